@@ -1,0 +1,1 @@
+"""Random samples whose sample mean and covariance are exact, at any size."""

@@ -1,0 +1,65 @@
+"""Errors, and the two ways in which a job tells its user something short of one."""
+
+import logging
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from importlib import import_module
+from types import ModuleType
+
+log = logging.getLogger("rvdask")
+
+
+class RvdaskError(Exception):
+    """The base of every error that rvdask raises on purpose."""
+
+
+class InputError(RvdaskError, ValueError):
+    """An option, matrix, file or destination cannot be used. Nothing was written."""
+
+
+class StoreError(RvdaskError):
+    """A store is unfinished, damaged, out of reach or held by another run."""
+
+
+class ClusterError(RvdaskError):
+    """The scheduler or its workers cannot do the job."""
+
+
+class RvdaskWarning(UserWarning):
+    """The result is not quite what was asked for, or is open to a known hazard."""
+
+
+def warn(message: str) -> None:
+    """Tell the user something that may change how they use the result."""
+    warnings.warn(message, RvdaskWarning, stacklevel=2)
+
+
+def note(message: str) -> None:
+    """Tell the user what was assumed or left out. Commands print it; Python logs it."""
+    log.info(message)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the nearest known word, or nothing if none is near.
+
+    >>> suggestion("sede", ["seed", "key"])
+    " Did you mean 'seed'?"
+    """
+    by_folded = {name.casefold(): name for name in known}
+    folded = word.casefold()
+    near = get_close_matches(folded, by_folded, n=1) or [
+        name for name in by_folded if len(name) > 2 and folded.startswith(name)
+    ]
+    return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"This needs the package {module.partition('.')[0]}, from the extra {extra!r}. "
+            f'In rvdask\'s folder, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,227 @@
+"""How a sample is cut up: into blocks for arithmetic, chunks for storage and tasks for Dask.
+
+Every sample is treated as ``(batches, n, width)``. One without batches has a single batch,
+and a transition matrix is one row of ``states ** 2`` values.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rvdask.core.errors import InputError
+
+#: A block of so many float64 values, 1 MiB, stays in a core's cache. It fixes the streams.
+BLOCK_VALUES = 2**17
+MIN_BLOCK_ROWS = 1024
+CHUNK_BYTES = 2**25
+MAX_CHUNK_BYTES = 2**31 - 1
+#: Tasks grow beyond a chunk so that a pass has at most about twice this many.
+TASKS = 2**14
+#: A task takes at least this many rows per component, so its k x k result is small beside them.
+ROWS_PER_COMPONENT = 8
+#: The most values that the maps of all batches may hold on the client.
+CLIENT_MAP_VALUES = 2**24
+
+
+def _ceil(count: int, step: int) -> int:
+    return -(-count // step)
+
+
+def _even_step(count: int, most: int) -> int:
+    """Return the least step that needs no more parts than ``most`` does, to spare padding."""
+    return _ceil(count, _ceil(count, max(most, 1)))
+
+
+def _overlap(a: range, b: range) -> range:
+    return range(max(a.start, b.start), min(a.stop, b.stop))
+
+
+@dataclass(frozen=True)
+class Span:
+    """A run of rows in each of a run of batches."""
+
+    batches: range
+    rows: range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.batches), len(self.rows)
+
+    @property
+    def size(self) -> int:
+        return len(self.batches) * len(self.rows)
+
+    def __and__(self, other: Span) -> Span:
+        return Span(_overlap(self.batches, other.batches), _overlap(self.rows, other.rows))
+
+    def within(self, whole: Span) -> tuple[slice, slice]:
+        """Return where this span lies in an array that holds ``whole``."""
+        batch, row = self.batches.start - whole.batches.start, self.rows.start - whole.rows.start
+        return slice(batch, batch + len(self.batches)), slice(row, row + len(self.rows))
+
+
+@dataclass(frozen=True)
+class Tile(Span):
+    """One span of a `Tiling`, with its place along the batches and along the rows."""
+
+    group: int
+    index: int
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """A regular grid of spans over ``batches`` x ``n`` rows; the last ones may be short."""
+
+    batches: int
+    n: int
+    batch_step: int
+    row_step: int
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return _ceil(self.batches, self.batch_step), _ceil(self.n, self.row_step)
+
+    def __len__(self) -> int:
+        return math.prod(self.grid)
+
+    def __iter__(self) -> Iterator[Tile]:
+        return self.over(Span(range(self.batches), range(self.n)))
+
+    def tile(self, group: int, index: int) -> Tile:
+        batch, row = group * self.batch_step, index * self.row_step
+        batches = range(batch, min(batch + self.batch_step, self.batches))
+        return Tile(batches, range(row, min(row + self.row_step, self.n)), group, index)
+
+    def number(self, tile: Tile) -> int:
+        """Return a tile's position in the order of iteration."""
+        return tile.group * self.grid[1] + tile.index
+
+    def over(self, span: Span) -> Iterator[Tile]:
+        """Yield, whole and in order, the tiles that overlap a span."""
+        groups = range(
+            span.batches.start // self.batch_step, _ceil(span.batches.stop, self.batch_step)
+        )
+        indices = range(span.rows.start // self.row_step, _ceil(span.rows.stop, self.row_step))
+        return (self.tile(group, index) for group in groups for index in indices)
+
+    def widened(self, span: Span) -> Span:
+        """Return the least span of whole tiles that holds a span."""
+        first = self.tile(span.batches[0] // self.batch_step, span.rows[0] // self.row_step)
+        last = self.tile(span.batches[-1] // self.batch_step, span.rows[-1] // self.row_step)
+        return Span(
+            range(first.batches.start, last.batches.stop), range(first.rows.start, last.rows.stop)
+        )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a sample, and its tilings.
+
+    `blocks` and `leaves` depend on the shape alone. That is why neither ``chunk_rows`` nor
+    the workers can change a bit of the result.
+    """
+
+    n: int
+    row_shape: tuple[int, ...]
+    batches: int | None = None
+    dtype: str = "float64"
+    chunk_rows: int | None = None
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.row_shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.visible((self.batches or 1, self.n)) + self.row_shape
+
+    @property
+    def chunk_shape(self) -> tuple[int, ...]:
+        return self.visible((self.chunks.batch_step, self.chunks.row_step)) + self.row_shape
+
+    @property
+    def whole(self) -> Span:
+        return Span(range(self.batches or 1), range(self.n))
+
+    @property
+    def row_bytes(self) -> int:
+        return self.width * np.dtype(self.dtype).itemsize
+
+    @property
+    def nbytes(self) -> int:
+        return self.whole.size * self.row_bytes
+
+    @property
+    def chunk_bytes(self) -> int:
+        return self.chunks.batch_step * self.chunks.row_step * self.row_bytes
+
+    def visible(self, batch_and_row: tuple[int, int]) -> tuple[int, ...]:
+        """Drop the batch axis where the sample has none."""
+        return batch_and_row if self.batches else batch_and_row[1:]
+
+    @cached_property
+    def blocks(self) -> Tiling:
+        """The units of arithmetic: a run of one batch's rows, or several whole batches."""
+        least = MIN_BLOCK_ROWS if len(self.row_shape) == 1 else 1
+        rows = max(least, 1 << max((BLOCK_VALUES // self.width).bit_length() - 1, 0))
+        # Each batch of a block brings k x k matrices, which outweigh a batch of under k rows.
+        return self._tiling(max(rows // max(self.n, self.width), 1), rows)
+
+    @cached_property
+    def leaves(self) -> Tiling:
+        """The tasks of a pass that measures: whole blocks of one batch."""
+        step = self.blocks.row_step
+        return self._tiling(1, _ceil(self._task_rows, step) * step)
+
+    @cached_property
+    def chunks(self) -> Tiling:
+        """The units of storage: a run of one batch's rows, or several whole batches."""
+        blocks, wanted = self.blocks, self.chunk_rows or CHUNK_BYTES // self.row_bytes
+        if self.chunk_rows:
+            batch_step, row_step = max(wanted // self.n, 1), wanted
+        elif wanted >= self.n:
+            per_chunk = wanted // (self.n * blocks.batch_step)
+            batch_step, row_step = _even_step(blocks.grid[0], per_chunk) * blocks.batch_step, wanted
+        else:
+            per_chunk = wanted // blocks.row_step
+            batch_step, row_step = 1, _even_step(blocks.grid[1], per_chunk) * blocks.row_step
+        chunks = self._tiling(batch_step, row_step)
+        if chunks.batch_step * chunks.row_step * self.row_bytes > MAX_CHUNK_BYTES:
+            raise InputError(
+                f"chunk_rows={wanted:,} makes chunks of 2 GiB or more, and each worker holds one. "
+                f"Use at most {MAX_CHUNK_BYTES // self.row_bytes:,}, or leave it out."
+            )
+        return chunks
+
+    @cached_property
+    def tasks(self) -> Tiling:
+        """The tasks of the pass that writes: whole chunks, of one batch or of whole batches."""
+        chunks = self.chunks
+        if self.fitted_in_task or chunks.row_step == self.n:
+            count = max(round(self._task_rows / (self.n * chunks.batch_step)), 1)
+            return self._tiling(count * chunks.batch_step, self.n)
+        return self._tiling(1, max(round(self._task_rows / chunks.row_step), 1) * chunks.row_step)
+
+    @property
+    def fitted_in_task(self) -> bool:
+        """Whether each batch is fitted where it is drawn, so that no map reaches the client."""
+        if self.batches is None:
+            return False
+        return self.n <= self._task_rows or self.batches * self.width**2 > CLIENT_MAP_VALUES
+
+    @property
+    def _task_rows(self) -> int:
+        return max(
+            CHUNK_BYTES // (8 * self.width),
+            ROWS_PER_COMPONENT * self.width if len(self.row_shape) == 1 else 1,
+            _ceil(self.whole.size, TASKS),
+        )
+
+    def _tiling(self, batch_step: int, row_step: int) -> Tiling:
+        batches = self.batches or 1
+        return Tiling(batches, self.n, min(batch_step, batches), min(row_step, self.n))

@@ -1,0 +1,50 @@
+"""Numbers and users' text, as they are shown to people."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+_SECRET_NAME = re.compile("key|secret|token|pass|credential|signature|sas|auth|string", re.I)
+_URL_USER = re.compile(r"(?<=://)[^/@\s]*:[^@\s]*@")
+_URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]+")
+
+
+def byte_size(count: float) -> str:
+    """Return a size in decimal units.
+
+    >>> byte_size(7_600_000_000)
+    '7.6 GB'
+    """
+    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} EB"
+
+
+def printable(text: str) -> str:
+    r"""Escape the characters that a terminal would act on. Line breaks stay.
+
+    >>> print(printable("a\x1b[2Jb"))
+    a\x1b[2Jb
+    """
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def redacted(text: str, storage_options: Mapping[str, Any] | None = None) -> str:
+    """Hide credentials: those in URLs, and the secret values of ``storage_options``.
+
+    >>> redacted("no access to s3://me:pw@b/x for AKIA1", {"key": "AKIA1"})
+    'no access to s3://***@b/x for ***'
+    """
+    for secret in sorted(_secrets(storage_options or {}), key=len, reverse=True):
+        text = re.sub(rf"(?<![A-Za-z0-9]){re.escape(secret)}(?![A-Za-z0-9])", "***", text)
+    return _URL_QUERY.sub(r"\1?***", _URL_USER.sub("***@", text))
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif isinstance(value, str) and value and _SECRET_NAME.search(name):
+            yield value

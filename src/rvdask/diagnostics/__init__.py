@@ -1,0 +1,1 @@
+"""Statistics that judge a sample, and the report that shows them."""

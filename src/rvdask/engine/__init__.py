@@ -1,0 +1,1 @@
+"""Dask: graphs, schedulers, clusters and progress."""

@@ -1,0 +1,1 @@
+"""Users' matrices and tables, in and out."""

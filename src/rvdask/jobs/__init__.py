@@ -1,0 +1,1 @@
+"""Options, job files, and the pipeline that runs every job."""

@@ -1,0 +1,1 @@
+"""Maps from raw rows to results: fitted to moments, applied block by block."""

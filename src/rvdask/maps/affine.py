@@ -1,0 +1,124 @@
+"""Tyanev's correction: the affine map that gives a sample exactly the target's moments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rvdask.core.arrays import EPS, Array, diagonal, outer, reciprocal
+from rvdask.core.errors import InputError
+from rvdask.core.promise import tolerance_for
+from rvdask.core.summary import Moments, summarise
+from rvdask.core.sums import affine
+from rvdask.core.target import Spectrum, Target, spectrum_of
+from rvdask.maps.base import Map, Measure, Parameters
+from rvdask.maps.rotations import ROTATIONS, Whitened
+
+
+def sample_spectrum(cov: Array) -> Spectrum:
+    """Decompose a stack of measured covariances, keeping the least rank among them."""
+    sd = np.sqrt(diagonal(cov).clip(min=0))
+    values, vectors = np.linalg.eigh(cov * outer(reciprocal(sd)))
+    values, vectors = values[..., ::-1], vectors[..., ::-1]
+    # Sums over rows carry a few times the rounding of a matrix that was typed in.
+    noise = 8 * EPS * np.sqrt(sd.shape[-1]) * values[..., :1]
+    rank = int(np.sum(values > noise, axis=-1).min())
+    return Spectrum(sd, values[..., :rank], vectors[..., :rank])
+
+
+def _times(vectors: Array, matrices: Array) -> Array:
+    return (vectors[..., None, :] @ matrices)[..., 0, :]
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Map):
+    """``y = x @ matrix + offset``, after ``(x - centre) @ whitener`` if the rows need it.
+
+    The two stages are never multiplied together. The second is fitted to the very bits that
+    the first gives, which is how it removes the first one's rounding errors.
+    """
+
+    target: Target
+    method: str
+    ddof: int = 1
+    exact: bool = True
+
+    def fit(self, measure: Measure) -> Parameters:
+        k = len(self.target.mean)
+        if not self.exact or self.target.rank == 0:
+            identity = np.eye(k)[None]
+            return self._colour(np.zeros((1, k)), identity, Whitened(identity, identity))
+        moments = measure({})
+        raw = sample_spectrum(moments.cov)
+        self._check_rank(raw.values.shape[-1])
+        whitener = reciprocal(raw.sd)[..., None] * raw.vectors / np.sqrt(raw.values)[..., None, :]
+        if self._one_stage_suffices(moments.mean, raw):
+            return self._colour(moments.mean, whitener, Whitened(raw.root(), raw.vectors.mT))
+        first = {"centre": moments.mean, "whitener": np.ascontiguousarray(whitener)}
+        moments = measure(first)
+        values, vectors = np.linalg.eigh(moments.cov)
+        scale = np.sqrt(values)[..., None, :]
+        refined = Whitened((vectors * scale) @ vectors.mT @ raw.root(), raw.vectors.mT)
+        return first | self._colour(moments.mean, (vectors / scale) @ vectors.mT, refined)
+
+    def summarise(self, parameters: Parameters, raw: Array, weights: Array | None) -> Moments:
+        rows = _first_stage(parameters, raw)
+        return summarise(rows, self.ddof, weights, near=np.zeros(rows.shape[-1]))
+
+    def apply(self, parameters: Parameters, raw: Array, out: Array) -> None:
+        affine(_first_stage(parameters, raw), parameters["matrix"], parameters["offset"], out)
+
+    def as_affine(self, parameters: Parameters) -> tuple[Array, Array]:
+        matrix, offset = parameters["matrix"][0], parameters["offset"][0]
+        if "whitener" not in parameters:
+            return matrix, offset
+        matrix = parameters["whitener"][0] @ matrix
+        return matrix, offset - parameters["centre"][0] @ matrix
+
+    def _colour(self, mean: Array, whitener: Array, raw: Whitened) -> Parameters:
+        target = spectrum_of(self.target)
+        matrix = np.zeros((*whitener.shape[:-1], len(target.sd)))
+        if self.target.rank:
+            matrix = whitener @ (ROTATIONS[self.method](raw, target) @ target.root())
+        return {"matrix": matrix, "offset": self.target.mean - _times(mean, matrix)}
+
+    def _one_stage_suffices(self, mean: Array, raw: Spectrum) -> bool:
+        condition = raw.values[..., 0] / raw.values[..., -1]
+        # Whitening magnifies the rounding of a distant mean along the thinnest axis.
+        distance = (np.abs(mean) * reciprocal(raw.sd)).max(axis=-1) * np.sqrt(condition)
+        error = EPS * (condition + distance).max()
+        return bool(error <= tolerance_for(self.target, "float64") / 10)
+
+    def _check_rank(self, rank: int) -> None:
+        if rank < self.target.rank:
+            raise InputError(
+                f"The raw rows have rank {rank} and the target has rank {self.target.rank}, and no "
+                "linear map raises rank. Use more rows, or a target of lower rank."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Shift(Map):
+    """``y = x + (mean - sample mean)``, which leaves the covariance as it is."""
+
+    mean: Array
+    exact: bool = True
+
+    def fit(self, measure: Measure) -> Parameters:
+        moments = measure({})
+        return {"centre": moments._origin, "offset": self.mean - moments._offset}
+
+    def summarise(self, parameters: Parameters, raw: Array, weights: Array | None) -> Moments:
+        return summarise(raw, weights=weights)
+
+    def apply(self, parameters: Parameters, raw: Array, out: Array) -> None:
+        np.subtract(raw, parameters["centre"][:, None], out=out)
+        out += parameters["offset"][:, None]
+
+    def as_affine(self, parameters: Parameters) -> tuple[Array, Array]:
+        return np.eye(len(self.mean)), (parameters["offset"] - parameters["centre"])[0]
+
+
+def _first_stage(parameters: Parameters, raw: Array) -> Array:
+    if "whitener" not in parameters:
+        return raw
+    return (raw - parameters["centre"][:, None]) @ parameters["whitener"]

@@ -1,0 +1,90 @@
+"""The methods: each picks the rotation Q in ``S = W Q F``.
+
+Whitened rows w have unit covariance, and the centred raw rows are ``w @ raw.root``, where
+``raw.root`` is p x k. F is r x k, and ``F.T @ F`` is the target. Any p x r matrix Q with
+orthonormal columns makes the result exact, so a method decides only *which* exact sample
+it is. Raw arrays may be stacks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rvdask.core.arrays import Array, diagonal, reciprocal
+from rvdask.core.target import Spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """How whitened rows relate to the raw ones.
+
+    ``axes`` (p x k) holds the eigenvectors of the raw correlations, as rows.
+    """
+
+    root: Array
+    axes: Array
+
+
+def _polar(matrices: Array) -> Array:
+    """Return the nearest matrices with orthonormal columns."""
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    polar: Array = left @ right
+    return polar
+
+
+def _onto_axes(raw: Whitened, directions: Array) -> Array:
+    """Rotate as symmetric whitening does, then onto orthonormal ``directions``."""
+    rotation = raw.axes @ directions
+    p, k = raw.axes.shape[-2:]
+    return rotation if p == k else _polar(rotation)
+
+
+def _principal(root: Array) -> Array:
+    """Return the rotation of a root onto its covariance's principal axes, largest first.
+
+    Each axis points along its first entry that is large, a choice that rounding cannot flip.
+    """
+    rotation, _, axes = np.linalg.svd(root, full_matrices=False)
+    sizes = np.abs(axes)
+    leading = (sizes > (1 - 1e-6) * sizes.max(axis=-1, keepdims=True)).argmax(axis=-1)
+    signs = np.sign(np.take_along_axis(axes, leading[..., None], axis=-1))
+    signed: Array = rotation * signs.mT
+    return signed
+
+
+def _triangular(root: Array) -> Array:
+    """Return the rotation of a root onto the upper triangular one with a positive diagonal."""
+    rotation, upper = np.linalg.qr(root)
+    signed: Array = rotation * np.where(diagonal(upper) < 0, -1.0, 1.0)[..., None, :]
+    return signed
+
+
+def _symmetric(raw: Whitened, target: Spectrum) -> Array:
+    return _onto_axes(raw, target.vectors)
+
+
+def _nearest(raw: Whitened, target: Spectrum) -> Array:
+    scale = reciprocal(target.sd)
+    return _polar((raw.root * scale) @ (target.root() * scale).T)
+
+
+def _tyanev(raw: Whitened, target: Spectrum) -> Array:
+    return _principal(raw.root)[..., : len(target.values)] @ _principal(target.root()).T
+
+
+def _cholesky(raw: Whitened, target: Spectrum) -> Array:
+    return _triangular(raw.root)[..., : len(target.values)] @ _triangular(target.root()).T
+
+
+def _pca(raw: Whitened, target: Spectrum) -> Array:
+    return _onto_axes(raw, np.eye(*target.vectors.shape)) @ _principal(target.root()).T
+
+
+ROTATIONS: dict[str, Callable[[Whitened, Spectrum], Array]] = {
+    "symmetric": _symmetric,
+    "tyanev": _tyanev,
+    "cholesky": _cholesky,
+    "pca": _pca,
+    "nearest": _nearest,
+}

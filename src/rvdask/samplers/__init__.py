@@ -1,0 +1,1 @@
+"""Sources of raw rows, each a pure function of a block's position."""

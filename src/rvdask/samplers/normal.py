@@ -1,0 +1,71 @@
+"""Pseudo-random normal values: NumPy's ``standard_normal`` stream, several times as fast."""
+
+import math
+from dataclasses import dataclass
+from importlib.resources import files
+
+import numpy as np
+
+from rvdask.core.arrays import Array
+from rvdask.core.jit import inline, kernel
+from rvdask.core.layout import Tile
+from rvdask.samplers.source import Source
+from rvdask.samplers.streams import Purpose, State, Streams, Words, load, next_bits, next_uniform
+
+_TAIL = 3.6541528853610088
+_INVERSE_TAIL = 0.27366123732975828
+
+_LAYERS = np.loadtxt((files(__package__) / "ziggurat.txt").read_text().splitlines())
+# Nine bits pick a layer and a sign at once, which spares the sign a branch.
+_INNER = np.tile(_LAYERS[:, 0].astype(np.int64), 2)
+_WIDTH = np.concatenate([_LAYERS[:, 1], -_LAYERS[:, 1]])
+_HEIGHT = _LAYERS[:, 2].copy()
+
+
+@dataclass(frozen=True)
+class Normal(Source):
+    """Independent N(0, 1) values, filled row by row from each block's own stream."""
+
+    def fill(self, out: Array, streams: Streams, block: Tile) -> None:
+        states = streams.states(Purpose.NORMAL, block.batches, block.index)
+        _fill(out.reshape(len(out), -1), states)
+
+
+@inline
+def next_normal(state: State) -> tuple[float, State]:
+    """Return a normal value by the 256-layer ziggurat, and the next state."""
+    while True:
+        bits, state = next_bits(state)
+        layer = bits & np.uint64(0x1FF)
+        position = np.int64((bits >> np.uint64(9)) & np.uint64(2**52 - 1))
+        value = position * _WIDTH[layer]
+        if position < _INNER[layer]:  # 99% of draws.
+            break
+        layer &= np.uint64(0xFF)
+        if layer == 0:
+            value, state = _next_in_tail(state)
+            value = -value if (position >> 8) & 1 else value
+            break
+        share, state = next_uniform(state)
+        floor, ceiling = _HEIGHT[layer], _HEIGHT[layer - np.uint64(1)]
+        if (ceiling - floor) * share + floor < math.exp(-0.5 * value * value):
+            break
+    return value, state
+
+
+@kernel
+def _next_in_tail(state: State) -> tuple[float, State]:
+    while True:
+        first, state = next_uniform(state)
+        second, state = next_uniform(state)
+        excess = -_INVERSE_TAIL * math.log1p(-first)
+        if -2.0 * math.log1p(-second) > excess * excess:
+            return _TAIL + excess, state
+
+
+@kernel
+def _fill(out: Array, states: Words) -> None:
+    for batch in range(out.shape[0]):
+        state, values = load(states, batch), out[batch]
+        for i in range(len(values)):
+            values[i], state = next_normal(state)

@@ -1,0 +1,28 @@
+"""What the pipeline asks of anything that supplies raw rows."""
+
+from abc import ABC, abstractmethod
+
+from rvdask.core.arrays import Array
+from rvdask.core.layout import Tile
+from rvdask.samplers.streams import Streams
+
+
+class Source(ABC):
+    """Raw rows, as a pure function of the seed and of a block's position.
+
+    A source has no cursor, so a second pass, a retry and a resume all see the same numbers,
+    and a late block costs what an early one does. It is pickled to reach the workers.
+    """
+
+    @abstractmethod
+    def fill(self, out: Array, streams: Streams, block: Tile) -> None:
+        """Write a block into ``out``, which is C-contiguous and (batches, rows, width).
+
+        A block is a run of one batch's rows, or several whole batches. ``block.index`` is
+        its number within its batch. Its first row is a multiple of the full block length,
+        which is a power of two.
+        """
+
+    def weights(self, block: Tile) -> Array | None:
+        """Return the relative weights of a block's rows, if they are not all equal."""
+        return None

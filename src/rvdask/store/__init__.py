@@ -1,0 +1,1 @@
+"""The Zarr store: its format, claims, receipts and publishing."""
