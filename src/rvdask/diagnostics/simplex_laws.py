@@ -75,7 +75,7 @@ def component_law(job: Mapping[str, Any], column: int) -> ComponentLaw:
         around = np.atleast_2d(job["around"])
         concentration = np.broadcast_to(job["concentration"], len(around))
         return _dirichlet(around[row] * concentration[row], state)
-    if np.ndim(job.get("alpha")):
+    if np.ndim(job.get("alpha", 1)):
         return _dirichlet(np.asarray(job["alpha"]), state)
     nonzeros = job.get("nonzeros", states)
     return _thinned(_exchangeable(job, nonzeros), nonzeros / states)
@@ -120,9 +120,13 @@ def _dirichlet(alpha: Array, state: int) -> ComponentLaw:
 
 def _two_state(states: int, base: float) -> ComponentLaw:
     surplus, chance = 1 - states * base, 2 / states
-    uniform = partial(np.interp, xp=[base, base + surplus], fp=[0.0, 1.0])
+    uniform = partial(_interpolated, [base, base + surplus], [0.0, 1.0])
     sd = surplus * math.sqrt(chance / 3 - chance**2 / 4)
     return ComponentLaw(1 / states, sd, uniform, {base: 1 - chance} if states > 2 else {})
+
+
+def _interpolated(points: ArrayLike, table: ArrayLike, x: Array) -> Array:
+    return np.interp(x, np.asarray(points), np.asarray(table))
 
 
 def _cut_normal(centre: float, sigma: float, width: float) -> ComponentLaw:
@@ -157,7 +161,7 @@ def _parent(law: kutsuwa.CutNormal | kutsuwa.Piecewise) -> tuple[float, float, C
         return max(centre + law.sigma * law.low, 0.0), centre + law.sigma * law.width, cdf
 
     def mass_below(x: Array) -> Array:
-        mass = -np.expm1(-law.rate * x.clip(0, law.head))
+        mass: Array = -np.expm1(-law.rate * x.clip(0, law.head))
         for start, end, first, last in law.lines:
             run = x.clip(start, end) - start
             mass += run * (first + (last - first) / (end - start) * run / 2)
@@ -178,9 +182,7 @@ def _normalised(law: kutsuwa.CutNormal | kutsuwa.Piecewise) -> ComponentLaw:
     gaps = (points[1:] + points[:-1]) / 2 - 1 / law.states
     # Sheppard's correction, for the mass of each step having been put at its middle.
     variance = np.diff(table) @ gaps**2 - (points[1] - points[0]) ** 2 / 12
-    return ComponentLaw(
-        1 / law.states, math.sqrt(variance), partial(np.interp, xp=points, fp=table)
-    )
+    return ComponentLaw(1 / law.states, math.sqrt(variance), partial(_interpolated, points, table))
 
 
 def _sum_of_draws(low: float, high: float, parent: Cdf, count: int) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from rvdask.core.summary import Moments, of_means, summarise
 from rvdask.maps.base import Map, Measure, Parameters
 from rvdask.samplers.simplex.law import normalise
 
-MAX_PASSES = 200
+MAX_PASSES = 500
 #: A raw value counts as at least this, since no weight could raise one that underflowed to 0.
 #: With every value positive, weights that give the mean exist (Sinkhorn, 1967).
 FLOOR = 1e-270
@@ -138,7 +138,8 @@ class _Search:
         if self.done:
             return
         products = cov[np.ix_(self._support, self._support)] + outer(mean)
-        point = _Point(weights, mean, products, log_sum - self._target @ np.log(weights), error)
+        objective = log_sum - float(self._target @ np.log(weights))
+        point = _Point(weights, mean, products, objective, error)
         if self._best is None or self._sure or _improves(point, self._best):
             self._best, self._radius = point, max(self._radius, 2 * self._stride)
         else:
