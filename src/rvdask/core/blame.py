@@ -1,0 +1,73 @@
+"""Which variables and entries make a correlation matrix invalid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rvdask.core.arrays import Array
+from rvdask.core.blas import one_blas_thread
+
+#: Conflicts are looked for among so many variables, those that weigh most in the eigenvector.
+_SUSPECTS = 40
+_MARGIN = 1e-9
+
+
+@dataclass(frozen=True)
+class Blame:
+    """Where an invalid matrix goes wrong.
+
+    Attributes
+    ----------
+    conflict
+        A few variables whose correlations cannot all hold, though they can without any one of
+        them. It is empty if no small set shows the fault.
+    shares
+        The variables that weigh most in the negative eigenvalues, with their shares.
+    entries
+        The pairs ``(i, j)`` that a repair would move most.
+    """
+
+    conflict: tuple[int, ...]
+    shares: tuple[tuple[int, float], ...]
+    entries: tuple[tuple[int, int], ...]
+
+
+@one_blas_thread()
+def find_blame(corr: Array, most: int = 5) -> Blame:
+    """Return what is most to blame for a correlation matrix's negative eigenvalues.
+
+    >>> corr = np.eye(4)
+    >>> corr[1:, 1:] = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
+    >>> find_blame(corr).conflict
+    (1, 2, 3)
+    """
+    values, vectors = np.linalg.eigh(corr)
+    root = vectors[:, values < 0] * np.sqrt(-values[values < 0])
+    excess = root @ root.T
+    shares = np.diag(excess) / np.trace(excess)
+    heaviest = [i for i in np.argsort(-shares, kind="stable")[:most].tolist() if shares[i] > 0.01]
+    moves = np.abs(np.triu(excess, 1)).ravel()
+    largest = np.flatnonzero(moves >= max(np.sort(moves)[-most:][0], moves.max() / 10))
+    largest = largest[np.argsort(-moves[largest], kind="stable")[:most]]
+    return Blame(
+        _conflict(corr, vectors[:, 0]),
+        tuple((i, float(shares[i])) for i in heaviest),
+        tuple(divmod(at, len(corr)) for at in largest.tolist()),
+    )
+
+
+def _conflict(corr: Array, direction: Array) -> tuple[int, ...]:
+    """Drop suspects, the lightest first, for as long as the rest stay invalid."""
+
+    def invalid(block: list[int]) -> bool:
+        return bool(np.linalg.eigvalsh(corr[np.ix_(block, block)])[0] < -_MARGIN)
+
+    block: list[int] = np.argsort(np.abs(direction), kind="stable")[-_SUSPECTS:].tolist()
+    if not invalid(block):
+        return ()
+    for suspect in list(block):
+        if invalid(rest := [i for i in block if i != suspect]):
+            block = rest
+    return tuple(sorted(block))

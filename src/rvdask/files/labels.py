@@ -1,0 +1,100 @@
+"""Putting labelled values into another input's order, or saying which labels do not match."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from rvdask.core.errors import InputError, note, suggestion
+
+Labels = tuple[str, ...]
+
+
+def is_numbering(labels: Sequence[str]) -> bool:
+    """Tell whether labels only count positions, as pandas', R's and our own defaults do.
+
+    >>> is_numbering(["0", "1"]), is_numbering(["x0", "x1"]), is_numbering(["2", "1"])
+    (True, True, False)
+    """
+    forms = (("{}", 0), ("{}", 1), ("x{}", 0), ("[,{}]", 1), ("[{},]", 1))
+    return any(
+        all(label == form.format(i) for i, label in enumerate(labels, start))
+        for form, start in forms
+    )
+
+
+def listed(labels: Iterable[str], most: int = 6) -> str:
+    """Return a few labels for a message.
+
+    >>> listed("abcd", most=2)
+    "'a', 'b' and 2 more"
+    """
+    labels = list(labels)
+    shown = ", ".join(f"{label!r:.60}" for label in labels[:most])
+    return shown + (f" and {len(labels) - most:,} more" if len(labels) > most else "")
+
+
+def check_unique(labels: Sequence[str], source: str) -> None:
+    """Refuse a label that is used twice."""
+    for label, count in Counter(labels).items():
+        if count > 1:
+            raise InputError(f"{source}: the label {label!r} is used twice. Give each its own.")
+
+
+def _loose(label: str) -> str:
+    """Forget case, and what R does to a header: ``Non-life`` becomes ``Non.life``."""
+    return re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", ".", label.casefold()))
+
+
+def find(labels: Sequence[str], names: Sequence[str]) -> list[int | None]:
+    """Return where each name is among the labels: spelled alike, or else all but alike."""
+    exact = {label: i for i, label in enumerate(labels)}
+    wanted = set(names)
+    spare = [(_loose(label), i) for i, label in enumerate(labels) if label not in wanted]
+    offered = Counter(key for key, _ in spare)
+    asked = Counter(_loose(name) for name in names if name not in exact)
+    loose = {key: i for key, i in spare if offered[key] == asked[key] == 1}
+    return [exact[name] if name in exact else loose.get(_loose(name)) for name in names]
+
+
+def align(
+    labels: Sequence[str] | None,
+    size: int,
+    names: Sequence[str],
+    what: str,
+    against: str = "the target",
+    subset: bool | None = False,
+) -> list[int]:
+    """Return the positions that put ``size`` values into the order of ``names``.
+
+    Labelled values go by label, and others by position. ``what`` and ``against`` are what
+    messages call the two sides. With ``subset`` there may be labels to spare, and with None the
+    message does not offer that.
+
+    >>> align(("b", "a"), 2, ("a", "b"), "mean")
+    [1, 0]
+    """
+    found = [None] * len(names) if labels is None else find(labels, names)
+    order = [i for i in found if i is not None]
+    if labels is not None and len(order) == len(names) and (subset or size == len(names)):
+        for name, i in zip(names, order, strict=True):
+            if labels[i] != name:
+                note(f"{what}: took {labels[i]!r} for {name!r}.")
+        return order
+    if labels is None or is_numbering(labels):
+        if size != len(names):
+            raise InputError(
+                f"{what} has {size} components, but {against} has {len(names)}. Make them agree."
+            )
+        return list(range(size))
+    missing = [name for name, i in zip(names, found, strict=True) if i is None]
+    used = set(order)
+    spare = [label for i, label in enumerate(labels) if i not in used]
+    faults = [f"lacks {listed(missing)}"] if missing else []
+    faults += [f"has {listed(spare)}, which {against} lacks"] if spare and not subset else []
+    hint = suggestion(missing[0], spare) if missing else ""
+    raise InputError(
+        f"The labels of {what} do not match those of {against}: it {', and '.join(faults)}.{hint} "
+        + ("Correct them, or pick some with columns." if subset is False else "Correct them.")
+    )

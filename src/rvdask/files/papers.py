@@ -1,0 +1,96 @@
+"""What journals and statistics packages print around a correlation matrix."""
+
+from __future__ import annotations
+
+import re
+
+from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError, note
+from rvdask.files.blocks import Block
+from rvdask.files.labels import Labels, find, is_numbering, listed
+
+_STATISTICS = {
+    "mean": r"m|means?|average|avg|mu|μ",
+    "sd": r"sds?|std|stdev|stddev|st(an)?d(ard)?deviations?|sigma|σ|vol|volatility",  # noqa: RUF001
+    "variance": r"var|variances?",
+    "other": r"n|obs|count|min|max|minimum|maximum|range|median|mdn|skew|skewness|kurtosis|se"
+    r"|α|ω|alpha|omega|cronbach.?s?(α|alpha)|reliability|cr|ave|items|icc|vif",  # noqa: RUF001
+}
+_NUMBERED = re.compile(r"\(?(\d+)(?:[.):]\s*|\s+)(\D.*)")
+
+
+def statistic_of(label: str) -> str | None:
+    """Return what a heading such as ``S.D.`` names: mean, sd, variance, other, or None."""
+    key = re.sub(r"[\s._*]", "", label.casefold())
+    return next((name for name, forms in _STATISTICS.items() if re.fullmatch(forms, key)), None)
+
+
+def without_numbers(labels: Labels) -> Labels | None:
+    """Return labels such as ``1. Age`` without their numbers, if all count up from 1."""
+    matches = [_NUMBERED.fullmatch(label) for label in labels]
+    if all(match and int(match[1]) == i for i, match in enumerate(matches, start=1)):
+        return tuple(match[2] for match in matches if match)
+    return None
+
+
+def split_statistics(block: Block) -> tuple[Block, dict[str, Block]]:
+    """Take off the rows and columns, such as Mean and SD, that are no part of the matrix."""
+    columns = _extras(block.columns, block.rows, len(block.values))
+    rows = _extras(block.rows, block.columns, block.values.shape[1])
+    if not rows and not columns:
+        return block, {}
+    kept_rows = [i for i in range(block.values.shape[0]) if i not in rows]
+    kept_columns = [j for j in range(block.values.shape[1]) if j not in columns]
+    lines = [(label, block.take(kept_rows, [j])) for j, label in columns.items()]
+    lines += [(label, block.take([i], kept_columns)) for i, label in rows.items()]
+    statistics: dict[str, Block] = {}
+    for label, line in lines:
+        if (statistic := statistic_of(label)) in statistics:
+            raise InputError(f"{block.source} has two lines like {label!r}. Keep one.")
+        if statistic in ("mean", "sd", "variance"):
+            statistics[statistic] = line
+    if others := [label for label, _ in lines if statistic_of(label) == "other"]:
+        note(f"{block.source}: left out {listed(others)}.")
+    return block.take(kept_rows, kept_columns), statistics
+
+
+def _extras(labels: Labels | None, opposite: Labels | None, size: int) -> dict[int, str]:
+    """Return the labels on one side that name statistics, and no variable of the other side."""
+    if labels is None:
+        return {}
+    if opposite is None or is_numbering(opposite):
+        if len(labels) == size and not any(label.isdigit() for label in labels):
+            return {}
+        opposite = ()
+    variables = find(without_numbers(opposite) or opposite, labels) if opposite else None
+    numbered = any(label.strip("().").isdigit() for label in labels)
+    return {
+        i: label
+        for i, label in enumerate(labels)
+        if statistic_of(label) and (variables is None or variables[i] is None or numbered)
+    }
+
+
+def line_values(line: Block, k: int) -> Array:
+    """Return the numbers of one row or column of statistics."""
+    line.require()
+    if line.values.size != k or (line.values.min() < 0 and not _is_mean(line)):
+        raise InputError(
+            f"{line.source} needs a Mean, and an SD that is not negative, for each of its {k} "
+            "variables. Give them, or leave the line out."
+        )
+    return line.values.ravel()
+
+
+def _is_mean(line: Block) -> bool:
+    return any(statistic_of(side[0]) == "mean" for side in (line.rows, line.columns) if side)
+
+
+def plain_labels(block: Block) -> tuple[Labels | None, Labels | None]:
+    """Return a matrix's labels without the numbers that tie a paper's rows to its columns."""
+    rows, columns = block.rows, block.columns
+    if columns and is_numbering(plain := tuple(label.strip("().") for label in columns)):
+        columns = plain
+    if rows and rows != columns:
+        rows = without_numbers(rows) or rows
+    return rows, columns

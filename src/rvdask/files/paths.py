@@ -1,0 +1,139 @@
+"""Opening a user's file, local or remote, with every failure turned into one clear message."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+
+from rvdask.core.errors import InputError, RvdaskError, suggestion
+from rvdask.core.text import byte_size, redacted
+
+Settings = Mapping[str, Any] | None
+
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
+_SIGNATURES = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}
+_UNREADABLE = (
+    ".xls", ".xlsb", ".ods", ".numbers", ".npz", ".zip", ".mat", ".rds", ".rdata", ".sav", ".dta",
+    ".pkl", ".pickle", ".h5", ".nc", ".feather", ".pdf", ".docx",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class File:
+    """A path or URL, with the sheet that ``book.xlsx#Sheet`` names."""
+
+    path: str
+    sheet: str | None = None
+    storage_options: Settings = field(default=None, repr=False)
+
+    @classmethod
+    def at(cls, path: str | os.PathLike[str], storage_options: Settings = None) -> File:
+        path = os.fspath(path)
+        for mark in (".xlsx#", ".xlsm#"):
+            if (end := path.lower().find(mark) + len(mark)) >= len(mark):
+                return cls(path[: end - 1], path[end:], storage_options)
+        return cls(path, None, storage_options)
+
+    def __str__(self) -> str:
+        return redacted(self.path) + (f"#{self.sheet}" if self.sheet else "")
+
+    @property
+    def remote(self) -> bool:
+        return "://" in self.path
+
+    @property
+    def suffixes(self) -> list[str]:
+        path = self.path.partition("?")[0] if self.remote else self.path
+        return ["", "", *PurePosixPath(path.lower()).suffixes]
+
+    @property
+    def suffix(self) -> str:
+        """The suffix that tells the format, behind any that tells of compression."""
+        *_, inner, outer = self.suffixes
+        return inner if outer in _COMPRESSIONS else outer
+
+    def format(self) -> str:
+        """Return npy, parquet, xlsx, json or text. The first bytes outrank the suffix."""
+        if self.suffix in _UNREADABLE:
+            raise InputError(
+                f"{self}: {self.suffix} files cannot be read. Save it as CSV, xlsx, npy, JSON or "
+                "Parquet."
+            )
+        with self.open() as stream:
+            start = stream.read(8)
+        if not start:
+            raise InputError(f"{self} is empty. Save it again.")
+        for signature, name in _SIGNATURES.items():
+            if start.startswith(signature):
+                return name
+        if self.suffix in (".npy", ".parquet", ".xlsx", ".xlsm"):
+            raise InputError(
+                f"{self} is not a real {self.suffix} file: it is damaged, encrypted or misnamed. "
+                "Save it again."
+            )
+        return "json" if self.suffix in (".json", ".jsonl", ".ndjson") else "text"
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """Open the file's bytes, decompressed."""
+        with self.reading(), ExitStack() as stack:
+            stream = stack.enter_context(self._open())
+            if module := _COMPRESSIONS.get(self.suffixes[-1]):
+                stream = stack.enter_context(import_module(module).open(stream))
+            yield stream
+
+    def _open(self) -> Any:
+        if self.remote:
+            import fsspec
+
+            return fsspec.open(self.path, "rb", **(self.storage_options or {}))
+        path = Path(self.path).expanduser()
+        if path.exists() and not path.is_file():
+            raise InputError(
+                f"{self} is a folder, a pipe or a device. Give the path of an ordinary file."
+            )
+        return path.open("rb")
+
+    def read(self, limit: int) -> bytes:
+        """Return the whole file, unless it is larger than ``limit``."""
+        with self.open() as stream:
+            plain = self.suffixes[-1] not in _COMPRESSIONS
+            if not plain or stream.seek(0, os.SEEK_END) <= limit:
+                stream.seek(0)
+                if len(content := stream.read(limit + 1)) <= limit:
+                    return content
+        raise self.too_large(limit)
+
+    def too_large(self, limit: int) -> InputError:
+        return InputError(
+            f"{self} holds more than {byte_size(limit)}, the limit for a file of its kind that is "
+            "read whole. Save a large matrix as .npy; give a table of data as like, in CSV or "
+            "Parquet."
+        )
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Blame the file for what a parser or a file system raises: their errors share no base."""
+        try:
+            yield
+        except (RvdaskError, MemoryError):
+            raise
+        except FileNotFoundError:
+            raise InputError(f"There is no file {self}.{self._near_name()}") from None
+        except Exception as error:
+            cause = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
+            cause = redacted(cause, self.storage_options).rstrip(".")
+            raise InputError(f"{self} cannot be read: {cause:.300}.") from None
+
+    def _near_name(self) -> str:
+        path = Path(self.path)
+        try:
+            names = [] if self.remote else [entry.name for entry in path.parent.iterdir()]
+        except OSError:
+            names = []
+        return suggestion(path.name, names[:5000]) or " Check the path."

@@ -1,0 +1,136 @@
+"""Repairing a matrix that the user gave, and saying what that changed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.errors import InputError, note, warn
+from rvdask.core.repair import FixedEntriesError, nearest_valid
+from rvdask.core.target import LARGEST_SD, SMALLEST_SD, default_names
+from rvdask.files.inputs import source_of
+from rvdask.files.labels import Labels, align, is_numbering, listed
+from rvdask.files.masks import read_mask
+from rvdask.files.symmetric import Square, read_symmetric
+from rvdask.jobs.options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Repair:
+    """A matrix before and after. Changes are measured on the correlation scale."""
+
+    names: Labels
+    before: Array
+    after: Array
+
+    @property
+    def changed(self) -> bool:
+        return not np.array_equal(self.before, self.after)
+
+    @property
+    def is_covariance(self) -> bool:
+        return bool(np.any(np.diag(self.after) != 1))
+
+    def _correlations(self) -> tuple[Array, Array]:
+        scale = outer(reciprocal(np.sqrt(np.diag(self.before))))
+        return self.before * scale, self.after * scale
+
+    @property
+    def distance(self) -> float:
+        """The Frobenius norm of the change."""
+        return float(np.linalg.norm(np.subtract(*self._correlations())))
+
+    def largest_change(self) -> tuple[tuple[str, str], float, float]:
+        """Return the pair whose correlation moved most, and its old and new values."""
+        before, after = self._correlations()
+        i, j = divmod(int(np.abs(after - before).argmax()), len(before))
+        return (self.names[i], self.names[j]), float(before[i, j]), float(after[i, j])
+
+    def __str__(self) -> str:
+        if not self.changed:
+            return "The matrix is valid as it is, so nothing was changed."
+        pair, old, new = self.largest_change()
+        kept = ", with its variances kept," if self.is_covariance else ""
+        return (
+            f"The matrix was repaired{kept} at a distance of {self.distance:.9g} in its "
+            f"correlations. The largest change is {abs(new - old):.6g}, at ({listed(pair)}): "
+            f"from {old:.6g} to {new:.6g}."
+        )
+
+
+def repair_of(matrix: Array, names: Labels, options: Options) -> Repair:
+    """Repair a covariance or correlation matrix, keeping the entries that ``fixed`` names."""
+    for i, variance in enumerate(np.diag(matrix)):
+        if variance and not SMALLEST_SD**2 <= variance <= LARGEST_SD**2:
+            raise InputError(
+                f"The variance of {names[i]!r} is {variance:g}, and a repair keeps the variances. "
+                "Correct that entry first."
+            )
+    fixed = None
+    if "fixed" in options:
+        settings = options.get("storage_options")
+        fixed = read_mask(options["fixed"], names, settings, subset="columns" in options)
+    try:
+        return Repair(names, matrix, nearest_valid(matrix, fixed))
+    except FixedEntriesError as error:
+        which = f"block {listed(names[i] for i in error.block)}" if error.block else "entries"
+        raise InputError(f"The fixed {which} {error}. Fix fewer entries.") from None
+
+
+def repaired(matrix: Array, names: Labels, options: Options) -> Array:
+    """Return the matrix that ``repair=True`` uses, with a warning if it is not the given one."""
+    repair = repair_of(matrix, names, options)
+    if repair.changed and not np.allclose(repair.before, repair.after, rtol=1e-13, atol=0):
+        warn(str(repair))
+    return repair.after
+
+
+def read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
+    """Return a matrix as it was read, cut down to ``columns``, and its repair."""
+    square = read_symmetric("matrix", matrix, "either", options.get("storage_options"))
+    if "columns" in options:
+        source, k = source_of("matrix", matrix), len(square.values)
+        labels = [*(square.labels or default_names(k)), ""]  # Never by position.
+        square = square.take(align(labels, k + 1, options["columns"], source, "columns", True))
+    return square, repair_of(square.values, _names(square), options)
+
+
+def _names(square: Square) -> Labels:
+    labels = square.labels
+    counted = labels is None or (is_numbering(labels) and labels[0] != "1")
+    return default_names(len(square.values)) if counted or labels is None else labels
+
+
+def nearest_correlation(matrix: Any, options: Options) -> Any:
+    """Return the nearest valid matrix, in the kind that the given one came in.
+
+    A labelled file or mapping gives a DataFrame, and any other text or list an array.
+    """
+    square, repair = read_and_repair(matrix, options)
+    note(str(repair))
+    values, names = repair.after, list(repair.names)
+    if hasattr(matrix, "coords") and hasattr(matrix, "dims"):
+        index = next((matrix[d].values for d in matrix.dims if d in matrix.coords), None)
+        coords = {} if index is None else dict.fromkeys(matrix.dims, _originals(index, square))
+        return type(matrix)(values, coords, matrix.dims, matrix.name, matrix.attrs)
+    if hasattr(matrix, "iloc") or repair.names != default_names(len(names)):
+        import pandas as pd
+
+        if not isinstance(matrix, pd.DataFrame):
+            return pd.DataFrame(values, names, names)
+        labels = _originals([*matrix.columns, *matrix.index], square)
+        frame = pd.DataFrame(values, pd.Index(labels), pd.Index(labels))
+        same_levels = frame.index.nlevels == matrix.index.nlevels == matrix.columns.nlevels
+        if same_levels:
+            frame.index.names, frame.columns.names = matrix.index.names, matrix.columns.names
+        return frame
+    return values
+
+
+def _originals(index: Any, square: Square) -> list[Any]:
+    """Return the caller's own label objects, which need not be text."""
+    by_text = {str(label): label for label in index}
+    return [by_text.get(name, name) for name in square.labels or _names(square)]
