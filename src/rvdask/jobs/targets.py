@@ -130,7 +130,7 @@ def _check_combination(options: Options, imposed: bool) -> None:
 def _read_inputs(options: Options) -> list[_Input]:
     """Return the inputs, those that take precedence first."""
     inputs = [_vector(name, options) for name in ("mean", "sd") if name in options]
-    inputs += [_matrix(name, options) for name in ("cov", "corr") if name in options]
+    inputs += [_matrix(name, options) for name in ("cov", "corr", "rank_corr") if name in options]
     return inputs + ([_like(options)] if "like" in options else [])
 
 
@@ -142,11 +142,13 @@ def _vector(name: str, options: Options) -> _Input:
 
 def _matrix(name: Any, options: Options) -> _Input:
     value = options[name]
-    if name == "corr" and (number := single_number(value)) is not None:
+    if name != "cov" and (number := single_number(value)) is not None:
         if not -1 <= number <= 1:
-            raise InputError(f"corr is {number:g}, but a correlation lies between -1 and 1.")
-        return _Input(name, {name: np.array(number)})
-    square = read_symmetric(name, value, name, options.get("storage_options"))
+            raise InputError(f"{name} is {number:g}, but a correlation lies between -1 and 1.")
+        return _Input(name, {"corr": np.array(number)})
+    square = read_symmetric(
+        name, value, "cov" if name == "cov" else "corr", options.get("storage_options")
+    )
     parts = _split(square.values) if name == "cov" else {"corr": square.values}
     parts |= {key: v for key, v in (("mean", square.mean), ("sd", square.sd)) if v is not None}
     return _Input(source_of(name, value), parts, square.labels, len(square.values))
