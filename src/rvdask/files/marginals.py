@@ -1,0 +1,161 @@
+"""The ``marginals`` option as one entry for each component: from Python, JSON or a table."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rvdask.core.errors import InputError, note
+from rvdask.files import grids, records
+from rvdask.files.cells import MISSING
+from rvdask.files.labels import Labels, check_unique, listed
+from rvdask.files.paths import File, Settings
+from rvdask.maps.marginals.families import PARAMETERS, REMARKS
+
+MAX_MARGINALS = 2_000
+
+_HEADINGS = {name: name for name in ("name", "distribution", "loc", *PARAMETERS, *REMARKS)} | {
+    **dict.fromkeys(("variable", "component"), "name"),
+    **dict.fromkeys(("dist", "law", "family", "type"), "distribution"),
+    **dict.fromkeys(("std", "stdev", "stddev", "standarddeviation"), "sd"),
+    **dict.fromkeys(("min", "minimum", "lowerbound"), "lower"),
+    **dict.fromkeys(("max", "maximum", "upperbound"), "upper"),
+    "mostlikely": "mode",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """Distributions, families' names or mappings of parameters, not yet checked.
+
+    If ``shared``, there is one entry, which serves every component.
+    """
+
+    entries: tuple[Any, ...]
+    names: Labels | None = None
+    shared: bool = False
+
+
+def read_marginals(value: Any, storage_options: Settings = None) -> Marginals:
+    """Read a list, a mapping by name, one marginal for all, a table, a path or JSON text.
+
+    >>> read_marginals('{"load": {"distribution": "gumbel"}, "span": "uniform"}').names
+    ('load', 'span')
+    """
+    if isinstance(value, str) and re.match(r"\s*(\{\s*[\"}]|\[\s*[{\"\]])", value):
+        return _of_object(_parsed("marginals", value))
+    if isinstance(value, str | os.PathLike):
+        file = File.at(value, storage_options)
+        if file.suffix == ".json":
+            return _of_object(_parsed(str(file), file.read(records.MAX_PARSED_BYTES)))
+        return _of_table(grids.read_grid(os.fspath(value), storage_options))
+    if hasattr(value, "columns") and hasattr(value, "iloc"):
+        return _of_table(grids.typed_grid("marginals", records.frame_rows(value), headed=True))
+    return _of_object(dict(value.items()) if hasattr(value, "iloc") else value)
+
+
+def check_count(count: int) -> None:
+    """Refuse more marginals than the limit, before any is tabulated."""
+    if count > MAX_MARGINALS:
+        raise InputError(
+            f"{count:,} marginals are more than the limit of {MAX_MARGINALS:,}: each pass of the "
+            "fit tunes every pair. Split them into independent groups, and give each its own key."
+        )
+
+
+def _parsed(source: str, text: str | bytes) -> Any:
+    def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        check_unique([key for key, _ in pairs], source)
+        return dict(pairs)
+
+    try:
+        return json.loads(text, object_pairs_hook=mapping)
+    except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
+        raise InputError(f"{source} is not valid JSON: {error!s:.150}. Correct it.") from None
+
+
+def _of_object(value: Any) -> Marginals:
+    if isinstance(value, Mapping) and not _is_one_marginal(value):
+        return _checked("marginals", tuple(value.values()), tuple(map(str, value)))
+    if isinstance(value, set | frozenset):
+        raise InputError("marginals is a set, which has no order. Give a list or a mapping.")
+    if isinstance(value, Mapping | str) or not isinstance(value, Iterable):
+        return Marginals((value,), shared=True)
+    return _of_entries("marginals", tuple(value))
+
+
+def _is_one_marginal(mapping: Mapping[Any, Any]) -> bool:
+    """Tell ``{"lower": 0}`` from a mapping by name, even one of a component called lower."""
+    return isinstance(mapping.get("distribution"), str) or any(
+        name in PARAMETERS and isinstance(entry, int | float) for name, entry in mapping.items()
+    )
+
+
+def _of_entries(source: str, entries: tuple[Any, ...]) -> Marginals:
+    names = [entry.get("name") if isinstance(entry, Mapping) else None for entry in entries]
+    if all(name is None for name in names):
+        return _checked(source, entries, None)
+    if None in names:
+        raise InputError(
+            f"{source}: marginal number {names.index(None) + 1} has no name, though others have. "
+            "Name them all, or none."
+        )
+    return _checked(source, entries, tuple(map(str, names)))
+
+
+def _checked(source: str, entries: tuple[Any, ...], names: Labels | None) -> Marginals:
+    if not entries:
+        raise InputError(f"{source} holds no marginals. Give one for each component.")
+    check_count(len(entries))
+    check_unique(names or (), source)
+    return Marginals(entries, names)
+
+
+def _of_table(grid: grids.Grid) -> Marginals:
+    """Read a header, then a row for each component, with an empty cell for what it lacks."""
+    start = next((i for i in range(min(len(grid), 20)) if _is_header(grid.text[i].tolist())), None)
+    if start is None:
+        raise InputError(
+            f"{grid.source} has no header that a table of marginals would have. Give it columns "
+            "such as name, distribution, mean, sd, lower and upper, and a row for each component."
+        )
+    body = grid[start + 1 :, :]
+    check_count(len(body))
+    columns = _columns(grid.text[start].tolist(), body)
+    entries = []
+    for texts, cells in zip(body.text.tolist(), body.cells(), strict=True):
+        given = {head: j for head, j in columns.items() if texts[j] not in MISSING}
+        entry: dict[str, Any] = {head: cells[j] for head, j in given.items()}
+        if "name" in columns:
+            entry["name"] = texts[columns["name"]] or None
+        entries.append(entry)
+    return _of_entries(grid.source, tuple(entries))
+
+
+def _heading(cell: str) -> str | None:
+    return _HEADINGS.get(re.sub(r"[\s_.]", "", cell.casefold()))
+
+
+def _is_header(cells: list[str]) -> bool:
+    return any(_heading(cell) in ("distribution", *PARAMETERS) for cell in cells)
+
+
+def _columns(header: list[str], body: grids.Grid) -> dict[str, int]:
+    """Find each column by its heading. One of numbers is never left out: it may be misspelled."""
+    heads = [_heading(cell) or cell for cell in header]
+    unknown = [j for j, cell in enumerate(header) if _heading(cell) is None]
+    remarks = [j for j in unknown if not body.numeric[:, j].any()]
+    if "name" not in heads and (0 in remarks or not header[0]):
+        heads[0] = "name"
+    elif not header[0]:  # A frame's row numbers.
+        remarks = [0, *remarks]
+    remarks = [j for j in dict.fromkeys(remarks) if heads[j] != "name"]
+    if shown := [header[j] for j in remarks if header[j]]:
+        note(f"{body.source}: left out the columns {listed(shown)}.")
+    used = [j for j in range(len(heads)) if j not in remarks]
+    check_unique([heads[j] for j in used], body.source)
+    return {heads[j]: j for j in used}

@@ -1,0 +1,162 @@
+"""From ``marginals``, ``rank_corr`` and the other target options to one joint law."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.arrays import Array
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, note, suggestion, warn
+from rvdask.core.target import make_target
+from rvdask.files.inputs import single_number
+from rvdask.files.labels import find, is_numbering, listed
+from rvdask.files.marginals import Marginals, check_count, read_marginals
+from rvdask.jobs.options import Options
+from rvdask.jobs.repairs import Repair, repair_of
+from rvdask.jobs.targets import Parts, read_parts
+from rvdask.maps.marginals.copula import Copula, check_variances, least_eigenvalue
+from rvdask.maps.marginals.families import law_of
+from rvdask.maps.marginals.latent import Link, latent_of_spearman, spearman_of_latent
+from rvdask.maps.marginals.law import NORMAL, Law
+
+#: A repair leaves the latent matrix no eigenvalue below this. The fit moves that matrix by about
+#: one over the root of n, and could not if it lay on the edge of the semidefinite ones.
+REPAIR_MARGIN = 0.02
+
+
+@one_blas_thread()
+def resolve(options: Options) -> tuple[Copula, dict[str, Any]]:
+    """Return the joint law, and the options that give it again without any file."""
+    options.refuse("df", because="with marginals or rank_corr, since it sets the whole joint law")
+    ranked = "rank_corr" in options
+    if ranked:
+        options.refuse("corr", "cov", because="with rank_corr, which gives the dependence")
+    if not options.value("repair"):
+        options.refuse("fixed", because="without repair")
+    elif not any(name in options for name in ("cov", "corr", "rank_corr", "like")):
+        options.refuse("repair", because="without correlations to repair")
+    marginals = Marginals(("normal",), shared=True)
+    if "marginals" in options:
+        marginals = read_marginals(options["marginals"], options.get("storage_options"))
+    parts, entries = _matched(marginals, options.without("repair", "fixed"))
+    check_count(len(entries))
+    laws = _laws(parts, entries, options)
+    matrix = np.eye(len(laws)) if parts.corr is None else parts.corr
+    if options.value("repair"):
+        matrix = _repaired(matrix, parts.names, laws, options)
+    matrix = make_target(np.zeros(len(laws)), matrix, parts.names).cov
+    copula = (Copula.of_spearman if ranked else Copula.of_pearson)(parts.names, laws, matrix)
+    return copula, {
+        "names": list(parts.names),
+        "marginals": [law.description for law in laws],
+        "rank_corr" if ranked else "corr": matrix,
+    }
+
+
+def _matched(marginals: Marginals, options: Options) -> tuple[Parts, Sequence[Any]]:
+    """Return the rest of the target, and the marginal of each of its components."""
+    labels, entries = marginals.names, marginals.entries
+    if "like" not in options:
+        options.refuse("dropna", because="without a table, like")
+    if marginals.shared:
+        parts = read_parts(options)
+        return parts, entries * len(parts.names)
+    if labels and "columns" in options:
+        return _by_name(marginals, read_parts(options, options["columns"]), spare=True)
+    if not _shows_size(options):
+        return read_parts(Options({**options, "k": len(entries)}), labels), entries
+    parts = read_parts(options)
+    both_named = parts.labelled and not is_numbering(labels or ())
+    if labels and (both_named or set(labels) <= set(parts.names)):
+        parts, matched = _by_name(marginals, parts, spare=False)
+        if len(entries) < len(matched) or "names" in options:
+            return parts, matched
+        return _reordered(parts, [i for i in find(parts.names, labels) if i is not None]), entries
+    if len(entries) != len(parts.names):
+        raise InputError(
+            f"marginals has {len(entries)} components, but the rest of the target has "
+            f"{len(parts.names)}. Make them agree."
+        )
+    return replace(parts, names=labels) if labels and not parts.labelled else parts, entries
+
+
+def _shows_size(options: Options) -> bool:
+    arrays = [options[name] for name in ("mean", "sd", "corr", "rank_corr") if name in options]
+    return any(name in options for name in ("cov", "like", "k", "names", "columns")) or any(
+        single_number(value) is None for value in arrays
+    )
+
+
+def _by_name(marginals: Marginals, parts: Parts, spare: bool) -> tuple[Parts, list[Any]]:
+    """Match marginals by name. A component that has none is normal, if its sd is known."""
+    labels = marginals.names or ()
+    places = find(labels, parts.names)
+    bare = [name for name, place in zip(parts.names, places, strict=True) if place is None]
+    used = set(places)
+    unknown = [label for i, label in enumerate(labels) if i not in used]
+    if unknown and not spare:
+        raise InputError(
+            f"marginals has {listed(unknown)}, which the rest of the target lacks."
+            f"{suggestion(unknown[0], bare)} Its components are {listed(parts.names)}."
+        )
+    if bare and parts.sd is None:
+        raise InputError(
+            f"marginals lacks {listed(bare)}.{suggestion(bare[0], unknown)} Give a marginal for "
+            "each component, or an sd for those that are normal."
+        )
+    if bare:
+        note(f"marginals lacks {listed(bare)}: taken as normal.")
+    return parts, ["normal" if place is None else marginals.entries[place] for place in places]
+
+
+def _reordered(parts: Parts, order: list[int]) -> Parts:
+    arrays = {name: getattr(parts, name) for name in ("mean", "sd", "corr", "cov")}
+    moved = {name: a[np.ix_(*[order] * a.ndim)] for name, a in arrays.items() if a is not None}
+    return replace(parts, names=tuple(parts.names[i] for i in order), **moved)
+
+
+def _laws(parts: Parts, entries: Sequence[Any], options: Options) -> list[Law]:
+    """Build the laws. The options' means and sds outrank the marginals', which outrank tables'."""
+    moments = {"mean": parts.mean, "sd": parts.sd}
+    outranking = {"mean": "mean" in options, "sd": "sd" in options or "cov" in options}
+    laws = []
+    for i, (name, entry) in enumerate(zip(parts.names, entries, strict=True)):
+        rest = {key: float(values[i]) for key, values in moments.items() if values is not None}
+        stated = {key: value for key, value in rest.items() if outranking[key]}
+        laws.append(law_of(name, entry, stated=stated, rest=rest))
+    for key, values in moments.items():
+        if values is not None and not outranking[key]:
+            found = zip(parts.names, laws, values, strict=True)
+            if own := [name for name, law, value in found if getattr(law, key) != value]:
+                note(f"The {key} of {listed(own)} comes from the marginals, not from the table.")
+    return laws
+
+
+def _repaired(matrix: Array, names: tuple[str, ...], laws: list[Law], options: Options) -> Array:
+    """Return the nearest correlations, on the latent scale, that a Gaussian copula can give."""
+    wanted = (matrix + matrix.T) / 2
+    if "rank_corr" in options:
+        latent, reachable = latent_of_spearman(wanted.clip(-1, 1)), np.abs(wanted) <= 1
+        undo = spearman_of_latent
+    else:
+        check_variances(names, laws, wanted)
+        link = Link.of(laws)
+        latent, reachable, undo = link.latent(wanted), link.reaches(wanted), link.pearson
+    if reachable.all() and least_eigenvalue(latent) >= 0:
+        return matrix if np.array_equal(matrix, wanted) else _told(names, matrix, wanted)
+    margin = 0.0 if all(law.shape == NORMAL for law in laws) else REPAIR_MARGIN
+    # X has no eigenvalue below the margin just if (X - margin I) / (1 - margin) is a valid matrix.
+    scale = np.where(np.eye(len(laws), dtype=bool), 1.0, 1 - margin)
+    repair = repair_of(latent / scale, names, options)
+    kept = (repair.after == repair.before) & reachable
+    return _told(names, matrix, np.where(kept, wanted, undo(repair.after * scale)))
+
+
+def _told(names: tuple[str, ...], before: Array, after: Array) -> Array:
+    if np.abs(after - before).max() > 1e-13:
+        warn(str(Repair(names, before, after)))
+    return after

@@ -1,0 +1,118 @@
+"""The law of one component: a standard shape, shifted and stretched."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special, stats
+
+from rvdask.core.arrays import Array
+
+#: A law as JSON: its ``distribution``, and the parameters by which it was given.
+Description = dict[str, Any]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence SciPy where it is asked about far tails. What it answers is checked instead."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A law before it is shifted and stretched. Components of one shape share a table.
+
+    ``curves`` has SciPy's ``cdf``, ``sf``, ``ppf`` and ``isf``, which take ``arguments`` after
+    the point. ``mean`` and ``sd`` are not finite where the law has none.
+    """
+
+    curves: Any
+    arguments: tuple[float, ...]
+    support: tuple[float, float]
+    mean: float
+    sd: float
+    discrete: bool = False
+
+    def at_normal(self, z: Array) -> Array:
+        """Return the quantiles that match normal values, each from its own tail."""
+        tail, low = special.ndtr(-np.abs(z)), z <= 0
+        values = np.empty(z.shape)
+        values[low] = self._each(self.curves.ppf, tail[low])
+        values[~low] = self._each(self.curves.isf, tail[~low])
+        return values
+
+    def _each(self, function: Callable[..., Any], points: Array) -> Any:
+        """Evaluate a function, with NaN at the points where its root finder gives up."""
+        try:
+            return function(points, *self.arguments)
+        except (ArithmeticError, RuntimeError, ValueError):
+            if len(points) < 2:
+                return np.full(len(points), np.nan)
+            return np.concatenate([self._each(function, p) for p in np.array_split(points, 2)])
+
+
+def shape_of(family: Any, *arguments: float, moments: tuple[float, float] | None = None) -> Shape:
+    """Return a shape of a SciPy family. Give the mean and sd where SciPy's lose digits."""
+    with quietly():
+        lower, upper = family.support(*arguments)
+        if moments is None:
+            mean, variance = family.stats(*arguments, moments="mv")
+            moments = float(mean), float(np.sqrt(variance))
+    discrete = isinstance(family, stats.rv_discrete)
+    return Shape(family, arguments, (float(lower), float(upper)), *moments, discrete)
+
+
+NORMAL = Shape(stats.norm, (), (-math.inf, math.inf), 0.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """The law of ``loc + scale * X``, where X has a standard shape.
+
+    ``mean``, ``sd`` and the bounds are those that were quoted, where they were, so that they
+    carry no rounding. A ``scale`` of 0 makes a constant.
+    """
+
+    description: Description
+    shape: Shape
+    loc: float
+    scale: float
+    mean: float
+    sd: float
+    lower: float
+    upper: float
+
+    @property
+    def has_variance(self) -> bool:
+        return math.isfinite(self.sd)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """Return the probability of a value at or below ``x``."""
+        return self._at(self.shape.curves.cdf, self._standard(x))
+
+    def sf(self, x: ArrayLike) -> Array:
+        """Return the probability of a value above ``x``."""
+        return self._at(self.shape.curves.sf, self._standard(x))
+
+    def ppf(self, q: ArrayLike) -> Array:
+        """Return the value that has probability ``q`` at or below it."""
+        if not self.scale:
+            return np.full(np.shape(q), self.loc)
+        values = self.loc + self.scale * self._at(self.shape.curves.ppf, q)
+        return np.clip(values, self.lower, self.upper)
+
+    def _standard(self, x: ArrayLike) -> Array:
+        offset = np.asarray(x, dtype=np.float64) - self.loc
+        return offset / self.scale if self.scale else np.where(offset < 0, -np.inf, np.inf)
+
+    def _at(self, function: Callable[..., Any], points: ArrayLike) -> Array:
+        return np.asarray(function(points, *self.shape.arguments), dtype=np.float64)
