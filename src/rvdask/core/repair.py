@@ -106,7 +106,9 @@ def _newton(corr: Array, kept: Mask) -> Array:
     point = at(np.zeros(len(wanted)))
     for _ in range(_STEPS):
         floor = EPS * np.abs(point.values).max()
-        if point.error <= floor or point.dual < least_dual:
+        if point.dual < least_dual:
+            raise FixedEntriesError("contradict each other: no valid matrix has them all")
+        if point.error <= floor:
             break
         better = _line_search(at, point, _newton_step(point, kept))
         if better is None:
@@ -220,5 +222,5 @@ def _finished(point: _Point, corr: Array, kept: Mask) -> Array:
     if point.error > 1e-8 or not _is_semidefinite(np.linalg.eigvalsh(nearest)):
         if kept.sum() == len(kept):
             raise InputError("The repair did not converge. Check the matrix's scale.")
-        raise FixedEntriesError("leave no room for a valid matrix")
+        raise FixedEntriesError("leave too little room for the repair to converge")
     return nearest

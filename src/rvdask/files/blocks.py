@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
-from rvdask.files.cells import MISSING, is_number
+from rvdask.files import printouts
 from rvdask.files.delimited import SPACES
+from rvdask.files.extents import find_extent
 from rvdask.files.grids import Grid, Mask
 from rvdask.files.labels import Labels, is_numbering, listed
-
-#: What a paper prints after a number: stars, daggers, or a superscript letter.
-_MARKS = re.compile(r"(?<=[\d%)])\s*(?:[*†‡§\u2217\u204eᵃᵇᶜ]+[a-c]?|\(\*+\)|n\.?s\.?)$")
-_PLACEHOLDER = re.compile(r"[-\u2010-\u2015\u2212/\\_.·…]*")
-_SCALE = re.compile(r"1\.0+e[-+]\d+ \*")
+from rvdask.files.margins import heads_of, split_margins
+from rvdask.files.words import TOTAL, is_blank
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +50,7 @@ class Block:
         """Return where a cell is, as a message's opening."""
         place = f"{self.source}, at ({i}, {j})" if self.grid is None else self.grid.place(i, j)
         sides = ((self.rows, i), (self.columns, j))
-        labels = [side[at] for side, at in sides if side and not is_numbering(side)]
+        labels = [side[at] for side, at in sides if side and side[at] and not is_numbering(side)]
         return place + (f" ({listed(labels)})" if labels else "")
 
     def require(self, wanted: Mask | bool = True) -> None:
@@ -78,179 +76,39 @@ def _some(labels: Labels | None, which: list[int] | slice) -> Labels | None:
     return labels[which] if isinstance(which, slice) else tuple(labels[i] for i in which)
 
 
-def is_blank(text: str) -> bool:
-    """Tell whether a cell only says that there is no number."""
-    return text in MISSING or bool(_PLACEHOLDER.fullmatch(text))
-
-
 def find_block(grid: Grid) -> Block:
-    """Return a grid's numbers and labels. What stands above and below them is noted."""
+    """Return a grid's numbers and labels. What stands around them is noted."""
     if grid.separator == SPACES:
-        grid = _with_whole_labels(grid)
-    grid, starred = _without_marks(grid)
-    if not grid.numeric.any():
+        grid = printouts.with_whole_labels(grid)
+    grid = printouts.coefficients_only(printouts.with_mean_and_sd_apart(grid))
+    grid, starred = printouts.without_stars(grid)
+    if not grid.numeric[grid.headed :].any():
         raise InputError(
-            f"{grid.source} holds no numbers: it starts with {_line(grid, 0)!r:.60}. "
+            f"{grid.source} holds no numbers: it starts with {grid.line(0)!r:.60}. "
             "Give a file of numbers."
         )
-    header, start, stop = _extent(grid)
-    _note_left_out(grid, [i for i in range(len(grid)) if i != header and not start <= i < stop])
-    grid = grid[([] if header is None else [header]) + list(range(start, stop)), :].trimmed()
+    header, start, stop = find_extent(grid)
+    if around := [i for i in range(len(grid)) if i != header and not start <= i < stop]:
+        note(f"{grid.source}: left out the text {listed(map(grid.line, around), 3)}.")
+    if around:
+        grid = grid[np.setdiff1d(np.arange(len(grid)), around), :].trimmed()
     body = grid[int(header is not None) :, :]
-    heads = None if header is None else _heads(grid, body)
-    margin = _margin(body, heads)
-    rows = _row_labels(body[:, :margin]) if margin else None
-    columns = None if heads is None else tuple(heads[margin:])
-    body = body[:, margin:]
+    heads = None if header is None else heads_of(grid.text[0].tolist(), body)
+    rows, valued = split_margins(body, heads)
+    body = body[:, valued]
+    columns = None if heads is None else tuple(heads[valued])
     return Block(grid.source, body.numbers, rows, columns, body, starred)
 
 
-def _line(grid: Grid, i: int) -> str:
-    return " ".join(filter(None, grid.text[i].tolist()))
-
-
-def _note_left_out(grid: Grid, rows: list[int]) -> None:
-    lines = [_line(grid, i) for i in rows]
-    for line in filter(_SCALE.fullmatch, lines):
-        raise InputError(
-            f"{grid.source}: {line!r} scales the numbers below it, which have lost digits. "
-            "In MATLAB, save them with writematrix."
-        )
-    if lines:
-        note(f"{grid.source}: left out the text {listed(lines, 3)}.")
-
-
-def _with_whole_labels(grid: Grid) -> Grid:
-    """Rejoin labels that spaces have split: a row's words, up to its last, are its label."""
-    text, numbers = grid.text.copy(), grid.numbers.copy()
-    for i in np.flatnonzero(grid.numeric.any(axis=1)):
-        cells = [cell for cell in text[i].tolist() if cell]
-        words = [
-            j for j in np.flatnonzero(np.isnan(numbers[i, : len(cells)])) if _is_word(cells[j])
-        ]
-        if words and 0 < (last := words[-1]) < len(cells) - 1:
-            text[i], numbers[i] = np.roll(text[i], -last), np.roll(numbers[i], -last)
-            text[i, 0], numbers[i, 0] = " ".join(cells[: last + 1]), np.nan
-            text[i, -last:], numbers[i, -last:] = "", np.nan
-    return replace(grid, text=text, numbers=numbers).trimmed()
-
-
-def _is_word(cell: str) -> bool:
-    return not is_blank(cell) and not is_number(_MARKS.sub("", cell))
-
-
-def _without_marks(grid: Grid) -> tuple[Grid, bool]:
-    """Read the numbers that carry marks of significance."""
-    numbers, starred = grid.numbers, False
-    for i, j in np.argwhere(grid.filled & ~grid.numeric):
-        bare, marks = _MARKS.subn("", str(grid.text[i, j]))
-        if marks and is_number(bare):
-            numbers = numbers if starred else numbers.copy()
-            numbers[i, j], starred = grid.style.number(bare), True
-    return replace(grid, numbers=numbers), starred
-
-
-def _extent(grid: Grid) -> tuple[int | None, int, int]:
-    """Return the header's row, and the range of the rows of numbers."""
-    if grid.headed:
-        return 0, 1, len(grid)
-    filled, numeric = grid.filled, grid.numeric
-    counts = filled.sum(axis=1)
-    with_numbers = np.flatnonzero(numeric.any(axis=1))
-    start, stop = int(with_numbers[0]), int(with_numbers[-1]) + 1
-    header: int | None = None
-    if _is_header(grid[start:stop, :]):
-        header, start = start, start + 1
-    else:
-        width = int(numeric[start:stop].any(axis=0).sum())
-        above = [i for i in range(start) if not _is_bare_label(grid, i) or width == 1]
-        if above and start - above[-1] <= 2 and counts[above[-1]] >= width:
-            header = above[-1]
-    # A triangle without its diagonal has a row that is only a label, at one end.
-    names = set() if header is None else set(grid.text[header].tolist())
-    if (header is not None and start - header == 2) or (
-        header is None and start and _opens_triangle(grid, start)
-    ):
-        start -= 1
-    if stop < len(grid) and _closes_triangle(grid, stop, names):
-        stop += 1
-    return header, start, stop
-
-
-def _is_bare_label(grid: Grid, i: int) -> bool:
-    return sum(not is_blank(cell) for cell in grid.text[i].tolist()) <= 1
-
-
-def _opens_triangle(grid: Grid, start: int) -> bool:
-    return _is_bare_label(grid, start - 1) and int(grid.filled[start - 1].sum()) > 1
-
-
-def _closes_triangle(grid: Grid, stop: int, names: set[str]) -> bool:
-    label = next(filter(None, grid.text[stop].tolist()))
-    marked = int(grid.filled[stop].sum()) > 1
-    return _is_bare_label(grid, stop) and (
-        marked or label in names or bool(re.match(r"\(?\d+[.)] ", label))
-    )
-
-
-def _is_header(grid: Grid) -> bool:
-    """Tell whether the first of some rows, which has numbers, is yet a header."""
-    if len(grid) < 2:
-        return False
-    grid = grid.trimmed()
-    top, numeric = grid.text[0].tolist(), grid.numeric
-    below = numeric[1:].any(axis=0)
-    words = [j for j, cell in enumerate(top) if j and not numeric[0, j] and below[j]]
-    counted = [cell.strip("().") for j, cell in enumerate(top) if numeric[0, j]]
-    if len(counted) > 1 and is_numbering(counted) and len(grid) > len(counted):
-        return True
-    if 2 * sum(not is_blank(top[j]) for j in words) >= max(below.sum(), 1) + 1:
-        return True
-    side = grid.text[1:, 0].tolist()
-    if not numeric[0, 0] and sorted(filter(None, top[1:])) == sorted(side):
-        return True
-    if grid.separator == SPACES and sorted(filter(None, top)) == sorted(side):
-        return not top[-1]
-    # pandas names a vector's only column 0.
-    return top == ["", "0"] or (top[1:] == ["0"] and len(grid) > 2 and is_numbering(side))
-
-
-def _heads(grid: Grid, body: Grid) -> list[str]:
-    """Return the header's cell above each column. R leaves out the corner, and spaces hide it."""
-    heads: list[str] = grid.text[0].tolist()
-    if heads[0] and not heads[-1] and all(heads[:-1]) and body.filled[:, -1].any():
-        side = body.text[:, 0].tolist()
-        if not body.numeric[:, 0].any() or is_numbering(side) or sorted(side) == sorted(heads[:-1]):
-            return ["", *heads[:-1]]
-    return heads
-
-
-def _margin(body: Grid, heads: list[str] | None) -> int:
-    """Return how many leading columns hold labels."""
-    width, margin = body.numbers.shape[1], 0
-    while margin < width - 1 and _holds_labels(body, heads, margin):
-        margin += 1
-    return margin
-
-
-def _holds_labels(body: Grid, heads: list[str] | None, j: int) -> bool:
-    cells, numeric = body.text[:, j].tolist(), body.numeric[:, j]
-    words = sum(not (number or is_blank(cell)) for cell, number in zip(cells, numeric, strict=True))
-    if 2 * words > numeric.sum() + words or (words and not numeric.any()):
-        return True
-    counts = is_numbering([cell.rstrip(".") for cell in cells])
-    if heads is None:
-        return j == 0 and counts and len(body) > 1 and body.numbers.shape[1] == len(body) + 1
-    if j == 0 and (not heads[0] or sorted(cells) == sorted(heads[1:])):
-        return True
-    beside_labels = not body.numeric[:, j + 1].any() and body.filled[:, j + 1].all()
-    spare = body.numbers.shape[1] - j in (2, len(body) + 1) and body.numbers.shape[1] != len(body)
-    return j == 0 and counts and len(body) > 1 and (beside_labels or spare)
-
-
-def _row_labels(margin: Grid) -> Labels:
-    """Return the first column of the margin that names each row, or else the first."""
-    columns = [tuple(column) for column in margin.text.T.tolist()]
-    distinct = [c for c in columns if all(c) and len(set(c)) == len(c)]
-    named = [c for c in distinct if not is_numbering([cell.rstrip(".") for cell in c])]
-    return (named or distinct or columns)[0]
+def without_totals(block: Block, keep: Collection[str] = ()) -> Block:
+    """Drop a file's last row or column if it is called a total, adds up, and is no variable."""
+    for axis in (0, 1):
+        labels, opposite = (block.rows, block.columns)[:: 1 - 2 * axis]
+        if block.grid is None or not labels or len(labels) < 3 or not TOTAL.fullmatch(labels[-1]):
+            continue
+        *others, total = np.moveaxis(np.nan_to_num(block.values), axis, 0)
+        adds_up = np.abs(np.sum(others, 0) - total) <= 0.01 * np.abs(others).sum(0)
+        if adds_up.all() and labels[-1] not in (*keep, *(opposite or ())):
+            note(f"{block.source}: left out {labels[-1]!r}, the sum of the others.")
+            block = block.take(*(slice(-1), slice(None))[:: 1 - 2 * axis])
+    return block

@@ -21,7 +21,12 @@ MISSING = frozenset(
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 _INVISIBLE = str.maketrans("\xa0\u202f\u2009\u2007", "    ", "\ufeff\u200b\u200e\u200f\xad")
-_DASHES = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\uff0d", "-"))
+#: Dashes as the minus sign, full-width forms as ASCII, and a raised decimal point.
+_PLAINER = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
+    | {"\xb7": "."}
+)
 _NUMBER = re.compile(
     r"""(?P<sign>[-+]?)\ ?[$€£¥]?\ ?(?P<late_sign>-?)
     (?P<digits>[.,]?[0-9](?:[0-9.,]|[\ '\u2019](?=[0-9]{3}(?![0-9])))*)
@@ -59,7 +64,7 @@ def _match(text: str) -> re.Match[str] | None:
         text = "-" + text[1:-1]
     elif text.endswith("-"):
         text = "-" + text[:-1]
-    match = _NUMBER.fullmatch(text if text.isascii() else text.translate(_DASHES))
+    match = _NUMBER.fullmatch(text if text.isascii() else text.translate(_PLAINER))
     return None if match is None or (match["sign"] and match["late_sign"]) else match
 
 

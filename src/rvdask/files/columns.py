@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from rvdask.core.arrays import Array
-from rvdask.core.errors import InputError, note
+from rvdask.core.errors import InputError, note, warn
 from rvdask.files.cells import MISSING, Style, clean, is_number
 from rvdask.files.grids import Mask, read_cell
-from rvdask.files.labels import Labels, align, check_unique, listed
+from rvdask.files.labels import Labels, check_unique, listed, pick
+from rvdask.files.words import is_spoilt
 
 #: How many rows decide what a column is.
 SAMPLE_ROWS = 1000
@@ -42,7 +43,7 @@ def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
     words = [t for t, x in zip(texts, numbers, strict=True) if math.isnan(x) and t not in MISSING]
     if not known.size and not words:
         return "empty"
-    if len(words) > len(known):
+    if len(words) > len(known) and (not known.size or not all(map(is_spoilt, words))):
         return "date" if re.match(r"\d{1,4}[-/.]\w{1,3}[-/.]\d", words[0]) else "text"
     if _DATE.fullmatch(name):
         return "date"
@@ -62,13 +63,18 @@ def _kind(name: str, column: Any) -> str:
         return "date"
     if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         return "text"
-    if column.dtype.kind == "c":
+    known = column.dropna().iloc[:SAMPLE_ROWS]
+    if column.dtype.kind in "fc" and not _DATE.fullmatch(name) and _has_fractions(known):
         return "number"
-    cells = _objects(column.iloc[:SAMPLE_ROWS])
+    cells = _objects(known)
     style = Style(Style.of((clean(c) for c in cells if isinstance(c, str)), "").decimal or ".")
     read = [read_cell(cell, style) for cell in cells]
-    kind = kind_of(name, [text for text, _ in read], np.array([x for _, x in read]))
-    return "number" if kind == "empty" and column.dtype.kind == "f" else kind
+    return kind_of(name, [text for text, _ in read], np.array([x for _, x in read]))
+
+
+def _has_fractions(column: Any) -> bool:
+    values = column.to_numpy()
+    return bool(np.iscomplexobj(values) or np.any(values != np.floor(values)))
 
 
 def _objects(column: Any) -> list[Any]:
@@ -89,12 +95,10 @@ def numeric_columns(frame: Any, columns: Sequence[str] | None = None) -> Labels:
     source, labels = source_of(frame), tuple(map(str, frame.columns))
     if columns is not None:
         check_unique([label for label in labels if label in set(columns)], source)
-        if not set(columns) <= set(labels):
-            named = [*labels, ""]  # So that labels which only count do not align by position.
-            at = align(named, len(named), columns, source, "columns", subset=True)
-            return tuple(labels[j] for j in at)
-        return tuple(columns)
+        return tuple(labels[j] for j in pick(labels, columns, source))
     kinds = [_kind(label, frame.iloc[:, j]) for j, label in enumerate(labels)]
+    if frame.attrs.get("indexed") and kinds[0] == "number":
+        kinds[0] = "id"
     names = tuple(label for label, kind in zip(labels, kinds, strict=True) if kind == "number")
     if not names:
         raise InputError(
@@ -103,7 +107,8 @@ def numeric_columns(frame: Any, columns: Sequence[str] | None = None) -> Labels:
         )
     for kind in ("date", "id", "text", "empty"):
         if left := [label for label, found in zip(labels, kinds, strict=True) if found == kind]:
-            note(f"{source}: left out the {kind} column{'s' * (len(left) > 1)} {listed(left, 12)}.")
+            tell = warn if kind == "empty" else note
+            tell(f"{source}: left out the {kind} column{'s' * (len(left) > 1)} {listed(left, 12)}.")
     check_unique([label for label in labels if label in set(names)], source)
     return names
 

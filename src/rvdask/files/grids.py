@@ -97,6 +97,10 @@ class Grid:
             for row in zip(self.text.tolist(), self.numbers.tolist(), strict=True)
         ]
 
+    def line(self, i: int) -> str:
+        """Return a row's text."""
+        return " ".join(filter(None, self.text[i].tolist()))
+
     def place(self, i: int, j: int) -> str:
         """Return where a cell is, as a message's opening."""
         return f"{self.source}, row {self.row_numbers[i]}, column {self.column_numbers[j]}"
@@ -160,13 +164,19 @@ def text_grid(source: str, text: str, separator: str | None = None) -> Grid:
 
 def text_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
     """Yield the numbered rows of a text file, without its comments."""
-    kept = ("\n" if _is_comment(line, separator) else line for line in lines)
+    kept = ("\n" if _is_comment(line, separator) else _unhashed(line, separator) for line in lines)
     return delimited.split(kept, separator)
+
+
+def _unhashed(line: str, separator: str) -> str:
+    """Take the mark off a header that `numpy.savetxt` wrote as a comment."""
+    is_header = line.startswith("# ") and not any(map(is_number, map(clean, line.split(separator))))
+    return line[2:] if is_header else line
 
 
 def _is_comment(line: str, separator: str) -> bool:
     """Tell a comment from a header or a row whose first label starts with ``#``."""
-    if delimited.named_separator(line):
+    if delimited.named_separator(line) or line.startswith("```"):
         return True
     if not line.lstrip().startswith(("#", "//", "% ")):
         return False
@@ -256,5 +266,12 @@ def read_cell(cell: Any, style: Style) -> tuple[str, float]:
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return cell.date().isoformat(), math.nan
     if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
-        return str(cell).removesuffix(".0"), float(str(cell) if isinstance(cell, int) else cell)  # type: ignore[arg-type]
+        return str(cell).removesuffix(".0"), _as_float(cell)
     return str(cell), math.nan
+
+
+def _as_float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return math.inf

@@ -79,7 +79,14 @@ def read_block(name: str, value: Any, storage_options: Settings = None) -> Block
         return _array(name, value, None, _labels(value.index))
     if isinstance(value, Mapping):
         return _mapping(name, value)
+    is_nested = isinstance(value, list | tuple) and all(map(_is_row, value))
+    if is_nested and len(set(map(len, value))) > 1:  # Perhaps a triangle.
+        return _bare(grids.build_grid(name, enumerate(map(list, value), start=1), Style()))
     return _array(name, value)
+
+
+def _bare(grid: grids.Grid) -> Block:
+    return Block(grid.source, grid.numbers, grid=grid)
 
 
 def _labels(index: Any) -> Labels:
@@ -91,13 +98,12 @@ def _inline(name: str, text: str) -> Block:
         return find_block(grids.text_grid(name, text))
     lines = re.sub(r"[\[\]]", "", re.sub(r"[\])]\s*,?\s*[\[(]", ";", text.strip())).split(";")
     rows = [re.split(r"\s*,\s*|\s+", line.strip().strip("()")) for line in lines]
-    if any("," in line and re.search(r"\d\s+[-+.\d]", line) for line in lines):
+    if any("," in line and re.search(r"\d\s+[-+.\d]|\d,0\d", line) for line in lines):
         raise InputError(
-            f"{name}: {text!r:.60} has both commas and spaces between its numbers. Use a decimal "
-            "point, commas between numbers, and semicolons between rows."
+            f"{name}: {text!r:.60} seems to have commas inside its numbers. Use a decimal point, "
+            "commas between numbers, and semicolons between rows."
         )
-    grid = grids.build_grid(name, enumerate(rows, start=1), Style())
-    return Block(name, grid.numbers, grid=grid)
+    return _bare(grids.build_grid(name, enumerate(rows, start=1), Style()))
 
 
 def _frame(source: str, frame: Any) -> Block:
@@ -141,11 +147,8 @@ def _check_size(source: str, shape: tuple[int, ...]) -> None:
 
 
 def _floats(source: str, value: Any) -> Array:
-    if isinstance(value, list | tuple) and value and all(map(_is_row, value)):
-        width = max(map(len, value))
-        grids.check_cells(source, len(value) * width)
-        if any(len(row) < width for row in value):  # Perhaps a triangle.
-            value = [[*row, *[np.nan] * (width - len(row))] for row in value]
+    if isinstance(value, list | tuple) and value and _is_row(value[0]):
+        grids.check_cells(source, len(value) * len(value[0]))
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "fiubOUT" or (array.dtype.kind == "b" and not array.ndim):

@@ -98,3 +98,12 @@ def align(
         f"The labels of {what} do not match those of {against}: it {', and '.join(faults)}.{hint} "
         + ("Correct them, or pick some with columns." if subset is False else "Correct them.")
     )
+
+
+def pick(labels: Sequence[str], columns: Sequence[str], source: str) -> list[int]:
+    """Return where the labels that ``columns`` asks for are."""
+    found = find(labels, columns)
+    for name in (name for name, i in zip(columns, found, strict=True) if i is None):
+        hint = suggestion(name, labels) or f" It has {listed(labels, 12)}."
+        raise InputError(f"columns names {name!r}, which {source} lacks.{hint}")
+    return [i for i in found if i is not None]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, note
+from rvdask.core.errors import InputError, note, warn
 from rvdask.core.summary import Moments, merge_all, summarise
 from rvdask.core.target import check_size
 from rvdask.files.columns import numeric_columns, source_of, values_of
@@ -30,15 +30,16 @@ def table_moments(
     first = next(pieces)
     source, names = source_of(first), numeric_columns(first, columns)
     check_size(len(names))
-    rows = 0
+    rows, last = 0, np.zeros(len(names))
 
     def summaries() -> Iterator[Moments]:
-        nonlocal rows
+        nonlocal rows, last
         used = 0
         for piece in chain([first], pieces):
             values, _ = values_of(piece, names, rows, dropna)
             rows, used = rows + len(piece), used + len(values)
             if len(values):
+                last = values[-1]
                 yield summarise(values, ddof)
         if used < max(2, ddof + 1):
             raise InputError(
@@ -48,6 +49,9 @@ def table_moments(
 
     with np.errstate(over="ignore", invalid="ignore"):  # The target refuses what is not finite.
         moments = merge_all(summaries())
+    sums = moments.mean * moments.count
+    if moments.count > 4 and last.all() and np.allclose(sums, 2 * last, rtol=1e-4, atol=0):
+        warn(f"{source}: the last row is the sum of the others. If it is a total, remove it.")
     if moments.count < rows:
         note(f"{source}: left out {rows - moments.count:,} of {rows:,} rows, for missing values.")
     return names, moments

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,11 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
-from rvdask.files.blocks import Block
+from rvdask.files.blocks import Block, without_totals
 from rvdask.files.inputs import read_block, single_number
 from rvdask.files.labels import Labels, check_unique, find, is_numbering
-from rvdask.files.papers import statistic_of
 from rvdask.files.paths import Settings
+from rvdask.files.words import statistic_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +34,13 @@ class Matrix:
     columns: Labels | None = None
 
 
-def read_vector(name: str, value: Any, storage_options: Settings = None) -> Vector:
+def read_vector(
+    name: str, value: Any, storage_options: Settings = None, known: Collection[str] = ()
+) -> Vector:
     """Read the option ``name``: a number, a row or a column.
 
     From a table of statistics, ``mean`` and ``sd`` each take the row or column of that name.
+    A last line of totals is left out, unless its label is among the ``known`` components.
 
     >>> read_vector("mean", {"a": 1, "b": 2})
     Vector(values=array([1., 2.]), labels=('a', 'b'))
@@ -45,9 +49,15 @@ def read_vector(name: str, value: Any, storage_options: Settings = None) -> Vect
         if not np.isfinite(number):
             raise InputError(f"{name} is {number}. Give a finite number.")
         return Vector(np.array(number))
-    block = _one_line(name, read_block(name, value, storage_options))
+    block = _one_line(name, without_totals(read_block(name, value, storage_options), known))
     block.require()
     height, width = block.values.shape
+    if (
+        block.grid is not None
+        and block.rows is None
+        and np.any(np.diff(block.grid.row_numbers) > 1)
+    ):
+        note(f"{block.source}: skipped empty rows between the {height} values.")
     labels = block.columns if width > 1 else block.rows
     if height == width == 1 and (labels is None or is_numbering(labels) or statistic_of(labels[0])):
         labels = None if block.columns and statistic_of(block.columns[0]) else block.columns
@@ -87,7 +97,7 @@ def read_matrix(name: str, value: Any, storage_options: Settings = None) -> Matr
     array([[0.9, 0.1],
            [0. , 1. ]])
     """
-    block = read_block(name, value, storage_options)
+    block = without_totals(read_block(name, value, storage_options))
     block.require()
     rows = checked_labels(block.rows, block.source)
     columns = checked_labels(block.columns, block.source)

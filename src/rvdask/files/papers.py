@@ -8,21 +8,9 @@ from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
 from rvdask.files.blocks import Block
 from rvdask.files.labels import Labels, find, is_numbering, listed
+from rvdask.files.words import statistic_of
 
-_STATISTICS = {
-    "mean": r"m|means?|average|avg|mu|μ",
-    "sd": r"sds?|std|stdev|stddev|st(an)?d(ard)?deviations?|sigma|σ|vol|volatility",  # noqa: RUF001
-    "variance": r"var|variances?",
-    "other": r"n|obs|count|min|max|minimum|maximum|range|median|mdn|skew|skewness|kurtosis|se"
-    r"|α|ω|alpha|omega|cronbach.?s?(α|alpha)|reliability|cr|ave|items|icc|vif",  # noqa: RUF001
-}
 _NUMBERED = re.compile(r"\(?(\d+)(?:[.):]\s*|\s+)(\D.*)")
-
-
-def statistic_of(label: str) -> str | None:
-    """Return what a heading such as ``S.D.`` names: mean, sd, variance, other, or None."""
-    key = re.sub(r"[\s._*]", "", label.casefold())
-    return next((name for name, forms in _STATISTICS.items() if re.fullmatch(forms, key)), None)
 
 
 def without_numbers(labels: Labels) -> Labels | None:
@@ -31,6 +19,12 @@ def without_numbers(labels: Labels) -> Labels | None:
     if all(match and int(match[1]) == i for i, match in enumerate(matches, start=1)):
         return tuple(match[2] for match in matches if match)
     return None
+
+
+def is_numbered(block: Block) -> bool:
+    """Tell whether a matrix has a paper's numbered labels, with only the numbers above."""
+    rows, columns = plain_labels(block)
+    return rows != block.rows and columns is not None and is_numbering(columns)
 
 
 def split_statistics(block: Block) -> tuple[Block, dict[str, Block]]:

@@ -11,13 +11,11 @@ from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
 from rvdask.core.target import ROUNDING, check_size
 from rvdask.files import papers
-from rvdask.files.blocks import Block
+from rvdask.files.blocks import Block, without_totals
 from rvdask.files.inputs import read_block
 from rvdask.files.labels import Labels
 from rvdask.files.paths import Settings
 from rvdask.files.triangles import Kind, squared
-
-_ONLY_ONE = "Give a correlation matrix with 1 there, or a covariance as cov (--cov)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +45,10 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
            [0.1, 1. , 0.3],
            [0.2, 0.3, 1. ]])
     """
-    block, statistics = papers.split_statistics(read_block(name, value, storage_options))
-    from_paper = bool(statistics) or block.starred
-    if from_paper and kind == "cov":
+    block, statistics = papers.split_statistics(
+        without_totals(read_block(name, value, storage_options))
+    )
+    if (statistics or block.starred) and kind == "cov":
         raise InputError(
             f"{block.source} looks like a paper's table of correlations, with "
             f"{'means or SDs' if statistics else 'stars'}. Give it as corr (--corr), which reads "
@@ -60,63 +59,68 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
     check_size(min(block.values.shape))
     block.refuse_text()
     block.require(np.isinf(block.values))
-    kind = "corr" if from_paper else kind
-    block = squared(block, kind)
-    if kind == "either" and np.isnan(np.diag(block.values)).all():
-        kind = "corr"
-    triangle = _is_triangle(block.values)
-    if kind == "corr":
-        block = _with_unit_diagonal(block, from_paper, triangle)
-    values = _mirrored(block, kind)
-    lines = {key: papers.line_values(line, len(values)) for key, line in statistics.items()}
+    from_paper = bool(statistics) or block.starred or (kind == "corr" and papers.is_numbered(block))
+    block = squared(block, "corr" if from_paper else kind)
+    lines = {key: papers.line_values(line, len(block.values)) for key, line in statistics.items()}
     sd = lines.get("sd", np.sqrt(lines["variance"]) if "variance" in lines else None)
-    return Square(values, block.rows, lines.get("mean"), sd)
+    if from_paper or kind == "corr" or (kind == "either" and _shows_correlations(block)):
+        block = _with_unit_diagonal(block, from_paper, sd)
+    return Square(_mirrored(block), block.rows, lines.get("mean"), sd)
 
 
-def _is_triangle(values: Array) -> bool:
-    given = ~np.isnan(values)
-    return len(values) > 1 and not (np.triu(given, 1).any() and np.tril(given, -1).any())
+def _shows_correlations(block: Block) -> bool:
+    diagonal = [block.text(i, i) for i in range(len(block.values))]
+    return bool(np.isnan(np.diag(block.values)).all()) or all("(" in cell for cell in diagonal)
 
 
-def _with_unit_diagonal(block: Block, from_paper: bool, triangle: bool) -> Block:
+def _is_triangle(block: Block) -> bool:
+    """Tell whether one side of the diagonal is empty. In a 2 x 2 array, that is just a NaN."""
+    given = ~np.isnan(block.values)
+    one_sided = not (np.triu(given, 1).any() and np.tril(given, -1).any())
+    return one_sided and len(given) > 1 + (block.grid is None and block.rows is None)
+
+
+def _with_unit_diagonal(block: Block, from_paper: bool, sd: Array | None) -> Block:
     """Put 1 on the diagonal, unless what is there shows that these are not correlations."""
     diagonal = np.diag(block.values)
     if np.all(diagonal == 1):
         return block
-    other = np.abs(diagonal - 1) > ROUNDING
     if np.all(diagonal == 100) and np.nanmax(np.abs(block.values)) == 100:
         note(f"{block.source}: the diagonal is 100, so the correlations were read as percentages.")
         return replace(block, values=block.values / 100)
-    if other.any():
-        cells = [block.text(i, i) for i in np.flatnonzero(other)]
-        # A covariance would have a variance everywhere, and no reason for brackets.
-        marked = triangle and (np.isnan(diagonal).any() or all("(" in cell for cell in cells))
-        bracketed = np.array(["(" in cell for cell in cells])
-        sizes = np.where(bracketed, np.abs(diagonal[other]), diagonal[other])
-        for at in np.flatnonzero((sizes > 1) | (sizes <= 0) | (not (from_paper or marked)))[:1]:
-            i = int(np.flatnonzero(other)[at])
-            raise InputError(f"{block.place(i, i)}: the diagonal holds {cells[at]}. {_ONLY_ONE}")
+    gaps, triangle = np.isnan(diagonal), _is_triangle(block)
+    if not (from_paper or triangle or gaps.all()) or len(diagonal) == 1:
+        block.require(np.eye(len(diagonal), dtype=bool))
+    if other := np.flatnonzero(np.abs(diagonal - 1) > ROUNDING).tolist():
+        bracketed = np.array(["(" in block.text(i, i) for i in other])
+        sizes = np.where(bracketed, -diagonal[other], diagonal[other])
+        variances = sd is not None and np.allclose(diagonal, sd**2, rtol=0.05, atol=0.006)
+        expected = (from_paper or bracketed.all()) and not variances
+        for at in np.flatnonzero((sizes > 1) | (sizes <= 0) | (not expected))[:1]:
+            i = other[at]
+            raise InputError(
+                f"{block.place(i, i)}: the diagonal holds {block.text(i, i)}, but that of a "
+                "correlation matrix is 1. Put 1 there, or give a covariance alone as cov (--cov)."
+            )
         note(f"{block.source}: took the diagonal for reliabilities, and read it as 1.")
-    elif np.isnan(diagonal).all() and block.rows is None:
-        note(
-            f"{block.source}: read as a triangle without its diagonal, for {len(diagonal)} variables."
-        )
+    elif gaps.all():
+        note(f"{block.source}: read as correlations of {len(gaps)} variables, without a diagonal.")
     values = block.values.copy()
     np.fill_diagonal(values, 1.0)
     return replace(block, values=values)
 
 
-def _mirrored(block: Block, kind: Kind) -> Array:
+def _mirrored(block: Block) -> Array:
     """Fill one triangle from the other."""
-    values = block.values
-    if not np.isnan(values).any():
-        return values
-    given = ~np.isnan(values)
-    block.require(~given & ~given.T & np.tri(len(values), dtype=bool))
-    if not _is_triangle(values):
-        # Half a triangle may be a slipped row, so only a matrix that agrees with itself passes.
-        both = given & given.T
-        if np.any(values[both] != values.T[both]):
-            block.require()
-        note(f"{block.source}: filled {np.sum(~given)} empty cells from across the diagonal.")
-    return np.where(given, values, values.T)
+    given = ~np.isnan(block.values)
+    if given.all():
+        return block.values
+    if not _is_triangle(block):
+        # Blame a gap on the fuller side, since the other may be empty on purpose.
+        lower = np.tri(len(given), dtype=bool)
+        block.require(lower if np.sum(given & lower) >= np.sum(given & lower.T) else lower.T)
+        block.require()
+    upper = np.triu(given, 1).any()
+    block.require(np.tri(len(given), dtype=bool).T if upper else np.tri(len(given), dtype=bool))
+    note(f"{block.source}: filled in the matrix from its {'upper' if upper else 'lower'} triangle.")
+    return np.where(given, block.values, block.values.T)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import io
 import os
-import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
@@ -16,10 +15,11 @@ import pandas as pd
 from rvdask.core.errors import InputError
 from rvdask.core.target import default_names
 from rvdask.files import delimited, grids, records
-from rvdask.files.cells import MISSING, Style, clean
+from rvdask.files.cells import Style
 from rvdask.files.columns import SAMPLE_ROWS, numeric_columns, values_of
 from rvdask.files.headers import Heading, find_heading
 from rvdask.files.paths import File, Settings
+from rvdask.files.pieces import tidied
 
 __all__ = ["numeric_columns", "table_pieces", "values_of"]
 
@@ -27,7 +27,9 @@ __all__ = ["numeric_columns", "table_pieces", "values_of"]
 PIECE_CELLS = 2**19
 _HEAD_CHARACTERS = 2**18
 _MAX_LINE = 2**22
-_SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|summe:?|mean:?|average:?", re.I)
+#: Before 3.1, pandas reads the last digits of a float only if asked.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 def table_pieces(path: str | os.PathLike[str], storage_options: Settings = None) -> Iterator[Any]:
@@ -69,7 +71,7 @@ def _text(file: File) -> Iterator[Any]:
         text.seek(0)
         for _ in range(heading.skip):
             text.readline()
-        yield from _tidied(_parsed(text, separator, heading), heading)
+        yield from tidied(_parsed(text, separator, heading), heading)
 
 
 def _first_lines(text: io.TextIOWrapper, file: File) -> list[str]:
@@ -99,12 +101,13 @@ def _parsed(text: io.TextIOWrapper, separator: str, heading: Heading) -> Iterato
         index_col=False,
         dtype={j: object for j in columns if j not in heading.numeric},
         keep_default_na=False,
-        na_values={j: sorted(MISSING) if j in heading.numeric else [""] for j in columns},
+        na_values=[""],
+        comment="#" if separator == delimited.SPACES else None,
         decimal=heading.style.decimal or ".",
-        float_precision="round_trip",
         skipinitialspace=True,
         low_memory=False,
         chunksize=piece_rows(heading.width),
+        **_EXACT_FLOATS,
     )
     with reader:
         while True:
@@ -130,67 +133,13 @@ def _typed(file: File, rows: Iterator[Sequence[Any]], headed: bool) -> Iterator[
     rows = chain(head[heading.skip :], rows)
     size = piece_rows(4 * heading.width)
     batches = iter(lambda: list(islice(rows, size)), [])
-    frames = (pd.DataFrame(batch, dtype=object) for batch in batches)
-    widened = (f.reindex(columns=range(max(heading.width, f.shape[1]))) for f in frames)
-    return _tidied(widened, heading)
+    frames = (_padded(batch, heading.width) for batch in batches)
+    return tidied(frames, heading)
 
 
-def _tidied(pieces: Iterable[Any], heading: Heading) -> Iterator[Any]:
-    """Name the columns and settle their types, without empty rows, comments and footnotes."""
-    done = 0
-    for raw, last in _with_last(pieces):
-        piece = _without_remarks(raw.dropna(how="all"), heading, last)
-        for j in piece.columns.difference(list(heading.names)):
-            stray = [(i, c) for i, c in enumerate(piece[j].fillna("")) if str(c).strip()]
-            for i, cell in stray[:1]:
-                raise InputError(
-                    f"{heading.source}: data row {done + i + 1} holds {cell!r:.60} under no "
-                    "heading. Name its column, or look for a stray separator."
-                )
-        columns = {
-            j: _as_numbers(piece[j], name, heading) if j in heading.numeric else _as_text(piece[j])
-            for j, name in heading.names.items()
-        }
-        frame = pd.DataFrame(columns).reset_index(drop=True)
-        frame.columns = list(heading.names.values())
-        frame.attrs["style"] = heading.style
-        done += len(frame)
-        yield frame
-
-
-def _with_last(pieces: Iterable[Any]) -> Iterator[tuple[Any, bool]]:
-    held = None
-    for piece in pieces:
-        if held is not None:
-            yield held, False
-        held = piece
-    if held is not None:
-        yield held, True
-
-
-def _without_remarks(piece: Any, heading: Heading, last: bool) -> Any:
-    first = piece[min(heading.names)]
-    if first.dtype.kind in "fiu" or not len(piece):
-        return piece
-    return piece
-
-
-def _as_numbers(column: Any, name: str, heading: Heading) -> Any:
-    if column.dtype.kind in "fiu":
-        return column.astype(np.float64)
-    try:
-        cells = [grids.read_cell(cell, heading.style) for cell in column.tolist()]
-    except InputError as error:
-        raise InputError(f"{heading.source}, column {name!r}: {error}") from None
-    mixed = [x if x == x or text in MISSING else text for text, x in cells]
-    stray = any(isinstance(cell, str) for cell in mixed)
-    return pd.Series(mixed, column.index, object if stray else np.float64)
-
-
-def _as_text(column: Any) -> Any:
-    cells = column.tolist()
-    texts = [clean(c) if isinstance(c, str) else grids.read_cell(c, Style())[0] for c in cells]
-    return pd.Series(texts, column.index, object)
+def _padded(rows: list[Sequence[Any]], width: int) -> Any:
+    width = max(width, *map(len, rows))
+    return pd.DataFrame([[*row, *[None] * (width - len(row))] for row in rows], dtype=object)
 
 
 def _npy(file: File) -> Iterator[Any]:
@@ -213,5 +162,30 @@ def _npy(file: File) -> Iterator[Any]:
 def _parquet(file: File) -> Iterator[Any]:
     with file.open() as stream:
         parquet = records.parquet_file(stream)
+        gappy, run, done = _whole_columns_with_gaps(parquet), _stored_range(parquet), 0
         for batch in parquet.iter_batches(piece_rows(parquet.metadata.num_columns)):
-            yield batch.to_pandas()
+            piece = batch.to_pandas()
+            for name in gappy.intersection(piece.columns):
+                piece[name] = pd.array(batch[name].to_pylist(), "Int64")
+            if run is not None:
+                piece.index = pd.Index(np.array(run[done : done + len(piece)]), name=run.name)
+            done += len(piece)
+            yield piece
+
+
+def _whole_columns_with_gaps(parquet: Any) -> set[str]:
+    """Return the integer columns that pandas would make floats of, in some pieces only."""
+    groups = map(parquet.metadata.row_group, range(parquet.metadata.num_row_groups))
+    chunks = (group.column(j) for group in groups for j in range(group.num_columns))
+    gappy = {c.path_in_schema for c in chunks if c.statistics is None or c.statistics.null_count}
+    return gappy & {f.name for f in parquet.schema_arrow if str(f.type).startswith("int")}
+
+
+def _stored_range(parquet: Any) -> Any:
+    """Return an index that pandas stored as a range, unless it only counts the rows."""
+    match (parquet.schema_arrow.pandas_metadata or {}).get("index_columns"):
+        case [{"kind": "range", "start": start, "stop": stop, "step": step, "name": name}]:
+            run = pd.RangeIndex(start, stop, step, name=name)
+            if len(run) == parquet.metadata.num_rows and (start, step, name) != (0, 1, None):
+                return run
+    return None

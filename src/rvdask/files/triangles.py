@@ -22,16 +22,12 @@ def squared(block: Block, kind: Kind) -> Block:
     """Return a square block, NaN where nothing was given, with the same labels on both sides."""
     rows, columns = papers.plain_labels(block)
     block = replace(block, rows=rows, columns=columns)
-    height, width = block.values.shape
-    if _named(rows) and _named(columns):
-        assert rows is not None
-        assert columns is not None
-        if (placed := _by_label(block, rows, columns)) is not None:
+    if rows and columns and ((_named(rows) and _named(columns)) or set(rows) == set(columns)):
+        placed = _by_label(block, rows, columns)
+        if placed is not None:
             return placed
     named = [side for side in (rows, columns) if _named(side)]
     labels = max(named or [rows or (), columns or ()], key=lambda side: len(side or ())) or None
-    if rows and columns and set(rows) == set(columns) and rows != columns:
-        return _by_label(block, rows, columns) or block
     return _by_shape(block, checked_labels(labels, block.source), kind)
 
 
@@ -63,42 +59,48 @@ def _by_label(block: Block, rows: Labels, columns: Labels) -> Block | None:
 def _by_shape(block: Block, labels: Labels | None, kind: Kind) -> Block:
     """Place the numbers by how many each row has."""
     height, width = block.values.shape
-    written = ~np.isnan(block.values)
-    if block.grid is not None and written.sum() < written.size:
-        written = _with_diagonal_marks(written, block.grid.filled)
-    ends = np.where(written.any(axis=1), width - written[:, ::-1].argmax(axis=1), 0)
-    starts = written.argmax(axis=1)
-    shifts = np.zeros(height, int)
-    # An upper triangle that lost its indentation, as it does between spaces.
-    if height > 1 and not starts.any() and np.array_equal(ends, ends[0] - np.arange(height)):
-        shifts = np.arange(height)
-        starts, ends = shifts, ends + shifts
-    rows = np.flatnonzero(written.any(axis=1))
-    lower = len(rows) > 0 and bool(np.all(ends[rows] <= rows + 1))
-    upper = len(rows) > 0 and bool(np.all(starts[rows] >= rows))
     k = len(labels) if labels else max(height, width)
-    if labels is None and height == width > 1 and (lower or upper) and _lacks_diagonal(block, kind):
-        on_diagonal = block.values[np.arange(height), np.arange(height) - shifts]
-        k += not (np.any(on_diagonal == 1) or np.isnan(on_diagonal).any())
-    if upper and not lower and ends.max() == k - 1 and height >= k - 1:
+    written = ~np.isnan(block.values)
+    shifts = np.zeros(height, int)
+    if written.all() and height == width == k:
+        return _spread(block, labels, shifts, 0, k)
+    if block.grid is not None and (block.grid.filled & ~written).sum(axis=1).max() == 1:
+        written = block.grid.filled  # A row's only dash holds the diagonal's place.
+    rows = np.flatnonzero(written.any(axis=1))
+    starts, ends = written[rows].argmax(axis=1), width - written[rows, ::-1].argmax(axis=1)
+    # An upper triangle loses its indentation between spaces. With two rows, it may be a slip.
+    if k > 2 and len(rows) > 1 and not starts.any() and np.array_equal(ends, ends[:1] - rows):
+        shifts = np.arange(height)
+        starts, ends = rows, ends + rows
+    lower, upper = np.all(ends <= rows + 1), np.all(starts >= rows)
+    if labels is None and height == width and (lower or upper) and len(rows) == height:
+        k += _lacks_diagonal(block, shifts, kind)
+    if len(rows) and upper and not lower and ends.max() == k - 1 <= height:
         return _spread(block, labels, shifts + 1, 0, k)
     if lower and height == k - 1 and width <= k:
         return _spread(block, labels, shifts, 1, k)
-    if (height, width) == (k, k) or (lower and height == k > width == k - 1):
+    lacks_last = (lower and (height, width) == (k, k - 1)) or (
+        upper and (height, width) == (k - 1, k) and not written[:, 0].any()
+    )
+    if (height, width) == (k, k) or lacks_last:
         return _spread(block, labels, shifts, 0, k)
-    if upper and width == k == height + 1 and not written[:, 0].any():
-        return _spread(block, labels, shifts, 0, k)
-    raise _not_square(block, ends)
+    raise _not_square(block, written.sum(axis=1))
 
 
-def _with_diagonal_marks(written: Any, filled: Any) -> Any:
-    """Count a dash as a cell where it is a row's only one, as it is on a paper's diagonal."""
-    marks = filled & ~written
-    return filled if marks.sum(axis=1).max() == 1 else written
-
-
-def _lacks_diagonal(block: Block, kind: Kind) -> bool:
-    return kind == "corr" and bool(np.nanmax(np.abs(block.values)) <= 1)
+def _lacks_diagonal(block: Block, shifts: Any, kind: Kind) -> bool:
+    """Tell whether the edge of an unlabelled triangle holds correlations, not the diagonal."""
+    at = [(i, i - shift) for i, shift in enumerate(shifts)]
+    edge = np.array([block.values[place] for place in at])
+    if kind == "cov" or np.isnan(edge).any() or np.nanmax(np.abs(block.values)) > 1:
+        return False
+    if np.all(edge == 1) or all("(" in block.text(*place) for place in at):
+        return False
+    if np.any(edge == 1) or (kind == "either" and np.all(edge >= 0)):
+        raise InputError(
+            f"{block.source} is a triangle whose edge, which starts with {block.text(0, 0)}, may "
+            "or may not be the diagonal. Give the whole matrix, or correlations with their 1s."
+        )
+    return True
 
 
 def _spread(block: Block, labels: Labels | None, shifts: Any, top: int, k: int) -> Block:
@@ -143,11 +145,7 @@ def _not_square(block: Block, lengths: Any) -> InputError:
         )
     hint = "Give a table of data as like." if height > width + 1 else "Give all of it."
     if height == 1 or width == 1:
-        hint = (
-            "In inline text, semicolons part the rows. For variances alone, give their roots as sd."
-        )
+        hint = "In inline text, semicolons part the rows. Give variances alone as sd, their roots."
     elif width > height and block.grid is not None and block.grid.separator == ",":
         hint = "If it has decimal commas, save it with semicolons between the cells."
-    return InputError(
-        f"{block.source} is not square: it has {height} x {width} numbers, and is no triangle. {hint}"
-    )
+    return InputError(f"{block.source} must be square, but has {height} x {width} numbers. {hint}")

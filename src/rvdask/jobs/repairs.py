@@ -12,7 +12,7 @@ from rvdask.core.errors import InputError, note, warn
 from rvdask.core.repair import FixedEntriesError, nearest_valid
 from rvdask.core.target import LARGEST_SD, SMALLEST_SD, default_names
 from rvdask.files.inputs import source_of
-from rvdask.files.labels import Labels, align, is_numbering, listed
+from rvdask.files.labels import Labels, is_numbering, listed, pick
 from rvdask.files.masks import read_mask
 from rvdask.files.symmetric import Square, read_symmetric
 from rvdask.jobs.options import Options
@@ -53,11 +53,13 @@ class Repair:
         if not self.changed:
             return "The matrix is valid as it is, so nothing was changed."
         pair, old, new = self.largest_change()
+        symmetric = np.allclose(self.before, self.before.T, rtol=1e-6, atol=0)
+        averaged = "" if symmetric else " Its two triangles differed, and were averaged first."
         kept = ", with its variances kept," if self.is_covariance else ""
         return (
             f"The matrix was repaired{kept} at a distance of {self.distance:.9g} in its "
             f"correlations. The largest change is {abs(new - old):.6g}, at ({listed(pair)}): "
-            f"from {old:.6g} to {new:.6g}."
+            f"from {old:.6g} to {new:.6g}.{averaged}"
         )
 
 
@@ -69,6 +71,12 @@ def repair_of(matrix: Array, names: Labels, options: Options) -> Repair:
                 f"The variance of {names[i]!r} is {variance:g}, and a repair keeps the variances. "
                 "Correct that entry first."
             )
+    lower, upper = np.tril(matrix, -1).any(), np.triu(matrix, 1).any()
+    if lower != upper:
+        raise InputError(
+            f"The matrix is not symmetric: it has only zeros {'above' if lower else 'below'} its "
+            "diagonal, and a repair would halve the rest. For a triangle, leave those cells empty."
+        )
     fixed = None
     if "fixed" in options:
         settings = options.get("storage_options")
@@ -92,9 +100,8 @@ def read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
     """Return a matrix as it was read, cut down to ``columns``, and its repair."""
     square = read_symmetric("matrix", matrix, "either", options.get("storage_options"))
     if "columns" in options:
-        source, k = source_of("matrix", matrix), len(square.values)
-        labels = [*(square.labels or default_names(k)), ""]  # Never by position.
-        square = square.take(align(labels, k + 1, options["columns"], source, "columns", True))
+        labels = square.labels or default_names(len(square.values))
+        square = square.take(pick(labels, options["columns"], source_of("the matrix", matrix)))
     return square, repair_of(square.values, _names(square), options)
 
 

@@ -65,7 +65,7 @@ def read_parts(options: Options, names: Sequence[str] | None = None) -> Parts:
     others by position.
     """
     _check_combination(options, imposed=names is not None)
-    inputs = _read_inputs(options)
+    inputs = _read_inputs(options, names)
     order, against = _order(options, names, inputs)
     found: dict[str, Array] = {}
     for entry in inputs:
@@ -127,15 +127,17 @@ def _check_combination(options: Options, imposed: bool) -> None:
     check_size(options.get("k") or len(options.get("names", ())))
 
 
-def _read_inputs(options: Options) -> list[_Input]:
+def _read_inputs(options: Options, imposed: Sequence[str] | None) -> list[_Input]:
     """Return the inputs, those that take precedence first."""
-    inputs = [_vector(name, options) for name in ("mean", "sd") if name in options]
-    inputs += [_matrix(name, options) for name in ("cov", "corr", "rank_corr") if name in options]
-    return inputs + ([_like(options)] if "like" in options else [])
+    inputs = [_matrix(name, options) for name in ("cov", "corr", "rank_corr") if name in options]
+    inputs += [_like(options)] if "like" in options else []
+    known = {*(imposed or ()), *options.get("names", ())}
+    known.update(label for entry in inputs for label in entry.labels or ())
+    return [_vector(name, options, known) for name in ("mean", "sd") if name in options] + inputs
 
 
-def _vector(name: str, options: Options) -> _Input:
-    vector = read_vector(name, options[name], options.get("storage_options"))
+def _vector(name: str, options: Options, known: set[str]) -> _Input:
+    vector = read_vector(name, options[name], options.get("storage_options"), known)
     size = len(vector.values) if vector.values.ndim else None
     return _Input(source_of(name, options[name]), {name: vector.values}, vector.labels, size)
 

@@ -1,0 +1,111 @@
+"""Undoing what printing does to a matrix: stars, split labels, and a package's extra rows."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from rvdask.core.errors import InputError, note
+from rvdask.files.cells import is_number
+from rvdask.files.grids import Grid, build_grid
+from rvdask.files.labels import is_numbering
+from rvdask.files.words import STARS, is_word
+
+_COEFFICIENT = re.compile(
+    r"(pearson|spearman)('?s)? (correlation|r|rho)|correlation coefficient", re.I
+)
+_BESIDE_COEFFICIENT = re.compile(r"sig\..*|p[- ]?value|p|n|df|.*\bCI\b.*", re.I)
+_MEAN_AND_SD = re.compile(r"(M|Mean) ?(\(S\.?D\.?\)|± ?S\.?D\.?)", re.I)
+_VALUE_AND_SD = re.compile(r"(\S+?) ?(?:\((\S+)\)|± ?(\S+))")
+_INTERVAL = re.compile(r"\[[^\]]*[,;][^\]]*\]|\([^)]*\)")
+_SCALE = re.compile(r"1\.0+e[-+]\d+ \*")
+
+
+def without_stars(grid: Grid) -> tuple[Grid, bool]:
+    """Read the numbers that carry marks of significance, and tell whether there were any."""
+    numbers, starred = grid.numbers, False
+    for i, j in np.argwhere(grid.filled & ~grid.numeric):
+        bare, marks = STARS.subn("", str(grid.text[i, j]))
+        if marks and is_number(bare):
+            numbers = numbers if starred else numbers.copy()
+            numbers[i, j], starred = grid.style.number(bare), True
+    return replace(grid, numbers=numbers), starred
+
+
+def with_whole_labels(grid: Grid) -> Grid:
+    """Rejoin the labels of a file whose cells are parted by spaces."""
+    for i in np.flatnonzero(grid.filled.sum(axis=1) == 2):
+        if _SCALE.fullmatch(line := grid.line(i)):
+            raise InputError(
+                f"{grid.source}: {line!r} scales the numbers below it, which have lost digits. "
+                "In MATLAB, save them with writematrix."
+            )
+    if not (grid.filled & ~grid.numeric)[:, 1:].any():
+        return grid
+    rows = [_with_whole_label(row) for row in _rows(grid)]
+    labels = [row[0] for row in rows if is_word(row[0]) and not all(map(is_word, row))]
+    for i, row in enumerate(rows):
+        # The header's words can be told apart only by the rows' labels.
+        if (
+            labels
+            and all(map(is_word, row))
+            and f" {' '.join(row)}".endswith(" ".join(["", *labels]))
+        ):
+            rows[i] = ["", *labels]
+    return _rebuilt(grid, rows)
+
+
+def _rows(grid: Grid) -> list[list[str]]:
+    ends = grid.filled.shape[1] - grid.filled[:, ::-1].argmax(axis=1)
+    return [row[:end] for row, end in zip(grid.text.tolist(), ends, strict=True)]
+
+
+def _with_whole_label(row: list[str]) -> list[str]:
+    last = max((j for j, cell in enumerate(row) if is_word(cell)), default=0)
+    label, rest = row[: last + 1], row[last + 1 :]
+    counts_columns = len(rest) > 1 and is_numbering([cell.strip("().") for cell in rest])
+    # A number among the words is more likely a value, with a stray word after it.
+    plain = all(
+        is_word(cell) or cell in "-&/"
+        for cell in label[bool(re.fullmatch(r"\(?\d+[.)]", row[0])) :]
+    )
+    return [" ".join(label), *rest] if rest and plain and not counts_columns else row
+
+
+def _rebuilt(grid: Grid, rows: list[list[str]]) -> Grid:
+    built = build_grid(grid.source, zip(grid.row_numbers.tolist(), rows, strict=True), grid.style)
+    return replace(built, separator=grid.separator, headed=grid.headed).trimmed()
+
+
+def with_mean_and_sd_apart(grid: Grid) -> Grid:
+    """Split a column headed ``M (SD)`` in two."""
+    for top, j in np.argwhere(grid.filled[:10] & ~grid.numeric[:10]):
+        if _MEAN_AND_SD.fullmatch(str(grid.text[top, j])):
+            rows = grid.text.tolist()
+            for i, row in enumerate(rows):
+                match = _VALUE_AND_SD.fullmatch(row[j])
+                pair = [match[1], match[2] or match[3]] if match else [row[j], ""]
+                row[j : j + 1] = ["Mean", "SD"] if i == top else pair
+            return _rebuilt(grid, rows)
+    return grid
+
+
+def coefficients_only(grid: Grid) -> Grid:
+    """Drop the rows of p-values, counts and intervals that stand under each row of coefficients."""
+    for j in range(min(3, grid.text.shape[1])):
+        cells = grid.text[:, j].tolist()
+        if sum(bool(_COEFFICIENT.fullmatch(cell)) for cell in cells) > 1:
+            note(f"{grid.source}: read the coefficients, without their p-values and counts.")
+            rows = [i for i, cell in enumerate(cells) if not _BESIDE_COEFFICIENT.fullmatch(cell)]
+            return grid[rows, np.arange(grid.text.shape[1]) != j].trimmed()
+    unlabelled = np.flatnonzero(~grid.filled[:, 0] & ~grid.numeric.all(axis=1))
+    under = [
+        i for i in unlabelled if i > 1 and grid.filled[i - 1, 0] and not grid.numeric[i - 1, 0]
+    ]
+    extra = [i for i in under if all(map(_INTERVAL.fullmatch, filter(None, grid.text[i].tolist())))]
+    if len(extra) > 1:
+        note(f"{grid.source}: left out the bracketed figures under each row.")
+        return grid[np.setdiff1d(np.arange(len(grid)), extra), :]
+    return grid
