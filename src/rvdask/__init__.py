@@ -1,1 +1,53 @@
-"""Random samples whose sample mean and covariance are exact, at any size."""
+"""Random samples whose *sample* mean and covariance are exact, at any size."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from rvdask.api import (
+    correct,
+    generate,
+    moments,
+    nearest_correlation,
+    open,
+    probability_vectors,
+    read_target,
+    report,
+    run,
+    transition_matrices,
+    verify,
+)
+from rvdask.core.errors import InputError, RvdaskError, StoreError
+from rvdask.core.version import __version__ as __version__
+
+__all__ = [
+    "InputError",
+    "Moments",
+    "Report",
+    "RvdaskError",
+    "StoreError",
+    "Target",
+    "correct",
+    "generate",
+    "moments",
+    "nearest_correlation",
+    "open",
+    "probability_vectors",
+    "read_target",
+    "report",
+    "run",
+    "transition_matrices",
+    "verify",
+]
+
+if _TYPE_CHECKING:
+    from rvdask.core.summary import Moments
+    from rvdask.core.target import Target
+    from rvdask.diagnostics.findings import Report
+else:
+    # These need NumPy and Numba, which `rvdask --help` should not wait for.
+    _HOMES = {"Moments": "core.summary", "Target": "core.target", "Report": "diagnostics.findings"}
+
+    def __getattr__(name: str) -> type:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'rvdask' has no attribute {name!r}")
+        return getattr(_import_module(f"rvdask.{_HOMES[name]}"), name)

@@ -22,6 +22,10 @@ class StoreError(RvdaskError):
     """A store is unfinished, damaged, out of reach or held by another run."""
 
 
+class DamagedError(StoreError):
+    """A store cannot be read: it is unfinished, or a file is not what was written."""
+
+
 class ClusterError(RvdaskError):
     """The scheduler or its workers cannot do the job."""
 

@@ -7,7 +7,7 @@ and a transition matrix is one row of ``states ** 2`` values.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +20,7 @@ BLOCK_VALUES = 2**17
 MIN_BLOCK_ROWS = 1024
 CHUNK_BYTES = 2**25
 MAX_CHUNK_BYTES = 2**31 - 1
+MAX_CHUNKS = 50_000_000
 #: Tasks grow beyond a chunk so that a pass has at most about twice this many.
 TASKS = 2**14
 #: A task takes at least this many rows per component, so its k x k result is small beside them.
@@ -109,10 +110,21 @@ class Tiling:
         indices = range(span.rows.start // self.row_step, _ceil(span.rows.stop, self.row_step))
         return (self.tile(group, index) for group in groups for index in indices)
 
+    def under(self, span: Span) -> range:
+        """Return the numbers of the tiles that overlap a part of one batch, or whole batches."""
+        last = self.holding(span.batches[-1], span.rows[-1])
+        return range(
+            self.number(self.holding(span.batches[0], span.rows[0])), self.number(last) + 1
+        )
+
+    def holding(self, batch: int, row: int) -> Tile:
+        """Return the tile that a row is in."""
+        return self.tile(batch // self.batch_step, row // self.row_step)
+
     def widened(self, span: Span) -> Span:
         """Return the least span of whole tiles that holds a span."""
-        first = self.tile(span.batches[0] // self.batch_step, span.rows[0] // self.row_step)
-        last = self.tile(span.batches[-1] // self.batch_step, span.rows[-1] // self.row_step)
+        first = self.holding(span.batches[0], span.rows[0])
+        last = self.holding(span.batches[-1], span.rows[-1])
         return Span(
             range(first.batches.start, last.batches.stop), range(first.rows.start, last.rows.stop)
         )
@@ -160,6 +172,10 @@ class Layout:
     def chunk_bytes(self) -> int:
         return self.chunks.batch_step * self.chunks.row_step * self.row_bytes
 
+    def dims(self, row_dims: Iterable[str]) -> tuple[str, ...]:
+        """Return the names of all the axes, given those of one row."""
+        return (*(("batch", "sample") if self.batches else ("sample",)), *row_dims)
+
     def visible(self, batch_and_row: tuple[int, int]) -> tuple[int, ...]:
         """Drop the batch axis where the sample has none."""
         return batch_and_row if self.batches else batch_and_row[1:]
@@ -195,6 +211,11 @@ class Layout:
             raise InputError(
                 f"chunk_rows={wanted:,} makes chunks of 2 GiB or more, and each worker holds one. "
                 f"Use at most {MAX_CHUNK_BYTES // self.row_bytes:,}, or leave it out."
+            )
+        if math.prod(chunks.grid) > MAX_CHUNKS:
+            raise InputError(
+                f"This sample would have {math.prod(chunks.grid):,} chunks, and the limit is "
+                f"{MAX_CHUNKS:,}. Raise chunk_rows, or draw fewer rows."
             )
         return chunks
 

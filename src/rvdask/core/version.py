@@ -1,3 +1,25 @@
-"""The version of this package."""
+"""The version of this package, and of what its results depend on."""
+
+import sys
+from functools import cache
+from pathlib import Path
 
 __version__ = "0.1.0"
+
+
+def library_versions() -> dict[str, str]:
+    """Return the versions of Python, of rvdask, and of the numerical libraries in use."""
+    loaded = (name for name in ("numpy", "scipy", "numba", "dask") if name in sys.modules)
+    versions = {name: sys.modules[name].__version__ for name in loaded}
+    return {"rvdask": __version__, "python": sys.version.split()[0], **versions}
+
+
+@cache
+def build() -> str:
+    """Return the version with a digest of the source, which tells two checkouts apart."""
+    import hashlib
+
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
+        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{__version__} ({digest.hexdigest()[:8]})"

@@ -10,17 +10,18 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 from rvdask.core.errors import InputError, suggestion
 from rvdask.jobs import values
 
-METHODS = ("symmetric", "tyanev", "cholesky", "pca", "nearest")
-SAMPLERS = ("random", "sobol", "halton", "systematic", "circles")
-LAWS = (
+Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest"]
+Sampler = Literal["random", "sobol", "halton", "systematic", "circles"]
+Law = Literal[
     "dirichlet", "exponential", "normal", "triangular", "piecewise", "two-state",
     "marginal-exponential", "marginal-normal",
-)  # fmt: skip
+]  # fmt: skip
+METHODS, SAMPLERS, LAWS = get_args(Method), get_args(Sampler), get_args(Law)
 
 
 class UnknownOptionError(InputError, TypeError):
@@ -115,7 +116,10 @@ OPTIONS: dict[str, Option] = {
     ),
     **_group(
         "Output",
-        out=(values.PATH, "A Zarr store (.zarr, or no suffix), or a .csv, .npy, .parquet or .xlsx."),
+        out=(
+            values.PATH,
+            "A Zarr store (.zarr, or no suffix), or a .csv, .npy, .parquet or .xlsx.",
+        ),
         dtype=(values.DTYPE, "The type of the result's values.", "float64"),
         chunk_rows=(values.COUNT, "The rows in each chunk. Default: about 32 MiB of them."),
         overwrite=(values.SWITCH, "Replace another job's result, or mend this job's.", False),

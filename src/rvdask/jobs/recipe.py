@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from rvdask.core.promise import Promise
-from rvdask.maps.base import Map
+from rvdask.maps.base import Map, Parameters
 from rvdask.samplers.source import Source
+from rvdask.store.columns import Beside
 
 if TYPE_CHECKING:
     from rvdask.core.summary import Moments
     from rvdask.engine.graphs import Feed
-    from rvdask.store.columns import Column
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,12 @@ class Recipe:
         The Dask array that the source's rows come from, for a sample that the user has.
     raw
         The raw rows' moments, if resolving the job has measured them already.
-    columns
+    beside
         What the input had beside its values, to be kept along ``sample``.
+    restore
+        Turns the resulting ``DataArray`` into the kind that the input came in.
+    remarks
+        Figures that follow from the fitted map, for the result's attributes.
     """
 
     job: dict[str, Any]
@@ -46,7 +50,9 @@ class Recipe:
     batches: int | None = None
     feed: Feed | None = None
     raw: Moments | None = None
-    columns: Mapping[str, Column] = field(default_factory=dict)
+    beside: Beside = field(default_factory=Beside)
+    restore: Callable[[Any], Any] = lambda array: array
+    remarks: Callable[[Parameters], dict[str, float]] = lambda parameters: {}
 
 
 @dataclass(frozen=True, eq=False)

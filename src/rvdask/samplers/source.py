@@ -1,10 +1,16 @@
 """What the pipeline asks of anything that supplies raw rows."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 from rvdask.core.arrays import Array
 from rvdask.core.layout import Tile
 from rvdask.samplers.streams import Streams
+
+if TYPE_CHECKING:
+    from rvdask.samplers.supplied import Pieces
 
 
 class Source(ABC):
@@ -26,3 +32,7 @@ class Source(ABC):
     def weights(self, block: Tile) -> Array | None:
         """Return the relative weights of a block's rows, if they are not all equal."""
         return None
+
+    def fed(self, pieces: Pieces) -> Source:
+        """Return this source, ready to read the pieces of input that a task was given."""
+        return self

@@ -1,0 +1,6 @@
+"""``python -m rvdask``."""
+
+from rvdask.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,533 @@
+"""The public functions. Each hands its options to `rvdask.jobs`, which it imports when called.
+
+An option that is left at None was not given, and resolves to the default that its
+description states.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from rvdask.core.errors import InputError
+from rvdask.jobs import jobfile
+from rvdask.jobs.options import Law, Method, Sampler, check_names, parse
+from rvdask.jobs.signatures import options_of, takes_options
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from numpy.typing import ArrayLike, DTypeLike
+    from xarray import DataArray
+
+    from rvdask.core.summary import Moments
+    from rvdask.core.target import Target
+    from rvdask.diagnostics.findings import Report
+    from rvdask.jobs.verification import Verification
+
+    Count: TypeAlias = int | float | str
+    Location: TypeAlias = str | os.PathLike[str]
+    Data: TypeAlias = ArrayLike | Location
+    Names: TypeAlias = Sequence[str] | str
+    Marginals: TypeAlias = Sequence[Any] | Mapping[str, Any] | Location
+    Scheduler: TypeAlias = Location | Client
+
+
+@takes_options
+def generate(
+    n: Count,
+    *,
+    batches: Count | None = None,
+    mean: Data | None = None,
+    cov: Data | None = None,
+    corr: Data | None = None,
+    sd: Data | None = None,
+    like: Data | None = None,
+    k: int | None = None,
+    names: Names | None = None,
+    ddof: int | None = None,
+    repair: bool | None = None,
+    fixed: Data | None = None,
+    marginals: Marginals | None = None,
+    rank_corr: Data | None = None,
+    df: float | None = None,
+    columns: Names | None = None,
+    dropna: bool | None = None,
+    exact: bool | None = None,
+    method: Method | None = None,
+    seed: int | None = None,
+    key: str | None = None,
+    sampler: Sampler | None = None,
+    scramble: bool | None = None,
+    forced: int | None = None,
+    flip: Sequence[str | int] | str | int | None = None,
+    grid: Literal["midpoint", "interior"] | None = None,
+    per_circle: int | None = None,
+    antithetic: bool | None = None,
+    out: Location | None = None,
+    dtype: DTypeLike | None = None,
+    chunk_rows: Count | None = None,
+    overwrite: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> DataArray:
+    """Draw random vectors whose *sample* mean and covariance equal a target.
+
+    "Equal" means to within ``1e-12 + 2 eps (1 + max |mean| / sd)`` in units of the target's
+    standard deviations, over the whole sample or each whole batch. A slice is not exact.
+
+    Parameters
+    ----------
+    <options>
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, with dims ``(sample, component)`` or ``(batch, sample, component)``. It reads
+        from ``out`` if that is a store, and otherwise draws each slice on demand.
+
+    Raises
+    ------
+    InputError
+        If an option or the target cannot be used. Nothing is written.
+    StoreError
+        If the run stops part way, or another holds the store. The same call resumes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x = generate(1000, mean=[1, 2], cov=[[4, 2], [2, 5]], seed=1)
+    >>> np.cov(x, rowvar=False).round(12)
+    array([[4., 2.],
+           [2., 5.]])
+    """
+    return _sample("generate", locals())
+
+
+@takes_options
+def correct(
+    x: Any,
+    *,
+    mean: Data | None = None,
+    cov: Data | None = None,
+    corr: Data | None = None,
+    sd: Data | None = None,
+    like: Data | None = None,
+    k: int | None = None,
+    names: Names | None = None,
+    ddof: int | None = None,
+    repair: bool | None = None,
+    fixed: Data | None = None,
+    columns: Names | None = None,
+    dropna: bool | None = None,
+    method: Method | None = None,
+    weights: Data | None = None,
+    partial: bool | None = None,
+    key: str | None = None,
+    out: Location | None = None,
+    dtype: DTypeLike | None = None,
+    chunk_rows: Count | None = None,
+    overwrite: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Move an existing sample onto a target mean and covariance.
+
+    What the target leaves out stays as the sample has it: ``corr`` alone keeps the means and
+    standard deviations, and ``mean`` alone only shifts. ``x`` is never changed.
+
+    Parameters
+    ----------
+    x : array, DataFrame, DataArray or path
+        One row for each point. A path names a Zarr store or a table, and is read out of core.
+    <options>
+
+    Returns
+    -------
+    array, DataFrame or DataArray
+        The kind that came in, with its index, labels and other columns. A path gives a lazy
+        ``DataArray``.
+
+    Raises
+    ------
+    InputError
+        If a value is not a finite number, or the sample's rank is below the target's.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> y = correct(np.array([[1.0, 2], [2, 1], [4, 5], [7, 3]]), corr=0.8)
+    >>> np.corrcoef(y, rowvar=False).round(12)
+    array([[1. , 0.8],
+           [0.8, 1. ]])
+    """
+    return _sample("correct", _with_input(locals()))
+
+
+@takes_options
+def probability_vectors(
+    n: Count,
+    *,
+    states: int | Names | None = None,
+    law: Law | None = None,
+    alpha: Data | None = None,
+    sigma: float | None = None,
+    width: float | None = None,
+    base: float | None = None,
+    around: Data | None = None,
+    concentration: Data | None = None,
+    nonzeros: int | None = None,
+    exact: bool | None = None,
+    seed: int | None = None,
+    key: str | None = None,
+    out: Location | None = None,
+    dtype: DTypeLike | None = None,
+    chunk_rows: Count | None = None,
+    overwrite: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> DataArray:
+    """Draw random vectors that lie in [0, 1] and sum to 1.
+
+    ``exact`` applies with ``around``, and makes the sample's mean equal it.
+
+    Parameters
+    ----------
+    <options>
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, with dims ``(sample, state)``.
+
+    Examples
+    --------
+    >>> p = probability_vectors(500, around=[0.2, 0.8], concentration=30, seed=1)
+    >>> p.values.mean(axis=0).round(11)
+    array([0.2, 0.8])
+    """
+    return _sample("simplex", locals())
+
+
+@takes_options
+def transition_matrices(
+    n: Count,
+    *,
+    states: int | Names | None = None,
+    law: Law | None = None,
+    alpha: Data | None = None,
+    sigma: float | None = None,
+    width: float | None = None,
+    base: float | None = None,
+    around: Data | None = None,
+    concentration: Data | None = None,
+    nonzeros: int | None = None,
+    exact: bool | None = None,
+    seed: int | None = None,
+    key: str | None = None,
+    out: Location | None = None,
+    dtype: DTypeLike | None = None,
+    chunk_rows: Count | None = None,
+    overwrite: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> DataArray:
+    """Draw random Markov transition matrices, whose rows are independent probability vectors.
+
+    ``exact`` applies with ``around``, and makes the sample's mean equal it.
+
+    Parameters
+    ----------
+    <options>
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, with dims ``(sample, from_state, to_state)``.
+
+    Examples
+    --------
+    >>> transition_matrices(10, states=["up", "down"], seed=1).shape
+    (10, 2, 2)
+    """
+    return _sample("markov", locals())
+
+
+def run(job: Location, **overrides: Any) -> Any:
+    """Run a job file.
+
+    Parameters
+    ----------
+    job : path
+        A TOML file that holds ``command`` (``generate`` by default), ``input`` for
+        ``correct``, and options. Its paths are relative to the file. A store stands for the
+        job that wrote it.
+    **overrides
+        Options that replace the file's. None removes one.
+
+    Returns
+    -------
+    object
+        What the job's command returns.
+    """
+    return _sample(*read_job(job, overrides))
+
+
+@takes_options
+def open(store: Location, *, storage_options: Mapping[str, Any] | None = None) -> DataArray:
+    """Open a finished store.
+
+    Parameters
+    ----------
+    store : path or URL
+    <options>
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy. Each chunk is checked against its digest as it is read.
+
+    Raises
+    ------
+    StoreError
+        If the store is unfinished; and on reading, if a chunk is lost or damaged.
+    """
+    options = parse(locals())
+    from rvdask.jobs import reading
+
+    return reading.open_store(options)
+
+
+@takes_options
+def verify(
+    store: Location,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Verification:
+    """Read a whole store, and check every chunk's digest and the sample's moments.
+
+    Parameters
+    ----------
+    store : path or URL
+    <options>
+
+    Returns
+    -------
+    Verification
+        With ``ok``, ``max_error``, ``tolerance`` and ``problems``. A damaged or unfinished
+        store is not an error: its ``problems`` name each fault.
+    """
+    options = parse(locals())
+    from rvdask.jobs import reading
+
+    return reading.verify(options)
+
+
+@takes_options
+def moments(
+    x: Any,
+    ddof: int = 1,
+    weights: Data | None = None,
+    *,
+    columns: Names | None = None,
+    dropna: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Moments:
+    """Measure a sample's mean and covariance, out of core and without cancellation.
+
+    Parameters
+    ----------
+    x : array, DataFrame, DataArray or path
+        Whatever `correct` takes.
+    <options>
+
+    Returns
+    -------
+    Moments
+        With ``count``, ``mean`` and ``cov``.
+
+    Examples
+    --------
+    >>> moments([[1e9], [1e9 + 1], [1e9 + 2], [1e9 + 3]]).cov
+    array([[1.66666667]])
+    """
+    options = parse(_with_input(locals()))
+    from rvdask.jobs import survey
+
+    return survey.moments(options)
+
+
+@takes_options
+def report(
+    x: Any,
+    *,
+    mean: Data | None = None,
+    cov: Data | None = None,
+    corr: Data | None = None,
+    sd: Data | None = None,
+    like: Data | None = None,
+    k: int | None = None,
+    names: Names | None = None,
+    ddof: int | None = None,
+    repair: bool | None = None,
+    fixed: Data | None = None,
+    marginals: Marginals | None = None,
+    rank_corr: Data | None = None,
+    df: float | None = None,
+    columns: Names | None = None,
+    dropna: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Report:
+    """Show how good a sample is: its defects, its outliers, and a battery of tests.
+
+    The target is the one that the options give, else a store's own, else the sample's own
+    moments.
+
+    Parameters
+    ----------
+    x : array, DataFrame, DataArray or path
+        Whatever `correct` takes, or any result of rvdask.
+    <options>
+
+    Returns
+    -------
+    Report
+        It prints, shows in a notebook, and has ``to_dict()`` and ``to_html()``.
+    """
+    options = parse(_with_input(locals()))
+    from rvdask.jobs import reporting
+
+    return reporting.report(options)
+
+
+@takes_options
+def read_target(
+    *,
+    mean: Data | None = None,
+    cov: Data | None = None,
+    corr: Data | None = None,
+    sd: Data | None = None,
+    like: Data | None = None,
+    k: int | None = None,
+    names: Names | None = None,
+    ddof: int | None = None,
+    repair: bool | None = None,
+    fixed: Data | None = None,
+    marginals: Marginals | None = None,
+    rank_corr: Data | None = None,
+    columns: Names | None = None,
+    dropna: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Target:
+    """Read and check a target, as `generate` would.
+
+    Parameters
+    ----------
+    <options>
+
+    Returns
+    -------
+    Target
+        With ``names``, ``mean``, ``cov`` and ``rank``.
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, or the matrix is not a valid covariance.
+
+    Examples
+    --------
+    >>> read_target(corr=0.5, sd=[1, 2]).cov
+    array([[1., 1.],
+           [1., 4.]])
+    """
+    options = parse(locals())
+    if "marginals" in options or "rank_corr" in options:
+        from rvdask.jobs import marginals
+
+        return marginals.target(options)
+    from rvdask.jobs import targets
+
+    return targets.resolve(options)
+
+
+@takes_options
+def nearest_correlation(
+    matrix: Any,
+    fixed: Data | None = None,
+    *,
+    columns: Names | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Any:
+    """Return the valid correlation matrix that is nearest in the Frobenius norm.
+
+    A covariance is repaired on the correlation scale, and keeps its variances.
+
+    Parameters
+    ----------
+    matrix : array_like, path or inline text
+    <options>
+
+    Returns
+    -------
+    array or DataFrame
+        The repaired matrix, in the kind that it came in.
+
+    Examples
+    --------
+    >>> nearest_correlation("1,1,0; 1,1,1; 0,1,1").round(4)
+    array([[1.    , 0.7607, 0.1573],
+           [0.7607, 1.    , 0.7607],
+           [0.1573, 0.7607, 1.    ]])
+    """
+    options = parse(locals())
+    from rvdask.jobs import repairs
+
+    return repairs.nearest_correlation(options.get("matrix"), options.without("matrix"))
+
+
+#: The commands that make a sample, and so may stand in a job file.
+COMMANDS: dict[str, Callable[..., Any]] = {
+    "generate": generate,
+    "correct": correct,
+    "simplex": probability_vectors,
+    "markov": transition_matrices,
+}
+
+
+def read_job(job: Location, overrides: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return a job file's command, and its options, which that command takes."""
+    command, given = jobfile.load(job, overrides)
+    inputs = ["input"] if command == "correct" else []
+    check_names(given, inputs + options_of(COMMANDS[command]), command)
+    return command, given
+
+
+def _with_input(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    if arguments["x"] is None:
+        raise InputError("x must be a sample or the path of one, not None.")
+    return {"input" if name == "x" else name: value for name, value in arguments.items()}
+
+
+def _sample(command: str, given: Mapping[str, Any]) -> Any:
+    options = parse(given)
+    from rvdask.jobs.pipeline import execute
+
+    return execute(command, options).result()

@@ -1,0 +1,116 @@
+"""The ``rvdask`` command: finds the subcommand, and turns its end into an exit code."""
+
+from __future__ import annotations
+
+import gc
+import shlex
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+import click
+
+from rvdask.cli.building import Printed
+from rvdask.cli.voice import Voice
+from rvdask.core.errors import DamagedError, InputError, RvdaskError, suggestion
+from rvdask.core.text import redacted
+from rvdask.core.version import __version__
+
+BAD_INPUT, STOPPED = 2, 3
+
+#: Each command's module and its name there. They are imported when they are needed.
+_COMMANDS = {
+    "generate": "sampling:generate",
+    "correct": "sampling:correct",
+    "simplex": "sampling:simplex",
+    "markov": "sampling:markov",
+    "run": "sampling:run",
+    "verify": "stores:verify",
+    "report": "reports:command",
+    "check": "check:command",
+    "repair": "repair:command",
+    "export": "stores:export",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
+        if cmd_name not in _COMMANDS:
+            raise click.UsageError(
+                f"No such command {cmd_name!r}.{suggestion(cmd_name, _COMMANDS)}"
+            )
+        module, name = _COMMANDS[cmd_name].split(":")
+        found: click.Command = getattr(import_module(f"rvdask.cli.{module}"), name)
+        return found
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="rvdask %(version)s")
+def rvdask() -> None:
+    """Random samples whose sample mean and covariance are exact, at any size.
+
+    Exit codes: 0 done, or already done; 1 a check failed; 2 bad input, and nothing was
+    written; 3 stopped part way, or another run holds the store: the same command resumes.
+    """
+
+
+def invoke(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit code."""
+    voice = Voice(as_json="--json" in arguments)
+    try:
+        with voice.listening():
+            result = rvdask.main(list(arguments), "rvdask", standalone_mode=False, obj=voice)
+    except click.exceptions.NoArgsIsHelpError as error:
+        print(error.format_message())
+        return BAD_INPUT
+    except click.ClickException as error:
+        message, code = redacted(error.format_message()), BAD_INPUT
+    except (InputError, DamagedError) as error:
+        message, code = str(error), BAD_INPUT
+    except RvdaskError as error:
+        message, code = f"{error}\n{_resumption(arguments)}", STOPPED
+    except (KeyboardInterrupt, click.Abort):
+        message, code = f"Stopped by a signal.\n{_resumption(arguments)}", STOPPED
+    except Exception as error:  # A scheduled job still gets its JSON, and never exit code 1.
+        if not isinstance(error, MemoryError | OSError):
+            sys.excepthook(type(error), error, error.__traceback__)
+        message, code = redacted(f"{type(error).__name__}: {error}"), STOPPED
+    else:
+        if not isinstance(result, Printed):  # --help or --version.
+            return 0
+        voice.conclude(result)
+        return result.exit_code
+    voice.fail(message)
+    return code
+
+
+def _resumption(arguments: Sequence[str]) -> str:
+    """Return the command that carries on, without the storage options, which may hold secrets."""
+    shown = []
+    for before, word in zip(["", *arguments], arguments, strict=False):
+        head, found, _ = word.partition("storage_options")
+        if before == "--storage-options":
+            word = "..."
+        elif word.startswith("--storage-options="):
+            word = "--storage-options=..."
+        elif found and head in ("", "--set="):
+            word = f"{head}storage_options=..."
+        shown.append(redacted(word))
+    return f"To resume: {shlex.join(['rvdask', *shown])}"
+
+
+def main() -> NoReturn:
+    """Run the process's command line. SIGTERM stops it as Ctrl-C does."""
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.default_int_handler)
+    # The libraries make a million objects that never die, and the collector would keep
+    # walking through them: for a fifth of a short run.
+    gc.set_threshold(200_000)
+    code = invoke(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

@@ -1,0 +1,98 @@
+"""The commands that make a sample."""
+
+from __future__ import annotations
+
+import time
+import tomllib
+from typing import Any
+
+import click
+
+from rvdask import api
+from rvdask.cli.building import Printed, command, with_progress
+from rvdask.core.errors import InputError
+from rvdask.jobs.options import parse
+from rvdask.jobs.signatures import options_of
+
+_DRY_RUN = click.Option(
+    ["--dry-run"], is_flag=True, help="Show the bytes, chunks, tasks and memory, and draw nothing."
+)
+_SET = click.Option(
+    ["--set", "settings"],
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Replace one of the job's options; with no value, remove it. May be repeated.",
+)
+
+
+@command("generate", options_of(api.generate), [_DRY_RUN])
+def generate(given: dict[str, Any]) -> Printed:
+    """Draw a sample with an exact mean and covariance.
+
+    A VECTOR or MATRIX is a file, a number, or inline text such as "7,-3;-3,7".
+    """
+    return _sample("generate", given)
+
+
+@command("correct", options_of(api.correct), [click.Argument(["input"]), _DRY_RUN])
+def correct(given: dict[str, Any]) -> Printed:
+    """Move an existing sample onto a target.
+
+    INPUT is a Zarr store or a table. What the target leaves out stays as the sample has it.
+    """
+    return _sample("correct", given)
+
+
+@command("simplex", options_of(api.probability_vectors), [_DRY_RUN])
+def simplex(given: dict[str, Any]) -> Printed:
+    """Draw probability vectors."""
+    return _sample("simplex", given)
+
+
+@command("markov", options_of(api.transition_matrices), [_DRY_RUN])
+def markov(given: dict[str, Any]) -> Printed:
+    """Draw Markov transition matrices."""
+    return _sample("markov", given)
+
+
+@command("run", extra=[click.Argument(["job"]), _SET, _DRY_RUN])
+def run(given: dict[str, Any]) -> Printed:
+    """Run a job file.
+
+    JOB is a TOML file, or a store, which stands for the job that wrote it.
+    """
+    name, options = api.read_job(given["job"], _overrides(given["settings"]))
+    return _sample(name, options | {"dry_run": given["dry_run"]})
+
+
+def _overrides(settings: tuple[str, ...]) -> dict[str, Any]:
+    overrides: dict[str, Any] = {}
+    for setting in settings:
+        name, equals, text = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE, such as seed=2, not {name!r}.")
+        overrides[name.strip().replace("-", "_")] = _setting(text.strip())
+    return overrides
+
+
+def _setting(text: str) -> Any:
+    """Read lists, tables and quoted text as TOML. The options read all else as a flag's text."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"] if text[0] in "[{\"'" else text
+    except tomllib.TOMLDecodeError:
+        return text
+    except IndexError:
+        return None
+
+
+def _sample(name: str, given: dict[str, Any]) -> Printed:
+    started, dry_run = time.monotonic(), given.pop("dry_run")
+    options = parse(with_progress(given))
+    if not dry_run:
+        options.require("out", '-o sample.zarr, or out = "sample.zarr" in a job file')
+
+    from rvdask.cli.summary import summarise_run
+    from rvdask.jobs.pipeline import execute
+
+    outcome = execute(name, options, dry_run)
+    return summarise_run(outcome, time.monotonic() - started)

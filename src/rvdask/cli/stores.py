@@ -1,0 +1,46 @@
+"""The commands that take a store."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from rvdask import api
+from rvdask.cli.building import Printed, command, with_progress
+from rvdask.core.text import byte_size
+from rvdask.jobs.options import parse
+from rvdask.jobs.signatures import options_of
+
+CHECK_FAILED = 1
+_STORE = click.Argument(["store"])
+
+
+@command("verify", options_of(api.verify), [_STORE])
+def verify(given: dict[str, Any]) -> Printed:
+    """Check every chunk of a store, and its moments."""
+    from rvdask.cli.summary import describe_error
+
+    result = api.verify(**with_progress(given))
+    figures = {name: getattr(result, name) for name in ("ok", "max_error", "tolerance", "problems")}
+    if result.ok:
+        error = describe_error(result.max_error, result.tolerance)
+        return Printed(figures, f"{given['store']} is sound.\n  error   {error}")
+    lines = [f"{given['store']} fails:", *(f"  {problem}" for problem in result.problems)]
+    if result._remedy:
+        figures["mend"] = result._remedy
+        needs = " (add your storage_options)" if "storage_options" in given else ""
+        lines.append(f"To mend it{needs}: {result._remedy}")
+    return Printed(figures, "\n".join(lines), CHECK_FAILED)
+
+
+@command("export", [*options_of(api.verify), "overwrite"], [_STORE, click.Argument(["file"])])
+def export(given: dict[str, Any]) -> Printed:
+    """Copy a store into a .csv, .npy, .parquet or .xlsx file."""
+    from rvdask.jobs import reading
+
+    given["out"] = given.pop("file")
+    layout = reading.export(parse(with_progress(given))).record.layout
+    figures = {"status": "written", "out": given["out"], "bytes": layout.nbytes}
+    shape = " x ".join(f"{size:,}" for size in layout.shape)
+    return Printed(figures, f"Wrote {given['out']}: {shape}, {byte_size(layout.nbytes)} of values")

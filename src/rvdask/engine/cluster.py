@@ -1,0 +1,202 @@
+"""Running graphs on ``dask.distributed``, without ever waiting for ever."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+import warnings
+from collections.abc import Callable, Hashable
+from concurrent.futures import CancelledError, Future
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import distributed
+from distributed.scheduler import KilledWorker, NoWorkerError
+
+from rvdask.core.errors import ClusterError, InputError, RvdaskError
+from rvdask.core.version import build
+from rvdask.core.waiting import timeout
+from rvdask.engine.graphs import Graph, mismatch
+
+Result = TypeVar("Result")
+
+_POLL_SECONDS = 0.25
+_CLOSING_SECONDS = 5.0
+#: Tries again a task that failed to read a user's array. Our own I/O has its own patience.
+_INPUT_RETRIES = 2
+
+
+class Cluster:
+    """A client, with a watch on its scheduler and its workers."""
+
+    is_remote = True
+
+    def __init__(self, where: Any, workers: int) -> None:
+        self._patience, self._owned = timeout(), []
+        self._name = where if isinstance(where, str) else "the client's scheduler"
+        try:
+            self._client = self._connect(where, workers) if isinstance(where, str) else where
+            if self._client.status != "running":
+                raise InputError(f"The Client is {self._client.status}. Give one that is running.")
+            self._name = self._client.scheduler.address
+            self._check_builds()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def parallelism(self) -> int:
+        return max(sum(self._ask(self._client.nthreads).values()), 1)
+
+    def run(self, graph: Graph, keys: list[Hashable], report: Callable[[int], None]) -> list[Any]:
+        retries = _INPUT_RETRIES if graph.is_fed else 0
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # It is one shared node.
+            futures = self._ask(
+                lambda: self._client.get(graph.tasks, keys, sync=False, retries=retries)
+            )
+        try:
+            return list(
+                self._watch(_in_thread(lambda: self._client.gather(futures)), graph, report)
+            )
+        except (KilledWorker, NoWorkerError) as error:
+            raise ClusterError(
+                "The workers kept dying, or are all gone. Look in their logs for the cause, which "
+                "is often too little memory."
+            ) from error
+        except (CancelledError, distributed.comm.CommClosedError) as error:
+            raise ClusterError(
+                f"The scheduler at {self._name} went away or cancelled the job."
+            ) from error
+        finally:
+            if not all(future.done() for future in futures):
+                with suppress(Exception):
+                    _in_thread(lambda: self._client.cancel(futures)).result(_CLOSING_SECONDS)
+
+    def check(self, probe: Callable[[], bool], what: str) -> None:
+        """Refuse to start unless every worker can see something that the client has made."""
+        seen = self._ask(lambda: self._client.run(probe, on_error="return"), patience=2)
+        for worker, answer in seen.items():
+            if answer is not True:
+                cause = f" ({answer})" if isinstance(answer, RvdaskError) else ""
+                raise InputError(
+                    f"The worker at {worker} cannot see {what}{cause}. Use a folder that every "
+                    "host mounts at the same path, or an object store that all may write."
+                )
+
+    def close(self) -> None:
+        while self._owned:
+            with suppress(Exception):
+                _in_thread(self._owned.pop().close).result(_CLOSING_SECONDS)
+
+    def _connect(self, where: str, workers: int) -> Any:
+        settings: dict[str, Any] = {"set_as_default": False, "timeout": self._patience}
+        if where == "local":
+            settings["address"] = self._ask(lambda: _local_cluster(workers), patience=2)
+            self._owned.append(settings["address"])
+        elif is_address(where):
+            settings["address"] = where
+        else:
+            settings["scheduler_file"] = self._await_file(where)
+        client = self._ask(lambda: distributed.Client(**settings))
+        self._owned.append(client)
+        return client
+
+    def _await_file(self, name: str) -> str:
+        """Wait for a scheduler's file, which a batch system may start beside this job."""
+        path, deadline = Path(name).expanduser(), time.monotonic() + self._patience
+        while not path.is_file():
+            if time.monotonic() > deadline:
+                raise self._gave_up(f"The scheduler file {path} did not appear")
+            time.sleep(_POLL_SECONDS)
+        return str(path)
+
+    def _check_builds(self) -> None:
+        def their_build() -> str | None:  # Nested, so that it is sent by value.
+            try:
+                from rvdask.core.version import build
+            except ImportError:
+                return None
+            return build()
+
+        deadline = time.monotonic() + self._patience
+        while not self._ask(self._client.nthreads):
+            if time.monotonic() > deadline:
+                raise self._no_workers()
+            time.sleep(_POLL_SECONDS)
+        answers = self._ask(lambda: self._client.run(their_build, on_error="ignore"))
+        builds = {f"The worker at {worker}": theirs for worker, theirs in answers.items()}
+        builds["The scheduler"] = self._ask(lambda: self._client.run_on_scheduler(their_build))
+        for who, theirs in builds.items():
+            if theirs != build():
+                raise mismatch(who, theirs, build())
+
+    def _watch(self, result: Future[Any], graph: Graph, report: Callable[[int], None]) -> Any:
+        last_staffed = time.monotonic()
+        while True:
+            with suppress(TimeoutError):
+                result.exception(_POLL_SECONDS)
+            if result.done():
+                return result.result()
+            workers, done = self._ask(
+                lambda: self._client.run_on_scheduler(_status, graph.leaf_name)
+            )
+            report(done)
+            if workers:
+                last_staffed = time.monotonic()
+            elif time.monotonic() - last_staffed > self._patience:
+                raise self._no_workers()
+
+    def _ask(self, question: Callable[[], Result], patience: int = 1) -> Result:
+        """Call the cluster. A silent peer can hold such a call past any timeout of Dask's."""
+        try:
+            return _in_thread(question).result(self._patience * patience)
+        except TimeoutError:
+            raise self._gave_up(f"The scheduler at {self._name} did not answer") from None
+        except (OSError, RuntimeError, ValueError) as error:
+            raise ClusterError(f"Cannot use the scheduler at {self._name}: {error}") from error
+
+    def _no_workers(self) -> ClusterError:
+        return self._gave_up(f"The scheduler at {self._name} had no workers")
+
+    def _gave_up(self, what: str) -> ClusterError:
+        return ClusterError(f"{what} within {self._patience:g} s. RVDASK_TIMEOUT sets that time.")
+
+
+def is_address(where: str) -> bool:
+    """Tell ``tcp://host:8786`` or ``host:8786`` from the path of a scheduler file."""
+    return "://" in where or where.rpartition(":")[2].isdigit()
+
+
+def _local_cluster(workers: int) -> Any:
+    return distributed.LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def _status(leaf_name: str, dask_scheduler: Any) -> tuple[int, int]:
+    """Return how many workers the scheduler has, and how many leaves are done."""
+    group = dask_scheduler.task_groups.get(leaf_name)
+    done = sum(group.states[state] for state in ("memory", "released", "forgotten")) if group else 0
+    return len(dask_scheduler.workers), done
+
+
+def _in_thread(function: Callable[[], Result]) -> Future[Result]:
+    """Start a call that can be abandoned: an executor would wait for it at exit."""
+    future: Future[Result] = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    return future

@@ -1,0 +1,141 @@
+"""Where a store's files live, and how passing faults there are ridden out."""
+
+from __future__ import annotations
+
+import errno
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import TypeVar
+
+from rvdask.core.buffers import Bytes
+from rvdask.core.errors import StoreError
+from rvdask.core.waiting import checkpoint, timeout
+
+Result = TypeVar("Result")
+
+RECORDS = "_rvdask"
+CLAIM = f"{RECORDS}/claim"
+#: The ending of a local file that is still being written.
+PARTIAL = ".rvdask-partial"
+
+_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_LASTING = _FULL | {errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP}
+_REFUSALS = (
+    PermissionError, FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError,
+)  # fmt: skip
+
+
+class RefusedError(StoreError):
+    """The storage refused an operation, for a reason that waiting would not cure."""
+
+
+class Backend(ABC):
+    """A folder of files that are each written whole or not at all. It travels to the workers."""
+
+    def __init__(self, location: str) -> None:
+        self.location = location
+        self.patience = timeout()
+
+    def __str__(self) -> str:
+        return self.shown(self.location)
+
+    def shown(self, text: str) -> str:
+        """Return text with this backend's credentials hidden."""
+        return text
+
+    @abstractmethod
+    def read(self, key: str, limit: int | None = None) -> Bytes | None:
+        """Return a file, or its first ``limit`` bytes, or None if there is no such file."""
+
+    @abstractmethod
+    def write(self, key: str, content: bytes | Bytes) -> None:
+        """Put a whole file in place of whatever was there."""
+
+    @abstractmethod
+    def flush(self, keys: Iterable[str]) -> None:
+        """Make sure that files just written would outlive a power cut."""
+
+    @abstractmethod
+    def names(self, folder: str = "") -> list[str]:
+        """Return what a folder holds, or nothing if there is no such folder."""
+
+    @abstractmethod
+    def delete(self, key: str) -> None:
+        """Remove a file or a whole folder, if it is there."""
+
+    @abstractmethod
+    def claim(self) -> AbstractContextManager[Claim]:
+        """Become the only writer, or raise `StoreError` if another is alive."""
+
+    def sweep(self, folder: str) -> None:  # noqa: B027  (only some backends leave any)
+        """Remove the half-written files that a killed run left in a folder."""
+
+    def shortfall(self, size: int, replaced: Iterable[str]) -> int:
+        """Return how many of ``size`` bytes do not fit, once the folders ``replaced`` are gone."""
+        return 0
+
+    def _is_passing(self, error: Exception) -> bool:
+        return (
+            isinstance(error, OSError)
+            and not isinstance(error, _REFUSALS)
+            and error.errno not in _LASTING
+        )
+
+    def _patiently(self, doing: str, key: str, action: Callable[[], Result]) -> Result:
+        """Repeat an action until it works, fails for good, or has failed for too long."""
+        deadline, pause = time.monotonic() + self.patience, 0.05
+        while True:
+            try:
+                return action()
+            except Exception as error:
+                passing = self._is_passing(error)
+                if not passing or time.monotonic() + pause > deadline:
+                    failure = self._failure(f"{doing} {self.location}/{key}", error, passing)
+                    break
+            checkpoint(pause)
+            pause = min(2 * pause, 2.0)
+        # Raised outside the handler, so that the cause, which may quote a secret, is not chained.
+        raise failure
+
+    def _failure(self, doing: str, error: Exception, passing: bool) -> StoreError:
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        message = self.shown(f"Cannot {doing.rstrip('/')}: {cause.rstrip('.')}.")
+        if passing:
+            return StoreError(f"{message} Gave up after {self.patience:g} s (RVDASK_TIMEOUT).")
+        full = getattr(error, "errno", None) in _FULL
+        return RefusedError(message + (" Free some space on that disk." if full else ""))
+
+
+@dataclass(frozen=True)
+class Claim:
+    """The right to write a store: ``key`` holds ``token``, and ``successor`` does not exist.
+
+    Workers outlive a killed client, so a task checks the claim before each chunk.
+    """
+
+    backend: Backend
+    key: str
+    token: bytes
+    successor: str | None = None
+
+    def holds(self) -> bool:
+        content = self.backend.read(self.key, len(self.token))
+        if content is None or content.tobytes() != self.token:
+            return False
+        return self.successor is None or self.backend.read(self.successor) is None
+
+    def check(self) -> None:
+        checkpoint()
+        if not self.holds():
+            raise StoreError(
+                f"This run no longer holds {self.backend}: another run took it over, it was "
+                "removed, or a worker cannot see it."
+            )
+
+
+def held_elsewhere(backend: Backend) -> StoreError:
+    """Return the error for a store whose writer is alive."""
+    return StoreError(f"Another run is writing {backend}. Wait for it to end, or stop it.")

@@ -1,0 +1,120 @@
+"""A store under a URL, such as ``s3://bucket/name.zarr``, reached through fsspec."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, suppress
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.buffers import Bytes
+from rvdask.core.errors import InputError, import_extra
+from rvdask.core.text import redacted
+from rvdask.store.backend import Backend, Claim
+from rvdask.store.lease import lease
+
+#: botocore's faults of the connection. They are named, so that botocore need not be imported.
+_NETWORK_FAULTS = {
+    "ConnectionError", "HTTPClientError", "IncompleteReadError", "ResponseStreamingError",
+    "ClientError", "ClientConnectionError", "ClientPayloadError", "FSTimeoutError",
+}  # fmt: skip
+
+
+class Bucket(Backend):
+    """An object is durable, and whole, once its put returns."""
+
+    def __init__(self, url: str, storage_options: Mapping[str, Any]) -> None:
+        super().__init__(url.rstrip("/"))
+        self.storage_options = dict(storage_options)
+        self._silence = self.patience
+        if redacted(url) != url:
+            raise InputError(
+                f"{self} holds a password or a query. Put credentials in the environment or in "
+                "storage_options, which keeps them out of logs and messages."
+            )
+        self._connect()
+
+    def shown(self, text: str) -> str:
+        return redacted(text, self.storage_options)
+
+    def _connect(self) -> tuple[Any, str]:
+        """Return the file system, which fsspec keeps for each process, and the store's path."""
+        import fsspec
+
+        settings: dict[str, Any] = {"use_listings_cache": False} | self.storage_options
+        is_s3 = self.location.startswith(("s3://", "s3a://"))
+        if is_s3:
+            import_extra("s3fs", "s3")
+            # The retries are ours alone, so that giving up takes the stated time.
+            limits = {"retries": {"total_max_attempts": 1}, "read_timeout": self._silence}
+            settings["config_kwargs"] = limits | settings.get("config_kwargs", {})
+        try:
+            system, root = fsspec.url_to_fs(self.location, **settings)
+        except (ImportError, TypeError, ValueError) as error:
+            raise InputError(self.shown(f"Cannot use {self.location}: {error}")) from None
+        if is_s3:
+            system.retries = 1
+        return system, root
+
+    def read(self, key: str, limit: int | None = None) -> Bytes | None:
+        system, root = self._connect()
+
+        def action() -> Bytes | None:
+            span = {"start": 0, "end": limit} if limit else {}
+            try:
+                return np.frombuffer(system.cat_file(f"{root}/{key}", **span), np.uint8)
+            except FileNotFoundError:
+                return None
+
+        return self._patiently("read", key, action)
+
+    def write(self, key: str, content: bytes | Bytes) -> None:
+        system, root = self._connect()
+        self._patiently("write", key, lambda: system.pipe_file(f"{root}/{key}", bytes(content)))
+
+    def create(self, key: str, content: bytes) -> None:
+        """Write a file unless there is one, in a single step."""
+        system, root = self._connect()
+
+        def action() -> None:
+            with suppress(FileExistsError):
+                system.pipe_file(f"{root}/{key}", content, mode="create")
+
+        self._patiently("write", key, action)
+
+    def flush(self, keys: Iterable[str]) -> None:
+        pass
+
+    def names(self, folder: str = "") -> list[str]:
+        system, root = self._connect()
+        path = f"{root}/{folder}".rstrip("/")
+
+        def action() -> list[str]:
+            try:
+                return list(system.ls(path, detail=False))
+            except FileNotFoundError:
+                return []
+
+        entries = [entry.removeprefix(path) for entry in self._patiently("list", folder, action)]
+        if not folder and "" in entries:
+            raise InputError(f"{self} is a file, and a Zarr store is a folder. Use another path.")
+        return [entry.strip("/") for entry in entries if entry.strip("/")]
+
+    def delete(self, key: str) -> None:
+        system, root = self._connect()
+
+        def action() -> None:
+            # One by one: a bulk removal reads its paths as patterns, and hides its failures.
+            for path in system.find(f"{root}/{key}"):
+                with suppress(FileNotFoundError):
+                    system.rm_file(path)
+
+        self._patiently("remove", key, action)
+
+    def claim(self) -> AbstractContextManager[Claim]:
+        return lease(self)
+
+    def _is_passing(self, error: Exception) -> bool:
+        kinds = {kind.__name__ for kind in type(error).__mro__}
+        return super()._is_passing(error) or bool(kinds & _NETWORK_FAULTS)

@@ -1,0 +1,165 @@
+"""A store in a local or network folder."""
+
+from __future__ import annotations
+
+import errno
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import takewhile
+from pathlib import Path
+
+import numpy as np
+
+from rvdask.core.buffers import PAGE, Bytes
+from rvdask.core.errors import InputError
+from rvdask.store.backend import CLAIM, PARTIAL, Backend, Claim, held_elsewhere
+from rvdask.store.locks import locked_file
+
+#: From this size, a write goes straight to the disk.
+_DIRECT_BYTES = 2**20
+
+
+class Folder(Backend):
+    """Files are written under a temporary name, flushed, and then renamed."""
+
+    def __init__(self, location: str) -> None:
+        # Absolute, because each worker has a working directory of its own.
+        self.root = Path(location).expanduser().resolve()
+        super().__init__(str(self.root))
+
+    def read(self, key: str, limit: int | None = None) -> Bytes | None:
+        def action() -> Bytes | None:
+            try:
+                with (self.root / key).open("rb") as file:
+                    content = np.empty(limit or os.fstat(file.fileno()).st_size, np.uint8)
+                    return content[: file.readinto(content.data)]
+            except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+                return None
+
+        return self._patiently("read", key, action)
+
+    def write(self, key: str, content: bytes | Bytes) -> None:
+        path = self.root / key
+
+        def action() -> None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if path.name == "0":  # A chunk, which has its folder to itself.
+                self.sweep(str(Path(key).parent))
+            draft = path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL}")
+            try:
+                _write_flushed(draft, np.frombuffer(content, np.uint8))
+                draft.replace(path)
+            except FileNotFoundError as error:  # A twin of this task swept the file away.
+                raise OSError(errno.EAGAIN, error.strerror) from error
+            finally:
+                draft.unlink(missing_ok=True)
+
+        self._patiently("write", key, action)
+
+    def flush(self, keys: Iterable[str]) -> None:
+        for folder in {parent for key in keys for parent in Path(key).parents}:
+            self._patiently("flush", str(folder), partial(_flush_folder, self.root / folder))
+
+    def names(self, folder: str = "") -> list[str]:
+        path = self.root / folder
+        if not folder and path.exists() and not path.is_dir():
+            raise InputError(f"{self} is a file, and a Zarr store is a folder. Use another path.")
+        return self._patiently(
+            "list",
+            folder,
+            lambda: [entry.name for entry in path.iterdir()] if path.is_dir() else [],
+        )
+
+    def delete(self, key: str) -> None:
+        path = self.root / key
+
+        def action() -> None:
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+
+        self._patiently("remove", key, action)
+
+    @contextmanager
+    def claim(self) -> Iterator[Claim]:
+        """Hold a lock that the system drops when its holder dies."""
+        path, token = self.root / CLAIM, secrets.token_hex(16).encode()
+        made = list(takewhile(lambda folder: not folder.exists(), path.parents))
+        try:
+            lock = self._patiently("write", CLAIM, lambda: locked_file(path, token))
+            if lock is None:
+                made = []
+                raise held_elsewhere(self)
+            with lock:
+                for folder in made:
+                    _flush_folder(folder.parent)
+                yield Claim(self, CLAIM, token)
+        finally:
+            for folder in made:  # Only an empty folder goes: a refused job leaves nothing.
+                with suppress(OSError):
+                    folder.rmdir()
+
+    def sweep(self, folder: str) -> None:
+        for draft in (self.root / folder).glob(f"*{PARTIAL}"):
+            draft.unlink(missing_ok=True)
+
+    def shortfall(self, size: int, replaced: Iterable[str]) -> int:
+        missing = size - free_bytes(self.root)
+        for folder in replaced if missing > 0 else ():
+            files = (path for path in (self.root / folder).rglob("*") if path.is_file())
+            missing -= sum(path.stat().st_size for path in files)
+        return max(missing, 0)
+
+
+def free_bytes(path: Path) -> int:
+    """Return the free space where a path is, or would be made."""
+    return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
+
+
+def _write_flushed(path: Path, content: Bytes) -> None:
+    with path.open("wb", buffering=0) as file:
+        done = _write_direct(file.fileno(), content)
+        while done < len(content):
+            done += file.write(content[done:].data)
+        os.fsync(file.fileno())
+
+
+def _write_direct(descriptor: int, content: Bytes) -> int:
+    """Write whole pages past the page cache, where the system allows, and return their size.
+
+    The data must reach the disk anyway. This spares a copy of it, and evicts nobody's cache.
+    """
+    done = 0
+    if sys.platform == "linux" and len(content) >= _DIRECT_BYTES:
+        import fcntl
+
+        flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_SETFL, flags | os.O_DIRECT)
+            done = os.write(descriptor, content[: len(content) // PAGE * PAGE].data)
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # The file system, or the alignment, rules it out.
+                raise
+        fcntl.fcntl(descriptor, fcntl.F_SETFL, flags)
+    return done
+
+
+def _flush_folder(folder: Path) -> None:
+    """Flush a folder's entries. Windows and some network file systems cannot, and need not."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,24 @@
+"""From what a user calls a store to the backend that holds it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rvdask.core.errors import InputError
+from rvdask.store.backend import Backend
+from rvdask.store.bucket import Bucket
+from rvdask.store.folder import Folder
+
+
+def is_url(location: str) -> bool:
+    """Tell a location that fsspec must reach from a local path."""
+    return "://" in location and not location.startswith("file://")
+
+
+def locate(location: str, storage_options: Mapping[str, Any] | None = None) -> Backend:
+    """Return the backend of a path or a URL."""
+    if is_url(location):
+        return Bucket(location, storage_options or {})
+    try:
+        return Folder(location.removeprefix("file://"))
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"Cannot use the path {location}: {error}") from None

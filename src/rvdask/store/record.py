@@ -1,0 +1,175 @@
+"""A store's record of its own job, and what a location is found to hold."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.errors import InputError, StoreError
+from rvdask.core.layout import Layout, Tiling
+from rvdask.store import encoding
+from rvdask.store.backend import PARTIAL, RECORDS, Backend
+from rvdask.store.encoding import GUARD, METADATA, Document
+
+FORMAT = 1
+SAMPLES = "samples"
+RECEIPTS = f"{RECORDS}/receipts"
+#: The prefixes of the arrays that hold a job's large options, and its map's parameters.
+JOB_ARRAY, MAP_ARRAY = f"{RECORDS}/job_", f"{RECORDS}/map_"
+_INLINE_VALUES = 1024
+
+
+@dataclass(frozen=True)
+class Record:
+    """All that is needed to read, verify or resume a store. It is the attributes of ``_rvdask``.
+
+    Attributes
+    ----------
+    job
+        The command and its resolved options, as JSON text.
+    job_arrays
+        The options that were arrays.
+    identity
+        A digest of the job and its fitted map, which every receipt repeats.
+    task_shape
+        The batches and the rows that one receipt covers.
+    arrays
+        The metadata of every array but the receipts.
+    digests
+        The digest of each chunk of every array but the samples and the receipts.
+    columns
+        The arrays along ``sample`` that `correct` kept, by the labels that they had.
+    weights, weight_scale
+        The label of the column that weighs the rows, and the power of two that it was
+        multiplied by to keep its squares in range.
+    order
+        The order that the input's columns had.
+    """
+
+    job: str
+    job_arrays: list[str]
+    identity: str
+    task_shape: list[int]
+    ddof: int
+    tolerance: float | None
+    states: int | None
+    arrays: dict[str, Document] = field(default_factory=dict)
+    digests: dict[str, list[int]] = field(default_factory=dict)
+    columns: dict[str, str] = field(default_factory=dict)
+    weights: str | None = None
+    weight_scale: float = 1.0
+    order: list[str] = field(default_factory=list)
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The job, with its large arrays as digests."""
+        return dict(json.loads(self.job))
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.arrays[SAMPLES]["dimension_names"])
+
+    @cached_property
+    def layout(self) -> Layout:
+        samples = self.arrays[SAMPLES]
+        shape, lead = samples["shape"], self.dims.index("sample") + 1
+        chunk_rows = int(np.prod(encoding.chunk_shape_of(samples)[:lead]))
+        batches = shape[0] if lead == 2 else None
+        return Layout(
+            shape[lead - 1], tuple(shape[lead:]), batches, samples["data_type"], chunk_rows
+        )
+
+    @cached_property
+    def tasks(self) -> Tiling:
+        return Tiling(self.layout.batches or 1, self.layout.n, *self.task_shape)
+
+    def document(self) -> Document:
+        """Return the metadata of ``_rvdask``."""
+        text = json.dumps(asdict(self), allow_nan=False)
+        return encoding.group_document({"record": text, "sha256": _sha256(text.encode())})
+
+
+def _sha256(content: Any) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def describe_job(job: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a job as it is recorded and compared: JSON values, and digests of large arrays."""
+
+    def plain(name: str, value: Any) -> Any:
+        if not isinstance(value, np.ndarray):
+            return value
+        if value.size <= _INLINE_VALUES:
+            return value.tolist()
+        # Adding zero turns -0.0 into 0.0.
+        digest = _sha256(np.ascontiguousarray(value + 0.0, "<f8").data)
+        return {"array": JOB_ARRAY + name, "sha256": digest}
+
+    return dict(json.loads(json.dumps({name: plain(name, job[name]) for name in job})))
+
+
+@dataclass(frozen=True)
+class Found:
+    """What one of our stores, or an empty place, holds.
+
+    ``record`` is None where no job has begun, or where its record is lost. ``members`` names
+    the top-level arrays that are ours to remove.
+    """
+
+    finished: bool = False
+    record: Record | None = None
+    members: tuple[str, ...] = ()
+    root: Document | None = None
+
+
+class ForeignError(InputError, StoreError):
+    """A location holds something that rvdask did not write."""
+
+
+def inspect(backend: Backend) -> Found:
+    """Find out what a location holds, changing nothing."""
+    names = [name for name in backend.names() if not name.endswith(PARTIAL)]
+    root = encoding.load(backend.read(METADATA)) if names else None
+    attributes = (root or {}).get("attributes")
+    version = attributes.get("rvdask_format") if isinstance(attributes, dict) else None
+    if root is None or version is None or RECORDS not in names:
+        if root is not None and GUARD in root:
+            return Found(members=_members(root[GUARD].get("members", ())), root=root)
+        if not names or (names == [RECORDS] and METADATA not in backend.names(RECORDS)):
+            return Found()
+        raise ForeignError(
+            f"{backend} is not an rvdask store, and is not empty (it holds {min(names)!r}). "
+            "rvdask never touches such a folder, even with overwrite. Use another path."
+        )
+    if version != FORMAT:
+        raise ForeignError(
+            f"{backend} has format {version!r}, and this rvdask reads format {FORMAT}. "
+            "Upgrade rvdask."
+        )
+    record = _read_record(backend)
+    if GUARD not in root:
+        listed = (root.get("consolidated_metadata") or {}).get("metadata", ())
+        return Found(True, record, _members(record.arrays if record else listed), root)
+    begun = record is not None and record.identity == root[GUARD].get("identity")
+    return Found(False, record if begun else None, _members(root[GUARD].get("members", ())), root)
+
+
+def _members(arrays: Any) -> tuple[str, ...]:
+    """Keep plain names only: these come from a file, and will be deleted."""
+    return tuple(name for name in arrays if re.fullmatch(r"\w+", name) and name != RECORDS)
+
+
+def _read_record(backend: Backend) -> Record | None:
+    document = encoding.load(backend.read(f"{RECORDS}/{METADATA}")) or {}
+    attributes = document.get("attributes", {})
+    text = attributes.get("record", "")
+    if attributes.get("sha256") != _sha256(text.encode()):
+        return None
+    return Record(**json.loads(text))

@@ -1,0 +1,53 @@
+import json
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from rvdask.cli.main import invoke
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+# S3 clients must never look for a cloud's metadata address.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real inputs, which is kept beside the project and not in it."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the folder of real inputs, ../shared/data, is absent")
+    return SHARED / "data"
+
+
+@pytest.fixture(scope="session")
+def published():
+    """The papers' figures."""
+    if not (SHARED / "published.json").is_file():
+        pytest.skip("the papers' figures, ../shared/published.json, are absent")
+    return json.loads((SHARED / "published.json").read_text())
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command line in this process, in an empty folder. Gives code, out, err and json."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        code = invoke([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        parsed = json.loads(out) if "--json" in arguments else None
+        return SimpleNamespace(code=code, out=out, err=err, json=parsed)
+
+    return run
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "sample.zarr"

@@ -1,0 +1,47 @@
+"""Judges samples with none of rvdask's code: plain xarray, and extended precision."""
+
+import numpy as np
+import xarray as xr
+
+
+def read(store, **options):
+    """Return a store's samples as a reader without rvdask sees them."""
+    with xr.open_zarr(store, chunks=None, **options) as dataset:
+        return dataset["samples"].values
+
+
+def exact_moments(x, ddof=1, weights=None):
+    x = np.asarray(x).astype(np.longdouble)
+    w = np.ones(len(x), np.longdouble) if weights is None else np.asarray(weights, np.longdouble)
+    centred = x - x[0]
+    shift = w @ centred / w.sum()
+    centred -= shift
+    return x[0] + shift, (centred.T * w) @ centred / (w.sum() - ddof * (w @ w) / w.sum())
+
+
+def max_error(x, mean, cov, ddof=1, weights=None):
+    """Return the largest error of a mean or a covariance, in units of the target's sd."""
+    cov = np.asarray(cov, np.longdouble)
+    found_mean, found_cov = exact_moments(x, ddof, weights)
+    sd = np.sqrt(np.diag(cov))
+    scale = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    errors = np.abs(found_mean - mean) * scale, np.abs(found_cov - cov) * np.outer(scale, scale)
+    return float(np.max([part.max() for part in errors]))
+
+
+def tolerance(mean, cov, dtype="float64"):
+    """Return the promised bound on `max_error`."""
+    sd = np.sqrt(np.diag(cov))
+    offsets = np.abs(np.broadcast_to(mean, sd.shape))[sd > 0] / sd[sd > 0]
+    return 1e-12 + 2 * float(np.finfo(dtype).eps) * (1 + offsets.max(initial=0))
+
+
+def assert_exact(x, mean, cov, ddof=1, weights=None):
+    x = np.asarray(x)
+    assert max_error(x, mean, cov, ddof, weights) <= tolerance(mean, cov, x.dtype)
+
+
+def snapshot(folder):
+    """Return every file under a folder with its content and its time, to show that none changed."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in files}
