@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from rvdask.core.blas import one_blas_thread
 
 #: Conflicts are looked for among so many variables, those that weigh most in the eigenvector.
 _SUSPECTS = 40
+_NAMED = 8
 _MARGIN = 1e-9
 
 
@@ -47,7 +50,11 @@ def find_blame(corr: Array, most: int = 5) -> Blame:
     root = vectors[:, values < 0] * np.sqrt(-values[values < 0])
     excess = root @ root.T
     shares = np.diag(excess) / np.trace(excess)
-    heaviest = [i for i in np.argsort(-shares, kind="stable")[:most].tolist() if shares[i] > 0.01]
+    heaviest = [
+        i
+        for i in np.argsort(-shares, kind="stable")[:most].tolist()
+        if shares[i] > shares.max() / 10
+    ]
     moves = np.abs(np.triu(excess, 1)).ravel()
     largest = np.flatnonzero(moves >= max(np.sort(moves)[-most:][0], moves.max() / 10))
     largest = largest[np.argsort(-moves[largest], kind="stable")[:most]]
@@ -56,6 +63,30 @@ def find_blame(corr: Array, most: int = 5) -> Blame:
         tuple((i, float(shares[i])) for i in heaviest),
         tuple(divmod(at, len(corr)) for at in largest.tolist()),
     )
+
+
+def explain(corr: Array, names: Sequence[str]) -> list[str]:
+    """Return the blame as sentences, the most telling first.
+
+    >>> explain(np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]), "abc")[0]
+    "These correlations cannot all hold: ('a', 'b') 0.9, ('a', 'c') -0.9, ('b', 'c') 0.9."
+    """
+
+    def entries(pairs: Sequence[tuple[int, ...]]) -> str:
+        return ", ".join(f"({names[i]!r}, {names[j]!r}) {corr[i, j]:.6g}" for i, j in pairs)
+
+    blame, lines = find_blame(corr), []
+    if len(blame.conflict) == 2:
+        lines.append(f"A correlation lies outside -1 to 1: {entries([blame.conflict])}.")
+    elif len(blame.conflict) == 3:
+        pairs = list(combinations(blame.conflict, 2))
+        lines.append(f"These correlations cannot all hold: {entries(pairs)}.")
+    elif 0 < len(blame.conflict) <= _NAMED:
+        among = ", ".join(repr(names[i]) for i in blame.conflict)
+        lines.append(f"The correlations among {among} cannot all hold.")
+    shares = ", ".join(f"{names[i]!r} ({share:.0%})" for i, share in blame.shares)
+    lines.append(f"The variables most to blame: {shares}.")
+    return [*lines, f"The entries most to blame: {entries(blame.entries)}."]
 
 
 def _conflict(corr: Array, direction: Array) -> tuple[int, ...]:

@@ -34,6 +34,15 @@ class FixedEntriesError(InputError):
         self.block = block
 
 
+def correlations(cov: Array) -> tuple[Array, Array]:
+    """Return a matrix's sd and correlations, valid or not. What has no variance is uncorrelated."""
+    sd = np.sqrt(np.diag(cov).clip(min=0))
+    with np.errstate(over="ignore", invalid="ignore"):  # Such an sd is refused by the target.
+        corr = cov * outer(reciprocal(sd))
+    np.fill_diagonal(corr, 1.0)
+    return sd, corr
+
+
 @one_blas_thread()
 def nearest_valid(matrix: Array, fixed: Mask | None = None) -> Array:
     """Return the valid matrix whose correlations are nearest, with the same diagonal.
@@ -45,13 +54,11 @@ def nearest_valid(matrix: Array, fixed: Mask | None = None) -> Array:
            [0.7607, 1.    , 0.7607],
            [0.1573, 0.7607, 1.    ]])
     """
-    sd = np.sqrt(np.diag(matrix))
     kept = np.eye(len(matrix), dtype=bool)
     if fixed is not None:
         kept |= fixed | fixed.T
     symmetric = (matrix + matrix.T) / 2
-    corr = symmetric * outer(reciprocal(sd))
-    np.fill_diagonal(corr, 1.0)
+    sd, corr = correlations(symmetric)
     if np.abs(corr).max() > LARGEST:
         raise InputError(
             f"The matrix implies a correlation of {np.abs(corr).max():.3g}, too far from valid to "

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rvdask.core.errors import InputError, import_extra, note
+from rvdask.core.target import default_names
 from rvdask.core.text import byte_size
 from rvdask.files import writers
 from rvdask.files.destination import check_destination, free_bytes, whole_file
@@ -174,7 +175,7 @@ def write_matrix(
 ) -> None:
     """Write a square matrix so that it reads back the same, with any ``Mean`` and ``SD``."""
     suffix = suffix_of(file)
-    check_destination(file, overwrite)
+    labels = labels or (default_names(len(values)) if statistics else None)
     names = labels or [str(j) for j in range(len(values))]
     table = {"": np.array(labels, object), **statistics} if labels else {}
     table |= zip(names, values.T, strict=True)

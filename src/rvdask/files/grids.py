@@ -31,6 +31,7 @@ Row = tuple[int, Sequence[Any]]
 
 _PLAIN = {".": re.compile(r"[-+.0-9eE]*"), ",": re.compile(r"[-+,0-9eE]*")}
 _RULE = re.compile(r"[-=_+:|]*(?:---|===|___)[-=_+:|]*")
+_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
 _STYLE_CELLS = 20_000
 
 
@@ -181,10 +182,12 @@ def _is_comment(line: str, separator: str) -> bool:
     if not line.lstrip().startswith(("#", "//", "% ")):
         return False
     first, *others = map(clean, line.split(separator))
+    if _SHEET_ERROR.fullmatch(first):
+        return False
     if separator == delimited.SPACES or not any(others) or is_number(first.lstrip("#/% ")):
         return True
     labels_only = not re.search(r"[\s:=]", first.lstrip("# ") + "".join(others))
-    return not (first == "#" or first == "#N/A" or labels_only or all(map(_is_value, others)))
+    return not (first == "#" or labels_only or all(map(_is_value, others)))
 
 
 def _is_value(cell: str) -> bool:

@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note, warn
-from rvdask.core.repair import FixedEntriesError, nearest_valid
+from rvdask.core.repair import FixedEntriesError, correlations, nearest_valid
 from rvdask.core.target import LARGEST_SD, SMALLEST_SD, default_names
+from rvdask.files import export
+from rvdask.files.destination import check_destination
 from rvdask.files.inputs import source_of
 from rvdask.files.labels import Labels, is_numbering, listed, pick
 from rvdask.files.masks import read_mask
+from rvdask.files.paths import File
 from rvdask.files.symmetric import Square, read_symmetric
 from rvdask.jobs.options import Options
 
@@ -35,8 +38,7 @@ class Repair:
         return bool(np.any(np.diag(self.after) != 1))
 
     def _correlations(self) -> tuple[Array, Array]:
-        scale = outer(reciprocal(np.sqrt(np.diag(self.before))))
-        return self.before * scale, self.after * scale
+        return correlations(self.before)[1], correlations(self.after)[1]
 
     @property
     def distance(self) -> float:
@@ -103,6 +105,24 @@ def read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
         labels = square.labels or default_names(len(square.values))
         square = square.take(pick(labels, options["columns"], source_of("the matrix", matrix)))
     return square, repair_of(square.values, _names(square), options)
+
+
+def repair_to_file(matrix: Any, options: Options) -> tuple[str, Repair]:
+    """Write a matrix's repair to ``out``, with its labels and any means and sd."""
+    file = File(options.require("out", "-o repaired.csv"), None, options.get("storage_options"))
+    export.suffix_of(file)
+    check_destination(file, options.value("overwrite"))
+    square, repair = read_and_repair(matrix, options)
+    lines = {"Mean": square.mean, "SD": square.sd}
+    export.write_matrix(
+        file,
+        repair.after,
+        None if repair.names == default_names(len(repair.names)) else repair.names,
+        {name: line for name, line in lines.items() if line is not None},
+        {"command": "repair", "fixed": options.get("fixed"), "distance": repair.distance},
+        options.value("overwrite"),
+    )
+    return str(file), repair
 
 
 def _names(square: Square) -> Labels:

@@ -8,9 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.arrays import Array, outer
+from rvdask.core.blame import explain
 from rvdask.core.errors import InputError
-from rvdask.core.target import LARGEST_SD, Target, check_size, default_names, make_target
+from rvdask.core.repair import correlations
+from rvdask.core.target import (
+    LARGEST_SD,
+    InvalidMatrixError,
+    Target,
+    check_size,
+    default_names,
+    make_target,
+)
 from rvdask.files.inputs import single_number, source_of
 from rvdask.files.labels import Labels, align, is_numbering
 from rvdask.files.matrices import read_vector
@@ -83,7 +92,14 @@ def complete(parts: Parts, mean: Array | None = None, cov: Array | None = None) 
     """Fill what is missing from the given moments, else with 0, 1 and the identity."""
     k = len(parts.names)
     mean = _first(parts.mean, mean, np.zeros(k))
-    return make_target(mean, covariance_of(parts, cov), parts.names)
+    cov = covariance_of(parts, cov)
+    try:
+        return make_target(mean, cov, parts.names)
+    except InvalidMatrixError as error:
+        if error.min_eigenvalue is None:
+            raise
+        culprits = explain(correlations(cov)[1], parts.names)[0]
+        raise InvalidMatrixError(f"{error} {culprits}", error.min_eigenvalue) from None
 
 
 def covariance_of(parts: Parts, fallback: Array | None = None) -> Array:
@@ -107,11 +123,8 @@ def _first(*choices: Array | None) -> Array:
 
 
 def _split(cov: Array) -> dict[str, Array]:
-    """Return a covariance with its two parts. What has no variance is uncorrelated."""
-    sd = np.sqrt(np.diag(cov).clip(min=0))
-    with np.errstate(over="ignore", invalid="ignore"):  # Such an sd is refused later.
-        corr = cov * outer(reciprocal(sd))
-    np.fill_diagonal(corr, 1.0)
+    """Return a covariance with its two parts."""
+    sd, corr = correlations(cov)
     return {"cov": cov, "sd": sd, "corr": corr}
 
 

@@ -1,0 +1,86 @@
+"""The command that shows a target as it was read, and whether it is valid."""
+
+from __future__ import annotations
+
+import math
+import shlex
+from typing import TYPE_CHECKING, Any
+
+from rvdask import api
+from rvdask.cli import building
+from rvdask.cli.building import Printed
+from rvdask.cli.stores import CHECK_FAILED
+from rvdask.core.text import redacted
+from rvdask.jobs.options import parse
+from rvdask.jobs.signatures import options_of
+
+if TYPE_CHECKING:
+    from rvdask.jobs.checks import Findings
+
+_SHOWN_ROWS, _SHOWN_CORRELATIONS = 20, 8
+
+
+@building.command("check", options_of(api.read_target))
+def command(given: dict[str, Any]) -> Printed:
+    """Show a target as it was read, and whether it is valid."""
+    from rvdask.jobs.checks import examine
+
+    found = examine(parse(given), lambda: api.read_target(**given))
+    figures = {
+        "valid": not found.problems,
+        "names": list(found.names),
+        "mean": found.mean.tolist(),
+        "cov": found.cov.tolist(),
+        "rank": found.rank,
+        "min_eigenvalue": found.min_eigenvalue,
+        "problems": found.problems,
+    }
+    lines = [*_verdict(found, "corr" in given), "", *_table(found)]
+    if found.problems:
+        lines += ["", *found.problems]
+    if found.repairable:
+        figures["repair"] = remedy = _remedy(given)
+        lines.append(f"To use the nearest valid matrix: {remedy}")
+    return Printed(figures, "\n".join(lines), CHECK_FAILED if found.problems else 0)
+
+
+def _verdict(found: Findings, as_correlations: bool) -> list[str]:
+    k = len(found.names)
+    size = f"{k:,} component{'s' * (k > 1)}"
+    matrix = "correlations" if as_correlations else "covariance"
+    least = f"  least eigenvalue  {found.min_eigenvalue:.6g}, of the {matrix}"
+    if found.problems:
+        return [f"The target is not valid: {size}.", least]
+    singular = " It is singular, which is allowed." * (found.rank < k)
+    lines = [f"The target is valid: {size}, rank {found.rank:,}.{singular}", least]
+    if found.condition is not None:
+        within = ", within their rank" * (found.rank < k)
+        lines.append(f"  condition number  {found.condition:.3g}, of the correlations{within}")
+    return lines
+
+
+def _table(found: Findings) -> list[str]:
+    """Return the first components' means and sd and, if there are few, their correlations."""
+    from rvdask.core.repair import correlations
+
+    names = [" ".join(name.split())[:40] for name in found.names[:_SHOWN_ROWS]]
+    sd, corr = correlations(found.cov[: len(names), : len(names)])
+    width, few = max(map(len, names)), len(names) <= _SHOWN_CORRELATIONS
+    lines = [f"  {'':{width}} {'mean':>12} {'sd':>12}" + "   correlations" * few]
+    for i, name in enumerate(names):
+        spread = sd[i] if found.cov[i, i] >= 0 else math.nan
+        row = "".join(f" {r:7.3f}" for r in corr[i]) if few else ""
+        lines.append(f"  {name:{width}} {found.mean[i]:12.6g} {spread:12.6g} {row}".rstrip())
+    if rest := len(found.names) - len(names):
+        lines.append(f"  and {rest:,} more, which --json lists")
+    return lines
+
+
+def _remedy(given: dict[str, Any]) -> str:
+    from rvdask.files.inputs import is_inline
+
+    matrix = given.get("cov", given.get("corr"))
+    if matrix is None or is_inline(matrix) or "marginals" in given:
+        return "add --repair"
+    columns = ["--columns", given["columns"]] if "columns" in given else []
+    return shlex.join(["rvdask", "repair", redacted(matrix), *columns, "-o", "repaired.csv"])

@@ -1,0 +1,38 @@
+"""The command that writes the nearest valid matrix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from rvdask import api
+from rvdask.cli import building
+from rvdask.cli.building import Printed
+from rvdask.jobs.options import parse
+from rvdask.jobs.signatures import options_of
+
+_OPTIONS = [*options_of(api.nearest_correlation), "overwrite"]
+_OUT = click.Option(["-o", "--out", "to"], metavar="FILE", help="A .csv, .npy, .parquet or .xlsx.")
+
+
+@building.command("repair", _OPTIONS, [click.Argument(["file"]), _OUT])
+def command(given: dict[str, Any]) -> Printed:
+    """Write the valid matrix that is nearest to the one in FILE.
+
+    A covariance keeps its variances. In --fixed, semicolons part several blocks, and a..d is
+    a run of names: "A,B,C; F..K".
+    """
+    from rvdask.jobs.repairs import repair_to_file
+
+    matrix = given.pop("file")
+    out, result = repair_to_file(matrix, parse({"out": given.pop("to", None), **given}))
+    pair, old, new = result.largest_change()
+    figures = {
+        "status": "written",
+        "out": out,
+        "distance": result.distance,
+        "largest_change": abs(new - old),
+        "largest_change_at": list(pair) if result.changed else None,
+    }
+    return Printed(figures, f"{result}\nWrote {out}")
