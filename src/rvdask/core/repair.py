@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,7 +75,7 @@ def _noise(values: Array) -> float:
     return max(NOISE, 4 * EPS * np.sqrt(len(values)) * float(np.abs(values).max()))
 
 
-def _is_semidefinite(ascending: Array) -> bool:
+def _is_semidefinite(ascending: NDArray[Any]) -> bool:
     return bool(ascending[0] >= -_noise(ascending))
 
 

@@ -126,7 +126,7 @@ def _two_state(states: int, base: float) -> ComponentLaw:
 
 
 def _interpolated(points: ArrayLike, table: ArrayLike, x: Array) -> Array:
-    return np.interp(x, np.asarray(points), np.asarray(table))
+    return np.asarray(np.interp(x, np.asarray(points), np.asarray(table)))
 
 
 def _cut_normal(centre: float, sigma: float, width: float) -> ComponentLaw:

@@ -30,8 +30,8 @@ def find_extent(grid: Grid) -> tuple[int | None, int, int]:
         header, start = start, start + 1
         start += are_units(grid.text[start].tolist())
     else:
-        header, start = _header_above(grid, start, grid.numeric[start:stop].any(axis=0))
-    valued = grid.numeric[start:stop].any(axis=0)
+        header, start = _header_above(grid, start, grid.valued(start, stop))
+    valued = grid.valued(start, stop)
     while stop < len(grid) and _continues(grid, stop, header, valued):
         stop += 1
     return header, start, stop

@@ -8,6 +8,7 @@ import numbers
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -77,7 +78,7 @@ class Grid:
             column_numbers=self.column_numbers[columns],
         )
 
-    @property
+    @cached_property
     def filled(self) -> Mask:
         filled: Mask = self.text != ""
         return filled
@@ -85,6 +86,10 @@ class Grid:
     @property
     def numeric(self) -> Mask:
         return ~np.isnan(self.numbers)
+
+    def valued(self, start: int, stop: int) -> Mask:
+        """Return which columns have a number in a range of rows."""
+        return np.asarray(~np.isnan(self.numbers[start:stop]).all(axis=0))
 
     def trimmed(self) -> Grid:
         """Return the grid without its empty columns."""
@@ -215,7 +220,8 @@ def typed_grid_with_margins(source: str, rows: Iterable[Sequence[Any]], headed: 
 
 def build_grid(source: str, rows: Iterable[Row], style: Style) -> Grid:
     """Read each cell of numbered rows."""
-    places, texts, values, width = [], [], [], 0
+    places: list[int] = []
+    texts, values, width = [], [], 0
     for place, row in rows:
         width = max(width, len(row))
         check_cells(source, width * (len(places) + 1))

@@ -52,7 +52,7 @@ def single_number(value: Any) -> float | None:
             return float(text)
         plain = is_number(text) and not re.search(r"[,\s(]", text)
         return Style().number(text) if plain else None
-    if isinstance(value, list | tuple | Mapping) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple | Mapping) or getattr(value, "ndim", 0) > 0:
         return None
     array = np.asarray(value)
     return float(array) if array.ndim == 0 and array.dtype.kind in "fiu" else None

@@ -69,7 +69,7 @@ def _pieces_in_memory(table: Any) -> Iterator[Any]:
             table = pd.DataFrame(table)
         except (TypeError, ValueError) as error:
             raise InputError(f"like is not a table: {error}. Give rows of equal length.") from None
-    shape = getattr(table, "shape", ())
+    shape: tuple[int, ...] = getattr(table, "shape", ())
     if len(shape) != 2 or not all(isinstance(size, int) and size for size in shape):
         raise InputError(
             "like must be a table with one row for each observation: a path, a DataFrame, or an "

@@ -47,7 +47,7 @@ def read_mask(
         raise InputError(f"fixed must be a mask, or the names of a block, not {value!r:.60}.")
     if all(isinstance(entry, bool | np.bool_) for entry in entries):
         align(None, len(entries), names, "fixed")
-        entries = [names[i] for i in np.flatnonzero(entries)]
+        entries = [names[i] for i in np.flatnonzero(entries).tolist()]
     blocks = [list(entry) for entry in entries if _is_list(entry)]
     if len(blocks) < len(entries):
         blocks = [entries]

@@ -66,10 +66,14 @@ def _with_last(pieces: Iterable[Any]) -> Iterator[tuple[Any, bool]]:
 def _without_remarks(piece: Any, heading: Heading, last: bool) -> Any:
     first = piece[min(heading.names)]
     others = piece[sorted(heading.numeric - {first.name})]
-    drop = []
+    drop: list[int] = []
     if first.dtype.kind == "O":
         suspects = first.astype(str).str.match(r"\s*(#|//|`|$)").to_numpy(bool, na_value=False)
-        drop = [i for i in np.flatnonzero(suspects) if _is_comment(piece.iloc[i], others.iloc[i])]
+        drop = [
+            i
+            for i in np.flatnonzero(suspects).tolist()
+            if _is_comment(piece.iloc[i], others.iloc[i])
+        ]
     if last:
         drop += _footer(piece, others, heading, drop)
     return piece.drop(index=drop) if drop else piece

@@ -36,7 +36,7 @@ def without_stars(grid: Grid) -> tuple[Grid, bool]:
 
 def with_whole_labels(grid: Grid) -> Grid:
     """Rejoin the labels of a file whose cells are parted by spaces."""
-    for i in np.flatnonzero(grid.filled.sum(axis=1) == 2):
+    for i in np.flatnonzero(grid.filled.sum(axis=1) == 2).tolist():
         if _SCALE.fullmatch(line := grid.line(i)):
             raise InputError(
                 f"{grid.source}: {line!r} scales the numbers below it, which have lost digits. "

@@ -43,7 +43,7 @@ def sheet_rows(file: File, limit: int | None = None) -> Iterator[Sequence[Any]]:
 
 def _rows_of(sheet: Any) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the sheet short.
-    return iter(sheet.iter_rows(values_only=True))
+    yield from sheet.iter_rows(values_only=True)
 
 
 def _sheet(book: Any, file: File) -> Any:

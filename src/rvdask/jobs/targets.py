@@ -252,7 +252,8 @@ def _repaired(parts: Parts, options: Options, order: Labels) -> Parts:
     from rvdask.jobs.repairs import repaired
 
     if "cov" in options and parts.cov is not None:
-        return replace(parts, **_split(repaired(parts.cov, order, options)))
+        cov = repaired(parts.cov, order, options)
+        return replace(parts, cov=cov, corr=correlations(cov)[1])
     if "corr" in options and parts.corr is not None:
         return replace(parts, corr=repaired(parts.corr, order, options))
     return parts

@@ -2,7 +2,8 @@
 
 Circle i of q, from 0, has the radius ``sqrt(-2 log(1 - (i + 1/2) / q))``. Its point j of l has
 the angle ``2 pi (phi(i) + j) / l``, where phi is the radical inverse in base 2. Scrambling
-randomises phi, and the order of the circles.
+randomises phi, the order of the circles and the point that each starts from, so that any one
+row is equally likely to lie in any direction.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
-from rvdask.samplers.keyed import fraction, permute, scramble_digits
+from rvdask.samplers.keyed import derive, fraction, permute, scramble_digits
 from rvdask.samplers.points import PointSet
 from rvdask.samplers.streams import Words
 
@@ -60,7 +61,10 @@ def _fill(
             permute(numbers, circles, keys[batch, 0])
         for i in range(len(numbers)):
             radius, digits = _radius(numbers[i], circles), np.uint64(numbers[i])
-            phase = fraction(scramble_digits(digits, keys[batch, 1]) if scramble else digits) % 1.0
+            key = keys[batch, 1]
+            phase = fraction(scramble_digits(digits, key) if scramble else digits) % 1.0
+            if scramble:
+                phase += float(derive(~key, start + i) % np.uint64(spacing))
             top = (start + i) * drawn - first
             for row in range(max(top, 0), min(top + drawn, rows)):
                 angle = 2 * math.pi * (phase + (row - top)) / spacing

@@ -30,9 +30,9 @@ def derive(key: np.uint64, number: int) -> np.uint64:
 
 
 @inline
-def below(bits: np.uint64, size: int) -> np.int64:
+def below(bits: np.uint64, size: int) -> int:
     """Turn random bits into a whole number under ``size``, which is far less than 2**32."""
-    return np.int64(((bits >> _HALF) * np.uint64(size)) >> _HALF)
+    return int(np.int64(((bits >> _HALF) * np.uint64(size)) >> _HALF))
 
 
 @kernel
@@ -72,7 +72,7 @@ def _encipher(value: int, low_bits: int, highs: int, key: np.uint64) -> int:
     mask = (1 << low_bits) - 1
     high, low = value >> low_bits, value & mask
     for turn in range(0, _ROUNDS, 2):
-        high += int(below(_mixed(low, derive(key, turn)), highs))
+        high += below(_mixed(low, derive(key, turn)), highs)
         high -= highs if high >= highs else 0
         low = (low + int(np.int64(_mixed(high, derive(key, turn + 1)) >> _HALF))) & mask
     return (high << low_bits) | low

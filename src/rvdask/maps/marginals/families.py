@@ -228,8 +228,9 @@ def law_of(
     given = Quoted(name, family, values, rest or {})
     if family not in FAMILIES:
         return scipy_laws.law_of_description(given)
-    fixed_by_moments = set(values) <= {"mean", "sd", "lower", "upper"} and family != "uniform"
-    if values.get("sd", (rest or {}).get("sd") if fixed_by_moments else None) == 0:
+    others = set(values) - {"mean", "sd"}
+    sized_by_sd = others <= {"lower", "upper"} and (family, len(others)) != ("uniform", 2)
+    if sized_by_sd and values.get("sd", (rest or {}).get("sd")) == 0:
         return given.constant()
     try:
         return FAMILIES[family].build(given)
@@ -261,14 +262,14 @@ def _numbers(name: str, family: str, marginal: Mapping[str, Any]) -> dict[str, f
     for parameter, value in marginal.items():
         if parameter in ("distribution", "name", *REMARKS) or value is None:
             continue
+        number = _number(value)
+        if (parameter, number) in (("lower", -math.inf), ("upper", math.inf)):
+            continue
         if parameter not in known:
             raise InputError(
                 f"The {family} marginal of {name!r} has no parameter {parameter!r:.60}."
                 f"{suggestion(str(parameter), known)} It takes {', '.join(known)}."
             )
-        number = _number(value)
-        if (parameter, number) in (("lower", -math.inf), ("upper", math.inf)):
-            continue
         if math.isnan(number) or (math.isinf(number) and family in FAMILIES):
             raise InputError(
                 f"The {parameter} of the marginal of {name!r} must be a finite number, not "

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array, outer
 from rvdask.maps.marginals.law import NORMAL, Law, Shape, quietly
-from rvdask.maps.marginals.tables import KNOTS, REACH, STEP, quantiles
+from rvdask.maps.marginals.tables import KNOTS, REACH, STEP, STEPS_REACH, Steps, table_of
 
 Indices = NDArray[np.intp]
 
@@ -44,14 +44,16 @@ def _hermite() -> Array:
 def _standardised(shape: Shape) -> Array:
     """Return a shape's map on the grid, less its mean, over its sd, times the root weights."""
     if shape == NORMAL or not np.isfinite(shape.sd):
-        return _GRID * _ROOT_WEIGHTS
+        return np.asarray(_GRID * _ROOT_WEIGHTS)
     values = np.full(len(_GRID), shape.mean)
     if shape.discrete:
         offsets = (np.arange(_SUBDIVISIONS) + 0.5) / _SUBDIVISIONS - 0.5
-        fine = quantiles(shape, (KNOTS[:, None] + STEP * offsets).ravel())
-        values[_NEAR] = fine.reshape(len(KNOTS), -1).mean(axis=1)
-        return (values - shape.mean) / (shape.sd or 1.0) * _ROOT_WEIGHTS
-    values[_NEAR] = quantiles(shape, KNOTS)
+        z = (KNOTS[:, None] + STEP * offsets).clip(-STEPS_REACH, STEPS_REACH)
+        with quietly():
+            values[_NEAR] = Steps.of(shape).at_normal(z).mean(axis=1)
+        return np.asarray((values - shape.mean) / (shape.sd or 1.0) * _ROOT_WEIGHTS)
+    table = table_of(shape)
+    values[_NEAR] = table[:: (len(table) - 1) // (len(KNOTS) - 1), 0]
     weighted = (values - shape.mean) / shape.sd * _ROOT_WEIGHTS
     if np.abs(weighted[_NEAR][[0, -1]]).max() > 1e-5:  # Some variance lies beyond the table.
         with quietly():

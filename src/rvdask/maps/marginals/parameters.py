@@ -106,7 +106,7 @@ class Quoted:
         loc = self[first] - b * scale if a else self[second] - d * scale
         return self.law(shape, loc, scale, **own)
 
-    def law(self, shape: Shape, loc: float, scale: float, **own: Equation) -> Law:
+    def law(self, shape: Shape, loc: float, scale: float, /, **own: Equation) -> Law:
         """Return a placed shape as a law, once every parameter is seen to agree with it."""
         lower, upper = shape.support
         equations = {"lower": (1.0, lower), "upper": (1.0, upper), **own}

@@ -21,6 +21,8 @@ from rvdask.maps.marginals.law import NORMAL, Law, Shape, quietly
 REACH = 8.0
 STEP = 1 / 64
 KNOTS = np.arange(-REACH / STEP, REACH / STEP + 1) * STEP
+#: `Steps` end sooner, since SciPy finds some discrete quantiles by summing up to them.
+STEPS_REACH = 4.5
 #: A table is refined until even half of its knots would give probabilities this close.
 _ACCURACY = 1e-5
 _REFINEMENTS = (1, 4, 16, 64)
@@ -94,6 +96,29 @@ def is_continuous(shape: Shape) -> bool:
             for share in (0.49, 0.51)
         )
     return not np.any((left == right) & (left > 1e-9) & (left < 1 - 1e-9))
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """A shape that no cubic fits. SciPy is asked only between knots whose quantiles differ."""
+
+    shape: Shape
+    values: Array
+
+    @classmethod
+    def of(cls, shape: Shape) -> Steps:
+        inner = quantiles(shape, KNOTS[np.abs(KNOTS) <= STEPS_REACH + STEP])
+        return cls(shape, np.pad(inner, 1, constant_values=np.nan))
+
+    def at_normal(self, z: Array) -> Array:
+        """Return the quantiles that match normal values."""
+        below = np.floor(z / STEP).astype(np.intp) + len(self.values) // 2
+        below = below.clip(0, len(self.values) - 2)
+        values = self.values[below]
+        unknown = values != self.values[below + 1]
+        points, repeats = np.unique(z[unknown].clip(-REACH, REACH), return_inverse=True)
+        values[unknown] = self.shape.at_normal(points)[repeats]
+        return np.asarray(values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,11 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.jit import kernel
 from rvdask.samplers.simplex.law import Law, normalise
-from rvdask.samplers.simplex.variates import next_erlang, next_exponential, next_gamma
-from rvdask.samplers.streams import Words, load
+from rvdask.samplers.simplex.variates import exponential_of, next_erlang, next_gamma
+from rvdask.samplers.streams import Words, load, next_bits
+
+#: `Flat` takes bits from so many generators, so many times each in a round. This fixes its values.
+_LANES, _STEPS = 32, 8
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,21 @@ class Dirichlet(Law):
 
 @kernel
 def _exponentials(values: Array, stream: Words) -> None:
+    """Draw Exp(1) values from SFC64 generators that the stream seeds, run side by side in SIMD."""
     state = load(stream, 0)
-    for i in range(len(values)):
-        values[i], state = next_exponential(state)
+    lanes, bits = np.empty(4 * _LANES, np.uint64), np.empty(_STEPS * _LANES, np.uint64)
+    for i in range(len(lanes)):
+        lanes[i], state = next_bits(state)
+    for start in range(0, len(values), len(bits)):
+        for a in range(_LANES):
+            b, c, counter = a + _LANES, a + 2 * _LANES, a + 3 * _LANES
+            lane = lanes[a], lanes[b], lanes[c], lanes[counter]
+            for step in range(_STEPS):
+                bits[step * _LANES + a], lane = next_bits(lane)
+            lanes[a], lanes[b], lanes[c], lanes[counter] = lane
+        part = values[start : start + len(bits)]
+        for i in range(len(part)):
+            part[i], state = exponential_of(bits[i], state)
 
 
 @kernel

@@ -29,16 +29,15 @@ _HEIGHT = np.exp(-_EDGES)
 
 
 @inline
-def _next_in_layer(state: State) -> tuple[float, np.uint64, State]:
-    bits, state = next_bits(state)
+def _in_layer(bits: np.uint64) -> tuple[float, np.uint64]:
     layer = bits & np.uint64(_LAYERS - 1)
-    return float((np.int64(bits >> np.uint64(11)) | 1) * _WIDTH[layer]), layer, state
+    return float(np.int64(bits >> np.uint64(11)) * _WIDTH[layer]), layer
 
 
 @inline
-def next_exponential(state: State) -> tuple[float, State]:
-    """Return an Exp(1) value, which is never 0, and the next state."""
-    value, layer, state = _next_in_layer(state)
+def exponential_of(bits: np.uint64, state: State) -> tuple[float, State]:
+    """Turn 64 random bits into an Exp(1) value, which seldom takes more from ``state``."""
+    value, layer = _in_layer(bits)
     if value >= _EDGES[layer + np.uint64(1)]:  # One draw in 300. Inlined, it would slow the rest.
         value, state = _settle(value, layer, state)
     return value, state
@@ -55,7 +54,8 @@ def _settle(value: float, layer: np.uint64, state: State) -> tuple[float, State]
             passed += _TAIL
         elif (ceiling - floor) * share + floor < math.exp(-value):
             break
-        value, layer, state = _next_in_layer(state)
+        bits, state = next_bits(state)
+        value, layer = _in_layer(bits)
     return passed + value, state
 
 
@@ -64,7 +64,8 @@ def next_erlang(order: int, state: State) -> tuple[float, State]:
     """Return the sum of ``order`` Exp(1) values, and the next state."""
     total = 0.0
     for _ in range(order):
-        value, state = next_exponential(state)
+        bits, state = next_bits(state)
+        value, state = exponential_of(bits, state)
         total += value
     return total, state
 
