@@ -1,0 +1,36 @@
+"""The command that shows how good a sample is."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+from rvdask import api
+from rvdask.cli import building
+from rvdask.cli.building import Printed, with_progress
+from rvdask.jobs.signatures import options_of
+
+_OWN = [
+    click.Argument(["x"], metavar="STORE_OR_TABLE"),
+    click.Option(["--html"], metavar="FILE", help="Also write the report as one HTML page."),
+]
+
+
+@building.command("report", options_of(api.report), _OWN)
+def command(given: dict[str, Any]) -> Printed:
+    """Show how good a sample is: defects, outliers and tests.
+
+    The target is the one that the options give, else a store's own, else the sample's own
+    moments.
+    """
+    page = given.pop("html", None)
+    if page is not None:
+        from rvdask.diagnostics.findings import page_file
+
+        page_file(page)  # A place that cannot be written is refused before the sample is read.
+    report = api.report(**with_progress(given))
+    if page is None:
+        return Printed(report.to_dict(), str(report))
+    report.to_html(page)
+    return Printed(report.to_dict() | {"html": page}, f"{report}\nWrote {page}")
