@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from rvdask import InputError, read_target
-from rvdask.files import grids
+from rvdask.files.formats.common import MAX_TEXT_BYTES
 from rvdask.files.matrices import read_matrix, read_vector
 
 NAMES = ("a", "b", "c", "d")
@@ -331,7 +331,7 @@ def test_a_pickle_in_an_npy_file_is_never_loaded(tmp_path):
 def test_files_past_the_limits_are_refused_unread(saved, tmp_path):
     with (path := tmp_path / "huge.csv").open("wb") as stream:
         stream.write(b"1,2\n" * 2000)
-        stream.truncate(grids.MAX_TEXT_BYTES + 1)
+        stream.truncate(MAX_TEXT_BYTES + 1)
     with pytest.raises(InputError, match="more than 650 MB"):
         read_target(cov=path)
     with (path := tmp_path / "huge.npy").open("wb") as stream:

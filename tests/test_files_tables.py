@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rvdask import InputError, read_target
 from rvdask.core.errors import RvdaskWarning
-from rvdask.files import tables
-from rvdask.files.tables import numeric_columns, table_pieces, values_of
+from rvdask.files.columns import numeric_columns, values_of
+from rvdask.files.formats import common
+from rvdask.files.tables import table_pieces
 
 X = np.random.default_rng(1).normal([0, 2000, 0], [1e-3, 500, 1], (30, 3))
 NAMES = ("a", "b", "c")
@@ -35,7 +36,8 @@ def saved(tmp_path):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(tables, "piece_rows", lambda width: 100)
+    monkeypatch.setattr(common, "SAMPLE_ROWS", 100)
+    monkeypatch.setattr(common, "PIECE_CELLS", 1)
 
 
 def read(path, columns=None, dropna=False):
@@ -212,7 +214,7 @@ def test_like_data_in_memory(table, names, ddof):
 
 
 def test_memory_does_not_grow_with_the_rows(saved, monkeypatch):
-    monkeypatch.setattr(tables, "PIECE_CELLS", 2**14)
+    monkeypatch.setattr(common, "PIECE_CELLS", 2**14)
 
     def peak(rows):
         path = saved("a,b\n" + "1.5,2.25\n3.5,1.25\n" * (rows // 2))

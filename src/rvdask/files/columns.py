@@ -13,12 +13,10 @@ import pandas as pd
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note, warn
 from rvdask.files.cells import MISSING, Style, clean, is_number
+from rvdask.files.formats.common import SAMPLE_ROWS, objects_of
 from rvdask.files.grids import Mask, read_cell
 from rvdask.files.labels import Labels, check_unique, listed, pick
 from rvdask.files.words import is_spoilt
-
-#: How many rows decide what a column is.
-SAMPLE_ROWS = 1000
 
 _ID = re.compile(
     r"(?i:|#|id|idx|index|obs|unnamed:.*|rownames?|row[ _.]?(no|num|number)|.*[ _.]id|id[ _.].*"
@@ -66,7 +64,7 @@ def _kind(name: str, column: Any) -> str:
     known = column.dropna().iloc[:SAMPLE_ROWS]
     if column.dtype.kind in "fc" and not _DATE.fullmatch(name) and _has_fractions(known):
         return "number"
-    cells = _objects(known)
+    cells = objects_of(known)
     style = Style(Style.of((clean(c) for c in cells if isinstance(c, str)), "").decimal or ".")
     read = [read_cell(cell, style) for cell in cells]
     return kind_of(name, [text for text, _ in read], np.array([x for _, x in read]))
@@ -75,11 +73,6 @@ def _kind(name: str, column: Any) -> str:
 def _has_fractions(column: Any) -> bool:
     values = column.to_numpy()
     return bool(np.iscomplexobj(values) or np.any(values != np.floor(values)))
-
-
-def _objects(column: Any) -> list[Any]:
-    cells: list[Any] = column.astype(object).where(column.notna(), None).tolist()
-    return cells
 
 
 def source_of(frame: Any) -> str:
@@ -133,7 +126,7 @@ def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) ->
         return values[kept], kept
     i = int(kept.argmin())
     j = int(finite[i].argmin())
-    cell = _objects(chosen.iloc[i : i + 1, j])[0]
+    cell = objects_of(chosen.iloc[i : i + 1, j])[0]
     found = "has no value (NaN)" if cell in (None, "") else f"holds {cell!r:.60}"
     raise InputError(
         f"{source_of(frame)}: data row {first_row + i + 1} (index {first_row + i}), column "
@@ -144,7 +137,7 @@ def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) ->
 def _numbers(column: Any, frame: Any) -> Array:
     if column.dtype.kind in "fiub":
         return np.asarray(column.to_numpy(np.float64, na_value=np.nan))
-    cells = _objects(column)
+    cells = objects_of(column)
     style = frame.attrs.get("style") or Style.of(
         (clean(cell) for cell in cells if isinstance(cell, str) and is_number(clean(cell))), ""
     )

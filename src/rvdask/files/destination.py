@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
+from rvdask.core.disk import nearest_existing
 from rvdask.core.errors import InputError, RvdaskError, StoreError
 from rvdask.core.text import redacted
 from rvdask.files.paths import File
@@ -41,10 +42,6 @@ def _failing_as(kind: type[RvdaskError], file: File, caught: type[Exception]) ->
         raise kind(f"{file} cannot be written: {cause.rstrip('.'):.300}.") from None
 
 
-def _existing_folder(path: Path) -> Path:
-    return next(folder for folder in path.parents if folder.exists())
-
-
 def check_destination(file: File, overwrite: bool) -> None:
     """Refuse a place that is taken, or that cannot be written."""
     with _failing_as(InputError, file, Exception):
@@ -55,7 +52,7 @@ def check_destination(file: File, overwrite: bool) -> None:
         else:
             exists = path.exists()
             other = exists and not path.is_file()
-            folder = _existing_folder(path)
+            folder = nearest_existing(path.parent)
             if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
                 raise InputError(f"{file} cannot be written: {folder} is not a writable folder.")
     if other:
@@ -64,10 +61,9 @@ def check_destination(file: File, overwrite: bool) -> None:
         raise InputError(f"{file} exists. Give another name, or overwrite=True (--overwrite).")
 
 
-def free_bytes(file: File) -> int:
-    """Return the room on the disk where the file is put together."""
-    path = _local(file)
-    return shutil.disk_usage(tempfile.gettempdir() if path is None else _existing_folder(path)).free
+def draft_place(file: File) -> Path:
+    """Return a place on the disk where the file is put together."""
+    return _local(file) or Path(tempfile.gettempdir())
 
 
 @contextmanager

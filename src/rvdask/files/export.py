@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rvdask.core.disk import free_bytes
 from rvdask.core.errors import InputError, import_extra, note
 from rvdask.core.target import default_names
 from rvdask.core.text import byte_size
-from rvdask.files import writers
-from rvdask.files.destination import check_destination, free_bytes, whole_file
+from rvdask.files.destination import check_destination, draft_place, whole_file
+from rvdask.files.formats import FORMATS, NPY, PARQUET, XLSX, Format, npy, xlsx
+from rvdask.files.formats.common import Table
 from rvdask.files.labels import listed
 from rvdask.files.paths import File, Settings
 
-SUFFIXES = (".csv", ".npy", ".parquet", ".xlsx")
-EXCEL_ROWS, EXCEL_COLUMNS = 1_048_576, 16_384
+_WRITTEN = {found.suffixes[0]: found for found in FORMATS if found.write or found is NPY}
+SUFFIXES = tuple(_WRITTEN)
 
 #: Rows shaped ``(rows, *row_shape)``, and other columns for the same rows.
 Piece = tuple[Any, Mapping[str, Any]]
@@ -32,40 +34,31 @@ def check_file(
     *,
     shape: Sequence[int],
     dims: Sequence[str],
+    dtype: DTypeLike,
     overwrite: bool,
     storage_options: Settings = None,
 ) -> None:
     """Refuse a file that cannot be written, before any work is done."""
     file = File(path, None, storage_options)
-    suffix = suffix_of(file)
-    if suffix == ".parquet":
-        import_extra("pyarrow.parquet", "parquet")
-    if suffix == ".xlsx":
-        _check_sheet(file, math.prod(shape[:-1]), shape[-1] + len(_index_dims(dims)))
+    if written_format(file) is XLSX:
+        xlsx.check_size(file, math.prod(shape[:-1]), shape[-1] + len(_index_dims(dims)))
     check_destination(file, overwrite)
-    # No format takes less than this for values that are not mostly zeros.
-    least = 4 * math.prod(shape)
-    if least > (free := free_bytes(file)):
+    # No format takes much less than the values themselves, unless they are mostly zeros.
+    least = np.dtype(dtype).itemsize * math.prod(shape)
+    if least > (free := free_bytes(draft_place(file))):
         raise InputError(
             f"{file} needs at least {byte_size(least)}, and its disk has {byte_size(free)} free. "
-            "Make room, or ask for fewer rows."
+            "Free some space, or write elsewhere."
         )
 
 
-def suffix_of(file: File) -> str:
-    """Return the suffix of a file that can be written."""
-    if (suffix := file.suffixes[-1]) not in SUFFIXES:
+def written_format(file: File) -> Format:
+    """Return the format that a file's name asks for, if it can be written."""
+    if (found := _WRITTEN.get(file.suffixes[-1])) is None:
         raise InputError(f"{file} must end in one of {', '.join(SUFFIXES)}.")
-    return suffix
-
-
-def _check_sheet(file: File, rows: int, columns: int) -> None:
-    if rows >= EXCEL_ROWS or columns > EXCEL_COLUMNS:
-        raise InputError(
-            f"{file} would have {rows:,} rows and {columns:,} columns, but Excel holds "
-            f"{EXCEL_ROWS:,} rows with the header, and {EXCEL_COLUMNS:,} columns. Write .csv or "
-            ".parquet."
-        )
+    if found is PARQUET:
+        import_extra("pyarrow.parquet", "parquet")
+    return found
 
 
 def _index_dims(dims: Sequence[str]) -> Sequence[str]:
@@ -90,24 +83,17 @@ def write_file(
 
     A table has a column for each label of the last dim. ``order`` arranges those and the
     pieces' other columns, which otherwise come first. If ``pieces`` raises, even after its
-    last row, nothing is left behind and an old file stays.
+    last row, nothing is left behind and an old file stays. Call `check_file` first.
     """
-    check_file(path, shape=shape, dims=dims, overwrite=overwrite, storage_options=storage_options)
     file = File(path, None, storage_options)
-    suffix = suffix_of(file)
+    found = written_format(file)
     pieces = _counted(pieces, math.prod(shape), dtype)
-    size = _PARQUET_VALUES if suffix == ".parquet" else _TEXT_VALUES
-    tables = _tables(pieces, shape, dims, labels, order, size)
+    size = _PARQUET_VALUES if found is PARQUET else _TEXT_VALUES
     with whole_file(file, overwrite) as stream:
-        match suffix:
-            case ".npy":
-                _write_npy(stream, pieces, shape, dtype)
-            case ".csv":
-                writers.write_csv(stream, tables)
-            case ".parquet":
-                writers.write_parquet(stream, tables, job)
-            case _:
-                writers.write_xlsx(stream, tables, job)
+        if found.write:
+            found.write(stream, _tables(pieces, shape, dims, labels, order, size), job, True)
+        else:
+            npy.write(stream, _numbers_only(pieces), shape, dtype)
 
 
 def _counted(pieces: Iterable[Piece], size: int, dtype: DTypeLike) -> Iterator[Piece]:
@@ -118,15 +104,11 @@ def _counted(pieces: Iterable[Piece], size: int, dtype: DTypeLike) -> Iterator[P
         raise InputError("The rows changed in number while they were read. Run the job again.")
 
 
-def _write_npy(
-    stream: IO[bytes], pieces: Iterable[Piece], shape: Sequence[int], dtype: DTypeLike
-) -> None:
-    header = {"descr": np.dtype(dtype).str, "fortran_order": False, "shape": tuple(map(int, shape))}
-    np.lib.format.write_array_header_1_0(stream, header)
+def _numbers_only(pieces: Iterable[Piece]) -> Iterator[Any]:
     for number, (values, extras) in enumerate(pieces):
         if extras and not number:
             note(f"An npy file holds only the numbers, so it leaves out {listed(extras)}.")
-        stream.write(values.reshape(-1).data)
+        yield values
 
 
 def _tables(
@@ -136,7 +118,7 @@ def _tables(
     labels: Mapping[str, Sequence[str]],
     order: Sequence[str] | None,
     size: int,
-) -> Iterator[writers.Table]:
+) -> Iterator[Table]:
     """Yield the rows as named columns, about ``size`` values at a time."""
     names, done = labels[dims[-1]], 0
     step = max(1, size // len(names))
@@ -157,7 +139,7 @@ def _tables(
 
 def _index_columns(
     lines: Any, shape: Sequence[int], dims: Sequence[str], labels: Mapping[str, Sequence[str]]
-) -> writers.Table:
+) -> Table:
     places = np.unravel_index(lines, shape[:-1])
     return {
         dim: np.array(labels[dim], object)[at] if dim in labels else at
@@ -174,20 +156,14 @@ def write_matrix(
     overwrite: bool,
 ) -> None:
     """Write a square matrix so that it reads back the same, with any ``Mean`` and ``SD``."""
-    suffix = suffix_of(file)
     labels = labels or (default_names(len(values)) if statistics else None)
     names = labels or [str(j) for j in range(len(values))]
     table = {"": np.array(labels, object), **statistics} if labels else {}
     table |= zip(names, values.T, strict=True)
     with whole_file(file, overwrite) as stream:
-        match suffix:
-            case ".npy":
-                if labels:
-                    note(f"{file} holds only the matrix: an npy file has no labels.")
-                np.save(stream, values)
-            case ".csv":
-                writers.write_csv(stream, [table], header=bool(labels))
-            case ".parquet":
-                writers.write_parquet(stream, [table], job)
-            case _:
-                writers.write_xlsx(stream, [table], job, header=bool(labels))
+        if write := written_format(file).write:
+            write(stream, [table], job, bool(labels))
+        else:
+            if labels:
+                note(f"{file} holds only the matrix: an npy file has no labels.")
+            np.save(stream, values)

@@ -17,15 +17,11 @@ from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
-from rvdask.core.target import MAX_COMPONENTS
-from rvdask.files import delimited, records
+from rvdask.files import delimited
 from rvdask.files.cells import Style, clean, is_number
+from rvdask.files.formats import format_of
+from rvdask.files.formats.common import MAX_ROWS, MAX_TEXT_BYTES, check_cells
 from rvdask.files.paths import File, Settings
-
-#: Room for the largest matrix, with every digit.
-MAX_TEXT_BYTES = 650_000_000
-MAX_CELLS = (MAX_COMPONENTS + 100) ** 2
-MAX_ROWS = 2**20
 
 Mask = NDArray[np.bool_]
 Row = tuple[int, Sequence[Any]]
@@ -115,54 +111,20 @@ class Grid:
 def read_grid(path: str, storage_options: Settings = None) -> Grid:
     """Read a small file of any supported format, without its empty rows and columns."""
     file = File.at(path, storage_options)
-    match file.format():
-        case "text":
-            with file.open() as stream:
-                encoding = delimited.encoding_of(stream.read(4096), file)
-            with file.reading():
-                text = file.read(MAX_TEXT_BYTES).decode(encoding, delimited.OR_WINDOWS)
-                return text_grid(str(file), text)
-        case "xlsx":
-            return typed_grid(str(file), records.sheet_rows(file, records.MAX_PARSED_BYTES))
-        case "json":
-            return typed_grid(str(file), *records.json_rows(file))
-        case "npy":
-            return typed_grid(str(file), np.atleast_2d(read_npy(file)).tolist())
-        case _:
-            return typed_grid(str(file), records.frame_rows(read_parquet(file)), headed=True)
-
-
-def read_npy(file: File) -> Array:
-    """Read a whole npy file."""
+    if rows := format_of(file).rows:
+        return typed_grid(str(file), *rows(file, True))
     with file.open() as stream:
-        shape, fortran, dtype = records.npy_header(stream, file)
-        check_cells(str(file), math.prod(shape))
-        values = records.npy_values(stream, dtype, math.prod(shape), file)
-    return np.array(values.reshape(shape, order="F" if fortran else "C"), np.float64, order="C")
+        encoding = delimited.encoding_of(stream.read(4096), file)
+    with file.reading():
+        text = file.read(MAX_TEXT_BYTES).decode(encoding, delimited.OR_WINDOWS)
+        return text_grid(str(file), text)
 
 
-def read_parquet(file: File) -> Any:
-    """Read a whole Parquet file as a DataFrame."""
-    with file.open() as stream:
-        parquet = records.parquet_file(stream)
-        check_cells(str(file), parquet.metadata.num_rows * parquet.metadata.num_columns)
-        return parquet.read().to_pandas()
-
-
-def check_cells(source: str, cells: int, rows: int = 0) -> None:
-    """Refuse a vector or matrix past the limits, before it is built."""
-    if cells > MAX_CELLS or rows > MAX_ROWS:
-        raise InputError(
-            f"{source} is larger than the limit for a vector or matrix: {MAX_COMPONENTS:,} "
-            f"components, and {MAX_ROWS:,} rows. Give a table of data as like."
-        )
-
-
-def text_grid(source: str, text: str, separator: str | None = None) -> Grid:
+def text_grid(source: str, text: str) -> Grid:
     """Split text into a grid."""
     check_cells(source, 0, max(text.count("\n"), text.count("\r")) - 1)
     lines = [line + "\n" for line in re.split("\r\n|\r|\n", text.rstrip("\x1a"))]
-    separator = separator or delimited.find_separator(lines)
+    separator = delimited.find_separator(lines)
     rows = text_rows(lines, separator)
     style = Style.of(marked_cells(text_rows(lines, separator)), separator)
     return replace(build_grid(source, rows, style), separator=separator).trimmed()

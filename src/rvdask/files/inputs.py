@@ -12,17 +12,20 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
-from rvdask.files import grids, records
+from rvdask.files import grids
 from rvdask.files.blocks import Block, find_block
 from rvdask.files.cells import Style, clean, is_number
+from rvdask.files.formats import format_of, named_format
+from rvdask.files.formats.common import check_cells, frame_rows
+from rvdask.files.formats.json import nested_rows
 from rvdask.files.labels import Labels
 from rvdask.files.paths import File, Settings
 
 _NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.I)
 
 
-def is_inline(text: str) -> bool:
-    """Tell numbers that were typed from a path.
+def is_inline(text: str, folder: Path = Path()) -> bool:
+    """Tell numbers that were typed from a path, which may be relative to ``folder``.
 
     >>> is_inline("7,-3;-3,7"), is_inline("2024,1.csv")
     (True, False)
@@ -34,7 +37,23 @@ def is_inline(text: str) -> bool:
     if all(numbers):
         return True
     like_a_path = re.search(r"[/\\]|\.[A-Za-z]\w*(#.*)?$", text)
-    return any(numbers) and len(words) > 1 and not like_a_path and not Path(text[:255]).exists()
+    return any(numbers) and len(words) > 1 and not like_a_path and not _exists(folder / text)
+
+
+def is_file_name(text: str, folder: Path = Path()) -> bool:
+    """Tell a path from the names of components or of a column.
+
+    >>> is_file_name("book.xlsx#Mask"), is_file_name("Sepal.Length..Petal.Width")
+    (True, False)
+    """
+    return "://" in text or named_format(File.at(text)) is not None or _exists(folder / text)
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except (OSError, ValueError):  # Inline text can be too long for a name.
+        return False
 
 
 def source_of(name: str, value: Any) -> str:
@@ -64,11 +83,8 @@ def read_block(name: str, value: Any, storage_options: Settings = None) -> Block
         return _inline(name, value)
     if isinstance(value, str | os.PathLike):
         file = File.at(value, storage_options)
-        match file.format():
-            case "npy":
-                return _array(str(file), grids.read_npy(file))
-            case "parquet":
-                return _frame(str(file), grids.read_parquet(file))
+        if array := format_of(file).array:
+            return read_block(str(file), array(file))
         return find_block(grids.read_grid(os.fspath(value), storage_options))
     if hasattr(value, "coords") and hasattr(value, "dims"):
         sides = [_labels(value.coords[d].values) if d in value.coords else None for d in value.dims]
@@ -111,7 +127,7 @@ def _frame(source: str, frame: Any) -> Block:
         _check_size(source, frame.shape)
         values = frame.to_numpy(np.float64, na_value=np.nan)
         return _array(source, values, _labels(frame.index), _labels(frame.columns))
-    return find_block(grids.typed_grid(source, records.frame_rows(frame), headed=True))
+    return find_block(grids.typed_grid(source, frame_rows(frame), headed=True))
 
 
 def _mapping(name: str, mapping: Mapping[Any, Any]) -> Block:
@@ -124,7 +140,7 @@ def _mapping(name: str, mapping: Mapping[Any, Any]) -> Block:
     }
     if len(plain) < len(mapping) or len({len(e) for e in plain.values() if type(e) is list}) > 1:
         raise InputError(f"{name}: the mapping's entries differ in length. Give each the same.")
-    return find_block(grids.typed_grid(name, *records.nested_rows(plain)))
+    return find_block(grids.typed_grid(name, *nested_rows(plain)))
 
 
 def _array(
@@ -143,12 +159,12 @@ def _array(
 
 def _check_size(source: str, shape: tuple[int, ...]) -> None:
     if len(shape) > 1:
-        grids.check_cells(source, shape[0] * shape[1])
+        check_cells(source, shape[0] * shape[1])
 
 
 def _floats(source: str, value: Any) -> Array:
     if isinstance(value, list | tuple) and value and _is_row(value[0]):
-        grids.check_cells(source, len(value) * len(value[0]))
+        check_cells(source, len(value) * len(value[0]))
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "fiubOUT" or (array.dtype.kind == "b" and not array.ndim):

@@ -15,9 +15,10 @@ from rvdask.core.errors import InputError, note, warn
 from rvdask.core.summary import Moments, merge_all, summarise
 from rvdask.core.target import check_size
 from rvdask.files.columns import numeric_columns, source_of, values_of
+from rvdask.files.formats.common import piece_rows
 from rvdask.files.labels import Labels
 from rvdask.files.paths import Settings
-from rvdask.files.tables import piece_rows, table_pieces
+from rvdask.files.tables import table_pieces
 
 
 @one_blas_thread()

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from rvdask.core.errors import InputError, note
-from rvdask.files import grids, records
+from rvdask.files import grids
 from rvdask.files.cells import MISSING
+from rvdask.files.formats.common import MAX_PARSED_BYTES, frame_rows
 from rvdask.files.labels import Labels, check_unique, listed
 from rvdask.files.paths import File, Settings
 from rvdask.maps.marginals.families import PARAMETERS, REMARKS
@@ -51,10 +52,10 @@ def read_marginals(value: Any, storage_options: Settings = None) -> Marginals:
     if isinstance(value, str | os.PathLike):
         file = File.at(value, storage_options)
         if file.suffix == ".json":
-            return _of_object(_parsed(str(file), file.read(records.MAX_PARSED_BYTES)))
+            return _of_object(_parsed(str(file), file.read(MAX_PARSED_BYTES)))
         return _of_table(grids.read_grid(os.fspath(value), storage_options))
     if hasattr(value, "columns") and hasattr(value, "iloc"):
-        return _of_table(grids.typed_grid("marginals", records.frame_rows(value), headed=True))
+        return _of_table(grids.typed_grid("marginals", frame_rows(value), headed=True))
     return _of_object(dict(value.items()) if hasattr(value, "iloc") else value)
 
 

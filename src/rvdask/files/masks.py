@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,13 @@ from rvdask.core.errors import InputError, suggestion
 from rvdask.core.target import default_names
 from rvdask.files import grids
 from rvdask.files.blocks import Block, find_block
+from rvdask.files.formats import format_of
 from rvdask.files.grids import Mask
-from rvdask.files.inputs import read_block
+from rvdask.files.inputs import is_file_name, read_block
 from rvdask.files.labels import align, is_numbering
-from rvdask.files.paths import Settings
+from rvdask.files.paths import File, Settings
 
 _RANGE = re.compile(r"(.+?)\s*\.\.\s*(.+)")
-_FILE = re.compile(r".*(\.(csv|tsv|txt|npy|json|parquet|gz)|\.xlsx(#.*)?)", re.I)
 
 
 def read_mask(
@@ -63,7 +62,7 @@ def read_mask(
 def _is_path(text: str, names: Sequence[str]) -> bool:
     if text in names or (_RANGE.fullmatch(text) and text.split("..")[0].strip() in names):
         return False
-    return bool(_FILE.fullmatch(text)) or ("," not in text and Path(text[:255]).is_file())
+    return is_file_name(text)
 
 
 def _is_list(entry: Any) -> bool:
@@ -82,7 +81,7 @@ def _is_square(cells: Any, k: int) -> bool:
 
 
 def _file_block(path: str, storage_options: Settings) -> Block:
-    if path.lower().endswith((".npy", ".parquet")):
+    if format_of(File.at(path, storage_options)).array:
         return read_block("fixed", path, storage_options)
     grid = grids.read_grid(path, storage_options)
     for word, number in (("true", 1), ("false", 0)):

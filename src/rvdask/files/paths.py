@@ -16,11 +16,6 @@ from rvdask.core.text import byte_size, redacted
 Settings = Mapping[str, Any] | None
 
 _COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-_SIGNATURES = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}
-_UNREADABLE = (
-    ".xls", ".xlsb", ".ods", ".numbers", ".npz", ".zip", ".mat", ".rds", ".rdata", ".sav", ".dta",
-    ".pkl", ".pickle", ".h5", ".nc", ".feather", ".pdf", ".docx",
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -56,27 +51,6 @@ class File:
         """The suffix that tells the format, behind any that tells of compression."""
         *_, inner, outer = self.suffixes
         return inner if outer in _COMPRESSIONS else outer
-
-    def format(self) -> str:
-        """Return npy, parquet, xlsx, json or text. The first bytes outrank the suffix."""
-        if self.suffix in _UNREADABLE:
-            raise InputError(
-                f"{self}: {self.suffix} files cannot be read. Save it as CSV, xlsx, npy, JSON or "
-                "Parquet."
-            )
-        with self.open() as stream:
-            start = stream.read(8)
-        if not start:
-            raise InputError(f"{self} is empty. Save it again.")
-        for signature, name in _SIGNATURES.items():
-            if start.startswith(signature):
-                return name
-        if self.suffix in (".npy", ".parquet", ".xlsx", ".xlsm"):
-            raise InputError(
-                f"{self} is not a real {self.suffix} file: it is damaged, encrypted or misnamed. "
-                "Save it again."
-            )
-        return "json" if self.suffix in (".json", ".jsonl", ".ndjson") else "text"
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:

@@ -5,26 +5,21 @@ from __future__ import annotations
 import io
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from rvdask.core.errors import InputError
-from rvdask.core.target import default_names
-from rvdask.files import delimited, grids, records
+from rvdask.files import delimited, grids
 from rvdask.files.cells import Style
-from rvdask.files.columns import SAMPLE_ROWS, numeric_columns, values_of
+from rvdask.files.formats import format_of
+from rvdask.files.formats.common import SAMPLE_ROWS, piece_rows
 from rvdask.files.headers import Heading, find_heading
 from rvdask.files.paths import File, Settings
 from rvdask.files.pieces import tidied
 
-__all__ = ["numeric_columns", "table_pieces", "values_of"]
-
-#: The cells in a piece: a few MB as numbers, and some tens as text.
-PIECE_CELLS = 2**19
 _HEAD_CHARACTERS = 2**18
 _MAX_LINE = 2**22
 #: Before 3.1, pandas reads the last digits of a float only if asked.
@@ -40,9 +35,8 @@ def table_pieces(path: str | os.PathLike[str], storage_options: Settings = None)
     index counts the rows, unless a Parquet file has its own.
     """
     file = File.at(path, storage_options)
-    readers = {"text": _text, "xlsx": _sheet, "json": _json, "npy": _npy, "parquet": _parquet}
     done = 0
-    for piece in readers[file.format()](file):
+    for piece in _pieces(file):
         if len(piece):
             if isinstance(piece.index, pd.RangeIndex) and piece.index.name is None:
                 piece.index = pd.RangeIndex(done, done + len(piece))
@@ -53,9 +47,11 @@ def table_pieces(path: str | os.PathLike[str], storage_options: Settings = None)
         raise InputError(f"{file} has no rows. Give a table of data.")
 
 
-def piece_rows(width: int) -> int:
-    """Return how many rows make a piece."""
-    return max(SAMPLE_ROWS, PIECE_CELLS // max(width, 1))
+def _pieces(file: File) -> Iterator[Any]:
+    found = format_of(file)
+    if found.pieces:
+        return found.pieces(file)
+    return _typed(file, *found.rows(file, False)) if found.rows else _text(file)
 
 
 def _text(file: File) -> Iterator[Any]:
@@ -118,16 +114,8 @@ def _parsed(text: io.TextIOWrapper, separator: str, heading: Heading) -> Iterato
             yield piece
 
 
-def _sheet(file: File) -> Iterator[Any]:
-    return _typed(file, records.sheet_rows(file), headed=False)
-
-
-def _json(file: File) -> Iterator[Any]:
-    rows, headed = records.json_rows(file)
-    return _typed(file, iter(rows), headed)
-
-
-def _typed(file: File, rows: Iterator[Sequence[Any]], headed: bool) -> Iterator[Any]:
+def _typed(file: File, rows: Iterable[Sequence[Any]], headed: bool) -> Iterator[Any]:
+    rows = iter(rows)
     head = list(islice(rows, SAMPLE_ROWS))
     heading = find_heading(grids.typed_grid_with_margins(str(file), head, headed))
     rows = chain(head[heading.skip :], rows)
@@ -140,52 +128,3 @@ def _typed(file: File, rows: Iterator[Sequence[Any]], headed: bool) -> Iterator[
 def _padded(rows: list[Sequence[Any]], width: int) -> Any:
     width = max(width, *map(len, rows))
     return pd.DataFrame([[*row, *[None] * (width - len(row))] for row in rows], dtype=object)
-
-
-def _npy(file: File) -> Iterator[Any]:
-    with file.open() as stream:
-        shape, fortran, dtype = records.npy_header(stream, file)
-        n, k = (*shape, 1, 1)[:2]
-        origin, step = stream.tell(), piece_rows(k)
-        for start in range(0, n if k else 0, step):
-            rows = min(step, n - start)
-            if fortran:
-                values = np.empty((rows, k))
-                for j in range(k):
-                    stream.seek(origin + (j * n + start) * dtype.itemsize)
-                    values[:, j] = records.npy_values(stream, dtype, rows, file)
-            else:
-                values = records.npy_values(stream, dtype, rows * k, file).reshape(rows, k)
-            yield pd.DataFrame(values.astype(np.float64), columns=default_names(k), copy=False)
-
-
-def _parquet(file: File) -> Iterator[Any]:
-    with file.open() as stream:
-        parquet = records.parquet_file(stream)
-        gappy, run, done = _whole_columns_with_gaps(parquet), _stored_range(parquet), 0
-        for batch in parquet.iter_batches(piece_rows(parquet.metadata.num_columns)):
-            piece = batch.to_pandas()
-            for name in gappy.intersection(piece.columns):
-                piece[name] = pd.array(batch[name].to_pylist(), "Int64")
-            if run is not None:
-                piece.index = pd.Index(np.array(run[done : done + len(piece)]), name=run.name)
-            done += len(piece)
-            yield piece
-
-
-def _whole_columns_with_gaps(parquet: Any) -> set[str]:
-    """Return the integer columns that pandas would make floats of, in some pieces only."""
-    groups = map(parquet.metadata.row_group, range(parquet.metadata.num_row_groups))
-    chunks = (group.column(j) for group in groups for j in range(group.num_columns))
-    gappy = {c.path_in_schema for c in chunks if c.statistics is None or c.statistics.null_count}
-    return gappy & {f.name for f in parquet.schema_arrow if str(f.type).startswith("int")}
-
-
-def _stored_range(parquet: Any) -> Any:
-    """Return an index that pandas stored as a range, unless it only counts the rows."""
-    match (parquet.schema_arrow.pandas_metadata or {}).get("index_columns"):
-        case [{"kind": "range", "start": start, "stop": stop, "step": step, "name": name}]:
-            run = pd.RangeIndex(start, stop, step, name=name)
-            if len(run) == parquet.metadata.num_rows and (start, step, name) != (0, 1, None):
-                return run
-    return None

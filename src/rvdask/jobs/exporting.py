@@ -6,16 +6,14 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.errors import InputError, StoreError
+from rvdask.core.errors import StoreError
 from rvdask.core.layout import Layout, Tile
 from rvdask.core.promise import Promise
-from rvdask.core.text import byte_size
 from rvdask.engine.graphs import Feed
 from rvdask.engine.passes import Engine
 from rvdask.files.export import check_file, write_file
@@ -27,8 +25,6 @@ from rvdask.jobs.tally import BrokenPromiseError, Tally, judge, merged, tally, w
 from rvdask.jobs.work import Renderer, Work
 from rvdask.samplers.supplied import Pieces
 from rvdask.store.columns import Beside
-from rvdask.store.folder import free_bytes
-from rvdask.store.locate import is_url
 from rvdask.store.reader import Stored
 from rvdask.store.record import describe_job
 
@@ -44,12 +40,6 @@ class _Sheet:
 
     def check(self, path: str, options: Options) -> None:
         check_file(path, **self._common(options))
-        free = None if is_url(path) else free_bytes(Path(path).expanduser().resolve())
-        if free is not None and free < self.layout.nbytes:
-            raise InputError(
-                f"{path} needs at least {byte_size(self.layout.nbytes)}, and its disk has "
-                f"{byte_size(free)} free. Free some space, or write elsewhere."
-            )
 
     def write(self, path: str, chunks: Iterator[NDArray[Any]], options: Options) -> None:
         layout, columns = self.layout, self.beside.columns
@@ -62,7 +52,6 @@ class _Sheet:
         write_file(
             path,
             labels=self.axes,
-            dtype=layout.dtype,
             job=self.job,
             pieces=pieces(),
             order=self.beside.order or None,
@@ -73,6 +62,7 @@ class _Sheet:
         return {
             "shape": self.layout.shape,
             "dims": self.layout.dims(self.axes),
+            "dtype": self.layout.dtype,
             "overwrite": options.value("overwrite"),
             "storage_options": options.get("storage_options"),
         }

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,10 @@ from rvdask.jobs.options import OPTIONS, kind_of
 
 MAX_BYTES = 64 * 2**20
 _COMMAND = values.choice("generate", "correct", "simplex", "markov")
-_FILE_NAME = re.compile(r"\.[A-Za-z][A-Za-z0-9]*(#.*)?$")
+_JSON = re.compile(r"\s*[\[{]\s*[{\"]")
+#: What TOML makes of "data\new.csv".
+_SPOILT_PATH = re.compile(r"[^,;]*[\b\t\n\f\r][^,;]*\.(?i:[a-z]{3,7})")
+_BACKSLASHES = " Write a path with backslashes in 'single quotes'."
 
 
 def load(job: Any, overrides: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -35,46 +38,61 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is over {MAX_BYTES >> 20} MiB, too large for a job file.")
-        content = path.read_bytes()
+        text = _text(path.read_bytes(), path)
     except OSError as error:
         raise InputError(f"Cannot read the job file {path}: {error.strerror}.") from None
     try:
-        return tomllib.loads(_decoded(content))
-    except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
-        hint = " Write a path with backslashes in 'single quotes'." if b"\\" in content else ""
-        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_hint(text, error)}") from None
 
 
-def _decoded(content: bytes) -> str:
-    """Decode text as editors save it, those of Windows included."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16")
+def _text(content: bytes, path: Path) -> str:
+    """Decode a job as editors save it, or as it is copied from a page with its code fence."""
+    from rvdask.files.delimited import OR_WINDOWS, encoding_of
+
     try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252")
+        text = content.decode(encoding_of(content, path), OR_WINDOWS)
+    except (InputError, UnicodeError):
+        raise InputError(f"{path} is not text. Give a job file, in TOML.") from None
+    return re.sub(r"(?m)^```\w*$", "", re.sub(r"\r\n?", "\n", text))
+
+
+def _hint(text: str, error: Exception) -> str:
+    """Name the usual causes of a line that TOML refuses."""
+    if not (place := re.search(r"line (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    if odd := re.search("[\xa0\u2018\u2019\u201c\u201d\u201e\u2212]", line):
+        return f" That line holds a {unicodedata.name(odd[0]).lower()}: type a plain one."
+    if "\\" in line:
+        return _BACKSLASHES
+    return " Text and paths go in quotes, and true and false in lower case."
 
 
 def _anchored(name: str, value: Any, folder: Path) -> Any:
     """Resolve a path against the job file's folder, and leave inline text and names alone."""
-    if not isinstance(value, str) or "://" in value or (name not in OPTIONS and name != "input"):
+    known = name in OPTIONS or name == "input"
+    if not (known and isinstance(value, str) and value.strip()) or "://" in value:
         return value
-    kind, path = kind_of(name), folder / Path(value).expanduser()
+    if kind_of(name).path and _SPOILT_PATH.fullmatch(value):
+        raise InputError(f"{name} is {value!r}, with a control character.{_BACKSLASHES}")
+    return str(folder / Path(value).expanduser()) if _is_path(name, value, folder) else value
+
+
+def _is_path(name: str, text: str, folder: Path) -> bool:
+    from rvdask.files.inputs import is_file_name, is_inline  # Which imports NumPy.
+
+    kind = kind_of(name)
     if kind is values.SCHEDULER:
-        is_path = value.endswith(".json") or "/" in value
-    elif kind in (values.PATH, values.TABLE, values.MARGINALS):
-        is_path = bool(value.strip())
-    else:
-        is_path = kind.path and bool(_FILE_NAME.search(value) or _is_file(path))
-        is_path &= not re.search(r"\d\.[eE]\d+$", value)  # Such as 1.e5.
-    return str(path) if is_path else value
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except (OSError, ValueError):  # Inline text can be too long for a name.
-        return False
+        return text.endswith(".json") or "/" in text
+    if kind is values.MASK or name == "weights":
+        return is_file_name(text, folder)
+    if kind is values.MARGINALS:
+        return not _JSON.match(text)
+    if kind in (values.VECTOR, values.MATRIX):
+        return not is_inline(text, folder)
+    return kind.path
 
 
 def _recorded(location: str, storage_options: Any) -> dict[str, Any]:

@@ -110,7 +110,7 @@ def read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
 def repair_to_file(matrix: Any, options: Options) -> tuple[str, Repair]:
     """Write a matrix's repair to ``out``, with its labels and any means and sd."""
     file = File(options.require("out", "-o repaired.csv"), None, options.get("storage_options"))
-    export.suffix_of(file)
+    export.written_format(file)
     check_destination(file, options.value("overwrite"))
     square, repair = read_and_repair(matrix, options)
     lines = {"Mean": square.mean, "SD": square.sd}

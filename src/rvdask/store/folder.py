@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from rvdask.core.buffers import PAGE, Bytes
+from rvdask.core.disk import free_bytes
 from rvdask.core.errors import InputError
 from rvdask.store.backend import CLAIM, PARTIAL, Backend, Claim, held_elsewhere
 from rvdask.store.locks import locked_file
@@ -115,11 +116,6 @@ class Folder(Backend):
             files = (path for path in (self.root / folder).rglob("*") if path.is_file())
             missing -= sum(path.stat().st_size for path in files)
         return max(missing, 0)
-
-
-def free_bytes(path: Path) -> int:
-    """Return the free space where a path is, or would be made."""
-    return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free
 
 
 def _write_flushed(path: Path, content: Bytes) -> None:
