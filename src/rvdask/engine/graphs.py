@@ -33,12 +33,12 @@ class Feed:
 
     graph: dict[Hashable, Any]
     keys: Sequence[Hashable]
-    starts: Sequence[int]
-    blocks: Tiling
+    starts: Sequence[int] = ()
+    blocks: Tiling | None = None
 
     def arguments(self, span: Span) -> list[Any]:
         """Return the first row, then a reference to each chunk, that a task needs."""
-        rows = self.blocks.widened(span).rows
+        rows = (self.blocks.widened(span) if self.blocks else span).rows
         first = bisect_right(self.starts, rows.start) - 1
         keys = self.keys[first : bisect_left(self.starts, rows.stop)]
         return [self.starts[first], *map(TaskRef, keys)]
@@ -86,6 +86,13 @@ class Graph:
         pieces = self._feed.arguments(tile) if self._feed else [0]
         call = _Call(function, tile, self._build)
         self.tasks[key] = Task(key, call, TaskRef(self._shared), *pieces)
+        self.leaves += 1
+        return key
+
+    def add_probe(self, function: Callable[[Any], Any], of: Hashable) -> Hashable:
+        """Add a leaf that looks at one chunk of the input."""
+        key = (self.leaf_name, self.leaves)
+        self.tasks[key] = Task(key, function, TaskRef(of))
         self.leaves += 1
         return key
 

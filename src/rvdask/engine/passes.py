@@ -77,6 +77,15 @@ class Engine:
             result: Part = self._runner.run(graph, [root], lambda n: advance(n / graph.leaves))[0]
         return result
 
+    def each(
+        self, function: Callable[[Any], Part], feed: Feed, title: str, size: int
+    ) -> list[Part]:
+        """Return a function's result, which must be small, for each chunk of an input."""
+        graph = self._graph(None, feed)
+        keys = [graph.add_probe(function, key) for key in feed.keys]
+        with show_pass(title, size, self._progress) as advance:
+            return self._runner.run(graph, keys, lambda n: advance(n / graph.leaves))
+
     def stream(
         self,
         function: Callable[[Shared, Tile, Pieces], Part],

@@ -17,7 +17,7 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 
 def show_pass(title: str, size: int, wanted: bool | None) -> AbstractContextManager[Advance]:
-    """Show a pass over ``size`` bytes. Unless told, show it only where someone is watching."""
+    """Show a pass over ``size`` bytes (0 if unknown). Unless told, only if someone is watching."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
         return nullcontext(lambda share: None)
@@ -26,12 +26,10 @@ def show_pass(title: str, size: int, wanted: bool | None) -> AbstractContextMana
 
 def _pace(size: int, share: float, started: float) -> str:
     seconds = max(time.monotonic() - started, 1e-9)
-    rate = f"{byte_size(size * share / seconds)}/s"
+    rate = f"{byte_size(size * share / seconds)}/s, " if size else ""
     if share >= 1:
-        return f"{rate}, done in {seconds:.1f} s"
-    return (
-        f"{rate}, {timedelta(seconds=round(seconds * (1 - share) / share))} left" if share else ""
-    )
+        return f"{rate}done in {seconds:.1f} s"
+    return f"{rate}{timedelta(seconds=round(seconds * (1 - share) / share))} left" if share else ""
 
 
 @contextmanager
@@ -64,6 +62,6 @@ def _lines(title: str, size: int) -> Iterator[Advance]:
             last = time.monotonic()
             say(f"{share:.0%}, {_pace(size, share, started)}")
 
-    say(byte_size(size))
+    say(byte_size(size) if size else "begun")
     yield advance
     say(_pace(size, 1.0, started))

@@ -97,25 +97,35 @@ class Affine(Map):
 
 
 @dataclass(frozen=True, eq=False)
-class Shift(Map):
-    """``y = x + (mean - sample mean)``, which leaves the covariance as it is."""
+class Rescale(Map):
+    """Shifts and stretches each component on its own, which keeps every correlation.
 
-    mean: Array
+    It is what ``nearest`` comes to where the target has the sample's own correlations, and it
+    needs no inverse of them.
+    """
+
+    target: Target
+    ddof: int = 1
     exact: bool = True
 
     def fit(self, measure: Measure) -> Parameters:
         moments = measure({})
-        return {"centre": moments._origin, "offset": self.mean - moments._offset}
+        variances = diagonal(moments.cov)
+        scale = np.sqrt(np.diag(self.target.cov) / np.where(variances > 0, variances, 1.0))
+        offset = self.target.mean - moments._offset * scale
+        return {"centre": moments._origin, "scale": scale, "offset": offset}
 
     def summarise(self, parameters: Parameters, raw: Array, weights: Array | None) -> Moments:
-        return summarise(raw, weights=weights)
+        return summarise(raw, self.ddof, weights)
 
     def apply(self, parameters: Parameters, raw: Array, out: Array) -> None:
         np.subtract(raw, parameters["centre"][:, None], out=out)
+        out *= parameters["scale"][:, None]
         out += parameters["offset"][:, None]
 
     def as_affine(self, parameters: Parameters) -> tuple[Array, Array]:
-        return np.eye(len(self.mean)), (parameters["offset"] - parameters["centre"])[0]
+        centre, scale, offset = (parameters[name][0] for name in ("centre", "scale", "offset"))
+        return np.diag(scale), offset - centre * scale
 
 
 def _first_stage(parameters: Parameters, raw: Array) -> Array:

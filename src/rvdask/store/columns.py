@@ -21,6 +21,10 @@ class Column:
     dtype: np.dtype[Any]
     read: Callable[[range], NDArray[Any]]
 
+    def as_stored(self, rows: range) -> NDArray[Any]:
+        """Return some rows in the type that a store holds them in."""
+        return np.asarray(self.read(rows), self.dtype).view(stored_form(self.dtype)[0])
+
 
 @dataclass(frozen=True)
 class Beside:

@@ -22,7 +22,7 @@ from rvdask.core.summary import Moments
 from rvdask.core.version import library_versions
 from rvdask.store import encoding
 from rvdask.store.backend import CLAIM, RECORDS, Claim
-from rvdask.store.columns import Beside, Column, array_name, stored_form
+from rvdask.store.columns import Beside, array_name, stored_form
 from rvdask.store.encoding import METADATA, Document
 from rvdask.store.reader import BOUNDS, RAW_COV, RAW_MEAN, Stored
 from rvdask.store.receipts import Receipts
@@ -77,8 +77,7 @@ class Writer:
             self._clear(found.members)
         for name, (dims, values) in self._small_arrays().items():
             self._put_array(name, dims, values)
-        for label, name in record.columns.items():
-            self._put_column(name, label, self._contents.beside.columns[label])
+        self._put_columns()
         self._put(f"{RECEIPTS}/{METADATA}", Receipts(self._backend, record).document())
         self._put(f"{RECORDS}/{METADATA}", record.document())
         self._flush()
@@ -171,16 +170,20 @@ class Writer:
         self._declare(name, encoding.array_document(values.shape, values.shape, values.dtype, dims))
         self._put_chunk(name, values)
 
-    def _put_column(self, name: str, label: str, column: Column) -> None:
-        chunks, (dtype, attributes) = self._contents.layout.chunks, stored_form(column.dtype)
-        if name != label:
-            attributes["long_name"] = label
-        shape, step = (chunks.n,), chunks.row_step
-        self._declare(name, encoding.array_document(shape, (step,), dtype, ("sample",), attributes))
-        for chunk in chunks:
+    def _put_columns(self) -> None:
+        chunks, columns = self._contents.layout.chunks, self._contents.beside.columns
+        names, shape, step = self._record.columns, (chunks.n,), chunks.row_step
+        for label, name in names.items():
+            dtype, attributes = stored_form(columns[label].dtype)
+            attributes |= {} if name == label else {"long_name": label}
+            document = encoding.array_document(shape, (step,), dtype, ("sample",), attributes)
+            self._declare(name, document)
+        # Chunk by chunk, since the columns of one run of rows are read together.
+        for chunk in chunks if columns else ():
             self._claim.check()
-            values = np.asarray(column.read(chunk.rows), column.dtype).view(dtype)
-            self._put_chunk(name, np.pad(values, (0, step - len(values)), "edge"))
+            for label, column in columns.items():
+                values = column.as_stored(chunk.rows)
+                self._put_chunk(names[label], np.pad(values, (0, step - len(values)), "edge"))
 
     def _declare(self, name: str, document: Document) -> None:
         self._record.arrays[name], self._record.digests[name] = document, []

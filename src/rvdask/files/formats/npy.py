@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
@@ -35,19 +36,41 @@ def pieces(file: File) -> Iterator[Any]:
     import pandas as pd
 
     with file.open() as stream:
-        shape, fortran, dtype = _header(stream, file)
-        n, k = (*shape, 1, 1)[:2]
-        origin, step = stream.tell(), piece_rows(k)
-        for start in range(0, n if k else 0, step):
-            size = min(step, n - start)
-            if fortran:
-                values = np.empty((size, k))
-                for j in range(k):
-                    stream.seek(origin + (j * n + start) * dtype.itemsize)
-                    values[:, j] = _values(stream, dtype, size, file)
-            else:
-                values = _values(stream, dtype, size * k, file).reshape(size, k)
+        rows = Indexed(file, *_header(stream, file), stream.tell())
+        n, k = (*rows.shape, 1, 1)[:2]
+        for start in range(0, n if k else 0, piece_rows(k)):
+            values = rows.read_from(stream, range(n)[start : start + piece_rows(k)])
             yield pd.DataFrame(values.astype(np.float64), columns=default_names(k), copy=False)
+
+
+@dataclass(frozen=True)
+class Indexed:
+    """An npy file, any of whose rows can be read. Mapped pages would count as memory in use."""
+
+    file: File
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype[Any]
+    origin: int
+
+    @classmethod
+    def of(cls, file: File) -> Indexed:
+        with file.open() as stream:
+            return cls(file, *_header(stream, file), stream.tell())
+
+    def read(self, rows: range) -> Any:
+        with self.file.open() as stream:
+            return self.read_from(stream, rows)
+
+    def read_from(self, stream: IO[bytes], rows: range) -> Any:
+        def run(start: int, count: int) -> Any:
+            stream.seek(self.origin + start * self.dtype.itemsize)
+            return _values(stream, self.dtype, count, self.file)
+
+        n, k = (*self.shape, 1, 1)[:2]
+        if self.fortran:
+            return np.column_stack([run(j * n + rows.start, len(rows)) for j in range(k)])
+        return run(rows.start * k, len(rows) * k).reshape(len(rows), k)
 
 
 def _header(stream: IO[bytes], file: File) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

@@ -1,0 +1,105 @@
+"""A user's array as runs of rows in a Dask graph, wherever its values are."""
+
+from __future__ import annotations
+
+import operator
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+import dask
+import numpy as np
+from dask.core import flatten
+from dask.task_spec import DataNode, Task, TaskRef
+
+from rvdask.core.layout import Tiling
+from rvdask.engine.graphs import Feed
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """A graph in which ``keys[i]`` is the next ``lengths[i]`` rows of an array."""
+
+    graph: dict[Hashable, Any]
+    keys: Sequence[Hashable]
+    lengths: Sequence[int]
+
+    @classmethod
+    def of(cls, array: Any, lengths: Sequence[int]) -> Runs:
+        """Cut up an array that is in memory, in Dask, or read by slicing it."""
+        if is_dask(array):
+            return cls(*graph_of(array.rechunk((tuple(lengths), *array.shape[1:]))), lengths)
+        name, graph = _fresh("input"), {}
+        for i, ends in enumerate(pairwise(accumulate(lengths, initial=0))):
+            if isinstance(array, np.ndarray):
+                graph[name, i] = DataNode((name, i), array[slice(*ends)])
+            else:
+                graph[name, i] = Task((name, i), operator.getitem, array, slice(*ends))
+        return cls(dict(graph.items()), list(graph), lengths)
+
+    def map(self, function: Callable[..., Any], *others: Runs) -> Runs:
+        """Apply a function to each run, together with the same run of some other arrays."""
+        name, graph, keys = _fresh("input"), dict(self.graph), []
+        for other in others:
+            graph |= other.graph
+        for i, parts in enumerate(zip(*(runs.keys for runs in (self, *others)), strict=True)):
+            keys.append((name, i))
+            graph[name, i] = Task((name, i), function, *map(TaskRef, parts))
+        return replace(self, graph=graph, keys=keys)
+
+    def feed(self, blocks: Tiling) -> Feed:
+        """Return these runs as the input of tasks that work on ``blocks``."""
+        return Feed(self.graph, self.keys, list(accumulate(self.lengths, initial=0))[:-1], blocks)
+
+
+def is_dask(data: Any) -> bool:
+    """Tell whether data is a Dask collection."""
+    return bool(dask.is_dask_collection(data))
+
+
+def graph_of(array: Any) -> tuple[dict[Hashable, Any], list[Hashable]]:
+    """Return a Dask array's optimised graph, and the keys of its chunks in C order."""
+    (array,) = dask.optimize(array)
+    return dict(array.__dask_graph__()), list(flatten(array.__dask_keys__()))
+
+
+def with_chunks(array: Any, shapes: Sequence[tuple[int, ...]]) -> Any:
+    """Return a Dask array whose chunk sizes were unknown, given the shape of each chunk."""
+    import dask.array as da
+
+    grid = np.reshape(shapes, (*array.numblocks, array.ndim))
+    edges = (np.moveaxis(grid[..., axis], axis, 0) for axis in range(array.ndim))
+    chunks = tuple(tuple(edge.reshape(len(edge), -1)[:, 0].tolist()) for edge in edges)
+    return da.Array(array.dask, array.name, chunks, meta=array)
+
+
+def in_memory(array: Any, workers: int | None) -> Any:
+    """Compute a Dask array in this process, straight into the memory that will hold it."""
+    result = np.empty(array.shape, array.dtype)
+    array.store(result, lock=False, scheduler="threads", num_workers=workers)
+    return result
+
+
+def zip_partitions(
+    function: Callable[..., Any], frame: Any, array: Any, extras: Sequence[Any], meta: Any
+) -> Any:
+    """Return the Dask DataFrame of ``function(partition, chunk, extra)``, for each partition."""
+    import dask.dataframe as dd
+
+    parts = zip(frame.to_delayed(), array.to_delayed().ravel(), extras, strict=True)
+    joined = [dask.delayed(function)(*part) for part in parts]
+    divisions = frame.divisions if frame.known_divisions else None
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(joined, meta, divisions, verify_meta=False)
+
+
+def temporary_directory() -> str | None:
+    """Return the folder that Dask has been told to use for temporary files, if any."""
+    folder: str | None = dask.config.get("temporary-directory", None)
+    return folder
+
+
+def _fresh(name: str) -> str:
+    return f"rvdask-{name}-{uuid.uuid4().hex}"

@@ -1,0 +1,81 @@
+"""NumPy's and Dask's arrays as tables, and those that are read from a file."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.errors import InputError
+from rvdask.core.target import check_size, default_names
+from rvdask.engine import feeds
+from rvdask.engine.graphs import Feed
+from rvdask.files.labels import Labels, check_unique
+from rvdask.jobs.inputs.kept import Kept
+from rvdask.jobs.inputs.table import Reader, Request, Table
+
+
+def matrix_table(source: str, values: Any, labels: Labels | None, request: Request) -> Table:
+    """Return the table of a matrix, or of a vector as one column. Its result is not restored."""
+    check_shape(source, values.shape)
+    if values.dtype.kind not in "fiubOUST":
+        raise InputError(f"{source} holds values of type {values.dtype}. Give real numbers.")
+    if isinstance(values, Reader) and len(values.shape) == 1:
+        values = Reader(values.read, (*values.shape, 1), values.dtype, values.step)
+    elif len(values.shape) == 1:
+        values = values[:, None]
+    width, given = values.shape[1], request.options.get("names", ())
+    if "columns" not in request.options:
+        check_size(width - 1)  # One column may be the weights.
+    labels = labels or (given if len(given) == width else default_names(width))
+    check_unique(labels, source)
+    return Table(source, values, labels, request.components(labels, source), order=labels)
+
+
+def check_shape(source: str, shape: tuple[int, ...]) -> None:
+    """Refuse what is not a row for each point."""
+    if len(shape) not in (1, 2) or 0 in shape:
+        pick = " Pick one batch, or reshape it." if len(shape) > 2 else ""
+        raise InputError(
+            f"{source} has shape {shape}. A sample has a row for each point, and a column for "
+            f"each component.{pick}"
+        )
+
+
+def array_table(array: Any, request: Request, labels: Labels | None = None) -> Table:
+    """Return the table of a NumPy or Dask array, whose result is an array like it."""
+    array = sized(array, request) if feeds.is_dask(array) else _as_numpy(array)
+    table = matrix_table("The sample", array, labels, request)
+    return replace(table, restore=partial(_restored, table, array.ndim, request.workers))
+
+
+def sized(array: Any, request: Request) -> Any:
+    """Return a Dask array with its chunk sizes known, which takes a pass if they are not."""
+    if not any(map(math.isnan, array.shape)):
+        return array
+    shapes = request.engine.each(np.shape, Feed(*feeds.graph_of(array)), "count rows", 0)
+    return feeds.with_chunks(array, shapes)
+
+
+def _as_numpy(array: Any) -> Any:
+    if hasattr(array, "toarray"):
+        array = array.toarray()
+    try:
+        return array if isinstance(array, np.ma.MaskedArray) else np.asarray(array)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The sample is not a table: {error} Give rows of equal length.") from None
+
+
+def _restored(table: Table, ndim: int, workers: int | None, result: Any, kept: Kept) -> Any:
+    """Put the corrected columns back among the others."""
+    moved = result.data if feeds.is_dask(table.values) else feeds.in_memory(result.data, workers)
+    if table.names != table.labels:
+        place = {label: j for j, label in enumerate(table.labels)}
+        chosen = [place.pop(name) for name in table.names]
+        others = list(place.values())
+        moved = np.concatenate([moved, table.values[:, others][kept.index]], axis=1)
+        moved = moved[:, np.argsort(chosen + others)]
+    return moved if ndim == 2 else moved[:, 0]

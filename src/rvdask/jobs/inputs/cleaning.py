@@ -1,0 +1,191 @@
+"""From a `Table` to the rows that a job works on: its components and weights, less any gaps."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rvdask.core.errors import InputError, note, suggestion
+from rvdask.core.layout import CHUNK_BYTES
+from rvdask.engine.feeds import Runs, is_dask
+from rvdask.engine.graphs import Feed
+from rvdask.jobs.inputs.arrays import sized
+from rvdask.jobs.inputs.kept import Kept, Run
+from rvdask.jobs.inputs.table import Reader, Remembered, Request, Table, free_label, plain, rows_of
+from rvdask.store.columns import Beside, Column
+
+#: A run of rows follows the input's own chunks, unless a band of them is larger than this.
+_MAX_BAND_BYTES = 2**29
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaned:
+    """The runs of a table's components, with any weights as their last column."""
+
+    runs: Runs
+    kept: Kept
+    beside: Beside
+
+
+def cleaned(table: Table, request: Request) -> Cleaned:
+    """Pick a table's columns. ``dropna`` and ``weights`` take a pass of their own."""
+    lengths, dropna = _run_lengths(table.values), request.options.value("dropna")
+    table, weights = _with_weights(table, request)
+    place = {label: j for j, label in enumerate(table.labels)}
+    at = [place[label] for label in (*table.names, weights) if label in place]
+    apart = [Runs.of(table.extras[weights], lengths)] if weights in table.extras else []
+    whole = at == list(range(len(place)))
+    runs = Runs.of(table.values, lengths).map(partial(_picked, None if whole else at), *apart)
+
+    kept, scale = Kept([Run(length, length) for length in lengths]), 1.0
+    if dropna or weights is not None:
+        size = 8 * len(at) * sum(lengths)
+        census = request.engine.each(_census, Feed(runs.graph, runs.keys), "check rows", size)
+        if dropna:
+            kept = Kept([entry.run for entry in census])
+        if weights is not None:
+            scale = _weight_scale(census, kept)
+    if kept.dropped:
+        note(f"{table.source}: left out {kept.dropped:,} of {sum(lengths):,} rows, for gaps.")
+        runs = replace(runs.map(_complete_rows), lengths=[run.count for run in kept.runs])
+    return Cleaned(runs, kept, Beside(_columns(table, kept), weights, scale, table.order))
+
+
+def _run_lengths(values: Any) -> list[int]:
+    n, row_bytes = values.shape[0], 8 * values.shape[1]
+    if is_dask(values) and values.numblocks[1] == 1:
+        return list(values.chunks[0])
+    natural = values.chunksize[0] if is_dask(values) else getattr(values, "step", 1)
+    natural = natural if natural * row_bytes <= _MAX_BAND_BYTES else 1
+    step = max(CHUNK_BYTES // (row_bytes * natural), 1) * natural
+    return [min(step, n - start) for start in range(0, n, step)]
+
+
+def _with_weights(table: Table, request: Request) -> tuple[Table, str | None]:
+    """Return a table that has the weights as one of its columns, and that column's label."""
+    labels, given = [*table.labels, *table.extras], request.options.get("weights")
+    if given is None or request.weights_in(labels):
+        return table, given
+    if isinstance(given, str):
+        given = _read_weights(given, labels, request)
+    weights = _as_array(given, request)
+    if weights.shape != table.values.shape[:1]:
+        raise InputError(
+            f"weights has shape {weights.shape}, but {table.source} has "
+            f"{table.values.shape[0]:,} rows. Give one weight for each."
+        )
+    label = free_label("weights", labels)
+    extras = {**table.extras, label: weights}
+    return replace(table, extras=extras, order=(*table.order, label)), label
+
+
+def _as_array(weights: Any, request: Request) -> Any:
+    """Return weights in the order of the rows, still lazy if they were."""
+    if hasattr(weights, "coords"):
+        weights = weights.data
+    if is_dask(weights):
+        return sized(weights if hasattr(weights, "chunks") else weights.to_dask_array(), request)
+    sample = request.options["input"]
+    if hasattr(weights, "iloc") and hasattr(sample, "iloc") and not is_dask(sample):
+        weights = _aligned(weights, sample.index)
+    return _floats(np.asanyarray(weights))
+
+
+def _aligned(weights: Any, index: Any) -> Any:
+    if weights.index.equals(index):
+        return weights
+    if weights.index.is_unique and index.isin(weights.index).all():
+        return weights.reindex(index)
+    raise InputError(
+        "The index of weights does not match the sample's. Make them agree, or give an array."
+    )
+
+
+def _read_weights(text: str, labels: list[str], request: Request) -> Any:
+    from rvdask.files.matrices import read_vector
+
+    try:
+        return read_vector("weights", text, request.options.get("storage_options")).values
+    except InputError as error:
+        hint = suggestion(text, labels)
+        raise InputError(f"weights names no column of the sample.{hint} {error}") from None
+
+
+def _floats(values: NDArray[Any]) -> NDArray[Any]:
+    """Return an array of real numbers, with NaN for text and for what is masked."""
+    if values.dtype.kind not in "fiub":
+        values = np.vectorize(_number, otypes=[np.float64])(values)
+    if isinstance(values, np.ma.MaskedArray):
+        return np.asarray(values.astype(np.float64).filled(np.nan))
+    return values
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def _picked(at: list[int] | None, values: Any, weights: Any = None) -> NDArray[Any]:
+    values = _floats(np.asanyarray(values if at is None else values[:, at]))
+    return values if weights is None else np.column_stack([values, _floats(weights)])
+
+
+def _complete_rows(values: NDArray[Any]) -> NDArray[Any]:
+    return values[np.isfinite(values).all(axis=1)]
+
+
+@dataclass(frozen=True)
+class _Census:
+    """A run's complete rows, and the largest and the first negative value of its last column."""
+
+    run: Run
+    largest: float
+    negative: tuple[int, float] | None
+
+
+def _census(values: NDArray[Any]) -> _Census:
+    complete = np.isfinite(values).all(axis=1)
+    last = np.where(complete, values[:, -1], 0.0)
+    negative = next(((int(i), float(last[i])) for i in np.flatnonzero(last < 0)), None)
+    return _Census(Run.of(complete), float(last.max(initial=0.0)), negative)
+
+
+def _weight_scale(census: list[_Census], kept: Kept) -> float:
+    """Return the power of two that brings the weights near 1, so that their squares fit."""
+    for entry, start in zip(census, kept.starts, strict=False):
+        if entry.negative:
+            row, weight = entry.negative
+            raise InputError(
+                f"The weight of {row_name(start + row)} is {weight:g}. Weights cannot be negative."
+            )
+    largest = max(entry.largest for entry in census)
+    return math.ldexp(1.0, min(-math.frexp(largest)[1], 1023))
+
+
+def row_name(index: int) -> str:
+    """Return what messages call a row, for those who count from 1 and those who count from 0."""
+    return f"data row {index + 1} (index {index})"
+
+
+def _columns(table: Table, kept: Kept) -> dict[str, Column]:
+    """Return the kept rows of all that is not a component, in the input's order."""
+    arrays, band = dict(table.extras), Remembered(partial(rows_of, table.values))
+    for j in (j for j, label in enumerate(table.labels) if label not in set(table.names)):
+        dtype = plain(np.empty(0, table.values.dtype)).dtype
+        arrays[table.labels[j]] = Reader(partial(_column_of, band, j), kept.starts[-1:], dtype)
+    return {
+        label: Column(arrays[label].dtype, partial(kept.read, partial(rows_of, arrays[label])))
+        for label in table.order
+        if label in arrays
+    }
+
+
+def _column_of(band: Remembered, j: int, rows: range) -> NDArray[Any]:
+    return plain(band(rows)[:, j])

@@ -1,0 +1,86 @@
+"""From whatever a user gives as a sample to its `Table`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from rvdask.core.layout import Span
+from rvdask.core.text import redacted
+from rvdask.files.formats import format_of, npy
+from rvdask.files.paths import File
+from rvdask.jobs.inputs.arrays import array_table, check_shape, matrix_table
+from rvdask.jobs.inputs.labelled import labelled_table, stored_table
+from rvdask.jobs.inputs.table import Reader, Request, Table, rows_of
+from rvdask.store.foreign import open_foreign
+from rvdask.store.locate import is_url, locate
+from rvdask.store.reader import Stored, finished_store
+from rvdask.store.record import ForeignError
+
+
+def open_table(sample: Any, request: Request) -> Table:
+    """Open a path or data in memory. pandas is imported only for the kinds that need it."""
+    if isinstance(sample, str):
+        return _at_path(absolute(sample), request)
+    if hasattr(sample, "coords"):
+        return labelled_table(sample, request)
+    if hasattr(sample, "to_frame") or hasattr(sample, "iloc"):
+        from rvdask.jobs.inputs.frames import frame_table
+
+        return frame_table(sample, request)
+    return array_table(sample, request)
+
+
+def absolute(location: str) -> str:
+    """Return a location that means the same in every working directory."""
+    if is_url(location):
+        return location.rstrip("/")
+    return str(Path(location.removeprefix("file://")).expanduser().resolve())
+
+
+def _at_path(path: str, request: Request) -> Table:
+    file = File.at(path, request.options.get("storage_options"))
+    if (file.suffixes[-1] in ("", ".zarr")) if file.remote else Path(path).is_dir():
+        table = _zarr(path, request)
+    elif format_of(file).suffixes[0] == file.suffixes[-1] == ".npy":  # And so not compressed.
+        rows = npy.Indexed.of(file)
+        table = matrix_table(str(file), Reader(rows.read, rows.shape, rows.dtype), None, request)
+    else:
+        from rvdask.jobs.inputs.spool import spooled_table
+
+        return spooled_table(file, path, request)
+    return replace(table, folder=None if file.remote else path)
+
+
+def _zarr(path: str, request: Request) -> Table:
+    settings, source = request.options.get("storage_options"), redacted(path)
+    try:
+        return _ours(finished_store(locate(path, settings)), request)
+    except ForeignError:
+        found = open_foreign(path, settings)
+    if hasattr(found, "data_vars"):
+        return stored_table(source, found, request)
+    check_shape(source, found.shape)
+    reader = Reader(partial(rows_of, found), found.shape, found.dtype, found.chunks[0])
+    return matrix_table(source, reader, None, request)
+
+
+def _ours(store: Stored, request: Request) -> Table:
+    """Read one of our stores, so that a damaged chunk is an error and not part of the result."""
+    layout, source = store.record.layout, str(store.backend)
+    check_shape(source, layout.shape)
+    reader = Reader(
+        partial(_stored_rows, store), layout.shape, layout.dtype, layout.chunks.row_step
+    )
+    table = matrix_table(source, reader, *store.axes().values(), request=request)
+    columns = store.columns().items()
+    extras = {label: Reader(column.read, (layout.n,), column.dtype) for label, column in columns}
+    return replace(table, extras=extras, order=tuple(store.record.order) or table.order)
+
+
+def _stored_rows(store: Stored, rows: range) -> NDArray[Any]:
+    return store.rows(Span(range(1), rows))

@@ -1,0 +1,152 @@
+"""The first pass over a sample that the user has: its moments, its digest and its first gap."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.buffers import scratch
+from rvdask.core.errors import InputError
+from rvdask.core.layout import Layout, Tile
+from rvdask.core.summary import Moments, merge_all, select, summarise
+from rvdask.core.target import LARGEST_SD, check_size
+from rvdask.core.waiting import checkpoint
+from rvdask.engine.graphs import Feed, Reduction
+from rvdask.engine.passes import Engine
+from rvdask.jobs.inputs.cleaning import cleaned, row_name
+from rvdask.jobs.inputs.opening import open_table
+from rvdask.jobs.inputs.table import Request, Table
+from rvdask.jobs.options import Options
+from rvdask.jobs.pipeline import check_storage_options, engine_for
+from rvdask.samplers.streams import Streams
+from rvdask.samplers.supplied import Pieces, Supplied
+from rvdask.store.columns import Beside
+from rvdask.store.encoding import checksum
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A user's sample, measured and ready for further passes. ``moments`` is a stack of one."""
+
+    names: tuple[str, ...]
+    layout: Layout
+    moments: Moments
+    digest: bytes
+    source: Supplied
+    feed: Feed
+    beside: Beside
+    restore: Callable[[Any], Any]
+
+    @property
+    def n(self) -> int:
+        return self.layout.n
+
+
+@dataclass(frozen=True, eq=False)
+class _Seen:
+    """What some rows hold. ``gap`` is the row, column and value of the first that is not finite."""
+
+    moments: Moments
+    digest: bytes
+    gap: tuple[int, int, float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Surveyor:
+    layout: Layout
+    source: Supplied
+    ddof: int
+
+    def look(self, leaf: Tile, pieces: Pieces) -> _Seen:
+        source = self.source.fed(pieces)
+        with np.errstate(all="ignore"):  # What is not finite is refused by name, later.
+            return self.merge([self._block(source, b) for b in self.layout.blocks.over(leaf)])
+
+    def merge(self, parts: Sequence[_Seen]) -> _Seen:
+        digest = hashlib.sha256(b"".join(part.digest for part in parts)).digest()
+        gap = next((part.gap for part in parts if part.gap), None)
+        with np.errstate(all="ignore"):
+            return _Seen(merge_all(part.moments for part in parts), digest, gap)
+
+    def _block(self, source: Supplied, block: Tile) -> _Seen:
+        checkpoint()
+        content = scratch("raw", 8 * block.size * self.layout.width)
+        rows, weights = content.view(np.float64).reshape(*block.shape, -1), source.weights(block)
+        source.fill(rows, Streams(0), block)
+        moments, gap = summarise(rows, self.ddof, weights, near=rows[0, :64].mean(axis=0)), None
+        if not np.isfinite(moments.mean).all():
+            cells = rows[0] if weights is None else np.column_stack([rows[0], weights])
+            for i, j in np.argwhere(~np.isfinite(cells))[:1]:
+                gap = block.rows[i], int(j), float(cells[i, j])
+        digest = checksum(content)
+        if weights is not None:
+            digest = checksum(weights.view(np.uint8), digest)
+        return _Seen(moments, digest.to_bytes(4, "little"), gap)
+
+
+def opened(options: Options, engine: Engine) -> Table:
+    """Open the option ``input``, and refuse it if the workers cannot read it."""
+    given = options.require("input", 'input = "sample.csv"')
+    table = open_table(given, Request(options, engine))
+    check_size(len(table.names))
+    if table.folder is not None:
+        engine.check(partial(os.path.exists, table.folder), table.folder)
+    return table
+
+
+def survey(options: Options, engine: Engine, table: Table | None = None) -> Sample:
+    """Measure the option ``input``, which must be finite and have a covariance."""
+    table, ddof = table or opened(options, engine), options.value("ddof")
+    rows = cleaned(table, Request(options, engine))
+    layout = Layout(sum(rows.runs.lengths), (len(table.names),))
+    if layout.n <= ddof:
+        raise InputError(
+            f"{table.source} has {layout.n} complete row{'s' * (layout.n != 1)}, too few for a "
+            f"covariance with ddof={ddof}. Give at least {ddof + 1}."
+        )
+    weighted, feed = rows.beside.weights is not None, rows.runs.feed(layout.blocks)
+    source = Supplied(rows.beside.weight_scale if weighted else None)
+    steps = _Surveyor.look, _Surveyor.merge, _Surveyor.merge
+    reduction = Reduction(_Surveyor(layout, source, ddof), layout.leaves, layout.width, *steps)
+    seen = engine.reduce(replace(reduction, feed=feed), "pass 1, measure", layout.nbytes)
+    _check(seen, table, (*table.names, rows.beside.weights or ""))
+
+    def restore(result: Any) -> Any:
+        return table.restore(result, rows.kept)
+
+    return Sample(
+        table.names, layout, seen.moments, seen.digest, source, feed, rows.beside, restore
+    )
+
+
+def _check(seen: _Seen, table: Table, labels: Sequence[str]) -> None:
+    if seen.gap:
+        row, column, value = seen.gap
+        found = "is NaN or text" if np.isnan(value) else f"holds {value}"
+        raise InputError(
+            f"{table.source}: {row_name(row)}, column {labels[column]!r}, {found}. Put a finite "
+            "number there, or leave such rows out with dropna."
+        )
+    moments = seen.moments
+    if moments._weight**2 <= moments.ddof * moments._weight_squares:
+        raise InputError(
+            f"The weights are all zero, or rest on too few rows for a covariance with "
+            f"ddof={moments.ddof}. Spread them over more rows."
+        )
+    for j in np.flatnonzero(~(np.diag(moments.cov[0]) <= LARGEST_SD**2)):
+        raise InputError(
+            f"{table.source}: column {labels[j]!r} is too large to be squared. Change its units."
+        )
+
+
+def moments(options: Options) -> Moments:
+    """Return the moments of the option ``input``."""
+    check_storage_options(options)
+    with engine_for(options) as engine:
+        return select(survey(options, engine).moments, 0)

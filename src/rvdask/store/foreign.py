@@ -1,0 +1,49 @@
+"""Opening a Zarr array or group that another program wrote."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from rvdask.core.errors import InputError
+from rvdask.core.text import redacted
+from rvdask.store.locate import is_url
+
+
+def open_foreign(location: str, storage_options: Mapping[str, Any] | None) -> Any:
+    """Return a lazy ``xarray.Dataset`` if the store has named dims, and else its one array."""
+    import zarr
+
+    settings = dict(storage_options or {}) if is_url(location) else None
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They are about the writer's choices.
+            node = zarr.open(location, mode="r", storage_options=settings)
+            if isinstance(node, zarr.Array):
+                return node
+            arrays = dict(node.arrays())
+            if arrays and all(map(_has_dims, arrays.values())):
+                return _dataset(location, settings)
+    except Exception as error:  # Zarr, xarray and the file systems share no base for these.
+        cause = redacted(f"{location} cannot be read as Zarr: {error}", storage_options)
+        raise InputError(cause) from None
+    tables = [name for name, array in arrays.items() if array.ndim == 2] or list(arrays)
+    if len(tables) != 1:
+        raise InputError(
+            f"{redacted(location)} holds {len(tables)} arrays that could be the sample. Give the "
+            f"path of one, as in {redacted(location)}/{min(tables, default='NAME')}"
+        )
+    return arrays[tables[0]]
+
+
+def _has_dims(array: Any) -> bool:
+    named = getattr(array.metadata, "dimension_names", None) or "_ARRAY_DIMENSIONS" in array.attrs
+    return bool(named) or not array.ndim
+
+
+def _dataset(location: str, storage_options: dict[str, Any] | None) -> Any:
+    import xarray
+
+    return xarray.open_zarr(
+        location, chunks=None, storage_options=storage_options, create_default_indexes=False
+    )
