@@ -47,7 +47,7 @@ else:
     # These need NumPy and Numba, which `rvdask --help` should not wait for.
     _HOMES = {"Moments": "core.summary", "Target": "core.target", "Report": "diagnostics.findings"}
 
-    def __getattr__(name: str) -> type:
+    def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'rvdask' has no attribute {name!r}")
         return getattr(_import_module(f"rvdask.{_HOMES[name]}"), name)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 
 from rvdask.core.errors import InputError
 from rvdask.jobs import jobfile
@@ -103,7 +103,7 @@ def generate(
     array([[4., 2.],
            [2., 5.]])
     """
-    return _sample("generate", locals())
+    return cast("DataArray", _sample("generate", locals()))
 
 
 @takes_options
@@ -212,7 +212,7 @@ def probability_vectors(
     >>> p.values.mean(axis=0).round(11)
     array([0.2, 0.8])
     """
-    return _sample("simplex", locals())
+    return cast("DataArray", _sample("simplex", locals()))
 
 
 @takes_options
@@ -258,7 +258,7 @@ def transition_matrices(
     >>> transition_matrices(10, states=["up", "down"], seed=1).shape
     (10, 2, 2)
     """
-    return _sample("markov", locals())
+    return cast("DataArray", _sample("markov", locals()))
 
 
 def run(job: Location, **overrides: Any) -> Any:
@@ -460,9 +460,9 @@ def read_target(
     """
     options = parse(locals())
     if "marginals" in options or "rank_corr" in options:
-        from rvdask.jobs import marginals
+        from rvdask.jobs.marginals import target
 
-        return marginals.target(options)
+        return target(options)
     from rvdask.jobs import targets
 
     return targets.resolve(options)

@@ -60,7 +60,8 @@ class Promise:
         error = np.asarray((gap * scale).max(axis=-1))
         if moments.count <= self.ddof:  # One row has no covariance to judge.
             return error
-        return np.maximum(error, (np.abs(moments.cov - self.cov) * outer(scale)).max(axis=(-2, -1)))
+        gaps = np.abs(moments.cov - self.cov) * outer(scale)
+        return np.asarray(np.maximum(error, gaps.max(axis=(-2, -1))))
 
     def met_by(self, error: float) -> bool:
         """Tell whether a measured error is good enough. NaN and infinity never are."""

@@ -57,7 +57,7 @@ class _View:
         else:
             with one_blas_thread():
                 values = _chunk(layout, self._rows, span, Pieces())
-        picked = values[inner + index[lead:]]
+        picked: NDArray[Any] = values[inner + index[lead:]]
         # A small view would keep its whole chunk alive.
         return picked.copy() if 2 * picked.size < values.size else picked
 

@@ -139,7 +139,7 @@ def _check(seen: _Seen, table: Table, labels: Sequence[str]) -> None:
             f"The weights are all zero, or rest on too few rows for a covariance with "
             f"ddof={moments.ddof}. Spread them over more rows."
         )
-    for j in np.flatnonzero(~(np.diag(moments.cov[0]) <= LARGEST_SD**2)):
+    for j in np.flatnonzero(~(np.diag(moments.cov[0]) <= LARGEST_SD**2)).tolist():
         raise InputError(
             f"{table.source}: column {labels[j]!r} is too large to be squared. Change its units."
         )

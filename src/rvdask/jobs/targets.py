@@ -82,7 +82,7 @@ def read_parts(options: Options, names: Sequence[str] | None = None) -> Parts:
         if "sd" in found or "corr" in found:
             parts.pop("cov", None)
         found = parts | found
-    final = order if names is None else tuple(names)
+    final = order if names is None or tuple(names) == default_names(len(names)) else tuple(names)
     result = Parts(final, labelled=final != default_names(len(final)), **found)
     _check_sd(result)
     return _repaired(result, options, order) if options.value("repair") else result

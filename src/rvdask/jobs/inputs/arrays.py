@@ -30,7 +30,8 @@ def matrix_table(source: str, values: Any, labels: Labels | None, request: Reque
     width, given = values.shape[1], request.options.get("names", ())
     if "columns" not in request.options:
         check_size(width - 1)  # One column may be the weights.
-    labels = labels or (given if len(given) == width else default_names(width))
+    names_all = len(given) == width and set(request.options.get("columns", ())) <= set(given)
+    labels = labels or (given if names_all else default_names(width))
     check_unique(labels, source)
     return Table(source, values, labels, request.components(labels, source), order=labels)
 

@@ -38,7 +38,7 @@ def cleaned(table: Table, request: Request) -> Cleaned:
     table, weights = _with_weights(table, request)
     place = {label: j for j, label in enumerate(table.labels)}
     at = [place[label] for label in (*table.names, weights) if label in place]
-    apart = [Runs.of(table.extras[weights], lengths)] if weights in table.extras else []
+    apart = [Runs.of(table.extras[weights], lengths)] if weights and weights in table.extras else []
     whole = at == list(range(len(place)))
     runs = Runs.of(table.values, lengths).map(partial(_picked, None if whole else at), *apart)
 
@@ -121,7 +121,7 @@ def _floats(values: NDArray[Any]) -> NDArray[Any]:
     if values.dtype.kind not in "fiub":
         values = np.vectorize(_number, otypes=[np.float64])(values)
     if isinstance(values, np.ma.MaskedArray):
-        return np.asarray(values.astype(np.float64).filled(np.nan))
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
     return values
 
 
@@ -138,7 +138,7 @@ def _picked(at: list[int] | None, values: Any, weights: Any = None) -> NDArray[A
 
 
 def _complete_rows(values: NDArray[Any]) -> NDArray[Any]:
-    return values[np.isfinite(values).all(axis=1)]
+    return values.compress(np.isfinite(values).all(axis=1), axis=0)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 from rvdask.core.target import check_size
 from rvdask.engine import feeds
-from rvdask.files.columns import SAMPLE_ROWS, numeric_columns, values_of
+from rvdask.files.columns import numeric_columns, values_of
+from rvdask.files.formats.common import SAMPLE_ROWS
 from rvdask.files.labels import Labels
 from rvdask.jobs.inputs.arrays import check_shape, sized
 from rvdask.jobs.inputs.kept import Kept, Run
@@ -74,8 +75,8 @@ def numbers_of(frame: Any, names: Labels, first_row: int, dropna: bool) -> Array
 
 def others_of(frame: Any, names: Labels, with_index: bool) -> tuple[dict[str, Any], Labels]:
     """Return the index and the columns that are not components, by label, and every label."""
-    index, others, order = frame.index, {}, []
-    taken = set(map(str, frame.columns))
+    others: dict[str, Any] = {}
+    index, order, taken = frame.index, [], set(map(str, frame.columns))
     for level, name in enumerate(index.names if with_index else ()):
         fallback = "sample" if index.nlevels == 1 else f"level_{level}"
         order.append(free_label(fallback if name is None else str(name), {*taken, *others}))

@@ -76,7 +76,7 @@ def _ours(store: Stored, request: Request) -> Table:
     reader = Reader(
         partial(_stored_rows, store), layout.shape, layout.dtype, layout.chunks.row_step
     )
-    table = matrix_table(source, reader, *store.axes().values(), request=request)
+    table = matrix_table(source, reader, store.axes()[store.record.dims[-1]], request)
     columns = store.columns().items()
     extras = {label: Reader(column.read, (layout.n,), column.dtype) for label, column in columns}
     return replace(table, extras=extras, order=tuple(store.record.order) or table.order)

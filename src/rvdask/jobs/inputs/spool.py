@@ -114,9 +114,9 @@ def spooled_table(file: File, path: str, request: Request) -> Table:
     for i, piece in enumerate(chain([first], pieces)):
         checkpoint()
         values = numbers_of(piece, names, starts[-1], request.options.value("dropna"))
-        others = {label: plain(c) for label, c in others_of(piece, names, indexed)[0].items()}
+        others = others_of(piece, names, indexed)[0]
         for label, column in others.items():
-            others[label] = _narrowed(column) if untyped else column
+            others[label] = plain(_narrowed(column.to_numpy()) if untyped else column)
             dtypes.setdefault(label, set()).add(others[label].dtype)
         spool.put(f"values-{i}", {"": values})
         spool.put(f"others-{i}", others)
@@ -137,10 +137,15 @@ def spooled_table(file: File, path: str, request: Request) -> Table:
 
 def _narrowed(column: NDArray[Any]) -> NDArray[Any]:
     """Keep whole numbers whole, so that a year is not written back as 2016.0."""
-    is_whole = column.dtype.kind == "f" and np.all(
-        (np.abs(column) < 2**53) & (column.round() == column)
-    )
-    return column.astype(np.int64) if is_whole else column
+    if column.dtype.kind == "O":  # Text, or numbers with a stray word among them.
+        return np.array(
+            [int(c) if type(c) is float and _is_whole(c) else c for c in column], object
+        )
+    return column.astype(np.int64) if _is_whole(column) else column
+
+
+def _is_whole(numbers: Any) -> bool:
+    return bool(np.all((np.abs(numbers) < 2**53) & (np.round(numbers) == numbers)))
 
 
 def _common(dtypes: set[np.dtype[Any]]) -> np.dtype[Any]:
