@@ -53,7 +53,10 @@ class Filling:
             for chunk, digest in zip(chunks, receipt.digests if receipt else (), strict=False)
             if not isinstance(store.chunk(chunk, digest), Fault)
         }
+        # All are flushed, written now or not: a killed run may not have come to it.
+        keys = [*map(store.chunk_key, chunks), store.receipts.key(task)]
         if receipt and len(sound) == len(chunks):
+            store.backend.flush(keys)
             return Filled(Tally(receipt.batch, receipt.moments), 0)
 
         renderer, digests, written = Renderer(self.work, pieces), [], []
@@ -71,7 +74,7 @@ class Filling:
         measured = tally(self.promise, parts())
         self.claim.check()
         store.receipts.write(task, Receipt(digests, measured.batch, measured.moments))
-        store.backend.flush([*written, store.receipts.key(task)])
+        store.backend.flush(keys)
         return Filled(measured, len(written))
 
     def merge(self, parts: Sequence[Filled]) -> Filled:

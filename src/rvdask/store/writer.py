@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
+from rvdask.core.buffers import Bytes
 from rvdask.core.layout import Layout
 from rvdask.core.promise import Promise
 from rvdask.core.summary import Moments
@@ -69,7 +70,6 @@ class Writer:
     def begin(self, found: Found, resume: bool) -> Stored:
         """Guard the store and lay it out. Unless the job resumes, the old store goes."""
         record, members = self._record, sorted({*found.members, *self._members()})
-        self._claim.check()
         self._guard_root(members, record.identity if resume else None)
         self._put(f"{SAMPLES}/{METADATA}", encoding.guarded(record.arrays[SAMPLES]))
         self._flush()
@@ -87,7 +87,6 @@ class Writer:
     def publish(self, measured: Moments, attributes: Mapping[str, Any]) -> Stored:
         """Record what was measured, then lift the guards: the array's first, the root's last."""
         record, row_dims = self._record, tuple(self._contents.axes)
-        self._claim.check()
         self._put_array("sample_mean", row_dims, measured.mean.reshape(record.layout.row_shape))
         if self._contents.promise.cov is not None and measured.count > record.ddof:
             self._put_array("sample_cov", _MATRIX, measured.cov[0])
@@ -97,14 +96,12 @@ class Writer:
         self._flush()
         self._put(f"{SAMPLES}/{METADATA}", record.arrays[SAMPLES])
         self._flush()
-        self._claim.check()
         self._put(METADATA, self._root() | {"consolidated_metadata": self._consolidated()})
         self._flush()
         return Stored(self._backend, record)
 
     def disown(self) -> None:
         """Mark what was written as worthless, so that the next run starts afresh."""
-        self._claim.check()
         self._guard_root(self._members(), None)
 
     def _members(self) -> list[str]:
@@ -193,12 +190,15 @@ class Writer:
         digests = self._record.digests[name]
         key = encoding.chunk_key(name, [len(digests)], values.ndim)
         content, digest = encoding.encode(values)
-        self._backend.write(key, content)
-        self._unflushed.append(key)
+        self._write(key, content)
         digests.append(digest)
 
     def _put(self, key: str, document: Document) -> None:
-        self._backend.write(key, encoding.dump(document))
+        self._write(key, encoding.dump(document))
+
+    def _write(self, key: str, content: bytes | Bytes) -> None:
+        self._claim.check()  # A run may be paused at any step, for longer than its lease.
+        self._backend.write(key, content)
         self._unflushed.append(key)
 
     def _flush(self) -> None:
