@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from rvdask.core.buffers import Bytes
 from rvdask.core.errors import StoreError
-from rvdask.core.waiting import checkpoint, timeout
+from rvdask.core.waiting import StoppedError, checkpoint, timeout
 
 Result = TypeVar("Result")
 
@@ -90,6 +90,8 @@ class Backend(ABC):
         while True:
             try:
                 return action()
+            except (StoreError, StoppedError):
+                raise
             except Exception as error:
                 passing = self._is_passing(error)
                 if not passing or time.monotonic() + pause > deadline:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
+from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -18,11 +21,19 @@ from rvdask.store.lease import lease
 _NETWORK_FAULTS = {
     "ConnectionError", "HTTPClientError", "IncompleteReadError", "ResponseStreamingError",
     "ClientError", "ClientConnectionError", "ClientPayloadError", "FSTimeoutError",
+    "ResponseParserError",
 }  # fmt: skip
+#: The statuses below 500 that ask for another try: a timeout, a conflict, too many requests.
+_TRY_AGAIN = {408, 409, 429}
+_PRECONDITION_FAILED, _EMPTY_RANGE, _NOT_IMPLEMENTED = 412, 416, 501
+_REMOVALS_AT_ONCE = 16
 
 
 class Bucket(Backend):
     """An object is durable, and whole, once its put returns."""
+
+    #: The claim under which this backend writes. It can lapse while a write is being retried.
+    fence: Claim | None = None
 
     def __init__(self, url: str, storage_options: Mapping[str, Any]) -> None:
         super().__init__(url.rstrip("/"))
@@ -49,6 +60,7 @@ class Bucket(Backend):
             # The retries are ours alone, so that giving up takes the stated time.
             limits = {"retries": {"total_max_attempts": 1}, "read_timeout": self._silence}
             settings["config_kwargs"] = limits | settings.get("config_kwargs", {})
+            settings.setdefault("max_concurrency", 1)  # Else a HEAD precedes every GET.
         try:
             system, root = fsspec.url_to_fs(self.location, **settings)
         except (ImportError, TypeError, ValueError) as error:
@@ -66,20 +78,31 @@ class Bucket(Backend):
                 return np.frombuffer(system.cat_file(f"{root}/{key}", **span), np.uint8)
             except FileNotFoundError:
                 return None
+            except OSError as error:
+                if _status(error) != _EMPTY_RANGE:
+                    raise
+                return np.empty(0, np.uint8)
 
         return self._patiently("read", key, action)
 
     def write(self, key: str, content: bytes | Bytes) -> None:
         system, root = self._connect()
-        self._patiently("write", key, lambda: system.pipe_file(f"{root}/{key}", bytes(content)))
+        self._change("write", key, partial(system.pipe_file, f"{root}/{key}", bytes(content)))
 
     def create(self, key: str, content: bytes) -> None:
         """Write a file unless there is one, in a single step."""
         system, root = self._connect()
 
         def action() -> None:
-            with suppress(FileExistsError):
+            try:
                 system.pipe_file(f"{root}/{key}", content, mode="create")
+            except OSError as error:
+                # s3fs raises FileExistsError only for AWS's own wording of this status.
+                if (
+                    not isinstance(error, FileExistsError)
+                    and _status(error) != _PRECONDITION_FAILED
+                ):
+                    raise
 
         self._patiently("write", key, action)
 
@@ -104,17 +127,42 @@ class Bucket(Backend):
     def delete(self, key: str) -> None:
         system, root = self._connect()
 
-        def action() -> None:
-            # One by one: a bulk removal reads its paths as patterns, and hides its failures.
-            for path in system.find(f"{root}/{key}"):
-                with suppress(FileNotFoundError):
-                    system.rm_file(path)
+        def remove(path: str) -> None:
+            with suppress(FileNotFoundError):
+                system.rm_file(path)
 
-        self._patiently("remove", key, action)
+        # One request each: a bulk removal reads its paths as patterns, and hides its failures.
+        paths = self._patiently("list", key, partial(system.find, f"{root}/{key}"))
+        with ThreadPoolExecutor(_REMOVALS_AT_ONCE) as pool:
+            for start in range(0, len(paths), _REMOVALS_AT_ONCE):
+                if start and self.fence:
+                    self.fence.check()
+                some = (partial(remove, path) for path in paths[start : start + _REMOVALS_AT_ONCE])
+                list(pool.map(partial(self._change, "remove", key), some))
 
     def claim(self) -> AbstractContextManager[Claim]:
         return lease(self)
 
+    def _change(self, doing: str, key: str, action: Callable[[], object]) -> None:
+        tries = count()
+
+        def fenced() -> None:
+            if next(tries) and self.fence:
+                self.fence.check()
+            action()
+
+        self._patiently(doing, key, fenced)
+
     def _is_passing(self, error: Exception) -> bool:
+        if (status := _status(error)) and not isinstance(error, TimeoutError):
+            return status in _TRY_AGAIN or (status >= 500 and status != _NOT_IMPLEMENTED)
         kinds = {kind.__name__ for kind in type(error).__mro__}
         return super()._is_passing(error) or bool(kinds & _NETWORK_FAULTS)
+
+
+def _status(error: Exception) -> int | None:
+    """Return the HTTP status behind an error of s3fs, whose errno is EINVAL for most of them."""
+    response = getattr(error.__cause__, "response", None)
+    metadata = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
+    status: int | None = metadata.get("HTTPStatusCode")
+    return status
