@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import gc
+import re
 import shlex
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import click
 
@@ -19,6 +20,7 @@ from rvdask.core.text import redacted
 from rvdask.core.version import __version__
 
 BAD_INPUT, STOPPED = 2, 3
+_STORAGE_OPTIONS = re.compile(r"(storage[-_]options\s*=).*", re.DOTALL)
 
 #: Each command's module and its name there. They are imported when they are needed.
 _COMMANDS = {
@@ -79,7 +81,8 @@ def invoke(arguments: Sequence[str]) -> int:
     except Exception as error:  # A scheduled job still gets its JSON, and never exit code 1.
         if not isinstance(error, MemoryError | OSError):
             sys.excepthook(type(error), error, error.__traceback__)
-        message, code = redacted(f"{type(error).__name__}: {error}"), STOPPED
+        cause = redacted(f"{type(error).__name__}: {error}")
+        message, code = f"{cause}\n{_resumption(arguments)}", STOPPED
     else:
         if not isinstance(result, Printed):  # --help or --version.
             return 0
@@ -93,24 +96,24 @@ def _resumption(arguments: Sequence[str]) -> str:
     """Return the command that carries on, without the storage options, which may hold secrets."""
     shown = []
     for before, word in zip(["", *arguments], arguments, strict=False):
-        head, found, _ = word.partition("storage_options")
         if before == "--storage-options":
             word = "..."
-        elif word.startswith("--storage-options="):
-            word = "--storage-options=..."
-        elif found and head in ("", "--set="):
-            word = f"{head}storage_options=..."
-        shown.append(redacted(word))
+        shown.append(redacted(_STORAGE_OPTIONS.sub(r"\1...", word)))
     return f"To resume: {shlex.join(['rvdask', *shown])}"
+
+
+def _on_stop(handler: Any) -> None:
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, handler)
 
 
 def main() -> NoReturn:
     """Run the process's command line. SIGTERM stops it as Ctrl-C does."""
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, signal.default_int_handler)
+    _on_stop(signal.default_int_handler)
     # The libraries make a million objects that never die, and the collector would keep
     # walking through them: for a fifth of a short run.
     gc.set_threshold(200_000)
     code = invoke(sys.argv[1:])
+    _on_stop(signal.SIG_DFL)  # All is said, and a traceback would add nothing.
     gc.freeze()
     sys.exit(code)

@@ -29,8 +29,10 @@ def verify(given: dict[str, Any]) -> Printed:
     lines = [f"{given['store']} fails:", *(f"  {problem}" for problem in result.problems)]
     if result._remedy:
         figures["mend"] = result._remedy
-        needs = " (add your storage_options)" if "storage_options" in given else ""
+        needs = " (add --set storage_options=...)" if "storage_options" in given else ""
         lines.append(f"To mend it{needs}: {result._remedy}")
+    else:
+        lines.append("To mend it, run the job that wrote it again, with overwrite.")
     return Printed(figures, "\n".join(lines), CHECK_FAILED)
 
 

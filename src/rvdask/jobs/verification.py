@@ -10,6 +10,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from rvdask.core.errors import DamagedError
 from rvdask.core.layout import Span, Tile
 from rvdask.core.promise import Promise
 from rvdask.core.waiting import checkpoint
@@ -127,7 +128,8 @@ def verify_store(backend: Backend, engine: Engine) -> Verification:
     """Check a store. Damage is a finding; only a store that is absent or out of reach raises."""
     found = inspect(backend)
     if not found.finished or found.record is None:
-        return Verification(False, None, None, [why_unreadable(backend, found)])
+        remedy = _mend_command(Stored(backend, found.record)) if found.record else None
+        return Verification(False, None, None, [why_unreadable(backend, found)], remedy)
     store = Stored(backend, found.record)
     engine.check(store.is_visible, str(backend))
     side_faults = list(store.side_faults(found.root or {}))
@@ -145,7 +147,7 @@ def verify_store(backend: Backend, engine: Engine) -> Verification:
     error = error_of(promise, audit.tally) if promise and audit.tally else None
     if promise and error is not None and not promise.met_by(error):
         problems.append(f"The moments miss the target by {error:.1e}, past the tolerance.")
-    remedy = mend_command(store) if problems else None
+    remedy = _mend_command(store) if problems else None
     return Verification(not problems, error, record.tolerance, problems, remedy)
 
 
@@ -160,9 +162,12 @@ def _with_swaps(faults: list[Fault]) -> list[Fault]:
     ]
 
 
-def mend_command(store: Stored) -> str | None:
-    """Return the command that runs a store's own job again, if its input can be found again."""
-    job = store.record.options
+def _mend_command(store: Stored) -> str | None:
+    """Return the command that runs a store's own job again, if the store still tells all of it."""
+    try:
+        job = store.job()
+    except DamagedError:
+        return None
     if job["command"] == "correct" and job.get("input") is None:
         return None
     return f"rvdask run {shlex.quote(str(store.backend))} --set overwrite=true"

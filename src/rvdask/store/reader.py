@@ -19,7 +19,7 @@ from rvdask.store import encoding
 from rvdask.store.backend import RECORDS, Backend
 from rvdask.store.columns import Column, original_dtype
 from rvdask.store.receipts import Receipts
-from rvdask.store.record import MAP_ARRAY, SAMPLES, Found, Record, inspect
+from rvdask.store.record import MAP_ARRAY, RECEIPTS, SAMPLES, Found, Record, inspect
 
 BOUNDS = f"{RECORDS}/bounds"
 RAW_MEAN, RAW_COV = f"{RECORDS}/raw_mean", f"{RECORDS}/raw_cov"
@@ -161,10 +161,11 @@ class Stored:
         for name, document in self.record.arrays.items():
             if listed is not None and not encoding.reads_alike(listed.get(name, {}), document):
                 yield Fault(encoding.METADATA, f"changed: it misdescribes {name}")
+        for name, document in (self.record.arrays | {RECEIPTS: self.receipts.document()}).items():
             key = f"{name}/{encoding.METADATA}"
             found = encoding.load(self.backend.read(key)) or {}
             if not encoding.reads_alike(found, document):
-                yield Fault(key, "changed" if found else "lost")
+                yield Fault(key, "changed" if found else "lost or unreadable")
         for name, digests in self.record.digests.items():
             parts = (self._load_part(name, index) for index in range(len(digests)))
             yield from (part for part in parts if isinstance(part, Fault))
@@ -223,6 +224,11 @@ def why_unreadable(backend: Backend, found: Found) -> str:
         return (
             f"{backend} is damaged: its record, {RECORDS}/{encoding.METADATA}, is lost or changed. "
             "Run its job again with overwrite."
+        )
+    if found.root is None and found.record is not None:
+        return (
+            f"{backend} is damaged: its {encoding.METADATA} is lost or changed. Run the same job "
+            "again to mend it."
         )
     return (
         f"{backend} is unfinished: its run is still going, or was stopped. Run the same job again "

@@ -142,7 +142,13 @@ def inspect(backend: Backend) -> Found:
     if root is None or version is None or RECORDS not in names:
         if root is not None and GUARD in root:
             return Found(members=_members(root[GUARD].get("members", ())), root=root)
-        if not names or (names == [RECORDS] and METADATA not in backend.names(RECORDS)):
+        # The root is lost, or is the empty group that `zarr.open` leaves where it finds none.
+        if not attributes and RECORDS in names:
+            if record := _read_record(backend):
+                return Found(False, record, _members(record.arrays))
+            if {*names} <= {RECORDS, METADATA} and METADATA not in backend.names(RECORDS):
+                return Found()
+        if not names:
             return Found()
         raise ForeignError(
             f"{backend} is not an rvdask store, and is not empty (it holds {min(names)!r}). "
@@ -168,8 +174,8 @@ def _members(arrays: Any) -> tuple[str, ...]:
 
 def _read_record(backend: Backend) -> Record | None:
     document = encoding.load(backend.read(f"{RECORDS}/{METADATA}")) or {}
-    attributes = document.get("attributes", {})
+    attributes = document.get("attributes") or {}
     text = attributes.get("record", "")
-    if attributes.get("sha256") != _sha256(text.encode()):
+    if attributes.get("sha256") != _sha256(text.encode(errors="replace")):
         return None
     return Record(**json.loads(text))
