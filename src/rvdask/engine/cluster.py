@@ -7,8 +7,9 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Hashable
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.25
 _CLOSING_SECONDS = 5.0
+_LEAVES_WATCHED = 200
 #: Tries again a task that failed to read a user's array. Our own I/O has its own patience.
 _INPUT_RETRIES = 2
 
@@ -40,6 +42,8 @@ class Cluster:
             self._client = self._connect(where, workers) if isinstance(where, str) else where
             if self._client.status != "running":
                 raise InputError(f"The Client is {self._client.status}. Give one that is running.")
+            if self._client.asynchronous:
+                raise InputError("The Client is asynchronous. Give one that blocks.")
             self._name = self._client.scheduler.address
             self._check_builds()
         except BaseException:
@@ -58,9 +62,9 @@ class Cluster:
                 lambda: self._client.get(graph.tasks, keys, sync=False, retries=retries)
             )
         try:
-            return list(
-                self._watch(_in_thread(lambda: self._client.gather(futures)), graph, report)
-            )
+            result = _in_thread(lambda: self._client.gather(futures))
+            self._watch(result, graph, keys[0], report)
+            return list(result.result())
         except (KilledWorker, NoWorkerError) as error:
             raise ClusterError(
                 "The workers kept dying, or are all gone. Look in their logs for the cause, which "
@@ -79,7 +83,8 @@ class Cluster:
         """Refuse to start unless every worker can see something that the client has made."""
         seen = self._ask(lambda: self._client.run(probe, on_error="return"), patience=2)
         for worker, answer in seen.items():
-            if answer is not True:
+            # An OSError is the link to a worker that has just died. The probe raises none.
+            if answer is not True and not isinstance(answer, OSError):
                 cause = f" ({answer})" if isinstance(answer, RvdaskError) else ""
                 raise InputError(
                     f"The worker at {worker} cannot see {what}{cause}. Use a folder that every "
@@ -133,21 +138,26 @@ class Cluster:
             if theirs != build():
                 raise mismatch(who, theirs, build())
 
-    def _watch(self, result: Future[Any], graph: Graph, report: Callable[[int], None]) -> Any:
+    def _watch(
+        self, result: Future[Any], graph: Graph, root: Hashable, report: Callable[[int], None]
+    ) -> None:
+        """Wait for a result, while there are workers and the scheduler answers."""
+        # A sample of the leaves shows the progress, at no cost to the scheduler or its log.
+        step = max(graph.leaves // _LEAVES_WATCHED, 1)
+        watched = [(graph.leaf_name, number) for number in range(0, graph.leaves, step)]
         last_staffed = time.monotonic()
-        while True:
-            with suppress(TimeoutError):
-                result.exception(_POLL_SECONDS)
-            if result.done():
-                return result.result()
-            workers, done = self._ask(
-                lambda: self._client.run_on_scheduler(_status, graph.leaf_name)
-            )
-            report(done)
-            if workers:
+        while not wait([result], _POLL_SECONDS).done:
+            if self._ask(self._client.nthreads):
                 last_staffed = time.monotonic()
             elif time.monotonic() - last_staffed > self._patience:
                 raise self._no_workers()
+            states = self._ask(partial(self._states, [root, *watched]))
+            if states[root] not in (None, "released"):  # Else the graph is still on its way.
+                done = sum(states[key] in (None, "memory", "released") for key in watched)
+                report(graph.leaves * done // len(watched))
+
+    def _states(self, keys: list[Hashable]) -> Any:
+        return self._client.sync(self._client.scheduler.get_task_status, keys=keys)
 
     def _ask(self, question: Callable[[], Result], patience: int = 1) -> Result:
         """Call the cluster. A silent peer can hold such a call past any timeout of Dask's."""
@@ -155,7 +165,7 @@ class Cluster:
             return _in_thread(question).result(self._patience * patience)
         except TimeoutError:
             raise self._gave_up(f"The scheduler at {self._name} did not answer") from None
-        except (OSError, RuntimeError, ValueError) as error:
+        except Exception as error:  # A client that has lost its scheduler fails in many ways.
             raise ClusterError(f"Cannot use the scheduler at {self._name}: {error}") from error
 
     def _no_workers(self) -> ClusterError:
@@ -179,13 +189,6 @@ def _local_cluster(workers: int) -> Any:
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         silence_logs=logging.CRITICAL,
     )
-
-
-def _status(leaf_name: str, dask_scheduler: Any) -> tuple[int, int]:
-    """Return how many workers the scheduler has, and how many leaves are done."""
-    group = dask_scheduler.task_groups.get(leaf_name)
-    done = sum(group.states[state] for state in ("memory", "released", "forgotten")) if group else 0
-    return len(dask_scheduler.workers), done
 
 
 def _in_thread(function: Callable[[], Result]) -> Future[Result]:
