@@ -336,3 +336,11 @@ def test_refusals_name_the_cause_and_write_nothing(options, message, out):
     with pytest.raises(InputError, match=message):
         rvdask.generate(200, seed=1, out=out, **options)
     assert not out.exists()
+
+
+def test_a_late_batch_that_cannot_be_fitted_is_refused_before_anything_is_written(out):
+    options = {"marginals": [stats.lognorm(1.5)], "exact": True, "seed": 1}
+    assert draw(100, batches=1310, **options).shape == (1310, 100, 1)  # The whole first block.
+    with pytest.raises(InputError, match="larger n"):
+        rvdask.generate(100, batches=4000, out=out, **options)
+    assert not out.exists()

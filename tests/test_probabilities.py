@@ -258,7 +258,7 @@ def test_a_row_that_was_rounded_is_rescaled(row, notes):
         ([[0.5, np.nan], [0, 1]], "around"),
         (CHAIN[:2], "2 x 3.* an absorbing one too"),
         (CHAIN[0], "use probability_vectors"),
-        (pd.DataFrame(np.eye(2), ["a", "b"], ["a", "c"]), "lacks 'b'"),
+        (pd.DataFrame(np.eye(2), ["a", "b"], ["a", "c"]), "header do not match.* lacks 'b'"),
         (np.eye(129), "at most 128 states.* exact to false"),
     ],
 )

@@ -9,24 +9,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rvdask.core.errors import InputError, note
+from rvdask.core.errors import InputError
 from rvdask.files import grids
-from rvdask.files.cells import MISSING
 from rvdask.files.formats.common import MAX_PARSED_BYTES, frame_rows
-from rvdask.files.labels import Labels, check_unique, listed
+from rvdask.files.labels import Labels, check_unique
+from rvdask.files.law_table import entries_of
 from rvdask.files.paths import File, Settings
-from rvdask.maps.marginals.families import PARAMETERS, REMARKS
+from rvdask.maps.marginals.families import PARAMETERS, family_named
 
 MAX_MARGINALS = 2_000
-
-_HEADINGS = {name: name for name in ("name", "distribution", "loc", *PARAMETERS, *REMARKS)} | {
-    **dict.fromkeys(("variable", "component"), "name"),
-    **dict.fromkeys(("dist", "law", "family", "type"), "distribution"),
-    **dict.fromkeys(("std", "stdev", "stddev", "standarddeviation"), "sd"),
-    **dict.fromkeys(("min", "minimum", "lowerbound"), "lower"),
-    **dict.fromkeys(("max", "maximum", "upperbound"), "upper"),
-    "mostlikely": "mode",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +33,17 @@ class Marginals:
 
 
 def read_marginals(value: Any, storage_options: Settings = None) -> Marginals:
-    """Read a list, a mapping by name, one marginal for all, a table, a path or JSON text.
+    """Read a list, a mapping by name, one marginal for all, a table or a path.
+
+    Text may also be JSON, or families' names with commas between them.
 
     >>> read_marginals('{"load": {"distribution": "gumbel"}, "span": "uniform"}').names
     ('load', 'span')
     """
     if isinstance(value, str) and re.match(r"\s*(\{\s*[\"}]|\[\s*[{\"\]])", value):
         return _of_object(_parsed("marginals", value))
+    if isinstance(value, str) and all(map(family_named, names := value.split(","))):
+        return _of_object(names if len(names) > 1 else value)
     if isinstance(value, str | os.PathLike):
         file = File.at(value, storage_options)
         if file.suffix == ".json":
@@ -117,46 +112,6 @@ def _checked(source: str, entries: tuple[Any, ...], names: Labels | None) -> Mar
 
 
 def _of_table(grid: grids.Grid) -> Marginals:
-    """Read a header, then a row for each component, with an empty cell for what it lacks."""
-    start = next((i for i in range(min(len(grid), 20)) if _is_header(grid.text[i].tolist())), None)
-    if start is None:
-        raise InputError(
-            f"{grid.source} has no header that a table of marginals would have. Give it columns "
-            "such as name, distribution, mean, sd, lower and upper, and a row for each component."
-        )
-    body = grid[start + 1 :, :]
-    check_count(len(body))
-    columns = _columns(grid.text[start].tolist(), body)
-    entries = []
-    for texts, cells in zip(body.text.tolist(), body.cells(), strict=True):
-        given = {head: j for head, j in columns.items() if texts[j] not in MISSING}
-        entry: dict[str, Any] = {head: cells[j] for head, j in given.items()}
-        if "name" in columns:
-            entry["name"] = texts[columns["name"]] or None
-        entries.append(entry)
-    return _of_entries(grid.source, tuple(entries))
-
-
-def _heading(cell: str) -> str | None:
-    return _HEADINGS.get(re.sub(r"[\s_.]", "", cell.casefold()))
-
-
-def _is_header(cells: list[str]) -> bool:
-    return any(_heading(cell) in ("distribution", *PARAMETERS) for cell in cells)
-
-
-def _columns(header: list[str], body: grids.Grid) -> dict[str, int]:
-    """Find each column by its heading. One of numbers is never left out: it may be misspelled."""
-    heads = [_heading(cell) or cell for cell in header]
-    unknown = [j for j, cell in enumerate(header) if _heading(cell) is None]
-    remarks = [j for j in unknown if not body.numeric[:, j].any()]
-    if "name" not in heads and (0 in remarks or not header[0]):
-        heads[0] = "name"
-    elif not header[0]:  # A frame's row numbers.
-        remarks = [0, *remarks]
-    remarks = [j for j in dict.fromkeys(remarks) if heads[j] != "name"]
-    if shown := [header[j] for j in remarks if header[j]]:
-        note(f"{body.source}: left out the columns {listed(shown)}.")
-    used = [j for j in range(len(heads)) if j not in remarks]
-    check_unique([heads[j] for j in used], body.source)
-    return {heads[j]: j for j in used}
+    if max(grid.text.shape) > 2 * MAX_MARGINALS:  # Some lines may be titles, but not most.
+        check_count(max(grid.text.shape) - 1)
+    return _of_entries(grid.source, entries_of(grid))

@@ -9,7 +9,7 @@ import numpy as np
 
 from rvdask.core.arrays import EPS, Array
 from rvdask.core.errors import InputError, note, warn
-from rvdask.files.labels import Labels, listed
+from rvdask.files.labels import Labels, align, is_numbering, listed
 from rvdask.files.matrices import read_matrix, read_vector
 from rvdask.jobs.laws import PARAMETERS
 from rvdask.jobs.options import Options
@@ -71,6 +71,8 @@ def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
             f"around is {height:,} x {width:,}, but a transition matrix is square. {fix}"
         )
     rows, columns = matrix.rows or matrix.columns, matrix.columns or matrix.rows
+    if rows and columns and not is_numbering(rows):
+        align(columns, width, rows, "around's header", "its first column", subset=None)
     names = state_names(options, form, height, rows)
     down, across = (order_of("around", height, labels, names) for labels in (rows, columns))
     return names, matrix.values[np.ix_(down, across)]

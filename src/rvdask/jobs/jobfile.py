@@ -89,7 +89,7 @@ def _is_path(name: str, text: str, folder: Path) -> bool:
     if kind is values.MASK or name == "weights":
         return is_file_name(text, folder)
     if kind is values.MARGINALS:
-        return not _JSON.match(text)
+        return not _JSON.match(text) and is_file_name(text, folder)
     if kind in (values.VECTOR, values.MATRIX):
         return not is_inline(text, folder)
     return kind.path

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.layout import CHUNK_BYTES, Layout
+from rvdask.core.layout import CHUNK_BYTES, Layout, Span
 from rvdask.core.summary import Moments
 from rvdask.engine.graphs import Reduction
 from rvdask.engine.passes import Engine
@@ -102,10 +103,13 @@ class Plan:
         recipe, layout = self.recipe, self.layout
         if recipe.map.exact and layout.fitted_in_task:
             work = self.work(None)
-            if layout.n * layout.row_bytes <= CHUNK_BYTES:
-                # A job that cannot be fitted is refused now, before anything is written.
-                Renderer(work, Pieces()).parameters(layout.blocks.tile(0, 0).batches)
-            return Fit(work)
+            # A job that cannot be fitted is refused now, before anything is written.
+            if recipe.map.fallible:
+                trial = Reduction(work, layout.tasks, layout.width, _try_fits, _total, _total)
+                engine.reduce(trial, "pass 1, fit", layout.nbytes)
+            elif layout.n * layout.row_bytes <= CHUNK_BYTES:
+                _try_fits(work, layout.blocks.tile(0, 0), Pieces())
+            return Fit(work, passes=int(recipe.map.fallible))
         fit = Fit(self.work(None), recipe.raw, int(recipe.raw is not None))
 
         def measure(parameters: Parameters) -> Moments:
@@ -119,3 +123,15 @@ class Plan:
 
         parameters = recipe.map.fit(measure)
         return replace(fit, work=self.work(parameters))
+
+
+def _try_fits(work: Work, span: Span, pieces: Pieces) -> int:
+    """Fit the batches of a span, forget their maps, and return how many there were."""
+    renderer = Renderer(work, pieces)
+    for block in work.layout.blocks.over(span):
+        renderer.parameters(block.batches)
+    return len(span.batches)
+
+
+def _total(work: Work, counts: Sequence[int]) -> int:
+    return sum(counts)

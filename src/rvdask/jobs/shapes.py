@@ -129,11 +129,22 @@ def _laws(parts: Parts, entries: Sequence[Any], options: Options) -> list[Law]:
         stated = {key: value for key, value in rest.items() if outranking[key]}
         laws.append(law_of(name, entry, stated=stated, rest=rest))
     for key, values in moments.items():
-        if values is not None and not outranking[key]:
+        if values is None:
+            _tell_of_assumed(key, parts.names, laws)
+        elif not outranking[key]:
             found = zip(parts.names, laws, values, strict=True)
             if own := [name for name, law, value in found if getattr(law, key) != value]:
                 note(f"The {key} of {listed(own)} comes from the marginals, not from the table.")
     return laws
+
+
+def _tell_of_assumed(key: str, names: Sequence[str], laws: Sequence[Law]) -> None:
+    """Note a default mean or sd. Beside marginals that state theirs, it may be a lost cell."""
+    if bare := [name for name, law in zip(names, laws, strict=True) if key in law.assumed]:
+        standard = [law.shape == NORMAL and len(law.assumed) == 2 for law in laws]
+        stated = sum(key in law.description for law in laws) > len(bare)
+        tell = warn if stated and len(bare) > sum(standard) else note
+        tell(f"Nothing gives the {key} of {listed(bare)}: taken as {int(key == 'sd')}.")
 
 
 def _repaired(matrix: Array, names: tuple[str, ...], laws: list[Law], options: Options) -> Array:

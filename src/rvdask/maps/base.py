@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import ClassVar
 
 from rvdask.core.arrays import Array
 from rvdask.core.summary import Moments
@@ -23,6 +24,8 @@ class Map(ABC):
 
     #: Whether `fit` calls ``measure``. If not, it runs once, on the client, for all batches.
     exact: bool
+    #: Whether `fit` may refuse one batch of a job after it has fitted another.
+    fallible: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, measure: Measure) -> Parameters:

@@ -204,6 +204,15 @@ _SPELLINGS = {name.replace("-", ""): name for name in FAMILIES} | {
 }
 
 
+def family_named(text: str) -> str | None:
+    """Return the family that some text spells, if any.
+
+    >>> family_named("Log-normal"), family_named("load")
+    ('lognormal', None)
+    """
+    return _SPELLINGS.get(re.sub(r"[\s_'\u2019-]", "", text).casefold())
+
+
 def law_of(
     name: str,
     marginal: Any,
@@ -246,7 +255,7 @@ def _family(name: str, spelled: Any) -> str:
         )
     if isinstance(spelled, str) and spelled.startswith(scipy_laws.PREFIX):
         return spelled
-    family = _SPELLINGS.get(re.sub(r"[\s_'-]", "", str(spelled)).casefold())
+    family = family_named(str(spelled))
     if family is None:
         raise InputError(
             f"The marginal of {name!r} has the unknown distribution {spelled!r:.60}."
@@ -268,7 +277,8 @@ def _numbers(name: str, family: str, marginal: Mapping[str, Any]) -> dict[str, f
         if parameter not in known:
             raise InputError(
                 f"The {family} marginal of {name!r} has no parameter {parameter!r:.60}."
-                f"{suggestion(str(parameter), known)} It takes {', '.join(known)}."
+                f"{suggestion(str(parameter), ('distribution', *known))} "
+                f"It takes {', '.join(known)}."
             )
         if math.isnan(number) or (math.isinf(number) and family in FAMILIES):
             raise InputError(

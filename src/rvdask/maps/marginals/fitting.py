@@ -27,9 +27,8 @@ from rvdask.maps.marginals.tables import Tables
 #: The nudge stops growing where so many values are expected to lie further out. The fewer they
 #: are, the less the law is bent, but the harder the fit.
 _TAIL_VALUES = (2.0, 20.0, np.inf)
-#: The most that a nudge may move a law's CDF, times the root of n. The nudge that undoes a normal
-#: sample's chance errors passes it about once in 1e8 times.
-MOST_BENDING = 2.5
+#: The most that a nudge may move a law's CDF, times the root of n: a KS test's limit at 1%.
+MOST_BENDING = 1.63
 #: How many mirror images of the latent rows are tried, if the rows themselves cannot be fitted.
 _MIRRORS = 7
 

@@ -60,6 +60,25 @@ class Shape:
             return np.concatenate([self._each(function, p) for p in np.array_split(points, 2)])
 
 
+class _PolishedT:
+    """The t's functions. Its quantiles take a Newton step, since older SciPy's err by 1e-10."""
+
+    cdf, sf = stats.t.cdf, stats.t.sf
+
+    @staticmethod
+    def ppf(q: Array, df: float) -> Array:
+        tail = np.minimum(q, np.subtract(1, q))
+        rough = stats.t.ppf(tail, df)
+        with np.errstate(all="ignore"):
+            step = (special.stdtr(df, rough) - tail) / stats.t.pdf(rough, df)
+            lower = np.where(np.abs(step) < 1e-3 * np.abs(rough), rough - step, rough)
+        return np.where(np.greater(q, 0.5), -lower, lower)
+
+    @classmethod
+    def isf(cls, q: Array, df: float) -> Array:
+        return -cls.ppf(q, df)
+
+
 def shape_of(family: Any, *arguments: float, moments: tuple[float, float] | None = None) -> Shape:
     """Return a shape of a SciPy family. Give the mean and sd where SciPy's lose digits."""
     with quietly():
@@ -68,7 +87,8 @@ def shape_of(family: Any, *arguments: float, moments: tuple[float, float] | None
             mean, variance = family.stats(*arguments, moments="mv")
             moments = float(mean), float(np.sqrt(variance))
     discrete = isinstance(family, stats.rv_discrete)
-    return Shape(family, arguments, (float(lower), float(upper)), *moments, discrete)
+    curves = _PolishedT if family is stats.t else family
+    return Shape(curves, arguments, (float(lower), float(upper)), *moments, discrete)
 
 
 NORMAL = Shape(stats.norm, (), (-math.inf, math.inf), 0.0, 1.0)
@@ -79,7 +99,8 @@ class Law:
     """The law of ``loc + scale * X``, where X has a standard shape.
 
     ``mean``, ``sd`` and the bounds are those that were quoted, where they were, so that they
-    carry no rounding. A ``scale`` of 0 makes a constant.
+    carry no rounding. A ``scale`` of 0 makes a constant. ``assumed`` names those of ``mean``
+    and ``sd`` that the law needs and that nothing gave.
     """
 
     description: Description
@@ -90,6 +111,7 @@ class Law:
     sd: float
     lower: float
     upper: float
+    assumed: tuple[str, ...] = ()
 
     @property
     def has_variance(self) -> bool:

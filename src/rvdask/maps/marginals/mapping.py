@@ -75,6 +75,7 @@ class Tuned(Map):
     target: Target
     slopes: Array
     exact: bool = True
+    fallible = True
 
     def fit(self, measure: Measure) -> Parameters:
         return Search(self.latent, self.tables, self.target, self.slopes, measure).run()

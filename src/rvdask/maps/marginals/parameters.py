@@ -75,8 +75,8 @@ class Quoted:
         mean = self["mean"]
         if not self.values.get("lower", mean) <= mean <= self.values.get("upper", mean):
             raise self.refusal(f"is the constant {mean:g}, outside its bounds. Correct them")
-        return Law({"distribution": "normal", "mean": mean, "sd": 0.0}, NORMAL, mean, 0.0,
-                   mean, 0.0, mean, mean)  # fmt: skip
+        description = {"distribution": "normal", "mean": mean, "sd": 0.0}
+        return Law(description, NORMAL, mean, 0.0, mean, 0.0, mean, mean, tuple(self._assumed))
 
     def placed(self, shape: Shape, **own: Equation) -> Law:
         """Shift and stretch a shape to meet the first two parameters that bear on its place.
@@ -118,8 +118,8 @@ class Quoted:
                 self._reconcile(name, value, spread, abs(loc))
         found |= self.values
         description = {"distribution": self.family, **dict(sorted(self.values.items()))}
-        return Law(description, shape, loc, scale,
-                   found["mean"], found["sd"], found["lower"], found["upper"])  # fmt: skip
+        mean, sd, lower, upper = (found[name] for name in ("mean", "sd", "lower", "upper"))
+        return Law(description, shape, loc, scale, mean, sd, lower, upper, tuple(self._assumed))
 
     def _reconcile(self, name: str, value: float, spread: float, size: float) -> None:
         quoted = self.values[name]

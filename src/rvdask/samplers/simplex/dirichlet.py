@@ -7,8 +7,9 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.jit import kernel
+from rvdask.samplers.gamma import next_gamma
 from rvdask.samplers.simplex.law import Law, normalise
-from rvdask.samplers.simplex.variates import exponential_of, next_erlang, next_gamma
+from rvdask.samplers.simplex.variates import exponential_of, next_erlang
 from rvdask.samplers.streams import Words, load, next_bits
 
 #: `Flat` takes bits from so many generators, so many times each in a round. This fixes its values.

@@ -6,7 +6,6 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.jit import inline, kernel
-from rvdask.samplers.normal import next_normal
 from rvdask.samplers.streams import State, next_bits, next_uniform
 
 #: The exponential ziggurat of Marsaglia and Tsang (2000), with a layer for each value of the 11
@@ -68,24 +67,6 @@ def next_erlang(order: int, state: State) -> tuple[float, State]:
         value, state = exponential_of(bits, state)
         total += value
     return total, state
-
-
-@inline
-def next_gamma(shape: float, state: State) -> tuple[float, State]:
-    """Return a gamma value for a shape of 1 or more (Marsaglia and Tsang), and the next state."""
-    mode = shape - 1 / 3
-    slope = 1 / math.sqrt(9 * mode)
-    while True:
-        normal, state = next_normal(state)
-        share, state = next_uniform(state)
-        root, square = 1 + slope * normal, normal * normal
-        cube = root * root * root
-        if cube > 0 and (
-            share < 1 - 0.0331 * square * square
-            or math.log(share) < square / 2 + mode * (1 - cube + math.log(cube))
-        ):
-            break
-    return mode * cube, state
 
 
 @inline
