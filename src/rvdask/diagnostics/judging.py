@@ -1,0 +1,284 @@
+"""From the evidence of a scan to tests, outliers and a verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.promise import Promise
+from rvdask.core.summary import Moments
+from rvdask.diagnostics import battery
+from rvdask.diagnostics.battery import Result
+from rvdask.diagnostics.defects import Defects, tilt, usual_range
+from rvdask.diagnostics.references import Reference
+from rvdask.diagnostics.scanning import TAIL, Evidence, Scanner
+from rvdask.diagnostics.sketches import Sketch
+
+#: The chance that a sound sample is flagged, over all of its tests together.
+LEVEL = 0.001
+#: Every correlation is tested. Up to so many components, every one is also listed.
+MOST_LISTED = 20
+_WORST_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What is known of a sample beside its rows.
+
+    Attributes
+    ----------
+    source, target
+        What was read, and where its target came from, in words.
+    before
+        The defects of the rows before their correction.
+    promise
+        What its job promised of the whole sample, if that job was exact.
+    paired
+        Whether the rows are mirrored pairs, which count as one in whatever ignores signs.
+    """
+
+    source: str
+    target: str
+    remarks: tuple[str, ...] = ()
+    before: Defects | None = None
+    promise: Promise | None = None
+    paired: bool = False
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """The rows beyond a radius, and those that the law cannot give, whose distance is infinite."""
+
+    count: int
+    expected: float
+    radius: float | None
+    rows: list[int]
+    distances: list[float]
+    tilt: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    """All that a report says, each part worked out when it is first asked for."""
+
+    scanner: Scanner
+    evidence: Evidence
+    sketch: Sketch
+    setting: Setting
+
+    @property
+    def reference(self) -> Reference:
+        return self.scanner.reference
+
+    @cached_property
+    def moments(self) -> Moments:
+        return self.evidence.moments
+
+    @property
+    def effective_count(self) -> float:
+        """The rows, or as many equal ones as would be as precise as these weighted ones (Kish)."""
+        return self.moments._weight**2 / self.moments._weight_squares
+
+    @cached_property
+    def defects(self) -> Defects:
+        reference, moments = self.reference, self.moments
+        return Defects.of(
+            moments.mean, moments.cov, reference.cov, reference.whitener, self.effective_count
+        )
+
+    @property
+    def eigenvalue_range(self) -> tuple[float, float] | None:
+        """Where a random sample's eigenvalues mostly lie. It is known for the normal law alone."""
+        if not self.reference.is_normal:
+            return None
+        return usual_range(len(self.defects.eigenvalues), self._unsigned_count)
+
+    @cached_property
+    def exact_mean(self) -> bool:
+        return self._kept_promise or self.reference.matches(self.defects.mean_error)
+
+    @cached_property
+    def exact_cov(self) -> bool:
+        promise = self.setting.promise
+        promised = self._kept_promise and promise is not None and promise.cov is not None
+        return promised or self.reference.matches(self.defects.cov_error)
+
+    @cached_property
+    def outliers(self) -> Outliers:
+        evidence, count = self.evidence, self.moments.count
+        inner, beyond = evidence.inner, evidence.outer
+        measured = len(self.reference.joint) > 0
+        has_axes = beyond and inner and inner._weight**2 > (inner.ddof + 1) * inner._weight_squares
+        return Outliers(
+            count=round(count * beyond._weight / self.moments._weight) if beyond else 0,
+            expected=TAIL * count if measured else 0.0,
+            radius=math.sqrt(self.scanner.squared_radius) if measured else None,
+            rows=[int(row) for row in evidence.far[:_WORST_ROWS, 1]],
+            distances=np.sqrt(evidence.far[:_WORST_ROWS, 0]).tolist(),
+            tilt=tilt(self.moments.cov, inner.cov, count) if has_axes and inner else None,
+        )
+
+    @cached_property
+    def tests(self) -> list[Result]:
+        return [*self._means(), *self._correlations(), *self._distances()]
+
+    @cached_property
+    def trials(self) -> int:
+        """How many tests the verdict allows for, the correlations that are not listed included."""
+        listed = sum(not test.forced and test.kind != "correlation" for test in self.tests)
+        pairs = 0 if self.exact_cov else math.comb(len(self.reference.joint), 2)
+        return listed + pairs + len(self._overall)
+
+    @property
+    def threshold(self) -> float:
+        """The p-value below which one test flags the sample (Bonferroni)."""
+        return LEVEL / max(self.trials, 1)
+
+    @cached_property
+    def failures(self) -> list[Result]:
+        """The tests that flag the sample, worst first."""
+        failed = [test for test in self.tests if test.pvalue < self.threshold]
+        return sorted(failed, key=lambda test: (test.pvalue, -abs(test.statistic)))
+
+    @cached_property
+    def problems(self) -> list[str]:
+        """A phrase for each way in which the sample is not sound."""
+        problems = []
+        if impossible := self.evidence.impossible:
+            rows = "1 row is" if impossible == 1 else f"{impossible:,} rows are"
+            problems.append(f"{rows} impossible under the target")
+        if self.setting.promise and not self._kept_promise:
+            problems.append("the moments are not exact, as its job made them")
+        if self.failures:
+            worst, count = self.failures[0], len(self.failures)
+            problems.append(
+                f"{count:,} of {self.trials:,} tests {'fail' if count > 1 else 'fails'} "
+                f"(worst: {worst}, p {written(worst.pvalue, equals='= ')})"
+            )
+        return problems + [what for what, pvalue in self._overall if pvalue < self.threshold]
+
+    @property
+    def verdict(self) -> str:
+        if self.problems:
+            return f"Flagged: {'; '.join(self.problems)}."
+        if not self.trials:
+            return "Sound, as far as it could be tested."
+        least = min([test.pvalue for test in self.tests] + [p for _, p in self._overall])
+        return (
+            f"Sound: none of {self.trials:,} tests fails "
+            f"(least p-value {least:.2g}, limit {self.threshold:.1g})."
+        )
+
+    @cached_property
+    def _kept_promise(self) -> bool:
+        promise = self.setting.promise
+        return promise is not None and promise.met_by(float(promise.error(self.moments)))
+
+    @property
+    def _unsigned_count(self) -> float:
+        return self.effective_count / (1 + self.setting.paired)
+
+    def _names(self, components: np.ndarray, members: tuple[int, ...]) -> tuple[str, ...]:
+        return tuple(self.reference.names[components[member]] for member in members)
+
+    def _means(self) -> Iterator[Result]:
+        single = self.reference.single
+        means = self.evidence.sums / self.moments._weight
+        beyond_doubt = (np.abs(means) - 4 * self.reference.accuracy).clip(min=0)
+        pvalues = battery.mean_pvalue(beyond_doubt, self.effective_count)
+        for j, component in enumerate(single):
+            test = Result("mean", self._names(single, (j,)), float(means[j]), float(pvalues[j]))
+            yield _forced(test, self.defects.mean_errors[component]) if self.exact_mean else test
+
+    def _correlations(self) -> Iterator[Result]:
+        joint, cov = self.reference.joint, self.evidence.scores.cov
+        corr = cov * outer(reciprocal(np.sqrt(np.diag(cov).clip(min=0))))
+        pairs: list[tuple[int, ...]] = self.scanner.selection.pairs
+        if len(joint) <= MOST_LISTED:
+            pairs = list(combinations(range(len(joint)), 2))
+        elif not self.exact_cov:
+            worst = divmod(int(np.abs(np.triu(corr, 1)).argmax()), len(joint))
+            pairs = sorted({*pairs, worst} - {(0, 0)})
+        values = np.array([corr[pair] for pair in pairs])
+        pvalues = battery.correlation_pvalue(values, self._unsigned_count)
+        for (i, j), value, pvalue in zip(pairs, values.tolist(), pvalues.tolist(), strict=True):
+            test = Result("correlation", self._names(joint, (i, j)), value, pvalue)
+            error = self.defects.cov_errors[joint[i], joint[j]]
+            yield _forced(test, error) if self.exact_cov else test
+
+    def _distances(self) -> Iterator[Result]:
+        reference, entries = self.reference, self.scanner.selection.entries
+        distances = np.array([self.sketch.distance(i) for i in range(len(entries))])
+        squared = np.array([kind == "sum_of_squares" for kind, _ in entries], bool)
+        pvalues = (distances - reference.accuracy).clip(min=0)
+        for which, count in (~squared, self.effective_count), (squared, self._unsigned_count):
+            pvalues[which] = battery.ks_pvalue(pvalues[which], count)
+        for (kind, members), distance, pvalue in zip(entries, distances, pvalues, strict=True):
+            if kind == "sum_of_squares" and len(members) > self.most_squares:
+                continue
+            names = self._names(
+                reference.single if kind == "marginal" else reference.joint, members
+            )
+            yield Result(kind, names, float(distance), float(pvalue))
+
+    @property
+    def most_squares(self) -> float:
+        """The most components whose sum of squares still follows chi-square.
+
+        An exact covariance narrows that sum's spread, until with k + 1 rows it has none. Up to
+        this many, the CDF moves by under a quarter of one over the root of n.
+        """
+        return 2 * math.sqrt(self._unsigned_count) if self.exact_cov else math.inf
+
+    @cached_property
+    def _overall(self) -> list[tuple[str, float]]:
+        """The tests of the sample as a whole: what each would mean, and its p-value."""
+        rank, scores = len(self.reference.joint), self.evidence.scores
+        if not rank:
+            return []
+        outliers, count = self.outliers, self._unsigned_count
+        found = outliers.count * count / self.moments.count
+        excess = special.betainc(found, count - found + 1, TAIL) if found else 1.0
+        tests = [
+            (f"{outliers.count:,} outliers, where {outliers.expected:,.1f} are expected", excess)
+        ]
+        if not self.scanner.weighted:  # A light row may rightly lie anywhere.
+            tests.append(self._farthest(rank))
+        if not self.exact_mean:
+            shift = (np.abs(scores.mean) - 4 * self.reference.accuracy).clip(min=0)
+            pvalue = special.chdtrc(rank, self.effective_count * shift @ shift)
+            tests.append(("the mean is too far off", pvalue))
+        if not self.exact_cov:
+            pvalue = battery.spectrum_pvalue(np.linalg.eigvalsh(scores.cov), count)
+            tests.append(("the eigenvalues stray too far", pvalue))
+        return [(what, float(pvalue)) for what, pvalue in tests]
+
+    def _farthest(self, rank: int) -> tuple[str, float]:
+        far: Array = self.evidence.far[np.isfinite(self.evidence.far[:, 0])]
+        if not len(far):
+            return "no row is far out", 1.0
+        square, row = far[0, :2]
+        pvalue = min(self.moments.count * float(special.chdtrc(rank, square)), 1.0)
+        return f"row {int(row):,} lies too far out, at distance {math.sqrt(square):.3g}", pvalue
+
+
+def _forced(test: Result, error: float) -> Result:
+    return replace(test, statistic=float(error), pvalue=1.0, forced=True)
+
+
+def written(pvalue: float, equals: str = "") -> str:
+    """Return a p-value as it is shown.
+
+    >>> written(0.03127), written(2.5e-7), written(0.0)
+    ('0.031', '2.5e-07', '< 1e-99')
+    """
+    if pvalue < 1e-99:
+        return "< 1e-99"
+    return equals + (f"{pvalue:.3f}" if pvalue >= 0.001 else f"{pvalue:.1e}")

@@ -1,0 +1,219 @@
+"""What a report holds a sample to: the options' target, else its job's, else its own moments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError
+from rvdask.core.summary import Moments
+from rvdask.core.target import make_target
+from rvdask.diagnostics.defects import Defects
+from rvdask.diagnostics.laws import copula_reference, simplex_reference, unknown_reference
+from rvdask.diagnostics.references import Elliptical, Reference
+from rvdask.diagnostics.whitening import Whitener
+from rvdask.jobs import targets
+from rvdask.jobs.options import Options
+from rvdask.jobs.subjects import Subject
+from rvdask.maps.affine import Affine
+from rvdask.store.reader import RAW_COV, RAW_MEAN
+from rvdask.store.record import describe_job
+
+_MOMENT_OPTIONS = ("mean", "cov", "corr", "sd", "like", "k")
+_SHAPE_OPTIONS = ("marginals", "rank_corr")
+_PARTS = ("mean", "sd", "corr", "cov")
+_TOO_LARGE = (
+    "An array's attributes hold only a digest of a large matrix. To judge by that too, report on "
+    "the store's path, or give the target as options."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """A reference, and where its target came from. ``from_job`` is false if options changed it."""
+
+    reference: Reference
+    origin: str
+    from_job: bool
+    remarks: tuple[str, ...] = ()
+
+
+def standard_for(subject: Subject, options: Options, measure: Callable[[], Moments]) -> Standard:
+    """Choose the standard. ``measure`` takes a pass, and is called only if nothing else serves."""
+    chooser = _Chooser(subject, options, measure)
+    if any(name in options for name in _SHAPE_OPTIONS):
+        return chooser.given_copula()
+    if not any(name in options for name in (*_MOMENT_OPTIONS, "df")):
+        if "states" in subject.job:
+            return chooser.probabilities()
+        if "marginals" in subject.job:
+            return chooser.recorded_copula()
+    return chooser.elliptical()
+
+
+@dataclass(frozen=True, eq=False)
+class _Chooser:
+    subject: Subject
+    options: Options
+    measure: Callable[[], Moments]
+
+    @property
+    def _base(self) -> dict[str, Any]:
+        subject = self.subject
+        return {"names": subject.names, "count": subject.count, "dtype": subject.dtype}
+
+    @property
+    def _owner(self) -> str:
+        return "the store's own" if self.subject.store else "that of the job in its attributes"
+
+    def _given(self, *names: str) -> str:
+        return ", ".join(name for name in names if name in self.options)
+
+    def _recorded(self, name: str) -> Array | None:
+        """Return one of the job's vectors or matrices, for the components that are examined."""
+        job, places = self.subject.job, self.subject.places
+        value = job.get(name)
+        if isinstance(value, dict):  # A digest, by which the commonest large matrix is known.
+            identity = np.eye(len(job["names"]))
+            value = identity if describe_job({name: identity})[name] == value else None
+        if value is None:
+            return None
+        array = np.asarray(value, np.float64)
+        return array[np.ix_(*[places] * array.ndim)]
+
+    def elliptical(self) -> Standard:
+        options, job = self.options, self.subject.job
+        df = options.get("df", job.get("df"))
+        if df is not None and df <= 2:
+            raise InputError(f"df must be above 2, not {df:g}: only then has the t a covariance.")
+        parts = targets.read_parts(options, self.subject.names)
+        if parts.corr is not None:
+            targets.complete(parts)  # An invalid matrix is refused before the sample is read.
+        given = self._given(*_MOMENT_OPTIONS)
+        if given:
+            mean, cov = self._recorded("mean"), self._recorded("cov")
+            target = targets.complete(parts, mean, cov)
+            defaults = {"mean 0": (parts.mean, mean), "sd 1": (parts.sd, cov)}
+            defaults["no correlation"] = parts.corr, cov
+            assumed = [text for text, (a, b) in defaults.items() if a is None and b is None]
+            rest = f", with {', '.join(assumed)}" if assumed else ""
+            if not assumed and any(pair[0] is None for pair in defaults.values()):
+                rest = f", and otherwise {self._owner}"
+            moments, origin = (target.mean, target.cov), f"as given ({given}){rest}"
+            remarks: tuple[str, ...] = ()
+        else:
+            moments, origin, remarks = self._job_moments()
+        law = "normal" if df is None else f"multivariate t, df = {df:g}"
+        base = self._base | {"names": parts.names}
+        reference = Elliptical(mean=moments[0], cov=moments[1], df=df, law=law, **base)
+        return Standard(reference, origin, not given, remarks)
+
+    def _job_moments(self) -> tuple[tuple[Array, Array], str, tuple[str, ...]]:
+        """Return the job's target, with the sample's own moments for whatever it lacks."""
+        job, known = self.subject.job, {name: self._recorded(name) for name in _PARTS}
+        if "marginals" in job or (job.get("partial") and not self.subject.store):
+            known |= {"sd": None, "corr": None} | ({"cov": None} if job.get("partial") else {})
+        mean, cov = known["mean"], known["cov"]
+        if mean is not None and cov is not None:
+            return (mean, cov), self._owner, ()
+        own = self.measure()
+        parts = targets.Parts(self.subject.names, mean, known["sd"], known["corr"], cov)
+        moments = own.mean if mean is None else mean, targets.covariance_of(parts, own.cov)
+        origin = "the sample's own moments, since none was given"
+        if stated := ", ".join(name for name in _PARTS if known[name] is not None):
+            origin = f"its job's {stated}, and otherwise the sample's own moments"
+        digested = any(isinstance(job.get(name), dict) and known[name] is None for name in _PARTS)
+        return moments, origin, (_TOO_LARGE,) * digested
+
+    def given_copula(self) -> Standard:
+        from rvdask.files.marginals import read_marginals
+        from rvdask.jobs.shapes import resolve
+
+        options, names = self.options, self.subject.names
+        if "like" not in options:
+            options = options.without("dropna")
+            settings = options.get("storage_options")
+            if (
+                "marginals" not in options
+                or not read_marginals(options["marginals"], settings).names
+            ):
+                options = options.without("columns")
+        copula = resolve(Options({"names": names, **options}))[0]
+        if len(copula.names) != len(names):
+            raise InputError(
+                f"The target has {len(copula.names)} components, but the sample has {len(names)}. "
+                "Make them agree."
+            )
+        origin = f"as given ({self._given(*_SHAPE_OPTIONS, *_MOMENT_OPTIONS)})"
+        return Standard(self._of_copula(copula, range(len(names))), origin, False)
+
+    def recorded_copula(self) -> Standard:
+        from rvdask.maps.marginals.copula import copula_of
+        from rvdask.maps.marginals.families import law_of
+
+        job, places = self.subject.job, self.subject.places
+        matrix = "rank_corr" if "rank_corr" in job else "corr"
+        whole = replace(self, subject=replace(self.subject, places=range(len(job["names"]))))
+        described = ["fingerprint" not in marginal for marginal in job["marginals"]]
+        if (dependence := whole._recorded(matrix)) is not None and all(described):
+            copula = copula_of(job | {matrix: dependence})
+            return Standard(self._of_copula(copula, places), self._owner, True)
+        laws = [
+            law_of(job["names"][j], job["marginals"][j]) if described[j] else None for j in places
+        ]
+        (mean, cov), origin, remarks = self._job_moments()
+        if not all(laws):
+            remarks += (
+                "A marginal was a Python object that has no description, so it and the copula are "
+                "not tested. To test them, give marginals and the correlations as options.",
+            )
+        reference = copula_reference(laws, None, mean=mean, cov=cov, **self._base)
+        return Standard(reference, origin, True, remarks)
+
+    def _of_copula(self, copula: Any, places: Any) -> Reference:
+        target, block = copula.target(), np.ix_(places, places)
+        base = self._base | {"mean": target.mean[list(places)], "cov": target.cov[block]}
+        if copula.is_normal:
+            return Elliptical(law="normal", **base)
+        return copula_reference([copula.laws[j] for j in places], copula.latent[block], **base)
+
+    def probabilities(self) -> Standard:
+        job = self.subject.job
+        self.options.refuse("names", "repair", "fixed", because="to probabilities' own law")
+        remarks = ("Each entry is tested against its own law, and each vector's sum against 1.",)
+        if not any(isinstance(value, dict) for value in job.values()):
+            reference = simplex_reference(job, self.subject.places, **self._base)
+            return Standard(reference, self._owner, True, remarks)
+        (mean, cov), origin, _ = self._job_moments()
+        reference = unknown_reference(len(job["states"]), mean=mean, cov=cov, **self._base)
+        return Standard(reference, origin, False, (_TOO_LARGE,))
+
+
+def defects_before(subject: Subject, reference: Reference) -> tuple[Defects, str] | None:
+    """Return the defects of a store's rows before their correction, and what they mean."""
+    store, job = subject.store, subject.job
+    means, covs = (store.get(RAW_MEAN), store.get(RAW_COV)) if store else (None, None)
+    if means is None or covs is None:
+        return None
+    mean, cov, places = means[0], covs[0], list(subject.places)
+    target, whitener, meaning = reference.cov, reference.whitener, "the input of the correction"
+    if job["command"] == "generate" and isinstance(reference, Elliptical):
+        wanted = make_target(job["mean"], job["cov"])
+        plain = Affine(wanted, job["method"], exact=False)
+        matrix, offset = plain.as_affine(plain.fit(_never))
+        mean, cov = mean @ matrix + offset, matrix.T @ cov @ matrix
+        meaning = "what plain sampling gives with the same draws"
+    elif job["command"] == "generate":
+        target = np.eye(len(places))
+        whitener = Whitener.of(np.zeros(len(places)), target, 0.5)
+        meaning = "the raw normal draws, against N(0, I)"
+    found = Defects.of(mean[places], cov[np.ix_(places, places)], target, whitener, subject.count)
+    return found, f'"Before" is {meaning}.'
+
+
+def _never(_: object) -> Moments:
+    raise AssertionError("An inexact map measures nothing.")
