@@ -14,8 +14,7 @@ from scipy import stats
 import rvdask
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Layout, Tile
-from rvdask.jobs.options import SAMPLERS
-from rvdask.samplers.registry import POINT_SETS
+from rvdask.samplers.registry import POINT_SETS, SAMPLERS
 
 MEAN, COV = [1.0, -2.0], [[4.0, 2.0], [2.0, 5.0]]
 #: Two full blocks of two components, and a short one.
@@ -24,10 +23,6 @@ LONG = 2**17 + 1000
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS)
 every_point_set = pytest.mark.parametrize("sampler", POINT_SETS)
 paired_or_not = pytest.mark.parametrize("antithetic", [False, True])
-
-
-def test_the_options_name_exactly_the_registered_samplers():
-    assert set(SAMPLERS) == {"random", *POINT_SETS}
 
 
 @every_sampler
@@ -177,5 +172,5 @@ def test_a_refusal_names_the_least_n_that_works(sampler, scramble, antithetic, k
     least = int(re.findall(r"n=(\d+)", str(refusal.value))[-1])
     assert_exact(rvdask.generate(least, k=k, seed=1, **job).values, np.zeros(k), np.eye(k))
     for n in range(1, least):
-        with pytest.raises(InputError, match=rf"is n={least}\."):
+        with pytest.raises(InputError, match=rf"(is|Use) n={least}\.$"):
             resolved(n, k, exact=True, **job)

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 
 from rvdask.core.errors import InputError
 from rvdask.jobs import jobfile
-from rvdask.jobs.options import Law, Method, Sampler, check_names, parse
+from rvdask.jobs.options import Law, Method, check_names, parse
 from rvdask.jobs.signatures import options_of, takes_options
+from rvdask.samplers.registry import Sampler
 
 if TYPE_CHECKING:
     from distributed import Client

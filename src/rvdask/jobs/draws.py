@@ -13,7 +13,7 @@ from rvdask.core.errors import InputError, suggestion, warn
 from rvdask.core.layout import Tile
 from rvdask.jobs.options import Options
 from rvdask.samplers.normal import Normal
-from rvdask.samplers.registry import POINT_SETS
+from rvdask.samplers.registry import OWN_OPTIONS, POINT_SETS, point_set
 from rvdask.samplers.signs import Antithetic, Flipped
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Streams
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from rvdask.samplers.points import PointSet
 
 #: Unscrambled points up to this size have their rank measured. Past it, the fit does that.
-_TRIAL_ROWS, _TRIAL_COLUMNS = 8192, 512
+_TRIAL_ROWS, _TRIAL_COLUMNS = 8192, 1024
 #: An axis with less than this share of the widest one's variance is too thin to be whitened.
 _THINNEST = 1e-10
 
@@ -52,9 +52,9 @@ def resolve(
 def _sampler_options(options: Options, k: int) -> dict[str, Any]:
     sampler = options.value("sampler")
     job = {"sampler": sampler, "antithetic": options.value("antithetic")}
-    own = POINT_SETS[sampler].options if sampler in POINT_SETS else ()
-    for other, entry in POINT_SETS.items():
-        foreign = [name for name in entry.options if name not in own]
+    own = OWN_OPTIONS.get(sampler, ())
+    for other, names in OWN_OPTIONS.items():
+        foreign = [name for name in names if name not in own]
         options.refuse(*foreign, because=f"to sampler={sampler!r}, only to {other!r}")
     if sampler not in POINT_SETS:
         options.refuse("scramble", "forced", because=f"to sampler={sampler!r}, which has no points")
@@ -69,11 +69,11 @@ def _sampler_options(options: Options, k: int) -> dict[str, Any]:
 
 
 def _point_set(job: dict[str, Any], n: int, k: int, batches: int) -> PointSet | None:
-    entry = POINT_SETS.get(job["sampler"])
-    if entry is None:
+    sampler = job["sampler"]
+    if sampler not in POINT_SETS:
         return None
-    fields = {name: job[name] for name in ("forced", "scramble", *entry.options)}
-    points = entry.build(n=n, mirrored=job["antithetic"], **fields)
+    fields = {name: job[name] for name in ("forced", "scramble", *OWN_OPTIONS.get(sampler, ()))}
+    points = point_set(sampler)(n=n, mirrored=job["antithetic"], **fields)
     points.check(k)
     if batches > 1 and not points.scramble and points.forced == k:
         raise InputError(
@@ -126,7 +126,7 @@ class _Rows:
         if n < least or n % step:
             reason = shortage if n < least else grouping
         elif not self._has_rank(n):
-            reason = "so few unscrambled points are collinear; scrambled ones are not"
+            reason = "unscrambled points are collinear at that size, as scrambled ones are not"
         else:
             return
         upper = self._next_with_rank(upper, step)

@@ -14,14 +14,14 @@ from typing import Any, Literal, get_args
 
 from rvdask.core.errors import InputError, suggestion
 from rvdask.jobs import values
+from rvdask.samplers.registry import SAMPLERS
 
 Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest"]
-Sampler = Literal["random", "sobol", "halton", "systematic", "circles"]
 Law = Literal[
     "dirichlet", "exponential", "normal", "triangular", "piecewise", "two-state",
     "marginal-exponential", "marginal-normal",
 ]  # fmt: skip
-METHODS, SAMPLERS, LAWS = get_args(Method), get_args(Sampler), get_args(Law)
+METHODS, LAWS = get_args(Method), get_args(Law)
 
 
 class UnknownOptionError(InputError, TypeError):

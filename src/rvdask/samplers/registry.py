@@ -1,35 +1,28 @@
-"""The forced and quasi-random samplers, by name. None is imported until it is asked for.
+"""The samplers, by name. None is imported until it is asked for.
 
-To add one, subclass `PointSet`, list it here, and name it in ``jobs.options.SAMPLERS``.
-That enrols it in the contract tests.
+To add one, write a subclass of `PointSet` and add its name to `Sampler`: the name
+``"rank-one"`` stands for the class ``RankOne`` in ``rank_one.py`` of this package. Python, job
+files, the command line and the contract tests all take their list from here.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, get_args
 
 if TYPE_CHECKING:
     from rvdask.samplers.points import PointSet
 
+Sampler = Literal["random", "sobol", "halton", "systematic", "circles"]
+#: The options that one sampler alone takes. Each is a field of its class.
+OWN_OPTIONS = {"systematic": ("grid",), "circles": ("per_circle",)}
 
-@dataclass(frozen=True)
-class Entry:
-    """Where a sampler's class is, and the options that it alone takes, which are its fields."""
-
-    module: str
-    name: str
-    options: tuple[str, ...] = ()
-
-    def build(self, **fields: Any) -> PointSet:
-        points: PointSet = getattr(import_module(self.module), self.name)(**fields)
-        return points
+SAMPLERS: tuple[str, ...] = get_args(Sampler)
+POINT_SETS = tuple(name for name in SAMPLERS if name != "random")
 
 
-POINT_SETS = {
-    "sobol": Entry("rvdask.samplers.sobol", "Sobol"),
-    "halton": Entry("rvdask.samplers.halton", "Halton"),
-    "systematic": Entry("rvdask.samplers.systematic", "Systematic", ("grid",)),
-    "circles": Entry("rvdask.samplers.circles", "Circles", ("per_circle",)),
-}
+def point_set(name: str) -> type[PointSet]:
+    """Return the class of a forced or quasi-random sampler."""
+    module = import_module(f"{__package__}.{name.replace('-', '_')}")
+    found: type[PointSet] = getattr(module, name.title().replace("-", ""))
+    return found
