@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
+from rvdask.core.target import MAX_COMPONENTS
 from rvdask.samplers.keyed import permute
 from rvdask.samplers.quantile import to_normal
 
@@ -61,7 +62,7 @@ def test_neighbours_are_permuted_to_unrelated_places(size):
     assert stats.chisquare(np.bincount(steps % bins)).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("n", "k"), [(2**15 - 1, 9), (31, 5000)])
+@pytest.mark.parametrize(("n", "k"), [(2**15 - 1, 9), (31, MAX_COMPONENTS)])
 def test_unscrambled_sobol_is_scipys(n, k):
     expected = qmc.Sobol(k, scramble=False).random(n + 1)[1:]
     assert_allclose(draw(n, k, sampler="sobol", scramble=False), ndtri(expected), rtol=2e-15)
@@ -69,10 +70,9 @@ def test_unscrambled_sobol_is_scipys(n, k):
 
 @pytest.mark.parametrize("start", [2**20 - 4, 2**30 - 4, 2**32 - 4, 3**32])
 def test_late_sobol_points_follow_scipys_direction_numbers(start):
-    directions = qmc.Sobol(2000, scramble=False, bits=64)._sv
-    for index, row in enumerate(
-        rows_at(start, 8, 2**53, 2000, sampler="sobol", scramble=False), start + 1
-    ):
+    directions = qmc.Sobol(MAX_COMPONENTS, scramble=False, bits=64)._sv
+    rows = rows_at(start, 8, 2**53, MAX_COMPONENTS, sampler="sobol", scramble=False)
+    for index, row in enumerate(rows, start + 1):
         bits = [bit for bit in range(64) if (index ^ index >> 1) >> bit & 1]
         point = np.bitwise_xor.reduce(directions[:, bits], axis=1) / 2.0**64
         assert_allclose(row, ndtri(point), rtol=2e-15)

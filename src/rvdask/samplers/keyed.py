@@ -3,8 +3,6 @@
 None has a state, and none needs memory that grows with its domain.
 """
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -41,7 +39,9 @@ def permute(values: Integers, size: int, key: np.uint64) -> None:
     if size <= _SHUFFLED:
         _look_up_shuffled(values, size, key)
         return
-    low_bits = int(math.log2(size)) // 2
+    low_bits = 0  # Half the size's bits, counted without a logarithm, which machines round apart.
+    while size >> (2 * low_bits + 2):
+        low_bits += 1
     highs = ((size - 1) >> low_bits) + 1
     for i in range(len(values)):
         values[i] = _encipher(values[i], low_bits, highs, key)

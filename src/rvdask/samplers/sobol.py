@@ -18,6 +18,7 @@ from rvdask.samplers.quantile import to_normal
 from rvdask.samplers.streams import Words
 
 _BITS = 64
+_MAX_DEGREE = 16
 _LAST_DIGIT = np.uint64(1 << 63)
 
 
@@ -34,14 +35,14 @@ class Sobol(PointSet):
 @lru_cache(maxsize=4)
 def _directions(width: int) -> Words:
     """Return the (width, 64) direction numbers. Each worker builds its own, so none is sent."""
-    # Reading SciPy's copy of the table directly spares the seconds of importing scipy.stats.
-    table = files("scipy") / "stats" / "_sobol_direction_numbers.npz"
-    with table.open("rb") as file, np.load(file) as arrays:
-        polynomials, initial = (
-            np.ascontiguousarray(arrays[name][:width], np.int64) for name in ("poly", "vinit")
-        )
+    table = np.zeros((width, 1 + _MAX_DEGREE), np.int64)
+    with (files(__package__) / "joe_kuo.txt").open() as file:
+        lines = (line.split() for line in file if not line.startswith("#"))
+        for row in table[1:]:  # The first column needs no polynomial.
+            numbers = next(lines)
+            row[: len(numbers)] = numbers
     directions = np.zeros((width, _BITS), np.uint64)
-    _extend(directions, polynomials, initial)
+    _extend(directions, table[:, 0].copy(), table[:, 1:].copy())
     return directions
 
 
