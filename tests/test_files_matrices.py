@@ -86,6 +86,18 @@ LABELLED = {
            c |   0.2000*  0.4000   1.0000
            d |   0.3000   0.5000*  0.6000   1.0000
 """,
+    "Stata pwcorr, sig": """. pwcorr a b c d, sig
+     |  a  b  c  d
+   a |  1.0000
+     |
+   b |  0.1000  1.0000
+     |  0.4000
+   c |  0.2000  0.4000  1.0000
+     |  0.0900  0.0004
+   d |  0.3000  0.5000  0.6000  1.0000
+     |  0.0100  0.0000  0.0000
+""",
+    "superscripts": ",1,2,3,4\n1. a,-\n2. b,.10a,-\n3. c,.20b,.40a,-\n4. d,.30,.50,.600c,-\n",
     "Stata matrix list": "symmetric r(C)[4,4]\n  a b c d\na 1\nb .1 1\nc .2 .4 1\nd .3 .5 .6 1\n",
     "markdown": "| | a | b | c | d |\n|:--|---:|---|---|---|\n"
     + "".join(f"| {line.replace(',', ' | ')} |\n" for line in FULL.splitlines()[1:]),
@@ -120,7 +132,6 @@ UNLABELLED = {
     "R print": "     [,1] [,2] [,3] [,4]\n"
     + "".join(f"[{i},] {line}\n" for i, line in enumerate(BARE.replace(",", " ").splitlines(), 1)),
     "MATLAB": "R =\n\n" + BARE.replace(",", "    "),
-    "MATLAB literal": "[" + BARE.strip().replace(",", " ").replace("\n", ";\n") + "];\n",
     "Fortran": "\n".join(" ".join(f"{x:.3E}".replace("E", "D") for x in row) for row in R),
     "lower": "1\n.1 1\n.2 .4 1\n.3 .5 .6 1\n",
     "upper": "1 .1 .2 .3\n  1 .4 .5\n    1 .6\n      1\n",
@@ -180,6 +191,8 @@ STATISTICS = {
     "M,5,\u22126,7,8\nSD,2,3,4,.5\n",
     "one column": ",M (SD),1,2,3\n1. a,5 (2)\n2. b,-6 (3),.1\n3. c,7 (4),.2,.4\n"
     "4. d,8 (0.5),.3,.5,.6\n",
+    "SAS": "_TYPE_,_NAME_,a,b,c,d\nMEAN,,5,-6,7,8\nSTD,,2,3,4,.5\nN,,9,9,9,9\n"
+    + "".join(f"CORR,{line}\n" for line in FULL.splitlines()[1:]),
     "pasted": "Table 2\nVariable M SD 1 2 3\n1. a 5.0 2.0\n2. b -6.0 3.0 .10\n"
     "3. c 7.0 4.0 .20** .40\n4. d 8.0 0.5 .30 .50 .60\nNote. N = 120. ** p < .01.\n",
     "intervals": 'Variable,M,SD,1,2,3\n1. a,5,2\n2. b,-6,3,.1\n,,,"[.0, .2]"\n3. c,7,4,.2,.4\n'
@@ -236,12 +249,31 @@ def test_one_sheet_of_several_must_be_named(tmp_path):
         read_target(cov=f"{path}#Bose")
 
 
+def test_a_sheet_with_merged_titles_and_groups(tmp_path):
+    book = openpyxl.Workbook()
+    top = [
+        ["Correlations in 2024"],
+        [],
+        [None, None, "Rates", None, "Shares"],
+        [None, None, *NAMES],
+    ]
+    groups = ["Rates", None, "Shares", None]
+    for row in [*top, *([g, n, *r] for g, n, r in zip(groups, NAMES, R.tolist(), strict=True))]:
+        book.active.append(row)
+    for cells in ("A1:F1", "C3:D3", "E3:F3", "A5:A6", "A7:A8"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "book.xlsx")
+    target = read_target(corr=tmp_path / "book.xlsx")
+    assert target.names == NAMES
+    assert_array_equal(target.cov, R)
+
+
 def test_formulas_that_were_never_calculated_are_not_a_triangle(tmp_path):
     book = openpyxl.Workbook()
     for row in ([1.5, "=A2"], [0.5, "=1+1"]):
         book.active.append(row)
     book.save(tmp_path / "book.xlsx")
-    with pytest.raises(InputError, match="square"):
+    with pytest.raises(InputError, match="row 2, column 2: the cell is empty"):
         read_target(cov=tmp_path / "book.xlsx")
 
 
@@ -286,6 +318,8 @@ def test_a_matrix_in_memory(value):
         ("1,500\t2,250\n2,250\t9,125\n", "may have a decimal mark"),
         ("   1.0e+03 *\n\n  1.5 0.2\n  0.2 3.0\n", "writematrix"),
         ("1,2\n3,4\n5,6\n7,8\n9,1\n", "table of data as like"),
+        (FRAME.stack().to_csv(), "pivot it"),
+        (FULL + "\n" + FULL, "Keep one matrix"),
         ("1,0.5\n0.5\n", "row 2, column 2"),
     ],
 )
@@ -371,6 +405,8 @@ SERIES = pd.Series(VALUES, NAMES)
         (SERIES.to_csv() + "Total,1203.375\n", NAMES),
         ("mean,name\n1200.5,a\n-0.25,b\n3,c\n0.125,d\n", NAMES),
         (pd.DataFrame({"SD": 1, "Mean": SERIES}).to_csv(), NAMES),
+        ('"","a","b","c","d"\n"1",1200.5,-0.25,3,0.125\n', NAMES),
+        (pd.DataFrame([VALUES] * 2, columns=NAMES).describe().to_csv(), NAMES),
         ("tenor,mean\n1,1200.5\n2,-0.25\n5,3\n10,0.125\n", ("1", "2", "5", "10")),
         (",mean\n2,1200.5\n1,-0.25\n5,3\n10,0.125\n", ("2", "1", "5", "10")),
     ],

@@ -49,6 +49,10 @@ def read(path, columns=None, dropna=False):
     return names, np.vstack(values)
 
 
+def under(*rows):
+    return DATED.set_axis(pd.MultiIndex.from_arrays(rows, names=["Price", "Ticker"]), axis=1)
+
+
 FORMS = {
     "clean": CSV,
     "index": FRAME.to_csv(),
@@ -70,6 +74,13 @@ FORMS = {
     "comments": CSV.replace("\n", "\n# checked, twice\n\n", 3),
     "totals": DATED.to_csv() + "Total,1.5,2.5,3.5\nMean,1,2,3\n",
     "margins": "".join(f",,{line},\n" for line in CSV.splitlines()) + ",,,,,\n",
+    "R write.table, shuffled": '"a" "b" "c"\n'
+    + FRAME.set_axis(map(str, range(30, 0, -1))).to_csv(sep=" ", header=False, quoting=2),
+    "yfinance, one field": under(["Close"] * 3, NAMES).to_csv(),
+    "yfinance, one ticker": under(NAMES, ["AAPL"] * 3).to_csv(),
+    "Bloomberg": "Start Date,1/1/2024\nEnd Date,1/30/2024\n\n,a,b,c\n,Last,Last,Last\n"
+    "Dates,PX_LAST,PX_LAST,PX_LAST\n" + DATED.to_csv(header=False),
+    "a survey's questions": CSV.replace("\n", "\nHow far?,How big?,How old?\n", 1),
     "numpy.savetxt": "# " + CSV,
 }
 
@@ -87,12 +98,13 @@ def test_a_table_is_read_to_the_last_bit(form, saved):
         (FRAME.to_csv(header=False, index=False), ("x0", "x1", "x2")),
         (FRAME.to_csv(header=False, index=False, sep=" "), ("x0", "x1", "x2")),
         (FRAME.to_csv(header=False), ("x1", "x2", "x3")),
+        (under(["Close", "Close", "Open"], list("ABA")).to_csv(), ("Close A", "Close B", "Open A")),
         (pd.DataFrame(X).to_csv(), ("0", "1", "2")),
         (pd.DataFrame(X).to_csv(index=False), ("0", "1", "2")),
         (DATED.set_axis([0.5, 2, 10], axis=1).to_csv(), ("0.5", "2.0", "10.0")),
     ],
 )
-def test_a_header_of_numbers_or_none(content, names, saved):
+def test_a_header_of_numbers_of_two_rows_or_none(content, names, saved):
     found, values = read(saved(content))
     assert found == names
     assert_array_equal(values, X)
@@ -113,6 +125,7 @@ def test_other_formats(saved, tmp_path):
 
 def test_pieces_agree_on_their_types_and_keep_text(saved, small_pieces):
     rows = [f"{i:05},NA,{i if i < 1500 else i + 0.5},2024-01-01\n" for i in range(2000)]
+    rows[0] = rows[0].replace("NA", "DE")
     rows[1900] = "00é00,x,1,2024-01-01\n"
     pieces = list(table_pieces(saved(("code,land,x,day\n" + "".join(rows)).encode("cp1252"))))
     assert len(pieces) == 20
@@ -163,6 +176,8 @@ def test_a_row_with_a_cell_too_many_is_refused(row, extra, saved, small_pieces):
         ("a\n1.5\nNaN\n2.5\n", "data row 2"),
         ("x\n1,5\n2,25\n3,75\n", "decimal commas"),
         ("a,b\n1,5,2,25\n3,5,4,75\n", "decimal comma"),
+        (",a,b\na,1,0.5\nb,0.5,1\n", "it is a matrix"),
+        ("x y\nMazda RX4 1.5 2.5\nValiant 2.5 3.5\nFiat 128 0.5 1.5\n", "hold spaces"),
         ("a;b\n1.250;2\n3.500;4\n", "may have a decimal mark"),
         ("1,5,10\n" + "0.5,0.25,0.75\n" * 5, "may be a header or data"),
         ('a,b\n1.5,"2\n3,4\n', "input.csv"),
@@ -171,6 +186,22 @@ def test_a_row_with_a_cell_too_many_is_refused(row, extra, saved, small_pieces):
 def test_a_doubtful_table_is_refused(content, cause, saved):
     with pytest.raises(InputError, match=cause):
         read_target(like=saved(content))
+
+
+def test_dropna_does_not_run_two_tables_together(saved):
+    with pytest.raises(InputError, match="second table"):
+        read_target(like=saved(DATED.to_csv() + "\nAnnual\n" + DATED.to_csv()), dropna=True)
+
+
+def test_a_sheet_with_merged_titles(tmp_path):
+    frame = under(["Close", "Close", "Open"], list("ABA"))
+    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+        frame.to_excel(book, sheet_name="Prices", startrow=2)
+        book.sheets["Prices"]["A1"] = "Prices in 2024"
+        book.sheets["Prices"].merge_cells("A1:D1")
+    names, values = read(tmp_path / "t.xlsx")
+    assert names == ("Close A", "Close B", "Open A")
+    assert_allclose(values, X, rtol=1e-15)
 
 
 def test_what_is_left_out_is_named(saved, caplog):

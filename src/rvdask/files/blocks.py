@@ -65,9 +65,9 @@ class Block:
         if self.grid is not None:
             for i, j in np.argwhere(where & self.grid.filled & np.isnan(self.values)):
                 if not is_blank(text := self.text(i, j)):
-                    raise InputError(
-                        f"{self.place(i, j)}: {text!r:.60} is not a number. Correct or clear it."
-                    )
+                    again = text in (*(self.columns or ()), *(self.rows or ()))
+                    fix = "Keep one matrix, in one piece." if again else "Correct or clear it."
+                    raise InputError(f"{self.place(i, j)}: {text!r:.60} is not a number. {fix}")
 
 
 def _some(labels: Labels | None, which: list[int] | slice) -> Labels | None:
@@ -80,6 +80,7 @@ def find_block(grid: Grid) -> Block:
     """Return a grid's numbers and labels. What stands around them is noted."""
     if grid.separator == SPACES:
         grid = printouts.with_whole_labels(grid)
+    grid = printouts.with_typed_rows_labelled(grid)
     grid = printouts.coefficients_only(printouts.with_mean_and_sd_apart(grid))
     grid, starred = printouts.without_stars(grid)
     if not grid.numeric[grid.headed :].any():

@@ -28,6 +28,8 @@ _COUNTER = re.compile(
     re.I,
 )
 _DATE = re.compile(r"(.*[ _.])?(date|datum|datetime|timestamp)|date[ _.].*|yyyymm(dd)?", re.I)
+#: Fewer values than this may count up by chance.
+_CHANCE_RUN = 10
 _PADDED = re.compile(r"0\d+")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 
@@ -50,7 +52,13 @@ def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
     if len(known) > 2 and all(_COMPACT_DATE.fullmatch(text) for text in texts):
         return "date"
     steps = np.diff(known)
-    counts = len(known) > 1 and known[0] in (0, 1) and np.all((steps == 1) | (steps == 0))
+    counts = (
+        len(known) > 1
+        and known[0] in (0, 1)
+        and np.all((steps == 1) | (steps == 0) | (known[1:] == known[0]))
+    )
+    if name == "x0" and len(known) >= _CHANCE_RUN and counts and np.all(steps == 1):
+        return "id"  # Row numbers in a table that has no header.
     if _ID.fullmatch(name) or (counts and _COUNTER.fullmatch(name)):
         return "id"
     return "id" if any(_PADDED.fullmatch(text) for text in texts) else "number"
@@ -97,6 +105,11 @@ def numeric_columns(frame: Any, columns: Sequence[str] | None = None) -> Labels:
         raise InputError(
             f"{source} has no column of numbers among {listed(labels)}. If one is, name it in "
             "columns."
+        )
+    if len(frame) == len(names) > 1 and tuple(map(str, frame.iloc[:, 0])) == names:
+        raise InputError(
+            f"{source} has the same labels on its rows and its columns, so it is a matrix, not a "
+            "table of data. Give it as cov or corr."
         )
     for kind in ("date", "id", "text", "empty"):
         if left := [label for label, found in zip(labels, kinds, strict=True) if found == kind]:

@@ -17,7 +17,7 @@ OR_WINDOWS = "rvdask-windows-1252"
 
 _SEPARATORS = ("\t", ";", ",", "|", "&")
 _NAMED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
-_RUN_TOGETHER = re.compile(r"[0-9][.\"]?[\s;,|&]+\"?[-+.]?[0-9]")
+_RUN_TOGETHER = re.compile(r"[0-9][.\"]?[\s;,|&]+\"?[-+.\u2212]?[0-9]")
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _BRACKETED = re.compile(r"\s*(?:array\()?\[+(?!,?\d+,?\]\s+\S)([-+.,;\d\seE]*)\]*[,;)]*\s*")
 _SNIFFED_LINES, _SNIFFED_CHARACTERS = 60, 2000
@@ -64,13 +64,35 @@ def find_separator(lines: Sequence[str]) -> str:
     filled = [line for line in lines[: 50 * _SNIFFED_LINES] if line.strip()]
     filled = [line for line in filled if not line.startswith("#")] or filled
     sample = [line[:_SNIFFED_CHARACTERS].rstrip("\r\n") for line in filled[:_SNIFFED_LINES]]
+    if _is_one_european_column(sample):
+        return "\t"
     scores = {mark: _score(sample, mark) for mark in _SEPARATORS if any(mark in s for s in sample)}
     best = max(scores, key=lambda mark: scores[mark][0] - scores[mark][1], default=",")
+    if best == "," and _are_commas_inside_words(sample):
+        return SPACES
     numbers, stuck = scores.get(best) or _score(sample, best)
     if numbers and not stuck and 2 * sum(best in line for line in sample) >= len(sample):
         return best
     spaced, spaced_stuck = _score(sample, SPACES)
     return SPACES if spaced - spaced_stuck > numbers - stuck else best
+
+
+def _is_one_european_column(lines: Sequence[str]) -> bool:
+    """Tell one column with decimal commas from pairs, by cells such as 1,05, -0,5 or 0,5."""
+    values = [line for line in lines if "," in line]
+    one_each = all(re.fullmatch(r"-?\d+,\d+([eE][-+]?\d+)?%?", line) for line in values)
+    shown = any(re.search(r"^-0,|,0\d", line) for line in values)
+    fractions = len(values) > 2 and all(re.match(r"0,\d", line) for line in values)
+    return one_each and len(values) > 1 and (shown or fractions)
+
+
+def _are_commas_inside_words(lines: Sequence[str]) -> bool:
+    """Tell ``a 0,5`` above ``b 1,5``, with decimal commas, from ``Item 1,5`` above ``Item 2,5``."""
+    rows = [words for words in map(_words, lines) if is_number(clean(words[-1] if words else ""))]
+    labels = [tuple(row[:-1]) for row in rows]
+    spaced = all(labels) and len(set(labels)) == len(labels)
+    spaced &= not any(word.endswith(",") or word.count(",") > 1 for row in rows for word in row)
+    return spaced and 2 * len(rows) >= len(lines) and any("," in row[-1] for row in rows)
 
 
 def _score(lines: Sequence[str], separator: str) -> tuple[int, int]:

@@ -34,14 +34,18 @@ def check_file(
     *,
     shape: Sequence[int],
     dims: Sequence[str],
+    labels: Mapping[str, Sequence[str]],
     dtype: DTypeLike,
     overwrite: bool,
     storage_options: Settings = None,
 ) -> None:
     """Refuse a file that cannot be written, before any work is done."""
     file = File(path, None, storage_options)
-    if written_format(file) is XLSX:
-        xlsx.check_size(file, math.prod(shape[:-1]), shape[-1] + len(_index_dims(dims)))
+    found, index = written_format(file), _index_dims(dims)
+    if found is XLSX:
+        xlsx.check_size(file, math.prod(shape[:-1]), shape[-1] + len(index))
+    if found is not NPY:
+        _check_names(index, labels[dims[-1]])
     check_destination(file, overwrite)
     # No format takes much less than the values themselves, unless they are mostly zeros.
     least = np.dtype(dtype).itemsize * math.prod(shape)
@@ -59,6 +63,11 @@ def written_format(file: File) -> Format:
     if found is PARQUET:
         import_extra("pyarrow.parquet", "parquet")
     return found
+
+
+def _check_names(some: Iterable[str], others: Iterable[str]) -> None:
+    for name in sorted(set(some) & set(others)):
+        raise InputError(f"The table would have two columns named {name!r}. Rename one.")
 
 
 def _index_dims(dims: Sequence[str]) -> Sequence[str]:
@@ -123,6 +132,7 @@ def _tables(
     names, done = labels[dims[-1]], 0
     step = max(1, size // len(names))
     for values, extras in pieces:
+        _check_names(extras, [*_index_dims(dims), *names])
         lines = values.reshape(-1, len(names))
         for start in range(0, len(lines), step):
             at = np.arange(start, min(start + step, len(lines)))
@@ -130,8 +140,6 @@ def _tables(
             rows = at // (len(lines) // len(values))
             table = {name: column[rows] for name, column in extras.items()}
             table |= zip(names, lines[start : start + step].T, strict=True)
-            for name in index.keys() & table.keys() or extras.keys() & set(names):
-                raise InputError(f"The table would have two columns named {name!r}. Rename one.")
             arranged = {name: table[name] for name in order or () if name in table}
             yield index | {name: c for name, c in table.items() if name not in arranged} | arranged
         done += len(lines)

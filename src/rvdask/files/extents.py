@@ -8,11 +8,12 @@ import numpy as np
 
 from rvdask.files.delimited import SPACES
 from rvdask.files.grids import Grid, Mask
-from rvdask.files.labels import is_numbering
-from rvdask.files.words import are_units, is_blank, is_footnote, is_spoilt, is_word
+from rvdask.files.labels import bare, is_numbering
+from rvdask.files.words import are_units, is_blank, is_footnote, is_spoilt, is_word, statistic_of
 
 #: Lines of details, such as ``N,516``, are looked for only so far down.
 _PREAMBLE = 20
+_INDEX_NAME = re.compile("(?i)name|label|index|variable|component|ticker|symbol|asset|factor")
 
 
 def find_extent(grid: Grid) -> tuple[int | None, int, int]:
@@ -55,24 +56,27 @@ def _is_header(grid: Grid) -> bool:
     grid = grid.trimmed()
     top, side, numeric = grid.text[0].tolist(), grid.text[1:, 0].tolist(), grid.numeric
     below = numeric[1:].any(axis=0)
-    counted = [cell.strip("().") for j, cell in enumerate(top) if numeric[0, j]]
+    counted = [bare(cell) for j, cell in enumerate(top) if numeric[0, j]]
     if len(counted) > 1 and is_numbering(counted) and len(grid) > len(counted):
         return True
+    if len(counted) > 1 and is_numbering(["1", *counted]) and side[0].startswith(("1. ", "(1) ")):
+        return True  # An upper triangle without its diagonal.
     words = sum(not is_spoilt(top[j]) for j in np.flatnonzero(below & ~numeric[0]) if j)
     if 2 * words > below.sum():
         return True
     if not numeric[0, 0] and sorted(filter(None, top[1:])) == sorted(side):
         # A symmetric matrix that lost its first value looks the same, but for these.
         spoilt_corner = bool(top[0]) and (is_spoilt(top[0]) or top[0][-1].isdigit())
-        return not spoilt_corner and (not numeric[1:, 0].all() or _may_label(grid.numbers[1:, 0]))
+        return not spoilt_corner and (not numeric[1:, 0].all() or may_label(grid.numbers[1:, 0]))
     if grid.separator == SPACES and not top[-1] and sorted(filter(None, top)) == sorted(side):
         return True
     if top[1:] == ["0"]:  # pandas names a vector's only column 0.
-        return not top[0] or (len(grid) > 2 and is_numbering(side))
+        unnamed = not top[0] or bool(_INDEX_NAME.fullmatch(top[0]))
+        return unnamed or (len(grid) > 2 and is_numbering(side))
     return len(grid) == 2 and _is_row_of_labels(grid)
 
 
-def _may_label(numbers: np.ndarray) -> bool:
+def may_label(numbers: np.ndarray) -> bool:
     """Tell whether numbers could be labels, as years, codes and maturities are."""
     distinct = len(set(numbers.tolist())) == len(numbers)
     rising = bool(np.all(np.diff(numbers) > 0)) and numbers[0] > 0 and numbers[-1] >= 1
@@ -110,6 +114,8 @@ def _is_heading(grid: Grid, i: int, valued: Mask) -> bool:
     named = sum(not is_blank(cell) for cell in cells)
     if len(above) == 1:  # R's header has no corner, but a title looks just the same.
         return False
+    if not above[0] and all(map(is_word, above[1:])):  # The rows' labels are numbers.
+        return True
     return named >= max(2, len(above) - (grid.separator == SPACES))
 
 
@@ -120,7 +126,9 @@ def _is_lesser(grid: Grid, i: int, valued: Mask) -> bool:
         as_full = grid.filled[i - 1].sum() >= grid.filled[i].sum() - 1 and not above[0].endswith(
             ":"
         )
-        return are_units(cells) or (as_full and any(map(str.isdigit, cells[valued.argmax()])))
+        lower, upper = cells[valued.argmax()], above[valued.argmax()]
+        worse = any(map(str.isdigit, lower)) or (statistic_of(upper) and not statistic_of(lower))
+        return are_units(cells) or bool(as_full and worse)
     return are_units(cells)
 
 

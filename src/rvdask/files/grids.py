@@ -27,7 +27,7 @@ Mask = NDArray[np.bool_]
 Row = tuple[int, Sequence[Any]]
 
 _PLAIN = {".": re.compile(r"[-+.0-9eE]*"), ",": re.compile(r"[-+,0-9eE]*")}
-_RULE = re.compile(r"[-=_+:|]*(?:---|===|___)[-=_+:|]*")
+_RULE = re.compile(r"[-=_+:|]{3,}")
 _SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
 _STYLE_CELLS = 20_000
 

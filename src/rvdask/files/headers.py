@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from rvdask.files.columns import kind_of
 from rvdask.files.delimited import SPACES
 from rvdask.files.grids import Grid, Mask
 from rvdask.files.labels import is_numbering, listed
-from rvdask.files.words import are_units, is_spoilt
+from rvdask.files.words import are_units, is_spoilt, is_word
 
 #: Titles and details are looked for only so far down.
 _PREAMBLE = 50
@@ -54,12 +55,15 @@ def find_heading(grid: Grid) -> Heading:
     if around := [grid.line(i) for i in range(start) if i != header]:
         note(f"{grid.source}: left out the text {listed(around, 3)}.")
     body = grid[start:, :]
-    used = np.flatnonzero(body.filled.any(axis=0)).tolist()
+    _refuse_decimal_commas(grid, body, header)
+    # A footnote in an empty margin makes no column.
+    data = (body.filled.sum(axis=1) > 1) | body.numeric.any(axis=1)
+    used = np.flatnonzero(body.filled[data if data.any() else ~data].any(axis=0)).tolist()
     if header is None:
-        _refuse_decimal_commas(grid, body)
+        _refuse_split_labels(grid, body)
         heads = {j: f"x{i}" for i, j in enumerate(used)}
     else:
-        cells: list[str] = grid.text[header].tolist()
+        cells = _header_cells(grid, header, start)
         cells = ["", *cells[:-1]] if _lacks_corner(cells, body) else cells
         heads = {j: cell for j, cell in enumerate(cells) if cell or j in used}
     kinds = {j: kind_of(heads[j], body.text[:, j].tolist(), body.numbers[:, j]) for j in heads}
@@ -95,13 +99,10 @@ def _find_header(grid: Grid) -> tuple[int | None, int]:
         cells = grid.text[i].tolist()
         full = counts[i] >= max(usual - 1, min(usual, 2)) or _is_short_header(grid, i)
         if (valued & numeric[i]).any():
-            if full and _is_numeric_header(grid, i, valued, header is None):
+            details = counts[i] < usual and _header_follows(grid, i)
+            if full and not details and _is_numeric_header(grid, i, valued, header is None):
                 return i, i + 1
-            if (
-                full
-                or (header is not None and counts[header] >= usual - 1)
-                or not _header_follows(grid, i)
-            ):
+            if not details or (header is not None and counts[header] >= usual - 1):
                 break
         elif full and not all(is_spoilt(cells[j]) for j in np.flatnonzero(valued | filled[i])):
             if header is None or _outranks(grid, i, header):
@@ -111,8 +112,39 @@ def _find_header(grid: Grid) -> tuple[int | None, int]:
     if header is None:
         note(f"{grid.source} has no header, so its columns are x0, x1 and so on.")
         return None, i
-    units = header + 1 < len(grid) and are_units(grid.text[header + 1].tolist())
-    return header, header + 1 + units
+    start = header + 1
+    while start < len(grid) and _is_subheading(grid, start, valued):
+        start += 1
+    return header, start
+
+
+def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
+    """Tell a header's further row from data: units, tickers, fields, or pandas' index name."""
+    cells = grid.text[i].tolist()
+    if are_units(cells):
+        return True
+    if valued.sum() < 2 or grid.numeric[i].any():
+        return False
+    if not any(cells[1:]):
+        below = grid.text[i + 1 :, 0].tolist()[:3]
+        return cells[0].isalpha() and all(cell[:1].isdigit() for cell in below)
+    return not any(is_spoilt(cells[j]) for j in np.flatnonzero(valued))
+
+
+def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
+    """Return the header, joined to the row beside it if only the two tell the columns apart."""
+    cells: list[str] = grid.text[header].tolist()
+    if start > header + 1 and not any(grid.text[start - 1, 1:].tolist()):
+        cells[0] = str(grid.text[start - 1, 0])
+    valued = np.flatnonzero(grid.valued(start, len(grid))).tolist()
+    if len({cells[j] for j in valued if cells[j]}) < len(valued):
+        for top in (i for i in (header - 1, header) if 0 <= i < start - 1):
+            upper, lower = grid.text[top].tolist(), grid.text[top + 1].tolist()
+            groups = list(accumulate(upper, lambda left, cell: cell or left))  # Merged cells.
+            joined = {j: f"{groups[j]} {lower[j]}" for j in valued if groups[j] and lower[j]}
+            if len(set(joined.values())) == len(valued) and grid.filled[top].sum() > 1:
+                return [joined.get(j, cell) for j, cell in enumerate(cells)]
+    return cells
 
 
 def _is_short_header(grid: Grid, i: int) -> bool:
@@ -124,8 +156,8 @@ def _is_short_header(grid: Grid, i: int) -> bool:
 def _header_follows(grid: Grid, i: int) -> bool:
     """Tell a line of details, such as ``N,516``, from a first row with many gaps."""
     rest = grid[i + 1 : _PREAMBLE, :]
-    wordy = ~rest.numeric.any(axis=1) & (rest.filled.sum(axis=1) > grid.filled[i].sum())
-    return bool(wordy.any())
+    wordy = np.flatnonzero(~rest.numeric.any(axis=1))
+    return any(sum(map(is_word, rest.text[j].tolist())) > grid.filled[i].sum() for j in wordy)
 
 
 def _outranks(grid: Grid, lower: int, upper: int) -> bool:
@@ -172,21 +204,35 @@ def _are_whole(grid: Grid) -> bool:
     return all(cell.lstrip("-").isdigit() for cell in grid.text[grid.numeric].tolist())
 
 
-def _refuse_decimal_commas(grid: Grid, body: Grid) -> None:
-    """Refuse pairs of whole numbers that may each be one number, as under a single heading."""
-    if grid.separator == "," and grid.numbers.shape[1] == 2 and body.numeric[:, 0].all():
-        parts = body.text[:, 1].tolist()
-        hinted = len(body) < len(grid) or any(re.fullmatch(r"|0\d+", part) for part in parts)
-        if hinted and _are_whole(body) and all(part.isdigit() for part in parts if part):
+def _refuse_decimal_commas(grid: Grid, body: Grid, header: int | None) -> None:
+    """Refuse pairs of whole numbers that may each be one number, as under too few headings."""
+    width, above = grid.numbers.shape[1], len(grid) - len(body) - 1
+    if grid.separator != "," or width % 2 or not body.numeric[:, 0].all() or not _are_whole(body):
+        return
+    halved = above >= 0 and 2 * grid.filled[above if header is None else header].sum() == width
+    if halved and all(part.isdigit() for part in body.text[:, 1].tolist() if part):
+        raise InputError(
+            f"{body.place(0, 0)}: the rows have twice as many cells as the header, as if they had "
+            "decimal commas. Save it with decimal points, and a heading for each column."
+        )
+
+
+def _refuse_split_labels(grid: Grid, body: Grid) -> None:
+    """Refuse rows whose numbers start in different columns, after labels with spaces in them."""
+    if grid.separator == SPACES:
+        starts = body.numeric.argmax(axis=1)
+        for i in np.flatnonzero((starts != starts[0]) & (starts > 0) & (starts[0] > 0))[:1]:
             raise InputError(
-                f"{body.place(0, 0)}: this may be one column with decimal commas, or two columns. "
-                "Save it with decimal points, and a heading for each column."
+                f"{body.place(i, 0)}: the rows' labels seem to hold spaces, which also part the "
+                "cells. Save the table as CSV, or quote its labels."
             )
 
 
 def _lacks_corner(cells: list[str], body: Grid) -> bool:
     """Tell whether the header is one short, as R writes it above row names."""
     side = body.text[:, 0].tolist()
-    row_names = not body.numeric[:, 0].any() or np.all(np.diff(body.numbers[:, 0]) >= 1)
+    rising = np.all(np.diff(body.numbers[:, 0]) >= 1)
+    sampled = body.separator == SPACES and all(map(str.isdigit, side))
+    row_names = not body.numeric[:, 0].any() or rising or sampled
     short = all(cells[:-1]) and not cells[-1] and body.filled[:, -1].mean() > 0.5
     return bool(short and row_names and len(set(side)) == len(side))

@@ -24,6 +24,15 @@ def is_numbering(labels: Sequence[str]) -> bool:
     )
 
 
+def bare(label: str) -> str:
+    """Return a label without the marks that make a number an ordinal.
+
+    >>> bare("(1)"), bare("2."), bare(".3")
+    ('1', '2', '.3')
+    """
+    return label.lstrip("(").rstrip(").")
+
+
 def listed(labels: Iterable[str], most: int = 6) -> str:
     """Return a few labels for a message.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from rvdask.core.errors import note
 from rvdask.files.grids import Grid
-from rvdask.files.labels import Labels, is_numbering, listed
+from rvdask.files.labels import Labels, bare, is_numbering, listed
 from rvdask.files.words import is_blank, is_spoilt
 
 
@@ -40,7 +40,7 @@ def split_margins(body: Grid, heads: list[str] | None) -> tuple[Labels | None, s
 
 
 def _numbers_rows(cells: Labels) -> bool:
-    return is_numbering([cell.strip("().") for cell in cells])
+    return is_numbering([bare(cell) for cell in cells])
 
 
 def _holds_words(body: Grid, j: int) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
 from rvdask.files.blocks import Block, without_totals
+from rvdask.files.extents import may_label
 from rvdask.files.inputs import read_block, single_number
 from rvdask.files.labels import Labels, check_unique, find, is_numbering
 from rvdask.files.paths import Settings
@@ -79,13 +80,22 @@ def _one_line(name: str, block: Block) -> Block:
         return block
     if len(down) + len(across) == 1:
         note(f"{block.source}: took {name} from the {'column' if down else 'row'} of that name.")
-        return block.take(slice(None), down) if down else block.take(across, slice(None))
+        return _named_column(block, down[0]) if down else block.take(across, slice(None))
     commas = block.grid is not None and block.grid.separator == "," and width == 2
     raise InputError(
         f"{block.source} has {height} rows and {width} columns of numbers, but {name} is a "
         "vector. Give one row or one column"
         + (", with decimal points if these are decimal commas." if commas else ".")
     )
+
+
+def _named_column(block: Block, j: int) -> Block:
+    """Take one column, with the labels in the first if those are numbers, as maturities are."""
+    column = block.take(slice(None), [j])
+    if block.rows or not j or not block.columns or statistic_of(block.columns[0]):
+        return column
+    labels = tuple(block.text(i, 0) for i in range(len(block.values)))
+    return replace(column, rows=labels) if may_label(block.values[:, 0]) else column
 
 
 def read_matrix(name: str, value: Any, storage_options: Settings = None) -> Matrix:

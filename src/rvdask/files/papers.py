@@ -7,7 +7,7 @@ import re
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
 from rvdask.files.blocks import Block
-from rvdask.files.labels import Labels, find, is_numbering, listed
+from rvdask.files.labels import Labels, bare, find, is_numbering, listed
 from rvdask.files.words import statistic_of
 
 _NUMBERED = re.compile(r"\(?(\d+)(?:[.):]\s*|\s+)(\D.*)")
@@ -57,7 +57,7 @@ def _extras(labels: Labels | None, opposite: Labels | None, size: int) -> dict[i
             return {}
         opposite = ()
     variables = find(without_numbers(opposite) or opposite, labels) if opposite else None
-    numbered = any(label.strip("().").isdigit() for label in labels)
+    numbered = any(bare(label).isdigit() for label in labels)
     return {
         i: label
         for i, label in enumerate(labels)
@@ -83,8 +83,11 @@ def _is_mean(line: Block) -> bool:
 def plain_labels(block: Block) -> tuple[Labels | None, Labels | None]:
     """Return a matrix's labels without the numbers that tie a paper's rows to its columns."""
     rows, columns = block.rows, block.columns
-    if columns and is_numbering(plain := tuple(label.strip("().") for label in columns)):
+    if columns and is_numbering(plain := tuple(bare(label) for label in columns)):
         columns = plain
     if rows and rows != columns:
-        rows = without_numbers(rows) or rows
+        names = without_numbers(rows)
+        if names and columns and is_numbering(("1", *map(bare, columns))):
+            columns = names[1:]  # An upper triangle without its diagonal.
+        rows = names or rows
     return rows, columns

@@ -123,7 +123,12 @@ def _as_numbers(column: Any, name: str, heading: Heading) -> Any:
     except InputError as error:
         raise InputError(f"{heading.source}, column {name!r}: {error}") from None
     mixed = [text if math.isnan(x) and text not in MISSING else x for text, x in read]
-    stray = any(isinstance(cell, str) for cell in mixed)
+    stray = {cell for cell in mixed if isinstance(cell, str)}
+    if name in stray:  # Even dropna must not run two tables together.
+        raise InputError(
+            f"{heading.source}: the heading {name!r} comes again among the data, as if a second "
+            "table began there. Keep one table, under one header."
+        )
     return pd.Series(mixed, column.index, object if stray else np.float64)
 
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
+from itertools import takewhile
+from operator import eq
 
 import numpy as np
 
 from rvdask.core.errors import InputError, note
 from rvdask.files.cells import is_number
+from rvdask.files.delimited import SPACES
 from rvdask.files.grids import Grid, build_grid
-from rvdask.files.labels import is_numbering
+from rvdask.files.labels import bare, is_numbering
 from rvdask.files.words import STARS, is_word
 
 _COEFFICIENT = re.compile(
@@ -20,6 +23,10 @@ _BESIDE_COEFFICIENT = re.compile(r"sig\..*|p[- ]?value|p|n|df|.*\bCI\b.*", re.I)
 _MEAN_AND_SD = re.compile(r"(M|Mean) ?(\(S\.?D\.?\)|± ?S\.?D\.?)", re.I)
 _VALUE_AND_SD = re.compile(r"(\S+?) ?(?:\((\S+)\)|± ?(\S+))")
 _INTERVAL = re.compile(r"\[[^\]]*[,;][^\]]*\]|\([^)]*\)")
+#: A caption, a note, or the last line of a pandas printout: one remark, whatever numbers it holds.
+_REMARK = re.compile(r"(?i:table|exhibit) [A-Z]?\d.*|(?i:notes?|sources?)[.:] .*|\*.*|.*dtype: \w+")
+_PREAMBLE = 20
+_TYPE_COLUMN = ("_TYPE_", "ROWTYPE_")
 _SCALE = re.compile(r"1\.0+e[-+]\d+ \*")
 
 
@@ -27,34 +34,45 @@ def without_stars(grid: Grid) -> tuple[Grid, bool]:
     """Read the numbers that carry marks of significance, and tell whether there were any."""
     numbers, starred = grid.numbers, False
     for i, j in np.argwhere(grid.filled & ~grid.numeric):
-        bare, marks = STARS.subn("", str(grid.text[i, j]))
-        if marks and is_number(bare):
+        plain, marks = STARS.subn("", str(grid.text[i, j]))
+        if marks and is_number(plain):
             numbers = numbers if starred else numbers.copy()
-            numbers[i, j], starred = grid.style.number(bare), True
+            numbers[i, j], starred = grid.style.number(plain), True
     return replace(grid, numbers=numbers), starred
 
 
 def with_whole_labels(grid: Grid) -> Grid:
-    """Rejoin the labels of a file whose cells are parted by spaces."""
+    """Rejoin the labels and remarks of a file whose cells are parted by spaces."""
     for i in np.flatnonzero(grid.filled.sum(axis=1) == 2).tolist():
         if _SCALE.fullmatch(line := grid.line(i)):
             raise InputError(
                 f"{grid.source}: {line!r} scales the numbers below it, which have lost digits. "
                 "In MATLAB, save them with writematrix."
             )
-    if not (grid.filled & ~grid.numeric)[:, 1:].any():
+    if not (grid.filled & ~grid.numeric).any():
         return grid
-    rows = [_with_whole_label(row) for row in _rows(grid)]
-    labels = [row[0] for row in rows if is_word(row[0]) and not all(map(is_word, row))]
-    for i, row in enumerate(rows):
-        # The header's words can be told apart only by the rows' labels.
-        if (
-            labels
-            and all(map(is_word, row))
-            and f" {' '.join(row)}".endswith(" ".join(["", *labels]))
-        ):
-            rows[i] = ["", *labels]
-    return _rebuilt(grid, rows)
+    rows = _rows(grid)
+    for i in range(min(len(rows) - 2, _PREAMBLE)):
+        if labelled := _labelled_by(rows[i], rows[i + 1 :]):
+            header, *body = labelled
+            rest = map(_with_whole_label, rows[i + len(labelled) :])
+            return _rebuilt(grid, [*map(_with_whole_label, rows[:i]), header, *body, *rest])
+    return _rebuilt(grid, list(map(_with_whole_label, rows)))
+
+
+def _labelled_by(header: list[str], rows: list[list[str]]) -> list[list[str]] | None:
+    """Return a header and its rows, if the rows' first words spell the header after its corner."""
+    for corner in range(min(len(header) - 1, 4)):
+        words, body = header[corner:], []
+        for row in rows:
+            size = sum(takewhile(bool, map(eq, words, row)))
+            if not size or not is_word(row[0]):
+                break
+            body.append([" ".join(row[:size]), *row[size:]])
+            words = words[size:]
+        if not words and len(body) > 1 and any(" " in row[0] for row in body):
+            return [["", *(row[0] for row in body)], *body]
+    return None
 
 
 def _rows(grid: Grid) -> list[list[str]]:
@@ -63,9 +81,11 @@ def _rows(grid: Grid) -> list[list[str]]:
 
 
 def _with_whole_label(row: list[str]) -> list[str]:
+    if _REMARK.fullmatch(line := " ".join(row)):
+        return [line]
     last = max((j for j, cell in enumerate(row) if is_word(cell)), default=0)
     label, rest = row[: last + 1], row[last + 1 :]
-    counts_columns = len(rest) > 1 and is_numbering([cell.strip("().") for cell in rest])
+    counts_columns = len(rest) > 1 and is_numbering([bare(cell) for cell in rest])
     # A number among the words is more likely a value, with a stray word after it.
     plain = all(
         is_word(cell) or cell in "-&/"
@@ -100,6 +120,9 @@ def coefficients_only(grid: Grid) -> Grid:
             note(f"{grid.source}: read the coefficients, without their p-values and counts.")
             rows = [i for i, cell in enumerate(cells) if not _BESIDE_COEFFICIENT.fullmatch(cell)]
             return grid[rows, np.arange(grid.text.shape[1]) != j].trimmed()
+    if grid.separator == SPACES and (extra := _stata_extras(grid)):
+        note(f"{grid.source}: left out the unlabelled figures under each row.")
+        return grid[np.setdiff1d(np.arange(len(grid)), extra), :]
     unlabelled = np.flatnonzero(~grid.filled[:, 0] & ~grid.numeric.all(axis=1))
     under = [
         i for i in unlabelled if i > 1 and grid.filled[i - 1, 0] and not grid.numeric[i - 1, 0]
@@ -109,3 +132,23 @@ def coefficients_only(grid: Grid) -> Grid:
         note(f"{grid.source}: left out the bracketed figures under each row.")
         return grid[np.setdiff1d(np.arange(len(grid)), extra), :]
     return grid
+
+
+def _stata_extras(grid: Grid) -> list[int]:
+    """Return the rows without a label, among the labelled rows of a triangle that end in 1."""
+    numeric = grid.numeric
+    labelled = np.flatnonzero(~numeric[:, 0] & numeric.any(axis=1))
+    extra = np.flatnonzero(numeric[:, 0])
+    if not 1 < len(labelled) < numeric.shape[1] or not len(extra) or extra[0] < labelled[0]:
+        return []
+    ends_in_one = grid.numbers[labelled, np.arange(len(labelled)) + 1] == 1
+    return extra.tolist() if ends_in_one.all() else []
+
+
+def with_typed_rows_labelled(grid: Grid) -> Grid:
+    """Lay out the matrix files of SAS and SPSS, whose rows have a type, as a paper's table."""
+    if grid.text[0, 0] not in _TYPE_COLUMN or grid.text.shape[1] < 3:
+        return grid
+    grid = grid[grid.text[:, 0] != "N", :]
+    rows = [[name or kind, *values] for kind, name, *values in grid.text.tolist()]
+    return _rebuilt(grid, rows)

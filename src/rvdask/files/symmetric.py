@@ -56,6 +56,11 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
         )
     if not block.values.size:
         raise InputError(f"{block.source} holds no matrix. Give its statistics as mean or sd.")
+    if block.rows and block.values.shape[1] == 1 and len(block.values) > 1 + (kind != "cov"):
+        raise InputError(
+            f"{block.source} has one column of {len(block.values):,} numbers, not a matrix. If it "
+            "lists pairs, pivot it into a square. If it lists variances, give their roots as sd."
+        )
     check_size(min(block.values.shape))
     block.refuse_text()
     block.require(np.isinf(block.values))

@@ -6,6 +6,7 @@ import io
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
@@ -63,7 +64,8 @@ def _text(file: File) -> Iterator[Any]:
         separator = delimited.find_separator(lines)
         rows = list(grids.text_rows(lines, separator))
         style = Style.of(grids.marked_cells(rows), separator)
-        heading = find_heading(grids.build_grid(str(file), rows, style))
+        head = grids.build_grid(str(file), rows, style)
+        heading = find_heading(replace(head, separator=separator))
         text.seek(0)
         for _ in range(heading.skip):
             text.readline()

@@ -8,12 +8,15 @@ from collections.abc import Sequence
 from rvdask.files.cells import MISSING, is_number
 
 #: What a paper prints after a number: stars, daggers, or a superscript letter.
-STARS = re.compile(r"(?<=[\d%)])\s*(?:[*†‡§\u2217\u204eᵃᵇᶜ]+[a-c]?|\(\*+\)|n\.?s\.?)$")
+STARS = re.compile(
+    r"(?<=[\d%)])\s*(?:[*†‡§\u2217\u204eᵃᵇᶜ]+[a-c]?|\(\*+\)|n\.?s\.?)$"
+    r"|(?:(?<=\.\d\d)|(?<=\.\d{3}))[a-c]$"
+)
 TOTAL = re.compile(r"(grand |row |column )?(totals?|sum|summe|somme|gesamt):?", re.I)
 
 _PLACEHOLDER = re.compile(r"[-\u2010-\u2015\u2212/\\_.·…]*")
 _DAMAGED = re.compile(
-    r"[-+\u2212]?(inf|infinity|∞)|#[A-Z/0]+[!?]|#{3,}|.*\d[.,]\d.*|[<>~≈].*", re.I
+    r"[-+\u2212]?(inf|infinity|∞)|#[A-Z/0]+[!?]|#N/A .*|#{3,}|.*\d[.,]\d.*|[<>~≈].*", re.I
 )
 _UNIT = re.compile(
     r"\[.*\]|\(.*\)|(in )?[%$€£]|[kMG]?(Pa|N|W|Hz)|[kcm]?[mg]|m?s|°[CF]|USD|EUR|GBP|CHF|JPY|bps?"

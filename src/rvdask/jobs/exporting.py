@@ -51,7 +51,6 @@ class _Sheet:
 
         write_file(
             path,
-            labels=self.axes,
             job=self.job,
             pieces=pieces(),
             order=self.beside.order or None,
@@ -62,6 +61,7 @@ class _Sheet:
         return {
             "shape": self.layout.shape,
             "dims": self.layout.dims(self.axes),
+            "labels": self.axes,
             "dtype": self.layout.dtype,
             "overwrite": options.value("overwrite"),
             "storage_options": options.get("storage_options"),
