@@ -68,6 +68,16 @@ def test_generate_gives_the_means_of_table_1():
     assert x.mean(axis=0) == pytest.approx(printed, abs=0.001)
 
 
+def test_the_two_misprints_are_one_mark_away_from_ours():
+    # Table 1 prints 0.071, without its sign. Table 5 prints -0.069, beside the P of -0.059.
+    assert correlation(points({"N": 100, "k": 6, "components": [3, 4]})) == pytest.approx(
+        -0.071, abs=0.001
+    )
+    column = points({"N": 1000, "k": 20, "components": [18]})
+    assert column.mean() == pytest.approx(-0.059, abs=0.001)
+    assert QUANTITIES["p_mean"](column) == pytest.approx(0.94, abs=0.005)
+
+
 def test_reversing_every_second_sign_mends_the_total():
     def fit_of_total(**options):
         x = draw(1000, 20, sampler="halton", scramble=False, **options)

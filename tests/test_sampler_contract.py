@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from drawing import block_of, draw, resolved, rows_at
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle import assert_exact
+from oracle import assert_exact, read, snapshot
 from scipy import stats
 
 import rvdask
@@ -132,6 +132,37 @@ def test_the_corrected_sample_is_exact_whatever_the_chunks(sampler, antithetic):
     x = rvdask.generate(LONG, **job).values
     assert_exact(x, MEAN, COV)
     assert_array_equal(rvdask.generate(LONG, **job, chunk_rows=30_001).values, x)
+
+
+@every_sampler
+@pytest.mark.parametrize(("n", "batches"), [(LONG, None), (100, 1400), (LONG, 2)])
+def test_the_bits_are_the_same_lazy_or_written_on_any_workers(sampler, n, batches, tmp_path):
+    job = {"mean": MEAN, "cov": COV, "seed": 1, "sampler": sampler}
+    job |= {"batches": batches, "exact": True}
+    lazy = rvdask.generate(n, **job, scheduler="synchronous")
+    for workers, chunk_rows in (1, None), (3, 30_001):
+        out = tmp_path / str(workers)
+        rvdask.generate(n, **job, workers=workers, chunk_rows=chunk_rows, out=out)
+        assert_array_equal(read(out), lazy.values)
+
+
+@every_sampler
+@pytest.mark.parametrize("plain", [True, False])
+def test_a_store_reruns_unchanged_and_mends_to_the_same_bits(sampler, plain, cli, out):
+    own = {
+        "random": "",
+        "systematic": "--no-scramble --forced 1 --grid interior",
+        "circles": "--no-scramble --per-circle 10",
+    }.get(sampler, "--no-scramble --forced 1")
+    flags = "--batches 3 --exact --key a --seed 1" if plain else f"--antithetic --flip 1 {own}"
+    job = f"generate -n 200 -k 2 --corr 0.3 --chunk-rows 50 --sampler {sampler} {flags}"
+    assert cli(*job.split(), "-o", out, "--json").json["status"] == "written"
+    files, values = snapshot(out / "samples"), read(out)
+    assert cli("run", out, "--json").json["status"] == "unchanged"
+    assert snapshot(out / "samples") == files
+    max(path for path in files if path.name == "0").unlink()
+    assert cli("run", out, "--set", "overwrite=true", "--json").json["chunks_written"] == 1
+    assert_array_equal(read(out), values)
 
 
 @every_sampler
