@@ -203,10 +203,10 @@ def test_the_first_gap_is_named_among_many_blocks():
 def test_stressed_returns_keep_their_dates_means_and_volatilities(data, cli):
     source = data / "stock_returns.csv"
     ran = cli("correct", source, "--corr", 0.8, "-o", "stressed.csv", "--json")
-    before, after = (pd.read_csv(f, float_precision="round_trip") for f in (source, "stressed.csv"))
+    before, after = (pd.read_csv(f, dtype=str) for f in (source, "stressed.csv"))
     assert list(after) == list(before)
     assert_array_equal(after["date"], before["date"])
-    x, y = (frame.iloc[:, 1:].to_numpy() for frame in (before, after))
+    x, y = (frame.iloc[:, 1:].to_numpy(float) for frame in (before, after))
     sd = x.std(axis=0, ddof=1)
     assert_exact(y, x.mean(axis=0), (0.8 + 0.2 * np.eye(20)) * np.outer(sd, sd))
     assert ran.json["moved"] == pytest.approx(rms_move(x, y, sd))

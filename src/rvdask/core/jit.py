@@ -18,11 +18,15 @@ def _compile(function: Function, **options: Any) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function with strict IEEE arithmetic, so that every CPU gives the same bits."""
-    return _compile(function)
+    return _compile(function, fastmath=False)
 
 
 def fast_kernel(function: Function) -> Function:
-    """Compile a function whose sums may be reordered and fused, as BLAS's are."""
+    """Compile a function whose sums may be reordered and fused, as BLAS's are.
+
+    Call it only from Python, and give it `inline` helpers. One that another kernel calls is
+    optimised a second time, and a fresh process would then round otherwise than a cached one.
+    """
     return _compile(function, fastmath={"reassoc", "contract"})
 
 

@@ -1,17 +1,122 @@
-"""The two products that take most of a job's time: a block's sums, and its affine image."""
+"""The two products that take most of a job's time: a block's sums, and its affine image.
+
+BLAS is built for wide matrices, and NumPy broadcasts a short row slowly, so narrow blocks have
+kernels of their own. The widths at which BLAS takes over are where it measured as fast.
+"""
 
 import numpy as np
 
 from rvdask.core.arrays import Array
+from rvdask.core.buffers import scratch
+from rvdask.core.jit import fast_kernel, inline, kernel
+
+_NARROW_SUMS = 32
+_NARROW_AFFINE = 7
+#: So many rows of a narrow block stay in the first-level cache.
+_TILE = 256
 
 
 def centred_sums(rows: Array, origin: Array) -> tuple[Array, Array]:
     """Return the sums of ``rows - origin`` and of their products, for each sample of a stack."""
-    centred = rows - origin[..., None, :] if origin.any() else rows
-    return np.ones(rows.shape[-2]) @ centred, centred.mT @ centred
+    *stack, count, k = rows.shape
+    rows = np.ascontiguousarray(rows).reshape(-1, count, k)
+    origin = np.array(origin, order="C").reshape(-1, k)
+    if k <= _NARROW_SUMS:
+        sums, products = np.zeros((len(rows), k)), np.zeros((len(rows), k, k))
+        _narrow_sums(rows, origin, sums, products)
+    else:
+        if origin.any():
+            centred = scratch("centred", rows.nbytes).view(np.float64).reshape(rows.shape)
+            _shift(rows, -origin, centred)
+            rows = centred
+        sums, products = np.ones(count) @ rows, rows.mT @ rows
+    return sums.reshape(*stack, k), products.reshape(*stack, k, k)
 
 
 def affine(rows: Array, matrix: Array, offset: Array, out: Array) -> None:
-    """Set ``out`` to ``rows @ matrix + offset``, for each sample of a stack."""
-    np.matmul(rows, matrix, out=out)
-    out += offset[..., None, :]
+    """Set ``out`` to ``rows @ matrix + offset``. A stack of one matrix serves every sample."""
+    p, k = matrix.shape[-2:]
+    offset = np.array(offset, order="C")
+    if p == k <= _NARROW_AFFINE:
+        _narrow_affine(rows, np.array(matrix, order="C"), offset, out, (0,) * k)
+    else:
+        np.matmul(rows, matrix, out=out)
+        _shift(out, offset, out)
+
+
+@fast_kernel
+def _narrow_sums(rows: Array, origin: Array, sums: Array, products: Array) -> None:
+    """Turn each tile on its side, so that products run along its length, two by two at once."""
+    batches, count, k = rows.shape
+    even = k + k % 2
+    tile, totals = np.zeros((even, _TILE)), np.empty((even, even + 1))
+    for batch in range(batches):
+        totals[:] = 0.0
+        for start in range(0, count, _TILE):
+            part = rows[batch, start : start + _TILE]
+            for j in range(k):
+                column, centre = tile[j], origin[batch, j]
+                for t in range(len(part)):
+                    column[t] = part[t, j] - centre
+            _add_products(tile, len(part), totals)
+        for i in range(k):
+            sums[batch, i] = totals[i, even]
+            for j in range(i + 1):
+                products[batch, i, j] = products[batch, j, i] = totals[i, j]
+
+
+@inline
+def _add_products(tile: Array, length: int, totals: Array) -> None:
+    """Add to the lower triangle of ``totals``, and the plain sums to its last column."""
+    for i in range(0, len(tile), 2):
+        a, b = tile[i], tile[i + 1]
+        sum_a = sum_b = 0.0
+        for t in range(length):
+            sum_a += a[t]
+            sum_b += b[t]
+        totals[i, len(tile)] += sum_a
+        totals[i + 1, len(tile)] += sum_b
+        for j in range(0, i + 1, 2):
+            c, d = tile[j], tile[j + 1]
+            ac = ad = bc = bd = 0.0
+            for t in range(length):
+                ac += a[t] * c[t]
+                ad += a[t] * d[t]
+                bc += b[t] * c[t]
+                bd += b[t] * d[t]
+            totals[i, j] += ac
+            totals[i, j + 1] += ad
+            totals[i + 1, j] += bc
+            totals[i + 1, j + 1] += bd
+
+
+@kernel
+def _narrow_affine(
+    rows: Array, matrices: Array, offsets: Array, out: Array, width: tuple[int, ...]
+) -> None:
+    """A tuple's length is part of its type, so each width is compiled with its loops unrolled."""
+    k = len(width)
+    for batch in range(len(rows)):
+        x, y = rows[batch].reshape(-1), out[batch].reshape(-1)
+        matrix, offset = matrices[batch % len(matrices)].reshape(-1), offsets[batch % len(offsets)]
+        for t in range(rows.shape[1]):
+            for j in range(k):
+                total = 0.0
+                for i in range(k):
+                    total += x[t * k + i] * matrix[i * k + j]
+                y[t * k + j] = total + offset[j]
+
+
+@kernel
+def _shift(rows: Array, offsets: Array, out: Array) -> None:
+    """Add an offset to every row, as one long repeating run. ``out`` may be ``rows``."""
+    k = rows.shape[2]
+    run = np.empty(max(_TILE // k, 1) * k)
+    for batch in range(len(rows)):
+        for i in range(len(run)):
+            run[i] = offsets[batch % len(offsets), i % k]
+        x, y = rows[batch].reshape(-1), out[batch].reshape(-1)
+        for start in range(0, len(x), len(run)):
+            source, sink = x[start : start + len(run)], y[start : start + len(run)]
+            for i in range(len(source)):
+                sink[i] = source[i] + run[i]

@@ -127,7 +127,7 @@ def _check_shapes(mean: Array, cov: Array, names: Sequence[str]) -> None:
 
 
 def _check_entries(mean: Array, cov: Array, names: Sequence[str]) -> None:
-    for i in np.flatnonzero(~np.isfinite(mean)):
+    for i in np.flatnonzero(~np.isfinite(mean)).tolist():
         raise InputError(f"The mean of {names[i]!r} is {mean[i]}. Give a finite number.")
     for i, j in np.argwhere(~np.isfinite(cov)):
         raise InputError(f"The matrix holds {cov[i, j]} at {_at(i, j, names)}. It must be finite.")

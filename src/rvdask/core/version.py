@@ -9,8 +9,8 @@ __version__ = "0.1.0"
 
 def library_versions() -> dict[str, str]:
     """Return the versions of Python, of rvdask, and of the numerical libraries in use."""
-    loaded = (name for name in ("numpy", "scipy", "numba", "dask") if name in sys.modules)
-    versions = {name: sys.modules[name].__version__ for name in loaded}
+    loaded = [name for name in ("numpy", "scipy", "numba", "dask") if name in sys.modules]
+    versions: dict[str, str] = {name: sys.modules[name].__version__ for name in loaded}
     return {"rvdask": __version__, "python": sys.version.split()[0], **versions}
 
 

@@ -25,7 +25,7 @@ def lazy_array(rows: Rows, layout: Layout, feed: Feed | None = None) -> Any:
     name = f"rvdask-{uuid.uuid4().hex}"
     meta = np.empty((0,) * len(layout.shape), layout.dtype)
     if feed is None:
-        # Dask folds slices into this graph, and does not spell it out until it is computed.
+        # Dask spells out only those chunks of this graph that are computed.
         view = _View(rows, layout)
         return da.from_array(view, layout.chunk_shape, name=name, meta=meta, fancy=False)
     graph = Graph(rows, feed)

@@ -56,7 +56,7 @@ def recipe(options: Options, engine: Engine) -> Recipe:
         return sample.restore(result)
 
     return Recipe(
-        _job(options, parts, sample) | {"ddof": ddof, "method": method},
+        _job(options, parts, replace(sample, beside=beside)) | {"ddof": ddof, "method": method},
         sample.n,
         {"component": target.names},
         sample.source,

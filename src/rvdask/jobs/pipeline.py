@@ -63,9 +63,9 @@ def _recipe_maker(command: str, engine: Engine) -> Callable[[Options], Recipe]:
 
         return generation.recipe
     if command == "correct":
-        from rvdask.jobs import correction
+        from rvdask.jobs.correction import recipe
 
-        return partial(correction.recipe, engine=engine)
+        return partial(recipe, engine=engine)
     from rvdask.jobs import probabilities
 
     return {"simplex": probabilities.vectors, "markov": probabilities.matrices}[command]

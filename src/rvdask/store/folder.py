@@ -132,7 +132,7 @@ def _write_direct(descriptor: int, content: Bytes) -> int:
     The data must reach the disk anyway. This spares a copy of it, and evicts nobody's cache.
     """
     done = 0
-    if sys.platform == "linux" and len(content) >= _DIRECT_BYTES:
+    if sys.platform == "linux" and hasattr(os, "O_DIRECT") and len(content) >= _DIRECT_BYTES:
         import fcntl
 
         flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
