@@ -1,0 +1,29 @@
+# Needs only make and Python 3.11 or later. Each target makes .venv if it is missing.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint benchmark
+
+run: $(VENV)/.has-base
+	$(BIN)/rvdask run jobs/tyanev.toml
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -n auto --maxprocesses 8 $(ARGS)
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/.has-base
+	$(BIN)/python -m benchmarks.generate $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rvdask needs Python 3.11 or later. Name one, as in: make PYTHON=python3.13")'
+	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter base,$*),,[$*])'
+	@touch $@

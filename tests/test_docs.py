@@ -1,0 +1,73 @@
+"""The manual's examples and the ready job files all run."""
+
+import re
+import shlex
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import rvdask
+from rvdask.jobs.options import OPTIONS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+JOBS = sorted(path.name for path in (ROOT / "jobs").glob("*.toml"))
+#: A job of more rows than this is planned at its own size, and run at this one.
+MOST_ROWS = 100_000
+
+
+@pytest.fixture
+def beside_jobs(cli):
+    shutil.copytree(ROOT / "jobs", "jobs")
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.usefixtures("beside_jobs")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli):
+    text, namespace = page.read_text(), {}
+    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
+        if language == "python":
+            exec(compile(block, page.name, "exec"), namespace)
+        elif language == "toml":
+            tomllib.loads(block)
+        elif language == "bash":
+            for line in re.findall(r"^rvdask (.*)", block.replace("\\\n", " "), re.M):
+                ran, wanted = (
+                    cli(*shlex.split(line, comments=True)),
+                    re.search(r"# exit (\d)", line),
+                )
+                assert ran.code == (int(wanted[1]) if wanted else 0), (line, ran.err)
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / path if path else page
+        assert linked.exists(), path
+        assert not anchor or anchor in anchors(linked), (path, anchor)
+
+
+@pytest.mark.usefixtures("beside_jobs")
+@pytest.mark.parametrize("name", JOBS)
+def test_a_ready_job_runs(name, cli):
+    job = tomllib.loads(Path("jobs", name).read_text())
+    run = ["run", f"jobs/{name}", "--json"]
+    run += ["--set", "key=2026-01-31"] if "{key}" in job["out"] and "key" not in job else []
+    assert cli(*run, "--dry-run").json["status"] == "planned"
+    run += ["--set", f"n={MOST_ROWS}"] if float(job.get("n", 0)) > MOST_ROWS else []
+    figures = cli(*run).json
+    assert figures["status"] == "written"
+    assert figures["tolerance"] is None or figures["max_error"] <= figures["tolerance"]
+    assert Path(figures["out"]).resolve().is_relative_to(Path("out").resolve())
+    assert not figures["out"].endswith(".zarr") or rvdask.verify(figures["out"]).ok
+
+
+def test_the_manual_lists_every_option_and_every_page():
+    assert re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/options.md").read_text(), re.M)[
+        : len(OPTIONS)
+    ] == list(OPTIONS)
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
