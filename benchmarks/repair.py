@@ -1,28 +1,33 @@
 """The nearest correlation matrix, against Higham's alternating projections.
 
-Both run to a result that is valid to rounding, or nearly, and their distances are shown.
+The projections stop after STEPS steps, which with a fixed block is too soon: the least eigenvalue
+of each result shows whether it is valid.
 """
 
 import argparse
 from functools import partial
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import rvdask
 from benchmarks.harness import show, time_calls
+
+STEPS = 300
 
 
 def projections(matrix, fixed):
     """Higham (2002), with Dykstra's correction, until the two projections agree to 1e-10."""
     kept = np.eye(len(matrix), dtype=bool) | fixed
     result, correction = matrix, 0
-    while True:
+    for _ in range(STEPS):
         shifted = result - correction
         values, vectors = np.linalg.eigh(shifted)
         definite = (vectors * values.clip(min=0)) @ vectors.T
         correction, result = definite - shifted, np.where(kept, matrix, definite)
         if np.abs(result - definite).max() < 1e-10:
-            return result
+            break
+    return result
 
 
 def cases(k):
@@ -42,21 +47,27 @@ def cases(k):
     }
 
 
+def compare(title, matrix, fixed, rounds):
+    results = {}
+
+    def run(name, repair):
+        results[name] = repair(matrix, fixed)
+
+    repairs = {"rvdask": rvdask.nearest_correlation, "projections": projections}
+    show(title, time_calls({name: partial(run, name, repairs[name]) for name in repairs}, rounds))
+    for name, result in results.items():
+        distance, least = np.linalg.norm(result - matrix), np.linalg.eigvalsh(result)[0]
+        print(f"  {name:<16}distance {distance:.9f}, least eigenvalue {least:.1e}")
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-k", type=int, default=500, help="the size of the matrix")
     parser.add_argument("--rounds", type=int, default=1)
     arguments = parser.parse_args()
     for title, (matrix, fixed) in cases(arguments.k).items():
-        distances = {}
-
-        def run(name, repair, matrix=matrix, fixed=fixed, distances=distances):
-            distances[name] = np.linalg.norm(repair(matrix, fixed) - matrix)
-
-        repairs = {"rvdask": rvdask.nearest_correlation, "projections": projections}
-        calls = {name: partial(run, name, repair) for name, repair in repairs.items()}
-        show(f"{arguments.k} x {arguments.k}, {title}", time_calls(calls, arguments.rounds))
-        print("  distances      ", ", ".join(f"{value:.9f}" for value in distances.values()))
+        with threadpool_limits(1):  # As rvdask does for itself.
+            compare(f"{arguments.k} x {arguments.k}, {title}", matrix, fixed, arguments.rounds)
 
 
 if __name__ == "__main__":
