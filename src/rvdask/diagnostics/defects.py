@@ -45,7 +45,7 @@ class Defects:
         per_sd = reciprocal(np.sqrt(np.diag(target)))
         return cls(
             float(np.linalg.norm(whitener.whiten(mean))),
-            np.linalg.eigvalsh(whitener.whiten_cov(cov))[::-1],
+            eigenvalues_of(whitener.whiten_cov(cov)),
             tilt(target, cov, count),
             (mean - whitener.mean) * per_sd,
             (cov - target) * outer(per_sd),
@@ -58,6 +58,11 @@ class Defects:
     @property
     def cov_error(self) -> float:
         return float(np.abs(self.cov_errors).max())
+
+
+def eigenvalues_of(cov: Array) -> Array:
+    """Return a covariance's eigenvalues, largest first."""
+    return np.asarray(np.linalg.eigvalsh(cov)[::-1], np.float64)
 
 
 def usual_range(rank: int, count: float) -> tuple[float, float]:

@@ -80,6 +80,7 @@ class Report:
                 }
                 for test in judged.tests
             ],
+            "checks": {check.name: check.pvalue for check in judged.checks},
             "threshold": judged.threshold,
             "ks_bound": judged.scanner.binning.bound,
             "remarks": list(wording.remarks(judged)),

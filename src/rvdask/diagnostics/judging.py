@@ -11,12 +11,12 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.arrays import outer, reciprocal
 from rvdask.core.promise import Promise
 from rvdask.core.summary import Moments
 from rvdask.diagnostics import battery
 from rvdask.diagnostics.battery import Result
-from rvdask.diagnostics.defects import Defects, tilt, usual_range
+from rvdask.diagnostics.defects import Defects, eigenvalues_of, tilt, usual_range
 from rvdask.diagnostics.references import Reference
 from rvdask.diagnostics.scanning import TAIL, Evidence, Scanner
 from rvdask.diagnostics.sketches import Sketch
@@ -62,6 +62,15 @@ class Outliers:
     rows: list[int]
     distances: list[float]
     tilt: float | None
+
+
+@dataclass(frozen=True)
+class Check:
+    """A test of the sample as a whole, and what to say if it fails."""
+
+    name: str
+    pvalue: float
+    problem: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +139,23 @@ class Judgement:
         return [*self._means(), *self._correlations(), *self._distances()]
 
     @cached_property
+    def checks(self) -> list[Check]:
+        if not len(self.reference.joint):
+            return []
+        wanted = (
+            (self._count_check, True),
+            (self._farthest_check, not self.scanner.weighted),  # A light row may lie anywhere.
+            (self._centre_check, not self.exact_mean),
+            (self._spectrum_check, not self.exact_cov),
+        )
+        return [make() for make, applies in wanted if applies]
+
+    @cached_property
     def trials(self) -> int:
         """How many tests the verdict allows for, the correlations that are not listed included."""
         listed = sum(not test.forced and test.kind != "correlation" for test in self.tests)
         pairs = 0 if self.exact_cov else math.comb(len(self.reference.joint), 2)
-        return listed + pairs + len(self._overall)
+        return listed + pairs + len(self.checks)
 
     @property
     def threshold(self) -> float:
@@ -162,7 +183,7 @@ class Judgement:
                 f"{count:,} of {self.trials:,} tests {'fail' if count > 1 else 'fails'} "
                 f"(worst: {worst}, p {written(worst.pvalue, equals='= ')})"
             )
-        return problems + [what for what, pvalue in self._overall if pvalue < self.threshold]
+        return problems + [c.problem for c in self.checks if c.pvalue < self.threshold]
 
     @property
     def verdict(self) -> str:
@@ -170,7 +191,7 @@ class Judgement:
             return f"Flagged: {'; '.join(self.problems)}."
         if not self.trials:
             return "Sound, as far as it could be tested."
-        least = min([test.pvalue for test in self.tests] + [p for _, p in self._overall])
+        least = min([test.pvalue for test in self.tests] + [check.pvalue for check in self.checks])
         return (
             f"Sound: none of {self.trials:,} tests fails "
             f"(least p-value {least:.2g}, limit {self.threshold:.1g})."
@@ -237,36 +258,29 @@ class Judgement:
         """
         return 2 * math.sqrt(self._unsigned_count) if self.exact_cov else math.inf
 
-    @cached_property
-    def _overall(self) -> list[tuple[str, float]]:
-        """The tests of the sample as a whole: what each would mean, and its p-value."""
-        rank, scores = len(self.reference.joint), self.evidence.scores
-        if not rank:
-            return []
+    def _count_check(self) -> Check:
         outliers, count = self.outliers, self._unsigned_count
         found = outliers.count * count / self.moments.count
-        excess = special.betainc(found, count - found + 1, TAIL) if found else 1.0
-        tests = [
-            (f"{outliers.count:,} outliers, where {outliers.expected:,.1f} are expected", excess)
-        ]
-        if not self.scanner.weighted:  # A light row may rightly lie anywhere.
-            tests.append(self._farthest(rank))
-        if not self.exact_mean:
-            shift = (np.abs(scores.mean) - 4 * self.reference.accuracy).clip(min=0)
-            pvalue = special.chdtrc(rank, self.effective_count * shift @ shift)
-            tests.append(("the mean is too far off", pvalue))
-        if not self.exact_cov:
-            pvalue = battery.spectrum_pvalue(np.linalg.eigvalsh(scores.cov), count)
-            tests.append(("the eigenvalues stray too far", pvalue))
-        return [(what, float(pvalue)) for what, pvalue in tests]
+        pvalue = special.betainc(found, count - found + 1, TAIL) if found else 1.0
+        problem = f"{outliers.count:,} outliers, where {outliers.expected:,.1f} are expected"
+        return Check("outliers", float(pvalue), problem)
 
-    def _farthest(self, rank: int) -> tuple[str, float]:
-        far: Array = self.evidence.far[np.isfinite(self.evidence.far[:, 0])]
-        if not len(far):
-            return "no row is far out", 1.0
-        square, row = far[0, :2]
-        pvalue = min(self.moments.count * float(special.chdtrc(rank, square)), 1.0)
-        return f"row {int(row):,} lies too far out, at distance {math.sqrt(square):.3g}", pvalue
+    def _farthest_check(self) -> Check:
+        far = self.evidence.far[np.isfinite(self.evidence.far[:, 0])]
+        square, row = far[0, :2] if len(far) else (0.0, 0)
+        pvalue = self.moments.count * float(special.chdtrc(len(self.reference.joint), square))
+        problem = f"row {int(row):,} lies too far out, at distance {math.sqrt(square):.3g}"
+        return Check("farthest", min(pvalue, 1.0), problem)
+
+    def _centre_check(self) -> Check:
+        shift = (np.abs(self.evidence.scores.mean) - 4 * self.reference.accuracy).clip(min=0)
+        pvalue = special.chdtrc(len(shift), self.effective_count * shift @ shift)
+        return Check("centre", float(pvalue), "the mean is too far off")
+
+    def _spectrum_check(self) -> Check:
+        values = eigenvalues_of(self.evidence.scores.cov)
+        pvalue = battery.spectrum_pvalue(values, self._unsigned_count)
+        return Check("spectrum", pvalue, "the eigenvalues stray too far")
 
 
 def _forced(test: Result, error: float) -> Result:

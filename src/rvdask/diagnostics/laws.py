@@ -57,7 +57,7 @@ def copula_reference(
     laws: Sequence[Law | None], latent: Array | None, **base: Any
 ) -> Componentwise:
     """Return the reference of marginals that a Gaussian copula joins. None is what is unknown."""
-    marginals = [law and _Rounded(law) for law in laws]
+    marginals = [_Rounded(law) if law else None for law in laws]
     linked = [j for j, law in enumerate(marginals) if law and not law.has_ties(base["dtype"])]
     return Componentwise(
         marginals=marginals,
@@ -96,6 +96,6 @@ def simplex_reference(job: Mapping[str, Any], columns: Sequence[int], **base: An
         bounds=np.outer([0.0, 1.0], np.ones(len(laws))),
         table_error=_QUADRATURE_ERROR * tabulated,
         states=states,
-        law=f"the {job['law']} law of probability vectors",
+        law=f"probability vectors, {job['law']}",
         **base,
     )

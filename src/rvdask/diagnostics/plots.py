@@ -11,7 +11,6 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from scipy import special
@@ -95,13 +94,13 @@ def heat_maps(judged: Judgement) -> Figure | None:
     reference, before = judged.reference, judged.setting.before
     if len(reference.names) < 2:
         return None
-    errors = [("Error, before", before.cov_errors)] if before else []
-    errors.append(("Error, corrected" if before else "Error", judged.defects.cov_errors))
+    errors = [("Covariance error, before", before.cov_errors)] if before else []
+    errors.append(("Covariance error" + ", corrected" * bool(before), judged.defects.cov_errors))
     # One scale for all errors, on which an exact sample is blank and not magnified rounding.
     reach = max(*(np.abs(e).max() for _, e in errors), 0.1 / math.sqrt(reference.count))
-    picture = Figure(figsize=(_WIDE, 3.2 if before else 3.9))
-    panels = picture.subplots(1, 2 + len(errors), sharey=True)
     names = [plain(name, 14) for name in reference.names]
+    picture = Figure(figsize=(_WIDE, 3.3 + 0.05 * max(map(len, names))))
+    panels = picture.subplots(1, 2 + len(errors), sharey=True)
     pairs = ("Target", reference.cov), ("Achieved", judged.moments.cov)
     for axes, (title, cov) in zip(panels, pairs, strict=False):
         corr = cov * outer(reciprocal(np.sqrt(np.diag(cov).clip(min=0))))
@@ -112,7 +111,9 @@ def heat_maps(judged: Judgement) -> Figure | None:
         title = f"{title}\nat most {figure(np.abs(matrix).max())}"
         _heat_map(axes, title, matrix, names, reach, "PuOr_r")
     for pair in panels[:2], panels[2:]:
-        bar = picture.colorbar(pair[0].images[0], ax=list(pair), location="bottom", aspect=40)
+        bar = picture.colorbar(
+            pair[0].images[0], ax=list(pair), location="bottom", shrink=0.8, aspect=22 * len(pair)
+        )
         bar.ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True))
         bar.ax.set_frame_on(False)
     return picture
@@ -155,7 +156,7 @@ def marginals(judged: Judgement) -> Figure | None:
         return None
     across = len(shown) if len(shown) <= 5 else -(-len(shown) // 2)
     down = -(-len(shown) // across)
-    picture = Figure(figsize=(min(_WIDE, 4.0 * across), 3.7 * down))
+    picture = Figure(figsize=(min(_WIDE, 4.6 * across), 3.7 * down))
     grid = picture.add_gridspec(2 * down, across)
     for place, series in enumerate(shown):
         row, column = divmod(place, across)
@@ -243,8 +244,6 @@ def chances(judged: Judgement) -> Figure | None:
     axes.spines["left"].set_visible(False)
     other = axes.secondary_xaxis("top", (_complement, _complement))
     other.set_xlabel("P(better) = 1 - p: small is good")
-    if judged.failures:
-        picture.legend([Patch(color=RED)], ["fails"], loc="upper right")
     return picture
 
 

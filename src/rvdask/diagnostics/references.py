@@ -145,7 +145,7 @@ def _normal_radii(white: Array, df: float) -> Array:
     """Return the factors that move whitened t rows to the normal law's radii of the same rank."""
     k, squares = white.shape[1], np.einsum("ij,ij->i", white, white)
     beyond = special.fdtrc(k, df, squares * (df / (df - 2) / k)).clip(1e-300, 1 - _TAIL)
-    return np.sqrt(special.chdtri(k, beyond) * reciprocal(squares))
+    return np.asarray(np.sqrt(special.chdtri(k, beyond) * reciprocal(squares)))
 
 
 class Marginal(Protocol):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +14,7 @@ from scipy import special
 
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.jit import kernel
-from rvdask.core.summary import Moments, merge_all, summarise
+from rvdask.core.summary import Moments, merge_all, of_means, summarise
 from rvdask.core.waiting import checkpoint
 from rvdask.diagnostics.battery import Selection
 from rvdask.diagnostics.references import Reference, Scores
@@ -170,10 +171,15 @@ class Scanner:
         sketch, found = self.binning.empty(), None
         for rows, values, scores in self._scored(runs):
             weights = np.ones(len(values)) if rows.weights is None else rows.weights
+            squares = _squares(scores)
+            if self.refit:
+                scores = replace(scores, joint=self.refit.whiten(scores.joint))
+                # A fit pulls in a heavy tail or pushes it out, so a row must be far both ways.
+                squares = np.minimum(squares, _squares(scores))
             joint = np.ascontiguousarray(scores.joint.T)
             single = joint if scores.single is None else scores.single.T
             sketch.add(self.selection.series(single, joint), weights)
-            part = self._examine(rows, values, scores, weights)
+            part = self._examine(rows, values, scores, squares, weights)
             found = _merge([found, part]) if found else part
         assert found is not None
         return found, sketch
@@ -182,22 +188,21 @@ class Scanner:
         for rows in (slab for run in runs for slab in run.slabs()):
             values = rows.picked(self.columns)
             scores = self.reference.scores(rows.values, values, _generator(rows, 0))
-            if self.refit:
-                scores = replace(scores, joint=self.refit.whiten(scores.joint))
             yield rows, values, scores
 
     def _summary(self, scores: Array, rows: Rows) -> Moments:
+        if not scores.size:
+            return of_means(len(scores), np.empty(0))
         return summarise(scores, weights=rows.weights, near=np.zeros(scores.shape[1]))
 
-    def _examine(self, rows: Rows, values: Array, scores: Scores, weights: Array) -> Evidence:
+    def _examine(
+        self, rows: Rows, values: Array, scores: Scores, squares: Array, weights: Array
+    ) -> Evidence:
         def moments(mask: Mask) -> Moments | None:
             shares = None if rows.weights is None else weights[mask]
             near = self.reference.mean
             return summarise(values[mask], self.ddof, shares, near) if mask.any() else None
 
-        impossible = scores.impossible & (weights > 0)
-        squares = np.einsum("ij,ij->i", scores.joint, scores.joint).clip(max=_FARTHEST)
-        squares[impossible] = np.inf
         beyond = (squares > self.squared_radius) & (weights > 0)
         far = np.flatnonzero(beyond)
         dots = _generator(rows, 1).random(len(values)) < _DOTS / self.reference.count
@@ -209,16 +214,23 @@ class Scanner:
             outer=moments(beyond),
             scores=self._summary(scores.joint, rows),
             sums=weights @ (scores.joint if scores.single is None else scores.single),
-            impossible=int(impossible.sum()),
+            impossible=int(np.isinf(squares[far]).sum()),
             far=_worst(np.c_[squares[far], rows.first + far, values[far][:, self.plotted]]),
             dots=values[dots & ~beyond][:, self.plotted],
             bars=bars,
         )
 
 
+def _squares(scores: Scores) -> Array:
+    """Return each row's squared distance, which is infinite if the row is impossible."""
+    squares = np.einsum("ij,ij->i", scores.joint, scores.joint).clip(max=_FARTHEST)
+    return np.where(scores.impossible, np.inf, squares)
+
+
 def _generator(rows: Rows, purpose: int) -> np.random.Generator:
-    """Return a stream that depends on the rows' place alone, so that a report is repeatable."""
-    return np.random.default_rng([0x5EED, purpose, rows.first])
+    """Return a stream that depends on the rows alone, so that a report is repeatable."""
+    content = zlib.crc32(rows.values[:64].astype("<f8").tobytes())
+    return np.random.default_rng([purpose, content, rows.first])
 
 
 @kernel

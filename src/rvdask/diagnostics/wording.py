@@ -37,6 +37,11 @@ def figure(value: float) -> str:
     return f"{value:.3g}" if abs(value) >= 1e-3 or not value else f"{value:.1e}"
 
 
+def distance(value: float) -> str:
+    """Return a row's Mahalanobis distance, which is infinite if its law cannot give it."""
+    return "impossible" if math.isinf(value) else f"{value:.2f}" if value < 1e4 else f"{value:.3g}"
+
+
 def size(judged: Judgement) -> str:
     """Return the sample's size."""
     k, rank = len(judged.reference.names), len(judged.defects.eigenvalues)
@@ -86,7 +91,7 @@ def outlier_sentence(judged: Judgement) -> str:
     found = judged.outliers
     if found.radius is None:
         return f"{found.count:,} rows that the law cannot give."
-    text = f"{found.count:,} beyond radius {found.radius:.2f}, of {found.expected:,.1f} expected."
+    text = f"{found.count:,} beyond radius {found.radius:.2f} ({found.expected:,.1f} expected)."
     return text + (
         "" if found.tilt is None else f" They tilt the axes by {figure(found.tilt)} deg."
     )
@@ -98,15 +103,22 @@ def kind_table(judged: Judgement) -> Table:
     for kind in KINDS:
         if tests := [test for test in judged.tests if test.kind == kind]:
             worst = min(tests, key=lambda test: test.pvalue)
-            cells = ["", "", BY_CONSTRUCTION] if worst.forced else [*chances(worst), members(worst)]
+            cells = (
+                ["", "", BY_CONSTRUCTION]
+                if worst.forced
+                else [*chances(worst.pvalue), members(worst)]
+            )
             table.append([kind.replace("_", " "), f"{len(tests):,}", *cells])
+    if judged.checks:
+        least = min(judged.checks, key=lambda check: check.pvalue)
+        table.append(["whole sample", str(len(judged.checks)), *chances(least.pvalue), least.name])
     return table
 
 
-def chances(test: Result) -> list[str]:
+def chances(pvalue: float) -> list[str]:
     """Return a test's p-value, and the chance that a random sample does better."""
-    better = test.prob_better
-    return [written(test.pvalue), f"{better:.3f}" if better < 0.9995 else "> 0.999"]
+    better = 1 - pvalue
+    return [written(pvalue), f"{better:.3f}" if better < 0.9995 else "> 0.999"]
 
 
 def members(test: Result) -> str:
@@ -149,7 +161,7 @@ def remarks(judged: Judgement) -> Iterator[str]:
     if bound := scanner.binning.bound:
         root, likely = math.sqrt(reference.count), scanner.binning.likely_bound
         yield (
-            f"KS distances are streamed, and at most {bound:.1e} ({bound * root:.2g}/sqrt(n)) low"
+            f"Streamed KS distances err by at most {bound:.1e} = {bound * root:.2g}/sqrt(n)"
             + f"; for random rows {likely * root:.2g}/sqrt(n), but for a chance of {RISK:g}"
             * (likely < bound / 2)
             + "."
@@ -160,7 +172,7 @@ def summary(judged: Judgement) -> str:
     """Return the report for a terminal."""
     setting, found = judged.setting, judged.outliers
     worst = zip(found.rows[:5], found.distances, strict=False)
-    listed = ", ".join(f"{row} ({distance:.3g})" for row, distance in worst)
+    listed = ", ".join(f"{row} ({distance(far)})" for row, far in worst)
     lines = [
         plain(judged.verdict),
         "",

@@ -1,4 +1,8 @@
-"""The passes of a report: one to measure, where the target needs it, and one to scan."""
+"""The passes of a report: one to examine the rows, after one to measure them where that is needed.
+
+That is where there is no target, and where an exact fit may have moved a law that is not normal.
+Only a t without a target needs both.
+"""
 
 from __future__ import annotations
 
@@ -78,7 +82,7 @@ def report(options: Options) -> Report:
 
         standard = standard_for(subject, options, measure)
         scanner = Scanner(standard.reference, ddof, subject.weighted, subject.columns)
-        if scanner.can_refit and subject.job.get("exact", True) and not passes.done:
+        if scanner.can_refit and subject.job.get("exact", True):
             scanner = scanner.refitted(*passes.run("measure", scanner.measure, merge_measures))
         evidence, sketch = passes.run("examine", scanner.scan, merge_scans)
         return Report(Judgement(scanner, evidence, sketch, _setting(subject, standard, ddof)))

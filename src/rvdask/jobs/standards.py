@@ -108,7 +108,7 @@ class _Chooser:
         else:
             moments, origin, remarks = self._job_moments()
         law = "normal" if df is None else f"multivariate t, df = {df:g}"
-        base = self._base | {"names": parts.names}
+        base: dict[str, Any] = self._base | {"names": parts.names}
         reference = Elliptical(mean=moments[0], cov=moments[1], df=df, law=law, **base)
         return Standard(reference, origin, not given, remarks)
 

@@ -174,7 +174,7 @@ def _in_memory(sample: Any, options: Options, engine: Engine) -> Subject:
         return replace(subject, tolerance=tolerance if subject.count == job["n"] else None)
     remarks: tuple[str, ...] = ()
     if len(getattr(sample, "shape", ())) == 3 and sample.size:
-        taken, remarks = _batches(*sample.shape[:2], job)
+        taken, remarks = _batches(len(sample), sample.shape[1], job)
         sample = _pooled(sample[:taken])
     given = {**options, "input": sample}
     if job.get("command") == "correct":
