@@ -94,6 +94,21 @@ def test_transition_matrices_go_in_long_form(suffix, tmp_path):
         assert_array_equal(found[NAMES], sample.values.reshape(90, 3))
 
 
+@pytest.mark.parametrize("suffix", TABLES)
+def test_a_corrected_tables_other_columns_keep_their_places(suffix, cli):
+    given = pd.DataFrame(np.random.default_rng(1).normal(size=(30, 2)), columns=["a", "b"])
+    given.insert(1, "desk", ["=cmd", "Zürich, HQ", "x"] * 10)
+    given.to_csv("given.csv", index=False)
+    job = ["correct", "given.csv", "--corr", 0.5, "--sd", 1, "--mean", 0, "--chunk-rows", 7]
+    for out in ("s.zarr", f"written{suffix}"):
+        assert cli(*job, "-o", out).code == 0
+    assert cli("export", "s.zarr", f"exported{suffix}").code == 0
+    for found in map(table, (Path(f"written{suffix}"), Path(f"exported{suffix}"))):
+        assert list(found) == ["a", "desk", "b"]
+        assert list(found["desk"].str.lstrip("'")) == list(given["desk"])
+        assert_exact(found[["a", "b"]], 0, [[1, 0.5], [0.5, 1]])
+
+
 def test_the_job_goes_with_the_values(store, cli):
     for name in ("s.xlsx", "s.parquet"):
         cli("export", store, name)

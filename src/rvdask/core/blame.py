@@ -56,7 +56,7 @@ def find_blame(corr: Array, most: int = 5) -> Blame:
         if shares[i] > shares.max() / 10
     ]
     moves = np.abs(np.triu(excess, 1)).ravel()
-    largest = np.flatnonzero(moves >= max(np.sort(moves)[-most:][0], moves.max() / 10))
+    largest = np.flatnonzero(moves >= max(np.sort(moves)[-most:][0], moves.max() / 4))
     largest = largest[np.argsort(-moves[largest], kind="stable")[:most]]
     return Blame(
         _conflict(corr, vectors[:, 0]),

@@ -31,6 +31,7 @@ _DATE = re.compile(r"(.*[ _.])?(date|datum|datetime|timestamp)|date[ _.].*|yyyym
 #: Fewer values than this may count up by chance.
 _CHANCE_RUN = 10
 _PADDED = re.compile(r"0\d+")
+_MONTH = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 
 
@@ -49,7 +50,8 @@ def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
         return "date"
     if not np.all(known == np.floor(known)):
         return "number"
-    if len(known) > 2 and all(_COMPACT_DATE.fullmatch(text) for text in texts):
+    form = _MONTH if name.casefold() in ("month", "period", "time") else _COMPACT_DATE
+    if len(known) > 2 and all(form.fullmatch(t) or _COMPACT_DATE.fullmatch(t) for t in texts):
         return "date"
     steps = np.diff(known)
     counts = (

@@ -83,7 +83,7 @@ def _is_one_european_column(lines: Sequence[str]) -> bool:
     one_each = all(re.fullmatch(r"-?\d+,\d+([eE][-+]?\d+)?%?", line) for line in values)
     shown = any(re.search(r"^-0,|,0\d", line) for line in values)
     fractions = len(values) > 2 and all(re.match(r"0,\d", line) for line in values)
-    return one_each and len(values) > 1 and (shown or fractions)
+    return one_each and (shown or fractions)
 
 
 def _are_commas_inside_words(lines: Sequence[str]) -> bool:

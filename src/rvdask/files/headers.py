@@ -14,7 +14,7 @@ from rvdask.files.columns import kind_of
 from rvdask.files.delimited import SPACES
 from rvdask.files.grids import Grid, Mask
 from rvdask.files.labels import is_numbering, listed
-from rvdask.files.words import are_units, is_spoilt, is_word
+from rvdask.files.words import YEAR, are_units, is_spoilt, is_word
 
 #: Titles and details are looked for only so far down.
 _PREAMBLE = 50
@@ -189,10 +189,12 @@ def _is_numeric_header(grid: Grid, i: int, valued: Mask, first: bool) -> bool:
     counting = is_numbering(heads) and len(heads) > 2 and heads[0] == "0"
     if words > len(heads) or odd_corner or (stand_out and words):
         return True
-    if counting or (stand_out and len(heads) > 1 and is_numbering(heads)):
+    years = len(heads) > 1 and all(map(YEAR.fullmatch, heads))
+    years = years and bool(np.all(np.abs(np.diff(grid.numbers[i, numeric])) == 1))
+    if counting or years or (stand_out and len(heads) > 1 and is_numbering(heads)):
         note(f"{grid.source}: took the first row, {grid.line(i)!r:.40}, for the header.")
         return True
-    if stand_out and len(heads) > 2 and np.all(np.diff(grid.numbers[i, numeric]) > 0):
+    if stand_out and len(heads) > 1 and np.all(np.diff(grid.numbers[i, numeric]) > 0):
         raise InputError(
             f"{grid.source}: row {grid.row_numbers[i]}, {grid.line(i)!r:.40}, may be a header or "
             "data. Give the table a header of names that are not numbers."

@@ -14,7 +14,7 @@ from rvdask.files.cells import is_number
 from rvdask.files.delimited import SPACES
 from rvdask.files.grids import Grid, build_grid
 from rvdask.files.labels import bare, is_numbering
-from rvdask.files.words import STARS, is_word
+from rvdask.files.words import STARS, YEAR, is_word
 
 _COEFFICIENT = re.compile(
     r"(pearson|spearman)('?s)? (correlation|r|rho)|correlation coefficient", re.I
@@ -52,12 +52,19 @@ def with_whole_labels(grid: Grid) -> Grid:
     if not (grid.filled & ~grid.numeric).any():
         return grid
     rows = _rows(grid)
+    if _is_dated_title(rows[0]) and grid.numeric[1:, 0].any():
+        rows[0] = [" ".join(rows[0])]
     for i in range(min(len(rows) - 2, _PREAMBLE)):
         if labelled := _labelled_by(rows[i], rows[i + 1 :]):
             header, *body = labelled
             rest = map(_with_whole_label, rows[i + len(labelled) :])
             return _rebuilt(grid, [*map(_with_whole_label, rows[:i]), header, *body, *rest])
     return _rebuilt(grid, list(map(_with_whole_label, rows)))
+
+
+def _is_dated_title(row: list[str]) -> bool:
+    years = [cell for cell in row if YEAR.fullmatch(cell)]
+    return len(years) == 1 and is_word(row[0]) and sum(map(is_number, row)) == 1
 
 
 def _labelled_by(header: list[str], rows: list[list[str]]) -> list[list[str]] | None:

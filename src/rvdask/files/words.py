@@ -12,6 +12,7 @@ STARS = re.compile(
     r"(?<=[\d%)])\s*(?:[*†‡§\u2217\u204eᵃᵇᶜ]+[a-c]?|\(\*+\)|n\.?s\.?)$"
     r"|(?:(?<=\.\d\d)|(?<=\.\d{3}))[a-c]$"
 )
+YEAR = re.compile(r"(19|20)\d\d")
 TOTAL = re.compile(r"(grand |row |column )?(totals?|sum|summe|somme|gesamt):?", re.I)
 
 _PLACEHOLDER = re.compile(r"[-\u2010-\u2015\u2212/\\_.·…]*")
@@ -24,7 +25,7 @@ _UNIT = re.compile(
 )
 _FOOTNOTE = re.compile(r"(?i:notes?|sources?)\b.*|[*†‡©(`].*|.*(: |[=<]).*|(\S+ +){3}.*")
 _STATISTICS = {
-    "mean": r"m|means?|average|avg|mu|μ",
+    "mean": r"m|means?|average|avg|mu|μ|expected(return|value)s?",
     "sd": r"sds?|std|stdev|stddev|st(an)?d(ard)?deviations?|sigma|σ|vol|volatility",  # noqa: RUF001
     "variance": r"var|variances?",
     "other": r"n|obs|count|min|max|minimum|maximum|range|median|mdn|skew|skewness|kurtosis|se"

@@ -9,7 +9,6 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.blame import explain
-from rvdask.core.errors import InputError
 from rvdask.core.repair import correlations
 from rvdask.core.target import InvalidMatrixError, Target, spectrum_of
 from rvdask.jobs import targets
@@ -60,10 +59,12 @@ def _least_eigenvalue(cov: Array, options: Options) -> float:
 
 
 def _invalid(options: Options, error: InvalidMatrixError) -> Findings:
-    try:
+    if "marginals" in options:
+        from rvdask.jobs.shapes import as_given
+
+        parts = as_given(options)
+    else:
         parts = targets.read_parts(options.without("repair", "fixed"))
-    except InputError:  # Only the marginals show its size.
-        raise error from None
     cov = targets.covariance_of(parts)
     given = parts.corr if parts.cov is None and parts.corr is not None else cov
     corr = correlations((given + given.T) / 2)[1]
