@@ -1,6 +1,6 @@
 """Error against n for each way of drawing, on a basket option and a 99% value at risk.
 
-    python -m benchmarks.convergence [--returns FILE] [--plot docs/images/convergence.png]
+    python -m benchmarks.convergence [--repeats 400] [--returns FILE] [--plot FILE]
 
 The market is a built-in one of twenty shares, or that of a CSV file of daily returns. The true
 values come from SciPy's own Sobol engine, so they owe nothing to the code under test.
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -28,7 +29,17 @@ WAYS = {
     "sobol": {"sampler": "sobol"},
     "halton, pca": {"sampler": "halton", "method": "pca"},
     "sobol, pca": {"sampler": "sobol", "method": "pca"},
+    "sobol, pca, ddof=0": {"sampler": "sobol", "method": "pca", "ddof": 0},
     "sobol, pca, not exact": {"sampler": "sobol", "method": "pca", "exact": False},
+}
+#: The ways whose intervals are tested, each on so many batches of so many rows.
+INTERVAL_BATCHES, INTERVAL_ROWS = 16, 1024
+TESTED = {
+    "random, not exact": {"exact": False},
+    "random": {},
+    "random, ddof=0": {"ddof": 0},
+    **{way: job for way, job in WAYS.items() if way.startswith("sobol, pca")},
+    "systematic, pca, not exact": {"sampler": "systematic", "method": "pca", "exact": False},
 }
 PLOTTED = ("random, not exact", "random", "systematic", "sobol", "halton, pca", "sobol, pca")
 
@@ -42,9 +53,12 @@ class Market:
     def basket(self, shocks, years):
         return np.exp(shocks * np.sqrt(years) - np.diag(self.cov) * years / 2).mean(axis=-1)
 
+    def payoffs(self, shocks):
+        return np.maximum(self.basket(shocks, 1) - 1, 0)
+
     def estimates(self, shocks):
         """Return a one-year call at the money and a ten-day value at risk, for each batch."""
-        call = np.maximum(self.basket(shocks, 1) - 1, 0).mean(axis=-1)
+        call = self.payoffs(shocks).mean(axis=-1)
         loss = 1 - self.basket(shocks, DAYS_AT_RISK / DAYS_IN_YEAR)
         return np.stack([call, np.quantile(loss, 0.99, axis=-1, method="hazen")], axis=-1)
 
@@ -65,27 +79,50 @@ def true_values(market, repeats=16, n=2**19):
     return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(repeats)
 
 
-def relative_errors(market, truth, n, batches, options):
+def chunks_of_batches(market, n, batches, options):
     job = {"cov": market.cov, "seed": 1, "key": n, "exact": True} | options
     x = rvdask.generate(n, batches=batches, **job).data
-    parts = (x.blocks[i].compute() for i in range(x.numblocks[0]))
+    return (x.blocks[i].compute() for i in range(x.numblocks[0]))
+
+
+def relative_errors(market, truth, n, batches, options):
+    parts = chunks_of_batches(market, n, batches, options)
     return np.concatenate([market.estimates(part) for part in parts]) / truth - 1
 
 
+def print_row(*cells):
+    print("|", " | ".join(cells), "|")
+
+
+def print_header(*cells):
+    print()
+    print_row(*cells)
+    print("|---" + "|--:" * (len(cells) - 1) + "|")
+
+
 def print_tables(errors):
+    middle = SIZES.index(1024)
     for p, problem in enumerate(PROBLEMS):
-        print(f"\n| {problem} | " + " | ".join(f"n = {n:,}" for n in SIZES) + " | Gain at 1,024 |")
-        print("|---" + "|--:" * (len(SIZES) + 1) + "|")
-        middle = SIZES.index(1024)
+        print_header(problem, *(f"n = {n:,}" for n in SIZES), "Gain at 1,024", "Bias at 64")
+        plain = root_mean_square(errors["random, not exact"])[middle, p]
         for way in WAYS:
-            rmse = root_mean_square(errors[way])[:, p]
-            gain = root_mean_square(errors["random, not exact"])[middle, p] / rmse[middle]
-            print(f"| {way} | " + " | ".join(f"{e:.3%}" for e in rmse) + f" | {gain:.1f}x |")
-    print("\nBias of the basket call, with its standard error:")
-    for way in WAYS:
-        calls = errors[way][..., 0]
-        cells = (f"{e.mean():+.3%} ({e.std(ddof=1) / np.sqrt(len(e)):.3%})" for e in calls)
-        print(f"  {way:22}", *cells)
+            rmse, smallest = root_mean_square(errors[way])[:, p], errors[way][0, :, p]
+            bias = f"{smallest.mean():+.1%} ± {stats.sem(smallest):.1%}"
+            print_row(way, *(f"{e:.3%}" for e in rmse), f"{plain / rmse[middle]:.1f}x", bias)
+
+
+def print_intervals(market, price, studies):
+    """Show how often a 95% interval from the batches' spread holds the call's true price."""
+    title = f"{INTERVAL_BATCHES} batches of {INTERVAL_ROWS:,}"
+    print_header(title, "Usual formula", "Spread of a batch", "Bias", "Intervals that cover")
+    for way, job in TESTED.items():
+        parts = chunks_of_batches(market, INTERVAL_ROWS, studies * INTERVAL_BATCHES, job)
+        payoffs = np.concatenate([market.payoffs(part) for part in parts]) / price
+        errors = payoffs.mean(axis=1).reshape(studies, INTERVAL_BATCHES) - 1
+        covered = np.mean(stats.ttest_1samp(errors, 0, axis=1).pvalue > 0.05)
+        usual, spread = stats.sem(payoffs, axis=1).mean(), errors.std(ddof=1)
+        bias = f"{errors.mean():+.3%} ± {stats.sem(errors, axis=None):.3%}"
+        print_row(way, f"{usual:.2%}", f"{spread:.2%}", bias, f"{covered:.0%}")
 
 
 def root_mean_square(errors):
@@ -113,7 +150,7 @@ def plot(errors, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--returns", help="a CSV file of daily returns, one column for each share")
-    parser.add_argument("--batches", type=int, default=400, help="estimates behind each error")
+    parser.add_argument("--repeats", type=int, default=400, help="repeats behind each figure")
     parser.add_argument("--plot", help="where to save the plot")
     arguments = parser.parse_args()
     market = built_in_market()
@@ -124,10 +161,11 @@ def main():
     for problem, value, error in zip(PROBLEMS, truth, doubt, strict=True):
         print(f"{problem}: {value:.6f}, with a standard error of {error / value:.4%}")
     errors = {
-        way: np.array([relative_errors(market, truth, n, arguments.batches, job) for n in SIZES])
+        way: np.array([relative_errors(market, truth, n, arguments.repeats, job) for n in SIZES])
         for way, job in WAYS.items()
     }
     print_tables(errors)
+    print_intervals(market, truth[0], arguments.repeats)
     if arguments.plot:
         plot(errors, arguments.plot)
 
