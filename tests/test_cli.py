@@ -132,7 +132,8 @@ def test_it_runs_with_no_cache_folder_and_nothing_of_unix(tmp_path):
         (package.parent / "__pycache__").touch()
     (tmp_path / "home").touch()
     home = str(tmp_path / "home")
-    environment = {"PYTHONPATH": str(site), "HOME": home, "XDG_CACHE_HOME": home}
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment |= {"PYTHONPATH": str(site), "HOME": home, "XDG_CACHE_HOME": home}
     script = (
         "import os, sys, rvdask, rvdask.jobs.pipeline\n"
         "from rvdask.cli.main import invoke\n"

@@ -1,5 +1,6 @@
 """Exactness and repeatability of `generate`."""
 
+from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
 
 import numpy as np
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import rvdask
 from rvdask import InputError
+from rvdask.core.blas import one_blas_thread
 from rvdask.jobs.options import METHODS
 from rvdask.samplers.normal import Normal
 
@@ -168,11 +170,24 @@ def test_blas_has_one_thread_during_a_job_and_its_own_number_after(monkeypatch):
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
     seen, fill = [], Normal.fill
-    monkeypatch.setattr(Normal, "fill", lambda *args: seen.append(min(threads())) or fill(*args))
+    monkeypatch.setattr(Normal, "fill", lambda *args: seen.append(max(threads())) or fill(*args))
     with threadpool_limits(2):
         before = threads()
         draw(100, k=2)
         assert (seen, threads()) == ([1, 1], before)
+
+
+def test_the_last_holder_restores_blas_whichever_thread_it_is():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    first, last = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        other.submit(first.__enter__).result()
+        with last:
+            other.submit(first.__exit__, None, None, None).result()
+            assert threads() == {1}
+        assert threads() == {2}
 
 
 def test_a_lazy_result_draws_only_the_chunk_of_a_slice(monkeypatch):

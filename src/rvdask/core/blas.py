@@ -1,13 +1,14 @@
 """One BLAS thread for as long as any of our arithmetic runs.
 
 BLAS's bits vary with its thread count, and its threads would fight Dask's for the cores.
-The setting belongs to the whole process, so it is counted: the first holder sets it, and
-the last one puts back what it found.
+The setting usually belongs to the whole process, so it is counted: the first holder sets it,
+and the last one puts back what it found.
 """
 
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -15,27 +16,46 @@ import numpy  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limit = ExitStack()
 _holders = 0
+#: Each library and the threads that it had, by its path.
+_found: dict[str, tuple[Any, int]] = {}
 
 
 @cache
-def _libraries() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries(scipy_is_loaded: bool) -> list[Any]:
+    """Return the BLAS libraries in this process. SciPy brings one of its own."""
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_threads(library: Any, count: int) -> None:
+    # From threadpoolctl 3.8, OpenBLAS obeys only the thread that set it first. Our first and
+    # last holders are different threads, so that claim is released on both sides.
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(count)
+    release(force=True)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold the process to one BLAS thread. Also works as a decorator."""
     global _holders
+    own = []  # Libraries that keep a setting for each thread, as those on OpenMP do.
     with _lock:
-        if _holders == 0:
-            _limit.enter_context(_libraries().limit(limits=1))
+        for library in _libraries("scipy.linalg" in sys.modules):
+            if (count := library.get_num_threads()) != 1:
+                _set_threads(library, 1)
+                if library.filepath in _found:
+                    own.append((library, count))
+                else:
+                    _found[library.filepath] = library, count
         _holders += 1
     try:
         yield
     finally:
         with _lock:
             _holders -= 1
-            if _holders == 0:
-                _limit.close()
+            while _holders == 0 and _found:
+                own.append(_found.popitem()[1])
+            for library, count in own:
+                _set_threads(library, count)

@@ -22,11 +22,7 @@ def kernel(function: Function) -> Function:
 
 
 def fast_kernel(function: Function) -> Function:
-    """Compile a function whose sums may be reordered and fused, as BLAS's are.
-
-    Call it only from Python, and give it `inline` helpers. One that another kernel calls is
-    optimised a second time, and a fresh process would then round otherwise than a cached one.
-    """
+    """Compile a function whose sums may be reordered and fused, as BLAS's are."""
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
