@@ -1,9 +1,10 @@
 """One writer at a time on an object store, which cannot tell a dead writer from a live one.
 
-The holder rewrites its claim every few seconds. A newcomer watches it: a change means that
-the holder lives, and a whole term without one means that it is dead. No two clocks are ever
-compared. Claims are numbered and made by conditional put, so of several newcomers one wins,
-and a holder that was only paused finds its successor's claim and stops.
+The holder rewrites a pulse every few seconds. A newcomer watches it: a change means that the
+holder lives, and a whole term without one means that it is dead. No two clocks are ever
+compared. Claims are numbered and made by conditional put, so of several newcomers one wins.
+A claim is never rewritten, so a holder that was only paused cannot bring its own back: it
+finds it gone, or its successor's beside it, and stops.
 """
 
 from __future__ import annotations
@@ -16,7 +17,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from itertools import count
 from typing import TYPE_CHECKING
 
 from rvdask.core.errors import StoreError, note
@@ -25,7 +25,8 @@ from rvdask.store.backend import CLAIM, RECORDS, Claim, held_elsewhere
 if TYPE_CHECKING:
     from rvdask.store.bucket import Bucket
 
-_RENEWALS_PER_TERM = 8
+_PULSE = f"{CLAIM}-pulse"
+_BEATS_PER_TERM = 8
 
 
 @contextmanager
@@ -39,27 +40,26 @@ def lease(bucket: Bucket) -> Iterator[Claim]:
     number = earlier[-1] + 1 if earlier else 0
     key, successor = f"{CLAIM}-{number}", f"{CLAIM}-{number + 1}"
     claim = Claim(bucket, key, secrets.token_hex(16).encode(), successor)
-    bucket.create(key, claim.token + f" {term} 0".encode())
+    bucket.create(key, claim.token + f" {term}".encode())
     if not claim.holds():
         raise held_elsewhere(bucket)
 
-    # Renewing and releasing give up at once: the next renewal, or the term's end, makes up for it.
-    hasty = copy.copy(bucket)
-    hasty.patience = 0.0
+    # Beating and releasing give up at once: the next beat, or the term's end, makes up for it.
+    hasty, fenced = copy.copy(bucket), copy.copy(bucket)
+    hasty.patience, fenced.fence = 0.0, claim
     hasty_claim, ended = replace(claim, backend=hasty), threading.Event()
-    renewer = threading.Thread(target=_renew, args=(hasty_claim, term, ended), daemon=True)
-    renewer.start()
+    heart = threading.Thread(target=_beat, args=(hasty_claim, term, ended), daemon=True)
+    heart.start()
     try:
         for old in earlier:
             bucket.delete(f"{CLAIM}-{old}")
-        fenced = copy.copy(bucket)
-        fenced.fence = claim
         yield replace(claim, backend=fenced)
     finally:
         ended.set()
-        renewer.join()
+        heart.join()
         with suppress(StoreError):
             if hasty_claim.holds():
+                hasty.delete(_PULSE)
                 hasty.delete(key)
 
 
@@ -69,31 +69,28 @@ def _numbers(bucket: Bucket) -> list[int]:
 
 
 def _lapses(bucket: Bucket, key: str, term: float) -> bool:
-    """Watch a claim until it lapses or is released, and raise if it is renewed."""
+    """Watch a claim until it lapses or is released, and raise if its holder lives."""
 
-    def look() -> bytes | None:
+    def look(key: str) -> bytes:
         content = bucket.read(key)
-        return None if content is None else content.tobytes()
+        return b"" if content is None else content.tobytes()
 
-    first = look()
+    claim, pulse = look(key), look(_PULSE)
     with suppress(IndexError, ValueError):
-        term = float((first or b"").split()[1])  # The holder's own term is the one that counts.
+        term = float(claim.split()[1])  # The holder's own term is the one that counts.
     note(f"{bucket} is claimed. Waiting up to {term:g} s to see whether its writer is alive.")
     deadline = time.monotonic() + term
     while time.monotonic() < deadline:
-        time.sleep(min(term / _RENEWALS_PER_TERM, 0.5))
-        latest = look()
-        if latest != first:
-            if latest is None:
-                return False
+        time.sleep(min(term / _BEATS_PER_TERM, 0.5))
+        if look(key) != claim:
+            return False
+        if look(_PULSE) not in (pulse, b""):
             raise held_elsewhere(bucket)
     return True
 
 
-def _renew(claim: Claim, term: float, ended: threading.Event) -> None:
-    for beat in count(1):
-        if ended.wait(term / _RENEWALS_PER_TERM):
-            return
+def _beat(claim: Claim, term: float, ended: threading.Event) -> None:
+    while not ended.wait(term / _BEATS_PER_TERM):
         with suppress(StoreError):
             if claim.holds():
-                claim.backend.write(claim.key, claim.token + f" {term} {beat}".encode())
+                claim.backend.write(_PULSE, secrets.token_hex(16).encode())
