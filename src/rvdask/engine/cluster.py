@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import logging
+import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import distributed
+from distributed.comm import CommClosedError
 from distributed.scheduler import KilledWorker, NoWorkerError
 
 from rvdask.core.errors import ClusterError, InputError, RvdaskError
@@ -70,10 +72,8 @@ class Cluster:
                 "The workers kept dying, or are all gone. Look in their logs for the cause, which "
                 "is often too little memory."
             ) from error
-        except (CancelledError, distributed.comm.CommClosedError) as error:
-            raise ClusterError(
-                f"The scheduler at {self._name} went away or cancelled the job."
-            ) from error
+        except (CancelledError, CommClosedError) as error:
+            raise self._gone() from error
         finally:
             if not all(future.done() for future in futures):
                 with suppress(Exception):
@@ -93,7 +93,8 @@ class Cluster:
 
     def close(self) -> None:
         while self._owned:
-            with suppress(Exception):
+            # A client that is closed as it tries to reconnect logs a page of tracebacks.
+            with suppress(Exception), _silenced("distributed.client"):
                 _in_thread(self._owned.pop().close).result(_CLOSING_SECONDS)
 
     def _connect(self, where: str, workers: int) -> Any:
@@ -107,6 +108,8 @@ class Cluster:
             settings["scheduler_file"] = self._await_file(where)
         client = self._ask(lambda: distributed.Client(**settings))
         self._owned.append(client)
+        if where == "local":  # Ctrl-C reaches the workers too, and it is for us to stop them.
+            self._ask(lambda: client.run(_ignore_interrupts))
         return client
 
     def _await_file(self, name: str) -> str:
@@ -165,8 +168,15 @@ class Cluster:
             return _in_thread(question).result(self._patience * patience)
         except TimeoutError:
             raise self._gave_up(f"The scheduler at {self._name} did not answer") from None
+        except CommClosedError as error:
+            raise self._gone() from error
+        except RvdaskError:
+            raise
         except Exception as error:  # A client that has lost its scheduler fails in many ways.
             raise ClusterError(f"Cannot use the scheduler at {self._name}: {error}") from error
+
+    def _gone(self) -> ClusterError:
+        return ClusterError(f"The scheduler at {self._name} went away or cancelled the job.")
 
     def _no_workers(self) -> ClusterError:
         return self._gave_up(f"The scheduler at {self._name} had no workers")
@@ -181,14 +191,36 @@ def is_address(where: str) -> bool:
 
 
 def _local_cluster(workers: int) -> Any:
-    return distributed.LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        silence_logs=logging.CRITICAL,
-    )
+    try:
+        return distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        )
+    except RuntimeError as error:
+        raise ClusterError(
+            "The local workers did not start. Each imports the main script, so a script must "
+            'call rvdask under `if __name__ == "__main__":`.'
+        ) from error
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    logging.getLogger(name).addFilter(drop)
+    try:
+        yield
+    finally:
+        logging.getLogger(name).removeFilter(drop)
 
 
 def _in_thread(function: Callable[[], Result]) -> Future[Result]:
