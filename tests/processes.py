@@ -29,7 +29,7 @@ DEADLINE = 120
 # A run forks from a process that has imported the libraries, which are most of a short run.
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
-    ["processes", "rvdask.jobs.pipeline", "rvdask.jobs.generation", "rvdask.engine.cluster"]
+    ["rvdask.jobs.pipeline", "rvdask.jobs.generation", "rvdask.engine.cluster", "s3fs"]
 )
 
 
