@@ -145,6 +145,9 @@ def _choose(scheduler: Any, workers: int | None) -> Callable[[], Runner]:
 
 def _ambient() -> Any:
     """Return the scheduler that Dask itself would use."""
+    is_configured = any(dask.config.get(name, None) for name in ("scheduler", "scheduler-address"))
+    if "distributed" not in sys.modules and not is_configured:
+        return "threads"  # There can be no Client, and Dask would import half a second's worth.
     get = dask.base.get_scheduler()
     if get is None or get is dask.base.named_schedulers["threads"]:
         return "threads"
