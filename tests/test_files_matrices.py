@@ -5,6 +5,7 @@ import json
 import logging
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -13,6 +14,7 @@ import pytest
 import scipy.sparse
 import xarray as xr
 from numpy.testing import assert_array_equal
+from saving import save
 
 from rvdask import InputError, read_target
 from rvdask.files.formats.common import MAX_TEXT_BYTES
@@ -30,12 +32,7 @@ SPACED = ("Gov bonds", "b", "Real estate", "d")
 
 @pytest.fixture
 def saved(tmp_path):
-    def save(content, name="input.csv"):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
+    return partial(save, tmp_path)
 
 
 LABELLED = {
@@ -97,6 +94,18 @@ LABELLED = {
    d |  0.3000  0.5000  0.6000  1.0000
      |  0.0100  0.0000  0.0000
 """,
+    "Stata in bands": """(obs=74)
+     |  a  b
+   a |  1.0000
+   b |  0.1000  1.0000
+   c |  0.2000  0.4000
+   d |  0.3000  0.5000
+
+     |  c  d
+   c |  1.0000
+   d |  0.6000  1.0000
+""",
+    "R print in bands": FRAME.iloc[:, :3].to_string() + "\n" + FRAME.iloc[:, 3:].to_string(),
     "superscripts": ",1,2,3,4\n1. a,-\n2. b,.10a,-\n3. c,.20b,.40a,-\n4. d,.30,.50,.600c,-\n",
     "Stata matrix list": "symmetric r(C)[4,4]\n  a b c d\na 1\nb .1 1\nc .2 .4 1\nd .3 .5 .6 1\n",
     "markdown": "| | a | b | c | d |\n|:--|---:|---|---|---|\n"

@@ -3,6 +3,7 @@
 import gzip
 import logging
 import tracemalloc
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from saving import save
 
 from rvdask import InputError, read_target
 from rvdask.core.errors import RvdaskWarning
@@ -26,12 +28,7 @@ CSV = FRAME.to_csv(index=False)
 
 @pytest.fixture
 def saved(tmp_path):
-    def save(content, name="input.csv"):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
+    return partial(save, tmp_path)
 
 
 @pytest.fixture

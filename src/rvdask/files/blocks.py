@@ -79,7 +79,7 @@ def _some(labels: Labels | None, which: list[int] | slice) -> Labels | None:
 def find_block(grid: Grid) -> Block:
     """Return a grid's numbers and labels. What stands around them is noted."""
     if grid.separator == SPACES:
-        grid = printouts.with_whole_labels(grid)
+        grid = printouts.with_bands_joined(printouts.with_whole_labels(grid))
     grid = printouts.with_typed_rows_labelled(grid)
     grid = printouts.coefficients_only(printouts.with_mean_and_sd_apart(grid))
     grid, starred = printouts.without_stars(grid)

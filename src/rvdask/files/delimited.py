@@ -79,7 +79,7 @@ def find_separator(lines: Sequence[str]) -> str:
 
 def _is_one_european_column(lines: Sequence[str]) -> bool:
     """Tell one column with decimal commas from pairs, by cells such as 1,05, -0,5 or 0,5."""
-    values = [line for line in lines if "," in line]
+    values = [line.replace("\u2212", "-") for line in lines if "," in line]
     one_each = all(re.fullmatch(r"-?\d+,\d+([eE][-+]?\d+)?%?", line) for line in values)
     shown = any(re.search(r"^-0,|,0\d", line) for line in values)
     fractions = len(values) > 2 and all(re.match(r"0,\d", line) for line in values)

@@ -140,7 +140,8 @@ def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
     if len({cells[j] for j in valued if cells[j]}) < len(valued):
         for top in (i for i in (header - 1, header) if 0 <= i < start - 1):
             upper, lower = grid.text[top].tolist(), grid.text[top + 1].tolist()
-            groups = list(accumulate(upper, lambda left, cell: cell or left))  # Merged cells.
+            # A merged cell is stored in its first column only.
+            groups: list[str] = list(accumulate(upper, lambda left, cell: cell or left))
             joined = {j: f"{groups[j]} {lower[j]}" for j in valued if groups[j] and lower[j]}
             if len(set(joined.values())) == len(valued) and grid.filled[top].sum() > 1:
                 return [joined.get(j, cell) for j, cell in enumerate(cells)]

@@ -62,6 +62,31 @@ def with_whole_labels(grid: Grid) -> Grid:
     return _rebuilt(grid, list(map(_with_whole_label, rows)))
 
 
+def with_bands_joined(grid: Grid) -> Grid:
+    """Put side by side the bands in which R and Stata print a wide matrix or lower triangle."""
+    valued = grid.numeric.any(axis=1)
+    end = len(grid) - int(valued[::-1].argmax())
+    if not valued.any() or valued[valued.argmax() : end].all():
+        return grid
+    rows = _rows(grid)
+    tops = np.flatnonzero(~valued[:-1] & valued[1:]).tolist()
+    names = [name for top in tops for name in rows[top]]
+    joined: dict[str, list[str]] = {name: [] for name in names}
+    left = 0
+    for top in tops:
+        width = len(rows[top])
+        for i in takewhile(valued.__getitem__, range(top + 1, len(rows))):
+            name, *values = rows[i]
+            follows_on = name in joined and len(joined[name]) == left
+            if not follows_on or len(values) not in (width, names.index(name) - left + 1):
+                return grid
+            joined[name] += values
+        left += width
+    body = [["", *names], *([name, *values] for name, values in joined.items())]
+    rows = [*rows[: tops[0]], *body, *rows[end:]]
+    return _rebuilt(grid[: len(rows), :], rows) if len(rows) <= len(grid) else grid
+
+
 def _is_dated_title(row: list[str]) -> bool:
     years = [cell for cell in row if YEAR.fullmatch(cell)]
     return len(years) == 1 and is_word(row[0]) and sum(map(is_number, row)) == 1
@@ -127,9 +152,9 @@ def coefficients_only(grid: Grid) -> Grid:
             note(f"{grid.source}: read the coefficients, without their p-values and counts.")
             rows = [i for i, cell in enumerate(cells) if not _BESIDE_COEFFICIENT.fullmatch(cell)]
             return grid[rows, np.arange(grid.text.shape[1]) != j].trimmed()
-    if grid.separator == SPACES and (extra := _stata_extras(grid)):
+    if grid.separator == SPACES and (beneath := _stata_extras(grid)):
         note(f"{grid.source}: left out the unlabelled figures under each row.")
-        return grid[np.setdiff1d(np.arange(len(grid)), extra), :]
+        return grid[np.setdiff1d(np.arange(len(grid)), beneath), :]
     unlabelled = np.flatnonzero(~grid.filled[:, 0] & ~grid.numeric.all(axis=1))
     under = [
         i for i in unlabelled if i > 1 and grid.filled[i - 1, 0] and not grid.numeric[i - 1, 0]
