@@ -70,6 +70,16 @@ def test_the_spread_of_batches_gives_intervals_that_cover(sampler):
     assert covered == pytest.approx(0.95, abs=3.5 * np.sqrt(0.95 * 0.05 / 400))
 
 
+@pytest.mark.parametrize("ddof", [0, 1])
+def test_exact_batches_are_biased_by_the_variance_that_ddof_withholds(ddof):
+    # The mean of exp(x) is exp(var / 2), and the rows hold 1 - ddof/n of the variance.
+    job = {"sd": 0.2, "k": 2, "ddof": ddof, "sampler": "sobol", "exact": True, "seed": 1}
+    estimates = np.exp(rvdask.generate(512, batches=2000, **job).values @ [0.6, 0.8]).mean(axis=1)
+    expected = np.exp(0.02 * (1 - np.array([ddof, 1 - ddof]) / 512))
+    right, wrong = np.abs(estimates.mean() - expected) / stats.sem(estimates)
+    assert right < 4 < wrong
+
+
 def test_the_usual_formula_overstates_an_exact_samples_error():
     x = rvdask.generate(1024, k=1, batches=400, exact=True, seed=1).values[..., 0]
     payoffs = np.maximum(x, 0)
