@@ -20,7 +20,7 @@ def centred_sums(rows: Array, origin: Array) -> tuple[Array, Array]:
     """Return the sums of ``rows - origin`` and of their products, for each sample of a stack."""
     *stack, count, k = rows.shape
     rows = np.ascontiguousarray(rows).reshape(-1, count, k)
-    origin = np.array(origin, order="C").reshape(-1, k)
+    origin = np.array(np.broadcast_to(origin, (*stack, k)), order="C").reshape(-1, k)
     if k <= _NARROW_SUMS:
         sums, products = np.zeros((len(rows), k)), np.zeros((len(rows), k, k))
         _narrow_sums(rows, origin, sums, products)
