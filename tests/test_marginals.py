@@ -14,9 +14,11 @@ from scipy import stats
 
 import rvdask
 from rvdask.core.errors import InputError, RvdaskWarning
+from rvdask.core.promise import Promise
 from rvdask.jobs.marginals import goal
 from rvdask.jobs.options import parse
 from rvdask.maps.marginals.copula import copula_of
+from rvdask.maps.marginals.mapping import Plain
 
 MIXED = [
     stats.beta(0.9, 3.5, 65e9, 1e10),
@@ -344,3 +346,39 @@ def test_a_late_batch_that_cannot_be_fitted_is_refused_before_anything_is_writte
     with pytest.raises(InputError, match="larger n"):
         rvdask.generate(100, batches=4000, out=out, **options)
     assert not out.exists()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"marginals": MIXED, "rank_corr": DENSE, "dtype": "float32"},
+        {"marginals": "gamma", "mean": [2, 3], "sd": 1, "batches": 3, "exact": True},
+        {"marginals": [stats.poisson(2), stats.t(3)], "corr": 0.3, "exact": False},
+        {"df": 5, "k": 2, "antithetic": True},
+    ],
+)
+def test_a_store_is_its_own_job(options, cli, out):
+    before = rvdask.generate(300, out=out, **options, seed=1).values
+    assert cli("run", out, "--json").json["status"] == "unchanged"
+    next(path for path in (out / "samples" / "c").rglob("*") if path.is_file()).unlink()
+    assert cli("run", out, "--set", "overwrite=true", "--json").json["status"] == "resumed"
+    assert_array_equal(read(out), before)
+
+
+def test_check_finds_a_correlation_that_cannot_be_reached(cli):
+    marginals = json.dumps([{"distribution": "exponential", "mean": mean} for mean in (2, 3)])
+    found = cli("check", "--marginals", marginals, "--corr", -0.9, "--json")
+    assert (found.code, found.json["valid"], found.json["mean"]) == (1, False, [2, 3])
+    assert_allclose(found.json["cov"], [[4, -5.4], [-5.4, 9]])
+    assert f"range is {1 - np.pi**2 / 6:.6g} to 1" in found.json["problems"][0]
+
+
+def test_verify_finds_a_value_outside_its_support(monkeypatch, out):
+    def stray(self, parameters, raw, image):
+        image[...] = raw
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Plain, "apply", stray)
+        patch.setattr(Promise, "violation", lambda *arguments: None)
+        rvdask.generate(100, marginals=[stats.expon()], exact=False, seed=1, out=out)
+    assert "outside the support" in rvdask.verify(out).problems[0]

@@ -3,6 +3,7 @@
 import logging
 import math
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from oracle import read
 from scipy import stats
 
 import rvdask
 from rvdask import InputError, probability_vectors, transition_matrices
 from rvdask.core.errors import RvdaskWarning
+from rvdask.core.promise import Promise
 from rvdask.jobs import probabilities
 from rvdask.jobs.options import parse
 from rvdask.maps import simplex
@@ -22,6 +25,7 @@ from rvdask.maps import simplex
 CHAIN = np.array([[0.9, 0.08, 0.02], [0.25, 0.75, 0.0], [0.0, 0.0, 1.0]])
 NAMES = ["up", "slow", "down"]
 ABOUT_CHAIN = {"around": CHAIN, "concentration": 50, "seed": 1}
+JOBS = Path(__file__).parents[1] / "jobs"
 
 
 def assert_on_simplex(x, tolerance=1e-14):
@@ -91,9 +95,11 @@ def test_the_rating_matrix_is_met_in_a_few_passes(data, notes, passes):
     assert np.linalg.matrix_power(x.values.mean(axis=0), 5)[3, 7] == pytest.approx(
         0.04474588, abs=5e-9
     )
-    defaults = np.linalg.matrix_power(x.values, 5)[:, 3, 7]
-    # The figures in docs/probabilities.md.
-    assert_allclose(np.quantile(defaults, [0.05, 0.5, 0.95]), [0.028, 0.043, 0.067], atol=5e-4)
+    # NumPy's own Dirichlet rows give the same spread of the five-year default probability.
+    rng = np.random.default_rng(1)
+    plain = np.stack([rng.dirichlet(500 * row, len(x)) for row in around], axis=1)
+    ours, theirs = (np.linalg.matrix_power(m, 5)[:, 3, 7] for m in (x.values, plain))
+    assert stats.ks_2samp(ours, theirs).pvalue > 0.01
 
 
 @pytest.mark.parametrize("exact", [False, True])
@@ -156,7 +162,7 @@ def test_a_fit_that_bends_the_law_is_announced():
 
 def test_a_fit_that_does_not_converge_is_refused_and_writes_nothing(monkeypatch, tmp_path):
     monkeypatch.setattr(simplex, "MAX_PASSES", 1)
-    with pytest.raises(InputError, match="set exact to false"):
+    with pytest.raises(InputError, match="use exact=False"):
         transition_matrices(100, out=tmp_path / "m.zarr", **ABOUT_CHAIN)
     assert not list(tmp_path.iterdir())
 
@@ -259,7 +265,7 @@ def test_a_row_that_was_rounded_is_rescaled(row, notes):
         (CHAIN[:2], "2 x 3.* an absorbing one too"),
         (CHAIN[0], "use probability_vectors"),
         (pd.DataFrame(np.eye(2), ["a", "b"], ["a", "c"]), "header do not match.* lacks 'b'"),
-        (np.eye(129), "at most 128 states.* exact to false"),
+        (np.eye(129), "at most 128 states.*exact=False"),
     ],
 )
 def test_a_matrix_that_cannot_work_is_refused(around, message):
@@ -329,3 +335,44 @@ def test_a_scatter_that_cannot_work_is_refused(options, message):
 
 def test_a_single_inexact_draw_is_allowed():
     assert_on_simplex(transition_matrices(1, exact=False, **ABOUT_CHAIN).values)
+
+
+def test_the_markov_job_is_exact_and_says_what_it_kept(cli, out):
+    done = cli("run", JOBS / "markov.toml", "--set", f"out={out}")
+    assert "19 zeros stay zero" in done.err
+    assert "'D' stays absorbing" in done.err
+    assert_exact(read(out), pd.read_csv(JOBS / "ratings.csv", index_col=0).to_numpy() / 100)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ("simplex", "--states", "a,b,c", "--law", "normal", "--sigma", 0.1),
+        ("simplex", "--around", "33.3,33.3,33.3", "--concentration", 9, "--dtype", "float32"),
+        ("markov", "--states", 6, "--alpha", 0.5, "--nonzeros", 2),
+        ("markov", "--around", JOBS / "ratings.csv", "--concentration", "9,8,7,6,5,4,3,2"),
+    ],
+)
+def test_a_store_is_its_own_job(command, cli, out):
+    assert cli(*command, "-n", 2000, "--seed", 1, "-o", out).code == 0
+    before = read(out)
+    assert cli("run", out, "--json").json["status"] == "unchanged"
+    next(path for path in (out / "samples" / "c").rglob("*") if path.is_file()).unlink()
+    assert cli("run", out, "--set", "overwrite=true", "--json").json["status"] == "resumed"
+    assert_array_equal(read(out), before)
+
+
+@pytest.mark.parametrize("vector", [(0.5, 0.5 + 2e-14), (-1e-300, 1), (np.nan, 1)])
+def test_a_vector_off_the_simplex_is_not_published_and_fails_verify(vector, monkeypatch, tmp_path):
+    def spoil(self, parameters, raw, out):
+        out[...] = raw
+        out[0, 7] = vector
+
+    monkeypatch.setattr(simplex.Unchanged, "apply", spoil)
+    with pytest.raises(rvdask.StoreError, match="not published"):
+        probability_vectors(10, states=2, out=tmp_path / "refused.zarr")
+    if np.isfinite(vector).all():
+        with monkeypatch.context() as patch:
+            patch.setattr(Promise, "violation", lambda *arguments: None)
+            probability_vectors(10, states=2, out=tmp_path / "slipped.zarr")
+        assert "does not sum to 1" in rvdask.verify(tmp_path / "slipped.zarr").problems[0]

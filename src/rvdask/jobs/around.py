@@ -81,13 +81,13 @@ def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
 def _check_exact(n: int, states: int, form: Form) -> None:
     if n == 1:
         raise InputError(
-            "A single draw cannot be both random and exact: it would be around itself. Give an n "
-            "of 2 or more, or set exact to false."
+            "A single draw cannot be both random and exact: it would equal around. Give an n of 2 "
+            "or more, or exact=False (--no-exact)."
         )
     if states > form.most_exact_states:
         raise InputError(
             f"Exact {form.name} may have at most {form.most_exact_states:,} states, not "
-            f"{states:,}. Set exact to false, which allows {form.most_states:,}."
+            f"{states:,}. With exact=False (--no-exact) they may have {form.most_states:,}."
         )
 
 
@@ -162,5 +162,6 @@ def _warn_of_thin_entries(alpha: Array, n: int, names: Labels) -> None:
         warn(
             f"For {_entry(alpha.shape, int(i), int(j), names)}, n x concentration x around is only "
             f"{n * alpha[i, j]:.2g}, so a draw or two carry its whole mean, and making that exact "
-            "takes it far from its Dirichlet law. Raise n or concentration, or set exact to false."
+            "takes it far from its Dirichlet law. Raise n or concentration, or use exact=False "
+            "(--no-exact)."
         )

@@ -39,12 +39,7 @@ def resolve(options: Options) -> tuple[Copula, dict[str, Any]]:
         options.refuse("fixed", because="without repair")
     elif not any(name in options for name in ("cov", "corr", "rank_corr", "like")):
         options.refuse("repair", because="without correlations to repair")
-    marginals = Marginals(("normal",), shared=True)
-    if "marginals" in options:
-        marginals = read_marginals(options["marginals"], options.get("storage_options"))
-    parts, entries = _matched(marginals, options.without("repair", "fixed"))
-    check_count(len(entries))
-    laws = _laws(parts, entries, options)
+    parts, laws = _read(options)
     matrix = np.eye(len(laws)) if parts.corr is None else parts.corr
     if options.value("repair"):
         matrix = _repaired(matrix, parts.names, laws, options)
@@ -55,6 +50,22 @@ def resolve(options: Options) -> tuple[Copula, dict[str, Any]]:
         "marginals": [law.description for law in laws],
         "rank_corr" if ranked else "corr": matrix,
     }
+
+
+def as_given(options: Options) -> Parts:
+    """Return the marginals' moments with the correlations, whether or not those can be reached."""
+    parts, laws = _read(options)
+    mean, sd = np.array([law.moments for law in laws]).T
+    return replace(parts, mean=mean, sd=sd, cov=None)
+
+
+def _read(options: Options) -> tuple[Parts, list[Law]]:
+    marginals = Marginals(("normal",), shared=True)
+    if "marginals" in options:
+        marginals = read_marginals(options["marginals"], options.get("storage_options"))
+    parts, entries = _matched(marginals, options.without("repair", "fixed"))
+    check_count(len(entries))
+    return parts, _laws(parts, entries, options)
 
 
 def _matched(marginals: Marginals, options: Options) -> tuple[Parts, Sequence[Any]]:

@@ -63,7 +63,7 @@ class Reweight(Map):
                 return parameters
         raise InputError(
             f"No weights made the mean exact in {MAX_PASSES} passes: nearly every draw sits in a "
-            "corner of the simplex. Raise concentration or n, or set exact to false."
+            "corner of the simplex. Raise concentration or n, or use exact=False (--no-exact)."
         )
 
     def summarise(self, parameters: Parameters, raw: Array, weights: Array | None) -> Moments:

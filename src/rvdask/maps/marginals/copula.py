@@ -58,12 +58,8 @@ class Copula:
         return all(law.shape == NORMAL for law in self.laws)
 
     def target(self) -> Target:
-        """Return the mean and covariance.
-
-        A law without a variance is stood in for by the normal law that has its median and
-        its interquartile range.
-        """
-        mean, sd = np.array([_moments(law) for law in self.laws]).T
+        """Return the mean and covariance, from each law's `Law.moments`."""
+        mean, sd = np.array([law.moments for law in self.laws]).T
         return make_target(mean, self.pearson * outer(sd), self.names)
 
     def bounds(self, dtype: str = "float64") -> Array:
@@ -97,13 +93,6 @@ def check_variances(names: Sequence[str], laws: Sequence[Law], corr: Array) -> N
                 f"The marginal of {name!r} has no finite variance, so it has no Pearson "
                 "correlation. Give the dependence as rank_corr."
             )
-
-
-def _moments(law: Law) -> tuple[float, float]:
-    if law.has_variance:
-        return law.mean, law.sd
-    low, median, high = law.ppf([0.25, 0.5, 0.75])
-    return median, (high - low) / 1.3489795003921634 or law.scale
 
 
 def _check_attainable(names: Sequence[str], link: Link, corr: Array) -> None:

@@ -55,7 +55,7 @@ class Search:
         self._matrix, self._offset = matrix @ unroot, offset @ unroot
         per_sd = reciprocal(np.sqrt(np.diag(target.cov)))
         self._varies, self._corr = per_sd > 0, target.cov * outer(per_sd)
-        self._pairs = np.nonzero(np.triu(outer(self._varies), 1))
+        self._pairs = np.nonzero(np.triu(outer(np.sign(per_sd)), 1))
         self._slopes = slopes[self._pairs].clip(min=1e-3)
         self._reach, self._signs = np.ones(len(matrix)), np.ones((len(matrix), self._k))
         self._gaps = np.zeros((len(matrix), self._k, self._k))

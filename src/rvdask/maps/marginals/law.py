@@ -72,7 +72,7 @@ class _PolishedT:
         with np.errstate(all="ignore"):
             step = (special.stdtr(df, rough) - tail) / stats.t.pdf(rough, df)
             lower = np.where(np.abs(step) < 1e-3 * np.abs(rough), rough - step, rough)
-        return np.where(np.greater(q, 0.5), -lower, lower)
+        return np.asarray(np.where(np.greater(q, 0.5), -lower, lower))
 
     @classmethod
     def isf(cls, q: Array, df: float) -> Array:
@@ -116,6 +116,14 @@ class Law:
     @property
     def has_variance(self) -> bool:
         return math.isfinite(self.sd)
+
+    @property
+    def moments(self) -> tuple[float, float]:
+        """The mean and sd. Without a variance, a normal law's of the same median and quartiles."""
+        if self.has_variance:
+            return self.mean, self.sd
+        low, median, high = self.ppf([0.25, 0.5, 0.75])
+        return median, (high - low) / 1.3489795003921634 or self.scale
 
     def cdf(self, x: ArrayLike) -> Array:
         """Return the probability of a value at or below ``x``."""

@@ -70,7 +70,7 @@ def _leverage(slopes: Array, z: Array) -> Array:
     return steep
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=2048)  # A job asks for each table thrice, and may have 2,000 of them.
 def table_of(shape: Shape) -> Array:
     """Return the value, the slope and the leverage at each knot, shaped (knots, 3)."""
     for refinement in _REFINEMENTS:
