@@ -6,7 +6,9 @@ import os
 import shutil
 from pathlib import Path
 
+import dask
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 from oracle import assert_exact, read, snapshot
@@ -43,9 +45,9 @@ def stop_before(cli, monkeypatch):
                 raise KeyboardInterrupt
             replace(draft, path)
 
-        with monkeypatch.context() as patch:
+        with monkeypatch.context() as patch, dask.config.set(scheduler="synchronous"):
             patch.setattr(os, "replace", interrupted)
-            assert cli(*words, "--scheduler", "synchronous").code == 3
+            assert cli(*words).code == 3
 
     return run
 
@@ -108,6 +110,30 @@ def test_a_store_can_resume_its_own_job(cli, out, stop_before, words):
     words = [*words.split(), "--seed", 3, "--key", "monday"]
     assert cli(*words, "-o", "whole.zarr").code == 0
     stop_before("receipts/c/0/0", [*words, "-o", out])
+    assert cli("run", out, "--json").json["status"] == "resumed"
+    assert bits(out) == bits("whole.zarr")
+
+
+def test_a_job_with_marginals_resumes_with_its_stored_map(cli, out, stop_before, no_pass_1):
+    job = NIGHTLY.with_name("cantilever.toml")
+    words = ["run", job, "--set", "n=2000", "--set", "chunk_rows=500", "--set", "seed=1"]
+    assert cli(*words, "--set", "out=whole.zarr").code == 0
+    stop_before("samples/c/2/0", [*words, "--set", f"out={out}"])
+    no_pass_1()
+    assert cli("run", out, "--json").json["status"] == "resumed"
+    assert bits(out) == bits("whole.zarr")
+
+
+def test_a_correction_resumes_unless_its_input_has_changed(cli, out, stop_before):
+    table = pd.DataFrame(np.random.default_rng(1).gamma(2, size=(900, 3)), columns=list("abc"))
+    table.insert(0, "name", [f"row {i}" for i in range(900)])
+    table.to_csv("input.csv", index=False)
+    words = ["correct", "input.csv", "--corr", 0.5, "--chunk-rows", 300]
+    assert cli(*words, "-o", "whole.zarr").code == 0
+    stop_before("samples/c/2/0", [*words, "-o", out])
+    table.iloc[::-1].to_csv("input.csv", index=False)
+    assert "the input has changed" in cli(*words, "-o", out).err
+    table.to_csv("input.csv", index=False)
     assert cli("run", out, "--json").json["status"] == "resumed"
     assert bits(out) == bits("whole.zarr")
 

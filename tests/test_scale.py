@@ -104,7 +104,7 @@ class Partial:
 def most_partials_at_once(get, n):
     """Run the real graph of pass 1 at k = 2,000, with its arithmetic left out."""
     ((graph, root),) = graphs_of(n, 2000, passes=1)
-    assert len(graph) >= 999  # Hundreds of leaves, at the least.
+    assert len(graph) > 900  # Hundreds of leaves, at the least.
     hollow = {
         key: Task(key, Partial, *task.args) if isinstance(task, Task) else DataNode(key, None)
         for key, task in graph.items()

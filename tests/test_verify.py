@@ -126,7 +126,7 @@ def test_metadata_that_would_mislead_a_reader_is_found(cli, store, name):
     assert bits(store) == undisturbed(SMALL)
 
 
-def test_the_moments_are_measured_afresh(out, monkeypatch):
+def test_the_moments_are_measured_afresh(cli, out, monkeypatch):
     """Here every digest is right, and the writer's own check was blind."""
     apply = Affine.apply
 
@@ -141,6 +141,8 @@ def test_the_moments_are_measured_afresh(out, monkeypatch):
     found = rvdask.verify(out)
     assert found.problems == ["The moments miss the target by 1.0e-06, past the tolerance."]
     assert found.max_error == pytest.approx(max_error(read(out), MEAN, COV))
+    assert mend(cli, out)["status"] == "written"
+    assert bits(out) == undisturbed(SMALL)
 
 
 def test_a_store_is_mended_without_the_files_that_it_came_from(cli, out, tmp_path):

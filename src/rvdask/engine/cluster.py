@@ -38,7 +38,8 @@ class Cluster:
     is_remote = True
 
     def __init__(self, where: Any, workers: int) -> None:
-        self._patience, self._owned = timeout(), []
+        self._patience = timeout()
+        self._owned: list[Any] = []
         self._name = where if isinstance(where, str) else "the client's scheduler"
         try:
             self._client = self._connect(where, workers) if isinstance(where, str) else where

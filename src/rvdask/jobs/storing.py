@@ -44,10 +44,15 @@ def write_store(plan: Plan, backend: Backend, options: Options, engine: Engine) 
             raise InputError(str(error)) from None
         found = inspect(backend)  # Another run may have moved it on before the claim was ours.
         matched = _match(plan, found, backend, options)
-        if matched and found.finished and (not overwrite or verify_store(backend, engine)):
-            return _outcome("unchanged", matched, backend, found)
+        reusable = matched is not None
+        if matched and found.finished:
+            verified = verify_store(backend, engine) if overwrite else None
+            if verified is None or verified.ok:
+                return _outcome("unchanged", matched, backend, found)
+            # Chunks that match their receipts and miss the target were wrong when written.
+            reusable = verified.max_error is None or plan.recipe.promise.met_by(verified.max_error)
         engine.check(claim.holds, str(backend))
-        return _write(matched or plan, found, matched is not None, claim, engine)
+        return _write(matched or plan, found, reusable, claim, engine)
 
 
 def plan_store(plan: Plan, backend: Backend, options: Options) -> Outcome:
@@ -59,9 +64,9 @@ def plan_store(plan: Plan, backend: Backend, options: Options) -> Outcome:
     return Outcome("planned", plan, str(backend))
 
 
-def _write(plan: Plan, found: Found, same_job: bool, claim: Claim, engine: Engine) -> Outcome:
+def _write(plan: Plan, found: Found, reusable: bool, claim: Claim, engine: Engine) -> Outcome:
     backend, recipe = claim.backend, plan.recipe
-    recalled = _recall(plan, Stored(backend, found.record)) if same_job and found.record else None
+    recalled = _recall(plan, Stored(backend, found.record)) if reusable and found.record else None
     fit, raw = recalled or _fit(plan, engine)
     parameters = fit.work.parameters or {}
     with one_blas_thread():
