@@ -27,7 +27,7 @@ def main(picture):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         rvdask.generate(5000, names=NAMES, sd=SD, corr=corr, seed=1, out="scenarios.zarr")
         rvdask.report("scenarios.zarr").to_html("report.html")
-        flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1090,1270"]
+        flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1090,1331"]
         page = Path("report.html").resolve().as_uri()
         subprocess.run(["chromium", *flags, f"--screenshot={picture}", page], check=True)
 

@@ -61,7 +61,7 @@ def draw(judged: Judgement) -> dict[str, bytes]:
         for make in spectrum, heat_maps, marginals, scatter, chances:
             if picture := make(judged):
                 stream = io.BytesIO()
-                picture.savefig(stream, format="svg", metadata={"Date": None})
+                picture.savefig(stream, format="svg", bbox_inches="tight", metadata={"Date": None})
                 drawn[make.__name__] = stream.getvalue()
     return drawn
 

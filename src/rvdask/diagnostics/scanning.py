@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
 from rvdask.core.summary import Moments, merge_all, of_means, summarise
 from rvdask.core.waiting import checkpoint
@@ -27,9 +28,9 @@ TAIL = 0.0027
 _FAR_ROWS, _DOTS = 150, 1500
 _BARS = 40
 #: A slab is long enough to make up for visiting every series' bins, and no longer.
-_SLAB_VALUES, _MIN_SLAB_ROWS = 2**18, 512
-#: A distance counts as at most this, so that a wild value overflows nothing.
-_FARTHEST = 1e300
+_SLAB_VALUES, _MIN_SLAB_ROWS = 2**19, 512
+#: Sums of larger squared distances could overflow.
+_FARTHEST = 1e280
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +108,10 @@ class Scanner:
     weighted: bool
     columns: list[int] | None = None
     refit: Whitener | None = None
+
+    def __post_init__(self) -> None:
+        # Settled before the scanner travels, since another CPU might break a tie otherwise.
+        _ = self.binning, self.plotted
 
     @cached_property
     def selection(self) -> Selection:
@@ -223,7 +228,9 @@ class Scanner:
 
 def _squares(scores: Scores) -> Array:
     """Return each row's squared distance, which is infinite if the row is impossible."""
-    squares = np.einsum("ij,ij->i", scores.joint, scores.joint).clip(max=_FARTHEST)
+    squares = np.einsum("ij,ij->i", scores.joint, scores.joint)
+    if not squares.max() < _FARTHEST:
+        raise InputError("A row is over 1e140 sd from the target's mean. Check the units of both.")
     return np.where(scores.impossible, np.inf, squares)
 
 

@@ -27,7 +27,7 @@ CELLS = 2**22
 BINS_PER_ROOT = 50
 _KNOTS = 2**14
 #: The most by which a table of `_KNOTS` misses its CDF.
-_TABLE_ERROR = 5e-8
+_TABLE_ERROR = 1e-7
 #: The chance that a sound sample's distances pass `Binning.likely_bound`.
 RISK = 1e-6
 
@@ -51,16 +51,19 @@ def _table(df: int | None) -> tuple[float, Array]:
 
 @kernel
 def _count(values: Array, weights: Array, centre: float, table: Array, bins: NDArray[Any]) -> None:
-    half, last = (len(table) - 2) / 2, len(bins) - 1
-    places = np.empty(len(values))
-    for i in range(len(values)):  # This loop is apart so that it is vectorised.
-        t = values[i] - centre
-        places[i] = (1.0 + t / (1.0 + abs(t))) * half
+    # In three loops, the first is vectorised and the last waits for many bins at once.
+    half, last = (len(table) - 2) / 2, len(bins) - 1.0
+    places, chosen = np.empty(len(values)), np.empty(len(values), np.uint32)
     for i in range(len(values)):
-        place = places[i] if places[i] >= 0.0 else 0.0  # An overflow has made it NaN.
-        knot = int(place)
-        share = table[knot] + (place - knot) * (table[knot + 1] - table[knot])
-        bins[min(int(share * len(bins)), last)] += weights[i]
+        t = values[i] - centre
+        place = (1.0 + t / (1.0 + abs(t))) * half
+        places[i] = place if place >= 0.0 else 0.0  # Not even NaN may index outside the table.
+    for i in range(len(values)):
+        knot = np.uint32(places[i])
+        share = table[knot] + (places[i] - knot) * (table[knot + np.uint32(1)] - table[knot])
+        chosen[i] = np.uint32(min(share * len(bins), last))
+    for i in range(len(values)):
+        bins[chosen[i]] += weights[i]
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from rvdask.maps.affine import Affine
 from rvdask.store.reader import RAW_COV, RAW_MEAN
 from rvdask.store.record import describe_job
 
+if TYPE_CHECKING:
+    from rvdask.maps.marginals.copula import Copula
+
 _MOMENT_OPTIONS = ("mean", "cov", "corr", "sd", "like", "k")
 _SHAPE_OPTIONS = ("marginals", "rank_corr")
 _PARTS = ("mean", "sd", "corr", "cov")
@@ -30,6 +33,9 @@ _TOO_LARGE = (
     "An array's attributes hold only a digest of a large matrix. To judge by that too, report on "
     "the store's path, or give the target as options."
 )
+
+#: A mean and a covariance, where they came from, and any remarks.
+_Found = tuple[tuple[Array, Array], str, tuple[str, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +53,11 @@ def standard_for(subject: Subject, options: Options, measure: Callable[[], Momen
     chooser = _Chooser(subject, options, measure)
     if any(name in options for name in _SHAPE_OPTIONS):
         return chooser.given_copula()
-    if not any(name in options for name in (*_MOMENT_OPTIONS, "df")):
-        if "states" in subject.job:
-            return chooser.probabilities()
-        if "marginals" in subject.job:
-            return chooser.recorded_copula()
-    return chooser.elliptical()
+    has_own_law = "states" in subject.job or "marginals" in subject.job
+    if not has_own_law or any(name in options for name in (*_MOMENT_OPTIONS, "df")):
+        return chooser.elliptical()
+    options.refuse("names", "repair", "fixed", because="when the target is the job's own")
+    return chooser.probabilities() if "states" in subject.job else chooser.recorded_copula()
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,32 +96,40 @@ class _Chooser:
         if df is not None and df <= 2:
             raise InputError(f"df must be above 2, not {df:g}: only then has the t a covariance.")
         parts = targets.read_parts(options, self.subject.names)
-        if parts.corr is not None:
-            targets.complete(parts)  # An invalid matrix is refused before the sample is read.
-        given = self._given(*_MOMENT_OPTIONS)
-        if given:
-            mean, cov = self._recorded("mean"), self._recorded("cov")
-            target = targets.complete(parts, mean, cov)
-            defaults = {"mean 0": (parts.mean, mean), "sd 1": (parts.sd, cov)}
-            defaults["no correlation"] = parts.corr, cov
-            assumed = [text for text, (a, b) in defaults.items() if a is None and b is None]
-            rest = f", with {', '.join(assumed)}" if assumed else ""
-            if not assumed and any(pair[0] is None for pair in defaults.values()):
-                rest = f", and otherwise {self._owner}"
-            moments, origin = (target.mean, target.cov), f"as given ({given}){rest}"
-            remarks: tuple[str, ...] = ()
-        else:
-            moments, origin, remarks = self._job_moments()
+        is_given = any(name in options for name in _MOMENT_OPTIONS)
+        (mean, cov), origin, remarks = (
+            self._given_moments(parts) if is_given else self._job_moments()
+        )
         law = "normal" if df is None else f"multivariate t, df = {df:g}"
         base: dict[str, Any] = self._base | {"names": parts.names}
-        reference = Elliptical(mean=moments[0], cov=moments[1], df=df, law=law, **base)
-        return Standard(reference, origin, not given, remarks)
+        reference = Elliptical(mean=mean, cov=cov, df=df, law=law, **base)
+        return Standard(reference, origin, not is_given, remarks)
 
-    def _job_moments(self) -> tuple[tuple[Array, Array], str, tuple[str, ...]]:
+    def _given_moments(self, parts: targets.Parts) -> _Found:
+        """Return the options' target. The job's fills its gaps, or else 0, 1 and the identity."""
+        mean, cov = self._recorded("mean"), self._recorded("cov")
+        target = targets.complete(parts, mean, cov)
+        gaps = {
+            default: recorded is not None
+            for default, given, recorded in (
+                ("mean 0", parts.mean, mean),
+                ("sd 1", parts.sd, cov),
+                ("no correlation", parts.corr, cov),
+            )
+            if given is None
+        }
+        origin = f"as given ({self._given(*_MOMENT_OPTIONS)})"
+        if assumed := [default for default, is_recorded in gaps.items() if not is_recorded]:
+            origin += f", with {', '.join(assumed)}"
+        if any(gaps.values()):
+            origin += f", and otherwise {self._owner}"
+        return (target.mean, target.cov), origin, ()
+
+    def _job_moments(self) -> _Found:
         """Return the job's target, with the sample's own moments for whatever it lacks."""
         job, known = self.subject.job, {name: self._recorded(name) for name in _PARTS}
-        if "marginals" in job or (job.get("partial") and not self.subject.store):
-            known |= {"sd": None, "corr": None} | ({"cov": None} if job.get("partial") else {})
+        if job.get("partial") and not self.subject.store:  # It may not have reached what it asked.
+            known |= dict.fromkeys(("sd", "corr", "cov"))
         mean, cov = known["mean"], known["cov"]
         if mean is not None and cov is not None:
             return (mean, cov), self._owner, ()
@@ -174,7 +187,7 @@ class _Chooser:
         reference = copula_reference(laws, None, mean=mean, cov=cov, **self._base)
         return Standard(reference, origin, True, remarks)
 
-    def _of_copula(self, copula: Any, places: Any) -> Reference:
+    def _of_copula(self, copula: Copula, places: Sequence[int]) -> Reference:
         target, block = copula.target(), np.ix_(places, places)
         base = self._base | {"mean": target.mean[list(places)], "cov": target.cov[block]}
         if copula.is_normal:
@@ -183,7 +196,6 @@ class _Chooser:
 
     def probabilities(self) -> Standard:
         job = self.subject.job
-        self.options.refuse("names", "repair", "fixed", because="to probabilities' own law")
         remarks = ("Each entry is tested against its own law, and each vector's sum against 1.",)
         if not any(isinstance(value, dict) for value in job.values()):
             reference = simplex_reference(job, self.subject.places, **self._base)
