@@ -1,9 +1,11 @@
 """Exact marginals against the inexact copula that one writes with SciPy's ``ppf``.
 
 Both are whole processes that draw beta, gamma, t and lognormal columns and save them.
-Run ``python -m benchmarks.marginals [N [ROUNDS]]``.
+
+    python -m benchmarks.marginals [--rows 1e7] [--rounds 3]
 """
 
+import argparse
 import json
 import sys
 
@@ -34,19 +36,16 @@ np.save(sys.argv[2], x)
 
 def ours(n, *flags):
     options = ["--marginals", json.dumps(MARGINALS), "--rank-corr", RANK_CORR, "--seed", 1, *flags]
-    return lambda folder: [
-        *RVDASK,
-        "generate",
-        "-n",
-        n,
-        *options,
-        "--quiet",
-        "-o",
-        folder / "x.zarr",
-    ]
+    command = [*RVDASK, "generate", "-n", n, *options, "--quiet"]
+    return lambda folder: [*command, "-o", folder / "x.zarr"]
 
 
-def main(n=10**7, rounds=3):
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rows", type=float, default=1e7)
+    parser.add_argument("--rounds", type=int, default=3)
+    arguments = parser.parse_args()
+    n, rounds = int(arguments.rows), arguments.rounds
     commands = {
         "rvdask": ours(n),
         "one worker": ours(n, "--workers", 1),
@@ -59,4 +58,4 @@ def main(n=10**7, rounds=3):
 
 
 if __name__ == "__main__":
-    main(*(int(float(argument)) for argument in sys.argv[1:]))
+    main()

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array, outer
 from rvdask.maps.marginals.law import NORMAL, Law, Shape, quietly
-from rvdask.maps.marginals.tables import KNOTS, REACH, STEP, STEPS_REACH, Steps, table_of
+from rvdask.maps.marginals.lookup import REACH
+from rvdask.maps.marginals.tables import KNOTS, STEP, STEPS_REACH, Steps, table_of
 
 Indices = NDArray[np.intp]
 

@@ -1,4 +1,4 @@
-"""Each law's map from a normal value, tabulated as a monotone cubic, and the kernel that reads it.
+"""Each law's map from a normal value, tabulated as a monotone cubic.
 
 The knots are evenly spaced in the normal value, so the tails get as many as the middle and a
 look-up needs no search. Values are kept unshifted: a law that piles up at zero keeps its digits.
@@ -14,11 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import EPS, Array, frozen, reciprocal
-from rvdask.core.jit import inline, kernel
 from rvdask.maps.marginals.law import NORMAL, Law, Shape, quietly
+from rvdask.maps.marginals.lookup import REACH, transform
 
-#: Tables end here. One normal value in 8e14 lies beyond, and takes the last knot's quantile.
-REACH = 8.0
 STEP = 1 / 64
 KNOTS = np.arange(-REACH / STEP, REACH / STEP + 1) * STEP
 #: `Steps` end sooner, since SciPy finds some discrete quantiles by summing up to them.
@@ -26,8 +24,6 @@ STEPS_REACH = 4.5
 #: A table is refined until even half of its knots would give probabilities this close.
 _ACCURACY = 1e-5
 _REFINEMENTS = (1, 4, 16, 64)
-#: The kernel goes down so many rows of each column in turn.
-_TILE = 64
 
 
 def quantiles(shape: Shape, z: Array) -> Array:
@@ -180,62 +176,5 @@ class Tables:
         # A cluster may hand arrays over read-only, and the kernel would be compiled again.
         knots, places = np.require(self.knots, None, "W"), np.require(self.places, None, "W")
         spans = np.require(self.spans, None, "W")
-        _transform(values, knots, spans, places, warp, reach, derivatives)
+        transform(values, knots, spans, places, warp, reach, derivatives)
         return derivatives
-
-
-@inline
-def _locate(z: float, first: int, steps: int) -> tuple[np.uint64, float]:
-    """Return the knot below a normal value, and how far along its step the value lies."""
-    position = z * (steps / (2 * REACH))
-    half = steps // 2
-    whole = min(np.floor(position), half - 1)
-    return np.uint64(first + half + np.int64(whole)), position - whole
-
-
-@kernel
-def _transform(
-    values: Array,
-    knots: Array,
-    spans: NDArray[np.int64],
-    places: Array,
-    warp: Array,
-    reaches: Array,
-    derivatives: Array,
-) -> None:
-    one = np.uint64(1)
-    for batch in range(values.shape[0]):
-        reach = reaches[batch]
-        for start in range(0, values.shape[1], _TILE):
-            tile = values[batch, start : start + _TILE]
-            for j in range(values.shape[2]):
-                first, steps = spans[j, 0], spans[j, 1]
-                loc, scale, lower, upper = places[j, 0], places[j, 1], places[j, 2], places[j, 3]
-                mean, per_sd = places[j, 4], places[j, 5]
-                a, b = warp[batch, j, 0], warp[batch, j, 1]
-                mean_a = mean_b = square_a = square_b = 0.0
-                for i in range(len(tile)):
-                    z = tile[i, j]
-                    at, t = _locate(max(-reach, min(reach, z)), first, steps)
-                    shift = knots[at, 2] + t * (knots[at + one, 2] - knots[at, 2])
-                    stretch = z * shift * shift
-                    z += a * shift + b * stretch
-                    at, t = _locate(max(-REACH, min(REACH, z)), first, steps)
-                    left, right = knots[at, 1], knots[at + one, 1]
-                    rise = knots[at + one, 0] - knots[at, 0]
-                    cubic = left + right - 2.0 * rise
-                    square = rise - left - cubic
-                    value = knots[at, 0] + t * (left + t * (square + t * cubic))
-                    value = max(lower, min(upper, loc + scale * value))
-                    tile[i, j] = value
-                    slope = left + t * (right - left)
-                    centred = (value - mean) * per_sd
-                    mean_a += slope * shift
-                    mean_b += slope * stretch
-                    square_a += slope * shift * centred
-                    square_b += slope * stretch * centred
-                unit = steps / (2 * REACH) * scale * per_sd
-                derivatives[batch, j, 0, 0] += unit * mean_a
-                derivatives[batch, j, 0, 1] += unit * mean_b
-                derivatives[batch, j, 1, 0] += unit * square_a
-                derivatives[batch, j, 1, 1] += unit * square_b
