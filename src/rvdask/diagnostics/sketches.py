@@ -25,9 +25,9 @@ from rvdask.core.jit import kernel
 CELLS = 2**22
 #: Where `CELLS` allows, a distance's bound is one over this many roots of n.
 BINS_PER_ROOT = 50
-_KNOTS = 2**14
+_KNOTS = 2**15
 #: The most by which a table of `_KNOTS` misses its CDF.
-_TABLE_ERROR = 1e-7
+_TABLE_ERROR = 2.5e-8
 #: The chance that a sound sample's distances pass `Binning.likely_bound`.
 RISK = 1e-6
 

@@ -189,7 +189,8 @@ class _Chooser:
 
     def _of_copula(self, copula: Copula, places: Sequence[int]) -> Reference:
         target, block = copula.target(), np.ix_(places, places)
-        base = self._base | {"mean": target.mean[list(places)], "cov": target.cov[block]}
+        base = self._base
+        base |= {"mean": target.mean[list(places)], "cov": target.cov[block]}
         if copula.is_normal:
             return Elliptical(law="normal", **base)
         return copula_reference([copula.laws[j] for j in places], copula.latent[block], **base)
