@@ -64,7 +64,7 @@ def test_the_moments_survive_pandas_own_parser(tmp_path):
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_float32(suffix, tmp_path):
     path = tmp_path / f"s{suffix}"
-    sample = rvdask.generate(50, k=2, seed=1, dtype="float32", out=path)
+    sample = rvdask.generate(50, names=NAMES, seed=1, dtype="float32", out=path)
     assert_array_equal(values(path), sample)
     assert values(path).dtype == (np.float32 if suffix in (".npy", ".parquet") else np.float64)
 

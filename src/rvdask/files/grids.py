@@ -190,11 +190,12 @@ def build_grid(source: str, rows: Iterable[Row], style: Style) -> Grid:
         text, row_values = _read_row(f"{source}, row {place}", row, style)
         if any(text) and not all(_RULE.fullmatch(cell) for cell in text if cell):
             places.append(place)
-            texts.append(np.array(text, np.dtypes.StringDType()))
+            texts.append(text)
             values.append(np.array(row_values))
     if not places:
         raise InputError(f"{source} is empty. Give it some numbers.")
-    grid_text = np.zeros((len(places), width), np.dtypes.StringDType())
+    # Objects, since NumPy 2.0 corrupts its own string type when an array indexes it.
+    grid_text = np.full((len(places), width), "", object)
     grid_values = np.full(grid_text.shape, np.nan)
     for i in reversed(range(len(places))):
         size = len(values[i])

@@ -85,7 +85,7 @@ def _file_block(path: str, storage_options: Settings) -> Block:
         return read_block("fixed", path, storage_options)
     grid = grids.read_grid(path, storage_options)
     for word, number in (("true", 1), ("false", 0)):
-        grid.numbers[np.strings.lower(grid.text) == word] = number
+        grid.numbers[np.isin(grid.text, [word, word.title(), word.upper()])] = number
     return find_block(grid)
 
 

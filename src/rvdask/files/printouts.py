@@ -64,7 +64,7 @@ def with_whole_labels(grid: Grid) -> Grid:
 
 def with_bands_joined(grid: Grid) -> Grid:
     """Put side by side the bands in which R and Stata print a wide matrix or lower triangle."""
-    valued = grid.numeric.any(axis=1)
+    valued = np.asarray(grid.numeric.any(axis=1))
     end = len(grid) - int(valued[::-1].argmax())
     if not valued.any() or valued[valued.argmax() : end].all():
         return grid
