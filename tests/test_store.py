@@ -130,7 +130,7 @@ def test_a_real_labelled_covariance_keeps_its_names(data, cli):
     assert column.var(ddof=1) == pytest.approx(variance, rel=1e-13)
 
 
-@pytest.mark.parametrize("archive", sorted((Path(__file__).parent / "stores").glob("*.zip")))
+@pytest.mark.parametrize("archive", sorted((Path(__file__).parent / "releases").glob("*.zip")))
 def test_the_stores_of_every_release_open_and_verify(archive, tmp_path):
     shutil.unpack_archive(archive, tmp_path)
     stores = sorted(tmp_path.glob("*.zarr"))
