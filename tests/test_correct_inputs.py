@@ -207,6 +207,13 @@ def test_our_own_store_is_read_with_its_columns_and_its_checks(rich, tmp_path, o
         rvdask.moments(first)
 
 
+def test_like_takes_a_store(out):
+    rvdask.generate(100, **TARGET, names=NAMES, out=out)
+    x = rvdask.generate(50, like=out, columns="b,a")
+    assert list(x["component"].values) == ["b", "a"]
+    assert_exact(x, [2, 1], COV[:2, :2])
+
+
 def test_a_store_of_several_matrices_is_refused_and_one_of_them_is_read(tmp_path):
     zarr.save_group(tmp_path / "two.zarr", first=X, second=X * 2)
     with pytest.raises(InputError, match=r"two\.zarr/first"):

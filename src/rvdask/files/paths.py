@@ -42,6 +42,13 @@ class File:
         return "://" in self.path
 
     @property
+    def is_store(self) -> bool:
+        """Whether this names a Zarr store, and not a single file."""
+        if self.remote:
+            return self.suffixes[-1] in ("", ".zarr")
+        return os.path.isdir(os.path.expanduser(self.path))  # noqa: PTH111, PTH112  (never raises)
+
+    @property
     def suffixes(self) -> list[str]:
         path = self.path.partition("?")[0] if self.remote else self.path
         return ["", "", *PurePosixPath(path.lower()).suffixes]

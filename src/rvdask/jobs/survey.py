@@ -145,8 +145,14 @@ def _check(seen: _Seen, table: Table, labels: Sequence[str]) -> None:
         )
 
 
+def named_moments(options: Options) -> tuple[tuple[str, ...], Moments]:
+    """Return the components of the option ``input``, and their moments."""
+    with engine_for(options) as engine:
+        sample = survey(options, engine)
+    return sample.names, select(sample.moments, 0)
+
+
 def moments(options: Options) -> Moments:
     """Return the moments of the option ``input``."""
     check_storage_options(options)
-    with engine_for(options) as engine:
-        return select(survey(options, engine).moments, 0)
+    return named_moments(options)[1]

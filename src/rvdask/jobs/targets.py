@@ -23,8 +23,11 @@ from rvdask.core.target import (
 from rvdask.files.inputs import single_number, source_of
 from rvdask.files.labels import Labels, align, is_numbering
 from rvdask.files.matrices import read_vector
+from rvdask.files.paths import File
 from rvdask.files.symmetric import read_symmetric
 from rvdask.jobs.options import Options
+
+_READING = ("columns", "dropna", "ddof", "storage_options", "scheduler", "workers")
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,17 +173,24 @@ def _matrix(name: Any, options: Options) -> _Input:
 
 
 def _like(options: Options) -> _Input:
-    from rvdask.files.likeness import table_moments
+    like = options["like"]
+    if isinstance(like, str) and File.at(like).is_store:
+        from rvdask.jobs.survey import named_moments
 
-    labels, moments = table_moments(
-        options["like"],
-        columns=options.get("columns"),
-        dropna=options.value("dropna"),
-        ddof=options.value("ddof"),
-        storage_options=options.get("storage_options"),
-    )
+        reading = {name: options[name] for name in _READING if name in options}
+        labels, moments = named_moments(Options({"input": like, **reading}))
+    else:
+        from rvdask.files.likeness import table_moments
+
+        labels, moments = table_moments(
+            like,
+            columns=options.get("columns"),
+            dropna=options.value("dropna"),
+            ddof=options.value("ddof"),
+            storage_options=options.get("storage_options"),
+        )
     parts = {"mean": moments.mean, **_split(moments.cov)}
-    return _Input(source_of("like", options["like"]), parts, labels, len(moments.mean))
+    return _Input(source_of("like", like), parts, labels, len(moments.mean))
 
 
 def _order(

@@ -44,7 +44,7 @@ def absolute(location: str) -> str:
 
 def _at_path(path: str, request: Request) -> Table:
     file = File.at(path, request.options.get("storage_options"))
-    if (file.suffixes[-1] in ("", ".zarr")) if file.remote else Path(path).is_dir():
+    if file.is_store:
         table = _zarr(path, request)
     elif format_of(file).suffixes[0] == file.suffixes[-1] == ".npy":  # And so not compressed.
         rows = npy.Indexed.of(file)
