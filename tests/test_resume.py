@@ -182,8 +182,10 @@ def test_overwrite_leaves_nothing_of_the_old_job_and_all_of_the_users(cli, out):
     assert found == undisturbed(SMALL)
 
 
-def test_a_folder_of_other_things_is_never_touched(cli, out):
-    zarr.create_group(out).create_array("samples", data=np.arange(3))
+@pytest.mark.parametrize("name", ["samples", "samples/c/0", "zarr.json"])
+def test_a_users_file_is_never_touched_whatever_its_name(cli, out, name):
+    (out / name).parent.mkdir(parents=True)
+    (out / name).write_text("mine")
     before = snapshot(out)
     refused = cli(*command(SMALL, out, overwrite=True))
     assert refused.code == 2
@@ -226,7 +228,8 @@ def test_every_step_leaves_a_store_that_is_whole_or_shut(cli, out, monkeypatch, 
 def test_a_reader_that_makes_an_empty_group_does_not_spoil_the_folder(cli, out):
     (out / "_rvdask").mkdir(parents=True)  # As a run that was killed in pass 1 leaves it.
     (out / "_rvdask/claim").write_text("dead")
-    zarr.open_group(out)
+    zarr.open(out)
+    zarr.open(out / "samples")
     assert cli(*command(SMALL, out)).code == 0
     assert bits(out) == undisturbed(SMALL)
 

@@ -142,13 +142,9 @@ def inspect(backend: Backend) -> Found:
     if root is None or version is None or RECORDS not in names:
         if root is not None and GUARD in root:
             return Found(members=_members(root[GUARD].get("members", ())), root=root)
-        # The root is lost, or is the empty group that `zarr.open` leaves where it finds none.
-        if not attributes and RECORDS in names:
-            if record := _read_record(backend):
-                return Found(False, record, _members(record.arrays))
-            if {*names} <= {RECORDS, METADATA} and METADATA not in backend.names(RECORDS):
-                return Found()
-        if not names:
+        if not attributes and RECORDS in names and (record := _read_record(backend)):
+            return Found(False, record, _members(record.arrays))  # Only the root is lost.
+        if all(_holds_nothing(backend, name) for name in names):
             return Found()
         raise ForeignError(
             f"{backend} is not an rvdask store, and is not empty (it holds {min(names)!r}). "
@@ -165,6 +161,19 @@ def inspect(backend: Backend) -> Found:
         return Found(True, record, _members(record.arrays if record else listed), root)
     begun = record is not None and record.identity == root[GUARD].get("identity")
     return Found(False, record if begun else None, _members(root[GUARD].get("members", ())), root)
+
+
+def _holds_nothing(backend: Backend, name: str) -> bool:
+    """Tell a bare claim, or the empty group or folder that a reader leaves on finding no store."""
+    if name == RECORDS:
+        return METADATA not in backend.names(RECORDS)
+    if name == SAMPLES:
+        inside = (f"{SAMPLES}/{entry}" for entry in backend.names(SAMPLES))
+        return backend.read(SAMPLES, 1) is None and all(_holds_nothing(backend, k) for k in inside)
+    document = encoding.load(backend.read(name)) if name.endswith(METADATA) else None
+    return bool(
+        document and document.get("node_type") == "group" and not document.get("attributes")
+    )
 
 
 def _members(arrays: Any) -> tuple[str, ...]:
