@@ -168,7 +168,8 @@ class Cluster:
         try:
             return _in_thread(question).result(self._patience * patience)
         except TimeoutError:
-            raise self._gave_up(f"The scheduler at {self._name} did not answer") from None
+            silent = f"The scheduler at {self._name}, or one of its workers, did not answer"
+            raise self._gave_up(silent) from None
         except CommClosedError as error:
             raise self._gone() from error
         except RvdaskError:

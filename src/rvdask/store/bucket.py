@@ -25,7 +25,7 @@ _NETWORK_FAULTS = {
 }  # fmt: skip
 #: The statuses below 500 that ask for another try: a timeout, a conflict, too many requests.
 _TRY_AGAIN = {408, 409, 429}
-_PRECONDITION_FAILED, _EMPTY_RANGE, _NOT_IMPLEMENTED = 412, 416, 501
+_TAKEN, _EMPTY_RANGE, _NOT_IMPLEMENTED = 412, 416, 501
 _REMOVALS_AT_ONCE = 16
 
 
@@ -98,10 +98,7 @@ class Bucket(Backend):
                 system.pipe_file(f"{root}/{key}", content, mode="create")
             except OSError as error:
                 # s3fs raises FileExistsError only for AWS's own wording of this status.
-                if (
-                    not isinstance(error, FileExistsError)
-                    and _status(error) != _PRECONDITION_FAILED
-                ):
+                if not (isinstance(error, FileExistsError) or _status(error) == _TAKEN):
                     raise
 
         self._patiently("write", key, action)
