@@ -6,6 +6,7 @@ from scipy import stats
 
 import rvdask
 from rvdask import generate, probability_vectors, transition_matrices
+from rvdask.diagnostics.laws import simplex_reference
 
 LOGNORMAL = {"distribution": "lognormal", "mu": 0, "sigma": 1}
 MIXED = [stats.beta(2, 5), stats.gamma(2), stats.t(5), LOGNORMAL, stats.uniform()]
@@ -183,6 +184,22 @@ def test_pvalues_are_uniform_under_other_laws(name):
     pvalues = np.array([[test["pvalue"] for test in r.to_dict()["tests"]] for r in reports])
     least = min(stats.kstest(column, "uniform").pvalue for column in pvalues.T)
     assert least > 0.01 / pvalues.shape[1]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_values_that_pile_up_on_a_bound_are_spread_evenly(dtype):
+    """Without a sample's noise, a bias that only millions of rows would show is plain."""
+    job, levels = (
+        {"law": "dirichlet", "states": "ab", "alpha": 0.01},
+        np.arange(0.5, 20_000) / 20_000,
+    )
+    base = {"names": ("a",), "count": len(levels), "dtype": dtype}
+    law = simplex_reference(job, [0], **base).marginals[0]
+    tails = stats.beta.ppf(np.minimum(levels, 1 - levels), 0.01, 0.01)
+    low, high = law.bracket(np.where(levels < 0.5, tails, 1 - tails).astype(dtype))
+    points = np.linspace(0, 1, 201)[:, None]
+    spread = ((points - low) / np.maximum(high - low, 1e-12)).clip(0, 1).mean(axis=1)
+    assert np.abs(spread - points[:, 0]).max() < 2 / len(levels)
 
 
 def test_mirrored_pairs_count_once():

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from rvdask.core.arrays import Array, outer, reciprocal
-from rvdask.diagnostics.references import Componentwise
+from rvdask.diagnostics.references import Componentwise, Marginal
 from rvdask.diagnostics.simplex_laws import component_law
 
 if TYPE_CHECKING:
@@ -18,47 +20,81 @@ if TYPE_CHECKING:
 
 #: The error of the tables that marginals are drawn from, and of those in `simplex_laws`.
 _MARGINAL_ERROR, _QUADRATURE_ERROR = 1e-5, 1e-4
-#: Within so many roundings of a bound, a law may pile up enough for its CDF to jump.
-_NEAR = 2.0**12
+#: Within this share of a bound, or below `_UNDERFLOW`, float64 values are mostly rounding.
+_NEAR, _UNDERFLOW = 1e-12, 1e-240
 #: A law that has more than this on one stored value has ties, which hide its latent value.
 _MOST_TIED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class _Rounded:
-    """A marginal, as values that were rounded for storage show it."""
+    """A law on ``[lower, upper]``, as values that were rounded for storage show it.
 
+    Where it piles up on a bound, neighbouring values' brackets must not overlap, or the points
+    that are drawn in them would not be uniform. ``within`` brackets float64 values elsewhere.
+    """
+
+    cdf: Callable[[ArrayLike], Array]
+    within: Callable[[Array], tuple[Array, Array]]
+    lower: float
+    upper: float
+
+    def bracket(self, values: NDArray[Any]) -> tuple[Array, Array]:
+        if values.dtype != np.float64:  # Each stands for all that rounds to it.
+            x = values.astype(np.float64)
+            below, above = (
+                np.nextafter(values, end).astype(np.float64) for end in (-math.inf, math.inf)
+            )
+            low = np.where(below < self.lower, 0.0, self.cdf((below + x) / 2))
+            return low, np.where(above > self.upper, 1.0, self.cdf((x + above) / 2))
+        low, high = self.within(values)
+        if math.isfinite(self.lower):
+            edge = self.lower + _NEAR * abs(self.lower) + _UNDERFLOW
+            low[values <= edge], high[values <= edge] = 0.0, self.cdf(edge)
+        if math.isfinite(self.upper):
+            edge = self.upper - _NEAR * abs(self.upper) - _UNDERFLOW
+            low[values > edge], high[values > edge] = self.cdf(edge), 1.0
+        return low, high
+
+
+@dataclass(frozen=True, eq=False)
+class _Discrete:
     law: Law
 
     def cdf(self, values: ArrayLike) -> Array:
         return self.law.cdf(values)
 
     def bracket(self, values: NDArray[Any]) -> tuple[Array, Array]:
-        law, limits, x = self.law, np.finfo(values.dtype), values.astype(np.float64)
-        slack = 2 * float(limits.eps) * np.abs(x) + max(float(limits.tiny), 1e-300)
-        if law.shape.discrete:
-            points, places = np.unique(x, return_inverse=True)
-            step = law.scale / 1000
-            return law.cdf(points - step)[places], law.cdf(points + step)[places]
-        low = law.cdf(x)
-        high, near = low.copy(), np.minimum(x - law.lower, law.upper - x) < _NEAR * slack
-        low[near], high[near] = law.cdf((x - slack)[near]), law.cdf((x + slack)[near])
-        return low, high
+        points, places = np.unique(values.astype(np.float64), return_inverse=True)
+        step = self.law.scale / 1000
+        return self.cdf(points - step)[places], self.cdf(points + step)[places]
 
-    def has_ties(self, dtype: str) -> bool:
-        if self.law.shape.discrete or not self.law.scale:
-            return True
-        ends = np.array([self.law.lower, self.law.upper])
-        low, high = self.bracket(ends[np.abs(ends) < np.finfo(dtype).max].astype(dtype))
-        return bool(np.any(high - low > _MOST_TIED))
+
+def _marginal(law: Law) -> Marginal:
+    if law.shape.discrete:
+        return _Discrete(law)
+    return _Rounded(law.cdf, partial(_without_atoms, law), law.lower, law.upper)
+
+
+def _without_atoms(law: Law, values: Array) -> tuple[Array, Array]:
+    shares = law.cdf(values)
+    return shares, shares.copy()
+
+
+def _has_ties(law: Law, dtype: str) -> bool:
+    if law.shape.discrete or not law.scale:
+        return True
+    ends = np.array([law.lower, law.upper])
+    low, high = _marginal(law).bracket(ends[np.abs(ends) < np.finfo(dtype).max].astype(dtype))
+    return bool(np.any(high - low > _MOST_TIED))
 
 
 def copula_reference(
     laws: Sequence[Law | None], latent: Array | None, **base: Any
 ) -> Componentwise:
     """Return the reference of marginals that a Gaussian copula joins. None is what is unknown."""
-    marginals = [_Rounded(law) if law else None for law in laws]
-    linked = [j for j, law in enumerate(marginals) if law and not law.has_ties(base["dtype"])]
+    marginals = [_marginal(law) if law else None for law in laws]
+    linked = [j for j, law in enumerate(laws) if law and not _has_ties(law, base["dtype"])]
     return Componentwise(
         marginals=marginals,
         bounds=np.array([(law.lower, law.upper) if law else (-np.inf, np.inf) for law in laws]).T,
@@ -92,7 +128,7 @@ def simplex_reference(job: Mapping[str, Any], columns: Sequence[int], **base: An
     return Componentwise(
         mean=mean,
         cov=corr * outer(sd),
-        marginals=laws,
+        marginals=[_Rounded(law.cdf, law.bracket, 0.0, 1.0) for law in laws],
         bounds=np.outer([0.0, 1.0], np.ones(len(laws))),
         table_error=_QUADRATURE_ERROR * tabulated,
         states=states,

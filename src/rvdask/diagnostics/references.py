@@ -151,7 +151,7 @@ def _normal_radii(white: Array, df: float) -> Array:
 class Marginal(Protocol):
     """The law of one component."""
 
-    def cdf(self, values: ArrayLike) -> Array:
+    def cdf(self, values: ArrayLike, /) -> Array:
         """Return the probability of each value or less."""
 
     def bracket(self, values: NDArray[Any]) -> tuple[Array, Array]:
