@@ -103,7 +103,7 @@ def test_streamed_distances_keep_their_bound(spoil, monkeypatch):
 @pytest.mark.parametrize("df", [None, 2, 3, 20, 5000])
 def test_tables_keep_their_error(df):
     centre, table = sketches._table(df)
-    t = np.random.default_rng(0).normal(0, 2, 100_000).clip(min=-centre if df else None)
+    t = np.random.default_rng(0).normal(0, 2, 100_000).clip(min=-centre if df else -np.inf)
     found = np.interp(t / (1 + np.abs(t)), np.linspace(-1, 1, len(table) - 1), table[:-1])
     law = stats.chi(df) if df else stats.norm()
     assert np.abs(found - law.cdf(centre + t)).max() < sketches._TABLE_ERROR

@@ -242,7 +242,7 @@ def chances(judged: Judgement) -> Figure | None:
     axes.set(xlim=(-0.01, 1.01), ylim=(len(kinds) - 0.5, -0.5), xlabel="p-value: small is bad")
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    other = axes.secondary_xaxis("top", (_complement, _complement))
+    other = axes.secondary_xaxis("top", functions=(_complement, _complement))
     other.set_xlabel("P(better) = 1 - p: small is good")
     return picture
 
