@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -87,8 +86,7 @@ def subject_of(options: Options, engine: Engine) -> Subject:
 
 
 def _store_at(path: str, options: Options) -> Stored | None:
-    file = File.at(path)
-    if file.suffixes[-1] in ("", ".zarr") if file.remote else Path(path).is_dir():
+    if File.at(path).is_store:
         with suppress(ForeignError):
             return finished_store(locate(path, options.get("storage_options")))
     return None

@@ -107,16 +107,22 @@ class Renderer:
         return self._fitted[1]
 
     def _map(self, block: Tile, out: Array) -> None:
+        if self._work.map.is_identity:
+            self._draw(block, out)
+            return
         self._work.map.apply(self.parameters(block.batches), self._raw(block), out)
         self._drawn = None  # The map may have used the raw rows as scratch.
 
     def _raw(self, block: Tile) -> Array:
         raw = self._buffer("raw", block)
         if self._drawn != block:
-            checkpoint()
-            self._source.fill(raw, self._work.streams, block)
+            self._draw(block, raw)
             self._drawn = block
         return raw
+
+    def _draw(self, block: Tile, out: Array) -> None:
+        checkpoint()
+        self._source.fill(out, self._work.streams, block)
 
     def _buffer(self, name: str, block: Tile) -> Array:
         shape = (*block.shape, self._work.layout.width)

@@ -26,6 +26,8 @@ class Map(ABC):
     exact: bool
     #: Whether `fit` may refuse one batch of a job after it has fitted another.
     fallible: ClassVar[bool] = False
+    #: Whether `apply` only copies, so that rows may be drawn straight into the result.
+    is_identity: ClassVar[bool] = False
 
     @abstractmethod
     def fit(self, measure: Measure) -> Parameters:

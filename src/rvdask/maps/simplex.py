@@ -29,6 +29,7 @@ class Unchanged(Map):
     """The raw rows are the result."""
 
     exact: bool = False
+    is_identity = True
 
     def fit(self, measure: Measure) -> Parameters:
         return {}

@@ -36,21 +36,33 @@ def next_normal(state: State) -> tuple[float, State]:
     """Return a normal value by the 256-layer ziggurat, and the next state."""
     while True:
         bits, state = next_bits(state)
-        layer = bits & np.uint64(0x1FF)
-        position = np.int64((bits >> np.uint64(9)) & np.uint64(2**52 - 1))
-        value = position * _WIDTH[layer]
-        if position < _INNER[layer]:  # 99% of draws.
-            break
-        layer &= np.uint64(0xFF)
-        if layer == 0:
-            value, state = _next_in_tail(state)
-            value = -value if (position >> 8) & 1 else value
-            break
+        value, accepted = _candidate(bits)
+        if not accepted:
+            value, accepted, state = _at_edge(bits, value, state)
+        if accepted:
+            return value, state
+
+
+@inline
+def _candidate(bits: np.uint64) -> tuple[float, bool]:
+    """Return the point that some bits pick, and whether it is surely under the curve (99%)."""
+    layer = bits & np.uint64(0x1FF)
+    position = np.int64((bits >> np.uint64(9)) & np.uint64(2**52 - 1))
+    return position * _WIDTH[layer], position < _INNER[layer]
+
+
+@inline
+def _at_edge(bits: np.uint64, value: float, state: State) -> tuple[float, bool, State]:
+    """Judge a point that the curve may cut off. One of the lowest layer goes to the tail."""
+    layer, accepted = bits & np.uint64(0xFF), True
+    if layer == 0:
+        value, state = _next_in_tail(state)
+        value = -value if bits & np.uint64(1 << 17) else value
+    else:
         share, state = next_uniform(state)
         floor, ceiling = _HEIGHT[layer], _HEIGHT[layer - np.uint64(1)]
-        if (ceiling - floor) * share + floor < math.exp(-0.5 * value * value):
-            break
-    return value, state
+        accepted = (ceiling - floor) * share + floor < math.exp(-0.5 * value * value)
+    return value, accepted, state
 
 
 @kernel
@@ -65,7 +77,13 @@ def _next_in_tail(state: State) -> tuple[float, State]:
 
 @kernel
 def _fill(out: Array, states: Words) -> None:
+    """Repeat `next_normal`. A rejected value is overwritten, which spares an erratic branch."""
     for batch in range(out.shape[0]):
-        state, values = load(states, batch), out[batch]
-        for i in range(len(values)):
-            values[i], state = next_normal(state)
+        state, values, done = load(states, batch), out[batch], np.uint64(0)
+        while done < np.uint64(len(values)):
+            bits, state = next_bits(state)
+            value, accepted = _candidate(bits)
+            if not accepted:
+                value, accepted, state = _at_edge(bits, value, state)
+            values[done] = value
+            done += np.uint64(accepted)
