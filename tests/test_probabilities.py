@@ -369,6 +369,7 @@ def test_a_vector_off_the_simplex_is_not_published_and_fails_verify(vector, monk
         out[0, 7] = vector
 
     monkeypatch.setattr(simplex.Unchanged, "apply", spoil)
+    monkeypatch.setattr(simplex.Unchanged, "is_identity", False)
     with pytest.raises(rvdask.StoreError, match="not published"):
         probability_vectors(10, states=2, out=tmp_path / "refused.zarr")
     if np.isfinite(vector).all():
