@@ -15,6 +15,7 @@ import zarr
 from oracle import assert_exact, read
 
 import rvdask
+from rvdask.maps.affine import Affine
 
 MEAN, COV = [1, 2, 3], [[7, -3, 0], [-3, 7, 0], [0, 0, 1]]
 _TARGET = {"mean": "1,2,3", "cov": "7,-3,0;-3,7,0;0,0,1", "seed": 1}
@@ -98,3 +99,14 @@ def flip(path, position=5):
 
 def tear(path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+
+
+def shift_every_value(patch, by):
+    """Make the map faulty, so that a run misses its target."""
+    apply = Affine.apply
+
+    def faulty(self, parameters, raw, values):
+        apply(self, parameters, raw, values)
+        values += by
+
+    patch.setattr(Affine, "apply", faulty)

@@ -22,13 +22,13 @@ from stores import (
     command,
     flip,
     readings,
+    shift_every_value,
     tear,
     undisturbed,
 )
 
 import rvdask
 from rvdask.jobs.work import Work
-from rvdask.maps.affine import Affine
 
 NIGHTLY = Path(__file__).parents[1] / "jobs" / "nightly.toml"
 
@@ -287,14 +287,8 @@ def test_a_passing_fault_is_ridden_out_and_a_lasting_one_is_named(cli, out, monk
 
 
 def test_a_sample_that_misses_its_target_is_not_published(cli, out, monkeypatch):
-    apply = Affine.apply
-
-    def faulty(self, parameters, raw, values):
-        apply(self, parameters, raw, values)
-        values += 1e-9
-
     with monkeypatch.context() as patch:
-        patch.setattr(Affine, "apply", faulty)
+        shift_every_value(patch, 1e-9)
         failed = cli(*command(SMALL, out))
     assert failed.code == 3
     assert "was not published" in failed.err

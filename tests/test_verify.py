@@ -7,11 +7,21 @@ import shutil
 import numpy as np
 import pytest
 from oracle import max_error, read, snapshot
-from stores import COV, LARGE, MEAN, SMALL, bits, command, flip, tear, undisturbed
+from stores import (
+    COV,
+    LARGE,
+    MEAN,
+    SMALL,
+    bits,
+    command,
+    flip,
+    shift_every_value,
+    tear,
+    undisturbed,
+)
 
 import rvdask
 from rvdask.core.promise import Promise
-from rvdask.maps.affine import Affine
 
 
 @pytest.fixture
@@ -128,14 +138,8 @@ def test_metadata_that_would_mislead_a_reader_is_found(cli, store, name):
 
 def test_the_moments_are_measured_afresh(cli, out, monkeypatch):
     """Here every digest is right, and the writer's own check was blind."""
-    apply = Affine.apply
-
-    def faulty(self, parameters, raw, values):
-        apply(self, parameters, raw, values)
-        values += 1e-6
-
     with monkeypatch.context() as patch:
-        patch.setattr(Affine, "apply", faulty)
+        shift_every_value(patch, 1e-6)
         patch.setattr(Promise, "error", lambda *_: np.zeros(1))
         assert rvdask.generate(**SMALL, out=out).attrs["max_error"] == 0
     found = rvdask.verify(out)
