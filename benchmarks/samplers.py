@@ -21,8 +21,8 @@ import rvdask
 from benchmarks.harness import scratch_folder, show, time_calls
 from rvdask.core.layout import Layout
 from rvdask.core.target import default_names
-from rvdask.jobs.draws import resolve
 from rvdask.jobs.options import parse
+from rvdask.jobs.recipes.draws import resolve
 from rvdask.samplers.registry import SAMPLERS
 from rvdask.samplers.streams import Streams
 

@@ -15,8 +15,8 @@ import numpy as np
 import rvdask
 from benchmarks.harness import show, time_calls
 from rvdask.core.layout import Layout
-from rvdask.jobs import probabilities
 from rvdask.jobs.options import parse
+from rvdask.jobs.recipes import probabilities
 from rvdask.samplers.streams import Streams
 
 CASES = [(states, {"law": "exponential"}) for states in (3, 5, 10, 50, 1000)]

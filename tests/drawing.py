@@ -4,8 +4,8 @@ import numpy as np
 
 from rvdask.core.layout import Layout, Tile
 from rvdask.core.target import default_names
-from rvdask.jobs.draws import resolve
 from rvdask.jobs.options import parse
+from rvdask.jobs.recipes.draws import resolve
 from rvdask.samplers.streams import Streams
 
 

@@ -29,7 +29,12 @@ DEADLINE = 120
 # A run forks from a process that has imported the libraries, which are most of a short run.
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
-    ["rvdask.jobs.pipeline", "rvdask.jobs.generation", "rvdask.engine.cluster", "s3fs"]
+    [
+        "rvdask.jobs.running.pipeline",
+        "rvdask.jobs.recipes.generation",
+        "rvdask.engine.cluster",
+        "s3fs",
+    ]
 )
 
 

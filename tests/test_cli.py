@@ -15,7 +15,7 @@ from oracle import assert_exact, max_error, read
 
 import rvdask
 from rvdask.jobs.options import OPTIONS
-from rvdask.jobs.signatures import options_of
+from rvdask.jobs.options.signatures import options_of
 
 GENERATE = ["generate", "-n", "1e3", "--cov", "7,-3,0;-3,7,0;0,0,1", "--seed", 1, "-o", "s.zarr"]
 COV = np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])
@@ -135,7 +135,7 @@ def test_it_runs_with_no_cache_folder_and_nothing_of_unix(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"PYTHONPATH": str(site), "HOME": home, "XDG_CACHE_HOME": home}
     script = (
-        "import os, sys, rvdask, rvdask.jobs.pipeline\n"
+        "import os, sys, rvdask, rvdask.jobs.running.pipeline\n"
         "from rvdask.cli.main import invoke\n"
         "sys.modules['fcntl'] = None; del os.O_DIRECT\n"
         "print(rvdask.__file__); sys.exit(invoke(sys.argv[1:]))"

@@ -201,7 +201,7 @@ def test_a_worker_with_another_rvdask_is_refused(cli, shared_cluster, out, tmp_p
     # One that joins after the cluster was checked is found out by its first task.
     cluster.remove(stranger)
     (worker,) = cluster.add_workers()
-    pause = at("rvdask.jobs.plan:Plan.fit", send=signal.SIGSTOP)
+    pause = at("rvdask.jobs.running.plan:Plan.fit", send=signal.SIGSTOP)
     run = Run(*command(SMALL, out, scheduler=cluster.address), first=pause).paused()
     cluster.remove(worker)
     (stranger,) = cluster.add_workers(PYTHONPATH=str(other.parent))
@@ -267,7 +267,7 @@ def hold_writes(client, out):
         import os
         import time
 
-        import rvdask.jobs.pipeline  # noqa: F401  (so that a short RVDASK_TIMEOUT is not spent here)
+        import rvdask.jobs.running.pipeline  # noqa: F401  (so that a short RVDASK_TIMEOUT is not spent here)
 
         replace = os.replace
 

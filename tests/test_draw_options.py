@@ -7,8 +7,8 @@ import pytest
 from drawing import resolved
 
 from rvdask.core.errors import InputError, RvdaskWarning
-from rvdask.jobs.draws import resolve
 from rvdask.jobs.options import parse
+from rvdask.jobs.recipes.draws import resolve
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_batches_that_understate_the_error_warn(k, options):
 def test_a_sampler_loads_only_what_it_needs():
     script = """
 import sys
-from rvdask.jobs.draws import resolve
+from rvdask.jobs.recipes.draws import resolve
 from rvdask.jobs.options import parse
 
 resolve(parse({}), n=9, names=("a",), rank=1, exact=True)

@@ -7,7 +7,7 @@ import pytest
 from oracle import assert_exact
 
 from rvdask import InputError
-from rvdask.jobs.jobfile import load
+from rvdask.jobs.options.jobfile import load
 
 JOB = """# Zürich
 n = 1e2

@@ -24,7 +24,7 @@ import rvdask
 
 pytestmark = pytest.mark.slow
 
-MEASURING, PLACING = "rvdask.jobs.work:Work.measure", "os:replace"
+MEASURING, PLACING = "rvdask.jobs.running.work:Work.measure", "os:replace"
 PUBLISHING = "rvdask.store.writer:Writer.publish"
 
 

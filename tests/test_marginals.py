@@ -15,8 +15,8 @@ from scipy import stats
 import rvdask
 from rvdask.core.errors import InputError, RvdaskWarning
 from rvdask.core.promise import Promise
-from rvdask.jobs.marginals import goal
 from rvdask.jobs.options import parse
+from rvdask.jobs.recipes.marginals import goal
 from rvdask.maps.marginals.copula import copula_of
 from rvdask.maps.marginals.mapping import Plain
 

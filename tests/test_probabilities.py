@@ -18,8 +18,8 @@ import rvdask
 from rvdask import InputError, probability_vectors, transition_matrices
 from rvdask.core.errors import RvdaskWarning
 from rvdask.core.promise import Promise
-from rvdask.jobs import probabilities
 from rvdask.jobs.options import parse
+from rvdask.jobs.recipes import probabilities
 from rvdask.maps import simplex
 
 CHAIN = np.array([[0.9, 0.08, 0.02], [0.25, 0.75, 0.0], [0.0, 0.0, 1.0]])

@@ -28,7 +28,7 @@ from stores import (
 )
 
 import rvdask
-from rvdask.jobs.work import Work
+from rvdask.jobs.running.work import Work
 
 NIGHTLY = Path(__file__).parents[1] / "jobs" / "nightly.toml"
 

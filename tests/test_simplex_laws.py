@@ -13,8 +13,8 @@ from scipy import optimize, signal, stats
 
 import rvdask
 from rvdask.diagnostics.simplex_laws import component_law
-from rvdask.jobs import probabilities
 from rvdask.jobs.options import parse
+from rvdask.jobs.recipes import probabilities
 from rvdask.samplers.simplex import dirichlet, kutsuwa, marginal
 from rvdask.samplers.streams import Purpose, Streams
 

@@ -11,9 +11,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 
 from rvdask.core.errors import InputError
-from rvdask.jobs import jobfile
-from rvdask.jobs.options import Law, Method, check_names, parse
-from rvdask.jobs.signatures import options_of, takes_options
+from rvdask.jobs.options import Law, Method, check_names, jobfile, parse
+from rvdask.jobs.options.signatures import options_of, takes_options
 from rvdask.samplers.registry import Sampler
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
     from rvdask.core.summary import Moments
     from rvdask.core.target import Target
     from rvdask.diagnostics.findings import Report
-    from rvdask.jobs.verification import Verification
+    from rvdask.jobs.outputs.verification import Verification
 
     Count: TypeAlias = int | float | str
     Location: TypeAlias = str | os.PathLike[str]
@@ -302,7 +301,7 @@ def open(store: Location, *, storage_options: Mapping[str, Any] | None = None) -
         If the store is unfinished; and on reading, if a chunk is lost or damaged.
     """
     options = parse(locals())
-    from rvdask.jobs import reading
+    from rvdask.jobs.outputs import reading
 
     return reading.open_store(options)
 
@@ -330,7 +329,7 @@ def verify(
         store is not an error: its ``problems`` name each fault.
     """
     options = parse(locals())
-    from rvdask.jobs import reading
+    from rvdask.jobs.outputs import reading
 
     return reading.verify(options)
 
@@ -413,7 +412,7 @@ def report(
         It prints, shows in a notebook, and has ``to_dict()`` and ``to_html()``.
     """
     options = parse(_with_input(locals()))
-    from rvdask.jobs import reporting
+    from rvdask.jobs.reports import reporting
 
     return reporting.report(options)
 
@@ -461,7 +460,7 @@ def read_target(
     """
     options = parse(locals())
     if "marginals" in options or "rank_corr" in options:
-        from rvdask.jobs.marginals import target
+        from rvdask.jobs.recipes.marginals import target
 
         return target(options)
     from rvdask.jobs import targets
@@ -499,7 +498,7 @@ def nearest_correlation(
            [0.1573, 0.7607, 1.    ]])
     """
     options = parse(locals())
-    from rvdask.jobs import repairs
+    from rvdask.jobs.targets import repairs
 
     return repairs.nearest_correlation(options.get("matrix"), options.without("matrix"))
 
@@ -529,6 +528,6 @@ def _with_input(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 def _sample(command: str, given: Mapping[str, Any]) -> Any:
     options = parse(given)
-    from rvdask.jobs.pipeline import execute
+    from rvdask.jobs.running.pipeline import execute
 
     return execute(command, options).result()

@@ -9,8 +9,7 @@ from typing import Any
 
 import click
 
-from rvdask.jobs import values
-from rvdask.jobs.options import OPTIONS, describe
+from rvdask.jobs.options import OPTIONS, describe, values
 
 _SHORT = {"n": ["-n"], "k": ["-k"], "out": ["-o", "--out"]}
 

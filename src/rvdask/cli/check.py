@@ -12,10 +12,10 @@ from rvdask.cli.building import Printed
 from rvdask.cli.stores import CHECK_FAILED
 from rvdask.core.text import redacted
 from rvdask.jobs.options import parse
-from rvdask.jobs.signatures import options_of
+from rvdask.jobs.options.signatures import options_of
 
 if TYPE_CHECKING:
-    from rvdask.jobs.checks import Findings
+    from rvdask.jobs.targets.checks import Findings
 
 _SHOWN_ROWS, _SHOWN_CORRELATIONS = 20, 8
 
@@ -23,7 +23,7 @@ _SHOWN_ROWS, _SHOWN_CORRELATIONS = 20, 8
 @building.command("check", options_of(api.read_target))
 def command(given: dict[str, Any]) -> Printed:
     """Show a target as it was read, and whether it is valid."""
-    from rvdask.jobs.checks import examine
+    from rvdask.jobs.targets.checks import examine
 
     found = examine(parse(given), lambda: api.read_target(**given))
     figures = {

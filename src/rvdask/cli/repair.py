@@ -10,7 +10,7 @@ from rvdask import api
 from rvdask.cli import building
 from rvdask.cli.building import Printed
 from rvdask.jobs.options import parse
-from rvdask.jobs.signatures import options_of
+from rvdask.jobs.options.signatures import options_of
 
 _OPTIONS = [*options_of(api.nearest_correlation), "overwrite"]
 _OUT = click.Option(["-o", "--out", "to"], metavar="FILE", help="A .csv, .npy, .parquet or .xlsx.")
@@ -23,7 +23,7 @@ def command(given: dict[str, Any]) -> Printed:
     A covariance keeps its variances. In --fixed, semicolons part several blocks, and a..d is
     a run of names: "A,B,C; F..K".
     """
-    from rvdask.jobs.repairs import repair_to_file
+    from rvdask.jobs.targets.repairs import repair_to_file
 
     matrix = given.pop("file")
     out, result = repair_to_file(matrix, parse({"out": given.pop("to", None), **given}))

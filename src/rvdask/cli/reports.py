@@ -9,7 +9,7 @@ import click
 from rvdask import api
 from rvdask.cli import building
 from rvdask.cli.building import Printed, with_progress
-from rvdask.jobs.signatures import options_of
+from rvdask.jobs.options.signatures import options_of
 
 _OWN = [
     click.Argument(["x"], metavar="STORE_OR_TABLE"),

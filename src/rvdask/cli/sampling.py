@@ -12,7 +12,7 @@ from rvdask import api
 from rvdask.cli.building import Printed, command, with_progress
 from rvdask.core.errors import InputError
 from rvdask.jobs.options import parse
-from rvdask.jobs.signatures import options_of
+from rvdask.jobs.options.signatures import options_of
 
 _DRY_RUN = click.Option(
     ["--dry-run"], is_flag=True, help="Show the bytes, chunks, tasks and memory, and draw nothing."
@@ -92,7 +92,7 @@ def _sample(name: str, given: dict[str, Any]) -> Printed:
         options.require("out", '-o sample.zarr, or out = "sample.zarr" in a job file')
 
     from rvdask.cli.summary import summarise_run
-    from rvdask.jobs.pipeline import execute
+    from rvdask.jobs.running.pipeline import execute
 
     outcome = execute(name, options, dry_run)
     return summarise_run(outcome, time.monotonic() - started)

@@ -10,7 +10,7 @@ from rvdask import api
 from rvdask.cli.building import Printed, command, with_progress
 from rvdask.core.text import byte_size
 from rvdask.jobs.options import parse
-from rvdask.jobs.signatures import options_of
+from rvdask.jobs.options.signatures import options_of
 
 CHECK_FAILED = 1
 _STORE = click.Argument(["store"])
@@ -39,7 +39,7 @@ def verify(given: dict[str, Any]) -> Printed:
 @command("export", [*options_of(api.verify), "overwrite"], [_STORE, click.Argument(["file"])])
 def export(given: dict[str, Any]) -> Printed:
     """Copy a store into a .csv, .npy, .parquet or .xlsx file."""
-    from rvdask.jobs import reading
+    from rvdask.jobs.outputs import reading
 
     given["out"] = given.pop("file")
     layout = reading.export(parse(with_progress(given))).record.layout

@@ -6,7 +6,7 @@ from typing import Any
 
 from rvdask.cli.building import Printed
 from rvdask.core.text import byte_size
-from rvdask.jobs.outcome import Outcome
+from rvdask.jobs.running.outcome import Outcome
 
 #: Up to so many components, the target and the measured covariance fit side by side.
 _SHOWN_COMPONENTS = 4

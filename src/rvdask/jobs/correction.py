@@ -22,7 +22,7 @@ from rvdask.files.paths import File
 from rvdask.jobs import targets
 from rvdask.jobs.inputs.opening import absolute
 from rvdask.jobs.options import Options
-from rvdask.jobs.recipe import Recipe
+from rvdask.jobs.running.recipe import Recipe
 from rvdask.jobs.survey import Sample, opened, survey
 from rvdask.maps.affine import Affine, Rescale, sample_spectrum
 from rvdask.maps.base import Map, Parameters

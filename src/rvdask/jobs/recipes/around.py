@@ -11,9 +11,9 @@ from rvdask.core.arrays import EPS, Array
 from rvdask.core.errors import InputError, note, warn
 from rvdask.files.labels import Labels, align, is_numbering, listed
 from rvdask.files.matrices import read_matrix, read_vector
-from rvdask.jobs.laws import PARAMETERS
 from rvdask.jobs.options import Options
-from rvdask.jobs.states import VECTORS, Drawn, Form, dirichlet_values, order_of, state_names
+from rvdask.jobs.recipes.laws import PARAMETERS
+from rvdask.jobs.recipes.states import VECTORS, Drawn, Form, dirichlet_values, order_of, state_names
 from rvdask.samplers.simplex.dirichlet import Dirichlet
 
 #: However coarse a table is, a row that misses 1 by more than this was not only rounded.

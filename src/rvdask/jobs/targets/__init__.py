@@ -259,7 +259,7 @@ def _check_sd(parts: Parts) -> None:
 
 
 def _repaired(parts: Parts, options: Options, order: Labels) -> Parts:
-    from rvdask.jobs.repairs import repaired
+    from rvdask.jobs.targets.repairs import repaired
 
     if "cov" in options and parts.cov is not None:
         cov = repaired(parts.cov, order, options)

@@ -13,8 +13,8 @@ from rvdask.core.buffers import Bytes, scratch
 from rvdask.core.layout import Tile
 from rvdask.core.promise import Promise
 from rvdask.engine.graphs import Feed, Reduction
-from rvdask.jobs.tally import Tally, merged, tally, worst_of
-from rvdask.jobs.work import Part, Renderer, Work
+from rvdask.jobs.running.tally import Tally, merged, tally, worst_of
+from rvdask.jobs.running.work import Part, Renderer, Work
 from rvdask.samplers.supplied import Pieces
 from rvdask.store import encoding
 from rvdask.store.backend import Claim

@@ -12,13 +12,13 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import DamagedError, InputError, StoreError, note
 from rvdask.core.text import byte_size
 from rvdask.engine.passes import Engine
-from rvdask.jobs.filling import Filling
-from rvdask.jobs.labelled import figures, stored_array
 from rvdask.jobs.options import Options
-from rvdask.jobs.outcome import Outcome, Status
-from rvdask.jobs.plan import Fit, Plan
-from rvdask.jobs.tally import BrokenPromiseError, judge
-from rvdask.jobs.verification import verify_store
+from rvdask.jobs.outputs.filling import Filling
+from rvdask.jobs.outputs.labelled import figures, stored_array
+from rvdask.jobs.outputs.verification import verify_store
+from rvdask.jobs.running.outcome import Outcome, Status
+from rvdask.jobs.running.plan import Fit, Plan
+from rvdask.jobs.running.tally import BrokenPromiseError, judge
 from rvdask.store.backend import Backend, Claim, RefusedError
 from rvdask.store.reader import RAW_COV, RAW_MEAN, Stored
 from rvdask.store.record import Found, describe_job, inspect

@@ -16,8 +16,8 @@ from rvdask.core.promise import Promise
 from rvdask.core.waiting import checkpoint
 from rvdask.engine.graphs import Reduction
 from rvdask.engine.passes import Engine
-from rvdask.jobs.tally import BrokenPromiseError, Tally, error_of, merged, tally, worst_of
-from rvdask.jobs.work import Part
+from rvdask.jobs.running.tally import BrokenPromiseError, Tally, error_of, merged, tally, worst_of
+from rvdask.jobs.running.work import Part
 from rvdask.samplers.supplied import Pieces
 from rvdask.store.backend import Backend
 from rvdask.store.reader import Fault, Stored, why_unreadable

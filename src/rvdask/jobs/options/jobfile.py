@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rvdask.core.errors import DamagedError, InputError
-from rvdask.jobs import values
-from rvdask.jobs.options import OPTIONS, kind_of
+from rvdask.jobs.options import OPTIONS, kind_of, values
 
 MAX_BYTES = 64 * 2**20
 _COMMAND = values.choice("generate", "correct", "simplex", "markov")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
-from rvdask.jobs.plan import Plan
+from rvdask.jobs.running.plan import Plan
 from rvdask.store.reader import Stored
 
 if TYPE_CHECKING:

@@ -17,12 +17,12 @@ from rvdask.core.promise import Promise
 from rvdask.engine.graphs import Feed
 from rvdask.engine.passes import Engine
 from rvdask.files.export import check_file, write_file
-from rvdask.jobs.labelled import drawn_array
 from rvdask.jobs.options import Options
-from rvdask.jobs.outcome import Outcome
-from rvdask.jobs.plan import Plan
-from rvdask.jobs.tally import BrokenPromiseError, Tally, judge, merged, tally, worst_of
-from rvdask.jobs.work import Renderer, Work
+from rvdask.jobs.outputs.labelled import drawn_array
+from rvdask.jobs.running.outcome import Outcome
+from rvdask.jobs.running.plan import Plan
+from rvdask.jobs.running.tally import BrokenPromiseError, Tally, judge, merged, tally, worst_of
+from rvdask.jobs.running.work import Renderer, Work
 from rvdask.samplers.supplied import Pieces
 from rvdask.store.columns import Beside
 from rvdask.store.reader import Stored

@@ -14,8 +14,8 @@ from rvdask.core.summary import Moments
 from rvdask.engine.graphs import Reduction
 from rvdask.engine.passes import Engine
 from rvdask.jobs.options import Options
-from rvdask.jobs.recipe import Recipe
-from rvdask.jobs.work import Renderer, Work
+from rvdask.jobs.running.recipe import Recipe
+from rvdask.jobs.running.work import Renderer, Work
 from rvdask.maps.base import Parameters
 from rvdask.samplers.streams import Streams
 from rvdask.samplers.supplied import Pieces

@@ -60,7 +60,7 @@ def _least_eigenvalue(cov: Array, options: Options) -> float:
 
 def _invalid(options: Options, error: InvalidMatrixError) -> Findings:
     if "marginals" in options:
-        from rvdask.jobs.shapes import as_given
+        from rvdask.jobs.targets.shapes import as_given
 
         parts = as_given(options)
     else:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from rvdask.core.promise import BASE_TOLERANCE, Promise
-from rvdask.jobs.around import scatter_about
-from rvdask.jobs.laws import named_law
 from rvdask.jobs.options import Options
-from rvdask.jobs.recipe import Recipe
-from rvdask.jobs.states import MATRICES, VECTORS, Form
+from rvdask.jobs.recipes.around import scatter_about
+from rvdask.jobs.recipes.laws import named_law
+from rvdask.jobs.recipes.states import MATRICES, VECTORS, Form
+from rvdask.jobs.running.recipe import Recipe
 from rvdask.maps.simplex import Reweight, Unchanged
 
 

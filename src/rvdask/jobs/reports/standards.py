@@ -18,7 +18,7 @@ from rvdask.diagnostics.references import Elliptical, Reference
 from rvdask.diagnostics.whitening import Whitener
 from rvdask.jobs import targets
 from rvdask.jobs.options import Options
-from rvdask.jobs.subjects import Subject
+from rvdask.jobs.reports.subjects import Subject
 from rvdask.maps.affine import Affine
 from rvdask.store.reader import RAW_COV, RAW_MEAN
 from rvdask.store.record import describe_job
@@ -144,7 +144,7 @@ class _Chooser:
 
     def given_copula(self) -> Standard:
         from rvdask.files.marginals import read_marginals
-        from rvdask.jobs.shapes import resolve
+        from rvdask.jobs.targets.shapes import resolve
 
         options, names = self.options, self.subject.names
         if "like" not in options:

@@ -9,7 +9,7 @@ import numpy as np
 from rvdask.core.errors import InputError
 from rvdask.files.matrices import read_vector
 from rvdask.jobs.options import Options
-from rvdask.jobs.states import Drawn, Form, dirichlet_values, state_names
+from rvdask.jobs.recipes.states import Drawn, Form, dirichlet_values, state_names
 from rvdask.samplers.simplex import kutsuwa, marginal
 from rvdask.samplers.simplex.dirichlet import Dirichlet, Flat
 from rvdask.samplers.simplex.law import Law

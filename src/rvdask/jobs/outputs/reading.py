@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from rvdask.jobs import values
-from rvdask.jobs.labelled import stored_array
-from rvdask.jobs.options import Options
-from rvdask.jobs.pipeline import check_storage_options, engine_for
-from rvdask.jobs.verification import Verification, verify_store
+from rvdask.jobs.options import Options, values
+from rvdask.jobs.outputs.labelled import stored_array
+from rvdask.jobs.outputs.verification import Verification, verify_store
+from rvdask.jobs.running.pipeline import check_storage_options, engine_for
 from rvdask.store.backend import Backend
 from rvdask.store.locate import locate
 from rvdask.store.reader import Stored, finished_store
@@ -30,7 +29,7 @@ def verify(options: Options) -> Verification:
 
 def export(options: Options) -> Stored:
     """Copy ``store`` into the file ``out``."""
-    from rvdask.jobs.exporting import export_store
+    from rvdask.jobs.outputs.exporting import export_store
 
     store = finished_store(_backend(options))
     with engine_for(options) as engine:

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
     from rvdask.engine.graphs import Feed
     from rvdask.engine.lazy import Rows
-    from rvdask.jobs.plan import Plan
-    from rvdask.jobs.work import Work
+    from rvdask.jobs.running.plan import Plan
+    from rvdask.jobs.running.work import Work
 
 
 def figures(seed: int | None, max_error: float | None, tolerance: float | None) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import numpy as np
 from rvdask.core.errors import StoreError
 from rvdask.core.promise import Promise
 from rvdask.core.summary import Moments, merge_all, select
-from rvdask.jobs.work import Part
+from rvdask.jobs.running.work import Part
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
 from rvdask.core.errors import InputError, suggestion
-from rvdask.jobs import values
+from rvdask.jobs.options import values
 from rvdask.samplers.registry import SAMPLERS
 
 Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest"]

@@ -12,7 +12,7 @@ from rvdask.core.promise import promise_of
 from rvdask.core.target import Target
 from rvdask.files.labels import listed
 from rvdask.jobs.options import Options
-from rvdask.jobs.recipe import Goal
+from rvdask.jobs.running.recipe import Goal
 from rvdask.samplers.source import Source
 from rvdask.samplers.student import Student
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 def goal(options: Options, *, exact: bool) -> Goal:
     """Return the map and the promise of a job that has ``marginals`` or ``rank_corr``."""
     # These load scipy.stats, which a job with only df does without.
-    from rvdask.jobs.shapes import resolve
+    from rvdask.jobs.targets.shapes import resolve
     from rvdask.maps.marginals.mapping import map_of
 
     copula, job = resolve(options)
@@ -48,7 +48,7 @@ def goal(options: Options, *, exact: bool) -> Goal:
 
 def target(options: Options) -> Target:
     """Return the mean and covariance that ``marginals`` and the other options imply."""
-    from rvdask.jobs.shapes import resolve
+    from rvdask.jobs.targets.shapes import resolve
 
     return _target(resolve(options)[0])
 

@@ -16,8 +16,8 @@ from rvdask.files.inputs import single_number
 from rvdask.files.labels import find, is_numbering, listed
 from rvdask.files.marginals import Marginals, check_count, read_marginals
 from rvdask.jobs.options import Options
-from rvdask.jobs.repairs import Repair, repair_of
 from rvdask.jobs.targets import Parts, read_parts
+from rvdask.jobs.targets.repairs import Repair, repair_of
 from rvdask.maps.marginals.copula import Copula, check_variances, least_eigenvalue
 from rvdask.maps.marginals.families import law_of
 from rvdask.maps.marginals.latent import Link, latent_of_spearman, spearman_of_latent

@@ -8,12 +8,12 @@ from pathlib import PurePath
 
 from rvdask.core.errors import InputError
 from rvdask.engine.passes import Engine
-from rvdask.jobs.labelled import drawn_array
 from rvdask.jobs.options import Options
-from rvdask.jobs.outcome import Outcome
-from rvdask.jobs.plan import Plan
-from rvdask.jobs.recipe import Recipe
-from rvdask.jobs.storing import plan_store, write_store
+from rvdask.jobs.outputs.labelled import drawn_array
+from rvdask.jobs.outputs.storing import plan_store, write_store
+from rvdask.jobs.running.outcome import Outcome
+from rvdask.jobs.running.plan import Plan
+from rvdask.jobs.running.recipe import Recipe
 from rvdask.store.locate import is_url, locate
 
 
@@ -45,7 +45,7 @@ def execute(command: str, options: Options, dry_run: bool = False) -> Outcome:
         if out is None:
             return Outcome("lazy", plan, array=partial(drawn_array, plan, plan.fit(engine).work))
         if to_file:
-            from rvdask.jobs.exporting import plan_file, write_to_file
+            from rvdask.jobs.outputs.exporting import plan_file, write_to_file
 
             if dry_run:
                 return plan_file(plan, out, options)
@@ -59,14 +59,14 @@ def execute(command: str, options: Options, dry_run: bool = False) -> Outcome:
 def _recipe_maker(command: str, engine: Engine) -> Callable[[Options], Recipe]:
     """Import only the command that runs."""
     if command == "generate":
-        from rvdask.jobs import generation
+        from rvdask.jobs.recipes import generation
 
         return generation.recipe
     if command == "correct":
         from rvdask.jobs.correction import recipe
 
         return partial(recipe, engine=engine)
-    from rvdask.jobs import probabilities
+    from rvdask.jobs.recipes import probabilities
 
     return {"simplex": probabilities.vectors, "markov": probabilities.matrices}[command]
 

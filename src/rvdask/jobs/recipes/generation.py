@@ -2,9 +2,10 @@
 
 from rvdask.core.errors import InputError
 from rvdask.core.promise import promise_of
-from rvdask.jobs import draws, targets
+from rvdask.jobs import targets
 from rvdask.jobs.options import Options
-from rvdask.jobs.recipe import Goal, Recipe
+from rvdask.jobs.recipes import draws
+from rvdask.jobs.running.recipe import Goal, Recipe
 from rvdask.maps.affine import Affine
 
 
@@ -18,7 +19,7 @@ def recipe(options: Options) -> Recipe:
         )
     exact, ddof = options.value("exact"), options.value("ddof")
     if "marginals" in options or "rank_corr" in options:
-        from rvdask.jobs import marginals
+        from rvdask.jobs.recipes import marginals
 
         goal = marginals.goal(options, exact=exact)
     else:
@@ -30,7 +31,7 @@ def recipe(options: Options) -> Recipe:
             f"{ddof + 1}, not {n}."
         )
     if "df" in options:
-        from rvdask.jobs import marginals
+        from rvdask.jobs.recipes import marginals
 
         source = marginals.student(source, options, exact=exact)
         drawing["df"] = options["df"]

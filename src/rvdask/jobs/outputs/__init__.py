@@ -1,0 +1,1 @@
+"""Results as stores, files and lazy arrays, and reading a store back."""

@@ -1,0 +1,1 @@
+"""From the options of a command that draws to its `Recipe`."""

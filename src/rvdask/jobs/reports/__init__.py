@@ -1,0 +1,1 @@
+"""Running a report: its sample, what that is held to, and its passes."""

@@ -1,0 +1,1 @@
+"""The one pipeline, which plans a recipe, fits its map and measures the result."""
