@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import os
 import re
 import shlex
 import signal
@@ -113,6 +114,8 @@ def main() -> NoReturn:
     # The libraries make a million objects that never die, and the collector would keep
     # walking through them: for a fifth of a short run.
     gc.set_threshold(200_000)
+    # Zarr would decode an input on more threads than there are cores, and each hoards memory.
+    os.environ.setdefault("ZARR_THREADING__MAX_WORKERS", str(os.cpu_count() or 1))
     code = invoke(sys.argv[1:])
     _on_stop(signal.SIG_DFL)  # All is said, and a traceback would add nothing.
     gc.freeze()

@@ -14,12 +14,17 @@ _KEPT_BYTES = 2**26
 _thread = threading.local()
 
 
+def aligned(size: int) -> Bytes:
+    """Return ``size`` fresh bytes that start on a page."""
+    spare = np.empty(size + PAGE, np.uint8)
+    return spare[-spare.ctypes.data % PAGE :][:size]
+
+
 def scratch(name: str, size: int) -> Bytes:
     """Return ``size`` bytes that start on a page, valid until this thread next asks by ``name``."""
     buffer: Bytes | None = getattr(_thread, name, None)
     if buffer is None or len(buffer) < size:
-        spare = np.empty(size + PAGE, np.uint8)
-        buffer = spare[-spare.ctypes.data % PAGE :]
+        buffer = aligned(size)
         if size <= _KEPT_BYTES:
             setattr(_thread, name, buffer)
     return buffer[:size]

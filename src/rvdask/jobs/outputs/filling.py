@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.buffers import Bytes, scratch
+from rvdask.core.buffers import Bytes, aligned, scratch
 from rvdask.core.layout import Tile
 from rvdask.core.promise import Promise
 from rvdask.engine.graphs import Feed, Reduction
@@ -61,9 +61,12 @@ class Filling:
 
         renderer, digests, written = Renderer(self.work, pieces), [], []
 
+        size = self.work.layout.chunk_bytes + encoding.CHECKSUM_BYTES
+        # Between tasks a thread decodes the next piece of an input, and needs the memory back.
+        content = aligned(size) if pieces.arrays else scratch("chunk", size)
+
         def parts() -> Iterator[Part]:
             for chunk in chunks:
-                content = scratch("chunk", self.work.layout.chunk_bytes + encoding.CHECKSUM_BYTES)
                 yield from renderer.render(chunk, self._values_in(content, chunk))
                 digests.append(encoding.seal(content))
                 if sound.get(chunk) != digests[-1]:
