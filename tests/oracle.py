@@ -1,5 +1,7 @@
 """Judges samples with none of rvdask's code: plain xarray, and extended precision."""
 
+import hashlib
+
 import numpy as np
 import xarray as xr
 
@@ -39,6 +41,14 @@ def tolerance(mean, cov, dtype="float64"):
 def assert_exact(x, mean, cov, ddof=1, weights=None):
     x = np.asarray(x)
     assert max_error(x, mean, cov, ddof, weights) <= tolerance(mean, cov, x.dtype)
+
+
+def numpy_stream(seed, key, batch, block, purpose=0):
+    """Return a random stream as docs/store.md describes it."""
+    digest = bytes(16) if key is None else hashlib.sha256(key.encode()).digest()[:16]
+    words = [int.from_bytes(digest[i : i + 4], "little") for i in range(0, 16, 4)]
+    spawn_key = (int(purpose), *words, batch % 2**32, batch >> 32, block % 2**32, block >> 32)
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=spawn_key)))
 
 
 def snapshot(folder):

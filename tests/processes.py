@@ -30,7 +30,7 @@ DEADLINE = 120
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
-        "rvdask.jobs.running.pipeline",
+        "rvdask.jobs.pipeline",
         "rvdask.jobs.recipes.generation",
         "rvdask.engine.cluster",
         "s3fs",

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import COV
 from numpy.testing import assert_array_equal
 from oracle import assert_exact, max_error, read
 
@@ -18,7 +19,6 @@ from rvdask.jobs.options import OPTIONS
 from rvdask.jobs.options.signatures import options_of
 
 GENERATE = ["generate", "-n", "1e3", "--cov", "7,-3,0;-3,7,0;0,0,1", "--seed", 1, "-o", "s.zarr"]
-COV = np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])
 FUNCTIONS = {
     "generate": rvdask.generate,
     "correct": rvdask.correct,
@@ -135,7 +135,7 @@ def test_it_runs_with_no_cache_folder_and_nothing_of_unix(tmp_path):
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"PYTHONPATH": str(site), "HOME": home, "XDG_CACHE_HOME": home}
     script = (
-        "import os, sys, rvdask, rvdask.jobs.running.pipeline\n"
+        "import os, sys, rvdask, rvdask.jobs.pipeline\n"
         "from rvdask.cli.main import invoke\n"
         "sys.modules['fcntl'] = None; del os.O_DIRECT\n"
         "print(rvdask.__file__); sys.exit(invoke(sys.argv[1:]))"

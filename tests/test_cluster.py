@@ -267,7 +267,7 @@ def hold_writes(client, out):
         import os
         import time
 
-        import rvdask.jobs.running.pipeline  # noqa: F401  (so that a short RVDASK_TIMEOUT is not spent here)
+        import rvdask.jobs.pipeline  # noqa: F401  (so that a short RVDASK_TIMEOUT is not spent here)
 
         replace = os.replace
 

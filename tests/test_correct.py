@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from cases import COV
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -14,7 +15,6 @@ import rvdask
 from rvdask import InputError
 from rvdask.jobs.options import METHODS
 
-COV = np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])
 MEAN = np.array([1.0, 2, 3])
 
 

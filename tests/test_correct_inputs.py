@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from cases import COV
 from numpy.testing import assert_array_equal
 from oracle import assert_exact, read
 
@@ -19,7 +20,6 @@ import rvdask
 from rvdask import InputError
 from rvdask.jobs.inputs import spool
 
-COV = np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])
 TARGET = {"mean": [1, 2, 3], "cov": COV}
 X = np.random.default_rng(0).gamma(2, size=(500, 3))
 NAMES = ["a", "b", "c"]

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+from cases import COV
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -19,7 +20,6 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.jobs.options import METHODS
 from rvdask.samplers.normal import Normal
 
-PAPER = np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])
 DENSE = np.array([[7.0, -3, 1], [-3, 6, 0], [1, 0, 2]])
 
 
@@ -29,8 +29,8 @@ def draw(n, **options):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_papers_example_errs_by_under_1e_14(method, out):
-    rvdask.generate(1000, cov=PAPER, seed=1, method=method, out=out)
-    assert max_error(read(out), 0, PAPER) < 1e-14
+    rvdask.generate(1000, cov=COV, seed=1, method=method, out=out)
+    assert max_error(read(out), 0, COV) < 1e-14
 
 
 def test_the_methods_are_their_textbook_formulas():
@@ -236,8 +236,8 @@ IMPOSSIBLE = np.array([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]])
         ({"cov": np.ones((2, 3))}, "square"),
         ({"cov": [[1, np.nan], [np.nan, 1]]}, "(?i)nan|finite"),
         ({"cov": [[-1, 0], [0, 1]]}, "negative"),
-        ({"cov": PAPER, "mean": [1, 2]}, "2 components.* 3"),
-        ({"cov": PAPER, "sd": 1}, "sd does not apply with cov"),
+        ({"cov": COV, "mean": [1, 2]}, "2 components.* 3"),
+        ({"cov": COV, "sd": 1}, "sd does not apply with cov"),
         ({"k": 5001}, "limit of 5,000"),
         ({"k": 2, "sede": 1}, "Did you mean 'seed'"),
         ({"k": 2, "method": "choleski"}, "Did you mean 'cholesky'"),

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from cases import pair
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -229,10 +230,6 @@ def test_steps_give_scipys_own_quantiles():
 
 def link(*distributions):
     return Link.of([law_of("x", distribution) for distribution in distributions])
-
-
-def pair(r):
-    return np.array([[1, r], [r, 1]])
 
 
 @pytest.mark.parametrize("r", [-1, -0.7, 0.2, 0.95, 1])

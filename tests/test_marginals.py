@@ -3,11 +3,11 @@
 import json
 import logging
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from cases import JOBS, pair
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact, max_error, read
 from scipy import stats
@@ -39,7 +39,6 @@ DENSE = np.array(
 #: Valid as it is, but not once it is mapped to the latent scale of `SKEWED`.
 OPPOSED = np.full((3, 3), -0.45) + 1.45 * np.eye(3)
 SKEWED = [stats.expon(), stats.gamma(2), stats.lognorm(0.5)]
-JOBS = Path(__file__).parents[1] / "jobs"
 
 
 def draw(n, seed=1, **options):
@@ -52,10 +51,6 @@ def assert_follows(x, laws, corr, ddof=1):
     for column, law in zip(x.T.astype(float), laws, strict=True):
         assert law.support()[0] <= column.min() <= column.max() <= law.support()[1]
         assert stats.kstest(column, law.cdf, method="asymp").pvalue > 0.01
-
-
-def pair(r):
-    return np.array([[1, r], [r, 1]])
 
 
 @pytest.mark.parametrize("n", [1_000, 1_000_000])

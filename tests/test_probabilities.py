@@ -3,11 +3,11 @@
 import logging
 import math
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from cases import JOBS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
@@ -25,7 +25,6 @@ from rvdask.maps import simplex
 CHAIN = np.array([[0.9, 0.08, 0.02], [0.25, 0.75, 0.0], [0.0, 0.0, 1.0]])
 NAMES = ["up", "slow", "down"]
 ABOUT_CHAIN = {"around": CHAIN, "concentration": 50, "seed": 1}
-JOBS = Path(__file__).parents[1] / "jobs"
 
 
 def assert_on_simplex(x, tolerance=1e-14):

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from cases import COV
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -20,7 +21,7 @@ import rvdask
 from rvdask import InputError, StoreError, generate, report
 from rvdask.diagnostics import sketches
 
-TARGET = {"mean": [1, 2, 3], "cov": np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])}
+TARGET = {"mean": [1, 2, 3], "cov": COV}
 HOSTILE = ["<script>alert(1)</script>", "$\\frac{$ & {{7*7}}", "\x1b[2J\nSound", "荷重"]
 
 

@@ -6,13 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import COV
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import rvdask
 from rvdask.diagnostics import battery, sketches
-
-COV = np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])
 
 
 def figures(x, **options):

@@ -5,19 +5,12 @@ import hashlib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from oracle import numpy_stream
 
 import rvdask
 from rvdask.core.layout import Layout, Tile
 from rvdask.samplers.normal import Normal
 from rvdask.samplers.streams import Purpose, Streams
-
-
-def numpy_stream(seed, key, batch, block):
-    """The stream as docs/store.md describes it."""
-    digest = bytes(16) if key is None else hashlib.sha256(key.encode()).digest()[:16]
-    words = [int.from_bytes(digest[i : i + 4], "little") for i in range(0, 16, 4)]
-    spawn_key = (0, *words, batch % 2**32, batch >> 32, block % 2**32, block >> 32)
-    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=spawn_key)))
 
 
 def drawn(seed, key, batch, block, count):

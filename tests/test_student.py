@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from cases import COV
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle import assert_exact
+from oracle import assert_exact, numpy_stream
 from scipy import stats
 
 import rvdask
@@ -13,7 +14,7 @@ from rvdask.samplers.normal import Normal
 from rvdask.samplers.streams import Purpose, Streams
 from rvdask.samplers.student import Student
 
-MEAN, COV = np.array([1.0, 2, 3]), np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])
+MEAN = np.array([1.0, 2, 3])
 
 
 @pytest.mark.parametrize("df", [2.1, 5, 300])
@@ -21,8 +22,8 @@ def test_each_batch_follows_numpys_own_streams(df):
     streams, rows = Streams(7, "key"), np.empty((2, 3_000, 3))
     Student(Normal(), df).fill(rows, streams, Tile(range(4, 6), range(3_000), 0, 9))
     for batch, found in enumerate(rows, start=4):
-        normal = streams.generator(Purpose.NORMAL, batch, 9).standard_normal(found.shape)
-        squares = streams.generator(Purpose.RADIUS, batch, 9).chisquare(df, (len(found), 1))
+        normal = numpy_stream(7, "key", batch, 9, Purpose.NORMAL).standard_normal(found.shape)
+        squares = numpy_stream(7, "key", batch, 9, Purpose.RADIUS).chisquare(df, (len(found), 1))
         assert_allclose(found, normal * np.sqrt((df - 2) / squares), rtol=1e-13)
 
 

@@ -528,6 +528,6 @@ def _with_input(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 def _sample(command: str, given: Mapping[str, Any]) -> Any:
     options = parse(given)
-    from rvdask.jobs.running.pipeline import execute
+    from rvdask.jobs.pipeline import execute
 
     return execute(command, options).result()

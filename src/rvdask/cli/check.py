@@ -61,7 +61,7 @@ def _verdict(found: Findings, as_correlations: bool) -> list[str]:
 
 def _table(found: Findings) -> list[str]:
     """Return the first components' means and sd and, if there are few, their correlations."""
-    from rvdask.core.repair import correlations
+    from rvdask.core.arrays import correlations
 
     names = [" ".join(name.split())[:40] for name in found.names[:_SHOWN_ROWS]]
     sd, corr = correlations(found.cov[: len(names), : len(names)])

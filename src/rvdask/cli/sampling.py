@@ -92,7 +92,7 @@ def _sample(name: str, given: dict[str, Any]) -> Printed:
         options.require("out", '-o sample.zarr, or out = "sample.zarr" in a job file')
 
     from rvdask.cli.summary import summarise_run
-    from rvdask.jobs.running.pipeline import execute
+    from rvdask.jobs.pipeline import execute
 
     outcome = execute(name, options, dry_run)
     return summarise_run(outcome, time.monotonic() - started)

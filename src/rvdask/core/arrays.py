@@ -1,9 +1,11 @@
-"""The array type that every layer passes around."""
+"""The array types that every layer passes around, and small operations on them."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -29,3 +31,12 @@ def reciprocal(values: Array) -> Array:
     """Return ``1 / values``, with 0 where a value is 0."""
     result: Array = np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
     return result
+
+
+def correlations(cov: Array) -> tuple[Array, Array]:
+    """Return a matrix's sd and correlations, valid or not. What has no variance is uncorrelated."""
+    sd = np.sqrt(np.diag(cov).clip(min=0))
+    with np.errstate(over="ignore", invalid="ignore"):  # Such an sd is refused by the target.
+        corr = cov * outer(reciprocal(sd))
+    np.fill_diagonal(corr, 1.0)
+    return sd, corr

@@ -14,6 +14,8 @@ from rvdask.core.blas import one_blas_thread
 #: Conflicts are looked for among so many variables, those that weigh most in the eigenvector.
 _SUSPECTS = 40
 _NAMED = 8
+#: The most variables, and the most entries, that are blamed.
+_LISTED = 5
 _MARGIN = 1e-9
 
 
@@ -38,7 +40,7 @@ class Blame:
 
 
 @one_blas_thread()
-def find_blame(corr: Array, most: int = 5) -> Blame:
+def find_blame(corr: Array) -> Blame:
     """Return what is most to blame for a correlation matrix's negative eigenvalues.
 
     >>> corr = np.eye(4)
@@ -52,12 +54,12 @@ def find_blame(corr: Array, most: int = 5) -> Blame:
     shares = np.diag(excess) / np.trace(excess)
     heaviest = [
         i
-        for i in np.argsort(-shares, kind="stable")[:most].tolist()
+        for i in np.argsort(-shares, kind="stable")[:_LISTED].tolist()
         if shares[i] > shares.max() / 10
     ]
     moves = np.abs(np.triu(excess, 1)).ravel()
-    largest = np.flatnonzero(moves >= max(np.sort(moves)[-most:][0], moves.max() / 4))
-    largest = largest[np.argsort(-moves[largest], kind="stable")[:most]]
+    largest = np.flatnonzero(moves >= max(np.sort(moves)[-_LISTED:][0], moves.max() / 4))
+    largest = largest[np.argsort(-moves[largest], kind="stable")[:_LISTED]]
     return Blame(
         _conflict(corr, vectors[:, 0]),
         tuple((i, float(shares[i])) for i in heaviest),

@@ -15,12 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.arrays import EPS, Array, outer, reciprocal
+from rvdask.core.arrays import EPS, Array, Mask, correlations, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.target import NOISE
-
-Mask = NDArray[np.bool_]
 
 #: Larger "correlations" than this are a wrong file, and leave no digits for the answer.
 LARGEST = 1e4
@@ -33,15 +31,6 @@ class FixedEntriesError(InputError):
     def __init__(self, message: str, block: tuple[int, ...] = ()) -> None:
         super().__init__(message)
         self.block = block
-
-
-def correlations(cov: Array) -> tuple[Array, Array]:
-    """Return a matrix's sd and correlations, valid or not. What has no variance is uncorrelated."""
-    sd = np.sqrt(np.diag(cov).clip(min=0))
-    with np.errstate(over="ignore", invalid="ignore"):  # Such an sd is refused by the target.
-        corr = cov * outer(reciprocal(sd))
-    np.fill_diagonal(corr, 1.0)
-    return sd, corr
 
 
 @one_blas_thread()

@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from rvdask.core.arrays import EPS, Array, reciprocal
-from rvdask.diagnostics.whitening import Indices, Mask, Whitener
+from rvdask.core.arrays import EPS, Array, Indices, Mask, reciprocal
+from rvdask.diagnostics.whitening import Whitener
 
 #: A correlation matrix of float64 cannot show a share of variance much below this.
 _THINNEST = 1e-14

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.arrays import Array, Mask, outer, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
 from rvdask.core.summary import Moments, merge_all, of_means, summarise
@@ -20,7 +20,7 @@ from rvdask.core.waiting import checkpoint
 from rvdask.diagnostics.battery import Selection
 from rvdask.diagnostics.references import Reference, Scores
 from rvdask.diagnostics.sketches import Binning, Sketch
-from rvdask.diagnostics.whitening import Mask, Whitener
+from rvdask.diagnostics.whitening import Whitener
 
 #: The share of a sound sample that lies beyond the outliers' radius: that of 3 sd on a line.
 TAIL = 0.0027

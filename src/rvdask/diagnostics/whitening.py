@@ -5,13 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from rvdask.core.arrays import Array, outer, reciprocal
-
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from rvdask.core.arrays import Array, Indices, Mask, outer, reciprocal
 
 #: How far a determined component may stray, in sd: a text file's six digits must pass.
 _LEEWAY = 1e-3

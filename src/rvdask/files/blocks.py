@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError, note
 from rvdask.files import printouts
 from rvdask.files.delimited import SPACES
 from rvdask.files.extents import find_extent
-from rvdask.files.grids import Grid, Mask
+from rvdask.files.grids import Grid
 from rvdask.files.labels import Labels, is_numbering, listed
 from rvdask.files.margins import heads_of, split_margins
 from rvdask.files.words import TOTAL, is_blank
@@ -60,10 +60,10 @@ class Block:
             found = f"{text!r:.60} is not a finite number" if text else "the cell is empty"
             raise InputError(f"{self.place(i, j)}: {found}. Put a number there.")
 
-    def refuse_text(self, where: Mask | bool = True) -> None:
+    def refuse_text(self) -> None:
         """Refuse the first cell that is neither a number nor a way of leaving it blank."""
         if self.grid is not None:
-            for i, j in np.argwhere(where & self.grid.filled & np.isnan(self.values)):
+            for i, j in np.argwhere(self.grid.filled & np.isnan(self.values)):
                 if not is_blank(text := self.text(i, j)):
                     again = text in (*(self.columns or ()), *(self.rows or ()))
                     fix = "Keep one matrix, in one piece." if again else "Correct or clear it."

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError, note, warn
 from rvdask.files.cells import MISSING, Style, clean, is_number
 from rvdask.files.formats.common import SAMPLE_ROWS, objects_of
-from rvdask.files.grids import Mask, read_cell
+from rvdask.files.grids import read_cell
 from rvdask.files.labels import Labels, check_unique, listed, pick
 from rvdask.files.words import is_spoilt
 

@@ -6,8 +6,9 @@ import re
 
 import numpy as np
 
+from rvdask.core.arrays import Mask
 from rvdask.files.delimited import SPACES
-from rvdask.files.grids import Grid, Mask
+from rvdask.files.grids import Grid
 from rvdask.files.labels import bare, is_numbering
 from rvdask.files.words import are_units, is_blank, is_footnote, is_spoilt, is_word, statistic_of
 

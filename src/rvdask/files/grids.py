@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError
 from rvdask.files import delimited
 from rvdask.files.cells import Style, clean, is_number
@@ -23,7 +23,6 @@ from rvdask.files.formats import format_of
 from rvdask.files.formats.common import MAX_ROWS, MAX_TEXT_BYTES, check_cells
 from rvdask.files.paths import File, Settings
 
-Mask = NDArray[np.bool_]
 Row = tuple[int, Sequence[Any]]
 
 _PLAIN = {".": re.compile(r"[-+.0-9eE]*"), ",": re.compile(r"[-+,0-9eE]*")}

@@ -8,11 +8,12 @@ from itertools import accumulate
 
 import numpy as np
 
+from rvdask.core.arrays import Mask
 from rvdask.core.errors import InputError, note
 from rvdask.files.cells import Style
 from rvdask.files.columns import kind_of
 from rvdask.files.delimited import SPACES
-from rvdask.files.grids import Grid, Mask
+from rvdask.files.grids import Grid
 from rvdask.files.labels import is_numbering, listed
 from rvdask.files.words import YEAR, are_units, is_spoilt, is_word
 

@@ -24,6 +24,11 @@ def is_numbering(labels: Sequence[str]) -> bool:
     )
 
 
+def as_names(labels: Labels | None) -> Labels | None:
+    """Drop labels that only count, unless they count from 1, as people name things."""
+    return None if labels and is_numbering(labels) and labels[0] != "1" else labels
+
+
 def bare(label: str) -> str:
     """Return a label without the marks that make a number an ordinal.
 

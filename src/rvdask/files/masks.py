@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.core.arrays import Mask
 from rvdask.core.errors import InputError, suggestion
 from rvdask.core.target import default_names
 from rvdask.files import grids
 from rvdask.files.blocks import Block, find_block
 from rvdask.files.formats import format_of
-from rvdask.files.grids import Mask
 from rvdask.files.inputs import is_file_name, read_block
 from rvdask.files.labels import align, is_numbering
 from rvdask.files.paths import File, Settings

@@ -13,7 +13,7 @@ from rvdask.core.errors import InputError, note
 from rvdask.files.blocks import Block, without_totals
 from rvdask.files.extents import may_label
 from rvdask.files.inputs import read_block, single_number
-from rvdask.files.labels import Labels, check_unique, find, is_numbering
+from rvdask.files.labels import Labels, as_names, check_unique, find, is_numbering
 from rvdask.files.paths import Settings
 from rvdask.files.words import statistic_of
 
@@ -115,12 +115,7 @@ def read_matrix(name: str, value: Any, storage_options: Settings = None) -> Matr
         order = [j for j in find(columns, rows) if j is not None]
         if len(order) == len(rows):
             block, columns = block.take(slice(None), order), rows
-    return Matrix(block.values, _named(rows), _named(columns))
-
-
-def _named(labels: Labels | None) -> Labels | None:
-    """Drop labels that only count, unless they count from 1, as people name states."""
-    return None if labels and is_numbering(labels) and labels[0] != "1" else labels
+    return Matrix(block.values, as_names(rows), as_names(columns))
 
 
 def checked_labels(labels: Labels | None, source: str) -> Labels | None:

@@ -23,7 +23,7 @@ from rvdask.jobs.inputs.cleaning import cleaned, row_name
 from rvdask.jobs.inputs.opening import open_table
 from rvdask.jobs.inputs.table import Request, Table
 from rvdask.jobs.options import Options
-from rvdask.jobs.running.pipeline import check_storage_options, engine_for
+from rvdask.jobs.running.places import check_storage_options, engine_for
 from rvdask.samplers.streams import Streams
 from rvdask.samplers.supplied import Pieces, Supplied
 from rvdask.store.columns import Beside

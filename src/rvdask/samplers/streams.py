@@ -45,13 +45,6 @@ class Streams:
         _seed_states(states, self._entropy, int(purpose), batches.start, block)
         return states
 
-    def generator(self, purpose: Purpose, batch: int, block: int = 0) -> np.random.Generator:
-        """Return one stream as a NumPy generator."""
-        key = [int(word) for word in self._entropy[_POOL:]]
-        words = (int(purpose), *key, *divmod(batch, 2**32)[::-1], *divmod(block, 2**32)[::-1])
-        sequence = np.random.SeedSequence(self.seed, spawn_key=words)
-        return np.random.Generator(np.random.SFC64(sequence))
-
     @cached_property
     def _entropy(self) -> Words:
         """Four words of the seed, then four of the key."""

@@ -49,7 +49,7 @@ def _decimal(value: Any) -> Decimal | None:
     return number if number.is_finite() else None
 
 
-def _whole(least: int, most: int, metavar: str = "N") -> Kind:
+def _whole(least: int, most: int) -> Kind:
     def parse(name: str, value: Any) -> int:
         number = _decimal(value)
         if number is None or number != number.to_integral_value() or number < least:
@@ -58,7 +58,7 @@ def _whole(least: int, most: int, metavar: str = "N") -> Kind:
             raise _refusal(name, f"at most {most:,}", value)
         return int(number)
 
-    return Kind(parse, "int", metavar)
+    return Kind(parse, "int", "N")
 
 
 def _number(name: str, value: Any) -> float:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from rvdask.jobs.options import Options, values
 from rvdask.jobs.outputs.labelled import stored_array
 from rvdask.jobs.outputs.verification import Verification, verify_store
-from rvdask.jobs.running.pipeline import check_storage_options, engine_for
+from rvdask.jobs.running.places import check_storage_options, engine_for
 from rvdask.store.backend import Backend
 from rvdask.store.locate import locate
 from rvdask.store.reader import Stored, finished_store

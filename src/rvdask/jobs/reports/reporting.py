@@ -24,7 +24,7 @@ from rvdask.engine.passes import Engine
 from rvdask.jobs.options import Options
 from rvdask.jobs.reports.standards import Standard, defects_before, standard_for
 from rvdask.jobs.reports.subjects import Subject, subject_of
-from rvdask.jobs.running.pipeline import check_storage_options, engine_for
+from rvdask.jobs.running.places import check_storage_options, engine_for
 from rvdask.samplers.supplied import Pieces
 
 #: A scan's partial result is megabytes, like the moments of so many components.

@@ -1,1 +1,1 @@
-"""The one pipeline, which plans a recipe, fits its map and measures the result."""
+"""The parts of a run: its recipe, its plan and fit, the work of a task, and its measure."""

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, outer
+from rvdask.core.arrays import Array, correlations, outer
 from rvdask.core.blame import explain
 from rvdask.core.errors import InputError
-from rvdask.core.repair import correlations
 from rvdask.core.target import (
     LARGEST_SD,
     InvalidMatrixError,

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, correlations
 from rvdask.core.blame import explain
-from rvdask.core.repair import correlations
 from rvdask.core.target import InvalidMatrixError, Target, spectrum_of
 from rvdask.jobs import targets
 from rvdask.jobs.options import Options

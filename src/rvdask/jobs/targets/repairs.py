@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, correlations
 from rvdask.core.errors import InputError, note, warn
-from rvdask.core.repair import FixedEntriesError, correlations, nearest_valid
+from rvdask.core.repair import FixedEntriesError, nearest_valid
 from rvdask.core.target import LARGEST_SD, SMALLEST_SD, default_names
 from rvdask.files import export
 from rvdask.files.destination import check_destination
 from rvdask.files.inputs import source_of
-from rvdask.files.labels import Labels, is_numbering, listed, pick
+from rvdask.files.labels import Labels, as_names, listed, pick
 from rvdask.files.masks import read_mask
 from rvdask.files.paths import File
 from rvdask.files.symmetric import Square, read_symmetric
@@ -126,9 +126,7 @@ def repair_to_file(matrix: Any, options: Options) -> tuple[str, Repair]:
 
 
 def _names(square: Square) -> Labels:
-    labels = square.labels
-    counted = labels is None or (is_numbering(labels) and labels[0] != "1")
-    return default_names(len(square.values)) if counted or labels is None else labels
+    return as_names(square.labels) or default_names(len(square.values))
 
 
 def nearest_correlation(matrix: Any, options: Options) -> Any:

@@ -14,12 +14,10 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.arrays import Array, outer
+from rvdask.core.arrays import Array, Indices, outer
 from rvdask.maps.marginals.law import NORMAL, Law, Shape, quietly
 from rvdask.maps.marginals.lookup import REACH
 from rvdask.maps.marginals.tables import KNOTS, STEP, STEPS_REACH, Steps, table_of
-
-Indices = NDArray[np.intp]
 
 #: The terms of the series. It must be even, for the sake of the two that stand for the rest.
 _TERMS = 128
@@ -138,9 +136,10 @@ class Link:
         return np.vstack([series, odd, even])
 
 
-def _pairs(matrix: Array, most: int = 4096) -> list[tuple[Indices, Indices]]:
+def _pairs(matrix: Array) -> list[tuple[Indices, Indices]]:
     """Return the correlated pairs, in runs whose series stay in the cache."""
     i, j = np.nonzero(np.triu(matrix, 1))
+    most = 4096
     return [(i[at : at + most], j[at : at + most]) for at in range(0, len(i), most)]
 
 

@@ -9,11 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rvdask.core.arrays import Array, reciprocal
-
-Mask = NDArray[np.bool_]
+from rvdask.core.arrays import Array, Mask, reciprocal
 
 MAX_PASSES = 100
 #: A system is given up when so many passes have not cut its residual by a tenth.

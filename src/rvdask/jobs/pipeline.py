@@ -12,23 +12,10 @@ from rvdask.jobs.options import Options
 from rvdask.jobs.outputs.labelled import drawn_array
 from rvdask.jobs.outputs.storing import plan_store, write_store
 from rvdask.jobs.running.outcome import Outcome
+from rvdask.jobs.running.places import check_storage_options, engine_for
 from rvdask.jobs.running.plan import Plan
 from rvdask.jobs.running.recipe import Recipe
-from rvdask.store.locate import is_url, locate
-
-
-def engine_for(options: Options) -> Engine:
-    """Return the engine that the Where options ask for."""
-    return Engine(options.get("scheduler"), options.get("workers"), options.get("progress"))
-
-
-def check_storage_options(options: Options) -> None:
-    """Refuse ``storage_options`` where nothing would use them."""
-    places = (value for name, value in options.items() if name != "scheduler")
-    if options.get("storage_options") and not any(
-        isinstance(place, str) and is_url(place) for place in places
-    ):
-        options.refuse("storage_options", because="without a URL, such as s3://bucket/name.zarr")
+from rvdask.store.locate import locate
 
 
 def execute(command: str, options: Options, dry_run: bool = False) -> Outcome:
