@@ -116,7 +116,7 @@ def test_a_singular_sample_is_exact_where_its_rank_allows(x):
 
 def test_a_constant_column_cannot_be_given_a_variance(x):
     x[:, 1] = 0.1
-    with pytest.raises(InputError, match=r"rank 2 .* rank 3"):
+    with pytest.raises(InputError, match=r"rank 2 \('x1' is constant\) .* rank 3"):
         rvdask.correct(x, sd=1)
     assert_array_equal(rvdask.correct(x, corr=0.5)[:, 1], 0.1)
 

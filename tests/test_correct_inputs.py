@@ -13,8 +13,8 @@ import pytest
 import xarray as xr
 import zarr
 from cases import COV
-from numpy.testing import assert_array_equal
-from oracle import assert_exact, read
+from numpy.testing import assert_allclose, assert_array_equal
+from oracle import assert_exact, read, snapshot
 
 import rvdask
 from rvdask import InputError
@@ -70,6 +70,7 @@ KINDS = {
     "npy.gz": saved("x.npy.gz", gzipped),
     "csv": saved("x.csv", lambda x, path: frame_of(x).to_csv(path, index=False)),
     "parquet": saved("x.parquet", lambda x, path: frame_of(x).to_parquet(path, row_group_size=64)),
+    "parquet folder": saved("x", lambda x, p: dd.from_pandas(frame_of(x), 12).to_parquet(p)),
     "zarr array": saved("x.zarr", lambda x, path: zarr.create_array(path, data=x, chunks=(30, 2))),
     "zarr group": saved("x", lambda x, path: zarr.save_group(path, anything=x)),
     "zarr 2": saved("x.zarr", lambda x, path: labelled(x).to_zarr(path, zarr_format=2)),
@@ -245,3 +246,90 @@ def test_a_long_table_goes_through_a_folder_that_is_removed(tmp_path, monkeypatc
     del y
     gc.collect()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.csv", "out.csv"]
+
+
+@pytest.mark.parametrize("route", ["shuffled", "grouped", "parquet"])
+def test_a_dask_frames_rows_stay_together(route, tmp_path, out):
+    frame = frame_of(X).assign(w=np.arange(500) + 1.0, s=[f"s{i}" for i in range(500)])
+    lazy = dd.from_pandas(frame, npartitions=6)
+    if route == "parquet":
+        lazy.to_parquet(tmp_path / "parts")
+        lazy = dd.read_parquet(tmp_path / "parts")
+    elif route == "grouped":
+        lazy = lazy.groupby("s").mean(split_out=3).reset_index()
+    else:
+        lazy = lazy.shuffle("a")
+    expected = rvdask.correct(frame, corr=0.5, weights="w").set_index("s")[NAMES]
+    y = rvdask.correct(lazy, corr=0.5, weights="w", out=out).compute()
+    assert_allclose(y[NAMES], expected.loc[list(y.s)], atol=1e-12)
+    assert_allclose(read(out), expected.loc[rvdask.open(out)["s"].values], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "opener",
+    [rvdask.open, xr.open_zarr, lambda store: 2 * da.from_zarr(str(store), "samples")[1:]],
+)
+def test_a_store_is_not_overwritten_by_its_own_lazy_correction(opener, out):
+    rvdask.generate(50, k=2, out=out)
+    before = snapshot(out)
+    with pytest.raises(InputError, match="out is the input"):
+        rvdask.correct(opener(out), corr=0.5, out=out, overwrite=True)
+    assert snapshot(out) == before
+    rvdask.correct(opener(out), corr=0.5, out=out.with_name("other.zarr"), overwrite=True)
+
+
+def test_the_path_of_one_variable_is_unpacked_and_labelled(tmp_path, out):
+    x = X.round(3)
+    x[7, 1] = np.nan
+    packing = {"dtype": "int32", "scale_factor": 0.001, "_FillValue": -9999}
+    dataset = labelled(x).to_dataset().assign(other=labelled(X))
+    dataset.to_zarr(tmp_path / "p.zarr", encoding={"returns": packing})
+    found = rvdask.moments(tmp_path / "p.zarr/returns", dropna=True, columns="c,b")
+    assert_allclose(found.mean, np.delete(x, 7, axis=0).mean(axis=0)[[2, 1]])
+    rvdask.generate(50, names=NAMES, out=out)
+    y = rvdask.correct(out / "samples", mean={"c": 3, "a": 1, "b": 2})
+    assert_allclose(y.mean("sample"), [1, 2, 3])
+
+
+@pytest.mark.parametrize("kind", ["dask", "csv", "xarray"])
+@pytest.mark.parametrize("form", ["series", "xarray", "file"])
+def test_labelled_weights_align_with_any_labelled_sample(kind, form, tmp_path):
+    frame = frame_of(X).set_index(pd.date_range("2001-01-01", periods=500, name="date"))
+    weights = pd.Series(np.arange(500) + 1.0, frame.index, name="weight")
+    frame.to_csv(tmp_path / "x.csv")
+    weights[::-1].to_csv(tmp_path / "w.csv")
+    samples = {"dask": dd.from_pandas(frame, 3), "csv": tmp_path / "x.csv"}
+    forms = {"series": weights[::-1], "xarray": weights[::-1].to_xarray()}
+    sample = samples.get(kind, xr.DataArray(frame))
+    found = rvdask.moments(sample, weights=forms.get(form, tmp_path / "w.csv"))
+    assert_allclose(found.cov, np.cov(X.T, aweights=weights))
+    with pytest.raises(InputError, match="index of weights"):
+        rvdask.moments(sample, weights=weights.shift(1, freq="D"))
+
+
+def test_a_column_that_starts_empty_is_still_a_component(tmp_path, monkeypatch):
+    monkeypatch.setattr("rvdask.files.formats.common.PIECE_CELLS", 100)
+    frame = frame_of(np.random.default_rng(0).random((3000, 3)))
+    frame.loc[:2500, "c"] = np.nan
+    frame.to_csv(tmp_path / "x.csv", index=False)
+    frame.to_parquet(tmp_path / "x.parquet")
+    for sample in (dd.from_pandas(frame, 3), tmp_path / "x.csv", tmp_path / "x.parquet"):
+        assert_allclose(rvdask.moments(sample, dropna=True).cov, frame.dropna().cov())
+    for table in (frame, tmp_path / "x.csv"):
+        assert_allclose(rvdask.read_target(like=table, dropna=True).cov, frame.dropna().cov())
+
+
+def test_a_datasets_ids_are_kept_and_our_own_old_target_is_not(out):
+    y = rvdask.correct(frame_of(X).assign(id=range(500)).to_xarray(), corr=0.5)
+    assert_array_equal(y["id"], range(500))
+    rvdask.generate(50, k=2, out=out)
+    again = rvdask.correct(xr.open_zarr(out), corr=0.5)
+    assert (list(again), again.attrs) == (["samples"], {})
+
+
+def test_a_lazy_result_notices_that_its_input_has_changed(tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    y = rvdask.correct(tmp_path / "x.npy", corr=0.5)
+    np.save(tmp_path / "x.npy", X[::-1] + 1)
+    with pytest.raises(InputError, match="input has changed"):
+        y.compute()

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import io
 import operator
+import pickle
+import threading
 import uuid
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
-from typing import Any
+from pathlib import PurePath
+from typing import Any, TypeVar
 
+import cloudpickle
 import dask
 import numpy as np
 from dask.core import flatten
@@ -16,6 +22,9 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from rvdask.core.layout import Tiling
 from rvdask.engine.graphs import Feed
+
+Result = TypeVar("Result")
+_LOCK = type(threading.Lock())
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +91,35 @@ def in_memory(array: Any, workers: int | None) -> Any:
     return result
 
 
-def zip_partitions(
-    function: Callable[..., Any], frame: Any, array: Any, extras: Sequence[Any], meta: Any
-) -> Any:
-    """Return the Dask DataFrame of ``function(partition, chunk, extra)``, for each partition."""
+def each_partition(function: Callable[[int, Any], Result], frame: Any) -> list[Result]:
+    """Return ``function(i, partition)`` for each partition, in one computation of the frame."""
+    calls = [dask.delayed(function)(i, part) for i, part in enumerate(frame.to_delayed())]
+    return list(dask.compute(*calls))
+
+
+def frame_of(function: Callable[[int, Any], Any], array: Any, meta: Any, like: Any) -> Any:
+    """Return the Dask DataFrame of ``function(i, chunk)``, with the divisions of another."""
     import dask.dataframe as dd
 
-    parts = zip(frame.to_delayed(), array.to_delayed().ravel(), extras, strict=True)
-    joined = [dask.delayed(function)(*part) for part in parts]
-    divisions = frame.divisions if frame.known_divisions else None
+    parts = [dask.delayed(function)(i, chunk) for i, chunk in enumerate(array.to_delayed().ravel())]
+    is_known = like.known_divisions and like.npartitions == len(parts)
     with dask.config.set({"dataframe.convert-string": False}):
-        return dd.from_delayed(joined, meta, divisions, verify_meta=False)
+        return dd.from_delayed(parts, meta, like.divisions if is_known else None, verify_meta=False)
+
+
+def texts_in(array: Any) -> set[str]:
+    """Return the text and the paths in a Dask array's graph, among which are the files it reads."""
+    found: set[str] = set()
+
+    class Searcher(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, value: Any) -> int | None:
+            if isinstance(value, str | PurePath):
+                found.add(str(value))
+            return 0 if isinstance(value, np.ndarray | bytes | _LOCK) else None
+
+    with suppress(pickle.PicklingError, TypeError):
+        Searcher(io.BytesIO()).dump(array.__dask_graph__())
+    return found
 
 
 def temporary_directory() -> str | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,16 +90,24 @@ def source_of(frame: Any) -> str:
     return str(frame.attrs.get("source", "The table"))
 
 
-def numeric_columns(frame: Any, columns: Sequence[str] | None = None) -> Labels:
+def numeric_columns(
+    frame: Any, columns: Sequence[str] | None = None, pieces: Callable[[], Iterable[Any]] = tuple
+) -> Labels:
     """Return the names of the columns that were asked for, or else of all that are variables.
 
-    Date, id and text columns are left out, with a note.
+    Date, id and text columns are left out, with a note. ``frame`` may be the first of a table's
+    ``pieces``, which are read only to judge a column that starts empty.
     """
     source, labels = source_of(frame), tuple(map(str, frame.columns))
     if columns is not None:
         check_unique([label for label in labels if label in set(columns)], source)
         return tuple(labels[j] for j in pick(labels, columns, source))
     kinds = [_kind(label, frame.iloc[:, j]) for j, label in enumerate(labels)]
+    for piece in pieces() if "empty" in kinds else ():
+        for j in [j for j, kind in enumerate(kinds) if kind == "empty" and j < piece.shape[1]]:
+            kinds[j] = _kind(labels[j], piece.iloc[:, j])
+        if "empty" not in kinds:
+            break
     if frame.attrs.get("indexed") and kinds[0] == "number":
         kinds[0] = "id"
     names = tuple(label for label, kind in zip(labels, kinds, strict=True) if kind == "number")

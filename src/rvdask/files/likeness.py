@@ -27,9 +27,13 @@ def table_moments(
 ) -> tuple[Labels, Moments]:
     """Return the names of a table's variables, and their moments."""
     is_path = isinstance(table, str | os.PathLike)
-    pieces = table_pieces(table, storage_options) if is_path else _pieces_in_memory(table)
+
+    def read_pieces() -> Iterator[Any]:
+        return table_pieces(table, storage_options) if is_path else _pieces_in_memory(table)
+
+    pieces = read_pieces()
     first = next(pieces)
-    source, names = source_of(first), numeric_columns(first, columns)
+    source, names = source_of(first), numeric_columns(first, columns, read_pieces)
     check_size(len(names))
     rows, last = 0, np.zeros(len(names))
 

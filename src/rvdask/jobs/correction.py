@@ -17,6 +17,7 @@ from rvdask.core.promise import promise_of
 from rvdask.core.summary import Moments
 from rvdask.core.target import Spectrum, Target, make_target, spectrum_of
 from rvdask.core.text import redacted
+from rvdask.engine.feeds import is_dask, texts_in
 from rvdask.engine.passes import Engine
 from rvdask.files.paths import File
 from rvdask.jobs import targets
@@ -46,7 +47,7 @@ def recipe(options: Options, engine: Engine) -> Recipe:
     if parts.corr is None and method == "nearest" and not np.diag(asked.cov)[raw.sd == 0].any():
         target, mapping = asked, Rescale(asked, ddof)
     else:
-        target = _reachable(asked, len(raw.values), sample.n, options.value("partial"))
+        target = _reachable(asked, raw, sample.n, options.value("partial"))
         mapping = Affine(target, method, ddof)
     renamed = dict(zip(sample.names, target.names, strict=True))
     beside = replace(sample.beside, order=tuple(renamed.get(n, n) for n in sample.beside.order))
@@ -71,22 +72,37 @@ def recipe(options: Options, engine: Engine) -> Recipe:
 
 
 def _check_out(options: Options) -> None:
+    """Refuse an ``out`` that is the input, or that a lazy input is read from."""
     given, out = options.get("input"), options.get("out")
-    if isinstance(given, str) and out is not None:
-        source, sink = (PurePath(absolute(File.at(place).path)) for place in (given, out))
-        if source.is_relative_to(sink) or sink.is_relative_to(source):
-            raise InputError(
-                f"out is the input, {redacted(given)}, or one lies within the other. The input is "
-                "never changed: write the result elsewhere."
-            )
+    if out is None:
+        return
+    sink = _place(out)
+    read = [given] if isinstance(given, str) else []
+    if options.value("overwrite") and is_dask(given):
+        read = [text for text in texts_in(given) if sink.name in text and "\0" not in text]
+    for text in read:
+        # An object store's file system drops the scheme of its paths.
+        for source in _place(text), PurePath(text):
+            if source.is_relative_to(sink) or (text is given and sink.is_relative_to(source)):
+                raise InputError(
+                    f"out is the input, {redacted(text)}, or one lies within the other. The input "
+                    "is never changed: write the result elsewhere."
+                )
 
 
-def _reachable(target: Target, rank: int, n: int, allow_less: bool) -> Target:
-    """Return the target, or with ``partial`` its leading ``rank`` principal axes."""
+def _place(location: str) -> PurePath:
+    return PurePath(absolute(File.at(location).path).rpartition("://")[2])
+
+
+def _reachable(target: Target, raw: Spectrum, n: int, allow_less: bool) -> Target:
+    """Return the target, or with ``partial`` as many principal axes as the sample has."""
+    rank = len(raw.values)
     if rank >= target.rank:
         return target
     if not allow_less:
         why = f"{n} rows allow at most {n - 1}" if n <= target.rank else "its columns are collinear"
+        if n > target.rank and not raw.sd.all():
+            why = f"{target.names[int(raw.sd.argmin())]!r} is constant"
         raise InputError(
             f"The sample has rank {rank} ({why}) and the target has rank {target.rank}, and no "
             "linear map raises rank. Give more rows or a target of lower rank, or reach the "

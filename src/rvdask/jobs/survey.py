@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.core.arrays import Array
 from rvdask.core.buffers import scratch
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Layout, Tile
@@ -28,6 +28,8 @@ from rvdask.samplers.streams import Streams
 from rvdask.samplers.supplied import Pieces, Supplied
 from rvdask.store.columns import Beside
 from rvdask.store.encoding import checksum
+
+_DIGEST_BYTES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ class _Surveyor:
             return self.merge([self._block(source, b) for b in self.layout.blocks.over(leaf)])
 
     def merge(self, parts: Sequence[_Seen]) -> _Seen:
-        digest = hashlib.sha256(b"".join(part.digest for part in parts)).digest()
+        digest = b"".join(part.digest for part in parts)
         gap = next((part.gap for part in parts if part.gap), None)
         with np.errstate(all="ignore"):
             return _Seen(merge_all(part.moments for part in parts), digest, gap)
@@ -84,16 +86,41 @@ class _Surveyor:
             cells = rows[0] if weights is None else np.column_stack([rows[0], weights])
             for i, j in np.argwhere(~np.isfinite(cells))[:1]:
                 gap = block.rows[i], int(j), float(cells[i, j])
-        digest = checksum(content)
-        if weights is not None:
-            digest = checksum(weights.view(np.uint8), digest)
-        return _Seen(moments, digest.to_bytes(4, "little"), gap)
+        return _Seen(moments, _digest(rows, weights), gap)
+
+
+def _digest(rows: Array, weights: Array | None) -> bytes:
+    digest = checksum(rows.reshape(-1).view(np.uint8))
+    if weights is not None:
+        digest = checksum(weights.view(np.uint8), digest)
+    return digest.to_bytes(_DIGEST_BYTES, "little")
+
+
+@dataclass(frozen=True, eq=False)
+class _Surveyed(Supplied):
+    """Blocks that must still be what the survey saw, since the map was fitted to those."""
+
+    digests: bytes = b""
+
+    def fill(self, out: Array, streams: Streams, block: Tile) -> None:
+        super().fill(out, streams, block)
+        if not self.digests.startswith(
+            _digest(out, self.weights(block)), _DIGEST_BYTES * block.index
+        ):
+            raise InputError(
+                f"The input has changed since it was measured, in rows {block.rows[0]:,} to "
+                f"{block.rows[-1]:,}. It must give the same values each time that it is read."
+            )
 
 
 def opened(options: Options, engine: Engine) -> Table:
     """Open the option ``input``, and refuse it if the workers cannot read it."""
-    given = options.require("input", 'input = "sample.csv"')
-    table = open_table(given, Request(options, engine))
+    if "input" not in options:
+        raise InputError(
+            'input is missing. Give it, as in input = "sample.csv". A store names its input only '
+            "if that was a path, and any weights were one of its columns."
+        )
+    table = open_table(options["input"], Request(options, engine))
     check_size(len(table.names))
     if table.folder is not None:
         engine.check(partial(os.path.exists, table.folder), table.folder)
@@ -116,6 +143,8 @@ def survey(options: Options, engine: Engine, table: Table | None = None) -> Samp
     reduction = Reduction(_Surveyor(layout, source, ddof), layout.leaves, layout.width, *steps)
     seen = engine.reduce(replace(reduction, feed=feed), "pass 1, measure", layout.nbytes)
     _check(seen, table, (*table.names, rows.beside.weights or ""))
+
+    source = _Surveyed(source.weight_scale, digests=seen.digest)
 
     def restore(result: Any) -> Any:
         return table.restore(result, rows.kept)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -20,7 +21,8 @@ def open_foreign(location: str, storage_options: Mapping[str, Any] | None) -> An
         with warnings.catch_warnings(action="ignore"):  # They are about the writer's choices.
             node = zarr.open(location, mode="r", storage_options=settings)
             if isinstance(node, zarr.Array):
-                return node
+                variable = _as_variable(location, settings) if _has_dims(node) else None
+                return node if variable is None else variable
             arrays = dict(node.arrays())
             if arrays and all(map(_has_dims, arrays.values())):
                 return _dataset(location, settings)
@@ -39,6 +41,18 @@ def open_foreign(location: str, storage_options: Mapping[str, Any] | None) -> An
 def _has_dims(array: Any) -> bool:
     named = getattr(array.metadata, "dimension_names", None) or "_ARRAY_DIMENSIONS" in array.attrs
     return bool(named) or not array.ndim
+
+
+def _as_variable(location: str, storage_options: dict[str, Any] | None) -> Any:
+    """Open an array through its group, which unpacks and labels it, or return None."""
+    parent, _, name = location.replace(os.sep, "/").rpartition("/")
+    try:
+        dataset = _dataset(parent, storage_options)
+    except (FileNotFoundError, KeyError, ValueError):  # No group, or not one of xarray's.
+        return None
+    ndim = dataset[name].ndim
+    rivals = [other for other, v in dataset.data_vars.items() if v.ndim >= ndim and other != name]
+    return dataset.drop_vars(rivals)
 
 
 def _dataset(location: str, storage_options: dict[str, Any] | None) -> Any:

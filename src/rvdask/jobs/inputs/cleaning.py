@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.errors import InputError, note, suggestion
+from rvdask.core.errors import InputError, note
 from rvdask.core.layout import CHUNK_BYTES
 from rvdask.engine.feeds import Runs, is_dask
 from rvdask.engine.graphs import Feed
-from rvdask.jobs.inputs.arrays import sized
 from rvdask.jobs.inputs.kept import Kept, Run
-from rvdask.jobs.inputs.table import Reader, Remembered, Request, Table, free_label, plain, rows_of
+from rvdask.jobs.inputs.table import Reader, Remembered, Request, Table, floats, plain, rows_of
+from rvdask.jobs.inputs.weights import with_weights
 from rvdask.store.columns import Beside, Column
 
 #: A run of rows follows the input's own chunks, unless a band of them is larger than this.
@@ -35,7 +35,7 @@ class Cleaned:
 def cleaned(table: Table, request: Request) -> Cleaned:
     """Pick a table's columns. ``dropna`` and ``weights`` take a pass of their own."""
     lengths, dropna = _run_lengths(table.values), request.options.value("dropna")
-    table, weights = _with_weights(table, request)
+    table, weights = with_weights(table, request)
     place = {label: j for j, label in enumerate(table.labels)}
     at = [place[label] for label in (*table.names, weights) if label in place]
     apart = [Runs.of(table.extras[weights], lengths)] if weights and weights in table.extras else []
@@ -66,75 +66,9 @@ def _run_lengths(values: Any) -> list[int]:
     return [min(step, n - start) for start in range(0, n, step)]
 
 
-def _with_weights(table: Table, request: Request) -> tuple[Table, str | None]:
-    """Return a table that has the weights as one of its columns, and that column's label."""
-    labels, given = [*table.labels, *table.extras], request.options.get("weights")
-    if given is None or request.weights_in(labels):
-        return table, given
-    if isinstance(given, str):
-        given = _read_weights(given, labels, request)
-    weights = _as_array(given, request)
-    if weights.shape != table.values.shape[:1]:
-        raise InputError(
-            f"weights has shape {weights.shape}, but {table.source} has "
-            f"{table.values.shape[0]:,} rows. Give one weight for each."
-        )
-    label = free_label("weights", labels)
-    extras = {**table.extras, label: weights}
-    return replace(table, extras=extras, order=(*table.order, label)), label
-
-
-def _as_array(weights: Any, request: Request) -> Any:
-    """Return weights in the order of the rows, still lazy if they were."""
-    if hasattr(weights, "coords"):
-        weights = weights.data
-    if is_dask(weights):
-        return sized(weights if hasattr(weights, "chunks") else weights.to_dask_array(), request)
-    sample = request.options["input"]
-    if hasattr(weights, "iloc") and hasattr(sample, "iloc") and not is_dask(sample):
-        weights = _aligned(weights, sample.index)
-    return _floats(np.asanyarray(weights))
-
-
-def _aligned(weights: Any, index: Any) -> Any:
-    if weights.index.equals(index):
-        return weights
-    if weights.index.is_unique and index.isin(weights.index).all():
-        return weights.reindex(index)
-    raise InputError(
-        "The index of weights does not match the sample's. Make them agree, or give an array."
-    )
-
-
-def _read_weights(text: str, labels: list[str], request: Request) -> Any:
-    from rvdask.files.matrices import read_vector
-
-    try:
-        return read_vector("weights", text, request.options.get("storage_options")).values
-    except InputError as error:
-        hint = suggestion(text, labels)
-        raise InputError(f"weights names no column of the sample.{hint} {error}") from None
-
-
-def _floats(values: NDArray[Any]) -> NDArray[Any]:
-    """Return an array of real numbers, with NaN for text and for what is masked."""
-    if values.dtype.kind not in "fiub":
-        values = np.vectorize(_number, otypes=[np.float64])(values)
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
-    return values
-
-
-def _number(cell: Any) -> float:
-    try:
-        return float(cell)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan
-
-
 def _picked(at: list[int] | None, values: Any, weights: Any = None) -> NDArray[Any]:
-    values = _floats(np.asanyarray(values if at is None else values[:, at]))
-    return values if weights is None else np.column_stack([values, _floats(weights)])
+    values = floats(np.asanyarray(values if at is None else values[:, at]))
+    return values if weights is None else np.column_stack([values, floats(weights)])
 
 
 def _complete_rows(values: NDArray[Any]) -> NDArray[Any]:

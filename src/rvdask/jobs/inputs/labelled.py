@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,6 +18,8 @@ from rvdask.jobs.inputs.table import Reader, Request, Table, free_label, plain, 
 
 #: Attributes that describe a result of ours, and are no longer true of its correction.
 _STALE = ("seed", "max_error", "tolerance", "moved", "shortfall", "rvdask_job")
+#: So many rows at a time show which variables are dates or ids.
+_HEAD_ROWS = 2**14
 
 
 def labelled_table(data: Any, request: Request) -> Table:
@@ -54,6 +56,8 @@ def stored_table(source: str, dataset: Any, request: Request) -> Table:
 
 
 def _dataset_table(dataset: Any, request: Request) -> Table:
+    if "rvdask_format" in dataset.attrs:  # Its other variables describe the old target.
+        dataset = dataset[["samples"]].drop_attrs(deep=False)
     name = _matrix_in("The sample", dataset)
     names = [name] if name is not None else _components_in("The sample", dataset, request)
     dim = _row_dim(dataset[names[0]])
@@ -85,17 +89,28 @@ def _matrix_in(source: str, dataset: Any) -> Hashable | None:
 
 
 def _components_in(source: str, dataset: Any, request: Request) -> list[Hashable]:
-    numeric = {
-        str(name): name
-        for name, variable in dataset.data_vars.items()
-        if variable.ndim == 1 and variable.dtype.kind in "fiu"
-    }
-    names = [numeric[label] for label in request.components(tuple(numeric), source)]
-    if len({dataset[name].dims for name in names}) != 1:
+    import pandas as pd
+
+    from rvdask.jobs.inputs.frames import components_of
+
+    vectors = {name: v.variable for name, v in dataset.data_vars.items() if v.ndim == 1}
+    wanted = request.options.get("columns")
+    dims = {v.dims for name, v in vectors.items() if wanted is None or str(name) in wanted}
+    if len(dims) > 1 or not vectors:
         raise InputError(
-            f"{source} has no numeric variables along one dim. Pick some that are with columns."
+            f"The variables of {source} do not lie along one dim. Pick some that do with columns."
         )
-    return names
+    along = {str(name): name for name, v in vectors.items() if not dims or v.dims in dims}
+
+    def pieces() -> Iterator[Any]:
+        for start in range(0, len(vectors[next(iter(along.values()))]), _HEAD_ROWS):
+            rows = range(start, start + _HEAD_ROWS)
+            piece = pd.DataFrame({label: _read(vectors[n], rows) for label, n in along.items()})
+            piece.attrs["source"] = source
+            yield piece
+
+    check_shape(source, vectors[next(iter(along.values()))].shape)
+    return [along[label] for label in components_of(next(pieces()), request, pieces)]
 
 
 def _beside(dataset: Any, names: list[Hashable], dim: Hashable) -> Any:

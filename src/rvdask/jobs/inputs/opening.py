@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,15 +12,17 @@ from numpy.typing import NDArray
 
 from rvdask.core.layout import Span
 from rvdask.core.text import redacted
+from rvdask.engine.feeds import is_dask
 from rvdask.files.formats import format_of, npy
 from rvdask.files.paths import File
 from rvdask.jobs.inputs.arrays import array_table, check_shape, matrix_table
+from rvdask.jobs.inputs.kept import Kept
 from rvdask.jobs.inputs.labelled import labelled_table, stored_table
 from rvdask.jobs.inputs.table import Reader, Request, Table, rows_of
 from rvdask.store.foreign import open_foreign
 from rvdask.store.locate import is_url, locate
 from rvdask.store.reader import Stored, finished_store
-from rvdask.store.record import ForeignError
+from rvdask.store.record import SAMPLES, ForeignError
 
 
 def open_table(sample: Any, request: Request) -> Table:
@@ -28,10 +31,18 @@ def open_table(sample: Any, request: Request) -> Table:
         return _at_path(absolute(sample), request)
     if hasattr(sample, "coords"):
         return labelled_table(sample, request)
-    if hasattr(sample, "to_frame") or hasattr(sample, "iloc"):
-        from rvdask.jobs.inputs.frames import frame_table
+    if hasattr(sample, "to_frame") and sample.ndim == 1:
+        table = open_table(frame := sample.to_frame(), request)
 
-        return frame_table(sample, request)
+        def restore(result: Any, kept: Kept) -> Any:
+            return table.restore(result, kept)[frame.columns[0]].rename(sample.name)
+
+        return replace(table, restore=restore)
+    if hasattr(sample, "iloc"):
+        from rvdask.jobs.inputs.frames import frame_table
+        from rvdask.jobs.inputs.pieces import partitioned_table
+
+        return (partitioned_table if is_dask(sample) else frame_table)(sample, request)
     return array_table(sample, request)
 
 
@@ -44,24 +55,28 @@ def absolute(location: str) -> str:
 
 def _at_path(path: str, request: Request) -> Table:
     file = File.at(path, request.options.get("storage_options"))
+    if file.is_store and not file.remote and (parts := list(Path(path).glob("*.parquet"))):
+        from rvdask.jobs.inputs.pieces import parquet_table
+
+        return parquet_table(path, parts, request)
     if file.is_store:
         table = _zarr(path, request)
     elif format_of(file).suffixes[0] == file.suffixes[-1] == ".npy":  # And so not compressed.
         rows = npy.Indexed.of(file)
         table = matrix_table(str(file), Reader(rows.read, rows.shape, rows.dtype), None, request)
     else:
-        from rvdask.jobs.inputs.spool import spooled_table
+        from rvdask.jobs.inputs.pieces import file_table
 
-        return spooled_table(file, path, request)
+        return file_table(file, path, request)
     return replace(table, folder=None if file.remote else path)
 
 
 def _zarr(path: str, request: Request) -> Table:
     settings, source = request.options.get("storage_options"), redacted(path)
-    try:
-        return _ours(finished_store(locate(path, settings)), request)
-    except ForeignError:
-        found = open_foreign(path, settings)
+    for place in dict.fromkeys([path, path.removesuffix(f"/{SAMPLES}")]):
+        with suppress(ForeignError):
+            return _ours(finished_store(locate(place, settings)), request)
+    found = open_foreign(path, settings)
     if hasattr(found, "data_vars"):
         return stored_table(source, found, request)
     check_shape(source, found.shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -134,6 +135,22 @@ def plain(column: Any) -> NDArray[Any]:
     cells = np.asarray(column.astype(object))
     texts = [cell.decode(errors="replace") if type(cell) is bytes else str(cell) for cell in cells]
     return np.where(pd.isna(cells), "", np.array(texts, object))
+
+
+def floats(values: NDArray[Any]) -> NDArray[Any]:
+    """Return an array of real numbers, with NaN for text and for what is masked."""
+    if values.dtype.kind not in "fiub":
+        values = np.vectorize(_number, otypes=[np.float64])(values)
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    return values
+
+
+def _number(cell: Any) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
 
 
 def free_label(label: str, taken: Collection[str]) -> str:
