@@ -196,6 +196,9 @@ def _is_numeric_header(grid: Grid, i: int, valued: Mask, first: bool) -> bool:
     if counting or years or (stand_out and len(heads) > 1 and is_numbering(heads)):
         note(f"{grid.source}: took the first row, {grid.line(i)!r:.40}, for the header.")
         return True
+    # Tenors and percentages are far shorter than the values under them.
+    lengths = np.array([len(cell) for cell in below.text[:, numeric].ravel().tolist()])
+    stand_out = stand_out or bool(heads and np.mean(lengths > max(map(len, heads)) + 2) > 0.8)
     if stand_out and len(heads) > 1 and np.all(np.diff(grid.numbers[i, numeric]) > 0):
         raise InputError(
             f"{grid.source}: row {grid.row_numbers[i]}, {grid.line(i)!r:.40}, may be a header or "

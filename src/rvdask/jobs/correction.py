@@ -21,13 +21,13 @@ from rvdask.engine.feeds import is_dask, texts_in
 from rvdask.engine.passes import Engine
 from rvdask.files.paths import File
 from rvdask.jobs import targets
-from rvdask.jobs.inputs.opening import absolute
 from rvdask.jobs.options import Options
 from rvdask.jobs.running.recipe import Recipe
 from rvdask.jobs.survey import Sample, opened, survey
 from rvdask.maps.affine import Affine, Rescale, sample_spectrum
 from rvdask.maps.base import Map, Parameters
 from rvdask.store.encoding import encode
+from rvdask.store.locate import absolute
 
 
 @one_blas_thread()

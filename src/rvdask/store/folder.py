@@ -68,8 +68,11 @@ class Folder(Backend):
 
     def names(self, folder: str = "") -> list[str]:
         path = self.root / folder
-        if not folder and path.exists() and not path.is_dir():
-            raise InputError(f"{self} is a file, and a Zarr store is a folder. Use another path.")
+        for place in () if folder else (path, *path.parents):
+            if os.path.isfile(place):  # noqa: PTH113  (never raises)
+                raise InputError(
+                    f"{place} is a file, and a Zarr store is a folder. Use another path."
+                )
         return self._patiently(
             "list",
             folder,

@@ -1,6 +1,7 @@
 """From what a user calls a store to the backend that holds it."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from rvdask.core.errors import InputError
@@ -12,6 +13,13 @@ from rvdask.store.folder import Folder
 def is_url(location: str) -> bool:
     """Tell a location that fsspec must reach from a local path."""
     return "://" in location and not location.startswith("file://")
+
+
+def absolute(location: str) -> str:
+    """Return a location that means the same in every working directory."""
+    if is_url(location):
+        return location.rstrip("/")
+    return str(Path(location.removeprefix("file://")).expanduser().resolve())
 
 
 def locate(location: str, storage_options: Mapping[str, Any] | None = None) -> Backend:

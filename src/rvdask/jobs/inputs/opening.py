@@ -20,7 +20,7 @@ from rvdask.jobs.inputs.kept import Kept
 from rvdask.jobs.inputs.labelled import labelled_table, stored_table
 from rvdask.jobs.inputs.table import Reader, Request, Table, rows_of
 from rvdask.store.foreign import open_foreign
-from rvdask.store.locate import is_url, locate
+from rvdask.store.locate import absolute, locate
 from rvdask.store.reader import Stored, finished_store
 from rvdask.store.record import SAMPLES, ForeignError
 
@@ -44,13 +44,6 @@ def open_table(sample: Any, request: Request) -> Table:
 
         return (partitioned_table if is_dask(sample) else frame_table)(sample, request)
     return array_table(sample, request)
-
-
-def absolute(location: str) -> str:
-    """Return a location that means the same in every working directory."""
-    if is_url(location):
-        return location.rstrip("/")
-    return str(Path(location.removeprefix("file://")).expanduser().resolve())
 
 
 def _at_path(path: str, request: Request) -> Table:

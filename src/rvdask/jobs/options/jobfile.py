@@ -26,6 +26,8 @@ def load(job: Any, overrides: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     path = Path(location).expanduser()
     if "://" in location or path.is_dir():
         given = _recorded(location, overrides.get("storage_options"))
+        if {"n", "batches"} & set(overrides):  # The chunks were cut to fit the old size.
+            del given["chunk_rows"]
     else:
         folder = path.absolute().parent
         given = {name: _anchored(name, value, folder) for name, value in _read(path).items()}

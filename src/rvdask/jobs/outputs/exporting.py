@@ -25,6 +25,7 @@ from rvdask.jobs.running.tally import BrokenPromiseError, Tally, judge, merged, 
 from rvdask.jobs.running.work import Renderer, Work
 from rvdask.samplers.supplied import Pieces
 from rvdask.store.columns import Beside
+from rvdask.store.locate import absolute
 from rvdask.store.reader import Stored
 from rvdask.store.record import describe_job
 
@@ -75,7 +76,7 @@ def _sheet_of(plan: Plan) -> _Sheet:
 def plan_file(plan: Plan, path: str, options: Options) -> Outcome:
     """Refuse what `write_to_file` would refuse of the path, and write nothing."""
     _sheet_of(plan).check(path, options)
-    return Outcome("planned", plan, path)
+    return Outcome("planned", plan, absolute(path))
 
 
 def write_to_file(plan: Plan, path: str, options: Options, engine: Engine) -> Outcome:
@@ -103,7 +104,7 @@ def write_to_file(plan: Plan, path: str, options: Options, engine: Engine) -> Ou
     except BrokenPromiseError as failure:
         raise StoreError(f"{failure} {path} was not written.") from None
     array, remarks = partial(drawn_array, plan, fit.work), plan.remarks(fit.work)
-    return Outcome("written", plan, path, array, len(layout.chunks), error, None, remarks)
+    return Outcome("written", plan, absolute(path), array, len(layout.chunks), error, None, remarks)
 
 
 def export_store(store: Stored, path: str, options: Options, engine: Engine) -> None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -59,7 +60,12 @@ def _vector(options: Options) -> tuple[Labels, Array]:
 
 
 def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
-    matrix = read_matrix("around", options["around"], options.get("storage_options"))
+    given = options["around"]
+    matrix = read_matrix("around", given, options.get("storage_options"))
+    # A mapping is read as pandas would, a column for each key, but here its keys are the rows.
+    by_column = isinstance(given, Mapping) and not {"data", "columns"} <= set(given)
+    if by_column or getattr(given, "dims", None) == ("to_state", "from_state"):
+        matrix = replace(matrix, values=matrix.values.T, rows=matrix.columns, columns=matrix.rows)
     height, width = matrix.values.shape
     if height != width:
         fix = (

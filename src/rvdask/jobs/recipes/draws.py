@@ -42,6 +42,8 @@ def resolve(
     _Rows(points, job["antithetic"], k, rank if exact else 0, batches).check(n)
     if points:
         _warn_of_hazards(points, k, batches)
+        if "key" in options and "df" not in options and not points.scramble and points.forced == k:
+            warn("With scramble=False nothing is random, so every key gives the same points.")
     source: Source = points or Normal()
     if flipped:
         source = Flipped(source, flipped)

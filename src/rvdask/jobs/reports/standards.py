@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, correlations
 from rvdask.core.errors import InputError
 from rvdask.core.summary import Moments
 from rvdask.core.target import make_target
@@ -155,14 +155,33 @@ class _Chooser:
                 or not read_marginals(options["marginals"], settings).names
             ):
                 options = options.without("columns")
-        copula = resolve(Options({"names": names, **options}))[0]
+        recorded = self._recorded_shape()
+        copula = resolve(Options({"names": names, **recorded, **options}))[0]
         if len(copula.names) != len(names):
             raise InputError(
                 f"The target has {len(copula.names)} components, but the sample has {len(names)}. "
                 "Make them agree."
             )
         origin = f"as given ({self._given(*_SHAPE_OPTIONS, *_MOMENT_OPTIONS)})"
+        origin += f", and otherwise {self._owner}" if recorded else ""
         return Standard(self._of_copula(copula, range(len(names))), origin, False)
+
+    def _recorded_shape(self) -> dict[str, Any]:
+        """Return, as options, the job's marginals or its dependence, whichever was not given."""
+        job, given = self.subject.job, self.options
+        found: dict[str, Any] = {}
+        mean, cov = self._recorded("mean"), self._recorded("cov")
+        if not self._given("marginals", "cov", "like"):
+            laws = [job["marginals"][j] for j in self.subject.places] if "marginals" in job else []
+            if laws and not self._given("mean", "sd") and all("fingerprint" not in m for m in laws):
+                found["marginals"] = laws
+            else:
+                found |= {"mean": mean, "sd": None if cov is None else np.sqrt(np.diag(cov))}
+        if not self._given("rank_corr", "corr", "cov", "like"):
+            found |= {name: self._recorded(name) for name in ("rank_corr", "corr")}
+            if cov is not None and not {"rank_corr", "corr"} & set(job):
+                found["corr"] = correlations(cov)[1]
+        return {name: v for name, v in found.items() if v is not None and name not in given}
 
     def recorded_copula(self) -> Standard:
         from rvdask.maps.marginals.copula import copula_of

@@ -24,12 +24,11 @@ from rvdask.engine.passes import Engine
 from rvdask.files.labels import Labels, is_numbering, pick
 from rvdask.files.paths import File
 from rvdask.jobs.inputs.cleaning import cleaned, row_name
-from rvdask.jobs.inputs.opening import absolute
 from rvdask.jobs.inputs.table import Request
 from rvdask.jobs.options import Options
 from rvdask.jobs.survey import opened
 from rvdask.samplers.supplied import Pieces
-from rvdask.store.locate import locate
+from rvdask.store.locate import absolute, locate
 from rvdask.store.reader import Stored, finished_store
 from rvdask.store.record import SAMPLES, ForeignError
 

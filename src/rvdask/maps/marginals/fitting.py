@@ -146,8 +146,8 @@ class Search:
     def _too_bent(self, bending: Array) -> InputError:
         return InputError(
             f"With {self._n:,} rows, exact moments would bend the law of "
-            f"{self._target.names[bending.argmax()]!r} further than chance does: its variance "
-            "rests on values too rare to be drawn. Use a larger n, a law with a lighter tail, or "
+            f"{self._target.names[bending.argmax()]!r} further than chance does, as "
+            "happens with a very heavy tail or a very steep law. Use a larger n, a milder law, or "
             "exact=False (--no-exact)."
         )
 
