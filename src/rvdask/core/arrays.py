@@ -1,5 +1,7 @@
 """The array types that every layer passes around, and small operations on them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -25,6 +27,11 @@ def outer(vectors: Array) -> Array:
 def diagonal(matrices: Array) -> Array:
     """Return the diagonal of each matrix in a stack."""
     return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def restricted(values: Array, places: Sequence[int]) -> Array:
+    """Return a vector or a square matrix for some of its components, in the order given."""
+    return values[np.ix_(*[places] * values.ndim)]
 
 
 def reciprocal(values: Array) -> Array:

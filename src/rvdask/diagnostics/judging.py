@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from rvdask.core.arrays import outer, reciprocal
+from rvdask.core.arrays import correlations
 from rvdask.core.promise import Promise
 from rvdask.core.summary import Moments
 from rvdask.diagnostics import battery
@@ -219,8 +219,7 @@ class Judgement:
             yield _forced(test, self.defects.mean_errors[component]) if self.exact_mean else test
 
     def _correlations(self) -> Iterator[Result]:
-        joint, cov = self.reference.joint, self.evidence.scores.cov
-        corr = cov * outer(reciprocal(np.sqrt(np.diag(cov).clip(min=0))))
+        joint, corr = self.reference.joint, correlations(self.evidence.scores.cov)[1]
         pairs: list[tuple[int, ...]] = self.scanner.selection.pairs
         if len(joint) <= MOST_LISTED:
             pairs = list(combinations(range(len(joint)), 2))

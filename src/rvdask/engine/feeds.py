@@ -40,17 +40,18 @@ class Runs:
         """Cut up an array that is in memory, in Dask, or read by slicing it."""
         if is_dask(array):
             return cls(*graph_of(array.rechunk((tuple(lengths), *array.shape[1:]))), lengths)
-        name, graph = _fresh("input"), {}
+        name = _fresh_name()
+        graph: dict[Hashable, Any] = {}
         for i, ends in enumerate(pairwise(accumulate(lengths, initial=0))):
             if isinstance(array, np.ndarray):
                 graph[name, i] = DataNode((name, i), array[slice(*ends)])
             else:
                 graph[name, i] = Task((name, i), operator.getitem, array, slice(*ends))
-        return cls(dict(graph.items()), list(graph), lengths)
+        return cls(graph, list(graph), lengths)
 
     def map(self, function: Callable[..., Any], *others: Runs) -> Runs:
         """Apply a function to each run, together with the same run of some other arrays."""
-        name, graph, keys = _fresh("input"), dict(self.graph), []
+        name, graph, keys = _fresh_name(), dict(self.graph), []
         for other in others:
             graph |= other.graph
         for i, parts in enumerate(zip(*(runs.keys for runs in (self, *others)), strict=True)):
@@ -128,5 +129,5 @@ def temporary_directory() -> str | None:
     return folder
 
 
-def _fresh(name: str) -> str:
-    return f"rvdask-{name}-{uuid.uuid4().hex}"
+def _fresh_name() -> str:
+    return f"rvdask-input-{uuid.uuid4().hex}"

@@ -15,7 +15,7 @@ from rvdask.core.errors import InputError, note, warn
 from rvdask.files.cells import MISSING, Style, clean, is_number
 from rvdask.files.formats.common import SAMPLE_ROWS, objects_of
 from rvdask.files.grids import read_cell
-from rvdask.files.labels import Labels, check_unique, listed, pick
+from rvdask.files.labels import Labels, check_unique, listed, pick, row_name
 from rvdask.files.words import is_spoilt
 
 _ID = re.compile(
@@ -100,7 +100,7 @@ def numeric_columns(
     """
     source, labels = source_of(frame), tuple(map(str, frame.columns))
     if columns is not None:
-        check_unique([label for label in labels if label in set(columns)], source)
+        _check_chosen(labels, columns, source)
         return tuple(labels[j] for j in pick(labels, columns, source))
     kinds = [_kind(label, frame.iloc[:, j]) for j, label in enumerate(labels)]
     for piece in pieces() if "empty" in kinds else ():
@@ -125,8 +125,14 @@ def numeric_columns(
         if left := [label for label, found in zip(labels, kinds, strict=True) if found == kind]:
             tell = warn if kind == "empty" else note
             tell(f"{source}: left out the {kind} column{'s' * (len(left) > 1)} {listed(left, 12)}.")
-    check_unique([label for label in labels if label in set(names)], source)
+    _check_chosen(labels, names, source)
     return names
+
+
+def _check_chosen(labels: Labels, names: Sequence[str], source: str) -> None:
+    """Refuse a chosen name that two columns have. Other labels may repeat."""
+    chosen = set(names)
+    check_unique([label for label in labels if label in chosen], source)
 
 
 def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) -> tuple[Array, Mask]:
@@ -152,7 +158,7 @@ def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) ->
     cell = objects_of(chosen.iloc[i : i + 1, j])[0]
     found = "has no value (NaN)" if cell in (None, "") else f"holds {cell!r:.60}"
     raise InputError(
-        f"{source_of(frame)}: data row {first_row + i + 1} (index {first_row + i}), column "
+        f"{source_of(frame)}: {row_name(first_row + i)}, column "
         f"{names[j]!r}, {found}. Put a finite number there, or leave such rows out with dropna."
     )
 

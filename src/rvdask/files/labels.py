@@ -49,6 +49,11 @@ def listed(labels: Iterable[str], most: int = 6) -> str:
     return shown + (f" and {len(labels) - most:,} more" if len(labels) > most else "")
 
 
+def row_name(index: int) -> str:
+    """Return what messages call a row, for those who count from 1 and those who count from 0."""
+    return f"data row {index + 1} (index {index})"
+
+
 def check_unique(labels: Sequence[str], source: str) -> None:
     """Refuse a label that is used twice."""
     for label, count in Counter(labels).items():

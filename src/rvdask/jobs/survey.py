@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,8 @@ from rvdask.core.target import LARGEST_SD, check_size
 from rvdask.core.waiting import checkpoint
 from rvdask.engine.graphs import Feed, Reduction
 from rvdask.engine.passes import Engine
-from rvdask.jobs.inputs.cleaning import cleaned, row_name
+from rvdask.files.labels import row_name
+from rvdask.jobs.inputs.cleaning import cleaned
 from rvdask.jobs.inputs.opening import open_table
 from rvdask.jobs.inputs.table import Request, Table
 from rvdask.jobs.options import Options
@@ -131,20 +132,20 @@ def survey(options: Options, engine: Engine, table: Table | None = None) -> Samp
     """Measure the option ``input``, which must be finite and have a covariance."""
     table, ddof = table or opened(options, engine), options.value("ddof")
     rows = cleaned(table, Request(options, engine))
-    layout = Layout(sum(rows.runs.lengths), (len(table.names),))
+    layout = Layout(rows.count, (len(table.names),))
     if layout.n <= ddof:
         raise InputError(
             f"{table.source} has {layout.n} complete row{'s' * (layout.n != 1)}, too few for a "
             f"covariance with ddof={ddof}. Give at least {ddof + 1}."
         )
-    weighted, feed = rows.beside.weights is not None, rows.runs.feed(layout.blocks)
-    source = Supplied(rows.beside.weight_scale if weighted else None)
+    feed = rows.runs.feed(layout.blocks)
+    surveyor = _Surveyor(layout, Supplied(rows.weight_scale), ddof)
     steps = _Surveyor.look, _Surveyor.merge, _Surveyor.merge
-    reduction = Reduction(_Surveyor(layout, source, ddof), layout.leaves, layout.width, *steps)
-    seen = engine.reduce(replace(reduction, feed=feed), "pass 1, measure", layout.nbytes)
+    reduction = Reduction(surveyor, layout.leaves, layout.width, *steps, feed)
+    seen = engine.reduce(reduction, "pass 1, measure", layout.nbytes)
     _check(seen, table, (*table.names, rows.beside.weights or ""))
 
-    source = _Surveyed(source.weight_scale, digests=seen.digest)
+    source = _Surveyed(rows.weight_scale, digests=seen.digest)
 
     def restore(result: Any) -> Any:
         return table.restore(result, rows.kept)

@@ -14,8 +14,18 @@ from rvdask.core.errors import InputError, note
 from rvdask.core.layout import CHUNK_BYTES
 from rvdask.engine.feeds import Runs, is_dask
 from rvdask.engine.graphs import Feed
+from rvdask.files.labels import row_name
 from rvdask.jobs.inputs.kept import Kept, Run
-from rvdask.jobs.inputs.table import Reader, Remembered, Request, Table, floats, plain, rows_of
+from rvdask.jobs.inputs.table import (
+    Reader,
+    Remembered,
+    Request,
+    Table,
+    floats,
+    plain,
+    plain_dtype,
+    rows_of,
+)
 from rvdask.jobs.inputs.weights import with_weights
 from rvdask.store.columns import Beside, Column
 
@@ -30,6 +40,15 @@ class Cleaned:
     runs: Runs
     kept: Kept
     beside: Beside
+
+    @property
+    def count(self) -> int:
+        return sum(self.runs.lengths)
+
+    @property
+    def weight_scale(self) -> float | None:
+        """What the last column is multiplied by, or None if it holds no weights."""
+        return None if self.beside.weights is None else self.beside.weight_scale
 
 
 def cleaned(table: Table, request: Request) -> Cleaned:
@@ -103,17 +122,13 @@ def _weight_scale(census: list[_Census], kept: Kept) -> float:
     return math.ldexp(1.0, min(-math.frexp(largest)[1], 1023))
 
 
-def row_name(index: int) -> str:
-    """Return what messages call a row, for those who count from 1 and those who count from 0."""
-    return f"data row {index + 1} (index {index})"
-
-
 def _columns(table: Table, kept: Kept) -> dict[str, Column]:
     """Return the kept rows of all that is not a component, in the input's order."""
     arrays, band = dict(table.extras), Remembered(partial(rows_of, table.values))
-    for j in (j for j, label in enumerate(table.labels) if label not in set(table.names)):
-        dtype = plain(np.empty(0, table.values.dtype)).dtype
-        arrays[table.labels[j]] = Reader(partial(_column_of, band, j), kept.starts[-1:], dtype)
+    components, dtype = set(table.names), plain_dtype(table.values.dtype)
+    for j, label in enumerate(table.labels):
+        if label not in components:
+            arrays[label] = Reader(partial(_column_of, band, j), kept.starts[-1:], dtype)
     return {
         label: Column(arrays[label].dtype, partial(kept.read, partial(rows_of, arrays[label])))
         for label in table.order

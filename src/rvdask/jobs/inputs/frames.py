@@ -58,8 +58,7 @@ def components_of(
     if "columns" in request.options:
         names = numeric_columns(frame, request.components(labels, frame.attrs["source"]))
     else:
-        variables = numeric_columns(frame, None, pieces)
-        names = tuple(name for name in variables if name != request.weights_in(labels))
+        names = request.components(numeric_columns(frame, None, pieces), frame.attrs["source"])
     if not names:
         raise InputError(f"{frame.attrs['source']} has no column of numbers but the weights.")
     check_size(len(names))

@@ -80,7 +80,6 @@ def _zarr(path: str, request: Request) -> Table:
 def _ours(store: Stored, request: Request) -> Table:
     """Read one of our stores, so that a damaged chunk is an error and not part of the result."""
     layout, source = store.record.layout, str(store.backend)
-    check_shape(source, layout.shape)
     reader = Reader(
         partial(_stored_rows, store), layout.shape, layout.dtype, layout.chunks.row_step
     )

@@ -74,7 +74,8 @@ class Request:
     def components(self, labels: Labels, source: str) -> Labels:
         """Return the labels that ``columns`` picks, or else all but that of the weights."""
         if "columns" not in self.options:
-            return tuple(label for label in labels if label != self.weights_in(labels))
+            weights = self.weights_in(labels)
+            return tuple(label for label in labels if label != weights)
         names = tuple(labels[j] for j in pick(labels, self.options["columns"], source))
         if weights := self.weights_in(names):
             raise InputError(f"{weights!r} holds the weights. Leave it out of columns.")

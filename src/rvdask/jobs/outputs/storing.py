@@ -36,7 +36,7 @@ def write_store(plan: Plan, backend: Backend, options: Options, engine: Engine) 
             found = inspect(backend)
             matched = _match(plan, found, backend, options)
             if matched and found.finished and not overwrite:
-                return _outcome("unchanged", matched, backend, found)
+                return _unchanged(matched, backend, found)
             if shortage := _shortage(plan, backend, found):
                 raise InputError(f"{shortage} Free some space, or write elsewhere.")
             claim = held.enter_context(backend.claim())
@@ -48,7 +48,7 @@ def write_store(plan: Plan, backend: Backend, options: Options, engine: Engine) 
         if matched and found.finished:
             verified = verify_store(backend, engine) if overwrite else None
             if verified is None or verified.ok:
-                return _outcome("unchanged", matched, backend, found)
+                return _unchanged(matched, backend, found)
             # Chunks that match their receipts and miss the target were wrong when written.
             reusable = verified.max_error is None or plan.recipe.promise.met_by(verified.max_error)
         engine.check(claim.holds, str(backend))
@@ -86,8 +86,7 @@ def _write(plan: Plan, found: Found, reusable: bool, claim: Claim, engine: Engin
     remarks = plan.remarks(fit.work)
     attributes = figures(plan.seed, error, recipe.promise.tolerance) | remarks
     store = writer.publish(filled.tally.moments, attributes)
-    finished = Found(True, store.record)
-    outcome = _outcome("resumed" if recalled else "written", plan, backend, finished)
+    outcome = _outcome("resumed" if recalled else "written", plan, store)
     return replace(outcome, chunks_written=filled.written, remarks=remarks)
 
 
@@ -163,8 +162,11 @@ def _shortage(plan: Plan, backend: Backend, found: Found) -> str | None:
     return f"{backend} needs {byte_size(needed)}, and its disk has {byte_size(missing)} too little."
 
 
-def _outcome(status: Status, plan: Plan, backend: Backend, found: Found) -> Outcome:
+def _unchanged(plan: Plan, backend: Backend, found: Found) -> Outcome:
     assert found.record is not None
-    store = Stored(backend, found.record)
+    return _outcome("unchanged", plan, Stored(backend, found.record))
+
+
+def _outcome(status: Status, plan: Plan, store: Stored) -> Outcome:
     error = store.attributes["max_error"]
-    return Outcome(status, plan, str(backend), partial(stored_array, store), 0, error, store)
+    return Outcome(status, plan, str(store.backend), partial(stored_array, store), 0, error, store)

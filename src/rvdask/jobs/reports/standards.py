@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, correlations
+from rvdask.core.arrays import Array, correlations, restricted
 from rvdask.core.errors import InputError
 from rvdask.core.summary import Moments
 from rvdask.core.target import make_target
@@ -87,8 +87,7 @@ class _Chooser:
             value = identity if describe_job({name: identity})[name] == value else None
         if value is None:
             return None
-        array = np.asarray(value, np.float64)
-        return array[np.ix_(*[places] * array.ndim)]
+        return restricted(np.asarray(value, np.float64), places)
 
     def elliptical(self) -> Standard:
         options, job = self.options, self.subject.job
@@ -207,12 +206,13 @@ class _Chooser:
         return Standard(reference, origin, True, remarks)
 
     def _of_copula(self, copula: Copula, places: Sequence[int]) -> Reference:
-        target, block = copula.target(), np.ix_(places, places)
+        target = copula.target()
         base = self._base
-        base |= {"mean": target.mean[list(places)], "cov": target.cov[block]}
+        base |= {"mean": restricted(target.mean, places), "cov": restricted(target.cov, places)}
         if copula.is_normal:
             return Elliptical(law="normal", **base)
-        return copula_reference([copula.laws[j] for j in places], copula.latent[block], **base)
+        laws = [copula.laws[j] for j in places]
+        return copula_reference(laws, restricted(copula.latent, places), **base)
 
     def probabilities(self) -> Standard:
         job = self.subject.job

@@ -21,9 +21,9 @@ from rvdask.diagnostics.scanning import Rows
 from rvdask.engine.feeds import Runs, is_dask
 from rvdask.engine.graphs import Feed
 from rvdask.engine.passes import Engine
-from rvdask.files.labels import Labels, is_numbering, pick
+from rvdask.files.labels import Labels, is_numbering, pick, row_name
 from rvdask.files.paths import File
-from rvdask.jobs.inputs.cleaning import cleaned, row_name
+from rvdask.jobs.inputs.cleaning import cleaned
 from rvdask.jobs.inputs.table import Request
 from rvdask.jobs.options import Options
 from rvdask.jobs.survey import opened
@@ -261,19 +261,17 @@ def _probabilities(array: Any, job: Job, options: Options) -> Subject | None:
 def _table(options: Options, engine: Engine) -> Subject:
     table = opened(options, engine)
     rows = cleaned(table, Request(options, engine))
-    count, weighted = sum(rows.runs.lengths), rows.beside.weights is not None
-    layout, dtype = Layout(max(count, 1), (len(table.names),)), np.dtype(table.values.dtype)
-    scale = rows.beside.weight_scale if weighted else None
+    layout, dtype = Layout(max(rows.count, 1), (len(table.names),)), np.dtype(table.values.dtype)
     dropped = ("Rows are numbered without those that were left out.",) * bool(rows.kept.dropped)
     return Subject(
         source="the sample",
         names=table.names,
-        count=count,
+        count=rows.count,
         dtype=dtype.name if dtype.name in ("float16", "float32") else "float64",
         tiles=layout.leaves,
-        read=partial(_fed_rows, table.source, table.names, scale),
+        read=partial(_fed_rows, table.source, table.names, rows.weight_scale),
         feed=rows.runs.feed(layout.blocks),
-        weighted=weighted,
+        weighted=rows.weight_scale is not None,
         remarks=dropped,
     )
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, correlations, outer
+from rvdask.core.arrays import Array, correlations, outer, restricted
 from rvdask.core.blame import explain
 from rvdask.core.errors import InputError
 from rvdask.core.target import (
@@ -237,7 +237,7 @@ def _aligned(entry: _Input, order: Labels, against: str, subset: bool) -> dict[s
     at = align(entry.labels, entry.size, order, entry.source, against, subset)
     if at == list(range(entry.size)):
         return dict(entry.parts)
-    return {name: part[np.ix_(*[at] * part.ndim)] for name, part in entry.parts.items()}
+    return {name: restricted(part, at) for name, part in entry.parts.items()}
 
 
 def _constant(name: str, value: float, k: int) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, restricted
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note, suggestion, warn
 from rvdask.core.target import make_target
@@ -126,7 +126,9 @@ def _by_name(marginals: Marginals, parts: Parts, spare: bool) -> tuple[Parts, li
 
 def _reordered(parts: Parts, order: list[int]) -> Parts:
     arrays = {name: getattr(parts, name) for name in ("mean", "sd", "corr", "cov")}
-    moved = {name: a[np.ix_(*[order] * a.ndim)] for name, a in arrays.items() if a is not None}
+    moved: dict[str, Any] = {
+        name: restricted(a, order) for name, a in arrays.items() if a is not None
+    }
     return replace(parts, names=tuple(parts.names[i] for i in order), **moved)
 
 
