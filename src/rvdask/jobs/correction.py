@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 from dataclasses import replace
 from functools import partial
-from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -17,10 +16,9 @@ from rvdask.core.promise import promise_of
 from rvdask.core.summary import Moments
 from rvdask.core.target import Spectrum, Target, make_target, spectrum_of
 from rvdask.core.text import redacted
-from rvdask.engine.feeds import is_dask, texts_in
 from rvdask.engine.passes import Engine
-from rvdask.files.paths import File
 from rvdask.jobs import targets
+from rvdask.jobs.inputs.overlap import check_out
 from rvdask.jobs.options import Options
 from rvdask.jobs.running.recipe import Recipe
 from rvdask.jobs.survey import Sample, opened, survey
@@ -33,7 +31,7 @@ from rvdask.store.locate import absolute
 @one_blas_thread()
 def recipe(options: Options, engine: Engine) -> Recipe:
     """Resolve the options of `correct`. That takes the first pass, which the fit then reuses."""
-    _check_out(options)
+    check_out(options)
     table = opened(options, engine)
     parts = targets.read_parts(options, table.names)
     if parts.corr is not None:
@@ -69,29 +67,6 @@ def recipe(options: Options, engine: Engine) -> Recipe:
         restore=restore,
         remarks=partial(_remarks, mapping, sample.moments, raw, asked, target),
     )
-
-
-def _check_out(options: Options) -> None:
-    """Refuse an ``out`` that is the input, or that a lazy input is read from."""
-    given, out = options.get("input"), options.get("out")
-    if out is None:
-        return
-    sink = _place(out)
-    read = [given] if isinstance(given, str) else []
-    if options.value("overwrite") and is_dask(given):
-        read = [text for text in texts_in(given) if sink.name in text and "\0" not in text]
-    for text in read:
-        # An object store's file system drops the scheme of its paths.
-        for source in _place(text), PurePath(text):
-            if source.is_relative_to(sink) or (text is given and sink.is_relative_to(source)):
-                raise InputError(
-                    f"out is the input, {redacted(text)}, or one lies within the other. The input "
-                    "is never changed: write the result elsewhere."
-                )
-
-
-def _place(location: str) -> PurePath:
-    return PurePath(absolute(File.at(location).path).rpartition("://")[2])
 
 
 def _reachable(target: Target, raw: Spectrum, n: int, allow_less: bool) -> Target:
