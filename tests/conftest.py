@@ -17,20 +17,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def shared(name):
+    """Return a file or folder that is kept beside the project, and not in it."""
+    if not (SHARED / name).exists():
+        is_required = os.environ.get("RVDASK_TEST_SHARED") == "required"
+        (pytest.fail if is_required else pytest.skip)(f"../shared/{name} is absent")
+    return SHARED / name
+
+
 @pytest.fixture(scope="session")
 def data():
-    """The folder of real inputs, which is kept beside the project and not in it."""
-    if not (SHARED / "data").is_dir():
-        pytest.skip("the folder of real inputs, ../shared/data, is absent")
-    return SHARED / "data"
+    """The folder of real inputs."""
+    return shared("data")
 
 
 @pytest.fixture(scope="session")
 def published():
     """The papers' figures."""
-    if not (SHARED / "published.json").is_file():
-        pytest.skip("the papers' figures, ../shared/published.json, are absent")
-    return json.loads((SHARED / "published.json").read_text())
+    return json.loads(shared("published.json").read_text())
 
 
 @pytest.fixture

@@ -50,7 +50,9 @@ def test_a_singular_target_is_valid(cli):
 def test_the_least_eigenvalue_survives_mixed_units(cli):
     cov = np.array([[1e-12, 0.5], [0.5, 1e12]])
     np.save("cov.npy", cov)
-    assert_allclose(cli("check", "--cov", "cov.npy", "--json").json["min_eigenvalue"], 0.75e-12)
+    assert_allclose(
+        cli("check", "--cov", "cov.npy", "--json").json["min_eigenvalue"], 0.75e-12, rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("k", [8, 60])

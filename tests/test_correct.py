@@ -149,7 +149,9 @@ def test_weights_are_numpys_aweights_at_any_scale(x, out, ddof, scale):
 def test_weights_with_an_index_align_by_label(x):
     frame = pd.DataFrame(x, index=[f"s{i}" for i in range(len(x))])
     weights = pd.Series(np.arange(len(x)) + 1.0, frame.index)
-    assert_allclose(rvdask.moments(frame, weights=weights[::-1]).cov, np.cov(x.T, aweights=weights))
+    assert_allclose(
+        rvdask.moments(frame, weights=weights[::-1]).cov, np.cov(x.T, aweights=weights), rtol=1e-12
+    )
     with pytest.raises(InputError, match="index"):
         rvdask.moments(frame, weights=weights.rename(lambda label: label + "x"))
 

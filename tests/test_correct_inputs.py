@@ -261,8 +261,8 @@ def test_a_dask_frames_rows_stay_together(route, tmp_path, out):
         lazy = lazy.shuffle("a")
     expected = rvdask.correct(frame, corr=0.5, weights="w").set_index("s")[NAMES]
     y = rvdask.correct(lazy, corr=0.5, weights="w", out=out).compute()
-    assert_allclose(y[NAMES], expected.loc[list(y.s)], atol=1e-12)
-    assert_allclose(read(out), expected.loc[rvdask.open(out)["s"].values], atol=1e-12)
+    assert_allclose(y[NAMES], expected.loc[list(y.s)], rtol=0, atol=1e-12)
+    assert_allclose(read(out), expected.loc[rvdask.open(out)["s"].values], rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -285,10 +285,10 @@ def test_the_path_of_one_variable_is_unpacked_and_labelled(tmp_path, out):
     dataset = labelled(x).to_dataset().assign(other=labelled(X))
     dataset.to_zarr(tmp_path / "p.zarr", encoding={"returns": packing})
     found = rvdask.moments(tmp_path / "p.zarr/returns", dropna=True, columns="c,b")
-    assert_allclose(found.mean, np.delete(x, 7, axis=0).mean(axis=0)[[2, 1]])
+    assert_allclose(found.mean, np.delete(x, 7, axis=0).mean(axis=0)[[2, 1]], rtol=1e-12)
     rvdask.generate(50, names=NAMES, out=out)
     y = rvdask.correct(out / "samples", mean={"c": 3, "a": 1, "b": 2})
-    assert_allclose(y.mean("sample"), [1, 2, 3])
+    assert_allclose(y.mean("sample"), [1, 2, 3], rtol=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["dask", "csv", "xarray"])
@@ -302,7 +302,7 @@ def test_labelled_weights_align_with_any_labelled_sample(kind, form, tmp_path):
     forms = {"series": weights[::-1], "xarray": weights[::-1].to_xarray()}
     sample = samples.get(kind, xr.DataArray(frame))
     found = rvdask.moments(sample, weights=forms.get(form, tmp_path / "w.csv"))
-    assert_allclose(found.cov, np.cov(X.T, aweights=weights))
+    assert_allclose(found.cov, np.cov(X.T, aweights=weights), rtol=1e-12)
     with pytest.raises(InputError, match="index of weights"):
         rvdask.moments(sample, weights=weights.shift(1, freq="D"))
 
@@ -314,9 +314,11 @@ def test_a_column_that_starts_empty_is_still_a_component(tmp_path, monkeypatch):
     frame.to_csv(tmp_path / "x.csv", index=False)
     frame.to_parquet(tmp_path / "x.parquet")
     for sample in (dd.from_pandas(frame, 3), tmp_path / "x.csv", tmp_path / "x.parquet"):
-        assert_allclose(rvdask.moments(sample, dropna=True).cov, frame.dropna().cov())
+        assert_allclose(rvdask.moments(sample, dropna=True).cov, frame.dropna().cov(), rtol=1e-12)
     for table in (frame, tmp_path / "x.csv"):
-        assert_allclose(rvdask.read_target(like=table, dropna=True).cov, frame.dropna().cov())
+        assert_allclose(
+            rvdask.read_target(like=table, dropna=True).cov, frame.dropna().cov(), rtol=1e-12
+        )
 
 
 def test_a_datasets_ids_are_kept_and_our_own_old_target_is_not(out):

@@ -21,7 +21,7 @@ CYCLE = [[0.1, 0.9, 0], [0, 0.1, 0.9], [0.9, 0, 0.1]]  # Its transpose is a vali
 )
 def test_the_keys_of_around_are_the_states_moved_from(around):
     drawn = rvdask.transition_matrices(50, around=around, concentration=50, seed=1)
-    assert_allclose(drawn.mean("sample"), CYCLE, atol=1e-12)
+    assert_allclose(drawn.mean("sample"), CYCLE, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("file", ["t.csv", "t.xlsx"])

@@ -97,7 +97,7 @@ def test_a_journals_table(data):
     path = data / "paper_table_handwashing.csv"
     assert read_target(corr=path).cov[0, 1] == pytest.approx(134.79606, rel=1e-14)
     values = np.linalg.eigvalsh(read_target(corr=path, sd=1).cov)
-    assert_allclose(values[[0, -1]], [0.133579, 4.733048], atol=5e-7)
+    assert_allclose(values[[0, -1]], [0.133579, 4.733048], rtol=0, atol=5e-7)
     with pytest.raises(InputError, match="Give it as corr"):
         read_target(cov=path)
 
@@ -122,4 +122,4 @@ def test_iris_by_species(species, data, tmp_path):
     path.write_text("\n".join([header, *(row for row in rows if species in row)]))
     target, (mean, variances, cov) = read_target(like=path), IRIS[species]
     assert_allclose(target.mean, mean, rtol=1e-14)
-    assert_allclose([*np.diag(target.cov), target.cov[0, 1]], [*variances, cov], atol=5e-7)
+    assert_allclose([*np.diag(target.cov), target.cov[0, 1]], [*variances, cov], rtol=0, atol=5e-7)

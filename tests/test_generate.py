@@ -51,7 +51,9 @@ def test_the_methods_are_their_textbook_formulas():
         "pca": white * np.sqrt(d) @ phi.T,
     }
     for method, rows in expected.items():
-        assert_allclose(draw(500, cov=DENSE, method=method), rows, atol=1e-11, err_msg=method)
+        assert_allclose(
+            draw(500, cov=DENSE, method=method), rows, rtol=0, atol=1e-11, err_msg=method
+        )
 
 
 def test_inexact_cholesky_is_plain_cholesky_sampling():
@@ -73,7 +75,9 @@ def test_tied_eigenvalues_cause_no_jump():
 
 
 def test_eigenvalues_may_change_order():
-    assert_allclose(draw(200, cov=np.diag([2, 9])), draw(200, cov=np.diag([2, 1])) * [1, 3])
+    assert_allclose(
+        draw(200, cov=np.diag([2, 9])), draw(200, cov=np.diag([2, 1])) * [1, 3], rtol=1e-12
+    )
 
 
 def test_scaling_one_component_scales_its_column_alone():

@@ -35,8 +35,8 @@ TEXTS = {
 def assert_reads(marginals):
     target = rvdask.read_target(marginals=marginals)
     assert target.names == ("load", "NA")
-    assert_allclose(target.mean, [300.5, 1.5])
-    assert_allclose(target.cov, np.diag([900, 0.375]))
+    assert_allclose(target.mean, [300.5, 1.5], rtol=1e-12)
+    assert_allclose(target.cov, np.diag([900, 0.375]), rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", TEXTS)
@@ -104,7 +104,7 @@ def test_variables_may_be_named_like_laws(tmp_path):
     (tmp_path / "m.csv").write_text("Symbol,mean,sd\nbeta,5%,1%\ngamma,2,3\n")
     target = rvdask.read_target(marginals=tmp_path / "m.csv")
     assert target.names == ("beta", "gamma")
-    assert_allclose(target.cov, np.diag([1e-4, 9]))
+    assert_allclose(target.cov, np.diag([1e-4, 9]), rtol=1e-12)
 
 
 def test_a_header_may_name_only_the_laws(tmp_path):
@@ -118,7 +118,9 @@ def test_a_lost_cell_is_not_filled_in_silently(cell, tmp_path):
     (tmp_path / "m.csv").write_text(f"name,law,mean,sd\na,gumbel,{cell},2\nb,normal,4,1\n")
     with pytest.warns(RvdaskWarning, match="Nothing gives the mean of 'a': taken as 0"):
         rvdask.read_target(marginals=tmp_path / "m.csv")
-    assert_allclose(rvdask.read_target(marginals=tmp_path / "m.csv", mean=[3, 4]).mean, [3, 4])
+    assert_allclose(
+        rvdask.read_target(marginals=tmp_path / "m.csv", mean=[3, 4]).mean, [3, 4], rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize(

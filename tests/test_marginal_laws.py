@@ -66,7 +66,7 @@ def test_parameters_mean_what_the_manual_says(family, parameters, expected):
     assert_allclose(found.ppf(LEVELS), x, rtol=1e-8, atol=1e-12)
     assert_allclose(found.cdf(x), LEVELS, rtol=1e-7)
     assert_allclose(found.sf(x), 1 - LEVELS, rtol=1e-7)
-    assert_allclose((found.lower, found.upper), expected.support(), atol=1e-14)
+    assert_allclose((found.lower, found.upper), expected.support(), rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"exponential"}))
@@ -83,12 +83,12 @@ def test_a_truncated_normal_has_its_moments_after_truncation(near, far, mirrored
     far = max(far, 2 + 1 / (near - 1))
     lower, upper = (-far, near) if mirrored else (-near, far)
     found = law("normal", mean=0, sd=1, lower=lower, upper=upper)
-    assert_allclose(moments_by_quadrature(found), (0, 1), atol=1e-6)
+    assert_allclose(moments_by_quadrature(found), (0, 1), rtol=0, atol=1e-6)
 
 
 def test_a_truncated_normal_can_be_all_but_uniform():
     found = law("normal", mean=0.5, sd=0.2886, lower=0, upper=1)
-    assert_allclose(moments_by_quadrature(found), (0.5, 0.2886), atol=1e-8)
+    assert_allclose(moments_by_quadrature(found), (0.5, 0.2886), rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -208,9 +208,9 @@ def test_each_part_comes_from_the_first_input_that_has_it():
     }
     target = rvdask.read_target(like=table, marginals=marginals)
     assert target.names == ("b", "a")
-    assert_allclose(target.mean, [2.75, 8])
+    assert_allclose(target.mean, [2.75, 8], rtol=1e-12)
     sd = np.array([0.5, table.a.std()])
-    assert_allclose(target.cov, table.corr().to_numpy() * np.outer(sd, sd))
+    assert_allclose(target.cov, table.corr().to_numpy() * np.outer(sd, sd), rtol=1e-12)
     stressed = rvdask.read_target(like=table, marginals=marginals, mean={"a": 1, "b": 2})
     assert_array_equal(stressed.mean, [2, 1])
 
@@ -218,7 +218,9 @@ def test_each_part_comes_from_the_first_input_that_has_it():
 def test_labelled_correlations_align_to_the_marginals():
     corr = pd.DataFrame([[1, 0.1, 0.2], [0.1, 1, 0.3], [0.2, 0.3, 1]], list("cab"), list("cab"))
     marginals = dict.fromkeys("abc", "uniform")
-    assert_allclose(rvdask.read_target(marginals=marginals, corr=corr).cov[0], [1, 0.3, 0.1])
+    assert_allclose(
+        rvdask.read_target(marginals=marginals, corr=corr).cov[0], [1, 0.3, 0.1], rtol=1e-12
+    )
     two = rvdask.read_target(marginals=marginals, corr=corr, columns=["c", "b"])
     assert (two.names, two.cov[0, 1]) == (("c", "b"), 0.2)
 
@@ -252,8 +254,10 @@ def test_twins_can_be_perfectly_correlated():
 def test_inexact_samples_allow_discrete_laws_and_do_not_depend_on_n():
     laws = [stats.poisson(3), stats.binom(5, 0.3, loc=2), stats.gamma(2)]
     x = draw(40_000, marginals=laws, corr=0.5, exact=False)
-    assert_allclose(np.corrcoef(x.T), 0.5 + 0.5 * np.eye(3), atol=0.015)
-    assert_allclose(np.bincount(x[:, 1].astype(int)) / len(x), laws[1].pmf(range(8)), atol=0.01)
+    assert_allclose(np.corrcoef(x.T), 0.5 + 0.5 * np.eye(3), rtol=0, atol=0.015)
+    assert_allclose(
+        np.bincount(x[:, 1].astype(int)) / len(x), laws[1].pmf(range(8)), rtol=0, atol=0.01
+    )
     assert_array_equal(x[:, :2], x[:, :2].round())
     assert_allclose(draw(50, marginals=laws, corr=0.5, exact=False), x[:50], rtol=1e-12)
 
@@ -364,7 +368,7 @@ def test_check_finds_a_correlation_that_cannot_be_reached(cli):
     marginals = json.dumps([{"distribution": "exponential", "mean": mean} for mean in (2, 3)])
     found = cli("check", "--marginals", marginals, "--corr", -0.9, "--json")
     assert (found.code, found.json["valid"], found.json["mean"]) == (1, False, [2, 3])
-    assert_allclose(found.json["cov"], [[4, -5.4], [-5.4, 9]])
+    assert_allclose(found.json["cov"], [[4, -5.4], [-5.4, 9]], rtol=1e-12)
     assert f"range is {1 - np.pi**2 / 6:.6g} to 1" in found.json["problems"][0]
 
 

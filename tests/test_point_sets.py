@@ -176,5 +176,5 @@ def test_scrambled_circles_keep_their_radii_and_spacing(antithetic):
     levels = stats.chi2.cdf(np.abs(circles[:, 0]) ** 2, 2)
     assert_allclose(np.sort(levels), (np.arange(100) + 0.5) / 100, rtol=1e-13)
     steps = np.angle(circles / circles[:, :1]) * 6 / (2 * np.pi)
-    assert_allclose(steps, steps.round(), atol=1e-13)
+    assert_allclose(steps, steps.round(), rtol=0, atol=1e-13)
     assert (np.sort(steps.round() % 6) == np.arange(6)).all()

@@ -43,7 +43,7 @@ def noise(k, seed, size=1.0):
 def test_the_repair_is_the_nearest_and_is_a_valid_target(k, size, seed):
     matrix = noise(k, seed, size)
     repaired = nearest_correlation(matrix)
-    assert_allclose(repaired, projected(matrix), atol=1e-10)
+    assert_allclose(repaired, projected(matrix), rtol=0, atol=1e-10)
     assert_array_equal(read_target(corr=repaired).cov, repaired)
     assert_array_equal(nearest_correlation(repaired), repaired)
 
@@ -54,7 +54,7 @@ def test_scattered_entries_can_be_fixed(seed):
     fixed = noise(15, seed + 10) > 0.85
     repaired = nearest_correlation(matrix, fixed)
     assert_array_equal(repaired[fixed], matrix[fixed])
-    assert_allclose(repaired, projected(matrix, fixed), atol=1e-10)
+    assert_allclose(repaired, projected(matrix, fixed), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -64,14 +64,14 @@ def test_scattered_entries_can_be_fixed(seed):
     ids=lambda fixed: type(fixed).__name__,
 )  # fmt: skip
 def test_the_ways_to_say_what_is_fixed(fixed):
-    assert_allclose(nearest_correlation(FRAME, fixed), projected(BAD, AB), atol=1e-10)
+    assert_allclose(nearest_correlation(FRAME, fixed), projected(BAD, AB), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", [bool, int])
 def test_a_mask_in_a_file(kind, tmp_path):
     pd.DataFrame(AB, NAMES, NAMES).astype(kind).to_csv(tmp_path / "mask.csv")
     repaired = nearest_correlation(FRAME, tmp_path / "mask.csv")
-    assert_allclose(repaired, projected(BAD, AB), atol=1e-10)
+    assert_allclose(repaired, projected(BAD, AB), rtol=0, atol=1e-10)
 
 
 def test_a_singular_block_can_be_fixed():
@@ -79,7 +79,7 @@ def test_a_singular_block_can_be_fixed():
     matrix[0, 1] = matrix[1, 0] = 1
     repaired = nearest_correlation(matrix, AB)
     # Twins must agree on every other variable, and their averages are valid here.
-    assert_allclose(repaired[0], repaired[1], atol=1e-13)
+    assert_allclose(repaired[0], repaired[1], rtol=0, atol=1e-13)
     assert repaired[0, 1] == 1
     assert read_target(corr=repaired).rank <= 3
 
@@ -88,7 +88,7 @@ def test_a_covariance_keeps_its_variances_whatever_its_units():
     scale = np.outer(*[[1e-6, 1, 3, 1e8]] * 2)
     repaired = nearest_correlation(BAD * scale)
     assert_array_equal(np.diag(repaired), np.diag(scale))
-    assert_allclose(repaired / scale, projected(BAD), atol=1e-10)
+    assert_allclose(repaired / scale, projected(BAD), rtol=0, atol=1e-10)
 
 
 def test_the_result_is_of_the_kind_that_came_in():
@@ -97,7 +97,9 @@ def test_the_result_is_of_the_kind_that_came_in():
     frame = nearest_correlation(pd.DataFrame(BAD, years, years))
     pd.testing.assert_frame_equal(frame, pd.DataFrame(projected(BAD), years, years))
     array = xr.DataArray(BAD, {"i": NAMES, "j": NAMES}, ("i", "j"))
-    xr.testing.assert_allclose(nearest_correlation(array), array.copy(data=projected(BAD)))
+    xr.testing.assert_allclose(
+        nearest_correlation(array), array.copy(data=projected(BAD)), rtol=0, atol=1e-10
+    )
 
 
 CYCLE = np.array([[1, 0.9, 0, -0.9], [0.9, 1, 0.9, 0], [0, 0.9, 1, 0.9], [-0.9, 0, 0.9, 1]])
@@ -149,7 +151,7 @@ def test_a_papers_table_keeps_its_means_and_sd(suffix, cli):
     assert cli("repair", "paper.csv", "-o", f"good{suffix}").code == 0
     target = read_target(corr=f"good{suffix}")
     assert_array_equal(target.mean, [5, 6, 7])
-    assert_allclose(target.cov, [[4, 3, 4], [3, 9, -6], [4, -6, 16]])
+    assert_allclose(target.cov, [[4, 3, 4], [3, 9, -6], [4, -6, 16]], rtol=1e-12)
 
 
 def test_the_command_replaces_a_file_only_when_told(cli):

@@ -56,7 +56,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_input_gives_the_same_figures(kind, rows, tmp_path):
     found = report(KINDS[kind](rows, tmp_path), **TARGET)
-    assert_allclose(statistics(found), statistics(report(rows, **TARGET)), atol=1e-12)
+    assert_allclose(statistics(found), statistics(report(rows, **TARGET)), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +107,7 @@ def test_before_a_correction_is_its_input(rows, out):
     rvdask.correct(rows, out=out, **TARGET)
     found = report(out).to_dict()
     expected = linalg.eigvalsh(np.cov(rows.T), TARGET["cov"])[::-1]
-    assert_allclose(found["before"]["eigenvalues"], expected)
+    assert_allclose(found["before"]["eigenvalues"], expected, rtol=1e-12)
     assert found["ok"]
 
 
@@ -153,7 +153,7 @@ def test_plain_batches_are_pooled_and_exact_ones_are_not(exact, count, out):
     x = generate(50, batches=40, exact=exact, seed=1, chunk_rows=150, out=out, **TARGET)
     found, same = report(out), report(x.values.reshape(-1, 3)[:count], **TARGET)
     assert found.to_dict()["count"] == count
-    assert_allclose(statistics(found), statistics(same), atol=1e-12)
+    assert_allclose(statistics(found), statistics(same), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +177,7 @@ def test_many_tasks_merge_alike_on_any_scheduler(out, monkeypatch):
     found = report(out, scheduler="synchronous")
     assert found.to_dict()["ks_bound"] > 0
     monkeypatch.undo()
-    assert_allclose(statistics(found), statistics(report(x.values, **TARGET)), atol=1e-12)
+    assert_allclose(statistics(found), statistics(report(x.values, **TARGET)), rtol=0, atol=1e-12)
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
     with LocalCluster(n_workers=1, **settings) as cluster, Client(cluster) as client:
         assert report(out, scheduler=client).to_dict() == found.to_dict()
@@ -207,7 +207,9 @@ def test_bad_input_is_refused(sample, options, message):
 
 def test_gaps_can_be_left_out(rows):
     gappy = np.vstack([[np.nan, 0, 0], rows])
-    assert_allclose(statistics(report(gappy, dropna=True)), statistics(report(rows)), atol=1e-12)
+    assert_allclose(
+        statistics(report(gappy, dropna=True)), statistics(report(rows)), rtol=0, atol=1e-12
+    )
 
 
 def test_a_damaged_store_is_an_error(out):

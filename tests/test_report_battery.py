@@ -65,8 +65,10 @@ def test_defects_and_outliers_agree_with_numpy():
     found, cov, inverse = figures(x, cov=COV), np.cov(x.T), np.linalg.inv(COV)
     assert found["count"] == 4000
     assert found["mean_norm"] == pytest.approx((x.mean(0) @ inverse @ x.mean(0)) ** 0.5)
-    assert_allclose(found["eigenvalues"], linalg.eigvalsh(cov, COV)[::-1])
-    assert_allclose(found["eigenvalue_range"], (1 + np.array([-1, 1]) * (3 / 4000) ** 0.5) ** 2)
+    assert_allclose(found["eigenvalues"], linalg.eigvalsh(cov, COV)[::-1], rtol=1e-12)
+    assert_allclose(
+        found["eigenvalue_range"], (1 + np.array([-1, 1]) * (3 / 4000) ** 0.5) ** 2, rtol=1e-12
+    )
     sd = np.sqrt(np.diag(COV))
     assert found["cov_error"] == pytest.approx(np.abs((cov - COV) / np.outer(sd, sd)).max())
 
@@ -80,7 +82,7 @@ def test_defects_and_outliers_agree_with_numpy():
     assert outliers["radius"] == pytest.approx(3.76, abs=0.005)
     assert (outliers["count"], outliers["expected"]) == (beyond.sum(), pytest.approx(10.8))
     assert outliers["rows"] == np.argsort(-squares)[: beyond.sum()].tolist()
-    assert_allclose(outliers["distances"], squares[outliers["rows"]] ** 0.5)
+    assert_allclose(outliers["distances"], squares[outliers["rows"]] ** 0.5, rtol=1e-12)
     assert outliers["axis_tilt"] == pytest.approx(tilt(cov, np.cov(x[~beyond].T)), rel=1e-6)
 
 

@@ -80,7 +80,7 @@ def test_batches_are_independent_and_no_row_is_special(sampler):
     x = draw(200, 2, sampler=sampler, batches=4000)
     for row in x[:, 0], x[:, -1]:
         assert np.abs(row.mean(axis=0)).max() < 4.5 / np.sqrt(4000)
-        assert_allclose(np.cov(row.T), np.eye(2), atol=4.5 * np.sqrt(2 / 4000))
+        assert_allclose(np.cov(row.T), np.eye(2), rtol=0, atol=4.5 * np.sqrt(2 / 4000))
         assert np.abs(row[1:].T @ row[:-1] / 4000).max() < 4.5 / np.sqrt(4000)
 
 

@@ -162,7 +162,7 @@ def test_dirichlet_components_and_their_ratios_are_beta(alpha):
 def test_tiny_alphas_give_finite_rows_with_the_right_means(tiny):
     x = draw(10_000, alpha=[tiny, tiny, 2 * tiny])
     assert np.abs(x.sum(axis=1) - 1).max() <= 1e-14
-    assert_allclose(x.mean(axis=0), [0.25, 0.25, 0.5], atol=4 * 0.5 / math.sqrt(len(x)))
+    assert_allclose(x.mean(axis=0), [0.25, 0.25, 0.5], rtol=0, atol=4 * 0.5 / math.sqrt(len(x)))
 
 
 @pytest.mark.parametrize(("states", "base"), [(2, 0.2), (5, 0), (6, 0.1)])
@@ -285,7 +285,7 @@ def test_every_law_is_exchangeable_and_stays_on_the_simplex(law):
     assert x.min() >= 0
     assert x.max() <= 1
     assert np.abs(x.astype(np.longdouble).sum(axis=1) - 1).max() <= 1e-14
-    assert_allclose(np.corrcoef(x.T)[np.triu_indices(5, 1)], -1 / 4, atol=0.02)
+    assert_allclose(np.corrcoef(x.T)[np.triu_indices(5, 1)], -1 / 4, rtol=0, atol=0.02)
     assert_array_equal(draw(50, law=law, states=5, **LAWS[law]), x[:50])
 
 
@@ -338,7 +338,7 @@ def test_a_matrix_entry_has_the_law_of_its_own_row():
     options = {"around": [[0.5, 0.5, 0], [0.1, 0.6, 0.3], [0, 0, 1]], "concentration": [4, 20, 1]}
     job = probabilities.matrices(parse({"n": 100, **options})).job
     u = np.linspace(0, 1, 11)
-    assert_allclose(component_law(job, 5).cdf(u), stats.beta(6, 14).cdf(u), atol=1e-14)
+    assert_allclose(component_law(job, 5).cdf(u), stats.beta(6, 14).cdf(u), rtol=0, atol=1e-14)
     assert component_law(job, 5).sd == pytest.approx(stats.beta(6, 14).std())
     assert component_law(job, 2).atoms == {0: 1}
     assert component_law(job, 8).atoms == {1: 1}

@@ -32,10 +32,12 @@ def test_plain_xarray_reads_all_of_it(out, consolidated):
     assert_array_equal(stored["samples"].sel(component="é"), x[:, 1])
     assert_array_equal(stored["target_cov"].sel(component2="a/b"), COV[0])
     mean, cov = exact_moments(x)
-    assert_allclose(stored["sample_mean"], mean, atol=1e-15)
-    assert_allclose(stored["sample_cov"], cov, atol=1e-14)
+    assert_allclose(stored["sample_mean"], mean, rtol=0, atol=1e-15)
+    assert_allclose(stored["sample_cov"], cov, rtol=0, atol=1e-14)
     raw = rvdask.generate(1000, k=3, seed=1, exact=False).values
-    assert_allclose(raw @ stored["transform"].values + stored["offset"].values, x, atol=1e-13)
+    assert_allclose(
+        raw @ stored["transform"].values + stored["offset"].values, x, rtol=0, atol=1e-13
+    )
     assert stored.attrs["rvdask_format"] == 1
     assert json.loads(stored.attrs["rvdask_job"])["seed"] == 1
     assert json.loads(stored.attrs["rvdask_versions"])["numpy"] == np.__version__
