@@ -15,11 +15,16 @@ def library_versions() -> dict[str, str]:
 
 
 @cache
-def build() -> str:
-    """Return the version with a digest of the source, which tells two checkouts apart."""
+def source_digest() -> str:
+    """Return a digest of the package's code, and of the tables that its kernels hold."""
     import hashlib
 
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
+    digest, package = hashlib.sha256(), Path(__file__).parents[1]
+    for path in sorted([*package.rglob("*.py"), *package.rglob("*.txt")], key=Path.as_posix):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"{__version__} ({digest.hexdigest()[:8]})"
+    return digest.hexdigest()[:12]
+
+
+def build() -> str:
+    """Return the version with a digest of the source, which tells two checkouts apart."""
+    return f"{__version__} ({source_digest()})"
