@@ -96,8 +96,7 @@ def test_mixed_units_are_not_singular(sd, corr, method):
 
 def test_a_target_rounded_to_float32_is_accepted():
     vector = np.array([0.1, 0.7, 1.3], np.float32)
-    with pytest.warns(UserWarning, match="clipped"):
-        x = draw(100, cov=np.outer(vector, vector))
+    x = draw(100, cov=np.outer(vector, vector))
     assert max_error(x, 0, np.outer(vector, vector)) < 2 * np.finfo(np.float32).eps
 
 

@@ -22,7 +22,8 @@ def test_the_kernels_agree_with_extended_precision(k, count):
     centred = (rows - origin[:, None]).astype(np.longdouble)
     sums, products = centred_sums(rows, origin)
     assert_allclose(sums, centred.sum(axis=1), rtol=0, atol=1e-13)
-    assert_allclose(products[2], centred[2].T @ centred[2], rtol=0, atol=1e-13)
+    rounding = count**0.5 * np.finfo(float).eps  # That of a sum of so many squares.
+    assert_allclose(products[2], centred[2].T @ centred[2], rtol=rounding, atol=1e-14)
     assert_array_equal(centred_sums(rows, origin[2])[1][2], products[2])  # One origin for all.
     for maps in (3, 1):
         out = np.empty_like(rows)

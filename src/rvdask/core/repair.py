@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from rvdask.core.arrays import EPS, Array, Mask, correlations, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
-from rvdask.core.target import NOISE
+from rvdask.core.spectrum import NOISE
 
 #: Larger "correlations" than this are a wrong file, and leave no digits for the answer.
 LARGEST = 1e4

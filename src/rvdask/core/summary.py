@@ -30,6 +30,9 @@ class Moments:
     count: int
     _weight: float
     _weight_squares: float
+    # The sum of the products of two different rows' weights. It is ``_weight**2`` less
+    # ``_weight_squares``, but that difference loses its digits if one weight dwarfs the rest.
+    _weight_pairs: float
     # The mean is kept in two parts, a point near it and the rest, so that a sample far from
     # zero loses no digits when two means are subtracted.
     _origin: Array
@@ -43,7 +46,14 @@ class Moments:
 
     @property
     def cov(self) -> Array:
-        return self._scatter / (self._weight - self.ddof * self._weight_squares / self._weight)
+        return self._scatter / self._divisor
+
+    @property
+    def _divisor(self) -> float:
+        weight, squares = self._weight, self._weight_squares
+        if self._weight_pairs < squares:
+            return (self._weight_pairs + (1 - self.ddof) * squares) / weight
+        return weight - self.ddof * squares / weight
 
     def __repr__(self) -> str:
         return f"Moments(count={self.count}, mean={self.mean!r}, cov={self.cov!r})"
@@ -74,22 +84,30 @@ def _about(origin: Array, rows: Array, ddof: int, weights: Array | None) -> Mome
     count = rows.shape[-2]
     if weights is None:
         weight = squares = float(count)
+        pairs = weight * (weight - 1)
         sums, products = centred_sums(rows, origin)
     else:
         weight, squares = float(weights.sum()), float(weights @ weights)
+        pairs = _pair_products(weights)
         centred = rows - origin[..., None, :]
         sums = weights @ centred
         centred *= np.sqrt(weights)[:, None]
         products = centred.mT @ centred
     offset = sums / (weight or 1.0)
     products -= outer(offset) * weight
-    return Moments(count, weight, squares, origin, offset, products, ddof)
+    return Moments(count, weight, squares, pairs, origin, offset, products, ddof)
+
+
+def _pair_products(weights: Array) -> float:
+    largest = int(weights.argmax())
+    others = np.delete(weights, largest)
+    return float(others.sum() * (2 * weights[largest] + others.sum()) - others @ others)
 
 
 def of_means(count: int, mean: Array) -> Moments:
     """Return moments that track the mean alone, for rows too wide to need a covariance."""
     nothing = np.empty((*mean.shape[:-1], 0, 0))
-    return Moments(count, count, count, mean, np.zeros_like(mean), nothing)
+    return Moments(count, count, count, count * (count - 1.0), mean, np.zeros_like(mean), nothing)
 
 
 def merge(a: Moments, b: Moments) -> Moments:
@@ -106,7 +124,8 @@ def merge(a: Moments, b: Moments) -> Moments:
         scatter += outer(shift * np.sqrt(a._weight * (b._weight / weight)))
     offset = a._offset + shift * (b._weight / weight)
     squares = a._weight_squares + b._weight_squares
-    return Moments(count, weight, squares, a._origin, offset, scatter, a.ddof)
+    pairs = a._weight_pairs + b._weight_pairs + 2 * a._weight * b._weight
+    return Moments(count, weight, squares, pairs, a._origin, offset, scatter, a.ddof)
 
 
 def merge_all(parts: Iterable[Moments]) -> Moments:
@@ -144,9 +163,14 @@ def select(stack: Moments, which: int | slice) -> Moments:
 
 
 def to_vector(one: Moments) -> Array:
-    """Pack a stack of one sample, without loss, as a flat vector."""
+    """Pack a stack of one sample as a flat vector.
+
+    Of the weights' squares and their pairs, the smaller gives the other without loss. It is
+    the pairs if it has a minus sign.
+    """
     scatter = one._scatter[0]
-    totals = [one.count, one._weight, one._weight_squares]
+    squares, pairs = one._weight_squares, one._weight_pairs
+    totals = [one.count, one._weight, -pairs if 0 < pairs < squares else squares]
     return np.concatenate(
         [totals, one._origin[0], one._offset[0], scatter[np.tri(len(scatter), dtype=bool)]]
     )
@@ -154,8 +178,11 @@ def to_vector(one: Moments) -> Array:
 
 def from_vector(vector: Array, k: int, ddof: int) -> Moments:
     """Undo `to_vector`."""
-    (count, weight, squares), origin, offset, triangle = np.split(vector, [3, 3 + k, 3 + 2 * k])
+    (count, weight, smaller), origin, offset, triangle = np.split(vector, [3, 3 + k, 3 + 2 * k])
     size = k if triangle.size else 0
     scatter, lower = np.empty((size, size)), np.tri(size, dtype=bool)
     scatter[lower] = scatter.T[lower] = triangle
-    return Moments(int(count), weight, squares, origin[None], offset[None], scatter[None], ddof)
+    larger = weight**2 - abs(smaller)
+    squares, pairs = (larger, -smaller) if smaller < 0 else (smaller, larger)
+    stack = origin[None], offset[None], scatter[None]
+    return Moments(int(count), weight, squares, pairs, *stack, ddof)

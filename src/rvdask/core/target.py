@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rvdask.core.arrays import EPS, Array, frozen, outer, reciprocal
+from rvdask.core.arrays import EPS, Array, correlations, frozen, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, warn
+from rvdask.core.errors import InputError, note, warn
+from rvdask.core.spectrum import NOISE, Spectrum, clipped_correlations, decompose
 
 MAX_COMPONENTS = 5_000
-#: The most that dropping eigenvalues as noise may move a correlation.
-NOISE = 1e-13
 #: The most that clipping negative eigenvalues, or averaging the triangles, may move one.
 ROUNDING = 1e-6
+_EPS32 = float(np.finfo(np.float32).eps)
 #: Outside these bounds on a standard deviation, sums of squares leave float64's range.
 SMALLEST_SD, LARGEST_SD = 1e-140, 1e140
 
@@ -50,24 +51,7 @@ class Target:
 
     @property
     def rank(self) -> int:
-        return len(self._spectrum.values)
-
-
-@dataclass(frozen=True, eq=False)
-class Spectrum:
-    """A covariance as ``sd``, and the eigenpairs of its correlations, largest first.
-
-    Eigenvalues that are rounding noise are left out: ``vectors`` is k x rank.
-    """
-
-    sd: Array
-    values: Array
-    vectors: Array
-
-    def root(self) -> Array:
-        """Return the rank x k matrix F for which ``F.T @ F`` is the covariance."""
-        root: Array = np.sqrt(self.values)[..., :, None] * self.vectors.mT * self.sd[..., None, :]
-        return root
+        return self._spectrum.rank
 
 
 def spectrum_of(target: Target) -> Spectrum:
@@ -101,15 +85,16 @@ def make_target(mean: ArrayLike, cov: ArrayLike, names: Sequence[str] | None = N
     mean, cov = frozen(mean), frozen(cov)
     names = default_names(mean.size) if names is None else tuple(names)
     _check_shapes(mean, cov, names)
-    _check_entries(mean, cov, names)
-    sd = np.sqrt(np.diag(cov))
-    cov = _symmetric(cov, sd, names)
-    values, vectors = _eigenpairs(cov, sd)
-    if values.size and values[-1] < -max(_noise_level(values), NOISE):
-        cov = _clipped(cov, sd, values, vectors)
-        values, vectors = _eigenpairs(cov, sd)
-    rank = _rank(values, vectors)
-    return Target(names, mean, cov, Spectrum(sd, values[:rank], vectors[:, :rank].copy()))
+    _check_finite(mean, cov, names)
+    cov = frozen(without_noise_variables(cov, names))
+    _check_variances(cov, names)
+    single = _single_precision_noise(cov)
+    cov = _symmetric(cov, names, single)
+    spectrum, least = decompose(cov)
+    if least:
+        cov = _clipped(cov, least, single)
+        spectrum = decompose(cov)[0]
+    return Target(names, mean, cov, spectrum)
 
 
 def _check_shapes(mean: Array, cov: Array, names: Sequence[str]) -> None:
@@ -126,11 +111,54 @@ def _check_shapes(mean: Array, cov: Array, names: Sequence[str]) -> None:
         raise InputError(f"The name {twice!r} is used twice. Give each component its own.")
 
 
-def _check_entries(mean: Array, cov: Array, names: Sequence[str]) -> None:
+def _check_finite(mean: Array, cov: Array, names: Sequence[str]) -> None:
     for i in np.flatnonzero(~np.isfinite(mean)).tolist():
         raise InputError(f"The mean of {names[i]!r} is {mean[i]}. Give a finite number.")
     for i, j in np.argwhere(~np.isfinite(cov)):
         raise InputError(f"The matrix holds {cov[i, j]} at {_at(i, j, names)}. It must be finite.")
+
+
+def _single_precision_noise(cov: Array) -> float:
+    """Return how far rounding moves the correlations of float32 entries, or 0 for other ones."""
+    with np.errstate(over="ignore", under="ignore"):
+        is_single = np.array_equal(cov, cov.astype(np.float32))
+    return 2 * _EPS32 * math.sqrt(len(cov)) if is_single else 0.0
+
+
+def without_noise_variables(cov: Array, names: Sequence[str]) -> Array:
+    """Make constants of the variables whose entries are rounding noise, and cannot hold.
+
+    Conditioning on a variable leaves such noise in its row. Tiny entries that can hold are
+    left alone, since they may only be in other units.
+
+    >>> without_noise_variables(np.array([[0, 1e-20], [1e-20, 1]]), "ab")
+    array([[0., 0.],
+           [0., 1.]])
+    """
+    variances, eps = np.diag(cov), _EPS32 if _single_precision_noise(cov) else EPS
+    largest = max(variances.max(), 0.0)
+    tiny = np.abs(variances) <= 16 * eps * largest
+    if not tiny.any():
+        return cov
+    limits = 16 * eps * np.sqrt(largest) * np.sqrt(np.where(tiny, largest, np.abs(variances)))
+    tiny &= (np.maximum(np.abs(cov), np.abs(cov.T)) <= limits).all(axis=1)
+    noise = tiny & (variances <= 0) & (cov.any(axis=0) | cov.any(axis=1))
+    rest = np.flatnonzero(tiny & (variances > 0))
+    corr = correlations(cov[np.ix_(rest, rest)])[1]
+    clash = len(rest) > 1 and (
+        np.abs(corr - corr.T).max() > ROUNDING or np.linalg.eigvalsh(corr)[0] < -ROUNDING
+    )
+    noise[rest] = clash
+    if not noise.any():
+        return cov
+    named = ", ".join(repr(names[i]) for i in np.flatnonzero(noise)[:8])
+    (warn if clash else note)(
+        f"The entries for {named} are rounding noise beside the others, and were taken as 0."
+    )
+    return np.where(noise[:, None] | noise, 0.0, cov)
+
+
+def _check_variances(cov: Array, names: Sequence[str]) -> None:
     for i, variance in enumerate(np.diag(cov)):
         if variance < 0:
             raise InvalidMatrixError(
@@ -154,62 +182,35 @@ def _at(i: int, j: int, names: Sequence[str]) -> str:
     return f"({i}, {j})" + (f", that is ({names[i]!r}, {names[j]!r})" if labelled else "")
 
 
-def _symmetric(cov: Array, sd: Array, names: Sequence[str]) -> Array:
+def _symmetric(cov: Array, names: Sequence[str], single: float) -> Array:
     if np.array_equal(cov, cov.T):
         return cov
-    gap = np.abs(cov - cov.T) * outer(reciprocal(sd))
+    gap = np.abs(cov - cov.T) * outer(reciprocal(np.sqrt(np.diag(cov))))
     i, j = divmod(int(gap.argmax()), len(cov))
-    if gap[i, j] > ROUNDING:
+    if gap[i, j] > max(ROUNDING, single):
         raise InvalidMatrixError(
             f"The matrix is not symmetric at {_at(i, j, names)}: it holds {cov[i, j]:.9g} there, "
             f"and {cov[j, i]:.9g} at ({j}, {i}). Make the two equal."
         )
     if gap[i, j] > NOISE:
-        warn(f"The matrix's triangles differ by up to {gap[i, j]:.1e}; their average is used.")
+        tell = warn if gap[i, j] > single else note
+        tell(f"The matrix's triangles differ by up to {gap[i, j]:.1e}; their average is used.")
     return frozen((cov + cov.T) / 2)
 
 
-def _eigenpairs(cov: Array, sd: Array) -> tuple[Array, Array]:
-    """Decompose the correlations of the components that vary; the others get zero rows."""
-    varies = np.flatnonzero(sd)
-    vectors = np.zeros((len(sd), len(varies)))
-    if np.count_nonzero(cov) == len(varies):
-        vectors[varies, np.arange(len(varies))] = 1.0
-        return np.ones(len(varies)), vectors
-    corr = cov[np.ix_(varies, varies)] / outer(sd[varies])
-    np.fill_diagonal(corr, 1.0)
-    values, ascending = np.linalg.eigh(corr)
-    vectors[varies] = ascending[:, ::-1]
-    return values[::-1].copy(), vectors
-
-
-def _noise_level(values: Array) -> float:
-    """Return the size of the eigenvalues that rounding alone gives a singular matrix."""
-    return float(4 * EPS * np.sqrt(len(values)) * values.max(initial=0.0))
-
-
-def _rank(values: Array, vectors: Array) -> int:
-    rank = int(np.sum(values > _noise_level(values)))
-    dropped = (vectors[:, rank:] * values[rank:]) @ vectors[:, rank:].T
-    # No entry of the dropped part exceeds its largest eigenvalue, so the fallback is safe.
-    return rank if np.abs(dropped).max() <= NOISE else int(np.sum(values > NOISE))
-
-
-def _clipped(cov: Array, sd: Array, values: Array, vectors: Array) -> Array:
+def _clipped(cov: Array, least: float, single: float) -> Array:
     """Remove negative eigenvalues of rounding size, and keep the variances."""
-    root = vectors * np.sqrt(values.clip(min=0))
-    root *= reciprocal(np.linalg.norm(root, axis=1))[:, None]
-    corr = root @ root.T
+    sd, corr = np.sqrt(np.diag(cov)), clipped_correlations(cov)
     moved = np.abs(corr - cov * outer(reciprocal(sd))).max()
-    if moved > ROUNDING:
+    if moved > max(ROUNDING, single):
         raise InvalidMatrixError(
             "The matrix is not positive semidefinite: the least eigenvalue of its correlations "
-            f"is {values[-1]:.6g}, so no sample can have it. `rvdask check` shows the entries to "
+            f"is {least:.6g}, so no sample can have it. `rvdask check` shows the entries to "
             "blame; repair=True (--repair) uses the nearest valid matrix.",
-            float(values[-1]),
+            least,
         )
-    warn(
-        f"The matrix has an eigenvalue of {values[-1]:.1e}, as rounded entries do. It was clipped "
+    (warn if moved > single else note)(
+        f"The matrix has an eigenvalue of {least:.1e}, as rounded entries do. It was clipped "
         f"to zero, which moves no correlation by more than {moved:.1e}."
     )
     clipped = corr * outer(sd)

@@ -13,8 +13,9 @@ from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note, warn
 from rvdask.core.promise import promise_of
+from rvdask.core.spectrum import Spectrum, sample_spectrum
 from rvdask.core.summary import Moments
-from rvdask.core.target import Spectrum, Target, make_target, spectrum_of
+from rvdask.core.target import Target, make_target, spectrum_of
 from rvdask.core.text import redacted
 from rvdask.engine.passes import Engine
 from rvdask.jobs import targets
@@ -22,7 +23,7 @@ from rvdask.jobs.inputs.overlap import check_out
 from rvdask.jobs.options import Options
 from rvdask.jobs.running.recipe import Recipe
 from rvdask.jobs.survey import Sample, opened, survey
-from rvdask.maps.affine import Affine, Rescale, sample_spectrum
+from rvdask.maps.affine import Affine, Rescale
 from rvdask.maps.base import Map, Parameters
 from rvdask.store.encoding import encode
 from rvdask.store.locate import absolute
@@ -141,7 +142,7 @@ def _remarks(
     affine = mapping.as_affine(parameters)
     assert affine is not None
     sd: Array = np.sqrt(np.diag(asked.cov))
-    spread = 1 - moments.ddof * moments._weight_squares / moments._weight**2
+    spread = moments._divisor / moments._weight
     root = raw.root()
     squares = spread * ((root @ affine[0] - root) ** 2).sum(axis=0)
     squares += (target.mean - moments.mean[0]) ** 2

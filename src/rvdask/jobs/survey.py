@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, Mask
 from rvdask.core.buffers import scratch
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Layout, Tile
 from rvdask.core.summary import Moments, merge_all, select, summarise
-from rvdask.core.target import LARGEST_SD, check_size
+from rvdask.core.target import LARGEST_SD, SMALLEST_SD, check_size
 from rvdask.core.waiting import checkpoint
 from rvdask.engine.graphs import Feed, Reduction
 from rvdask.engine.passes import Engine
@@ -53,11 +53,16 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class _Seen:
-    """What some rows hold. ``gap`` is the row, column and value of the first that is not finite."""
+    """What some rows hold. ``gap`` is the row, column and value of the first that is not finite.
+
+    ``varies`` tells the columns that are not constant, which their variances cannot if the
+    squares underflow.
+    """
 
     moments: Moments
     digest: bytes
     gap: tuple[int, int, float] | None
+    varies: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +80,9 @@ class _Surveyor:
         digest = b"".join(part.digest for part in parts)
         gap = next((part.gap for part in parts if part.gap), None)
         with np.errstate(all="ignore"):
-            return _Seen(merge_all(part.moments for part in parts), digest, gap)
+            means = np.array([part.moments.mean[0] for part in parts if part.moments._weight])
+            varies = np.any([part.varies for part in parts], axis=0) | (means != means[:1]).any(0)
+            return _Seen(merge_all(part.moments for part in parts), digest, gap, varies)
 
     def _block(self, source: Supplied, block: Tile) -> _Seen:
         checkpoint()
@@ -87,7 +94,11 @@ class _Surveyor:
             cells = rows[0] if weights is None else np.column_stack([rows[0], weights])
             for i, j in np.argwhere(~np.isfinite(cells))[:1]:
                 gap = block.rows[i], int(j), float(cells[i, j])
-        return _Seen(moments, _digest(rows, weights), gap)
+        varies = np.diag(moments._scatter[0]) > 0
+        if not varies.all():
+            flat = (rows[0] if weights is None else rows[0, weights > 0])[:, ~varies]
+            varies[~varies] = (flat != flat[:1]).any(axis=0)
+        return _Seen(moments, _digest(rows, weights), gap, varies)
 
 
 def _digest(rows: Array, weights: Array | None) -> bytes:
@@ -143,7 +154,7 @@ def survey(options: Options, engine: Engine, table: Table | None = None) -> Samp
     steps = _Surveyor.look, _Surveyor.merge, _Surveyor.merge
     reduction = Reduction(surveyor, layout.leaves, layout.width, *steps, feed)
     seen = engine.reduce(reduction, "pass 1, measure", layout.nbytes)
-    _check(seen, table, (*table.names, rows.beside.weights or ""))
+    _check(seen, table, (*table.names, rows.beside.weights or ""), rows.weight_scale is not None)
 
     source = _Surveyed(rows.weight_scale, digests=seen.digest)
 
@@ -155,7 +166,7 @@ def survey(options: Options, engine: Engine, table: Table | None = None) -> Samp
     )
 
 
-def _check(seen: _Seen, table: Table, labels: Sequence[str]) -> None:
+def _check(seen: _Seen, table: Table, labels: Sequence[str], is_weighted: bool) -> None:
     if seen.gap:
         row, column, value = seen.gap
         found = "is NaN or text" if np.isnan(value) else f"holds {value}"
@@ -164,7 +175,9 @@ def _check(seen: _Seen, table: Table, labels: Sequence[str]) -> None:
             "number there, or leave such rows out with dropna."
         )
     moments = seen.moments
-    if moments._weight**2 <= moments.ddof * moments._weight_squares:
+    # Past ddof=1 the divisor is a difference, which must keep enough of its digits.
+    least = 1e-2 * (moments.ddof - 1) * moments._weight_squares if is_weighted else 0.0
+    if not moments._weight or moments._divisor * moments._weight <= max(least, SMALLEST_SD):
         raise InputError(
             f"The weights are all zero, or rest on too few rows for a covariance with "
             f"ddof={moments.ddof}. Spread them over more rows."
@@ -172,6 +185,12 @@ def _check(seen: _Seen, table: Table, labels: Sequence[str]) -> None:
     for j in np.flatnonzero(~(np.diag(moments.cov[0]) <= LARGEST_SD**2)).tolist():
         raise InputError(
             f"{table.source}: column {labels[j]!r} is too large to be squared. Change its units."
+        )
+    least = np.minimum(np.diag(moments.cov[0]), np.diag(moments._scatter[0]))
+    for j in np.flatnonzero(seen.varies & (least < SMALLEST_SD**2)).tolist():
+        raise InputError(
+            f"{table.source}: column {labels[j]!r} has an sd below {SMALLEST_SD:g}, too small to "
+            "be squared. Change its units."
         )
 
 

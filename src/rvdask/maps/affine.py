@@ -7,22 +7,12 @@ import numpy as np
 from rvdask.core.arrays import EPS, Array, diagonal, outer, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.promise import tolerance_for
+from rvdask.core.spectrum import Spectrum, sample_spectrum
 from rvdask.core.summary import Moments, summarise
 from rvdask.core.sums import affine
-from rvdask.core.target import Spectrum, Target, spectrum_of
+from rvdask.core.target import Target, spectrum_of
 from rvdask.maps.base import Map, Measure, Parameters
 from rvdask.maps.rotations import ROTATIONS, Whitened
-
-
-def sample_spectrum(cov: Array) -> Spectrum:
-    """Decompose a stack of measured covariances, keeping the least rank among them."""
-    sd = np.sqrt(diagonal(cov).clip(min=0))
-    values, vectors = np.linalg.eigh(cov * outer(reciprocal(sd)))
-    values, vectors = values[..., ::-1], vectors[..., ::-1]
-    # Sums over rows carry a few times the rounding of a matrix that was typed in.
-    noise = 8 * EPS * np.sqrt(sd.shape[-1]) * values[..., :1]
-    rank = int(np.sum(values > noise, axis=-1).min())
-    return Spectrum(sd, values[..., :rank], vectors[..., :rank])
 
 
 def _times(vectors: Array, matrices: Array) -> Array:
@@ -52,13 +42,22 @@ class Affine(Map):
         self._check_rank(raw.values.shape[-1])
         whitener = reciprocal(raw.sd)[..., None] * raw.vectors / np.sqrt(raw.values)[..., None, :]
         if self._one_stage_suffices(moments.mean, raw):
-            return self._colour(moments.mean, whitener, Whitened(raw.root(), raw.vectors.mT))
+            direct = self._colour(moments.mean, whitener, Whitened(raw.root(), raw.vectors.mT))
+            if self._expected_error(moments, direct) <= self._tolerance / 10:
+                return direct
         first = {"centre": moments.mean, "whitener": np.ascontiguousarray(whitener)}
         moments = measure(first)
         values, vectors = np.linalg.eigh(moments.cov)
-        scale = np.sqrt(values)[..., None, :]
+        scale = np.sqrt(values.clip(min=EPS))[..., None, :]
         refined = Whitened((vectors * scale) @ vectors.mT @ raw.root(), raw.vectors.mT)
-        return first | self._colour(moments.mean, (vectors / scale) @ vectors.mT, refined)
+        second = self._colour(moments.mean, (vectors / scale) @ vectors.mT, refined)
+        if not (error := self._expected_error(moments, second)) <= self._tolerance / 2:
+            raise InputError(
+                f"The sample's error would be {error:.1e}, too near its tolerance of "
+                f"{self._tolerance:.1e}, because its rows are all but collinear. Use more rows, "
+                "or leave out a column that the others determine."
+            )
+        return first | second
 
     def summarise(self, parameters: Parameters, raw: Array, weights: Array | None) -> Moments:
         rows = _first_stage(parameters, raw)
@@ -81,12 +80,25 @@ class Affine(Map):
             matrix = whitener @ (ROTATIONS[self.method](raw, target) @ target.root())
         return {"matrix": matrix, "offset": self.target.mean - _times(mean, matrix)}
 
+    @property
+    def _tolerance(self) -> float:
+        return tolerance_for(self.target, "float64")
+
+    def _expected_error(self, moments: Moments, fitted: Parameters) -> float:
+        """Return how far the mapped rows' covariance is from the target, before any is mapped.
+
+        A lazy result is never measured, so this is what holds it to its tolerance.
+        """
+        matrix, scale = fitted["matrix"], reciprocal(spectrum_of(self.target).sd)
+        errors = matrix.mT @ moments.cov @ matrix - self.target.cov
+        return float(np.abs(errors * outer(scale)).max())
+
     def _one_stage_suffices(self, mean: Array, raw: Spectrum) -> bool:
         condition = raw.values[..., 0] / raw.values[..., -1]
         # Whitening magnifies the rounding of a distant mean along the thinnest axis.
         distance = (np.abs(mean) * reciprocal(raw.sd)).max(axis=-1) * np.sqrt(condition)
         error = EPS * (condition + distance).max()
-        return bool(error <= tolerance_for(self.target, "float64") / 10)
+        return bool(error <= self._tolerance / 10)
 
     def _check_rank(self, rank: int) -> None:
         if rank < self.target.rank:

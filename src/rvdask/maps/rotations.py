@@ -12,7 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rvdask.core.arrays import Array, diagonal, reciprocal
-from rvdask.core.target import Spectrum
+from rvdask.core.spectrum import Spectrum
+
+#: So few columns of a point set are too even for symmetric whitening to bias them. They keep
+#: it, and with it the values that their seeds have always given.
+_EVEN_COLUMNS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +74,31 @@ def _nearest(raw: Whitened, target: Spectrum) -> Array:
 
 
 def _tyanev(raw: Whitened, target: Spectrum) -> Array:
-    return _principal(raw.root)[..., : len(target.values)] @ _principal(target.root()).T
+    return _principal(raw.root)[..., : target.rank] @ _principal(target.root()).T
 
 
 def _cholesky(raw: Whitened, target: Spectrum) -> Array:
-    return _triangular(raw.root)[..., : len(target.values)] @ _triangular(target.root()).T
+    return _triangular(raw.root)[..., : target.rank] @ _triangular(target.root()).T
 
 
 def _pca(raw: Whitened, target: Spectrum) -> Array:
     return _onto_axes(raw, np.eye(*target.vectors.shape)) @ _principal(target.root()).T
+
+
+def _ordered_pca(raw: Whitened, target: Spectrum) -> Array:
+    """Whiten each raw column by the earlier ones alone, as a point set needs.
+
+    Its late columns are the least even, and symmetric whitening would mix them into the first
+    ones, which carry most of the variance.
+    """
+    if len(target.sd) <= _EVEN_COLUMNS:
+        return _pca(raw, target)
+    return _triangular(raw.root)[..., : target.rank] @ _principal(target.root()).T
+
+
+def rotation_for(method: str, is_point_set: bool) -> str:
+    """Return the name in `ROTATIONS` by which a method treats a sampler's rows."""
+    return "ordered-pca" if method == "pca" and is_point_set else method
 
 
 ROTATIONS: dict[str, Callable[[Whitened, Spectrum], Array]] = {
@@ -86,5 +106,6 @@ ROTATIONS: dict[str, Callable[[Whitened, Spectrum], Array]] = {
     "tyanev": _tyanev,
     "cholesky": _cholesky,
     "pca": _pca,
+    "ordered-pca": _ordered_pca,
     "nearest": _nearest,
 }

@@ -7,6 +7,7 @@ from rvdask.jobs.options import Options
 from rvdask.jobs.recipes import draws
 from rvdask.jobs.running.recipe import Goal, Recipe
 from rvdask.maps.affine import Affine
+from rvdask.maps.rotations import rotation_for
 
 
 def recipe(options: Options) -> Recipe:
@@ -42,6 +43,7 @@ def recipe(options: Options) -> Recipe:
 def _affine_goal(options: Options, exact: bool) -> Goal:
     target = targets.resolve(options)
     ddof, method = options.value("ddof"), options.get("method", "symmetric")
+    rotation = rotation_for(method, options.value("sampler") != "random")
     promise = promise_of(target, ddof=ddof, dtype=options.value("dtype"), exact=exact)
     job = {
         "names": list(target.names),
@@ -51,4 +53,4 @@ def _affine_goal(options: Options, exact: bool) -> Goal:
         "exact": exact,
         "method": method,
     }
-    return Goal(job, target.names, target.rank, Affine(target, method, ddof, exact), promise)
+    return Goal(job, target.names, target.rank, Affine(target, rotation, ddof, exact), promise)

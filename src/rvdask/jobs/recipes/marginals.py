@@ -13,6 +13,7 @@ from rvdask.core.target import Target
 from rvdask.files.labels import listed
 from rvdask.jobs.options import Options
 from rvdask.jobs.running.recipe import Goal
+from rvdask.maps.rotations import rotation_for
 from rvdask.samplers.source import Source
 from rvdask.samplers.student import Student
 
@@ -41,7 +42,8 @@ def goal(options: Options, *, exact: bool) -> Goal:
         wanted, ddof=ddof, dtype=dtype, exact=exact,
         bounds=bounds if np.isfinite(bounds).any() else None,
     )  # fmt: skip
-    mapping = map_of(copula, wanted, job["method"], ddof, exact, dtype)
+    rotation = rotation_for(job["method"], options.value("sampler") != "random")
+    mapping = map_of(copula, wanted, rotation, ddof, exact, dtype)
     rank = wanted.rank if copula.is_normal else len(wanted.names)
     return Goal(job, wanted.names, rank, mapping, promise)
 
