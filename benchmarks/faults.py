@@ -5,8 +5,9 @@
 Each run is a real ``rvdask generate``, ended by SIGKILL. It is aimed at one phase, and hit a
 seeded random way into it, so that a phase of milliseconds gets its share. Every other run is
 overwriting another job's store. After the kill, each reader must refuse the store or give a
-whole sample. After the same command has run again, every file must be that of an undisturbed
-run. The exit code is 1 if any run fails either check.
+whole sample. Where there was an old one, rvdask must open and verify the old or the new. After
+the same command has run again, every file must be that of an undisturbed run. The exit code is
+1 if any run fails a check.
 """
 
 import argparse
@@ -101,7 +102,8 @@ def main():
         run_whole(old, seed=2)
         trials = []
         for _ in range(3):
-            shutil.copytree(old, new, dirs_exist_ok=True)
+            shutil.rmtree(new, ignore_errors=True)
+            shutil.copytree(old, new)
             trials.append(run_whole(new)[1])
         lengths = np.median(trials, axis=0)
         expected, whole = files(new), [READERS["zarr array"](path) for path in (new, old)]
@@ -120,21 +122,28 @@ def main():
                 for name, values in seen.items()
                 if not any(np.array_equal(values, sample) for sample in right)
             ]
+            if overwriting and not ("rvdask.open" in seen and rvdask.verify(store).ok):
+                faults.append("neither the old nor the new sample is whole")
             status = run_whole(store)[0]["status"]
             if status == "error" or files(store) != expected:
                 faults.append(f"the next run ({status}) did not give the undisturbed store")
             for fault in faults:
                 print(f"Run {number}, killed in {fell}: {fault}", flush=True)
             failures += bool(faults)
-            table[fell].update(["kills", "whole" if seen else "refused", status])
+            left = "refused"
+            if "rvdask.open" in seen:
+                left = "new" if np.array_equal(seen["rvdask.open"], whole[0]) else "old"
+            table[fell].update(["kills", left, status])
     report(table)
-    print(f"{failures} of {arguments.runs} killed runs left a wrong or half-readable store")
+    print(
+        f"{failures} of {arguments.runs} killed runs left a wrong or half-readable store, or lost a sample"
+    )
     return int(failures > 0)
 
 
 def report(table):
-    columns = "kills", "refused", "whole", "written", "resumed", "unchanged"
-    print(f"{'':22}{'readers then':^20}{'the next run':^30}")
+    columns = "kills", "refused", "old", "new", "written", "resumed", "unchanged"
+    print(f"{'':22}{'rvdask.open then':^30}{'the next run':^30}")
     print(f"{'killed in':<12}", *(f"{column:>9}" for column in columns))
     for phase in PHASES:
         print(f"{phase:<12}", *(f"{table[phase][column]:>9}" for column in columns))

@@ -222,7 +222,7 @@ def test_every_step_leaves_a_store_that_is_whole_or_shut(cli, out, monkeypatch, 
         assert cli(*command(job, copy, overwrite=True)).code == 0
         assert bits(copy) == undisturbed(job), copy
     assert len(copies) > 25
-    assert 1 <= opened <= 3  # Before the two guards are up, and between their lifting.
+    assert opened == len(copies) if old_seed else opened == 1  # Between the guards' lifting.
 
 
 def test_a_reader_that_makes_an_empty_group_does_not_spoil_the_folder(cli, out):
@@ -290,8 +290,9 @@ def test_a_sample_that_misses_its_target_is_not_published(cli, out, monkeypatch)
     with monkeypatch.context() as patch:
         shift_every_value(patch, 1e-9)
         failed = cli(*command(SMALL, out))
-    assert failed.code == 3
+    assert failed.code == 2
     assert "was not published" in failed.err
+    assert "resume" not in failed.err
     assert_unfinished(out)
     assert cli(*command(SMALL, out), "--json").json["status"] == "written"
     assert bits(out) == undisturbed(SMALL)

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from oracle import read
 from processes import HOST, DaskCluster, Run, S3Server, at, wait_until
-from stores import LARGE, SMALL, assert_unfinished, command, digests, undisturbed
+from stores import LARGE, SMALL, assert_unfinished, command, digests, readings, undisturbed
 
 import rvdask
 from rvdask.store.bucket import Bucket
@@ -99,6 +99,28 @@ def test_damage_is_named_and_mended_with_credentials_from_the_environment(
     s3.files.pipe_file(f"{remote.url}/_rvdask/receipts/c/0/0", b"")
     with pytest.raises(rvdask.StoreError, match="receipts/c/0/0 is lost or damaged"):
         rvdask.open(remote.url).compute()
+
+
+@pytest.mark.parametrize("step", ["write", "retire", "transfer"])
+def test_an_overwrite_that_is_stopped_leaves_a_whole_sample(cli, remote, monkeypatch, step):
+    old = rvdask.generate(**SMALL | {"seed": 2}, out=remote.url, **remote.options).values
+    original = getattr(Bucket, step)
+
+    def stopping(self, key, *rest):
+        original(self, key, *rest)
+        if key.endswith(("samples/c", "samples/c/4/0")):
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Bucket, step, stopping)
+        assert cli(*remote.command(SMALL, overwrite=True, scheduler="synchronous")).code == 3
+    seen = readings(remote.url, **remote.options)
+    whole = old if step == "write" else rvdask.generate(**SMALL).values
+    assert ("rvdask" in seen, "xarray" in seen) == (True, step == "write")
+    assert all(np.array_equal(values, whole) for values in seen.values())
+    assert rvdask.verify(remote.url, **remote.options).ok
+    assert cli(*remote.command(SMALL, overwrite=True), "--json").json["status"] == "resumed"
+    assert remote.bits() == undisturbed(SMALL)
 
 
 def test_overwrite_removes_the_old_job_and_nothing_else(cli, s3, remote):

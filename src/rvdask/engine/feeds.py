@@ -108,8 +108,18 @@ def frame_of(function: Callable[[int, Any], Any], array: Any, meta: Any, like: A
         return dd.from_delayed(parts, meta, like.divisions if is_known else None, verify_meta=False)
 
 
+def lazy_parts(data: Any) -> list[Any]:
+    """Return the parts of some data whose values may be read only when they are needed."""
+    if hasattr(data, "coords"):
+        dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=_fresh_name())
+        variables = dataset.variables.values()
+        # xarray has no public way to ask this that does not load the values.
+        return [variable._data for variable in variables if not variable._in_memory]
+    return [data] if is_dask(data) else []
+
+
 def texts_in(array: Any) -> set[str]:
-    """Return the text and the paths in a Dask array's graph, among which are the files it reads."""
+    """Return the text and the paths in a lazy array, among which are the files it reads."""
     found: set[str] = set()
 
     class Searcher(cloudpickle.Pickler):  # type: ignore[misc]
@@ -119,7 +129,7 @@ def texts_in(array: Any) -> set[str]:
             return 0 if isinstance(value, np.ndarray | bytes | _LOCK) else None
 
     with suppress(pickle.PicklingError, TypeError):
-        Searcher(io.BytesIO()).dump(array.__dask_graph__())
+        Searcher(io.BytesIO()).dump(array.__dask_graph__() if is_dask(array) else array)
     return found
 
 

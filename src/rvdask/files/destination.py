@@ -16,6 +16,8 @@ from rvdask.core.errors import InputError, RvdaskError, StoreError
 from rvdask.core.text import redacted
 from rvdask.files.paths import File
 
+_OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "memory", "http", "https"}
+
 
 def _local(file: File) -> Path | None:
     """Return the real place of a local file, so that a link is written through."""
@@ -107,4 +109,15 @@ def _uploaded(file: File, overwrite: bool) -> Iterator[IO[bytes]]:
         check_destination(file, overwrite)
         with _failing_as(StoreError, file, Exception):
             system, key = _remote(file)
-            system.put_file(str(draft), key)
+            if file.path.partition("://")[0] in _OBJECT_STORES:
+                system.put_file(str(draft), key)
+                return
+            # Other servers write into the file itself, so a broken upload would destroy it.
+            remote_draft = f"{key}.{secrets.token_hex(4)}.partial"
+            try:
+                system.put_file(str(draft), remote_draft)
+                system.mv(remote_draft, key)
+            except BaseException:
+                with suppress(Exception):
+                    system.rm_file(remote_draft)
+                raise

@@ -13,11 +13,14 @@ from typing import TypeVar
 from rvdask.core.buffers import Bytes
 from rvdask.core.errors import StoreError
 from rvdask.core.waiting import StoppedError, checkpoint, timeout
+from rvdask.store.encoding import METADATA
 
 Result = TypeVar("Result")
 
 RECORDS = "_rvdask"
 CLAIM = f"{RECORDS}/claim"
+#: The folder of a sample that is to replace the store's own, and of the arrays that it replaced.
+STAGING = f"{RECORDS}/next"
 #: The ending of a local file that is still being written.
 PARTIAL = ".rvdask-partial"
 
@@ -65,6 +68,15 @@ class Backend(ABC):
     @abstractmethod
     def delete(self, key: str) -> None:
         """Remove a file or a whole folder, if it is there."""
+
+    @abstractmethod
+    def transfer(self, source: str, folder: str) -> None:
+        """Move a folder to a free place in one step, or else copy it there, its metadata last."""
+
+    def retire(self, folder: str) -> None:
+        """Take an array from its readers at once. Its files may stay in `STAGING`."""
+        self.delete(f"{folder}/{METADATA}")
+        self.delete(folder)
 
     @abstractmethod
     def claim(self) -> AbstractContextManager[Claim]:

@@ -15,6 +15,7 @@ from rvdask.core.buffers import Bytes
 from rvdask.core.errors import InputError, import_extra
 from rvdask.core.text import redacted
 from rvdask.store.backend import Backend, Claim
+from rvdask.store.encoding import METADATA
 from rvdask.store.lease import lease
 
 #: botocore's faults of the connection. They are named, so that botocore need not be imported.
@@ -26,7 +27,7 @@ _NETWORK_FAULTS = {
 #: The statuses below 500 that ask for another try: a timeout, a conflict, too many requests.
 _TRY_AGAIN = {408, 409, 429}
 _TAKEN, _EMPTY_RANGE, _NOT_IMPLEMENTED = 412, 416, 501
-_REMOVALS_AT_ONCE = 16
+_CHANGES_AT_ONCE = 16
 
 
 class Bucket(Backend):
@@ -130,15 +131,32 @@ class Bucket(Backend):
 
         # One request each: a bulk removal reads its paths as patterns, and hides its failures.
         paths = self._patiently("list", key, partial(system.find, f"{root}/{key}"))
-        with ThreadPoolExecutor(_REMOVALS_AT_ONCE) as pool:
-            for start in range(0, len(paths), _REMOVALS_AT_ONCE):
-                if start and self.fence:
-                    self.fence.check()
-                some = (partial(remove, path) for path in paths[start : start + _REMOVALS_AT_ONCE])
-                list(pool.map(partial(self._change, "remove", key), some))
+        self._change_each("remove", key, remove, paths)
+
+    def transfer(self, source: str, folder: str) -> None:
+        system, root = self._connect()
+
+        def copy(path: str) -> None:  # Within the server: no value passes through this process.
+            system.cp_file(path, f"{root}/{folder}{path.rpartition(source)[2]}")
+
+        paths = self._patiently("list", source, partial(system.find, f"{root}/{source}"))
+        metadata = [path for path in paths if path.endswith(METADATA)]
+        chunks = [path for path in paths if not path.endswith((METADATA, "/"))]
+        self._change_each("write", folder, copy, chunks)
+        self._change_each("write", folder, copy, metadata)
 
     def claim(self) -> AbstractContextManager[Claim]:
         return lease(self)
+
+    def _change_each(
+        self, doing: str, key: str, action: Callable[[str], None], paths: list[str]
+    ) -> None:
+        with ThreadPoolExecutor(_CHANGES_AT_ONCE) as pool:
+            for start in range(0, len(paths), _CHANGES_AT_ONCE):
+                if start and self.fence:
+                    self.fence.check()
+                some = (partial(action, path) for path in paths[start : start + _CHANGES_AT_ONCE])
+                list(pool.map(partial(self._change, doing, key), some))
 
     def _change(self, doing: str, key: str, action: Callable[[], object]) -> None:
         tries = count()

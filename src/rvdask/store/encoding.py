@@ -32,6 +32,11 @@ def group_document(attributes: Mapping[str, Any]) -> Document:
     return {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
 
 
+def listing(members: Mapping[str, Document]) -> Document:
+    """Return the consolidated metadata of a group."""
+    return {"kind": "inline", "must_understand": False, "metadata": dict(members)}
+
+
 def array_document(
     shape: Sequence[int],
     chunk_shape: Sequence[int],
@@ -71,8 +76,8 @@ def guarded(document: Document, **state: Any) -> Document:
 
 
 def dump(document: Document) -> bytes:
-    """Return metadata as strict JSON."""
-    return json.dumps(document, indent=1, allow_nan=False).encode()
+    """Return metadata as JSON. Ours is strict, but a user's attribute may be NaN."""
+    return json.dumps(document, indent=1).encode()
 
 
 def load(content: Bytes | None) -> Document | None:

@@ -18,7 +18,8 @@ import numpy as np
 from rvdask.core.buffers import PAGE, Bytes
 from rvdask.core.disk import free_bytes
 from rvdask.core.errors import InputError
-from rvdask.store.backend import CLAIM, PARTIAL, Backend, Claim, held_elsewhere
+from rvdask.store.backend import CLAIM, PARTIAL, STAGING, Backend, Claim, held_elsewhere
+from rvdask.store.encoding import METADATA
 from rvdask.store.locks import locked_file
 
 #: From this size, a write goes straight to the disk.
@@ -89,6 +90,35 @@ class Folder(Backend):
                 path.unlink(missing_ok=True)
 
         self._patiently("remove", key, action)
+
+    def transfer(self, source: str, folder: str) -> None:
+        if self._rename(source, folder):
+            return
+        files = (path for path in (self.root / source).rglob("*") if path.is_file())
+        for path in sorted(files, key=lambda path: path.name == METADATA):
+            key = f"{folder}/{path.relative_to(self.root / source).as_posix()}"
+            self.write(key, self._patiently("read", source, path.read_bytes))
+            self.flush([key])
+
+    def retire(self, folder: str) -> None:
+        """Rename the folder, which is far quicker than removing its files."""
+        if not self._rename(folder, f"{STAGING}/old-{secrets.token_hex(8)}"):
+            super().retire(folder)
+
+    def _rename(self, source: str, key: str) -> bool:
+        """Move what is there, if anything, or return False if a link leads to another disk."""
+
+        def action() -> bool:
+            try:
+                if os.path.lexists(self.root / source):
+                    (self.root / source).replace(self.root / key)
+            except OSError as error:
+                if error.errno != errno.EXDEV:
+                    raise
+                return False
+            return True
+
+        return self._patiently("move", source, action)
 
     @contextmanager
     def claim(self) -> Iterator[Claim]:

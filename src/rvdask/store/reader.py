@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -20,6 +21,7 @@ from rvdask.store.backend import RECORDS, Backend
 from rvdask.store.columns import Column, original_dtype
 from rvdask.store.receipts import Receipts
 from rvdask.store.record import MAP_ARRAY, RECEIPTS, SAMPLES, Found, Record, inspect
+from rvdask.store.staging import Moving
 
 BOUNDS = f"{RECORDS}/bounds"
 RAW_MEAN, RAW_COV = f"{RECORDS}/raw_mean", f"{RECORDS}/raw_cov"
@@ -52,6 +54,12 @@ class Stored:
     backend: Backend
     record: Record
 
+    @classmethod
+    def of(cls, backend: Backend, found: Found) -> Stored:
+        """Return the store that `inspect` found, which must have a record."""
+        assert found.record is not None
+        return cls(Moving(backend) if found.moving else backend, found.record)
+
     @cached_property
     def receipts(self) -> Receipts:
         return Receipts(self.backend, self.record)
@@ -69,7 +77,8 @@ class Stored:
 
     def is_visible(self) -> bool:
         """Tell whether this process sees the same store."""
-        record = inspect(self.backend).record
+        backend = self.backend.outer if isinstance(self.backend, Moving) else self.backend
+        record = inspect(backend).record
         return record is not None and record.identity == self.record.identity
 
     def axes(self) -> dict[str, tuple[str, ...]]:
@@ -202,6 +211,11 @@ class Stored:
         return loaded
 
     def _damaged(self, fault: Fault) -> DamagedError:
+        with suppress(StoreError):
+            if not self.is_visible():
+                return DamagedError(
+                    f"{self.backend} was replaced or removed after it was opened. Open it again."
+                )
         return DamagedError(
             f"{self.backend} is damaged: {fault}. `rvdask verify` lists every fault, and the "
             "command that mends them."
@@ -213,7 +227,7 @@ def finished_store(backend: Backend) -> Stored:
     found = inspect(backend)
     if not found.finished or found.record is None:
         raise DamagedError(why_unreadable(backend, found))
-    return Stored(backend, found.record)
+    return Stored.of(backend, found)
 
 
 def why_unreadable(backend: Backend, found: Found) -> str:

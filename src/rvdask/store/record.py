@@ -17,6 +17,7 @@ from rvdask.core.layout import Layout, Tiling
 from rvdask.store import encoding
 from rvdask.store.backend import PARTIAL, RECORDS, Backend
 from rvdask.store.encoding import GUARD, METADATA, Document
+from rvdask.store.staging import Moving
 
 FORMAT = 1
 SAMPLES = "samples"
@@ -120,13 +121,15 @@ class Found:
     """What one of our stores, or an empty place, holds.
 
     ``record`` is None where no job has begun, or where its record is lost. ``members`` names
-    the top-level arrays that are ours to remove.
+    the top-level arrays that are ours to remove. ``moving`` says that the store is a committed
+    replacement, whose files are not all in place yet.
     """
 
     finished: bool = False
     record: Record | None = None
     members: tuple[str, ...] = ()
     root: Document | None = None
+    moving: bool = False
 
 
 class ForeignError(InputError, StoreError):
@@ -142,8 +145,8 @@ def inspect(backend: Backend) -> Found:
     if root is None or version is None or RECORDS not in names:
         if root is not None and GUARD in root:
             return Found(members=_members(root[GUARD].get("members", ())), root=root)
-        if not attributes and RECORDS in names and (record := _read_record(backend)):
-            return Found(False, record, _members(record.arrays))  # Only the root is lost.
+        if RECORDS in names and (record := _read_record(backend)):
+            return _without_root(backend, record, root)
         if all(_holds_nothing(backend, name) for name in names):
             return Found()
         raise ForeignError(
@@ -155,12 +158,39 @@ def inspect(backend: Backend) -> Found:
             f"{backend} has format {version!r}, and this rvdask reads format {FORMAT}. "
             "Upgrade rvdask."
         )
+    if "staged" in root.get(GUARD, ()):
+        return _committed(Moving(backend), root)
     record = _read_record(backend)
     if GUARD not in root:
-        listed = (root.get("consolidated_metadata") or {}).get("metadata", ())
-        return Found(True, record, _members(record.arrays if record else listed), root)
+        return Found(True, record, _members(record.arrays if record else _listed(root)), root)
     begun = record is not None and record.identity == root[GUARD].get("identity")
     return Found(False, record if begun else None, _members(root[GUARD].get("members", ())), root)
+
+
+def _without_root(backend: Backend, record: Record, root: Document | None) -> Found:
+    """Judge a store whose root is lost, or has lost our attributes, as when xarray appends."""
+    samples = encoding.load(backend.read(f"{SAMPLES}/{METADATA}")) or {}
+    finished = (
+        (root or {}).get("node_type") == "group"
+        and "max_error" in record.arrays[SAMPLES]["attributes"]
+        and encoding.reads_alike(samples, record.arrays[SAMPLES])
+    )
+    return Found(finished, record, _members(record.arrays), root if finished else None)
+
+
+def _committed(files: Moving, guard: Document) -> Found:
+    """Return the sample that has replaced the old one, or nothing if it has since been removed."""
+    members, record = _members(guard[GUARD].get("members", ())), _read_record(files)
+    root = encoding.load(files.read(METADATA))
+    if record is None or root is None or GUARD in root:
+        return Found(members=members, root=guard)
+    return Found(True, record, members, root, moving=True)
+
+
+def _listed(root: Document) -> list[str]:
+    """Return the arrays that a root lists and that are encoded as ours are, unlike a user's."""
+    listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    return [name for name, node in listed.items() if {"name": "crc32c"} in node.get("codecs", ())]
 
 
 def _holds_nothing(backend: Backend, name: str) -> bool:

@@ -22,7 +22,8 @@ from rvdask.core.promise import Promise
 from rvdask.core.summary import Moments
 from rvdask.core.version import library_versions
 from rvdask.store import encoding
-from rvdask.store.backend import CLAIM, RECORDS, Claim
+from rvdask.store.additions import added_attributes, check_additions, with_additions
+from rvdask.store.backend import CLAIM, RECORDS, Backend, Claim
 from rvdask.store.columns import Beside, array_name, stored_form
 from rvdask.store.encoding import METADATA, Document
 from rvdask.store.reader import BOUNDS, RAW_COV, RAW_MEAN, Stored
@@ -62,16 +63,26 @@ class Contents:
 class Writer:
     """Writes everything but the samples and their receipts, which are the tasks' to write."""
 
-    def __init__(self, claim: Claim, contents: Contents) -> None:
-        self._claim, self._backend, self._contents = claim, claim.backend, contents
+    def __init__(self, claim: Claim, contents: Contents, backend: Backend | None = None) -> None:
+        self._claim, self._backend, self._contents = claim, backend or claim.backend, contents
         self._record = _new_record(contents)
         self._unflushed: list[str] = []
+        #: The attributes that the user gave to the root, and to the arrays of a job that resumes.
+        self._added: dict[str, dict[str, Any]] = {}
+
+    def check_replacing(self, old: Found) -> None:
+        """Refuse to write over what the user added to another job's store, and say what stays."""
+        check_additions(self._claim.backend, old, self._record, self._members())
 
     def begin(self, found: Found, resume: bool) -> Stored:
         """Guard the store and lay it out. Unless the job resumes, the old store goes."""
         record, members = self._record, sorted({*found.members, *self._members()})
+        self._added = {"": added_attributes(found.root, self._root()["attributes"])}
+        for name, ours in found.record.arrays.items() if resume and found.record else ():
+            document = encoding.load(self._backend.read(f"{name}/{METADATA}"))
+            self._added[name] = added_attributes(document, ours["attributes"])
         self._guard_root(members, record.identity if resume else None)
-        self._put(f"{SAMPLES}/{METADATA}", encoding.guarded(record.arrays[SAMPLES]))
+        self._put(f"{SAMPLES}/{METADATA}", encoding.guarded(self._annotated(SAMPLES)))
         self._flush()
         if not resume:
             self._clear(found.members)
@@ -94,9 +105,10 @@ class Writer:
         self._put(f"{RECORDS}/{METADATA}", record.document())
         self._sweep()
         self._flush()
-        self._put(f"{SAMPLES}/{METADATA}", record.arrays[SAMPLES])
+        self._put(f"{SAMPLES}/{METADATA}", self._annotated(SAMPLES))
         self._flush()
-        self._put(METADATA, self._root() | {"consolidated_metadata": self._consolidated()})
+        root = self._root() | {"consolidated_metadata": self._consolidated()}
+        self._put(METADATA, with_additions(root, self._backend, record))
         self._flush()
         return Stored(self._backend, record)
 
@@ -105,25 +117,32 @@ class Writer:
         self._guard_root(self._members(), None)
 
     def _members(self) -> list[str]:
-        return [*_OURS, *self._contents.axes, *self._record.columns.values()]
+        small = [name for name in self._small_arrays() if "/" not in name]
+        measured = ["sample_mean", *(["sample_cov"] if "target_cov" in small else [])]
+        return [SAMPLES, *small, *measured, *self._record.columns.values()]
+
+    def _annotated(self, name: str) -> Document:
+        document = self._record.arrays[name]
+        return document | {"attributes": self._added.get(name, {}) | document["attributes"]}
 
     def _root(self) -> Document:
         versions = json.dumps(library_versions())
-        return encoding.group_document(
-            {"rvdask_format": FORMAT, "rvdask_job": self._record.job, "rvdask_versions": versions}
-        )
+        ours = {
+            "rvdask_format": FORMAT,
+            "rvdask_job": self._record.job,
+            "rvdask_versions": versions,
+        }
+        return encoding.group_document(ours | self._added.get("", {}))
 
     def _guard_root(self, members: Sequence[str], identity: str | None) -> None:
         self._put(METADATA, encoding.guarded(self._root(), members=members, identity=identity))
         self._flush()
 
     def _consolidated(self) -> Document:
-        def inline(members: Mapping[str, Document]) -> Document:
-            return {"kind": "inline", "must_understand": False, "metadata": dict(members)}
-
-        records = encoding.group_document({}) | {"consolidated_metadata": inline({})}
+        records = encoding.group_document({}) | {"consolidated_metadata": encoding.listing({})}
         receipts = Receipts(self._backend, self._record).document()
-        return inline(self._record.arrays | {RECORDS: records, RECEIPTS: receipts})
+        arrays = {name: self._annotated(name) for name in self._record.arrays}
+        return encoding.listing(arrays | {RECORDS: records, RECEIPTS: receipts})
 
     def _clear(self, members: Sequence[str]) -> None:
         """Remove an old job's arrays and records. Files that are not ours stay."""
@@ -184,7 +203,7 @@ class Writer:
 
     def _declare(self, name: str, document: Document) -> None:
         self._record.arrays[name], self._record.digests[name] = document, []
-        self._put(f"{name}/{METADATA}", document)
+        self._put(f"{name}/{METADATA}", self._annotated(name))
 
     def _put_chunk(self, name: str, values: NDArray[Any]) -> None:
         digests = self._record.digests[name]

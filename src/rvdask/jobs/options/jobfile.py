@@ -106,6 +106,6 @@ def _recorded(location: str, storage_options: Any) -> dict[str, Any]:
     found = inspect(backend)
     if found.record is None:
         raise DamagedError(why_unreadable(backend, found))
-    job = Stored(backend, found.record).job()
+    job = Stored.of(backend, found).job()
     job.pop("input_digest", None)
     return job | {"out": backend.location}

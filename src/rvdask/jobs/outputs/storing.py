@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -9,8 +10,9 @@ from typing import Any
 
 from rvdask.core.arrays import Array
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import DamagedError, InputError, StoreError, note
+from rvdask.core.errors import DamagedError, InputError, StoreError, note, warn
 from rvdask.core.text import byte_size
+from rvdask.engine.feeds import lazy_parts
 from rvdask.engine.passes import Engine
 from rvdask.jobs.options import Options
 from rvdask.jobs.outputs.filling import Filling
@@ -19,13 +21,19 @@ from rvdask.jobs.outputs.verification import verify_store
 from rvdask.jobs.running.outcome import Outcome, Status
 from rvdask.jobs.running.plan import Fit, Plan
 from rvdask.jobs.running.tally import BrokenPromiseError, judge
-from rvdask.store.backend import Backend, Claim, RefusedError
+from rvdask.store.backend import STAGING, Backend, Claim, RefusedError
 from rvdask.store.reader import RAW_COV, RAW_MEAN, Stored
 from rvdask.store.record import Found, describe_job, inspect
+from rvdask.store.replacement import Replacement, discard_staged, find_staged, move_into_place
+from rvdask.store.staging import Staged
 from rvdask.store.writer import Contents, Writer
 
 #: What a file takes on a disk at the least, with its folder.
 _BYTES_PER_FILE = 8192
+
+
+class UnattainableError(InputError, StoreError):
+    """A job's result misses its guarantee, and would do so again."""
 
 
 def write_store(plan: Plan, backend: Backend, options: Options, engine: Engine) -> Outcome:
@@ -35,24 +43,35 @@ def write_store(plan: Plan, backend: Backend, options: Options, engine: Engine) 
         try:
             found = inspect(backend)
             matched = _match(plan, found, backend, options)
-            if matched and found.finished and not overwrite:
+            if matched and found.finished and not (overwrite or found.moving):
                 return _unchanged(matched, backend, found)
-            if shortage := _shortage(plan, backend, found):
+            if not (matched and found.moving) and (shortage := _shortage(plan, backend, found)):
                 raise InputError(f"{shortage} Free some space, or write elsewhere.")
             claim = held.enter_context(backend.claim())
         except RefusedError as error:
             raise InputError(str(error)) from None
         found = inspect(backend)  # Another run may have moved it on before the claim was ours.
         matched = _match(plan, found, backend, options)
+        if found.moving:
+            store = move_into_place(claim)
+            if matched and (not overwrite or verify_store(backend, engine).ok):
+                return _outcome("resumed", matched, store)
+            found = inspect(backend)
+        if found.finished and not matched:
+            return _replace(plan, found, options, claim, engine)
         reusable = matched is not None
         if matched and found.finished:
-            verified = verify_store(backend, engine) if overwrite else None
-            if verified is None or verified.ok:
+            if not overwrite:
+                return _unchanged(matched, backend, found)
+            discard_staged(claim)
+            verified = verify_store(backend, engine)
+            if verified.ok:
                 return _unchanged(matched, backend, found)
             # Chunks that match their receipts and miss the target were wrong when written.
             reusable = verified.max_error is None or plan.recipe.promise.met_by(verified.max_error)
+        earlier = Stored.of(claim.backend, found) if reusable else None
         engine.check(claim.holds, str(backend))
-        return _write(matched or plan, found, reusable, claim, engine)
+        return _write(matched or plan, found, earlier, partial(Writer, claim), claim, engine)
 
 
 def plan_store(plan: Plan, backend: Backend, options: Options) -> Outcome:
@@ -64,9 +83,50 @@ def plan_store(plan: Plan, backend: Backend, options: Options) -> Outcome:
     return Outcome("planned", plan, str(backend))
 
 
-def _write(plan: Plan, found: Found, reusable: bool, claim: Claim, engine: Engine) -> Outcome:
+def _replace(plan: Plan, old: Found, options: Options, claim: Claim, engine: Engine) -> Outcome:
+    """Write over another job's finished store, which stays whole meanwhile if there is room."""
+    backend = claim.backend
+    engine.check(claim.holds, str(backend))
+    in_place = _must_replace_in_place(plan, backend, options)
+
+    def writer_of(contents: Contents) -> Writer:
+        writer = Writer(claim, contents) if in_place else Replacement(claim, contents, old)
+        writer.check_replacing(old)
+        return writer
+
+    if in_place:
+        return _write(plan, old, None, writer_of, claim, engine)
+    staged = find_staged(claim)
+    matched = _match(plan, staged, backend, options)
+    earlier = Stored.of(Staged(backend), staged) if matched else None
+    return _write(matched or plan, staged, earlier, writer_of, claim, engine)
+
+
+def _must_replace_in_place(plan: Plan, backend: Backend, options: Options) -> bool:
+    missing = backend.shortfall(_size(plan), [STAGING])
+    if not missing:
+        return False
+    cause = f"The disk of {backend} has {byte_size(missing)} too little to hold both samples."
+    if lazy_parts(options.get("input")) or lazy_parts(options.get("weights")):
+        raise InputError(
+            f"{cause} The old one cannot be removed first, since a lazy input may be read from "
+            "it. Free some space, or remove the old store yourself."
+        )
+    warn(f"{cause} The old one is removed first, so it is lost even if this run fails.")
+    return True
+
+
+def _write(
+    plan: Plan,
+    found: Found,
+    earlier: Stored | None,
+    writer_of: Callable[[Contents], Writer],
+    claim: Claim,
+    engine: Engine,
+) -> Outcome:
+    """Fit, write and publish. ``earlier`` is what an earlier run of this job left to resume."""
     backend, recipe = claim.backend, plan.recipe
-    recalled = _recall(plan, Stored(backend, found.record)) if reusable and found.record else None
+    recalled = _recall(plan, earlier) if earlier else None
     fit, raw = recalled or _fit(plan, engine)
     parameters = fit.work.parameters or {}
     with one_blas_thread():
@@ -74,7 +134,7 @@ def _write(plan: Plan, found: Found, reusable: bool, claim: Claim, engine: Engin
     contents = Contents(
         plan.job, plan.layout, recipe.axes, recipe.promise, parameters, affine, raw, recipe.beside
     )
-    writer = Writer(claim, contents)
+    writer = writer_of(contents)
     store = writer.begin(found, resume=recalled is not None)
     try:
         reduction = Filling(fit.work, recipe.promise, store, claim).reduction(recipe.feed)
@@ -82,7 +142,9 @@ def _write(plan: Plan, found: Found, reusable: bool, claim: Claim, engine: Engin
         error = judge(recipe.promise, filled.tally)
     except (BrokenPromiseError, InputError) as failure:
         writer.disown()
-        raise StoreError(f"{failure} {backend} was not published.") from None
+        # An input that changed may be steady next time. A miss would only be repeated.
+        kind = UnattainableError if isinstance(failure, BrokenPromiseError) else StoreError
+        raise kind(f"{failure} The new sample was not published at {backend}.") from None
     remarks = plan.remarks(fit.work)
     attributes = figures(plan.seed, error, recipe.promise.tolerance) | remarks
     store = writer.publish(filled.tally.moments, attributes)
@@ -151,20 +213,24 @@ def _differences(recorded: dict[str, Any], asked: dict[str, Any]) -> list[str]:
     return [describe(name) for name in names if recorded.get(name) != asked.get(name)]
 
 
-def _shortage(plan: Plan, backend: Backend, found: Found) -> str | None:
+def _size(plan: Plan) -> int:
     layout = plan.layout
     needed = len(layout.chunks) * (layout.chunk_bytes + _BYTES_PER_FILE)
     if plan.recipe.promise.cov is not None:  # The receipts' triangles, and the matrices.
         needed += (4 * len(layout.tasks) + 8 * 6) * layout.width**2
-    missing = backend.shortfall(needed, found.members)
+    return needed
+
+
+def _shortage(plan: Plan, backend: Backend, found: Found) -> str | None:
+    needed = _size(plan)
+    missing = backend.shortfall(needed, [*found.members, STAGING])
     if not missing:
         return None
     return f"{backend} needs {byte_size(needed)}, and its disk has {byte_size(missing)} too little."
 
 
 def _unchanged(plan: Plan, backend: Backend, found: Found) -> Outcome:
-    assert found.record is not None
-    return _outcome("unchanged", plan, Stored(backend, found.record))
+    return _outcome("unchanged", plan, Stored.of(backend, found))
 
 
 def _outcome(status: Status, plan: Plan, store: Stored) -> Outcome:

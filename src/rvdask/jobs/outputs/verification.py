@@ -130,7 +130,7 @@ def verify_store(backend: Backend, engine: Engine) -> Verification:
     if not found.finished or found.record is None:
         remedy = _mend_command(Stored(backend, found.record)) if found.record else None
         return Verification(False, None, None, [why_unreadable(backend, found)], remedy)
-    store = Stored(backend, found.record)
+    store = Stored.of(backend, found)
     engine.check(store.is_visible, str(backend))
     side_faults = list(store.side_faults(found.root or {}))
     promise = None

@@ -1,0 +1,86 @@
+"""What users have added to a store: variables, groups and attributes of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+from rvdask.core.errors import InputError, warn
+from rvdask.store import encoding
+from rvdask.store.backend import RECORDS, Backend
+from rvdask.store.encoding import METADATA, Document
+from rvdask.store.record import Found, Record
+
+
+def added_attributes(document: Document | None, ours: Collection[str]) -> dict[str, Any]:
+    """Return the attributes of a node that are not ours."""
+    attributes = (document or {}).get("attributes")
+    if not isinstance(attributes, dict):
+        return {}
+    return {name: value for name, value in attributes.items() if name not in ours}
+
+
+def with_additions(root: Document, backend: Backend, record: Record) -> Document:
+    """Return a published root that also keeps the user's attributes, and lists their nodes.
+
+    A variable whose dims no longer fit is not listed, since xarray would then open nothing.
+    """
+    found = encoding.load(backend.read(METADATA))
+    attributes = root["attributes"] | added_attributes(found, root["attributes"])
+    nodes = _added_nodes(backend, record.arrays)
+    fitting = {name: node for name, node in nodes.items() if "/" in name or _fits(node, record)}
+    listing = root["consolidated_metadata"]
+    listing = listing | {"metadata": listing["metadata"] | fitting}
+    return root | {"attributes": attributes, "consolidated_metadata": listing}
+
+
+def check_additions(backend: Backend, old: Found, new: Record, members: Collection[str]) -> None:
+    """Refuse a job whose arrays would take the place of the user's, and warn of what will stay."""
+    if old.record is None:  # Without it, ours cannot be told from theirs.
+        return
+    taken = {name.casefold() for name in members}
+    for name in backend.names():
+        if name.casefold() in taken and name not in old.members and _has_files(backend, name):
+            raise InputError(
+                f"{backend} holds {name!r}, which rvdask did not write, and this job has an array "
+                "of that name. Rename it, or write elsewhere."
+            )
+    for name, node in _added_nodes(backend, old.members).items():
+        if "/" in name or node["node_type"] != "array":
+            continue
+        stays = f"The variable {name!r} was added to the old sample in {backend}, and stays."
+        if _fits(node, new):
+            warn(f"{stays} Compute it again if it depends on that sample.")
+        else:
+            warn(f"{stays} Its shape does not fit the new sample, so it is not listed. Move it.")
+
+
+def _added_nodes(backend: Backend, ours: Collection[str]) -> dict[str, Document]:
+    def walk(path: str) -> Iterator[tuple[str, Document]]:
+        node = encoding.load(backend.read(f"{path}/{METADATA}")) or {}
+        if node.get("node_type") == "array":
+            yield path, node
+        elif node.get("node_type") == "group":
+            yield path, node | {"consolidated_metadata": encoding.listing({})}
+            for name in sorted(set(backend.names(path)) - {METADATA}):
+                yield from walk(f"{path}/{name}")
+
+    names = sorted(set(backend.names()) - {*ours, RECORDS, METADATA})
+    return {path: node for name in names for path, node in walk(name)}
+
+
+def _fits(node: Document, record: Record) -> bool:
+    sizes = _sizes(node).items()
+    ours = (_sizes(array) for array in record.arrays.values())
+    return all(other.get(dim, size) == size for other in ours for dim, size in sizes)
+
+
+def _sizes(node: Document) -> Mapping[str, int]:
+    return dict(zip(node.get("dimension_names") or (), node.get("shape", ()), strict=False))
+
+
+def _has_files(backend: Backend, key: str) -> bool:
+    """Some object stores go on listing a folder that has been emptied."""
+    if backend.read(key, 1) is not None:
+        return True
+    return any(_has_files(backend, f"{key}/{name}") for name in backend.names(key))
