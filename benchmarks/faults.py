@@ -136,7 +136,7 @@ def main():
             table[fell].update(["kills", left, status])
     report(table)
     print(
-        f"{failures} of {arguments.runs} killed runs left a wrong or half-readable store, or lost a sample"
+        f"{failures} of {arguments.runs} killed runs left a wrong store or lost a sample"
     )
     return int(failures > 0)
 

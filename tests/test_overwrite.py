@@ -23,6 +23,8 @@ from rvdask.core.errors import RvdaskWarning
 from rvdask.store import folder
 
 OLD = {"n": 60, "k": 2, "seed": 2, "chunk_rows": 20, "marginals": "lognormal", "mean": 1, "sd": 0.1}
+#: A job with arrays that the others lack, and without some that they have.
+CHAINS = ("markov", "-n", 60, "--states", 3, "--seed", 2, "--chunk-rows", 20)
 NEW = SMALL | {"chunk_rows": 500}
 THIRD = SMALL | {"n": 50, "seed": 3}
 
@@ -77,9 +79,9 @@ class Place:
 
 
 @pytest.fixture(params=["folder", "object store"])
-def place(request, out):
+def place(request, cli, out):
     place = Place(request.param, out)
-    rvdask.generate(**OLD, out=place.url)
+    assert cli(*CHAINS, "-o", place.url).code == 0
     yield place
     place.system.rm(place.root, recursive=True)
 
@@ -128,7 +130,7 @@ def test_any_job_deals_with_a_replacement_that_was_stopped(cli, place):
         assert cli(*command(THIRD, place.url, overwrite=True)).code == 0
         assert digests(place.files()) == undisturbed(THIRD)
         place.restore(state)
-        rvdask.generate(**OLD, out=place.url, overwrite=True)
+        assert cli(*CHAINS, "-o", place.url, "--overwrite").code == 0
         assert digests(place.files()) == digests(old)
 
 

@@ -20,14 +20,17 @@ def added_attributes(document: Document | None, ours: Collection[str]) -> dict[s
     return {name: value for name, value in attributes.items() if name not in ours}
 
 
-def with_additions(root: Document, backend: Backend, record: Record) -> Document:
+def with_additions(
+    root: Document, backend: Backend, record: Record, replaced: Collection[str] = ()
+) -> Document:
     """Return a published root that also keeps the user's attributes, and lists their nodes.
 
     A variable whose dims no longer fit is not listed, since xarray would then open nothing.
+    ``replaced`` names the arrays of an old sample, which may still be there.
     """
     found = encoding.load(backend.read(METADATA))
     attributes = root["attributes"] | added_attributes(found, root["attributes"])
-    nodes = _added_nodes(backend, record.arrays)
+    nodes = _added_nodes(backend, [*record.arrays, *replaced])
     fitting = {name: node for name, node in nodes.items() if "/" in name or _fits(node, record)}
     listing = root["consolidated_metadata"]
     listing = listing | {"metadata": listing["metadata"] | fitting}

@@ -73,7 +73,7 @@ def move_into_place(claim: Claim) -> Stored:
     if found.record is None or found.root is None:
         raise DamagedError(why_unreadable(backend, found))
     record, staged = found.record, Staged(backend)
-    root = with_additions(found.root, backend, record)
+    root = with_additions(found.root, backend, record, found.members)
     arrays = [*record.arrays, RECEIPTS]
     present = [*backend.names(), *(f"{RECORDS}/{name}" for name in backend.names(RECORDS))]
 
