@@ -20,12 +20,15 @@ from rvdask.jobs.targets import Parts, read_parts
 from rvdask.jobs.targets.repairs import Repair, repair_of
 from rvdask.maps.marginals.copula import Copula, check_variances, least_eigenvalue
 from rvdask.maps.marginals.families import law_of
-from rvdask.maps.marginals.latent import Link, latent_of_spearman, spearman_of_latent
+from rvdask.maps.marginals.latent import Link, RankLink
 from rvdask.maps.marginals.law import NORMAL, Law
 
 #: A repair leaves the latent matrix no eigenvalue below this. The fit moves that matrix by about
 #: one over the root of n, and could not if it lay on the edge of the semidefinite ones.
 REPAIR_MARGIN = 0.02
+#: Discrete marginals are never fitted, and need no such room. But near its bound a discrete pair's
+#: correlation hardly depends on the latent one, which may then not be found again from it.
+_DISCRETE_MARGINS = (0.0, 1e-4, REPAIR_MARGIN, 0.1, 0.3, 0.6)
 
 
 @one_blas_thread()
@@ -163,21 +166,27 @@ def _tell_of_assumed(key: str, names: Sequence[str], laws: Sequence[Law]) -> Non
 def _repaired(matrix: Array, names: tuple[str, ...], laws: list[Law], options: Options) -> Array:
     """Return the nearest correlations, on the latent scale, that a Gaussian copula can give."""
     wanted = (matrix + matrix.T) / 2
-    if "rank_corr" in options:
-        latent, reachable = latent_of_spearman(wanted.clip(-1, 1)), np.abs(wanted) <= 1
-        undo = spearman_of_latent
-    else:
+    if "rank_corr" not in options:
         check_variances(names, laws, wanted)
-        link = Link.of(laws)
-        latent, reachable, undo = link.latent(wanted), link.reaches(wanted), link.pearson
+    link = (RankLink if "rank_corr" in options else Link).of(laws)
+    latent, reachable = link.latent(wanted), link.reaches(wanted)
     if reachable.all() and least_eigenvalue(latent) >= 0:
         return matrix if np.array_equal(matrix, wanted) else _told(names, matrix, wanted)
-    margin = 0.0 if all(law.shape == NORMAL for law in laws) else REPAIR_MARGIN
-    # X has no eigenvalue below the margin just if (X - margin I) / (1 - margin) is a valid matrix.
-    scale = np.where(np.eye(len(laws), dtype=bool), 1.0, 1 - margin)
-    repair = repair_of(latent / scale, names, options)
-    kept = (repair.after == repair.before) & reachable
-    return _told(names, matrix, np.where(kept, wanted, undo(repair.after * scale)))
+
+    def nearest(margin: float) -> Array:
+        # X has no eigenvalue below the margin just if (X - margin I) / (1 - margin) is valid.
+        scale = np.where(np.eye(len(laws), dtype=bool), 1.0, 1 - margin)
+        repair = repair_of(latent / scale, names, options)
+        kept = (repair.after == repair.before) & reachable
+        return np.where(kept, wanted, link.pearson(repair.after * scale))
+
+    if not link.discrete.any():
+        is_normal = all(law.shape == NORMAL for law in laws)
+        return _told(names, matrix, nearest(0.0 if is_normal else REPAIR_MARGIN))
+    for repaired in map(nearest, _DISCRETE_MARGINS):
+        if np.linalg.eigvalsh(link.latent(repaired))[0] > -1e-14:
+            break
+    return _told(names, matrix, repaired)
 
 
 def _told(names: tuple[str, ...], before: Array, after: Array) -> Array:

@@ -13,7 +13,7 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.target import ROUNDING, InvalidMatrixError, Target, make_target
 from rvdask.maps.marginals.families import law_of
-from rvdask.maps.marginals.latent import Link, latent_of_spearman
+from rvdask.maps.marginals.latent import Link, RankLink
 from rvdask.maps.marginals.law import NORMAL, Law
 
 
@@ -41,7 +41,7 @@ class Copula:
         """Return the copula that gives these correlations, or say why there is none."""
         link = Link.of(laws)
         check_variances(names, laws, corr)
-        _check_attainable(names, link, corr)
+        _check_attainable(names, link, corr, "correlation")
         latent = _semidefinite(link.latent(corr), "correlations")
         return cls(tuple(names), tuple(laws), link, latent, corr)
 
@@ -49,8 +49,9 @@ class Copula:
     @one_blas_thread()
     def of_spearman(cls, names: Sequence[str], laws: Sequence[Law], rank_corr: Array) -> Copula:
         """Return the copula that has these rank correlations, or say why there is none."""
-        link = Link.of(laws)
-        latent = _semidefinite(latent_of_spearman(rank_corr), "rank correlations")
+        link, ranks = Link.of(laws), RankLink.of(laws)
+        _check_attainable(names, ranks, np.where(ranks.discrete, rank_corr, 0), "rank correlation")
+        latent = _semidefinite(ranks.latent(rank_corr), "rank correlations")
         return cls(tuple(names), tuple(laws), link, latent, link.pearson(latent))
 
     @property
@@ -95,15 +96,21 @@ def check_variances(names: Sequence[str], laws: Sequence[Law], corr: Array) -> N
             )
 
 
-def _check_attainable(names: Sequence[str], link: Link, corr: Array) -> None:
+def _check_attainable(names: Sequence[str], link: Link, corr: Array, given: str) -> None:
     beyond = np.argwhere(np.triu(~link.reaches(corr), 1))
     for i, j in beyond:
         (lowest, highest), others = link.attainable(), len(beyond) - 1
+        # Ties limit rank correlations too, so those are no way out for a discrete pair.
+        remedy = (
+            "let repair=True (--repair) use the nearest"
+            if link.discrete[i, j]
+            else "give the dependence as rank_corr"
+        )
         raise InvalidMatrixError(
-            f"{names[i]!r} and {names[j]!r} cannot have a correlation of {corr[i, j]:.6g}: with "
+            f"{names[i]!r} and {names[j]!r} cannot have a {given} of {corr[i, j]:.6g}: with "
             f"their marginals, the attainable range is {lowest[i, j]:.6g} to {highest[i, j]:.6g}. "
             + (f"Other pairs out of range: {others:,}. " if others else "")
-            + "Choose a value within it, or give the dependence as rank_corr."
+            + f"Choose a value within it, or {remedy}."
         )
 
 

@@ -3,21 +3,26 @@
 If ``f(z) = sum(a[m] h_m(z))`` and ``g(z) = sum(b[m] h_m(z))`` in orthonormal Hermite polynomials,
 then normal values of correlation r give f and g the covariance ``sum(a[m] b[m] r**m)`` over
 m >= 1 (Mehler's formula). So one quadrature for each law serves all pairs.
+
+The series of two step functions converges slowly near r = 1 and r = -1. There, the share of their
+largest jumps comes from the bivariate normal CDF instead.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import interpolate, special
 
-from rvdask.core.arrays import Array, Indices, outer
+from rvdask.core.arrays import Array, Indices, Mask, outer
+from rvdask.maps.marginals.jumps import Jumps, JumpTable, has_ties
 from rvdask.maps.marginals.law import NORMAL, Law, Shape, quietly
 from rvdask.maps.marginals.lookup import REACH
-from rvdask.maps.marginals.tables import KNOTS, STEP, STEPS_REACH, Steps, table_of
+from rvdask.maps.marginals.tables import KNOTS, STEP, table_of
 
 #: The terms of the series. It must be even, for the sake of the two that stand for the rest.
 _TERMS = 128
@@ -27,8 +32,17 @@ _GRID: Array = np.arange(-_FAR / STEP, _FAR / STEP + 1) * STEP
 _NEAR = np.abs(_GRID) <= REACH
 #: The root of each point's weight in the trapezoid rule, which is spectrally accurate here.
 _ROOT_WEIGHTS: Array = np.exp(-(_GRID**2) / 4) * np.sqrt(STEP / np.sqrt(2 * np.pi))
-#: A discrete law is averaged over so many points in each cell of the grid.
-_SUBDIVISIONS = 32
+#: Up to this latent correlation, the terms that the series leaves out sum to under 1e-12.
+_CONVERGED = 0.8
+#: So many jumps of a step function are evaluated exactly beyond that.
+_EXACT_JUMPS = 64
+#: How far past a bound a correlation may be. A discrete pair is never fitted exactly, so its bound
+#: may be given to the six digits that a message shows.
+_LEEWAY, _DISCRETE_LEEWAY = 1e-9, 1e-6
+_NO_JUMPS = Jumps(np.empty(0), np.empty(0))
+
+#: The correlations of some pairs, and their slopes, as a function of the latent ones.
+_Curve = Callable[[Array], tuple[Array, Array]]
 
 
 @cache
@@ -44,13 +58,9 @@ def _standardised(shape: Shape) -> Array:
     """Return a shape's map on the grid, less its mean, over its sd, times the root weights."""
     if shape == NORMAL or not np.isfinite(shape.sd):
         return np.asarray(_GRID * _ROOT_WEIGHTS)
+    if shape.discrete:  # It is a constant, since any other has `Jumps`.
+        return np.zeros(len(_GRID))
     values = np.full(len(_GRID), shape.mean)
-    if shape.discrete:
-        offsets = (np.arange(_SUBDIVISIONS) + 0.5) / _SUBDIVISIONS - 0.5
-        z = (KNOTS[:, None] + STEP * offsets).clip(-STEPS_REACH, STEPS_REACH)
-        with quietly():
-            values[_NEAR] = Steps.of(shape).at_normal(z).mean(axis=1)
-        return np.asarray((values - shape.mean) / (shape.sd or 1.0) * _ROOT_WEIGHTS)
     table = table_of(shape)
     values[_NEAR] = table[:: (len(table) - 1) // (len(KNOTS) - 1), 0]
     weighted = (values - shape.mean) / shape.sd * _ROOT_WEIGHTS
@@ -60,6 +70,14 @@ def _standardised(shape: Shape) -> Array:
         weighted[~_NEAR] = np.where(np.abs(far) < 1, far, 0.0)
     weighted -= (weighted @ _ROOT_WEIGHTS) * _ROOT_WEIGHTS
     return np.asarray(weighted / np.linalg.norm(weighted))
+
+
+def _with_steps(function: Array | Jumps, places: Array) -> Array:
+    """Return a function's covariance with a jump of 1 at each place, in the same normal value."""
+    if isinstance(function, Jumps):
+        return function.with_steps(places)
+    integral = interpolate.CubicSpline(_GRID, function * _ROOT_WEIGHTS / STEP).antiderivative()
+    return np.asarray(integral(_GRID[-1]) - integral(places))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,45 +92,79 @@ class Link:
         Each component's row in the other arrays, which have one for each distinct shape.
     lowest, highest
         The correlations that latent ones of -1 and 1 give: no joint law reaches beyond them.
+    jumps, jump_coefficients
+        The largest jumps of each discrete shape, and their own series.
     """
 
     kinds: Indices
     coefficients: Array
     lowest: Array
     highest: Array
+    jumps: JumpTable
+    jump_coefficients: Array
 
     @classmethod
     def of(cls, laws: Sequence[Law]) -> Link:
         rows = {shape: i for i, shape in enumerate(dict.fromkeys(law.shape for law in laws))}
-        curves = np.array([_standardised(shape) for shape in rows])
-        highest = (curves @ curves.T).clip(max=1)
+        functions = [
+            Jumps.of_values(shape)
+            if np.isfinite(shape.sd) and has_ties(shape)
+            else _standardised(shape)
+            for shape in rows
+        ]
+        return cls._of(np.array([rows[law.shape] for law in laws]), functions)
+
+    @classmethod
+    def _of(cls, kinds: Indices, functions: Sequence[Array | Jumps]) -> Self:
+        """Link standardised functions, each given by its jumps or on the grid."""
+        curves = np.array([np.zeros(len(_GRID)) if isinstance(f, Jumps) else f for f in functions])
+        coefficients = _hermite() @ curves.T
+        highest, lowest = curves @ curves.T, curves @ curves[:, ::-1].T
+        steps = [f if isinstance(f, Jumps) else _NO_JUMPS for f in functions]
+        table, largest = JumpTable.of(steps), [jumps.largest(_EXACT_JUMPS) for jumps in steps]
+        jump_coefficients = np.zeros(coefficients.shape)
+        stepped = np.flatnonzero(table.counts)
+        for i in stepped:
+            coefficients[:, i] = steps[i].coefficients(_TERMS)
+            jump_coefficients[:, i] = largest[i].coefficients(_TERMS)
+        for i, function in enumerate(functions if len(stepped) else ()):
+            same, opposed = _with_steps(function, np.outer([1, -1], table.places))
+            highest[i, stepped] = highest[stepped, i] = table.totals(same)[stepped]
+            lowest[i, stepped] = lowest[stepped, i] = -table.totals(opposed)[stepped]
+        highest, lowest = highest.clip(max=1), lowest.clip(min=-1)
         np.fill_diagonal(highest, 1.0)
-        lowest = (curves @ curves[:, ::-1].T).clip(min=-1)
-        kinds = np.array([rows[law.shape] for law in laws])
-        return cls(kinds, _hermite() @ curves.T, (lowest + lowest.T) / 2, highest)
+        lowest = (lowest + lowest.T) / 2
+        return cls(kinds, coefficients, lowest, highest, JumpTable.of(largest), jump_coefficients)
+
+    @property
+    def discrete(self) -> Mask:
+        """Which pairs have a discrete member."""
+        stepped = self.jumps.counts[self.kinds] > 0
+        return np.asarray(stepped[:, None] | stepped)
 
     def attainable(self) -> tuple[Array, Array]:
         """Return the least and the greatest Pearson correlation of every pair."""
         pairs = np.ix_(self.kinds, self.kinds)
         return self.lowest[pairs], self.highest[pairs]
 
-    def reaches(self, pearson: Array) -> NDArray[np.bool_]:
+    def reaches(self, pearson: Array) -> Mask:
         """Tell which correlations are attainable, as far as the quadrature can show."""
         lowest, highest = self.attainable()
-        return (lowest - 1e-9 <= pearson) & (pearson <= highest + 1e-9)
+        leeway = np.where(self.discrete, _DISCRETE_LEEWAY, _LEEWAY)
+        return (lowest - leeway <= pearson) & (pearson <= highest + leeway)
 
     def pearson(self, latent: Array) -> Array:
         """Return the Pearson correlations that a latent matrix gives."""
         result = np.eye(len(latent))
         for i, j in _pairs(latent):
-            result[i, j] = result[j, i] = _polynomial(self._series(i, j), latent[i, j])[0]
+            result[i, j] = result[j, i] = self._curve(i, j)(latent[i, j])[0]
         return result.clip(-1, 1)
 
     def slopes(self, latent: Array) -> Array:
         """Return the derivative of each Pearson correlation in its latent one."""
         result = outer(self.coefficients[0, self.kinds])
         for i, j in _pairs(latent):
-            result[i, j] = result[j, i] = _polynomial(self._series(i, j), latent[i, j])[1]
+            result[i, j] = result[j, i] = self._curve(i, j)(latent[i, j])[1]
         return result
 
     def latent(self, pearson: Array) -> Array:
@@ -122,18 +174,73 @@ class Link:
         """
         result = np.eye(len(pearson))
         for i, j in _pairs(pearson):
-            result[i, j] = result[j, i] = _root(self._series(i, j), pearson[i, j])
+            result[i, j] = result[j, i] = self._solve(i, j, pearson[i, j])
         return result
+
+    def _solve(self, i: Indices, j: Indices, wanted: Array) -> Array:
+        if not self.jumps.counts.any():
+            return _root(self._curve(i, j), wanted, 2e-15)
+        # Jumps are slow to evaluate, so pairs that are alike are solved once. Their sums are
+        # also less precise than a series.
+        cases = np.column_stack([self.kinds[i], self.kinds[j], wanted])
+        _, one, copies = np.unique(cases, axis=0, return_index=True, return_inverse=True)
+        return _root(self._curve(i[one], j[one]), wanted[one], 1e-13)[copies.ravel()]
+
+    def _curve(self, i: Indices, j: Indices) -> _Curve:
+        series, first, second = self._series(i, j), self.kinds[i], self.kinds[j]
+        stepped = self.jumps.counts[first] * self.jumps.counts[second] > 0
+        if not stepped.any():
+            return partial(_polynomial, series)
+        own = self.jump_coefficients[:, first] * self.jump_coefficients[:, second]
+        ends = [self.jumps.covariance(first, second, np.full(len(i), r))[0] for r in (-1.0, 1.0)]
+        rest = series - _with_ends(own, *ends)
+
+        def curve(r: Array) -> tuple[Array, Array]:
+            near = stepped & (np.abs(r) > _CONVERGED)
+            found = np.array(_polynomial(np.where(near, rest, series), r))
+            found[:, near] += self.jumps.covariance(first[near], second[near], r[near])
+            return found[0], found[1]
+
+        return curve
 
     def _series(self, i: Indices, j: Indices) -> Array:
         """Return the coefficients of r, r**2, ... for some pairs, shaped (terms, pairs)."""
         first, second = self.kinds[i], self.kinds[j]
         series = self.coefficients[:, first] * self.coefficients[:, second]
-        highest, lowest = self.highest[first, second], self.lowest[first, second]
-        # One odd and one even term stand for all the others, and make the ends right.
-        odd = (highest - lowest) / 2 - series[0::2].sum(axis=0)
-        even = (highest + lowest) / 2 - series[1::2].sum(axis=0)
-        return np.vstack([series, odd, even])
+        return _with_ends(series, self.lowest[first, second], self.highest[first, second])
+
+
+class RankLink(Link):
+    """The same for Spearman's correlation, which is Pearson's of the mid-ranks.
+
+    A pair without ties has a closed form, whatever its marginals.
+    """
+
+    @classmethod
+    def of(cls, laws: Sequence[Law]) -> RankLink:
+        shapes = [law.shape if has_ties(law.shape) else None for law in laws]
+        rows = {shape: i for i, shape in enumerate(dict.fromkeys(shapes))}
+        uniform = (special.ndtr(_GRID) - 0.5) * np.sqrt(12) * _ROOT_WEIGHTS
+        functions = [Jumps.of_ranks(shape).standardised() if shape else uniform for shape in rows]
+        return cls._of(np.array([rows[shape] for shape in shapes]), functions)
+
+    def reaches(self, pearson: Array) -> Mask:
+        return np.where(self.discrete, super().reaches(pearson), np.abs(pearson) <= 1)
+
+    def pearson(self, latent: Array) -> Array:
+        tied = self.discrete
+        return np.where(tied, super().pearson(latent * tied), _spearman_of_latent(latent))
+
+    def latent(self, pearson: Array) -> Array:
+        tied, untied = self.discrete, _latent_of_spearman(pearson.clip(-1, 1))
+        return np.where(tied, super().latent(pearson * tied), untied)
+
+
+def _with_ends(series: Array, lowest: Array, highest: Array) -> Array:
+    """Add one odd and one even term, which stand for all the others and make the ends right."""
+    odd = (highest - lowest) / 2 - series[0::2].sum(axis=0)
+    even = (highest + lowest) / 2 - series[1::2].sum(axis=0)
+    return np.vstack([series, odd, even])
 
 
 def _pairs(matrix: Array) -> list[tuple[Indices, Indices]]:
@@ -154,15 +261,15 @@ def _polynomial(series: Array, r: Array) -> tuple[Array, Array]:
     return value, slope
 
 
-def _root(series: Array, wanted: Array) -> Array:
-    """Solve a rising series on [-1, 1] by Newton's method, bisecting where it strays."""
+def _root(curve: _Curve, wanted: Array, tolerance: float) -> Array:
+    """Solve a rising curve on [-1, 1] by Newton's method, bisecting where it strays."""
     low, high = np.full(len(wanted), -1.0), np.ones(len(wanted))
-    lowest, highest = _polynomial(series, low)[0], _polynomial(series, high)[0]
+    lowest, highest = curve(low)[0], curve(high)[0]
     wanted = wanted.clip(lowest, highest)
     r = np.select([wanted >= highest - 1e-12, wanted <= lowest + 1e-12], [high, low], wanted)
     for _ in range(64):
-        value, slope = _polynomial(series, r)
-        unsolved = np.abs(value - wanted) > np.where(np.abs(r) == 1, 2e-12, 2e-15)
+        value, slope = curve(r)
+        unsolved = np.abs(value - wanted) > np.where(np.abs(r) == 1, 2e-12, tolerance)
         if not unsolved.any():
             break
         low, high = np.where(value < wanted, r, low), np.where(value > wanted, r, high)
@@ -172,15 +279,15 @@ def _root(series: Array, wanted: Array) -> Array:
     return r
 
 
-def latent_of_spearman(rank_corr: Array) -> Array:
+def _latent_of_spearman(rank_corr: Array) -> Array:
     """Return the correlations of the Gaussian copula that has these rank correlations.
 
-    >>> latent_of_spearman(np.array([-0.2, 1.0])).round(7)
+    >>> _latent_of_spearman(np.array([-0.2, 1.0])).round(7)
     array([-0.2090569,  1.       ])
     """
     return np.where(np.abs(rank_corr) == 1, rank_corr, 2 * np.sin(np.pi / 6 * rank_corr))
 
 
-def spearman_of_latent(latent: Array) -> Array:
-    """Undo `latent_of_spearman`."""
+def _spearman_of_latent(latent: Array) -> Array:
+    """Undo `_latent_of_spearman`."""
     return np.where(np.abs(latent) == 1, latent, 6 / np.pi * np.arcsin(latent / 2))

@@ -32,7 +32,8 @@ class Shape:
     """A law before it is shifted and stretched. Components of one shape share a table.
 
     ``curves`` has SciPy's ``cdf``, ``sf``, ``ppf`` and ``isf``, which take ``arguments`` after
-    the point. ``mean`` and ``sd`` are not finite where the law has none.
+    the point. ``mean`` and ``sd`` are not finite where the law has none. ``atoms`` lists the
+    values of a discrete shape that was given by a list. Those of any other are whole steps apart.
     """
 
     curves: Any
@@ -41,6 +42,7 @@ class Shape:
     mean: float
     sd: float
     discrete: bool = False
+    atoms: tuple[float, ...] = ()
 
     def at_normal(self, z: Array) -> Array:
         """Return the quantiles that match normal values, each from its own tail."""

@@ -122,7 +122,9 @@ def _own_shape(name: str, distribution: Any) -> Shape:
         base.__name__ == "DiscreteDistribution" for base in type(family).__mro__
     )
     curves = _Curves(*(getattr(distribution, method) for method in methods))
-    return Shape(curves, (), (float(lower), float(upper)), math.nan, math.nan, discrete)
+    listed = np.asarray(getattr(family, "xk", ()), np.float64)
+    atoms = tuple((listed + (lower - listed[:1])).tolist())  # It may have been frozen with a loc.
+    return Shape(curves, (), (float(lower), float(upper)), math.nan, math.nan, discrete, atoms)
 
 
 def _with_moments(shape: Shape, distribution: Any) -> Shape:
