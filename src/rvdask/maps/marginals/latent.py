@@ -124,7 +124,7 @@ class Link:
         table, largest = JumpTable.of(steps), [jumps.largest(_EXACT_JUMPS) for jumps in steps]
         jump_coefficients = np.zeros(coefficients.shape)
         stepped = np.flatnonzero(table.counts)
-        for i in stepped:
+        for i in stepped.tolist():
             coefficients[:, i] = steps[i].coefficients(_TERMS)
             jump_coefficients[:, i] = largest[i].coefficients(_TERMS)
         for i, function in enumerate(functions if len(stepped) else ()):
