@@ -110,6 +110,17 @@ def mean_pvalue(mean: ArrayLike, count: float) -> Array:
     return np.asarray(2 * special.ndtr(-np.abs(mean) * math.sqrt(count)))
 
 
+def student_pvalue(mean: ArrayLike, count: float) -> Array:
+    """Return the two-sided p-values of means that are given in the sample's own sd."""
+    return np.asarray(2 * special.stdtr(max(count - 1, 1), -np.abs(mean) * math.sqrt(count - 1)))
+
+
+def variance_pvalue(mean_square: Array, count: float) -> Array:
+    """Return the two-sided p-values of the mean squares of standard normal values."""
+    tails = special.chdtr(count, count * mean_square), special.chdtrc(count, count * mean_square)
+    return np.asarray(2 * np.minimum(*tails))
+
+
 def correlation_pvalue(corr: Array, count: float) -> Array:
     """Return the two-sided p-values of correlations between independent normal columns."""
     if count <= 2:

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from rvdask.core.arrays import correlations
+from rvdask.core.arrays import Array, correlations
 from rvdask.core.promise import Promise
 from rvdask.core.summary import Moments
 from rvdask.diagnostics import battery
@@ -42,6 +42,9 @@ class Setting:
         What its job promised of the whole sample, if that job was exact.
     paired
         Whether the rows are mirrored pairs, which count as one in whatever ignores signs.
+    mean
+        The target's mean, if the reference has the sample's own instead. A sample's own
+        covariance describes its spread about its own mean, and about no other.
     """
 
     source: str
@@ -50,6 +53,7 @@ class Setting:
     before: Defects | None = None
     promise: Promise | None = None
     paired: bool = False
+    mean: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -98,9 +102,10 @@ class Judgement:
     @cached_property
     def defects(self) -> Defects:
         reference, moments = self.reference, self.moments
-        return Defects.of(
-            moments.mean, moments.cov, reference.cov, reference.whitener, self.effective_count
-        )
+        whitener = reference.whitener
+        if self.setting.mean is not None:
+            whitener = replace(whitener, mean=self.setting.mean)
+        return Defects.of(moments.mean, moments.cov, reference.cov, whitener, self.effective_count)
 
     @property
     def eigenvalue_range(self) -> tuple[float, float] | None:
@@ -140,13 +145,15 @@ class Judgement:
 
     @cached_property
     def checks(self) -> list[Check]:
-        if not len(self.reference.joint):
-            return []
+        joint, weighted = len(self.reference.joint) > 0, self.scanner.weighted
+        single, products = len(self.reference.single) > 0, self.evidence.products is not None
         wanted = (
-            (self._count_check, True),
-            (self._farthest_check, not self.scanner.weighted),  # A light row may lie anywhere.
-            (self._centre_check, not self.exact_mean),
-            (self._spectrum_check, not self.exact_cov),
+            (self._count_check, joint),
+            (self._farthest_check, joint and not weighted),  # A light row may lie anywhere.
+            (self._centre_check, joint and not self.exact_mean),
+            (self._spectrum_check, joint and not self.exact_cov),
+            (self._variance_check, single and not (self.exact_cov or weighted)),
+            (self._moment_check, products and not (self.exact_mean and self.exact_cov)),
         )
         return [make() for make, applies in wanted if applies]
 
@@ -183,7 +190,8 @@ class Judgement:
                 f"{count:,} of {self.trials:,} tests {'fail' if count > 1 else 'fails'} "
                 f"(worst: {worst}, p {written(worst.pvalue, equals='= ')})"
             )
-        return problems + [c.problem for c in self.checks if c.pvalue < self.threshold]
+        problems += [check.problem for check in self.checks if check.pvalue < self.threshold]
+        return list(dict.fromkeys(problems))
 
     @property
     def verdict(self) -> str:
@@ -210,10 +218,14 @@ class Judgement:
         return tuple(self.reference.names[components[member]] for member in members)
 
     def _means(self) -> Iterator[Result]:
-        single = self.reference.single
-        means = self.evidence.sums / self.moments._weight
+        single, moments = self.reference.single, self.moments
+        means, pvalue_of = self.evidence.sums / moments._weight, battery.mean_pvalue
+        if self.setting.mean is not None:
+            sd = np.sqrt(np.diag(moments._scatter) / moments._weight)
+            single, pvalue_of = np.flatnonzero(sd), battery.student_pvalue
+            means = (moments.mean - self.setting.mean)[single] / sd[single]
         beyond_doubt = (np.abs(means) - 4 * self.reference.accuracy).clip(min=0)
-        pvalues = battery.mean_pvalue(beyond_doubt, self.effective_count)
+        pvalues = pvalue_of(beyond_doubt, self.effective_count)
         for j, component in enumerate(single):
             test = Result("mean", self._names(single, (j,)), float(means[j]), float(pvalues[j]))
             yield _forced(test, self.defects.mean_errors[component]) if self.exact_mean else test
@@ -274,12 +286,44 @@ class Judgement:
     def _centre_check(self) -> Check:
         shift = (np.abs(self.evidence.scores.mean) - 4 * self.reference.accuracy).clip(min=0)
         pvalue = special.chdtrc(len(shift), self.effective_count * shift @ shift)
+        if self.setting.mean is not None:  # Hotelling's test, which is 1 without rows to spare.
+            count, rank = self.effective_count, len(shift)
+            share = 1 / (1 + self.defects.mean_norm**2 * count / max(count - self.moments.ddof, 1))
+            pvalue = special.betainc((count - rank) / 2, rank / 2, share) if count > rank else 1.0
         return Check("centre", float(pvalue), "the mean is too far off")
 
     def _spectrum_check(self) -> Check:
         values = eigenvalues_of(self.evidence.scores.cov)
         pvalue = battery.spectrum_pvalue(values, self._unsigned_count)
         return Check("spectrum", pvalue, "the eigenvalues stray too far")
+
+    def _variance_check(self) -> Check:
+        squares = self.evidence.squares / self.moments._weight
+        doubt = 20 * self.reference.accuracy
+        pvalues = battery.variance_pvalue(
+            squares - (squares - 1).clip(-doubt, doubt), self._unsigned_count
+        )
+        worst = int(pvalues.argmin())
+        (name,) = self._names(self.reference.single, (worst,))
+        problem = f"the variance of {name} is too far off"
+        return Check("variances", min(float(pvalues[worst]) * len(pvalues), 1.0), problem)
+
+    def _moment_check(self) -> Check:
+        expected, found = self.reference.expectation, self.evidence.products
+        assert expected is not None
+        assert found is not None
+        pvalues = expected.pvalues(found, self._unsigned_count)
+        tested = np.triu(np.full(pvalues.shape, not self.exact_cov))
+        tested[0, 0], tested[0, 1:] = False, not self.exact_mean
+        pvalues = np.where(tested, pvalues, 1.0)
+        if (pvalue := float(pvalues.min() * tested.sum())) >= 1 or not tested.any():
+            return Check("moments", 1.0, "")
+        # A wrong mean moves the other products too, so it is named first.
+        rows = pvalues[:1] if pvalues[0].min() * tested.sum() < LEVEL else pvalues
+        i, j = divmod(int(rows.argmin()), len(pvalues))
+        first, second = self._names(expected.components, (i - 1, j - 1))
+        moment = "mean of" if not i else "variance of" if i == j else f"correlation of {first} and"
+        return Check("moments", pvalue, f"the {moment} {second} is too far off")
 
 
 def _forced(test: Result, error: float) -> Result:

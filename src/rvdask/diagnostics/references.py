@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from rvdask.core.arrays import EPS, Array, Indices, Mask, reciprocal
+from rvdask.diagnostics.products import Expectation
 from rvdask.diagnostics.whitening import Whitener
 
 #: A correlation matrix of float64 cannot show a share of variance much below this.
@@ -42,11 +43,14 @@ class Scores:
         Columns that are each standard normal, or None if ``joint`` serves.
     impossible
         The rows that the law cannot give.
+    plain
+        The columns that `Reference.expectation` is about, if there is one.
     """
 
     joint: Array
     single: Array | None
     impossible: Mask
+    plain: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,6 +63,8 @@ class Reference(ABC):
     count: int
     dtype: str
     law: str
+    #: What is tested where the joint scores leave components out.
+    expectation: Expectation | None = None
 
     @cached_property
     def sd(self) -> Array:
@@ -168,6 +174,8 @@ class Componentwise(Reference):
         None where a component's law is not known.
     latent
         The copula's correlations among ``linked``.
+    discrete
+        The components that cannot take a value which has no probability of its own.
     table_error
         The error of a CDF that is tabulated, here or in the sampler.
     states
@@ -178,6 +186,7 @@ class Componentwise(Reference):
     bounds: Array
     linked: Sequence[int] = ()
     latent: Array | None = None
+    discrete: frozenset[int] = frozenset()
     table_error: float = 0.0
     states: int | None = None
 
@@ -207,17 +216,24 @@ class Componentwise(Reference):
     def scores(self, stored: NDArray[Any], values: Array, rng: np.random.Generator) -> Scores:
         columns = self.single
         single = np.empty((len(values), len(columns)), order="F")
+        ranks, impossible = np.empty_like(single), self._impossible(stored, values)
         rounded = values.astype(self.dtype, copy=False)
         for place, j in enumerate(columns):
             law = self.marginals[j]
             assert law is not None
             low, high = law.bracket(rounded[:, j])
+            ranks[:, place] = (low + high) / 2
+            if j in self.discrete:
+                impossible |= high <= low
             # At an atom, a point drawn between the two is uniform where the CDF itself is not.
             share = low + rng.random(len(low)) * (high - low)
             single[:, place] = special.ndtri(share.clip(_TAIL, 1 - _TAIL))
         linked = single[:, np.searchsorted(columns, self.linked)]
         joint = self._unlink.whiten(linked) if self._unlink else single[:, :0]
-        return Scores(joint, single, self._impossible(stored, values))
+        if (expected := self.expectation) is None:
+            return Scores(joint, single, impossible)
+        plain = ranks if expected.ranked else values[:, expected.components]
+        return Scores(joint, single, impossible, expected.standardised(plain))
 
     def cdf(self, component: int, x: Array) -> Array:
         law = self.marginals[component]

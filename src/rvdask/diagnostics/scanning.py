@@ -18,6 +18,7 @@ from rvdask.core.jit import kernel
 from rvdask.core.summary import Moments, merge_all, of_means, summarise
 from rvdask.core.waiting import checkpoint
 from rvdask.diagnostics.battery import Selection
+from rvdask.diagnostics.products import Products
 from rvdask.diagnostics.references import Reference, Scores
 from rvdask.diagnostics.sketches import Binning, Sketch
 from rvdask.diagnostics.whitening import Whitener
@@ -65,8 +66,10 @@ class Evidence:
         The moments of the rows within the outliers' radius, and of those beyond. One may be None.
     scores
         The moments of the joint scores.
-    sums
-        The weighted sums of the single scores.
+    sums, squares
+        The weighted sums of the single scores, and of their squares.
+    products
+        Those of `Scores.plain`, if there are such columns.
     far
         The farthest outliers, worst first: each one's squared distance, which is infinite if it
         is impossible, its number, and its two plotted values.
@@ -80,6 +83,8 @@ class Evidence:
     outer: Moments | None
     scores: Moments
     sums: Array
+    squares: Array
+    products: Products | None
     impossible: int
     far: Array
     dots: Array
@@ -157,7 +162,10 @@ class Scanner:
         errors = (values.cov - reference.cov) * outer(reciprocal(reference.sd))
         if not reference.matches(float(np.abs(errors).max())):
             return self
-        refit = Whitener.of(scores.mean, scores.cov, 1e-9)
+        shift = np.abs(values.mean - reference.mean) * reciprocal(reference.sd)
+        # A mean that is not exact must stay in the scores, or it could not be tested.
+        centre = scores.mean * reference.matches(float(shift.max()))
+        refit = Whitener.of(centre, scores.cov, 1e-9)
         return self if refit.bound.size else replace(self, refit=refit)
 
     def measure(self, runs: Iterable[Rows]) -> tuple[Moments, Moments]:
@@ -214,11 +222,14 @@ class Scanner:
         bars = np.zeros((values.shape[1], _BARS + 2))
         start, width = self.edges[:, 0].copy(), self.edges[:, 1] - self.edges[:, 0]
         _count_bars(values, weights, start, reciprocal(width * (self.reference.sd > 0)), bars)
+        single = scores.joint if scores.single is None else scores.single
         return Evidence(
             inner=moments(~beyond),
             outer=moments(beyond),
             scores=self._summary(scores.joint, rows),
-            sums=weights @ (scores.joint if scores.single is None else scores.single),
+            sums=weights @ single,
+            squares=np.einsum("i,ij,ij->j", weights, single, single),
+            products=None if scores.plain is None else Products.of(scores.plain, weights),
             impossible=int(np.isinf(squares[far]).sum()),
             far=_worst(np.c_[squares[far], rows.first + far, values[far][:, self.plotted]]),
             dots=values[dots & ~beyond][:, self.plotted],
@@ -257,11 +268,14 @@ def _merge(parts: Sequence[Evidence]) -> Evidence:
     def joined(moments: list[Moments | None]) -> Moments | None:
         return merge_all(filter(None, moments)) if any(moments) else None
 
+    products = [part.products for part in parts if part.products]
     return Evidence(
         inner=joined([part.inner for part in parts]),
         outer=joined([part.outer for part in parts]),
         scores=merge_all(part.scores for part in parts),
         sums=np.sum([part.sums for part in parts], axis=0),
+        squares=np.sum([part.squares for part in parts], axis=0),
+        products=Products.merged(products) if products else None,
         impossible=sum(part.impossible for part in parts),
         far=_worst(np.concatenate([part.far for part in parts])),
         dots=np.concatenate([part.dots for part in parts]),

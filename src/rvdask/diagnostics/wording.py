@@ -143,6 +143,9 @@ def remarks(judged: Judgement) -> Iterator[str]:
             f"The tests that join components use {joint:,} of the {len(reference.names):,}. The "
             "others are constant, follow from those, or have ties."
         )
+    if reference.expectation and not judged.exact_cov:
+        columns = "mid-ranks" if reference.expectation.ranked else "values"
+        yield f'The check "moments" tests the means, variances and correlations of the {columns}.'
     if pairs < math.comb(joint, 2):
         sizes = ", ".join(f"{len(group):,}" for group in scanner.selection.groups)
         yield (

@@ -93,12 +93,14 @@ def _setting(subject: Subject, standard: Standard, ddof: int) -> Setting:
     remarks = subject.remarks + standard.remarks
     if job.get("command") == "correct":
         remarks += ("A correction keeps its input's shape, which is what the tests of law judge.",)
-    setting = Setting(subject.source, standard.origin, remarks, paired=job.get("antithetic", False))
+    paired = job.get("antithetic", False)
+    setting = Setting(subject.source, standard.origin, remarks, paired=paired, mean=standard.mean)
     if not standard.from_job or ddof != job.get("ddof", ddof):
         return setting
     if subject.tolerance is not None:
         cov = None if "states" in job else reference.cov
-        setting = replace(setting, promise=Promise(reference.mean, cov, ddof, subject.tolerance))
+        mean = reference.mean if standard.mean is None else standard.mean
+        setting = replace(setting, promise=Promise(mean, cov, ddof, subject.tolerance))
     if before := defects_before(subject, reference):
         setting = replace(setting, before=before[0], remarks=(before[1], *remarks))
     return setting

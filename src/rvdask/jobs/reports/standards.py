@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,12 +41,16 @@ _Found = tuple[tuple[Array, Array], str, tuple[str, ...]]
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """A reference, and where its target came from. ``from_job`` is false if options changed it."""
+    """A reference, and where its target came from. ``from_job`` is false if options changed it.
+
+    ``mean`` is the target's, where the reference has the sample's own in its place.
+    """
 
     reference: Reference
     origin: str
     from_job: bool
     remarks: tuple[str, ...] = ()
+    mean: Array | None = None
 
 
 def standard_for(subject: Subject, options: Options, measure: Callable[[], Moments]) -> Standard:
@@ -75,6 +80,19 @@ class _Chooser:
     def _owner(self) -> str:
         return "the store's own" if self.subject.store else "that of the job in its attributes"
 
+    @cached_property
+    def _own(self) -> Moments:
+        return self.measure()
+
+    @cached_property
+    def _known(self) -> dict[str, Array | None]:
+        """The parts of the job's target, with None for those that cannot be had."""
+        known = {name: self._recorded(name) for name in _PARTS}
+        if self.subject.job.get("partial") and not self.subject.store:
+            # It may not have reached what it asked.
+            known |= dict.fromkeys(("sd", "corr", "cov"))
+        return known
+
     def _given(self, *names: str) -> str:
         return ", ".join(name for name in names if name in self.options)
 
@@ -102,7 +120,13 @@ class _Chooser:
         law = "normal" if df is None else f"multivariate t, df = {df:g}"
         base: dict[str, Any] = self._base | {"names": parts.names}
         reference = Elliptical(mean=mean, cov=cov, df=df, law=law, **base)
-        return Standard(reference, origin, not is_given, remarks)
+        if is_given or any(self._known[name] is not None for name in ("cov", "corr")):
+            return Standard(reference, origin, not is_given, remarks)
+        # With few rows, the sample's own covariance is thin in directions that its mean's error
+        # is not, and would make that error seem vast.
+        own = replace(reference, mean=np.where(reference.sd > 0, self._own.mean, mean))
+        stated = None if self._known["mean"] is None else mean
+        return Standard(own, origin, True, remarks, stated)
 
     def _given_moments(self, parts: targets.Parts) -> _Found:
         """Return the options' target. The job's fills its gaps, or else 0, 1 and the identity."""
@@ -126,13 +150,11 @@ class _Chooser:
 
     def _job_moments(self) -> _Found:
         """Return the job's target, with the sample's own moments for whatever it lacks."""
-        job, known = self.subject.job, {name: self._recorded(name) for name in _PARTS}
-        if job.get("partial") and not self.subject.store:  # It may not have reached what it asked.
-            known |= dict.fromkeys(("sd", "corr", "cov"))
+        job, known = self.subject.job, self._known
         mean, cov = known["mean"], known["cov"]
         if mean is not None and cov is not None:
             return (mean, cov), self._owner, ()
-        own = self.measure()
+        own = self._own
         parts = targets.Parts(self.subject.names, mean, known["sd"], known["corr"], cov)
         moments = own.mean if mean is None else mean, targets.covariance_of(parts, own.cov)
         origin = "the sample's own moments, since none was given"
