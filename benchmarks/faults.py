@@ -135,9 +135,7 @@ def main():
                 left = "new" if np.array_equal(seen["rvdask.open"], whole[0]) else "old"
             table[fell].update(["kills", left, status])
     report(table)
-    print(
-        f"{failures} of {arguments.runs} killed runs left a wrong store or lost a sample"
-    )
+    print(f"{failures} of {arguments.runs} killed runs left a wrong store or lost a sample")
     return int(failures > 0)
 
 

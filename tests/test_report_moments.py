@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import stats
 
 import rvdask
@@ -135,3 +136,22 @@ def test_a_jobs_mean_is_tested_beside_the_samples_own_covariance(n):
     found = report(x).to_dict()
     assert "mean of x4" in found["verdict"]
     assert found["tests"][4]["pvalue"] == pytest.approx(stats.ttest_1samp(x[:, 4], 0).pvalue)
+
+
+@pytest.mark.parametrize("target", [{"sd": 2}, {"mean": 1, "sd": 2, "corr": 0.3}])
+def test_a_few_rows_of_a_correction_are_held_to_its_sd(target):
+    rows = xr.DataArray(np.random.default_rng(0).standard_normal((200, 40)))
+    few = rvdask.correct(rows, **target)[:20].load()
+    assert report(few).ok
+    few.values[:, 5] *= 3
+    assert "variance of" in report(few).verdict
+
+
+def test_a_store_tests_the_rank_correlation_of_unknown_marginals(out):
+    options = {"marginals": MARGINALS["unknown"], "exact": False, "seed": 1}
+    generate(5000, rank_corr=0.6, out=out, **options)
+    assert report(out).ok
+    assert "moments" in report(out).to_dict()["checks"]
+    wrong = xr.open_zarr(out).load()
+    wrong.samples.values[:] = generate(5000, **options).values
+    assert "correlation of x0 and x1" in report(wrong).verdict

@@ -42,9 +42,8 @@ class Setting:
         What its job promised of the whole sample, if that job was exact.
     paired
         Whether the rows are mirrored pairs, which count as one in whatever ignores signs.
-    mean
-        The target's mean, if the reference has the sample's own instead. A sample's own
-        covariance describes its spread about its own mean, and about no other.
+    mean, sd
+        The target's, where the reference has the sample's own in their place.
     """
 
     source: str
@@ -54,6 +53,7 @@ class Setting:
     promise: Promise | None = None
     paired: bool = False
     mean: Array | None = None
+    sd: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -147,12 +147,13 @@ class Judgement:
     def checks(self) -> list[Check]:
         joint, weighted = len(self.reference.joint) > 0, self.scanner.weighted
         single, products = len(self.reference.single) > 0, self.evidence.products is not None
+        free_variances = not self.exact_cov or self.setting.sd is not None
         wanted = (
             (self._count_check, joint),
             (self._farthest_check, joint and not weighted),  # A light row may lie anywhere.
             (self._centre_check, joint and not self.exact_mean),
             (self._spectrum_check, joint and not self.exact_cov),
-            (self._variance_check, single and not (self.exact_cov or weighted)),
+            (self._variance_check, single and free_variances and not weighted),
             (self._moment_check, products and not (self.exact_mean and self.exact_cov)),
         )
         return [make() for make, applies in wanted if applies]
@@ -298,13 +299,18 @@ class Judgement:
         return Check("spectrum", pvalue, "the eigenvalues stray too far")
 
     def _variance_check(self) -> Check:
+        single, count = self.reference.single, self._unsigned_count
         squares = self.evidence.squares / self.moments._weight
+        if (sd := self.setting.sd) is not None:
+            single, count = np.flatnonzero(sd), max(count - 1, 1)
+            squares = np.diag(self.moments._scatter)[single] / sd[single] ** 2
+            squares /= self.moments._weight - 1
         doubt = 20 * self.reference.accuracy
-        pvalues = battery.variance_pvalue(
-            squares - (squares - 1).clip(-doubt, doubt), self._unsigned_count
-        )
+        pvalues = battery.variance_pvalue(squares - (squares - 1).clip(-doubt, doubt), count)
+        if not len(pvalues):
+            return Check("variances", 1.0, "")
         worst = int(pvalues.argmin())
-        (name,) = self._names(self.reference.single, (worst,))
+        (name,) = self._names(single, (worst,))
         problem = f"the variance of {name} is too far off"
         return Check("variances", min(float(pvalues[worst]) * len(pvalues), 1.0), problem)
 

@@ -93,8 +93,14 @@ def _setting(subject: Subject, standard: Standard, ddof: int) -> Setting:
     remarks = subject.remarks + standard.remarks
     if job.get("command") == "correct":
         remarks += ("A correction keeps its input's shape, which is what the tests of law judge.",)
-    paired = job.get("antithetic", False)
-    setting = Setting(subject.source, standard.origin, remarks, paired=paired, mean=standard.mean)
+    setting = Setting(
+        subject.source,
+        standard.origin,
+        remarks,
+        paired=job.get("antithetic", False),
+        mean=standard.mean,
+        sd=standard.sd,
+    )
     if not standard.from_job or ddof != job.get("ddof", ddof):
         return setting
     if subject.tolerance is not None:

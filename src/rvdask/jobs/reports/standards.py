@@ -43,7 +43,7 @@ _Found = tuple[tuple[Array, Array], str, tuple[str, ...]]
 class Standard:
     """A reference, and where its target came from. ``from_job`` is false if options changed it.
 
-    ``mean`` is the target's, where the reference has the sample's own in its place.
+    ``mean`` and ``sd`` are the target's, where the reference has the sample's own in their place.
     """
 
     reference: Reference
@@ -51,6 +51,7 @@ class Standard:
     from_job: bool
     remarks: tuple[str, ...] = ()
     mean: Array | None = None
+    sd: Array | None = None
 
 
 def standard_for(subject: Subject, options: Options, measure: Callable[[], Moments]) -> Standard:
@@ -122,11 +123,14 @@ class _Chooser:
         reference = Elliptical(mean=mean, cov=cov, df=df, law=law, **base)
         if is_given or any(self._known[name] is not None for name in ("cov", "corr")):
             return Standard(reference, origin, not is_given, remarks)
-        # With few rows, the sample's own covariance is thin in directions that its mean's error
-        # is not, and would make that error seem vast.
+        # With few rows, the sample's own covariance is so thin in some directions that any
+        # chance error of a mean or an sd would seem vast. So those are tested on their own.
         own = replace(reference, mean=np.where(reference.sd > 0, self._own.mean, mean))
         stated = None if self._known["mean"] is None else mean
-        return Standard(own, origin, True, remarks, stated)
+        if self._known["sd"] is None or self.subject.tolerance is not None:
+            return Standard(own, origin, True, remarks, stated)
+        own = replace(own, cov=self._own.cov, mean=self._own.mean)
+        return Standard(own, origin, True, remarks, stated, self._known["sd"])
 
     def _given_moments(self, parts: targets.Parts) -> _Found:
         """Return the options' target. The job's fills its gaps, or else 0, 1 and the identity."""
