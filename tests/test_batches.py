@@ -29,7 +29,7 @@ def test_exact_must_be_given():
 
 def test_a_hundred_thousand_small_batches_are_each_exact_in_a_few_tasks():
     x = rvdask.generate(
-        100, batches=100_000, mean=MEAN, cov=COV, exact=True, sampler="sobol", seed=1
+        100, batches=100_000, mean=MEAN, cov=COV, exact=True, sampler="sobol", ddof=1, seed=1
     )
     assert x.sizes == {"batch": 100_000, "sample": 100, "component": 2}
     assert x.data.npartitions < 10
@@ -45,7 +45,7 @@ def test_a_hundred_thousand_small_batches_are_each_exact_in_a_few_tasks():
 def test_stored_batches_are_the_lazy_ones(tmp_path, n, batches, chunk_rows, in_task):
     assert Layout(n, (2,), batches).fitted_in_task == in_task
     job = {"mean": MEAN, "cov": COV, "sampler": "halton", "antithetic": True, "seed": 1}
-    job |= {"batches": batches, "exact": True}
+    job |= {"batches": batches, "exact": True, "ddof": 1}
     rvdask.generate(n, **job, chunk_rows=chunk_rows, out=tmp_path / "x")
     stored = read(tmp_path / "x")
     assert_array_equal(stored, rvdask.generate(n, **job).values)
@@ -55,7 +55,7 @@ def test_stored_batches_are_the_lazy_ones(tmp_path, n, batches, chunk_rows, in_t
 
 
 def test_more_batches_leave_the_first_ones_as_they_were():
-    job = {"cov": COV, "exact": True, "sampler": "sobol", "seed": 1}
+    job = {"cov": COV, "exact": True, "sampler": "sobol", "ddof": 0, "seed": 1}
     many = rvdask.generate(64, batches=3000, **job)
     assert_allclose(many[:5], rvdask.generate(64, batches=5, **job), rtol=0, atol=1e-13)
 
@@ -110,4 +110,4 @@ def test_sobol_with_pca_cuts_a_baskets_error_tenfold(data):
     variances, axes = np.linalg.eigh(cov)
     normals = ndtri(qmc.Sobol(20, seed=1, bits=52).random(2**18))
     truth = price(normals @ (axes * np.sqrt(variances)).T[::-1])
-    assert rmse(exact=True, sampler="sobol", method="pca") < rmse(exact=False) / 10
+    assert rmse(exact=True, sampler="sobol", method="pca", ddof=0) < rmse(exact=False) / 10

@@ -134,6 +134,7 @@ ALONE = [
 ]  # fmt: skip
 
 
+@pytest.mark.filterwarnings("ignore:.* can bias")
 def test_no_option_undoes_another():
     cov, refused = np.array([[1, 0.4], [0.4, 2]]), 0
     pairs = [a | b for a, b in combinations(ALONE, 2) if a.keys() != b.keys()]

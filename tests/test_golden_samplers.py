@@ -62,6 +62,7 @@ def fingerprints(sampler):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.filterwarnings("ignore:.* can bias")
 def test_a_seed_gives_the_values_that_it_always_gave(sampler):
     found = fingerprints(sampler)
     assert sampler in GOLDEN, f"pin it: {np.round(found, 13).tolist()}"

@@ -136,6 +136,7 @@ def test_the_corrected_sample_is_exact_whatever_the_chunks(sampler, antithetic):
 
 @every_sampler
 @pytest.mark.parametrize(("n", "batches"), [(LONG, None), (100, 1400), (LONG, 2)])
+@pytest.mark.filterwarnings("ignore:.* can bias")
 def test_the_bits_are_the_same_lazy_or_written_on_any_workers(sampler, n, batches, tmp_path):
     job = {"mean": MEAN, "cov": COV, "seed": 1, "sampler": sampler}
     job |= {"batches": batches, "exact": True}
@@ -180,6 +181,7 @@ def test_antithetic_rows_have_no_odd_central_moments(sampler):
 
 @every_sampler
 @paired_or_not
+@pytest.mark.filterwarnings("ignore:.* can bias")
 def test_each_batch_is_exact(sampler, antithetic):
     job = {"mean": MEAN, "cov": COV, "seed": 1, "sampler": sampler, "antithetic": antithetic}
     x = rvdask.generate(100, batches=30, exact=True, **job).values
@@ -195,6 +197,7 @@ def test_each_batch_is_exact(sampler, antithetic):
     ("sampler", "scramble"),
     [("random", None), *((name, scramble) for name in POINT_SETS for scramble in (True, False))],
 )
+@pytest.mark.filterwarnings("ignore:.* can bias")
 def test_a_refusal_names_the_least_n_that_works(sampler, scramble, antithetic, k):
     job = {"sampler": sampler, "scramble": scramble, "antithetic": antithetic}
     job |= {"forced": 2} if sampler == "circles" else {}

@@ -45,6 +45,7 @@ def test_antithetic_pairs_stay_mirrored():
     assert stats.kstest(x[0::2, 0], stats.t(5, scale=0.6**0.5).cdf).pvalue > 0.01
 
 
+@pytest.mark.filterwarnings("ignore:.* can bias")
 def test_small_batches_are_each_exact():
     for x in rvdask.generate(10, batches=50, exact=True, mean=MEAN, cov=COV, df=5, seed=1).values:
         assert_exact(x, MEAN, COV)

@@ -1,12 +1,15 @@
 """The recipe of `generate`: a sampler, and the map onto a target."""
 
-from rvdask.core.errors import InputError
+import numpy as np
+
+from rvdask.core.errors import InputError, warn
 from rvdask.core.promise import promise_of
 from rvdask.jobs import targets
 from rvdask.jobs.options import Options
 from rvdask.jobs.recipes import draws
 from rvdask.jobs.running.recipe import Goal, Recipe
 from rvdask.maps.affine import Affine
+from rvdask.maps.bias import ExactDraw, bias_warning
 from rvdask.maps.rotations import rotation_for
 
 
@@ -36,6 +39,8 @@ def recipe(options: Options) -> Recipe:
 
         source = marginals.student(source, options, exact=exact)
         drawing["df"] = options["df"]
+    if exact and goal.rank:
+        _warn_of_bias(options, goal)
     axes = {"component": goal.names}
     return Recipe(goal.job | drawing, n, axes, source, goal.map, goal.promise, batches)
 
@@ -54,3 +59,21 @@ def _affine_goal(options: Options, exact: bool) -> Goal:
         "method": method,
     }
     return Goal(job, target.names, target.rank, Affine(target, rotation, ddof, exact), promise)
+
+
+def _warn_of_bias(options: Options, goal: Goal) -> None:
+    k, cov = len(goal.names), goal.promise.cov
+    draw = ExactDraw(
+        n=options["n"],
+        k=k,
+        batches=options.get("batches", 1),
+        sampler=options.value("sampler"),
+        forced=options.get("forced", k),
+        antithetic=options.value("antithetic"),
+        df=options.get("df"),
+        method=goal.job["method"],
+        ddof=options.get("ddof"),
+        correlated=cov is not None and bool(np.triu(cov, 1).any()),
+    )
+    if message := bias_warning(draw):
+        warn(message)
