@@ -44,6 +44,8 @@ def call_bias(y, variance):
         (SOBOL | {"k": 8, "marginals": stats.gamma(9)}, 256),
         (PCA | {"k": 16}, 1024),
         (PCA | {"k": 16, "corr": 0.5}, 256),
+        (PCA | {"sd": list(range(10, 26)), "corr": 0.1}, 1024),
+        (PCA | {"k": 12, "marginals": stats.gamma(9), "corr": 0.6}, 256),
         (PCA | {"k": 4, "corr": 0.5}, 64),
         (PCA | {"k": 4, "corr": 0.5, "df": 10}, 500),
         ({"k": 5, "df": 6, "batches": 2, "exact": True}, 1000),
@@ -105,6 +107,13 @@ def test_what_is_warned_of_is_biased(n, k, options, remedy):
     assert max(call_bias(x[..., j], 0.04) for j in (0, -1)) > 1.5
 
 
+def test_pca_is_warned_of_and_biased_where_a_variable_rests_on_a_late_column():
+    sd = np.linspace(0.5, 0.15, 32)
+    with pytest.warns(RvdaskWarning, match="few of the variables. Use n=4096 or more"):
+        x = draw(256, sd=sd, corr=0.1, **PCA)
+    assert max(call_bias(x[..., j], sd[j] ** 2) for j in range(32)) > 3
+
+
 def test_a_small_exact_t_sample_is_warned_of_and_biased():
     with pytest.warns(RvdaskWarning, match="thins the t's tails"):
         x = draw(128, k=16, df=6, ddof=0)
@@ -121,9 +130,7 @@ def test_a_single_variable_is_unbiased_from_the_limit_on(sampler, method):
 
 @pytest.mark.parametrize("sampler", ["sobol", "halton"])
 @pytest.mark.parametrize("antithetic", [False, True])
-@pytest.mark.parametrize(
-    "cov", [brownian(32), 0.09 * (0.95 * np.eye(32) + 0.05)], ids=["asian", "flat basket"]
-)
+@pytest.mark.parametrize("cov", [brownian(32), 0.045 * (np.eye(32) + 1)], ids=["asian", "basket"])
 def test_pca_is_unbiased_from_its_own_limit_on(sampler, antithetic, cov):
     options = PCA | {"sampler": sampler, "antithetic": antithetic}
     x = draw(512 if antithetic else 256, cov=cov, **options)

@@ -7,14 +7,20 @@ Each limit is about where a measured bias equals the standard error of 16 batche
 import math
 from dataclasses import dataclass
 
+from rvdask.core.arrays import reciprocal
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.target import Target, spectrum_of
+from rvdask.maps.rotations import principal_root
+
 _SEQUENCES = ("sobol", "halton")
 #: Samplers whose batches all hold the same quantiles or radii.
 _GRIDS = ("systematic", "circles")
 #: Whitening mixes into a column the others that correlate with it. In a sequence that bends the
 #: column's distribution, up to so many rows for each pair of a forced column and any column.
 _ROWS_PER_PAIR = 4
-#: From so many rows on, the first columns, which carry the variance under pca, are unharmed.
-_PCA_ROWS = 256
+#: Under pca only so many first columns need that many rows, unless a later one carries more than
+#: this share of some variable's variance.
+_LEADING_COLUMNS, _LATE_SHARE = 8, 0.5
 #: Whitening pulls a t's extreme rows in, up to so many rows times ``(k + 1) / df``.
 _STUDENT_ROWS = 1000
 _INEXACT = "exact=False (--no-exact)"
@@ -22,10 +28,14 @@ _INEXACT = "exact=False (--no-exact)"
 
 @dataclass(frozen=True, kw_only=True)
 class ExactDraw:
-    """What the bias of an exact sample depends on. ``ddof`` is None if the user gave none."""
+    """What the bias of an exact sample depends on.
 
+    ``target`` is what the raw rows are mapped onto: with marginals, the latent normal one.
+    ``ddof`` is None if the user gave none.
+    """
+
+    target: Target
     n: int
-    k: int
     batches: int
     sampler: str
     forced: int
@@ -33,7 +43,10 @@ class ExactDraw:
     df: float | None
     method: str
     ddof: int | None
-    correlated: bool
+
+    @property
+    def k(self) -> int:
+        return len(self.target.names)
 
 
 def bias_warning(draw: ExactDraw) -> str | None:
@@ -60,8 +73,11 @@ def _tyanev(draw: ExactDraw) -> str | None:
 def _short_sequence(draw: ExactDraw) -> str | None:
     copies = 2 if draw.antithetic else 1
     least = copies * _ROWS_PER_PAIR * draw.forced * draw.k
-    # Without correlations each variable is one raw column, however late, whatever the method.
-    least_with_pca = min(least, copies * _PCA_ROWS) if draw.correlated else least
+    if draw.n >= least:
+        return None
+    least_with_pca = least
+    if not _rests_on_a_late_column(draw.target):
+        least_with_pca = min(least, copies * _ROWS_PER_PAIR * _LEADING_COLUMNS**2)
     if draw.method == "pca":
         least = least_with_pca
     if draw.n >= least:
@@ -69,9 +85,17 @@ def _short_sequence(draw: ExactDraw) -> str | None:
     pca = "method='pca' (--method pca), " if draw.n >= least_with_pca else ""
     return (
         f"With {draw.n:,} {draw.sampler} rows of {draw.k:,} variables, the exact correction can "
-        "bias an average over the rows by more than its standard error. "
-        f"Use {pca}n={least} or more, or {_INEXACT}."
+        "bias an average by more than its standard error, above all one that depends on few of "
+        f"the variables. Use {pca}n={least} or more, or {_INEXACT}."
     )
+
+
+@one_blas_thread()
+def _rests_on_a_late_column(target: Target) -> bool:
+    """Return whether under pca some variable is mostly one of the late, uneven raw columns."""
+    spectrum = spectrum_of(target)
+    late = principal_root(spectrum)[_LEADING_COLUMNS:] * reciprocal(spectrum.sd)
+    return bool((late**2 > _LATE_SHARE).any())
 
 
 def _short_student(draw: ExactDraw) -> str | None:

@@ -57,6 +57,12 @@ def _principal(root: Array) -> Array:
     return signed
 
 
+def principal_root(target: Spectrum) -> Array:
+    """Return the root by which ``pca`` maps whitened rows: row i lies along principal axis i."""
+    root = target.root()
+    return _principal(root).T @ root
+
+
 def _triangular(root: Array) -> Array:
     """Return the rotation of a root onto the upper triangular one with a positive diagonal."""
     rotation, upper = np.linalg.qr(root)

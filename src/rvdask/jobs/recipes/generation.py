@@ -1,7 +1,5 @@
 """The recipe of `generate`: a sampler, and the map onto a target."""
 
-import numpy as np
-
 from rvdask.core.errors import InputError, warn
 from rvdask.core.promise import promise_of
 from rvdask.jobs import targets
@@ -62,18 +60,19 @@ def _affine_goal(options: Options, exact: bool) -> Goal:
 
 
 def _warn_of_bias(options: Options, goal: Goal) -> None:
-    k, cov = len(goal.names), goal.promise.cov
+    # With marginals, the affine map is the one onto their latent normal values.
+    affine = getattr(goal.map, "latent", goal.map)
+    assert isinstance(affine, Affine)
     draw = ExactDraw(
+        target=affine.target,
         n=options["n"],
-        k=k,
         batches=options.get("batches", 1),
         sampler=options.value("sampler"),
-        forced=options.get("forced", k),
+        forced=options.get("forced", len(goal.names)),
         antithetic=options.value("antithetic"),
         df=options.get("df"),
         method=goal.job["method"],
         ddof=options.get("ddof"),
-        correlated=cov is not None and bool(np.triu(cov, 1).any()),
     )
     if message := bias_warning(draw):
         warn(message)
