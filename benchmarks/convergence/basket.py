@@ -1,12 +1,9 @@
 """Error against n for each way of drawing, on a basket option and a 99% value at risk.
 
-    python -m benchmarks.convergence [--repeats 400] [--returns FILE] [--plot FILE]
-
 The market is a built-in one of twenty shares, or that of a CSV file of daily returns. The true
 values come from SciPy's own Sobol engine, so they owe nothing to the code under test.
 """
 
-import argparse
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +12,9 @@ from scipy import stats
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-import rvdask
+from benchmarks.convergence.measuring import draw, print_header, print_row
 
+REPEATS = 400
 SIZES = (64, 256, 1024, 4096, 16384)
 DAYS_IN_YEAR, DAYS_AT_RISK = 252, 10
 PROBLEMS = ("Basket call", "99% value at risk")
@@ -80,24 +78,13 @@ def true_values(market, repeats=16, n=2**19):
 
 
 def chunks_of_batches(market, n, batches, options):
-    job = {"cov": market.cov, "seed": 1, "key": n, "exact": True} | options
-    x = rvdask.generate(n, batches=batches, **job).data
-    return (x.blocks[i].compute() for i in range(x.numblocks[0]))
+    chunks, _ = draw(n, batches, {"cov": market.cov} | options)
+    return chunks
 
 
 def relative_errors(market, truth, n, batches, options):
     parts = chunks_of_batches(market, n, batches, options)
     return np.concatenate([market.estimates(part) for part in parts]) / truth - 1
-
-
-def print_row(*cells):
-    print("|", " | ".join(cells), "|")
-
-
-def print_header(*cells):
-    print()
-    print_row(*cells)
-    print("|---" + "|--:" * (len(cells) - 1) + "|")
 
 
 def print_tables(errors):
@@ -147,28 +134,19 @@ def plot(errors, path):
     figure.savefig(path, dpi=100)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--returns", help="a CSV file of daily returns, one column for each share")
-    parser.add_argument("--repeats", type=int, default=400, help="repeats behind each figure")
-    parser.add_argument("--plot", help="where to save the plot")
-    arguments = parser.parse_args()
+def run(repeats, returns_file, plot_file):
     market = built_in_market()
-    if arguments.returns:
-        returns = pd.read_csv(arguments.returns).select_dtypes("number")
+    if returns_file:
+        returns = pd.read_csv(returns_file).select_dtypes("number")
         market = Market(DAYS_IN_YEAR * returns.cov().to_numpy())
     truth, doubt = true_values(market)
     for problem, value, error in zip(PROBLEMS, truth, doubt, strict=True):
         print(f"{problem}: {value:.6f}, with a standard error of {error / value:.4%}")
     errors = {
-        way: np.array([relative_errors(market, truth, n, arguments.repeats, job) for n in SIZES])
+        way: np.array([relative_errors(market, truth, n, repeats, job) for n in SIZES])
         for way, job in WAYS.items()
     }
     print_tables(errors)
-    print_intervals(market, truth[0], arguments.repeats)
-    if arguments.plot:
-        plot(errors, arguments.plot)
-
-
-if __name__ == "__main__":
-    main()
+    print_intervals(market, truth[0], repeats)
+    if plot_file:
+        plot(errors, plot_file)
