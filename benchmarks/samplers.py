@@ -21,8 +21,8 @@ import rvdask
 from benchmarks.harness import scratch_folder, show, time_calls
 from rvdask.core.layout import Layout
 from rvdask.core.target import default_names
-from rvdask.jobs.options import parse
-from rvdask.jobs.recipes.draws import resolve
+from rvdask.models.sampling import Sampling
+from rvdask.options.parsing import parse
 from rvdask.samplers.registry import SAMPLERS
 from rvdask.samplers.streams import Streams
 
@@ -31,7 +31,7 @@ ENGINES = {"sobol": qmc.Sobol, "halton": qmc.Halton, "systematic": qmc.LatinHype
 
 def ours(layout, **options):
     names = default_names(layout.width)
-    source = resolve(parse(options), n=layout.n, names=names, rank=0, exact=False)[0]
+    source = Sampling.of(parse(options | {"exact": False}), layout.n, names, 0).source
     streams = Streams(1)
 
     def draw():

@@ -15,8 +15,9 @@ import numpy as np
 import rvdask
 from benchmarks.harness import show, time_calls
 from rvdask.core.layout import Layout
-from rvdask.jobs.options import parse
-from rvdask.jobs.recipes import probabilities
+from rvdask.engine.executor import Engine
+from rvdask.models import resolve_model
+from rvdask.options.parsing import parse
 from rvdask.samplers.streams import Streams
 
 CASES = [(states, {"law": "exponential"}) for states in (3, 5, 10, 50, 1000)]
@@ -38,7 +39,8 @@ def numpy_draws(tiles, states, alpha):
 
 
 def sampler(n, states, options):
-    source = probabilities.vectors(parse({"n": n, "states": states, **options})).source
+    options = parse({"n": n, "states": states, **options})
+    source = resolve_model("simplex", options, Engine(options)).source
     blocks, streams = list(Layout(n, (states,)).blocks), Streams(1)
     out = np.empty((1, blocks[0].size, states))
 

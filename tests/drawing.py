@@ -1,16 +1,34 @@
-"""Raw rows straight from a sampler, without the pipeline."""
+"""Resolved models, and raw rows straight from a sampler, without the pipeline."""
 
 import numpy as np
 
 from rvdask.core.layout import Layout, Tile
 from rvdask.core.target import default_names
-from rvdask.jobs.options import parse
-from rvdask.jobs.recipes.draws import resolve
+from rvdask.engine.executor import Engine
+from rvdask.models import resolve_model
+from rvdask.models.sampling import Sampling
+from rvdask.options.parsing import parse
 from rvdask.samplers.streams import Streams
 
 
-def resolved(n, k, exact=False, **options):
-    return resolve(parse(options), n=n, names=default_names(k), rank=k, exact=exact)
+def model_of(command, given):
+    options = parse(given)
+    with Engine(options) as engine:
+        return resolve_model(command, options, engine)
+
+
+def job_of(command, given):
+    """Return the resolved options of a job, as they would be given again."""
+    job = model_of(command, {"seed": 1} | given).job
+    return {name: value for name, value in job.items() if name != "command"}
+
+
+def resolved(n, k, exact=False, rank=None, names=None, **options):
+    """Return the source of some sampling options, and the settings that it adds to the job."""
+    sampling = Sampling.of(
+        parse(options | {"exact": exact}), n, names or default_names(k), rank or k
+    )
+    return sampling.source, {name: v for name, v in sampling.settings.items() if v is not None}
 
 
 def block_of(source, k, block, seed=1):

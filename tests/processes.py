@@ -30,8 +30,8 @@ DEADLINE = 120
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
-        "rvdask.jobs.pipeline",
-        "rvdask.jobs.recipes.generation",
+        "rvdask.pipeline.execute",
+        "rvdask.models.gaussian",
         "rvdask.engine.cluster",
         "s3fs",
     ]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import rvdask
-from rvdask.jobs.options import OPTIONS
+from rvdask.options import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -40,12 +40,12 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
-    from rvdask.core.summary import Moments
+    from rvdask.core.moments import Moments
     from rvdask.core.target import Target
-    from rvdask.diagnostics.findings import Report
+    from rvdask.reports.result import Report
 else:
     # These need NumPy and Numba, which `rvdask --help` should not wait for.
-    _HOMES = {"Moments": "core.summary", "Target": "core.target", "Report": "diagnostics.findings"}
+    _HOMES = {"Moments": "core.moments", "Target": "core.target", "Report": "reports.result"}
 
     def __getattr__(name: str) -> object:
         if name not in _HOMES:

@@ -1,4 +1,4 @@
-"""The public functions. Each hands its options to `rvdask.jobs`, which it imports when called.
+"""The public functions. Each hands its options to `rvdask.pipeline`, which it imports when called.
 
 An option that is left at None was not given, and resolves to the default that its
 description states.
@@ -10,9 +10,11 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 
+from rvdask import jobfile
 from rvdask.core.errors import InputError
-from rvdask.jobs.options import Law, Method, check_names, jobfile, parse
-from rvdask.jobs.options.signatures import options_of, takes_options
+from rvdask.options import Method, SimplexName, values
+from rvdask.options.parsing import check_names, parse
+from rvdask.options.signatures import options_of, takes_options
 from rvdask.samplers.registry import Sampler
 
 if TYPE_CHECKING:
@@ -20,10 +22,10 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike, DTypeLike
     from xarray import DataArray
 
-    from rvdask.core.summary import Moments
+    from rvdask.core.moments import Moments
     from rvdask.core.target import Target
-    from rvdask.diagnostics.findings import Report
-    from rvdask.jobs.outputs.verification import Verification
+    from rvdask.pipeline.verify import Verification
+    from rvdask.reports.result import Report
 
     Count: TypeAlias = int | float | str
     Location: TypeAlias = str | os.PathLike[str]
@@ -173,7 +175,7 @@ def probability_vectors(
     n: Count,
     *,
     states: int | Names | None = None,
-    law: Law | None = None,
+    law: SimplexName | None = None,
     alpha: Data | None = None,
     sigma: float | None = None,
     width: float | None = None,
@@ -220,7 +222,7 @@ def transition_matrices(
     n: Count,
     *,
     states: int | Names | None = None,
-    law: Law | None = None,
+    law: SimplexName | None = None,
     alpha: Data | None = None,
     sigma: float | None = None,
     width: float | None = None,
@@ -300,10 +302,10 @@ def open(store: Location, *, storage_options: Mapping[str, Any] | None = None) -
     StoreError
         If the store is unfinished; and on reading, if a chunk is lost or damaged.
     """
-    options = parse(locals())
-    from rvdask.jobs.outputs import reading
+    options = parse(_with_input(locals(), "store"))
+    from rvdask.pipeline import existing
 
-    return reading.open_store(options)
+    return existing.open_store(options)
 
 
 @takes_options
@@ -328,10 +330,10 @@ def verify(
         With ``ok``, ``max_error``, ``tolerance`` and ``problems``. A damaged or unfinished
         store is not an error: its ``problems`` name each fault.
     """
-    options = parse(locals())
-    from rvdask.jobs.outputs import reading
+    options = parse(_with_input(locals(), "store"))
+    from rvdask.pipeline import existing
 
-    return reading.verify(options)
+    return existing.verify(options)
 
 
 @takes_options
@@ -366,9 +368,9 @@ def moments(
     array([[1.66666667]])
     """
     options = parse(_with_input(locals()))
-    from rvdask.jobs import survey
+    from rvdask.samples import measure
 
-    return survey.moments(options)
+    return measure.moments(options)
 
 
 @takes_options
@@ -412,9 +414,9 @@ def report(
         It prints, shows in a notebook, and has ``to_dict()`` and ``to_html()``.
     """
     options = parse(_with_input(locals()))
-    from rvdask.jobs.reports import reporting
+    from rvdask.reports.run import make_report
 
-    return reporting.report(options)
+    return make_report(options)
 
 
 @takes_options
@@ -459,13 +461,9 @@ def read_target(
            [1., 4.]])
     """
     options = parse(locals())
-    if "marginals" in options or "rank_corr" in options:
-        from rvdask.jobs.recipes.marginals import target
+    from rvdask.models import target_from
 
-        return target(options)
-    from rvdask.jobs import targets
-
-    return targets.resolve(options)
+    return target_from(options)
 
 
 @takes_options
@@ -497,10 +495,10 @@ def nearest_correlation(
            [0.7607, 1.    , 0.7607],
            [0.1573, 0.7607, 1.    ]])
     """
-    options = parse(locals())
-    from rvdask.jobs.targets import repairs
+    options = parse(_with_input(locals(), "matrix"))
+    from rvdask.targets import repair
 
-    return repairs.nearest_correlation(options.get("matrix"), options.without("matrix"))
+    return repair.nearest_correlation(options.input, options)
 
 
 #: The commands that make a sample, and so may stand in a job file.
@@ -514,20 +512,23 @@ COMMANDS: dict[str, Callable[..., Any]] = {
 
 def read_job(job: Location, overrides: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """Return a job file's command, and its options, which that command takes."""
-    command, given = jobfile.load(job, overrides)
+    given = jobfile.load(job, overrides)
+    command = values.choice(*COMMANDS).parse("command", given.pop("command", "generate"))
     inputs = ["input"] if command == "correct" else []
     check_names(given, inputs + options_of(COMMANDS[command]), command)
     return command, given
 
 
-def _with_input(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    if arguments["x"] is None:
-        raise InputError("x must be a sample or the path of one, not None.")
-    return {"input" if name == "x" else name: value for name, value in arguments.items()}
+def _with_input(arguments: Mapping[str, Any], argument: str = "x") -> dict[str, Any]:
+    """Rename the argument that a function works on to ``input``, as job files call it."""
+    if arguments[argument] is None:
+        kind = {"x": "a sample or the path of one", "store": "a path or a URL"}.get(argument)
+        raise InputError(f"{argument} must be {kind or 'given'}, not None.")
+    return {"input" if name == argument else name: value for name, value in arguments.items()}
 
 
 def _sample(command: str, given: Mapping[str, Any]) -> Any:
     options = parse(given)
-    from rvdask.jobs.pipeline import execute
+    from rvdask.pipeline.execute import execute
 
-    return execute(command, options).result()
+    return execute(command, options).sample()

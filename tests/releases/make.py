@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import rvdask
-from rvdask.store.record import FORMAT
+from rvdask.store.record import FORMATS
 
 
 def write_stores(folder):
@@ -35,7 +35,7 @@ def write_stores(folder):
 
 
 if __name__ == "__main__":
-    archive = Path(__file__).parent / f"format-{FORMAT}.zip"
+    archive = Path(__file__).parent / f"format-{FORMATS[-1]}.zip"
     if archive.exists():
         raise SystemExit(f"{archive.name} exists, and must stay as it is.")
     with tempfile.TemporaryDirectory() as scratch:

@@ -7,23 +7,23 @@ import shlex
 from typing import TYPE_CHECKING, Any
 
 from rvdask import api
-from rvdask.cli import building
-from rvdask.cli.building import Printed
+from rvdask.cli import params
+from rvdask.cli.params import Printed
 from rvdask.cli.stores import CHECK_FAILED
 from rvdask.core.text import redacted
-from rvdask.jobs.options import parse
-from rvdask.jobs.options.signatures import options_of
+from rvdask.options.parsing import parse
+from rvdask.options.signatures import options_of
 
 if TYPE_CHECKING:
-    from rvdask.jobs.targets.checks import Findings
+    from rvdask.targets.check import Findings
 
 _SHOWN_ROWS, _SHOWN_CORRELATIONS = 20, 8
 
 
-@building.command("check", options_of(api.read_target))
+@params.command("check", options_of(api.read_target))
 def command(given: dict[str, Any]) -> Printed:
     """Show a target as it was read, and whether it is valid."""
-    from rvdask.jobs.targets.checks import examine
+    from rvdask.targets.check import examine
 
     found = examine(parse(given), lambda: api.read_target(**given))
     figures = {
@@ -77,7 +77,7 @@ def _table(found: Findings) -> list[str]:
 
 
 def _remedy(given: dict[str, Any]) -> str:
-    from rvdask.files.inputs import is_inline
+    from rvdask.io.inputs import is_inline
 
     matrix = given.get("cov", given.get("corr"))
     if matrix is None or is_inline(matrix) or "marginals" in given:

@@ -14,8 +14,8 @@ from typing import Any, NoReturn
 
 import click
 
-from rvdask.cli.building import Printed
-from rvdask.cli.voice import Voice
+from rvdask.cli.output import Output
+from rvdask.cli.params import Printed
 from rvdask.core.errors import DamagedError, InputError, RvdaskError, suggestion
 from rvdask.core.text import redacted
 from rvdask.core.version import __version__
@@ -64,10 +64,10 @@ def rvdask() -> None:
 
 def invoke(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit code."""
-    voice = Voice(as_json="--json" in arguments)
+    output = Output(as_json="--json" in arguments)
     try:
-        with voice.listening():
-            result = rvdask.main(list(arguments), "rvdask", standalone_mode=False, obj=voice)
+        with output.listening():
+            result = rvdask.main(list(arguments), "rvdask", standalone_mode=False, obj=output)
     except click.exceptions.NoArgsIsHelpError as error:
         print(error.format_message())
         return BAD_INPUT
@@ -87,9 +87,9 @@ def invoke(arguments: Sequence[str]) -> int:
     else:
         if not isinstance(result, Printed):  # --help or --version.
             return 0
-        voice.conclude(result)
+        output.conclude(result)
         return result.exit_code
-    voice.fail(message)
+    output.fail(message)
     return code
 
 

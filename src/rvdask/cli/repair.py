@@ -7,23 +7,23 @@ from typing import Any
 import click
 
 from rvdask import api
-from rvdask.cli import building
-from rvdask.cli.building import Printed
-from rvdask.jobs.options import parse
-from rvdask.jobs.options.signatures import options_of
+from rvdask.cli import params
+from rvdask.cli.params import Printed
+from rvdask.options.parsing import parse
+from rvdask.options.signatures import options_of
 
 _OPTIONS = [*options_of(api.nearest_correlation), "overwrite"]
 _OUT = click.Option(["-o", "--out", "to"], metavar="FILE", help="A .csv, .npy, .parquet or .xlsx.")
 
 
-@building.command("repair", _OPTIONS, [click.Argument(["file"]), _OUT])
+@params.command("repair", _OPTIONS, [click.Argument(["file"]), _OUT])
 def command(given: dict[str, Any]) -> Printed:
     """Write the valid matrix that is nearest to the one in FILE.
 
     A covariance keeps its variances. In --fixed, semicolons part several blocks, and a..d is
     a run of names: "A,B,C; F..K".
     """
-    from rvdask.jobs.targets.repairs import repair_to_file
+    from rvdask.targets.repair import repair_to_file
 
     matrix = given.pop("file")
     out, result = repair_to_file(matrix, parse({"out": given.pop("to", None), **given}))

@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 from rvdask import api
-from rvdask.cli import building
-from rvdask.cli.building import Printed, with_progress
-from rvdask.jobs.options.signatures import options_of
+from rvdask.cli import params
+from rvdask.cli.params import Printed, with_progress
+from rvdask.options.signatures import options_of
 
 _OWN = [
     click.Argument(["x"], metavar="STORE_OR_TABLE"),
@@ -17,7 +17,7 @@ _OWN = [
 ]
 
 
-@building.command("report", options_of(api.report), _OWN)
+@params.command("report", options_of(api.report), _OWN)
 def command(given: dict[str, Any]) -> Printed:
     """Show how good a sample is: defects, outliers and tests.
 
@@ -26,7 +26,7 @@ def command(given: dict[str, Any]) -> Printed:
     """
     page = given.pop("html", None)
     if page is not None:
-        from rvdask.diagnostics.findings import page_file
+        from rvdask.reports.result import page_file
 
         page_file(page)  # A place that cannot be written is refused before the sample is read.
     report = api.report(**with_progress(given))

@@ -9,10 +9,11 @@ from typing import Any
 import click
 
 from rvdask import api
-from rvdask.cli.building import Printed, command, with_progress
+from rvdask.cli.params import Printed, command, with_progress
 from rvdask.core.errors import InputError
-from rvdask.jobs.options import parse
-from rvdask.jobs.options.signatures import options_of
+from rvdask.options import required
+from rvdask.options.parsing import parse
+from rvdask.options.signatures import options_of
 
 _DRY_RUN = click.Option(
     ["--dry-run"], is_flag=True, help="Show the bytes, chunks, tasks and memory, and draw nothing."
@@ -89,10 +90,10 @@ def _sample(name: str, given: dict[str, Any]) -> Printed:
     started, dry_run = time.monotonic(), given.pop("dry_run")
     options = parse(with_progress(given))
     if not dry_run:
-        options.require("out", '-o sample.zarr, or out = "sample.zarr" in a job file')
+        required("out", options.out, '-o sample.zarr, or out = "sample.zarr" in a job file')
 
     from rvdask.cli.summary import summarise_run
-    from rvdask.jobs.pipeline import execute
+    from rvdask.pipeline.execute import execute
 
-    outcome = execute(name, options, dry_run)
-    return summarise_run(outcome, time.monotonic() - started)
+    result = execute(name, options, dry_run)
+    return summarise_run(result, time.monotonic() - started)

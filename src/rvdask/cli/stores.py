@@ -7,10 +7,10 @@ from typing import Any
 import click
 
 from rvdask import api
-from rvdask.cli.building import Printed, command, with_progress
+from rvdask.cli.params import Printed, command, with_progress
 from rvdask.core.text import byte_size
-from rvdask.jobs.options import parse
-from rvdask.jobs.options.signatures import options_of
+from rvdask.options.parsing import parse
+from rvdask.options.signatures import options_of
 
 CHECK_FAILED = 1
 _STORE = click.Argument(["store"])
@@ -39,10 +39,10 @@ def verify(given: dict[str, Any]) -> Printed:
 @command("export", [*options_of(api.verify), "overwrite"], [_STORE, click.Argument(["file"])])
 def export(given: dict[str, Any]) -> Printed:
     """Copy a store into a .csv, .npy, .parquet or .xlsx file."""
-    from rvdask.jobs.outputs import reading
+    from rvdask.pipeline import existing
 
-    given["out"] = given.pop("file")
-    layout = reading.export(parse(with_progress(given))).record.layout
+    given["input"], given["out"] = given.pop("store"), given.pop("file")
+    layout = existing.export(parse(with_progress(given))).record.layout
     figures = {"status": "written", "out": given["out"], "bytes": layout.nbytes}
     shape = " x ".join(f"{size:,}" for size in layout.shape)
     return Printed(figures, f"Wrote {given['out']}: {shape}, {byte_size(layout.nbytes)} of values")

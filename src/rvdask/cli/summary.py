@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from rvdask.cli.building import Printed
+from rvdask.cli.params import Printed
 from rvdask.core.text import byte_size
-from rvdask.jobs.running.outcome import Outcome
+from rvdask.pipeline.result import Result
 
 #: Up to so many components, the target and the measured covariance fit side by side.
 _SHOWN_COMPONENTS = 4
@@ -18,43 +18,43 @@ _HEADINGS = {
 }
 
 
-def summarise_run(outcome: Outcome, seconds: float) -> Printed:
+def summarise_run(result: Result, seconds: float) -> Printed:
     """Say where a sample went, how big it is, its seed and its measured error."""
-    plan, layout = outcome.plan, outcome.plan.layout
-    tolerance = plan.recipe.promise.tolerance
+    layout, streams = result.model.layout, result.model.streams
+    tolerance = result.model.guarantee.tolerance
     figures: dict[str, Any] = {
-        "status": outcome.status,
-        "out": outcome.out,
-        "seed": plan.seed,
+        "status": result.status,
+        "out": result.out,
+        "seed": streams.seed if streams else None,
         "bytes": layout.nbytes,
         "chunks": len(layout.chunks),
         "tasks": len(layout.tasks),
-        "chunks_written": outcome.chunks_written,
-        "max_error": outcome.max_error,
+        "chunks_written": result.chunks_written,
+        "max_error": result.max_error,
         "tolerance": tolerance,
         "seconds": round(seconds, 3),
-        "memory_per_worker": plan.memory_per_worker,
-        **outcome.remarks,
+        "memory_per_worker": result.memory_per_worker,
+        **result.metrics,
     }
     shape = " x ".join(f"{size:,}" for size in layout.shape)
     lines = {
         "size": f"{shape} {layout.dtype}, {byte_size(layout.nbytes)}",
         "chunks": f"{len(layout.chunks):,} of {byte_size(layout.chunk_bytes)}",
     }
-    if outcome.status == "resumed":
-        lines["chunks"] += f", {outcome.chunks_written:,} written now"
-    if plan.seed is not None:
-        lines["seed"] = str(plan.seed) + (f", key {plan.key}" if plan.key else "")
-    if outcome.status == "planned":
+    if result.status == "resumed":
+        lines["chunks"] += f", {result.chunks_written:,} written now"
+    if streams:
+        lines["seed"] = str(streams.seed) + (f", key {streams.key}" if streams.key else "")
+    if result.status == "planned":
         lines["tasks"] = f"{len(layout.tasks):,} to write"
-        lines["memory"] = f"about {byte_size(plan.memory_per_worker)} for each worker thread"
+        lines["memory"] = f"about {byte_size(result.memory_per_worker)} for each worker thread"
     else:
-        lines["error"] = describe_error(outcome.max_error, tolerance)
-        lines |= {name: f"{value:.3g} sd" for name, value in outcome.remarks.items()}
+        lines["error"] = describe_error(result.max_error, tolerance)
+        lines |= {name: f"{value:.3g} sd" for name, value in result.metrics.items()}
         lines["time"] = f"{seconds:.1f} s"
-    heading = f"{_HEADINGS[outcome.status]} {outcome.out or 'nothing is written'}"
+    heading = f"{_HEADINGS[result.status]} {result.out or 'nothing is written'}"
     body = [f"  {name:<7} {text}" for name, text in lines.items()]
-    return Printed(figures, "\n".join([heading, *body, *_covariances(outcome)]))
+    return Printed(figures, "\n".join([heading, *body, *_covariances(result)]))
 
 
 def describe_error(max_error: float | None, tolerance: float | None) -> str:
@@ -63,12 +63,11 @@ def describe_error(max_error: float | None, tolerance: float | None) -> str:
     return f"{max_error:.1e} ({bound})"
 
 
-def _covariances(outcome: Outcome) -> list[str]:
-    target = outcome.plan.recipe.promise.cov
-    if outcome.store is None or target is None or len(target) > _SHOWN_COMPONENTS:
+def _covariances(result: Result) -> list[str]:
+    if result.store is None or result.model.layout.width > _SHOWN_COMPONENTS:
         return []
-    measured = outcome.store.get("sample_cov")
-    if measured is None:
+    target, measured = result.store.get("target_cov"), result.store.get("sample_cov")
+    if target is None or measured is None:
         return []
     left, right = (
         ["".join(f"{value:>12.5g}" for value in row) for row in matrix]

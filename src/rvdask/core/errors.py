@@ -26,6 +26,10 @@ class DamagedError(StoreError):
     """A store cannot be read: it is unfinished, or a file is not what was written."""
 
 
+class UnattainableError(InputError, StoreError):
+    """A result misses its guarantee, and would do so again. It is not published."""
+
+
 class ClusterError(RvdaskError):
     """The scheduler or its workers cannot do the job."""
 

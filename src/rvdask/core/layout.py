@@ -1,18 +1,21 @@
 """How a sample is cut up: into blocks for arithmetic, chunks for storage and tasks for Dask.
 
 Every sample is treated as ``(batches, n, width)``. One without batches has a single batch,
-and a transition matrix is one row of ``states ** 2`` values.
+and a row with several axes is flattened: a transition matrix is ``states ** 2`` values.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 
 #: A block of so many float64 values, 1 MiB, stays in a core's cache. It fixes the streams.
@@ -27,6 +30,14 @@ TASKS = 2**14
 ROWS_PER_COMPONENT = 8
 #: The most values that the maps of all batches may hold on the client.
 CLIENT_MAP_VALUES = 2**24
+
+#: The dims of one row, each with its labels: text, or numbers such as times.
+Axes = Mapping[str, tuple[Any, ...]]
+
+
+def coordinate(labels: Sequence[Any]) -> NDArray[Any]:
+    """Return an axis's labels as an array. Text is held as objects, which every format keeps."""
+    return np.array(labels, object if isinstance(labels[0], str) else np.float64)
 
 
 def _ceil(count: int, step: int) -> int:
@@ -72,6 +83,38 @@ class Tile(Span):
 
     group: int
     index: int
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The rows of a span, shaped (batches, rows, width), with weights shaped (batches, rows)."""
+
+    span: Span
+    values: NDArray[Any]
+    weights: Array | None = None
+
+    def cut(self, span: Span) -> Block:
+        """Return a view of some of the rows."""
+        where = span.within(self.span)
+        return Block(
+            span, self.values[where], None if self.weights is None else self.weights[where]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """The chunks of a user's array that one task was given. The first starts at ``first_row``."""
+
+    first_row: int = 0
+    arrays: Sequence[NDArray[Any]] = ()
+
+    def parts(self, rows: range) -> Iterator[NDArray[Any]]:
+        """Yield the parts of the chunks that make up a run of rows."""
+        start = self.first_row
+        for array in self.arrays:
+            if start < rows.stop and start + len(array) > rows.start:
+                yield array[max(rows.start - start, 0) : rows.stop - start]
+            start += len(array)
 
 
 @dataclass(frozen=True)
@@ -136,6 +179,12 @@ class Layout:
 
     `blocks` and `leaves` depend on the shape alone. That is why neither ``chunk_rows`` nor
     the workers can change a bit of the result.
+
+    Attributes
+    ----------
+    dense
+        Whether each block brings ``width x width`` matrices, and so needs many rows to be worth
+        them. Otherwise a block is as few rows as fill the cache, however wide they are.
     """
 
     n: int
@@ -143,6 +192,7 @@ class Layout:
     batches: int | None = None
     dtype: str = "float64"
     chunk_rows: int | None = None
+    dense: bool = True
 
     @property
     def width(self) -> int:
@@ -183,7 +233,7 @@ class Layout:
     @cached_property
     def blocks(self) -> Tiling:
         """The units of arithmetic: a run of one batch's rows, or several whole batches."""
-        least = MIN_BLOCK_ROWS if len(self.row_shape) == 1 else 1
+        least = MIN_BLOCK_ROWS if self.dense else 1
         rows = max(least, 1 << max((BLOCK_VALUES // self.width).bit_length() - 1, 0))
         # Each batch of a block brings k x k matrices, which outweigh a batch of under k rows.
         return self._tiling(max(rows // max(self.n, self.width), 1), rows)
@@ -239,7 +289,7 @@ class Layout:
     def _task_rows(self) -> int:
         return max(
             CHUNK_BYTES // (8 * self.width),
-            ROWS_PER_COMPONENT * self.width if len(self.row_shape) == 1 else 1,
+            ROWS_PER_COMPONENT * self.width if self.dense else 1,
             _ceil(self.whole.size, TASKS),
         )
 

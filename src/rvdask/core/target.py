@@ -59,6 +59,11 @@ def spectrum_of(target: Target) -> Spectrum:
     return target._spectrum
 
 
+def sd_of(target: Target) -> Array:
+    """Return a target's standard deviations."""
+    return np.sqrt(np.diag(target.cov))
+
+
 def default_names(k: int) -> tuple[str, ...]:
     """Return the names of components that were given none."""
     return tuple(f"x{i}" for i in range(k))

@@ -1,4 +1,4 @@
-"""Numbers and users' text, as they are shown to people."""
+"""Numbers, locations and users' text, as they are shown to people."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -7,6 +7,11 @@ from typing import Any
 _SECRET_NAME = re.compile("key|secret|token|pass|credential|signature|sas|auth|string", re.I)
 _URL_USER = re.compile(r"(?<=://)[^/@\s]*:[^@\s]*@")
 _URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]+")
+
+
+def is_url(location: str) -> bool:
+    """Tell a location that fsspec must reach from a local path."""
+    return "://" in location and not location.startswith("file://")
 
 
 def byte_size(count: float) -> str:

@@ -18,10 +18,11 @@ import distributed
 from distributed.comm import CommClosedError
 from distributed.scheduler import KilledWorker, NoWorkerError
 
+from rvdask.core.cancellation import timeout
 from rvdask.core.errors import ClusterError, InputError, RvdaskError
 from rvdask.core.version import build
-from rvdask.core.waiting import timeout
 from rvdask.engine.graphs import Graph, mismatch
+from rvdask.engine.schedulers import is_address
 
 Result = TypeVar("Result")
 
@@ -185,11 +186,6 @@ class Cluster:
 
     def _gave_up(self, what: str) -> ClusterError:
         return ClusterError(f"{what} within {self._patience:g} s. RVDASK_TIMEOUT sets that time.")
-
-
-def is_address(where: str) -> bool:
-    """Tell ``tcp://host:8786`` or ``host:8786`` from the path of a scheduler file."""
-    return "://" in where or where.rpartition(":")[2].isdigit()
 
 
 def _local_cluster(workers: int) -> Any:

@@ -6,22 +6,22 @@ import uuid
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from dask.optimization import cull
 from dask.task_spec import DataNode, Task, TaskRef
 
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import ClusterError
-from rvdask.core.layout import Span, Tile, Tiling
+from rvdask.core.layout import Pieces, Span, Tile, Tiling
 from rvdask.core.version import build
-from rvdask.samplers.supplied import Pieces
 
-Shared = TypeVar("Shared")
-Part = TypeVar("Part")
+Function = Callable[..., Any]
 
-#: From this many components, a partial result is megabytes, and is merged as soon as it can be.
-_WIDE = 512
+#: From so many values, a task's result is megabytes, and is merged as soon as it can be.
+_LARGE_RESULT = 2**18
+#: Where a graph's shared node has each of its functions.
+_LEAF, _MERGE, _GATHER = range(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,32 +44,20 @@ class Feed:
         return [self.starts[first], *map(TaskRef, keys)]
 
 
-@dataclass(frozen=True, eq=False)
-class Reduction(Generic[Shared, Part]):
-    """One pass over a sample.
-
-    ``leaf`` summarises a tile. ``merge`` joins neighbouring runs of rows of the same batches,
-    and ``gather`` then joins neighbouring batches. The tree depends on the tiling alone, so
-    the order in which tasks finish never changes a bit.
-    """
-
-    shared: Shared
-    tiles: Tiling
-    width: int
-    leaf: Callable[[Shared, Tile, Pieces], Part]
-    merge: Callable[[Shared, Sequence[Part]], Part]
-    gather: Callable[[Shared, Sequence[Part]], Part]
-    feed: Feed | None = None
-
-
 class Graph:
-    """A graph whose tasks all share one node, so that a matrix is sent to each worker once."""
+    """The tasks of one pass. Their functions are one node, which each worker is sent once."""
 
-    def __init__(self, shared: Any, feed: Feed | None, client_build: str | None = None) -> None:
+    def __init__(
+        self,
+        leaf: Function | None,
+        feed: Feed | None,
+        joins: Sequence[Function] = (),
+        client_build: str | None = None,
+    ) -> None:
         self._token, self._feed, self._build = uuid.uuid4().hex, feed, client_build
         self._shared = f"rvdask-job-{self._token}"
         self.tasks: dict[Hashable, Any] = dict(feed.graph) if feed else {}
-        self.tasks[self._shared] = DataNode(self._shared, shared)
+        self.tasks[self._shared] = DataNode(self._shared, (leaf, *joins))
         self.leaf_name = f"rvdask-rows-{self._token}"
         self.leaves = 0
 
@@ -81,61 +69,60 @@ class Graph:
         """Drop the chunks of the input that some keys do not need."""
         self.tasks = cull(self.tasks, keys)[0]
 
-    def add_leaf(self, function: Callable[..., Any], tile: Tile, key: Hashable = None) -> Hashable:
+    def add_leaf(self, tile: Tile, key: Hashable = None) -> Hashable:
+        """Add the task of one tile."""
         key = key or (self.leaf_name, self.leaves)
         pieces = self._feed.arguments(tile) if self._feed else [0]
-        call = _Call(function, tile, self._build)
-        self.tasks[key] = Task(key, call, TaskRef(self._shared), *pieces)
+        self.tasks[key] = Task(key, _Leaf(tile, self._build), TaskRef(self._shared), *pieces)
         self.leaves += 1
         return key
 
-    def add_probe(self, function: Callable[[Any], Any], of: Hashable) -> Hashable:
+    def add_probe(self, function: Function, of: Hashable) -> Hashable:
         """Add a leaf that looks at one chunk of the input."""
         key = (self.leaf_name, self.leaves)
         self.tasks[key] = Task(key, function, TaskRef(of))
         self.leaves += 1
         return key
 
-    def add_tree(self, function: Callable[..., Any], keys: list[Hashable], fan_in: int) -> Hashable:
-        while len(keys) > 1:
-            runs = (keys[i : i + fan_in] for i in range(0, len(keys), fan_in))
-            keys = [self._add_join(function, run) if len(run) > 1 else run[0] for run in runs]
-        return keys[0]
-
-    def add_reduction(self, reduction: Reduction[Any, Any]) -> Hashable:
+    def add_reduction(self, tiles: Tiling, result_values: int) -> Hashable:
         """Add a whole pass, and return the key of its result."""
-        fan_in = 2 if reduction.width >= _WIDE else 8
-        groups, runs = reduction.tiles.grid
+        fan_in = 2 if result_values >= _LARGE_RESULT else 8
+        groups, runs = tiles.grid
         merged = []
         for group in range(groups):
-            tiles = (reduction.tiles.tile(group, index) for index in range(runs))
-            leaves = [self.add_leaf(reduction.leaf, tile) for tile in tiles]
-            merged.append(self.add_tree(reduction.merge, leaves, fan_in))
-        return self.add_tree(reduction.gather, merged, fan_in)
+            leaves = [self.add_leaf(tiles.tile(group, index)) for index in range(runs)]
+            merged.append(self._add_tree(_MERGE, leaves, fan_in))
+        return self._add_tree(_GATHER, merged, fan_in)
 
-    def _add_join(self, function: Callable[..., Any], keys: list[Hashable]) -> Hashable:
+    def _add_tree(self, join: int, keys: list[Hashable], fan_in: int) -> Hashable:
+        while len(keys) > 1:
+            runs = (keys[i : i + fan_in] for i in range(0, len(keys), fan_in))
+            keys = [self._add_join(join, run) if len(run) > 1 else run[0] for run in runs]
+        return keys[0]
+
+    def _add_join(self, join: int, keys: list[Hashable]) -> Hashable:
         key = (f"rvdask-merge-{self._token}", len(self.tasks))
-        self.tasks[key] = Task(key, _join, function, TaskRef(self._shared), *map(TaskRef, keys))
+        self.tasks[key] = Task(key, _join, join, TaskRef(self._shared), *map(TaskRef, keys))
         return key
 
 
-class _Call:
-    """A leaf's function and its tile."""
+class _Leaf:
+    """Calls a graph's leaf function on one tile."""
 
-    def __init__(self, function: Callable[..., Any], tile: Tile, client_build: str | None) -> None:
-        self.function, self.tile, self.client_build = function, tile, client_build
+    def __init__(self, tile: Tile, client_build: str | None) -> None:
+        self.tile, self.client_build = tile, client_build
 
-    def __call__(self, shared: Any, first_row: int, *pieces: Any) -> Any:
+    def __call__(self, functions: Sequence[Function], first_row: int, *pieces: Any) -> Any:
         # A worker may have joined since the cluster was checked.
         if self.client_build is not None and self.client_build != build():
             raise mismatch("A worker", build(), self.client_build)
         with one_blas_thread():
-            return self.function(shared, self.tile, Pieces(first_row, pieces))
+            return functions[_LEAF](self.tile, Pieces(first_row, pieces))
 
 
 @one_blas_thread()
-def _join(function: Callable[..., Any], shared: Any, *parts: Any) -> Any:
-    return function(shared, parts)
+def _join(join: int, functions: Sequence[Function], *parts: Any) -> Any:
+    return functions[join](parts)
 
 
 def mismatch(who: str, theirs: str | None, ours: str) -> ClusterError:

@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.layout import Layout, Span
+from rvdask.core.layout import Layout, Pieces, Span
 from rvdask.engine.graphs import Feed, Graph
-from rvdask.samplers.supplied import Pieces
 
 #: Gives the rows of a span, shaped (batches, rows, width).
 Rows = Callable[[Span, Pieces], NDArray[Any]]
@@ -28,9 +27,9 @@ def lazy_array(rows: Rows, layout: Layout, feed: Feed | None = None) -> Any:
         # Dask spells out only those chunks of this graph that are computed.
         view = _View(rows, layout)
         return da.from_array(view, layout.chunk_shape, name=name, meta=meta, fancy=False)
-    graph = Graph(rows, feed)
+    graph = Graph(partial(_chunk, layout, rows), feed)
     for chunk in layout.chunks:
-        graph.add_leaf(partial(_chunk, layout), chunk, (name, chunk.index, 0))
+        graph.add_leaf(chunk, (name, chunk.index, 0))
     chunks = da.core.normalize_chunks(layout.chunk_shape, layout.shape)
     return da.Array(graph.tasks, name, chunks, meta=meta)
 

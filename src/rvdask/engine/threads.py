@@ -9,7 +9,7 @@ from typing import Any
 
 import dask.local
 
-from rvdask.core.waiting import obey
+from rvdask.core.cancellation import obey
 from rvdask.engine.graphs import Graph
 
 

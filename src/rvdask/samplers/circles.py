@@ -14,8 +14,8 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
-from rvdask.samplers.keyed import derive, fraction, permute, scramble_digits
 from rvdask.samplers.points import PointSet
+from rvdask.samplers.scrambling import derive, fraction, permute, scramble_digits
 from rvdask.samplers.streams import Words
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.jit import kernel
-from rvdask.samplers.keyed import Integers, below, derive, permute
+from rvdask.samplers.ndtri import to_normal
 from rvdask.samplers.points import PointSet
-from rvdask.samplers.quantile import to_normal
+from rvdask.samplers.scrambling import Integers, below, derive, permute
 from rvdask.samplers.streams import Words
 
 #: Every index has at most this many binary digits.

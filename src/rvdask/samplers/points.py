@@ -8,8 +8,8 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.jit import kernel
 from rvdask.core.layout import Tile
-from rvdask.samplers.keyed import derive
 from rvdask.samplers.normal import Normal
+from rvdask.samplers.scrambling import derive
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Purpose, Streams, Words
 

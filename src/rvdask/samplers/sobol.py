@@ -12,9 +12,9 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.jit import kernel
-from rvdask.samplers.keyed import Integers, fraction, scramble_digits
+from rvdask.samplers.ndtri import to_normal
 from rvdask.samplers.points import PointSet
-from rvdask.samplers.quantile import to_normal
+from rvdask.samplers.scrambling import Integers, fraction, scramble_digits
 from rvdask.samplers.streams import Words
 
 _BITS = 64

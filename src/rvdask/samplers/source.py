@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.layout import Tile
+from rvdask.core.layout import Block, Pieces, Tile
 from rvdask.samplers.streams import Streams
-
-if TYPE_CHECKING:
-    from rvdask.samplers.supplied import Pieces
 
 
 class Source(ABC):
@@ -19,6 +17,11 @@ class Source(ABC):
     A source has no cursor, so a second pass, a retry and a resume all see the same numbers,
     and a late block costs what an early one does. It is pickled to reach the workers.
     """
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows have `weights`."""
+        return False
 
     @abstractmethod
     def fill(self, out: Array, streams: Streams, block: Tile) -> None:
@@ -29,9 +32,14 @@ class Source(ABC):
         which is a power of two.
         """
 
-    def weights(self, block: Tile) -> Array | None:
-        """Return the relative weights of a block's rows, if they are not all equal."""
-        return None
+    def weights(self, streams: Streams, block: Tile) -> Array:
+        """Return the relative weights of a block's rows, shaped (batches, rows)."""
+        return np.ones(block.shape)
+
+    def read(self, out: Array, streams: Streams, block: Tile) -> Block:
+        """Fill ``out``, and return it with its weights."""
+        self.fill(out, streams, block)
+        return Block(block, out, self.weights(streams, block) if self.is_weighted else None)
 
     def fed(self, pieces: Pieces) -> Source:
         """Return this source, ready to read the pieces of input that a task was given."""

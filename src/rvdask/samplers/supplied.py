@@ -2,33 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
-from rvdask.core.layout import Tile
+from rvdask.core.layout import Pieces, Tile
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Streams
-
-
-@dataclass(frozen=True, eq=False)
-class Pieces:
-    """The chunks of a user's array that one task was given. The first starts at ``first_row``."""
-
-    first_row: int = 0
-    arrays: Sequence[NDArray[Any]] = ()
-
-    def parts(self, rows: range) -> Iterator[NDArray[Any]]:
-        """Yield the parts of the chunks that make up a run of rows."""
-        start = self.first_row
-        for array in self.arrays:
-            if start < rows.stop and start + len(array) > rows.start:
-                yield array[max(rows.start - start, 0) : rows.stop - start]
-            start += len(array)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +20,11 @@ class Supplied(Source):
     """
 
     weight_scale: float | None = None
-    pieces: Pieces = Pieces()
+    pieces: Pieces = field(default_factory=Pieces)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weight_scale is not None
 
     def fed(self, pieces: Pieces) -> Supplied:
         return replace(self, pieces=pieces)
@@ -48,8 +33,7 @@ class Supplied(Source):
         parts = [part[:, : out.shape[-1]] for part in self.pieces.parts(block.rows)]
         np.concatenate(parts, out=out[0])
 
-    def weights(self, block: Tile) -> Array | None:
-        if self.weight_scale is None:
-            return None
+    def weights(self, streams: Streams, block: Tile) -> Array:
+        assert self.weight_scale is not None
         parts = [part[:, -1] for part in self.pieces.parts(block.rows)]
-        return np.concatenate(parts, dtype=np.float64) * self.weight_scale
+        return np.concatenate(parts, dtype=np.float64)[None] * self.weight_scale

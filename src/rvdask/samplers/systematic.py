@@ -8,9 +8,9 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.jit import kernel
-from rvdask.samplers.keyed import derive, permute
+from rvdask.samplers.ndtri import to_normal
 from rvdask.samplers.points import PointSet
-from rvdask.samplers.quantile import to_normal
+from rvdask.samplers.scrambling import derive, permute
 from rvdask.samplers.streams import Words
 
 #: The most that a job may risk two columns of a batch falling into the same order.

@@ -9,7 +9,7 @@ from rvdask.core.errors import InputError, warn
 from rvdask.store import encoding
 from rvdask.store.backend import RECORDS, Backend
 from rvdask.store.encoding import METADATA, Document
-from rvdask.store.record import Found, Record
+from rvdask.store.record import Record, StoreState
 
 
 def added_attributes(document: Document | None, ours: Collection[str]) -> dict[str, Any]:
@@ -37,7 +37,9 @@ def with_additions(
     return root | {"attributes": attributes, "consolidated_metadata": listing}
 
 
-def check_additions(backend: Backend, old: Found, new: Record, members: Collection[str]) -> None:
+def check_additions(
+    backend: Backend, old: StoreState, new: Record, members: Collection[str]
+) -> None:
     """Refuse a job whose arrays would take the place of the user's, and warn of what will stay."""
     if old.record is None:  # Without it, ours cannot be told from theirs.
         return

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from rvdask.core.buffers import Bytes
+from rvdask.core.cancellation import StoppedError, checkpoint, timeout
 from rvdask.core.errors import StoreError
-from rvdask.core.waiting import StoppedError, checkpoint, timeout
 from rvdask.store.encoding import METADATA
 
 Result = TypeVar("Result")

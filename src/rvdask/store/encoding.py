@@ -98,6 +98,13 @@ def chunk_key(array: str, place: Sequence[int], ndim: int) -> str:
     return "/".join([array, "c", *map(str, place), *"0" * (ndim - len(place))])
 
 
+def numbered_chunk_key(array: str, document: Document, number: int) -> str:
+    """Return the name of the file of an array's chunk, counted in C order."""
+    sizes = zip(document["shape"], chunk_shape_of(document), strict=True)
+    grid = [-(-size // step) if size else 1 for size, step in sizes]
+    return chunk_key(array, [int(i) for i in np.unravel_index(number, grid)], len(grid))
+
+
 def checksum(content: Bytes, so_far: int = 0) -> int:
     """Return the CRC32C of some bytes, or of all so far and these."""
     return int(google_crc32c.extend(so_far, content))

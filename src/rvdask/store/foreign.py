@@ -8,8 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from rvdask.core.errors import InputError
-from rvdask.core.text import redacted
-from rvdask.store.locate import is_url
+from rvdask.core.text import is_url, redacted
 
 
 def open_foreign(location: str, storage_options: Mapping[str, Any] | None) -> Any:

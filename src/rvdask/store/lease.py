@@ -23,7 +23,7 @@ from rvdask.core.errors import StoreError, note
 from rvdask.store.backend import CLAIM, RECORDS, Claim, held_elsewhere
 
 if TYPE_CHECKING:
-    from rvdask.store.bucket import Bucket
+    from rvdask.store.remote import Bucket
 
 _PULSE = f"{CLAIM}-pulse"
 _BEATS_PER_TERM = 8

@@ -5,14 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from rvdask.core.errors import InputError
+from rvdask.core.text import is_url
 from rvdask.store.backend import Backend
-from rvdask.store.bucket import Bucket
-from rvdask.store.folder import Folder
-
-
-def is_url(location: str) -> bool:
-    """Tell a location that fsspec must reach from a local path."""
-    return "://" in location and not location.startswith("file://")
+from rvdask.store.local import Folder
+from rvdask.store.remote import Bucket
 
 
 def absolute(location: str) -> str:

@@ -14,17 +14,14 @@ from numpy.typing import NDArray
 from rvdask.core.arrays import Array
 from rvdask.core.buffers import Bytes
 from rvdask.core.errors import DamagedError, InputError, StoreError
-from rvdask.core.layout import Span, Tile
-from rvdask.core.promise import Promise
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes, Span, Tile, Tiling
 from rvdask.store import encoding
 from rvdask.store.backend import RECORDS, Backend
-from rvdask.store.columns import Column, original_dtype
+from rvdask.store.extra_columns import Column, ExtraColumns, original_dtype
 from rvdask.store.receipts import Receipts
-from rvdask.store.record import MAP_ARRAY, RECEIPTS, SAMPLES, Found, Record, inspect
+from rvdask.store.record import MAP_ARRAY, RAW_ARRAY, RECEIPTS, SAMPLES, Record, StoreState, inspect
 from rvdask.store.staging import Moving
-
-BOUNDS = f"{RECORDS}/bounds"
-RAW_MEAN, RAW_COV = f"{RECORDS}/raw_mean", f"{RECORDS}/raw_cov"
 
 
 class AbsentError(InputError, StoreError):
@@ -48,14 +45,14 @@ class Fault:
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoreReader:
     """A store whose record has been read. It travels to the workers."""
 
     backend: Backend
     record: Record
 
     @classmethod
-    def of(cls, backend: Backend, found: Found) -> Stored:
+    def of(cls, backend: Backend, found: StoreState) -> StoreReader:
         """Return the store that `inspect` found, which must have a record."""
         assert found.record is not None
         return cls(Moving(backend) if found.moving else backend, found.record)
@@ -69,24 +66,18 @@ class Stored:
         """The attributes of ``samples``: the seed, the measured error and the tolerance."""
         return dict(self.record.arrays[SAMPLES]["attributes"])
 
-    @property
-    def promise_arrays(self) -> tuple[str, ...]:
-        """The prefixes of the files without which the moments cannot be judged."""
-        weights = [self.record.columns[self.record.weights]] if self.record.weights else []
-        return tuple(f"{name}/c" for name in ("target_mean", "target_cov", BOUNDS, *weights))
-
     def is_visible(self) -> bool:
         """Tell whether this process sees the same store."""
         backend = self.backend.outer if isinstance(self.backend, Moving) else self.backend
         record = inspect(backend).record
         return record is not None and record.identity == self.record.identity
 
-    def axes(self) -> dict[str, tuple[str, ...]]:
+    def axes(self) -> Axes:
         """Return the dims of one row, each with its labels."""
         dims = self.record.dims
-        return {dim: tuple(self.array(dim)) for dim in dims[dims.index("sample") + 1 :]}
+        return {dim: tuple(self.array(dim).tolist()) for dim in dims[dims.index("sample") + 1 :]}
 
-    def job(self) -> dict[str, Any]:
+    def job(self) -> Job:
         """Return the command and its resolved options, with arrays as arrays."""
         job = dict(self.record.options)
         for name in self.record.job_arrays:
@@ -94,32 +85,30 @@ class Stored:
             job[name] = self.array(value["array"]) if isinstance(value, dict) else np.array(value)
         return job
 
-    def parameters(self) -> dict[str, NDArray[Any]]:
-        """Return the fitted map's parameters."""
-        names = (name for name in self.record.arrays if name.startswith(MAP_ARRAY))
-        return {name.removeprefix(MAP_ARRAY): self.array(name) for name in names}
+    def parameters(self) -> dict[str, Array]:
+        """Return the parameters of the fitted transform."""
+        return self._arrays_under(MAP_ARRAY)
 
-    def promise(self) -> Promise:
-        """Return what the store claims of its samples."""
-        record = self.record
-        mean, cov, bounds = self.array("target_mean"), *map(self.get, ("target_cov", BOUNDS))
-        return Promise(mean.ravel(), cov, record.ddof, record.tolerance, bounds, record.states)
+    def raw_statistics(self) -> dict[str, Array]:
+        """Return what was measured of the rows before they were transformed."""
+        return self._arrays_under(RAW_ARRAY)
 
-    def columns(self) -> dict[str, Column]:
-        """Return what `correct` kept beside the values, by label."""
-        columns = {}
-        for label, name in self.record.columns.items():
-            document = self.record.arrays[name]
+    def extra_columns(self) -> ExtraColumns:
+        """Return what is kept beside the values."""
+        record, columns = self.record, {}
+        for label, name in record.columns.items():
+            document = record.arrays[name]
             dtype = original_dtype(document["data_type"], document["attributes"])
-            columns[label] = Column(dtype, partial(self._column_rows, name, dtype))
-        return columns
+            batched = "batch" in document["dimension_names"]
+            columns[label] = Column(dtype, partial(self._column_values, name, dtype), batched)
+        return ExtraColumns(columns, record.weights, record.weight_scale, tuple(record.order))
 
-    def weights(self, rows: range) -> Array | None:
-        """Return the weights of some rows, scaled as the job scaled them, if it had any."""
+    def weights(self, span: Span) -> Array | None:
+        """Return the weights of a span's rows, scaled as the job scaled them, if it had any."""
         if self.record.weights is None:
             return None
-        column = self.columns()[self.record.weights]
-        return column.read(rows).astype(np.float64) * self.record.weight_scale
+        column = self.extra_columns().columns[self.record.weights]
+        return column.at(span).astype(np.float64) * self.record.weight_scale
 
     def get(self, name: str) -> NDArray[Any] | None:
         """Return one of the small arrays, if the store has it."""
@@ -179,14 +168,24 @@ class Stored:
             parts = (self._load_part(name, index) for index in range(len(digests)))
             yield from (part for part in parts if isinstance(part, Fault))
 
-    def _column_rows(self, name: str, dtype: np.dtype[Any], rows: range) -> NDArray[Any]:
-        (step,) = encoding.chunk_shape_of(self.record.arrays[name])
-        first = rows.start // step
-        parts = [self.array(name, index) for index in range(first, rows[-1] // step + 1)]
-        return np.concatenate(parts)[rows.start - first * step :][: len(rows)].view(dtype)
+    def _arrays_under(self, prefix: str) -> dict[str, Array]:
+        names = (name for name in self.record.arrays if name.startswith(prefix))
+        return {name.removeprefix(prefix): self.array(name) for name in names}
+
+    def _column_values(self, name: str, dtype: np.dtype[Any], span: Span) -> NDArray[Any]:
+        document = self.record.arrays[name]
+        shape, steps = (1, *document["shape"])[-2:], (1, *encoding.chunk_shape_of(document))[-2:]
+        chunks = Tiling(*shape, *steps)
+        if "batch" not in document["dimension_names"]:
+            span = Span(range(1), span.rows)
+        values = np.empty(span.shape, dtype)
+        for chunk in chunks.over(span):
+            stored, part = self.array(name, chunks.number(chunk)).reshape(steps), chunk & span
+            values[part.within(span)] = stored[part.within(chunk)].view(dtype)
+        return values
 
     def _load_part(self, name: str, index: int) -> Bytes | Fault:
-        key = encoding.chunk_key(name, [index], len(self.record.arrays[name]["shape"]))
+        key = encoding.numbered_chunk_key(name, self.record.arrays[name], index)
         return self._load(key, self.record.digests[name][index])
 
     def _load(self, key: str, expected: int | None, size: int | None = None) -> Bytes | Fault:
@@ -222,15 +221,15 @@ class Stored:
         )
 
 
-def finished_store(backend: Backend) -> Stored:
+def finished_store(backend: Backend) -> StoreReader:
     """Return a store that is fit to be read, or say why it is not."""
     found = inspect(backend)
     if not found.finished or found.record is None:
         raise DamagedError(why_unreadable(backend, found))
-    return Stored.of(backend, found)
+    return StoreReader.of(backend, found)
 
 
-def why_unreadable(backend: Backend, found: Found) -> str:
+def why_unreadable(backend: Backend, found: StoreState) -> str:
     """Say what is wrong with a store that is unfinished or has no record. Raise if it is absent."""
     if found.root is None and not backend.names():
         raise AbsentError(f"There is no store at {backend}.")

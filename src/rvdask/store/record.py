@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 import re
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,12 +18,13 @@ from rvdask.store.backend import PARTIAL, RECORDS, Backend
 from rvdask.store.encoding import GUARD, METADATA, Document
 from rvdask.store.staging import Moving
 
-FORMAT = 1
+#: Format 2 adds ``summary_size``, and columns that differ between batches. A store that needs
+#: neither is written as format 1, which every release reads.
+FORMATS = (1, 2)
 SAMPLES = "samples"
 RECEIPTS = f"{RECORDS}/receipts"
-#: The prefixes of the arrays that hold a job's large options, and its map's parameters.
-JOB_ARRAY, MAP_ARRAY = f"{RECORDS}/job_", f"{RECORDS}/map_"
-_INLINE_VALUES = 1024
+#: The prefixes of the arrays that hold the fitted parameters, and the raw rows' statistics.
+MAP_ARRAY, RAW_ARRAY = f"{RECORDS}/map_", f"{RECORDS}/raw_"
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,16 @@ class Record:
         A digest of the job and its fitted map, which every receipt repeats.
     task_shape
         The batches and the rows that one receipt covers.
+    states
+        The length of each probability vector, if the rows are made of those.
+    summary_size
+        The length of the summary in a receipt, if it is not `moments_size`.
     arrays
         The metadata of every array but the receipts.
     digests
         The digest of each chunk of every array but the samples and the receipts.
     columns
-        The arrays along ``sample`` that `correct` kept, by the labels that they had.
+        The arrays along ``sample`` that are kept beside the values, by the labels that they had.
     weights, weight_scale
         The label of the column that weighs the rows, and the power of two that it was
         multiplied by to keep its squares in range.
@@ -67,11 +71,18 @@ class Record:
     weights: str | None = None
     weight_scale: float = 1.0
     order: list[str] = field(default_factory=list)
+    summary_size: int | None = None
 
     @cached_property
     def options(self) -> dict[str, Any]:
         """The job, with its large arrays as digests."""
         return dict(json.loads(self.job))
+
+    @property
+    def moments_size(self) -> int:
+        """The length of a summary of the mean and, but for probabilities, the covariance."""
+        k = self.layout.width
+        return 3 + 2 * k + (0 if self.states else k * (k + 1) // 2)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -83,9 +94,9 @@ class Record:
         shape, lead = samples["shape"], self.dims.index("sample") + 1
         chunk_rows = int(np.prod(encoding.chunk_shape_of(samples)[:lead]))
         batches = shape[0] if lead == 2 else None
-        return Layout(
-            shape[lead - 1], tuple(shape[lead:]), batches, samples["data_type"], chunk_rows
-        )
+        n, row_shape, dtype = shape[lead - 1], tuple(shape[lead:]), samples["data_type"]
+        dense = len(row_shape) == 1 and self.summary_size is None
+        return Layout(n, row_shape, batches, dtype, chunk_rows, dense)
 
     @cached_property
     def tasks(self) -> Tiling:
@@ -93,7 +104,10 @@ class Record:
 
     def document(self) -> Document:
         """Return the metadata of ``_rvdask``."""
-        text = json.dumps(asdict(self), allow_nan=False)
+        fields = asdict(self)
+        if self.summary_size is None:
+            del fields["summary_size"]
+        text = json.dumps(fields, allow_nan=False)
         return encoding.group_document({"record": text, "sha256": _sha256(text.encode())})
 
 
@@ -101,23 +115,8 @@ def _sha256(content: Any) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def describe_job(job: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a job as it is recorded and compared: JSON values, and digests of large arrays."""
-
-    def plain(name: str, value: Any) -> Any:
-        if not isinstance(value, np.ndarray):
-            return value
-        if value.size <= _INLINE_VALUES:
-            return value.tolist()
-        # Adding zero turns -0.0 into 0.0.
-        digest = _sha256(np.ascontiguousarray(value + 0.0, "<f8").data)
-        return {"array": JOB_ARRAY + name, "sha256": digest}
-
-    return dict(json.loads(json.dumps({name: plain(name, job[name]) for name in job})))
-
-
 @dataclass(frozen=True)
-class Found:
+class StoreState:
     """What one of our stores, or an empty place, holds.
 
     ``record`` is None where no job has begun, or where its record is lost. ``members`` names
@@ -136,7 +135,7 @@ class ForeignError(InputError, StoreError):
     """A location holds something that rvdask did not write."""
 
 
-def inspect(backend: Backend) -> Found:
+def inspect(backend: Backend) -> StoreState:
     """Find out what a location holds, changing nothing."""
     names = [name for name in backend.names() if not name.endswith(PARTIAL)]
     root = encoding.load(backend.read(METADATA)) if names else None
@@ -144,30 +143,32 @@ def inspect(backend: Backend) -> Found:
     version = attributes.get("rvdask_format") if isinstance(attributes, dict) else None
     if root is None or version is None or RECORDS not in names:
         if root is not None and GUARD in root:
-            return Found(members=_members(root[GUARD].get("members", ())), root=root)
+            return StoreState(members=_members(root[GUARD].get("members", ())), root=root)
         if RECORDS in names and (record := _read_record(backend)):
             return _without_root(backend, record, root)
         if all(_holds_nothing(backend, name) for name in names):
-            return Found()
+            return StoreState()
         raise ForeignError(
             f"{backend} is not an rvdask store, and is not empty (it holds {min(names)!r}). "
             "rvdask never touches such a folder, even with overwrite. Use another path."
         )
-    if version != FORMAT:
+    if version not in FORMATS:
         raise ForeignError(
-            f"{backend} has format {version!r}, and this rvdask reads format {FORMAT}. "
+            f"{backend} has format {version!r}, and this rvdask reads up to format {FORMATS[-1]}. "
             "Upgrade rvdask."
         )
     if "staged" in root.get(GUARD, ()):
         return _committed(Moving(backend), root)
     record = _read_record(backend)
     if GUARD not in root:
-        return Found(True, record, _members(record.arrays if record else _listed(root)), root)
+        return StoreState(True, record, _members(record.arrays if record else _listed(root)), root)
     begun = record is not None and record.identity == root[GUARD].get("identity")
-    return Found(False, record if begun else None, _members(root[GUARD].get("members", ())), root)
+    return StoreState(
+        False, record if begun else None, _members(root[GUARD].get("members", ())), root
+    )
 
 
-def _without_root(backend: Backend, record: Record, root: Document | None) -> Found:
+def _without_root(backend: Backend, record: Record, root: Document | None) -> StoreState:
     """Judge a store whose root is lost, or has lost our attributes, as when xarray appends."""
     samples = encoding.load(backend.read(f"{SAMPLES}/{METADATA}")) or {}
     finished = (
@@ -175,16 +176,16 @@ def _without_root(backend: Backend, record: Record, root: Document | None) -> Fo
         and "max_error" in record.arrays[SAMPLES]["attributes"]
         and encoding.reads_alike(samples, record.arrays[SAMPLES])
     )
-    return Found(finished, record, _members(record.arrays), root if finished else None)
+    return StoreState(finished, record, _members(record.arrays), root if finished else None)
 
 
-def _committed(files: Moving, guard: Document) -> Found:
+def _committed(files: Moving, guard: Document) -> StoreState:
     """Return the sample that has replaced the old one, or nothing if it has since been removed."""
     members, record = _members(guard[GUARD].get("members", ())), _read_record(files)
     root = encoding.load(files.read(METADATA))
     if record is None or root is None or GUARD in root:
-        return Found(members=members, root=guard)
-    return Found(True, record, members, root, moving=True)
+        return StoreState(members=members, root=guard)
+    return StoreState(True, record, members, root, moving=True)
 
 
 def _listed(root: Document) -> list[str]:

@@ -16,36 +16,37 @@ from contextlib import suppress
 from typing import Any
 
 from rvdask.core.errors import DamagedError
-from rvdask.core.summary import Moments
+from rvdask.core.guarantee import Variables
 from rvdask.store import encoding
 from rvdask.store.additions import added_attributes, with_additions
 from rvdask.store.backend import CLAIM, RECORDS, STAGING, Claim
+from rvdask.store.contents import Contents
 from rvdask.store.encoding import METADATA, Document
-from rvdask.store.reader import Stored, why_unreadable
-from rvdask.store.record import RECEIPTS, SAMPLES, ForeignError, Found, inspect
+from rvdask.store.reader import StoreReader, why_unreadable
+from rvdask.store.record import RECEIPTS, SAMPLES, ForeignError, StoreState, inspect
 from rvdask.store.staging import STAGED, Staged
-from rvdask.store.writer import Contents, Writer
+from rvdask.store.writer import Writer
 
 
 class Replacement(Writer):
     """A writer that leaves the old store whole until it publishes the new one."""
 
-    def __init__(self, claim: Claim, contents: Contents, old: Found) -> None:
+    def __init__(self, claim: Claim, contents: Contents, old: StoreState) -> None:
         super().__init__(claim, contents, Staged(claim.backend))
         self._old = old
 
-    def begin(self, found: Found, resume: bool) -> Stored:
+    def begin(self, found: StoreState, resume: bool) -> StoreReader:
         """Lay out the staged store. ``found`` is what `find_staged` gave."""
         if not resume:
             discard_staged(self._claim)
-        return super().begin(found if resume else Found(), resume)
+        return super().begin(found if resume else StoreState(), resume)
 
-    def publish(self, measured: Moments, attributes: Mapping[str, Any]) -> Stored:
+    def publish(self, measured: Variables, attributes: Mapping[str, Any]) -> StoreReader:
         super().publish(measured, attributes)
         root = self._root()
         current = encoding.load(self._claim.backend.read(METADATA))
         root["attributes"] |= added_attributes(current, root["attributes"])
-        members = sorted({*self._old.members, *self._members()})
+        members = sorted({*self._old.members, *self._contents.members})
         _put(self._claim, METADATA, encoding.guarded(root, members=members, staged=STAGED))
         return move_into_place(self._claim)
 
@@ -53,11 +54,11 @@ class Replacement(Writer):
         discard_staged(self._claim)
 
 
-def find_staged(claim: Claim) -> Found:
+def find_staged(claim: Claim) -> StoreState:
     """Return what an earlier run has staged."""
     with suppress(ForeignError):  # The remains of one that was being removed.
         return inspect(Staged(claim.backend))
-    return Found()
+    return StoreState()
 
 
 def discard_staged(claim: Claim) -> None:
@@ -67,7 +68,7 @@ def discard_staged(claim: Claim) -> None:
     claim.backend.delete(STAGING)
 
 
-def move_into_place(claim: Claim) -> Stored:
+def move_into_place(claim: Claim) -> StoreReader:
     """Finish a replacement that has been committed."""
     backend, found = claim.backend, inspect(claim.backend)
     if found.record is None or found.root is None:
@@ -95,7 +96,7 @@ def move_into_place(claim: Claim) -> Stored:
     _put(claim, f"{SAMPLES}/{METADATA}", record.arrays[SAMPLES])
     _put(claim, METADATA, root)
     discard_staged(claim)
-    return Stored(backend, record)
+    return StoreReader(backend, record)
 
 
 def _is_record_array(key: str) -> bool:

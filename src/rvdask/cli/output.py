@@ -1,0 +1,78 @@
+"""What a command prints: results on standard output, and all else on standard error."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rvdask.cli.params import Printed
+from rvdask.core.errors import RvdaskWarning, log
+from rvdask.core.text import printable
+
+
+class Output(logging.Handler):
+    """Prints notes and warnings as they come, and the result or the failure at the end."""
+
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self.as_json, self.quiet = as_json, False
+        self.notes: list[str] = []
+
+    def begin(self, as_json: bool, quiet: bool) -> None:
+        self.as_json, self.quiet = as_json, quiet
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._mention("Note", record.getMessage(), shown=not self.quiet)
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Take over the package's notes and all warnings."""
+        level = log.level
+        log.addHandler(self)
+        log.setLevel(logging.INFO)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", RvdaskWarning)
+                warnings.showwarning = lambda text, *_, **__: self._mention("Warning", str(text))
+                yield
+        finally:
+            log.removeHandler(self)
+            log.setLevel(level)
+
+    def conclude(self, printed: Printed) -> None:
+        if self.as_json:
+            print(json.dumps(_strict({"notes": self.notes} | printed.json)))
+        elif printed.exit_code or not self.quiet:
+            _show(printed.text, sys.stdout)
+
+    def fail(self, message: str) -> None:
+        _show(f"Error: {message}", sys.stderr)
+        if self.as_json:
+            print(json.dumps({"status": "error", "message": message}))
+
+    def _mention(self, kind: str, message: str, shown: bool = True) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+            if shown:
+                _show(f"{kind}: {message}", sys.stderr)
+
+
+def _show(text: str, stream: Any) -> None:
+    """Print text that may hold a user's names, whatever the terminal's encoding."""
+    encoding = stream.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def _strict(value: Any) -> Any:
+    """Replace NaN and infinity, which JSON lacks, with null."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,293 @@
+"""The link between the correlation of two normal values and that of their marginals.
+
+If ``f(z) = sum(a[m] h_m(z))`` and ``g(z) = sum(b[m] h_m(z))`` in orthonormal Hermite polynomials,
+then normal values of correlation r give f and g the covariance ``sum(a[m] b[m] r**m)`` over
+m >= 1 (Mehler's formula). So one quadrature for each law serves all pairs.
+
+The series of two step functions converges slowly near r = 1 and r = -1. There, the share of their
+largest jumps comes from the bivariate normal CDF instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Self
+
+import numpy as np
+from scipy import interpolate, special
+
+from rvdask.core.arrays import Array, Indices, Mask, outer
+from rvdask.distributions.jumps import Jumps, JumpTable, has_ties
+from rvdask.distributions.marginal import NORMAL, Law, Shape, quietly
+from rvdask.distributions.quantile_kernel import REACH
+from rvdask.distributions.quantile_table import KNOTS, STEP, table_of
+
+#: The terms of the series. It must be even, for the sake of the two that stand for the rest.
+_TERMS = 128
+#: Normal probabilities underflow soon after this.
+_FAR = 37
+_GRID: Array = np.arange(-_FAR / STEP, _FAR / STEP + 1) * STEP
+_NEAR = np.abs(_GRID) <= REACH
+#: The root of each point's weight in the trapezoid rule, which is spectrally accurate here.
+_ROOT_WEIGHTS: Array = np.exp(-(_GRID**2) / 4) * np.sqrt(STEP / np.sqrt(2 * np.pi))
+#: Up to this latent correlation, the terms that the series leaves out sum to under 1e-12.
+_CONVERGED = 0.8
+#: So many jumps of a step function are evaluated exactly beyond that.
+_EXACT_JUMPS = 64
+#: How far past a bound a correlation may be. A discrete pair is never fitted exactly, so its bound
+#: may be given to the six digits that a message shows.
+_LEEWAY, _DISCRETE_LEEWAY = 1e-9, 1e-6
+_NO_JUMPS = Jumps(np.empty(0), np.empty(0))
+
+#: The correlations of some pairs, and their slopes, as a function of the latent ones.
+_Curve = Callable[[Array], tuple[Array, Array]]
+
+
+@cache
+def _hermite() -> Array:
+    """Return h_1, h_2, ... on the grid, each times the root of the weights."""
+    rows = [_ROOT_WEIGHTS, _GRID * _ROOT_WEIGHTS]
+    for m in range(1, _TERMS):
+        rows.append((_GRID * rows[m] - np.sqrt(m) * rows[m - 1]) / np.sqrt(m + 1))
+    return np.array(rows[1:])
+
+
+def _standardised(shape: Shape) -> Array:
+    """Return a shape's map on the grid, less its mean, over its sd, times the root weights."""
+    if shape == NORMAL or not np.isfinite(shape.sd):
+        return np.asarray(_GRID * _ROOT_WEIGHTS)
+    if shape.discrete:  # It is a constant, since any other has `Jumps`.
+        return np.zeros(len(_GRID))
+    values = np.full(len(_GRID), shape.mean)
+    table = table_of(shape)
+    values[_NEAR] = table[:: (len(table) - 1) // (len(KNOTS) - 1), 0]
+    weighted = (values - shape.mean) / shape.sd * _ROOT_WEIGHTS
+    if np.abs(weighted[_NEAR][[0, -1]]).max() > 1e-5:  # Some variance lies beyond the table.
+        with quietly():
+            far = (shape.at_normal(_GRID[~_NEAR]) - shape.mean) / shape.sd * _ROOT_WEIGHTS[~_NEAR]
+        weighted[~_NEAR] = np.where(np.abs(far) < 1, far, 0.0)
+    weighted -= (weighted @ _ROOT_WEIGHTS) * _ROOT_WEIGHTS
+    return np.asarray(weighted / np.linalg.norm(weighted))
+
+
+def _with_steps(function: Array | Jumps, places: Array) -> Array:
+    """Return a function's covariance with a jump of 1 at each place, in the same normal value."""
+    if isinstance(function, Jumps):
+        return function.with_steps(places)
+    integral = interpolate.CubicSpline(_GRID, function * _ROOT_WEIGHTS / STEP).antiderivative()
+    return np.asarray(integral(_GRID[-1]) - integral(places))
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The Pearson correlation of each pair of laws, as a function of its latent one.
+
+    A law without a variance stands in as a normal one.
+
+    Attributes
+    ----------
+    kinds
+        Each component's row in the other arrays, which have one for each distinct shape.
+    lowest, highest
+        The correlations that latent ones of -1 and 1 give: no joint law reaches beyond them.
+    jumps, jump_coefficients
+        The largest jumps of each discrete shape, and their own series.
+    """
+
+    kinds: Indices
+    coefficients: Array
+    lowest: Array
+    highest: Array
+    jumps: JumpTable
+    jump_coefficients: Array
+
+    @classmethod
+    def of(cls, laws: Sequence[Law]) -> Link:
+        rows = {shape: i for i, shape in enumerate(dict.fromkeys(law.shape for law in laws))}
+        functions = [
+            Jumps.of_values(shape)
+            if np.isfinite(shape.sd) and has_ties(shape)
+            else _standardised(shape)
+            for shape in rows
+        ]
+        return cls._of(np.array([rows[law.shape] for law in laws]), functions)
+
+    @classmethod
+    def _of(cls, kinds: Indices, functions: Sequence[Array | Jumps]) -> Self:
+        """Link standardised functions, each given by its jumps or on the grid."""
+        curves = np.array([np.zeros(len(_GRID)) if isinstance(f, Jumps) else f for f in functions])
+        coefficients = _hermite() @ curves.T
+        highest, lowest = curves @ curves.T, curves @ curves[:, ::-1].T
+        steps = [f if isinstance(f, Jumps) else _NO_JUMPS for f in functions]
+        table, largest = JumpTable.of(steps), [jumps.largest(_EXACT_JUMPS) for jumps in steps]
+        jump_coefficients = np.zeros(coefficients.shape)
+        stepped = np.flatnonzero(table.counts)
+        for i in stepped.tolist():
+            coefficients[:, i] = steps[i].coefficients(_TERMS)
+            jump_coefficients[:, i] = largest[i].coefficients(_TERMS)
+        for i, function in enumerate(functions if len(stepped) else ()):
+            same, opposed = _with_steps(function, np.outer([1, -1], table.places))
+            highest[i, stepped] = highest[stepped, i] = table.totals(same)[stepped]
+            lowest[i, stepped] = lowest[stepped, i] = -table.totals(opposed)[stepped]
+        highest, lowest = highest.clip(max=1), lowest.clip(min=-1)
+        np.fill_diagonal(highest, 1.0)
+        lowest = (lowest + lowest.T) / 2
+        return cls(kinds, coefficients, lowest, highest, JumpTable.of(largest), jump_coefficients)
+
+    @property
+    def discrete(self) -> Mask:
+        """Which pairs have a discrete member."""
+        stepped = self.jumps.counts[self.kinds] > 0
+        return np.asarray(stepped[:, None] | stepped)
+
+    def attainable(self) -> tuple[Array, Array]:
+        """Return the least and the greatest Pearson correlation of every pair."""
+        pairs = np.ix_(self.kinds, self.kinds)
+        return self.lowest[pairs], self.highest[pairs]
+
+    def reaches(self, pearson: Array) -> Mask:
+        """Tell which correlations are attainable, as far as the quadrature can show."""
+        lowest, highest = self.attainable()
+        leeway = np.where(self.discrete, _DISCRETE_LEEWAY, _LEEWAY)
+        return (lowest - leeway <= pearson) & (pearson <= highest + leeway)
+
+    def pearson(self, latent: Array) -> Array:
+        """Return the Pearson correlations that a latent matrix gives."""
+        result = np.eye(len(latent))
+        for i, j in _pairs(latent):
+            result[i, j] = result[j, i] = self._curve(i, j)(latent[i, j])[0]
+        return result.clip(-1, 1)
+
+    def slopes(self, latent: Array) -> Array:
+        """Return the derivative of each Pearson correlation in its latent one."""
+        result = outer(self.coefficients[0, self.kinds])
+        for i, j in _pairs(latent):
+            result[i, j] = result[j, i] = self._curve(i, j)(latent[i, j])[1]
+        return result
+
+    def latent(self, pearson: Array) -> Array:
+        """Return the latent matrix, pair by pair. It need not be semidefinite.
+
+        A correlation that is out of reach gives -1 or 1.
+        """
+        result = np.eye(len(pearson))
+        for i, j in _pairs(pearson):
+            result[i, j] = result[j, i] = self._solve(i, j, pearson[i, j])
+        return result
+
+    def _solve(self, i: Indices, j: Indices, wanted: Array) -> Array:
+        if not self.jumps.counts.any():
+            return _root(self._curve(i, j), wanted, 2e-15)
+        # Jumps are slow to evaluate, so pairs that are alike are solved once. Their sums are
+        # also less precise than a series.
+        cases = np.column_stack([self.kinds[i], self.kinds[j], wanted])
+        _, one, copies = np.unique(cases, axis=0, return_index=True, return_inverse=True)
+        return _root(self._curve(i[one], j[one]), wanted[one], 1e-13)[copies.ravel()]
+
+    def _curve(self, i: Indices, j: Indices) -> _Curve:
+        series, first, second = self._series(i, j), self.kinds[i], self.kinds[j]
+        stepped = self.jumps.counts[first] * self.jumps.counts[second] > 0
+        if not stepped.any():
+            return partial(_polynomial, series)
+        own = self.jump_coefficients[:, first] * self.jump_coefficients[:, second]
+        ends = [self.jumps.covariance(first, second, np.full(len(i), r))[0] for r in (-1.0, 1.0)]
+        rest = series - _with_ends(own, *ends)
+
+        def curve(r: Array) -> tuple[Array, Array]:
+            near = stepped & (np.abs(r) > _CONVERGED)
+            found = np.array(_polynomial(np.where(near, rest, series), r))
+            found[:, near] += self.jumps.covariance(first[near], second[near], r[near])
+            return found[0], found[1]
+
+        return curve
+
+    def _series(self, i: Indices, j: Indices) -> Array:
+        """Return the coefficients of r, r**2, ... for some pairs, shaped (terms, pairs)."""
+        first, second = self.kinds[i], self.kinds[j]
+        series = self.coefficients[:, first] * self.coefficients[:, second]
+        return _with_ends(series, self.lowest[first, second], self.highest[first, second])
+
+
+class RankLink(Link):
+    """The same for Spearman's correlation, which is Pearson's of the mid-ranks.
+
+    A pair without ties has a closed form, whatever its marginals.
+    """
+
+    @classmethod
+    def of(cls, laws: Sequence[Law]) -> RankLink:
+        shapes = [law.shape if has_ties(law.shape) else None for law in laws]
+        rows = {shape: i for i, shape in enumerate(dict.fromkeys(shapes))}
+        uniform = (special.ndtr(_GRID) - 0.5) * np.sqrt(12) * _ROOT_WEIGHTS
+        functions = [Jumps.of_ranks(shape).standardised() if shape else uniform for shape in rows]
+        return cls._of(np.array([rows[shape] for shape in shapes]), functions)
+
+    def reaches(self, pearson: Array) -> Mask:
+        return np.where(self.discrete, super().reaches(pearson), np.abs(pearson) <= 1)
+
+    def pearson(self, latent: Array) -> Array:
+        tied = self.discrete
+        return np.where(tied, super().pearson(latent * tied), _spearman_of_latent(latent))
+
+    def latent(self, pearson: Array) -> Array:
+        tied, untied = self.discrete, _latent_of_spearman(pearson.clip(-1, 1))
+        return np.where(tied, super().latent(pearson * tied), untied)
+
+
+def _with_ends(series: Array, lowest: Array, highest: Array) -> Array:
+    """Add one odd and one even term, which stand for all the others and make the ends right."""
+    odd = (highest - lowest) / 2 - series[0::2].sum(axis=0)
+    even = (highest + lowest) / 2 - series[1::2].sum(axis=0)
+    return np.vstack([series, odd, even])
+
+
+def _pairs(matrix: Array) -> list[tuple[Indices, Indices]]:
+    """Return the correlated pairs, in runs whose series stay in the cache."""
+    i, j = np.nonzero(np.triu(matrix, 1))
+    most = 4096
+    return [(i[at : at + most], j[at : at + most]) for at in range(0, len(i), most)]
+
+
+def _polynomial(series: Array, r: Array) -> tuple[Array, Array]:
+    """Return the value and the slope of a power series that has no constant term."""
+    value, slope = np.zeros(len(r)), np.zeros(len(r))
+    for coefficient in series[::-1]:
+        value += coefficient
+        slope *= r
+        slope += value
+        value *= r
+    return value, slope
+
+
+def _root(curve: _Curve, wanted: Array, tolerance: float) -> Array:
+    """Solve a rising curve on [-1, 1] by Newton's method, bisecting where it strays."""
+    low, high = np.full(len(wanted), -1.0), np.ones(len(wanted))
+    lowest, highest = curve(low)[0], curve(high)[0]
+    wanted = wanted.clip(lowest, highest)
+    r = np.select([wanted >= highest - 1e-12, wanted <= lowest + 1e-12], [high, low], wanted)
+    for _ in range(64):
+        value, slope = curve(r)
+        unsolved = np.abs(value - wanted) > np.where(np.abs(r) == 1, 2e-12, tolerance)
+        if not unsolved.any():
+            break
+        low, high = np.where(value < wanted, r, low), np.where(value > wanted, r, high)
+        newton = r - (value - wanted) / slope.clip(min=1e-100)
+        step = np.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        r = np.where(unsolved, step, r)
+    return r
+
+
+def _latent_of_spearman(rank_corr: Array) -> Array:
+    """Return the correlations of the Gaussian copula that has these rank correlations.
+
+    >>> _latent_of_spearman(np.array([-0.2, 1.0])).round(7)
+    array([-0.2090569,  1.       ])
+    """
+    return np.where(np.abs(rank_corr) == 1, rank_corr, 2 * np.sin(np.pi / 6 * rank_corr))
+
+
+def _spearman_of_latent(latent: Array) -> Array:
+    """Undo `_latent_of_spearman`."""
+    return np.where(np.abs(latent) == 1, latent, 6 / np.pi * np.arcsin(latent / 2))

@@ -1,0 +1,302 @@
+"""Laws by the parameters that engineers quote. ``mean`` and ``sd`` are the variable's own."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from scipy import optimize, stats
+
+from rvdask.core.errors import InputError, suggestion
+from rvdask.distributions import scipy_families
+from rvdask.distributions.marginal import NORMAL, Law, shape_of
+from rvdask.distributions.parameters import AGREEMENT, Quoted
+from rvdask.distributions.truncated import parent_normal, truncated_moments, widest_sd
+
+_LOCATION, _SCALE = (1.0, 0.0), (0.0, 1.0)
+#: Nearer than this share to its widest, a truncated normal's parent runs off to infinity.
+_WIDEST_SHARE = 0.9999
+
+
+def _normal(given: Quoted) -> Law:
+    if "lower" in given or "upper" in given:
+        return _truncated_normal(given)
+    return given.placed(NORMAL, mu=_LOCATION, sigma=_SCALE)
+
+
+def _truncated_normal(given: Quoted) -> Law:
+    if "lower" not in given and "upper" not in given:
+        raise given.refusal("has no bound. Give lower, upper or both")
+    if "lower" in given and "upper" in given:
+        given.gap("lower", "upper")
+    if "mu" in given or "sigma" in given:
+        mu, sigma = given["mu"], given.positive("sigma")
+    else:
+        mu, sigma = _parent(given)
+    lower = (given.values.get("lower", -math.inf) - mu) / sigma
+    upper = (given.values.get("upper", math.inf) - mu) / sigma
+    shape = shape_of(stats.truncnorm, lower, upper, moments=truncated_moments(lower, upper))
+    return given.law(shape, mu, sigma)
+
+
+def _parent(given: Quoted) -> tuple[float, float]:
+    below = given.gap("lower", "mean") if "lower" in given else math.inf
+    above = given.gap("mean", "upper") if "upper" in given else math.inf
+    sd, widest = given.positive("sd"), _WIDEST_SHARE * widest_sd(below, above)
+    if sd > widest:
+        wider = "beta" if math.isfinite(below + above) else "gamma or lognormal"
+        raise given.refusal(
+            f"cannot have sd = {sd:g}: with its bounds and a mean of {given['mean']:g}, a "
+            f"truncated normal's is below {widest:.6g}. Use a {wider} law, which can be wider"
+        )
+    mu, sigma = parent_normal(-below / sd, above / sd)
+    return given["mean"] + sd * mu, sd * sigma
+
+
+def _variation(given: Quoted) -> float:
+    """Return the sd over the mean's distance from the lower bound, which fixes a shape."""
+    return given.positive("sd") / given.gap("lower", "mean")
+
+
+def _lognormal(given: Quoted) -> Law:
+    lower = given.default("lower", 0.0)
+    if "mu" in given or "sigma" in given:
+        sigma = given.positive("sigma")
+    else:
+        sigma = math.sqrt(math.log1p(_variation(given) ** 2))
+    mean = math.exp(sigma**2 / 2)
+    shape = shape_of(stats.lognorm, sigma, moments=(mean, mean * math.expm1(sigma**2) ** 0.5))
+    return given.law(shape, lower, math.exp(given["mu"])) if "mu" in given else given.placed(shape)
+
+
+def _gamma(given: Quoted) -> Law:
+    given.default("lower", 0.0)
+    if "shape" in given:
+        shape = given.positive("shape")
+    elif "scale" in given:
+        shape = given.gap("lower", "mean") / given.positive("scale")
+    else:
+        shape = _variation(given) ** -2
+    return given.placed(shape_of(stats.gamma, shape), scale=_SCALE)
+
+
+def _exponential(given: Quoted) -> Law:
+    given.default("lower", 0.0)
+    return given.placed(shape_of(stats.expon), scale=_SCALE)
+
+
+def _weibull(given: Quoted) -> Law:
+    given.default("lower", 0.0)
+    if "shape" in given or "scale" in given:
+        shape = given.positive("shape")
+    else:
+        wanted = _variation(given)
+        if not 1e-4 <= wanted <= 1e4:
+            raise given.refusal(
+                f"has an sd of {wanted:g} times its mean's distance from lower, outside the "
+                "range of 1e-4 to 1e4. Move lower, or use a lognormal law"
+            )
+        shape = optimize.brentq(lambda s: _weibull_variation(s) - wanted, 0.05, 2e4, xtol=1e-15)
+    mean = math.gamma(1 + 1 / shape)
+    moments = mean, mean * _weibull_variation(shape)
+    return given.placed(shape_of(stats.weibull_min, shape, moments=moments), scale=_SCALE)
+
+
+def _weibull_variation(shape: float) -> float:
+    return math.sqrt(math.expm1(math.lgamma(1 + 2 / shape) - 2 * math.lgamma(1 + 1 / shape)))
+
+
+def _gumbel(given: Quoted) -> Law:
+    return given.placed(shape_of(stats.gumbel_r), mode=_LOCATION, scale=_SCALE)
+
+
+def _t(given: Quoted) -> Law:
+    return given.placed(shape_of(stats.t, given.positive("df")), mode=_LOCATION, scale=_SCALE)
+
+
+def _uniform(given: Quoted) -> Law:
+    return given.placed(shape_of(stats.uniform))
+
+
+def _beta(given: Quoted) -> Law:
+    given.default("lower", 0.0)
+    given.default("upper", 1.0)
+    width = given.gap("lower", "upper")
+    if "alpha" in given or "beta" in given:
+        return given.placed(shape_of(stats.beta, given.positive("alpha"), given.positive("beta")))
+    below, above, sd = given.gap("lower", "mean"), given.gap("mean", "upper"), given.positive("sd")
+    total = (below / sd) * (above / sd) - 1
+    if total <= 0:
+        raise given.refusal(
+            f"cannot have sd = {sd:g}: with its bounds and a mean of {given['mean']:g}, that of "
+            f"any law is below {math.sqrt(below * above):.6g}. Widen the bounds, or correct the sd"
+        )
+    return given.placed(shape_of(stats.beta, total * below / width, total * above / width))
+
+
+def _peak(given: Quoted, weight: int) -> float:
+    """Return how far along its range the mode lies, for a law whose mean so weights the mode."""
+    if not any(name in given for name in ("lower", "mode", "upper")):
+        return 0.5
+    width = given.gap("lower", "upper")
+    if "mode" in given:
+        peak = (given["mode"] - given["lower"]) / width
+        if not 0 <= peak <= 1:
+            raise given.refusal(f"has mode = {given['mode']:g}. It must lie within its bounds")
+        return peak
+    peak = ((weight + 2) * (given["mean"] - given["lower"]) / width - 1) / weight
+    if not -AGREEMENT / 10 <= peak <= 1 + AGREEMENT / 10:
+        margin = width / (weight + 2)
+        raise given.refusal(
+            f"cannot have mean = {given['mean']:g}: with its bounds, that lies from "
+            f"{given['lower'] + margin:.6g} to {given['upper'] - margin:.6g}. Use a beta law"
+        )
+    return min(max(peak, 0.0), 1.0)
+
+
+def _triangular(given: Quoted) -> Law:
+    return given.placed(shape_of(stats.triang, _peak(given, 1)))
+
+
+def _pert(given: Quoted) -> Law:
+    peak = _peak(given, 4)
+    return given.placed(shape_of(stats.beta, 1 + 4 * peak, 5 - 4 * peak))
+
+
+class Family(NamedTuple):
+    """How a law is built, and the parameters that it takes beside ``mean`` and ``sd``."""
+
+    build: Callable[[Quoted], Law]
+    parameters: tuple[str, ...]
+
+
+FAMILIES = {
+    "normal": Family(_normal, ("lower", "upper", "mu", "sigma")),
+    "truncated-normal": Family(_truncated_normal, ("lower", "upper", "mu", "sigma")),
+    "lognormal": Family(_lognormal, ("lower", "mu", "sigma")),
+    "uniform": Family(_uniform, ("lower", "upper")),
+    "triangular": Family(_triangular, ("lower", "mode", "upper")),
+    "pert": Family(_pert, ("lower", "mode", "upper")),
+    "beta": Family(_beta, ("lower", "upper", "alpha", "beta")),
+    "gamma": Family(_gamma, ("lower", "shape", "scale")),
+    "exponential": Family(_exponential, ("lower", "scale")),
+    "weibull": Family(_weibull, ("lower", "shape", "scale")),
+    "gumbel": Family(_gumbel, ("mode", "scale")),
+    "t": Family(_t, ("df", "mode", "scale")),
+}
+#: Every parameter of some family.
+PARAMETERS = ("mean", "sd", *dict.fromkeys(p for f in FAMILIES.values() for p in f.parameters))
+#: What a marginal may say for its readers' sake.
+REMARKS = ("description", "unit", "units", "comment", "note", "notes", "source")
+
+_SPELLINGS = {name.replace("-", ""): name for name in FAMILIES} | {
+    "gaussian": "normal",
+    "truncnorm": "truncated-normal",
+    "truncnormal": "truncated-normal",
+    "triangle": "triangular",
+    "betapert": "pert",
+    "student": "t",
+    "studentt": "t",
+    "studentst": "t",
+}
+
+
+def family_named(text: str) -> str | None:
+    """Return the family that some text spells, if any.
+
+    >>> family_named("Log-normal"), family_named("load")
+    ('lognormal', None)
+    """
+    return _SPELLINGS.get(re.sub(r"[\s_'\u2019-]", "", text).casefold())
+
+
+def law_of(
+    name: str,
+    marginal: Any,
+    *,
+    stated: Mapping[str, float] | None = None,
+    rest: Mapping[str, float] | None = None,
+) -> Law:
+    """Return the law of a SciPy distribution, a mapping of parameters or a family's name.
+
+    A mean or sd in ``stated`` replaces the marginal's own. One in ``rest`` is used only if the
+    law needs it. The law's ``description`` gives the same law again, bit for bit.
+
+    >>> law_of("F", {"distribution": "uniform", "lower": 2, "upper": 8}).mean
+    5.0
+    """
+    if isinstance(marginal, str):
+        marginal = {"distribution": marginal}
+    if not isinstance(marginal, Mapping):
+        return scipy_families.law_of_object(name, marginal, stated or {})
+    family = _family(name, marginal.get("distribution", "normal"))
+    values = _numbers(name, family, marginal) | dict(stated or {})
+    given = Quoted(name, family, values, rest or {})
+    if family not in FAMILIES:
+        return scipy_families.law_of_description(given)
+    others = set(values) - {"mean", "sd"}
+    sized_by_sd = others <= {"lower", "upper"} and (family, len(others)) != ("uniform", 2)
+    if sized_by_sd and values.get("sd", (rest or {}).get("sd")) == 0:
+        return given.constant()
+    try:
+        return FAMILIES[family].build(given)
+    except ArithmeticError:
+        raise given.refusal("has parameters too extreme for float64. Check them") from None
+
+
+def _family(name: str, spelled: Any) -> str:
+    if spelled == scipy_families.OPAQUE:
+        raise InputError(
+            f"The marginal of {name!r} was a Python object that has no description, so the job "
+            "cannot be rebuilt from its record. Call generate again with that object."
+        )
+    if isinstance(spelled, str) and spelled.startswith(scipy_families.PREFIX):
+        return spelled
+    family = family_named(str(spelled))
+    if family is None:
+        raise InputError(
+            f"The marginal of {name!r} has the unknown distribution {spelled!r:.60}."
+            f"{suggestion(str(spelled), FAMILIES)} Use one of {', '.join(FAMILIES)}, or SciPy's "
+            "by its full name, such as scipy.stats.logistic."
+        )
+    return family
+
+
+def _numbers(name: str, family: str, marginal: Mapping[str, Any]) -> dict[str, float]:
+    own = (
+        FAMILIES[family].parameters
+        if family in FAMILIES
+        else scipy_families.parameters(name, family)
+    )
+    known, values = ("mean", "sd", *own), {}
+    for parameter, value in marginal.items():
+        if parameter in ("distribution", "name", *REMARKS) or value is None:
+            continue
+        number = _number(value)
+        if (parameter, number) in (("lower", -math.inf), ("upper", math.inf)):
+            continue
+        if parameter not in known:
+            raise InputError(
+                f"The {family} marginal of {name!r} has no parameter {parameter!r:.60}."
+                f"{suggestion(str(parameter), ('distribution', *known))} "
+                f"It takes {', '.join(known)}."
+            )
+        if math.isnan(number) or (math.isinf(number) and family in FAMILIES):
+            raise InputError(
+                f"The {parameter} of the marginal of {name!r} must be a finite number, not "
+                f"{value!r:.60}."
+            )
+        values[parameter] = number
+    return values
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Real):
+        return math.nan
+    try:
+        return float(value)
+    except (ValueError, OverflowError):
+        return math.nan

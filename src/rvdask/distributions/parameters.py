@@ -1,0 +1,147 @@
+"""The parameters that were quoted for one law: how they place it, and whether they agree."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from decimal import Decimal
+
+from rvdask.core.arrays import EPS
+from rvdask.core.errors import InputError, warn
+from rvdask.distributions.marginal import NORMAL, Law, Shape
+
+#: Redundant parameters agree if they differ by no more than this share of the law's spread.
+AGREEMENT = 1e-6
+#: A mean or sd that is off by less than this share of the sd may be a rounded one.
+ROUNDED = 1e-2
+
+#: How a parameter depends on a law's place: it equals ``loc * first + scale * second``.
+Equation = tuple[float, float]
+
+
+class Quoted:
+    """One marginal's parameters. A mean or an sd that it needs and lacks is borrowed.
+
+    ``values`` ends up with all that was used, so that it describes the law on its own.
+    """
+
+    def __init__(
+        self, name: str, family: str, values: Mapping[str, float], rest: Mapping[str, float]
+    ) -> None:
+        self.name, self.family = name, family
+        self.values = dict(values)
+        self._rest = rest
+        self._assumed: list[str] = []
+
+    def __contains__(self, parameter: str) -> bool:
+        return parameter in self.values
+
+    def __getitem__(self, parameter: str) -> float:
+        if parameter not in self.values:
+            if parameter not in ("mean", "sd"):
+                raise self.refusal(f"needs {parameter}. Give it")
+            if parameter not in self._rest:
+                self._assumed.append(parameter)
+            self.values[parameter] = self._rest.get(parameter, float(parameter == "sd"))
+        return self.values[parameter]
+
+    def default(self, parameter: str, value: float) -> float:
+        """Return a parameter, which takes a usual value if it was not given."""
+        return self.values.setdefault(parameter, value)
+
+    def positive(self, parameter: str) -> float:
+        """Return a parameter that must be above zero."""
+        if self[parameter] <= 0:
+            raise self.refusal(f"has {parameter} = {self[parameter]:g}. It must be above 0")
+        return self[parameter]
+
+    def gap(self, low: str, high: str) -> float:
+        """Return by how much one parameter exceeds another, as it must."""
+        if self[high] <= self[low]:
+            raise self.refusal(
+                f"has {low} = {self[low]:.12g} and {high} = {self[high]:.12g}. "
+                f"Its {high} must be above its {low}"
+            )
+        return self[high] - self[low]
+
+    def refusal(self, problem: str) -> InputError:
+        """Return the error that says what is wrong with this marginal."""
+        assumed = " and ".join(f"{name} = {self.values[name]:g}" for name in self._assumed)
+        hint = f" Nothing gives it another, so {assumed} was assumed." if assumed else ""
+        return InputError(f"The {self.family} marginal of {self.name!r} {problem}.{hint}")
+
+    def constant(self) -> Law:
+        """Return the law of a component that has no variance."""
+        mean = self["mean"]
+        if not self.values.get("lower", mean) <= mean <= self.values.get("upper", mean):
+            raise self.refusal(f"is the constant {mean:g}, outside its bounds. Correct them")
+        description = {"distribution": "normal", "mean": mean, "sd": 0.0}
+        return Law(description, NORMAL, mean, 0.0, mean, 0.0, mean, mean, tuple(self._assumed))
+
+    def placed(self, shape: Shape, **own: Equation) -> Law:
+        """Shift and stretch a shape to meet the first two parameters that bear on its place.
+
+        Bounds come first, then the family's ``own`` parameters, and last the mean and the sd.
+        """
+        ends = zip(("lower", "upper"), shape.support, strict=True)
+        equations = {name: (1.0, end) for name, end in ends if math.isfinite(end)} | own
+        moments = {"mean": (1.0, shape.mean), "sd": (0.0, shape.sd)}
+        moments = {name: pair for name, pair in moments.items() if math.isfinite(pair[1])}
+        equations |= moments
+        order = [name for name in equations if name in self]
+        order += [name for name in moments if name not in self]
+        for second in order[1:]:
+            (a, b), (c, d) = equations[order[0]], equations[second]
+            if a * d != b * c:
+                break
+        else:
+            raise self.refusal("has no variance, so an sd cannot size it. Give its mode and scale")
+        first = order[0]
+        scale = (a * self[second] - c * self[first]) / (a * d - b * c)
+        if not scale > 0:
+            raise self.refusal(
+                f"has {first} = {self[first]:.12g} and {second} = {self[second]:.12g}, which "
+                "leave it no width. Correct one of them"
+            )
+        loc = self[first] - b * scale if a else self[second] - d * scale
+        return self.law(shape, loc, scale, **own)
+
+    def law(self, shape: Shape, loc: float, scale: float, /, **own: Equation) -> Law:
+        """Return a placed shape as a law, once every parameter is seen to agree with it."""
+        lower, upper = shape.support
+        equations = {"lower": (1.0, lower), "upper": (1.0, upper), **own}
+        equations |= {"mean": (1.0, shape.mean), "sd": (0.0, shape.sd)}
+        found = {name: a * loc + b * scale for name, (a, b) in equations.items()}
+        spread = found["sd"] if math.isfinite(found["sd"]) else scale
+        for name, value in found.items():
+            if name in self:
+                self._reconcile(name, value, spread, abs(loc))
+        found |= self.values
+        description = {"distribution": self.family, **dict(sorted(self.values.items()))}
+        mean, sd, lower, upper = (found[name] for name in ("mean", "sd", "lower", "upper"))
+        return Law(description, shape, loc, scale, mean, sd, lower, upper, tuple(self._assumed))
+
+    def _reconcile(self, name: str, value: float, spread: float, size: float) -> None:
+        quoted = self.values[name]
+        if not math.isfinite(value):
+            raise self.refusal(f"has no finite {name}, so it cannot be {quoted:g}. Leave it out")
+        error = abs(quoted - value)
+        if error <= AGREEMENT * spread + 4 * EPS * max(size, abs(quoted)):
+            return
+        if name in ("mean", "sd") and error <= ROUNDED * spread and _rounds_to(value, quoted):
+            warn(
+                f"The {name} of {self.name!r}, {quoted:.12g}, is taken for a rounding of its "
+                f"marginal's own, {value:.12g}, which is the target."
+            )
+            del self.values[name]
+            return
+        raise self.refusal(
+            f"has {name} = {value:.12g} by its other parameters, which disagrees with the "
+            f"{quoted:.12g} that was given. Correct it, or leave out a redundant parameter"
+        )
+
+
+def _rounds_to(value: float, quoted: float) -> bool:
+    """Tell whether a quoted number is a value rounded to three digits or more."""
+    digits = max(3, len(Decimal(repr(quoted)).normalize().as_tuple().digits))
+    return float(f"{value:.{digits - 1}e}") == quoted

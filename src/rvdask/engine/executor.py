@@ -1,0 +1,126 @@
+"""The engine: runs each pass over a sample wherever the user's ``scheduler`` says.
+
+A pass of a single task runs inline, so a small job neither imports Dask nor starts a thread.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.layout import Pieces, Tile, Tiling
+from rvdask.core.summary import merge_all
+from rvdask.core.version import build
+from rvdask.engine.progress import show_pass
+from rvdask.engine.schedulers import Runner, is_local, resolve_scheduler, start_runner
+from rvdask.options import Options
+
+if TYPE_CHECKING:
+    from rvdask.engine.graphs import Feed, Graph
+
+Result = TypeVar("Result")
+#: What a pass does with one tile, given the pieces of any input that lie under it.
+Task = Callable[[Tile, Pieces], Result]
+Join = Callable[[Sequence[Result]], Result]
+
+#: The most tiles that wait on the client to be written to one file.
+_WINDOW = 8
+
+
+class Engine:
+    """Runs a job's passes. It connects only when there is work, so an idle run starts nothing."""
+
+    def __init__(self, options: Options) -> None:
+        self._scheduler = resolve_scheduler(options.scheduler, options.workers)
+        self._workers, self._progress = options.workers, options.progress
+        self._passes = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if "_runner" in vars(self):
+            self._runner.close()
+
+    def next_pass(self, purpose: str) -> str:
+        """Return the title under which the job's next pass shows its progress."""
+        self._passes += 1
+        return f"pass {self._passes}, {purpose}"
+
+    def check(self, probe: Callable[[], bool], what: str) -> None:
+        """Refuse to start unless ``probe``, which looks for ``what``, is true on every worker."""
+        if not is_local(self._scheduler):
+            self._runner.check(probe, what)
+
+    def reduce(
+        self,
+        task: Task[Result],
+        tiles: Tiling,
+        *,
+        title: str,
+        size: int,
+        feed: Feed | None = None,
+        merge: Join[Any] = merge_all,
+        gather: Join[Any] | None = None,
+        result_values: int = 0,
+    ) -> Result:
+        """Run one pass over ``size`` bytes, and return its tasks' results joined into one.
+
+        ``merge`` joins neighbouring runs of rows of the same batches, and ``gather``, which is
+        ``merge`` unless given, then joins neighbouring batches. The tree depends on the tiles
+        and on ``result_values``, the size of a result, so the order in which tasks finish never
+        changes a bit.
+        """
+        with show_pass(title, size, self._progress) as advance:
+            if self._runs_inline(tiles, feed):
+                return _inline(task, tiles)
+            graph = self._graph(task, feed, merge, gather or merge)
+            root = graph.add_reduction(tiles, result_values)
+            result: Result = self._runner.run(graph, [root], lambda n: advance(n / graph.leaves))[0]
+            return result
+
+    def stream(
+        self, task: Task[Result], tiles: Tiling, *, title: str, size: int, feed: Feed | None = None
+    ) -> Iterator[Result]:
+        """Yield a task's result for each tile in order, computing a few at a time."""
+        waiting, done = iter(tiles), 0
+        with show_pass(title, size, self._progress) as advance:
+            if self._runs_inline(tiles, feed):
+                yield _inline(task, tiles)
+                return
+            while window := list(islice(waiting, min(self._runner.parallelism, _WINDOW))):
+                graph = self._graph(task, feed)
+                keys = [graph.add_leaf(tile) for tile in window]
+                graph.cull(keys)
+                yield from self._runner.run(graph, keys, lambda _: None)
+                done += len(window)
+                advance(done / len(tiles))
+
+    def each(
+        self, function: Callable[[Any], Result], feed: Feed, *, title: str, size: int
+    ) -> list[Result]:
+        """Return a function's result, which must be small, for each chunk of an input."""
+        graph = self._graph(None, feed)
+        keys = [graph.add_probe(function, key) for key in feed.keys]
+        with show_pass(title, size, self._progress) as advance:
+            return self._runner.run(graph, keys, lambda n: advance(n / graph.leaves))
+
+    @cached_property
+    def _runner(self) -> Runner:
+        return start_runner(self._scheduler, self._workers)
+
+    def _runs_inline(self, tiles: Tiling, feed: Feed | None) -> bool:
+        return len(tiles) == 1 and feed is None and is_local(self._scheduler)
+
+    def _graph(self, task: Task[Any] | None, feed: Feed | None, *joins: Join[Any]) -> Graph:
+        from rvdask.engine.graphs import Graph
+
+        return Graph(task, feed, joins, build() if self._runner.is_remote else None)
+
+
+def _inline(task: Task[Result], tiles: Tiling) -> Result:
+    with one_blas_thread():
+        return task(tiles.tile(0, 0), Pieces())

@@ -1,0 +1,124 @@
+"""From the options ``scheduler`` and ``workers`` to somewhere that graphs run."""
+
+from __future__ import annotations
+
+import os
+import site
+import sys
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
+
+from rvdask.core.errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from rvdask.engine.graphs import Graph
+
+MAX_WORKERS = 4096
+_NAMED = ("threads", "synchronous", "local")
+
+
+class Runner(Protocol):
+    """Somewhere that graphs run."""
+
+    is_remote: bool
+
+    @property
+    def parallelism(self) -> int: ...
+
+    def run(self, graph: Graph, keys: list[Hashable], report: Callable[[int], None]) -> list[Any]:
+        """Compute some keys, telling ``report`` how many leaves are done."""
+
+    def check(self, probe: Callable[[], bool], what: str) -> None:
+        """Raise unless ``probe`` is true on every worker."""
+
+    def close(self) -> None:
+        """Stop what was started for this run."""
+
+
+def resolve_scheduler(scheduler: object, workers: int | None) -> object:
+    """Return the scheduler that a job will use, or refuse options that name none."""
+    if workers is not None and workers > MAX_WORKERS:
+        raise InputError(f"workers must be at most {MAX_WORKERS:,}, not {workers:,}.")
+    if scheduler is None:
+        scheduler = _dasks_own()
+    if workers is not None and scheduler not in ("threads", "local"):
+        raise InputError(
+            "workers applies only to the schedulers 'threads' and 'local'. Leave it out, or ask "
+            "for one of those."
+        )
+    if isinstance(scheduler, str):
+        is_file = scheduler.endswith(".json") or os.path.isfile(scheduler)  # noqa: PTH113
+        is_known = scheduler in _NAMED or is_address(scheduler) or is_file
+    else:
+        distributed = sys.modules.get("distributed")
+        is_known = callable(scheduler) or isinstance(scheduler, getattr(distributed, "Client", ()))
+    if not is_known:
+        raise InputError(
+            f"scheduler must be {', '.join(_NAMED)}, an address such as tcp://host:8786, a "
+            f"scheduler file or a Client, not {scheduler!r}.{suggestion(str(scheduler), _NAMED)}"
+        )
+    return scheduler
+
+
+def is_local(scheduler: object) -> bool:
+    """Tell whether a resolved scheduler runs its tasks in this very process."""
+    return scheduler in ("threads", "synchronous")
+
+
+def is_address(where: str) -> bool:
+    """Tell ``tcp://host:8786`` or ``host:8786`` from the path of a scheduler file."""
+    return "://" in where or where.rpartition(":")[2].isdigit()
+
+
+def start_runner(scheduler: object, workers: int | None) -> Runner:
+    """Start threads, or connect to a cluster."""
+    import dask.config
+    import dask.local
+    from dask.system import CPU_COUNT
+
+    from rvdask.engine.threads import Threads
+
+    if scheduler == "threads":
+        return Threads(workers or dask.config.get("num_workers", None) or CPU_COUNT)
+    if scheduler == "synchronous":
+        return Threads(1, dask.local.get_sync)
+    if callable(scheduler):
+        return Threads(CPU_COUNT, scheduler)
+
+    from rvdask.engine.cluster import Cluster
+
+    return Cluster(scheduler, workers or CPU_COUNT)
+
+
+def _dasks_own() -> object:
+    """Return the scheduler that Dask itself would use, importing no more of it than need be."""
+    if "dask" not in sys.modules and not _dask_may_be_configured():
+        return "threads"
+
+    import dask.base
+    import dask.config
+    import dask.local
+
+    is_configured = any(dask.config.get(name, None) for name in ("scheduler", "scheduler-address"))
+    if "distributed" not in sys.modules and not is_configured:
+        return "threads"  # There can be no Client.
+    get = dask.base.get_scheduler()
+    if get is None or get is dask.base.named_schedulers["threads"]:
+        return "threads"
+    if get is dask.local.get_sync:
+        return "synchronous"
+    return getattr(get, "__self__", get)  # A client's own `get`, or some other scheduler's.
+
+
+def _dask_may_be_configured() -> bool:
+    """Look wherever Dask looks for its settings: in the environment, and in these folders."""
+    folders = [
+        "/etc/dask",
+        "~/.config/dask",
+        *(f"{p}/etc/dask" for p in (sys.prefix, *site.PREFIXES)),
+    ]
+    return any(name.startswith("DASK_") for name in os.environ) or any(
+        Path(os.path.expanduser(folder)).exists()  # noqa: PTH111  (never raises)
+        for folder in folders
+    )

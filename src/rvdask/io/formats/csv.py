@@ -1,0 +1,57 @@
+"""Writing CSV, with every digit of a number, and text as text."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Iterable, Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from rvdask.io.formats.common import Table, objects_of
+from rvdask.io.text.cells import FORMULA_STARTS, is_number
+
+_NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^[ #]| $')
+
+
+def write(stream: IO[bytes], tables: Iterable[Table], job: Mapping[str, Any], header: bool) -> None:
+    """Write UTF-8, with commas and decimal points. CSV has no place for the job."""
+    for table in tables:
+        if header:
+            names = ",".join(map(_csv_text, table)) + "\n"
+            # Without the mark, Excel reads UTF-8 as Windows-1252.
+            stream.write(names.encode("utf-8" if names.isascii() else "utf-8-sig", "replace"))
+            header = False
+        rows = zip(*map(_csv_cells, table.values()), strict=True)
+        stream.write(("\n".join(map(",".join, rows)) + "\n").encode(errors="replace"))
+
+
+def _csv_cells(column: Any) -> list[str]:
+    if not isinstance(column, np.ndarray) or column.dtype.kind != "f":
+        return ["" if cell is None else _csv_text(_as_text(cell)) for cell in objects_of(column)]
+    numbers = column.tolist()
+    cells = list(map(repr, numbers))
+    sizes = np.abs(column)
+    # pandas' default parser reads 17 digits, leading zeros included, and drops the rest.
+    for i in np.flatnonzero((sizes >= 1e-4) & (sizes < 1e-2)).tolist():
+        if len(cells[i]) > 18:
+            cells[i] = f"{numbers[i]:.16e}"
+    for i in np.flatnonzero(np.isnan(column)).tolist():
+        cells[i] = ""
+    return cells
+
+
+def _csv_text(text: str) -> str:
+    """Quote text, behind an apostrophe if a spreadsheet would run it.
+
+    >>> _csv_text("=1+1"), _csv_text("a,b"), _csv_text("-5")
+    ("'=1+1", '"a,b"', '-5')
+    """
+    if text.lstrip(" ").startswith(FORMULA_STARTS) and not is_number(text):
+        text = "'" + text
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _as_text(cell: Any) -> str:
+    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, datetime.date) else str(cell)

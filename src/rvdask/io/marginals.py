@@ -1,0 +1,117 @@
+"""The ``marginals`` option as one entry for each component: from Python, JSON or a table."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rvdask.core.errors import InputError
+from rvdask.distributions.families import PARAMETERS, family_named
+from rvdask.io.formats.common import MAX_PARSED_BYTES, frame_rows
+from rvdask.io.labels import Labels, check_unique
+from rvdask.io.marginal_table import entries_of
+from rvdask.io.paths import File, Settings
+from rvdask.io.text import grid as grids
+
+MAX_MARGINALS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """Distributions, families' names or mappings of parameters, not yet checked.
+
+    If ``shared``, there is one entry, which serves every component.
+    """
+
+    entries: tuple[Any, ...]
+    names: Labels | None = None
+    shared: bool = False
+
+
+def read_marginals(value: Any, storage_options: Settings = None) -> Marginals:
+    """Read a list, a mapping by name, one marginal for all, a table or a path.
+
+    Text may also be JSON, or families' names with commas between them.
+
+    >>> read_marginals('{"load": {"distribution": "gumbel"}, "span": "uniform"}').names
+    ('load', 'span')
+    """
+    if isinstance(value, str) and re.match(r"\s*(\{\s*[\"}]|\[\s*[{\"\]])", value):
+        return _of_object(_parsed("marginals", value))
+    if isinstance(value, str) and all(map(family_named, names := value.split(","))):
+        return _of_object(names if len(names) > 1 else value)
+    if isinstance(value, str | os.PathLike):
+        file = File.at(value, storage_options)
+        if file.suffix == ".json":
+            return _of_object(_parsed(str(file), file.read(MAX_PARSED_BYTES)))
+        return _of_table(grids.read_grid(os.fspath(value), storage_options))
+    if hasattr(value, "columns") and hasattr(value, "iloc"):
+        return _of_table(grids.typed_grid("marginals", frame_rows(value), headed=True))
+    return _of_object(dict(value.items()) if hasattr(value, "iloc") else value)
+
+
+def check_count(count: int) -> None:
+    """Refuse more marginals than the limit, before any is tabulated."""
+    if count > MAX_MARGINALS:
+        raise InputError(
+            f"{count:,} marginals are more than the limit of {MAX_MARGINALS:,}: each pass of the "
+            "fit tunes every pair. Split them into independent groups, and give each its own key."
+        )
+
+
+def _parsed(source: str, text: str | bytes) -> Any:
+    def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        check_unique([key for key, _ in pairs], source)
+        return dict(pairs)
+
+    try:
+        return json.loads(text, object_pairs_hook=mapping)
+    except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
+        raise InputError(f"{source} is not valid JSON: {error!s:.150}. Correct it.") from None
+
+
+def _of_object(value: Any) -> Marginals:
+    if isinstance(value, Mapping) and not _is_one_marginal(value):
+        return _checked("marginals", tuple(value.values()), tuple(map(str, value)))
+    if isinstance(value, set | frozenset):
+        raise InputError("marginals is a set, which has no order. Give a list or a mapping.")
+    if isinstance(value, Mapping | str) or not isinstance(value, Iterable):
+        return Marginals((value,), shared=True)
+    return _of_entries("marginals", tuple(value))
+
+
+def _is_one_marginal(mapping: Mapping[Any, Any]) -> bool:
+    """Tell ``{"lower": 0}`` from a mapping by name, even one of a component called lower."""
+    return isinstance(mapping.get("distribution"), str) or any(
+        name in PARAMETERS and isinstance(entry, int | float) for name, entry in mapping.items()
+    )
+
+
+def _of_entries(source: str, entries: tuple[Any, ...]) -> Marginals:
+    names = [entry.get("name") if isinstance(entry, Mapping) else None for entry in entries]
+    if all(name is None for name in names):
+        return _checked(source, entries, None)
+    if None in names:
+        raise InputError(
+            f"{source}: marginal number {names.index(None) + 1} has no name, though others have. "
+            "Name them all, or none."
+        )
+    return _checked(source, entries, tuple(map(str, names)))
+
+
+def _checked(source: str, entries: tuple[Any, ...], names: Labels | None) -> Marginals:
+    if not entries:
+        raise InputError(f"{source} holds no marginals. Give one for each component.")
+    check_count(len(entries))
+    check_unique(names or (), source)
+    return Marginals(entries, names)
+
+
+def _of_table(grid: grids.Grid) -> Marginals:
+    if max(grid.text.shape) > 2 * MAX_MARGINALS:  # Some lines may be titles, but not most.
+        check_count(max(grid.text.shape) - 1)
+    return _of_entries(grid.source, entries_of(grid))

@@ -1,0 +1,245 @@
+"""What a table's first rows show: where its data start, and what each column is."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+
+from rvdask.core.arrays import Mask
+from rvdask.core.errors import InputError, note
+from rvdask.io.columns import kind_of
+from rvdask.io.labels import is_numbering, listed
+from rvdask.io.text.cells import Style
+from rvdask.io.text.grid import Grid
+from rvdask.io.text.sniff import SPACES
+from rvdask.io.text.words import YEAR, are_units, is_spoilt, is_word
+
+#: Titles and details are looked for only so far down.
+_PREAMBLE = 50
+
+
+@dataclass(frozen=True)
+class Heading:
+    """How to read a table's rows.
+
+    Attributes
+    ----------
+    skip
+        The number of lines, or of a sheet's rows, before the data.
+    width
+        The number of cells in a row, with any empty margins.
+    names
+        The name of each column that is used, by its position.
+    numeric
+        The positions of the columns of numbers.
+    indexed
+        Whether the first column had no heading, and so labels the rows.
+    """
+
+    source: str
+    skip: int
+    width: int
+    names: dict[int, str]
+    numeric: frozenset[int]
+    indexed: bool
+    style: Style
+
+
+def find_heading(grid: Grid) -> Heading:
+    """Read the grid of a table's first rows."""
+    header, start = _find_header(grid)
+    if start >= len(grid):
+        raise InputError(f"{grid.source} has a header, but no rows. Give a table of data.")
+    if around := [grid.line(i) for i in range(start) if i != header]:
+        note(f"{grid.source}: left out the text {listed(around, 3)}.")
+    body = grid[start:, :]
+    _refuse_decimal_commas(grid, body, header)
+    # A footnote in an empty margin makes no column.
+    data = (body.filled.sum(axis=1) > 1) | body.numeric.any(axis=1)
+    used = np.flatnonzero(body.filled[data if data.any() else ~data].any(axis=0)).tolist()
+    if header is None:
+        _refuse_split_labels(grid, body)
+        heads = {j: f"x{i}" for i, j in enumerate(used)}
+    else:
+        cells = _header_cells(grid, header, start)
+        cells = ["", *cells[:-1]] if _lacks_corner(cells, body) else cells
+        heads = {j: cell for j, cell in enumerate(cells) if cell or j in used}
+    kinds = {j: kind_of(heads[j], body.text[:, j].tolist(), body.numbers[:, j]) for j in heads}
+    indexed = not heads[first := min(heads)]
+    names = {j: head or f"column {j + 1}" for j, head in heads.items()}
+    if indexed:
+        names[first], kinds[first] = "index" + "_" * ("index" in heads.values()), "id"
+    for j in [j for j in heads if not heads[j] and j != first and body.numeric[:, j].any()]:
+        i = int(body.numeric[:, j].argmax())
+        raise InputError(
+            f"{body.place(i, j)}: {str(body.text[i, j])!r} stands under no heading. Name its "
+            "column, or look for a stray separator or a decimal comma."
+        )
+    numeric = frozenset(j for j, kind in kinds.items() if kind in ("number", "empty"))
+    skip = grid.row_numbers[start] - 1 if header is None else grid.row_numbers[start - 1]
+    return Heading(
+        grid.source, int(skip), grid.numbers.shape[1], names, numeric, indexed, grid.style
+    )
+
+
+def _find_header(grid: Grid) -> tuple[int | None, int]:
+    """Return the header's row, and the first row of data."""
+    if grid.headed:
+        return 0, 1
+    filled, numeric = grid.filled, grid.numeric
+    counts = filled.sum(axis=1)
+    valued = numeric.any(axis=0) & (2 * numeric.sum(axis=0) >= filled.sum(axis=0))
+    if not valued.any():
+        return int(counts[:_PREAMBLE].argmax()), int(counts[:_PREAMBLE].argmax()) + 1
+    usual = np.median(counts[numeric.any(axis=1)])
+    header = None
+    for i in range(len(grid)):
+        cells = grid.text[i].tolist()
+        full = counts[i] >= max(usual - 1, min(usual, 2)) or _is_short_header(grid, i)
+        if (valued & numeric[i]).any():
+            details = counts[i] < usual and _header_follows(grid, i)
+            if full and not details and _is_numeric_header(grid, i, valued, header is None):
+                return i, i + 1
+            if not details or (header is not None and counts[header] >= usual - 1):
+                break
+        elif full and not all(is_spoilt(cells[j]) for j in np.flatnonzero(valued | filled[i])):
+            if header is None or _outranks(grid, i, header):
+                header = i
+        elif full and header is None:
+            break
+    if header is None:
+        note(f"{grid.source} has no header, so its columns are x0, x1 and so on.")
+        return None, i
+    start = header + 1
+    while start < len(grid) and _is_subheading(grid, start, valued):
+        start += 1
+    return header, start
+
+
+def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
+    """Tell a header's further row from data: units, tickers, fields, or pandas' index name."""
+    cells = grid.text[i].tolist()
+    if are_units(cells):
+        return True
+    if valued.sum() < 2 or grid.numeric[i].any():
+        return False
+    if not any(cells[1:]):
+        below = grid.text[i + 1 :, 0].tolist()[:3]
+        return cells[0].isalpha() and all(cell[:1].isdigit() for cell in below)
+    return not any(is_spoilt(cells[j]) for j in np.flatnonzero(valued))
+
+
+def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
+    """Return the header, joined to the row beside it if only the two tell the columns apart."""
+    cells: list[str] = grid.text[header].tolist()
+    if start > header + 1 and not any(grid.text[start - 1, 1:].tolist()):
+        cells[0] = str(grid.text[start - 1, 0])
+    valued = np.flatnonzero(grid.valued(start, len(grid))).tolist()
+    if len({cells[j] for j in valued if cells[j]}) < len(valued):
+        for top in (i for i in (header - 1, header) if 0 <= i < start - 1):
+            upper, lower = grid.text[top].tolist(), grid.text[top + 1].tolist()
+            # A merged cell is stored in its first column only.
+            groups: list[str] = list(accumulate(upper, lambda left, cell: cell or left))
+            joined = {j: f"{groups[j]} {lower[j]}" for j in valued if groups[j] and lower[j]}
+            if len(set(joined.values())) == len(valued) and grid.filled[top].sum() > 1:
+                return [joined.get(j, cell) for j, cell in enumerate(cells)]
+    return cells
+
+
+def _is_short_header(grid: Grid, i: int) -> bool:
+    """Tell R's header above one column with row names."""
+    names_rows = grid.numbers.shape[1] == 2 and is_numbering(grid.text[i + 1 :, 0].tolist())
+    return names_rows and i + 2 < len(grid) and not _are_whole(grid[i + 1 :, :])
+
+
+def _header_follows(grid: Grid, i: int) -> bool:
+    """Tell a line of details, such as ``N,516``, from a first row with many gaps."""
+    rest = grid[i + 1 : _PREAMBLE, :]
+    wordy = np.flatnonzero(~rest.numeric.any(axis=1))
+    return any(sum(map(is_word, rest.text[j].tolist())) > grid.filled[i].sum() for j in wordy)
+
+
+def _outranks(grid: Grid, lower: int, upper: int) -> bool:
+    """Tell whether a row makes a better header than a title or a row of groups above it."""
+    cells, above = ([cell for cell in grid.text[i].tolist() if cell] for i in (lower, upper))
+    if are_units(cells) or any(map(is_spoilt, cells)):
+        return False
+    parted = grid.row_numbers[lower] - grid.row_numbers[upper] > 1 or above[0].endswith(":")
+    distinct = len(set(cells)) == len(cells)
+    return distinct and bool(parted or len(cells) > len(set(above)) or grid.separator == SPACES)
+
+
+def _is_numeric_header(grid: Grid, i: int, valued: Mask, first: bool) -> bool:
+    """Tell a header such as pandas' ``0,1,2``, or ``date,1,2,5``, from a first row of data."""
+    cells, numeric, below = grid.text[i].tolist(), grid.numeric[i], grid[i + 1 :, :]
+    heads = [cells[j] for j in np.flatnonzero(numeric)]
+    if not first or len(below) < 2 or len(set(heads)) < len(heads):
+        return False
+    words = sum(not is_spoilt(cells[j]) for j in np.flatnonzero(valued & ~numeric))
+    corner = int(below.filled.any(axis=0).argmax())
+    side = below.text[:, corner].tolist()
+    # Such as a word over dates, or nothing over row numbers.
+    odd_corner = not re.search(r"\d", cells[corner]) and (
+        is_numbering(side) or (not valued[corner] and all(re.match(r"\d", c) for c in side))
+    )
+    whole = _are_whole(grid[i : i + 1, :])
+    values = below.numbers[:, numeric]
+    stand_out = whole and np.mean(np.isfinite(values) & (values != np.floor(values))) > 0.8
+    counting = is_numbering(heads) and len(heads) > 2 and heads[0] == "0"
+    if words > len(heads) or odd_corner or (stand_out and words):
+        return True
+    years = len(heads) > 1 and all(map(YEAR.fullmatch, heads))
+    years = years and bool(np.all(np.abs(np.diff(grid.numbers[i, numeric])) == 1))
+    if counting or years or (stand_out and len(heads) > 1 and is_numbering(heads)):
+        note(f"{grid.source}: took the first row, {grid.line(i)!r:.40}, for the header.")
+        return True
+    # Tenors and percentages are far shorter than the values under them.
+    lengths = np.array([len(cell) for cell in below.text[:, numeric].ravel().tolist()])
+    stand_out = stand_out or bool(heads and np.mean(lengths > max(map(len, heads)) + 2) > 0.8)
+    if stand_out and len(heads) > 1 and np.all(np.diff(grid.numbers[i, numeric]) > 0):
+        raise InputError(
+            f"{grid.source}: row {grid.row_numbers[i]}, {grid.line(i)!r:.40}, may be a header or "
+            "data. Give the table a header of names that are not numbers."
+        )
+    return False
+
+
+def _are_whole(grid: Grid) -> bool:
+    return all(cell.lstrip("-").isdigit() for cell in grid.text[grid.numeric].tolist())
+
+
+def _refuse_decimal_commas(grid: Grid, body: Grid, header: int | None) -> None:
+    """Refuse pairs of whole numbers that may each be one number, as under too few headings."""
+    width, above = grid.numbers.shape[1], len(grid) - len(body) - 1
+    if grid.separator != "," or width % 2 or not body.numeric[:, 0].all() or not _are_whole(body):
+        return
+    halved = above >= 0 and 2 * grid.filled[above if header is None else header].sum() == width
+    if halved and all(part.isdigit() for part in body.text[:, 1].tolist() if part):
+        raise InputError(
+            f"{body.place(0, 0)}: the rows have twice as many cells as the header, as if they had "
+            "decimal commas. Save it with decimal points, and a heading for each column."
+        )
+
+
+def _refuse_split_labels(grid: Grid, body: Grid) -> None:
+    """Refuse rows whose numbers start in different columns, after labels with spaces in them."""
+    if grid.separator == SPACES:
+        starts = body.numeric.argmax(axis=1)
+        for i in np.flatnonzero((starts != starts[0]) & (starts > 0) & (starts[0] > 0))[:1]:
+            raise InputError(
+                f"{body.place(i, 0)}: the rows' labels seem to hold spaces, which also part the "
+                "cells. Save the table as CSV, or quote its labels."
+            )
+
+
+def _lacks_corner(cells: list[str], body: Grid) -> bool:
+    """Tell whether the header is one short, as R writes it above row names."""
+    side = body.text[:, 0].tolist()
+    rising = np.all(np.diff(body.numbers[:, 0]) >= 1)
+    sampled = body.separator == SPACES and all(map(str.isdigit, side))
+    row_names = not body.numeric[:, 0].any() or rising or sampled
+    short = all(cells[:-1]) and not cells[-1] and body.filled[:, -1].mean() > 0.5
+    return bool(short and row_names and len(set(side)) == len(side))

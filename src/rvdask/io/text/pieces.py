@@ -1,0 +1,146 @@
+"""A table's raw rows as tidy pieces: named, typed, and without comments and footnotes."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rvdask.core.errors import InputError, note
+from rvdask.io.labels import listed
+from rvdask.io.text.cells import MISSING, Style, clean, is_number
+from rvdask.io.text.grid import read_cell
+from rvdask.io.text.header import Heading
+from rvdask.io.text.words import TOTAL, is_footnote, is_spoilt
+
+_SUMMARY = re.compile(
+    rf"{TOTAL.pattern}|(mean|average|median|min|max|count|sd|std|st(d\.? ?|andard )dev\w*\.?):?",
+    re.I,
+)
+_COMMENT = re.compile(r"#.*|//.*|```")
+#: The most rows that totals and footnotes may take.
+_FOOTER_ROWS = 50
+
+
+def tidied(pieces: Iterable[Any], heading: Heading) -> Iterator[Any]:
+    """Yield DataFrames of a table's data, from those of its cells by position."""
+    done = 0
+    for raw, last in _with_last(pieces):
+        piece = _without_remarks(raw.dropna(how="all").reset_index(drop=True), heading, last)
+        for j in piece.columns.difference(list(heading.names)):
+            for i in np.flatnonzero(piece[j].notna()):
+                if cell := str(piece[j].iloc[i]).strip():
+                    raise InputError(
+                        f"{heading.source}: data row {done + i + 1} holds {cell!r:.60} under no "
+                        "heading. Name its column, or look for a stray separator."
+                    )
+        columns = {
+            j: _as_numbers(piece[j], name, heading) if j in heading.numeric else _as_text(piece[j])
+            for j, name in heading.names.items()
+        }
+        frame = pd.DataFrame(columns).reset_index(drop=True)
+        frame.columns = list(heading.names.values())
+        frame.attrs = {"style": heading.style, "indexed": heading.indexed}
+        done += len(frame)
+        yield frame
+
+
+def _with_last(pieces: Iterable[Any]) -> Iterator[tuple[Any, bool]]:
+    """Mark the last piece, and make it long enough to hold the whole footer."""
+    held = None
+    for piece in pieces:
+        if held is not None and len(piece) < _FOOTER_ROWS:
+            piece = pd.concat([held.astype(object), piece.astype(object)])
+        elif held is not None:
+            yield held, False
+        held = piece
+    if held is not None:
+        yield held, True
+
+
+def _without_remarks(piece: Any, heading: Heading, last: bool) -> Any:
+    first = piece[min(heading.names)]
+    others = piece[sorted(heading.numeric - {first.name})]
+    drop: list[int] = []
+    if first.dtype.kind == "O":
+        suspects = first.astype(str).str.match(r"\s*(#|//|`|$)").to_numpy(bool, na_value=False)
+        drop = [
+            i
+            for i in np.flatnonzero(suspects).tolist()
+            if _is_comment(piece.iloc[i], others.iloc[i])
+        ]
+    if last:
+        drop += _footer(piece, others, heading, drop)
+    return piece.drop(index=drop) if drop else piece
+
+
+def _texts(row: Any) -> list[str]:
+    return [text for cell in row.tolist() if (text := read_cell(cell, Style())[0])]
+
+
+def _is_comment(row: Any, values: Any) -> bool:
+    if not (texts := _texts(row)):
+        return True
+    marked = _COMMENT.fullmatch(texts[0]) and not is_number(texts[0].lstrip("#/ "))
+    error = is_spoilt(texts[0]) and " " not in texts[0]
+    return bool(marked and not error and not any(map(is_number, _texts(values))))
+
+
+def _footer(piece: Any, others: Any, heading: Heading, comments: list[int]) -> list[int]:
+    """Return the rows at the end that are totals or footnotes."""
+    rows, lines = [], []
+    for i in reversed(range(max(1, len(piece) - _FOOTER_ROWS), len(piece))):
+        if i in comments or not (texts := _texts(piece.iloc[i])):
+            continue
+        valued = any(map(is_number, _texts(others.iloc[i]) + texts[:1]))
+        words = [text for text in texts if not is_number(text)]
+        # A label that other rows have too is a category.
+        summary = len(words) == 1 and _SUMMARY.fullmatch(words[0])
+        summary = summary and piece.isin(words).to_numpy().sum() == 1
+        if not summary and (valued or not is_footnote(texts[0])):
+            break
+        rows.append(i)
+        lines.append(" ".join(texts))
+    if lines:
+        note(f"{heading.source}: left out {listed(lines[::-1], 3)}, under the data.")
+    return rows
+
+
+def _as_numbers(column: Any, name: str, heading: Heading) -> Any:
+    if column.dtype.kind in "fiu":
+        return column.astype(np.float64)
+    cells = column.tolist()
+    with suppress(TypeError, ValueError):  # The usual cause is only a marker such as NA.
+        if heading.style.decimal == ".":
+            return pd.Series([_plain(cell) for cell in cells], column.index, np.float64)
+    try:
+        read = [read_cell(cell, heading.style) for cell in cells]
+    except InputError as error:
+        raise InputError(f"{heading.source}, column {name!r}: {error}") from None
+    mixed = [text if math.isnan(x) and text not in MISSING else x for text, x in read]
+    stray = {cell for cell in mixed if isinstance(cell, str)}
+    if name in stray:  # Even dropna must not run two tables together.
+        raise InputError(
+            f"{heading.source}: the heading {name!r} comes again among the data, as if a second "
+            "table began there. Keep one table, under one header."
+        )
+    return pd.Series(mixed, column.index, object if stray else np.float64)
+
+
+def _plain(cell: Any) -> float:
+    if type(cell) is float:
+        return cell
+    if "_" in cell:  # Python alone reads 1_000.
+        raise ValueError(cell)
+    return math.nan if cell in MISSING else float(cell)
+
+
+def _as_text(column: Any) -> Any:
+    cells = column.tolist()
+    texts = [clean(c) if isinstance(c, str) else read_cell(c, Style())[0] for c in cells]
+    return pd.Series(texts, column.index, object)

@@ -1,0 +1,186 @@
+"""Undoing what printing does to a matrix: stars, split labels, and a package's extra rows."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from itertools import takewhile
+from operator import eq
+
+import numpy as np
+
+from rvdask.core.errors import InputError, note
+from rvdask.io.labels import bare, is_numbering
+from rvdask.io.text.cells import is_number
+from rvdask.io.text.grid import Grid, build_grid
+from rvdask.io.text.sniff import SPACES
+from rvdask.io.text.words import STARS, YEAR, is_word
+
+_COEFFICIENT = re.compile(
+    r"(pearson|spearman)('?s)? (correlation|r|rho)|correlation coefficient", re.I
+)
+_BESIDE_COEFFICIENT = re.compile(r"sig\..*|p[- ]?value|p|n|df|.*\bCI\b.*", re.I)
+_MEAN_AND_SD = re.compile(r"(M|Mean) ?(\(S\.?D\.?\)|± ?S\.?D\.?)", re.I)
+_VALUE_AND_SD = re.compile(r"(\S+?) ?(?:\((\S+)\)|± ?(\S+))")
+_INTERVAL = re.compile(r"\[[^\]]*[,;][^\]]*\]|\([^)]*\)")
+#: A caption, a note, or the last line of a pandas printout: one remark, whatever numbers it holds.
+_REMARK = re.compile(r"(?i:table|exhibit) [A-Z]?\d.*|(?i:notes?|sources?)[.:] .*|\*.*|.*dtype: \w+")
+_PREAMBLE = 20
+_TYPE_COLUMN = ("_TYPE_", "ROWTYPE_")
+_SCALE = re.compile(r"1\.0+e[-+]\d+ \*")
+
+
+def without_stars(grid: Grid) -> tuple[Grid, bool]:
+    """Read the numbers that carry marks of significance, and tell whether there were any."""
+    numbers, starred = grid.numbers, False
+    for i, j in np.argwhere(grid.filled & ~grid.numeric):
+        plain, marks = STARS.subn("", str(grid.text[i, j]))
+        if marks and is_number(plain):
+            numbers = numbers if starred else numbers.copy()
+            numbers[i, j], starred = grid.style.number(plain), True
+    return replace(grid, numbers=numbers), starred
+
+
+def with_whole_labels(grid: Grid) -> Grid:
+    """Rejoin the labels and remarks of a file whose cells are parted by spaces."""
+    for i in np.flatnonzero(grid.filled.sum(axis=1) == 2).tolist():
+        if _SCALE.fullmatch(line := grid.line(i)):
+            raise InputError(
+                f"{grid.source}: {line!r} scales the numbers below it, which have lost digits. "
+                "In MATLAB, save them with writematrix."
+            )
+    if not (grid.filled & ~grid.numeric).any():
+        return grid
+    rows = _rows(grid)
+    if _is_dated_title(rows[0]) and grid.numeric[1:, 0].any():
+        rows[0] = [" ".join(rows[0])]
+    for i in range(min(len(rows) - 2, _PREAMBLE)):
+        if labelled := _labelled_by(rows[i], rows[i + 1 :]):
+            header, *body = labelled
+            rest = map(_with_whole_label, rows[i + len(labelled) :])
+            return _rebuilt(grid, [*map(_with_whole_label, rows[:i]), header, *body, *rest])
+    return _rebuilt(grid, list(map(_with_whole_label, rows)))
+
+
+def with_bands_joined(grid: Grid) -> Grid:
+    """Put side by side the bands in which R and Stata print a wide matrix or lower triangle."""
+    valued = np.asarray(grid.numeric.any(axis=1))
+    end = len(grid) - int(valued[::-1].argmax())
+    if not valued.any() or valued[valued.argmax() : end].all():
+        return grid
+    rows = _rows(grid)
+    tops = np.flatnonzero(~valued[:-1] & valued[1:]).tolist()
+    names = [name for top in tops for name in rows[top]]
+    joined: dict[str, list[str]] = {name: [] for name in names}
+    left = 0
+    for top in tops:
+        width = len(rows[top])
+        for i in takewhile(valued.__getitem__, range(top + 1, len(rows))):
+            name, *values = rows[i]
+            follows_on = name in joined and len(joined[name]) == left
+            if not follows_on or len(values) not in (width, names.index(name) - left + 1):
+                return grid
+            joined[name] += values
+        left += width
+    body = [["", *names], *([name, *values] for name, values in joined.items())]
+    rows = [*rows[: tops[0]], *body, *rows[end:]]
+    return _rebuilt(grid[: len(rows), :], rows) if len(rows) <= len(grid) else grid
+
+
+def _is_dated_title(row: list[str]) -> bool:
+    years = [cell for cell in row if YEAR.fullmatch(cell)]
+    return len(years) == 1 and is_word(row[0]) and sum(map(is_number, row)) == 1
+
+
+def _labelled_by(header: list[str], rows: list[list[str]]) -> list[list[str]] | None:
+    """Return a header and its rows, if the rows' first words spell the header after its corner."""
+    for corner in range(min(len(header) - 1, 4)):
+        words, body = header[corner:], []
+        for row in rows:
+            size = sum(takewhile(bool, map(eq, words, row)))
+            if not size or not is_word(row[0]):
+                break
+            body.append([" ".join(row[:size]), *row[size:]])
+            words = words[size:]
+        if not words and len(body) > 1 and any(" " in row[0] for row in body):
+            return [["", *(row[0] for row in body)], *body]
+    return None
+
+
+def _rows(grid: Grid) -> list[list[str]]:
+    ends = grid.filled.shape[1] - grid.filled[:, ::-1].argmax(axis=1)
+    return [row[:end] for row, end in zip(grid.text.tolist(), ends, strict=True)]
+
+
+def _with_whole_label(row: list[str]) -> list[str]:
+    if _REMARK.fullmatch(line := " ".join(row)):
+        return [line]
+    last = max((j for j, cell in enumerate(row) if is_word(cell)), default=0)
+    label, rest = row[: last + 1], row[last + 1 :]
+    counts_columns = len(rest) > 1 and is_numbering([bare(cell) for cell in rest])
+    # A number among the words is more likely a value, with a stray word after it.
+    plain = all(
+        is_word(cell) or cell in "-&/"
+        for cell in label[bool(re.fullmatch(r"\(?\d+[.)]", row[0])) :]
+    )
+    return [" ".join(label), *rest] if rest and plain and not counts_columns else row
+
+
+def _rebuilt(grid: Grid, rows: list[list[str]]) -> Grid:
+    built = build_grid(grid.source, zip(grid.row_numbers.tolist(), rows, strict=True), grid.style)
+    return replace(built, separator=grid.separator, headed=grid.headed).trimmed()
+
+
+def with_mean_and_sd_apart(grid: Grid) -> Grid:
+    """Split a column headed ``M (SD)`` in two."""
+    for top, j in np.argwhere(grid.filled[:10] & ~grid.numeric[:10]):
+        if _MEAN_AND_SD.fullmatch(str(grid.text[top, j])):
+            rows = grid.text.tolist()
+            for i, row in enumerate(rows):
+                match = _VALUE_AND_SD.fullmatch(row[j])
+                pair = [match[1], match[2] or match[3]] if match else [row[j], ""]
+                row[j : j + 1] = ["Mean", "SD"] if i == top else pair
+            return _rebuilt(grid, rows)
+    return grid
+
+
+def coefficients_only(grid: Grid) -> Grid:
+    """Drop the rows of p-values, counts and intervals that stand under each row of coefficients."""
+    for j in range(min(3, grid.text.shape[1])):
+        cells = grid.text[:, j].tolist()
+        if sum(bool(_COEFFICIENT.fullmatch(cell)) for cell in cells) > 1:
+            note(f"{grid.source}: read the coefficients, without their p-values and counts.")
+            rows = [i for i, cell in enumerate(cells) if not _BESIDE_COEFFICIENT.fullmatch(cell)]
+            return grid[rows, np.arange(grid.text.shape[1]) != j].trimmed()
+    if grid.separator == SPACES and (beneath := _stata_extras(grid)):
+        note(f"{grid.source}: left out the unlabelled figures under each row.")
+        return grid[np.setdiff1d(np.arange(len(grid)), beneath), :]
+    unlabelled = np.flatnonzero(~grid.filled[:, 0] & ~grid.numeric.all(axis=1))
+    under = [
+        i for i in unlabelled if i > 1 and grid.filled[i - 1, 0] and not grid.numeric[i - 1, 0]
+    ]
+    extra = [i for i in under if all(map(_INTERVAL.fullmatch, filter(None, grid.text[i].tolist())))]
+    if len(extra) > 1:
+        note(f"{grid.source}: left out the bracketed figures under each row.")
+        return grid[np.setdiff1d(np.arange(len(grid)), extra), :]
+    return grid
+
+
+def _stata_extras(grid: Grid) -> list[int]:
+    """Return the rows without a label, among the labelled rows of a triangle that end in 1."""
+    numeric = grid.numeric
+    labelled = np.flatnonzero(~numeric[:, 0] & numeric.any(axis=1))
+    extra = np.flatnonzero(numeric[:, 0])
+    if not 1 < len(labelled) < numeric.shape[1] or not len(extra) or extra[0] < labelled[0]:
+        return []
+    ends_in_one = grid.numbers[labelled, np.arange(len(labelled)) + 1] == 1
+    return extra.tolist() if ends_in_one.all() else []
+
+
+def with_typed_rows_labelled(grid: Grid) -> Grid:
+    """Lay out the matrix files of SAS and SPSS, whose rows have a type, as a paper's table."""
+    if grid.text[0, 0] not in _TYPE_COLUMN or grid.text.shape[1] < 3:
+        return grid
+    grid = grid[grid.text[:, 0] != "N", :]
+    rows = [[name or kind, *values] for kind, name, *values in grid.text.tolist()]
+    return _rebuilt(grid, rows)

@@ -1,0 +1,135 @@
+"""Text files: finding the encoding and the separator, and splitting lines into cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from rvdask.core.errors import InputError
+from rvdask.io.text.cells import clean, is_number
+
+SPACES = " "
+#: The name of a decoding error handler. UTF-8 cannot be told from Windows-1252 until a byte
+#: that is not ASCII turns up, which in a streamed table may be anywhere.
+OR_WINDOWS = "rvdask-windows-1252"
+
+_SEPARATORS = ("\t", ";", ",", "|", "&")
+_NAMED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
+_RUN_TOGETHER = re.compile(r"[0-9][.\"]?[\s;,|&]+\"?[-+.\u2212]?[0-9]")
+_TOKEN = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_BRACKETED = re.compile(r"\s*(?:array\()?\[+(?!,?\d+,?\]\s+\S)([-+.,;\d\seE]*)\]*[,;)]*\s*")
+_SNIFFED_LINES, _SNIFFED_CHARACTERS = 60, 2000
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(OR_WINDOWS, _as_windows)
+
+
+def encoding_of(start: bytes, source: object) -> str:
+    """Return the encoding of a file that starts with these bytes."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    start = start[:4096]
+    if b"\0" not in start:
+        return "utf-8-sig"
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    raise InputError(f"{source} is not text. Save it as CSV, xlsx, npy, JSON or Parquet.")
+
+
+def named_separator(line: str) -> str | None:
+    """Return the separator that Excel's first line ``sep=;`` names."""
+    match = _NAMED_SEPARATOR.fullmatch(line)
+    return match[1] if match else None
+
+
+def find_separator(lines: Sequence[str]) -> str:
+    """Return the separator that frees the most numbers and leaves the fewest run together.
+
+    >>> find_separator(["1;0,25", "0,25;1"]), find_separator(["1 0,25", "0,25 1"])
+    (';', ' ')
+    """
+    if lines and (named := named_separator(lines[0])):
+        return named
+    filled = [line for line in lines[: 50 * _SNIFFED_LINES] if line.strip()]
+    filled = [line for line in filled if not line.startswith("#")] or filled
+    sample = [line[:_SNIFFED_CHARACTERS].rstrip("\r\n") for line in filled[:_SNIFFED_LINES]]
+    if _is_one_european_column(sample):
+        return "\t"
+    scores = {mark: _score(sample, mark) for mark in _SEPARATORS if any(mark in s for s in sample)}
+    best = max(scores, key=lambda mark: scores[mark][0] - scores[mark][1], default=",")
+    if best == "," and _are_commas_inside_words(sample):
+        return SPACES
+    numbers, stuck = scores.get(best) or _score(sample, best)
+    if numbers and not stuck and 2 * sum(best in line for line in sample) >= len(sample):
+        return best
+    spaced, spaced_stuck = _score(sample, SPACES)
+    return SPACES if spaced - spaced_stuck > numbers - stuck else best
+
+
+def _is_one_european_column(lines: Sequence[str]) -> bool:
+    """Tell one column with decimal commas from pairs, by cells such as 1,05, -0,5 or 0,5."""
+    values = [line.replace("\u2212", "-") for line in lines if "," in line]
+    one_each = all(re.fullmatch(r"-?\d+,\d+([eE][-+]?\d+)?%?", line) for line in values)
+    shown = any(re.search(r"^-0,|,0\d", line) for line in values)
+    fractions = len(values) > 2 and all(re.match(r"0,\d", line) for line in values)
+    return one_each and (shown or fractions)
+
+
+def _are_commas_inside_words(lines: Sequence[str]) -> bool:
+    """Tell ``a 0,5`` above ``b 1,5``, with decimal commas, from ``Item 1,5`` above ``Item 2,5``."""
+    rows = [words for words in map(_words, lines) if is_number(clean(words[-1] if words else ""))]
+    labels = [tuple(row[:-1]) for row in rows]
+    spaced = all(labels) and len(set(labels)) == len(labels)
+    spaced &= not any(word.endswith(",") or word.count(",") > 1 for row in rows for word in row)
+    return spaced and 2 * len(rows) >= len(lines) and any("," in row[-1] for row in rows)
+
+
+def _score(lines: Sequence[str], separator: str) -> tuple[int, int]:
+    """Count the cells that are numbers, and those that hold several."""
+    numbers = stuck = 0
+    for line in lines:
+        for _, row in split([line], separator):
+            for cell in map(clean, row):
+                if is_number(cell.rstrip("*")):
+                    numbers += 1
+                elif not re.search(r"[^\W\deE]{2}.*\d|:", cell):
+                    stuck += len(_RUN_TOGETHER.findall(cell))
+    return numbers, stuck
+
+
+def split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's cells, with the number of the line on which it ends."""
+    lines = map(_unbracketed, lines)
+    if separator == SPACES:
+        for number, line in enumerate(lines, start=1):
+            yield number, _words(line)
+        return
+    if separator == "&":  # A LaTeX table.
+        lines = (re.sub(r"\\\\.*|\\(?:hline|\w+rule)|[$\\^{}]", "", line) for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    for row in reader:
+        yield reader.line_num, row
+
+
+def _unbracketed(line: str) -> str:
+    """Take the brackets off a row of numbers as NumPy prints it."""
+    match = _BRACKETED.fullmatch(line) if "[" in line[:20] else None
+    return match[1] if match else line
+
+
+def _words(line: str) -> list[str]:
+    if '"' not in line and "|" not in line:
+        return line.split()
+    found = _TOKEN.findall(line)
+    return [bare or quoted.replace('""', '"') for quoted, bare in found if bare != "|"]

@@ -1,1 +1,0 @@
-"""Options, job files, and the pipeline that runs every job."""

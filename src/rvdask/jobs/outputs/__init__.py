@@ -1,1 +1,0 @@
-"""Results as stores, files and lazy arrays, and reading a store back."""

@@ -1,1 +1,0 @@
-"""From the options of a command that draws to its `Recipe`."""

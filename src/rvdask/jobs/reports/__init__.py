@@ -1,1 +1,0 @@
-"""Running a report: its sample, what that is held to, and its passes."""

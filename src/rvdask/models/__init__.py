@@ -1,0 +1,76 @@
+"""The kinds of sample that rvdask makes. Each is a `Model`, and one line in `MODELS`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from rvdask.core.errors import InputError
+from rvdask.engine.executor import Engine
+from rvdask.options import Options, in_groups
+from rvdask.targets.resolve import resolve_target
+
+if TYPE_CHECKING:
+    from rvdask.core.guarantee import Guarantee
+    from rvdask.core.target import Target
+    from rvdask.models.base import Model
+    from rvdask.store.reader import StoreReader
+
+_READ_BY_ALL = {"input", "seed", "key", *in_groups("Size", "Output", "Execution")}
+
+
+class Entry(NamedTuple):
+    """A model's command, its class, and any options of which one must be given to choose it."""
+
+    command: str
+    location: str
+    chosen_by: tuple[str, ...] = ()
+
+
+#: The first entry that fits a job is its model. None is imported until it is chosen.
+MODELS = [
+    Entry("generate", "rvdask.models.copula:GaussianCopula", ("marginals", "rank_corr")),
+    Entry("generate", "rvdask.models.gaussian:Gaussian"),
+    Entry("correct", "rvdask.models.correction:Correction"),
+    Entry("simplex", "rvdask.models.probabilities:ProbabilityVectors"),
+    Entry("markov", "rvdask.models.probabilities:TransitionMatrices"),
+]
+
+
+def _entry(command: str, given: Collection[str]) -> Entry:
+    for entry in MODELS:
+        if entry.command == command and (not entry.chosen_by or {*entry.chosen_by} & {*given}):
+            return entry
+    raise InputError(f"This rvdask has no command {command!r}. Upgrade it.")
+
+
+def model_type(command: str, given: Collection[str]) -> type[Model]:
+    """Return the model of a command with these options, whether given now or recorded."""
+    found: type[Model] = resolve_name(_entry(command, given).location)
+    return found
+
+
+def resolve_model(command: str, options: Options, engine: Engine) -> Model:
+    """Return the model that a command's options describe, or refuse them."""
+    kind = model_type(command, options.given)
+    unread = options.given - _READ_BY_ALL - set(kind.reads)
+    options.refuse(*sorted(unread), because=f"to {kind.title}")
+    model = kind.from_options(options, engine)
+    _ = model.guarantee, model.transform  # What these refuse is refused before any work.
+    return model
+
+
+def target_from(options: Options) -> Target:
+    """Return the mean and covariance that `generate` would aim at with these options."""
+    with Engine(options) as engine:
+        if not _entry("generate", options.given).chosen_by:  # This spares loading the samplers.
+            return resolve_target(options, engine)
+        return model_type("generate", options.given).read_target(options, engine)
+
+
+def stored_guarantee(store: StoreReader) -> Guarantee[Any]:
+    """Return what a store claims of its samples."""
+    record = store.record
+    kind = model_type(record.options["command"], record.options).guarantee_type
+    return kind.restore(store.get, tolerance=record.tolerance, ddof=record.ddof)

@@ -1,0 +1,151 @@
+"""What the pipeline asks of a model."""
+
+from __future__ import annotations
+
+import secrets
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from rvdask.core.guarantee import Guarantee, MomentGuarantee
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes, Layout
+from rvdask.core.target import Target
+from rvdask.options import Options, required
+from rvdask.samplers.source import Source
+from rvdask.samplers.streams import Streams
+from rvdask.store.extra_columns import ExtraColumns
+from rvdask.targets.resolve import resolve_target
+from rvdask.transforms.base import Parameters, Transform
+
+if TYPE_CHECKING:
+    import xarray
+
+    from rvdask.core.summary import Summary
+    from rvdask.engine.executor import Engine
+    from rvdask.engine.graphs import Feed
+
+#: A fresh seed stays below this, so that JSON and spreadsheets keep all its digits.
+FRESH_SEEDS = 10**15
+
+
+@dataclass(frozen=True, eq=False)
+class Model(ABC):
+    """A kind of sample, with every option resolved.
+
+    The pipeline draws raw rows from its `source`, fits its `transform` to them, and holds the
+    result to its `guarantee`.
+
+    Attributes
+    ----------
+    layout
+        The sample's shape, and how it is cut up.
+    streams
+        The seed and the key, or None if nothing is drawn.
+    """
+
+    layout: Layout
+    streams: Streams | None
+
+    #: The command that makes it.
+    command: ClassVar[str] = "generate"
+    #: The options that it reads. Any other is refused, but for size, seed, output and execution.
+    reads: ClassVar[tuple[str, ...]]
+    #: What messages call it, as in "cov does not apply to a factor model".
+    title: ClassVar[str]
+    #: The class of its guarantee, by which `verify` restores that from a store.
+    guarantee_type: ClassVar[type[Guarantee[Any]]] = MomentGuarantee
+
+    @classmethod
+    @abstractmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        """Read and check the options. ``engine`` measures any sample that they name."""
+
+    @classmethod
+    def read_target(cls, options: Options, engine: Engine) -> Target:
+        """Return the mean and covariance that the options ask for, without drawing anything."""
+        return resolve_target(options, engine)
+
+    @property
+    @abstractmethod
+    def axes(self) -> Axes:
+        """The dims of one row, each with its labels."""
+
+    @property
+    @abstractmethod
+    def source(self) -> Source:
+        """Where the raw rows come from."""
+
+    @property
+    @abstractmethod
+    def transform(self) -> Transform[Any]:
+        """What turns raw rows into the result."""
+
+    @property
+    @abstractmethod
+    def guarantee(self) -> Guarantee[Any]:
+        """What is exact about the result."""
+
+    @property
+    @abstractmethod
+    def settings(self) -> Job:
+        """The model's own part of `job`."""
+
+    @property
+    def job(self) -> Job:
+        """The command and its resolved options, which are the job's identity.
+
+        Given to `from_options`, they must resolve to themselves again, bit for bit. That is how
+        a store is repaired without the files that it came from.
+        """
+        layout, streams = self.layout, self.streams
+        common: Job = {
+            "command": self.command,
+            "n": layout.n if streams else None,
+            "batches": layout.batches,
+            "seed": streams.seed if streams else None,
+            "key": streams.key if streams else None,
+            "dtype": layout.dtype,
+            "chunk_rows": layout.chunks.batch_step * layout.chunks.row_step,
+        }
+        return {name: v for name, v in (common | self.settings).items() if v is not None}
+
+    @property
+    def raw_width(self) -> int:
+        """How many values the source draws for each row."""
+        return self.layout.width
+
+    @property
+    def feed(self) -> Feed | None:
+        """The user's array that the source reads, if it does not draw its rows."""
+        return None
+
+    @property
+    def raw_summary(self) -> Summary | None:
+        """The summary of the raw rows, if resolving the options has measured them already."""
+        return None
+
+    @property
+    def extra_columns(self) -> ExtraColumns:
+        """What is kept beside the values, with one value for each row."""
+        return ExtraColumns()
+
+    def metrics(self, parameters: Parameters) -> dict[str, float]:
+        """Return figures that follow from the fitted transform, for the result's attributes."""
+        return {}
+
+    def restore(self, result: xarray.DataArray) -> Any:
+        """Return the result as its caller gets it."""
+        return result
+
+
+def layout_of(options: Options, row_shape: tuple[int, ...], *, dense: bool = True) -> Layout:
+    """Return the layout of a sample that is drawn. `Layout` says what ``dense`` means."""
+    n = required("n", options.n, "n=1e6 (-n 1e6)")
+    return Layout(n, row_shape, options.batches, options.dtype, options.chunk_rows, dense)
+
+
+def streams_of(options: Options) -> Streams:
+    """Return the streams of the seed that was given, or of a fresh one."""
+    seed = secrets.randbelow(FRESH_SEEDS) if options.seed is None else options.seed
+    return Streams(seed, options.key)

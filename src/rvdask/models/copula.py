@@ -1,0 +1,121 @@
+"""Marginal distributions, joined by a Gaussian copula."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, warn
+from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes
+from rvdask.core.target import Target, make_target
+from rvdask.distributions.copula import Copula
+from rvdask.io.labels import listed
+from rvdask.models.base import Model, layout_of, streams_of
+from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
+from rvdask.options import Options
+from rvdask.samplers.source import Source
+from rvdask.targets.marginals import resolve_copula
+from rvdask.targets.resolve import TARGET_OPTIONS
+from rvdask.transforms.base import Transform
+from rvdask.transforms.copula import copula_transform
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianCopula(Model):
+    """Correlated normal values, each read through the quantile function of its marginal.
+
+    Attributes
+    ----------
+    description
+        The options that give the copula again, without any file.
+    """
+
+    copula: Copula
+    description: Job
+    target: Target
+    sampling: Sampling
+
+    title = "marginals"
+    reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, "marginals", "rank_corr")
+
+    @classmethod
+    @one_blas_thread()
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_batches(options)
+        copula, description = resolve_copula(options, engine)
+        if options.exact and (unbounded := _without_variance(copula)):
+            raise InputError(
+                f"The marginal of {listed(unbounded)} has no finite variance, so there is none for "
+                "a sample to match. Use a lighter tail, or exact=False (--no-exact)."
+            )
+        target, k = _target_of(copula), len(copula.names)
+        layout = layout_of(options, (k,))
+        sampling = Sampling.of(
+            options, layout.n, target.names, target.rank if copula.is_normal else k
+        )
+        if options.exact:
+            latent = target if copula.is_normal else make_target(np.zeros(k), copula.latent)
+            sampling.warn_of_bias(options, layout, latent)
+        return cls(layout, streams_of(options), copula, description, target, sampling)
+
+    @classmethod
+    def read_target(cls, options: Options, engine: Engine) -> Target:
+        return _target_of(resolve_copula(options, engine)[0])
+
+    @property
+    def axes(self) -> Axes:
+        return {"component": self.target.names}
+
+    @property
+    def source(self) -> Source:
+        return self.sampling.source
+
+    @cached_property
+    @one_blas_thread()
+    def transform(self) -> Transform[Any]:
+        sampling, dtype = self.sampling, self.layout.dtype
+        return copula_transform(
+            self.copula, self.target, sampling.rotation, sampling.ddof, sampling.exact, dtype
+        )
+
+    @cached_property
+    def guarantee(self) -> MomentGuarantee:
+        bounds = self.copula.bounds(self.layout.dtype)
+        return MomentGuarantee.of(
+            self.target,
+            ddof=self.sampling.ddof,
+            dtype=self.layout.dtype,
+            exact=self.sampling.exact,
+            bounds=bounds if np.isfinite(bounds).any() else None,
+        )
+
+    @property
+    def settings(self) -> Job:
+        sampling = self.sampling
+        matching: Job = {"ddof": sampling.ddof, "method": sampling.method, "exact": sampling.exact}
+        return self.description | matching | sampling.settings
+
+
+def _target_of(copula: Copula) -> Target:
+    """Return the mean and covariance that a copula implies."""
+    if unbounded := _without_variance(copula):
+        warn(
+            f"The marginal of {listed(unbounded)} has no finite variance. In the recorded target, "
+            "the normal distribution with its median and its interquartile range stands in for it."
+        )
+    return copula.target()
+
+
+def _without_variance(copula: Copula) -> list[str]:
+    return [
+        name for name, law in zip(copula.names, copula.laws, strict=True) if not law.has_variance
+    ]

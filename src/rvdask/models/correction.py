@@ -1,0 +1,201 @@
+"""The model of `correct`: a sample that the user has, moved onto a target."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from rvdask.core.arrays import outer, reciprocal
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, note, warn
+from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes
+from rvdask.core.moments import MomentSummary
+from rvdask.core.spectrum import Spectrum, sample_spectrum
+from rvdask.core.target import Target, make_target, sd_of, spectrum_of
+from rvdask.core.text import redacted
+from rvdask.engine.executor import Engine
+from rvdask.engine.graphs import Feed
+from rvdask.models.base import Model
+from rvdask.options import Method, Options
+from rvdask.samplers.source import Source
+from rvdask.samples.measure import Sample, opened, survey
+from rvdask.samples.overlap import check_out
+from rvdask.store.encoding import encode
+from rvdask.store.extra_columns import ExtraColumns
+from rvdask.store.locate import absolute
+from rvdask.targets.resolve import TARGET_OPTIONS, Parts, complete, read_parts
+from rvdask.transforms.affine import Affine, Rescale
+from rvdask.transforms.base import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Correction(Model):
+    """A user's rows under the affine map that gives them the target's mean and covariance.
+
+    Attributes
+    ----------
+    spectrum
+        That of the sample's own covariance.
+    asked, target
+        What the options ask for, and what is reached. They differ only with ``partial``.
+    keeps_correlations
+        Whether each component is only shifted and stretched.
+    description
+        The options that name the input, and the parts of the target that were given.
+    """
+
+    sample: Sample
+    spectrum: Spectrum
+    asked: Target
+    target: Target
+    method: Method
+    keeps_correlations: bool
+    description: Job
+
+    command = "correct"
+    title = "correct"
+    reads = (*TARGET_OPTIONS, "method", "weights", "partial")
+
+    @classmethod
+    @one_blas_thread()
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        """Resolve the options. That takes the first pass, which the fit then reuses."""
+        check_out(options)
+        table = opened(options, engine)
+        parts = read_parts(options, engine, table.names)
+        if parts.corr is not None:
+            complete(parts)  # An invalid matrix is refused before the sample is read.
+        sample, method = survey(options, engine, table), options.method or "nearest"
+        asked = complete(parts, sample.moments.mean[0], sample.moments.cov[0])
+        spectrum = sample_spectrum(sample.moments.cov[0])
+        keeps = (
+            parts.corr is None and method == "nearest" and not sd_of(asked)[spectrum.sd == 0].any()
+        )
+        target = asked if keeps else _reachable(asked, spectrum, sample.n, options.partial)
+
+        renamed = dict(zip(sample.names, target.names, strict=True))
+        order = tuple(renamed.get(label, label) for label in sample.beside.order)
+        sample = replace(sample, beside=replace(sample.beside, order=order))
+        layout = replace(sample.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
+        description = _description(options, parts, sample)
+        return cls(layout, None, sample, spectrum, asked, target, method, keeps, description)
+
+    @property
+    def axes(self) -> Axes:
+        return {"component": self.target.names}
+
+    @property
+    def source(self) -> Source:
+        return self.sample.source
+
+    @cached_property
+    def transform(self) -> Affine | Rescale:
+        if self.keeps_correlations:
+            return Rescale(self.target, self._ddof)
+        return Affine(self.target, self.method, self._ddof)
+
+    @cached_property
+    def guarantee(self) -> MomentGuarantee:
+        return MomentGuarantee.of(self.target, ddof=self._ddof, dtype=self.layout.dtype, exact=True)
+
+    @property
+    def settings(self) -> Job:
+        return self.description | {"ddof": self._ddof, "method": self.method}
+
+    @property
+    def feed(self) -> Feed:
+        return self.sample.feed
+
+    @property
+    def raw_summary(self) -> MomentSummary:
+        return self.sample.moments
+
+    @property
+    def extra_columns(self) -> ExtraColumns:
+        return self.sample.beside
+
+    @one_blas_thread()
+    def metrics(self, parameters: Parameters) -> dict[str, float]:
+        """Return how far the points move, and by how much a partial result misses its target.
+
+        Both are in the target's sd. The first is the root mean square over rows and components.
+        """
+        moments, root, sd = self.sample.moments, self.spectrum.root(), sd_of(self.asked)
+        matrix = self.transform.as_affine(parameters)[0]
+        squares = moments.divisor / moments.weight * ((root @ matrix - root) ** 2).sum(axis=0)
+        squares += (self.target.mean - moments.mean[0]) ** 2
+        scale = reciprocal(np.where(sd > 0, sd, self.spectrum.sd))
+        metrics = {"moved": float(np.sqrt(np.mean(squares * scale**2)))}
+        if self.target is not self.asked:
+            misses = (self.asked.cov - self.target.cov) * outer(scale)
+            metrics["shortfall"] = float(np.abs(misses).max())
+        return metrics
+
+    def restore(self, result: Any) -> Any:
+        note(f"The points moved by {result.attrs['moved']:.3g} sd (root mean square).")
+        return self.sample.restore(result)
+
+    @property
+    def _ddof(self) -> int:
+        return self.sample.moments.ddof
+
+
+def _reachable(target: Target, raw: Spectrum, n: int, allow_less: bool) -> Target:
+    """Return the target, or with ``partial`` as many principal axes as the sample has."""
+    rank = len(raw.values)
+    if rank >= target.rank:
+        return target
+    if not allow_less:
+        why = f"{n} rows allow at most {n - 1}" if n <= target.rank else "its columns are collinear"
+        if n > target.rank and not raw.sd.all():
+            why = f"{target.names[int(raw.sd.argmin())]!r} is constant"
+        raise InputError(
+            f"The sample has rank {rank} ({why}) and the target has rank {target.rank}, and no "
+            "linear map raises rank. Give more rows or a target of lower rank, or reach the "
+            f"nearest covariance of rank {rank} with partial=True (--partial)."
+        )
+    root = spectrum_of(target).root()
+    kept = np.linalg.svd(root, full_matrices=False)[0][:, :rank].T @ root
+    reached = make_target(target.mean, kept.T @ kept, target.names)
+    warn(
+        f"The sample has rank {rank} and the target has rank {target.rank}. The covariance that "
+        f"is reached keeps the target's {rank} largest eigenvalues, and "
+        f"{np.trace(reached.cov) / np.trace(target.cov):.1%} of its variance: it is a store's "
+        "target_cov, and rvdask.moments gives it."
+    )
+    return reached
+
+
+def _description(options: Options, parts: Parts, sample: Sample) -> Job:
+    """Record only the parts of the target that were given: the rest follow from the input."""
+    given, weights = options.input, options.weights
+    column = weights if isinstance(weights, str) and weights == sample.beside.weights else None
+    # A job can be run again from its record only if that names all that it read.
+    path = given if isinstance(given, str) and (weights is None or column) else None
+    return {
+        "input": path and redacted(absolute(path)),
+        "input_digest": options.out and _digest(sample),
+        "columns": options.columns and sample.names,
+        "weights": column,
+        "dropna": options.dropna,
+        "names": parts.names,
+        "mean": parts.mean,
+        **({"sd": parts.sd, "corr": parts.corr} if parts.cov is None else {"cov": parts.cov}),
+        "partial": options.partial,
+    }
+
+
+def _digest(sample: Sample) -> str:
+    """Return the fingerprint of the values, and of the columns that are kept beside them."""
+    columns = sample.beside.columns
+    digest = hashlib.sha256(sample.digest + repr(sample.beside.order).encode())
+    for leaf in sample.layout.leaves if columns else ():
+        for column in columns.values():
+            digest.update(encode(column.as_stored(leaf)[0])[1].to_bytes(4, "little"))
+    return digest.hexdigest()

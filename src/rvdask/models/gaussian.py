@@ -1,0 +1,72 @@
+"""The normal distribution, and the multivariate t, with a dense covariance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes
+from rvdask.core.target import Target
+from rvdask.models.base import Model, layout_of, streams_of
+from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
+from rvdask.options import Options
+from rvdask.samplers.source import Source
+from rvdask.targets.resolve import TARGET_OPTIONS, resolve_target
+from rvdask.transforms.affine import Affine
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Model):
+    """Raw rows under the affine map that gives them the target's mean and covariance."""
+
+    target: Target
+    sampling: Sampling
+
+    title = "a normal target"
+    reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS)
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_batches(options)
+        target = resolve_target(options, engine)
+        layout = layout_of(options, (len(target.names),))
+        sampling = Sampling.of(options, layout.n, target.names, target.rank)
+        sampling.warn_of_bias(options, layout, target)
+        return cls(layout, streams_of(options), target, sampling)
+
+    @property
+    def axes(self) -> Axes:
+        return {"component": self.target.names}
+
+    @property
+    def source(self) -> Source:
+        return self.sampling.source
+
+    @cached_property
+    def transform(self) -> Affine:
+        sampling = self.sampling
+        return Affine(self.target, sampling.rotation, sampling.ddof, sampling.exact)
+
+    @cached_property
+    def guarantee(self) -> MomentGuarantee:
+        ddof, exact = self.sampling.ddof, self.sampling.exact
+        return MomentGuarantee.of(self.target, ddof=ddof, dtype=self.layout.dtype, exact=exact)
+
+    @property
+    def settings(self) -> Job:
+        target, sampling = self.target, self.sampling
+        return {
+            "names": target.names,
+            "mean": target.mean,
+            "cov": target.cov,
+            "ddof": sampling.ddof,
+            "exact": sampling.exact,
+            "method": sampling.method,
+            **sampling.settings,
+        }

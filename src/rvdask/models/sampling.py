@@ -1,0 +1,277 @@
+"""The options that say how raw rows of unit covariance are drawn, and how they are made exact."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, suggestion, warn
+from rvdask.core.job import Job
+from rvdask.core.layout import Layout, Tile
+from rvdask.core.target import Target
+from rvdask.options import Method, Options, in_groups
+from rvdask.samplers.antithetic import Antithetic, Flipped
+from rvdask.samplers.normal import Normal
+from rvdask.samplers.registry import OWN_OPTIONS, POINT_SETS, Sampler, point_set
+from rvdask.samplers.source import Source
+from rvdask.samplers.streams import Streams
+from rvdask.transforms.bias import ExactDraw, bias_warning
+from rvdask.transforms.rotations import rotation_for
+
+if TYPE_CHECKING:
+    from rvdask.samplers.points import PointSet
+
+SAMPLING_OPTIONS = (*in_groups("Sampling"), "exact", "ddof", "method", "df")
+#: Unscrambled points up to this size have their rank measured. Past it, the fit does that.
+_TRIAL_ROWS, _TRIAL_COLUMNS = 8192, 1024
+#: An axis with less than this share of the widest one's variance is too thin to be whitened.
+_THINNEST = 1e-10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """How a model's raw rows are drawn, and whether and how they are made exact.
+
+    Attributes
+    ----------
+    points
+        The forced or quasi-random points, or None for plain draws.
+    flipped
+        The position and the name of each component whose raw sign is reversed.
+    """
+
+    sampler: Sampler
+    points: PointSet | None
+    flipped: dict[int, str]
+    antithetic: bool
+    df: float | None
+    exact: bool
+    ddof: int
+    method: Method
+
+    @classmethod
+    def of(cls, options: Options, n: int, names: tuple[str, ...], rank: int) -> Sampling:
+        """Check the options, for n rows of the raw components ``names``.
+
+        Raises `InputError` if n rows cannot be drawn that way or, for an exact job, cannot reach
+        ``rank``. The message names the nearest n that works.
+        """
+        k, batches, exact, ddof = len(names), options.batches or 1, options.exact, options.ddof
+        points = _point_set(options, n, k)
+        flipped = {i: names[i] for i in _positions(options.flip or (), names)}
+        _Rows(points, options.antithetic, k, rank if exact else 0, batches).check(n)
+        if points:
+            _warn_of_hazards(points, k, batches)
+            if options.key and options.df is None and not points.scramble and points.forced == k:
+                warn("With scramble=False nothing is random, so every key gives the same points.")
+        if exact and n <= ddof:
+            raise InputError(
+                f"A covariance's divisor is n - ddof, so with ddof={ddof}, n must be at least "
+                f"{ddof + 1}, not {n}."
+            )
+        if options.df is not None:
+            _check_df(options.df, exact)
+        return cls(
+            sampler=options.sampler,
+            points=points,
+            flipped=flipped,
+            antithetic=options.antithetic,
+            df=options.df,
+            exact=exact,
+            ddof=ddof,
+            method=options.method or "symmetric",
+        )
+
+    @property
+    def source(self) -> Source:
+        source: Source = self.points or Normal()
+        if self.flipped:
+            source = Flipped(source, tuple(self.flipped))
+        if self.antithetic:
+            source = Antithetic(source)
+        if self.df is None:
+            return source
+        from rvdask.samplers.student import Student
+
+        return Student(source, self.df, self.antithetic)
+
+    @property
+    def rotation(self) -> str:
+        """The name of the rotation that `Affine` uses for ``method``."""
+        return rotation_for(self.method, self.points is not None)
+
+    @property
+    def settings(self) -> Job:
+        """The options that decide the raw rows, for the job."""
+        fields = ("forced", "scramble", *OWN_OPTIONS.get(self.sampler, ())) if self.points else ()
+        return {
+            "sampler": self.sampler,
+            "antithetic": self.antithetic,
+            **{name: getattr(self.points, name) for name in fields},
+            "flip": list(self.flipped.values()) or None,
+            "df": self.df,
+        }
+
+    def warn_of_bias(self, options: Options, layout: Layout, target: Target) -> None:
+        """Warn if mapping the raw rows exactly onto ``target`` would bias an average over them."""
+        if not (self.exact and target.rank):
+            return
+        draw = ExactDraw(
+            target=target,
+            n=layout.n,
+            batches=layout.batches or 1,
+            sampler=self.sampler,
+            forced=self.points.forced if self.points else len(target.names),
+            antithetic=self.antithetic,
+            df=self.df,
+            method=self.method,
+            ddof=self.ddof if options.has("ddof") else None,
+        )
+        if message := bias_warning(draw):
+            warn(message)
+
+
+def check_batches(options: Options) -> None:
+    """Refuse batches that do not say whether they are exact, since neither choice is safe."""
+    if options.batches is not None and not options.has("exact"):
+        raise InputError(
+            "With batches, exact must be given. Exact batches (exact=True, --exact) suit a "
+            "standard error, and ruin a power study, which needs exact=False (--no-exact)."
+        )
+
+
+def _check_df(df: float, exact: bool) -> None:
+    if df <= 2:
+        raise InputError(
+            f"df must be above 2, not {df:g}, since only then has the t a covariance. For heavier "
+            "tails, give t marginals with exact=False (--no-exact)."
+        )
+    if exact and df <= 4:
+        warn(
+            f"With df={df:g} the t has no fourth moment, so a sample's covariance settles slowly "
+            "and the exact correction is large and erratic, at any n. Use a df above 4, or "
+            "exact=False (--no-exact)."
+        )
+
+
+def _point_set(options: Options, n: int, k: int) -> PointSet | None:
+    sampler, forced, batches = options.sampler, options.forced or k, options.batches or 1
+    own = OWN_OPTIONS.get(sampler, ())
+    for other, names in OWN_OPTIONS.items():
+        foreign = [name for name in names if name not in own]
+        options.refuse(*foreign, because=f"to sampler={sampler!r}, only to {other!r}")
+    if sampler not in POINT_SETS:
+        options.refuse("scramble", "forced", because=f"to sampler={sampler!r}, which has no points")
+        return None
+    if forced > k:
+        raise InputError(
+            f"forced={forced} is more than the number of components, {k:,}. "
+            "Use at most that, or leave it out to force them all."
+        )
+    fields = {name: getattr(options, name) for name in ("scramble", *own)}
+    points = point_set(sampler)(n=n, forced=forced, mirrored=options.antithetic, **fields)
+    points.check(k)
+    if batches > 1 and not points.scramble and forced == k:
+        raise InputError(
+            f"With scramble=False all {batches:,} batches would hold the same points. "
+            "Leave scramble on, or leave batches out."
+        )
+    return points
+
+
+def _warn_of_hazards(points: PointSet, k: int, batches: int) -> None:
+    if hazard := points.hazard(k, batches):
+        warn(hazard)
+    if batches > 1 and not points.scramble:
+        warn(
+            "With scramble=False every batch has the same forced components, so the batches' "
+            "spread leaves out their error. Leave scramble on for a standard error."
+        )
+
+
+def _positions(flip: tuple[str, ...], names: tuple[str, ...]) -> tuple[int, ...]:
+    """Find components by name or, where no component has that name, by position."""
+    places = {str(i): i for i in range(len(names))} | {name: i for i, name in enumerate(names)}
+    found: set[int] = set()
+    for entry in flip:
+        if entry not in places:
+            raise InputError(
+                f"flip holds {entry!r}, which is neither a component's name nor a position from "
+                f"0 to {len(names) - 1}.{suggestion(entry, names)}"
+            )
+        if places[entry] in found:
+            raise InputError(f"flip holds {names[places[entry]]!r} twice. Give each once.")
+        found.add(places[entry])
+    return tuple(sorted(found))
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Which numbers of rows a job can have. ``rank`` is 0 if nothing is to be fitted."""
+
+    points: PointSet | None
+    antithetic: bool
+    k: int
+    rank: int
+    batches: int
+
+    def check(self, n: int) -> None:
+        step, grouping = self._multiple()
+        least, shortage = self._least()
+        lower, upper = n // step * step, -(-max(n, least) // step) * step
+        if n < least or n % step:
+            reason = shortage if n < least else grouping
+        elif not self._has_rank(n):
+            reason = "unscrambled points are collinear at that size, as scrambled ones are not"
+        else:
+            return
+        upper = self._next_with_rank(upper, step)
+        choices = [lower, upper] if lower >= least and self._has_rank(lower) else [upper]
+        nearest = " or ".join(f"n={rows}" for rows in sorted(choices, key=lambda c: abs(c - n)))
+        if n % step and n >= least:
+            raise InputError(f"n={n} is not a multiple of {step}, and {reason}. Use {nearest}.")
+        raise InputError(
+            f"n={n} is too few rows for a covariance of rank {self.rank:,}, because {reason}. "
+            f"The nearest that works is {nearest}."
+        )
+
+    def _multiple(self) -> tuple[int, str]:
+        pairs = (2, "antithetic rows come in pairs") if self.antithetic else (1, "")
+        return (self.points and self.points.multiple()) or pairs
+
+    def _least(self) -> tuple[int, str]:
+        needs = [(self.rank + 1, "centring uses one degree of freedom")]
+        if self.antithetic:
+            needs.append((2 * self.rank, "a mirrored pair spans only one direction"))
+        if self.points and (own := self.points.least_rows(self.rank, self.batches)):
+            needs.append(own)
+        return max(needs, key=lambda need: need[0])
+
+    def _next_with_rank(self, n: int, step: int) -> int:
+        if self._has_rank(n):
+            return n
+        low, high = n, 2 * n
+        while not self._has_rank(high):
+            low, high = high, 2 * high
+        between = range(low, high + 1, step)
+        return between[bisect_left(between, True, key=self._has_rank)]
+
+    @one_blas_thread()
+    def _has_rank(self, n: int) -> bool:
+        """Try unscrambled points, whose columns can be collinear long after n has passed k."""
+        points = self.points
+        if not points or points.scramble or n > _TRIAL_ROWS or points.forced > _TRIAL_COLUMNS:
+            return True
+        needed = self.rank - (self.k - points.forced)
+        if needed < 1:
+            return True
+        rows, trial = np.empty((1, n, points.forced)), replace(points, n=n)
+        source = Antithetic(trial) if self.antithetic else trial
+        source.fill(rows, Streams(0), Tile(range(1), range(n), 0, 0))
+        centred = rows[0] - rows[0].mean(axis=0)
+        variances = np.linalg.eigvalsh(centred.T @ centred)
+        return bool(variances[-needed] > _THINNEST * variances[-1])

@@ -1,0 +1,232 @@
+"""Every option, defined once: its type, its meaning, its default, and how its value is read.
+
+Python calls, job files and the command line all pass through `parsing.parse`, and from there on
+an option is a typed field of `Options`. Which options a command takes is the signature of its
+function in `rvdask.api`. Nothing heavy is imported here, so that ``--help`` is quick.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
+
+from rvdask.core.errors import InputError
+from rvdask.options import values
+from rvdask.samplers.registry import SAMPLERS, Sampler
+
+Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest"]
+SimplexName = Literal[
+    "dirichlet", "exponential", "normal", "triangular", "piecewise", "two-state",
+    "marginal-exponential", "marginal-normal",
+]  # fmt: skip
+METHODS, SIMPLEX_NAMES = get_args(Method), get_args(SimplexName)
+#: An array, a table, inline text or a path, as the user gave it. `rvdask.io` reads them all.
+Data: TypeAlias = object
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Option:
+    """One option. ``default`` is None where it depends on the job, and ``help`` then says how."""
+
+    group: str
+    kind: values.Kind
+    help: str
+    default: object = None
+
+    def describe(self, show: Callable[[object], str] = repr) -> str:
+        """Return the help, with the default."""
+        return self.help + ("" if self.default is None else f" Default: {show(self.default)}.")
+
+
+def _group(group: str) -> Callable[..., Any]:
+    def define(kind: values.Kind, help: str, default: object = None) -> Any:
+        return field(default=default, metadata={"option": Option(group, kind, help, default)})
+
+    return define
+
+
+_size, _target, _distribution, _tables, _matching, _sampling = map(
+    _group, ("Size", "Target", "Distribution", "Tables", "Matching", "Sampling")
+)
+_probabilities, _output, _execution = map(_group, ("Probabilities", "Output", "Execution"))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Options:
+    """A command's options, each checked on its own. One that was not given has its default.
+
+    Attributes
+    ----------
+    given
+        The names of those that were given.
+    input
+        The sample, store or matrix that the command works on.
+    """
+
+    given: frozenset[str] = frozenset()
+    input: Data = None
+
+    n: int | None = _size(
+        values.COUNT, "How many rows to draw, such as 1e9. With batches, the rows of each."
+    )
+    batches: int | None = _size(
+        values.COUNT, "Draw so many independent samples. Then exact must be given."
+    )
+
+    mean: Data = _target(values.VECTOR, "The means.")
+    cov: Data = _target(values.MATRIX, "The covariance matrix. It excludes sd and corr.")
+    corr: Data = _target(values.MATRIX, "The correlation matrix, or one number for every pair.")
+    sd: Data = _target(values.VECTOR, "The standard deviations.")
+    like: Data = _target(values.TABLE, "A data table, whose moments fill in what is not given.")
+    k: int | None = _target(values.COUNT, "The number of components, if nothing else shows it.")
+    names: tuple[str, ...] | None = _target(
+        values.NAMES, "The components' names, if no input is labelled."
+    )
+    ddof: int = _target(values.DDOF, "The covariance's divisor is n - ddof.", 1)
+    repair: bool = _target(
+        values.SWITCH, "Replace an invalid matrix with the nearest valid one.", False
+    )
+    fixed: Data = _target(
+        values.MASK, "What a repair must not change: a mask, or the names of a block."
+    )
+
+    marginals: Data = _distribution(
+        values.MARGINALS, "The distribution of each component, if they are not normal."
+    )
+    rank_corr: Data = _distribution(
+        values.MATRIX, "Spearman correlations, through a Gaussian copula."
+    )
+    df: float | None = _distribution(
+        values.NUMBER, "Draw from the multivariate t with so many degrees of freedom."
+    )
+
+    columns: tuple[str, ...] | None = _tables(
+        values.NAMES, "The columns of a table, or the labels of a matrix, to use."
+    )
+    dropna: bool = _tables(
+        values.SWITCH, "Leave out a table's rows that have a missing value.", False
+    )
+
+    exact: bool = _matching(values.SWITCH, "Make the sample's own moments equal the target.", True)
+    method: Method | None = _matching(
+        values.choice(*METHODS),
+        "Which exact sample to return. Default: symmetric, or nearest for correct.",
+    )
+    weights: Data = _matching(
+        values.VECTOR, "Relative weights of the rows, or the column that holds them."
+    )
+    partial: bool = _matching(
+        values.SWITCH,
+        "If the sample's rank is too low, reach the nearest covariance of that rank.",
+        False,
+    )
+
+    seed: int | None = _sampling(values.SEED, "The seed. Default: a fresh one, which is recorded.")
+    key: str | None = _sampling(
+        values.TEXT, "Text, such as a date, that picks an independent stream of the seed."
+    )
+    sampler: Sampler = _sampling(values.choice(*SAMPLERS), "How the raw rows are drawn.", "random")
+    scramble: bool = _sampling(values.SWITCH, "Randomise the sampler's points by the seed.", True)
+    forced: int | None = _sampling(
+        values.COUNT, "Take only so many raw components from the sampler. Default: all."
+    )
+    flip: tuple[str, ...] | None = _sampling(
+        values.NAMES, "The components, by name or position, whose raw signs are reversed."
+    )
+    grid: Literal["midpoint", "interior"] = _sampling(
+        values.choice("midpoint", "interior"),
+        "The systematic sampler's points: (i - 1/2)/n, or i/(n + 1).",
+        "midpoint",
+    )
+    per_circle: int = _sampling(values.COUNT, "The circles sampler's points on each circle.", 4)
+    antithetic: bool = _sampling(values.SWITCH, "Draw the rows in mirrored pairs.", False)
+
+    states: int | tuple[str, ...] | None = _probabilities(
+        values.STATES, "The number of states, or their names."
+    )
+    law: SimplexName = _probabilities(
+        values.choice(*SIMPLEX_NAMES), "The distribution of each vector.", "dirichlet"
+    )
+    alpha: Data = _probabilities(
+        values.VECTOR, "The Dirichlet parameter: one number, or one for each state.", 1
+    )
+    sigma: float | None = _probabilities(
+        values.NUMBER, "The spread of the normal, triangular and marginal-normal distributions."
+    )
+    width: float = _probabilities(
+        values.NUMBER, "Where the normal distributions are cut off, in sigmas.", 3
+    )
+    base: float = _probabilities(
+        values.NUMBER, "What the two-state distribution gives every state.", 0
+    )
+    around: Data = _probabilities(values.MATRIX, "A vector or transition matrix to scatter about.")
+    concentration: Data = _probabilities(
+        values.VECTOR, "How tight that scatter is: one number, or one per row."
+    )
+    nonzeros: int | None = _probabilities(
+        values.COUNT, "Give each vector only so many states, chosen at random."
+    )
+
+    out: str | None = _output(
+        values.PATH, "A Zarr store (.zarr, or no suffix), or a .csv, .npy, .parquet or .xlsx."
+    )
+    dtype: Literal["float64", "float32"] = _output(
+        values.DTYPE, "The type of the result's values.", "float64"
+    )
+    chunk_rows: int | None = _output(
+        values.COUNT, "The rows in each chunk. Default: about 32 MiB of them."
+    )
+    overwrite: bool = _output(
+        values.SWITCH, "Replace another job's result, or repair this job's.", False
+    )
+    storage_options: Mapping[str, object] | None = _output(
+        values.SETTINGS, "fsspec's settings for an object store."
+    )
+
+    scheduler: object = _execution(
+        values.SCHEDULER,
+        "threads, synchronous, local, a scheduler's address or file, or a Client. "
+        "Default: the active Client or Dask's configured scheduler, else threads.",
+    )
+    workers: int | None = _execution(
+        values.COUNT, "The cores that this process may use. Default: all of them."
+    )
+    progress: bool | None = _execution(
+        values.SWITCH, "Show progress. Default: on a terminal or in a notebook."
+    )
+
+    def has(self, *names: str) -> bool:
+        """Tell whether any of these options was given."""
+        assert all(hasattr(self, name) for name in names), names
+        return not self.given.isdisjoint(names)
+
+    def refuse(self, *names: str, because: str) -> None:
+        """Refuse options that were given and do not apply, so that none is ignored."""
+        for name in filter(self.has, names):
+            raise InputError(f"{name} does not apply {because}. Leave it out.")
+
+    def without(self, *names: str) -> Options:
+        """Return these options as if some had not been given."""
+        defaults = {name: getattr(Options, name) for name in names}
+        return replace(self, given=self.given - set(names), **defaults)
+
+    def updated(self, **changes: Any) -> Options:
+        """Return these options as if some others had been given too."""
+        return replace(self, given=self.given | set(changes), **changes)
+
+
+OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Options) if f.metadata}
+
+
+def in_groups(*groups: str) -> tuple[str, ...]:
+    """Return the names of all the options in some groups."""
+    return tuple(name for name, option in OPTIONS.items() if option.group in groups)
+
+
+def required(name: str, value: Value | None, example: str) -> Value:
+    """Return the value of an option that the job cannot do without."""
+    if value is None:
+        raise InputError(f"{name} is missing. Give it, as in {example}.")
+    return value

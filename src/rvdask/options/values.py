@@ -1,0 +1,171 @@
+"""The kinds of value that options take, as Python objects or as the text of a flag."""
+
+from __future__ import annotations
+
+import datetime
+import json
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from rvdask.core.errors import InputError, suggestion
+
+MAX_COUNT = 2**53
+
+
+@dataclass(frozen=True)
+class Kind:
+    """How a value is checked, and what docstrings and ``--help`` call it.
+
+    ``path`` marks the kinds whose text may be a path, to be resolved against a job file.
+    """
+
+    parse: Callable[[str, Any], Any]
+    python: str
+    metavar: str
+    path: bool = False
+
+
+def _refusal(name: str, wanted: str, value: Any, hint: str = "") -> InputError:
+    return InputError(f"{name} must be {wanted}, not {value!r:.80}.{hint}")
+
+
+def _is_bool(value: Any) -> bool:
+    return isinstance(value, bool) or getattr(value, "dtype", None) == "bool"
+
+
+def _decimal(value: Any) -> Decimal | None:
+    """Read a finite number exactly, so that 1e15 + 1 is not rounded on its way in."""
+    if _is_bool(value) or not isinstance(value, str | numbers.Real):
+        return None
+    try:
+        number = Decimal(value if isinstance(value, int | float) else str(value))
+    except InvalidOperation:
+        return None
+    return number if number.is_finite() else None
+
+
+def _whole(least: int, most: int) -> Kind:
+    def parse(name: str, value: Any) -> int:
+        number = _decimal(value)
+        if number is None or number != number.to_integral_value() or number < least:
+            raise _refusal(name, f"a whole number, {least} or more", value)
+        if number > most:
+            raise _refusal(name, f"at most {most:,}", value)
+        return int(number)
+
+    return Kind(parse, "int", "N")
+
+
+def _number(name: str, value: Any) -> float:
+    number = _decimal(value)
+    if number is None or math.isinf(float(number)):
+        raise _refusal(name, "a finite number", value)
+    return float(number)
+
+
+def _switch(name: str, value: Any) -> bool:
+    if isinstance(value, str) and value.lower() in ("true", "false"):
+        return value.lower() == "true"
+    if not _is_bool(value):
+        raise _refusal(name, "true or false", value)
+    return bool(value)
+
+
+def choice(*choices: str) -> Kind:
+    """Return the kind that is one of a few words."""
+
+    def parse(name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            wanted = f"one of {', '.join(choices)}"
+            raise _refusal(name, wanted, value, suggestion(str(value), choices))
+        return value
+
+    return Kind(parse, "{" + ", ".join(map(repr, choices)) + "}", "|".join(choices))
+
+
+_FLOATS = choice("float64", "float32")
+
+
+def _dtype(name: str, value: Any) -> Any:
+    spelled = "float64" if value is float else getattr(value, "__name__", str(value))
+    return _FLOATS.parse(name, spelled)
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, datetime.date):  # TOML reads an unquoted date as one.
+        return value.isoformat()
+    if _is_bool(value) or not isinstance(value, str | numbers.Integral) or value == "":
+        raise _refusal(name, "text that is not empty", value)
+    if not str(value).isprintable():
+        raise _refusal(name, "printable text", value)
+    return str(value)
+
+
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    if isinstance(value, str):
+        value = [part.strip() for part in value.split(",")]
+    elif isinstance(value, numbers.Integral) and not _is_bool(value):
+        value = [value]
+    if not isinstance(value, Iterable) or isinstance(value, set | frozenset):
+        raise _refusal(name, "a list of names, or text with commas between them", value)
+    names = tuple(map(str, value))
+    if not names or "" in names:
+        raise _refusal(name, "a list of names, none of them empty", list(names))
+    seen: set[str] = set()
+    for entry in names:
+        if entry in seen:
+            raise InputError(f"{name} holds {entry!r} twice. Give each once.")
+        seen.add(entry)
+    return names
+
+
+def _states(name: str, value: Any) -> int | tuple[str, ...]:
+    if isinstance(value, numbers.Real) or _decimal(value) is not None:
+        return int(COUNT.parse(name, value))
+    return _names(name, value)
+
+
+def _data(name: str, value: Any) -> Any:
+    """Pass on an array, inline text or a path: `rvdask.io` reads them all."""
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _path(name: str, value: Any) -> str:
+    path = _data(name, value)
+    if not isinstance(path, str) or not path.strip() or "\0" in path:
+        raise _refusal(name, "a path or a URL", value)
+    return path
+
+
+def _settings(name: str, value: Any) -> dict[str, Any]:
+    try:
+        settings = json.loads(value) if isinstance(value, str) else value
+    except ValueError:
+        settings = None
+    if not isinstance(settings, Mapping):  # The value is not shown: it may hold a secret.
+        raise InputError(f'{name} must be a mapping, or JSON such as {{"endpoint_url": "..."}}.')
+    return dict(settings)
+
+
+COUNT = _whole(1, MAX_COUNT)
+DDOF = _whole(0, MAX_COUNT)
+SEED = _whole(0, 2**128 - 1)
+NUMBER = Kind(_number, "float", "X")
+SWITCH = Kind(_switch, "bool", "")
+DTYPE = Kind(_dtype, _FLOATS.python, _FLOATS.metavar)
+TEXT = Kind(_text, "str", "TEXT")
+NAMES = Kind(_names, "sequence of str", "A,B,...")
+STATES = Kind(_states, "int or sequence of str", "N|A,B,...")
+PATH = Kind(_path, "path or URL", "PATH", path=True)
+SETTINGS = Kind(_settings, "mapping", "JSON")
+VECTOR = Kind(_data, "array_like, path or inline text", "VECTOR", path=True)
+MATRIX = Kind(_data, "array_like, path or inline text", "MATRIX", path=True)
+MASK = Kind(_data, "array_like of bool, or sequence of str", "NAMES|FILE", path=True)
+TABLE = Kind(_data, "table or path", "FILE", path=True)
+MARGINALS = Kind(_data, "sequence or mapping of distributions, or path", "FILE", path=True)
+SCHEDULER = Kind(_data, "str, path or distributed.Client", "WHERE")

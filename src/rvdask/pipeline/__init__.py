@@ -1,0 +1,1 @@
+"""The one pipeline that fits, measures and delivers every model. Start at `execute`."""

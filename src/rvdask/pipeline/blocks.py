@@ -1,0 +1,138 @@
+"""The arithmetic of one task: draw a block of raw rows, and transform or summarise it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rvdask.core.arrays import Array
+from rvdask.core.buffers import scratch
+from rvdask.core.cancellation import checkpoint
+from rvdask.core.layout import Block, Layout, Pieces, Span, Tile
+from rvdask.core.summary import Summary, merge_all
+from rvdask.samplers.source import Source
+from rvdask.samplers.streams import Streams
+from rvdask.transforms.base import Parameters, Transform
+
+if TYPE_CHECKING:
+    from rvdask.models.base import Model
+
+
+@dataclass(frozen=True, eq=False)
+class LazyRows:
+    """A model's rows, computed on demand. It is the part of a model that reaches the workers.
+
+    ``parameters`` is None where each task fits those of its own batches.
+    """
+
+    layout: Layout
+    raw_width: int
+    source: Source
+    streams: Streams
+    transform: Transform[Any]
+    parameters: Parameters | None
+
+    @classmethod
+    def of(cls, model: Model, parameters: Parameters | None) -> LazyRows:
+        streams = model.streams or Streams(0)
+        return cls(
+            model.layout, model.raw_width, model.source, streams, model.transform, parameters
+        )
+
+    def read(self, span: Span, pieces: Pieces) -> NDArray[Any]:
+        """Return the result's rows in a span, shaped (batches, rows, width)."""
+        out = np.empty((*span.shape, self.layout.width), self.layout.dtype)
+        for _ in Renderer(self, pieces).render(span, out):
+            pass
+        return out
+
+    def weights(self, span: Span) -> Array:
+        """Return the weights that the source gives to a span's rows, shaped (batches, rows)."""
+        out = np.empty(span.shape)
+        for block in self.layout.blocks.over(span):
+            shared = block & span
+            out[shared.within(span)] = self.source.weights(self.streams, block)[
+                shared.within(block)
+            ]
+        return out
+
+    def summarise(self, leaf: Tile, pieces: Pieces) -> Summary:
+        """Summarise a leaf under the trial parameters: the task of a measuring pass."""
+        parameters = _of_batches(self.parameters or {}, leaf.batches)
+        return Renderer(self, pieces).summarise(leaf, parameters)
+
+
+class Renderer:
+    """Computes the result's rows, always a whole block at a time, whatever is asked for."""
+
+    def __init__(self, rows: LazyRows, pieces: Pieces) -> None:
+        self._rows, self._blocks = rows, rows.layout.blocks
+        self._source, self._transform = rows.source.fed(pieces), rows.transform
+        self._drawn: Block | None = None
+        self._image: Block | None = None
+        self._fitted: tuple[range, Parameters] | None = None
+
+    def render(self, span: Span, out: NDArray[Any]) -> Iterator[Block]:
+        """Fill ``out`` with a span's rows, yielding each part while it is still in the cache."""
+        for block in self._blocks.over(span):
+            shared = block & span
+            values = out[shared.within(span)]
+            if shared.size == block.size and values.dtype == float and values.flags.c_contiguous:
+                yield self._compute(block, values)
+                continue
+            if self._image is None or self._image.span != block:
+                buffer = self._buffer("image", block, self._rows.layout.width)
+                self._image = self._compute(block, buffer)
+            part = self._image.cut(shared)
+            values[...] = part.values
+            yield Block(shared, values, part.weights)
+
+    def summarise(self, span: Span, parameters: Parameters) -> Summary:
+        """Summarise the whole blocks of a span, which lie in the same batches."""
+        raw = map(self._raw, self._blocks.over(span))
+        summary: Summary = merge_all(self._transform.summarise(parameters, block) for block in raw)
+        return summary
+
+    def parameters(self, batches: range) -> Parameters:
+        """Return the parameters for the batches of one block, fitting them here if need be."""
+        if self._rows.parameters is not None:
+            return _of_batches(self._rows.parameters, batches)
+        if self._fitted is None or self._fitted[0] != batches:
+            whole = Span(batches, range(self._rows.layout.n))
+            self._fitted = batches, self._transform.fit(partial(self.summarise, whole))
+        return self._fitted[1]
+
+    def _compute(self, block: Tile, out: Array) -> Block:
+        if self._transform.is_identity:
+            return self._draw(block, out)
+        parameters, raw = self.parameters(block.batches), self._raw(block)
+        self._transform.apply(parameters, raw, out)
+        self._drawn = None  # The transform may have used the raw rows as scratch.
+        return Block(block, out, raw.weights)
+
+    def _raw(self, block: Tile) -> Block:
+        if self._drawn is None or self._drawn.span != block:
+            self._drawn = self._draw(block, self._buffer("raw", block, self._rows.raw_width))
+        return self._drawn
+
+    def _draw(self, block: Tile, out: Array) -> Block:
+        checkpoint()
+        return self._source.read(out, self._rows.streams, block)
+
+    def _buffer(self, name: str, block: Tile, width: int) -> Array:
+        shape = (*block.shape, width)
+        whole = scratch(name, 8 * self._blocks.batch_step * self._blocks.row_step * width)
+        return whole.view(np.float64)[: math.prod(shape)].reshape(shape)
+
+
+def _of_batches(parameters: Parameters, batches: range) -> Parameters:
+    return {
+        name: values if len(values) == 1 else values[batches.start : batches.stop]
+        for name, values in parameters.items()
+    }

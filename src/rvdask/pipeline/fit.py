@@ -1,0 +1,65 @@
+"""Fitting a model's transform to its raw rows, in as many passes as the transform asks for."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from rvdask.core.arrays import Array
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.layout import CHUNK_BYTES, Pieces, Span
+from rvdask.core.summary import Summary, concatenate
+from rvdask.engine.executor import Engine
+from rvdask.models.base import Model
+from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.transforms.base import Parameters
+
+
+def is_fitted_in_tasks(model: Model) -> bool:
+    """Tell whether each batch is fitted where it is drawn, so that the client fits nothing."""
+    return model.transform.exact and model.layout.fitted_in_task
+
+
+@one_blas_thread()
+def fit(model: Model, engine: Engine) -> tuple[LazyRows, dict[str, Array]]:
+    """Return the fitted rows, and the statistics of the raw ones if the fit measured those."""
+    if is_fitted_in_tasks(model):
+        return _checked_for_tasks(model, engine), {}
+    layout, raw = model.layout, model.raw_summary
+
+    def measure(parameters: Parameters) -> Summary:
+        nonlocal raw
+        if not parameters and raw is not None:
+            return raw
+        summary = engine.reduce(
+            LazyRows.of(model, parameters).summarise,
+            layout.leaves,
+            title=engine.next_pass("measure"),
+            size=layout.nbytes,
+            feed=model.feed,
+            gather=concatenate,
+            result_values=model.guarantee.summary_size,
+        )
+        raw = raw if parameters else summary
+        return summary
+
+    parameters = model.transform.fit(measure)
+    return LazyRows.of(model, parameters), raw.statistics() if raw else {}
+
+
+def _checked_for_tasks(model: Model, engine: Engine) -> LazyRows:
+    """Refuse now, before anything is written, a job whose batches cannot be fitted."""
+    rows, layout = LazyRows.of(model, None), model.layout
+    if model.transform.fallible:
+        task, title = partial(_try_fits, rows), engine.next_pass("fit")
+        engine.reduce(task, layout.tasks, title=title, size=layout.nbytes, merge=sum)
+    elif layout.n * layout.row_bytes <= CHUNK_BYTES:
+        _try_fits(rows, layout.blocks.tile(0, 0), Pieces())
+    return rows
+
+
+def _try_fits(rows: LazyRows, span: Span, pieces: Pieces) -> int:
+    """Fit the batches of a span, forget their parameters, and return how many there were."""
+    renderer = Renderer(rows, pieces)
+    for block in rows.layout.blocks.over(span):
+        renderer.parameters(block.batches)
+    return len(span.batches)

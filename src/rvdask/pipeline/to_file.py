@@ -1,0 +1,108 @@
+"""Results as single files: streamed in order, measured, and written completely or not at all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rvdask.core.errors import UnattainableError
+from rvdask.core.guarantee import Guarantee
+from rvdask.core.job import Job, describe_job
+from rvdask.core.layout import Axes, Layout, Pieces, Tile
+from rvdask.core.summary import merge_all
+from rvdask.engine.executor import Engine
+from rvdask.io import export
+from rvdask.models.base import Model
+from rvdask.options import Options
+from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.pipeline.fit import fit
+from rvdask.pipeline.measure import Measurement, measure, worst_of
+from rvdask.pipeline.result import Result
+from rvdask.pipeline.to_xarray import drawn_array, extra_columns
+from rvdask.store.extra_columns import ExtraColumns
+from rvdask.store.locate import absolute
+from rvdask.store.reader import StoreReader
+
+
+def plan_file(model: Model, out: str, options: Options) -> Result:
+    """Refuse what `write_file` would refuse of the path, and write nothing."""
+    export.check_file(out, **_description(model.layout, model.axes, options))
+    return Result("planned", model, absolute(out))
+
+
+def write_file(model: Model, out: str, options: Options, engine: Engine) -> Result:
+    """Run a job into a file, which appears only if the result meets its guarantee."""
+    plan_file(model, out, options)
+    layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
+    error = None
+
+    def chunks() -> Iterator[NDArray[Any]]:
+        nonlocal error
+        task, title = partial(_measured_chunk, rows, guarantee), engine.next_pass("write")
+        worst: list[Measurement] = []
+        runs: list[Measurement] = []
+        for values, measured in engine.stream(
+            task, layout.chunks, title=title, size=layout.nbytes, feed=model.feed
+        ):
+            runs.append(measured)
+            if len(runs) == layout.chunks.grid[1]:
+                worst, runs = [worst_of(guarantee, [*worst, merge_all(runs)])], []
+            yield values
+        error = worst[0].judge(guarantee)
+
+    try:
+        job, extra = describe_job(model.job), extra_columns(model, rows)
+        _write(out, chunks(), layout, model.axes, job, extra, options)
+    except UnattainableError as failure:
+        raise UnattainableError(f"{failure} {out} was not written.") from None
+    array, metrics = partial(drawn_array, model, rows), model.metrics(rows.parameters or {})
+    return Result("written", model, absolute(out), array, len(layout.chunks), error, None, metrics)
+
+
+def export_store(store: StoreReader, out: str, options: Options, engine: Engine) -> None:
+    """Copy a finished store into a file, checking every chunk on the way."""
+    layout, axes = store.record.layout, store.axes()
+    export.check_file(out, **_description(layout, axes, options))
+    engine.check(store.is_visible, str(store.backend))
+    chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
+    _write(out, chunks, layout, axes, store.record.options, store.extra_columns(), options)
+
+
+def _write(
+    out: str,
+    chunks: Iterator[NDArray[Any]],
+    layout: Layout,
+    axes: Axes,
+    job: Job,
+    extra: ExtraColumns,
+    options: Options,
+) -> None:
+    def pieces() -> Iterator[export.Piece]:
+        for values, chunk in zip(chunks, layout.chunks, strict=True):
+            beside = {label: column.at(chunk).ravel() for label, column in extra.columns.items()}
+            yield values.reshape(-1, *layout.row_shape), beside
+
+    description = _description(layout, axes, options)
+    export.write_file(out, job=job, pieces=pieces(), order=extra.order or None, **description)
+
+
+def _description(layout: Layout, axes: Axes, options: Options) -> dict[str, Any]:
+    return {
+        "shape": layout.shape,
+        "dims": layout.dims(axes),
+        "labels": axes,
+        "dtype": layout.dtype,
+        "overwrite": options.overwrite,
+        "storage_options": options.storage_options,
+    }
+
+
+def _measured_chunk(
+    rows: LazyRows, guarantee: Guarantee[Any], chunk: Tile, pieces: Pieces
+) -> tuple[NDArray[Any], Measurement]:
+    values = np.empty((*chunk.shape, rows.layout.width), rows.layout.dtype)
+    return values, measure(guarantee, Renderer(rows, pieces).render(chunk, values))

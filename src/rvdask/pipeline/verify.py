@@ -1,0 +1,176 @@
+"""Verifying a store from its files alone: every digest, and the moments of what is there."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any
+
+from rvdask.core.cancellation import checkpoint
+from rvdask.core.errors import DamagedError, UnattainableError
+from rvdask.core.guarantee import Guarantee
+from rvdask.core.layout import Block, Pieces, Span, Tile
+from rvdask.engine.executor import Engine
+from rvdask.models import stored_guarantee
+from rvdask.pipeline.measure import Measurement, measure, worst_of
+from rvdask.store.backend import Backend
+from rvdask.store.reader import Fault, StoreReader, why_unreadable
+from rvdask.store.record import inspect
+
+#: Past so many faults, the rest are counted and not named.
+MAX_NAMED = 10_000
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What `verify` found. It is true if the store is intact and exact.
+
+    Attributes
+    ----------
+    ok : bool
+    max_error : float or None
+        Measured afresh from the stored values. None if some could not be read.
+    tolerance : float or None
+        None for an inexact job.
+    problems : list of str
+        One sentence for each fault, naming its chunk.
+    """
+
+    ok: bool
+    max_error: float | None
+    tolerance: float | None
+    problems: list[str]
+    _remedy: str | None = field(default=None, repr=False)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+
+@dataclass(frozen=True, eq=False)
+class _Audit:
+    """What was found in some tasks' chunks. Nothing is measured where one is unreadable."""
+
+    measured: Measurement | None
+    faults: list[Fault]
+    count: int
+
+    def merge(self, other: _Audit) -> _Audit:
+        measured = self.measured and other.measured and self.measured.merge(other.measured)
+        return _joined([self, other], measured)
+
+
+@dataclass(frozen=True, eq=False)
+class _AuditTask:
+    store: StoreReader
+    guarantee: Guarantee[Any] | None
+
+    def __call__(self, task: Tile, _: Pieces) -> _Audit:
+        store, layout, faults = self.store, self.store.record.layout, []
+        receipt = store.receipts.read(task)
+        if receipt is None:
+            faults.append(Fault(store.receipts.key(task), "lost or damaged: it is a receipt"))
+        intact = True
+
+        def blocks() -> Iterator[Block]:
+            nonlocal intact
+            for i, chunk in enumerate(layout.chunks.over(task)):
+                checkpoint()
+                values = store.chunk(chunk, receipt.digests[i] if receipt else None)
+                if isinstance(values, Fault):
+                    faults.append(replace(values, kind=f"{values.kind} ({_rows(store, chunk)})"))
+                    intact = False
+                elif intact and self.guarantee:
+                    whole = Block(chunk, values, store.weights(chunk))
+                    yield from (whole.cut(block & chunk) for block in layout.blocks.over(chunk))
+
+        remaining, measured = blocks(), None
+        try:
+            if self.guarantee and (first := next(remaining, None)):
+                measured = measure(self.guarantee, chain([first], remaining))
+        except UnattainableError as error:
+            faults.append(Fault("samples", f"invalid. {error}".rstrip(".")))
+        for _block in remaining:  # The other chunks still have their digests checked.
+            pass
+        return _Audit(measured if intact else None, faults[:MAX_NAMED], len(faults))
+
+    def gather(self, batches: Sequence[_Audit]) -> _Audit:
+        measured = [batch.measured for batch in batches if batch.measured]
+        if self.guarantee is None or len(measured) < len(batches):
+            return _joined(batches, None)
+        return _joined(batches, worst_of(self.guarantee, measured))
+
+
+def _joined(parts: Sequence[_Audit], measured: Measurement | None) -> _Audit:
+    faults = [fault for part in parts for fault in part.faults]
+    return _Audit(measured, faults[:MAX_NAMED], sum(part.count for part in parts))
+
+
+def _rows(store: StoreReader, span: Span) -> str:
+    rows = f"rows {span.rows[0]:,} to {span.rows[-1]:,}"
+    if store.record.layout.batches is None:
+        return rows
+    return f"batches {span.batches[0]:,} to {span.batches[-1]:,}, {rows}"
+
+
+def verify_store(backend: Backend, engine: Engine) -> Verification:
+    """Check a store. Damage is a finding; only a store that is absent or out of reach raises."""
+    found = inspect(backend)
+    if not found.finished or found.record is None:
+        remedy = _repair_command(StoreReader(backend, found.record)) if found.record else None
+        return Verification(False, None, None, [why_unreadable(backend, found)], remedy)
+    store = StoreReader.of(backend, found)
+    engine.check(store.is_visible, str(backend))
+    side_faults = list(store.side_faults(found.root or {}))
+    record, guarantee = store.record, _readable_guarantee(store, side_faults)
+    task = _AuditTask(store, guarantee)
+    audit = engine.reduce(
+        task,
+        record.tasks,
+        title="verify",
+        size=record.layout.nbytes,
+        gather=task.gather,
+        result_values=guarantee.summary_size if guarantee else 0,
+    )
+
+    problems = [f"{fault}." for fault in side_faults + _with_swaps(audit.faults)]
+    if audit.count > len(audit.faults):
+        problems.append(f"{audit.count - len(audit.faults):,} more chunks are damaged.")
+    error = audit.measured.error(guarantee) if guarantee and audit.measured else None
+    if guarantee and error is not None and not guarantee.met_by(error):
+        problems.append(f"The moments miss the target by {error:.1e}, past the tolerance.")
+    remedy = _repair_command(store) if problems else None
+    return Verification(not problems, error, record.tolerance, problems, remedy)
+
+
+def _readable_guarantee(store: StoreReader, faults: list[Fault]) -> Guarantee[Any] | None:
+    """Return the store's guarantee, unless its targets or the rows' weights are damaged."""
+    weights = store.record.columns.get(store.record.weights or "")
+    if not any(fault.key.startswith(f"{weights}/c") for fault in faults):
+        with suppress(DamagedError):
+            return stored_guarantee(store)
+    return None
+
+
+def _with_swaps(faults: list[Fault]) -> list[Fault]:
+    """Tell the chunks that belong elsewhere in this store from those of another run."""
+    homes = {fault.expected: fault.key for fault in faults if fault.expected is not None}
+    return [
+        replace(fault, kind=f"swapped: it holds the rows of {homes[fault.found]}")
+        if fault.found in homes
+        else fault
+        for fault in faults
+    ]
+
+
+def _repair_command(store: StoreReader) -> str | None:
+    """Return the command that runs a store's own job again, if the store still tells all of it."""
+    try:
+        job = store.job()
+    except DamagedError:
+        return None
+    if job["command"] == "correct" and job.get("input") is None:
+        return None
+    return f"rvdask run {shlex.quote(str(store.backend))} --set overwrite=true"

@@ -1,0 +1,251 @@
+"""The page's figures, each as SVG whose text the browser sets, in whatever script it is."""
+
+from __future__ import annotations
+
+import io
+import math
+import warnings
+from collections.abc import Sequence
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+from scipy import special
+
+from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.reports.battery import KINDS
+from rvdask.reports.statistics import TAIL
+from rvdask.reports.text import BY_CONSTRUCTION, figure, plain
+from rvdask.reports.verdict import Judgement
+
+BLUE, ORANGE, RED, INK, GREY, PALE = (
+    "#2f6db5",
+    "#e08a1e",
+    "#c8372d",
+    "#222b36",
+    "#8a94a0",
+    "#e6ebf1",
+)
+#: The marginals that are drawn: all of so many, or else those that fit worst.
+MOST_MARGINALS = 8
+_MOST_LABELS, _MOST_NUMBERS, _MOST_CELLS = 16, 7, 250
+_WIDE = 10.4
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "rvdask",
+    "text.parse_math": False,  # A name with dollar signs is not a formula.
+    "font.size": 9,
+    "text.color": INK,
+    "axes.titlesize": 10,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": GREY,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+}
+
+
+def draw(judged: Judgement) -> dict[str, bytes]:
+    """Return each figure that the sample has, by name."""
+    drawn = {}
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        for make in spectrum, heat_maps, marginals, scatter, chances:
+            if picture := make(judged):
+                stream = io.BytesIO()
+                picture.savefig(stream, format="svg", bbox_inches="tight", metadata={"Date": None})
+                drawn[make.__name__] = stream.getvalue()
+    return drawn
+
+
+def spectrum(judged: Judgement) -> Figure | None:
+    """Draw the whitened eigenvalues in their usual range."""
+    values, before = judged.defects.eigenvalues, judged.setting.before
+    if not len(values):
+        return None
+    picture = Figure(figsize=(4.3, 2.6))
+    axes = picture.subplots()
+    if usual := judged.eigenvalue_range:
+        axes.axhspan(*usual, color=PALE, label="usual")
+    axes.axhline(1, color=GREY, linewidth=0.8)
+    shown = [(before.eigenvalues, ORANGE, "before")] if before else []
+    for series, colour, label in [*shown, (values, BLUE, "corrected" if before else "sample")]:
+        size = 6 if len(series) <= 30 else 2.5
+        axes.plot(1 + np.arange(len(series)), series, "o", ms=size, color=colour, label=label)
+    low, high = axes.get_ylim()
+    axes.set(xlabel="axis, longest first", ylabel="whitened eigenvalue")
+    axes.set(xlim=(0.5, len(values) + 0.5), ylim=(min(low, 1 - 1e-4), max(high, 1 + 1e-4)))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    picture.legend(loc="outside upper right", ncols=3, handletextpad=0.4, columnspacing=1.2)
+    return picture
+
+
+def heat_maps(judged: Judgement) -> Figure | None:
+    """Draw the target's correlations, the sample's, and the covariance's errors."""
+    reference, before = judged.reference, judged.setting.before
+    if len(reference.names) < 2:
+        return None
+    errors = [("Covariance error, before", before.cov_errors)] if before else []
+    errors.append(("Covariance error" + ", corrected" * bool(before), judged.defects.cov_errors))
+    # One scale for all errors, on which an exact sample is blank and not magnified rounding.
+    reach = max(*(np.abs(e).max() for _, e in errors), 0.1 / math.sqrt(reference.count))
+    names = [plain(name, 14) for name in reference.names]
+    picture = Figure(figsize=(_WIDE, 3.3 + 0.05 * max(map(len, names))))
+    panels = picture.subplots(1, 2 + len(errors), sharey=True)
+    pairs = ("Target", reference.cov), ("Achieved", judged.moments.cov)
+    for axes, (title, cov) in zip(panels, pairs, strict=False):
+        corr = cov * outer(reciprocal(np.sqrt(np.diag(cov).clip(min=0))))
+        _heat_map(axes, f"{title} correlations", corr, names, 1.0, "RdBu_r")
+        if len(names) <= _MOST_NUMBERS:
+            _write_cells(axes, corr)
+    for axes, (title, matrix) in zip(panels[2:], errors, strict=True):
+        title = f"{title}\nat most {figure(np.abs(matrix).max())}"
+        _heat_map(axes, title, matrix, names, reach, "PuOr_r")
+    for pair in panels[:2], panels[2:]:
+        bar = picture.colorbar(
+            pair[0].images[0], ax=list(pair), location="bottom", shrink=0.8, aspect=22 * len(pair)
+        )
+        bar.ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True))
+        bar.ax.set_frame_on(False)
+    return picture
+
+
+def _heat_map(
+    axes: Axes, title: str, matrix: Array, names: Sequence[str], reach: float, colours: str
+) -> None:
+    k = len(names)
+    starts = np.arange(0, k, -(-k // _MOST_CELLS))
+    high, low = (
+        extreme.reduceat(extreme.reduceat(matrix, starts), starts, axis=1)
+        for extreme in (np.maximum, np.minimum)
+    )
+    cells = np.where(high >= -low, high, low)  # A cell for several entries shows the largest.
+    extent = (-0.5, k - 0.5, k - 0.5, -0.5)
+    axes.imshow(cells, colours, vmin=-reach, vmax=reach, interpolation="none", extent=extent)
+    ticks = range(0, k, 1 if k <= _MOST_LABELS else -(-k // 8))
+    labels = [names[tick] for tick in ticks]
+    upright = sum(map(len, labels)) + len(labels) <= 24
+    axes.set_xticks(ticks, labels, rotation=0 if upright else 90, fontsize=8)
+    axes.set_yticks(ticks, labels, fontsize=8)
+    axes.tick_params(length=0)
+    axes.set_title(title)
+    axes.spines[:].set(visible=True, color=PALE)
+
+
+def _write_cells(axes: Axes, corr: Array) -> None:
+    for (i, j), value in np.ndenumerate(corr):
+        text, colour = f"{round(value, 2) + 0.0:.2f}", "white" if abs(value) > 0.6 else INK
+        size = 9 if len(corr) < 5 else 6.5
+        axes.text(j, i, text, ha="center", va="center", color=colour, fontsize=size)
+
+
+def marginals(judged: Judgement) -> Figure | None:
+    """Draw some components' histograms, each above the Q-Q plot of its scores."""
+    tests = [test for test in judged.tests if test.kind == "marginal"]
+    shown = sorted(sorted(range(len(tests)), key=lambda i: tests[i].pvalue)[:MOST_MARGINALS])
+    if not shown:
+        return None
+    across = len(shown) if len(shown) <= 5 else -(-len(shown) // 2)
+    down = -(-len(shown) // across)
+    picture = Figure(figsize=(min(_WIDE, 4.6 * across), 3.7 * down))
+    grid = picture.add_gridspec(2 * down, across)
+    for place, series in enumerate(shown):
+        row, column = divmod(place, across)
+        above, below = (picture.add_subplot(grid[2 * row + i, column]) for i in (0, 1))
+        colour = RED if tests[series].pvalue < judged.threshold else BLUE
+        _histogram(above, judged, int(judged.reference.single[series]), colour)
+        _quantiles(below, judged, series, colour)
+        above.set_title(plain(tests[series].components[0], 24), fontweight="bold")
+        below.set_ylabel("sample score" * (column == 0))
+    return picture
+
+
+def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> None:
+    edges, bars = judged.scanner.edges[component], judged.evidence.bars[component]
+    axes.stairs(bars[1:-1] / bars.sum(), edges, fill=True, color=colour, alpha=0.45)
+    expected = np.diff(judged.reference.cdf(component, edges))
+    axes.plot((edges[1:] + edges[:-1]) / 2, expected, color=INK, linewidth=1.1)
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+
+
+def _quantiles(axes: Axes, judged: Judgement, series: int, colour: str) -> None:
+    resolved = min(judged.effective_count, (judged.scanner.binning.bins or math.inf) / 4)
+    reach = -special.ndtri(0.5 / max(resolved, 2))
+    normal = np.linspace(-reach, reach, min(41, judged.moments.count))
+    found = judged.sketch.quantiles(series, special.ndtr(normal))
+    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    axes.plot(normal, special.ndtri(found.clip(1e-16, 1 - 1e-16)), "o", ms=2.6, color=colour)
+    axes.set_xlabel("normal quantile")
+
+
+def scatter(judged: Judgement) -> Figure | None:
+    """Draw two components, with the outliers and the ellipses of the target and the sample."""
+    reference, pair, evidence = judged.reference, judged.scanner.plotted, judged.evidence
+    if pair[0] == pair[1]:
+        return None
+    picture = Figure(figsize=(5.6, 4.4))
+    axes = picture.subplots()
+    dots, far = evidence.dots.T, evidence.far[:, 2:].T
+    axes.plot(*dots, "o", ms=2.6, mew=0, alpha=0.4, color=BLUE, label="rows")
+    if far.size:
+        axes.plot(*far, "o", ms=4, mfc="none", mew=0.8, color=RED, label="worst outliers")
+    for moments, colour, dashes, label in (
+        (judged.moments, ORANGE, "-", "sample"),
+        (reference, INK, "--", "target"),
+    ):
+        ring = _ellipse(moments.cov[np.ix_(pair, pair)])
+        for radius, name in (1.0, label), (math.sqrt(special.chdtri(2, TAIL)), None):
+            points = moments.mean[pair] + radius * ring
+            axes.plot(*points.T, dashes, color=colour, linewidth=1.4, label=name)
+    axes.set(xlabel=plain(reference.names[pair[0]], 40), ylabel=plain(reference.names[pair[1]], 40))
+    picture.legend(loc="outside upper center", ncols=4, handletextpad=0.4, columnspacing=1.2)
+    return picture
+
+
+def _ellipse(cov: Array) -> Array:
+    """Return points at a Mahalanobis distance of 1."""
+    (sx, sy), angles = np.sqrt(np.diag(cov).clip(min=0)), np.linspace(0, 2 * np.pi, 121)
+    lag = math.acos(np.clip(cov[0, 1] / (sx * sy), -1, 1)) if sx * sy else 0.0
+    return np.column_stack([sx * np.cos(angles), sy * np.cos(angles - lag)])
+
+
+def chances(judged: Judgement) -> Figure | None:
+    """Draw every test's p-value, in a row for each kind, with P(better) on a second scale."""
+    kinds = [kind for kind in KINDS if any(test.kind == kind for test in judged.tests)]
+    if not kinds:
+        return None
+    picture = Figure(figsize=(_WIDE, 1.2 + 0.36 * len(kinds)))
+    axes = picture.subplots()
+    for row, kind in enumerate(kinds):
+        tests = [test for test in judged.tests if test.kind == kind]
+        axes.axhspan(row - 0.4, row + 0.4, color=PALE, alpha=0.6, linewidth=0)
+        if tests[0].forced:
+            axes.text(0.5, row, BY_CONSTRUCTION, ha="center", va="center", style="italic")
+            continue
+        pvalues = np.array([test.pvalue for test in tests])
+        heights = row + 0.5 * ((0.5 + np.arange(len(tests)) * 0.618034) % 1 - 0.5)
+        failed = pvalues < judged.threshold
+        for which, colour in (~failed, BLUE), (failed, RED):
+            axes.plot(pvalues[which], heights[which], "o", ms=5, mew=0, alpha=0.75, color=colour)
+    axes.set_yticks(range(len(kinds)), [kind.replace("_", " ") for kind in kinds])
+    axes.set(xlim=(-0.01, 1.01), ylim=(len(kinds) - 0.5, -0.5), xlabel="p-value: small is bad")
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    other = axes.secondary_xaxis("top", functions=(_complement, _complement))
+    other.set_xlabel("P(better) = 1 - p: small is good")
+    return picture
+
+
+def _complement(chance: ArrayLike) -> Array:
+    return 1 - np.asarray(chance, np.float64)

@@ -1,0 +1,304 @@
+"""What a report learns from the rows, a slab at a time, in a form that can be merged."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from rvdask.core.arrays import Array, Mask, outer, reciprocal
+from rvdask.core.cancellation import checkpoint
+from rvdask.core.errors import InputError
+from rvdask.core.jit import kernel
+from rvdask.core.moments import MomentSummary, summarise
+from rvdask.core.summary import merge_all
+from rvdask.distributions.reference import Reference, Scores
+from rvdask.distributions.reference.products import Products
+from rvdask.distributions.reference.whitening import Whitener
+from rvdask.reports.battery import Selection
+from rvdask.reports.ecdf import Binning, Sketch
+
+#: The share of a sound sample that lies beyond the outliers' radius: that of 3 sd on a line.
+TAIL = 0.0027
+#: The farthest rows that are kept, and about how many others, for the scatter plot.
+_FAR_ROWS, _DOTS = 150, 1500
+_BARS = 40
+#: A slab is long enough to make up for visiting every series' bins, and no longer.
+_SLAB_VALUES, _MIN_SLAB_ROWS = 2**19, 512
+#: Sums of larger squared distances could overflow.
+_FARTHEST = 1e280
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A run of a sample's rows, shaped (rows, width), from the row numbered ``first``."""
+
+    first: int
+    values: NDArray[Any]
+    weights: Array | None = None
+
+    def picked(self, columns: list[int] | None) -> Array:
+        """Return some columns, or all, as float64."""
+        return np.ascontiguousarray(self.values[:, columns or slice(None)], np.float64)
+
+    def slabs(self) -> Iterator[Rows]:
+        """Yield the rows in runs that fit the cache."""
+        step = max(_SLAB_VALUES // self.values.shape[1], _MIN_SLAB_ROWS)
+        for start in range(0, len(self.values), step):
+            checkpoint()
+            run = slice(start, start + step)
+            weights = None if self.weights is None else self.weights[run]
+            yield Rows(self.first + start, self.values[run], weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """All that is kept of some rows, but for the sketch of their laws.
+
+    Attributes
+    ----------
+    inner, outer
+        The moments of the rows within the outliers' radius, and of those beyond. One may be None.
+    scores
+        The moments of the joint scores.
+    sums, squares
+        The weighted sums of the single scores, and of their squares.
+    products
+        Those of `Scores.plain`, if there are such columns.
+    far
+        The farthest outliers, worst first: each one's squared distance, which is infinite if it
+        is impossible, its number, and its two plotted values.
+    dots
+        The two plotted values of some rows, taken at random.
+    bars
+        Each component's histogram, with a bar at each end for what lies outside it.
+    """
+
+    inner: MomentSummary | None
+    outer: MomentSummary | None
+    scores: MomentSummary
+    sums: Array
+    squares: Array
+    products: Products | None
+    impossible: int
+    far: Array
+    dots: Array
+    bars: Array
+
+    @property
+    def moments(self) -> MomentSummary:
+        return merge_all(part for part in (self.inner, self.outer) if part)
+
+
+@dataclass(frozen=True, eq=False)
+class Scanner:
+    """What the tasks of a report's passes share.
+
+    Attributes
+    ----------
+    columns
+        Those of the stored rows that the reference is about, or None for all.
+    refit
+        Standardises the joint scores by their own moments. An exact fit to a law that is not
+        normal moves those, by more than chance would where the tails are heavy.
+    """
+
+    reference: Reference
+    ddof: int
+    weighted: bool
+    columns: list[int] | None = None
+    refit: Whitener | None = None
+
+    def __post_init__(self) -> None:
+        # Settled before the scanner travels, since another CPU might break a tie otherwise.
+        _ = self.binning, self.plotted
+
+    @cached_property
+    def selection(self) -> Selection:
+        return Selection.of(len(self.reference.single), len(self.reference.joint))
+
+    @cached_property
+    def binning(self) -> Binning:
+        return Binning(len(self.selection.entries), self.reference.count, self.weighted)
+
+    @cached_property
+    def squared_radius(self) -> float:
+        """The squared distance beyond which a row is an outlier."""
+        rank = len(self.reference.joint)
+        return float(special.chdtri(rank, TAIL)) if rank else _FARTHEST
+
+    @cached_property
+    def edges(self) -> Array:
+        """The edges of each component's histogram."""
+        reference = self.reference
+        lower, upper = (reference.mean + np.outer([-4, 4], reference.sd)).clip(*reference.support)
+        # A bar holds its upper edge, so the first must begin below an atom on the bound.
+        lower = np.nextafter(lower, -np.inf) - 1e-6 * (upper - lower)
+        return np.asarray(np.linspace(lower, upper + 2e-6 * (upper - lower), _BARS + 1, axis=1))
+
+    @cached_property
+    def plotted(self) -> list[int]:
+        """The two components that the scatter plot shows: the most correlated that are free."""
+        reference = self.reference
+        free = reference.whitener.free
+        if len(free) < 2:
+            return [int(j) for j in np.resize(np.argsort(reference.sd == 0, kind="stable"), 2)]
+        corr = (reference.cov * outer(reciprocal(reference.sd)))[np.ix_(free, free)]
+        strength = np.triu(1 + np.abs(corr).round(6), 1)
+        return [int(free[j]) for j in divmod(strength.argmax(), len(free))]
+
+    @property
+    def can_refit(self) -> bool:
+        return not self.reference.is_normal and len(self.reference.joint) > 0
+
+    def refitted(self, values: MomentSummary, scores: MomentSummary) -> Scanner:
+        """Return the scanner for a sample with these moments: another, if they are exact."""
+        reference = self.reference
+        errors = (values.cov - reference.cov) * outer(reciprocal(reference.sd))
+        if not reference.matches(float(np.abs(errors).max())):
+            return self
+        shift = np.abs(values.mean - reference.mean) * reciprocal(reference.sd)
+        # A mean that is not exact must stay in the scores, or it could not be tested.
+        centre = scores.mean * reference.matches(float(shift.max()))
+        refit = Whitener.of(centre, scores.cov, 1e-9)
+        return self if refit.bound.size else replace(self, refit=refit)
+
+    def measure(self, runs: Iterable[Rows]) -> tuple[MomentSummary, MomentSummary]:
+        """Return the moments of some rows, and of their joint scores."""
+        parts = (
+            (summarise(values, self.ddof, rows.weights), self._summary(scores.joint, rows))
+            for rows, values, scores in self._scored(runs)
+        )
+        total = next(parts)
+        for part in parts:
+            total = merge_measures([total, part])
+        return total
+
+    def scan(self, runs: Iterable[Rows]) -> tuple[Evidence, Sketch]:
+        """Return all that a report needs of some rows."""
+        sketch, found = self.binning.empty(), None
+        for rows, values, scores in self._scored(runs):
+            weights = np.ones(len(values)) if rows.weights is None else rows.weights
+            squares = _squares(scores)
+            if self.refit:
+                scores = replace(scores, joint=self.refit.whiten(scores.joint))
+                # A fit pulls in a heavy tail or pushes it out, so a row must be far both ways.
+                squares = np.minimum(squares, _squares(scores))
+            joint = np.ascontiguousarray(scores.joint.T)
+            single = joint if scores.single is None else scores.single.T
+            sketch.add(self.selection.series(single, joint), weights)
+            part = self._examine(rows, values, scores, squares, weights)
+            found = _merge([found, part]) if found else part
+        assert found is not None
+        return found, sketch
+
+    def _scored(self, runs: Iterable[Rows]) -> Iterator[tuple[Rows, Array, Scores]]:
+        for rows in (slab for run in runs for slab in run.slabs()):
+            values = rows.picked(self.columns)
+            scores = self.reference.scores(rows.values, values, _generator(rows, 0))
+            yield rows, values, scores
+
+    def _summary(self, scores: Array, rows: Rows) -> MomentSummary:
+        if not scores.size:
+            return MomentSummary.of_means(len(scores), np.empty(0))
+        return summarise(scores, weights=rows.weights, near=np.zeros(scores.shape[1]))
+
+    def _examine(
+        self, rows: Rows, values: Array, scores: Scores, squares: Array, weights: Array
+    ) -> Evidence:
+        def moments(mask: Mask) -> MomentSummary | None:
+            shares = None if rows.weights is None else weights[mask]
+            near = self.reference.mean
+            return summarise(values[mask], self.ddof, shares, near) if mask.any() else None
+
+        beyond = (squares > self.squared_radius) & (weights > 0)
+        far = np.flatnonzero(beyond)
+        dots = _generator(rows, 1).random(len(values)) < _DOTS / self.reference.count
+        bars = np.zeros((values.shape[1], _BARS + 2))
+        start, width = self.edges[:, 0].copy(), self.edges[:, 1] - self.edges[:, 0]
+        _count_bars(values, weights, start, reciprocal(width * (self.reference.sd > 0)), bars)
+        single = scores.joint if scores.single is None else scores.single
+        return Evidence(
+            inner=moments(~beyond),
+            outer=moments(beyond),
+            scores=self._summary(scores.joint, rows),
+            sums=weights @ single,
+            squares=np.einsum("i,ij,ij->j", weights, single, single),
+            products=None if scores.plain is None else Products.of(scores.plain, weights),
+            impossible=int(np.isinf(squares[far]).sum()),
+            far=_worst(np.c_[squares[far], rows.first + far, values[far][:, self.plotted]]),
+            dots=values[dots & ~beyond][:, self.plotted],
+            bars=bars,
+        )
+
+
+def _squares(scores: Scores) -> Array:
+    """Return each row's squared distance, which is infinite if the row is impossible."""
+    squares = np.einsum("ij,ij->i", scores.joint, scores.joint)
+    if not squares.max() < _FARTHEST:
+        raise InputError("A row is over 1e140 sd from the target's mean. Check the units of both.")
+    return np.where(scores.impossible, np.inf, squares)
+
+
+def _generator(rows: Rows, purpose: int) -> np.random.Generator:
+    """Return a stream that depends on the rows alone, so that a report is repeatable."""
+    content = zlib.crc32(rows.values[:64].astype("<f8").tobytes())
+    return np.random.default_rng([purpose, content, rows.first])
+
+
+@kernel
+def _count_bars(values: Array, weights: Array, start: Array, scale: Array, bars: Array) -> None:
+    last = bars.shape[1] - 1.0
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            place = (values[i, j] - start[j]) * scale[j] + 1.0
+            bars[j, int(min(place, last)) if place > 0.0 else 0] += weights[i]
+
+
+def _worst(far: Array) -> Array:
+    return far[np.argsort(-far[:, 0], kind="stable")[:_FAR_ROWS]]
+
+
+def _merge(parts: Sequence[Evidence]) -> Evidence:
+    def joined(moments: list[MomentSummary | None]) -> MomentSummary | None:
+        return merge_all(filter(None, moments)) if any(moments) else None
+
+    products = [part.products for part in parts if part.products]
+    return Evidence(
+        inner=joined([part.inner for part in parts]),
+        outer=joined([part.outer for part in parts]),
+        scores=merge_all(part.scores for part in parts),
+        sums=np.sum([part.sums for part in parts], axis=0),
+        squares=np.sum([part.squares for part in parts], axis=0),
+        products=Products.merged(products) if products else None,
+        impossible=sum(part.impossible for part in parts),
+        far=_worst(np.concatenate([part.far for part in parts])),
+        dots=np.concatenate([part.dots for part in parts]),
+        bars=np.sum([part.bars for part in parts], axis=0),
+    )
+
+
+def moments_of(runs: Iterable[Rows], columns: list[int] | None, ddof: int) -> MomentSummary:
+    """Return the moments of some rows, which is all that can be learnt before there is a target."""
+    slabs = (slab for run in runs for slab in run.slabs())
+    return merge_all(summarise(slab.picked(columns), ddof, slab.weights) for slab in slabs)
+
+
+def merge_measures(
+    parts: Sequence[tuple[MomentSummary, MomentSummary]],
+) -> tuple[MomentSummary, MomentSummary]:
+    """Join what `Scanner.measure` found in several runs of rows."""
+    values, scores = zip(*parts, strict=True)
+    return merge_all(values), merge_all(scores)
+
+
+def merge_scans(parts: Sequence[tuple[Evidence, Sketch]]) -> tuple[Evidence, Sketch]:
+    """Join what `Scanner.scan` found in several runs of rows."""
+    findings, sketches = zip(*parts, strict=True)
+    return _merge(findings), sketches[0].merged(sketches[1:])

@@ -1,0 +1,347 @@
+"""From the evidence of a scan to tests, outliers and a verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from rvdask.core.arrays import Array, correlations
+from rvdask.core.guarantee import MeanGuarantee, MomentGuarantee
+from rvdask.core.moments import MomentSummary
+from rvdask.distributions.reference import Reference
+from rvdask.reports import battery
+from rvdask.reports.battery import Result
+from rvdask.reports.ecdf import Sketch
+from rvdask.reports.moment_errors import Defects, eigenvalues_of, tilt, usual_range
+from rvdask.reports.statistics import TAIL, Evidence, Scanner
+
+#: The chance that a sound sample is flagged, over all of its tests together.
+LEVEL = 0.001
+#: Every correlation is tested. Up to so many components, every one is also listed.
+MOST_LISTED = 20
+_WORST_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What is known of a sample beside its rows.
+
+    Attributes
+    ----------
+    source, target
+        What was read, and where its target came from, in words.
+    before
+        The defects of the rows before their correction.
+    promise
+        What its job promised of the whole sample, if that job was exact.
+    paired
+        Whether the rows are mirrored pairs, which count as one in whatever ignores signs.
+    mean, sd
+        The target's, where the reference has the sample's own in their place.
+    """
+
+    source: str
+    target: str
+    remarks: tuple[str, ...] = ()
+    before: Defects | None = None
+    guarantee: MeanGuarantee | None = None
+    paired: bool = False
+    mean: Array | None = None
+    sd: Array | None = None
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """The rows beyond a radius, and those that the law cannot give, whose distance is infinite."""
+
+    count: int
+    expected: float
+    radius: float | None
+    rows: list[int]
+    distances: list[float]
+    tilt: float | None
+
+
+@dataclass(frozen=True)
+class Check:
+    """A test of the sample as a whole, and what to say if it fails."""
+
+    name: str
+    pvalue: float
+    problem: str
+
+
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    """All that a report says, each part worked out when it is first asked for."""
+
+    scanner: Scanner
+    evidence: Evidence
+    sketch: Sketch
+    setting: Setting
+
+    @property
+    def reference(self) -> Reference:
+        return self.scanner.reference
+
+    @cached_property
+    def moments(self) -> MomentSummary:
+        return self.evidence.moments
+
+    @property
+    def effective_count(self) -> float:
+        """The rows, or as many equal ones as would be as precise as these weighted ones (Kish)."""
+        return self.moments.effective_count
+
+    @cached_property
+    def defects(self) -> Defects:
+        reference, moments = self.reference, self.moments
+        whitener = reference.whitener
+        if self.setting.mean is not None:
+            whitener = replace(whitener, mean=self.setting.mean)
+        return Defects.of(moments.mean, moments.cov, reference.cov, whitener, self.effective_count)
+
+    @property
+    def eigenvalue_range(self) -> tuple[float, float] | None:
+        """Where a random sample's eigenvalues mostly lie. It is known for the normal law alone."""
+        if not self.reference.is_normal:
+            return None
+        return usual_range(len(self.defects.eigenvalues), self._unsigned_count)
+
+    @cached_property
+    def exact_mean(self) -> bool:
+        return self._meets_guarantee or self.reference.matches(self.defects.mean_error)
+
+    @cached_property
+    def exact_cov(self) -> bool:
+        guarantee = self.setting.guarantee
+        promised = self._meets_guarantee and isinstance(guarantee, MomentGuarantee)
+        return promised or self.reference.matches(self.defects.cov_error)
+
+    @cached_property
+    def outliers(self) -> Outliers:
+        evidence, count = self.evidence, self.moments.count
+        inner, beyond = evidence.inner, evidence.outer
+        measured = len(self.reference.joint) > 0
+        has_axes = beyond and inner and inner.weight**2 > (inner.ddof + 1) * inner.weight_squares
+        return Outliers(
+            count=round(float(count * beyond.weight / self.moments.weight)) if beyond else 0,
+            expected=TAIL * count if measured else 0.0,
+            radius=math.sqrt(self.scanner.squared_radius) if measured else None,
+            rows=[int(row) for row in evidence.far[:_WORST_ROWS, 1]],
+            distances=np.sqrt(evidence.far[:_WORST_ROWS, 0]).tolist(),
+            tilt=tilt(self.moments.cov, inner.cov, count) if has_axes and inner else None,
+        )
+
+    @cached_property
+    def tests(self) -> list[Result]:
+        return [*self._means(), *self._correlations(), *self._distances()]
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        joint, weighted = len(self.reference.joint) > 0, self.scanner.weighted
+        single, products = len(self.reference.single) > 0, self.evidence.products is not None
+        free_variances = not self.exact_cov or self.setting.sd is not None
+        wanted = (
+            (self._count_check, joint),
+            (self._farthest_check, joint and not weighted),  # A light row may lie anywhere.
+            (self._centre_check, joint and not self.exact_mean),
+            (self._spectrum_check, joint and not self.exact_cov),
+            (self._variance_check, single and free_variances and not weighted),
+            (self._moment_check, products and not (self.exact_mean and self.exact_cov)),
+        )
+        return [make() for make, applies in wanted if applies]
+
+    @cached_property
+    def trials(self) -> int:
+        """How many tests the verdict allows for, the correlations that are not listed included."""
+        listed = sum(not test.forced and test.kind != "correlation" for test in self.tests)
+        pairs = 0 if self.exact_cov else math.comb(len(self.reference.joint), 2)
+        return listed + pairs + len(self.checks)
+
+    @property
+    def threshold(self) -> float:
+        """The p-value below which one test flags the sample (Bonferroni)."""
+        return LEVEL / max(self.trials, 1)
+
+    @cached_property
+    def failures(self) -> list[Result]:
+        """The tests that flag the sample, worst first."""
+        failed = [test for test in self.tests if test.pvalue < self.threshold]
+        return sorted(failed, key=lambda test: (test.pvalue, -abs(test.statistic)))
+
+    @cached_property
+    def problems(self) -> list[str]:
+        """A phrase for each way in which the sample is not sound."""
+        problems = []
+        if impossible := self.evidence.impossible:
+            rows = "1 row is" if impossible == 1 else f"{impossible:,} rows are"
+            problems.append(f"{rows} impossible under the target")
+        if self.setting.guarantee and not self._meets_guarantee:
+            problems.append("the moments are not exact, as its job made them")
+        if self.failures:
+            worst, count = self.failures[0], len(self.failures)
+            problems.append(
+                f"{count:,} of {self.trials:,} tests {'fail' if count > 1 else 'fails'} "
+                f"(worst: {worst}, p {written(worst.pvalue, equals='= ')})"
+            )
+        problems += [check.problem for check in self.checks if check.pvalue < self.threshold]
+        return list(dict.fromkeys(problems))
+
+    @property
+    def verdict(self) -> str:
+        if self.problems:
+            return f"Flagged: {'; '.join(self.problems)}."
+        if not self.trials:
+            return "Sound, as far as it could be tested."
+        least = min([test.pvalue for test in self.tests] + [check.pvalue for check in self.checks])
+        return (
+            f"Sound: none of {self.trials:,} tests fails "
+            f"(least p-value {least:.2g}, limit {self.threshold:.1g})."
+        )
+
+    @cached_property
+    def _meets_guarantee(self) -> bool:
+        guarantee = self.setting.guarantee
+        return guarantee is not None and guarantee.met_by(float(guarantee.error(self.moments)))
+
+    @property
+    def _unsigned_count(self) -> float:
+        return self.effective_count / (1 + self.setting.paired)
+
+    def _names(self, components: np.ndarray, members: tuple[int, ...]) -> tuple[str, ...]:
+        return tuple(self.reference.names[components[member]] for member in members)
+
+    def _means(self) -> Iterator[Result]:
+        single, moments = self.reference.single, self.moments
+        means, pvalue_of = self.evidence.sums / moments.weight, battery.mean_pvalue
+        if self.setting.mean is not None:
+            sd = np.sqrt(np.diag(moments.comoment) / moments.weight)
+            single, pvalue_of = np.flatnonzero(sd), battery.student_pvalue
+            means = (moments.mean - self.setting.mean)[single] / sd[single]
+        beyond_doubt = (np.abs(means) - 4 * self.reference.accuracy).clip(min=0)
+        pvalues = pvalue_of(beyond_doubt, self.effective_count)
+        for j, component in enumerate(single):
+            test = Result("mean", self._names(single, (j,)), float(means[j]), float(pvalues[j]))
+            yield _forced(test, self.defects.mean_errors[component]) if self.exact_mean else test
+
+    def _correlations(self) -> Iterator[Result]:
+        joint, corr = self.reference.joint, correlations(self.evidence.scores.cov)[1]
+        pairs: list[tuple[int, ...]] = self.scanner.selection.pairs
+        if len(joint) <= MOST_LISTED:
+            pairs = list(combinations(range(len(joint)), 2))
+        elif not self.exact_cov:
+            worst = divmod(int(np.abs(np.triu(corr, 1)).argmax()), len(joint))
+            pairs = sorted({*pairs, worst} - {(0, 0)})
+        values = np.array([corr[pair] for pair in pairs])
+        pvalues = battery.correlation_pvalue(values, self._unsigned_count)
+        for (i, j), value, pvalue in zip(pairs, values.tolist(), pvalues.tolist(), strict=True):
+            test = Result("correlation", self._names(joint, (i, j)), value, pvalue)
+            error = self.defects.cov_errors[joint[i], joint[j]]
+            yield _forced(test, error) if self.exact_cov else test
+
+    def _distances(self) -> Iterator[Result]:
+        reference, entries = self.reference, self.scanner.selection.entries
+        distances = np.array([self.sketch.distance(i) for i in range(len(entries))])
+        squared = np.array([kind == "sum_of_squares" for kind, _ in entries], bool)
+        pvalues = (distances - reference.accuracy).clip(min=0)
+        for which, count in (~squared, self.effective_count), (squared, self._unsigned_count):
+            pvalues[which] = battery.ks_pvalue(pvalues[which], count)
+        for (kind, members), distance, pvalue in zip(entries, distances, pvalues, strict=True):
+            if kind == "sum_of_squares" and len(members) > self.most_squares:
+                continue
+            names = self._names(
+                reference.single if kind == "marginal" else reference.joint, members
+            )
+            yield Result(kind, names, float(distance), float(pvalue))
+
+    @property
+    def most_squares(self) -> float:
+        """The most components whose sum of squares still follows chi-square.
+
+        An exact covariance narrows that sum's spread, until with k + 1 rows it has none. Up to
+        this many, the CDF moves by under a quarter of one over the root of n.
+        """
+        return 2 * math.sqrt(self._unsigned_count) if self.exact_cov else math.inf
+
+    def _count_check(self) -> Check:
+        outliers, count = self.outliers, self._unsigned_count
+        found = outliers.count * count / self.moments.count
+        pvalue = special.betainc(found, count - found + 1, TAIL) if found else 1.0
+        problem = f"{outliers.count:,} outliers, where {outliers.expected:,.1f} are expected"
+        return Check("outliers", float(pvalue), problem)
+
+    def _farthest_check(self) -> Check:
+        far = self.evidence.far[np.isfinite(self.evidence.far[:, 0])]
+        square, row = far[0, :2] if len(far) else (0.0, 0)
+        pvalue = self.moments.count * float(special.chdtrc(len(self.reference.joint), square))
+        problem = f"row {int(row):,} lies too far out, at distance {math.sqrt(square):.3g}"
+        return Check("farthest", min(pvalue, 1.0), problem)
+
+    def _centre_check(self) -> Check:
+        shift = (np.abs(self.evidence.scores.mean) - 4 * self.reference.accuracy).clip(min=0)
+        pvalue = special.chdtrc(len(shift), self.effective_count * shift @ shift)
+        if self.setting.mean is not None:  # Hotelling's test, which is 1 without rows to spare.
+            count, rank = self.effective_count, len(shift)
+            share = 1 / (1 + self.defects.mean_norm**2 * count / max(count - self.moments.ddof, 1))
+            pvalue = special.betainc((count - rank) / 2, rank / 2, share) if count > rank else 1.0
+        return Check("centre", float(pvalue), "the mean is too far off")
+
+    def _spectrum_check(self) -> Check:
+        values = eigenvalues_of(self.evidence.scores.cov)
+        pvalue = battery.spectrum_pvalue(values, self._unsigned_count)
+        return Check("spectrum", pvalue, "the eigenvalues stray too far")
+
+    def _variance_check(self) -> Check:
+        single, count = self.reference.single, self._unsigned_count
+        squares = self.evidence.squares / self.moments.weight
+        if (sd := self.setting.sd) is not None:
+            single, count = np.flatnonzero(sd), max(count - 1, 1)
+            squares = np.diag(self.moments.comoment)[single] / sd[single] ** 2
+            squares /= self.moments.weight - 1
+        doubt = 20 * self.reference.accuracy
+        pvalues = battery.variance_pvalue(squares - (squares - 1).clip(-doubt, doubt), count)
+        if not len(pvalues):
+            return Check("variances", 1.0, "")
+        worst = int(pvalues.argmin())
+        (name,) = self._names(single, (worst,))
+        problem = f"the variance of {name} is too far off"
+        return Check("variances", min(float(pvalues[worst]) * len(pvalues), 1.0), problem)
+
+    def _moment_check(self) -> Check:
+        expected, found = self.reference.expectation, self.evidence.products
+        assert expected is not None
+        assert found is not None
+        pvalues = expected.pvalues(found, self._unsigned_count)
+        tested = np.triu(np.full(pvalues.shape, not self.exact_cov))
+        tested[0, 0], tested[0, 1:] = False, not self.exact_mean
+        pvalues = np.where(tested, pvalues, 1.0)
+        if (pvalue := float(pvalues.min() * tested.sum())) >= 1 or not tested.any():
+            return Check("moments", 1.0, "")
+        # A wrong mean moves the other products too, so it is named first.
+        rows = pvalues[:1] if pvalues[0].min() * tested.sum() < LEVEL else pvalues
+        i, j = divmod(int(rows.argmin()), len(pvalues))
+        first, second = self._names(expected.components, (i - 1, j - 1))
+        moment = "mean of" if not i else "variance of" if i == j else f"correlation of {first} and"
+        return Check("moments", pvalue, f"the {moment} {second} is too far off")
+
+
+def _forced(test: Result, error: float) -> Result:
+    return replace(test, statistic=float(error), pvalue=1.0, forced=True)
+
+
+def written(pvalue: float, equals: str = "") -> str:
+    """Return a p-value as it is shown.
+
+    >>> written(0.03127), written(2.5e-7), written(0.0)
+    ('0.031', '2.5e-07', '< 1e-99')
+    """
+    if pvalue < 1e-99:
+        return "< 1e-99"
+    return equals + (f"{pvalue:.3f}" if pvalue >= 0.001 else f"{pvalue:.1e}")

@@ -1,0 +1,113 @@
+"""Where the pieces of a table wait between passes: in memory, or in a temporary folder."""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+import platform
+import shutil
+import tempfile
+import time
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from rvdask.core.errors import InputError
+from rvdask.core.text import is_url
+from rvdask.engine.dask_input import temporary_directory
+from rvdask.store.locks import locked_file
+
+#: A table with no more cells than this stays in memory.
+MEMORY_CELLS = 2**22
+#: Locks are trusted only on the host that took them.
+_PREFIX = f".rvdask-spool-{hashlib.sha256(platform.node().encode()).hexdigest()[:8]}-"
+_SECONDS_TO_LOCK = 60
+
+Piece = dict[str, NDArray[Any]]
+
+
+@dataclass(eq=False)
+class Spool:
+    """Numbered pieces. Past `MEMORY_CELLS` they go to a folder, which goes when this does."""
+
+    parent: Path
+    held: dict[tuple[str, int], Any] = field(default_factory=dict)
+    folder: Path | None = None
+    cells: int = 0
+
+    @classmethod
+    def beside(cls, out: str | None) -> Spool:
+        return cls(_parent(out))
+
+    @classmethod
+    def on_disk(cls, out: str | None) -> Spool:
+        """Return a spool into which any worker may `save`."""
+        spool = cls.beside(out)
+        spool._make_folder()
+        return spool
+
+    def put(self, kind: str, i: int, piece: Piece) -> None:
+        self.held[kind, i] = piece
+        self.cells += sum(array.size for array in piece.values())
+        if self.cells > MEMORY_CELLS:
+            if self.folder is None:
+                self._make_folder()
+            while self.held:
+                name, piece = self.held.popitem()
+                self.save(*name, piece)
+
+    def save(self, kind: str, i: int, piece: Any) -> int:
+        """Write a piece into the folder, and return its length."""
+        assert self.folder is not None
+        with self._explained(), (self.folder / f"{kind}-{i}").open("wb") as file:
+            pickle.dump(piece, file, protocol=5)
+        return len(piece)
+
+    def get(self, kind: str, i: int) -> Any:
+        if self.folder is None:
+            return self.held[kind, i]
+        with self._explained(), (self.folder / f"{kind}-{i}").open("rb") as file:
+            return pickle.load(file)
+
+    def _make_folder(self) -> None:
+        with self._explained():
+            self.folder, cleanup = _private_folder(self.parent)
+        weakref.finalize(self, cleanup.close)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep the table in {self.parent}: {error.strerror}. Name a folder "
+                "that has room, and that any workers can see, in DASK_TEMPORARY_DIRECTORY."
+            ) from None
+
+
+def _private_folder(parent: Path) -> tuple[Path, ExitStack]:
+    """Make a locked folder, first removing those whose run was killed."""
+    for old in parent.glob(f"{_PREFIX}*"):
+        with suppress(OSError):
+            is_settled = time.time() - old.lstat().st_mtime > _SECONDS_TO_LOCK
+            if is_settled and not old.is_symlink() and (lock := locked_file(old / "lock")):
+                lock.close()
+                shutil.rmtree(old)
+    folder, cleanup = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent)), ExitStack()
+    cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+    cleanup.enter_context(locked_file(folder / "lock") or ExitStack())
+    return folder, cleanup
+
+
+def _parent(out: str | None) -> Path:
+    """Prefer the disk of ``out``: it has room for samples, and the workers can see it."""
+    if chosen := temporary_directory():
+        return Path(chosen).expanduser().resolve()
+    if out is None or is_url(out):
+        return Path(tempfile.gettempdir())
+    return next(path for path in Path(out).expanduser().resolve().parents if path.is_dir())

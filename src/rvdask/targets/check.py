@@ -1,0 +1,88 @@
+"""What ``rvdask check`` finds: a target as it was read, and what is wrong with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rvdask.core.arrays import Array, correlations
+from rvdask.core.target import InvalidMatrixError, Target, spectrum_of
+from rvdask.engine.executor import Engine
+from rvdask.options import Options
+from rvdask.targets.diagnose import explain
+from rvdask.targets.resolve import covariance_of, read_parts
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """A target, valid or not.
+
+    Attributes
+    ----------
+    min_eigenvalue
+        That of the matrix as it was given: the correlations for ``corr``, else the covariance.
+    condition
+        The largest eigenvalue of the correlations over the least that is not zero.
+    """
+
+    names: tuple[str, ...]
+    mean: Array
+    cov: Array
+    rank: int
+    min_eigenvalue: float
+    condition: float | None = None
+    problems: list[str] = field(default_factory=list)
+    repairable: bool = False
+
+
+def examine(options: Options, read_target: Callable[[], Target]) -> Findings:
+    """Describe the target that ``read_target`` reads from the options, or why it is invalid."""
+    try:
+        target = read_target()
+    except InvalidMatrixError as error:
+        with Engine(options) as engine:
+            return _invalid(options, engine, error)
+    values = spectrum_of(target).values
+    least = _least_eigenvalue(target.cov, options) if target.rank == len(target.names) else 0.0
+    condition = float(values[0] / values[-1]) if target.rank else None
+    return Findings(target.names, target.mean, target.cov, target.rank, least, condition)
+
+
+def _least_eigenvalue(cov: Array, options: Options) -> float:
+    """Return a definite matrix's, by way of its inverse, which mixed units do not spoil."""
+    sd, corr = correlations(cov)
+    values, vectors = np.linalg.eigh(corr)
+    if options.has("corr") or values[0] <= 0:
+        return max(float(values[0]), 0.0)
+    return float(np.linalg.norm(vectors / np.sqrt(values) / sd[:, None], 2) ** -2)
+
+
+def _invalid(options: Options, engine: Engine, error: InvalidMatrixError) -> Findings:
+    if options.has("marginals"):
+        from rvdask.targets.marginals import as_given
+
+        parts = as_given(options, engine)
+    else:
+        parts = read_parts(options.without("repair", "fixed"), engine)
+    cov = covariance_of(parts)
+    given = parts.corr if parts.cov is None and parts.corr is not None else cov
+    corr = correlations((given + given.T) / 2)[1]
+    values = np.linalg.eigvalsh(corr)
+    problems = [str(error)]
+    if error.min_eigenvalue is not None and values[0] < 0:
+        problems = [
+            "The matrix is not positive semidefinite: the least eigenvalue of its correlations is "
+            f"{values[0]:.6g}.",
+            *explain(corr, parts.names),
+        ]
+    return Findings(
+        parts.names,
+        np.zeros(len(cov)) if parts.mean is None else parts.mean,
+        cov,
+        int(np.linalg.matrix_rank(corr, hermitian=True)),
+        float(np.linalg.eigvalsh((given + given.T) / 2)[0]),
+        problems=problems,
+        repairable=error.min_eigenvalue is not None,
+    )

@@ -1,0 +1,199 @@
+"""From ``marginals``, ``rank_corr`` and the other target options to one joint law."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.arrays import Array, restricted
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, note, suggestion, warn
+from rvdask.core.job import Job
+from rvdask.core.target import make_target
+from rvdask.distributions.copula import Copula, check_variances, least_eigenvalue
+from rvdask.distributions.correlation_map import Link, RankLink
+from rvdask.distributions.families import law_of
+from rvdask.distributions.marginal import NORMAL, Law
+from rvdask.engine.executor import Engine
+from rvdask.io.inputs import single_number
+from rvdask.io.labels import find, is_numbering, listed
+from rvdask.io.marginals import Marginals, check_count, read_marginals
+from rvdask.options import Options
+from rvdask.targets.repair import Repair, repair_of
+from rvdask.targets.resolve import Parts, read_parts
+
+#: A repair leaves the latent matrix no eigenvalue below this. The fit moves that matrix by about
+#: one over the root of n, and could not if it lay on the edge of the semidefinite ones.
+REPAIR_MARGIN = 0.02
+#: Discrete marginals are never fitted, and need no such room. But near its bound a discrete pair's
+#: correlation hardly depends on the latent one, which may then not be found again from it.
+_DISCRETE_MARGINS = (0.0, 1e-4, REPAIR_MARGIN, 0.1, 0.3, 0.6)
+
+
+@one_blas_thread()
+def resolve_copula(options: Options, engine: Engine) -> tuple[Copula, Job]:
+    """Return the joint law, and the options that give it again without any file."""
+    options.refuse("df", because="with marginals or rank_corr, since it sets the whole joint law")
+    ranked = options.has("rank_corr")
+    if ranked:
+        options.refuse("corr", "cov", because="with rank_corr, which gives the dependence")
+    if not options.repair:
+        options.refuse("fixed", because="without repair")
+    elif not options.has("cov", "corr", "rank_corr", "like"):
+        options.refuse("repair", because="without correlations to repair")
+    parts, laws = _read(options, engine)
+    matrix = np.eye(len(laws)) if parts.corr is None else parts.corr
+    if options.repair:
+        matrix = _repaired(matrix, parts.names, laws, options)
+    matrix = make_target(np.zeros(len(laws)), matrix, parts.names).cov
+    copula = (Copula.of_spearman if ranked else Copula.of_pearson)(parts.names, laws, matrix)
+    return copula, {
+        "names": list(parts.names),
+        "marginals": [law.description for law in laws],
+        "rank_corr" if ranked else "corr": matrix,
+    }
+
+
+def as_given(options: Options, engine: Engine) -> Parts:
+    """Return the marginals' moments with the correlations, whether or not those can be reached."""
+    parts, laws = _read(options, engine)
+    mean, sd = np.array([law.moments for law in laws]).T
+    return replace(parts, mean=mean, sd=sd, cov=None)
+
+
+def _read(options: Options, engine: Engine) -> tuple[Parts, list[Law]]:
+    marginals = Marginals(("normal",), shared=True)
+    if options.has("marginals"):
+        marginals = read_marginals(options.marginals, options.storage_options)
+    parts, entries = _matched(marginals, options.without("repair", "fixed"), engine)
+    check_count(len(entries))
+    return parts, _laws(parts, entries, options)
+
+
+def _matched(marginals: Marginals, options: Options, engine: Engine) -> tuple[Parts, Sequence[Any]]:
+    """Return the rest of the target, and the marginal of each of its components."""
+    labels, entries = marginals.names, marginals.entries
+    if not options.has("like"):
+        options.refuse("dropna", because="without a table, like")
+    if marginals.shared:
+        parts = read_parts(options, engine)
+        return parts, entries * len(parts.names)
+    if labels and options.has("columns"):
+        return _by_name(marginals, read_parts(options, engine, options.columns), spare=True)
+    if not _shows_size(options):
+        return read_parts(options.updated(k=len(entries)), engine, labels), entries
+    parts = read_parts(options, engine)
+    both_named = parts.labelled and not is_numbering(labels or ())
+    if labels and (both_named or set(labels) <= set(parts.names)):
+        parts, matched = _by_name(marginals, parts, spare=False)
+        if len(entries) < len(matched) or options.has("names"):
+            return parts, matched
+        return _reordered(parts, [i for i in find(parts.names, labels) if i is not None]), entries
+    if len(entries) != len(parts.names):
+        raise InputError(
+            f"marginals has {len(entries)} components, but the rest of the target has "
+            f"{len(parts.names)}. Make them agree."
+        )
+    return replace(parts, names=labels) if labels and not parts.labelled else parts, entries
+
+
+def _shows_size(options: Options) -> bool:
+    arrays = [
+        getattr(options, name) for name in ("mean", "sd", "corr", "rank_corr") if options.has(name)
+    ]
+    return options.has("cov", "like", "k", "names", "columns") or any(
+        single_number(value) is None for value in arrays
+    )
+
+
+def _by_name(marginals: Marginals, parts: Parts, spare: bool) -> tuple[Parts, list[Any]]:
+    """Match marginals by name. A component that has none is normal, if its sd is known."""
+    labels = marginals.names or ()
+    places = find(labels, parts.names)
+    bare = [name for name, place in zip(parts.names, places, strict=True) if place is None]
+    used = set(places)
+    unknown = [label for i, label in enumerate(labels) if i not in used]
+    if unknown and not spare:
+        raise InputError(
+            f"marginals has {listed(unknown)}, which the rest of the target lacks."
+            f"{suggestion(unknown[0], bare)} Its components are {listed(parts.names)}."
+        )
+    if bare and parts.sd is None:
+        raise InputError(
+            f"marginals lacks {listed(bare)}.{suggestion(bare[0], unknown)} Give a marginal for "
+            "each component, or an sd for those that are normal."
+        )
+    if bare:
+        note(f"marginals lacks {listed(bare)}: taken as normal.")
+    return parts, ["normal" if place is None else marginals.entries[place] for place in places]
+
+
+def _reordered(parts: Parts, order: list[int]) -> Parts:
+    arrays = {name: getattr(parts, name) for name in ("mean", "sd", "corr", "cov")}
+    moved: dict[str, Any] = {
+        name: restricted(a, order) for name, a in arrays.items() if a is not None
+    }
+    return replace(parts, names=tuple(parts.names[i] for i in order), **moved)
+
+
+def _laws(parts: Parts, entries: Sequence[Any], options: Options) -> list[Law]:
+    """Build the laws. The options' means and sds outrank the marginals', which outrank tables'."""
+    moments = {"mean": parts.mean, "sd": parts.sd}
+    outranking = {"mean": options.has("mean"), "sd": options.has("sd", "cov")}
+    laws = []
+    for i, (name, entry) in enumerate(zip(parts.names, entries, strict=True)):
+        rest = {key: float(values[i]) for key, values in moments.items() if values is not None}
+        stated = {key: value for key, value in rest.items() if outranking[key]}
+        laws.append(law_of(name, entry, stated=stated, rest=rest))
+    for key, values in moments.items():
+        if values is None:
+            _tell_of_assumed(key, parts.names, laws)
+        elif not outranking[key]:
+            found = zip(parts.names, laws, values, strict=True)
+            if own := [name for name, law, value in found if getattr(law, key) != value]:
+                note(f"The {key} of {listed(own)} comes from the marginals, not from the table.")
+    return laws
+
+
+def _tell_of_assumed(key: str, names: Sequence[str], laws: Sequence[Law]) -> None:
+    """Note a default mean or sd. Beside marginals that state theirs, it may be a lost cell."""
+    if bare := [name for name, law in zip(names, laws, strict=True) if key in law.assumed]:
+        standard = [law.shape == NORMAL and len(law.assumed) == 2 for law in laws]
+        stated = sum(key in law.description for law in laws) > len(bare)
+        tell = warn if stated and len(bare) > sum(standard) else note
+        tell(f"Nothing gives the {key} of {listed(bare)}: taken as {int(key == 'sd')}.")
+
+
+def _repaired(matrix: Array, names: tuple[str, ...], laws: list[Law], options: Options) -> Array:
+    """Return the nearest correlations, on the latent scale, that a Gaussian copula can give."""
+    wanted = (matrix + matrix.T) / 2
+    if not options.has("rank_corr"):
+        check_variances(names, laws, wanted)
+    link = (RankLink if options.has("rank_corr") else Link).of(laws)
+    latent, reachable = link.latent(wanted), link.reaches(wanted)
+    if reachable.all() and least_eigenvalue(latent) >= 0:
+        return matrix if np.array_equal(matrix, wanted) else _told(names, matrix, wanted)
+
+    def nearest(margin: float) -> Array:
+        # X has no eigenvalue below the margin just if (X - margin I) / (1 - margin) is valid.
+        scale = np.where(np.eye(len(laws), dtype=bool), 1.0, 1 - margin)
+        repair = repair_of(latent / scale, names, options)
+        kept = (repair.after == repair.before) & reachable
+        return np.where(kept, wanted, link.pearson(repair.after * scale))
+
+    if not link.discrete.any():
+        is_normal = all(law.shape == NORMAL for law in laws)
+        return _told(names, matrix, nearest(0.0 if is_normal else REPAIR_MARGIN))
+    for repaired in map(nearest, _DISCRETE_MARGINS):
+        if np.linalg.eigvalsh(link.latent(repaired))[0] > -1e-14:
+            break
+    return _told(names, matrix, repaired)
+
+
+def _told(names: tuple[str, ...], before: Array, after: Array) -> Array:
+    if np.abs(after - before).max() > 1e-13:
+        warn(str(Repair(names, before, after)))
+    return after

@@ -1,0 +1,268 @@
+"""From the target options to a `Target`: each part from the first input that has it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rvdask.core.arrays import Array, correlations, outer, restricted
+from rvdask.core.errors import InputError
+from rvdask.core.target import (
+    LARGEST_SD,
+    InvalidMatrixError,
+    Target,
+    check_size,
+    default_names,
+    make_target,
+)
+from rvdask.io.inputs import single_number, source_of
+from rvdask.io.labels import Labels, align, is_numbering
+from rvdask.io.matrices import read_vector
+from rvdask.io.paths import File
+from rvdask.io.symmetric import read_symmetric
+from rvdask.options import Options, in_groups
+from rvdask.targets.diagnose import explain
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+
+TARGET_OPTIONS = in_groups("Target", "Tables")
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """What the options say of a target, in the order of ``names``. The rest is None.
+
+    Attributes
+    ----------
+    cov
+        Set only if one input gave the whole covariance; ``sd`` and ``corr`` are then its own.
+    labelled
+        Whether ``names`` were given, and are not the defaults.
+    """
+
+    names: tuple[str, ...]
+    mean: Array | None = None
+    sd: Array | None = None
+    corr: Array | None = None
+    cov: Array | None = None
+    labelled: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class _Input:
+    """The parts that one option gives, in its own order. Single numbers have no size."""
+
+    source: str
+    parts: dict[str, Array]
+    labels: Labels | None = None
+    size: int | None = None
+
+
+def resolve_target(options: Options, engine: Engine) -> Target:
+    """Return the target that the options describe. ``engine`` measures ``like``."""
+    return complete(read_parts(options, engine))
+
+
+def read_parts(options: Options, engine: Engine, names: Sequence[str] | None = None) -> Parts:
+    """Read and align the target options, and repair the matrix if that was asked.
+
+    ``names`` is an order that the caller imposes. Labelled inputs align to it by label, and
+    others by position.
+    """
+    _check_combination(options, imposed=names is not None)
+    inputs = _read_inputs(options, engine, names)
+    order, against = _order(options, names, inputs)
+    found: dict[str, Array] = {}
+    for entry in inputs:
+        parts = _aligned(entry, order, against, subset=options.has("columns"))
+        if "sd" in found or "corr" in found:
+            parts.pop("cov", None)
+        found = parts | found
+    final = order if names is None or tuple(names) == default_names(len(names)) else tuple(names)
+    result = Parts(final, labelled=final != default_names(len(final)), **found)
+    _check_sd(result)
+    return _repaired(result, options, order) if options.repair else result
+
+
+def complete(parts: Parts, mean: Array | None = None, cov: Array | None = None) -> Target:
+    """Fill what is missing from the given moments, else with 0, 1 and the identity."""
+    k = len(parts.names)
+    mean = _first(parts.mean, mean, np.zeros(k))
+    cov = covariance_of(parts, cov)
+    try:
+        return make_target(mean, cov, parts.names)
+    except InvalidMatrixError as error:
+        if error.min_eigenvalue is None:
+            raise
+        culprits = explain(correlations(cov)[1], parts.names)[0]
+        raise InvalidMatrixError(f"{error} {culprits}", error.min_eigenvalue) from None
+
+
+def covariance_of(parts: Parts, fallback: Array | None = None) -> Array:
+    """Return the covariance that the parts make, not yet checked."""
+    if parts.cov is not None:
+        return parts.cov
+    if fallback is None:
+        fallback = np.eye(len(parts.names))
+    if parts.sd is None and parts.corr is None:
+        return fallback
+    spare = _split(fallback)
+    sd = _first(parts.sd, spare["sd"])
+    cov: Array = _first(parts.corr, spare["corr"]) * outer(sd)
+    if parts.sd is None:
+        np.fill_diagonal(cov, np.diag(fallback))
+    return cov
+
+
+def _first(*choices: Array | None) -> Array:
+    return next(choice for choice in choices if choice is not None)
+
+
+def _split(cov: Array) -> dict[str, Array]:
+    """Return a covariance with its two parts."""
+    sd, corr = correlations(cov)
+    return {"cov": cov, "sd": sd, "corr": corr}
+
+
+def _check_combination(options: Options, imposed: bool) -> None:
+    if options.has("cov"):
+        options.refuse("sd", "corr", because="with cov, which gives both sd and corr")
+    if not options.repair:
+        options.refuse("fixed", because="without repair")
+    elif not options.has("cov", "corr", "rank_corr", "marginals"):
+        options.refuse("repair", because="without a matrix, cov or corr, to repair")
+    if not options.has("like") and not imposed:
+        options.refuse("dropna", because="without a table, like")
+    check_size(options.k or len(options.names or ()))
+
+
+def _read_inputs(options: Options, engine: Engine, imposed: Sequence[str] | None) -> list[_Input]:
+    """Return the inputs, those that take precedence first."""
+    inputs = [_matrix(name, options) for name in ("cov", "corr", "rank_corr") if options.has(name)]
+    inputs += [_like(options, engine)] if options.has("like") else []
+    known = {*(imposed or ()), *(options.names or ())}
+    known.update(label for entry in inputs for label in entry.labels or ())
+    return [_vector(name, options, known) for name in ("mean", "sd") if options.has(name)] + inputs
+
+
+def _vector(name: str, options: Options, known: set[str]) -> _Input:
+    vector = read_vector(name, getattr(options, name), options.storage_options, known)
+    size = len(vector.values) if vector.values.ndim else None
+    return _Input(
+        source_of(name, getattr(options, name)), {name: vector.values}, vector.labels, size
+    )
+
+
+def _matrix(name: Any, options: Options) -> _Input:
+    value = getattr(options, name)
+    if name != "cov" and (number := single_number(value)) is not None:
+        if not -1 <= number <= 1:
+            raise InputError(f"{name} is {number:g}, but a correlation lies between -1 and 1.")
+        return _Input(name, {"corr": np.array(number)})
+    square = read_symmetric(
+        name, value, "cov" if name == "cov" else "corr", options.storage_options
+    )
+    parts = _split(square.values) if name == "cov" else {"corr": square.values}
+    parts |= {key: v for key, v in (("mean", square.mean), ("sd", square.sd)) if v is not None}
+    return _Input(source_of(name, value), parts, square.labels, len(square.values))
+
+
+def _like(options: Options, engine: Engine) -> _Input:
+    like = options.like
+    if isinstance(like, str) and File.at(like).is_store:
+        from rvdask.samples.measure import survey
+
+        sample = survey(options.without("weights", "names", "out").updated(input=like), engine)
+        labels, moments = sample.names, sample.moments.select(0)
+    else:
+        from rvdask.io.likeness import table_moments
+
+        labels, moments = table_moments(
+            like,
+            columns=options.columns,
+            dropna=options.dropna,
+            ddof=options.ddof,
+            storage_options=options.storage_options,
+        )
+    parts = {"mean": moments.mean, **_split(moments.cov)}
+    return _Input(source_of("like", like), parts, labels, len(moments.mean))
+
+
+def _order(
+    options: Options, imposed: Sequence[str] | None, inputs: list[_Input]
+) -> tuple[Labels, str]:
+    """Return the labels that every input aligns to, and what messages call their owner."""
+    matrices_first = sorted(inputs, key=lambda entry: "corr" not in entry.parts)
+    sized = [entry for entry in matrices_first if entry.size is not None]
+    if imposed is None and options.has("columns") and not any(entry.labels for entry in inputs):
+        options.refuse("columns", because="without a table or a labelled matrix")
+    asked = [("the sample or marginals", imposed)]
+    asked += [(name, getattr(options, name)) for name in ("names", "columns")]
+    stated = [(who, tuple(labels)) for who, labels in asked if labels is not None]
+    offers = stated + [(entry.source, entry.labels) for entry in sized if entry.labels]
+    if offers:
+        who, order = offers[0]
+        named = next(((w, labels) for w, labels in offers if not is_numbering(labels)), None)
+        if is_numbering(order) and named and not set(order) <= set(named[1]):
+            align(None, len(named[1]), order, named[0], who)
+            who, order = named
+        elif is_numbering(order) and not stated and order[0] != "1" and not named:
+            order = default_names(len(order))
+        for other, labels in stated[1:]:
+            align(labels, len(labels), order, other, who)
+    elif sized:
+        check_size(size := sized[0].size or 0)
+        who, order = sized[0].source, default_names(size)
+    elif options.k:
+        who, order = "k", default_names(options.k)
+    else:
+        raise InputError(
+            "Nothing shows how many components there are. Give a target (cov, corr, sd, mean or "
+            "like), or k for independent standard ones."
+        )
+    if options.k not in (None, len(order)):
+        raise InputError(f"k is {options.k}, but {who} has {len(order)}. Leave k out.")
+    check_size(len(order))
+    return order, who
+
+
+def _aligned(entry: _Input, order: Labels, against: str, subset: bool) -> dict[str, Array]:
+    k = len(order)
+    if entry.size is None:
+        return {name: _constant(name, float(value), k) for name, value in entry.parts.items()}
+    at = align(entry.labels, entry.size, order, entry.source, against, subset)
+    if at == list(range(entry.size)):
+        return dict(entry.parts)
+    return {name: restricted(part, at) for name, part in entry.parts.items()}
+
+
+def _constant(name: str, value: float, k: int) -> Array:
+    if name != "corr":
+        return np.full(k, value)
+    corr = np.full((k, k), value)
+    np.fill_diagonal(corr, 1.0)
+    return corr
+
+
+def _check_sd(parts: Parts) -> None:
+    if parts.sd is not None:
+        for i in np.flatnonzero((parts.sd < 0) | (parts.sd > LARGEST_SD)):
+            raise InputError(
+                f"The sd of {parts.names[i]!r} is {parts.sd[i]:g}. It must lie between 0 and "
+                f"{LARGEST_SD:g}."
+            )
+
+
+def _repaired(parts: Parts, options: Options, order: Labels) -> Parts:
+    from rvdask.targets.repair import repaired
+
+    if options.has("cov") and parts.cov is not None:
+        cov = repaired(parts.cov, order, options)
+        return replace(parts, cov=cov, corr=correlations(cov)[1])
+    if options.has("corr") and parts.corr is not None:
+        return replace(parts, corr=repaired(parts.corr, order, options))
+    return parts

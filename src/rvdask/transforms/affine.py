@@ -1,0 +1,149 @@
+"""Tyanev's correction: the affine map that gives a sample exactly the target's moments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rvdask.core.arrays import EPS, Array, diagonal, outer, reciprocal
+from rvdask.core.errors import InputError
+from rvdask.core.guarantee import tolerance_for
+from rvdask.core.kernels import affine
+from rvdask.core.layout import Block
+from rvdask.core.moments import MomentSummary, summarise
+from rvdask.core.spectrum import Spectrum, sample_spectrum
+from rvdask.core.target import Target, sd_of, spectrum_of
+from rvdask.transforms.base import Measure, Parameters, Transform
+from rvdask.transforms.rotations import ROTATIONS, Whitened
+
+
+def _times(vectors: Array, matrices: Array) -> Array:
+    return (vectors[..., None, :] @ matrices)[..., 0, :]
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Transform[MomentSummary]):
+    """``y = x @ matrix + offset``, after ``(x - centre) @ whitener`` if the rows need it.
+
+    The two stages are never multiplied together. The second is fitted to the very bits that
+    the first gives, which is how it removes the first one's rounding errors.
+    """
+
+    target: Target
+    method: str
+    ddof: int = 1
+    exact: bool = True
+
+    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
+        k = len(self.target.mean)
+        if not self.exact or self.target.rank == 0:
+            identity = np.eye(k)[None]
+            return self._colorize(np.zeros((1, k)), identity, Whitened(identity, identity))
+        moments = measure({})
+        raw = sample_spectrum(moments.cov)
+        self._check_rank(raw.values.shape[-1])
+        whitener = reciprocal(raw.sd)[..., None] * raw.vectors / np.sqrt(raw.values)[..., None, :]
+        if self._one_stage_suffices(moments.mean, raw):
+            direct = self._colorize(moments.mean, whitener, Whitened(raw.root(), raw.vectors.mT))
+            if self._expected_error(moments, direct) <= self._tolerance / 10:
+                return direct
+        first = {"centre": moments.mean, "whitener": np.ascontiguousarray(whitener)}
+        moments = measure(first)
+        values, vectors = np.linalg.eigh(moments.cov)
+        scale = np.sqrt(values.clip(min=EPS))[..., None, :]
+        refined = Whitened((vectors * scale) @ vectors.mT @ raw.root(), raw.vectors.mT)
+        second = self._colorize(moments.mean, (vectors / scale) @ vectors.mT, refined)
+        if not (error := self._expected_error(moments, second)) <= self._tolerance / 2:
+            raise InputError(
+                f"The sample's error would be {error:.1e}, too near its tolerance of "
+                f"{self._tolerance:.1e}, because its rows are all but collinear. Use more rows, "
+                "or leave out a column that the others determine."
+            )
+        return first | second
+
+    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
+        rows = _first_stage(parameters, raw.values)
+        return summarise(rows, self.ddof, raw.weights, near=np.zeros(rows.shape[-1]))
+
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        affine(
+            _first_stage(parameters, raw.values), parameters["matrix"], parameters["offset"], out
+        )
+
+    def as_affine(self, parameters: Parameters) -> tuple[Array, Array]:
+        matrix, offset = parameters["matrix"][0], parameters["offset"][0]
+        if "whitener" not in parameters:
+            return matrix, offset
+        matrix = parameters["whitener"][0] @ matrix
+        return matrix, offset - parameters["centre"][0] @ matrix
+
+    def _colorize(self, mean: Array, whitener: Array, raw: Whitened) -> Parameters:
+        target = spectrum_of(self.target)
+        matrix = np.zeros((*whitener.shape[:-1], len(target.sd)))
+        if self.target.rank:
+            matrix = whitener @ (ROTATIONS[self.method](raw, target) @ target.root())
+        return {"matrix": matrix, "offset": self.target.mean - _times(mean, matrix)}
+
+    @property
+    def _tolerance(self) -> float:
+        return tolerance_for(self.target.mean, sd_of(self.target))
+
+    def _expected_error(self, moments: MomentSummary, fitted: Parameters) -> float:
+        """Return how far the mapped rows' covariance is from the target, before any is mapped.
+
+        A lazy result is never measured, so this is what holds it to its tolerance.
+        """
+        matrix, scale = fitted["matrix"], reciprocal(spectrum_of(self.target).sd)
+        errors = matrix.mT @ moments.cov @ matrix - self.target.cov
+        return float(np.abs(errors * outer(scale)).max())
+
+    def _one_stage_suffices(self, mean: Array, raw: Spectrum) -> bool:
+        condition = raw.values[..., 0] / raw.values[..., -1]
+        # Whitening magnifies the rounding of a distant mean along the thinnest axis.
+        distance = (np.abs(mean) * reciprocal(raw.sd)).max(axis=-1) * np.sqrt(condition)
+        error = EPS * (condition + distance).max()
+        return bool(error <= self._tolerance / 10)
+
+    def _check_rank(self, rank: int) -> None:
+        if rank < self.target.rank:
+            raise InputError(
+                f"The raw rows have rank {rank} and the target has rank {self.target.rank}, and no "
+                "linear map raises rank. Use more rows, or a target of lower rank."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Rescale(Transform[MomentSummary]):
+    """Shifts and stretches each component on its own, which keeps every correlation.
+
+    It is what ``nearest`` comes to where the target has the sample's own correlations, and it
+    needs no inverse of them.
+    """
+
+    target: Target
+    ddof: int = 1
+    exact: bool = True
+
+    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
+        moments = measure({})
+        variances = diagonal(moments.cov)
+        scale = np.sqrt(np.diag(self.target.cov) / np.where(variances > 0, variances, 1.0))
+        offset = self.target.mean - moments.offset * scale
+        return {"centre": moments.origin, "scale": scale, "offset": offset}
+
+    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
+        return summarise(raw.values, self.ddof, raw.weights)
+
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        np.subtract(raw.values, parameters["centre"][:, None], out=out)
+        out *= parameters["scale"][:, None]
+        out += parameters["offset"][:, None]
+
+    def as_affine(self, parameters: Parameters) -> tuple[Array, Array]:
+        centre, scale, offset = (parameters[name][0] for name in ("centre", "scale", "offset"))
+        return np.diag(scale), offset - centre * scale
+
+
+def _first_stage(parameters: Parameters, raw: Array) -> Array:
+    if "whitener" not in parameters:
+        return raw
+    return (raw - parameters["centre"][:, None]) @ parameters["whitener"]

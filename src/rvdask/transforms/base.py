@@ -1,0 +1,53 @@
+"""What the pipeline asks of anything that turns raw rows into results."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Generic
+
+from rvdask.core.arrays import Array
+from rvdask.core.layout import Block
+from rvdask.core.summary import SummaryType
+
+#: What a fit finds. The first axis of each array runs over the batches, or has length 1 to
+#: serve them all. Stores keep these arrays, so that a resumed run applies the very same map.
+Parameters = dict[str, Array]
+#: Runs one pass over the raw rows, and returns the merged `Transform.summarise` of every block.
+Measure = Callable[[Parameters], SummaryType]
+
+
+class Transform(ABC, Generic[SummaryType]):
+    """A family of maps, from which a fit picks the one that meets the target.
+
+    The same `fit` runs on the client, where each ``measure`` is a pass over all the rows, and
+    inside a task, for batches that are small.
+    """
+
+    #: Whether `fit` calls ``measure``. If not, it runs once, on the client, for all batches.
+    exact: bool
+    #: Whether `fit` may refuse one batch of a job after it has fitted another.
+    fallible: ClassVar[bool] = False
+    #: Whether `apply` only copies, so that rows may be drawn straight into the result.
+    is_identity: ClassVar[bool] = False
+
+    @abstractmethod
+    def fit(self, measure: Measure[SummaryType]) -> Parameters:
+        """Find the parameters, in as many passes as it takes.
+
+        Raises `InputError` if the target cannot be met.
+        """
+
+    @abstractmethod
+    def summarise(self, parameters: Parameters, raw: Block) -> SummaryType:
+        """Return what `fit` needs to know of one block under trial parameters.
+
+        Empty parameters ask for the summary of the raw rows themselves, which stores keep for
+        the report. ``raw`` must not be changed.
+        """
+
+    @abstractmethod
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        """Write the image of a block into ``out``. Both are C-contiguous; ``raw`` is scratch."""
+
+    def as_affine(self, parameters: Parameters) -> tuple[Array, Array] | None:
+        """Return S and r of ``y = S.T @ x + r`` for the first batch, if the map is affine."""
+        return None

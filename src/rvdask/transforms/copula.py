@@ -1,0 +1,104 @@
+"""The map from raw rows to a sample that has given marginals and exactly the target's moments.
+
+Raw rows are mapped affinely to latent normal values, those are nudged, and each column is read
+through its law's table. Values therefore lie in their supports whatever the fit does. It tunes
+the latent correlations, and two numbers for each column, until the *output* meets the target.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.errors import InputError
+from rvdask.core.kernels import affine, centred_sums
+from rvdask.core.layout import Block
+from rvdask.core.moments import MomentSummary
+from rvdask.core.target import Target, make_target, sd_of
+from rvdask.distributions.copula import Copula
+from rvdask.distributions.quantile_table import Steps, Tables, is_continuous
+from rvdask.transforms.affine import Affine
+from rvdask.transforms.base import Measure, Parameters, Transform
+from rvdask.transforms.copula_fit import Search
+
+
+def copula_transform(
+    copula: Copula, target: Target, method: str, ddof: int, exact: bool, dtype: str
+) -> Transform[MomentSummary]:
+    """Return the map that gives raw N(0, I) rows a copula's law, and if ``exact`` its target."""
+    if copula.is_normal:
+        return Affine(target, method, ddof, exact)
+    latent = Affine(make_target(np.zeros(len(copula.laws)), copula.latent), method, ddof, exact)
+    stepped = {j: law for j, law in enumerate(copula.laws) if not is_continuous(law.shape)}
+    for j in stepped if exact else ():
+        raise InputError(
+            f"The marginal of {copula.names[j]!r} is discrete or has gaps in its support, so its "
+            "values cannot be tuned to exact moments. Use a continuous law, or exact=False "
+            "(--no-exact)."
+        )
+    tabled = [None if j in stepped else law for j, law in enumerate(copula.laws)]
+    tables = Tables.of(tabled, copula.bounds(dtype))
+    if not exact:
+        steps = {j: (law.loc, law.scale, Steps.of(law.shape)) for j, law in stepped.items()}
+        return CopulaTransform(latent, tables, steps)
+    return ExactCopulaTransform(latent, tables, target, copula.link.slopes(copula.latent))
+
+
+@dataclass(frozen=True, eq=False)
+class CopulaTransform(Transform[MomentSummary]):
+    """A Gaussian copula, uncorrected. ``steps`` has loc, scale and shape where no table fits."""
+
+    latent: Affine
+    tables: Tables
+    steps: dict[int, tuple[float, float, Steps]]
+    exact: bool = False
+
+    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
+        return self.latent.fit(measure)
+
+    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
+        return self.latent.summarise(parameters, raw)
+
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        self.latent.apply(parameters, raw, out)
+        normal = {j: out[..., j].copy() for j in self.steps}
+        self.tables.transform(out, np.zeros(2), np.zeros(1))
+        for j, (loc, scale, steps) in self.steps.items():
+            out[..., j] = (loc + scale * steps.at_normal(normal[j])).clip(*self.tables.bounds[:, j])
+
+
+@dataclass(frozen=True, eq=False)
+class ExactCopulaTransform(Transform[MomentSummary]):
+    """A Gaussian copula, tuned until the sample's own moments are the target's. See `Search`."""
+
+    latent: Affine
+    tables: Tables
+    target: Target
+    slopes: Array
+    exact: bool = True
+    fallible = True
+
+    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
+        return Search(self.latent, self.tables, self.target, self.slopes, measure).run()
+
+    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
+        """Under a trial, return as one long mean the standardised moments and their derivatives."""
+        if "warp" not in parameters:
+            return self.latent.summarise(parameters, raw)
+        values = np.empty(raw.values.shape)
+        derivatives = self._transform(parameters, raw.values, values)
+        sums, products = centred_sums(values, self.target.mean)
+        per_sd = reciprocal(sd_of(self.target))
+        parts = sums * per_sd, derivatives, products * outer(per_sd)
+        batches, count = raw.span.shape
+        totals = np.hstack([part.reshape(batches, -1) for part in parts])
+        return MomentSummary.of_means(count, totals / count)
+
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        self._transform(parameters, raw.values, out)
+
+    def _transform(self, parameters: Parameters, raw: Array, out: Array) -> Array:
+        affine(raw, parameters["matrix"], parameters["offset"], out)
+        return self.tables.transform(out, parameters["warp"], parameters["reach"])

@@ -1,0 +1,149 @@
+"""The store as other programs see it, and what it never touches."""
+
+import json
+import shutil
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from numpy.testing import assert_allclose, assert_array_equal
+from oracle import assert_exact, exact_moments, read, snapshot
+
+import rvdask
+from rvdask import InputError, StoreError
+from rvdask.store.writer import Writer
+
+COV = np.array([[7.0, -3, 1], [-3, 6, 0], [1, 0, 2]])
+JOB = {"n": 1000, "mean": [1, 2, 3], "cov": COV, "seed": 1, "chunk_rows": 300}
+
+
+@pytest.mark.parametrize("consolidated", [None, False])
+def test_plain_xarray_reads_all_of_it(out, consolidated):
+    names = ["a/b", "é", "=1+1"]
+    x = rvdask.generate(**JOB, names=names, out=out)
+    stored = xr.open_zarr(out, consolidated=consolidated)
+    assert set(stored.data_vars) == {
+        "samples", "target_mean", "target_cov", "sample_mean", "sample_cov", "transform", "offset",
+    }  # fmt: skip
+    assert "sample" not in stored.coords
+    assert_array_equal(stored["samples"].sel(component="é"), x[:, 1])
+    assert_array_equal(stored["target_cov"].sel(component2="a/b"), COV[0])
+    mean, cov = exact_moments(x)
+    assert_allclose(stored["sample_mean"], mean, rtol=0, atol=1e-15)
+    assert_allclose(stored["sample_cov"], cov, rtol=0, atol=1e-14)
+    raw = rvdask.generate(1000, k=3, seed=1, exact=False).values
+    assert_allclose(
+        raw @ stored["transform"].values + stored["offset"].values, x, rtol=0, atol=1e-13
+    )
+    assert stored.attrs["rvdask_format"] == 1
+    assert json.loads(stored.attrs["rvdask_job"])["seed"] == 1
+    assert json.loads(stored.attrs["rvdask_versions"])["numpy"] == np.__version__
+
+
+def test_zarr_reads_every_array_and_checks_the_chunks(out):
+    x = rvdask.generate(**JOB, dtype="float32", out=out)
+    group = zarr.open_group(out, mode="r", use_consolidated=False)
+    arrays = {name: node[...] for name, node in group.members(None) if hasattr(node, "shape")}
+    assert_array_equal(arrays["samples"], x)
+    assert "_rvdask/receipts" in arrays
+    content = bytearray((out / "samples/c/1/0").read_bytes())
+    assert len(content) == 300 * 3 * 4 + 4
+    content[17] ^= 1
+    (out / "samples/c/1/0").write_bytes(content)
+    with pytest.raises(ValueError, match="checksum"):
+        group["samples"][...]
+
+
+def test_attributes_are_plain_enough_for_netcdf(out):
+    rvdask.generate(**JOB | {"seed": 2**100}, out=out)
+    stored = xr.open_zarr(out)
+    for value in [*stored.attrs.values(), *stored["samples"].attrs.values()]:
+        assert type(value) in (str, float) or (type(value) is int and value < 2**63)
+
+
+@pytest.mark.parametrize(
+    "reader",
+    [
+        rvdask.open,
+        rvdask.moments,
+        xr.open_zarr,
+        zarr.open,
+        lambda store: zarr.open_array(store / "samples"),
+        lambda store: da.from_zarr(str(store), "samples"),
+    ],
+)
+def test_nothing_opens_an_unfinished_store(out, monkeypatch, reader):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Writer, "publish", stop)
+    with pytest.raises(KeyboardInterrupt):
+        rvdask.generate(**JOB, out=out)
+    before = snapshot(out)
+    with pytest.raises(Exception, match="unfinished"):
+        reader(out)
+    assert snapshot(out) == before
+
+
+def test_a_sample_that_misses_its_tolerance_is_not_published(out, monkeypatch):
+    monkeypatch.setattr(
+        "rvdask.transforms.affine.affine",
+        lambda x, s, r, y: np.add(x @ s, r[:, None] + 1e-10, out=y),
+    )
+    with pytest.raises(StoreError, match="past the tolerance"):
+        rvdask.generate(**JOB, out=out)
+    with pytest.raises(StoreError, match="unfinished"):
+        rvdask.open(out)
+    monkeypatch.undo()
+    assert_exact(rvdask.generate(**JOB, out=out), [1, 2, 3], COV)
+
+
+@pytest.mark.parametrize("kind", ["notes", "hidden", "zarr", "file"])
+def test_what_is_not_our_store_is_never_touched(kind, out, tmp_path):
+    if kind == "zarr":
+        xr.Dataset({"samples": ("i", [1, 2])}).to_zarr(out, consolidated=False)
+    elif kind == "file":
+        out.write_text("mine")
+    else:
+        out.mkdir()
+        (out / {"notes": "notes.txt", "hidden": ".git"}[kind]).write_text("mine")
+    before = snapshot(tmp_path)
+    with pytest.raises(InputError, match=r"not an rvdask store|is a file"):
+        rvdask.generate(**JOB, out=out, overwrite=True)
+    assert snapshot(tmp_path) == before
+
+
+def test_overwrite_leaves_a_users_files_in_the_store(out):
+    rvdask.generate(**JOB, out=out)
+    (out / "README.txt").write_text("mine")
+    rvdask.generate(50, k=2, out=out, overwrite=True)
+    assert (read(out).shape, (out / "README.txt").read_text()) == ((50, 2), "mine")
+    assert not (out / "samples/c/1").exists()
+
+
+def test_a_real_labelled_covariance_keeps_its_names(data, cli):
+    ran = cli("generate", "-n", 2000, "--cov", data / "pypfopt_cov_matrix.csv", "-o", "s.zarr")
+    assert ran.code == 0
+    header, *rows = (data / "pypfopt_cov_matrix.csv").read_text().splitlines()
+    name, variance = header.split(",")[-1], float(rows[-1].split(",")[-1])
+    column = xr.open_zarr("s.zarr")["samples"].sel(component=name).values
+    assert column.var(ddof=1) == pytest.approx(variance, rel=1e-13)
+
+
+@pytest.mark.parametrize("archive", sorted((Path(__file__).parents[1] / "releases").glob("*.zip")))
+def test_the_stores_of_every_release_open_and_verify(archive, tmp_path):
+    shutil.unpack_archive(archive, tmp_path)
+    stores = sorted(tmp_path.glob("*.zarr"))
+    assert stores
+    for store in stores:
+        before, x = snapshot(store), rvdask.open(store)
+        assert rvdask.verify(store).ok
+        xr.testing.assert_equal(x, xr.open_zarr(store)["samples"])
+        job = json.loads(x.attrs["rvdask_job"])
+        if job["command"] != "correct":
+            rvdask.run(store)
+            assert_allclose(rvdask.run(store, out=None), x, atol=1e-12, rtol=0)
+        assert snapshot(store) == before
