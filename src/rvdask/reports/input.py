@@ -40,7 +40,7 @@ Job = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class ReportSample:
     """A sample as rows, a tile at a time.
 
     Attributes
@@ -72,7 +72,7 @@ class Subject:
     remarks: tuple[str, ...] = ()
 
 
-def subject_of(options: Options, engine: Engine) -> Subject:
+def subject_of(options: Options, engine: Engine) -> ReportSample:
     """Open the option ``input``. None of its rows is read, unless it must be parsed."""
     given = options.input
     if not isinstance(given, str):
@@ -92,7 +92,7 @@ def _store_at(path: str, options: Options) -> StoreReader | None:
     return None
 
 
-def _stored(store: StoreReader, options: Options) -> Subject:
+def _stored(store: StoreReader, options: Options) -> ReportSample:
     layout, tiles, job, guarantee = (
         store.record.layout,
         store.record.tasks,
@@ -105,7 +105,7 @@ def _stored(store: StoreReader, options: Options) -> Subject:
     if taken == 1:
         tiles = Tiling(1, layout.n, 1, tiles.row_step)
     names, places, chosen = _entries(list(store.axes().values()), job, options)
-    return Subject(
+    return ReportSample(
         source=str(store.backend),
         names=names,
         count=taken * layout.n,
@@ -163,7 +163,7 @@ def _entries(
     return tuple(map(name, places)), list(places), remarks
 
 
-def _in_memory(sample: Any, options: Options, engine: Engine) -> Subject:
+def _in_memory(sample: Any, options: Options, engine: Engine) -> ReportSample:
     job = _job_of(sample)
     if job and SAMPLES in getattr(sample, "data_vars", ()):  # A store, as xarray opens it.
         if "target_cov" in sample.data_vars:
@@ -232,7 +232,7 @@ def _places(names: Labels, known: Sequence[str]) -> list[int] | None:
     return list(range(len(names))) if len(names) == len(known) and is_numbering(names) else None
 
 
-def _probabilities(array: Any, job: Job, options: Options) -> Subject | None:
+def _probabilities(array: Any, job: Job, options: Options) -> ReportSample | None:
     """Open a result of `simplex` or `markov`, unless it has lost states or has no rows."""
     states = tuple(job["states"])
     dims = ("state",) if job["command"] == "simplex" else ("from_state", "to_state")
@@ -245,7 +245,7 @@ def _probabilities(array: Any, job: Job, options: Options) -> Subject | None:
     runs = Runs.of(values, values.chunks[0] if is_dask(values) else [layout.n])
     names, places, remarks = _entries([states] * len(dims), job, options)
     labels = names if len(names) == layout.width else None
-    return Subject(
+    return ReportSample(
         source="the sample",
         names=names,
         count=layout.n,
@@ -260,12 +260,12 @@ def _probabilities(array: Any, job: Job, options: Options) -> Subject | None:
     )
 
 
-def _table(options: Options, engine: Engine) -> Subject:
+def _table(options: Options, engine: Engine) -> ReportSample:
     table = opened(options, engine)
     rows = cleaned(table, Request(options, engine))
     layout, dtype = Layout(max(rows.count, 1), (len(table.names),)), np.dtype(table.values.dtype)
     dropped = ("Rows are numbered without those that were left out.",) * bool(rows.kept.dropped)
-    return Subject(
+    return ReportSample(
         source="the sample",
         names=table.names,
         count=rows.count,

@@ -23,7 +23,7 @@ from rvdask.distributions.reference.marginals import (
 from rvdask.distributions.reference.whitening import Whitener
 from rvdask.engine.executor import Engine
 from rvdask.options import Options
-from rvdask.reports.input import Subject
+from rvdask.reports.input import ReportSample
 from rvdask.reports.moment_errors import Defects
 from rvdask.targets import resolve as targets
 from rvdask.transforms.affine import Affine
@@ -59,7 +59,7 @@ class Standard:
 
 
 def standard_for(
-    subject: Subject, options: Options, engine: Engine, measure: Callable[[], MomentSummary]
+    subject: ReportSample, options: Options, engine: Engine, measure: Callable[[], MomentSummary]
 ) -> Standard:
     """Choose the standard. ``measure`` takes a pass, and is called only if nothing else serves."""
     chooser = _Chooser(subject, options, engine, measure)
@@ -74,7 +74,7 @@ def standard_for(
 
 @dataclass(frozen=True, eq=False)
 class _Chooser:
-    subject: Subject
+    subject: ReportSample
     options: Options
     engine: Engine
     measure: Callable[[], MomentSummary]
@@ -259,7 +259,7 @@ class _Chooser:
         return Standard(reference, origin, False, (_TOO_LARGE,))
 
 
-def defects_before(subject: Subject, reference: Reference) -> tuple[Defects, str] | None:
+def defects_before(subject: ReportSample, reference: Reference) -> tuple[Defects, str] | None:
     """Return the defects of a store's rows before their correction, and what they mean."""
     store, job = subject.store, subject.job
     raw = store.raw_statistics() if store else {}

@@ -20,7 +20,7 @@ from rvdask.core.summary import merge_all
 from rvdask.engine.executor import Engine
 from rvdask.options import Options
 from rvdask.options.parsing import check_storage_options
-from rvdask.reports.input import Subject, subject_of
+from rvdask.reports.input import ReportSample, subject_of
 from rvdask.reports.reference import Standard, defects_before, standard_for
 from rvdask.reports.result import Report
 from rvdask.reports.statistics import Rows, Scanner, merge_measures, merge_scans, moments_of
@@ -33,7 +33,7 @@ _SCAN_VALUES = 2**20
 
 
 def _run_pass(
-    subject: Subject,
+    subject: ReportSample,
     engine: Engine,
     purpose: str,
     examine: Callable[[Iterable[Rows]], Part],
@@ -84,7 +84,7 @@ def make_report(options: Options) -> Report:
         return Report(Judgement(scanner, evidence, sketch, _setting(subject, standard, ddof)))
 
 
-def _setting(subject: Subject, standard: Standard, ddof: int) -> Setting:
+def _setting(subject: ReportSample, standard: Standard, ddof: int) -> Setting:
     job, reference = subject.job, standard.reference
     remarks = subject.remarks + standard.remarks
     if job.get("command") == "correct":
