@@ -1,5 +1,6 @@
 """A new model is one class and one line in a table. The pipeline and the store do the rest."""
 
+import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,6 +72,24 @@ def test_it_is_lazy_or_stored_and_verifies(size, out):
     assert_array_equal(stored.x, np.arange(40.0))
     assert rvdask.verify(out).ok
     assert_array_equal(rvdask.run(out, overwrite=True), lazy)
+
+
+@pytest.mark.parametrize(("k", "examined"), [(3, 9), (40, 256)])
+def test_a_report_holds_it_to_its_guarantee(k, examined, out):
+    lazy = rvdask.generate(300, k=k, seed=1)
+    rvdask.generate(300, k=k, seed=1, out=out)
+    for found in rvdask.report(lazy), rvdask.report(out):
+        figures = json.loads(json.dumps(found.to_dict(), allow_nan=False))
+        assert (figures["ok"], figures["count"], len(figures["names"])) == (True, 300, examined)
+        assert figures["target"].startswith("its job's mean")
+        assert figures["mean_norm"] < 1e-12
+        assert "only the moments are judged" in str(found)
+        if k == 3:
+            assert "<dt>Mean</dt><dd>exact</dd>" in found.to_html()
+    lazy.load().values[0, 0, 0] += 1e-6
+    assert "not exact" in rvdask.report(lazy).verdict
+    lazy.values[:, 0, 0] += 1
+    assert "the mean of 0.0, 0.0 is too far off" in rvdask.report(lazy).verdict
 
 
 def test_a_wide_row_makes_no_huge_block():

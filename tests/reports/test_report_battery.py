@@ -134,7 +134,7 @@ def as_the_tables_have_it(quantity, z, found, columns):
         return test["statistic" if kind == quantity else "prob_better"]
     # The tables compare the CDF with i / N alone, and use the limiting law.
     pairs, groups = [columns] * (len(columns) == 2), [columns] * (len(columns) > 2)
-    selection, sketch = battery.Selection(z.shape[1], pairs, groups), ecdf.Kept([], [])
+    selection, sketch = battery.Selection(z.shape[1], pairs, groups), ecdf.ExactEcdf([], [])
     sketch.add(selection.series(z.T, z.T), np.ones(len(z)))
     values, mass = sketch.steps(selection.entries.index((kind, columns)))
     return stats.kstwobign.cdf(len(z) ** 0.5 * np.abs(mass - values).max())

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.arrays import Array, outer, reciprocal, restricted
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, summarise
@@ -119,6 +119,10 @@ class MeanGuarantee(Guarantee[MomentSummary]):
     def unpack(self, vector: Array) -> MomentSummary:
         return MomentSummary.unpack(vector, self.mean.size, self.ddof)
 
+    def restricted(self, places: Sequence[int]) -> Self:
+        """Return what `error` asks of some entries of a flattened row, which a report examines."""
+        return replace(self, mean=restricted(self.mean.ravel(), places))
+
     def _mean_errors(self, summary: MomentSummary) -> Array:
         return np.abs((summary.origin - self.mean.ravel()) + summary.offset)
 
@@ -176,6 +180,9 @@ class MomentGuarantee(MeanGuarantee):
     def restore(cls, read: ReadArray, *, tolerance: float | None, ddof: int) -> Self:
         mean, cov = np.asarray(read("target_mean")), np.asarray(read("target_cov"))
         return cls(mean=mean, cov=cov, bounds=read(BOUNDS), tolerance=tolerance, ddof=ddof)
+
+    def restricted(self, places: Sequence[int]) -> Self:
+        return replace(super().restricted(places), cov=restricted(self.cov, places), bounds=None)
 
     @property
     def summary_size(self) -> int:

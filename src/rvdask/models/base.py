@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import secrets
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -11,19 +12,23 @@ from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Layout
 from rvdask.core.target import Target
+from rvdask.engine.executor import Engine
+from rvdask.models import stored_guarantee
 from rvdask.options import Options, required
+from rvdask.options.parsing import parse
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Streams
 from rvdask.store.extra_columns import ExtraColumns
-from rvdask.targets.resolve import resolve_target
+from rvdask.targets.resolve import read_parts, resolve_target
 from rvdask.transforms.base import Parameters, Transform
 
 if TYPE_CHECKING:
     import xarray
 
     from rvdask.core.summary import Summary
-    from rvdask.engine.executor import Engine
+    from rvdask.distributions.reference import Reference
     from rvdask.engine.graphs import Feed
+    from rvdask.models.recorded import RecordedJob
 
 #: A fresh seed stays below this, so that JSON and spreadsheets keep all its digits.
 FRESH_SEEDS = 10**15
@@ -55,6 +60,11 @@ class Model(ABC):
     title: ClassVar[str]
     #: The class of its guarantee, by which `verify` restores that from a store.
     guarantee_type: ClassVar[type[Guarantee[Any]]] = MomentGuarantee
+    #: Whether a row is the job's ``names``, with a dense covariance. A report then examines them
+    #: all, in any part of a result. Of other rows it examines a few hundred entries at most.
+    is_table: ClassVar[bool] = False
+    #: What every report on its result says, whatever the target.
+    report_remarks: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     @abstractmethod
@@ -65,6 +75,37 @@ class Model(ABC):
     def read_target(cls, options: Options, engine: Engine) -> Target:
         """Return the mean and covariance that the options ask for, without drawing anything."""
         return resolve_target(options, engine)
+
+    @classmethod
+    def from_job(cls, job: Job) -> Self | None:
+        """Return the model of a recorded job, or None if that has only the digest of an array."""
+        if any(isinstance(value, dict) for value in job.values()):
+            return None
+        options = parse({name: value for name, value in job.items() if name != "command"})
+        # The job gave its warnings when it ran.
+        with warnings.catch_warnings(action="ignore"), Engine(options) as engine:
+            return cls.from_options(options, engine)
+
+    @classmethod
+    def recorded_axes(cls, job: Job) -> Axes | None:
+        """Return a recorded job's `axes`, by which a report knows that an array has whole rows."""
+        model = cls.from_job(job)
+        return model.axes if model else None
+
+    @classmethod
+    def reference(cls, recorded: RecordedJob) -> Reference:
+        """Return what a report holds a result to. By default, that is its guarantee's moments."""
+        if recorded.store:
+            return recorded.guaranteed(stored_guarantee(recorded.store)).testing_moments()
+        model = cls.from_job(dict(recorded.job))
+        return recorded.guaranteed(model.guarantee if model else None).testing_moments()
+
+    @classmethod
+    def given_reference(
+        cls, recorded: RecordedJob, options: Options, engine: Engine, given: str
+    ) -> Reference:
+        """Return the reference that a report's own options state. ``given`` lists them."""
+        return recorded.overridden(read_parts(options, engine, recorded.names), given)
 
     @property
     @abstractmethod

@@ -26,7 +26,9 @@ from rvdask.transforms.base import Transform
 from rvdask.transforms.copula import copula_transform
 
 if TYPE_CHECKING:
+    from rvdask.distributions.reference import Reference
     from rvdask.engine.executor import Engine
+    from rvdask.models.recorded import RecordedJob
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,7 @@ class GaussianCopula(Model):
 
     title = "marginals"
     reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, "marginals", "rank_corr")
+    is_table = True
 
     @classmethod
     @one_blas_thread()
@@ -70,6 +73,20 @@ class GaussianCopula(Model):
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> Target:
         return _target_of(resolve_copula(options, engine)[0])
+
+    @classmethod
+    def reference(cls, recorded: RecordedJob) -> Reference:
+        from rvdask.models.copula_reference import recorded_copula
+
+        return recorded_copula(recorded)
+
+    @classmethod
+    def given_reference(
+        cls, recorded: RecordedJob, options: Options, engine: Engine, given: str
+    ) -> Reference:
+        from rvdask.models.copula_reference import given_copula
+
+        return given_copula(recorded, options, engine, given)
 
     @property
     def axes(self) -> Axes:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -32,6 +32,10 @@ from rvdask.store.locate import absolute
 from rvdask.targets.resolve import TARGET_OPTIONS, Parts, complete, read_parts
 from rvdask.transforms.affine import Affine, Rescale
 from rvdask.transforms.base import Parameters
+
+if TYPE_CHECKING:
+    from rvdask.distributions.reference import Reference
+    from rvdask.models.recorded import RecordedJob
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,8 @@ class Correction(Model):
     command = "correct"
     title = "correct"
     reads = (*TARGET_OPTIONS, "method", "weights", "partial")
+    is_table = True
+    report_remarks = ("A correction keeps its input's shape, which is what the tests judge.",)
 
     @classmethod
     @one_blas_thread()
@@ -85,6 +91,14 @@ class Correction(Model):
         layout = replace(sample.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
         description = _description(options, parts, sample)
         return cls(layout, None, sample, spectrum, asked, target, method, keeps, description)
+
+    @classmethod
+    def reference(cls, recorded: RecordedJob) -> Reference:
+        if recorded.job.get("partial") and not recorded.store:  # It may have missed what it asked.
+            job = {name: v for name, v in recorded.job.items() if name not in ("sd", "corr", "cov")}
+            recorded = replace(recorded, job=job)
+        before = recorded.uncorrected("the input of the correction")
+        return replace(recorded.elliptical(), before=before)
 
     @property
     def axes(self) -> Axes:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NoReturn, Self
 
+from rvdask.core.arrays import Array
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes
-from rvdask.core.target import Target
+from rvdask.core.target import Target, make_target
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
 from rvdask.options import Options
@@ -18,7 +19,9 @@ from rvdask.targets.resolve import TARGET_OPTIONS, resolve_target
 from rvdask.transforms.affine import Affine
 
 if TYPE_CHECKING:
+    from rvdask.distributions.reference import Reference, Uncorrected
     from rvdask.engine.executor import Engine
+    from rvdask.models.recorded import RecordedJob
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ class Gaussian(Model):
 
     title = "a normal target"
     reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS)
+    is_table = True
 
     @classmethod
     def from_options(cls, options: Options, engine: Engine) -> Self:
@@ -39,6 +43,10 @@ class Gaussian(Model):
         sampling = Sampling.of(options, layout.n, target.names, target.rank)
         sampling.warn_of_bias(options, layout, target)
         return cls(layout, streams_of(options), target, sampling)
+
+    @classmethod
+    def reference(cls, recorded: RecordedJob) -> Reference:
+        return replace(recorded.elliptical(), before=plain_sample(recorded))
 
     @property
     def axes(self) -> Axes:
@@ -70,3 +78,18 @@ class Gaussian(Model):
             "method": sampling.method,
             **sampling.settings,
         }
+
+
+def plain_sample(recorded: RecordedJob) -> Uncorrected | None:
+    """Return the moments that a store's draws would have given without their correction."""
+
+    def affine() -> tuple[Array, Array]:
+        job = recorded.job
+        plain = Affine(make_target(job["mean"], job["cov"]), job["method"], exact=False)
+        return plain.as_affine(plain.fit(_never))
+
+    return recorded.uncorrected("what plain sampling gives with the same draws", affine)
+
+
+def _never(_: object) -> NoReturn:
+    raise AssertionError("An inexact map measures nothing.")

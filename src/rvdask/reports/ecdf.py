@@ -9,7 +9,7 @@ bin too low.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -101,13 +101,15 @@ class Binning:
     def empty(self) -> Sketch:
         """Return a sketch of no rows."""
         if not self.bins:
-            return Kept([], [])
+            return ExactEcdf([], [])
         whole = np.uint32 if self.count < 2**32 else np.uint64
-        return Binned(np.zeros((self.series, self.bins), np.float64 if self.weighted else whole))
+        return BinnedEcdf(
+            np.zeros((self.series, self.bins), np.float64 if self.weighted else whole)
+        )
 
 
 @dataclass(eq=False)
-class Kept:
+class ExactEcdf:
     """The probabilities themselves, as runs shaped (series, rows), and their weights."""
 
     runs: list[Array]
@@ -118,10 +120,8 @@ class Kept:
         self.runs.append(np.reshape([cdf(*each) for each in series], (-1, len(weights))))
         self.weights.append(weights)
 
-    def merged(self, others: Sequence[Any]) -> Kept:
-        """Return the sketch of these rows and the others'."""
-        parts = [self, *others]
-        return Kept([r for p in parts for r in p.runs], [w for p in parts for w in p.weights])
+    def merge(self, other: ExactEcdf) -> ExactEcdf:
+        return ExactEcdf(self.runs + other.runs, self.weights + other.weights)
 
     def steps(self, series: int) -> tuple[Array, Array]:
         """Return the probabilities in order, and the empirical CDF at each."""
@@ -142,7 +142,7 @@ class Kept:
 
 
 @dataclass(eq=False)
-class Binned:
+class BinnedEcdf:
     """The weight in each bin, shaped (series, bins)."""
 
     counts: NDArray[Any]
@@ -153,9 +153,8 @@ class Binned:
         for (values, df), bins in zip(series, self.counts, strict=True):
             _count(values, weights, *_table(df), bins)
 
-    def merged(self, others: Sequence[Any]) -> Binned:
-        """Return the sketch of these rows and the others'."""
-        return Binned(sum((other.counts for other in others), self.counts))
+    def merge(self, other: BinnedEcdf) -> BinnedEcdf:
+        return BinnedEcdf(self.counts + other.counts)
 
     def steps(self, series: int) -> tuple[Array, Array]:
         """Return the bins' edges, and the empirical CDF at each."""
@@ -173,4 +172,4 @@ class Binned:
         return np.asarray(np.interp(levels, mass, edges))
 
 
-Sketch = Kept | Binned
+Sketch = ExactEcdf | BinnedEcdf

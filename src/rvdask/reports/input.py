@@ -14,18 +14,18 @@ import numpy as np
 
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import MomentGuarantee
-from rvdask.core.layout import Layout, Pieces, Tile, Tiling
+from rvdask.core.layout import Axes, Layout, Pieces, Tile, Tiling
 from rvdask.core.target import LARGEST_SD, MAX_COMPONENTS
 from rvdask.core.text import redacted
+from rvdask.distributions.reference.rows import RowBatch
 from rvdask.engine.dask_input import Runs, is_dask
 from rvdask.engine.executor import Engine
 from rvdask.engine.graphs import Feed
 from rvdask.io.labels import Labels, is_numbering, pick, row_name
 from rvdask.io.paths import File
-from rvdask.models import stored_guarantee
+from rvdask.models import model_type, stored_guarantee
 from rvdask.options import Options
 from rvdask.reports.battery import spread_evenly
-from rvdask.reports.statistics import Rows
 from rvdask.samples.cleaning import cleaned
 from rvdask.samples.measure import opened
 from rvdask.samples.table import Request
@@ -33,7 +33,7 @@ from rvdask.store.locate import absolute, locate
 from rvdask.store.reader import StoreReader, finished_store
 from rvdask.store.record import SAMPLES, ForeignError
 
-#: Of probability vectors or matrices with more entries, so many are examined.
+#: Of a row that is not a table's and has more entries, so many are examined.
 MOST_ENTRIES = 256
 
 Job = dict[str, Any]
@@ -61,7 +61,7 @@ class ReportSample:
     count: int
     dtype: str
     tiles: Tiling
-    read: Callable[[Tile, Pieces], Iterator[Rows]]
+    read: Callable[[Tile, Pieces], Iterator[RowBatch]]
     feed: Feed | None = None
     columns: list[int] | None = None
     weighted: bool = False
@@ -104,7 +104,7 @@ def _stored(store: StoreReader, options: Options) -> ReportSample:
     taken, remarks = _batches(layout.batches, layout.n, job)
     if taken == 1:
         tiles = Tiling(1, layout.n, 1, tiles.row_step)
-    names, places, chosen = _entries(list(store.axes().values()), job, options)
+    names, places, chosen = _entries(store.axes(), job, options)
     return ReportSample(
         source=str(store.backend),
         names=names,
@@ -122,13 +122,13 @@ def _stored(store: StoreReader, options: Options) -> ReportSample:
     )
 
 
-def _stored_rows(store: StoreReader, tile: Tile, _: Pieces) -> Iterator[Rows]:
+def _stored_rows(store: StoreReader, tile: Tile, _: Pieces) -> Iterator[RowBatch]:
     layout = store.record.layout
     for span in (chunk & tile for chunk in layout.chunks.over(tile)):
         first = span.batches.start * layout.n + span.rows.start
         weights = store.weights(span)
         values = store.rows(span).reshape(span.size, -1)
-        yield Rows(first, values, None if weights is None else weights.ravel())
+        yield RowBatch(first, values, None if weights is None else weights.ravel())
 
 
 def _batches(batches: int | None, n: int, job: Job) -> tuple[int, tuple[str, ...]]:
@@ -143,21 +143,20 @@ def _batches(batches: int | None, n: int, job: Job) -> tuple[int, tuple[str, ...
     return batches, (f"The {batches:,} batches are pooled: row r of batch b is b x {n} + r.",)
 
 
-def _entries(
-    axes: list[Labels], job: Job, options: Options
-) -> tuple[Labels, list[int], tuple[str, ...]]:
+def _entries(axes: Axes, job: Job, options: Options) -> tuple[Labels, list[int], tuple[str, ...]]:
     """Return the names and the places of the entries of a row that are examined, and a remark."""
-    shape = [len(labels) for labels in axes]
+    shape = [len(labels) for labels in axes.values()]
     places: Sequence[int] = range(math.prod(shape))
     remarks: tuple[str, ...] = ()
+    joiner = " to " if next(iter(axes)).startswith("from_") else ", "
 
     def name(place: int) -> str:
-        where = divmod(place, shape[1]) if shape[1:] else (place,)
-        return " to ".join(labels[i] for labels, i in zip(axes, where, strict=True))
+        where = zip(axes.values(), np.unravel_index(place, shape), strict=True)
+        return joiner.join(str(labels[i]) for labels, i in where)
 
     if options.columns:
         places = pick(list(map(name, places)), options.columns, "the sample")
-    elif "states" in job and len(places) > MOST_ENTRIES:
+    elif not model_type(job["command"], job).is_table and len(places) > MOST_ENTRIES:
         remarks = (f"{MOST_ENTRIES} of the {len(places):,} entries are examined, evenly spread.",)
         places = spread_evenly(places, MOST_ENTRIES)
     return tuple(map(name, places)), list(places), remarks
@@ -170,7 +169,7 @@ def _in_memory(sample: Any, options: Options, engine: Engine) -> ReportSample:
             job |= {"mean": sample.target_mean.values, "cov": sample.target_cov.values}
         sample = sample[SAMPLES]
     tolerance = sample.attrs.get("tolerance") if job else None
-    if "states" in job and (subject := _probabilities(sample, job, options)):
+    if job and (subject := _whole_rows(sample, job, options)):
         return replace(subject, tolerance=tolerance if subject.count == job["n"] else None)
     remarks: tuple[str, ...] = ()
     if len(getattr(sample, "shape", ())) == 3 and sample.size:
@@ -232,18 +231,18 @@ def _places(names: Labels, known: Sequence[str]) -> list[int] | None:
     return list(range(len(names))) if len(names) == len(known) and is_numbering(names) else None
 
 
-def _probabilities(array: Any, job: Job, options: Options) -> ReportSample | None:
-    """Open a result of `simplex` or `markov`, unless it has lost states or has no rows."""
-    states = tuple(job["states"])
-    dims = ("state",) if job["command"] == "simplex" else ("from_state", "to_state")
-    if tuple(array.dims) != ("sample", *dims) or not array.size:
+def _whole_rows(array: Any, job: Job, options: Options) -> ReportSample | None:
+    """Open a result that is not a table, unless it has lost entries or has no rows."""
+    model = model_type(job["command"], job)
+    axes = None if model.is_table else model.recorded_axes(job)
+    if not axes or tuple(array.dims) != ("sample", *axes) or not array.size:
         return None
-    if any(dim not in array.coords or tuple(array[dim].values) != states for dim in dims):
+    if any(dim not in array.coords or tuple(array[dim].values) != axes[dim] for dim in axes):
         return None
-    layout = Layout(len(array), array.shape[1:], dense=len(dims) == 1)
+    layout = Layout(len(array), array.shape[1:], dense=len(axes) == 1)
     values = array.data.reshape(layout.n, -1)
     runs = Runs.of(values, values.chunks[0] if is_dask(values) else [layout.n])
-    names, places, remarks = _entries([states] * len(dims), job, options)
+    names, places, remarks = _entries(axes, job, options)
     labels = names if len(names) == layout.width else None
     return ReportSample(
         source="the sample",
@@ -280,7 +279,7 @@ def _table(options: Options, engine: Engine) -> ReportSample:
 
 def _fed_rows(
     source: str, labels: Labels | None, weight_scale: float | None, tile: Tile, pieces: Pieces
-) -> Iterator[Rows]:
+) -> Iterator[RowBatch]:
     """Yield a tile's rows, which must be finite. With a scale, the last column is their weights."""
     parts = list(pieces.parts(tile.rows))
     values, weights = np.concatenate(parts) if parts[1:] else parts[0], None
@@ -294,4 +293,4 @@ def _fed_rows(
         raise InputError(
             f"{where} is not a finite number. Put one there, or leave such rows out with dropna."
         )
-    yield Rows(tile.rows.start, values, weights)
+    yield RowBatch(tile.rows.start, values, weights)

@@ -8,8 +8,7 @@ from importlib.resources import files
 import jinja2
 
 from rvdask.core.version import __version__
-from rvdask.reports import plots
-from rvdask.reports import text as wording
+from rvdask.reports import plots, text
 from rvdask.reports.statistics import TAIL
 from rvdask.reports.verdict import LEVEL, Judgement
 
@@ -19,7 +18,7 @@ def render(judged: Judgement, whole: bool) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"plain": wording.plain, "figure": wording.figure}
+    environment.filters |= {"plain": text.plain, "figure": text.figure}
     template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     pictures = {
         name: f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
@@ -29,7 +28,7 @@ def render(judged: Judgement, whole: bool) -> str:
         judged=judged,
         whole=whole,
         pictures=pictures,
-        wording=wording,
+        text=text,
         level=LEVEL,
         tail=TAIL,
         most_marginals=plots.MOST_MARGINALS,

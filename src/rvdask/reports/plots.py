@@ -68,7 +68,7 @@ def draw(judged: Judgement) -> dict[str, bytes]:
 
 def spectrum(judged: Judgement) -> Figure | None:
     """Draw the whitened eigenvalues in their usual range."""
-    values, before = judged.defects.eigenvalues, judged.setting.before
+    values, before = judged.defects.eigenvalues, judged.before
     if not len(values):
         return None
     picture = Figure(figsize=(4.3, 2.6))
@@ -91,7 +91,7 @@ def spectrum(judged: Judgement) -> Figure | None:
 
 def heat_maps(judged: Judgement) -> Figure | None:
     """Draw the target's correlations, the sample's, and the covariance's errors."""
-    reference, before = judged.reference, judged.setting.before
+    reference, before = judged.reference, judged.before
     if len(reference.names) < 2:
         return None
     errors = [("Covariance error, before", before.cov_errors)] if before else []

@@ -9,7 +9,7 @@ from typing import Any
 from rvdask.core.errors import InputError
 from rvdask.io.destination import check_destination, whole_file
 from rvdask.io.paths import File
-from rvdask.reports import text as wording
+from rvdask.reports import text
 from rvdask.reports.moment_errors import Defects
 from rvdask.reports.verdict import Judgement
 
@@ -40,7 +40,7 @@ class Report:
         self.ok, self.verdict = not judged.problems, judged.verdict
 
     def __repr__(self) -> str:
-        return wording.summary(self._judged)
+        return text.summary(self._judged)
 
     def _repr_html_(self) -> str:
         from rvdask.reports.page import render
@@ -50,12 +50,12 @@ class Report:
     def to_dict(self) -> dict[str, Any]:
         """Return every figure, as JSON can hold it. ``docs/report.md`` lists the keys."""
         judged = self._judged
-        before, outliers, usual = judged.setting.before, judged.outliers, judged.eigenvalue_range
+        before, outliers, usual = judged.before, judged.outliers, judged.eigenvalue_range
         return {
             "ok": self.ok,
             "verdict": self.verdict,
-            "target": judged.setting.target,
-            "law": judged.reference.law,
+            "target": judged.reference.origin,
+            "law": judged.reference.description,
             "count": judged.moments.count,
             "names": list(judged.reference.names),
             **_figures(judged.defects),
@@ -83,7 +83,7 @@ class Report:
             "checks": {check.name: check.pvalue for check in judged.checks},
             "threshold": judged.threshold,
             "ks_bound": judged.scanner.binning.bound,
-            "remarks": list(wording.remarks(judged)),
+            "remarks": list(text.remarks(judged)),
         }
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:

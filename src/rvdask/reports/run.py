@@ -1,110 +1,125 @@
 """The passes of a report: one to examine the rows, after one to measure them where that is needed.
 
-That is where there is no target, and where an exact fit may have moved a law that is not normal.
-Only a t without a target needs both.
+That is where there is no target, and where an exact fit may have moved a distribution that is not
+normal. Only a t without a target needs both.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TypeVar
+from functools import cache, partial
+from typing import Any, TypeVar
 
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
-from rvdask.core.guarantee import MeanGuarantee, MomentGuarantee
 from rvdask.core.layout import Pieces, Tile
-from rvdask.core.moments import MomentSummary
+from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.summary import merge_all
+from rvdask.distributions.reference import Elliptical, Reference
+from rvdask.distributions.reference.rows import RowBatch
 from rvdask.engine.executor import Engine
+from rvdask.models import model_type
+from rvdask.models.recorded import RecordedJob
 from rvdask.options import Options
 from rvdask.options.parsing import check_storage_options
 from rvdask.reports.input import ReportSample, subject_of
-from rvdask.reports.reference import Standard, defects_before, standard_for
 from rvdask.reports.result import Report
-from rvdask.reports.statistics import Rows, Scanner, merge_measures, merge_scans, moments_of
-from rvdask.reports.verdict import Judgement, Setting
+from rvdask.reports.statistics import Scanner, merge_each
+from rvdask.reports.verdict import Judgement
+from rvdask.targets.resolve import read_parts
 
 Part = TypeVar("Part")
 
+#: The options that state a target, which then outranks that of the sample's job.
+_TARGET_OPTIONS = ("marginals", "rank_corr", "mean", "cov", "corr", "sd", "like", "k")
 #: A scan's partial result is megabytes.
 _SCAN_VALUES = 2**20
-
-
-def _run_pass(
-    subject: ReportSample,
-    engine: Engine,
-    purpose: str,
-    examine: Callable[[Iterable[Rows]], Part],
-    join: Callable[[Sequence[Part]], Part],
-) -> Part:
-    return engine.reduce(
-        partial(_examine_tile, subject.read, examine),
-        subject.tiles,
-        title=engine.next_pass(purpose),
-        size=8 * subject.count * len(subject.names),
-        feed=subject.feed,
-        merge=join,
-        result_values=_SCAN_VALUES,
-    )
-
-
-def _examine_tile(
-    read: Callable[[Tile, Pieces], Iterator[Rows]],
-    examine: Callable[[Iterable[Rows]], Part],
-    tile: Tile,
-    pieces: Pieces,
-) -> Part:
-    return examine(read(tile, pieces))
 
 
 def make_report(options: Options) -> Report:
     """Return the report on the option ``input``."""
     check_storage_options(options)
+    if options.df is not None and options.df <= 2:
+        raise InputError(
+            f"df must be above 2, not {options.df:g}: only then has the t a covariance."
+        )
     with one_blas_thread(), Engine(options) as engine:
-        subject = subject_of(options, engine)
-        ddof = options.ddof if options.has("ddof") else subject.job.get("ddof", 1)
-        if subject.count < (least := max(ddof + 1, 2)):
+        sample = subject_of(options, engine)
+        ddof = options.ddof if options.has("ddof") else sample.job.get("ddof", 1)
+        if sample.count < (least := max(ddof + 1, 2)):
             raise InputError(
-                f"A report needs at least {least} rows, and {subject.source} has {subject.count}."
+                f"A report needs at least {least} rows, and {sample.source} has {sample.count}."
             )
-
-        def measure() -> MomentSummary:
-            examine = partial(moments_of, columns=subject.columns, ddof=ddof)
-            return _run_pass(subject, engine, "measure", examine, merge_all)
-
-        standard = standard_for(subject, options, engine, measure)
-        scanner = Scanner(standard.reference, ddof, subject.weighted, subject.columns)
-        if scanner.can_refit and subject.job.get("exact", True):
-            scanner = scanner.refitted(
-                *_run_pass(subject, engine, "measure", scanner.measure, merge_measures)
-            )
-        evidence, sketch = _run_pass(subject, engine, "examine", scanner.scan, merge_scans)
-        return Report(Judgement(scanner, evidence, sketch, _setting(subject, standard, ddof)))
+        reference = _reference(sample, ddof, options, engine)
+        scanner = Scanner(reference, ddof, sample.weighted, sample.columns)
+        if scanner.can_refit and sample.job.get("exact", True):
+            scanner = scanner.refitted(*_run_pass(sample, engine, "measure", scanner.measure))
+        evidence, sketch = _run_pass(sample, engine, "examine", scanner.scan)
+        return Report(Judgement(sample.source, scanner, evidence, sketch))
 
 
-def _setting(subject: ReportSample, standard: Standard, ddof: int) -> Setting:
-    job, reference = subject.job, standard.reference
-    remarks = subject.remarks + standard.remarks
-    if job.get("command") == "correct":
-        remarks += ("A correction keeps its input's shape, which is what the tests of law judge.",)
-    setting = Setting(
-        subject.source,
-        standard.origin,
-        remarks,
-        paired=job.get("antithetic", False),
-        mean=standard.mean,
-        sd=standard.sd,
+def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine) -> Reference:
+    """Ask the model that the options describe, or else the one that made the sample."""
+
+    @cache
+    def measure() -> MomentSummary:
+        examine = partial(_moments, sample.columns, ddof)
+        return _run_pass(sample, engine, "measure", examine, merge_all)
+
+    job = sample.job
+    recorded = RecordedJob(
+        job=job,
+        names=sample.names,
+        places=sample.places,
+        count=sample.count,
+        dtype=sample.dtype,
+        ddof=ddof,
+        tolerance=sample.tolerance,
+        store=sample.store,
+        measure=measure,
     )
-    if not standard.from_job or ddof != job.get("ddof", ddof):
-        return setting
-    if subject.tolerance is not None:
-        mean = reference.mean if standard.mean is None else standard.mean
-        guarantee = MeanGuarantee(mean=mean, tolerance=subject.tolerance, ddof=ddof)
-        if "states" not in job:
-            guarantee = MomentGuarantee(**vars(guarantee), cov=reference.cov)
-        setting = replace(setting, guarantee=guarantee)
-    if before := defects_before(subject, reference):
-        setting = replace(setting, before=before[0], remarks=(before[1], *remarks))
-    return setting
+    maker = model_type(job.get("command", "generate"), job)
+    if given := ", ".join(filter(options.has, _TARGET_OPTIONS)):
+        asked = model_type("generate", options.given)
+        found = asked.given_reference(recorded, options, engine, given)
+    else:
+        recorded = replace(recorded, names=read_parts(options, engine, sample.names).names)
+        found = maker.reference(recorded)
+    if options.has("df"):
+        found = found if isinstance(found, Elliptical) else recorded.elliptical()
+        found = replace(found, df=options.df)
+    if given or ddof != job.get("ddof", ddof):
+        found = replace(found, guarantee=None, before=None)
+    return replace(found, remarks=sample.remarks + found.remarks + maker.report_remarks)
+
+
+def _moments(columns: list[int] | None, ddof: int, slabs: Iterable[RowBatch]) -> MomentSummary:
+    return merge_all(summarise(slab.picked(columns), ddof, slab.weights) for slab in slabs)
+
+
+def _run_pass(
+    sample: ReportSample,
+    engine: Engine,
+    purpose: str,
+    examine: Callable[[Iterable[RowBatch]], Part],
+    merge: Callable[[Sequence[Any]], Any] = merge_each,
+) -> Part:
+    return engine.reduce(
+        partial(_examine_tile, sample.read, examine),
+        sample.tiles,
+        title=engine.next_pass(purpose),
+        size=8 * sample.count * len(sample.names),
+        feed=sample.feed,
+        merge=merge,
+        result_values=_SCAN_VALUES,
+    )
+
+
+def _examine_tile(
+    read: Callable[[Tile, Pieces], Iterable[RowBatch]],
+    examine: Callable[[Iterable[RowBatch]], Part],
+    tile: Tile,
+    pieces: Pieces,
+) -> Part:
+    return examine(slab for run in read(tile, pieces) for slab in run.slabs())

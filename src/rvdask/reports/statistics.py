@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from rvdask.core.arrays import Array, Mask, outer, reciprocal
-from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
+from rvdask.core.layout import Block, Span
 from rvdask.core.moments import MomentSummary, summarise
-from rvdask.core.summary import merge_all
+from rvdask.core.summary import Part, Summary, merge_all
 from rvdask.distributions.reference import Reference, Scores
 from rvdask.distributions.reference.products import Products
+from rvdask.distributions.reference.rows import RowBatch
 from rvdask.distributions.reference.whitening import Whitener
 from rvdask.reports.battery import Selection
 from rvdask.reports.ecdf import Binning, Sketch
@@ -29,32 +28,8 @@ TAIL = 0.0027
 #: The farthest rows that are kept, and about how many others, for the scatter plot.
 _FAR_ROWS, _DOTS = 150, 1500
 _BARS = 40
-#: A slab is long enough to make up for visiting every series' bins, and no longer.
-_SLAB_VALUES, _MIN_SLAB_ROWS = 2**19, 512
 #: Sums of larger squared distances could overflow.
 _FARTHEST = 1e280
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """A run of a sample's rows, shaped (rows, width), from the row numbered ``first``."""
-
-    first: int
-    values: NDArray[Any]
-    weights: Array | None = None
-
-    def picked(self, columns: list[int] | None) -> Array:
-        """Return some columns, or all, as float64."""
-        return np.ascontiguousarray(self.values[:, columns or slice(None)], np.float64)
-
-    def slabs(self) -> Iterator[Rows]:
-        """Yield the rows in runs that fit the cache."""
-        step = max(_SLAB_VALUES // self.values.shape[1], _MIN_SLAB_ROWS)
-        for start in range(0, len(self.values), step):
-            checkpoint()
-            run = slice(start, start + step)
-            weights = None if self.weights is None else self.weights[run]
-            yield Rows(self.first + start, self.values[run], weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +46,8 @@ class Evidence:
         The weighted sums of the single scores, and of their squares.
     products
         Those of `Scores.plain`, if there are such columns.
+    guaranteed
+        The summary that the reference's guarantee asks for, if it has one.
     far
         The farthest outliers, worst first: each one's squared distance, which is infinite if it
         is impossible, its number, and its two plotted values.
@@ -86,6 +63,7 @@ class Evidence:
     sums: Array
     squares: Array
     products: Products | None
+    guaranteed: Summary | None
     impossible: int
     far: Array
     dots: Array
@@ -94,6 +72,21 @@ class Evidence:
     @property
     def moments(self) -> MomentSummary:
         return merge_all(part for part in (self.inner, self.outer) if part)
+
+    def merge(self, other: Evidence) -> Evidence:
+        return Evidence(
+            inner=_either(self.inner, other.inner),
+            outer=_either(self.outer, other.outer),
+            scores=self.scores.merge(other.scores),
+            sums=self.sums + other.sums,
+            squares=self.squares + other.squares,
+            products=_either(self.products, other.products),
+            guaranteed=_either(self.guaranteed, other.guaranteed),
+            impossible=self.impossible + other.impossible,
+            far=_worst(np.concatenate([self.far, other.far])),
+            dots=np.concatenate([self.dots, other.dots]),
+            bars=self.bars + other.bars,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,21 +162,18 @@ class Scanner:
         refit = Whitener.of(centre, scores.cov, 1e-9)
         return self if refit.bound.size else replace(self, refit=refit)
 
-    def measure(self, runs: Iterable[Rows]) -> tuple[MomentSummary, MomentSummary]:
+    def measure(self, slabs: Iterable[RowBatch]) -> tuple[MomentSummary, MomentSummary]:
         """Return the moments of some rows, and of their joint scores."""
         parts = (
             (summarise(values, self.ddof, rows.weights), self._summary(scores.joint, rows))
-            for rows, values, scores in self._scored(runs)
+            for rows, values, scores in self._scored(slabs)
         )
-        total = next(parts)
-        for part in parts:
-            total = merge_measures([total, part])
-        return total
+        return reduce(lambda total, part: merge_each([total, part]), parts)
 
-    def scan(self, runs: Iterable[Rows]) -> tuple[Evidence, Sketch]:
+    def scan(self, slabs: Iterable[RowBatch]) -> tuple[Evidence, Sketch]:
         """Return all that a report needs of some rows."""
         sketch, found = self.binning.empty(), None
-        for rows, values, scores in self._scored(runs):
+        for rows, values, scores in self._scored(slabs):
             weights = np.ones(len(values)) if rows.weights is None else rows.weights
             squares = _squares(scores)
             if self.refit:
@@ -194,23 +184,22 @@ class Scanner:
             single = joint if scores.single is None else scores.single.T
             sketch.add(self.selection.series(single, joint), weights)
             part = self._examine(rows, values, scores, squares, weights)
-            found = _merge([found, part]) if found else part
+            found = _either(found, part)
         assert found is not None
         return found, sketch
 
-    def _scored(self, runs: Iterable[Rows]) -> Iterator[tuple[Rows, Array, Scores]]:
-        for rows in (slab for run in runs for slab in run.slabs()):
+    def _scored(self, slabs: Iterable[RowBatch]) -> Iterator[tuple[RowBatch, Array, Scores]]:
+        for rows in slabs:
             values = rows.picked(self.columns)
-            scores = self.reference.scores(rows.values, values, _generator(rows, 0))
-            yield rows, values, scores
+            yield rows, values, self.reference.scores(rows, values)
 
-    def _summary(self, scores: Array, rows: Rows) -> MomentSummary:
+    def _summary(self, scores: Array, rows: RowBatch) -> MomentSummary:
         if not scores.size:
             return MomentSummary.of_means(len(scores), np.empty(0))
         return summarise(scores, weights=rows.weights, near=np.zeros(scores.shape[1]))
 
     def _examine(
-        self, rows: Rows, values: Array, scores: Scores, squares: Array, weights: Array
+        self, rows: RowBatch, values: Array, scores: Scores, squares: Array, weights: Array
     ) -> Evidence:
         def moments(mask: Mask) -> MomentSummary | None:
             shares = None if rows.weights is None else weights[mask]
@@ -219,11 +208,14 @@ class Scanner:
 
         beyond = (squares > self.squared_radius) & (weights > 0)
         far = np.flatnonzero(beyond)
-        dots = _generator(rows, 1).random(len(values)) < _DOTS / self.reference.count
+        dots = rows.generator(1).random(len(values)) < _DOTS / self.reference.count
         bars = np.zeros((values.shape[1], _BARS + 2))
         start, width = self.edges[:, 0].copy(), self.edges[:, 1] - self.edges[:, 0]
         _count_bars(values, weights, start, reciprocal(width * (self.reference.sd > 0)), bars)
         single = scores.joint if scores.single is None else scores.single
+        span = Span(range(1), range(rows.first, rows.first + len(values)))
+        block = Block(span, values[None], None if rows.weights is None else weights[None])
+        guarantee = self.reference.guarantee
         return Evidence(
             inner=moments(~beyond),
             outer=moments(beyond),
@@ -231,6 +223,7 @@ class Scanner:
             sums=weights @ single,
             squares=np.einsum("i,ij,ij->j", weights, single, single),
             products=None if scores.plain is None else Products.of(scores.plain, weights),
+            guaranteed=guarantee.summarise(block) if guarantee else None,
             impossible=int(np.isinf(squares[far]).sum()),
             far=_worst(np.c_[squares[far], rows.first + far, values[far][:, self.plotted]]),
             dots=values[dots & ~beyond][:, self.plotted],
@@ -246,12 +239,6 @@ def _squares(scores: Scores) -> Array:
     return np.where(scores.impossible, np.inf, squares)
 
 
-def _generator(rows: Rows, purpose: int) -> np.random.Generator:
-    """Return a stream that depends on the rows alone, so that a report is repeatable."""
-    content = zlib.crc32(rows.values[:64].astype("<f8").tobytes())
-    return np.random.default_rng([purpose, content, rows.first])
-
-
 @kernel
 def _count_bars(values: Array, weights: Array, start: Array, scale: Array, bars: Array) -> None:
     last = bars.shape[1] - 1.0
@@ -265,40 +252,10 @@ def _worst(far: Array) -> Array:
     return far[np.argsort(-far[:, 0], kind="stable")[:_FAR_ROWS]]
 
 
-def _merge(parts: Sequence[Evidence]) -> Evidence:
-    def joined(moments: list[MomentSummary | None]) -> MomentSummary | None:
-        return merge_all(filter(None, moments)) if any(moments) else None
-
-    products = [part.products for part in parts if part.products]
-    return Evidence(
-        inner=joined([part.inner for part in parts]),
-        outer=joined([part.outer for part in parts]),
-        scores=merge_all(part.scores for part in parts),
-        sums=np.sum([part.sums for part in parts], axis=0),
-        squares=np.sum([part.squares for part in parts], axis=0),
-        products=Products.merged(products) if products else None,
-        impossible=sum(part.impossible for part in parts),
-        far=_worst(np.concatenate([part.far for part in parts])),
-        dots=np.concatenate([part.dots for part in parts]),
-        bars=np.sum([part.bars for part in parts], axis=0),
-    )
+def _either(first: Part | None, second: Part | None) -> Part | None:
+    return first.merge(second) if first and second else first or second
 
 
-def moments_of(runs: Iterable[Rows], columns: list[int] | None, ddof: int) -> MomentSummary:
-    """Return the moments of some rows, which is all that can be learnt before there is a target."""
-    slabs = (slab for run in runs for slab in run.slabs())
-    return merge_all(summarise(slab.picked(columns), ddof, slab.weights) for slab in slabs)
-
-
-def merge_measures(
-    parts: Sequence[tuple[MomentSummary, MomentSummary]],
-) -> tuple[MomentSummary, MomentSummary]:
-    """Join what `Scanner.measure` found in several runs of rows."""
-    values, scores = zip(*parts, strict=True)
-    return merge_all(values), merge_all(scores)
-
-
-def merge_scans(parts: Sequence[tuple[Evidence, Sketch]]) -> tuple[Evidence, Sketch]:
-    """Join what `Scanner.scan` found in several runs of rows."""
-    findings, sketches = zip(*parts, strict=True)
-    return _merge(findings), sketches[0].merged(sketches[1:])
+def merge_each(results: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Join what `Scanner.measure` or `Scanner.scan` found in several runs of rows."""
+    return tuple(map(merge_all, zip(*results, strict=True)))

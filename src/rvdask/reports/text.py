@@ -51,7 +51,7 @@ def size(judged: Judgement) -> str:
 
 def defect_table(judged: Judgement) -> Table:
     """Return the defects: before the correction where that is known, now, and by chance alone."""
-    before = judged.setting.before
+    before = judged.before
     columns = [
         [
             "",
@@ -130,10 +130,12 @@ def members(test: Result) -> str:
 def remarks(judged: Judgement) -> Iterator[str]:
     """Yield what must be known in order to read the figures rightly."""
     reference, scanner = judged.reference, judged.scanner
-    yield from judged.setting.remarks
+    if reference.before:
+        yield f'"Before" is {reference.before.meaning}.'
+    yield from reference.remarks
     if scanner.weighted:
         yield f"The rows are weighted, and count as {judged.effective_count:,.0f} equal ones."
-    if judged.setting.paired:
+    if reference.paired:
         yield "The rows are mirrored pairs. A pair counts once in correlations and squares."
     joint, pairs = len(reference.joint), len(scanner.selection.pairs)
     if reference.single.size and not reference.is_normal:
@@ -173,15 +175,15 @@ def remarks(judged: Judgement) -> Iterator[str]:
 
 def summary(judged: Judgement) -> str:
     """Return the report for a terminal."""
-    setting, found = judged.setting, judged.outliers
+    reference, found = judged.reference, judged.outliers
     worst = zip(found.rows[:5], found.distances, strict=False)
     listed = ", ".join(f"{row} ({distance(far)})" for row, far in worst)
     lines = [
         plain(judged.verdict),
         "",
-        *_labelled("sample", f"{setting.source}: {size(judged)}"),
-        *_labelled("target", setting.target),
-        *_labelled("law", judged.reference.law),
+        *_labelled("sample", f"{judged.source}: {size(judged)}"),
+        *_labelled("target", reference.origin),
+        *_labelled("law", reference.description),
         *_labelled("outliers", outlier_sentence(judged)),
         *(_labelled("worst rows", listed) if listed else []),
         "",

@@ -11,10 +11,11 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from rvdask.core.arrays import Array, correlations
+from rvdask.core.arrays import correlations
 from rvdask.core.guarantee import MeanGuarantee, MomentGuarantee
 from rvdask.core.moments import MomentSummary
 from rvdask.distributions.reference import Reference
+from rvdask.distributions.reference.whitening import Whitener
 from rvdask.reports import battery
 from rvdask.reports.battery import Result
 from rvdask.reports.ecdf import Sketch
@@ -26,34 +27,6 @@ LEVEL = 0.001
 #: Every correlation is tested. Up to so many components, every one is also listed.
 MOST_LISTED = 20
 _WORST_ROWS = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What is known of a sample beside its rows.
-
-    Attributes
-    ----------
-    source, target
-        What was read, and where its target came from, in words.
-    before
-        The defects of the rows before their correction.
-    promise
-        What its job promised of the whole sample, if that job was exact.
-    paired
-        Whether the rows are mirrored pairs, which count as one in whatever ignores signs.
-    mean, sd
-        The target's, where the reference has the sample's own in their place.
-    """
-
-    source: str
-    target: str
-    remarks: tuple[str, ...] = ()
-    before: Defects | None = None
-    guarantee: MeanGuarantee | None = None
-    paired: bool = False
-    mean: Array | None = None
-    sd: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -81,10 +54,10 @@ class Check:
 class Judgement:
     """All that a report says, each part worked out when it is first asked for."""
 
+    source: str
     scanner: Scanner
     evidence: Evidence
     sketch: Sketch
-    setting: Setting
 
     @property
     def reference(self) -> Reference:
@@ -103,9 +76,20 @@ class Judgement:
     def defects(self) -> Defects:
         reference, moments = self.reference, self.moments
         whitener = reference.whitener
-        if self.setting.mean is not None:
-            whitener = replace(whitener, mean=self.setting.mean)
+        if self.reference.stated_mean is not None:
+            whitener = replace(whitener, mean=self.reference.stated_mean)
         return Defects.of(moments.mean, moments.cov, reference.cov, whitener, self.effective_count)
+
+    @cached_property
+    def before(self) -> Defects | None:
+        """The defects of the rows before their correction, where those are known."""
+        if not (rows := self.reference.before):
+            return None
+        target, whitener = self.reference.cov, self.reference.whitener
+        if rows.is_standard:
+            target = np.eye(len(target))
+            whitener = Whitener.of(np.zeros(len(target)), target, 0.5)
+        return Defects.of(rows.mean, rows.cov, target, whitener, self.reference.count)
 
     @property
     def eigenvalue_range(self) -> tuple[float, float] | None:
@@ -116,13 +100,13 @@ class Judgement:
 
     @cached_property
     def exact_mean(self) -> bool:
-        return self._meets_guarantee or self.reference.matches(self.defects.mean_error)
+        return self._is_guaranteed(MeanGuarantee) or self.reference.matches(self.defects.mean_error)
 
     @cached_property
     def exact_cov(self) -> bool:
-        guarantee = self.setting.guarantee
-        promised = self._meets_guarantee and isinstance(guarantee, MomentGuarantee)
-        return promised or self.reference.matches(self.defects.cov_error)
+        return self._is_guaranteed(MomentGuarantee) or self.reference.matches(
+            self.defects.cov_error
+        )
 
     @cached_property
     def outliers(self) -> Outliers:
@@ -147,7 +131,7 @@ class Judgement:
     def checks(self) -> list[Check]:
         joint, weighted = len(self.reference.joint) > 0, self.scanner.weighted
         single, products = len(self.reference.single) > 0, self.evidence.products is not None
-        free_variances = not self.exact_cov or self.setting.sd is not None
+        free_variances = not self.exact_cov or self.reference.stated_sd is not None
         wanted = (
             (self._count_check, joint),
             (self._farthest_check, joint and not weighted),  # A light row may lie anywhere.
@@ -183,7 +167,7 @@ class Judgement:
         if impossible := self.evidence.impossible:
             rows = "1 row is" if impossible == 1 else f"{impossible:,} rows are"
             problems.append(f"{rows} impossible under the target")
-        if self.setting.guarantee and not self._meets_guarantee:
+        if self.reference.guarantee and not self._meets_guarantee:
             problems.append("the moments are not exact, as its job made them")
         if self.failures:
             worst, count = self.failures[0], len(self.failures)
@@ -208,12 +192,15 @@ class Judgement:
 
     @cached_property
     def _meets_guarantee(self) -> bool:
-        guarantee = self.setting.guarantee
-        return guarantee is not None and guarantee.met_by(float(guarantee.error(self.moments)))
+        guarantee, summary = self.reference.guarantee, self.evidence.guaranteed
+        return guarantee is not None and guarantee.met_by(guarantee.error(summary).item())
+
+    def _is_guaranteed(self, kind: type[MeanGuarantee]) -> bool:
+        return self._meets_guarantee and isinstance(self.reference.guarantee, kind)
 
     @property
     def _unsigned_count(self) -> float:
-        return self.effective_count / (1 + self.setting.paired)
+        return self.effective_count / (1 + self.reference.paired)
 
     def _names(self, components: np.ndarray, members: tuple[int, ...]) -> tuple[str, ...]:
         return tuple(self.reference.names[components[member]] for member in members)
@@ -221,10 +208,10 @@ class Judgement:
     def _means(self) -> Iterator[Result]:
         single, moments = self.reference.single, self.moments
         means, pvalue_of = self.evidence.sums / moments.weight, battery.mean_pvalue
-        if self.setting.mean is not None:
+        if self.reference.stated_mean is not None:
             sd = np.sqrt(np.diag(moments.comoment) / moments.weight)
             single, pvalue_of = np.flatnonzero(sd), battery.student_pvalue
-            means = (moments.mean - self.setting.mean)[single] / sd[single]
+            means = (moments.mean - self.reference.stated_mean)[single] / sd[single]
         beyond_doubt = (np.abs(means) - 4 * self.reference.accuracy).clip(min=0)
         pvalues = pvalue_of(beyond_doubt, self.effective_count)
         for j, component in enumerate(single):
@@ -287,7 +274,8 @@ class Judgement:
     def _centre_check(self) -> Check:
         shift = (np.abs(self.evidence.scores.mean) - 4 * self.reference.accuracy).clip(min=0)
         pvalue = special.chdtrc(len(shift), self.effective_count * shift @ shift)
-        if self.setting.mean is not None:  # Hotelling's test, which is 1 without rows to spare.
+        if self.reference.stated_mean is not None:
+            # This is Hotelling's test, which is 1 without rows to spare.
             count, rank = self.effective_count, len(shift)
             share = 1 / (1 + self.defects.mean_norm**2 * count / max(count - self.moments.ddof, 1))
             pvalue = special.betainc((count - rank) / 2, rank / 2, share) if count > rank else 1.0
@@ -301,7 +289,7 @@ class Judgement:
     def _variance_check(self) -> Check:
         single, count = self.reference.single, self._unsigned_count
         squares = self.evidence.squares / self.moments.weight
-        if (sd := self.setting.sd) is not None:
+        if (sd := self.reference.stated_sd) is not None:
             single, count = np.flatnonzero(sd), max(count - 1, 1)
             squares = np.diag(self.moments.comoment)[single] / sd[single] ** 2
             squares /= self.moments.weight - 1

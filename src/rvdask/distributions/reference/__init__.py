@@ -7,18 +7,19 @@ battery, made for N(0, I), serves them all, and its p-values stay calibrated und
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from rvdask.core.arrays import EPS, Array, Indices, Mask, reciprocal
+from rvdask.core.arrays import EPS, Array, Indices, Mask, correlations, reciprocal
+from rvdask.core.guarantee import Guarantee
 from rvdask.distributions.reference.products import Expectation
+from rvdask.distributions.reference.rows import RowBatch
 from rvdask.distributions.reference.whitening import Whitener
 
 #: A correlation matrix of float64 cannot show a share of variance much below this.
@@ -53,18 +54,68 @@ class Scores:
     plain: Array | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Uncorrected:
+    """The moments of rows before their correction. Their target is N(0, I) if ``is_standard``."""
+
+    mean: Array
+    cov: Array
+    meaning: str
+    is_standard: bool = False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Reference(ABC):
-    """A target and a law, for a sample of ``count`` rows that were rounded to ``dtype``."""
+class Reference:
+    """What some entries of ``count`` rows, rounded to ``dtype``, are held to.
+
+    This class knows their moments alone. A subclass adds the shape of their distribution.
+
+    Attributes
+    ----------
+    origin, remarks
+        Where the target came from, and what a reader of the report must know.
+    guarantee
+        What an exact job guaranteed of these entries.
+    paired
+        Whether the rows are mirrored pairs, which count as one in whatever ignores signs.
+    stated_mean, stated_sd
+        The target's, where ``mean`` and ``cov`` are the sample's own.
+    expectation
+        What is tested where the joint scores leave components out.
+    """
 
     names: tuple[str, ...]
     mean: Array
     cov: Array
     count: int
     dtype: str
-    law: str
-    #: What is tested where the joint scores leave components out.
+    origin: str = ""
+    remarks: tuple[str, ...] = ()
+    guarantee: Guarantee[Any] | None = None
+    before: Uncorrected | None = None
+    paired: bool = False
+    stated_mean: Array | None = None
+    stated_sd: Array | None = None
     expectation: Expectation | None = None
+
+    @classmethod
+    def on(cls, target: Reference, **more: Any) -> Self:
+        """Return this kind of reference for another's target, with ``more`` of its fields."""
+        return cls(**{each.name: getattr(target, each.name) for each in fields(Reference)} | more)
+
+    def testing_moments(self, components: Indices | None = None) -> Self:
+        """Return this reference with tests of the moments of some components, or of all."""
+        chosen = np.flatnonzero(self.sd) if components is None else components
+        chosen = chosen[self.sd[chosen] > 0]
+        mean, sd, support = self.mean[chosen], self.sd[chosen], self.support[:, chosen]
+        corr = correlations(self.cov[np.ix_(chosen, chosen)])[1]
+        errors = np.full(len(sd), 10 * self.accuracy + self.rounding)
+        expectation = Expectation(chosen, False, mean, sd, support, corr, errors)
+        return replace(self, expectation=expectation)
+
+    @property
+    def description(self) -> str:
+        return "not known, so only the moments are judged"
 
     @cached_property
     def sd(self) -> Array:
@@ -101,22 +152,24 @@ class Reference(ABC):
         return np.outer([-np.inf, np.inf], np.ones(len(self.names)))
 
     @property
-    @abstractmethod
     def joint(self) -> Indices:
         """The components that `Scores.joint` stands for."""
+        return np.arange(0)
 
     @property
     def single(self) -> Indices:
         """The components that `Scores.single` stands for."""
         return self.joint
 
-    @abstractmethod
-    def scores(self, stored: NDArray[Any], values: Array, rng: np.random.Generator) -> Scores:
-        """Score rows, given as they were stored and as float64. ``rng`` breaks ties."""
+    def scores(self, rows: RowBatch, values: Array) -> Scores:
+        """Score some rows. ``values`` are the entries that are examined, as float64."""
+        expected = self.expectation
+        plain = expected.standardised(values[:, expected.components]) if expected else None
+        return Scores(values[:, :0], None, np.zeros(len(values), bool), plain)
 
-    @abstractmethod
     def cdf(self, component: int, x: Array) -> Array:
-        """Return the probability that a component is at most ``x``."""
+        """Return the probability that a component is at most ``x``, or NaN if it is not known."""
+        return np.full(x.shape, np.nan)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,6 +179,10 @@ class Elliptical(Reference):
     df: float | None = None
 
     @property
+    def description(self) -> str:
+        return "normal" if self.df is None else f"multivariate t, df = {self.df:g}"
+
+    @property
     def is_normal(self) -> bool:
         return self.df is None
 
@@ -133,7 +190,7 @@ class Elliptical(Reference):
     def joint(self) -> Indices:
         return self.whitener.free
 
-    def scores(self, stored: NDArray[Any], values: Array, rng: np.random.Generator) -> Scores:
+    def scores(self, rows: RowBatch, values: Array) -> Scores:
         white = self.whitener.whiten(values)
         impossible = self.whitener.strays(values, white)
         if self.df is not None and white.size:
@@ -182,6 +239,7 @@ class Componentwise(Reference):
         For probabilities: each run of so many stored values sums to 1.
     """
 
+    title: str
     marginals: Sequence[Marginal | None]
     bounds: Array
     linked: Sequence[int] = ()
@@ -189,6 +247,10 @@ class Componentwise(Reference):
     discrete: frozenset[int] = frozenset()
     table_error: float = 0.0
     states: int | None = None
+
+    @property
+    def description(self) -> str:
+        return self.title
 
     @property
     def accuracy(self) -> float:
@@ -213,11 +275,11 @@ class Componentwise(Reference):
     def single(self) -> Indices:
         return np.flatnonzero([law is not None for law in self.marginals] & (self.sd > 0))
 
-    def scores(self, stored: NDArray[Any], values: Array, rng: np.random.Generator) -> Scores:
+    def scores(self, rows: RowBatch, values: Array) -> Scores:
         columns = self.single
         single = np.empty((len(values), len(columns)), order="F")
-        ranks, impossible = np.empty_like(single), self._impossible(stored, values)
-        rounded = values.astype(self.dtype, copy=False)
+        ranks, impossible = np.empty_like(single), self._impossible(rows.values, values)
+        rounded, rng = values.astype(self.dtype, copy=False), rows.generator(0)
         for place, j in enumerate(columns):
             law = self.marginals[j]
             assert law is not None
@@ -237,7 +299,7 @@ class Componentwise(Reference):
 
     def cdf(self, component: int, x: Array) -> Array:
         law = self.marginals[component]
-        return np.full(x.shape, np.nan) if law is None else law.cdf(x)
+        return super().cdf(component, x) if law is None else law.cdf(x)
 
     def _impossible(self, stored: NDArray[Any], values: Array) -> Mask:
         lower, upper = np.where(self.sd > 0, self.bounds, self.mean)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from rvdask.core.arrays import Array, Indices, correlations, outer, reciprocal
-from rvdask.distributions.reference import Componentwise, Marginal
+from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.distributions.reference import Componentwise, Marginal, Reference
 from rvdask.distributions.reference.products import Expectation
-from rvdask.distributions.simplex.component import component_law
 
 if TYPE_CHECKING:
     from rvdask.distributions.marginal import Law
+    from rvdask.distributions.simplex.component import ComponentLaw
 
 #: The error of the tables that marginals are drawn from, and of those in `simplex_laws`.
 _MARGINAL_ERROR, _QUADRATURE_ERROR = 1e-5, 1e-4
@@ -126,69 +126,60 @@ def _of_ranks(reference: Componentwise, laws: Sequence[Law], latent: Array) -> E
     return Expectation(components, True, np.full(len(laws), 0.5), scale, support, corr, errors)
 
 
-def _of_values(reference: Componentwise, components: Indices) -> Expectation:
-    """Return what the target's moments say of some components."""
-    components = components[reference.sd[components] > 0]
-    mean, sd = reference.mean[components], reference.sd[components]
-    corr = correlations(reference.cov[np.ix_(components, components)])[1]
-    errors = np.full(len(sd), 10 * reference.accuracy + reference.rounding)
-    return Expectation(components, False, mean, sd, reference.support[:, components], corr, errors)
-
-
 def copula_reference(
-    laws: Sequence[Law | None], latent: Array | None, **base: Any
+    target: Reference, laws: Sequence[Law | None], latent: Array | None
 ) -> Componentwise:
     """Return the reference of marginals that a Gaussian copula joins. None is what is unknown."""
     marginals = [_marginal(law) if law else None for law in laws]
-    linked = [j for j, law in enumerate(laws) if law and not _has_ties(law, base["dtype"])]
+    linked = [j for j, law in enumerate(laws) if law and not _has_ties(law, target.dtype)]
     discrete = [
         j for j, law in enumerate(laws) if law and law.shape.discrete and law.sd < _WIDEST_DISCRETE
     ]
-    reference = Componentwise(
+    reference = Componentwise.on(
+        target,
         marginals=marginals,
         bounds=np.array([(law.lower, law.upper) if law else (-np.inf, np.inf) for law in laws]).T,
         linked=linked,
         latent=None if latent is None else latent[np.ix_(linked, linked)],
         discrete=frozenset(discrete),
         table_error=_MARGINAL_ERROR,
-        law="its marginals" + ("" if latent is None else ", in a Gaussian copula"),
-        **base,
+        title="its marginals" + ("" if latent is None else ", in a Gaussian copula"),
     )
     if latent is None:
         finite = np.flatnonzero([law is None or law.has_variance for law in laws])
-        return replace(reference, expectation=_of_values(reference, finite))
+        return reference.testing_moments(finite)
     if len(reference.joint) == len(reference.single):
         return reference
     return replace(reference, expectation=_of_ranks(reference, list(filter(None, laws)), latent))
 
 
-def unknown_reference(states: int, **base: Any) -> Componentwise:
-    """Return the reference of probability vectors of which nothing else is known."""
-    k = len(base["names"])
-    bounds, law = (
-        np.outer([0.0, 1.0], np.ones(k)),
-        "probability vectors, of a law that is not known",
-    )
-    return Componentwise(marginals=[None] * k, bounds=bounds, states=states, law=law, **base)
-
-
-def simplex_reference(job: Mapping[str, Any], columns: Sequence[int], **base: Any) -> Componentwise:
-    """Return the reference of some columns of a job's probability vectors or matrices."""
-    states, laws = len(job["states"]), [component_law(job, column) for column in columns]
-    mean, sd = np.array([(law.mean, law.sd) for law in laws]).T
+def simplex_moments(
+    components: Sequence[ComponentLaw], places: Sequence[int], states: int
+) -> tuple[Array, Array]:
+    """Return the mean and covariance of the entries at ``places`` in a row of vectors."""
+    mean, sd = np.array([(each.mean, each.sd) for each in components]).T
     # These are a Dirichlet's correlations, and -1 / (states - 1) for states that are alike.
-    vector = np.array(columns) // states
+    vector = np.array(places) // states
     corr = -outer(np.sqrt(mean * reciprocal(1 - mean))) * (vector[:, None] == vector)
     np.fill_diagonal(corr, 1.0)
-    tabulated = job["law"] in ("normal", "triangular", "piecewise")
-    reference = Componentwise(
-        mean=mean,
-        cov=corr * outer(sd),
-        marginals=[_Rounded(law.cdf, law.bracket, 0.0, 1.0) for law in laws],
-        bounds=np.outer([0.0, 1.0], np.ones(len(laws))),
+    return mean, corr * outer(sd)
+
+
+def simplex_reference(
+    target: Reference,
+    states: int,
+    name: str,
+    components: Sequence[ComponentLaw] = (),
+    tabulated: bool = False,
+) -> Componentwise:
+    """Return the reference of entries of probability vectors, with any known ``components``."""
+    k = len(target.names)
+    reference = Componentwise.on(
+        target,
+        title=f"probability vectors, {name}",
+        marginals=[_Rounded(each.cdf, each.bracket, 0.0, 1.0) for each in components] or [None] * k,
+        bounds=np.outer([0.0, 1.0], np.ones(k)),
         table_error=_QUADRATURE_ERROR * tabulated,
         states=states,
-        law=f"probability vectors, {job['law']}",
-        **base,
     )
-    return replace(reference, expectation=_of_values(reference, np.arange(len(laws))))
+    return reference.testing_moments() if components else reference

@@ -7,7 +7,6 @@ moment is the mean of a product of two columns, the first of which may be a colu
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,14 +36,9 @@ class Products:
         twice = once * rows
         return cls(once.T @ once, twice.T @ twice, rows.min(axis=0), rows.max(axis=0))
 
-    @classmethod
-    def merged(cls, parts: Sequence[Products]) -> Products:
-        return cls(
-            np.sum([part.sums for part in parts], axis=0),
-            np.sum([part.squares for part in parts], axis=0),
-            np.min([part.least for part in parts], axis=0),
-            np.max([part.most for part in parts], axis=0),
-        )
+    def merge(self, other: Products) -> Products:
+        least, most = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
+        return Products(self.sums + other.sums, self.squares + other.squares, least, most)
 
     def likely_range(self) -> Array:
         """Return a range for each column, shaped (2, columns), that allows for an unseen tail.

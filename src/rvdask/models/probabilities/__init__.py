@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import numpy as np
 
@@ -21,7 +21,9 @@ from rvdask.samplers.source import Source
 from rvdask.transforms.simplex import Reweight, Unchanged
 
 if TYPE_CHECKING:
+    from rvdask.distributions.reference import Reference
     from rvdask.engine.executor import Engine
+    from rvdask.models.recorded import RecordedJob
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,28 @@ class ProbabilityVectors(Model):
         row_shape = (len(distribution.names),) * len(form.dims)
         layout = layout_of(options, row_shape, dense=form is VECTORS)
         return cls(layout, streams_of(options), distribution)
+
+    @classmethod
+    def recorded_axes(cls, job: Job) -> Axes:
+        return dict.fromkeys(cls.form.dims, tuple(cast("list[str]", job["states"])))
+
+    @classmethod
+    def reference(cls, recorded: RecordedJob) -> Reference:
+        from rvdask.distributions.reference.marginals import simplex_moments, simplex_reference
+        from rvdask.distributions.simplex.component import component_law
+        from rvdask.models.recorded import ONLY_A_DIGEST
+
+        job, places, states = recorded.job, recorded.places, len(recorded.job["states"])
+        if any(isinstance(value, dict) for value in job.values()):
+            target = replace(recorded.stated(), guarantee=None, remarks=(ONLY_A_DIGEST,))
+            return simplex_reference(target, states, "of a law that is not known")
+        components = [component_law(job, place) for place in places]
+        target = recorded.reference(*simplex_moments(components, places, states))
+        guarantee = ProbabilityGuarantee(mean=target.mean, tolerance=recorded.tolerance)
+        remark = "Each entry is tested against its own marginal, and each vector's sum against 1."
+        target = replace(target, guarantee=target.guarantee and guarantee, remarks=(remark,))
+        tabulated = job["law"] in ("normal", "triangular", "piecewise")
+        return simplex_reference(target, states, job["law"], components, tabulated)
 
     @property
     def axes(self) -> Axes:

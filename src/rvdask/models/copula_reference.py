@@ -1,0 +1,90 @@
+"""What a report holds marginals in a Gaussian copula to: their job's, or those that are given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.arrays import correlations, restricted
+from rvdask.core.errors import InputError
+from rvdask.distributions.copula import Copula, copula_of
+from rvdask.distributions.families import law_of
+from rvdask.distributions.reference import Elliptical, Reference
+from rvdask.distributions.reference.marginals import copula_reference
+from rvdask.engine.executor import Engine
+from rvdask.io.marginals import read_marginals
+from rvdask.models.gaussian import plain_sample
+from rvdask.models.recorded import RecordedJob
+from rvdask.options import Options
+from rvdask.targets.marginals import resolve_copula
+
+_UNDESCRIBED = (
+    "A marginal was a Python object that has no description, so it and the copula are not tested. "
+    "To test them, give marginals and the correlations as options."
+)
+
+
+def recorded_copula(recorded: RecordedJob) -> Reference:
+    """Return the reference of a job's copula, or of as much of it as was recorded."""
+    job, places = recorded.job, recorded.places
+    matrix = "rank_corr" if "rank_corr" in job else "corr"
+    described = ["fingerprint" not in marginal for marginal in job["marginals"]]
+    if (dependence := recorded.whole(matrix)) is not None and all(described):
+        found = _of_copula(recorded, copula_of({**job, matrix: dependence}), places)
+    else:
+        marginals = [
+            law_of(job["names"][j], job["marginals"][j]) if described[j] else None for j in places
+        ]
+        found = copula_reference(recorded.stated(), marginals, None)
+        found = replace(found, remarks=found.remarks + (_UNDESCRIBED,) * (not all(marginals)))
+    if found.is_normal:
+        return replace(found, before=plain_sample(recorded))
+    draws = recorded.uncorrected("the raw normal draws, against N(0, I)")
+    return replace(found, before=draws and replace(draws, is_standard=True))
+
+
+def given_copula(recorded: RecordedJob, options: Options, engine: Engine, given: str) -> Reference:
+    """Return the reference that a report's options state, completed from the job."""
+    names, marginals = recorded.names, options.marginals
+    if not options.has("like"):
+        options = options.without("dropna")
+        if marginals is None or not read_marginals(marginals, options.storage_options).names:
+            options = options.without("columns")
+    rest = _unstated(recorded, options)
+    copula = resolve_copula(options.updated(names=options.names or names, **rest), engine)[0]
+    if len(copula.names) != len(names):
+        raise InputError(
+            f"The target has {len(copula.names)} components, but the sample has {len(names)}. "
+            "Make them agree."
+        )
+    origin = f"as given ({given})" + f", and otherwise {recorded.origin}" * bool(rest)
+    return replace(_of_copula(recorded, copula, range(len(names))), origin=origin)
+
+
+def _unstated(recorded: RecordedJob, options: Options) -> dict[str, Any]:
+    """Return, as options, the job's marginals or its dependence, whichever was not given."""
+    job, mean, cov = recorded.job, recorded.part("mean"), recorded.part("cov")
+    found: dict[str, Any] = {}
+    if not options.has("marginals", "cov", "like"):
+        own = [job["marginals"][j] for j in recorded.places] if "marginals" in job else []
+        if own and not options.has("mean", "sd") and all("fingerprint" not in m for m in own):
+            found["marginals"] = own
+        else:
+            found |= {"mean": mean, "sd": None if cov is None else np.sqrt(np.diag(cov))}
+    if not options.has("rank_corr", "corr", "cov", "like"):
+        found |= {name: recorded.part(name) for name in ("rank_corr", "corr")}
+        if cov is not None and not {"rank_corr", "corr"} & set(job):
+            found["corr"] = correlations(cov)[1]
+    return {name: v for name, v in found.items() if v is not None and not options.has(name)}
+
+
+def _of_copula(recorded: RecordedJob, copula: Copula, places: Sequence[int]) -> Reference:
+    whole = copula.target()
+    target = recorded.reference(restricted(whole.mean, places), restricted(whole.cov, places))
+    if copula.is_normal:
+        return Elliptical.on(target)
+    marginals = [copula.laws[j] for j in places]
+    return copula_reference(target, marginals, restricted(copula.latent, places))
