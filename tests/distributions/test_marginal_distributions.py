@@ -1,4 +1,4 @@
-"""Laws by their parameters, their tables and their latent correlations, judged by SciPy."""
+"""Marginals by their parameters, their tables and their latent correlations, judged by SciPy."""
 
 import json
 import math
@@ -13,20 +13,20 @@ from scipy import integrate, special, stats
 
 from rvdask.core.errors import InputError, RvdaskWarning
 from rvdask.distributions.copula import Copula
-from rvdask.distributions.correlation_map import Link
-from rvdask.distributions.families import FAMILIES, law_of
+from rvdask.distributions.correlation_map import CorrelationMap
+from rvdask.distributions.families import FAMILIES, marginal_of
 from rvdask.distributions.quantile_table import Steps, Tables
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
 
 
-def law(distribution, **parameters):
-    return law_of("x", {"distribution": distribution, **parameters})
+def marginal(distribution, **parameters):
+    return marginal_of("x", {"distribution": distribution, **parameters})
 
 
-def moments_by_quadrature(law):
+def moments_by_quadrature(marginal):
     z = np.linspace(-7.5, 7.5, 6001)
-    weights, x = np.exp(-z * z / 2), law.ppf(special.ndtr(z))
+    weights, x = np.exp(-z * z / 2), marginal.ppf(special.ndtr(z))
     mean = np.average(x, weights=weights)
     return mean, math.sqrt(np.average((x - mean) ** 2, weights=weights))
 
@@ -61,7 +61,7 @@ BY_PARAMETERS = [
 
 @pytest.mark.parametrize(("family", "parameters", "expected"), BY_PARAMETERS)
 def test_parameters_mean_what_the_manual_says(family, parameters, expected):
-    found = law(family, **parameters)
+    found = marginal(family, **parameters)
     x = expected.ppf(LEVELS)
     assert_allclose(found.ppf(LEVELS), x, rtol=1e-8, atol=1e-12)
     assert_allclose(found.cdf(x), LEVELS, rtol=1e-7)
@@ -72,7 +72,7 @@ def test_parameters_mean_what_the_manual_says(family, parameters, expected):
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"exponential"}))
 def test_mean_and_sd_are_those_of_the_variable_itself(family):
     needs = {"t": {"df": 9}, "beta": {"upper": 400}, "truncated-normal": {"lower": 250}}
-    found = law(family, mean=300, sd=30, **needs.get(family, {}))
+    found = marginal(family, mean=300, sd=30, **needs.get(family, {}))
     assert (found.mean, found.sd) == (300, 30)
     assert_allclose(moments_by_quadrature(found), (300, 30), rtol=1e-6)
 
@@ -82,12 +82,12 @@ def test_mean_and_sd_are_those_of_the_variable_itself(family):
 def test_a_truncated_normal_has_its_moments_after_truncation(near, far, mirrored):
     far = max(far, 2 + 1 / (near - 1))
     lower, upper = (-far, near) if mirrored else (-near, far)
-    found = law("normal", mean=0, sd=1, lower=lower, upper=upper)
+    found = marginal("normal", mean=0, sd=1, lower=lower, upper=upper)
     assert_allclose(moments_by_quadrature(found), (0, 1), rtol=0, atol=1e-6)
 
 
 def test_a_truncated_normal_can_be_all_but_uniform():
-    found = law("normal", mean=0.5, sd=0.2886, lower=0, upper=1)
+    found = marginal("normal", mean=0.5, sd=0.2886, lower=0, upper=1)
     assert_allclose(moments_by_quadrature(found), (0.5, 0.2886), rtol=0, atol=1e-8)
 
 
@@ -111,7 +111,7 @@ def test_a_truncated_normal_can_be_all_but_uniform():
         ("normal", {"mean": 0.5, "sd": 0.3, "lower": 0, "upper": 1}, "below 0.2886.* Use a beta"),
         ("normal", {"mean": 5, "sd": 0, "upper": 1}, "outside its bounds"),
         ("truncated-normal", {}, "has no bound"),
-        ("beta", {"mean": 0.5, "sd": 0.5}, "any law is below 0.5"),
+        ("beta", {"mean": 0.5, "sd": 0.5}, "every sd is below 0.5"),
         ("beta", {"alpha": 2}, "needs beta"),
         ("lognormal", {}, "mean must be above its lower.*mean = 0 was assumed"),
         ("lognormal", {"mu": 0, "sigma": 100}, "too extreme"),
@@ -125,12 +125,12 @@ def test_a_truncated_normal_can_be_all_but_uniform():
 )
 def test_bad_parameters_are_refused_with_the_cause(family, parameters, message):
     with pytest.raises(InputError, match=message):
-        law(family, **parameters)
+        marginal(family, **parameters)
 
 
 def test_a_rounded_redundant_parameter_gives_way_with_a_warning():
     with pytest.warns(RvdaskWarning, match="0.0289, is taken for a rounding"):
-        found = law("uniform", lower=2.5, upper=2.6, sd=0.0289)
+        found = marginal("uniform", lower=2.5, upper=2.6, sd=0.0289)
     assert found.sd == pytest.approx(0.1 / 12**0.5, rel=1e-14)
 
 
@@ -148,9 +148,9 @@ def scipy_objects():
 
 @pytest.mark.parametrize("distribution", list(scipy_objects()))
 def test_a_scipy_object_is_described_in_strict_json(distribution):
-    first = law_of("x", distribution)
+    first = marginal_of("x", distribution)
     assert first.description["distribution"].startswith("scipy.stats.")
-    again = law_of("x", json.loads(json.dumps(first.description, allow_nan=False)))
+    again = marginal_of("x", json.loads(json.dumps(first.description, allow_nan=False)))
     assert again.description == first.description
     assert_array_equal(again.ppf(LEVELS), first.ppf(LEVELS))
     quantile = getattr(distribution, "ppf", None) or distribution.icdf
@@ -160,10 +160,10 @@ def test_a_scipy_object_is_described_in_strict_json(distribution):
 def test_an_object_that_borrows_a_familiar_name_is_known_by_its_quantiles():
     narrowed = type(stats.uniform)(a=0.0, b=0.9, name="uniform")
     narrowed._ppf = lambda q: 0.9 * q
-    description = law_of("x", narrowed).description
+    description = marginal_of("x", narrowed).description
     assert set(description) == {"distribution", "fingerprint"}
     with pytest.raises(InputError, match="Call generate again with that object"):
-        law_of("x", description)
+        marginal_of("x", description)
 
 
 @pytest.mark.parametrize(
@@ -178,11 +178,11 @@ def test_an_object_that_borrows_a_familiar_name_is_known_by_its_quantiles():
 )
 def test_what_is_no_single_distribution_is_refused(thing, message):
     with pytest.raises(InputError, match=message):
-        law_of("x", thing)
+        marginal_of("x", thing)
 
 
 def tabulated(distribution, z):
-    found = law_of("x", distribution)
+    found = marginal_of("x", distribution)
     values = z.reshape(1, -1, 1).copy()
     tables = Tables.of([found], np.array([[found.lower], [found.upper]]))
     tables.transform(values, np.zeros(2), np.zeros(1))
@@ -224,42 +224,42 @@ def test_values_beyond_a_table_take_its_ends():
 
 def test_steps_give_scipys_own_quantiles():
     z = np.linspace(-6, 6, 5001)
-    steps = Steps.of(law_of("x", stats.poisson(30)).shape)
+    steps = Steps.of(marginal_of("x", stats.poisson(30)).form)
     assert_array_equal(steps.at_normal(z), stats.poisson(30).ppf(special.ndtr(z)))
 
 
-def link(*distributions):
-    return Link.of([law_of("x", distribution) for distribution in distributions])
+def map_of(*distributions):
+    return CorrelationMap.of([marginal_of("x", distribution) for distribution in distributions])
 
 
 @pytest.mark.parametrize("r", [-1, -0.7, 0.2, 0.95, 1])
 @pytest.mark.parametrize(("s", "t"), [(0.1, 0.5), (1, 2), (3, 2.5)])
 def test_lognormals_have_their_closed_form(s, t, r):
     expected = math.expm1(r * s * t) / math.sqrt(math.expm1(s * s) * math.expm1(t * t))
-    both = link(stats.lognorm(s), stats.lognorm(t))
+    both = map_of(stats.lognorm(s), stats.lognorm(t))
     assert both.pearson(pair(r))[0, 1] == pytest.approx(expected, abs=1e-9)
     assert both.pearson(both.latent(pair(expected)))[0, 1] == pytest.approx(expected, abs=1e-9)
 
 
 def test_uniforms_have_their_rank_correlation():
-    latent = link(stats.uniform(), stats.uniform(3, 2)).latent(pair(0.6))
+    latent = map_of(stats.uniform(), stats.uniform(3, 2)).latent(pair(0.6))
     assert latent[0, 1] == pytest.approx(2 * math.sin(0.1 * math.pi), abs=1e-12)
 
 
 def test_a_very_heavy_tail_counts_the_variance_beyond_its_table():
     t = stats.t(2.5)
     half = integrate.quad(lambda z: z * t.isf(special.ndtr(-z)) * stats.norm.pdf(z), 0, 20)[0]
-    highest = link(t, stats.norm()).attainable()[1]
+    highest = map_of(t, stats.norm()).attainable()[1]
     assert highest[0, 1] == pytest.approx(2 * half / t.std(), abs=1e-7)
 
 
 def test_two_coins_follow_the_arcsine_law():
-    coins = link(stats.bernoulli(0.5), stats.bernoulli(0.5))
+    coins = map_of(stats.bernoulli(0.5), stats.bernoulli(0.5))
     assert coins.pearson(pair(0.5))[0, 1] == pytest.approx(1 / 3, abs=1e-3)
 
 
 def test_float32_bounds_lie_inside_the_support():
-    copula = Copula.of_pearson(["x"], [law("uniform", lower=0.7, upper=1.1)], np.eye(1))
+    copula = Copula.of(["x"], [marginal("uniform", lower=0.7, upper=1.1)], np.eye(1), ranked=False)
     (lower,), (upper,) = copula.bounds("float32")
     assert float(np.float32(0.7)) < 0.7 < lower == float(np.float32(lower)) < 0.7000001
     assert 1.0999999 < upper == float(np.float32(upper)) < 1.1 < float(np.float32(1.1))

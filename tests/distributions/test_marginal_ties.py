@@ -9,8 +9,8 @@ from scipy import integrate, special, stats
 import rvdask
 from rvdask import InputError
 from rvdask.core.errors import RvdaskWarning
-from rvdask.distributions.correlation_map import Link, RankLink
-from rvdask.distributions.families import law_of
+from rvdask.distributions.correlation_map import CorrelationMap, RankCorrelationMap
+from rvdask.distributions.families import marginal_of
 
 COIN, FIFTH = stats.bernoulli(0.5), stats.bernoulli(0.2)
 LISTED = stats.rv_discrete(values=([-1.5, 0.25, 0.3, 7], [0.3, 0.001, 0.6, 0.099]))(loc=2)
@@ -30,8 +30,8 @@ def pair(r):
     return np.array([[1.0, r], [r, 1.0]])
 
 
-def link(kind, marginals):
-    return kind.of([law_of("x", marginal) for marginal in marginals])
+def map_of(kind, marginals):
+    return kind.of([marginal_of("x", marginal) for marginal in marginals])
 
 
 def draw(marginals, n=40_000, **options):
@@ -72,11 +72,11 @@ def by_quadrature(marginals, ranks, r):
     return integrate.quad(slope, 0, np.arcsin(r), epsabs=1e-12, epsrel=1e-12, limit=200)[0]
 
 
-@pytest.mark.parametrize("kind", [Link, RankLink])
+@pytest.mark.parametrize("kind", [CorrelationMap, RankCorrelationMap])
 @pytest.mark.parametrize("name", DISCRETE)
 def test_discrete_pairs_are_right_up_to_their_bounds(name, kind):
-    marginals, ranks = DISCRETE[name], kind is RankLink
-    found = link(kind, marginals)
+    marginals, ranks = DISCRETE[name], kind is RankCorrelationMap
+    found = map_of(kind, marginals)
     bounds = [ends[0, 1] for ends in found.attainable()]
     assert bounds == pytest.approx(sorted_bounds(marginals, ranks), abs=1e-10)
     for r in -0.99999, -0.99, -0.81, -0.3, 0.5, 0.79, 0.95, 0.999, 0.99999:
@@ -90,12 +90,12 @@ def test_many_values_are_accurate_near_the_bound():
     marginals = stats.poisson(150), stats.nbinom(0.5, 0.05)
     for both in marginals, marginals[:1] * 2, marginals[1:] * 2:
         for r in 0.99, 0.9999:
-            found = link(Link, both).pearson(pair(r))[0, 1]
+            found = map_of(CorrelationMap, both).pearson(pair(r))[0, 1]
             assert found == pytest.approx(by_quadrature(both, False, r), abs=1e-4)
 
 
 def test_a_vast_support_behaves_as_a_continuous_one():
-    found = link(Link, [stats.randint(0, 10**9), stats.poisson(10**7)])
+    found = map_of(CorrelationMap, [stats.randint(0, 10**9), stats.poisson(10**7)])
     assert found.attainable()[1][0, 1] == pytest.approx(np.sqrt(3 / np.pi), abs=1e-4)
 
 
@@ -103,15 +103,15 @@ def test_a_vast_support_behaves_as_a_continuous_one():
 @pytest.mark.parametrize("p", [0.02, 0.5])
 def test_mixed_pairs_have_their_closed_forms(p, r):
     a, sd, coin = special.ndtri(1 - p), np.sqrt(p * (1 - p)), stats.bernoulli(p)
-    normal = link(Link, [coin, stats.norm()]).pearson(pair(r))[0, 1]
+    normal = map_of(CorrelationMap, [coin, stats.norm()]).pearson(pair(r))[0, 1]
     assert normal == pytest.approx(r * stats.norm.pdf(a) / sd, abs=1e-9)
-    lognormal = link(Link, [stats.lognorm(1), coin]).pearson(pair(r))[0, 1]
+    lognormal = map_of(CorrelationMap, [stats.lognorm(1), coin]).pearson(pair(r))[0, 1]
     assert lognormal == pytest.approx((special.ndtr(r - a) - p) / sd / (np.e - 1) ** 0.5, abs=1e-9)
 
 
 @pytest.mark.parametrize("name", PAIRS)
 def test_a_sample_has_its_rank_correlation(name):
-    lowest, highest = (ends[0, 1] for ends in link(RankLink, PAIRS[name]).attainable())
+    lowest, highest = (ends[0, 1] for ends in map_of(RankCorrelationMap, PAIRS[name]).attainable())
     for wanted in 0.6 * highest, 0.98 * highest, 0.7 * lowest:
         x = draw(PAIRS[name], 2**15, rank_corr=wanted, sampler="sobol")
         assert stats.spearmanr(x).statistic == pytest.approx(wanted, abs=0.012)

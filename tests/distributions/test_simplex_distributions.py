@@ -13,14 +13,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, signal, stats
 
 import rvdask
-from rvdask.distributions.simplex import dirichlet, kutsuwa, marginal
-from rvdask.distributions.simplex.component import component_law
+from rvdask.distributions.simplex import (
+    DISTRIBUTIONS,
+    dirichlet,
+    kutsuwa,
+    marginal,
+    simplex_from_job,
+)
+from rvdask.options import SIMPLEX_NAMES
 from rvdask.samplers.streams import Purpose, Streams
 
 #: Each KS test is seeded. At this level, one set of seeds in a hundred would fail any of them.
 LEVEL = 1e-4
 
-LAWS = {
+PARAMETERS = {
     "dirichlet": {"alpha": 0.4},
     "exponential": {},
     "normal": {"sigma": 0.08},
@@ -127,7 +133,7 @@ def test_a_normalised_law_and_its_tabulated_cdf_match_the_papers_density(law, st
     assert_follows(x[:, -1], cdf)
     job = job_of("simplex", {"n": 1, "law": law, "states": states, **options})
     u = np.linspace(0, 1, 501)
-    assert_allclose(component_law(job, 0).cdf(u), cdf(u), rtol=0, atol=1e-4)
+    assert_allclose(simplex_from_job(job).marginal(0).cdf(u), cdf(u), rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("states", [2, 5, 40])
@@ -177,7 +183,7 @@ def test_two_state_raises_two_states_above_the_base_uniformly(states, base):
 
 @pytest.mark.parametrize("states", [3, 5, 10, 50])
 @pytest.mark.parametrize("law", ["marginal-exponential", "marginal-normal"])
-def test_the_marginal_laws_pass_ks_at_a_million_vectors(law, states):
+def test_the_marginal_distributions_pass_ks_at_a_million_vectors(law, states):
     if law == "marginal-normal":
         options, wanted = {"sigma": 0.3 / states}, stats.norm(1 / states, 0.3 / states)
         low, high = wanted.cdf([0.1 / states, 1.9 / states])
@@ -222,12 +228,12 @@ def test_the_papers_exponential_constants(published):
 def test_the_papers_generating_efficiencies(published):
     values = np.empty(4_000_000)
     for entry in entries(published, "generating_efficiency"):
-        spent = kutsuwa.CutNormal(5, 0.04, entry["parameters"]["c_p"]).draw_parent(values, stream())
+        spent = kutsuwa.Normal(5, 0.04, entry["parameters"]["c_p"]).parent.draw(values, stream())
         efficiency = entry["published"]
         # The proposals for each value are geometric, and each takes two uniforms.
         error = efficiency * math.sqrt((1 - 2 * efficiency) / len(values))
         assert len(values) / spent == pytest.approx(efficiency, abs=entry["tolerance"] + 3 * error)
-    assert kutsuwa.triangular(5, 0.1).draw_parent(values, stream()) == len(values)
+    assert kutsuwa.Triangular(5, 0.1).parent.draw(values, stream()) == len(values)
 
 
 def test_the_papers_table_1(published):
@@ -259,7 +265,7 @@ def test_the_papers_chi_square_passes_the_exact_marginal_and_not_the_piecewise_o
 
 
 @pytest.mark.parametrize("law", ["dirichlet", "marginal-exponential", "piecewise"])
-def test_nonzeros_puts_the_law_on_a_fair_choice_of_states(law):
+def test_nonzeros_puts_the_distribution_on_a_fair_choice_of_states(law):
     x = draw(56_000, law=law, states=8, nonzeros=5)
     held = x > 0
     assert_array_equal(held.sum(axis=1), 5)
@@ -278,14 +284,14 @@ def test_one_nonzero_gives_deterministic_transitions():
     assert x.any(axis=0).all()
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_every_law_is_exchangeable_and_stays_on_the_simplex(law):
-    x = draw(50_000, law=law, states=5, **LAWS[law])
+@pytest.mark.parametrize("law", PARAMETERS)
+def test_every_distribution_is_exchangeable_and_stays_on_the_simplex(law):
+    x = draw(50_000, law=law, states=5, **PARAMETERS[law])
     assert x.min() >= 0
     assert x.max() <= 1
     assert np.abs(x.astype(np.longdouble).sum(axis=1) - 1).max() <= 1e-14
     assert_allclose(np.corrcoef(x.T)[np.triu_indices(5, 1)], -1 / 4, rtol=0, atol=0.02)
-    assert_array_equal(draw(50, law=law, states=5, **LAWS[law]), x[:50])
+    assert_array_equal(draw(50, law=law, states=5, **PARAMETERS[law]), x[:50])
 
 
 @pytest.mark.parametrize(
@@ -310,7 +316,7 @@ def test_sums_hold_at_the_most_states(options):
 @pytest.mark.parametrize(
     "options",
     [
-        *({"law": law, "states": 5, **options} for law, options in LAWS.items()),
+        *({"law": law, "states": 5, **options} for law, options in PARAMETERS.items()),
         {"law": "marginal-exponential", "states": 2},
         {"law": "two-state", "states": 9, "nonzeros": 4, "base": 0.1},
         {"law": "normal", "states": 9, "nonzeros": 3, "sigma": 0.1},
@@ -320,11 +326,14 @@ def test_sums_hold_at_the_most_states(options):
     ],
     ids=str,
 )
-def test_the_stated_component_law_is_that_of_the_draws(options, dtype):
+def test_the_stated_component_distribution_is_that_of_the_draws(options, dtype):
     x = draw(20_000, dtype=dtype, **options)
     job = job_of("simplex", {"n": len(x), **options})
     for column in (0, 1):
-        law, values = pickle.loads(pickle.dumps(component_law(job, column))), x[:, column]
+        law, values = (
+            pickle.loads(pickle.dumps(simplex_from_job(job).marginal(column))),
+            x[:, column],
+        )
         below, above = law.bracket(values)
         ranks = np.random.default_rng(0).uniform(below, np.maximum(below, above))
         assert_follows(ranks, lambda u: u)
@@ -333,11 +342,22 @@ def test_the_stated_component_law_is_that_of_the_draws(options, dtype):
         assert abs(squares.mean() - law.sd**2) <= 4 * squares.std() / math.sqrt(len(x))
 
 
-def test_a_matrix_entry_has_the_law_of_its_own_row():
+def test_a_matrix_entry_has_the_distribution_of_its_own_row():
     options = {"around": [[0.5, 0.5, 0], [0.1, 0.6, 0.3], [0, 0, 1]], "concentration": [4, 20, 1]}
     job = job_of("markov", {"n": 100, **options})
     u = np.linspace(0, 1, 11)
-    assert_allclose(component_law(job, 5).cdf(u), stats.beta(6, 14).cdf(u), rtol=0, atol=1e-14)
-    assert component_law(job, 5).sd == pytest.approx(stats.beta(6, 14).std())
-    assert component_law(job, 2).atoms == {0: 1}
-    assert component_law(job, 8).atoms == {1: 1}
+    assert_allclose(
+        simplex_from_job(job).marginal(5).cdf(u), stats.beta(6, 14).cdf(u), rtol=0, atol=1e-14
+    )
+    assert simplex_from_job(job).marginal(5).sd == pytest.approx(stats.beta(6, 14).std())
+    assert simplex_from_job(job).marginal(2).atoms == {0: 1}
+    assert simplex_from_job(job).marginal(8).atoms == {1: 1}
+
+
+def test_every_name_has_one_class_that_reads_its_own_settings_back():
+    assert tuple(DISTRIBUTIONS) == SIMPLEX_NAMES == tuple(PARAMETERS)
+    for name, options in PARAMETERS.items():
+        job = job_of("simplex", {"n": 1, "law": name, "states": 9, "nonzeros": 5, **options})
+        settings = simplex_from_job(job).settings
+        assert settings.items() >= {"law": name, "nonzeros": 5, **options}.items()
+        assert settings.items() <= job.items()

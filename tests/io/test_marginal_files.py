@@ -100,14 +100,14 @@ def test_the_command_line_reads_a_table(cli, tmp_path):
     assert_allclose(np.load("x.npy").mean(axis=0), [300.5, 1.5], rtol=1e-13)
 
 
-def test_variables_may_be_named_like_laws(tmp_path):
+def test_variables_may_be_named_like_distributions(tmp_path):
     (tmp_path / "m.csv").write_text("Symbol,mean,sd\nbeta,5%,1%\ngamma,2,3\n")
     target = rvdask.read_target(marginals=tmp_path / "m.csv")
     assert target.names == ("beta", "gamma")
     assert_allclose(target.cov, np.diag([1e-4, 9]), rtol=1e-12)
 
 
-def test_a_header_may_name_only_the_laws(tmp_path):
+def test_a_header_may_name_only_the_distributions(tmp_path):
     (tmp_path / "m.csv").write_text("name,law\na,gamma\nb,gumbel\n")
     x = rvdask.generate(500, marginals=tmp_path / "m.csv", mean=1, sd=1, seed=1).values
     assert x[:, 0].min() > 0 > x[:, 1].min()

@@ -16,7 +16,7 @@ from scipy import stats
 import rvdask
 from rvdask.core.errors import InputError, RvdaskWarning
 from rvdask.core.guarantee import MomentGuarantee
-from rvdask.distributions.copula import copula_of
+from rvdask.distributions.copula import Copula
 from rvdask.transforms.copula import CopulaTransform
 
 MIXED = [
@@ -44,25 +44,25 @@ def draw(n, seed=1, **options):
     return rvdask.generate(n, seed=seed, **options).values
 
 
-def assert_follows(x, laws, corr, ddof=1):
-    sd = np.array([law.std() for law in laws])
-    assert_exact(x, [law.mean() for law in laws], corr * np.outer(sd, sd), ddof)
-    for column, law in zip(x.T.astype(float), laws, strict=True):
-        assert law.support()[0] <= column.min() <= column.max() <= law.support()[1]
-        assert stats.kstest(column, law.cdf, method="asymp").pvalue > 0.01
+def assert_follows(x, marginals, corr, ddof=1):
+    sd = np.array([given.std() for given in marginals])
+    assert_exact(x, [given.mean() for given in marginals], corr * np.outer(sd, sd), ddof)
+    for column, given in zip(x.T.astype(float), marginals, strict=True):
+        assert given.support()[0] <= column.min() <= column.max() <= given.support()[1]
+        assert stats.kstest(column, given.cdf, method="asymp").pvalue > 0.01
 
 
 @pytest.mark.parametrize("n", [1_000, 1_000_000])
-def test_five_mixed_marginals_are_exact_bounded_and_follow_their_laws(n):
+def test_five_mixed_marginals_are_exact_bounded_and_follow_their_distributions(n):
     assert_follows(draw(n, marginals=MIXED, corr=DENSE), MIXED, DENSE)
 
 
-def test_heavy_tails_keep_their_laws_in_every_batch():
+def test_heavy_tails_keep_their_distributions_in_every_batch():
     # With a plain shift and stretch of the latent columns, most of the lognormals would fail.
-    laws = [stats.t(3), stats.lognorm(1.5), stats.beta(0.2, 0.3), stats.gamma(0.1)]
+    marginals = [stats.t(3), stats.lognorm(1.5), stats.beta(0.2, 0.3), stats.gamma(0.1)]
     corr = np.full((4, 4), 0.2) + 0.8 * np.eye(4)
-    for x in draw(5_000, batches=12, exact=True, marginals=laws, corr=0.2):
-        assert_follows(x, laws, corr)
+    for x in draw(5_000, batches=12, exact=True, marginals=marginals, corr=0.2):
+        assert_follows(x, marginals, corr)
 
 
 @pytest.mark.parametrize(
@@ -95,16 +95,16 @@ def test_units_change_one_column_and_no_other():
 
 
 def test_bounds_far_from_zero():
-    laws = [stats.uniform(1e9, 1), stats.expon(-1e7, 2)]
-    assert_follows(draw(2_000, marginals=laws, corr=0.6), laws, pair(0.6))
+    marginals = [stats.uniform(1e9, 1), stats.expon(-1e7, 2)]
+    assert_follows(draw(2_000, marginals=marginals, corr=0.6), marginals, pair(0.6))
 
 
 def test_hundreds_of_tiny_batches_are_each_exact():
-    laws = [stats.uniform(), stats.gamma(3), stats.beta(2, 0.7)]
-    sd = np.array([law.std() for law in laws])
+    marginals = [stats.uniform(), stats.gamma(3), stats.beta(2, 0.7)]
+    sd = np.array([given.std() for given in marginals])
     cov = (0.5 + 0.5 * np.eye(3)) * np.outer(sd, sd)
-    x = draw(12, batches=300, exact=True, marginals=laws, corr=0.5)
-    assert max(max_error(batch, [law.mean() for law in laws], cov) for batch in x) <= 1e-12
+    x = draw(12, batches=300, exact=True, marginals=marginals, corr=0.5)
+    assert max(max_error(batch, [given.mean() for given in marginals], cov) for batch in x) <= 1e-12
 
 
 def test_bits_depend_on_neither_chunks_nor_workers_nor_laziness(out):
@@ -121,7 +121,7 @@ def test_a_cluster_gives_the_same_bits(out):
     assert_array_equal(read(out), rvdask.generate(5_000, **options))
 
 
-def test_a_damaged_store_is_mended_to_the_same_bits(out):
+def test_a_damaged_store_is_repaired_to_the_same_bits(out):
     options = {"marginals": MIXED, "rank_corr": DENSE, "seed": 2, "out": out, "chunk_rows": 500}
     before = rvdask.generate(2_000, **options).values
     next(path for path in (out / "samples" / "c").rglob("*") if path.is_file()).unlink()
@@ -150,7 +150,9 @@ def test_the_resolved_job_resolves_to_itself(options):
     again = model_of("generate", json.loads(text(job)))
     assert text(job_of("generate", json.loads(text(job)))) == text(job)
     assert_array_equal(again.guarantee.cov, first.guarantee.cov)
-    assert_array_equal(copula_of(json.loads(text(first.job))).target().cov, first.guarantee.cov)
+    assert_array_equal(
+        Copula.from_job(json.loads(text(first.job))).target().cov, first.guarantee.cov
+    )
 
 
 def assert_is_the_cantilever(x):
@@ -226,8 +228,8 @@ def test_labelled_correlations_align_to_the_marginals():
 
 
 def test_rank_corr_is_spearmans_and_its_pearson_matrix_is_exact():
-    laws = [stats.lognorm(0.5), stats.lognorm(1)]
-    x = draw(50_000, marginals=laws, rank_corr=0.6)
+    marginals = [stats.lognorm(0.5), stats.lognorm(1)]
+    x = draw(50_000, marginals=marginals, rank_corr=0.6)
     latent = 2 * np.sin(np.pi * 0.1)
     pearson = np.expm1(latent * 0.5) / np.sqrt(np.expm1(0.25) * np.expm1(1))
     assert np.corrcoef(x.T)[0, 1] == pytest.approx(pearson, abs=1e-9)
@@ -246,23 +248,23 @@ def test_a_component_without_variance_is_constant():
 
 
 def test_twins_can_be_perfectly_correlated():
-    laws = [stats.gamma(2), stats.gamma(2, 1, 3), stats.uniform()]
+    marginals = [stats.gamma(2), stats.gamma(2, 1, 3), stats.uniform()]
     corr = np.array([[1, 1, 0.3], [1, 1, 0.3], [0.3, 0.3, 1]])
-    assert_follows(draw(1_000, marginals=laws, corr=corr), laws, corr)
+    assert_follows(draw(1_000, marginals=marginals, corr=corr), marginals, corr)
 
 
-def test_inexact_samples_allow_discrete_laws_and_do_not_depend_on_n():
-    laws = [stats.poisson(3), stats.binom(5, 0.3, loc=2), stats.gamma(2)]
-    x = draw(40_000, marginals=laws, corr=0.5, exact=False)
+def test_inexact_samples_allow_discrete_distributions_and_do_not_depend_on_n():
+    marginals = [stats.poisson(3), stats.binom(5, 0.3, loc=2), stats.gamma(2)]
+    x = draw(40_000, marginals=marginals, corr=0.5, exact=False)
     assert_allclose(np.corrcoef(x.T), 0.5 + 0.5 * np.eye(3), rtol=0, atol=0.015)
     assert_allclose(
-        np.bincount(x[:, 1].astype(int)) / len(x), laws[1].pmf(range(8)), rtol=0, atol=0.01
+        np.bincount(x[:, 1].astype(int)) / len(x), marginals[1].pmf(range(8)), rtol=0, atol=0.01
     )
     assert_array_equal(x[:, :2], x[:, :2].round())
-    assert_allclose(draw(50, marginals=laws, corr=0.5, exact=False), x[:50], rtol=1e-12)
+    assert_allclose(draw(50, marginals=marginals, corr=0.5, exact=False), x[:50], rtol=1e-12)
 
 
-def test_inexact_samples_allow_a_law_without_variance():
+def test_inexact_samples_allow_a_distribution_without_variance():
     with pytest.warns(RvdaskWarning, match="'x0' has no finite variance"):
         x = draw(20_000, marginals=[stats.cauchy(), stats.expon()], rank_corr=0.7, exact=False)
     assert stats.kstest(x[:, 0], "cauchy").pvalue > 0.01
@@ -318,7 +320,7 @@ def test_repair_leaves_reachable_correlations_alone():
         ({"marginals": [GAPPED]}, "gaps in its support"),
         ({"marginals": [stats.lognorm(3)]}, "did not converge with 200 rows.*larger n"),
         ({"marginals": [stats.lognorm(3)], "batches": 3, "exact": True}, "did not converge"),
-        ({"marginals": [stats.lognorm(2.3)]}, "would bend the law of 'x0'.*larger n"),
+        ({"marginals": [stats.lognorm(2.3)]}, "would distort the distribution of 'x0'.*larger n"),
         ({"marginals": SKEWED, "rank_corr": 1}, "at the edge"),
         ({"marginals": SKEWED, "df": 5}, "df does not apply"),
         ({"rank_corr": 0.5, "corr": 0.5, "k": 2}, "corr does not apply with rank_corr"),

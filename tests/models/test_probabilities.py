@@ -73,7 +73,7 @@ def test_results_are_lazy_and_labelled():
     assert list(m.from_state.values) == list(m.to_state.values) == NAMES
 
 
-def test_the_rows_of_a_matrix_are_independent_vectors_of_the_law():
+def test_the_rows_of_a_matrix_are_independent_vectors_of_the_distribution():
     x = transition_matrices(20_000, alpha={"a": 1, "b": 3}, seed=1).values
     for row in (0, 1):
         assert stats.kstest(x[:, row, 0], "beta", (1, 3)).pvalue > 1e-3
@@ -154,7 +154,7 @@ def test_any_sparse_and_lopsided_chain_is_met(n, states, power, seed):
     assert_exact(x.values, around)
 
 
-def test_a_fit_that_bends_the_law_is_announced():
+def test_a_fit_that_bends_the_distribution_is_announced():
     with pytest.warns(RvdaskWarning, match="'up' to 'down'.* only 0.2,"):
         transition_matrices(10, around=CHAIN, states=NAMES, concentration=1, seed=1)
 
@@ -182,7 +182,7 @@ def test_the_bits_do_not_depend_on_chunks_workers_or_writing(draw, n, options, t
     assert not np.array_equal(draw(n, key="other", **options).values, lazy)
 
 
-def test_a_lost_chunk_is_found_and_mended(tmp_path):
+def test_a_lost_chunk_is_found_and_repaired(tmp_path):
     store = tmp_path / "m.zarr"
     x = transition_matrices(1000, out=store, chunk_rows=300, **ABOUT_CHAIN).values
     assert rvdask.verify(store).tolerance == 1e-12
@@ -282,8 +282,11 @@ def test_a_matrix_that_cannot_work_is_refused(around, message):
         ({"alpha": [1, 1, 0, 1, 1]}, "not 0 for 's2'.* give around"),
         ({"alpha": [1, 2]}, "alpha is for 2 states, but there are 5"),
         ({"alpha": [1, 2, 3, 4, 5], "nonzeros": 2}, "nonzeros does not apply"),
-        ({"law": "exponential", "alpha": 1}, "alpha does not apply to the law exponential"),
-        ({"sigma": 0.1}, "sigma does not apply to the law dirichlet"),
+        (
+            {"law": "exponential", "alpha": 1},
+            "alpha does not apply to the distribution exponential",
+        ),
+        ({"sigma": 0.1}, "sigma does not apply to the distribution dirichlet"),
         ({"law": "triangular", "sigma": 0.1, "width": 2}, "width does not apply"),
         ({"base": 0}, "base does not apply"),
         ({"exact": True}, "exact does not apply without around"),
@@ -301,7 +304,7 @@ def test_a_matrix_that_cannot_work_is_refused(around, message):
         ({"nonzeros": 1, "alpha": 2}, "a single 1"),
     ],
 )
-def test_a_law_that_cannot_work_is_refused_with_its_range(options, message):
+def test_a_distribution_that_cannot_work_is_refused_with_its_range(options, message):
     with pytest.raises(InputError, match=message):
         probability_vectors(10, **{"states": 5} | options)
 

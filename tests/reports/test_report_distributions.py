@@ -8,7 +8,7 @@ import rvdask
 from rvdask import generate, probability_vectors, transition_matrices
 from rvdask.distributions.reference import Reference
 from rvdask.distributions.reference.marginals import simplex_reference
-from rvdask.distributions.simplex.component import component_law
+from rvdask.distributions.simplex import simplex_from_job
 
 LOGNORMAL = {"distribution": "lognormal", "mu": 0, "sigma": 1}
 MIXED = [stats.beta(2, 5), stats.gamma(2), stats.t(5), LOGNORMAL, stats.uniform()]
@@ -196,7 +196,8 @@ def test_values_that_pile_up_on_a_bound_are_spread_evenly(dtype):
         np.arange(0.5, 20_000) / 20_000,
     )
     target = Reference(names=("a",), mean=np.ones(1) / 2, cov=np.eye(1), count=1, dtype=dtype)
-    law = simplex_reference(target, 2, "dirichlet", [component_law(job, 0)]).marginals[0]
+    component = simplex_from_job(job).marginal(0)
+    law = simplex_reference(target, 2, "dirichlet", [component]).marginals[0]
     tails = stats.beta.ppf(np.minimum(levels, 1 - levels), 0.01, 0.01)
     low, high = law.bracket(np.where(levels < 0.5, tails, 1 - tails).astype(dtype))
     points = np.linspace(0, 1, 201)[:, None]

@@ -1,1 +1,1 @@
-"""Marginal laws, the Gaussian copula that joins them, and the map that makes them exact."""
+"""Marginals, the copula that joins them, and the distributions of probability vectors."""

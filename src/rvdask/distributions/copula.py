@@ -1,4 +1,4 @@
-"""Laws joined by a Gaussian copula, from Pearson's correlations or from Spearman's."""
+"""Distributions joined by a Gaussian copula, from Pearson's correlations or from Spearman's."""
 
 from __future__ import annotations
 
@@ -11,61 +11,98 @@ import numpy as np
 from rvdask.core.arrays import Array, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
+from rvdask.core.job import Job
 from rvdask.core.target import ROUNDING, InvalidMatrixError, Target, make_target
-from rvdask.distributions.correlation_map import Link, RankLink
-from rvdask.distributions.families import law_of
-from rvdask.distributions.marginal import NORMAL, Law
+from rvdask.distributions.correlation_map import CorrelationMap, RankCorrelationMap
+from rvdask.distributions.families import marginal_of
+from rvdask.distributions.marginal import NORMAL, Marginal
 
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """A joint law: each component is its marginal's quantile at a correlated normal value.
+    """A joint distribution: each component is its marginal's quantile at a correlated normal value.
 
     Attributes
     ----------
     latent
         The correlations of those normal values.
     pearson
-        The correlations of the components themselves.
+        The correlations of the variables themselves.
+    spearman
+        Their rank correlations, if it is by those that the dependence was given.
     """
 
     names: tuple[str, ...]
-    laws: tuple[Law, ...]
-    link: Link
+    marginals: tuple[Marginal, ...]
+    pearson_map: CorrelationMap
     latent: Array
     pearson: Array
+    spearman: Array | None = None
 
     @classmethod
     @one_blas_thread()
-    def of_pearson(cls, names: Sequence[str], laws: Sequence[Law], corr: Array) -> Copula:
-        """Return the copula that gives these correlations, or say why there is none."""
-        link = Link.of(laws)
-        check_variances(names, laws, corr)
-        _check_attainable(names, link, corr, "correlation")
-        latent = _semidefinite(link.latent(corr), "correlations")
-        return cls(tuple(names), tuple(laws), link, latent, corr)
+    def of(
+        cls, names: Sequence[str], marginals: Sequence[Marginal], corr: Array, *, ranked: bool
+    ) -> Copula:
+        """Return the copula that has these correlations or rank correlations, or refuse them."""
+        mapping = correlation_map(names, marginals, corr, ranked=ranked)
+        given = "rank correlation" if ranked else "correlation"
+        _check_attainable(names, mapping, corr * mapping.discrete if ranked else corr, given)
+        latent = mapping.latent(corr)
+        if (least := least_eigenvalue(latent)) < 0:
+            raise InvalidMatrixError(
+                f"No Gaussian copula gives these marginals these {given}s: the latent normal "
+                "matrix that they need is not positive semidefinite (its least eigenvalue is "
+                f"{least:.6g}). Weaken them, or let repair=True (--repair) use the nearest that "
+                "can be reached.",
+                least,
+            )
+        if not ranked:
+            return cls(tuple(names), tuple(marginals), mapping, latent, corr)
+        mapping = CorrelationMap.of(marginals)
+        return cls(tuple(names), tuple(marginals), mapping, latent, mapping.pearson(latent), corr)
 
     @classmethod
-    @one_blas_thread()
-    def of_spearman(cls, names: Sequence[str], laws: Sequence[Law], rank_corr: Array) -> Copula:
-        """Return the copula that has these rank correlations, or say why there is none."""
-        link, ranks = Link.of(laws), RankLink.of(laws)
-        _check_attainable(names, ranks, np.where(ranks.discrete, rank_corr, 0), "rank correlation")
-        latent = _semidefinite(ranks.latent(rank_corr), "rank correlations")
-        return cls(tuple(names), tuple(laws), link, latent, link.pearson(latent))
+    def from_job(cls, job: Mapping[str, Any]) -> Copula:
+        """Undo `settings`. Raises `InputError` if a marginal was an object with no description."""
+        names, ranked = job["names"], "rank_corr" in job
+        marginals = [
+            marginal_of(name, given) for name, given in zip(names, job["marginals"], strict=True)
+        ]
+        corr = np.asarray(job["rank_corr" if ranked else "corr"], dtype=np.float64)
+        return cls.of(names, marginals, corr, ranked=ranked)
+
+    @property
+    def settings(self) -> Job:
+        """The options that give this copula again, bit for bit and without any file."""
+        job: Job = {"names": list(self.names), "marginals": [m.description for m in self.marginals]}
+        if self.spearman is None:
+            return job | {"corr": self.pearson}
+        return job | {"rank_corr": self.spearman}
+
+    @property
+    def without_variance(self) -> list[str]:
+        """The names of the variables that have no finite variance."""
+        return [
+            name for name, m in zip(self.names, self.marginals, strict=True) if not m.has_variance
+        ]
 
     @property
     def is_normal(self) -> bool:
-        return all(law.shape == NORMAL for law in self.laws)
+        return all(marginal.form == NORMAL for marginal in self.marginals)
+
+    def latent_target(self) -> Target:
+        """Return the mean and covariance of the latent normal values."""
+        return make_target(np.zeros(len(self.names)), self.latent)
 
     def target(self) -> Target:
-        """Return the mean and covariance, from each law's `Law.moments`."""
-        mean, sd = np.array([law.moments for law in self.laws]).T
+        """Return the mean and covariance, from `Marginal.moments`."""
+        mean, sd = np.array([marginal.moments for marginal in self.marginals]).T
         return make_target(mean, self.pearson * outer(sd), self.names)
 
     def bounds(self, dtype: str = "float64") -> Array:
         """Return the least and the greatest value of ``dtype`` in each support, shaped (2, k)."""
-        exact = np.array([(law.lower, law.upper) for law in self.laws]).T
+        exact = np.array([(marginal.lower, marginal.upper) for marginal in self.marginals]).T
         with np.errstate(over="ignore"):
             rounded = exact.astype(dtype)
         inward = np.array([[np.inf], [-np.inf]], dtype)
@@ -73,37 +110,31 @@ class Copula:
         return np.where(outside, np.nextafter(rounded, inward), rounded).astype(np.float64)
 
 
-def copula_of(job: Mapping[str, Any]) -> Copula:
-    """Return the joint law of a resolved job that has ``marginals``, such as a store records.
-
-    Each of its ``laws`` has ``cdf``, ``sf`` and ``ppf``. Raises `InputError` if a marginal was
-    a Python object that has no description.
-    """
-    names = job["names"]
-    laws = [law_of(name, given) for name, given in zip(names, job["marginals"], strict=True)]
-    if "rank_corr" in job:
-        return Copula.of_spearman(names, laws, np.asarray(job["rank_corr"], dtype=np.float64))
-    return Copula.of_pearson(names, laws, np.asarray(job["corr"], dtype=np.float64))
-
-
-def check_variances(names: Sequence[str], laws: Sequence[Law], corr: Array) -> None:
-    """Refuse a Pearson correlation with a law that has no variance."""
-    for name, law, row in zip(names, laws, corr, strict=True):
-        if not law.has_variance and np.count_nonzero(row) > 1:
+def correlation_map(
+    names: Sequence[str], marginals: Sequence[Marginal], corr: Array, *, ranked: bool
+) -> CorrelationMap:
+    """Return the map from latent correlations to those of the kind that ``corr`` holds."""
+    if ranked:
+        return RankCorrelationMap.of(marginals)
+    for name, marginal, row in zip(names, marginals, corr, strict=True):
+        if not marginal.has_variance and np.count_nonzero(row) > 1:
             raise InputError(
                 f"The marginal of {name!r} has no finite variance, so it has no Pearson "
                 "correlation. Give the dependence as rank_corr."
             )
+    return CorrelationMap.of(marginals)
 
 
-def _check_attainable(names: Sequence[str], link: Link, corr: Array, given: str) -> None:
-    beyond = np.argwhere(np.triu(~link.reaches(corr), 1))
+def _check_attainable(
+    names: Sequence[str], mapping: CorrelationMap, corr: Array, given: str
+) -> None:
+    beyond = np.argwhere(np.triu(~mapping.reaches(corr), 1))
     for i, j in beyond:
-        (lowest, highest), others = link.attainable(), len(beyond) - 1
+        (lowest, highest), others = mapping.attainable(), len(beyond) - 1
         # Ties limit rank correlations too, so those are no way out for a discrete pair.
         remedy = (
             "let repair=True (--repair) use the nearest"
-            if link.discrete[i, j]
+            if mapping.discrete[i, j]
             else "give the dependence as rank_corr"
         )
         raise InvalidMatrixError(
@@ -118,14 +149,3 @@ def least_eigenvalue(latent: Array) -> float:
     """Return the least eigenvalue of a latent matrix, or 0 if rounding alone made it negative."""
     least = float(np.linalg.eigvalsh(latent)[0])
     return 0.0 if -ROUNDING / 2 <= least < 0 else least
-
-
-def _semidefinite(latent: Array, given: str) -> Array:
-    if (least := least_eigenvalue(latent)) < 0:
-        raise InvalidMatrixError(
-            f"No Gaussian copula gives these marginals these {given}: the latent normal matrix "
-            f"that they need is not positive semidefinite (its least eigenvalue is {least:.6g}). "
-            "Weaken them, or let repair=True (--repair) use the nearest that can be reached.",
-            least,
-        )
-    return latent

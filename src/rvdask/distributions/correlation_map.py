@@ -1,8 +1,8 @@
-"""The link between the correlation of two normal values and that of their marginals.
+"""The map from the correlation of two normal values to that of their marginals.
 
 If ``f(z) = sum(a[m] h_m(z))`` and ``g(z) = sum(b[m] h_m(z))`` in orthonormal Hermite polynomials,
 then normal values of correlation r give f and g the covariance ``sum(a[m] b[m] r**m)`` over
-m >= 1 (Mehler's formula). So one quadrature for each law serves all pairs.
+m >= 1 (Mehler's formula). So one quadrature for each distribution serves all pairs.
 
 The series of two step functions converges slowly near r = 1 and r = -1. There, the share of their
 largest jumps comes from the bivariate normal CDF instead.
@@ -20,7 +20,7 @@ from scipy import interpolate, special
 
 from rvdask.core.arrays import Array, Indices, Mask, outer
 from rvdask.distributions.jumps import Jumps, JumpTable, has_ties
-from rvdask.distributions.marginal import NORMAL, Law, Shape, quietly
+from rvdask.distributions.marginal import NORMAL, Marginal, StandardForm, quietly
 from rvdask.distributions.quantile_kernel import REACH
 from rvdask.distributions.quantile_table import KNOTS, STEP, table_of
 
@@ -54,19 +54,19 @@ def _hermite() -> Array:
     return np.array(rows[1:])
 
 
-def _standardised(shape: Shape) -> Array:
-    """Return a shape's map on the grid, less its mean, over its sd, times the root weights."""
-    if shape == NORMAL or not np.isfinite(shape.sd):
+def _standardised(form: StandardForm) -> Array:
+    """Return a form's map on the grid, less its mean, over its sd, times the root weights."""
+    if form == NORMAL or not np.isfinite(form.sd):
         return np.asarray(_GRID * _ROOT_WEIGHTS)
-    if shape.discrete:  # It is a constant, since any other has `Jumps`.
+    if form.discrete:  # It is a constant, since any other has `Jumps`.
         return np.zeros(len(_GRID))
-    values = np.full(len(_GRID), shape.mean)
-    table = table_of(shape)
+    values = np.full(len(_GRID), form.mean)
+    table = table_of(form)
     values[_NEAR] = table[:: (len(table) - 1) // (len(KNOTS) - 1), 0]
-    weighted = (values - shape.mean) / shape.sd * _ROOT_WEIGHTS
+    weighted = (values - form.mean) / form.sd * _ROOT_WEIGHTS
     if np.abs(weighted[_NEAR][[0, -1]]).max() > 1e-5:  # Some variance lies beyond the table.
         with quietly():
-            far = (shape.at_normal(_GRID[~_NEAR]) - shape.mean) / shape.sd * _ROOT_WEIGHTS[~_NEAR]
+            far = (form.at_normal(_GRID[~_NEAR]) - form.mean) / form.sd * _ROOT_WEIGHTS[~_NEAR]
         weighted[~_NEAR] = np.where(np.abs(far) < 1, far, 0.0)
     weighted -= (weighted @ _ROOT_WEIGHTS) * _ROOT_WEIGHTS
     return np.asarray(weighted / np.linalg.norm(weighted))
@@ -81,19 +81,19 @@ def _with_steps(function: Array | Jumps, places: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
-    """The Pearson correlation of each pair of laws, as a function of its latent one.
+class CorrelationMap:
+    """The Pearson correlation of each pair of distributions, as a function of its latent one.
 
-    A law without a variance stands in as a normal one.
+    A distribution without a variance stands in as a normal one.
 
     Attributes
     ----------
     kinds
-        Each component's row in the other arrays, which have one for each distinct shape.
+        Each component's row in the other arrays, which have one for each distinct form.
     lowest, highest
-        The correlations that latent ones of -1 and 1 give: no joint law reaches beyond them.
+        The correlations that latent ones of -1 and 1 give: no copula reaches beyond them.
     jumps, jump_coefficients
-        The largest jumps of each discrete shape, and their own series.
+        The largest jumps of each discrete form, and their own series.
     """
 
     kinds: Indices
@@ -104,19 +104,20 @@ class Link:
     jump_coefficients: Array
 
     @classmethod
-    def of(cls, laws: Sequence[Law]) -> Link:
-        rows = {shape: i for i, shape in enumerate(dict.fromkeys(law.shape for law in laws))}
+    def of(cls, marginals: Sequence[Marginal]) -> CorrelationMap:
+        forms = [marginal.form for marginal in marginals]
+        rows = {form: i for i, form in enumerate(dict.fromkeys(forms))}
         functions = [
-            Jumps.of_values(shape)
-            if np.isfinite(shape.sd) and has_ties(shape)
-            else _standardised(shape)
-            for shape in rows
+            Jumps.of_values(form)
+            if np.isfinite(form.sd) and has_ties(form)
+            else _standardised(form)
+            for form in rows
         ]
-        return cls._of(np.array([rows[law.shape] for law in laws]), functions)
+        return cls._of(np.array([rows[form] for form in forms]), functions)
 
     @classmethod
     def _of(cls, kinds: Indices, functions: Sequence[Array | Jumps]) -> Self:
-        """Link standardised functions, each given by its jumps or on the grid."""
+        """Return the map of standardised functions, each given by its jumps or on the grid."""
         curves = np.array([np.zeros(len(_GRID)) if isinstance(f, Jumps) else f for f in functions])
         coefficients = _hermite() @ curves.T
         highest, lowest = curves @ curves.T, curves @ curves[:, ::-1].T
@@ -210,19 +211,19 @@ class Link:
         return _with_ends(series, self.lowest[first, second], self.highest[first, second])
 
 
-class RankLink(Link):
+class RankCorrelationMap(CorrelationMap):
     """The same for Spearman's correlation, which is Pearson's of the mid-ranks.
 
     A pair without ties has a closed form, whatever its marginals.
     """
 
     @classmethod
-    def of(cls, laws: Sequence[Law]) -> RankLink:
-        shapes = [law.shape if has_ties(law.shape) else None for law in laws]
-        rows = {shape: i for i, shape in enumerate(dict.fromkeys(shapes))}
+    def of(cls, marginals: Sequence[Marginal]) -> RankCorrelationMap:
+        forms = [marginal.form if has_ties(marginal.form) else None for marginal in marginals]
+        rows = {form: i for i, form in enumerate(dict.fromkeys(forms))}
         uniform = (special.ndtr(_GRID) - 0.5) * np.sqrt(12) * _ROOT_WEIGHTS
-        functions = [Jumps.of_ranks(shape).standardised() if shape else uniform for shape in rows]
-        return cls._of(np.array([rows[shape] for shape in shapes]), functions)
+        functions = [Jumps.of_ranks(form).standardised() if form else uniform for form in rows]
+        return cls._of(np.array([rows[form] for form in forms]), functions)
 
     def reaches(self, pearson: Array) -> Mask:
         return np.where(self.discrete, super().reaches(pearson), np.abs(pearson) <= 1)

@@ -1,4 +1,4 @@
-"""Laws by the parameters that engineers quote. ``mean`` and ``sd`` are the variable's own."""
+"""Marginals by the parameters that engineers quote. ``mean`` and ``sd`` are the variable's own."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from scipy import optimize, stats
 
 from rvdask.core.errors import InputError, suggestion
 from rvdask.distributions import scipy_families
-from rvdask.distributions.marginal import NORMAL, Law, shape_of
-from rvdask.distributions.parameters import AGREEMENT, Quoted
+from rvdask.distributions.marginal import NORMAL, Marginal, standard_form
+from rvdask.distributions.parameters import AGREEMENT, GivenParameters
 from rvdask.distributions.truncated import parent_normal, truncated_moments, widest_sd
 
 _LOCATION, _SCALE = (1.0, 0.0), (0.0, 1.0)
@@ -21,74 +21,76 @@ _LOCATION, _SCALE = (1.0, 0.0), (0.0, 1.0)
 _WIDEST_SHARE = 0.9999
 
 
-def _normal(given: Quoted) -> Law:
+def _normal(given: GivenParameters) -> Marginal:
     if "lower" in given or "upper" in given:
         return _truncated_normal(given)
     return given.placed(NORMAL, mu=_LOCATION, sigma=_SCALE)
 
 
-def _truncated_normal(given: Quoted) -> Law:
+def _truncated_normal(given: GivenParameters) -> Marginal:
     if "lower" not in given and "upper" not in given:
         raise given.refusal("has no bound. Give lower, upper or both")
     if "lower" in given and "upper" in given:
-        given.gap("lower", "upper")
+        given.distance("lower", "upper")
     if "mu" in given or "sigma" in given:
         mu, sigma = given["mu"], given.positive("sigma")
     else:
         mu, sigma = _parent(given)
     lower = (given.values.get("lower", -math.inf) - mu) / sigma
     upper = (given.values.get("upper", math.inf) - mu) / sigma
-    shape = shape_of(stats.truncnorm, lower, upper, moments=truncated_moments(lower, upper))
-    return given.law(shape, mu, sigma)
+    form = standard_form(stats.truncnorm, lower, upper, moments=truncated_moments(lower, upper))
+    return given.marginal(form, mu, sigma)
 
 
-def _parent(given: Quoted) -> tuple[float, float]:
-    below = given.gap("lower", "mean") if "lower" in given else math.inf
-    above = given.gap("mean", "upper") if "upper" in given else math.inf
+def _parent(given: GivenParameters) -> tuple[float, float]:
+    below = given.distance("lower", "mean") if "lower" in given else math.inf
+    above = given.distance("mean", "upper") if "upper" in given else math.inf
     sd, widest = given.positive("sd"), _WIDEST_SHARE * widest_sd(below, above)
     if sd > widest:
         wider = "beta" if math.isfinite(below + above) else "gamma or lognormal"
         raise given.refusal(
             f"cannot have sd = {sd:g}: with its bounds and a mean of {given['mean']:g}, a "
-            f"truncated normal's is below {widest:.6g}. Use a {wider} law, which can be wider"
+            f"truncated normal's is below {widest:.6g}. Use a {wider}, which can be wider"
         )
     mu, sigma = parent_normal(-below / sd, above / sd)
     return given["mean"] + sd * mu, sd * sigma
 
 
-def _variation(given: Quoted) -> float:
-    """Return the sd over the mean's distance from the lower bound, which fixes a shape."""
-    return given.positive("sd") / given.gap("lower", "mean")
+def _variation(given: GivenParameters) -> float:
+    """Return the sd over the mean's distance from the lower bound, which fixes the form."""
+    return given.positive("sd") / given.distance("lower", "mean")
 
 
-def _lognormal(given: Quoted) -> Law:
+def _lognormal(given: GivenParameters) -> Marginal:
     lower = given.default("lower", 0.0)
     if "mu" in given or "sigma" in given:
         sigma = given.positive("sigma")
     else:
         sigma = math.sqrt(math.log1p(_variation(given) ** 2))
     mean = math.exp(sigma**2 / 2)
-    shape = shape_of(stats.lognorm, sigma, moments=(mean, mean * math.expm1(sigma**2) ** 0.5))
-    return given.law(shape, lower, math.exp(given["mu"])) if "mu" in given else given.placed(shape)
+    form = standard_form(stats.lognorm, sigma, moments=(mean, mean * math.expm1(sigma**2) ** 0.5))
+    if "mu" in given:
+        return given.marginal(form, lower, math.exp(given["mu"]))
+    return given.placed(form)
 
 
-def _gamma(given: Quoted) -> Law:
+def _gamma(given: GivenParameters) -> Marginal:
     given.default("lower", 0.0)
     if "shape" in given:
         shape = given.positive("shape")
     elif "scale" in given:
-        shape = given.gap("lower", "mean") / given.positive("scale")
+        shape = given.distance("lower", "mean") / given.positive("scale")
     else:
         shape = _variation(given) ** -2
-    return given.placed(shape_of(stats.gamma, shape), scale=_SCALE)
+    return given.placed(standard_form(stats.gamma, shape), scale=_SCALE)
 
 
-def _exponential(given: Quoted) -> Law:
+def _exponential(given: GivenParameters) -> Marginal:
     given.default("lower", 0.0)
-    return given.placed(shape_of(stats.expon), scale=_SCALE)
+    return given.placed(standard_form(stats.expon), scale=_SCALE)
 
 
-def _weibull(given: Quoted) -> Law:
+def _weibull(given: GivenParameters) -> Marginal:
     given.default("lower", 0.0)
     if "shape" in given or "scale" in given:
         shape = given.positive("shape")
@@ -97,51 +99,53 @@ def _weibull(given: Quoted) -> Law:
         if not 1e-4 <= wanted <= 1e4:
             raise given.refusal(
                 f"has an sd of {wanted:g} times its mean's distance from lower, outside the "
-                "range of 1e-4 to 1e4. Move lower, or use a lognormal law"
+                "range of 1e-4 to 1e4. Move lower, or use a lognormal distribution"
             )
         shape = optimize.brentq(lambda s: _weibull_variation(s) - wanted, 0.05, 2e4, xtol=1e-15)
     mean = math.gamma(1 + 1 / shape)
     moments = mean, mean * _weibull_variation(shape)
-    return given.placed(shape_of(stats.weibull_min, shape, moments=moments), scale=_SCALE)
+    return given.placed(standard_form(stats.weibull_min, shape, moments=moments), scale=_SCALE)
 
 
 def _weibull_variation(shape: float) -> float:
     return math.sqrt(math.expm1(math.lgamma(1 + 2 / shape) - 2 * math.lgamma(1 + 1 / shape)))
 
 
-def _gumbel(given: Quoted) -> Law:
-    return given.placed(shape_of(stats.gumbel_r), mode=_LOCATION, scale=_SCALE)
+def _gumbel(given: GivenParameters) -> Marginal:
+    return given.placed(standard_form(stats.gumbel_r), mode=_LOCATION, scale=_SCALE)
 
 
-def _t(given: Quoted) -> Law:
-    return given.placed(shape_of(stats.t, given.positive("df")), mode=_LOCATION, scale=_SCALE)
+def _t(given: GivenParameters) -> Marginal:
+    return given.placed(standard_form(stats.t, given.positive("df")), mode=_LOCATION, scale=_SCALE)
 
 
-def _uniform(given: Quoted) -> Law:
-    return given.placed(shape_of(stats.uniform))
+def _uniform(given: GivenParameters) -> Marginal:
+    return given.placed(standard_form(stats.uniform))
 
 
-def _beta(given: Quoted) -> Law:
+def _beta(given: GivenParameters) -> Marginal:
     given.default("lower", 0.0)
     given.default("upper", 1.0)
-    width = given.gap("lower", "upper")
+    width = given.distance("lower", "upper")
     if "alpha" in given or "beta" in given:
-        return given.placed(shape_of(stats.beta, given.positive("alpha"), given.positive("beta")))
-    below, above, sd = given.gap("lower", "mean"), given.gap("mean", "upper"), given.positive("sd")
+        alpha, beta = given.positive("alpha"), given.positive("beta")
+        return given.placed(standard_form(stats.beta, alpha, beta))
+    below, above = given.distance("lower", "mean"), given.distance("mean", "upper")
+    sd = given.positive("sd")
     total = (below / sd) * (above / sd) - 1
     if total <= 0:
         raise given.refusal(
-            f"cannot have sd = {sd:g}: with its bounds and a mean of {given['mean']:g}, that of "
-            f"any law is below {math.sqrt(below * above):.6g}. Widen the bounds, or correct the sd"
+            f"cannot have sd = {sd:g}: with its bounds and a mean of {given['mean']:g}, every "
+            f"sd is below {math.sqrt(below * above):.6g}. Widen the bounds, or correct the sd"
         )
-    return given.placed(shape_of(stats.beta, total * below / width, total * above / width))
+    return given.placed(standard_form(stats.beta, total * below / width, total * above / width))
 
 
-def _peak(given: Quoted, weight: int) -> float:
-    """Return how far along its range the mode lies, for a law whose mean so weights the mode."""
+def _peak(given: GivenParameters, weight: int) -> float:
+    """Return how far along its range the mode lies, given the mode's weight in the mean."""
     if not any(name in given for name in ("lower", "mode", "upper")):
         return 0.5
-    width = given.gap("lower", "upper")
+    width = given.distance("lower", "upper")
     if "mode" in given:
         peak = (given["mode"] - given["lower"]) / width
         if not 0 <= peak <= 1:
@@ -152,24 +156,24 @@ def _peak(given: Quoted, weight: int) -> float:
         margin = width / (weight + 2)
         raise given.refusal(
             f"cannot have mean = {given['mean']:g}: with its bounds, that lies from "
-            f"{given['lower'] + margin:.6g} to {given['upper'] - margin:.6g}. Use a beta law"
+            f"{given['lower'] + margin:.6g} to {given['upper'] - margin:.6g}. Use a beta instead"
         )
     return min(max(peak, 0.0), 1.0)
 
 
-def _triangular(given: Quoted) -> Law:
-    return given.placed(shape_of(stats.triang, _peak(given, 1)))
+def _triangular(given: GivenParameters) -> Marginal:
+    return given.placed(standard_form(stats.triang, _peak(given, 1)))
 
 
-def _pert(given: Quoted) -> Law:
+def _pert(given: GivenParameters) -> Marginal:
     peak = _peak(given, 4)
-    return given.placed(shape_of(stats.beta, 1 + 4 * peak, 5 - 4 * peak))
+    return given.placed(standard_form(stats.beta, 1 + 4 * peak, 5 - 4 * peak))
 
 
 class Family(NamedTuple):
-    """How a law is built, and the parameters that it takes beside ``mean`` and ``sd``."""
+    """How a distribution is built, and the parameters that it takes beside ``mean`` and ``sd``."""
 
-    build: Callable[[Quoted], Law]
+    build: Callable[[GivenParameters], Marginal]
     parameters: tuple[str, ...]
 
 
@@ -213,30 +217,30 @@ def family_named(text: str) -> str | None:
     return _SPELLINGS.get(re.sub(r"[\s_'\u2019-]", "", text).casefold())
 
 
-def law_of(
+def marginal_of(
     name: str,
-    marginal: Any,
+    spec: Any,
     *,
     stated: Mapping[str, float] | None = None,
     rest: Mapping[str, float] | None = None,
-) -> Law:
-    """Return the law of a SciPy distribution, a mapping of parameters or a family's name.
+) -> Marginal:
+    """Return the marginal of a SciPy distribution, a mapping of parameters or a family's name.
 
     A mean or sd in ``stated`` replaces the marginal's own. One in ``rest`` is used only if the
-    law needs it. The law's ``description`` gives the same law again, bit for bit.
+    marginal needs it. The result's ``description`` gives the same marginal again, bit for bit.
 
-    >>> law_of("F", {"distribution": "uniform", "lower": 2, "upper": 8}).mean
+    >>> marginal_of("F", {"distribution": "uniform", "lower": 2, "upper": 8}).mean
     5.0
     """
-    if isinstance(marginal, str):
-        marginal = {"distribution": marginal}
-    if not isinstance(marginal, Mapping):
-        return scipy_families.law_of_object(name, marginal, stated or {})
-    family = _family(name, marginal.get("distribution", "normal"))
-    values = _numbers(name, family, marginal) | dict(stated or {})
-    given = Quoted(name, family, values, rest or {})
+    if isinstance(spec, str):
+        spec = {"distribution": spec}
+    if not isinstance(spec, Mapping):
+        return scipy_families.marginal_of_object(name, spec, stated or {})
+    family = _family(name, spec.get("distribution", "normal"))
+    values = _numbers(name, family, spec) | dict(stated or {})
+    given = GivenParameters(name, family, values, rest or {})
     if family not in FAMILIES:
-        return scipy_families.law_of_description(given)
+        return scipy_families.marginal_of_parameters(given)
     others = set(values) - {"mean", "sd"}
     sized_by_sd = others <= {"lower", "upper"} and (family, len(others)) != ("uniform", 2)
     if sized_by_sd and values.get("sd", (rest or {}).get("sd")) == 0:
@@ -265,14 +269,14 @@ def _family(name: str, spelled: Any) -> str:
     return family
 
 
-def _numbers(name: str, family: str, marginal: Mapping[str, Any]) -> dict[str, float]:
+def _numbers(name: str, family: str, spec: Mapping[str, Any]) -> dict[str, float]:
     own = (
         FAMILIES[family].parameters
         if family in FAMILIES
         else scipy_families.parameters(name, family)
     )
     known, values = ("mean", "sd", *own), {}
-    for parameter, value in marginal.items():
+    for parameter, value in spec.items():
         if parameter in ("distribution", "name", *REMARKS) or value is None:
             continue
         number = _number(value)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from rvdask.core.arrays import Array, Indices
-from rvdask.distributions.marginal import Shape, quietly
+from rvdask.distributions.marginal import StandardForm, quietly
 from rvdask.distributions.quantile_table import Steps
 
 #: So many values on each side of the median are taken one by one. Others are taken in groups.
@@ -33,17 +33,17 @@ class Jumps:
     heights: Array
 
     @classmethod
-    def of_values(cls, shape: Shape) -> Jumps:
-        """Return a discrete shape's values, over their sd."""
-        values, places = _atoms(shape)
+    def of_values(cls, form: StandardForm) -> Jumps:
+        """Return a discrete form's values, over their sd."""
+        values, places = _atoms(form)
         sd = cls(places, np.diff(values)).sd
         # A heavy tail holds some of the variance beyond the last value that was listed.
-        return cls(places, np.diff(values) / (shape.sd if shape.sd > 1.0001 * sd else sd))
+        return cls(places, np.diff(values) / (form.sd if form.sd > 1.0001 * sd else sd))
 
     @classmethod
-    def of_ranks(cls, shape: Shape) -> Jumps:
-        """Return a discrete shape's mid-ranks, as shares of the sample."""
-        places = _atoms(shape)[1]
+    def of_ranks(cls, form: StandardForm) -> Jumps:
+        """Return a discrete form's mid-ranks, as shares of the sample."""
+        places = _atoms(form)[1]
         edges = np.r_[-np.inf, places, np.inf]
         below, above = edges[:-2], edges[2:]
         sign = np.where(places > 0, -1.0, 1.0)  # Each tail keeps its digits from its own side.
@@ -80,37 +80,37 @@ class Jumps:
         return np.asarray(lower[at] * special.ndtr(-places) + upper[at] * special.ndtr(places))
 
 
-def has_ties(shape: Shape) -> bool:
-    """Tell whether a shape is discrete, and no constant."""
-    return shape.discrete and len(_atoms(shape)[1]) > 0
+def has_ties(form: StandardForm) -> bool:
+    """Tell whether a standard form is discrete, and no constant."""
+    return form.discrete and len(_atoms(form)[1]) > 0
 
 
 @lru_cache(maxsize=2048)
-def _atoms(shape: Shape) -> tuple[Array, Array]:
-    """Return a discrete shape's values, and the normal values at which each gives way."""
+def _atoms(form: StandardForm) -> tuple[Array, Array]:
+    """Return a discrete form's values, and the normal values at which each gives way."""
     with quietly():
-        if shape.atoms:
-            values = np.array(shape.atoms)
+        if form.atoms:
+            values = np.array(form.atoms)
             ends = (values[:-1] + values[1:]) / 2
         else:
-            last = _lattice(shape)
+            last = _lattice(form)
             values, ends = (last + np.r_[last[0], last[:-1] + 1]) / 2, last[:-1]
-        below = shape.curves.cdf(ends, *shape.arguments)
-        above = shape.curves.sf(ends, *shape.arguments)
+        below = form.curves.cdf(ends, *form.arguments)
+        above = form.curves.sf(ends, *form.arguments)
     places = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
     kept = np.flatnonzero(np.minimum(below, above) > _NEGLIGIBLE)
     first = kept[0] if len(kept) else 0
     return values[np.r_[first, kept + 1]], np.maximum.accumulate(places[kept])
 
 
-def _lattice(shape: Shape) -> Array:
-    """Return the last value of each group, for a shape whose values are whole steps apart."""
-    median = float(shape.at_normal(np.zeros(1))[0])
-    window = np.unique((median + np.arange(-_WINDOW, _WINDOW + 1)).clip(*shape.support))
-    below = shape.curves.cdf(window[0] - 1, *shape.arguments)
-    if below + shape.curves.sf(window[-1], *shape.arguments) < 1e-14:
+def _lattice(form: StandardForm) -> Array:
+    """Return the last value of each group, for a form whose values are whole steps apart."""
+    median = float(form.at_normal(np.zeros(1))[0])
+    window = np.unique((median + np.arange(-_WINDOW, _WINDOW + 1)).clip(*form.support))
+    below = form.curves.cdf(window[0] - 1, *form.arguments)
+    if below + form.curves.sf(window[-1], *form.arguments) < 1e-14:
         return window
-    return np.union1d(window, Steps.of(shape).values[1:-1])
+    return np.union1d(window, Steps.of(form).values[1:-1])
 
 
 @dataclass(frozen=True, eq=False)

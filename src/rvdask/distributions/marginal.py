@@ -1,4 +1,4 @@
-"""The law of one component: a standard shape, shifted and stretched."""
+"""The distribution of one component: a standard form, shifted and stretched."""
 
 from __future__ import annotations
 
@@ -14,9 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from rvdask.core.arrays import Array
-
-#: A law as JSON: its ``distribution``, and the parameters by which it was given.
-Description = dict[str, Any]
+from rvdask.core.job import Job
 
 
 @contextmanager
@@ -28,12 +26,12 @@ def quietly() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Shape:
-    """A law before it is shifted and stretched. Components of one shape share a table.
+class StandardForm:
+    """A distribution before it is shifted and stretched. Components of one form share a table.
 
     ``curves`` has SciPy's ``cdf``, ``sf``, ``ppf`` and ``isf``, which take ``arguments`` after
-    the point. ``mean`` and ``sd`` are not finite where the law has none. ``atoms`` lists the
-    values of a discrete shape that was given by a list. Those of any other are whole steps apart.
+    the point. ``mean`` and ``sd`` are not finite where it has none. ``atoms`` lists the
+    values of a discrete form that was given by a list. Those of any other are whole steps apart.
     """
 
     curves: Any
@@ -81,8 +79,10 @@ class _PolishedT:
         return -cls.ppf(q, df)
 
 
-def shape_of(family: Any, *arguments: float, moments: tuple[float, float] | None = None) -> Shape:
-    """Return a shape of a SciPy family. Give the mean and sd where SciPy's lose digits."""
+def standard_form(
+    family: Any, *arguments: float, moments: tuple[float, float] | None = None
+) -> StandardForm:
+    """Return a standard form of a SciPy family. Give the mean and sd where SciPy's lose digits."""
     with quietly():
         lower, upper = family.support(*arguments)
         if moments is None:
@@ -90,23 +90,24 @@ def shape_of(family: Any, *arguments: float, moments: tuple[float, float] | None
             moments = float(mean), float(np.sqrt(variance))
     discrete = isinstance(family, stats.rv_discrete)
     curves = _PolishedT if family is stats.t else family
-    return Shape(curves, arguments, (float(lower), float(upper)), *moments, discrete)
+    return StandardForm(curves, arguments, (float(lower), float(upper)), *moments, discrete)
 
 
-NORMAL = Shape(stats.norm, (), (-math.inf, math.inf), 0.0, 1.0)
+NORMAL = StandardForm(stats.norm, (), (-math.inf, math.inf), 0.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
-    """The law of ``loc + scale * X``, where X has a standard shape.
+class Marginal:
+    """The distribution of ``loc + scale * X``, where X has a standard form.
 
     ``mean``, ``sd`` and the bounds are those that were quoted, where they were, so that they
     carry no rounding. A ``scale`` of 0 makes a constant. ``assumed`` names those of ``mean``
-    and ``sd`` that the law needs and that nothing gave.
+    and ``sd`` that the distribution needs and that nothing gave. ``description`` is its JSON: its
+    ``distribution``, and the parameters by which it was given.
     """
 
-    description: Description
-    shape: Shape
+    description: Job
+    form: StandardForm
     loc: float
     scale: float
     mean: float
@@ -121,7 +122,7 @@ class Law:
 
     @property
     def moments(self) -> tuple[float, float]:
-        """The mean and sd. Without a variance, a normal law's of the same median and quartiles."""
+        """The mean and sd or, without a variance, those of a normal with the same quartiles."""
         if self.has_variance:
             return self.mean, self.sd
         low, median, high = self.ppf([0.25, 0.5, 0.75])
@@ -129,17 +130,17 @@ class Law:
 
     def cdf(self, x: ArrayLike) -> Array:
         """Return the probability of a value at or below ``x``."""
-        return self._at(self.shape.curves.cdf, self._standard(x))
+        return self._at(self.form.curves.cdf, self._standard(x))
 
     def sf(self, x: ArrayLike) -> Array:
         """Return the probability of a value above ``x``."""
-        return self._at(self.shape.curves.sf, self._standard(x))
+        return self._at(self.form.curves.sf, self._standard(x))
 
     def ppf(self, q: ArrayLike) -> Array:
         """Return the value that has probability ``q`` at or below it."""
         if not self.scale:
             return np.full(np.shape(q), self.loc)
-        values = self.loc + self.scale * self._at(self.shape.curves.ppf, q)
+        values = self.loc + self.scale * self._at(self.form.curves.ppf, q)
         return np.clip(values, self.lower, self.upper)
 
     def _standard(self, x: ArrayLike) -> Array:
@@ -147,4 +148,4 @@ class Law:
         return offset / self.scale if self.scale else np.where(offset < 0, -np.inf, np.inf)
 
     def _at(self, function: Callable[..., Any], points: ArrayLike) -> Array:
-        return np.asarray(function(points, *self.shape.arguments), dtype=np.float64)
+        return np.asarray(function(points, *self.form.arguments), dtype=np.float64)

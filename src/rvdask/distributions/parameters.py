@@ -1,4 +1,4 @@
-"""The parameters that were quoted for one law: how they place it, and whether they agree."""
+"""The parameters that were given for one marginal: how they place it, and whether they agree."""
 
 from __future__ import annotations
 
@@ -8,21 +8,22 @@ from decimal import Decimal
 
 from rvdask.core.arrays import EPS
 from rvdask.core.errors import InputError, warn
-from rvdask.distributions.marginal import NORMAL, Law, Shape
+from rvdask.core.job import Job
+from rvdask.distributions.marginal import NORMAL, Marginal, StandardForm
 
-#: Redundant parameters agree if they differ by no more than this share of the law's spread.
+#: Redundant parameters agree if they differ by no more than this share of the marginal's spread.
 AGREEMENT = 1e-6
 #: A mean or sd that is off by less than this share of the sd may be a rounded one.
 ROUNDED = 1e-2
 
-#: How a parameter depends on a law's place: it equals ``loc * first + scale * second``.
+#: How a parameter depends on a distribution's place: it equals ``loc * first + scale * second``.
 Equation = tuple[float, float]
 
 
-class Quoted:
+class GivenParameters:
     """One marginal's parameters. A mean or an sd that it needs and lacks is borrowed.
 
-    ``values`` ends up with all that was used, so that it describes the law on its own.
+    ``values`` ends up with all that was used, so that it describes the distribution on its own.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Quoted:
             raise self.refusal(f"has {parameter} = {self[parameter]:g}. It must be above 0")
         return self[parameter]
 
-    def gap(self, low: str, high: str) -> float:
+    def distance(self, low: str, high: str) -> float:
         """Return by how much one parameter exceeds another, as it must."""
         if self[high] <= self[low]:
             raise self.refusal(
@@ -70,22 +71,22 @@ class Quoted:
         hint = f" Nothing gives it another, so {assumed} was assumed." if assumed else ""
         return InputError(f"The {self.family} marginal of {self.name!r} {problem}.{hint}")
 
-    def constant(self) -> Law:
-        """Return the law of a component that has no variance."""
+    def constant(self) -> Marginal:
+        """Return the distribution of a component that has no variance."""
         mean = self["mean"]
         if not self.values.get("lower", mean) <= mean <= self.values.get("upper", mean):
             raise self.refusal(f"is the constant {mean:g}, outside its bounds. Correct them")
-        description = {"distribution": "normal", "mean": mean, "sd": 0.0}
-        return Law(description, NORMAL, mean, 0.0, mean, 0.0, mean, mean, tuple(self._assumed))
+        description: Job = {"distribution": "normal", "mean": mean, "sd": 0.0}
+        return Marginal(description, NORMAL, mean, 0.0, mean, 0.0, mean, mean, tuple(self._assumed))
 
-    def placed(self, shape: Shape, **own: Equation) -> Law:
-        """Shift and stretch a shape to meet the first two parameters that bear on its place.
+    def placed(self, form: StandardForm, **own: Equation) -> Marginal:
+        """Shift and stretch a form to meet the first two parameters that bear on its place.
 
         Bounds come first, then the family's ``own`` parameters, and last the mean and the sd.
         """
-        ends = zip(("lower", "upper"), shape.support, strict=True)
+        ends = zip(("lower", "upper"), form.support, strict=True)
         equations = {name: (1.0, end) for name, end in ends if math.isfinite(end)} | own
-        moments = {"mean": (1.0, shape.mean), "sd": (0.0, shape.sd)}
+        moments = {"mean": (1.0, form.mean), "sd": (0.0, form.sd)}
         moments = {name: pair for name, pair in moments.items() if math.isfinite(pair[1])}
         equations |= moments
         order = [name for name in equations if name in self]
@@ -104,44 +105,46 @@ class Quoted:
                 "leave it no width. Correct one of them"
             )
         loc = self[first] - b * scale if a else self[second] - d * scale
-        return self.law(shape, loc, scale, **own)
+        return self.marginal(form, loc, scale, **own)
 
-    def law(self, shape: Shape, loc: float, scale: float, /, **own: Equation) -> Law:
-        """Return a placed shape as a law, once every parameter is seen to agree with it."""
-        lower, upper = shape.support
+    def marginal(
+        self, form: StandardForm, loc: float, scale: float, /, **own: Equation
+    ) -> Marginal:
+        """Return a placed form as a marginal, once every parameter is seen to agree with it."""
+        lower, upper = form.support
         equations = {"lower": (1.0, lower), "upper": (1.0, upper), **own}
-        equations |= {"mean": (1.0, shape.mean), "sd": (0.0, shape.sd)}
+        equations |= {"mean": (1.0, form.mean), "sd": (0.0, form.sd)}
         found = {name: a * loc + b * scale for name, (a, b) in equations.items()}
         spread = found["sd"] if math.isfinite(found["sd"]) else scale
         for name, value in found.items():
             if name in self:
                 self._reconcile(name, value, spread, abs(loc))
         found |= self.values
-        description = {"distribution": self.family, **dict(sorted(self.values.items()))}
+        description: Job = {"distribution": self.family, **dict(sorted(self.values.items()))}
         mean, sd, lower, upper = (found[name] for name in ("mean", "sd", "lower", "upper"))
-        return Law(description, shape, loc, scale, mean, sd, lower, upper, tuple(self._assumed))
+        return Marginal(description, form, loc, scale, mean, sd, lower, upper, tuple(self._assumed))
 
     def _reconcile(self, name: str, value: float, spread: float, size: float) -> None:
-        quoted = self.values[name]
+        given = self.values[name]
         if not math.isfinite(value):
-            raise self.refusal(f"has no finite {name}, so it cannot be {quoted:g}. Leave it out")
-        error = abs(quoted - value)
-        if error <= AGREEMENT * spread + 4 * EPS * max(size, abs(quoted)):
+            raise self.refusal(f"has no finite {name}, so it cannot be {given:g}. Leave it out")
+        error = abs(given - value)
+        if error <= AGREEMENT * spread + 4 * EPS * max(size, abs(given)):
             return
-        if name in ("mean", "sd") and error <= ROUNDED * spread and _rounds_to(value, quoted):
+        if name in ("mean", "sd") and error <= ROUNDED * spread and _rounds_to(value, given):
             warn(
-                f"The {name} of {self.name!r}, {quoted:.12g}, is taken for a rounding of its "
+                f"The {name} of {self.name!r}, {given:.12g}, is taken for a rounding of its "
                 f"marginal's own, {value:.12g}, which is the target."
             )
             del self.values[name]
             return
         raise self.refusal(
             f"has {name} = {value:.12g} by its other parameters, which disagrees with the "
-            f"{quoted:.12g} that was given. Correct it, or leave out a redundant parameter"
+            f"{given:.12g} that was given. Correct it, or leave out a redundant parameter"
         )
 
 
-def _rounds_to(value: float, quoted: float) -> bool:
+def _rounds_to(value: float, given: float) -> bool:
     """Tell whether a quoted number is a value rounded to three digits or more."""
-    digits = max(3, len(Decimal(repr(quoted)).normalize().as_tuple().digits))
-    return float(f"{value:.{digits - 1}e}") == quoted
+    digits = max(3, len(Decimal(repr(given)).normalize().as_tuple().digits))
+    return float(f"{value:.{digits - 1}e}") == given

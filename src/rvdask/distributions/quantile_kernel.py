@@ -1,4 +1,4 @@
-"""The kernel that reads the laws' tables.
+"""The kernel that reads the quantile tables.
 
 It takes a run of one column through each step in turn. Loops that only fetch from a table are
 kept apart from those that only compute, which can then use SIMD: four times as fast in all.

@@ -1,7 +1,7 @@
-"""Each law's map from a normal value, tabulated as a monotone cubic.
+"""Each distribution's map from a normal value, tabulated as a monotone cubic.
 
 The knots are evenly spaced in the normal value, so the tails get as many as the middle and a
-look-up needs no search. Values are kept unshifted: a law that piles up at zero keeps its digits.
+look-up needs no search. Values are kept unshifted, so that those near zero keep their digits.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import EPS, Array, frozen, reciprocal
-from rvdask.distributions.marginal import NORMAL, Law, Shape, quietly
+from rvdask.distributions.marginal import NORMAL, Marginal, StandardForm, quietly
 from rvdask.distributions.quantile_kernel import REACH, transform
 
 STEP = 1 / 64
@@ -26,13 +26,13 @@ _ACCURACY = 1e-5
 _REFINEMENTS = (1, 4, 16, 64)
 
 
-def quantiles(shape: Shape, z: Array) -> Array:
-    """Return a shape's quantiles at rising normal values that straddle 0, finite and rising.
+def quantiles(form: StandardForm, z: Array) -> Array:
+    """Return a form's quantiles at rising normal values that straddle 0, finite and rising.
 
     Where SciPy fails in a far tail, the last good value stands.
     """
     with quietly():
-        values = z.copy() if shape == NORMAL else shape.at_normal(z).clip(*shape.support)
+        values = z.copy() if form == NORMAL else form.at_normal(z).clip(*form.support)
     values[~np.isfinite(values)] = np.nan
     middle = len(z) // 2
     np.fmax.accumulate(values[middle:], out=values[middle:])
@@ -67,28 +67,28 @@ def _leverage(slopes: Array, z: Array) -> Array:
 
 
 @lru_cache(maxsize=2048)  # A job asks for each table thrice, and may have 2,000 of them.
-def table_of(shape: Shape) -> Array:
+def table_of(form: StandardForm) -> Array:
     """Return the value, the slope and the leverage at each knot, shaped (knots, 3)."""
     for refinement in _REFINEMENTS:
         z = np.linspace(-REACH, REACH, (len(KNOTS) - 1) * refinement + 1)
-        values = quantiles(shape, z)
+        values = quantiles(form, z)
         if _error(values, z) <= _ACCURACY:
             break
     slopes = _slopes(values)
     return frozen(np.column_stack([values, slopes, _leverage(slopes, z)]))
 
 
-def is_continuous(shape: Shape) -> bool:
-    """Tell whether a shape has neither atoms nor gaps, so that a table can stand for it."""
-    if shape.discrete:
+def is_continuous(form: StandardForm) -> bool:
+    """Tell whether a standard form has neither atoms nor gaps, so that a table can stand for it."""
+    if form.discrete:
         return False
-    values = table_of(shape)[:, 0]
+    values = table_of(form)[:, 0]
     rises = np.diff(values)
     jumps = 1 + np.flatnonzero(rises[1:-1] > 2 * np.maximum(rises[:-2], rises[2:]))
     jumps = jumps[rises[jumps] > 1e-6 * np.ptp(values[len(values) // 4 : -len(values) // 4])]
     with quietly():
         left, right = (
-            shape.curves.cdf(values[jumps] + share * rises[jumps], *shape.arguments)
+            form.curves.cdf(values[jumps] + share * rises[jumps], *form.arguments)
             for share in (0.49, 0.51)
         )
     return not np.any((left == right) & (left > 1e-9) & (left < 1 - 1e-9))
@@ -96,15 +96,15 @@ def is_continuous(shape: Shape) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """A shape that no cubic fits. SciPy is asked only between knots whose quantiles differ."""
+    """A form that no cubic fits. SciPy is asked only between knots whose quantiles differ."""
 
-    shape: Shape
+    form: StandardForm
     values: Array
 
     @classmethod
-    def of(cls, shape: Shape) -> Steps:
-        inner = quantiles(shape, KNOTS[np.abs(KNOTS) <= STEPS_REACH + STEP])
-        return cls(shape, np.pad(inner, 1, constant_values=np.nan))
+    def of(cls, form: StandardForm) -> Steps:
+        inner = quantiles(form, KNOTS[np.abs(KNOTS) <= STEPS_REACH + STEP])
+        return cls(form, np.pad(inner, 1, constant_values=np.nan))
 
     def at_normal(self, z: Array) -> Array:
         """Return the quantiles that match normal values."""
@@ -113,7 +113,7 @@ class Steps:
         values = self.values[below]
         unknown = values != self.values[below + 1]
         points, repeats = np.unique(z[unknown].clip(-REACH, REACH), return_inverse=True)
-        values[unknown] = self.shape.at_normal(points)[repeats]
+        values[unknown] = self.form.at_normal(points)[repeats]
         return np.asarray(values)
 
 
@@ -124,7 +124,7 @@ class Tables:
     Attributes
     ----------
     knots
-        The tables of the distinct shapes, end to end.
+        The tables of the distinct forms, end to end.
     spans
         Each component's first knot, and its number of steps.
     places
@@ -136,16 +136,16 @@ class Tables:
     places: Array
 
     @classmethod
-    def of(cls, laws: Sequence[Law | None], bounds: Array) -> Tables:
-        """Tabulate laws, whose values are to be kept within ``bounds``, shaped (2, k).
+    def of(cls, marginals: Sequence[Marginal | None], bounds: Array) -> Tables:
+        """Tabulate distributions, whose values are to be kept within ``bounds``, shaped (2, k).
 
-        The values of a component whose law is None are of no use.
+        The values of a component whose distribution is None are of no use.
         """
-        shapes = [law.shape if law else NORMAL for law in laws]
-        tables = {shape: table_of(shape) for shape in dict.fromkeys(shapes)}
+        forms = [marginal.form if marginal else NORMAL for marginal in marginals]
+        tables = {form: table_of(form) for form in dict.fromkeys(forms)}
         starts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]), strict=False))
-        spans = [(starts[shape], len(tables[shape]) - 1) for shape in shapes]
-        rows = [(law.loc, law.scale, law.mean, law.sd) if law else (0.0,) * 4 for law in laws]
+        spans = [(starts[form], len(tables[form]) - 1) for form in forms]
+        rows = [(m.loc, m.scale, m.mean, m.sd) if m else (0.0,) * 4 for m in marginals]
         loc, scale, mean, sd = np.array(rows).T
         places = np.column_stack([loc, scale, *bounds, mean, reciprocal(sd)])
         return cls(np.concatenate(list(tables.values())), np.array(spans, np.int64), places)

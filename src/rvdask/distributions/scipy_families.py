@@ -1,4 +1,4 @@
-"""SciPy's distributions as laws, and as descriptions that are looked up, never evaluated."""
+"""SciPy's distributions as marginals, and as descriptions that are looked up, never evaluated."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ import numpy as np
 from scipy import stats
 
 from rvdask.core.errors import InputError, suggestion
-from rvdask.distributions.marginal import NORMAL, Law, Shape, quietly, shape_of
-from rvdask.distributions.parameters import Quoted
+from rvdask.distributions.marginal import NORMAL, Marginal, StandardForm, quietly, standard_form
+from rvdask.distributions.parameters import GivenParameters
 
 PREFIX = "scipy.stats."
 #: The ``distribution`` of an object that is known only by its quantiles.
@@ -45,24 +45,24 @@ def _parameters(family: Any) -> tuple[str, ...]:
     return (*(family.shapes or "").replace(",", " ").split(), *place)
 
 
-def law_of_description(given: Quoted) -> Law:
-    """Return the law of a SciPy family by SciPy's own parameters and defaults."""
+def marginal_of_parameters(given: GivenParameters) -> Marginal:
+    """Return the marginal of a SciPy family by SciPy's own parameters and defaults."""
     family = vars(stats)[given.family.removeprefix(PREFIX)]
     arguments = [given[name] for name in _parameters(family) if name not in ("loc", "scale")]
     loc = given.default("loc", 0.0)
     scale = given.default("scale", 1.0) if "scale" in _parameters(family) else 1.0
-    shape = NORMAL if family is stats.norm else shape_of(family, *arguments)
-    if math.isnan(shape.support[0]) or not (math.isfinite(loc) and 0 < scale < math.inf):
+    form = NORMAL if family is stats.norm else standard_form(family, *arguments)
+    if math.isnan(form.support[0]) or not (math.isfinite(loc) and 0 < scale < math.inf):
         raise given.refusal(f"has parameters that SciPy does not allow: {given.values}")
-    law = given.law(shape, loc, scale)
+    marginal = given.marginal(form, loc, scale)
     # JSON has no infinity, and some families take one as a bound.
     infinite = {name: str(value) for name, value in given.values.items() if math.isinf(value)}
-    return replace(law, description=law.description | infinite)
+    return replace(marginal, description=marginal.description | infinite)
 
 
-def law_of_object(name: str, distribution: Any, stated: Mapping[str, float]) -> Law:
-    """Return the law of a distribution of SciPy's classic kind, or of its newer one."""
-    own = _own_shape(name, distribution)
+def marginal_of_object(name: str, distribution: Any, stated: Mapping[str, float]) -> Marginal:
+    """Return the marginal of a distribution of SciPy's classic kind, or of its newer one."""
+    own = _own_form(name, distribution)
     with quietly():
         quantiles = own.at_normal(_PROBES)
     if not np.isfinite(quantiles).all():
@@ -72,15 +72,17 @@ def law_of_object(name: str, distribution: Any, stated: Mapping[str, float]) -> 
         )
     if (classic := _as_classic(distribution)) is not None:
         family, values = PREFIX + classic[0], classic[1]
-        law = law_of_description(Quoted(name, family, values, {}))
+        marginal = marginal_of_parameters(GivenParameters(name, family, values, {}))
         with quietly():
-            described = law.loc + law.scale * law.shape.at_normal(_PROBES)
+            described = marginal.loc + marginal.scale * marginal.form.at_normal(_PROBES)
         # A subclass or a narrowed support may hide behind a familiar name.
         if np.allclose(described, quantiles, rtol=1e-12, atol=1e-9 * np.ptp(quantiles)):
-            return law_of_description(Quoted(name, family, values | dict(stated), {}))
-    law = Quoted(name, OPAQUE, stated, {}).law(_with_moments(own, distribution), 0.0, 1.0)
+            return marginal_of_parameters(GivenParameters(name, family, values | dict(stated), {}))
+    marginal = GivenParameters(name, OPAQUE, stated, {}).marginal(
+        _with_moments(own, distribution), 0.0, 1.0
+    )
     fingerprint = hashlib.sha256(quantiles.tobytes()).hexdigest()[:32]
-    return replace(law, description=law.description | {"fingerprint": fingerprint})
+    return replace(marginal, description=marginal.description | {"fingerprint": fingerprint})
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +95,8 @@ class _Curves:
     isf: Any
 
 
-def _own_shape(name: str, distribution: Any) -> Shape:
-    """Return an object's law through its own methods, with its moments left unknown."""
+def _own_form(name: str, distribution: Any) -> StandardForm:
+    """Return an object's form through its own methods, with its moments left unknown."""
     spellings = (("cdf", "sf", "ppf", "isf"), ("cdf", "ccdf", "icdf", "iccdf"))
     for methods in spellings:
         if all(callable(getattr(distribution, method, None)) for method in (*methods, "support")):
@@ -124,13 +126,15 @@ def _own_shape(name: str, distribution: Any) -> Shape:
     curves = _Curves(*(getattr(distribution, method) for method in methods))
     listed = np.asarray(getattr(family, "xk", ()), np.float64)
     atoms = tuple((listed + (lower - listed[:1])).tolist())  # It may have been frozen with a loc.
-    return Shape(curves, (), (float(lower), float(upper)), math.nan, math.nan, discrete, atoms)
+    return StandardForm(
+        curves, (), (float(lower), float(upper)), math.nan, math.nan, discrete, atoms
+    )
 
 
-def _with_moments(shape: Shape, distribution: Any) -> Shape:
+def _with_moments(form: StandardForm, distribution: Any) -> StandardForm:
     with quietly():
         sd = getattr(distribution, "standard_deviation", None) or distribution.std
-        return replace(shape, mean=float(distribution.mean()), sd=float(sd()))
+        return replace(form, mean=float(distribution.mean()), sd=float(sd()))
 
 
 def _as_classic(distribution: Any) -> _Classic | None:

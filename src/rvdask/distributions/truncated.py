@@ -1,4 +1,4 @@
-"""The truncated normal law that has a given mean and sd after it is truncated."""
+"""The truncated normal distribution that has a given mean and sd after it is truncated."""
 
 import math
 
@@ -44,7 +44,7 @@ def truncated_moments(lower: float, upper: float) -> tuple[float, float]:
 def widest_sd(below: float, above: float) -> float:
     """Return the bound on the sd of a truncated normal whose mean is so far from its ends.
 
-    As the parent widens, the law tends to a truncated exponential, and this is its sd.
+    As the parent widens, the distribution tends to a truncated exponential, and this is its sd.
     """
     near, far = sorted((below, above))
     x, weights = _quadrature(-1.0, min(far / near, _REACH))
@@ -53,7 +53,7 @@ def widest_sd(below: float, above: float) -> float:
 
 
 def parent_normal(lower: float, upper: float) -> tuple[float, float]:
-    """Return mu and sigma of the normal law that has mean 0 and sd 1 once it is cut.
+    """Return mu and sigma of the normal distribution that has mean 0 and sd 1 once it is cut.
 
     The density is ``exp(s x + t x**2)``, and the moments are the gradient of a convex function
     of s and t, so Newton's method finds them. There must be a solution: see `widest_sd`.
@@ -66,7 +66,7 @@ def parent_normal(lower: float, upper: float) -> tuple[float, float]:
         excess = powers @ masses
         centred = powers - excess[:, None]
         step = np.linalg.solve((centred * masses) @ centred.T, excess)
-        # Halting short of t = 0 keeps the parent a normal law.
+        # Halting short of t = 0 keeps the parent a normal distribution.
         natural -= step * min(1.0, 0.75 * natural[1] / step[1] if step[1] < 0 else 1.0)
         if np.abs(excess).max() < 1e-12:
             break

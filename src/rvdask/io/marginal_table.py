@@ -21,7 +21,7 @@ _HEADINGS = {name: name for name in ("name", "distribution", "loc", *PARAMETERS,
     "mostlikely": "mode",
 }
 #: Headings that stand over the distributions, unless another column holds those.
-_LAW_HEADING = re.compile(r"\b(dist|law|family|type|pdf)", re.IGNORECASE)
+_FAMILY_HEADING = re.compile(r"\b(dist|law|family|type|pdf)", re.IGNORECASE)
 _COUNTER_HEADING = re.compile(r"#|(no|nr|id|index)\.?|", re.IGNORECASE)
 #: What starts like a number was meant as one, whatever follows it.
 _QUANTITY = re.compile(r"\W*\d")
@@ -47,7 +47,7 @@ def entries_of(grid: Grid) -> tuple[dict[str, Any], ...]:
             entry["name"] = texts[columns["name"]] or None
         entries.append(entry)
     if left_out:
-        note(f"{grid.source}: left out lines with no law and no number: {listed(left_out)}.")
+        note(f"{grid.source}: left out lines with no distribution or number: {listed(left_out)}.")
     return tuple(entries)
 
 
@@ -56,8 +56,8 @@ def _heading(cell: str) -> str | None:
 
 
 def _headings_in(cells: list[str]) -> int:
-    """Count the cells that name a law's parts. ``beta`` is left out, since it is a law too."""
-    heads = {"distribution" if _LAW_HEADING.match(cell) else _heading(cell) for cell in cells}
+    """Count the cells that name a marginal's parts. ``beta`` is left out, as a family's name."""
+    heads = {"distribution" if _FAMILY_HEADING.match(cell) else _heading(cell) for cell in cells}
     return len(heads & {"distribution", *PARAMETERS} - {"beta"})
 
 
@@ -81,9 +81,10 @@ def _columns(header: list[str], body: Grid) -> dict[str, int]:
     """Find each column by its heading. One of numbers is never left out: it may be misspelled."""
     heads = [_heading(cell) or cell for cell in header]
     unknown = [j for j, cell in enumerate(header) if _heading(cell) is None]
-    if "distribution" not in heads and (laws := _law_column(header, body, unknown)) is not None:
-        heads[laws] = "distribution"
-        unknown.remove(laws)
+    found = None if "distribution" in heads else _family_column(header, body, unknown)
+    if found is not None:
+        heads[found] = "distribution"
+        unknown.remove(found)
     spare = [j for j in unknown if not any(map(_QUANTITY.match, body.text[:, j].tolist()))]
     counted = 0 in unknown and 0 not in spare and bool(_COUNTER_HEADING.fullmatch(header[0]))
     spare = [0, *spare] if counted else spare
@@ -101,9 +102,9 @@ def _columns(header: list[str], body: Grid) -> dict[str, int]:
     return {heads[j]: j for j in used}
 
 
-def _law_column(header: list[str], body: Grid, candidates: list[int]) -> int | None:
+def _family_column(header: list[str], body: Grid, candidates: list[int]) -> int | None:
     """Find the distributions by their cells, or else by their heading."""
-    likely = [j for j in candidates if _LAW_HEADING.search(header[j])]
+    likely = [j for j in candidates if _FAMILY_HEADING.search(header[j])]
     # Variables in the first column may well be called beta, gamma or t.
     for j in likely + [j for j in candidates if j > 0]:
         named = [family_named(cell) is not None for cell in body.text[:, j].tolist() if cell]

@@ -21,7 +21,7 @@ MAX_MARGINALS = 2_000
 
 
 @dataclass(frozen=True, eq=False)
-class Marginals:
+class MarginalSpecs:
     """Distributions, families' names or mappings of parameters, not yet checked.
 
     If ``shared``, there is one entry, which serves every component.
@@ -32,7 +32,7 @@ class Marginals:
     shared: bool = False
 
 
-def read_marginals(value: Any, storage_options: Settings = None) -> Marginals:
+def read_marginals(value: Any, storage_options: Settings = None) -> MarginalSpecs:
     """Read a list, a mapping by name, one marginal for all, a table or a path.
 
     Text may also be JSON, or families' names with commas between them.
@@ -74,13 +74,13 @@ def _parsed(source: str, text: str | bytes) -> Any:
         raise InputError(f"{source} is not valid JSON: {error!s:.150}. Correct it.") from None
 
 
-def _of_object(value: Any) -> Marginals:
+def _of_object(value: Any) -> MarginalSpecs:
     if isinstance(value, Mapping) and not _is_one_marginal(value):
         return _checked("marginals", tuple(value.values()), tuple(map(str, value)))
     if isinstance(value, set | frozenset):
         raise InputError("marginals is a set, which has no order. Give a list or a mapping.")
     if isinstance(value, Mapping | str) or not isinstance(value, Iterable):
-        return Marginals((value,), shared=True)
+        return MarginalSpecs((value,), shared=True)
     return _of_entries("marginals", tuple(value))
 
 
@@ -91,7 +91,7 @@ def _is_one_marginal(mapping: Mapping[Any, Any]) -> bool:
     )
 
 
-def _of_entries(source: str, entries: tuple[Any, ...]) -> Marginals:
+def _of_entries(source: str, entries: tuple[Any, ...]) -> MarginalSpecs:
     names = [entry.get("name") if isinstance(entry, Mapping) else None for entry in entries]
     if all(name is None for name in names):
         return _checked(source, entries, None)
@@ -103,15 +103,15 @@ def _of_entries(source: str, entries: tuple[Any, ...]) -> Marginals:
     return _checked(source, entries, tuple(map(str, names)))
 
 
-def _checked(source: str, entries: tuple[Any, ...], names: Labels | None) -> Marginals:
+def _checked(source: str, entries: tuple[Any, ...], names: Labels | None) -> MarginalSpecs:
     if not entries:
         raise InputError(f"{source} holds no marginals. Give one for each component.")
     check_count(len(entries))
     check_unique(names or (), source)
-    return Marginals(entries, names)
+    return MarginalSpecs(entries, names)
 
 
-def _of_table(grid: grids.Grid) -> Marginals:
+def _of_table(grid: grids.Grid) -> MarginalSpecs:
     if max(grid.text.shape) > 2 * MAX_MARGINALS:  # Some lines may be titles, but not most.
         check_count(max(grid.text.shape) - 1)
     return _of_entries(grid.source, entries_of(grid))

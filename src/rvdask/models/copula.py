@@ -13,7 +13,7 @@ from rvdask.core.errors import InputError, warn
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes
-from rvdask.core.target import Target, make_target
+from rvdask.core.target import Target
 from rvdask.distributions.copula import Copula
 from rvdask.io.labels import listed
 from rvdask.models.base import Model, layout_of, streams_of
@@ -33,16 +33,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class GaussianCopula(Model):
-    """Correlated normal values, each read through the quantile function of its marginal.
-
-    Attributes
-    ----------
-    description
-        The options that give the copula again, without any file.
-    """
+    """Correlated normal values, each read through the quantile function of its marginal."""
 
     copula: Copula
-    description: Job
     target: Target
     sampling: Sampling
 
@@ -54,8 +47,8 @@ class GaussianCopula(Model):
     @one_blas_thread()
     def from_options(cls, options: Options, engine: Engine) -> Self:
         check_batches(options)
-        copula, description = resolve_copula(options, engine)
-        if options.exact and (unbounded := _without_variance(copula)):
+        copula = resolve_copula(options, engine)
+        if options.exact and (unbounded := copula.without_variance):
             raise InputError(
                 f"The marginal of {listed(unbounded)} has no finite variance, so there is none for "
                 "a sample to match. Use a lighter tail, or exact=False (--no-exact)."
@@ -66,13 +59,13 @@ class GaussianCopula(Model):
             options, layout.n, target.names, target.rank if copula.is_normal else k
         )
         if options.exact:
-            latent = target if copula.is_normal else make_target(np.zeros(k), copula.latent)
+            latent = target if copula.is_normal else copula.latent_target()
             sampling.warn_of_bias(options, layout, latent)
-        return cls(layout, streams_of(options), copula, description, target, sampling)
+        return cls(layout, streams_of(options), copula, target, sampling)
 
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> Target:
-        return _target_of(resolve_copula(options, engine)[0])
+        return _target_of(resolve_copula(options, engine))
 
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:
@@ -119,20 +112,14 @@ class GaussianCopula(Model):
     def settings(self) -> Job:
         sampling = self.sampling
         matching: Job = {"ddof": sampling.ddof, "method": sampling.method, "exact": sampling.exact}
-        return self.description | matching | sampling.settings
+        return self.copula.settings | matching | sampling.settings
 
 
 def _target_of(copula: Copula) -> Target:
     """Return the mean and covariance that a copula implies."""
-    if unbounded := _without_variance(copula):
+    if unbounded := copula.without_variance:
         warn(
             f"The marginal of {listed(unbounded)} has no finite variance. In the recorded target, "
             "the normal distribution with its median and its interquartile range stands in for it."
         )
     return copula.target()
-
-
-def _without_variance(copula: Copula) -> list[str]:
-    return [
-        name for name, law in zip(copula.names, copula.laws, strict=True) if not law.has_variance
-    ]

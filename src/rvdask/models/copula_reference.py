@@ -10,8 +10,8 @@ import numpy as np
 
 from rvdask.core.arrays import correlations, restricted
 from rvdask.core.errors import InputError
-from rvdask.distributions.copula import Copula, copula_of
-from rvdask.distributions.families import law_of
+from rvdask.distributions.copula import Copula
+from rvdask.distributions.families import marginal_of
 from rvdask.distributions.reference import Elliptical, Reference
 from rvdask.distributions.reference.marginals import copula_reference
 from rvdask.engine.executor import Engine
@@ -33,10 +33,11 @@ def recorded_copula(recorded: RecordedJob) -> Reference:
     matrix = "rank_corr" if "rank_corr" in job else "corr"
     described = ["fingerprint" not in marginal for marginal in job["marginals"]]
     if (dependence := recorded.whole(matrix)) is not None and all(described):
-        found = _of_copula(recorded, copula_of({**job, matrix: dependence}), places)
+        found = _of_copula(recorded, Copula.from_job({**job, matrix: dependence}), places)
     else:
         marginals = [
-            law_of(job["names"][j], job["marginals"][j]) if described[j] else None for j in places
+            marginal_of(job["names"][j], job["marginals"][j]) if described[j] else None
+            for j in places
         ]
         found = copula_reference(recorded.stated(), marginals, None)
         found = replace(found, remarks=found.remarks + (_UNDESCRIBED,) * (not all(marginals)))
@@ -54,7 +55,7 @@ def given_copula(recorded: RecordedJob, options: Options, engine: Engine, given:
         if marginals is None or not read_marginals(marginals, options.storage_options).names:
             options = options.without("columns")
     rest = _unstated(recorded, options)
-    copula = resolve_copula(options.updated(names=options.names or names, **rest), engine)[0]
+    copula = resolve_copula(options.updated(names=options.names or names, **rest), engine)
     if len(copula.names) != len(names):
         raise InputError(
             f"The target has {len(copula.names)} components, but the sample has {len(names)}. "
@@ -86,5 +87,5 @@ def _of_copula(recorded: RecordedJob, copula: Copula, places: Sequence[int]) -> 
     target = recorded.reference(restricted(whole.mean, places), restricted(whole.cov, places))
     if copula.is_normal:
         return Elliptical.on(target)
-    marginals = [copula.laws[j] for j in places]
+    marginals = [copula.marginals[j] for j in places]
     return copula_reference(target, marginals, restricted(copula.latent, places))

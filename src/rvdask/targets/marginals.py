@@ -1,4 +1,4 @@
-"""From ``marginals``, ``rank_corr`` and the other target options to one joint law."""
+"""From ``marginals``, ``rank_corr`` and the other target options to one joint distribution."""
 
 from __future__ import annotations
 
@@ -11,16 +11,14 @@ import numpy as np
 from rvdask.core.arrays import Array, restricted
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note, suggestion, warn
-from rvdask.core.job import Job
 from rvdask.core.target import make_target
-from rvdask.distributions.copula import Copula, check_variances, least_eigenvalue
-from rvdask.distributions.correlation_map import Link, RankLink
-from rvdask.distributions.families import law_of
-from rvdask.distributions.marginal import NORMAL, Law
+from rvdask.distributions.copula import Copula, correlation_map, least_eigenvalue
+from rvdask.distributions.families import marginal_of
+from rvdask.distributions.marginal import NORMAL, Marginal
 from rvdask.engine.executor import Engine
 from rvdask.io.inputs import single_number
 from rvdask.io.labels import find, is_numbering, listed
-from rvdask.io.marginals import Marginals, check_count, read_marginals
+from rvdask.io.marginals import MarginalSpecs, check_count, read_marginals
 from rvdask.options import Options
 from rvdask.targets.repair import Repair, repair_of
 from rvdask.targets.resolve import Parts, read_parts
@@ -34,9 +32,9 @@ _DISCRETE_MARGINS = (0.0, 1e-4, REPAIR_MARGIN, 0.1, 0.3, 0.6)
 
 
 @one_blas_thread()
-def resolve_copula(options: Options, engine: Engine) -> tuple[Copula, Job]:
-    """Return the joint law, and the options that give it again without any file."""
-    options.refuse("df", because="with marginals or rank_corr, since it sets the whole joint law")
+def resolve_copula(options: Options, engine: Engine) -> Copula:
+    """Return the joint distribution that the options describe."""
+    options.refuse("df", because="with marginals or rank_corr, since it sets a multivariate t")
     ranked = options.has("rank_corr")
     if ranked:
         options.refuse("corr", "cov", because="with rank_corr, which gives the dependence")
@@ -44,51 +42,46 @@ def resolve_copula(options: Options, engine: Engine) -> tuple[Copula, Job]:
         options.refuse("fixed", because="without repair")
     elif not options.has("cov", "corr", "rank_corr", "like"):
         options.refuse("repair", because="without correlations to repair")
-    parts, laws = _read(options, engine)
-    matrix = np.eye(len(laws)) if parts.corr is None else parts.corr
+    parts, marginals = _read(options, engine)
+    matrix = np.eye(len(marginals)) if parts.corr is None else parts.corr
     if options.repair:
-        matrix = _repaired(matrix, parts.names, laws, options)
-    matrix = make_target(np.zeros(len(laws)), matrix, parts.names).cov
-    copula = (Copula.of_spearman if ranked else Copula.of_pearson)(parts.names, laws, matrix)
-    return copula, {
-        "names": list(parts.names),
-        "marginals": [law.description for law in laws],
-        "rank_corr" if ranked else "corr": matrix,
-    }
+        matrix = _repaired(matrix, parts.names, marginals, options)
+    matrix = make_target(np.zeros(len(marginals)), matrix, parts.names).cov
+    return Copula.of(parts.names, marginals, matrix, ranked=ranked)
 
 
 def as_given(options: Options, engine: Engine) -> Parts:
     """Return the marginals' moments with the correlations, whether or not those can be reached."""
-    parts, laws = _read(options, engine)
-    mean, sd = np.array([law.moments for law in laws]).T
+    parts, marginals = _read(options, engine)
+    mean, sd = np.array([marginal.moments for marginal in marginals]).T
     return replace(parts, mean=mean, sd=sd, cov=None)
 
 
-def _read(options: Options, engine: Engine) -> tuple[Parts, list[Law]]:
-    marginals = Marginals(("normal",), shared=True)
+def _read(options: Options, engine: Engine) -> tuple[Parts, list[Marginal]]:
+    specs = MarginalSpecs(("normal",), shared=True)
     if options.has("marginals"):
-        marginals = read_marginals(options.marginals, options.storage_options)
-    parts, entries = _matched(marginals, options.without("repair", "fixed"), engine)
+        specs = read_marginals(options.marginals, options.storage_options)
+    parts, entries = _matched(specs, options.without("repair", "fixed"), engine)
     check_count(len(entries))
-    return parts, _laws(parts, entries, options)
+    return parts, _marginals(parts, entries, options)
 
 
-def _matched(marginals: Marginals, options: Options, engine: Engine) -> tuple[Parts, Sequence[Any]]:
+def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Parts, Sequence[Any]]:
     """Return the rest of the target, and the marginal of each of its components."""
-    labels, entries = marginals.names, marginals.entries
+    labels, entries = specs.names, specs.entries
     if not options.has("like"):
         options.refuse("dropna", because="without a table, like")
-    if marginals.shared:
+    if specs.shared:
         parts = read_parts(options, engine)
         return parts, entries * len(parts.names)
     if labels and options.has("columns"):
-        return _by_name(marginals, read_parts(options, engine, options.columns), spare=True)
+        return _by_name(specs, read_parts(options, engine, options.columns), spare=True)
     if not _shows_size(options):
         return read_parts(options.updated(k=len(entries)), engine, labels), entries
     parts = read_parts(options, engine)
     both_named = parts.labelled and not is_numbering(labels or ())
     if labels and (both_named or set(labels) <= set(parts.names)):
-        parts, matched = _by_name(marginals, parts, spare=False)
+        parts, matched = _by_name(specs, parts, spare=False)
         if len(entries) < len(matched) or options.has("names"):
             return parts, matched
         return _reordered(parts, [i for i in find(parts.names, labels) if i is not None]), entries
@@ -109,9 +102,9 @@ def _shows_size(options: Options) -> bool:
     )
 
 
-def _by_name(marginals: Marginals, parts: Parts, spare: bool) -> tuple[Parts, list[Any]]:
+def _by_name(specs: MarginalSpecs, parts: Parts, spare: bool) -> tuple[Parts, list[Any]]:
     """Match marginals by name. A component that has none is normal, if its sd is known."""
-    labels = marginals.names or ()
+    labels = specs.names or ()
     places = find(labels, parts.names)
     bare = [name for name, place in zip(parts.names, places, strict=True) if place is None]
     used = set(places)
@@ -128,7 +121,7 @@ def _by_name(marginals: Marginals, parts: Parts, spare: bool) -> tuple[Parts, li
         )
     if bare:
         note(f"marginals lacks {listed(bare)}: taken as normal.")
-    return parts, ["normal" if place is None else marginals.entries[place] for place in places]
+    return parts, ["normal" if place is None else specs.entries[place] for place in places]
 
 
 def _reordered(parts: Parts, order: list[int]) -> Parts:
@@ -139,56 +132,56 @@ def _reordered(parts: Parts, order: list[int]) -> Parts:
     return replace(parts, names=tuple(parts.names[i] for i in order), **moved)
 
 
-def _laws(parts: Parts, entries: Sequence[Any], options: Options) -> list[Law]:
-    """Build the laws. The options' means and sds outrank the marginals', which outrank tables'."""
+def _marginals(parts: Parts, entries: Sequence[Any], options: Options) -> list[Marginal]:
+    """Build each marginal. Its own mean and sd give way to the options', but not to a table's."""
     moments = {"mean": parts.mean, "sd": parts.sd}
     outranking = {"mean": options.has("mean"), "sd": options.has("sd", "cov")}
-    laws = []
+    marginals = []
     for i, (name, entry) in enumerate(zip(parts.names, entries, strict=True)):
         rest = {key: float(values[i]) for key, values in moments.items() if values is not None}
         stated = {key: value for key, value in rest.items() if outranking[key]}
-        laws.append(law_of(name, entry, stated=stated, rest=rest))
+        marginals.append(marginal_of(name, entry, stated=stated, rest=rest))
     for key, values in moments.items():
         if values is None:
-            _tell_of_assumed(key, parts.names, laws)
+            _tell_of_assumed(key, parts.names, marginals)
         elif not outranking[key]:
-            found = zip(parts.names, laws, values, strict=True)
-            if own := [name for name, law, value in found if getattr(law, key) != value]:
+            found = zip(parts.names, marginals, values, strict=True)
+            if own := [name for name, marginal, value in found if getattr(marginal, key) != value]:
                 note(f"The {key} of {listed(own)} comes from the marginals, not from the table.")
-    return laws
+    return marginals
 
 
-def _tell_of_assumed(key: str, names: Sequence[str], laws: Sequence[Law]) -> None:
+def _tell_of_assumed(key: str, names: Sequence[str], marginals: Sequence[Marginal]) -> None:
     """Note a default mean or sd. Beside marginals that state theirs, it may be a lost cell."""
-    if bare := [name for name, law in zip(names, laws, strict=True) if key in law.assumed]:
-        standard = [law.shape == NORMAL and len(law.assumed) == 2 for law in laws]
-        stated = sum(key in law.description for law in laws) > len(bare)
+    if bare := [name for name, m in zip(names, marginals, strict=True) if key in m.assumed]:
+        standard = [m.form == NORMAL and len(m.assumed) == 2 for m in marginals]
+        stated = sum(key in marginal.description for marginal in marginals) > len(bare)
         tell = warn if stated and len(bare) > sum(standard) else note
         tell(f"Nothing gives the {key} of {listed(bare)}: taken as {int(key == 'sd')}.")
 
 
-def _repaired(matrix: Array, names: tuple[str, ...], laws: list[Law], options: Options) -> Array:
+def _repaired(
+    matrix: Array, names: tuple[str, ...], marginals: list[Marginal], options: Options
+) -> Array:
     """Return the nearest correlations, on the latent scale, that a Gaussian copula can give."""
     wanted = (matrix + matrix.T) / 2
-    if not options.has("rank_corr"):
-        check_variances(names, laws, wanted)
-    link = (RankLink if options.has("rank_corr") else Link).of(laws)
-    latent, reachable = link.latent(wanted), link.reaches(wanted)
+    mapping = correlation_map(names, marginals, wanted, ranked=options.has("rank_corr"))
+    latent, reachable = mapping.latent(wanted), mapping.reaches(wanted)
     if reachable.all() and least_eigenvalue(latent) >= 0:
         return matrix if np.array_equal(matrix, wanted) else _told(names, matrix, wanted)
 
     def nearest(margin: float) -> Array:
         # X has no eigenvalue below the margin just if (X - margin I) / (1 - margin) is valid.
-        scale = np.where(np.eye(len(laws), dtype=bool), 1.0, 1 - margin)
+        scale = np.where(np.eye(len(marginals), dtype=bool), 1.0, 1 - margin)
         repair = repair_of(latent / scale, names, options)
         kept = (repair.after == repair.before) & reachable
-        return np.where(kept, wanted, link.pearson(repair.after * scale))
+        return np.where(kept, wanted, mapping.pearson(repair.after * scale))
 
-    if not link.discrete.any():
-        is_normal = all(law.shape == NORMAL for law in laws)
+    if not mapping.discrete.any():
+        is_normal = all(marginal.form == NORMAL for marginal in marginals)
         return _told(names, matrix, nearest(0.0 if is_normal else REPAIR_MARGIN))
     for repaired in map(nearest, _DISCRETE_MARGINS):
-        if np.linalg.eigvalsh(link.latent(repaired))[0] > -1e-14:
+        if np.linalg.eigvalsh(mapping.latent(repaired))[0] > -1e-14:
             break
     return _told(names, matrix, repaired)
 

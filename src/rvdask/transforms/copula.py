@@ -1,7 +1,7 @@
 """The map from raw rows to a sample that has given marginals and exactly the target's moments.
 
-Raw rows are mapped affinely to latent normal values, those are nudged, and each column is read
-through its law's table. Values therefore lie in their supports whatever the fit does. It tunes
+Raw rows are mapped affinely to latent normal values, those are warped, and each column is read
+through its marginal's table. So values lie in their supports whatever the fit does. It tunes
 the latent correlations, and two numbers for each column, until the *output* meets the target.
 """
 
@@ -16,7 +16,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.kernels import affine, centred_sums
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary
-from rvdask.core.target import Target, make_target, sd_of
+from rvdask.core.target import Target, sd_of
 from rvdask.distributions.copula import Copula
 from rvdask.distributions.quantile_table import Steps, Tables, is_continuous
 from rvdask.transforms.affine import Affine
@@ -27,28 +27,28 @@ from rvdask.transforms.copula_fit import Search
 def copula_transform(
     copula: Copula, target: Target, method: str, ddof: int, exact: bool, dtype: str
 ) -> Transform[MomentSummary]:
-    """Return the map that gives raw N(0, I) rows a copula's law, and if ``exact`` its target."""
+    """Return the map that gives raw N(0, I) rows a copula's distribution, exactly if asked."""
     if copula.is_normal:
         return Affine(target, method, ddof, exact)
-    latent = Affine(make_target(np.zeros(len(copula.laws)), copula.latent), method, ddof, exact)
-    stepped = {j: law for j, law in enumerate(copula.laws) if not is_continuous(law.shape)}
+    latent = Affine(copula.latent_target(), method, ddof, exact)
+    stepped = {j: m for j, m in enumerate(copula.marginals) if not is_continuous(m.form)}
     for j in stepped if exact else ():
         raise InputError(
             f"The marginal of {copula.names[j]!r} is discrete or has gaps in its support, so its "
-            "values cannot be tuned to exact moments. Use a continuous law, or exact=False "
-            "(--no-exact)."
+            "values cannot be tuned to exact moments. Use a continuous distribution, or "
+            "exact=False (--no-exact)."
         )
-    tabled = [None if j in stepped else law for j, law in enumerate(copula.laws)]
+    tabled = [None if j in stepped else marginal for j, marginal in enumerate(copula.marginals)]
     tables = Tables.of(tabled, copula.bounds(dtype))
     if not exact:
-        steps = {j: (law.loc, law.scale, Steps.of(law.shape)) for j, law in stepped.items()}
+        steps = {j: (m.loc, m.scale, Steps.of(m.form)) for j, m in stepped.items()}
         return CopulaTransform(latent, tables, steps)
-    return ExactCopulaTransform(latent, tables, target, copula.link.slopes(copula.latent))
+    return ExactCopulaTransform(latent, tables, target, copula.pearson_map.slopes(copula.latent))
 
 
 @dataclass(frozen=True, eq=False)
 class CopulaTransform(Transform[MomentSummary]):
-    """A Gaussian copula, uncorrected. ``steps`` has loc, scale and shape where no table fits."""
+    """A Gaussian copula, uncorrected. ``steps`` has loc, scale and form where no table fits."""
 
     latent: Affine
     tables: Tables

@@ -1,10 +1,10 @@
-"""The search for the latent correlations and nudges that make a copula's sample exact.
+"""The search for the latent correlations and warps that make a copula's sample exact.
 
 A plain shift and stretch of each latent column would be enough to match its mean and sd. But a
-heavy tail's sample variance is off because of its few largest values, and to mend that by moving
-all the others spoils the law: a lognormal with sigma = 1 would often fail a KS test, at any size.
-So the nudge grows with the steepness of the map. For a normal or a uniform law it *is* a shift
-and a stretch.
+heavy tail's sample variance is off because of its few largest values, and to correct that by moving
+all the others distorts the marginal: a lognormal with sigma = 1 would often fail a KS test, at any
+size. So each column is *warped*, by an amount that grows with the steepness of its quantile
+function. For a normal or a uniform marginal, the warp is just a shift and a stretch.
 """
 
 from __future__ import annotations
@@ -25,17 +25,17 @@ from rvdask.transforms import newton
 from rvdask.transforms.affine import Affine
 from rvdask.transforms.base import Measure, Parameters
 
-#: The nudge stops growing where so many values are expected to lie further out. The fewer they
-#: are, the less the law is bent, but the harder the fit.
+#: The warp stops growing where so many values are expected to lie further out. The fewer they
+#: are, the smaller the distortion, but the harder the fit.
 _TAIL_VALUES = (2.0, 20.0, np.inf)
-#: The most that a nudge may move a law's CDF, times the root of n: a KS test's limit at 1%.
-MOST_BENDING = 1.63
+#: The most that a warp may move a distribution's CDF, times the root of n: a KS test's limit at 1%.
+MOST_DISTORTION = 1.63
 #: How many mirror images of the latent rows are tried, if the rows themselves cannot be fitted.
 _MIRRORS = 7
 
 
 class Search:
-    """One fit of a stack. A point holds each column's nudge, then each pair's latent correlation.
+    """One fit of a stack. A point holds each column's warp, then each pair's latent correlation.
 
     ``latent`` gives raw rows the population's latent correlations, and ``slopes`` holds the
     population's derivative of each Pearson correlation in its latent one.
@@ -64,7 +64,7 @@ class Search:
         self._pairs = np.nonzero(np.triu(outer(np.sign(per_sd)), 1))
         self._slopes = slopes[self._pairs].clip(min=1e-3)
         self._reach, self._signs = np.ones(len(matrix)), np.ones((len(matrix), self._k))
-        self._gaps = np.zeros((len(matrix), self._k, self._k))
+        self._errors = np.zeros((len(matrix), self._k, self._k))
 
     def run(self) -> Parameters:
         """Return the map of every batch, or refuse if any has none."""
@@ -74,18 +74,20 @@ class Search:
         for reach, signs in self._attempts():
             point[~solved], self._reach[~solved], self._signs[~solved] = start, reach, signs
             point, exact = newton.solve(self._evaluate, point, tolerance, solved)
-            bending = self._bending(point)
-            solved = exact & (bending.max(axis=1) <= MOST_BENDING)
+            distortion = self._distortion(point)
+            solved = exact & (distortion.max(axis=1) <= MOST_DISTORTION)
             if solved.all():
                 return self._parameters(point)
         batch = int(solved.argmin())
-        raise self._too_bent(bending[batch]) if exact[batch] else self._unsolved(self._gaps[batch])
+        if exact[batch]:
+            raise self._too_distorted(distortion[batch])
+        raise self._unsolved(self._errors[batch])
 
     def _attempts(self) -> Iterator[tuple[float, Array]]:
-        """Yield where the nudges stop growing, and the signs of the whitened raw columns.
+        """Yield where the warps stop growing, and the signs of the whitened raw columns.
 
         A small sample may have no solution by bad luck. Its mirror images are draws of the same
-        law, and keep a point set's balance.
+        distribution, and keep a point set's balance.
         """
         reaches = -special.ndtri(np.minimum(np.divide(_TAIL_VALUES, self._n), special.ndtr(-1)))
         steepest = self._tables.leverage(np.outer(reaches, [-1, 1])[:, None]).max(axis=(1, 2))
@@ -125,7 +127,7 @@ class Search:
         with np.errstate(all="ignore"):  # A step that goes astray gives NaN, and is taken back.
             scatter = products.reshape(-1, k, k) - outer(mean)
             cov = scatter * (self._n / (self._n - self._latent.ddof))
-            self._gaps = np.abs(cov - self._corr) + np.abs(mean[..., None]) * np.eye(k)
+            self._errors = np.abs(cov - self._corr) + np.abs(mean[..., None]) * np.eye(k)
             sd = np.sqrt(np.where(self._varies, diagonal(cov), 1.0))
             own = np.stack([mean, np.log(sd)], axis=-1).reshape(len(point), -1)
             between = cov[:, i, j] / (sd[:, i] * sd[:, j]) - self._corr[i, j]
@@ -133,33 +135,33 @@ class Search:
             jacobian[..., 1, :] -= mean[..., None] * jacobian[..., 0, :]
             jacobian[..., 1, :] /= diagonal(scatter)[..., None]
             correction = partial(self._correction, _inverse(jacobian))
-        return newton.Trial(np.hstack([own, between]), self._gaps.max(axis=(1, 2)), correction)
+        return newton.Trial(np.hstack([own, between]), self._errors.max(axis=(1, 2)), correction)
 
     def _correction(self, inverse: Array, residual: Array) -> Array:
-        """Use the sample's own Jacobian for the nudges, since a heavy tail's is far from usual."""
+        """Use the sample's own Jacobian for the warps, since a heavy tail's is far from usual."""
         own, between = np.split(residual, [2 * self._k], axis=1)
-        nudges = (inverse @ own.reshape(-1, self._k, 2, 1)).reshape(own.shape)
-        return np.hstack([nudges, between / self._slopes])
+        warps = (inverse @ own.reshape(-1, self._k, 2, 1)).reshape(own.shape)
+        return np.hstack([warps, between / self._slopes])
 
-    def _bending(self, point: Array) -> Array:
-        """Return how far each nudge moves its law's CDF, times the root of n."""
+    def _distortion(self, point: Array) -> Array:
+        """Return how far each warp moves its distribution's CDF, times the root of n."""
         z, reach = np.linspace(-4, 4, 17), self._reach[:, None, None]
         leverage = self._tables.leverage(z.clip(-reach, reach))
         shift, stretch = np.split(point[:, : 2 * self._k].reshape(-1, self._k, 2), 2, axis=-1)
         moved = z + leverage * (shift + stretch * z * leverage)
         return np.asarray(np.abs(special.ndtr(moved) - special.ndtr(z)).max(axis=-1) * self._n**0.5)
 
-    def _too_bent(self, bending: Array) -> InputError:
+    def _too_distorted(self, distortion: Array) -> InputError:
         return InputError(
-            f"With {self._n:,} rows, exact moments would bend the law of "
-            f"{self._target.names[bending.argmax()]!r} further than chance does, as "
-            "happens with a very heavy tail or a very steep law. Use a larger n, a milder law, or "
-            "exact=False (--no-exact)."
+            f"With {self._n:,} rows, exact moments would distort the distribution of "
+            f"{self._target.names[distortion.argmax()]!r} further than chance does, as "
+            "happens with a very heavy tail or a very steep density. Use a larger n, a milder "
+            "distribution, or exact=False (--no-exact)."
         )
 
-    def _unsolved(self, gaps: Array) -> InputError:
+    def _unsolved(self, errors: Array) -> InputError:
         names = self._target.names
-        i, j = divmod(int(np.nan_to_num(gaps).argmax()), self._k)
+        i, j = divmod(int(np.nan_to_num(errors).argmax()), self._k)
         worst = f"{names[i]!r}" if i == j else f"the correlation of {names[i]!r} and {names[j]!r}"
         least = max(np.linalg.eigvalsh(self._latent.target.cov)[0], 0.0)
         edge = (

@@ -13,15 +13,16 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from rvdask.core.arrays import Array, outer, reciprocal
-from rvdask.distributions.reference import Componentwise, Marginal, Reference
+from rvdask.distributions.reference import Componentwise, Reference
+from rvdask.distributions.reference import Marginal as Bracketed
 from rvdask.distributions.reference.products import Expectation
 
 if TYPE_CHECKING:
-    from rvdask.distributions.marginal import Law
-    from rvdask.distributions.simplex.component import ComponentLaw
+    from rvdask.distributions.marginal import Marginal
+    from rvdask.distributions.simplex.component import Component
 
-#: The error of the tables that marginals are drawn from, and of those in `simplex_laws`.
-_MARGINAL_ERROR, _QUADRATURE_ERROR = 1e-5, 1e-4
+#: The error of the tables that marginals are drawn from.
+_MARGINAL_ERROR = 1e-5
 #: Within this share of a bound, or below `_UNDERFLOW`, float64 values are mostly rounding.
 _NEAR, _UNDERFLOW = 1e-12, 1e-240
 #: A law that has more than this on one stored value has ties, which hide its latent value.
@@ -63,7 +64,7 @@ class _Rounded:
 
 @dataclass(frozen=True, eq=False)
 class _Discrete:
-    law: Law
+    law: Marginal
 
     def cdf(self, values: ArrayLike) -> Array:
         return self.law.cdf(values)
@@ -73,40 +74,40 @@ class _Discrete:
         law = self.law
         slack = 1e-6 + 2 * float(np.finfo(values.dtype).eps) * np.abs(points)
         below, above = points - slack, points + slack
-        if not law.shape.atoms:  # Some of SciPy's CDFs are wrong between whole numbers.
-            origin = law.shape.at_normal(np.zeros(1))
+        if not law.form.atoms:  # Some of SciPy's CDFs are wrong between whole numbers.
+            origin = law.form.at_normal(np.zeros(1))
             standard = (np.floor(x - law.loc - origin) + origin for x in (below, above))
-            low, high = (law.shape.curves.cdf(x, *law.shape.arguments) for x in standard)
+            low, high = (law.form.curves.cdf(x, *law.form.arguments) for x in standard)
             return low[places], high[places]
         return self.cdf(below)[places], self.cdf(above)[places]
 
 
-def _marginal(law: Law) -> Marginal:
-    if law.shape.discrete:
+def _marginal(law: Marginal) -> Bracketed:
+    if law.form.discrete:
         return _Discrete(law)
     return _Rounded(law.cdf, partial(_without_atoms, law), law.lower, law.upper)
 
 
-def _without_atoms(law: Law, values: Array) -> tuple[Array, Array]:
+def _without_atoms(law: Marginal, values: Array) -> tuple[Array, Array]:
     shares = law.cdf(values)
     return shares, shares.copy()
 
 
-def _piled(law: Law, dtype: str) -> float:
+def _piled(law: Marginal, dtype: str) -> float:
     """Return the most probability that rounding puts on one bound of a continuous law."""
     ends = np.array([law.lower, law.upper])
     low, high = _marginal(law).bracket(ends[np.abs(ends) < np.finfo(dtype).max].astype(dtype))
     return float((high - low).max(initial=0.0))
 
 
-def _has_ties(law: Law, dtype: str) -> bool:
-    return law.shape.discrete or not law.scale or _piled(law, dtype) > _MOST_TIED
+def _has_ties(law: Marginal, dtype: str) -> bool:
+    return law.form.discrete or not law.scale or _piled(law, dtype) > _MOST_TIED
 
 
-def _of_ranks(reference: Componentwise, laws: Sequence[Law], latent: Array) -> Expectation:
+def _of_ranks(reference: Componentwise, laws: Sequence[Marginal], latent: Array) -> Expectation:
     """Return what a copula implies for mid-ranks, which are bounded however heavy the tails."""
     # These load scipy.stats, which a report on probabilities does without.
-    from rvdask.distributions.correlation_map import RankLink
+    from rvdask.distributions.correlation_map import RankCorrelationMap
     from rvdask.distributions.jumps import Jumps
 
     components = reference.single
@@ -114,26 +115,26 @@ def _of_ranks(reference: Componentwise, laws: Sequence[Law], latent: Array) -> E
     scale, errors = np.full(len(laws), 12**-0.5), np.full(len(laws), 10 * reference.accuracy)
     support = np.outer([0.0, 1.0], np.ones(len(laws)))
     for j, law in enumerate(laws):
-        if not law.shape.discrete:
+        if not law.form.discrete:
             # The ranks within a pile are lost, and its share of their variance is its mass cubed.
             errors[j] += (2 * _piled(law, reference.dtype) ** 3) ** 0.5
-        elif len((jumps := Jumps.of_ranks(law.shape)).places):
+        elif len((jumps := Jumps.of_ranks(law.form)).places):
             first = special.ndtr(jumps.places[0]) / 2
             scale[j], support[:, j] = jumps.sd, (first, first + jumps.heights.sum())
         else:  # It is all but constant.
             errors[j] = np.inf
-    corr = RankLink.of(laws).pearson(latent[np.ix_(components, components)])
+    corr = RankCorrelationMap.of(laws).pearson(latent[np.ix_(components, components)])
     return Expectation(components, True, np.full(len(laws), 0.5), scale, support, corr, errors)
 
 
 def copula_reference(
-    target: Reference, laws: Sequence[Law | None], latent: Array | None
+    target: Reference, laws: Sequence[Marginal | None], latent: Array | None
 ) -> Componentwise:
     """Return the reference of marginals that a Gaussian copula joins. None is what is unknown."""
     marginals = [_marginal(law) if law else None for law in laws]
     linked = [j for j, law in enumerate(laws) if law and not _has_ties(law, target.dtype)]
     discrete = [
-        j for j, law in enumerate(laws) if law and law.shape.discrete and law.sd < _WIDEST_DISCRETE
+        j for j, law in enumerate(laws) if law and law.form.discrete and law.sd < _WIDEST_DISCRETE
     ]
     reference = Componentwise.on(
         target,
@@ -154,7 +155,7 @@ def copula_reference(
 
 
 def simplex_moments(
-    components: Sequence[ComponentLaw], places: Sequence[int], states: int
+    components: Sequence[Component], places: Sequence[int], states: int
 ) -> tuple[Array, Array]:
     """Return the mean and covariance of the entries at ``places`` in a row of vectors."""
     mean, sd = np.array([(each.mean, each.sd) for each in components]).T
@@ -169,8 +170,7 @@ def simplex_reference(
     target: Reference,
     states: int,
     name: str,
-    components: Sequence[ComponentLaw] = (),
-    tabulated: bool = False,
+    components: Sequence[Component] = (),
 ) -> Componentwise:
     """Return the reference of entries of probability vectors, with any known ``components``."""
     k = len(target.names)
@@ -179,7 +179,7 @@ def simplex_reference(
         title=f"probability vectors, {name}",
         marginals=[_Rounded(each.cdf, each.bracket, 0.0, 1.0) for each in components] or [None] * k,
         bounds=np.outer([0.0, 1.0], np.ones(k)),
-        table_error=_QUADRATURE_ERROR * tabulated,
+        table_error=max((each.error for each in components), default=0.0),
         states=states,
     )
     return reference.testing_moments() if components else reference

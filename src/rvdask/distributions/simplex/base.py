@@ -1,24 +1,68 @@
-"""What every law of probability vectors has in common."""
+"""What every distribution of probability vectors has in common."""
 
 from abc import abstractmethod
+from dataclasses import dataclass, fields
+from typing import ClassVar
 
 from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
+from rvdask.core.job import Job
 from rvdask.core.layout import Tile
+from rvdask.distributions.simplex.component import Component
+from rvdask.options import SimplexName
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Purpose, Streams, Words
 
 #: Plain sums of so many values err by under 4e-15, even if every rounding goes one way.
 _RUN = 32
+#: The closed ranges of the parameters that set a spread. Rejection slows down as the width grows.
+_RANGES = {"sigma": (1e-9, 1.0), "width": (0.01, 10.0)}
 
 #: How far a probability vector's sum may be from 1.
 SUM_TOLERANCE = {"float64": 1e-14, "float32": 2.0**-23}
 
 
-class Law(Source):
-    """Independent vectors of ``states`` probabilities, drawn in turn from each block's stream."""
+@dataclass(frozen=True, eq=False)
+class SimplexDistribution(Source):
+    """Independent vectors of ``states`` probabilities."""
 
     states: int
+
+    @property
+    def mean(self) -> Array | float:
+        """The mean, which broadcasts to the shape of one vector or transition matrix."""
+        return 1 / self.states
+
+    @abstractmethod
+    def marginal(self, column: int) -> Component:
+        """Return the distribution of one column of a flattened vector or transition matrix."""
+
+    @property
+    @abstractmethod
+    def settings(self) -> Job:
+        """The option ``law`` and its parameters, as a job records them."""
+
+
+class Dense(SimplexDistribution):
+    """Vectors that are drawn whole. A subclass's fields are the options that it takes."""
+
+    #: The value of the option ``law`` that chooses it.
+    name: ClassVar[SimplexName]
+
+    @classmethod
+    def parameters(cls) -> list[str]:
+        return [field.name for field in fields(cls) if field.name != "states"]
+
+    @property
+    def settings(self) -> Job:
+        return {"law": self.name, **{name: getattr(self, name) for name in self.parameters()}}
+
+    def check(self, counted: str) -> None:
+        """Refuse parameters that are out of range. ``counted`` is the option behind ``states``."""
+        for name, (least, most) in _RANGES.items():
+            if not least <= (value := getattr(self, name, least)) <= most:
+                raise InputError(f"{name} must be from {least:g} to {most:g}, not {value:g}.")
 
     def fill(self, out: Array, streams: Streams, block: Tile) -> None:
         stream = streams.states(Purpose.SIMPLEX, block.batches, block.index)

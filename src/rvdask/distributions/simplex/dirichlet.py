@@ -1,41 +1,94 @@
-"""The Dirichlet law: independent gamma values, divided by their sum."""
+"""The Dirichlet distribution: independent gamma values, divided by their sum."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from rvdask.core.arrays import Array
 from rvdask.core.jit import kernel
-from rvdask.distributions.simplex.base import Law, normalise
+from rvdask.distributions.simplex.base import Dense, normalise
+from rvdask.distributions.simplex.component import Component
 from rvdask.distributions.simplex.variates import exponential_of, next_erlang
+from rvdask.options import SimplexName
 from rvdask.samplers.gamma import next_gamma
 from rvdask.samplers.streams import Words, load, next_bits
 
-#: `Flat` takes bits from so many generators, so many times each in a round. This fixes its values.
+#: Exponentials take bits from so many generators, so many times each in a round. This fixes a
+#: seed's values.
 _LANES, _STEPS = 32, 8
 
 
-@dataclass(frozen=True)
-class Flat(Law):
-    """Normalised exponentials: the uniform law on the simplex, a Dirichlet with alpha 1."""
+class _Gammas(Dense):
+    name: ClassVar[SimplexName] = "dirichlet"
 
-    states: int
+    @property
+    def alphas(self) -> Array:
+        """The rows of parameters that vectors take in turn. Where one is 0, so are the values."""
+        return np.ones((1, self.states))
 
     def draw(self, vectors: Array, stream: Words) -> None:
-        _exponentials(vectors.reshape(-1), stream)
+        _gammas(vectors, np.array(self.alphas, order="C"), stream)
         normalise(vectors)
+
+    def marginal(self, column: int) -> Component:
+        row, state = divmod(column, self.states)
+        alpha = self.alphas[row % len(self.alphas)]
+        own, rest = float(alpha[state]), float(np.delete(alpha, state).sum())
+        total = own + rest
+        if not (own and rest):
+            return Component(own / total, 0.0, None, {own / total: 1.0})
+        sd = math.sqrt((own / total) * (rest / total) / (total + 1))
+        return Component(own / total, sd, partial(special.betainc, own, rest))
 
 
 @dataclass(frozen=True, eq=False)
-class Dirichlet(Law):
-    """Vectors that take the rows of ``alpha`` in turn. Where it is 0, so are they."""
+class Dirichlet(_Gammas):
+    """``alpha`` is one number, or one for each state."""
 
-    states: int
-    alpha: Array
+    alpha: Array | float
+
+    @property
+    def alphas(self) -> Array:
+        return np.full((1, self.states), self.alpha)
+
+    @property
+    def mean(self) -> Array | float:
+        return self.alpha / np.sum(self.alpha) if np.ndim(self.alpha) else super().mean
 
     def draw(self, vectors: Array, stream: Words) -> None:
-        _gammas(vectors, np.array(self.alpha, ndmin=2, order="C"), stream)
+        if np.all(self.alpha == 1):
+            Exponential(self.states).draw(vectors, stream)
+        else:
+            super().draw(vectors, stream)
+
+
+@dataclass(frozen=True, eq=False)
+class Around(_Gammas):
+    """Scatter about a vector or about each row of a matrix, before any fit to an exact mean."""
+
+    around: Array
+    concentration: Array | float
+
+    @cached_property
+    def alphas(self) -> Array:
+        return np.array(self.around * np.expand_dims(self.concentration, -1), ndmin=2)
+
+    @property
+    def mean(self) -> Array:
+        return self.around
+
+
+class Exponential(_Gammas):
+    """Normalised exponentials, which are uniform on the simplex: a Dirichlet with alpha 1."""
+
+    name: ClassVar[SimplexName] = "exponential"
+
+    def draw(self, vectors: Array, stream: Words) -> None:
+        _exponentials(vectors.reshape(-1), stream)
         normalise(vectors)
 
 

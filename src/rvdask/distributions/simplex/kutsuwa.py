@@ -1,97 +1,180 @@
 """The methods of Kutsuwa, Morita, Kosako and Kojima (1972).
 
-All but the two-state law draw each component from a parent density and divide by the sum,
-so a component's own law is only near the parent's.
+All but `TwoState` draw each component from a parent density and divide by the sum, so a
+component's own distribution is only near the parent's.
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import special
 
 from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
-from rvdask.distributions.simplex.base import Law, normalise
+from rvdask.distributions.simplex.base import Dense, normalise
+from rvdask.distributions.simplex.component import Component
 from rvdask.distributions.simplex.variates import next_cut_normal, next_index
 from rvdask.samplers.streams import Words, load, next_uniform
 
 #: Half the base of the paper's triangle, in sigmas.
-TRIANGLE_REACH = 2.355
-
-#: A straight stretch of a density: its start, its end, and the heights there.
-Line = tuple[float, float, float, float]
+_TRIANGLE_REACH = 2.355
 
 
 @dataclass(frozen=True)
-class CutNormal(Law):
-    """The parent is N(1 / states, sigma**2), cut at ``width`` sigmas and at 0."""
+class CutNormal:
+    """The density N(centre, sigma**2), cut to ``low`` and ``high`` sigmas from its centre."""
 
-    states: int
+    centre: float
     sigma: float
-    width: float
+    low: float
+    high: float
 
     @property
-    def low(self) -> float:
-        """The lower cut, in sigmas from the centre."""
-        return -min(self.width, 1 / (self.states * self.sigma))
+    def support(self) -> tuple[float, float]:
+        return max(self.centre + self.sigma * self.low, 0.0), self.centre + self.sigma * self.high
 
-    def draw(self, vectors: Array, stream: Words) -> None:
-        self.draw_parent(vectors.reshape(-1), stream)
-        normalise(vectors)
+    def draw(self, values: Array, stream: Words) -> int:
+        """Draw by rejection, and return how many uniform values that took."""
+        return _by_rejection(values, self.centre, self.sigma, self.low, self.high, stream)
 
-    def draw_parent(self, values: Array, stream: Words) -> int:
-        """Draw from the parent by rejection, and return how many uniform values that took."""
-        return _by_rejection(values, 1 / self.states, self.sigma, self.low, self.width, stream)
+    def cdf(self, x: Array) -> Array:
+        first, last = special.ndtr([self.low, self.high])
+        z = ((x - self.centre) / self.sigma).clip(self.low, self.high)
+        return np.asarray((special.ndtr(z) - first) / (last - first))
 
 
 @dataclass(frozen=True)
-class Piecewise(Law):
-    """The parent is ``rate exp(-rate x)`` on [0, head], then straight lines, scaled to mass 1."""
+class _Lines:
+    """The density ``rate exp(-rate x)`` on [0, head], then straight lines, scaled to mass 1.
 
-    states: int
-    lines: tuple[Line, ...]
+    Each line has its start, its end, and the heights there.
+    """
+
+    lines: tuple[tuple[float, float, float, float], ...]
     rate: float = 1.0
     head: float = 0.0
 
-    def draw(self, vectors: Array, stream: Words) -> None:
-        self.draw_parent(vectors.reshape(-1), stream)
-        normalise(vectors)
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0 if self.head else self.lines[0][0], self.lines[-1][1]
 
-    def draw_parent(self, values: Array, stream: Words) -> int:
-        """Draw from the parent by inversion, and return how many uniform values that took."""
+    def draw(self, values: Array, stream: Words) -> int:
+        """Draw by inversion, and return how many uniform values that took."""
         start, end, first, last = np.array(self.lines).T.copy()
         masses = (end - start) * (first + last) / 2
         before = np.cumsum([-math.expm1(-self.rate * self.head), *masses])
         slope = (last - first) / (end - start)
         return _by_inversion(values, self.rate, before, start, first, slope, stream)
 
-
-def triangular(states: int, sigma: float) -> Piecewise:
-    """Return the law whose parent is the paper's triangle about 1 / states, cut at 0."""
-    centre, reach = 1 / states, TRIANGLE_REACH * sigma
-    rising = (max(centre - reach, 0.0), centre, max(1 - centre / reach, 0.0), 1.0)
-    return Piecewise(states, (rising, (centre, centre + reach, 1.0, 0.0)))
+    def cdf(self, x: Array) -> Array:
+        x = np.append(x, np.inf)  # The mass below this last point is the whole.
+        mass = -np.expm1(-self.rate * x.clip(0, self.head))
+        for start, end, first, last in self.lines:
+            run = x.clip(start, end) - start
+            mass += run * (first + (last - first) / (end - start) * run / 2)
+        return np.asarray(mass[:-1] / mass[-1])
 
 
 #: The parents that the paper tuned to bring a component near the truncated exponential.
 #: Its line for 8 states is printed as ending at 2.2, just after it has crossed zero.
-TUNED = {
-    5: Piecewise(5, ((0.8, 0.9, 0.4, 0.4), (2.5, 5.5, 0.01 / 3, 0.01 / 3)), 8.0, 0.374467),
-    8: Piecewise(8, ((0.4, 0.04074 / 0.01852, 0.04074 - 0.01852 * 0.4, 0.0),), 8.0, 0.4),
-    10: Piecewise(10, ((0.4, 1.2, 0.1125 - 0.09375 * 0.4, 0.0),), 10.0, 0.351),
+_TUNED = {
+    5: _Lines(((0.8, 0.9, 0.4, 0.4), (2.5, 5.5, 0.01 / 3, 0.01 / 3)), 8.0, 0.374467),
+    8: _Lines(((0.4, 0.04074 / 0.01852, 0.04074 - 0.01852 * 0.4, 0.0),), 8.0, 0.4),
+    10: _Lines(((0.4, 1.2, 0.1125 - 0.09375 * 0.4, 0.0),), 10.0, 0.351),
 }
 
 
-@dataclass(frozen=True)
-class TwoState(Law):
+class _Normalised(Dense):
+    @property
+    @abstractmethod
+    def parent(self) -> CutNormal | _Lines:
+        """The density of each component before the division."""
+
+    def draw(self, vectors: Array, stream: Words) -> None:
+        self.parent.draw(vectors.reshape(-1), stream)
+        normalise(vectors)
+
+    def marginal(self, column: int) -> Component:
+        return self._share
+
+    @cached_property
+    def _share(self) -> Component:
+        return Component.of_share(self.states, *self.parent.support, self.parent.cdf)
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(_Normalised):
+    """The parent is N(1 / states, sigma**2), cut at ``width`` sigmas and at 0."""
+
+    sigma: float
+    width: float
+    name = "normal"
+
+    @property
+    def parent(self) -> CutNormal:
+        low = -min(self.width, 1 / (self.states * self.sigma))
+        return CutNormal(1 / self.states, self.sigma, low, self.width)
+
+
+@dataclass(frozen=True, eq=False)
+class Triangular(_Normalised):
+    """The parent is the paper's triangle about 1 / states, cut at 0."""
+
+    sigma: float
+    name = "triangular"
+
+    @property
+    def parent(self) -> _Lines:
+        centre, reach = 1 / self.states, _TRIANGLE_REACH * self.sigma
+        rising = (max(centre - reach, 0.0), centre, max(1 - centre / reach, 0.0), 1.0)
+        return _Lines((rising, (centre, centre + reach, 1.0, 0.0)))
+
+
+class Piecewise(_Normalised):
+    """The parent is one of those that the paper tuned."""
+
+    name = "piecewise"
+
+    def check(self, counted: str) -> None:
+        if self.states not in _TUNED:
+            raise InputError(
+                f"The distribution piecewise exists for 5, 8 or 10 {counted}, not {self.states:,}. "
+                "Use marginal-exponential, which reaches the same target exactly for any number."
+            )
+
+    @property
+    def parent(self) -> _Lines:
+        return _TUNED[self.states]
+
+
+@dataclass(frozen=True, eq=False)
+class TwoState(Dense):
     """Every state gets ``base``, and two random states share the rest at a uniform point."""
 
-    states: int
     base: float
+    name = "two-state"
+
+    def check(self, counted: str) -> None:
+        if not (self.base >= 0 and self.base * self.states < 1):
+            raise InputError(
+                f"base must be at least 0 and below 1/{counted} = {1 / self.states:.6g}, not "
+                f"{self.base:g}."
+            )
 
     def draw(self, vectors: Array, stream: Words) -> None:
         vectors.fill(self.base)
         _share_out(vectors, 1 - self.states * self.base, stream)
+
+    def marginal(self, column: int) -> Component:
+        surplus, chance = 1 - self.states * self.base, 2 / self.states
+        uniform = partial(np.interp, xp=[self.base, self.base + surplus], fp=[0.0, 1.0])
+        sd = surplus * math.sqrt(chance / 3 - chance**2 / 4)
+        atoms = {self.base: 1 - chance} if self.states > 2 else {}
+        return Component(1 / self.states, sd, uniform, atoms)
 
 
 @kernel

@@ -1,6 +1,6 @@
-"""Vectors whose components have exactly a wanted law, which division by a sum would spoil.
+"""Vectors whose components have exactly a wanted distribution, with no division to distort it.
 
-The wanted density is a mixture of uniform laws, its horizontal slices. Each vector picks an
+The wanted density is a mixture of uniform ones, its horizontal slices. Each vector picks an
 interval for every component, such that the midpoints sum to 1, and fills them from *rings*:
 uniform values whose sum is constant. A point that is uniform on a sphere projects onto any
 axis as a uniform value (Archimedes), and a ring is its projections onto evenly spaced axes.
@@ -8,42 +8,78 @@ axis as a uniform value (Archimedes), and a ring is its projections onto evenly 
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+
+import numpy as np
+from scipy import special
 
 from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
-from rvdask.distributions.simplex.base import Law, normalise
+from rvdask.distributions.simplex.base import Dense, normalise
+from rvdask.distributions.simplex.component import Component
+from rvdask.distributions.simplex.dirichlet import Exponential
+from rvdask.distributions.simplex.kutsuwa import CutNormal
 from rvdask.distributions.simplex.variates import next_cut_normal, next_erlang, next_index
 from rvdask.samplers.streams import State, Words, load, next_uniform
 
 
-@dataclass(frozen=True)
-class MarginalNormal(Law):
+@dataclass(frozen=True, eq=False)
+class MarginalNormal(Dense):
     """Each component is N(1 / states, sigma**2), cut at ``width`` sigmas on both sides."""
 
-    states: int
     sigma: float
     width: float
+    name = "marginal-normal"
+
+    def check(self, counted: str) -> None:
+        super().check(counted)
+        if self.width * self.sigma * self.states > 1 + 1e-12:  # A rounded limit must pass too.
+            raise InputError(
+                f"For marginal-normal, width x sigma must be at most 1/{counted}, or components "
+                f"would be negative. With width {self.width:g}, give a sigma of at most "
+                f"{1 / (self.states * self.width):.13g}, not {self.sigma:.13g}; or give a smaller "
+                "width."
+            )
 
     def draw(self, vectors: Array, stream: Words) -> None:
         _normal_vectors(vectors, self.sigma, self.width, stream)
         normalise(vectors)  # This removes only rounding.
 
+    def marginal(self, column: int) -> Component:
+        # The shares of a chi-square's mean, and of its mass, that lie below width**2.
+        of_mean, of_mass = special.gammainc([1.5, 0.5], self.width**2 / 2)
+        density = CutNormal(1 / self.states, self.sigma, -self.width, self.width)
+        return Component(density.centre, self.sigma * math.sqrt(of_mean / of_mass), density.cdf)
 
-@dataclass(frozen=True)
-class MarginalExponential(Law):
-    """Each of three or more components has a density ``c a exp(-a u)`` on [0, 1]."""
 
-    states: int
+class MarginalExponential(Exponential):
+    """Each component has a density ``c a exp(-a u)`` on [0, 1]. For two states, that is uniform."""
+
+    name = "marginal-exponential"
 
     def draw(self, vectors: Array, stream: Words) -> None:
-        _exponential_vectors(vectors, exponential_rate(self.states), stream)
-        normalise(vectors)  # This removes only rounding.
+        if self.states == 2:
+            super().draw(vectors, stream)
+        else:
+            _exponential_vectors(vectors, exponential_rate(self.states), stream)
+            normalise(vectors)  # This removes only rounding.
+
+    def marginal(self, column: int) -> Component:
+        if self.states == 2:
+            return super().marginal(column)
+        rate = exponential_rate(self.states)
+        variance = 1 / rate**2 - math.exp(-rate) / math.expm1(-rate) ** 2
+        return Component(1 / self.states, math.sqrt(variance), partial(_exponential_cdf, rate))
+
+
+def _exponential_cdf(rate: float, x: Array) -> Array:
+    return np.expm1(-rate * x) / math.expm1(-rate)
 
 
 @cache
 def exponential_rate(states: int) -> float:
-    """Return the rate at which an exponential law, cut at 1, has the mean ``1 / states``.
+    """Return the rate at which an exponential density, cut at 1, has the mean ``1 / states``.
 
     >>> round(exponential_rate(5), 4)
     4.801
@@ -103,7 +139,7 @@ def _exponential_vectors(vectors: Array, rate: float, stream: Words) -> None:
 
     A slice's length has the density ``c a**2 y exp(-a y)`` below 1, an atom at 1, and the
     mean ``2 / states``. Its partner comes from the other side of that mean, weighted by its
-    distance from it. That weights pairs by t - s, which makes the pairs' mixture the law.
+    distance from it. That weights pairs by t - s, so their mixture has the wanted density.
     """
     state, mean = load(stream, 0), 2 / vectors.shape[1]
     whole = rate * math.exp(-rate) / -math.expm1(-rate)

@@ -1,37 +1,48 @@
-"""Sparse vectors: a law on a few states, which are chosen afresh for each vector."""
+"""Sparse vectors: a distribution on a few states, which are chosen afresh for each vector."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, Indices
 from rvdask.core.jit import kernel
+from rvdask.core.job import Job
 from rvdask.core.layout import Tile
-from rvdask.distributions.simplex.base import Law
+from rvdask.distributions.simplex.base import Dense, SimplexDistribution
+from rvdask.distributions.simplex.component import Component
 from rvdask.distributions.simplex.variates import next_index
-from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Purpose, Streams, Words, load
 
 
 @dataclass(frozen=True, eq=False)
-class Sparse(Source):
-    """The vectors of ``law``, each spread over a random choice among ``states`` states."""
+class Sparse(SimplexDistribution):
+    """The vectors of ``dense``, each spread over a random choice among ``states`` states."""
 
-    law: Law
-    states: int
+    dense: Dense
+
+    @property
+    def settings(self) -> Job:
+        return self.dense.settings | {"nonzeros": self.dense.states}
 
     def fill(self, out: Array, streams: Streams, block: Tile) -> None:
         vectors = out.reshape(-1, self.states)
-        values = np.empty((len(vectors), self.law.states))
-        self.law.fill(values, streams, block)
+        values = np.empty((len(vectors), self.dense.states))
+        self.dense.fill(values, streams, block)
         vectors.fill(0.0)
         stream = streams.states(Purpose.SUPPORT, block.batches, block.index)
         _scatter(values, vectors, np.arange(self.states), stream)
 
+    def marginal(self, column: int) -> Component:
+        chosen, chance = self.dense.marginal(0), self.dense.states / self.states
+        atoms = {value: mass * chance for value, mass in chosen.atoms.items()}
+        atoms[0.0] = atoms.get(0.0, 0.0) + 1 - chance
+        variance = chance * (chosen.sd**2 + (1 - chance) * chosen.mean**2)
+        return replace(chosen, mean=chance * chosen.mean, sd=math.sqrt(variance), atoms=atoms)
+
 
 @kernel
-def _scatter(values: Array, vectors: Array, order: NDArray[np.intp], stream: Words) -> None:
+def _scatter(values: Array, vectors: Array, order: Indices, stream: Words) -> None:
     state = load(stream, 0)
     for i in range(values.shape[0]):
         # The start of a shuffle is a fair choice, whatever order the last row left behind.

@@ -1,4 +1,4 @@
-"""The single random values that the laws' kernels are made of."""
+"""The single random values that the simplex kernels are made of."""
 
 import math
 
@@ -49,7 +49,7 @@ def _settle(value: float, layer: np.uint64, state: State) -> tuple[float, State]
     while value >= _EDGES[layer + np.uint64(1)]:
         share, state = next_uniform(state)
         floor, ceiling = _HEIGHT[layer], _HEIGHT[layer + np.uint64(1)]
-        if layer == 0:  # The tail is the whole law again, further out.
+        if layer == 0:  # The tail is the whole density again, further out.
             passed += _TAIL
         elif (ceiling - floor) * share + floor < math.exp(-value):
             break

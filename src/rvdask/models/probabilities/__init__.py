@@ -11,13 +11,15 @@ import numpy as np
 from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes
+from rvdask.distributions.simplex import simplex_from_job
+from rvdask.distributions.simplex.base import SimplexDistribution
+from rvdask.io.labels import Labels
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.probabilities.around import scatter_about
 from rvdask.models.probabilities.guarantee import ProbabilityGuarantee
 from rvdask.models.probabilities.named import named_distribution
-from rvdask.models.probabilities.states import MATRICES, VECTORS, Form, StateDistribution
+from rvdask.models.probabilities.states import MATRICES, VECTORS, Form
 from rvdask.options import Options, in_groups, required
-from rvdask.samplers.source import Source
 from rvdask.transforms.simplex import Reweight, Unchanged
 
 if TYPE_CHECKING:
@@ -30,7 +32,10 @@ if TYPE_CHECKING:
 class ProbabilityVectors(Model):
     """Draws on the simplex, reweighted if their mean is to be exact."""
 
-    distribution: StateDistribution
+    names: Labels
+    distribution: SimplexDistribution
+    #: None where no mean was given, so that none can be exact.
+    exact: bool | None
 
     form: ClassVar[Form] = VECTORS
     command = "simplex"
@@ -42,12 +47,11 @@ class ProbabilityVectors(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         n, form = required("n", options.n, "n=1000"), cls.form
         if options.has("around"):
-            distribution = scatter_about(options, form, n)
+            (names, distribution), exact = scatter_about(options, form, n), options.exact
         else:
-            distribution = named_distribution(options, form)
-        row_shape = (len(distribution.names),) * len(form.dims)
-        layout = layout_of(options, row_shape, dense=form is VECTORS)
-        return cls(layout, streams_of(options), distribution)
+            (names, distribution), exact = named_distribution(options, form), None
+        layout = layout_of(options, (len(names),) * len(form.dims), dense=form is VECTORS)
+        return cls(layout, streams_of(options), names, distribution, exact)
 
     @classmethod
     def recorded_axes(cls, job: Job) -> Axes:
@@ -56,45 +60,43 @@ class ProbabilityVectors(Model):
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:
         from rvdask.distributions.reference.marginals import simplex_moments, simplex_reference
-        from rvdask.distributions.simplex.component import component_law
         from rvdask.models.recorded import ONLY_A_DIGEST
 
         job, places, states = recorded.job, recorded.places, len(recorded.job["states"])
         if any(isinstance(value, dict) for value in job.values()):
             target = replace(recorded.stated(), guarantee=None, remarks=(ONLY_A_DIGEST,))
-            return simplex_reference(target, states, "of a law that is not known")
-        components = [component_law(job, place) for place in places]
+            return simplex_reference(target, states, "of a distribution that is not known")
+        components = list(map(simplex_from_job(job).marginal, places))
         target = recorded.reference(*simplex_moments(components, places, states))
         guarantee = ProbabilityGuarantee(mean=target.mean, tolerance=recorded.tolerance)
         remark = "Each entry is tested against its own marginal, and each vector's sum against 1."
         target = replace(target, guarantee=target.guarantee and guarantee, remarks=(remark,))
-        tabulated = job["law"] in ("normal", "triangular", "piecewise")
-        return simplex_reference(target, states, job["law"], components, tabulated)
+        return simplex_reference(target, states, job["law"], components)
 
     @property
     def axes(self) -> Axes:
-        return dict.fromkeys(self.form.dims, self.distribution.names)
+        return dict.fromkeys(self.form.dims, self.names)
 
     @property
-    def source(self) -> Source:
-        return self.distribution.source
+    def source(self) -> SimplexDistribution:
+        return self.distribution
 
     @cached_property
     def transform(self) -> Reweight | Unchanged:
         vectors = self.guarantee.mean.reshape(-1, self.layout.row_shape[-1])
-        return Reweight(vectors) if self.distribution.exact else Unchanged()
+        return Reweight(vectors) if self.exact else Unchanged()
 
     @cached_property
     def guarantee(self) -> ProbabilityGuarantee:
         mean = np.broadcast_to(self.distribution.mean, self.layout.row_shape).copy()
         # Rounding to float32 moves no probability, and so no mean, by more than this.
         rounding = 2.0**-25 if self.layout.dtype == "float32" else 0.0
-        tolerance = BASE_TOLERANCE + rounding if self.distribution.exact else None
+        tolerance = BASE_TOLERANCE + rounding if self.exact else None
         return ProbabilityGuarantee(mean=mean, tolerance=tolerance)
 
     @property
     def settings(self) -> Job:
-        return {"states": self.distribution.names, **self.distribution.settings}
+        return {"states": self.names, **self.distribution.settings, "exact": self.exact}
 
 
 class TransitionMatrices(ProbabilityVectors):

@@ -10,15 +10,14 @@ import numpy as np
 
 from rvdask.core.arrays import EPS, Array
 from rvdask.core.errors import InputError, note, warn
-from rvdask.core.job import Job
-from rvdask.distributions.simplex.dirichlet import Dirichlet
+from rvdask.distributions.simplex.base import SimplexDistribution
+from rvdask.distributions.simplex.dirichlet import Around
 from rvdask.io.labels import Labels, align, is_numbering, listed
 from rvdask.io.matrices import read_matrix, read_vector
 from rvdask.models.probabilities.named import PARAMETERS
 from rvdask.models.probabilities.states import (
     VECTORS,
     Form,
-    StateDistribution,
     dirichlet_values,
     order_of,
     state_names,
@@ -29,8 +28,8 @@ from rvdask.options import Options, required
 _MOST_ROUNDING = 0.02
 
 
-def scatter_about(options: Options, form: Form, n: int) -> StateDistribution:
-    """Resolve a job with ``around``: each row is Dirichlet(concentration x that row)."""
+def scatter_about(options: Options, form: Form, n: int) -> tuple[Labels, SimplexDistribution]:
+    """Return the states and the distribution of a job with ``around``."""
     if options.law != "dirichlet":
         options.refuse("law", because="with around, whose scatter is always dirichlet")
     options.refuse(*PARAMETERS, "nonzeros", because="with around, whose scatter is concentration")
@@ -39,24 +38,16 @@ def scatter_about(options: Options, form: Form, n: int) -> StateDistribution:
         options.concentration,
         "concentration=500, about the count behind a row of around",
     )
-    exact = options.exact
     names, given = _vector(options) if form is VECTORS else _matrix(options, form)
-    if exact:
+    if options.exact:
         _check_exact(n, len(names), form)
     around = _as_fractions(given, names)
     concentration = _concentration(options, names, form)
-    alpha = around * concentration[..., None]
+    distribution = Around(len(names), around[0] if form is VECTORS else around, concentration)
     _describe_zeros(around, names)
-    if exact:
-        _warn_of_thin_entries(alpha, n, names)
-    mean = around[0] if form is VECTORS else around
-    settings: Job = {
-        "law": "dirichlet",
-        "around": mean,
-        "concentration": concentration if np.ptp(concentration) else float(concentration.flat[0]),
-        "exact": exact,
-    }
-    return StateDistribution(settings, names, Dirichlet(len(names), alpha), mean, exact)
+    if options.exact:
+        _warn_of_thin_entries(distribution.alphas, n, names)
+    return names, distribution
 
 
 def _vector(options: Options) -> tuple[Labels, Array]:
@@ -110,14 +101,15 @@ def _check_exact(n: int, states: int, form: Form) -> None:
         )
 
 
-def _concentration(options: Options, names: Labels, form: Form) -> Array:
+def _concentration(options: Options, names: Labels, form: Form) -> Array | float:
     vector = read_vector("concentration", options.concentration, options.storage_options)
     if vector.values.ndim and form is VECTORS:
         raise InputError(
             "concentration must be one number for a vector. To give each state its own "
             "parameter, use alpha in place of around."
         )
-    return dirichlet_values("concentration", vector, names)
+    values = dirichlet_values("concentration", vector, names)
+    return values if np.ptp(values) else float(values.flat[0])
 
 
 def _entry(shape: Sequence[int], i: int, j: int, names: Labels) -> str:
@@ -181,6 +173,6 @@ def _warn_of_thin_entries(alpha: Array, n: int, names: Labels) -> None:
         warn(
             f"For {_entry(alpha.shape, int(i), int(j), names)}, n x concentration x around is only "
             f"{n * alpha[i, j]:.2g}, so a draw or two carry its whole mean, and making that exact "
-            "takes it far from its Dirichlet law. Raise n or concentration, or use exact=False "
-            "(--no-exact)."
+            "takes it far from its Dirichlet distribution. Raise n or concentration, or use "
+            "exact=False (--no-exact)."
         )

@@ -8,13 +8,11 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
-from rvdask.core.job import Job
 from rvdask.io.labels import Labels, align
 from rvdask.io.matrices import Vector
 from rvdask.options import Options, required
-from rvdask.samplers.source import Source
 
-#: The range of a Dirichlet parameter. Above it, rounding would bend the gamma sampler's test.
+#: The range of a Dirichlet parameter. Above it, rounding would distort the gamma sampler's test.
 ALPHA_RANGE = 1e-100, 1e12
 
 
@@ -30,17 +28,6 @@ class Form:
 
 VECTORS = Form("probability vectors", ("state",), 10_000, 1_000)
 MATRICES = Form("transition matrices", ("from_state", "to_state"), 2_000, 128)
-
-
-@dataclass(frozen=True, eq=False)
-class StateDistribution:
-    """A distribution over named states. ``mean`` broadcasts to the shape of one row."""
-
-    settings: Job
-    names: Labels
-    source: Source
-    mean: Array | float
-    exact: bool = False
 
 
 def state_names(
