@@ -1,4 +1,4 @@
-"""Each law's draws against its own density, and against the figures of Kutsuwa et al. (1972).
+"""Each distribution's draws against its density, and the figures of Kutsuwa et al. (1972).
 
 The densities are written out here from the paper, and share nothing with the samplers.
 """
@@ -60,7 +60,7 @@ def entries(published, quantity):
 
 
 def cut_exponential(states):
-    """The law on [0, 1] with a density proportional to exp(-a u) and the mean 1 / states."""
+    """The density on [0, 1] that is proportional to exp(-a u) and has the mean 1 / states."""
     a = optimize.brentq(lambda a: stats.truncexpon.mean(a, scale=1 / a) - 1 / states, 1, 2 * states)
     return stats.truncexpon(a, scale=1 / a)
 
@@ -127,7 +127,7 @@ NORMALISED = [
 
 
 @pytest.mark.parametrize(("law", "states", "options"), NORMALISED)
-def test_a_normalised_law_and_its_tabulated_cdf_match_the_papers_density(law, states, options):
+def test_normalised_draws_and_their_tabulated_cdf_match_the_papers_density(law, states, options):
     x, cdf = draw(200_000, law=law, states=states, **options), component_cdf(law, states, **options)
     assert_follows(x[:, 0], cdf)
     assert_follows(x[:, -1], cdf)

@@ -1,4 +1,4 @@
-"""`generate` with marginals: exact moments, supports and laws, judged from the values alone."""
+"""`generate` with marginals: moments, supports and distributions, judged from the values alone."""
 
 import json
 import logging
