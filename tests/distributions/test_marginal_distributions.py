@@ -65,7 +65,6 @@ def test_parameters_mean_what_the_manual_says(family, parameters, expected):
     x = expected.ppf(LEVELS)
     assert_allclose(found.ppf(LEVELS), x, rtol=1e-8, atol=1e-12)
     assert_allclose(found.cdf(x), LEVELS, rtol=1e-7)
-    assert_allclose(found.sf(x), 1 - LEVELS, rtol=1e-7)
     assert_allclose((found.lower, found.upper), expected.support(), rtol=0, atol=1e-14)
 
 

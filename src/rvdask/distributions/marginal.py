@@ -132,10 +132,6 @@ class Marginal:
         """Return the probability of a value at or below ``x``."""
         return self._at(self.form.curves.cdf, self._standard(x))
 
-    def sf(self, x: ArrayLike) -> Array:
-        """Return the probability of a value above ``x``."""
-        return self._at(self.form.curves.sf, self._standard(x))
-
     def ppf(self, q: ArrayLike) -> Array:
         """Return the value that has probability ``q`` at or below it."""
         if not self.scale:

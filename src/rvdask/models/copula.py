@@ -12,16 +12,14 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, warn
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes
 from rvdask.core.target import Target
 from rvdask.distributions.copula import Copula
 from rvdask.io.labels import listed
-from rvdask.models.base import Model, layout_of, streams_of
-from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
+from rvdask.models.base import layout_of, streams_of
+from rvdask.models.gaussian import Gaussian
+from rvdask.models.sampling import Sampling, check_batches
 from rvdask.options import Options
-from rvdask.samplers.source import Source
 from rvdask.targets.marginals import resolve_copula
-from rvdask.targets.resolve import TARGET_OPTIONS
 from rvdask.transforms.base import Transform
 from rvdask.transforms.copula import copula_transform
 
@@ -32,16 +30,13 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianCopula(Model):
+class GaussianCopula(Gaussian):
     """Correlated normal values, each read through the quantile function of its marginal."""
 
     copula: Copula
-    target: Target
-    sampling: Sampling
 
     title = "marginals"
-    reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, "marginals", "rank_corr")
-    is_table = True
+    reads = (*Gaussian.reads, "marginals", "rank_corr")
 
     @classmethod
     @one_blas_thread()
@@ -61,7 +56,7 @@ class GaussianCopula(Model):
         if options.exact:
             latent = target if copula.is_normal else copula.latent_target()
             sampling.warn_of_bias(options, layout, latent)
-        return cls(layout, streams_of(options), copula, target, sampling)
+        return cls(layout, streams_of(options), target, sampling, copula)
 
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> Target:
@@ -80,14 +75,6 @@ class GaussianCopula(Model):
         from rvdask.models.copula_reference import given_copula
 
         return given_copula(recorded, options, engine, given)
-
-    @property
-    def axes(self) -> Axes:
-        return {"component": self.target.names}
-
-    @property
-    def source(self) -> Source:
-        return self.sampling.source
 
     @cached_property
     @one_blas_thread()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from rvdask.core.arrays import Array
 from rvdask.core.guarantee import MomentGuarantee
@@ -17,6 +17,7 @@ from rvdask.options import Options
 from rvdask.samplers.source import Source
 from rvdask.targets.resolve import TARGET_OPTIONS, resolve_target
 from rvdask.transforms.affine import Affine
+from rvdask.transforms.base import Transform
 
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference, Uncorrected
@@ -57,7 +58,7 @@ class Gaussian(Model):
         return self.sampling.source
 
     @cached_property
-    def transform(self) -> Affine:
+    def transform(self) -> Transform[Any]:
         sampling = self.sampling
         return Affine(self.target, sampling.rotation, sampling.ddof, sampling.exact)
 
