@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rvdask.core.errors import DamagedError, InputError
+from rvdask.core.errors import InputError
 from rvdask.options import OPTIONS, values
 from rvdask.options.parsing import kind_of
 
@@ -98,13 +98,10 @@ def _is_path(name: str, text: str, folder: Path) -> bool:
 def _recorded(location: str, storage_options: Any) -> dict[str, Any]:
     """Return the job that wrote a store, aimed at that store."""
     from rvdask.store.locate import locate
-    from rvdask.store.reader import StoreReader, why_unreadable
+    from rvdask.store.reader import StoreReader
     from rvdask.store.record import inspect
 
     backend = locate(location, values.SETTINGS.parse("storage_options", storage_options or {}))
-    found = inspect(backend)
-    if found.record is None:
-        raise DamagedError(why_unreadable(backend, found))
-    job: dict[str, Any] = StoreReader.of(backend, found).job()
+    job: dict[str, Any] = StoreReader.of(backend, inspect(backend)).job()
     job.pop("input_digest", None)
     return job | {"out": backend.location}

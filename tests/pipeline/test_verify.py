@@ -1,4 +1,4 @@
-"""`verify` names each fault of a store, and the command that it prints mends them."""
+"""`verify` names each fault of a store, and the command that it prints repairs them."""
 
 import json
 import shlex
@@ -47,16 +47,16 @@ def replace_from_another_run(path):
     shutil.copy(chunk(other, 3), path)
 
 
-def mend(cli, store):
+def repair(cli, store):
     """Run the command that verify prints, as a shell would read it."""
     failed = cli("verify", store, "--quiet")
     assert failed.code == 1
-    program, *words = shlex.split(failed.out.partition("To mend it: ")[2])
+    program, *words = shlex.split(failed.out.partition("To repair it: ")[2])
     assert program == "rvdask"
-    mended = cli(*words, "--json")
-    assert mended.code == 0, mended.err
+    repaired = cli(*words, "--json")
+    assert repaired.code == 0, repaired.err
     assert cli("verify", store).code == 0
-    return mended.json
+    return repaired.json
 
 
 def test_a_sound_store_passes_and_is_only_read(cli, store):
@@ -82,7 +82,7 @@ def test_a_sound_store_passes_and_is_only_read(cli, store):
     ],
     ids=["lost", "flipped", "checksum", "torn", "empty", "zeros", "foreign", "copied", "swapped"],
 )
-def test_a_bad_chunk_is_named_refused_and_mended(cli, store, damage, kind, count):
+def test_a_bad_chunk_is_named_refused_and_repaired(cli, store, damage, kind, count):
     whole = read(store)
     damage(chunk(store, 3))
     found = rvdask.verify(store)
@@ -92,7 +92,7 @@ def test_a_bad_chunk_is_named_refused_and_mended(cli, store, damage, kind, count
     np.testing.assert_array_equal(samples[:300], whole[:300])
     with pytest.raises(rvdask.StoreError, match="samples/c/3/0"):
         samples[300].compute()
-    assert mend(cli, store)["chunks_written"] == count
+    assert repair(cli, store)["chunks_written"] == count
     assert bits(store) == undisturbed(SMALL)
 
 
@@ -107,12 +107,12 @@ def test_faults_of_several_tasks_are_all_named(cli, out):
         "samples/c/6/0 is swapped: it holds the rows of samples/c/1/0.",
         "samples/c/8/0 is corrupt: flipped bits fail its checksum (rows 2,800,000 to 2,999,999).",
     ]
-    assert mend(cli, out)["chunks_written"] == 4
+    assert repair(cli, out)["chunks_written"] == 4
     assert bits(out) == undisturbed(LARGE)
 
 
 @pytest.mark.parametrize("damage", [lambda path: path.unlink(), tear], ids=["lost", "torn"])
-def test_the_loss_of_any_file_is_found_and_mended(cli, store, damage):
+def test_the_loss_of_any_file_is_found_and_repaired(cli, store, damage):
     for name in undisturbed(SMALL).keys() - {f"samples/c/{i}/0" for i in range(1, 10)}:
         damage(store / name)
         assert name in " ".join(rvdask.verify(store).problems)
@@ -121,7 +121,7 @@ def test_the_loss_of_any_file_is_found_and_mended(cli, store, damage):
             assert cli(*command(SMALL, store)).code == 2
             assert cli(*command(SMALL, store, overwrite=True)).code == 0
         else:
-            mend(cli, store)
+            repair(cli, store)
         assert bits(store) == undisturbed(SMALL), name
 
 
@@ -132,7 +132,7 @@ def test_metadata_that_would_mislead_a_reader_is_found(cli, store, name):
     listed.get("samples", document)["shape"][0] = 900
     (store / name).write_text(json.dumps(document))
     assert rvdask.verify(store).problems[0].startswith(f"{name} is changed")
-    mend(cli, store)
+    repair(cli, store)
     assert bits(store) == undisturbed(SMALL)
 
 
@@ -145,18 +145,18 @@ def test_the_moments_are_measured_afresh(cli, out, monkeypatch):
     found = rvdask.verify(out)
     assert found.problems == ["The moments miss the target by 1.0e-06, past the tolerance."]
     assert found.max_error == pytest.approx(max_error(read(out), MEAN, COV))
-    assert mend(cli, out)["status"] == "written"
+    assert repair(cli, out)["status"] == "written"
     assert bits(out) == undisturbed(SMALL)
 
 
-def test_a_store_is_mended_without_the_files_that_it_came_from(cli, out, tmp_path):
+def test_a_store_is_repaired_without_the_files_that_it_came_from(cli, out, tmp_path):
     table = tmp_path / "cov.csv"
     np.savetxt(table, np.eye(40) + 0.1, delimiter=",")
     assert cli("generate", "-n", 200, "--cov", table, "-o", out).code == 0
     whole = bits(out)
     table.unlink()
     flip(chunk(out, 0))
-    mend(cli, out)
+    repair(cli, out)
     assert bits(out) == whole
 
 
@@ -174,7 +174,7 @@ def test_a_chunk_of_batches_is_named_by_its_batches(cli, out):
     whole = bits(out)
     flip(out / "samples/c/1/0/0")
     assert "(batches 2 to 3, rows 0 to 49)" in rvdask.verify(out).problems[0]
-    assert mend(cli, out)["chunks_written"] == 1
+    assert repair(cli, out)["chunks_written"] == 1
     assert bits(out) == whole
 
 

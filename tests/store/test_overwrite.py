@@ -20,7 +20,7 @@ from stores import SMALL, bits, command, digests, readings, shift_every_value, u
 
 import rvdask
 from rvdask.core.errors import RvdaskWarning
-from rvdask.store import local as folder
+from rvdask.store import local
 
 OLD = {"n": 60, "k": 2, "seed": 2, "chunk_rows": 20, "marginals": "lognormal", "mean": 1, "sd": 0.1}
 #: A job with arrays that the others lack, and without some that they have.
@@ -147,7 +147,7 @@ def test_a_job_that_misses_its_tolerance_leaves_the_old_result(cli, tmp_path, mo
 
 
 def test_a_disk_that_fills_leaves_the_old_sample_and_the_seed_resumes(cli, out, monkeypatch):
-    old, write = rvdask.generate(**OLD, out=out).values, folder._write_flushed
+    old, write = rvdask.generate(**OLD, out=out).values, local._write_flushed
 
     def filling(path, content):
         if path.match("samples/c/1/*"):
@@ -156,7 +156,7 @@ def test_a_disk_that_fills_leaves_the_old_sample_and_the_seed_resumes(cli, out, 
 
     words = command(NEW, out, seed=None, overwrite=True)
     with monkeypatch.context() as patch:
-        patch.setattr(folder, "_write_flushed", filling)
+        patch.setattr(local, "_write_flushed", filling)
         assert cli(*words).code == 3
     seen = readings(out)
     assert len(seen) == 6
@@ -184,7 +184,7 @@ def test_a_broken_upload_leaves_the_old_file(tmp_path, monkeypatch):
 def tight_disk(out, monkeypatch):
     """Puts a sample of 480 kB at out, on a disk with no room for a second."""
     rvdask.generate(20_000, k=3, seed=1, out=out)
-    monkeypatch.setattr(folder, "free_bytes", lambda _: 20_000)
+    monkeypatch.setattr(local, "free_bytes", lambda _: 20_000)
 
 
 @pytest.mark.usefixtures("tight_disk")

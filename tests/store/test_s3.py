@@ -1,4 +1,4 @@
-"""Stores on a real S3 server, SeaweedFS: the same promises as in a folder."""
+"""Stores on a real S3 server, SeaweedFS: the same guarantees as in a folder."""
 
 import json
 import logging

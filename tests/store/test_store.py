@@ -1,5 +1,6 @@
 """The store as other programs see it, and what it never touches."""
 
+import hashlib
 import json
 import shutil
 from pathlib import Path
@@ -147,3 +148,18 @@ def test_the_stores_of_every_release_open_and_verify(archive, tmp_path):
             rvdask.run(store)
             assert_allclose(rvdask.run(store, out=None), x, atol=1e-12, rtol=0)
         assert snapshot(store) == before
+
+
+@pytest.mark.parametrize("root_attributes", [{"rvdask_format": 99}, {}], ids=["stated", "dropped"])
+def test_a_later_format_asks_for_an_upgrade(out, root_attributes):
+    def set_attributes(path, attributes):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"attributes": attributes}))
+
+    rvdask.generate(**JOB, out=out)
+    record = json.loads((out / "_rvdask/zarr.json").read_text())["attributes"]["record"]
+    record = json.dumps(json.loads(record) | {"a_later_field": 1})
+    digest = hashlib.sha256(record.encode()).hexdigest()
+    set_attributes(out / "_rvdask/zarr.json", {"record": record, "sha256": digest})
+    set_attributes(out / "zarr.json", root_attributes)
+    with pytest.raises(StoreError, match="Upgrade rvdask"):
+        rvdask.open(out)

@@ -25,14 +25,14 @@ def verify(given: dict[str, Any]) -> Printed:
     figures = {name: getattr(result, name) for name in ("ok", "max_error", "tolerance", "problems")}
     if result.ok:
         error = describe_error(result.max_error, result.tolerance)
-        return Printed(figures, f"{given['store']} is sound.\n  error   {error}")
+        return Printed(figures, f"{given['store']} is intact.\n  error   {error}")
     lines = [f"{given['store']} fails:", *(f"  {problem}" for problem in result.problems)]
     if result._remedy:
         figures["mend"] = result._remedy
         needs = " (add --set storage_options=...)" if "storage_options" in given else ""
-        lines.append(f"To mend it{needs}: {result._remedy}")
+        lines.append(f"To repair it{needs}: {result._remedy}")
     else:
-        lines.append("To mend it, run the job that wrote it again, with overwrite.")
+        lines.append("To repair it, run the job that wrote it again, with overwrite.")
     return Printed(figures, "\n".join(lines), CHECK_FAILED)
 
 

@@ -210,8 +210,8 @@ def _clipped(cov: Array, least: float, single: float) -> Array:
     if moved > max(ROUNDING, single):
         raise InvalidMatrixError(
             "The matrix is not positive semidefinite: the least eigenvalue of its correlations "
-            f"is {least:.6g}, so no sample can have it. `rvdask check` shows the entries to "
-            "blame; repair=True (--repair) uses the nearest valid matrix.",
+            f"is {least:.6g}, so no sample can have it. `rvdask check` shows the entries that "
+            "cause it; repair=True (--repair) uses the nearest valid matrix.",
             least,
         )
     (warn if moved > single else note)(

@@ -12,7 +12,7 @@ from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Final, TypeVar
 
 import distributed
 from distributed.comm import CommClosedError
@@ -29,17 +29,17 @@ Result = TypeVar("Result")
 _POLL_SECONDS = 0.25
 _CLOSING_SECONDS = 5.0
 _LEAVES_WATCHED = 200
-#: Tries again a task that failed to read a user's array. Our own I/O has its own patience.
+#: Tries again a task that failed to read a user's array. Our own I/O has its own retries.
 _INPUT_RETRIES = 2
 
 
 class Cluster:
     """A client, with a watch on its scheduler and its workers."""
 
-    is_remote = True
+    is_remote: Final = True
 
     def __init__(self, where: Any, workers: int) -> None:
-        self._patience = timeout()
+        self._timeout = timeout()
         self._owned: list[Any] = []
         self._name = where if isinstance(where, str) else "the client's scheduler"
         try:
@@ -59,6 +59,7 @@ class Cluster:
         return max(sum(self._ask(self._client.nthreads).values()), 1)
 
     def run(self, graph: Graph, keys: list[Hashable], report: Callable[[int], None]) -> list[Any]:
+        """Compute some keys, telling ``report`` how many leaves are done."""
         retries = _INPUT_RETRIES if graph.is_fed else 0
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # It is one shared node.
@@ -83,7 +84,7 @@ class Cluster:
 
     def check(self, probe: Callable[[], bool], what: str) -> None:
         """Refuse to start unless every worker can see something that the client has made."""
-        seen = self._ask(lambda: self._client.run(probe, on_error="return"), patience=2)
+        seen = self._ask(lambda: self._client.run(probe, on_error="return"), timeouts=2)
         for worker, answer in seen.items():
             # An OSError is the link to a worker that has just died. The probe raises none.
             if answer is not True and not isinstance(answer, OSError):
@@ -100,28 +101,28 @@ class Cluster:
                 _in_thread(self._owned.pop().close).result(_CLOSING_SECONDS)
 
     def _connect(self, where: str, workers: int) -> Any:
-        settings: dict[str, Any] = {"set_as_default": False, "timeout": self._patience}
+        settings: dict[str, Any] = {"set_as_default": False, "timeout": self._timeout}
         if where == "local":
-            settings["address"] = self._ask(lambda: _local_cluster(workers), patience=2)
+            settings["address"] = self._ask(lambda: _local_cluster(workers), timeouts=2)
             self._owned.append(settings["address"])
         elif is_address(where):
             settings["address"] = where
-        else:
-            settings["scheduler_file"] = self._await_file(where)
+        else:  # A batch system may start the scheduler at the same time as this job.
+            path = Path(where).expanduser()
+            self._wait_until(path.is_file, f"The scheduler file {path} did not appear")
+            settings["scheduler_file"] = str(path)
         client = self._ask(lambda: distributed.Client(**settings))
         self._owned.append(client)
         if where == "local":  # Ctrl-C reaches the workers too, and it is for us to stop them.
             self._ask(lambda: client.run(_ignore_interrupts))
         return client
 
-    def _await_file(self, name: str) -> str:
-        """Wait for a scheduler's file, which a batch system may start beside this job."""
-        path, deadline = Path(name).expanduser(), time.monotonic() + self._patience
-        while not path.is_file():
+    def _wait_until(self, condition: Callable[[], bool], failure: str) -> None:
+        deadline = time.monotonic() + self._timeout
+        while not condition():
             if time.monotonic() > deadline:
-                raise self._gave_up(f"The scheduler file {path} did not appear")
+                raise self._gave_up(failure)
             time.sleep(_POLL_SECONDS)
-        return str(path)
 
     def _check_builds(self) -> None:
         def their_build() -> str | None:  # Nested, so that it is sent by value.
@@ -131,11 +132,7 @@ class Cluster:
                 return None
             return build()
 
-        deadline = time.monotonic() + self._patience
-        while not self._ask(self._client.nthreads):
-            if time.monotonic() > deadline:
-                raise self._no_workers()
-            time.sleep(_POLL_SECONDS)
+        self._wait_until(self._has_workers, self._no_workers)
         answers = self._ask(lambda: self._client.run(their_build, on_error="ignore"))
         builds = {f"The worker at {worker}": theirs for worker, theirs in answers.items()}
         builds["The scheduler"] = self._ask(lambda: self._client.run_on_scheduler(their_build))
@@ -150,24 +147,27 @@ class Cluster:
         # A sample of the leaves shows the progress, at no cost to the scheduler or its log.
         step = max(graph.leaves // _LEAVES_WATCHED, 1)
         watched = [(graph.leaf_name, number) for number in range(0, graph.leaves, step)]
-        last_staffed = time.monotonic()
+        last_had_workers = time.monotonic()
         while not wait([result], _POLL_SECONDS).done:
-            if self._ask(self._client.nthreads):
-                last_staffed = time.monotonic()
-            elif time.monotonic() - last_staffed > self._patience:
-                raise self._no_workers()
+            if self._has_workers():
+                last_had_workers = time.monotonic()
+            elif time.monotonic() - last_had_workers > self._timeout:
+                raise self._gave_up(self._no_workers)
             states = self._ask(partial(self._states, [root, *watched]))
             if states[root] not in (None, "released"):  # Else the graph is still on its way.
                 done = sum(states[key] in (None, "memory", "released") for key in watched)
                 report(graph.leaves * done // len(watched))
 
+    def _has_workers(self) -> bool:
+        return bool(self._ask(self._client.nthreads))
+
     def _states(self, keys: list[Hashable]) -> Any:
         return self._client.sync(self._client.scheduler.get_task_status, keys=keys)
 
-    def _ask(self, question: Callable[[], Result], patience: int = 1) -> Result:
+    def _ask(self, question: Callable[[], Result], timeouts: int = 1) -> Result:
         """Call the cluster. A silent peer can hold such a call past any timeout of Dask's."""
         try:
-            return _in_thread(question).result(self._patience * patience)
+            return _in_thread(question).result(self._timeout * timeouts)
         except TimeoutError:
             silent = f"The scheduler at {self._name}, or one of its workers, did not answer"
             raise self._gave_up(silent) from None
@@ -181,11 +181,12 @@ class Cluster:
     def _gone(self) -> ClusterError:
         return ClusterError(f"The scheduler at {self._name} went away or cancelled the job.")
 
-    def _no_workers(self) -> ClusterError:
-        return self._gave_up(f"The scheduler at {self._name} had no workers")
+    @property
+    def _no_workers(self) -> str:
+        return f"The scheduler at {self._name} had no workers"
 
     def _gave_up(self, what: str) -> ClusterError:
-        return ClusterError(f"{what} within {self._patience:g} s. RVDASK_TIMEOUT sets that time.")
+        return ClusterError(f"{what} within {self._timeout:g} s. RVDASK_TIMEOUT sets that time.")
 
 
 def _local_cluster(workers: int) -> Any:

@@ -15,11 +15,13 @@ from rvdask.core.layout import Pieces, Tile, Tiling
 from rvdask.core.summary import merge_all
 from rvdask.core.version import build
 from rvdask.engine.progress import show_pass
-from rvdask.engine.schedulers import Runner, is_local, resolve_scheduler, start_runner
+from rvdask.engine.schedulers import is_local, resolve_scheduler
 from rvdask.options import Options
 
 if TYPE_CHECKING:
+    from rvdask.engine.cluster import Cluster
     from rvdask.engine.graphs import Feed, Graph
+    from rvdask.engine.threads import Threads
 
 Result = TypeVar("Result")
 #: What a pass does with one tile, given the pieces of any input that lie under it.
@@ -52,7 +54,7 @@ class Engine:
 
     def check(self, probe: Callable[[], bool], what: str) -> None:
         """Refuse to start unless ``probe``, which looks for ``what``, is true on every worker."""
-        if not is_local(self._scheduler):
+        if not is_local(self._scheduler) and self._runner.is_remote:
             self._runner.check(probe, what)
 
     def reduce(
@@ -109,8 +111,17 @@ class Engine:
             return self._runner.run(graph, keys, lambda n: advance(n / graph.leaves))
 
     @cached_property
-    def _runner(self) -> Runner:
-        return start_runner(self._scheduler, self._workers)
+    def _runner(self) -> Threads | Cluster:
+        """Start threads, or connect to a cluster."""
+        from dask.system import CPU_COUNT
+
+        if is_local(self._scheduler) or callable(self._scheduler):
+            from rvdask.engine.threads import Threads
+
+            return Threads(self._scheduler, self._workers)
+        from rvdask.engine.cluster import Cluster
+
+        return Cluster(self._scheduler, self._workers or CPU_COUNT)
 
     def _runs_inline(self, tiles: Tiling, feed: Feed | None) -> bool:
         return len(tiles) == 1 and feed is None and is_local(self._scheduler)

@@ -71,18 +71,12 @@ class Graph:
 
     def add_leaf(self, tile: Tile, key: Hashable = None) -> Hashable:
         """Add the task of one tile."""
-        key = key or (self.leaf_name, self.leaves)
         pieces = self._feed.arguments(tile) if self._feed else [0]
-        self.tasks[key] = Task(key, _Leaf(tile, self._build), TaskRef(self._shared), *pieces)
-        self.leaves += 1
-        return key
+        return self._add_leaf(key, _leaf, tile, self._build, TaskRef(self._shared), *pieces)
 
     def add_probe(self, function: Function, of: Hashable) -> Hashable:
         """Add a leaf that looks at one chunk of the input."""
-        key = (self.leaf_name, self.leaves)
-        self.tasks[key] = Task(key, function, TaskRef(of))
-        self.leaves += 1
-        return key
+        return self._add_leaf(None, function, TaskRef(of))
 
     def add_reduction(self, tiles: Tiling, result_values: int) -> Hashable:
         """Add a whole pass, and return the key of its result."""
@@ -93,6 +87,12 @@ class Graph:
             leaves = [self.add_leaf(tiles.tile(group, index)) for index in range(runs)]
             merged.append(self._add_tree(_MERGE, leaves, fan_in))
         return self._add_tree(_GATHER, merged, fan_in)
+
+    def _add_leaf(self, key: Hashable, function: Function, *arguments: Any) -> Hashable:
+        key = key or (self.leaf_name, self.leaves)
+        self.tasks[key] = Task(key, function, *arguments)
+        self.leaves += 1
+        return key
 
     def _add_tree(self, join: int, keys: list[Hashable], fan_in: int) -> Hashable:
         while len(keys) > 1:
@@ -106,18 +106,14 @@ class Graph:
         return key
 
 
-class _Leaf:
-    """Calls a graph's leaf function on one tile."""
-
-    def __init__(self, tile: Tile, client_build: str | None) -> None:
-        self.tile, self.client_build = tile, client_build
-
-    def __call__(self, functions: Sequence[Function], first_row: int, *pieces: Any) -> Any:
-        # A worker may have joined since the cluster was checked.
-        if self.client_build is not None and self.client_build != build():
-            raise mismatch("A worker", build(), self.client_build)
-        with one_blas_thread():
-            return functions[_LEAF](self.tile, Pieces(first_row, pieces))
+@one_blas_thread()
+def _leaf(
+    tile: Tile, client_build: str | None, functions: Sequence[Function], row: int, *pieces: Any
+) -> Any:
+    # A worker may have joined since the cluster was checked.
+    if client_build is not None and client_build != build():
+        raise mismatch("A worker", build(), client_build)
+    return functions[_LEAF](tile, Pieces(row, pieces))
 
 
 @one_blas_thread()

@@ -5,35 +5,12 @@ from __future__ import annotations
 import os
 import site
 import sys
-from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
 
 from rvdask.core.errors import InputError, suggestion
 
-if TYPE_CHECKING:
-    from rvdask.engine.graphs import Graph
-
 MAX_WORKERS = 4096
 _NAMED = ("threads", "synchronous", "local")
-
-
-class Runner(Protocol):
-    """Somewhere that graphs run."""
-
-    is_remote: bool
-
-    @property
-    def parallelism(self) -> int: ...
-
-    def run(self, graph: Graph, keys: list[Hashable], report: Callable[[int], None]) -> list[Any]:
-        """Compute some keys, telling ``report`` how many leaves are done."""
-
-    def check(self, probe: Callable[[], bool], what: str) -> None:
-        """Raise unless ``probe`` is true on every worker."""
-
-    def close(self) -> None:
-        """Stop what was started for this run."""
 
 
 def resolve_scheduler(scheduler: object, workers: int | None) -> object:
@@ -41,7 +18,7 @@ def resolve_scheduler(scheduler: object, workers: int | None) -> object:
     if workers is not None and workers > MAX_WORKERS:
         raise InputError(f"workers must be at most {MAX_WORKERS:,}, not {workers:,}.")
     if scheduler is None:
-        scheduler = _dasks_own()
+        scheduler = _default_scheduler()
     if workers is not None and scheduler not in ("threads", "local"):
         raise InputError(
             "workers applies only to the schedulers 'threads' and 'local'. Leave it out, or ask "
@@ -71,27 +48,7 @@ def is_address(where: str) -> bool:
     return "://" in where or where.rpartition(":")[2].isdigit()
 
 
-def start_runner(scheduler: object, workers: int | None) -> Runner:
-    """Start threads, or connect to a cluster."""
-    import dask.config
-    import dask.local
-    from dask.system import CPU_COUNT
-
-    from rvdask.engine.threads import Threads
-
-    if scheduler == "threads":
-        return Threads(workers or dask.config.get("num_workers", None) or CPU_COUNT)
-    if scheduler == "synchronous":
-        return Threads(1, dask.local.get_sync)
-    if callable(scheduler):
-        return Threads(CPU_COUNT, scheduler)
-
-    from rvdask.engine.cluster import Cluster
-
-    return Cluster(scheduler, workers or CPU_COUNT)
-
-
-def _dasks_own() -> object:
+def _default_scheduler() -> object:
     """Return the scheduler that Dask itself would use, importing no more of it than need be."""
     if "dask" not in sys.modules and not _dask_may_be_configured():
         return "threads"

@@ -5,9 +5,12 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from functools import partial
+from typing import Any, Final
 
+import dask.config
 import dask.local
+from dask.system import CPU_COUNT
 
 from rvdask.core.cancellation import obey
 from rvdask.engine.graphs import Graph
@@ -16,15 +19,21 @@ from rvdask.engine.graphs import Graph
 class Threads:
     """Dask's local scheduler, on a pool of our own that stops when the run does."""
 
-    is_remote = False
+    is_remote: Final = False
 
-    def __init__(self, workers: int, get: Callable[..., Any] | None = None) -> None:
-        self.parallelism = workers
+    def __init__(self, scheduler: object, workers: int | None) -> None:
+        threads = workers or dask.config.get("num_workers", None) or CPU_COUNT
         self._stop = threading.Event()
-        self._pool = ThreadPoolExecutor(workers, "rvdask", obey, (self._stop,))
-        self._get = get or self._get_on_pool
+        self._pool = ThreadPoolExecutor(threads, "rvdask", obey, (self._stop,))
+        self._get: Callable[..., Any] = partial(dask.local.get_async, self._pool.submit, threads)
+        self.parallelism: int = threads
+        if scheduler == "synchronous":
+            self._get, self.parallelism = dask.local.get_sync, 1
+        elif callable(scheduler):
+            self._get, self.parallelism = scheduler, CPU_COUNT
 
     def run(self, graph: Graph, keys: list[Hashable], report: Callable[[int], None]) -> list[Any]:
+        """Compute some keys, telling ``report`` how many leaves are done."""
         done = 0
 
         def after_task(key: Hashable, *_: Any) -> None:
@@ -40,12 +49,6 @@ class Threads:
             self.close()  # No task may still be writing once the caller gives up its claim.
             raise
 
-    def check(self, probe: Callable[[], bool], what: str) -> None:
-        """Do nothing: these workers see what the client sees."""
-
     def close(self) -> None:
         self._stop.set()
         self._pool.shutdown(cancel_futures=True)
-
-    def _get_on_pool(self, tasks: Any, keys: Any, **options: Any) -> Any:
-        return dask.local.get_async(self._pool.submit, self.parallelism, tasks, keys, **options)

@@ -1,4 +1,15 @@
-"""Running a job into a store: begin, resume, repair or leave alone."""
+"""Running a job into a store. What the run does depends on what is there already.
+
+=======================  =================  ==========================================
+The location holds       Without overwrite  With overwrite
+=======================  =================  ==========================================
+Nothing                  Begin              Begin
+This job, unfinished     Resume             Resume
+This job, finished       Leave it alone     Verify it, and repair it if it is damaged
+Another job, unfinished  Refuse             Begin
+Another job, finished    Refuse             Replace it
+=======================  =================  ==========================================
+"""
 
 from __future__ import annotations
 
@@ -26,8 +37,7 @@ from rvdask.store.contents import Contents
 from rvdask.store.locate import locate
 from rvdask.store.reader import StoreReader
 from rvdask.store.record import StoreState, inspect
-from rvdask.store.replacement import Replacement, discard_staged, find_staged, move_into_place
-from rvdask.store.staging import Staged
+from rvdask.store.replacement import Replacement, discard_staged, inspect_staged, move_into_place
 from rvdask.store.writer import Writer
 
 #: What a file takes on a disk at the least, with its folder.
@@ -36,50 +46,55 @@ _BYTES_PER_FILE = 8192
 
 def write_store(model: Model, out: str, options: Options, engine: Engine) -> Result:
     """Bring a store to the finished state of a job, doing no more than that needs."""
-    backend, overwrite = locate(out, options.storage_options), options.overwrite
-    with ExitStack() as held:
+    backend = locate(out, options.storage_options)
+    with ExitStack() as stack:
         try:
-            found = inspect(backend)
-            matched = _match(model, found, backend, options)
-            if matched and found.finished and not (overwrite or found.moving):
-                return _unchanged(matched, backend, found)
-            if not (matched and found.moving) and (shortage := _shortage(model, backend, found)):
+            # A job that is done or refused needs no claim, and so no right to write.
+            state = inspect(backend)
+            same_job = _match(model, state, backend, options)
+            if same_job and state.finished and not (options.overwrite or state.moving):
+                return _result("unchanged", same_job, StoreReader.of(backend, state))
+            if not (same_job and state.moving) and (shortage := _shortage(model, backend, state)):
                 raise InputError(f"{shortage} Free some space, or write elsewhere.")
-            claim = held.enter_context(backend.claim())
+            claim = stack.enter_context(backend.claim())
         except RefusedError as error:
             raise InputError(str(error)) from None
-        found = inspect(backend)  # Another run may have moved it on before the claim was ours.
-        matched = _match(model, found, backend, options)
-        if found.moving:
-            store = move_into_place(claim)
-            if matched and (not overwrite or verify_store(backend, engine).ok):
-                return _result("resumed", matched, store)
-            found = inspect(backend)
-        if found.finished and not matched:
-            return _replace(model, found, options, claim, engine)
-        reusable = matched is not None
-        if matched and found.finished:
-            if not overwrite:
-                return _unchanged(matched, backend, found)
-            discard_staged(claim)
-            verified = verify_store(backend, engine)
-            if verified.ok:
-                return _unchanged(matched, backend, found)
-            # Chunks that match their receipts and miss the target were wrong when written.
-            reusable = verified.max_error is None or model.guarantee.met_by(verified.max_error)
-        earlier = StoreReader.of(claim.backend, found) if reusable else None
-        engine.check(claim.holds, str(backend))
-        return _write(matched or model, found, earlier, partial(Writer, claim), claim, engine)
+        return _run(model, options, claim, engine)
 
 
 def plan_store(model: Model, out: str, options: Options) -> Result:
     """Refuse what `write_store` would refuse of the location, and write nothing."""
     backend = locate(out, options.storage_options)
-    found = inspect(backend)
-    model = _match(model, found, backend, options) or model
-    if shortage := _shortage(model, backend, found):
+    state = inspect(backend)
+    model = _match(model, state, backend, options) or model
+    if shortage := _shortage(model, backend, state):
         note(shortage)
     return Result("planned", model, str(backend))
+
+
+def _run(model: Model, options: Options, claim: Claim, engine: Engine) -> Result:
+    """Do what the table above says, now that no other run can change the store."""
+    backend, state = claim.backend, inspect(claim.backend)
+    same_job = _match(model, state, backend, options)
+    status: Status = "unchanged"
+    if state.moving:  # A run was stopped in the last step of a replacement.
+        move_into_place(claim)
+        status, state = "resumed", inspect(backend)
+    writer = partial(Writer, claim, state)
+    if same_job is None and state.finished:
+        return _replace(model, state, options, claim, engine)
+    if same_job is None:
+        return _write(model, writer, claim, engine)
+    store = StoreReader.of(backend, state)
+    if not state.finished:
+        return _write(same_job, writer, claim, engine, resume=store)
+    if options.overwrite:
+        discard_staged(claim)
+        if not (verified := verify_store(backend, engine)):
+            # Chunks that match their receipts and miss the target were wrong when written.
+            reusable = verified.max_error is None or model.guarantee.met_by(verified.max_error)
+            return _write(same_job, writer, claim, engine, resume=store if reusable else None)
+    return _result(status, same_job, store)
 
 
 def _replace(
@@ -87,24 +102,17 @@ def _replace(
 ) -> Result:
     """Write over another job's finished store, which stays whole meanwhile if there is room."""
     backend = claim.backend
-    engine.check(claim.holds, str(backend))
-    in_place = _must_replace_in_place(model, backend, options)
-
-    def writer_of(contents: Contents) -> Writer:
-        writer = Writer(claim, contents) if in_place else Replacement(claim, contents, old)
-        writer.check_replacing(old)
-        return writer
-
-    if in_place:
-        return _write(model, old, None, writer_of, claim, engine)
-    staged = find_staged(claim)
-    matched = _match(model, staged, backend, options)
-    earlier = StoreReader.of(Staged(backend), staged) if matched else None
-    return _write(matched or model, staged, earlier, writer_of, claim, engine)
+    if _must_replace_in_place(model, backend, options):
+        return _write(model, partial(Writer, claim, old), claim, engine)
+    staged = inspect_staged(backend)
+    writer = partial(Replacement, claim, old, staged)
+    if same_job := _match(model, staged, backend, options):
+        return _write(same_job, writer, claim, engine, StoreReader.of(backend.staged(), staged))
+    return _write(model, writer, claim, engine)
 
 
 def _must_replace_in_place(model: Model, backend: Backend, options: Options) -> bool:
-    missing = backend.shortfall(_size(model), [STAGING])
+    missing = backend.missing_bytes(_size(model), [STAGING])
     if not missing:
         return False
     cause = f"The disk of {backend} has {byte_size(missing)} too little to hold both samples."
@@ -121,18 +129,18 @@ def _must_replace_in_place(model: Model, backend: Backend, options: Options) -> 
 
 def _write(
     model: Model,
-    found: StoreState,
-    earlier: StoreReader | None,
-    writer_of: Callable[[Contents], Writer],
+    make_writer: Callable[[Contents], Writer],
     claim: Claim,
     engine: Engine,
+    resume: StoreReader | None = None,
 ) -> Result:
-    """Fit, write and publish. ``earlier`` is what an earlier run of this job left to resume."""
+    """Fit, write and publish. The intact chunks of ``resume``, an earlier run's store, stay."""
+    engine.check(claim.holds, str(claim.backend))
     layout, guarantee = model.layout, model.guarantee
-    recalled = _recall(model, earlier) if earlier else None
-    rows, raw = recalled or fit(model, engine)
-    writer = writer_of(_contents(model, rows, raw))
-    store = writer.begin(found, resume=recalled is not None)
+    stored_fit = _stored_fit(model, resume) if resume else None
+    rows, raw = stored_fit or fit(model, engine)
+    writer = make_writer(_contents(model, rows, raw))
+    store = writer.begin(resume=stored_fit is not None)
     task = WriteTask(rows, guarantee, store, claim)
     try:
         written = engine.reduce(
@@ -146,13 +154,13 @@ def _write(
         )
         error = written.measured.judge(guarantee)
     except InputError as failure:
-        writer.disown()
+        writer.abandon()
         # An input that changed may be steady next time. A miss would only be repeated.
         kind = UnattainableError if isinstance(failure, UnattainableError) else StoreError
         raise kind(f"{failure} The new sample was not published at {claim.backend}.") from None
     measured = guarantee.measured(written.measured.summary, tuple(model.axes))
     store = writer.publish(measured, attributes_of(model, rows, error))
-    result = _result("resumed" if recalled else "written", model, store)
+    result = _result("resumed" if stored_fit else "written", model, store)
     metrics = model.metrics(rows.parameters or {})
     return replace(result, chunks_written=written.chunks, metrics=metrics)
 
@@ -166,7 +174,7 @@ def _contents(model: Model, rows: LazyRows, raw: dict[str, Array]) -> Contents:
     return Contents(model.job, layout, model.axes, model.guarantee, parameters, affine, raw, extra)
 
 
-def _recall(model: Model, store: StoreReader) -> tuple[LazyRows, dict[str, Array]] | None:
+def _stored_fit(model: Model, store: StoreReader) -> tuple[LazyRows, dict[str, Array]] | None:
     """Return the stored fit, since a new one could differ in its last bits, unless it is lost."""
     with suppress(DamagedError):
         parameters = None if is_fitted_in_tasks(model) else store.parameters()
@@ -174,16 +182,16 @@ def _recall(model: Model, store: StoreReader) -> tuple[LazyRows, dict[str, Array
     return None
 
 
-def _match(model: Model, found: StoreState, backend: Backend, options: Options) -> Model | None:
+def _match(model: Model, state: StoreState, backend: Backend, options: Options) -> Model | None:
     """Return the model, with the recorded seed, if a store holds its job.
 
     Return None if the store holds nothing that must be kept, and refuse otherwise.
     """
-    if found.record is None:
-        if found.finished and not options.overwrite:
+    if state.record is None:
+        if state.finished and not options.overwrite:
             raise InputError(f"{backend} is a store whose record is lost. overwrite replaces it.")
         return None
-    recorded = found.record.options
+    recorded = state.record.options
     if model.streams and not options.has("seed") and "seed" in recorded:
         model = replace(model, streams=replace(model.streams, seed=recorded["seed"]))
     differences = _differences(recorded, describe_job(model.job))
@@ -191,9 +199,9 @@ def _match(model: Model, found: StoreState, backend: Backend, options: Options) 
         return model
     if options.overwrite:
         return None
-    state = "a finished" if found.finished else "an unfinished"
+    kind = "a finished" if state.finished else "an unfinished"
     raise InputError(
-        f"{backend} holds {state} store of a different job: {'; '.join(differences)}. "
+        f"{backend} holds {kind} store of a different job: {'; '.join(differences)}. "
         "Use another out, or overwrite=True (--overwrite) to replace it."
     )
 
@@ -216,22 +224,19 @@ def _differences(recorded: Job, asked: Job) -> list[str]:
 
 
 def _size(model: Model) -> int:
+    """Estimate the bytes that a job's store takes on a disk."""
     layout = model.layout
     chunks = len(layout.chunks) * (layout.chunk_bytes + _BYTES_PER_FILE)
     # Each receipt holds a summary, and the small arrays are about as large as a dozen.
     return chunks + 8 * model.guarantee.summary_size * (len(layout.tasks) + 12)
 
 
-def _shortage(model: Model, backend: Backend, found: StoreState) -> str | None:
+def _shortage(model: Model, backend: Backend, state: StoreState) -> str | None:
     needed = _size(model)
-    missing = backend.shortfall(needed, [*found.members, STAGING])
+    missing = backend.missing_bytes(needed, [*state.members, STAGING])
     if not missing:
         return None
     return f"{backend} needs {byte_size(needed)}, and its disk has {byte_size(missing)} too little."
-
-
-def _unchanged(model: Model, backend: Backend, found: StoreState) -> Result:
-    return _result("unchanged", model, StoreReader.of(backend, found))
 
 
 def _result(status: Status, model: Model, store: StoreReader) -> Result:

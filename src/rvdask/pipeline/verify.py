@@ -50,26 +50,28 @@ class Verification:
 
 
 @dataclass(frozen=True, eq=False)
-class _Audit:
+class _Checked:
     """What was found in some tasks' chunks. Nothing is measured where one is unreadable."""
 
     measured: Measurement | None
     faults: list[Fault]
     count: int
 
-    def merge(self, other: _Audit) -> _Audit:
+    def merge(self, other: _Checked) -> _Checked:
         measured = self.measured and other.measured and self.measured.merge(other.measured)
         return _joined([self, other], measured)
 
 
 @dataclass(frozen=True, eq=False)
-class _AuditTask:
+class _VerifyTask:
+    """Checks a task's chunks against its receipt, and measures them if there is a guarantee."""
+
     store: StoreReader
     guarantee: Guarantee[Any] | None
 
-    def __call__(self, task: Tile, _: Pieces) -> _Audit:
+    def __call__(self, task: Tile, _: Pieces) -> _Checked:
         store, layout, faults = self.store, self.store.record.layout, []
-        receipt = store.receipts.read(task)
+        receipt = store.receipt(task)
         if receipt is None:
             faults.append(Fault(store.receipts.key(task), "lost or damaged: it is a receipt"))
         intact = True
@@ -94,18 +96,18 @@ class _AuditTask:
             faults.append(Fault("samples", f"invalid. {error}".rstrip(".")))
         for _block in remaining:  # The other chunks still have their digests checked.
             pass
-        return _Audit(measured if intact else None, faults[:MAX_NAMED], len(faults))
+        return _Checked(measured if intact else None, faults[:MAX_NAMED], len(faults))
 
-    def gather(self, batches: Sequence[_Audit]) -> _Audit:
+    def gather(self, batches: Sequence[_Checked]) -> _Checked:
         measured = [batch.measured for batch in batches if batch.measured]
         if self.guarantee is None or len(measured) < len(batches):
             return _joined(batches, None)
         return _joined(batches, worst_of(self.guarantee, measured))
 
 
-def _joined(parts: Sequence[_Audit], measured: Measurement | None) -> _Audit:
+def _joined(parts: Sequence[_Checked], measured: Measurement | None) -> _Checked:
     faults = [fault for part in parts for fault in part.faults]
-    return _Audit(measured, faults[:MAX_NAMED], sum(part.count for part in parts))
+    return _Checked(measured, faults[:MAX_NAMED], sum(part.count for part in parts))
 
 
 def _rows(store: StoreReader, span: Span) -> str:
@@ -117,16 +119,16 @@ def _rows(store: StoreReader, span: Span) -> str:
 
 def verify_store(backend: Backend, engine: Engine) -> Verification:
     """Check a store. Damage is a finding; only a store that is absent or out of reach raises."""
-    found = inspect(backend)
-    if not found.finished or found.record is None:
-        remedy = _repair_command(StoreReader(backend, found.record)) if found.record else None
-        return Verification(False, None, None, [why_unreadable(backend, found)], remedy)
-    store = StoreReader.of(backend, found)
+    state = inspect(backend)
+    if not state.finished or state.record is None:
+        remedy = _repair_command(StoreReader(backend, state.record)) if state.record else None
+        return Verification(False, None, None, [why_unreadable(backend, state)], remedy)
+    store = StoreReader.of(backend, state)
     engine.check(store.is_visible, str(backend))
-    side_faults = list(store.side_faults(found.root or {}))
-    record, guarantee = store.record, _readable_guarantee(store, side_faults)
-    task = _AuditTask(store, guarantee)
-    audit = engine.reduce(
+    other_faults = list(store.other_faults(state.root))
+    record, guarantee = store.record, _readable_guarantee(store, other_faults)
+    task = _VerifyTask(store, guarantee)
+    checked = engine.reduce(
         task,
         record.tasks,
         title="verify",
@@ -135,10 +137,10 @@ def verify_store(backend: Backend, engine: Engine) -> Verification:
         result_values=guarantee.summary_size if guarantee else 0,
     )
 
-    problems = [f"{fault}." for fault in side_faults + _with_swaps(audit.faults)]
-    if audit.count > len(audit.faults):
-        problems.append(f"{audit.count - len(audit.faults):,} more chunks are damaged.")
-    error = audit.measured.error(guarantee) if guarantee and audit.measured else None
+    problems = [f"{fault}." for fault in other_faults + _with_swaps(checked.faults)]
+    if checked.count > len(checked.faults):
+        problems.append(f"{checked.count - len(checked.faults):,} more chunks are damaged.")
+    error = checked.measured.error(guarantee) if guarantee and checked.measured else None
     if guarantee and error is not None and not guarantee.met_by(error):
         problems.append(f"The moments miss the target by {error:.1e}, past the tolerance.")
     remedy = _repair_command(store) if problems else None
@@ -147,10 +149,13 @@ def verify_store(backend: Backend, engine: Engine) -> Verification:
 
 def _readable_guarantee(store: StoreReader, faults: list[Fault]) -> Guarantee[Any] | None:
     """Return the store's guarantee, unless its targets or the rows' weights are damaged."""
-    weights = store.record.columns.get(store.record.weights or "")
-    if not any(fault.key.startswith(f"{weights}/c") for fault in faults):
-        with suppress(DamagedError):
-            return stored_guarantee(store)
+    record = store.record
+    if record.weights is not None:
+        chunks = f"{record.columns[record.weights]}/c/"
+        if any(fault.key.startswith(chunks) for fault in faults):
+            return None
+    with suppress(DamagedError):
+        return stored_guarantee(store)
     return None
 
 
@@ -158,8 +163,8 @@ def _with_swaps(faults: list[Fault]) -> list[Fault]:
     """Tell the chunks that belong elsewhere in this store from those of another run."""
     homes = {fault.expected: fault.key for fault in faults if fault.expected is not None}
     return [
-        replace(fault, kind=f"swapped: it holds the rows of {homes[fault.found]}")
-        if fault.found in homes
+        replace(fault, kind=f"swapped: it holds the rows of {homes[fault.actual]}")
+        if fault.actual in homes
         else fault
         for fault in faults
     ]

@@ -44,7 +44,7 @@ class WriteTask:
         """Write those of a task's chunks that are missing or damaged, then its receipt."""
         self.claim.check()
         layout, store = self.rows.layout, self.store
-        chunks, receipt = list(layout.chunks.over(task)), store.receipts.read(task)
+        chunks, receipt = list(layout.chunks.over(task)), store.receipt(task)
         intact = {
             chunk: digest
             for chunk, digest in zip(chunks, receipt.digests if receipt else (), strict=False)
@@ -72,8 +72,8 @@ class WriteTask:
 
         measured = measure(self.guarantee, blocks())
         self.claim.check()
-        summary = self.guarantee.pack(measured.summary)
-        store.receipts.write(task, Receipt(digests, measured.batch, summary))
+        receipt = Receipt(digests, measured.batch, self.guarantee.pack(measured.summary))
+        store.backend.write(store.receipts.key(task), store.receipts.encode(task, receipt))
         store.backend.flush(keys)
         return Written(measured, len(written))
 

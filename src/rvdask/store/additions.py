@@ -6,18 +6,14 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from rvdask.core.errors import InputError, warn
-from rvdask.store import encoding
 from rvdask.store.backend import RECORDS, Backend
-from rvdask.store.encoding import METADATA, Document
+from rvdask.store.encoding import METADATA, Document, attributes_in, listing
 from rvdask.store.record import Record, StoreState
 
 
-def added_attributes(document: Document | None, ours: Collection[str]) -> dict[str, Any]:
+def added_attributes(document: Document, ours: Collection[str]) -> dict[str, Any]:
     """Return the attributes of a node that are not ours."""
-    attributes = (document or {}).get("attributes")
-    if not isinstance(attributes, dict):
-        return {}
-    return {name: value for name, value in attributes.items() if name not in ours}
+    return {name: value for name, value in attributes_in(document).items() if name not in ours}
 
 
 def with_additions(
@@ -28,20 +24,19 @@ def with_additions(
     A variable whose dims no longer fit is not listed, since xarray would then open nothing.
     ``replaced`` names the arrays of an old sample, which may still be there.
     """
-    found = encoding.load(backend.read(METADATA))
-    attributes = root["attributes"] | added_attributes(found, root["attributes"])
+    attributes = root["attributes"] | added_attributes(backend.metadata(), root["attributes"])
     nodes = _added_nodes(backend, [*record.arrays, *replaced])
     fitting = {name: node for name, node in nodes.items() if "/" in name or _fits(node, record)}
-    listing = root["consolidated_metadata"]
-    listing = listing | {"metadata": listing["metadata"] | fitting}
-    return root | {"attributes": attributes, "consolidated_metadata": listing}
+    consolidated = listing(root["consolidated_metadata"]["metadata"] | fitting)
+    return root | {"attributes": attributes, "consolidated_metadata": consolidated}
 
 
 def check_additions(
     backend: Backend, old: StoreState, new: Record, members: Collection[str]
 ) -> None:
     """Refuse a job whose arrays would take the place of the user's, and warn of what will stay."""
-    if old.record is None:  # Without it, ours cannot be told from theirs.
+    # Without the old record, our arrays cannot be told from the user's.
+    if old.record is None or old.record.identity == new.identity:
         return
     taken = {name.casefold() for name in members}
     for name in backend.names():
@@ -62,11 +57,11 @@ def check_additions(
 
 def _added_nodes(backend: Backend, ours: Collection[str]) -> dict[str, Document]:
     def walk(path: str) -> Iterator[tuple[str, Document]]:
-        node = encoding.load(backend.read(f"{path}/{METADATA}")) or {}
+        node = backend.metadata(path)
         if node.get("node_type") == "array":
             yield path, node
         elif node.get("node_type") == "group":
-            yield path, node | {"consolidated_metadata": encoding.listing({})}
+            yield path, node | {"consolidated_metadata": listing({})}
             for name in sorted(set(backend.names(path)) - {METADATA}):
                 yield from walk(f"{path}/{name}")
 
@@ -85,7 +80,7 @@ def _sizes(node: Document) -> Mapping[str, int]:
 
 
 def _has_files(backend: Backend, key: str) -> bool:
-    """Some object stores go on listing a folder that has been emptied."""
+    """Tell whether a key holds any file. Some object stores go on listing an empty folder."""
     if backend.read(key, 1) is not None:
         return True
     return any(_has_files(backend, f"{key}/{name}") for name in backend.names(key))

@@ -1,19 +1,20 @@
-"""Where a store's files live, and how passing faults there are ridden out."""
+"""Where a store's files live, and how operations on them are retried."""
 
 from __future__ import annotations
 
+import copy
 import errno
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Self, TypeVar
 
 from rvdask.core.buffers import Bytes
 from rvdask.core.cancellation import StoppedError, checkpoint, timeout
 from rvdask.core.errors import StoreError
-from rvdask.store.encoding import METADATA
+from rvdask.store.encoding import METADATA, Document, load
 
 Result = TypeVar("Result")
 
@@ -21,11 +22,13 @@ RECORDS = "_rvdask"
 CLAIM = f"{RECORDS}/claim"
 #: The folder of a sample that is to replace the store's own, and of the arrays that it replaced.
 STAGING = f"{RECORDS}/next"
+#: The new sample is one level down, so that readers which walk through groups do not meet it.
+STAGED = f"{STAGING}/store"
 #: The ending of a local file that is still being written.
 PARTIAL = ".rvdask-partial"
 
 _FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
-_LASTING = _FULL | {errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP}
+_PERMANENT = _FULL | {errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP}
 _REFUSALS = (
     PermissionError, FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError,
 )  # fmt: skip
@@ -38,16 +41,39 @@ class RefusedError(StoreError):
 class Backend(ABC):
     """A folder of files that are each written whole or not at all. It travels to the workers."""
 
+    #: The folder within the location that keys are relative to, with a leading slash.
+    _subfolder = ""
+
     def __init__(self, location: str) -> None:
         self.location = location
-        self.patience = timeout()
+        self.timeout = timeout()
 
     def __str__(self) -> str:
-        return self.shown(self.location)
+        return self.redact(self.location)
 
-    def shown(self, text: str) -> str:
+    def redact(self, text: str) -> str:
         """Return text with this backend's credentials hidden."""
         return text
+
+    def staged(self) -> Self:
+        """Return the backend of the sample that is written inside this store, to replace it."""
+        inner = copy.copy(self)
+        inner._subfolder = f"/{STAGED}"
+        return inner
+
+    def metadata(self, node: str = "") -> Document:
+        """Return the metadata of a group or an array. It is empty if it cannot be read."""
+        return load(self.read(f"{node}/{METADATA}".lstrip("/")))
+
+    def records(self) -> list[str]:
+        """Return the keys of all that is in `RECORDS`, except for the claims."""
+        keys = (f"{RECORDS}/{name}" for name in self.names(RECORDS))
+        return [key for key in keys if not key.startswith(CLAIM)]
+
+    def read_moving(self, key: str, limit: int | None = None) -> Bytes | None:
+        """Read a file of a staged sample that is being moved into place, wherever it is now."""
+        content = self.staged().read(key, limit)
+        return self.read(key, limit) if content is None else content
 
     @abstractmethod
     def read(self, key: str, limit: int | None = None) -> Bytes | None:
@@ -57,8 +83,7 @@ class Backend(ABC):
     def write(self, key: str, content: bytes | Bytes) -> None:
         """Put a whole file in place of whatever was there."""
 
-    @abstractmethod
-    def flush(self, keys: Iterable[str]) -> None:
+    def flush(self, keys: Iterable[str]) -> None:  # noqa: B027  (some writes are durable at once)
         """Make sure that files just written would outlive a power cut."""
 
     @abstractmethod
@@ -74,7 +99,7 @@ class Backend(ABC):
         """Move a folder to a free place in one step, or else copy it there, its metadata last."""
 
     def retire(self, folder: str) -> None:
-        """Take an array from its readers at once. Its files may stay in `STAGING`."""
+        """Hide an array from readers in one step. Its files may stay in `STAGING`."""
         self.delete(f"{folder}/{METADATA}")
         self.delete(folder)
 
@@ -85,40 +110,41 @@ class Backend(ABC):
     def sweep(self, folder: str) -> None:  # noqa: B027  (only some backends leave any)
         """Remove the half-written files that a killed run left in a folder."""
 
-    def shortfall(self, size: int, replaced: Iterable[str]) -> int:
+    def missing_bytes(self, size: int, replaced: Iterable[str]) -> int:
         """Return how many of ``size`` bytes do not fit, once the folders ``replaced`` are gone."""
         return 0
 
-    def _is_passing(self, error: Exception) -> bool:
+    def _is_transient(self, error: Exception) -> bool:
         return (
             isinstance(error, OSError)
             and not isinstance(error, _REFUSALS)
-            and error.errno not in _LASTING
+            and error.errno not in _PERMANENT
         )
 
-    def _patiently(self, doing: str, key: str, action: Callable[[], Result]) -> Result:
+    def _retry(self, doing: str, key: str, action: Callable[[], Result]) -> Result:
         """Repeat an action until it works, fails for good, or has failed for too long."""
-        deadline, pause = time.monotonic() + self.patience, 0.05
+        deadline, pause = time.monotonic() + self.timeout, 0.05
         while True:
             try:
                 return action()
             except (StoreError, StoppedError):
                 raise
             except Exception as error:
-                passing = self._is_passing(error)
-                if not passing or time.monotonic() + pause > deadline:
-                    failure = self._failure(f"{doing} {self.location}/{key}", error, passing)
+                transient = self._is_transient(error)
+                if not transient or time.monotonic() + pause > deadline:
+                    path = f"{self.location}{self._subfolder}/{key}"
+                    failure = self._failure(f"{doing} {path}", error, transient)
                     break
             checkpoint(pause)
             pause = min(2 * pause, 2.0)
         # Raised outside the handler, so that the cause, which may quote a secret, is not chained.
         raise failure
 
-    def _failure(self, doing: str, error: Exception, passing: bool) -> StoreError:
+    def _failure(self, doing: str, error: Exception, transient: bool) -> StoreError:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        message = self.shown(f"Cannot {doing.rstrip('/')}: {cause.rstrip('.')}.")
-        if passing:
-            return StoreError(f"{message} Gave up after {self.patience:g} s (RVDASK_TIMEOUT).")
+        message = self.redact(f"Cannot {doing.rstrip('/')}: {cause.rstrip('.')}.")
+        if transient:
+            return StoreError(f"{message} Gave up after {self.timeout:g} s (RVDASK_TIMEOUT).")
         full = getattr(error, "errno", None) in _FULL
         return RefusedError(message + (" Free some space on that disk." if full else ""))
 

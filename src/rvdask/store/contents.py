@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from rvdask.core.job import JOB_ARRAY, Job, describe_job, job_text
 from rvdask.core.layout import Axes, Layout, coordinate
 from rvdask.store import encoding
 from rvdask.store.backend import RECORDS
-from rvdask.store.extra_columns import ExtraColumns, array_name
+from rvdask.store.extra_columns import ExtraColumns, array_name, stored_form
 from rvdask.store.record import MAP_ARRAY, RAW_ARRAY, SAMPLES, Record
 
 
@@ -104,10 +105,20 @@ class Contents:
         size = guarantee.summary_size
         return record if size == record.moments_size else replace(record, summary_size=size)
 
+    def column_document(self, label: str) -> encoding.Document:
+        """Return the metadata of an extra column, which is chunked as the samples are."""
+        column, chunks = self.extra.columns[label], self.layout.chunks
+        dtype, attributes = stored_form(column.dtype)
+        if self.column_names[label] != label:
+            attributes["long_name"] = label
+        axes = slice(0 if column.batched else 1, None)
+        shape, steps = (chunks.batches, chunks.n)[axes], (chunks.batch_step, chunks.row_step)[axes]
+        return encoding.array_document(shape, steps, dtype, ("batch", "sample")[axes], attributes)
+
     def _own_members(self) -> list[str]:
         small = [name for name in self.arrays if "/" not in name]
-        measured = [name.replace("target_", "sample_") for name in small if "target_" in name]
-        return [SAMPLES, *small, *measured]
+        measured = [re.sub("^target_", "sample_", name) for name in small]
+        return list(dict.fromkeys([SAMPLES, *small, *measured]))
 
     def _samples_document(self) -> encoding.Document:
         layout = self.layout

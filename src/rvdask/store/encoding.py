@@ -80,29 +80,30 @@ def dump(document: Document) -> bytes:
     return json.dumps(document, indent=1).encode()
 
 
-def load(content: Bytes | None) -> Document | None:
-    """Return the metadata in a file, or None if there is none that can be read."""
+def load(content: Bytes | None) -> Document:
+    """Return the metadata in a file. It is empty if the file is missing or unreadable."""
     try:
         document = None if content is None else json.loads(content.tobytes())
     except ValueError:
-        return None
-    return document if isinstance(document, dict) else None
+        return {}
+    return document if isinstance(document, dict) else {}
 
 
-def chunk_key(array: str, place: Sequence[int], ndim: int) -> str:
-    """Return the name of a chunk's file. Axes past ``place`` have a single chunk.
+def attributes_in(document: Document) -> dict[str, Any]:
+    """Return the attributes in metadata that anyone may have written."""
+    attributes = document.get("attributes")
+    return attributes if isinstance(attributes, dict) else {}
 
-    >>> chunk_key("samples", [7], 2)
-    'samples/c/7/0'
+
+def chunk_key(array: str, document: Document, number: int) -> str:
+    """Return the name of the file of an array's chunk, counted in C order.
+
+    >>> chunk_key("x", array_document((80, 3), (10, 3), np.dtype(float), "ij"), 7)
+    'x/c/7/0'
     """
-    return "/".join([array, "c", *map(str, place), *"0" * (ndim - len(place))])
-
-
-def numbered_chunk_key(array: str, document: Document, number: int) -> str:
-    """Return the name of the file of an array's chunk, counted in C order."""
     sizes = zip(document["shape"], chunk_shape_of(document), strict=True)
     grid = [-(-size // step) if size else 1 for size, step in sizes]
-    return chunk_key(array, [int(i) for i in np.unravel_index(number, grid)], len(grid))
+    return "/".join([array, "c", *map(str, np.unravel_index(number, grid))])
 
 
 def checksum(content: Bytes, so_far: int = 0) -> int:
@@ -151,7 +152,7 @@ def decode(content: Bytes, document: Document) -> NDArray[Any]:
     return texts.reshape(shape)
 
 
-def reads_alike(found: Document, written: Document) -> bool:
+def has_same_values(current: Document, written: Document) -> bool:
     """Tell whether metadata still gives the same values. Users may add attributes of their own."""
     fields = ("shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
-    return GUARD not in found and all(found.get(name) == written[name] for name in fields)
+    return GUARD not in current and all(current.get(name) == written[name] for name in fields)

@@ -31,8 +31,11 @@ class Folder(Backend):
 
     def __init__(self, location: str) -> None:
         # Absolute, because each worker has a working directory of its own.
-        self.root = Path(location).expanduser().resolve()
-        super().__init__(str(self.root))
+        super().__init__(str(Path(location).expanduser().resolve()))
+
+    @property
+    def root(self) -> Path:
+        return Path(self.location + self._subfolder)
 
     def read(self, key: str, limit: int | None = None) -> Bytes | None:
         def action() -> Bytes | None:
@@ -43,7 +46,7 @@ class Folder(Backend):
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 return None
 
-        return self._patiently("read", key, action)
+        return self._retry("read", key, action)
 
     def write(self, key: str, content: bytes | Bytes) -> None:
         path = self.root / key
@@ -56,16 +59,16 @@ class Folder(Backend):
             try:
                 _write_flushed(draft, np.frombuffer(content, np.uint8))
                 draft.replace(path)
-            except FileNotFoundError as error:  # A twin of this task swept the file away.
+            except FileNotFoundError as error:  # Another copy of this task swept the file away.
                 raise OSError(errno.EAGAIN, error.strerror) from error
             finally:
                 draft.unlink(missing_ok=True)
 
-        self._patiently("write", key, action)
+        self._retry("write", key, action)
 
     def flush(self, keys: Iterable[str]) -> None:
         for folder in {parent for key in keys for parent in Path(key).parents}:
-            self._patiently("flush", str(folder), partial(_flush_folder, self.root / folder))
+            self._retry("flush", str(folder), partial(_flush_folder, self.root / folder))
 
     def names(self, folder: str = "") -> list[str]:
         path = self.root / folder
@@ -74,7 +77,7 @@ class Folder(Backend):
                 raise InputError(
                     f"{place} is a file, and a Zarr store is a folder. Use another path."
                 )
-        return self._patiently(
+        return self._retry(
             "list",
             folder,
             lambda: [entry.name for entry in path.iterdir()] if path.is_dir() else [],
@@ -89,15 +92,14 @@ class Folder(Backend):
             else:
                 path.unlink(missing_ok=True)
 
-        self._patiently("remove", key, action)
+        self._retry("remove", key, action)
 
     def transfer(self, source: str, folder: str) -> None:
         if self._rename(source, folder):
             return
-        files = (path for path in (self.root / source).rglob("*") if path.is_file())
-        for path in sorted(files, key=lambda path: path.name == METADATA):
+        for path in sorted(self._files(source), key=lambda path: path.name == METADATA):
             key = f"{folder}/{path.relative_to(self.root / source).as_posix()}"
-            self.write(key, self._patiently("read", source, path.read_bytes))
+            self.write(key, self._retry("read", source, path.read_bytes))
             self.flush([key])
 
     def retire(self, folder: str) -> None:
@@ -118,7 +120,7 @@ class Folder(Backend):
                 return False
             return True
 
-        return self._patiently("move", source, action)
+        return self._retry("move", source, action)
 
     @contextmanager
     def claim(self) -> Iterator[Claim]:
@@ -126,7 +128,7 @@ class Folder(Backend):
         path, token = self.root / CLAIM, secrets.token_hex(16).encode()
         made = list(takewhile(lambda folder: not folder.exists(), path.parents))
         try:
-            lock = self._patiently("write", CLAIM, lambda: locked_file(path, token))
+            lock = self._retry("write", CLAIM, lambda: locked_file(path, token))
             if lock is None:
                 made = []
                 raise held_elsewhere(self)
@@ -143,12 +145,14 @@ class Folder(Backend):
         for draft in (self.root / folder).glob(f"*{PARTIAL}"):
             draft.unlink(missing_ok=True)
 
-    def shortfall(self, size: int, replaced: Iterable[str]) -> int:
+    def missing_bytes(self, size: int, replaced: Iterable[str]) -> int:
         missing = size - free_bytes(self.root)
         for folder in replaced if missing > 0 else ():
-            files = (path for path in (self.root / folder).rglob("*") if path.is_file())
-            missing -= sum(path.stat().st_size for path in files)
+            missing -= sum(path.stat().st_size for path in self._files(folder))
         return max(missing, 0)
+
+    def _files(self, folder: str) -> Iterator[Path]:
+        return (path for path in (self.root / folder).rglob("*") if path.is_file())
 
 
 def _write_flushed(path: Path, content: Bytes) -> None:

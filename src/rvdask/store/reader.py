@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -19,9 +19,8 @@ from rvdask.core.layout import Axes, Span, Tile, Tiling
 from rvdask.store import encoding
 from rvdask.store.backend import RECORDS, Backend
 from rvdask.store.extra_columns import Column, ExtraColumns, original_dtype
-from rvdask.store.receipts import Receipts
+from rvdask.store.receipts import Receipt, Receipts
 from rvdask.store.record import MAP_ARRAY, RAW_ARRAY, RECEIPTS, SAMPLES, Record, StoreState, inspect
-from rvdask.store.staging import Moving
 
 
 class AbsentError(InputError, StoreError):
@@ -32,13 +31,13 @@ class AbsentError(InputError, StoreError):
 class Fault:
     """A chunk that is not what was written.
 
-    ``found`` is the digest of a chunk that is sound in itself, but is not the expected one.
+    ``actual`` is the digest of a chunk that passes its own checksum, but is not the expected one.
     """
 
     key: str
     kind: str
     expected: int | None = None
-    found: int | None = None
+    actual: int | None = None
 
     def __str__(self) -> str:
         return f"{self.key} is {self.kind}"
@@ -50,16 +49,18 @@ class StoreReader:
 
     backend: Backend
     record: Record
+    moving: bool = False
 
     @classmethod
-    def of(cls, backend: Backend, found: StoreState) -> StoreReader:
-        """Return the store that `inspect` found, which must have a record."""
-        assert found.record is not None
-        return cls(Moving(backend) if found.moving else backend, found.record)
+    def of(cls, backend: Backend, state: StoreState) -> StoreReader:
+        """Return the store in a state that `inspect` gave, or raise if it has no record."""
+        if state.record is None:
+            raise DamagedError(why_unreadable(backend, state))
+        return cls(backend, state.record, state.moving)
 
     @cached_property
     def receipts(self) -> Receipts:
-        return Receipts(self.backend, self.record)
+        return Receipts(self.record)
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -68,8 +69,7 @@ class StoreReader:
 
     def is_visible(self) -> bool:
         """Tell whether this process sees the same store."""
-        backend = self.backend.outer if isinstance(self.backend, Moving) else self.backend
-        record = inspect(backend).record
+        record = inspect(self.backend).record
         return record is not None and record.identity == self.record.identity
 
     def axes(self) -> Axes:
@@ -116,32 +116,22 @@ class StoreReader:
 
     def array(self, name: str, index: int = 0) -> NDArray[Any]:
         """Return one of the small arrays, or one chunk of a column."""
-        content = self._sound(self._load_part(name, index))
+        content = self._or_raise(self._load_part(name, index))
         return encoding.decode(content, self.record.arrays[name])
 
     def rows(self, span: Span, *_: object) -> NDArray[Any]:
         """Return some of the samples, shaped (batches, rows, width)."""
-        layout, tasks = self.record.layout, self.record.tasks
-        parts = []
-        for chunk in layout.chunks.over(span):
-            task = tasks.holding(chunk.batches[0], chunk.rows[0])
-            digests = self.receipts.digests(task)
-            if digests is None:
-                raise self._damaged(Fault(self.receipts.key(task), "lost or damaged"))
-            digest = digests[layout.chunks.under(task).index(layout.chunks.number(chunk))]
-            part = self._sound(self.chunk(chunk, digest))[(chunk & span).within(chunk)]
-            parts.append((chunk & span, part))
-        if len(parts) == 1:
-            return np.require(parts[0][1], requirements="W")
-        result = np.empty((*span.shape, layout.width), layout.dtype)
-        for where, part in parts:
-            result[where.within(span)] = part
-        return result
+        layout = self.record.layout
+        row = np.dtype((layout.dtype, (layout.width,)))
+        return _assemble(span, layout.chunks, self._checked_chunk, row)
+
+    def receipt(self, task: Tile) -> Receipt | None:
+        """Return a task's receipt, or None if it is missing, damaged or another job's."""
+        return self.receipts.decode(task, self._read(self.receipts.key(task)))
 
     def chunk_key(self, chunk: Tile) -> str:
-        layout = self.record.layout
-        place = layout.visible((chunk.group, chunk.index))
-        return encoding.chunk_key(SAMPLES, place, len(layout.shape))
+        number = self.record.layout.chunks.number(chunk)
+        return encoding.chunk_key(SAMPLES, self.record.arrays[SAMPLES], number)
 
     def chunk(self, chunk: Tile, digest: int | None) -> NDArray[Any] | Fault:
         """Return a chunk of samples without its padding, or what is wrong with it."""
@@ -153,17 +143,17 @@ class StoreReader:
         padded = values.reshape(layout.chunks.batch_step, layout.chunks.row_step, layout.width)
         return padded[chunk.within(chunk)]
 
-    def side_faults(self, root: encoding.Document) -> Iterator[Fault]:
+    def other_faults(self, root: encoding.Document) -> Iterator[Fault]:
         """Check all but the samples and the receipts: metadata, small arrays and columns."""
         listed = (root.get("consolidated_metadata") or {}).get("metadata")
         for name, document in self.record.arrays.items():
-            if listed is not None and not encoding.reads_alike(listed.get(name, {}), document):
+            if listed is not None and not encoding.has_same_values(listed.get(name, {}), document):
                 yield Fault(encoding.METADATA, f"changed: it misdescribes {name}")
-        for name, document in (self.record.arrays | {RECEIPTS: self.receipts.document()}).items():
+        for name, document in (self.record.arrays | {RECEIPTS: self.receipts.document}).items():
             key = f"{name}/{encoding.METADATA}"
-            found = encoding.load(self.backend.read(key)) or {}
-            if not encoding.reads_alike(found, document):
-                yield Fault(key, "changed" if found else "lost or unreadable")
+            current = encoding.load(self._read(key))
+            if not encoding.has_same_values(current, document):
+                yield Fault(key, "changed" if current else "lost or unreadable")
         for name, digests in self.record.digests.items():
             parts = (self._load_part(name, index) for index in range(len(digests)))
             yield from (part for part in parts if isinstance(part, Fault))
@@ -172,39 +162,50 @@ class StoreReader:
         names = (name for name in self.record.arrays if name.startswith(prefix))
         return {name.removeprefix(prefix): self.array(name) for name in names}
 
+    def _checked_chunk(self, chunk: Tile) -> NDArray[Any]:
+        """Return a chunk of samples, or raise unless it is the one that its receipt names."""
+        chunks, receipts = self.record.layout.chunks, self.receipts
+        task = self.record.tasks.holding(chunk.batches[0], chunk.rows[0])
+        digests = receipts.digests(task, self._read(receipts.key(task), receipts.header_size))
+        if digests is None:
+            raise self._damaged(Fault(receipts.key(task), "lost or damaged"))
+        digest = digests[chunks.under(task).index(chunks.number(chunk))]
+        return self._or_raise(self.chunk(chunk, digest))
+
     def _column_values(self, name: str, dtype: np.dtype[Any], span: Span) -> NDArray[Any]:
         document = self.record.arrays[name]
         shape, steps = (1, *document["shape"])[-2:], (1, *encoding.chunk_shape_of(document))[-2:]
         chunks = Tiling(*shape, *steps)
-        if "batch" not in document["dimension_names"]:
-            span = Span(range(1), span.rows)
-        values = np.empty(span.shape, dtype)
-        for chunk in chunks.over(span):
-            stored, part = self.array(name, chunks.number(chunk)).reshape(steps), chunk & span
-            values[part.within(span)] = stored[part.within(chunk)].view(dtype)
-        return values
+
+        def read(chunk: Tile) -> NDArray[Any]:
+            return self.array(name, chunks.number(chunk)).reshape(steps).view(dtype)
+
+        batched = "batch" in document["dimension_names"]
+        return _assemble(span if batched else Span(range(1), span.rows), chunks, read, dtype)
+
+    def _read(self, key: str, limit: int | None = None) -> Bytes | None:
+        return (self.backend.read_moving if self.moving else self.backend.read)(key, limit)
 
     def _load_part(self, name: str, index: int) -> Bytes | Fault:
-        key = encoding.numbered_chunk_key(name, self.record.arrays[name], index)
+        key = encoding.chunk_key(name, self.record.arrays[name], index)
         return self._load(key, self.record.digests[name][index])
 
     def _load(self, key: str, expected: int | None, size: int | None = None) -> Bytes | Fault:
-        content = self.backend.read(key)
+        content = self._read(key)
         if content is None:
             return Fault(key, "lost", expected)
         if size is not None and len(content) != size + encoding.CHECKSUM_BYTES:
             sizes = f"{len(content):,} bytes, not {size + encoding.CHECKSUM_BYTES:,}"
             return Fault(key, f"torn: it has {sizes}", expected)
-        found = encoding.digest_of(content)
-        if found is None:
+        actual = encoding.digest_of(content)
+        if actual is None:
             return Fault(key, "corrupt: flipped bits fail its checksum", expected)
-        if expected is not None and found != expected:
-            return Fault(
-                key, "foreign: it is not the chunk that was written there", expected, found
-            )
+        if expected is not None and actual != expected:
+            kind = "foreign: it is not the chunk that was written there"
+            return Fault(key, kind, expected, actual)
         return content
 
-    def _sound(self, loaded: NDArray[Any] | Fault) -> NDArray[Any]:
+    def _or_raise(self, loaded: NDArray[Any] | Fault) -> NDArray[Any]:
         if isinstance(loaded, Fault):
             raise self._damaged(loaded)
         return loaded
@@ -217,31 +218,44 @@ class StoreReader:
                 )
         return DamagedError(
             f"{self.backend} is damaged: {fault}. `rvdask verify` lists every fault, and the "
-            "command that mends them."
+            "command that repairs them."
         )
 
 
+def _assemble(
+    span: Span, chunks: Tiling, read: Callable[[Tile], NDArray[Any]], row: np.dtype[Any]
+) -> NDArray[Any]:
+    """Return the rows of a span, each of type ``row``, from the chunks that overlap it."""
+    parts = {chunk & span: read(chunk)[(chunk & span).within(chunk)] for chunk in chunks.over(span)}
+    if len(parts) == 1:
+        return np.require(parts.popitem()[1], requirements="W")
+    result = np.empty(span.shape, row)
+    for where, part in parts.items():
+        result[where.within(span)] = part
+    return result
+
+
 def finished_store(backend: Backend) -> StoreReader:
-    """Return a store that is fit to be read, or say why it is not."""
-    found = inspect(backend)
-    if not found.finished or found.record is None:
-        raise DamagedError(why_unreadable(backend, found))
-    return StoreReader.of(backend, found)
+    """Return a store that can be read, or raise an error that says why it cannot."""
+    state = inspect(backend)
+    if not state.finished:
+        raise DamagedError(why_unreadable(backend, state))
+    return StoreReader.of(backend, state)
 
 
-def why_unreadable(backend: Backend, found: StoreState) -> str:
+def why_unreadable(backend: Backend, state: StoreState) -> str:
     """Say what is wrong with a store that is unfinished or has no record. Raise if it is absent."""
-    if found.root is None and not backend.names():
+    if not state.root and not backend.names():
         raise AbsentError(f"There is no store at {backend}.")
-    if found.finished:
+    if state.finished:
         return (
             f"{backend} is damaged: its record, {RECORDS}/{encoding.METADATA}, is lost or changed. "
             "Run its job again with overwrite."
         )
-    if found.root is None and found.record is not None:
+    if not state.root and state.record is not None:
         return (
             f"{backend} is damaged: its {encoding.METADATA} is lost or changed. Run the same job "
-            "again to mend it."
+            "again to repair it."
         )
     return (
         f"{backend} is unfinished: its run is still going, or was stopped. Run the same job again "

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import struct
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from rvdask.core.arrays import Array
 from rvdask.core.buffers import Bytes
 from rvdask.core.layout import Tile
 from rvdask.store import encoding
-from rvdask.store.backend import Backend
 from rvdask.store.record import RECEIPTS, Record
 
 _HEAD = struct.Struct("<32sQQ")
@@ -33,51 +33,49 @@ class Receipt:
 
 @dataclass(frozen=True)
 class Receipts:
-    """The receipts of one store."""
+    """The names and the encoding of one store's receipts."""
 
-    backend: Backend
     record: Record
 
+    @cached_property
     def document(self) -> encoding.Document:
-        """Return the metadata of the array that holds them."""
-        size = self._summary_start + 8 * (self.record.summary_size or self.record.moments_size)
-        shape = (len(self.record.tasks), size)
+        """The metadata of the array that holds them."""
+        record = self.record
+        values = record.moments_size if record.summary_size is None else record.summary_size
+        size = self.header_size + 8 * values
+        shape = (len(record.tasks), size)
         return encoding.array_document(shape, (1, size), np.dtype("u1"), ("task", "byte"))
 
     def key(self, task: Tile) -> str:
-        return encoding.chunk_key(RECEIPTS, [self.record.tasks.number(task)], 2)
+        return encoding.chunk_key(RECEIPTS, self.document, self.record.tasks.number(task))
 
-    def write(self, task: Tile, receipt: Receipt) -> None:
-        head = _HEAD.pack(*self._owner(task), receipt.batch)
-        head += np.array(receipt.digests, "<u4").tobytes()
-        body = head.ljust(self._summary_start, b"\0")
-        body += receipt.summary.astype("<f8").tobytes()
-        self.backend.write(self.key(task), encoding.encode(np.frombuffer(body, np.uint8))[0])
+    def encode(self, task: Tile, receipt: Receipt) -> Bytes:
+        header = _HEAD.pack(*self._owner(task), receipt.batch)
+        header += np.array(receipt.digests, "<u4").tobytes()
+        body = header.ljust(self.header_size, b"\0") + receipt.summary.astype("<f8").tobytes()
+        return encoding.encode(np.frombuffer(body, np.uint8))[0]
 
-    def read(self, task: Tile) -> Receipt | None:
+    def decode(self, task: Tile, content: Bytes | None) -> Receipt | None:
         """Return a task's receipt, or None if it is missing, damaged or another job's."""
-        content = self.backend.read(self.key(task))
-        digests = self._digests_in(content, task)
+        digests = self.digests(task, content)
         if content is None or digests is None or encoding.digest_of(content) is None:
             return None
-        vector = content[self._summary_start : -encoding.CHECKSUM_BYTES].view("<f8")
-        return Receipt(digests, _HEAD.unpack_from(content.data)[2], vector.astype(float))
+        summary = content[self.header_size : -encoding.CHECKSUM_BYTES].view("<f8")
+        return Receipt(digests, _HEAD.unpack_from(content.data)[2], summary.astype(float))
 
-    def digests(self, task: Tile) -> list[int] | None:
-        """Return a task's digests without fetching its summary, which may be far larger."""
-        return self._digests_in(self.backend.read(self.key(task), self._summary_start), task)
-
-    def _digests_in(self, content: Bytes | None, task: Tile) -> list[int] | None:
-        if content is None or len(content) < self._summary_start:
+    def digests(self, task: Tile, header: Bytes | None) -> list[int] | None:
+        """Return the digests in a receipt's header. The summary after it may be far larger."""
+        if header is None or len(header) < self.header_size:
             return None
-        if _HEAD.unpack_from(content.data)[:2] != self._owner(task):
+        if _HEAD.unpack_from(header.data)[:2] != self._owner(task):
             return None
-        return [int(d) for d in content[_HEAD.size : self._summary_start].view("<u4")]
+        return [int(digest) for digest in header[_HEAD.size : self.header_size].view("<u4")]
 
     def _owner(self, task: Tile) -> tuple[bytes, int]:
         return bytes.fromhex(self.record.identity), self.record.tasks.number(task)
 
-    @property
-    def _summary_start(self) -> int:
+    @cached_property
+    def header_size(self) -> int:
+        """The bytes before a receipt's summary."""
         chunks = self.record.layout.chunks.under(self.record.tasks.tile(0, 0))
         return _HEAD.size + 4 * len(chunks)

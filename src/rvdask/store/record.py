@@ -1,11 +1,12 @@
-"""A store's record of its own job, and what a location is found to hold."""
+"""A store's record of its own job, and the state that a location is in."""
 
 from __future__ import annotations
 
 import hashlib
 import json
 import re
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,6 @@ from rvdask.core.layout import Layout, Tiling
 from rvdask.store import encoding
 from rvdask.store.backend import PARTIAL, RECORDS, Backend
 from rvdask.store.encoding import GUARD, METADATA, Document
-from rvdask.store.staging import Moving
 
 #: Format 2 adds ``summary_size``, and columns that differ between batches. A store that needs
 #: neither is written as format 1, which every release reads.
@@ -95,8 +95,7 @@ class Record:
         chunk_rows = int(np.prod(encoding.chunk_shape_of(samples)[:lead]))
         batches = shape[0] if lead == 2 else None
         n, row_shape, dtype = shape[lead - 1], tuple(shape[lead:]), samples["data_type"]
-        dense = len(row_shape) == 1 and self.summary_size is None
-        return Layout(n, row_shape, batches, dtype, chunk_rows, dense)
+        return Layout(n, row_shape, batches, dtype, chunk_rows, dense=self.summary_size is None)
 
     @cached_property
     def tasks(self) -> Tiling:
@@ -104,15 +103,15 @@ class Record:
 
     def document(self) -> Document:
         """Return the metadata of ``_rvdask``."""
-        fields = asdict(self)
-        if self.summary_size is None:
-            del fields["summary_size"]
-        text = json.dumps(fields, allow_nan=False)
-        return encoding.group_document({"record": text, "sha256": _sha256(text.encode())})
+        values = asdict(self)
+        if self.summary_size is None:  # Format 1 has no such field.
+            del values["summary_size"]
+        text = json.dumps(values, allow_nan=False)
+        return encoding.group_document({"record": text, "sha256": _sha256(text)})
 
 
-def _sha256(content: Any) -> str:
-    return hashlib.sha256(content).hexdigest()
+def _sha256(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -127,7 +126,7 @@ class StoreState:
     finished: bool = False
     record: Record | None = None
     members: tuple[str, ...] = ()
-    root: Document | None = None
+    root: Document = field(default_factory=dict)
     moving: bool = False
 
 
@@ -138,13 +137,13 @@ class ForeignError(InputError, StoreError):
 def inspect(backend: Backend) -> StoreState:
     """Find out what a location holds, changing nothing."""
     names = [name for name in backend.names() if not name.endswith(PARTIAL)]
-    root = encoding.load(backend.read(METADATA)) if names else None
-    attributes = (root or {}).get("attributes")
-    version = attributes.get("rvdask_format") if isinstance(attributes, dict) else None
-    if root is None or version is None or RECORDS not in names:
-        if root is not None and GUARD in root:
-            return StoreState(members=_members(root[GUARD].get("members", ())), root=root)
-        if RECORDS in names and (record := _read_record(backend)):
+    root = backend.metadata() if names else {}
+    version, guard = encoding.attributes_in(root).get("rvdask_format"), root.get(GUARD, {})
+    unfinished = StoreState(members=_members(guard.get("members", ())), root=root)
+    if version is None or RECORDS not in names:
+        if GUARD in root:
+            return unfinished
+        if RECORDS in names and (record := _parse_record(backend, backend.metadata(RECORDS))):
             return _without_root(backend, record, root)
         if all(_holds_nothing(backend, name) for name in names):
             return StoreState()
@@ -153,39 +152,39 @@ def inspect(backend: Backend) -> StoreState:
             "rvdask never touches such a folder, even with overwrite. Use another path."
         )
     if version not in FORMATS:
-        raise ForeignError(
-            f"{backend} has format {version!r}, and this rvdask reads up to format {FORMATS[-1]}. "
-            "Upgrade rvdask."
-        )
-    if "staged" in root.get(GUARD, ()):
-        return _committed(Moving(backend), root)
-    record = _read_record(backend)
+        raise _too_new(backend, f"format {version!r}")
+    if "staged" in guard:
+        return _committed(backend, unfinished)
+    record = _parse_record(backend, backend.metadata(RECORDS))
     if GUARD not in root:
         return StoreState(True, record, _members(record.arrays if record else _listed(root)), root)
-    begun = record is not None and record.identity == root[GUARD].get("identity")
-    return StoreState(
-        False, record if begun else None, _members(root[GUARD].get("members", ())), root
+    has_begun = record is not None and record.identity == guard.get("identity")
+    return replace(unfinished, record=record) if has_begun else unfinished
+
+
+def _too_new(backend: Backend, what: str) -> ForeignError:
+    return ForeignError(
+        f"{backend} has {what}, and this rvdask reads up to format {FORMATS[-1]}. Upgrade rvdask."
     )
 
 
-def _without_root(backend: Backend, record: Record, root: Document | None) -> StoreState:
+def _without_root(backend: Backend, record: Record, root: Document) -> StoreState:
     """Judge a store whose root is lost, or has lost our attributes, as when xarray appends."""
-    samples = encoding.load(backend.read(f"{SAMPLES}/{METADATA}")) or {}
     finished = (
-        (root or {}).get("node_type") == "group"
+        root.get("node_type") == "group"
         and "max_error" in record.arrays[SAMPLES]["attributes"]
-        and encoding.reads_alike(samples, record.arrays[SAMPLES])
+        and encoding.has_same_values(backend.metadata(SAMPLES), record.arrays[SAMPLES])
     )
-    return StoreState(finished, record, _members(record.arrays), root if finished else None)
+    return StoreState(finished, record, _members(record.arrays), root if finished else {})
 
 
-def _committed(files: Moving, guard: Document) -> StoreState:
-    """Return the sample that has replaced the old one, or nothing if it has since been removed."""
-    members, record = _members(guard[GUARD].get("members", ())), _read_record(files)
-    root = encoding.load(files.read(METADATA))
-    if record is None or root is None or GUARD in root:
-        return StoreState(members=members, root=guard)
-    return StoreState(True, record, members, root, moving=True)
+def _committed(backend: Backend, unfinished: StoreState) -> StoreState:
+    """Return the sample that has replaced the old one, unless it has since been removed."""
+    record = _parse_record(backend, encoding.load(backend.read_moving(f"{RECORDS}/{METADATA}")))
+    root = encoding.load(backend.read_moving(METADATA))
+    if record is None or not root or GUARD in root:
+        return unfinished
+    return StoreState(True, record, unfinished.members, root, moving=True)
 
 
 def _listed(root: Document) -> list[str]:
@@ -195,27 +194,29 @@ def _listed(root: Document) -> list[str]:
 
 
 def _holds_nothing(backend: Backend, name: str) -> bool:
-    """Tell a bare claim, or the empty group or folder that a reader leaves on finding no store."""
+    """Tell whether an entry is just a claim, or an empty group or folder that a reader made."""
     if name == RECORDS:
         return METADATA not in backend.names(RECORDS)
     if name == SAMPLES:
         inside = (f"{SAMPLES}/{entry}" for entry in backend.names(SAMPLES))
         return backend.read(SAMPLES, 1) is None and all(_holds_nothing(backend, k) for k in inside)
-    document = encoding.load(backend.read(name)) if name.endswith(METADATA) else None
-    return bool(
-        document and document.get("node_type") == "group" and not document.get("attributes")
-    )
+    document = encoding.load(backend.read(name)) if name.endswith(METADATA) else {}
+    return document.get("node_type") == "group" and not document.get("attributes")
 
 
-def _members(arrays: Any) -> tuple[str, ...]:
+def _members(arrays: Iterable[str]) -> tuple[str, ...]:
     """Keep plain names only: these come from a file, and will be deleted."""
     return tuple(name for name in arrays if re.fullmatch(r"\w+", name) and name != RECORDS)
 
 
-def _read_record(backend: Backend) -> Record | None:
-    document = encoding.load(backend.read(f"{RECORDS}/{METADATA}")) or {}
-    attributes = document.get("attributes") or {}
+def _parse_record(backend: Backend, document: Document) -> Record | None:
+    """Return the record in the metadata of ``_rvdask``, or None if it is lost or changed."""
+    attributes = encoding.attributes_in(document)
     text = attributes.get("record", "")
-    if attributes.get("sha256") != _sha256(text.encode(errors="replace")):
+    if attributes.get("sha256") != _sha256(text):
         return None
-    return Record(**json.loads(text))
+    values = json.loads(text)
+    # The root states the format, but xarray drops its attributes when it appends a variable.
+    if values.keys() - {known.name for known in fields(Record)}:
+        raise _too_new(backend, "a later format")
+    return Record(**values)

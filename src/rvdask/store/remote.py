@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import copy
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any
@@ -33,13 +35,13 @@ _CHANGES_AT_ONCE = 16
 class Bucket(Backend):
     """An object is durable, and whole, once its put returns."""
 
-    #: The claim under which this backend writes. It can lapse while a write is being retried.
+    #: The claim under which this backend writes. It can expire while a write is being retried.
     fence: Claim | None = None
 
     def __init__(self, url: str, storage_options: Mapping[str, Any]) -> None:
         super().__init__(url.rstrip("/"))
         self.storage_options = dict(storage_options)
-        self._silence = self.patience
+        self._read_timeout = self.timeout
         if redacted(url) != url:
             raise InputError(
                 f"{self} holds a password or a query. Put credentials in the environment or in "
@@ -47,7 +49,7 @@ class Bucket(Backend):
             )
         self._connect()
 
-    def shown(self, text: str) -> str:
+    def redact(self, text: str) -> str:
         return redacted(text, self.storage_options)
 
     def _connect(self) -> tuple[Any, str]:
@@ -59,16 +61,16 @@ class Bucket(Backend):
         if is_s3:
             import_extra("s3fs", "s3")
             # The retries are ours alone, so that giving up takes the stated time.
-            limits = {"retries": {"total_max_attempts": 1}, "read_timeout": self._silence}
+            limits = {"retries": {"total_max_attempts": 1}, "read_timeout": self._read_timeout}
             settings["config_kwargs"] = limits | settings.get("config_kwargs", {})
             settings.setdefault("max_concurrency", 1)  # Else a HEAD precedes every GET.
         try:
             system, root = fsspec.url_to_fs(self.location, **settings)
         except (ImportError, TypeError, ValueError) as error:
-            raise InputError(self.shown(f"Cannot use {self.location}: {error}")) from None
+            raise InputError(self.redact(f"Cannot use {self.location}: {error}")) from None
         if is_s3:
             system.retries = 1
-        return system, root
+        return system, root + self._subfolder
 
     def read(self, key: str, limit: int | None = None) -> Bytes | None:
         system, root = self._connect()
@@ -84,7 +86,7 @@ class Bucket(Backend):
                     raise
                 return np.empty(0, np.uint8)
 
-        return self._patiently("read", key, action)
+        return self._retry("read", key, action)
 
     def write(self, key: str, content: bytes | Bytes) -> None:
         system, root = self._connect()
@@ -102,10 +104,7 @@ class Bucket(Backend):
                 if not (isinstance(error, FileExistsError) or _status(error) == _TAKEN):
                     raise
 
-        self._patiently("write", key, action)
-
-    def flush(self, keys: Iterable[str]) -> None:
-        pass
+        self._retry("write", key, action)
 
     def names(self, folder: str = "") -> list[str]:
         system, root = self._connect()
@@ -117,8 +116,8 @@ class Bucket(Backend):
             except FileNotFoundError:
                 return []
 
-        entries = [entry.removeprefix(path) for entry in self._patiently("list", folder, action)]
-        if not folder and "" in entries:
+        entries = [entry.removeprefix(path) for entry in self._retry("list", folder, action)]
+        if not (folder or self._subfolder) and "" in entries:
             raise InputError(f"{self} is a file, and a Zarr store is a folder. Use another path.")
         return [entry.strip("/") for entry in entries if entry.strip("/")]
 
@@ -130,23 +129,29 @@ class Bucket(Backend):
                 system.rm_file(path)
 
         # One request each: a bulk removal reads its paths as patterns, and hides its failures.
-        paths = self._patiently("list", key, partial(system.find, f"{root}/{key}"))
+        paths = self._retry("list", key, partial(system.find, f"{root}/{key}"))
         self._change_each("remove", key, remove, paths)
 
     def transfer(self, source: str, folder: str) -> None:
         system, root = self._connect()
 
-        def copy(path: str) -> None:  # Within the server: no value passes through this process.
+        def copy_file(
+            path: str,
+        ) -> None:  # The server copies it, with no download.
             system.cp_file(path, f"{root}/{folder}{path.rpartition(source)[2]}")
 
-        paths = self._patiently("list", source, partial(system.find, f"{root}/{source}"))
+        paths = self._retry("list", source, partial(system.find, f"{root}/{source}"))
         metadata = [path for path in paths if path.endswith(METADATA)]
         chunks = [path for path in paths if not path.endswith((METADATA, "/"))]
-        self._change_each("write", folder, copy, chunks)
-        self._change_each("write", folder, copy, metadata)
+        self._change_each("write", folder, copy_file, chunks)
+        self._change_each("write", folder, copy_file, metadata)
 
-    def claim(self) -> AbstractContextManager[Claim]:
-        return lease(self)
+    @contextmanager
+    def claim(self) -> Iterator[Claim]:
+        with lease(self, self.create) as claim:
+            fenced = copy.copy(self)
+            fenced.fence = claim
+            yield replace(claim, backend=fenced)
 
     def _change_each(
         self, doing: str, key: str, action: Callable[[str], None], paths: list[str]
@@ -159,6 +164,7 @@ class Bucket(Backend):
                 list(pool.map(partial(self._change, doing, key), some))
 
     def _change(self, doing: str, key: str, action: Callable[[], object]) -> None:
+        """Change a file, and check before each retry that the claim still holds."""
         tries = count()
 
         def fenced() -> None:
@@ -166,13 +172,13 @@ class Bucket(Backend):
                 self.fence.check()
             action()
 
-        self._patiently(doing, key, fenced)
+        self._retry(doing, key, fenced)
 
-    def _is_passing(self, error: Exception) -> bool:
+    def _is_transient(self, error: Exception) -> bool:
         if (status := _status(error)) and not isinstance(error, TimeoutError):
             return status in _TRY_AGAIN or (status >= 500 and status != _NOT_IMPLEMENTED)
         kinds = {kind.__name__ for kind in type(error).__mro__}
-        return super()._is_passing(error) or bool(kinds & _NETWORK_FAULTS)
+        return super()._is_transient(error) or bool(kinds & _NETWORK_FAULTS)
 
 
 def _status(error: Exception) -> int | None:

@@ -1,4 +1,4 @@
-"""The life of a store: begun under a guard, filled by tasks, and only then published.
+"""The life of a store: it is marked unfinished, filled by tasks, and only then published.
 
 Each step leaves a state that a killed run can be resumed from, and that no reader mistakes
 for a finished store.
@@ -19,160 +19,138 @@ from rvdask.core.layout import Span
 from rvdask.core.version import library_versions
 from rvdask.store import encoding
 from rvdask.store.additions import added_attributes, check_additions, with_additions
-from rvdask.store.backend import CLAIM, RECORDS, Backend, Claim
+from rvdask.store.backend import RECORDS, Backend, Claim
 from rvdask.store.contents import Contents
 from rvdask.store.encoding import METADATA, Document
-from rvdask.store.extra_columns import stored_form
 from rvdask.store.reader import StoreReader
 from rvdask.store.receipts import Receipts
 from rvdask.store.record import RECEIPTS, SAMPLES, StoreState
 
 
-class Writer:
-    """Writes everything but the samples and their receipts, which are the tasks' to write."""
+def commit(claim: Claim, backend: Backend, node: str, document: Document) -> None:
+    """Write a node's metadata, and flush it to the disk before anything else is done."""
+    key = f"{node}/{METADATA}".lstrip("/")
+    claim.check()
+    backend.sweep(node)
+    backend.write(key, encoding.dump(document))
+    backend.flush([key])
 
-    def __init__(self, claim: Claim, contents: Contents, backend: Backend | None = None) -> None:
-        self._claim, self._backend, self._contents = claim, backend or claim.backend, contents
-        self._record = contents.new_record()
+
+class Writer:
+    """Writes everything but the samples and their receipts, which the tasks write.
+
+    ``state`` is what the location holds before the writer begins.
+    """
+
+    def __init__(self, claim: Claim, state: StoreState, contents: Contents) -> None:
+        self._claim, self._backend, self._state = claim, claim.backend, state
+        self._contents, self._record = contents, contents.new_record()
         self._unflushed: list[str] = []
         #: The attributes that the user gave to the root, and to the arrays of a job that resumes.
         self._added: dict[str, dict[str, Any]] = {}
 
-    def check_replacing(self, old: StoreState) -> None:
-        """Refuse to write over what the user added to another job's store, and say what stays."""
-        check_additions(self._claim.backend, old, self._record, self._contents.members)
-
-    def begin(self, found: StoreState, resume: bool) -> StoreReader:
-        """Guard the store and lay it out. Unless the job resumes, the old store goes."""
-        record, members = self._record, sorted({*found.members, *self._contents.members})
-        self._added = {"": added_attributes(found.root, self._root()["attributes"])}
-        for name, ours in found.record.arrays.items() if resume and found.record else ():
-            document = encoding.load(self._backend.read(f"{name}/{METADATA}"))
-            self._added[name] = added_attributes(document, ours["attributes"])
+    def begin(self, resume: bool) -> StoreReader:
+        """Mark the store unfinished and lay it out. Unless the job resumes, the old one goes."""
+        backend, state, record = self._backend, self._state, self._record
+        if state.finished and not resume:
+            check_additions(backend, state, record, self._contents.members)
+        self._added = {"": added_attributes(state.root, self._root()["attributes"])}
+        for name, ours in state.record.arrays.items() if resume and state.record else ():
+            self._added[name] = added_attributes(backend.metadata(name), ours["attributes"])
+        members = sorted({*state.members, *self._contents.members})
         self._guard_root(members, record.identity if resume else None)
-        self._put(f"{SAMPLES}/{METADATA}", encoding.guarded(self._annotated(SAMPLES)))
-        self._flush()
-        if not resume:
-            self._clear(found.members)
-        for name, (dims, values) in self._contents.arrays.items():
-            self._put_array(name, dims, values)
+        self._commit(SAMPLES, encoding.guarded(self._annotated(SAMPLES)))
+        for key in () if resume else [*backend.records(), *state.members]:
+            self._claim.check()
+            backend.delete(f"{SAMPLES}/c" if key == SAMPLES else key)
+        self._put_arrays(self._contents.arrays)
         self._put_columns()
-        self._put(f"{RECEIPTS}/{METADATA}", Receipts(self._backend, record).document())
-        self._put(f"{RECORDS}/{METADATA}", record.document())
-        self._flush()
+        self._put(f"{RECEIPTS}/{METADATA}", encoding.dump(Receipts(record).document))
+        self._commit(RECORDS, record.document())
         self._guard_root(members, record.identity)
-        return StoreReader(self._backend, record)
+        return StoreReader(backend, record)
 
     def publish(self, measured: Variables, attributes: Mapping[str, Any]) -> StoreReader:
-        """Record what was measured, then lift the guards: the array's first, the root's last."""
-        record = self._record
-        for name, (dims, values) in measured.items():
-            self._put_array(name, dims, values)
+        """Record what was measured, then remove the guards: the array's first, the root's last."""
+        backend, record = self._backend, self._record
+        self._put_arrays(measured)
         record.arrays[SAMPLES]["attributes"].update(attributes)
-        self._put(f"{RECORDS}/{METADATA}", record.document())
-        self._sweep()
-        self._flush()
-        self._put(f"{SAMPLES}/{METADATA}", self._annotated(SAMPLES))
-        self._flush()
+        # A killed run may have left files half written. The tasks sweep their own folders.
+        for folder in [RECEIPTS, *record.digests, *(f"{name}/c" for name in record.digests)]:
+            backend.sweep(folder)
+        self._commit(RECORDS, record.document())
+        self._commit(SAMPLES, self._annotated(SAMPLES))
         root = self._root() | {"consolidated_metadata": self._consolidated()}
-        self._put(METADATA, with_additions(root, self._backend, record))
-        self._flush()
-        return StoreReader(self._backend, record)
+        self._commit("", with_additions(root, backend, record))
+        return StoreReader(backend, record)
 
-    def disown(self) -> None:
-        """Mark what was written as worthless, so that the next run starts afresh."""
+    def abandon(self) -> None:
+        """Mark what was written as unusable, so that the next run starts afresh."""
         self._guard_root(self._contents.members, None)
 
     def _annotated(self, name: str) -> Document:
+        """Return an array's metadata, with the attributes that the user added."""
         document = self._record.arrays[name]
         return document | {"attributes": self._added.get(name, {}) | document["attributes"]}
 
     def _root(self) -> Document:
-        versions = json.dumps(library_versions())
+        batched = any(column.batched for column in self._contents.extra.columns.values())
         ours = {
-            "rvdask_format": self._format(),
+            "rvdask_format": 2 if batched or self._record.summary_size is not None else 1,
             "rvdask_job": self._record.job,
-            "rvdask_versions": versions,
+            "rvdask_versions": json.dumps(library_versions()),
         }
         return encoding.group_document(ours | self._added.get("", {}))
 
-    def _format(self) -> int:
-        batched = any(column.batched for column in self._contents.extra.columns.values())
-        return 2 if batched or self._record.summary_size is not None else 1
-
     def _guard_root(self, members: Sequence[str], identity: str | None) -> None:
-        self._put(METADATA, encoding.guarded(self._root(), members=members, identity=identity))
-        self._flush()
+        self._commit("", encoding.guarded(self._root(), members=members, identity=identity))
 
     def _consolidated(self) -> Document:
         records = encoding.group_document({}) | {"consolidated_metadata": encoding.listing({})}
-        receipts = Receipts(self._backend, self._record).document()
+        receipts = Receipts(self._record).document
         arrays = {name: self._annotated(name) for name in self._record.arrays}
         return encoding.listing(arrays | {RECORDS: records, RECEIPTS: receipts})
 
-    def _clear(self, members: Sequence[str]) -> None:
-        """Remove an old job's arrays and records. Files that are not ours stay."""
-        records = (f"{RECORDS}/{name}" for name in self._backend.names(RECORDS))
-        for key in [key for key in records if not key.startswith(CLAIM)] + list(members):
-            self._claim.check()
-            self._backend.delete(f"{SAMPLES}/c" if key == SAMPLES else key)
-
-    def _sweep(self) -> None:
-        """Remove the files that a killed run left half written. Tasks sweep their own."""
-        digests = self._record.digests
-        folders = ["", RECORDS, RECEIPTS, SAMPLES, *digests, *(f"{name}/c" for name in digests)]
-        for folder in folders:
-            self._backend.sweep(folder)
-
-    def _put_array(self, name: str, dims: Sequence[str], values: NDArray[Any]) -> None:
-        self._declare(name, encoding.array_document(values.shape, values.shape, values.dtype, dims))
-        self._put_chunk(name, values)
+    def _put_arrays(self, arrays: Variables) -> None:
+        for name, (dims, array) in arrays.items():
+            self._declare(
+                name, encoding.array_document(array.shape, array.shape, array.dtype, dims)
+            )
+            self._put_chunk(name, array)
 
     def _put_columns(self) -> None:
-        layout, columns = self._contents.layout, self._contents.extra.columns
-        names, chunks = self._record.columns, layout.chunks
-        for label, column in columns.items():
-            dtype, attributes = stored_form(column.dtype)
-            attributes |= {} if names[label] == label else {"long_name": label}
-            lead = 0 if column.batched else 1
-            shape, steps = (chunks.batches, chunks.n), (chunks.batch_step, chunks.row_step)
-            dims = ("batch", "sample")[lead:]
-            document = encoding.array_document(shape[lead:], steps[lead:], dtype, dims, attributes)
-            self._declare(names[label], document)
+        chunks, columns = self._contents.layout.chunks, self._contents.extra.columns
+        for label, name in self._record.columns.items():
+            self._declare(name, self._contents.column_document(label))
         # Chunk by chunk, since the columns of one run of rows are read together.
         for chunk in chunks if columns else ():
-            self._claim.check()
-            batches, rows = (
-                chunks.batch_step - len(chunk.batches),
-                chunks.row_step - len(chunk.rows),
-            )
             for label, column in columns.items():
-                if column.batched:
-                    padded = np.pad(column.as_stored(chunk), ((0, batches), (0, rows)), "edge")
-                    self._put_chunk(names[label], padded)
-                elif chunk.group == 0:
-                    values = column.as_stored(Span(range(1), chunk.rows))[0]
-                    self._put_chunk(names[label], np.pad(values, (0, rows), "edge"))
+                if column.batched or chunk.group == 0:
+                    span = chunk if column.batched else Span(range(1), chunk.rows)
+                    batches = chunks.batch_step - len(span.batches) if column.batched else 0
+                    padding = (0, batches), (0, chunks.row_step - len(span.rows))
+                    values = np.pad(column.as_stored(span), padding, "edge")
+                    self._put_chunk(self._record.columns[label], values)
 
     def _declare(self, name: str, document: Document) -> None:
         self._record.arrays[name], self._record.digests[name] = document, []
-        self._put(f"{name}/{METADATA}", self._annotated(name))
+        self._put(f"{name}/{METADATA}", encoding.dump(self._annotated(name)))
 
     def _put_chunk(self, name: str, values: NDArray[Any]) -> None:
+        """Write an array's next chunk, and record its digest."""
         digests = self._record.digests[name]
-        key = encoding.numbered_chunk_key(name, self._record.arrays[name], len(digests))
+        key = encoding.chunk_key(name, self._record.arrays[name], len(digests))
         content, digest = encoding.encode(values)
-        self._write(key, content)
+        self._put(key, content)
         digests.append(digest)
 
-    def _put(self, key: str, document: Document) -> None:
-        self._write(key, encoding.dump(document))
-
-    def _write(self, key: str, content: bytes | Bytes) -> None:
+    def _put(self, key: str, content: bytes | Bytes) -> None:
         self._claim.check()  # A run may be paused at any step, for longer than its lease.
         self._backend.write(key, content)
         self._unflushed.append(key)
 
-    def _flush(self) -> None:
+    def _commit(self, node: str, document: Document) -> None:
+        """Commit metadata, once all that it describes is on the disk."""
         self._backend.flush(self._unflushed)
         self._unflushed.clear()
+        commit(self._claim, self._backend, node, document)

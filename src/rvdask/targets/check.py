@@ -51,7 +51,7 @@ def examine(options: Options, read_target: Callable[[], Target]) -> Findings:
 
 
 def _least_eigenvalue(cov: Array, options: Options) -> float:
-    """Return a definite matrix's, by way of its inverse, which mixed units do not spoil."""
+    """Return the least eigenvalue by way of the inverse, which keeps its digits in mixed units."""
     sd, corr = correlations(cov)
     values, vectors = np.linalg.eigh(corr)
     if options.has("corr") or values[0] <= 0:
@@ -68,7 +68,8 @@ def _invalid(options: Options, engine: Engine, error: InvalidMatrixError) -> Fin
         parts = read_parts(options.without("repair", "fixed"), engine)
     cov = covariance_of(parts)
     given = parts.corr if parts.cov is None and parts.corr is not None else cov
-    corr = correlations((given + given.T) / 2)[1]
+    symmetric = (given + given.T) / 2
+    corr = correlations(symmetric)[1]
     values = np.linalg.eigvalsh(corr)
     problems = [str(error)]
     if error.min_eigenvalue is not None and values[0] < 0:
@@ -82,7 +83,7 @@ def _invalid(options: Options, engine: Engine, error: InvalidMatrixError) -> Fin
         np.zeros(len(cov)) if parts.mean is None else parts.mean,
         cov,
         int(np.linalg.matrix_rank(corr, hermitian=True)),
-        float(np.linalg.eigvalsh((given + given.T) / 2)[0]),
+        float(np.linalg.eigvalsh(symmetric)[0]),
         problems=problems,
         repairable=error.min_eigenvalue is not None,
     )

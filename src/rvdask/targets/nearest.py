@@ -60,12 +60,12 @@ def nearest_valid(matrix: Array, fixed: Mask | None = None) -> Array:
     return np.where(kept & varies, symmetric, _newton(corr, kept) * outer(sd))
 
 
-def _noise(values: Array) -> float:
+def _rounding_error(values: Array) -> float:
     return max(NOISE, 4 * EPS * np.sqrt(len(values)) * float(np.abs(values).max()))
 
 
 def _is_semidefinite(ascending: NDArray[Any]) -> bool:
-    return bool(ascending[0] >= -_noise(ascending))
+    return bool(ascending[0] >= -_rounding_error(ascending))
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,13 @@ class _Point:
 
 
 def _newton(corr: Array, kept: Mask) -> Array:
-    face, wanted = _face(corr, kept), corr[kept]
+    basis, wanted = _open_range(corr, kept), corr[kept]
 
     def at(shift: Array) -> _Point:
         shifted = corr.copy()
         shifted[kept] += shift
-        values, vectors = np.linalg.eigh(shifted if face is None else face.T @ shifted @ face)
-        vectors = vectors if face is None else face @ vectors
+        values, vectors = np.linalg.eigh(shifted if basis is None else basis.T @ shifted @ basis)
+        vectors = vectors if basis is None else basis @ vectors
         root = vectors[:, values > 0] * np.sqrt(values[values > 0])
         nearest = root @ root.T
         dual = np.sum(values[values > 0] ** 2) / 2 - wanted @ shift
@@ -114,10 +114,10 @@ def _newton(corr: Array, kept: Mask) -> Array:
         point = better
         if stalled:
             break
-    return _finished(point, corr, kept)
+    return _restore_fixed(point, corr, kept)
 
 
-def _face(corr: Array, kept: Mask) -> Array | None:
+def _open_range(corr: Array, kept: Mask) -> Array | None:
     """Return a basis for the range that fixed blocks leave open, unless that is everything.
 
     A singular block forces its null vectors on the whole matrix. Without projecting them
@@ -131,13 +131,13 @@ def _face(corr: Array, kept: Mask) -> Array | None:
                 raise FixedEntriesError(
                     f"is itself invalid, with an eigenvalue of {values[0]:.6g}", block
                 )
-            spread = np.zeros((len(corr), int(np.sum(values <= _noise(values)))))
+            spread = np.zeros((len(corr), int(np.sum(values <= _rounding_error(values)))))
             spread[list(block)] = vectors[:, : spread.shape[1]]
             null.append(spread)
     if not any(part.size for part in null):
         return None
-    basis, sizes, _ = np.linalg.svd(np.hstack(null))
-    return np.array(basis[:, np.sum(sizes > 1e-8) :])
+    left, sizes, _ = np.linalg.svd(np.hstack(null))
+    return np.array(left[:, np.sum(sizes > 1e-8) :])
 
 
 def _newton_step(point: _Point, kept: Mask) -> Array:
@@ -212,7 +212,7 @@ def _line_search(at: Callable[[Array], _Point], point: _Point, step: Array) -> _
     return None
 
 
-def _finished(point: _Point, corr: Array, kept: Mask) -> Array:
+def _restore_fixed(point: _Point, corr: Array, kept: Mask) -> Array:
     """Put the kept entries back exactly, and make sure that the matrix is still valid."""
     scale = reciprocal(np.sqrt(np.diag(point.nearest)))
     nearest = np.where(kept, corr, (point.nearest * outer(scale)).clip(-1, 1))
