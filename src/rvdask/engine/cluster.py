@@ -12,7 +12,7 @@ from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, Final, TypeVar
+from typing import Any, Literal, TypeVar
 
 import distributed
 from distributed.comm import CommClosedError
@@ -36,7 +36,7 @@ _INPUT_RETRIES = 2
 class Cluster:
     """A client, with a watch on its scheduler and its workers."""
 
-    is_remote: Final = True
+    is_remote: Literal[True] = True
 
     def __init__(self, where: Any, workers: int) -> None:
         self._timeout = timeout()

@@ -54,8 +54,11 @@ class Engine:
 
     def check(self, probe: Callable[[], bool], what: str) -> None:
         """Refuse to start unless ``probe``, which looks for ``what``, is true on every worker."""
-        if not is_local(self._scheduler) and self._runner.is_remote:
-            self._runner.check(probe, what)
+        if is_local(self._scheduler):
+            return
+        runner = self._runner
+        if runner.is_remote:
+            runner.check(probe, what)
 
     def reduce(
         self,

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, Final
+from typing import Any, Literal
 
 import dask.config
 import dask.local
@@ -19,7 +19,7 @@ from rvdask.engine.graphs import Graph
 class Threads:
     """Dask's local scheduler, on a pool of our own that stops when the run does."""
 
-    is_remote: Final = False
+    is_remote: Literal[False] = False
 
     def __init__(self, scheduler: object, workers: int | None) -> None:
         threads = workers or dask.config.get("num_workers", None) or CPU_COUNT

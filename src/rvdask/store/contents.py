@@ -111,9 +111,9 @@ class Contents:
         dtype, attributes = stored_form(column.dtype)
         if self.column_names[label] != label:
             attributes["long_name"] = label
-        axes = slice(0 if column.batched else 1, None)
-        shape, steps = (chunks.batches, chunks.n)[axes], (chunks.batch_step, chunks.row_step)[axes]
-        return encoding.array_document(shape, steps, dtype, ("batch", "sample")[axes], attributes)
+        shape, steps = [chunks.batches, chunks.n], [chunks.batch_step, chunks.row_step]
+        dims, lead = ["batch", "sample"], 0 if column.batched else 1
+        return encoding.array_document(shape[lead:], steps[lead:], dtype, dims[lead:], attributes)
 
     def _own_members(self) -> list[str]:
         small = [name for name in self.arrays if "/" not in name]
