@@ -57,7 +57,9 @@ class RecordedJob:
     def whole(self, name: str) -> Array | None:
         """Return one of the job's vectors or matrices, if it can be had."""
         value = self.job.get(name)
-        if isinstance(value, dict):  # The commonest large matrix is known by its digest.
+        if isinstance(value, dict):  # Of all that a digest stands for, only the identity is known.
+            if name in ("mean", "sd"):
+                return None
             identity = np.eye(len(self.job["names"]))
             value = identity if describe_job({name: identity})[name] == value else None
         return None if value is None else np.asarray(value, np.float64)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 from typing import Literal, TypeVar, get_args
@@ -23,7 +23,7 @@ Item = TypeVar("Item")
 MOST_PAIRS = 21
 #: Sums and sums of squares are also taken of so many leading components, and of all.
 _GROUP_SIZES = (3, 5, 10, 20, 50)
-#: Past so many rows, the limiting law with its first corrections is within 1e-4 of the exact one.
+#: Past so many rows, the limiting CDF with its first corrections is within 1e-4 of the exact one.
 _EXACT_KS_ROWS = 200
 
 
@@ -43,9 +43,12 @@ class Result:
         return 1 - self.pvalue
 
     def __str__(self) -> str:
-        names = self.components
-        listed = f"{names[0]} ... {names[-1]} ({len(names):,})" if names[3:] else ", ".join(names)
-        return f"{self.kind.replace('_', ' ')} of {listed}"
+        return f"{self.kind.replace('_', ' ')} of {self.members()}"
+
+    def members(self, shown: Callable[[str], str] = str) -> str:
+        """Return the components, or the first and the last of many."""
+        names = list(map(shown, self.components))
+        return f"{names[0]} ... {names[-1]} ({len(names):,})" if names[3:] else ", ".join(names)
 
 
 def spread_evenly(items: Sequence[Item], most: int) -> list[Item]:
@@ -60,7 +63,7 @@ def spread_evenly(items: Sequence[Item], most: int) -> list[Item]:
 
 @dataclass(frozen=True)
 class Selection:
-    """The series whose laws are tested: ``singles`` marginals, then sums of the joint scores."""
+    """The series that are tested: ``singles`` marginals, then sums of the joint scores."""
 
     singles: int
     pairs: list[tuple[int, ...]]

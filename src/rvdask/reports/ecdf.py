@@ -28,7 +28,7 @@ BINS_PER_ROOT = 50
 _KNOTS = 2**15
 #: The most by which a table of `_KNOTS` misses its CDF.
 _TABLE_ERROR = 2.5e-8
-#: The chance that a sound sample's distances pass `Binning.likely_bound`.
+#: The chance that a valid sample's distances pass `Binning.likely_bound`.
 RISK = 1e-6
 
 #: Values that should be standard normal or, with a number of degrees of freedom, chi.
@@ -131,7 +131,7 @@ class ExactEcdf:
         return values[order], mass / mass[-1]
 
     def distance(self, series: int) -> float:
-        """Return a series' Kolmogorov-Smirnov distance from the uniform law."""
+        """Return a series' Kolmogorov-Smirnov distance from the uniform distribution."""
         values, mass = self.steps(series)
         return float(max((mass - values).max(), values[0], (values[1:] - mass[:-1]).max()))
 
@@ -162,7 +162,7 @@ class BinnedEcdf:
         return np.linspace(0, 1, len(mass)), mass / mass[-1]
 
     def distance(self, series: int) -> float:
-        """Return a series' Kolmogorov-Smirnov distance from the uniform law, at the edges."""
+        """Return a series' Kolmogorov-Smirnov distance, as the bins' edges show it."""
         edges, mass = self.steps(series)
         return float(np.abs(mass - edges).max())
 

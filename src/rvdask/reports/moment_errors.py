@@ -85,8 +85,8 @@ def tilt(cov: Array, other: Array, count: float) -> float | None:
     45.0
     """
     values, axes = np.linalg.eigh(cov)
-    least_gap = min(3 / math.sqrt(count), 0.5) * values[1:] + _TIED * values[-1]
-    cuts = [0, *(1 + np.flatnonzero(np.diff(values) > least_gap)), len(values)]
+    least_step = min(3 / math.sqrt(count), 0.5) * values[1:] + _TIED * values[-1]
+    cuts = [0, *(1 + np.flatnonzero(np.diff(values) > least_step)), len(values)]
     if len(cuts) == 2:
         return None
     overlap = axes.T @ np.linalg.eigh(other)[1]

@@ -23,7 +23,7 @@ class Report:
     Attributes
     ----------
     ok : bool
-        False if the sample is flagged. That befalls a sound one at most once in 1,000 times.
+        False if the sample is flagged. That befalls a valid one at most once in 1,000 times.
     verdict : str
         One line that says why.
 

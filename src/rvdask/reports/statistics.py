@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rvdask.core.arrays import Array, Mask, outer, reciprocal
+from rvdask.core.arrays import Array, Mask, correlations, outer, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
 from rvdask.core.layout import Block, Span
@@ -23,7 +23,7 @@ from rvdask.distributions.reference.whitening import Whitener
 from rvdask.reports.battery import Selection
 from rvdask.reports.ecdf import Binning, Sketch
 
-#: The share of a sound sample that lies beyond the outliers' radius: that of 3 sd on a line.
+#: The share of a valid sample that lies beyond the outliers' radius: that of 3 sd on a line.
 TAIL = 0.0027
 #: The farthest rows that are kept, and about how many others, for the scatter plot.
 _FAR_ROWS, _DOTS = 150, 1500
@@ -34,7 +34,7 @@ _FARTHEST = 1e280
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """All that is kept of some rows, but for the sketch of their laws.
+    """All that is kept of some rows, but for the sketch of their distributions.
 
     Attributes
     ----------
@@ -98,8 +98,8 @@ class Scanner:
     columns
         Those of the stored rows that the reference is about, or None for all.
     refit
-        Standardises the joint scores by their own moments. An exact fit to a law that is not
-        normal moves those, by more than chance would where the tails are heavy.
+        Standardises the joint scores by their own moments. An exact fit to a distribution that is
+        not normal moves those, by more than chance would where the tails are heavy.
     """
 
     reference: Reference
@@ -142,7 +142,7 @@ class Scanner:
         free = reference.whitener.free
         if len(free) < 2:
             return [int(j) for j in np.resize(np.argsort(reference.sd == 0, kind="stable"), 2)]
-        corr = (reference.cov * outer(reciprocal(reference.sd)))[np.ix_(free, free)]
+        corr = correlations(reference.cov)[1][np.ix_(free, free)]
         strength = np.triu(1 + np.abs(corr).round(6), 1)
         return [int(free[j]) for j in divmod(strength.argmax(), len(free))]
 

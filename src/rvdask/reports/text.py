@@ -38,7 +38,7 @@ def figure(value: float) -> str:
 
 
 def distance(value: float) -> str:
-    """Return a row's Mahalanobis distance, which is infinite if its law cannot give it."""
+    """Return a row's Mahalanobis distance, which is infinite if its distribution cannot give it."""
     return "impossible" if math.isinf(value) else f"{value:.2f}" if value < 1e4 else f"{value:.3g}"
 
 
@@ -90,7 +90,7 @@ def outlier_sentence(judged: Judgement) -> str:
     """Return how many outliers there are, and what they do."""
     found = judged.outliers
     if found.radius is None:
-        return f"{found.count:,} rows that the law cannot give."
+        return f"{found.count:,} rows that the distribution cannot give."
     text = f"{found.count:,} beyond radius {found.radius:.2f} ({found.expected:,.1f} expected)."
     return text + (
         "" if found.tilt is None else f" They tilt the axes by {figure(found.tilt)} deg."
@@ -123,8 +123,7 @@ def chances(pvalue: float) -> list[str]:
 
 def members(test: Result) -> str:
     """Return the components of a test."""
-    names = [plain(name, 30) for name in test.components]
-    return f"{names[0]} ... {names[-1]} ({len(names):,})" if names[3:] else ", ".join(names)
+    return test.members(lambda name: plain(name, 30))
 
 
 def remarks(judged: Judgement) -> Iterator[str]:
@@ -139,7 +138,7 @@ def remarks(judged: Judgement) -> Iterator[str]:
         yield "The rows are mirrored pairs. A pair counts once in correlations and squares."
     joint, pairs = len(reference.joint), len(scanner.selection.pairs)
     if reference.single.size and not reference.is_normal:
-        yield "The tests are made on scores: the rows, mapped so that their law would be normal."
+        yield "The tests are made on scores: the rows, mapped so that valid ones are normal."
     if 0 < joint < len(reference.names):
         yield (
             f"The tests that join components use {joint:,} of the {len(reference.names):,}. The "

@@ -22,7 +22,7 @@ from rvdask.reports.ecdf import Sketch
 from rvdask.reports.moment_errors import Defects, eigenvalues_of, tilt, usual_range
 from rvdask.reports.statistics import TAIL, Evidence, Scanner
 
-#: The chance that a sound sample is flagged, over all of its tests together.
+#: The chance that a valid sample is flagged, over all of its tests together.
 LEVEL = 0.001
 #: Every correlation is tested. Up to so many components, every one is also listed.
 MOST_LISTED = 20
@@ -31,7 +31,7 @@ _WORST_ROWS = 20
 
 @dataclass(frozen=True)
 class Outliers:
-    """The rows beyond a radius, and those that the law cannot give, whose distance is infinite."""
+    """The rows beyond a radius, and the impossible ones, whose distance is infinite."""
 
     count: int
     expected: float
@@ -93,7 +93,7 @@ class Judgement:
 
     @property
     def eigenvalue_range(self) -> tuple[float, float] | None:
-        """Where a random sample's eigenvalues mostly lie. It is known for the normal law alone."""
+        """Where a random sample's eigenvalues mostly lie. It is known only for normal rows."""
         if not self.reference.is_normal:
             return None
         return usual_range(len(self.defects.eigenvalues), self._unsigned_count)
@@ -162,7 +162,7 @@ class Judgement:
 
     @cached_property
     def problems(self) -> list[str]:
-        """A phrase for each way in which the sample is not sound."""
+        """A phrase for each way in which the sample is not valid."""
         problems = []
         if impossible := self.evidence.impossible:
             rows = "1 row is" if impossible == 1 else f"{impossible:,} rows are"

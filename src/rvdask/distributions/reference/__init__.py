@@ -1,7 +1,7 @@
-"""The laws that a sample is judged against.
+"""The distributions that a sample is judged against.
 
-Each turns rows into *scores*, which are standard normal if the rows follow the law. So one
-battery, made for N(0, I), serves them all, and its p-values stay calibrated under heavy tails.
+Each turns rows into *scores*, which are standard normal if the rows follow the distribution. So
+one battery, made for N(0, I), serves them all, and its p-values stay calibrated under heavy tails.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from rvdask.distributions.reference.whitening import Whitener
 
 #: A correlation matrix of float64 cannot show a share of variance much below this.
 _THINNEST = 1e-14
-#: Scores that come through a tabulated law carry errors of about this variance.
+#: Scores that come through a tabulated distribution carry errors of about this variance.
 _THINNEST_LATENT = 1e-6
 #: How far from 1 the sum of a probability vector may be: float32 must pass.
 _SUM_LEEWAY = 1e-6
@@ -34,7 +34,7 @@ _TAIL = EPS / 2
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Some rows as their law sees them.
+    """Some rows as their distribution sees them.
 
     Attributes
     ----------
@@ -43,7 +43,7 @@ class Scores:
     single
         Columns that are each standard normal, or None if ``joint`` serves.
     impossible
-        The rows that the law cannot give.
+        The rows that the distribution cannot give.
     plain
         The columns that `Reference.expectation` is about, if there is one.
     """
@@ -143,7 +143,7 @@ class Reference:
 
     @property
     def accuracy(self) -> float:
-        """How far the law's CDF may be from that of a sound sample, through no fault of its own."""
+        """How far rounding and tables may move a valid sample's CDF from this one."""
         return self.rounding / 4
 
     @property
@@ -174,7 +174,7 @@ class Reference:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Elliptical(Reference):
-    """The normal law or, with ``df``, the multivariate t."""
+    """The normal distribution or, with ``df``, the multivariate t."""
 
     df: float | None = None
 
@@ -205,14 +205,14 @@ class Elliptical(Reference):
 
 
 def _normal_radii(white: Array, df: float) -> Array:
-    """Return the factors that move whitened t rows to the normal law's radii of the same rank."""
+    """Return the factors that move whitened t rows to the normal radii of the same rank."""
     k, squares = white.shape[1], np.einsum("ij,ij->i", white, white)
     beyond = special.fdtrc(k, df, squares * (df / (df - 2) / k)).clip(1e-300, 1 - _TAIL)
     return np.asarray(np.sqrt(special.chdtri(k, beyond) * reciprocal(squares)))
 
 
 class Marginal(Protocol):
-    """The law of one component."""
+    """The distribution of one component."""
 
     def cdf(self, values: ArrayLike, /) -> Array:
         """Return the probability of each value or less."""
@@ -223,12 +223,12 @@ class Marginal(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Componentwise(Reference):
-    """A law for each component. Those in ``linked`` are joined by a Gaussian copula.
+    """A distribution for each component. Those in ``linked`` are joined by a Gaussian copula.
 
     Attributes
     ----------
     marginals
-        None where a component's law is not known.
+        None where a component's distribution is not known.
     latent
         The copula's correlations among ``linked``.
     discrete
@@ -273,7 +273,7 @@ class Componentwise(Reference):
 
     @property
     def single(self) -> Indices:
-        return np.flatnonzero([law is not None for law in self.marginals] & (self.sd > 0))
+        return np.flatnonzero([each is not None for each in self.marginals] & (self.sd > 0))
 
     def scores(self, rows: RowBatch, values: Array) -> Scores:
         columns = self.single
@@ -281,9 +281,9 @@ class Componentwise(Reference):
         ranks, impossible = np.empty_like(single), self._impossible(rows.values, values)
         rounded, rng = values.astype(self.dtype, copy=False), rows.generator(0)
         for place, j in enumerate(columns):
-            law = self.marginals[j]
-            assert law is not None
-            low, high = law.bracket(rounded[:, j])
+            marginal = self.marginals[j]
+            assert marginal is not None
+            low, high = marginal.bracket(rounded[:, j])
             ranks[:, place] = (low + high) / 2
             if j in self.discrete:
                 impossible |= high <= low
@@ -298,8 +298,8 @@ class Componentwise(Reference):
         return Scores(joint, single, impossible, expected.standardised(plain))
 
     def cdf(self, component: int, x: Array) -> Array:
-        law = self.marginals[component]
-        return super().cdf(component, x) if law is None else law.cdf(x)
+        marginal = self.marginals[component]
+        return super().cdf(component, x) if marginal is None else marginal.cdf(x)
 
     def _impossible(self, stored: NDArray[Any], values: Array) -> Mask:
         lower, upper = np.where(self.sd > 0, self.bounds, self.mean)

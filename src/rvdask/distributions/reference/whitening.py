@@ -62,5 +62,5 @@ class Whitener:
 
     def strays(self, rows: Array, white: Array) -> Mask:
         """Tell which rows leave the plane that a singular covariance confines them to."""
-        gaps = rows[:, self.bound] - self.mean[self.bound] - white @ self.regression
-        return np.asarray((np.abs(gaps) > self.leeway).any(axis=1))
+        misses = rows[:, self.bound] - self.mean[self.bound] - white @ self.regression
+        return np.asarray((np.abs(misses) > self.leeway).any(axis=1))
