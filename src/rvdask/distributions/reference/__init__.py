@@ -211,8 +211,8 @@ def _normal_radii(white: Array, df: float) -> Array:
     return np.asarray(np.sqrt(special.chdtri(k, beyond) * reciprocal(squares)))
 
 
-class Marginal(Protocol):
-    """The distribution of one component."""
+class Bracketed(Protocol):
+    """The marginal of one component, as stored values show it."""
 
     def cdf(self, values: ArrayLike, /) -> Array:
         """Return the probability of each value or less."""
@@ -240,7 +240,7 @@ class Componentwise(Reference):
     """
 
     title: str
-    marginals: Sequence[Marginal | None]
+    marginals: Sequence[Bracketed | None]
     bounds: Array
     linked: Sequence[int] = ()
     latent: Array | None = None

@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from rvdask.core.arrays import Array, outer, reciprocal
-from rvdask.distributions.reference import Componentwise, Reference
-from rvdask.distributions.reference import Marginal as Bracketed
+from rvdask.distributions.reference import Bracketed, Componentwise, Reference
 from rvdask.distributions.reference.products import Expectation
 
 if TYPE_CHECKING:
@@ -25,15 +24,15 @@ if TYPE_CHECKING:
 _MARGINAL_ERROR = 1e-5
 #: Within this share of a bound, or below `_UNDERFLOW`, float64 values are mostly rounding.
 _NEAR, _UNDERFLOW = 1e-12, 1e-240
-#: A law that has more than this on one stored value has ties, which hide its latent value.
+#: A marginal that has more than this on one stored value has ties that hide its latent value.
 _MOST_TIED = 1e-4
-#: A discrete law with a larger sd may have values whose probability is lost in rounding.
+#: A discrete marginal with a larger sd may have values whose probability is lost in rounding.
 _WIDEST_DISCRETE = 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class _Rounded:
-    """A law on ``[lower, upper]``, as values that were rounded for storage show it.
+    """A marginal on ``[lower, upper]``, as values that were rounded for storage show it.
 
     Where it piles up on a bound, neighbouring values' brackets must not overlap, or the points
     that are drawn in them would not be uniform. ``within`` brackets float64 values elsewhere.
@@ -64,82 +63,86 @@ class _Rounded:
 
 @dataclass(frozen=True, eq=False)
 class _Discrete:
-    law: Marginal
+    marginal: Marginal
 
     def cdf(self, values: ArrayLike) -> Array:
-        return self.law.cdf(values)
+        return self.marginal.cdf(values)
 
     def bracket(self, values: NDArray[Any]) -> tuple[Array, Array]:
         points, places = np.unique(values.astype(np.float64), return_inverse=True)
-        law = self.law
+        form, loc = self.marginal.form, self.marginal.loc
         slack = 1e-6 + 2 * float(np.finfo(values.dtype).eps) * np.abs(points)
         below, above = points - slack, points + slack
-        if not law.form.atoms:  # Some of SciPy's CDFs are wrong between whole numbers.
-            origin = law.form.at_normal(np.zeros(1))
-            standard = (np.floor(x - law.loc - origin) + origin for x in (below, above))
-            low, high = (law.form.curves.cdf(x, *law.form.arguments) for x in standard)
+        if not form.atoms:  # Some of SciPy's CDFs are wrong between whole numbers.
+            origin = form.at_normal(np.zeros(1))
+            standard = (np.floor(x - loc - origin) + origin for x in (below, above))
+            low, high = (form.curves.cdf(x, *form.arguments) for x in standard)
             return low[places], high[places]
         return self.cdf(below)[places], self.cdf(above)[places]
 
 
-def _marginal(law: Marginal) -> Bracketed:
-    if law.form.discrete:
-        return _Discrete(law)
-    return _Rounded(law.cdf, partial(_without_atoms, law), law.lower, law.upper)
+def _bracketed(marginal: Marginal) -> Bracketed:
+    if marginal.form.discrete:
+        return _Discrete(marginal)
+    return _Rounded(marginal.cdf, partial(_without_atoms, marginal), marginal.lower, marginal.upper)
 
 
-def _without_atoms(law: Marginal, values: Array) -> tuple[Array, Array]:
-    shares = law.cdf(values)
+def _without_atoms(marginal: Marginal, values: Array) -> tuple[Array, Array]:
+    shares = marginal.cdf(values)
     return shares, shares.copy()
 
 
-def _piled(law: Marginal, dtype: str) -> float:
-    """Return the most probability that rounding puts on one bound of a continuous law."""
-    ends = np.array([law.lower, law.upper])
-    low, high = _marginal(law).bracket(ends[np.abs(ends) < np.finfo(dtype).max].astype(dtype))
+def _piled(marginal: Marginal, dtype: str) -> float:
+    """Return the most probability that rounding puts on one bound of a continuous marginal."""
+    ends = np.array([marginal.lower, marginal.upper])
+    low, high = _bracketed(marginal).bracket(ends[np.abs(ends) < np.finfo(dtype).max].astype(dtype))
     return float((high - low).max(initial=0.0))
 
 
-def _has_ties(law: Marginal, dtype: str) -> bool:
-    return law.form.discrete or not law.scale or _piled(law, dtype) > _MOST_TIED
+def _has_ties(marginal: Marginal, dtype: str) -> bool:
+    return marginal.form.discrete or not marginal.scale or _piled(marginal, dtype) > _MOST_TIED
 
 
-def _of_ranks(reference: Componentwise, laws: Sequence[Marginal], latent: Array) -> Expectation:
+def _of_ranks(
+    reference: Componentwise, marginals: Sequence[Marginal], latent: Array
+) -> Expectation:
     """Return what a copula implies for mid-ranks, which are bounded however heavy the tails."""
     # These load scipy.stats, which a report on probabilities does without.
     from rvdask.distributions.correlation_map import RankCorrelationMap
     from rvdask.distributions.jumps import Jumps
 
     components = reference.single
-    laws = [laws[j] for j in components]
-    scale, errors = np.full(len(laws), 12**-0.5), np.full(len(laws), 10 * reference.accuracy)
-    support = np.outer([0.0, 1.0], np.ones(len(laws)))
-    for j, law in enumerate(laws):
-        if not law.form.discrete:
+    marginals = [marginals[j] for j in components]
+    scale, errors = (
+        np.full(len(marginals), 12**-0.5),
+        np.full(len(marginals), 10 * reference.accuracy),
+    )
+    support = np.outer([0.0, 1.0], np.ones(len(marginals)))
+    for j, marginal in enumerate(marginals):
+        if not marginal.form.discrete:
             # The ranks within a pile are lost, and its share of their variance is its mass cubed.
-            errors[j] += (2 * _piled(law, reference.dtype) ** 3) ** 0.5
-        elif len((jumps := Jumps.of_ranks(law.form)).places):
+            errors[j] += (2 * _piled(marginal, reference.dtype) ** 3) ** 0.5
+        elif len((jumps := Jumps.of_ranks(marginal.form)).places):
             first = special.ndtr(jumps.places[0]) / 2
             scale[j], support[:, j] = jumps.sd, (first, first + jumps.heights.sum())
         else:  # It is all but constant.
             errors[j] = np.inf
-    corr = RankCorrelationMap.of(laws).pearson(latent[np.ix_(components, components)])
-    return Expectation(components, True, np.full(len(laws), 0.5), scale, support, corr, errors)
+    corr = RankCorrelationMap.of(marginals).pearson(latent[np.ix_(components, components)])
+    return Expectation(components, True, np.full(len(marginals), 0.5), scale, support, corr, errors)
 
 
 def copula_reference(
-    target: Reference, laws: Sequence[Marginal | None], latent: Array | None
+    target: Reference, marginals: Sequence[Marginal | None], latent: Array | None
 ) -> Componentwise:
     """Return the reference of marginals that a Gaussian copula joins. None is what is unknown."""
-    marginals = [_marginal(law) if law else None for law in laws]
-    linked = [j for j, law in enumerate(laws) if law and not _has_ties(law, target.dtype)]
-    discrete = [
-        j for j, law in enumerate(laws) if law and law.form.discrete and law.sd < _WIDEST_DISCRETE
-    ]
+    known = {j: marginal for j, marginal in enumerate(marginals) if marginal}
+    linked = [j for j, each in known.items() if not _has_ties(each, target.dtype)]
+    discrete = [j for j, each in known.items() if each.form.discrete and each.sd < _WIDEST_DISCRETE]
+    bounds = [(each.lower, each.upper) if each else (-np.inf, np.inf) for each in marginals]
     reference = Componentwise.on(
         target,
-        marginals=marginals,
-        bounds=np.array([(law.lower, law.upper) if law else (-np.inf, np.inf) for law in laws]).T,
+        marginals=[_bracketed(each) if each else None for each in marginals],
+        bounds=np.array(bounds).T,
         linked=linked,
         latent=None if latent is None else latent[np.ix_(linked, linked)],
         discrete=frozenset(discrete),
@@ -147,11 +150,11 @@ def copula_reference(
         title="its marginals" + ("" if latent is None else ", in a Gaussian copula"),
     )
     if latent is None:
-        finite = np.flatnonzero([law is None or law.has_variance for law in laws])
+        finite = np.flatnonzero([each is None or each.has_variance for each in marginals])
         return reference.testing_moments(finite)
     if len(reference.joint) == len(reference.single):
         return reference
-    return replace(reference, expectation=_of_ranks(reference, list(filter(None, laws)), latent))
+    return replace(reference, expectation=_of_ranks(reference, [*known.values()], latent))
 
 
 def simplex_moments(
