@@ -17,8 +17,10 @@ from oracle import assert_exact, read
 
 import rvdask
 from rvdask import StoreError
-from rvdask.io import export
+from rvdask.core.layout import Layout
+from rvdask.io.export import SampleFile
 from rvdask.io.formats import csv as csv_format
+from rvdask.io.paths import File
 
 MEAN, NAMES = [0.001, 2000, -3], ["rate", "Zürich, price", "wt"]
 COV = np.array([[7e-6, -0.3, 0], [-0.3, 7e4, 1], [0, 1, 1]])
@@ -210,22 +212,25 @@ def test_a_url(store, cli):
 def test_memory_does_not_grow_with_the_rows(suffix, rows, tmp_path):
     def peak(count):
         rng = np.random.default_rng(1)
+        layout = Layout(count * rows, (2,), chunk_rows=rows)
+        file = SampleFile(File(f"{tmp_path}/{count}{suffix}"), layout, {"x": ("a", "b")}, False)
         tracemalloc.start()
-        export.write_file(
-            str(tmp_path / f"{count}{suffix}"),
-            shape=(count * rows, 2),
-            dims=("sample", "component"),
-            labels={"component": ["a", "b"]},
-            dtype="float64",
-            job={},
-            pieces=((rng.normal(size=(rows, 2)), {}) for _ in range(count)),
-            overwrite=False,
-        )
+        file.write((rng.normal(size=(rows, 2)) for _ in range(count)), {}, {})
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
 
     assert peak(2) * 1.3 > peak(12)
+
+
+@pytest.mark.parametrize("suffix", TABLES)
+def test_labels_may_be_numbers(suffix, tmp_path):
+    path, axes = tmp_path / f"s{suffix}", {"time": (0.5, 1.5), "tenor": (0.25, 2.5)}
+    sample = np.arange(12.0).reshape(3, 2, 2)
+    SampleFile(File(str(path)), Layout(3, (2, 2)), axes, False).write([sample], {}, {})
+    assert list(table(path)) == ["sample", "time", "0.25", "2.5"]
+    assert list(table(path)["time"]) == [0.5, 1.5] * 3
+    assert_array_equal(values(path)[:, 2:], sample.reshape(6, 2))
 
 
 @pytest.mark.parametrize("file", ["t.csv", "t.xlsx"])

@@ -14,9 +14,7 @@ from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError, note, warn
 from rvdask.io.formats.common import SAMPLE_ROWS, objects_of
 from rvdask.io.labels import Labels, check_unique, listed, pick, row_name
-from rvdask.io.text.cells import MISSING, Style, clean, is_number
-from rvdask.io.text.grid import read_cell
-from rvdask.io.text.words import is_spoilt
+from rvdask.io.text.cells import MISSING, Style, clean, is_bad_value, is_number, read_cell
 
 _ID = re.compile(
     r"(?i:|#|id|idx|index|obs|unnamed:.*|rownames?|row[ _.]?(no|num|number)|.*[ _.]id|id[ _.].*"
@@ -44,7 +42,7 @@ def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
     words = [t for t, x in zip(texts, numbers, strict=True) if math.isnan(x) and t not in MISSING]
     if not known.size and not words:
         return "empty"
-    if len(words) > len(known) and (not known.size or not all(map(is_spoilt, words))):
+    if len(words) > len(known) and (not known.size or not all(map(is_bad_value, words))):
         return "date" if re.match(r"\d{1,4}[-/.]\w{1,3}[-/.]\d", words[0]) else "text"
     if _DATE.fullmatch(name):
         return "date"

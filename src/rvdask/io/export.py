@@ -3,57 +3,118 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import NDArray
 
 from rvdask.core.disk import free_bytes
 from rvdask.core.errors import InputError, import_extra, note
+from rvdask.core.layout import Axes, Layout, Span, coordinate
 from rvdask.core.target import default_names
 from rvdask.core.text import byte_size
 from rvdask.io.destination import check_destination, draft_place, whole_file
 from rvdask.io.formats import FORMATS, NPY, PARQUET, XLSX, Format, npy, xlsx
 from rvdask.io.formats.common import Table
 from rvdask.io.labels import listed
-from rvdask.io.paths import File, Settings
+from rvdask.io.paths import File
 
 _WRITTEN = {found.suffixes[0]: found for found in FORMATS if found.write or found is NPY}
 SUFFIXES = tuple(_WRITTEN)
 
-#: Rows shaped ``(rows, *row_shape)``, and other columns for the same rows.
-Piece = tuple[Any, Mapping[str, Any]]
+#: The columns beside a sample's values, by name. Each gives its cells for a span of rows.
+OtherColumns = Mapping[str, Callable[[Span], NDArray[Any]]]
 
-#: Pieces are cut down to so many values, since text takes ten times their memory.
+#: Chunks are cut down to so many values, since text takes ten times their memory.
 _TEXT_VALUES, _PARQUET_VALUES = 2**16, 2**22
 
 
-def check_file(
-    path: str,
-    *,
-    shape: Sequence[int],
-    dims: Sequence[str],
-    labels: Mapping[str, Sequence[str]],
-    dtype: DTypeLike,
-    overwrite: bool,
-    storage_options: Settings = None,
-) -> None:
-    """Refuse a file that cannot be written, before any work is done."""
-    file = File(path, None, storage_options)
-    found, index = written_format(file), _index_dims(dims)
-    if found is XLSX:
-        xlsx.check_size(file, math.prod(shape[:-1]), shape[-1] + len(index))
-    if found is not NPY:
-        _check_names(index, labels[dims[-1]])
-    check_destination(file, overwrite)
-    # No format takes much less than the values themselves, unless they are mostly zeros.
-    least = np.dtype(dtype).itemsize * math.prod(shape)
-    if least > (free := free_bytes(draft_place(file))):
-        raise InputError(
-            f"{file} needs at least {byte_size(least)}, and its disk has {byte_size(free)} free. "
-            "Free some space, or write elsewhere."
-        )
+@dataclass(frozen=True)
+class SampleFile:
+    """A file that is to hold a sample. One that cannot be written is refused as this is made.
+
+    A table has a column for each label of the last axis. A sample of more than two axes is in
+    long form, with an index column for each of the others.
+    """
+
+    file: File
+    layout: Layout
+    axes: Axes
+    overwrite: bool
+
+    def __post_init__(self) -> None:
+        file, (*outer, width) = self.file, self.layout.shape
+        found = written_format(file)
+        if found is XLSX:
+            xlsx.check_size(file, math.prod(outer), width + len(self._index_dims))
+        if found is not NPY:
+            _check_distinct(self._index_dims, self._names)
+        check_destination(file, self.overwrite)
+        # No format takes much less than the values themselves, unless they are mostly zeros.
+        if (least := self.layout.nbytes) > (free := free_bytes(draft_place(file))):
+            raise InputError(
+                f"{file} needs at least {byte_size(least)}, and its disk has {byte_size(free)} "
+                "free. Free some space, or write elsewhere."
+            )
+
+    @property
+    def _names(self) -> list[str]:
+        return [str(label) for label in list(self.axes.values())[-1]]
+
+    @property
+    def _index_dims(self) -> tuple[str, ...]:
+        dims = self.layout.dims(self.axes)
+        return dims[:-1] if len(dims) > 2 else ()
+
+    def write(
+        self,
+        chunks: Iterable[NDArray[Any]],
+        job: Mapping[str, Any],
+        others: OtherColumns,
+        order: Sequence[str] = (),
+    ) -> None:
+        """Write the values of each of the layout's chunks, in turn.
+
+        ``order`` arranges the columns, of which the ``others`` otherwise come first. If
+        ``chunks`` raises, even after its last, nothing is left behind and an old file stays.
+        """
+        found = written_format(self.file)
+        chunks = (np.ascontiguousarray(values, self.layout.dtype) for values in chunks)
+        with whole_file(self.file, self.overwrite) as stream:
+            if found.write:
+                size = _PARQUET_VALUES if found is PARQUET else _TEXT_VALUES
+                found.write(stream, self._tables(chunks, others, order, size), job, True)
+            else:
+                if others:
+                    note(f"An npy file holds only the numbers, so it leaves out {listed(others)}.")
+                npy.write(stream, chunks, self.layout.shape, self.layout.dtype)
+
+    def _tables(
+        self, chunks: Iterable[NDArray[Any]], others: OtherColumns, order: Sequence[str], size: int
+    ) -> Iterator[Table]:
+        """Yield the lines as named columns, about ``size`` values at a time."""
+        names, done = self._names, 0
+        _check_distinct(others, [*self._index_dims, *names])
+        step, lines_per_row = max(1, size // len(names)), self.layout.width // len(names)
+        for values, chunk in zip(chunks, self.layout.chunks, strict=True):
+            lines = values.reshape(-1, len(names))
+            beside = {name: read(chunk).ravel() for name, read in others.items()}
+            for start in range(0, len(lines), step):
+                at = np.arange(start, min(start + step, len(lines)))
+                table = {name: column[at // lines_per_row] for name, column in beside.items()}
+                table |= zip(names, lines[start : start + step].T, strict=True)
+                arranged = {name: table.pop(name) for name in order if name in table}
+                yield self._index_columns(done + at) | table | arranged
+            done += len(lines)
+
+    def _index_columns(self, lines: NDArray[Any]) -> Table:
+        places = np.unravel_index(lines, self.layout.shape[:-1])
+        return {
+            dim: coordinate(self.axes[dim])[at] if dim in self.axes else at
+            for dim, at in zip(self._index_dims, places, strict=False)
+        }
 
 
 def written_format(file: File) -> Format:
@@ -65,94 +126,9 @@ def written_format(file: File) -> Format:
     return found
 
 
-def _check_names(some: Iterable[str], others: Iterable[str]) -> None:
+def _check_distinct(some: Iterable[str], others: Iterable[str]) -> None:
     for name in sorted(set(some) & set(others)):
         raise InputError(f"The table would have two columns named {name!r}. Rename one.")
-
-
-def _index_dims(dims: Sequence[str]) -> Sequence[str]:
-    """Return the dims that become index columns: in three dims, all but the last."""
-    return dims[:-1] if len(dims) > 2 else ()
-
-
-def write_file(
-    path: str,
-    *,
-    shape: Sequence[int],
-    dims: Sequence[str],
-    labels: Mapping[str, Sequence[str]],
-    dtype: DTypeLike,
-    job: Mapping[str, Any],
-    pieces: Iterable[Piece],
-    overwrite: bool,
-    storage_options: Settings = None,
-    order: Sequence[str] | None = None,
-) -> None:
-    """Write a sample's rows, which ``pieces`` yields in order with batches flattened.
-
-    A table has a column for each label of the last dim. ``order`` arranges those and the
-    pieces' other columns, which otherwise come first. If ``pieces`` raises, even after its
-    last row, nothing is left behind and an old file stays. Call `check_file` first.
-    """
-    file = File(path, None, storage_options)
-    found = written_format(file)
-    pieces = _counted(pieces, math.prod(shape), dtype)
-    size = _PARQUET_VALUES if found is PARQUET else _TEXT_VALUES
-    with whole_file(file, overwrite) as stream:
-        if found.write:
-            found.write(stream, _tables(pieces, shape, dims, labels, order, size), job, True)
-        else:
-            npy.write(stream, _numbers_only(pieces), shape, dtype)
-
-
-def _counted(pieces: Iterable[Piece], size: int, dtype: DTypeLike) -> Iterator[Piece]:
-    for values, extras in pieces:
-        size -= np.size(values)
-        yield np.ascontiguousarray(values, dtype), extras
-    if size:
-        raise InputError("The rows changed in number while they were read. Run the job again.")
-
-
-def _numbers_only(pieces: Iterable[Piece]) -> Iterator[Any]:
-    for number, (values, extras) in enumerate(pieces):
-        if extras and not number:
-            note(f"An npy file holds only the numbers, so it leaves out {listed(extras)}.")
-        yield values
-
-
-def _tables(
-    pieces: Iterable[Piece],
-    shape: Sequence[int],
-    dims: Sequence[str],
-    labels: Mapping[str, Sequence[str]],
-    order: Sequence[str] | None,
-    size: int,
-) -> Iterator[Table]:
-    """Yield the rows as named columns, about ``size`` values at a time."""
-    names, done = labels[dims[-1]], 0
-    step = max(1, size // len(names))
-    for values, extras in pieces:
-        _check_names(extras, [*_index_dims(dims), *names])
-        lines = values.reshape(-1, len(names))
-        for start in range(0, len(lines), step):
-            at = np.arange(start, min(start + step, len(lines)))
-            index = _index_columns(done + at, shape, dims, labels)
-            rows = at // (len(lines) // len(values))
-            table = {name: column[rows] for name, column in extras.items()}
-            table |= zip(names, lines[start : start + step].T, strict=True)
-            arranged = {name: table[name] for name in order or () if name in table}
-            yield index | {name: c for name, c in table.items() if name not in arranged} | arranged
-        done += len(lines)
-
-
-def _index_columns(
-    lines: Any, shape: Sequence[int], dims: Sequence[str], labels: Mapping[str, Sequence[str]]
-) -> Table:
-    places = np.unravel_index(lines, shape[:-1])
-    return {
-        dim: np.array(labels[dim], object)[at] if dim in labels else at
-        for dim, at in zip(_index_dims(dims), places, strict=False)
-    }
 
 
 def write_matrix(

@@ -1,4 +1,4 @@
-"""Putting labelled values into another input's order, or saying which labels do not match."""
+"""Labels: telling them from mere numbering, and matching one input's to another's."""
 
 from __future__ import annotations
 
@@ -6,6 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note, suggestion
 
 Labels = tuple[str, ...]
@@ -22,6 +25,18 @@ def is_numbering(labels: Sequence[str]) -> bool:
         all(label == form.format(i) for i, label in enumerate(labels, start))
         for form, start in forms
     )
+
+
+def is_ordinal_numbering(labels: Iterable[str]) -> bool:
+    """Tell whether labels only count positions, perhaps as ``(1)`` or ``1.``."""
+    return is_numbering([bare(label) for label in labels])
+
+
+def could_be_labels(numbers: Array) -> bool:
+    """Tell whether numbers could be labels, as years, codes and maturities are."""
+    distinct = len(set(numbers.tolist())) == len(numbers)
+    rising = bool(np.all(np.diff(numbers) > 0)) and numbers[0] > 0 and numbers[-1] >= 1
+    return distinct and (rising or bool(np.all(numbers == np.floor(numbers))))
 
 
 def as_names(labels: Labels | None) -> Labels | None:
@@ -59,6 +74,19 @@ def check_unique(labels: Sequence[str], source: str) -> None:
     for label, count in Counter(labels).items():
         if count > 1:
             raise InputError(f"{source}: the label {label!r} is used twice. Give each its own.")
+
+
+def checked_labels(labels: Labels | None, source: str) -> Labels | None:
+    """Refuse labels that are missing or used twice."""
+    if labels is None or not any(labels):
+        return None
+    if "" in labels:
+        raise InputError(
+            f"{source}: label {labels.index('') + 1} of {len(labels)} is empty. Label every row "
+            "and column, or none."
+        )
+    check_unique(labels, source)
+    return labels
 
 
 def _loose(label: str) -> str:

@@ -11,11 +11,12 @@ from typing import Any
 
 from rvdask.core.errors import InputError
 from rvdask.distributions.families import PARAMETERS, family_named
-from rvdask.io.formats.common import MAX_PARSED_BYTES, frame_rows
+from rvdask.io.formats import read_grid
+from rvdask.io.formats.common import MAX_PARSED_BYTES
 from rvdask.io.labels import Labels, check_unique
 from rvdask.io.marginal_table import entries_of
 from rvdask.io.paths import File, Settings
-from rvdask.io.text import grid as grids
+from rvdask.io.text import Grid, RawCells, typed_grid
 
 MAX_MARGINALS = 2_000
 
@@ -48,9 +49,9 @@ def read_marginals(value: Any, storage_options: Settings = None) -> MarginalSpec
         file = File.at(value, storage_options)
         if file.suffix == ".json":
             return _of_object(_parsed(str(file), file.read(MAX_PARSED_BYTES)))
-        return _of_table(grids.read_grid(os.fspath(value), storage_options))
+        return _of_table(read_grid(file))
     if hasattr(value, "columns") and hasattr(value, "iloc"):
-        return _of_table(grids.typed_grid("marginals", frame_rows(value), headed=True))
+        return _of_table(typed_grid("marginals", RawCells.of_frame(value)).trimmed())
     return _of_object(dict(value.items()) if hasattr(value, "iloc") else value)
 
 
@@ -111,7 +112,7 @@ def _checked(source: str, entries: tuple[Any, ...], names: Labels | None) -> Mar
     return MarginalSpecs(entries, names)
 
 
-def _of_table(grid: grids.Grid) -> MarginalSpecs:
+def _of_table(grid: Grid) -> MarginalSpecs:
     if max(grid.text.shape) > 2 * MAX_MARGINALS:  # Some lines may be titles, but not most.
         check_count(max(grid.text.shape) - 1)
     return _of_entries(grid.source, entries_of(grid))

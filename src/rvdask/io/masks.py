@@ -12,12 +12,12 @@ import numpy as np
 from rvdask.core.arrays import Mask
 from rvdask.core.errors import InputError, suggestion
 from rvdask.core.target import default_names
-from rvdask.io.formats import format_of
-from rvdask.io.inputs import is_file_name, read_block
+from rvdask.io.formats import format_of, read_grid
+from rvdask.io.inputs import is_file_name
 from rvdask.io.labels import align, is_numbering
+from rvdask.io.matrices import read_labelled
 from rvdask.io.paths import File, Settings
-from rvdask.io.text import grid as grids
-from rvdask.io.text.locate import Block, find_block
+from rvdask.io.text import LabelledMatrix, find_matrix
 
 _RANGE = re.compile(r"(.+?)\s*\.\.\s*(.+)")
 
@@ -28,7 +28,7 @@ def read_mask(
     """Return ``fixed`` as a symmetric mask over ``names``.
 
     It is a square of booleans or of 0 and 1, the names of one block, or a list of blocks. In
-    text, semicolons part the blocks, and ``a..d`` is a run of names.
+    text, semicolons separate the blocks, and ``a..d`` is a run of names.
 
     >>> read_mask("a,b; c", "abc").astype(int)
     array([[1, 1, 0],
@@ -37,11 +37,11 @@ def read_mask(
     """
     k = len(names)
     if isinstance(value, os.PathLike) or (isinstance(value, str) and _is_path(value, names)):
-        return _square(_file_block(os.fspath(value), storage_options), names, subset)
+        return _square(_read_file(os.fspath(value), storage_options), names, subset)
     if isinstance(value, str):
         value = [[value]] if value in names else [part.split(",") for part in value.split(";")]
     elif hasattr(value, "shape") and len(value.shape) == 2 and _is_square(np.asarray(value), k):
-        return _square(read_block("fixed", value), names, subset)
+        return _square(read_labelled("fixed", value), names, subset)
     if not isinstance(value, Iterable) or not (entries := list(value)):
         raise InputError(f"fixed must be a mask, or the names of a block, not {value!r:.60}.")
     if all(isinstance(entry, bool | np.bool_) for entry in entries):
@@ -51,7 +51,7 @@ def read_mask(
     if len(blocks) < len(entries):
         blocks = [entries]
     elif len(set(map(len, blocks))) == 1 and _is_square(_cells(blocks), k):
-        return _square(read_block("fixed", _cells(blocks).astype(float)), names, subset)
+        return _square(read_labelled("fixed", _cells(blocks).astype(float)), names, subset)
     mask = np.zeros((k, k), bool)
     for block in blocks:
         at = [i for entry in block for i in _positions(entry, names)]
@@ -80,24 +80,25 @@ def _is_square(cells: Any, k: int) -> bool:
     return bool(cells.shape == (k, k) and np.isin(cells.astype(str), ("0", "1")).all())
 
 
-def _file_block(path: str, storage_options: Settings) -> Block:
-    if format_of(File.at(path, storage_options)).array:
-        return read_block("fixed", path, storage_options)
-    grid = grids.read_grid(path, storage_options)
+def _read_file(path: str, storage_options: Settings) -> LabelledMatrix:
+    file = File.at(path, storage_options)
+    if format_of(file).array:
+        return read_labelled("fixed", path, storage_options)
+    grid = read_grid(file)
     for word, number in (("true", 1), ("false", 0)):
         grid.numbers[np.isin(grid.text, [word, word.title(), word.upper()])] = number
-    return find_block(grid)
+    return find_matrix(grid)
 
 
-def _square(block: Block, names: Sequence[str], subset: bool) -> Mask:
-    block.refuse_text()
-    values = np.nan_to_num(block.values)
+def _square(matrix: LabelledMatrix, names: Sequence[str], subset: bool) -> Mask:
+    matrix.refuse_text()
+    values = np.nan_to_num(matrix.values)
     for i, j in np.argwhere((values != 0) & (values != 1))[:1]:
         raise InputError(
-            f"{block.place(i, j)}: a mask holds only 0 and 1, or true and false, not "
-            f"{block.text(i, j)}."
+            f"{matrix.place(i, j)}: a mask holds only 0 and 1, or true and false, not "
+            f"{matrix.text(i, j)}."
         )
-    sides = (block.rows, block.columns)
+    sides = (matrix.rows, matrix.columns)
     if len(values) == values.shape[1]:
         named = [side for side in sides if side and not is_numbering(side)]
         sides = (named[0], named[-1]) if named else sides

@@ -1,8 +1,10 @@
-"""Vectors and general matrices, with their labels, from whatever an option holds."""
+"""Vectors and matrices, with their labels, from whatever an option holds."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import os
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +12,15 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
-from rvdask.io.inputs import read_block, single_number
-from rvdask.io.labels import Labels, as_names, check_unique, find, is_numbering
-from rvdask.io.paths import Settings
-from rvdask.io.text.extents import may_label
-from rvdask.io.text.locate import Block, without_totals
-from rvdask.io.text.words import statistic_of
+from rvdask.io.formats import format_of, read_grid
+from rvdask.io.formats.json import nested_cells
+from rvdask.io.inputs import is_inline, single_number
+from rvdask.io.labels import Labels, as_names, checked_labels, could_be_labels, is_numbering
+from rvdask.io.paths import File, Settings
+from rvdask.io.text import LabelledMatrix, RawCells, find_matrix, text_grid, typed_grid
+from rvdask.io.text.cells import Style, statistic_of
+from rvdask.io.text.grid import build_grid, check_cells
+from rvdask.io.text.matrix import ALL
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +29,6 @@ class Vector:
 
     values: Array
     labels: Labels | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Matrix:
-    """Finite values, of shape (rows, columns). A vector is one row, or one column."""
-
-    values: Array
-    rows: Labels | None = None
-    columns: Labels | None = None
 
 
 def read_vector(
@@ -50,55 +46,51 @@ def read_vector(
         if not np.isfinite(number):
             raise InputError(f"{name} is {number}. Give a finite number.")
         return Vector(np.array(number))
-    block = _one_line(name, without_totals(read_block(name, value, storage_options), known))
-    block.require()
-    height, width = block.values.shape
-    if (
-        block.grid is not None
-        and block.rows is None
-        and np.any(np.diff(block.grid.row_numbers) > 1)
-    ):
-        note(f"{block.source}: skipped empty rows between the {height} values.")
-    labels = block.columns if width > 1 else block.rows
+    matrix = _one_line(name, read_labelled(name, value, storage_options).without_totals(known))
+    matrix.require()
+    height, width = matrix.values.shape
+    if matrix.grid and matrix.rows is None and np.any(np.diff(matrix.grid.row_numbers) > 1):
+        note(f"{matrix.source}: skipped empty rows between the {height} values.")
+    labels = matrix.columns if width > 1 else matrix.rows
     if height == width == 1 and (labels is None or is_numbering(labels) or statistic_of(labels[0])):
-        labels = None if block.columns and statistic_of(block.columns[0]) else block.columns
-    return Vector(block.values.ravel(), checked_labels(labels, block.source))
+        labels = None if matrix.columns and statistic_of(matrix.columns[0]) else matrix.columns
+    return Vector(matrix.values.ravel(), checked_labels(labels, matrix.source))
 
 
-def _one_line(name: str, block: Block) -> Block:
-    height, width = block.values.shape
-    down = [j for j, label in enumerate(block.columns or ()) if statistic_of(label) == name]
-    across = [i for i, label in enumerate(block.rows or ()) if statistic_of(label) == name]
+def _one_line(name: str, matrix: LabelledMatrix) -> LabelledMatrix:
+    height, width = matrix.values.shape
+    down = [j for j, label in enumerate(matrix.columns or ()) if statistic_of(label) == name]
+    across = [i for i, label in enumerate(matrix.rows or ()) if statistic_of(label) == name]
     if min(height, width) == 1:
-        heads = block.columns if height > 1 else block.rows if width > 1 else None
+        heads = matrix.columns if height > 1 else matrix.rows if width > 1 else None
         found = statistic_of(heads[0]) if heads else None
         if found and found != name and name in ("mean", "sd") and heads:
             raise InputError(
-                f"{block.source} is headed {heads[0]!r}, but was given as {name}. Give the "
+                f"{matrix.source} is headed {heads[0]!r}, but was given as {name}. Give the "
                 "right file, or correct its heading."
             )
-        return block
+        return matrix
     if len(down) + len(across) == 1:
-        note(f"{block.source}: took {name} from the {'column' if down else 'row'} of that name.")
-        return _named_column(block, down[0]) if down else block.take(across, slice(None))
-    commas = block.grid is not None and block.grid.separator == "," and width == 2
+        note(f"{matrix.source}: took {name} from the {'column' if down else 'row'} of that name.")
+        return _named_column(matrix, down[0]) if down else matrix.take(across, ALL)
+    commas = matrix.grid is not None and matrix.grid.separator == "," and width == 2
     raise InputError(
-        f"{block.source} has {height} rows and {width} columns of numbers, but {name} is a "
+        f"{matrix.source} has {height} rows and {width} columns of numbers, but {name} is a "
         "vector. Give one row or one column"
         + (", with decimal points if these are decimal commas." if commas else ".")
     )
 
 
-def _named_column(block: Block, j: int) -> Block:
+def _named_column(matrix: LabelledMatrix, j: int) -> LabelledMatrix:
     """Take one column, with the labels in the first if those are numbers, as maturities are."""
-    column = block.take(slice(None), [j])
-    if block.rows or not j or not block.columns or statistic_of(block.columns[0]):
+    column = matrix.take(ALL, [j])
+    if matrix.rows or not j or not matrix.columns or statistic_of(matrix.columns[0]):
         return column
-    labels = tuple(block.text(i, 0) for i in range(len(block.values)))
-    return replace(column, rows=labels) if may_label(block.values[:, 0]) else column
+    labels = tuple(matrix.text(i, 0) for i in range(len(matrix.values)))
+    return replace(column, rows=labels) if could_be_labels(matrix.values[:, 0]) else column
 
 
-def read_matrix(name: str, value: Any, storage_options: Settings = None) -> Matrix:
+def read_matrix(name: str, value: Any, storage_options: Settings = None) -> LabelledMatrix:
     """Read the option ``name``: any full matrix, square or not.
 
     If the rows and the columns have the same labels, the columns are put in the rows' order.
@@ -107,25 +99,112 @@ def read_matrix(name: str, value: Any, storage_options: Settings = None) -> Matr
     array([[0.9, 0.1],
            [0. , 1. ]])
     """
-    block = without_totals(read_block(name, value, storage_options))
-    block.require()
-    rows = checked_labels(block.rows, block.source)
-    columns = checked_labels(block.columns, block.source)
-    if rows and columns and len(rows) == len(columns):
-        order = [j for j in find(columns, rows) if j is not None]
-        if len(order) == len(rows):
-            block, columns = block.take(slice(None), order), rows
-    return Matrix(block.values, as_names(rows), as_names(columns))
+    matrix = read_labelled(name, value, storage_options).without_totals()
+    matrix.require()
+    rows = checked_labels(matrix.rows, matrix.source)
+    columns = checked_labels(matrix.columns, matrix.source)
+    if rows and columns and (ordered := matrix.in_row_order()):
+        matrix, columns = ordered, rows
+    return LabelledMatrix(matrix.source, matrix.values, as_names(rows), as_names(columns))
 
 
-def checked_labels(labels: Labels | None, source: str) -> Labels | None:
-    """Refuse labels that are missing or used twice."""
-    if labels is None or not any(labels):
-        return None
-    if "" in labels:
+def read_labelled(name: str, value: Any, storage_options: Settings = None) -> LabelledMatrix:
+    """Return an option's numbers and labels. A vector comes as one row."""
+    if isinstance(value, str) and is_inline(value):
+        return _inline(name, value)
+    if isinstance(value, str | os.PathLike):
+        file = File.at(value, storage_options)
+        if array := format_of(file).array:
+            return read_labelled(str(file), array(file))
+        return find_matrix(read_grid(file))
+    if hasattr(value, "coords") and hasattr(value, "dims"):
+        sides = [_labels(value.coords[d].values) if d in value.coords else None for d in value.dims]
+        return _array(name, value, *[None, None, *sides][-2:])
+    if hasattr(value, "columns") and hasattr(value, "iloc"):
+        return _frame(name, value)
+    if hasattr(value, "iloc"):
+        return _array(name, value, None, _labels(value.index))
+    if isinstance(value, Mapping):
+        return _mapping(name, value)
+    is_nested = isinstance(value, list | tuple) and all(map(_is_row, value))
+    if is_nested and len(set(map(len, value))) > 1:  # Perhaps a triangle.
+        return _unlabelled(name, map(list, value))
+    return _array(name, value)
+
+
+def _unlabelled(name: str, rows: Iterable[Sequence[Any]]) -> LabelledMatrix:
+    grid = build_grid(name, enumerate(rows, start=1), Style())
+    return LabelledMatrix(name, grid.numbers, grid=grid)
+
+
+def _labels(index: Any) -> Labels:
+    return tuple(map(str, index))
+
+
+def _inline(name: str, text: str) -> LabelledMatrix:
+    if "\n" in text.strip():
+        return find_matrix(text_grid(name, text))
+    lines = re.sub(r"[\[\]]", "", re.sub(r"[\])]\s*,?\s*[\[(]", ";", text.strip())).split(";")
+    rows = [re.split(r"\s*,\s*|\s+", line.strip().strip("()")) for line in lines]
+    if any("," in line and re.search(r"\d\s+[-+.\d]|\d,0\d", line) for line in lines):
         raise InputError(
-            f"{source}: label {labels.index('') + 1} of {len(labels)} is empty. Label every row "
-            "and column, or none."
+            f"{name}: {text!r:.60} seems to have commas inside its numbers. Use a decimal point, "
+            "commas between numbers, and semicolons between rows."
         )
-    check_unique(labels, source)
-    return labels
+    return _unlabelled(name, rows)
+
+
+def _frame(source: str, frame: Any) -> LabelledMatrix:
+    if all(dtype.kind in "fiub" for dtype in frame.dtypes):
+        check_cells(source, frame.size)
+        values = frame.to_numpy(np.float64, na_value=np.nan)
+        return _array(source, values, _labels(frame.index), _labels(frame.columns))
+    return find_matrix(typed_grid(source, RawCells.of_frame(frame)))
+
+
+def _mapping(name: str, mapping: Mapping[Any, Any]) -> LabelledMatrix:
+    if not any(isinstance(entry, Mapping) or np.ndim(entry) for entry in mapping.values()):
+        return _array(name, list(mapping.values()), None, _labels(mapping))
+    plain = {
+        str(key): {str(k): v for k, v in entry.items()} if hasattr(entry, "items") else list(entry)
+        for key, entry in mapping.items()
+        if hasattr(entry, "__iter__")
+    }
+    if len(plain) < len(mapping) or len({len(e) for e in plain.values() if type(e) is list}) > 1:
+        raise InputError(f"{name}: the mapping's entries differ in length. Give each the same.")
+    return find_matrix(typed_grid(name, nested_cells(plain)))
+
+
+def _array(
+    source: str, value: Any, rows: Labels | None = None, columns: Labels | None = None
+) -> LabelledMatrix:
+    shape: tuple[int, ...] = getattr(value, "shape", ())
+    if isinstance(value, list | tuple) and value and _is_row(value[0]):
+        shape = len(value), len(value[0])
+    if len(shape) > 1:
+        check_cells(source, shape[0] * shape[1])
+    values = _floats(source, value.toarray() if hasattr(value, "toarray") else value)
+    if values.ndim > 2 or not values.size:
+        raise InputError(
+            f"{source} has shape {values.shape}. Give a vector or a matrix that is not empty."
+        )
+    return LabelledMatrix(source, np.atleast_2d(values), rows, columns)
+
+
+def _floats(source: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiubOUT" or (array.dtype.kind == "b" and not array.ndim):
+            raise TypeError(f"its values are of type {array.dtype}")
+        values = np.array(array, np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(
+            f"{source} must hold real numbers, as an array, a path or inline text: {error!s:.150}."
+        ) from None
+    if isinstance(value, np.ma.MaskedArray):
+        values[np.ma.getmaskarray(value)] = np.nan
+    return values
+
+
+def _is_row(row: Any) -> bool:
+    return isinstance(row, list | tuple) or getattr(row, "ndim", 0) == 1

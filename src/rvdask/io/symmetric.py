@@ -10,12 +10,12 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
 from rvdask.core.target import ROUNDING, check_size
-from rvdask.io.inputs import read_block
-from rvdask.io.labels import Labels
+from rvdask.io.labels import Labels, bare, find, is_numbering, listed
+from rvdask.io.matrices import read_labelled
 from rvdask.io.paths import Settings
-from rvdask.io.text import published_tables
-from rvdask.io.text.locate import Block, without_totals
-from rvdask.io.triangles import Kind, squared
+from rvdask.io.text import LabelledMatrix
+from rvdask.io.text.cells import statistic_of
+from rvdask.io.triangles import Kind, is_triangle, mirrored, plain_labels, squared, without_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,94 +45,120 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
            [0.1, 1. , 0.3],
            [0.2, 0.3, 1. ]])
     """
-    block, statistics = published_tables.split_statistics(
-        without_totals(read_block(name, value, storage_options))
-    )
-    if (statistics or block.starred) and kind == "cov":
+    given = read_labelled(name, value, storage_options)
+    matrix, statistics = _split_statistics(given.without_totals())
+    if (statistics or matrix.starred) and kind == "cov":
         raise InputError(
-            f"{block.source} looks like a paper's table of correlations, with "
+            f"{matrix.source} looks like a paper's table of correlations, with "
             f"{'means or SDs' if statistics else 'stars'}. Give it as corr (--corr), which reads "
             "its Mean and SD too; or keep only the covariances in it."
         )
-    if not block.values.size:
-        raise InputError(f"{block.source} holds no matrix. Give its statistics as mean or sd.")
-    if block.rows and block.values.shape[1] == 1 and len(block.values) > 1 + (kind != "cov"):
+    if not matrix.values.size:
+        raise InputError(f"{matrix.source} holds no matrix. Give its statistics as mean or sd.")
+    if matrix.rows and matrix.values.shape[1] == 1 and len(matrix.values) > 1 + (kind != "cov"):
         raise InputError(
-            f"{block.source} has one column of {len(block.values):,} numbers, not a matrix. If it "
-            "lists pairs, pivot it into a square. If it lists variances, give their roots as sd."
+            f"{matrix.source} has one column of {len(matrix.values):,} numbers, not a matrix. If "
+            "it lists pairs, pivot it into a square. If it lists variances, give their roots as sd."
         )
-    check_size(min(block.values.shape))
-    block.refuse_text()
-    block.require(np.isinf(block.values))
-    from_paper = (
-        bool(statistics)
-        or block.starred
-        or (kind == "corr" and published_tables.is_numbered(block))
-    )
-    block = squared(block, "corr" if from_paper else kind)
-    lines = {
-        key: published_tables.line_values(line, len(block.values))
-        for key, line in statistics.items()
-    }
+    check_size(min(matrix.values.shape))
+    matrix.refuse_text()
+    matrix.require(np.isinf(matrix.values))
+    from_paper = bool(statistics) or matrix.starred or (kind == "corr" and _is_numbered(matrix))
+    matrix = squared(matrix, "corr" if from_paper else kind)
+    lines = {key: _statistic(key, line, len(matrix.values)) for key, line in statistics.items()}
     sd = lines.get("sd", np.sqrt(lines["variance"]) if "variance" in lines else None)
-    if from_paper or kind == "corr" or (kind == "either" and _shows_correlations(block)):
-        block = _with_unit_diagonal(block, from_paper, sd)
-    return Square(_mirrored(block), block.rows, lines.get("mean"), sd)
+    if from_paper or kind == "corr" or (kind == "either" and _shows_correlations(matrix)):
+        matrix = _with_unit_diagonal(matrix, from_paper, sd)
+    return Square(mirrored(matrix), matrix.rows, lines.get("mean"), sd)
 
 
-def _shows_correlations(block: Block) -> bool:
-    diagonal = [block.text(i, i) for i in range(len(block.values))]
-    return bool(np.isnan(np.diag(block.values)).all()) or all("(" in cell for cell in diagonal)
+def _split_statistics(matrix: LabelledMatrix) -> tuple[LabelledMatrix, dict[str, LabelledMatrix]]:
+    """Take off the rows and columns, such as Mean and SD, that are no part of the matrix."""
+    columns = _statistic_labels(matrix.columns, matrix.rows, len(matrix.values))
+    rows = _statistic_labels(matrix.rows, matrix.columns, matrix.values.shape[1])
+    if not rows and not columns:
+        return matrix, {}
+    kept_rows = [i for i in range(matrix.values.shape[0]) if i not in rows]
+    kept_columns = [j for j in range(matrix.values.shape[1]) if j not in columns]
+    lines = [(label, matrix.take(kept_rows, [j])) for j, label in columns.items()]
+    lines += [(label, matrix.take([i], kept_columns)) for i, label in rows.items()]
+    statistics: dict[str, LabelledMatrix] = {}
+    for label, line in lines:
+        if (statistic := statistic_of(label)) in statistics:
+            raise InputError(f"{matrix.source} has two lines like {label!r}. Keep one.")
+        if statistic in ("mean", "sd", "variance"):
+            statistics[statistic] = line
+    if others := [label for label, _ in lines if statistic_of(label) == "other"]:
+        note(f"{matrix.source}: left out {listed(others)}.")
+    return matrix.take(kept_rows, kept_columns), statistics
 
 
-def _is_triangle(block: Block) -> bool:
-    """Tell whether one side of the diagonal is empty. In a 2 x 2 array, that is just a NaN."""
-    given = ~np.isnan(block.values)
-    one_sided = not (np.triu(given, 1).any() and np.tril(given, -1).any())
-    return one_sided and len(given) > 1 + (block.grid is None and block.rows is None)
+def _statistic_labels(labels: Labels | None, opposite: Labels | None, size: int) -> dict[int, str]:
+    """Return the labels on one side that name statistics, and no variable of the other side."""
+    if labels is None:
+        return {}
+    if opposite is None or is_numbering(opposite):
+        if len(labels) == size and not any(label.isdigit() for label in labels):
+            return {}
+        opposite = ()
+    variables = find(without_numbers(opposite) or opposite, labels) if opposite else None
+    numbered = any(bare(label).isdigit() for label in labels)
+    return {
+        i: label
+        for i, label in enumerate(labels)
+        if statistic_of(label) and (variables is None or variables[i] is None or numbered)
+    }
 
 
-def _with_unit_diagonal(block: Block, from_paper: bool, sd: Array | None) -> Block:
+def _statistic(name: str, line: LabelledMatrix, k: int) -> Array:
+    """Return the numbers of one row or column of statistics."""
+    line.require()
+    if line.values.size != k or (line.values.min() < 0 and name != "mean"):
+        raise InputError(
+            f"{line.source} needs a Mean, and an SD that is not negative, for each of its {k} "
+            "variables. Give them, or leave the line out."
+        )
+    return line.values.ravel()
+
+
+def _is_numbered(matrix: LabelledMatrix) -> bool:
+    """Tell whether a matrix has a paper's numbered labels, with only the numbers above."""
+    rows, columns = plain_labels(matrix)
+    return rows != matrix.rows and columns is not None and is_numbering(columns)
+
+
+def _shows_correlations(matrix: LabelledMatrix) -> bool:
+    diagonal = [matrix.text(i, i) for i in range(len(matrix.values))]
+    return bool(np.isnan(np.diag(matrix.values)).all()) or all("(" in cell for cell in diagonal)
+
+
+def _with_unit_diagonal(
+    matrix: LabelledMatrix, from_paper: bool, sd: Array | None
+) -> LabelledMatrix:
     """Put 1 on the diagonal, unless what is there shows that these are not correlations."""
-    diagonal = np.diag(block.values)
+    diagonal, k = np.diag(matrix.values), len(matrix.values)
     if np.all(diagonal == 1):
-        return block
-    if np.all(diagonal == 100) and np.nanmax(np.abs(block.values)) == 100:
-        note(f"{block.source}: the diagonal is 100, so the correlations were read as percentages.")
-        return replace(block, values=block.values / 100)
-    gaps, triangle = np.isnan(diagonal), _is_triangle(block)
-    if not (from_paper or triangle or gaps.all()) or len(diagonal) == 1:
-        block.require(np.eye(len(diagonal), dtype=bool))
+        return matrix
+    if np.all(diagonal == 100) and np.nanmax(np.abs(matrix.values)) == 100:
+        note(f"{matrix.source}: the diagonal is 100, so the correlations were read as percentages.")
+        return replace(matrix, values=matrix.values / 100)
+    empty = np.isnan(diagonal).all()
+    if not (from_paper or is_triangle(matrix) or empty) or k == 1:
+        matrix.require(np.eye(k, dtype=bool))
     if other := np.flatnonzero(np.abs(diagonal - 1) > ROUNDING).tolist():
-        bracketed = np.array(["(" in block.text(i, i) for i in other])
+        bracketed = np.array(["(" in matrix.text(i, i) for i in other])
         sizes = np.where(bracketed, -diagonal[other], diagonal[other])
         variances = sd is not None and np.allclose(diagonal, sd**2, rtol=0.05, atol=0.006)
         expected = (from_paper or bracketed.all()) and not variances
         for at in np.flatnonzero((sizes > 1) | (sizes <= 0) | (not expected))[:1]:
             i = other[at]
             raise InputError(
-                f"{block.place(i, i)}: the diagonal holds {block.text(i, i)}, but that of a "
+                f"{matrix.place(i, i)}: the diagonal holds {matrix.text(i, i)}, but that of a "
                 "correlation matrix is 1. Put 1 there, or give a covariance alone as cov (--cov)."
             )
-        note(f"{block.source}: took the diagonal for reliabilities, and read it as 1.")
-    elif gaps.all():
-        note(f"{block.source}: read as correlations of {len(gaps)} variables, without a diagonal.")
-    values = block.values.copy()
+        note(f"{matrix.source}: took the diagonal for reliabilities, and read it as 1.")
+    elif empty:
+        note(f"{matrix.source}: read as correlations of {k} variables, without a diagonal.")
+    values = matrix.values.copy()
     np.fill_diagonal(values, 1.0)
-    return replace(block, values=values)
-
-
-def _mirrored(block: Block) -> Array:
-    """Fill one triangle from the other."""
-    given = ~np.isnan(block.values)
-    if given.all():
-        return block.values
-    if not _is_triangle(block):
-        # Blame a gap on the fuller side, since the other may be empty on purpose.
-        lower = np.tri(len(given), dtype=bool)
-        block.require(lower if np.sum(given & lower) >= np.sum(given & lower.T) else lower.T)
-        block.require()
-    upper = np.triu(given, 1).any()
-    block.require(np.tri(len(given), dtype=bool).T if upper else np.tri(len(given), dtype=bool))
-    note(f"{block.source}: filled in the matrix from its {'upper' if upper else 'lower'} triangle.")
-    return np.where(given, block.values, block.values.T)
+    return replace(matrix, values=values)

@@ -6,7 +6,6 @@ import io
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
@@ -16,9 +15,8 @@ from rvdask.core.errors import InputError
 from rvdask.io.formats import format_of
 from rvdask.io.formats.common import SAMPLE_ROWS, piece_rows
 from rvdask.io.paths import File, Settings
-from rvdask.io.text import grid as grids
 from rvdask.io.text import sniff
-from rvdask.io.text.cells import Style
+from rvdask.io.text.grid import RawCells, lines_grid, typed_grid
 from rvdask.io.text.header import Heading, find_heading
 from rvdask.io.text.pieces import tidied
 
@@ -53,7 +51,7 @@ def _pieces(file: File) -> Iterator[Any]:
     found = format_of(file)
     if found.pieces:
         return found.pieces(file)
-    return _typed(file, *found.rows(file, False)) if found.rows else _text(file)
+    return _typed(file, *found.cells(file, False)) if found.cells else _text(file)
 
 
 def _text(file: File) -> Iterator[Any]:
@@ -62,15 +60,12 @@ def _text(file: File) -> Iterator[Any]:
         stream.seek(0)
         text = io.TextIOWrapper(stream, encoding, sniff.OR_WINDOWS)
         lines = _first_lines(text, file)
-        separator = sniff.find_separator(lines)
-        rows = list(grids.text_rows(lines, separator))
-        style = Style.of(grids.marked_cells(rows), separator)
-        head = grids.build_grid(str(file), rows, style)
-        heading = find_heading(replace(head, separator=separator))
+        head = lines_grid(str(file), lines)
+        heading = find_heading(head)
         text.seek(0)
         for _ in range(heading.skip):
             text.readline()
-        yield from tidied(_parsed(text, separator, heading), heading)
+        yield from tidied(_parsed(text, head.separator, heading), heading)
 
 
 def _first_lines(text: io.TextIOWrapper, file: File) -> list[str]:
@@ -120,7 +115,7 @@ def _parsed(text: io.TextIOWrapper, separator: str, heading: Heading) -> Iterato
 def _typed(file: File, rows: Iterable[Sequence[Any]], headed: bool) -> Iterator[Any]:
     rows = iter(rows)
     head = list(islice(rows, SAMPLE_ROWS))
-    heading = find_heading(grids.typed_grid_with_margins(str(file), head, headed))
+    heading = find_heading(typed_grid(str(file), RawCells(head, headed)))
     rows = chain(head[heading.skip :], rows)
     size = piece_rows(4 * heading.width)
     batches = iter(lambda: list(islice(rows, size)), [])

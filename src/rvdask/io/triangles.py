@@ -2,70 +2,97 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from rvdask.core.errors import InputError
-from rvdask.io.labels import Labels, align, find, is_numbering
-from rvdask.io.matrices import checked_labels
-from rvdask.io.text import published_tables
-from rvdask.io.text.grid import Grid
-from rvdask.io.text.locate import Block
+from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError, note
+from rvdask.io.labels import (
+    Labels,
+    align,
+    bare,
+    checked_labels,
+    find,
+    is_numbering,
+    is_ordinal_numbering,
+)
+from rvdask.io.text import LabelledMatrix
 
 #: What a matrix is to be read as. ``either`` goes by its diagonal.
 Kind = Literal["cov", "corr", "either"]
 
+_NUMBERED = re.compile(r"\(?(\d+)(?:[.):]\s*|\s+)(\D.*)")
 
-def squared(block: Block, kind: Kind) -> Block:
-    """Return a square block, NaN where nothing was given, with the same labels on both sides."""
-    rows, columns = published_tables.plain_labels(block)
-    block = replace(block, rows=rows, columns=columns)
-    if rows and columns and ((_named(rows) and _named(columns)) or set(rows) == set(columns)):
-        placed = _by_label(block, rows, columns)
-        if placed is not None:
-            return placed
+
+def squared(matrix: LabelledMatrix, kind: Kind) -> LabelledMatrix:
+    """Return a square matrix, NaN where nothing was given, with the same labels on both sides."""
+    rows, columns = plain_labels(matrix)
+    matrix = replace(matrix, rows=rows, columns=columns)
+    by_label = (_named(rows) and _named(columns)) or set(rows or ()) == set(columns or ())
+    if rows and columns and by_label and (placed := _by_label(matrix, rows, columns)):
+        return placed
     named = [side for side in (rows, columns) if _named(side)]
     labels = max(named or [rows or (), columns or ()], key=lambda side: len(side or ())) or None
-    return _by_shape(block, checked_labels(labels, block.source), kind)
+    return _by_shape(matrix, checked_labels(labels, matrix.source), kind)
+
+
+def plain_labels(matrix: LabelledMatrix) -> tuple[Labels | None, Labels | None]:
+    """Return a matrix's labels without the numbers that tie a paper's rows to its columns."""
+    rows, columns = matrix.rows, matrix.columns
+    if columns and is_ordinal_numbering(columns):
+        columns = tuple(map(bare, columns))
+    if rows and rows != columns:
+        names = without_numbers(rows)
+        if names and columns and is_numbering(("1", *map(bare, columns))):
+            columns = names[1:]  # An upper triangle without its diagonal.
+        rows = names or rows
+    return rows, columns
+
+
+def without_numbers(labels: Labels) -> Labels | None:
+    """Return labels such as ``1. Age`` without their numbers, if all count up from 1."""
+    matches = [_NUMBERED.fullmatch(label) for label in labels]
+    if all(match and int(match[1]) == i for i, match in enumerate(matches, start=1)):
+        return tuple(match[2] for match in matches if match)
+    return None
 
 
 def _named(labels: Labels | None) -> bool:
     return labels is not None and any(labels) and not is_numbering(labels)
 
 
-def _by_label(block: Block, rows: Labels, columns: Labels) -> Block | None:
+def _by_label(matrix: LabelledMatrix, rows: Labels, columns: Labels) -> LabelledMatrix | None:
     """Place the numbers by their labels. Return None if the two sides run in the same order."""
-    checked_labels(rows, block.source)
-    checked_labels(columns, block.source)
-    found = find(columns, rows)
-    if found == list(range(len(columns))):
+    checked_labels(rows, matrix.source)
+    checked_labels(columns, matrix.source)
+    if find(columns, rows) == list(range(len(columns))):
         return None
-    if None not in found and len(rows) == len(columns):
-        placed = block.take(slice(None), [j for j in found if j is not None])
-        return replace(placed, columns=rows)
+    if ordered := matrix.in_row_order():
+        return ordered
     # A triangle without its diagonal lacks its first row and last column, or the reverse.
     for first, second in ((columns, rows), (rows, columns)):
         names = (*first, *[label for label in second if label not in set(first)])
         fits = first in (names, names[:-1]) and second in (names, names[1:])
-        if fits and np.isnan(block.values).any():
+        if fits and np.isnan(matrix.values).any():
             top, left = names.index(rows[0]), names.index(columns[0])
-            return _spread(block, names, np.full(len(rows), left), top, len(names))
-    align(columns, len(columns), rows, f"the columns of {block.source}", "its rows", subset=None)
+            return _spread(matrix, names, np.full(len(rows), left), top, len(names))
+    align(columns, len(columns), rows, f"the columns of {matrix.source}", "its rows", subset=None)
     return None
 
 
-def _by_shape(block: Block, labels: Labels | None, kind: Kind) -> Block:
+def _by_shape(matrix: LabelledMatrix, labels: Labels | None, kind: Kind) -> LabelledMatrix:
     """Place the numbers by how many each row has."""
-    height, width = block.values.shape
+    height, width = matrix.values.shape
     k = len(labels) if labels else max(height, width)
-    written = ~np.isnan(block.values)
+    written = ~np.isnan(matrix.values)
     shifts = np.zeros(height, int)
     if written.all() and height == width == k:
-        return _spread(block, labels, shifts, 0, k)
-    if block.grid is not None and (block.grid.filled & ~written).sum(axis=1).max() == 1:
-        written = block.grid.filled  # A row's only dash holds the diagonal's place.
+        return _spread(matrix, labels, shifts, 0, k)
+    if matrix.grid is not None and (matrix.grid.filled & ~written).sum(axis=1).max() == 1:
+        written = matrix.grid.filled  # A row's only dash holds the diagonal's place.
     rows = np.flatnonzero(written.any(axis=1))
     starts, ends = written[rows].argmax(axis=1), width - written[rows, ::-1].argmax(axis=1)
     # An upper triangle loses its indentation between spaces. With two rows, it may be a slip.
@@ -74,39 +101,41 @@ def _by_shape(block: Block, labels: Labels | None, kind: Kind) -> Block:
         starts, ends = rows, ends + rows
     lower, upper = np.all(ends <= rows + 1), np.all(starts >= rows)
     if labels is None and height == width and (lower or upper) and len(rows) == height:
-        k += _lacks_diagonal(block, shifts, kind)
+        k += _lacks_diagonal(matrix, shifts, kind)
     if len(rows) and upper and not lower and ends.max() == k - 1 <= height:
-        return _spread(block, labels, shifts + 1, 0, k)
+        return _spread(matrix, labels, shifts + 1, 0, k)
     if lower and height == k - 1 and width <= k:
-        return _spread(block, labels, shifts, 1, k)
+        return _spread(matrix, labels, shifts, 1, k)
     lacks_last = (lower and (height, width) == (k, k - 1)) or (
         upper and (height, width) == (k - 1, k) and not written[:, 0].any()
     )
     if (height, width) == (k, k) or lacks_last:
-        return _spread(block, labels, shifts, 0, k)
-    raise _not_square(block, written.sum(axis=1))
+        return _spread(matrix, labels, shifts, 0, k)
+    raise _not_square(matrix, written.sum(axis=1))
 
 
-def _lacks_diagonal(block: Block, shifts: Any, kind: Kind) -> bool:
+def _lacks_diagonal(matrix: LabelledMatrix, shifts: Any, kind: Kind) -> bool:
     """Tell whether the edge of an unlabelled triangle holds correlations, not the diagonal."""
     at = [(i, i - shift) for i, shift in enumerate(shifts)]
-    edge = np.array([block.values[place] for place in at])
-    if kind == "cov" or np.isnan(edge).any() or np.nanmax(np.abs(block.values)) > 1:
+    edge = np.array([matrix.values[place] for place in at])
+    if kind == "cov" or np.isnan(edge).any() or np.nanmax(np.abs(matrix.values)) > 1:
         return False
-    if np.all(edge == 1) or all("(" in block.text(*place) for place in at):
+    if np.all(edge == 1) or all("(" in matrix.text(*place) for place in at):
         return False
     if np.any(edge == 1) or (kind == "either" and np.all(edge >= 0)):
         raise InputError(
-            f"{block.source} is a triangle whose edge, which starts with {block.text(0, 0)}, may "
+            f"{matrix.source} is a triangle whose edge, which starts with {matrix.text(0, 0)}, may "
             "or may not be the diagonal. Give the whole matrix, or correlations with their 1s."
         )
     return True
 
 
-def _spread(block: Block, labels: Labels | None, shifts: Any, top: int, k: int) -> Block:
+def _spread(
+    matrix: LabelledMatrix, labels: Labels | None, shifts: Any, top: int, k: int
+) -> LabelledMatrix:
     """Move row i to row ``top + i`` of a square, and ``shifts[i]`` cells to the right."""
-    if block.values.shape == (k, k) and not top and not shifts.any():
-        return replace(block, rows=labels, columns=labels)
+    if matrix.values.shape == (k, k) and not top and not shifts.any():
+        return replace(matrix, rows=labels, columns=labels)
 
     def moved(cells: Any, blank: Any) -> Any:
         square = np.full((k, k), blank, cells.dtype)
@@ -115,37 +144,63 @@ def _spread(block: Block, labels: Labels | None, shifts: Any, top: int, k: int) 
             square[top + i, shift : shift + size] = cells[i, :size]
         return square
 
-    values, grid = moved(block.values, np.nan), block.grid
-    if np.isfinite(values).sum() < np.isfinite(block.values).sum():
-        raise _not_square(block, np.isfinite(block.values).sum(axis=1))
+    values, grid = moved(matrix.values, np.nan), matrix.grid
+    if np.isfinite(values).sum() < np.isfinite(matrix.values).sum():
+        raise _not_square(matrix, np.isfinite(matrix.values).sum(axis=1))
     if grid is not None:
-        grid = _respaced(grid, moved(grid.text, ""), values, top, int(shifts[0]))
-    return replace(block, values=values, rows=labels, columns=labels, grid=grid)
+        grid = replace(
+            grid,
+            text=moved(grid.text, ""),
+            numbers=values,
+            row_numbers=_extended(grid.row_numbers, top, k),
+            column_numbers=_extended(grid.column_numbers, int(shifts[0]), k),
+        )
+    return replace(matrix, values=values, rows=labels, columns=labels, grid=grid)
 
 
-def _respaced(grid: Grid, text: Any, values: Any, top: int, left: int) -> Grid:
-    def places(known: Any, before: int) -> Any:
-        at = np.arange(len(values)) - before
-        inside = at.clip(0, len(known) - 1)
-        return (known[inside] + at - inside).clip(min=1)
-
-    rows, columns = places(grid.row_numbers, top), places(grid.column_numbers, left)
-    return replace(grid, text=text, numbers=values, row_numbers=rows, column_numbers=columns)
+def _extended(places: Any, before: int, k: int) -> Any:
+    """Return k places in the file, counting on from either end of the known ones."""
+    at = np.arange(k) - before
+    inside = at.clip(0, len(places) - 1)
+    return (places[inside] + at - inside).clip(min=1)
 
 
-def _not_square(block: Block, lengths: Any) -> InputError:
-    height, width = block.values.shape
+def _not_square(matrix: LabelledMatrix, lengths: Any) -> InputError:
+    height, width = matrix.values.shape
     usual = int(np.median(lengths))
     odd = np.flatnonzero(lengths != usual)
     if 0 < len(odd) < height / 2:
-        row = odd[0] + 1 if block.grid is None else block.grid.row_numbers[odd[0]]
+        row = odd[0] + 1 if matrix.grid is None else matrix.grid.row_numbers[odd[0]]
         return InputError(
-            f"{block.source}: the matrix is not square, since row {row} has {lengths[odd[0]]} "
+            f"{matrix.source}: the matrix is not square, since row {row} has {lengths[odd[0]]} "
             f"values and most have {usual}. Look for a missing value or a stray separator."
         )
     hint = "Give a table of data as like." if height > width + 1 else "Give all of it."
     if height == 1 or width == 1:
         hint = "In inline text, semicolons part the rows. Give variances alone as sd, their roots."
-    elif width > height and block.grid is not None and block.grid.separator == ",":
+    elif width > height and matrix.grid is not None and matrix.grid.separator == ",":
         hint = "If it has decimal commas, save it with semicolons between the cells."
-    return InputError(f"{block.source} must be square, but has {height} x {width} numbers. {hint}")
+    return InputError(f"{matrix.source} must be square, but has {height} x {width} numbers. {hint}")
+
+
+def is_triangle(matrix: LabelledMatrix) -> bool:
+    """Tell whether one side of the diagonal is empty. In a 2 x 2 array, that is just a NaN."""
+    given = ~np.isnan(matrix.values)
+    one_sided = not (np.triu(given, 1).any() and np.tril(given, -1).any())
+    return one_sided and len(given) > 1 + (matrix.grid is None and matrix.rows is None)
+
+
+def mirrored(matrix: LabelledMatrix) -> Array:
+    """Fill one triangle from the other."""
+    given = ~np.isnan(matrix.values)
+    if given.all():
+        return matrix.values
+    lower = np.tri(len(given), dtype=bool)
+    if not is_triangle(matrix):
+        # Name a missing value on the fuller side, since the other may be empty on purpose.
+        matrix.require(lower if np.sum(given & lower) >= np.sum(given & lower.T) else lower.T)
+        matrix.require()
+    side = "upper" if np.triu(given, 1).any() else "lower"
+    matrix.require(lower.T if side == "upper" else lower)
+    note(f"{matrix.source}: filled in the matrix from its {side} triangle.")
+    return np.where(given, matrix.values, matrix.values.T)

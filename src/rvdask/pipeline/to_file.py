@@ -15,7 +15,8 @@ from rvdask.core.job import Job, describe_job
 from rvdask.core.layout import Axes, Layout, Pieces, Tile
 from rvdask.core.summary import merge_all
 from rvdask.engine.executor import Engine
-from rvdask.io import export
+from rvdask.io.export import SampleFile
+from rvdask.io.paths import File
 from rvdask.models.base import Model
 from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows, Renderer
@@ -30,13 +31,13 @@ from rvdask.store.reader import StoreReader
 
 def plan_file(model: Model, out: str, options: Options) -> Result:
     """Refuse what `write_file` would refuse of the path, and write nothing."""
-    export.check_file(out, **_description(model.layout, model.axes, options))
+    _checked_file(out, model.layout, model.axes, options)
     return Result("planned", model, absolute(out))
 
 
 def write_file(model: Model, out: str, options: Options, engine: Engine) -> Result:
     """Run a job into a file, which appears only if the result meets its guarantee."""
-    plan_file(model, out, options)
+    file = _checked_file(out, model.layout, model.axes, options)
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error = None
 
@@ -55,8 +56,7 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
         error = worst[0].judge(guarantee)
 
     try:
-        job, extra = describe_job(model.job), extra_columns(model, rows)
-        _write(out, chunks(), layout, model.axes, job, extra, options)
+        _write(file, chunks(), describe_job(model.job), extra_columns(model, rows))
     except UnattainableError as failure:
         raise UnattainableError(f"{failure} {out} was not written.") from None
     array, metrics = partial(drawn_array, model, rows), model.metrics(rows.parameters or {})
@@ -65,40 +65,19 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
 
 def export_store(store: StoreReader, out: str, options: Options, engine: Engine) -> None:
     """Copy a finished store into a file, checking every chunk on the way."""
-    layout, axes = store.record.layout, store.axes()
-    export.check_file(out, **_description(layout, axes, options))
+    layout = store.record.layout
+    file = _checked_file(out, layout, store.axes(), options)
     engine.check(store.is_visible, str(store.backend))
     chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
-    _write(out, chunks, layout, axes, store.record.options, store.extra_columns(), options)
+    _write(file, chunks, store.record.options, store.extra_columns())
 
 
-def _write(
-    out: str,
-    chunks: Iterator[NDArray[Any]],
-    layout: Layout,
-    axes: Axes,
-    job: Job,
-    extra: ExtraColumns,
-    options: Options,
-) -> None:
-    def pieces() -> Iterator[export.Piece]:
-        for values, chunk in zip(chunks, layout.chunks, strict=True):
-            beside = {label: column.at(chunk).ravel() for label, column in extra.columns.items()}
-            yield values.reshape(-1, *layout.row_shape), beside
-
-    description = _description(layout, axes, options)
-    export.write_file(out, job=job, pieces=pieces(), order=extra.order or None, **description)
+def _write(file: SampleFile, chunks: Iterator[NDArray[Any]], job: Job, extra: ExtraColumns) -> None:
+    file.write(chunks, job, {name: each.at for name, each in extra.columns.items()}, extra.order)
 
 
-def _description(layout: Layout, axes: Axes, options: Options) -> dict[str, Any]:
-    return {
-        "shape": layout.shape,
-        "dims": layout.dims(axes),
-        "labels": axes,
-        "dtype": layout.dtype,
-        "overwrite": options.overwrite,
-        "storage_options": options.storage_options,
-    }
+def _checked_file(out: str, layout: Layout, axes: Axes, options: Options) -> SampleFile:
+    return SampleFile(File(out, None, options.storage_options), layout, axes, options.overwrite)
 
 
 def _measured_chunk(

@@ -1,7 +1,7 @@
 """The file formats. A new one is a module here, and an entry in `FORMATS`.
 
-A format only has to give its cells as ``rows``. Titles, labels, triangles and kinds of column are
-then found as in every other, and it serves as a vector, a matrix, a mask or a table.
+A format only has to give its ``cells``, or an ``array``. Titles, labels and triangles are then
+found as in every other format, and it serves as a vector, a matrix or a mask.
 """
 
 from __future__ import annotations
@@ -10,10 +10,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import IO, Any
 
+import numpy as np
+
 from rvdask.core.errors import InputError
 from rvdask.io.formats import csv, json, npy, parquet, xlsx
-from rvdask.io.formats.common import Rows, Table
+from rvdask.io.formats.common import MAX_TEXT_BYTES, Table
 from rvdask.io.paths import File
+from rvdask.io.text import Grid, RawCells, text_grid, typed_grid
+from rvdask.io.text.sniff import read_text
 
 _UNREADABLE = (
     ".xls", ".xlsb", ".ods", ".numbers", ".npz", ".zip", ".mat", ".rds", ".rdata", ".sav", ".dta",
@@ -31,14 +35,13 @@ class Format:
         The first is the one that is written.
     signature
         The first bytes of every such file.
-    rows
-        ``rows(file, whole)`` gives the cells, as numbers, text, dates or None, and whether the
-        first row is known to be a header. With ``whole`` they will all be held, so a file that is
-        too large must be refused. Text has none: `rvdask.io.text.sniff` splits it.
+    cells
+        ``cells(file, whole)`` gives the cells. With ``whole`` they will all be held, so a file
+        that is too large must be refused. Text has none: `rvdask.io.text` splits it.
     array
-        A quicker way to read a vector or matrix, as an array or a DataFrame.
+        Reads a vector or matrix, as an array or a DataFrame.
     pieces
-        A quicker way to read a table, as DataFrames.
+        Reads a table as DataFrames, for a format that has no ``cells``.
     write
         ``write(stream, tables, job, header)`` writes named columns. npy has none, since it keeps
         the result's own shape.
@@ -46,17 +49,17 @@ class Format:
 
     suffixes: tuple[str, ...]
     signature: bytes = b""
-    rows: Callable[[File, bool], Rows] | None = None
+    cells: Callable[[File, bool], RawCells] | None = None
     array: Callable[[File], Any] | None = None
     pieces: Callable[[File], Iterator[Any]] | None = None
     write: Callable[[IO[bytes], Iterable[Table], Mapping[str, Any], bool], None] | None = None
 
 
 TEXT = Format((".csv", ".tsv", ".txt", ".dat"), write=csv.write)
-NPY = Format((".npy",), b"\x93NUMPY", npy.rows, npy.array, npy.pieces)
-PARQUET = Format((".parquet",), b"PAR1", parquet.rows, parquet.frame, parquet.pieces, parquet.write)
-XLSX = Format((".xlsx", ".xlsm"), b"PK\x03\x04", xlsx.rows, write=xlsx.write)
-JSON = Format((".json", ".jsonl", ".ndjson"), rows=json.rows)
+NPY = Format((".npy",), b"\x93NUMPY", array=npy.array, pieces=npy.pieces)
+PARQUET = Format((".parquet",), b"PAR1", None, parquet.frame, parquet.pieces, parquet.write)
+XLSX = Format((".xlsx", ".xlsm"), b"PK\x03\x04", xlsx.cells, write=xlsx.write)
+JSON = Format((".json", ".jsonl", ".ndjson"), cells=json.cells)
 FORMATS = (TEXT, NPY, PARQUET, XLSX, JSON)
 
 
@@ -86,3 +89,18 @@ def format_of(file: File) -> Format:
             "Save it again."
         )
     return named or TEXT
+
+
+def read_grid(file: File) -> Grid:
+    """Read a small file of any format, without its empty rows and columns."""
+    found = format_of(file)
+    if found.cells:
+        cells = found.cells(file, True)
+    elif found.array is None:
+        with file.reading():
+            return text_grid(str(file), read_text(file, MAX_TEXT_BYTES)).trimmed()
+    elif isinstance(array := found.array(file), np.ndarray):
+        cells = RawCells(np.atleast_2d(array).tolist())
+    else:
+        cells = RawCells.of_frame(array)
+    return typed_grid(str(file), cells).trimmed()

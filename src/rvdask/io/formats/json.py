@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
-from rvdask.io.formats.common import MAX_PARSED_BYTES, Rows
+from rvdask.io.formats.common import MAX_PARSED_BYTES
 from rvdask.io.paths import File
-from rvdask.io.text.sniff import OR_WINDOWS, encoding_of
+from rvdask.io.text import RawCells
+from rvdask.io.text.sniff import read_text
 
 
-def rows(file: File, whole: bool) -> Rows:
-    """Return a JSON file's rows. It is always read whole."""
-    content = file.read(MAX_PARSED_BYTES)
+def cells(file: File, whole: bool) -> RawCells:
+    """Return a JSON file's cells. It is always read whole."""
+    text, parse = read_text(file, MAX_PARSED_BYTES), partial(json.loads, object_pairs_hook=_unique)
     with file.reading():
-        text = content.decode(encoding_of(content, file), OR_WINDOWS)
         if file.suffix == ".json":
-            value = json.loads(text, object_pairs_hook=_unique)
-        else:
-            lines = filter(str.strip, text.split("\n"))
-            value = [json.loads(line, object_pairs_hook=_unique) for line in lines]
-        return nested_rows(value)
+            return nested_cells(parse(text))
+        return nested_cells([parse(line) for line in text.split("\n") if line.strip()])
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -32,28 +31,25 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
-def nested_rows(value: Any) -> tuple[list[list[Any]], bool]:
+def nested_cells(value: Any) -> RawCells:
     """Lay out lists and dicts, in any of the orientations that pandas writes, as rows.
 
-    >>> nested_rows({"a": {"a": 1, "b": 0.5}, "b": {"a": 0.5, "b": 1}})
-    ([['', 'a', 'b'], ['a', 1, 0.5], ['b', 0.5, 1]], True)
+    >>> nested_cells({"a": {"a": 1, "b": 0.5}, "b": {"a": 0.5, "b": 1}})
+    RawCells(rows=[['', 'a', 'b'], ['a', 1, 0.5], ['b', 0.5, 1]], headed=True)
     """
     if isinstance(value, dict):
-        return _mapping_rows(value), True
-    if not isinstance(value, list):
-        return [[value]], False
-    if value and all(isinstance(record, dict) for record in value):
-        keys = list(dict.fromkeys(key for record in value for key in record))
-        return [keys, *([record.get(key) for key in keys] for record in value)], True
-    if all(isinstance(row, list) for row in value):
-        return value, False
-    return [value], False
+        return RawCells(_mapping_rows(value), headed=True)
+    items = value if isinstance(value, list) else [value]
+    if items and all(isinstance(record, dict) for record in items):
+        keys = list(dict.fromkeys(key for record in items for key in record))
+        return RawCells([keys, *([record.get(k) for k in keys] for record in items)], headed=True)
+    return RawCells(items if all(isinstance(row, list) for row in items) else [items])
 
 
-def _mapping_rows(value: dict[Any, Any]) -> list[list[Any]]:
+def _mapping_rows(value: dict[Any, Any]) -> Iterable[Sequence[Any]]:
     if isinstance(data := value.get("data"), list):
         if "schema" in value:
-            return nested_rows(data)[0]
+            return nested_cells(data).rows
         if set(value) <= {"data", "index", "columns", "name"} and {"index", "columns"} & set(value):
             if "columns" not in value:
                 return [value["index"], data]

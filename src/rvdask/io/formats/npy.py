@@ -13,31 +13,25 @@ from numpy.typing import DTypeLike
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 from rvdask.core.target import default_names
-from rvdask.io.formats.common import Rows, check_cells, piece_rows
+from rvdask.io.formats.common import piece_rows
 from rvdask.io.paths import File
-
-
-def rows(file: File, whole: bool) -> Rows:
-    """Return a small file's rows."""
-    return np.atleast_2d(array(file)).tolist(), False
+from rvdask.io.text.grid import check_cells
 
 
 def array(file: File) -> Array:
     """Read a whole npy file."""
-    with file.open() as stream:
-        shape, fortran, dtype = _header(stream, file)
-        check_cells(str(file), math.prod(shape))
-        values = _values(stream, dtype, math.prod(shape), file)
-    return np.array(values.reshape(shape, order="F" if fortran else "C"), np.float64, order="C")
+    rows = Indexed.of(file)
+    check_cells(str(file), math.prod(rows.shape))
+    return np.asarray(rows.read(range((*rows.shape, 1)[0])), np.float64).reshape(rows.shape)
 
 
 def pieces(file: File) -> Iterator[Any]:
     """Yield a table's rows as DataFrames."""
     import pandas as pd
 
+    rows = Indexed.of(file)
+    n, k = (*rows.shape, 1, 1)[:2]
     with file.open() as stream:
-        rows = Indexed(file, *_header(stream, file), stream.tell())
-        n, k = (*rows.shape, 1, 1)[:2]
         for start in range(0, n if k else 0, piece_rows(k)):
             values = rows.read_from(stream, range(n)[start : start + piece_rows(k)])
             yield pd.DataFrame(values.astype(np.float64), columns=default_names(k), copy=False)
@@ -55,8 +49,18 @@ class Indexed:
 
     @classmethod
     def of(cls, file: File) -> Indexed:
+        """Read a file's header."""
+        formats = np.lib.format
         with file.open() as stream:
-            return cls(file, *_header(stream, file), stream.tell())
+            major, _ = formats.read_magic(stream)
+            read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
+            shape, fortran, dtype = read(stream)
+            origin = stream.tell()
+        if dtype.kind not in "fiub":
+            raise InputError(f"{file} holds values of type {dtype}. Save an array of real numbers.")
+        if len(shape) > 2:
+            raise InputError(f"{file} has shape {shape}. Save an array of one or two dimensions.")
+        return cls(file, shape, fortran, dtype, origin)
 
     def read(self, rows: range) -> Any:
         with self.file.open() as stream:
@@ -65,33 +69,15 @@ class Indexed:
     def read_from(self, stream: IO[bytes], rows: range) -> Any:
         def run(start: int, count: int) -> Any:
             stream.seek(self.origin + start * self.dtype.itemsize)
-            return _values(stream, self.dtype, count, self.file)
+            content = stream.read(count * self.dtype.itemsize)
+            if len(content) < count * self.dtype.itemsize:
+                raise InputError(f"{self.file} is cut short. Save it again.")
+            return np.frombuffer(content, self.dtype)
 
         n, k = (*self.shape, 1, 1)[:2]
         if self.fortran:
             return np.column_stack([run(j * n + rows.start, len(rows)) for j in range(k)])
         return run(rows.start * k, len(rows) * k).reshape(len(rows), k)
-
-
-def _header(stream: IO[bytes], file: File) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    """Read up to an npy file's values. Return their shape, Fortran order and dtype."""
-    formats = np.lib.format
-    major, _ = formats.read_magic(stream)
-    read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
-    shape, fortran, dtype = read(stream)
-    if dtype.kind not in "fiub":
-        raise InputError(f"{file} holds values of type {dtype}. Save an array of real numbers.")
-    if len(shape) > 2:
-        raise InputError(f"{file} has shape {shape}. Save an array of one or two dimensions.")
-    return shape, fortran, dtype
-
-
-def _values(stream: IO[bytes], dtype: np.dtype[Any], count: int, file: File) -> Any:
-    """Read so many values from an npy file."""
-    content = stream.read(count * dtype.itemsize)
-    if len(content) < count * dtype.itemsize:
-        raise InputError(f"{file} is cut short. Save it again.")
-    return np.frombuffer(content, dtype)
 
 
 def write(stream: IO[bytes], runs: Iterable[Any], shape: Sequence[int], dtype: DTypeLike) -> None:

@@ -9,13 +9,9 @@ from typing import IO, Any
 import numpy as np
 
 from rvdask.core.errors import InputError, import_extra
-from rvdask.io.formats.common import Rows, Table, as_json, check_cells, frame_rows, piece_rows
+from rvdask.io.formats.common import Table, as_json, piece_rows
 from rvdask.io.paths import File
-
-
-def rows(file: File, whole: bool) -> Rows:
-    """Return a small file's rows."""
-    return frame_rows(frame(file)), True
+from rvdask.io.text.grid import check_cells
 
 
 def frame(file: File) -> Any:
@@ -32,10 +28,10 @@ def pieces(file: File) -> Iterator[Any]:
 
     with file.open() as stream:
         parquet = _opened(stream)
-        gappy, run, done = _whole_columns_with_gaps(parquet), _stored_range(parquet), 0
+        nullable, run, done = _nullable_integers(parquet), _stored_range(parquet), 0
         for batch in parquet.iter_batches(piece_rows(parquet.metadata.num_columns)):
             piece = batch.to_pandas()
-            for name in gappy.intersection(piece.columns):
+            for name in nullable.intersection(piece.columns):
                 piece[name] = pd.array(batch[name].to_pylist(), "Int64")
             if run is not None:
                 piece.index = pd.Index(np.array(run[done : done + len(piece)]), name=run.name)
@@ -43,12 +39,12 @@ def pieces(file: File) -> Iterator[Any]:
             yield piece
 
 
-def _whole_columns_with_gaps(parquet: Any) -> set[str]:
+def _nullable_integers(parquet: Any) -> set[str]:
     """Return the integer columns that pandas would make floats of, in some pieces only."""
     groups = map(parquet.metadata.row_group, range(parquet.metadata.num_row_groups))
     chunks = (group.column(j) for group in groups for j in range(group.num_columns))
-    gappy = {c.path_in_schema for c in chunks if c.statistics is None or c.statistics.null_count}
-    return gappy & {f.name for f in parquet.schema_arrow if str(f.type).startswith("int")}
+    nulls = {c.path_in_schema for c in chunks if c.statistics is None or c.statistics.null_count}
+    return nulls & {f.name for f in parquet.schema_arrow if str(f.type).startswith("int")}
 
 
 def _stored_range(parquet: Any) -> Any:

@@ -1,4 +1,8 @@
-"""Excel workbooks, through openpyxl: values in, and numbers with every digit out."""
+"""Excel workbooks, through openpyxl: values in, and numbers with every digit out.
+
+python-calamine would not do as the reader: it gives an error cell, such as ``#DIV/0!``, as an
+empty one, and its memory grows with the rectangle around a sheet's values.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +13,13 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import IO, Any
 
 from rvdask.core.errors import InputError, note, suggestion
-from rvdask.io.formats.common import MAX_PARSED_BYTES, Rows, Table, as_json, objects_of
+from rvdask.io.formats.common import MAX_PARSED_BYTES, Table, as_json, objects_of
 from rvdask.io.paths import File
+from rvdask.io.text import RawCells
 
 #: The sheet on which an exported workbook records its job.
 JOB_SHEET = "rvdask job"
@@ -24,9 +29,9 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _EXCEL_TEXT, _EXCEL_WHOLE = 32_767, 10**15
 
 
-def rows(file: File, whole: bool) -> Rows:
+def cells(file: File, whole: bool) -> RawCells:
     """Return the rows of a workbook's only filled sheet, or of the one that the path names."""
-    return _sheet_rows(file, MAX_PARSED_BYTES if whole else None), False
+    return RawCells(_sheet_rows(file, MAX_PARSED_BYTES if whole else None))
 
 
 def _sheet_rows(file: File, limit: int | None) -> Iterator[Sequence[Any]]:
@@ -37,21 +42,19 @@ def _sheet_rows(file: File, limit: int | None) -> Iterator[Sequence[Any]]:
             raise file.too_large(limit)
         with warnings.catch_warnings(action="ignore"):  # Of styles and extensions that it drops.
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        try:
-            lines = _rows_of(_sheet(book, file))
-            while True:
-                with warnings.catch_warnings(action="ignore"):
-                    row = next(lines, None)
-                if row is None:
-                    return
-                yield row
-        finally:
-            book.close()
+        with closing(book):
+            yield from _rows_of(_sheet(book, file))
 
 
 def _rows_of(sheet: Any) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the sheet short.
-    yield from sheet.iter_rows(values_only=True)
+    rows = sheet.iter_rows(values_only=True)
+    while True:
+        with warnings.catch_warnings(action="ignore"):
+            row = next(rows, None)
+        if row is None:
+            return
+        yield row
 
 
 def _sheet(book: Any, file: File) -> Any:

@@ -1,12 +1,15 @@
-"""One cell's text: cleaning it, and reading it as a number in its file's own style."""
+"""What one cell holds: a number in its file's style, a missing or damaged value, or a word."""
 
 from __future__ import annotations
 
+import datetime
 import math
+import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from rvdask.core.errors import InputError
 
@@ -40,6 +43,30 @@ _INDIAN = r"[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
 _DIGITS = {
     ".": re.compile(rf"(?P<whole>[0-9]*|{_GROUPED % ','}|{_INDIAN})(?:\.(?P<part>[0-9]*))?"),
     ",": re.compile(rf"(?P<whole>[0-9]*|{_GROUPED % '.'})(?:,(?P<part>[0-9]+))?"),
+}
+#: What a paper prints after a number: stars, daggers, or a superscript letter.
+STARS = re.compile(
+    r"(?<=[\d%)])\s*(?:[*†‡§\u2217\u204eᵃᵇᶜ]+[a-c]?|\(\*+\)|n\.?s\.?)$"
+    r"|(?:(?<=\.\d\d)|(?<=\.\d{3}))[a-c]$"
+)
+YEAR = re.compile(r"(19|20)\d\d")
+TOTAL = re.compile(r"(grand |row |column )?(totals?|sum|summe|somme|gesamt):?", re.I)
+
+_PLACEHOLDER = re.compile(r"[-\u2010-\u2015\u2212/\\_.·…]*")
+_DAMAGED = re.compile(
+    r"[-+\u2212]?(inf|infinity|∞)|#[A-Z/0]+[!?]|#N/A .*|#{3,}|.*\d[.,]\d.*|[<>~≈].*", re.I
+)
+_UNIT = re.compile(
+    r"\[.*\]|\(.*\)|(in )?[%$€£]|[kMG]?(Pa|N|W|Hz)|[kcm]?[mg]|m?s|°[CF]|USD|EUR|GBP|CHF|JPY|bps?"
+    r"|(?i:units?|years?|days?|percent|pct)"
+)
+_FOOTNOTE = re.compile(r"(?i:notes?|sources?)\b.*|[*†‡©(`].*|.*(: |[=<]).*|(\S+ +){3}.*")
+_STATISTICS = {
+    "mean": r"m|means?|average|avg|mu|μ|expected(return|value)s?",
+    "sd": r"sds?|std|stdev|stddev|st(an)?d(ard)?deviations?|sigma|σ|vol|volatility",  # noqa: RUF001
+    "variance": r"var|variances?",
+    "other": r"n|obs|count|min|max|minimum|maximum|range|median|mdn|skew|skewness|kurtosis|se"
+    r"|α|ω|alpha|omega|cronbach.?s?(α|alpha)|reliability|cr|ave|items|icc|vif",  # noqa: RUF001
 }
 
 
@@ -132,3 +159,65 @@ class Style:
         # A percentage moves the exponent, since dividing by 100 would round a second time.
         exponent = int(match["exponent"] or 0) - 2 * (match["unit"] == "%")
         return float(f"{match['sign']}{match['late_sign']}{whole}.{parts['part'] or 0}e{exponent}")
+
+
+def cell_text(cell: Any) -> str:
+    """Return the cleaned text of a cell of any type, which is empty for None and NaN."""
+    if isinstance(cell, str):
+        return clean(cell)
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return ""
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return cell.date().isoformat()
+    return str(cell).removesuffix(".0") if _is_real(cell) else str(cell)
+
+
+def read_cell(cell: Any, style: Style) -> tuple[str, float]:
+    """Return a cell's text, and its number or NaN."""
+    text = cell_text(cell)
+    if isinstance(cell, str):
+        return text, style.number(text)
+    try:
+        return text, float(cell) if _is_real(cell) else math.nan
+    except OverflowError:
+        return text, math.inf
+
+
+def _is_real(cell: Any) -> bool:
+    return isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex)
+
+
+def is_blank(text: str) -> bool:
+    """Tell whether a cell only says that there is no number."""
+    return text in MISSING or bool(_PLACEHOLDER.fullmatch(text))
+
+
+def is_word(text: str) -> bool:
+    """Tell whether a cell is neither blank nor a number, with or without stars."""
+    return not is_blank(text) and not is_number(STARS.sub("", text))
+
+
+def is_bad_value(text: str) -> bool:
+    """Tell whether a cell looks like a value that went missing or wrong, more than a label.
+
+    >>> is_bad_value("#DIV/0!"), is_bad_value("about 1.5"), is_bad_value("10Y")
+    (True, True, False)
+    """
+    return is_blank(text) or bool(_DAMAGED.fullmatch(text))
+
+
+def are_units(cells: Sequence[str]) -> bool:
+    """Tell whether a row under a header gives its columns' units, or nothing at all."""
+    words = [cell for cell in cells if not _PLACEHOLDER.fullmatch(cell)]
+    return all(_UNIT.fullmatch(word) for word in words)
+
+
+def is_footnote(text: str) -> bool:
+    """Tell whether a cell that stands alone under a table is a remark, and not a row's label."""
+    return bool(_FOOTNOTE.fullmatch(text))
+
+
+def statistic_of(label: str) -> str | None:
+    """Return what a heading such as ``S.D.`` names: mean, sd, variance, other, or None."""
+    key = re.sub(r"[\s._*]", "", label.casefold())
+    return next((name for name, forms in _STATISTICS.items() if re.fullmatch(forms, key)), None)

@@ -1,34 +1,51 @@
-"""Any supported file as a grid of cells, each with its text, its number and its place."""
+"""A grid of cells, each with its text, its number and its place in the file."""
 
 from __future__ import annotations
 
-import datetime
 import math
-import numbers
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array, Mask
-from rvdask.core.errors import InputError
-from rvdask.io.formats import format_of
-from rvdask.io.formats.common import MAX_ROWS, MAX_TEXT_BYTES, check_cells
-from rvdask.io.paths import File, Settings
-from rvdask.io.text import sniff
-from rvdask.io.text.cells import Style, clean, is_number
+from rvdask.core.errors import InputError, note
+from rvdask.core.target import MAX_COMPONENTS
+from rvdask.io.labels import listed
+from rvdask.io.text.cells import Style, clean, read_cell
+from rvdask.io.text.sniff import find_separator, split_rows
 
-Row = tuple[int, Sequence[Any]]
+MAX_CELLS = (MAX_COMPONENTS + 100) ** 2
+MAX_ROWS = 2**20
+
+#: Rows of cells, each with its number in the file.
+NumberedRows = Iterable[tuple[int, Sequence[Any]]]
 
 _PLAIN = {".": re.compile(r"[-+.0-9eE]*"), ",": re.compile(r"[-+,0-9eE]*")}
 _RULE = re.compile(r"[-=_+:|]{3,}")
-_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
 _STYLE_CELLS = 20_000
+
+
+class RawCells(NamedTuple):
+    """Rows of numbers, text, dates or None, and whether the first is known to be a header."""
+
+    rows: Iterable[Sequence[Any]]
+    headed: bool = False
+
+    @classmethod
+    def of_frame(cls, frame: Any) -> RawCells:
+        """Return a DataFrame's header and rows, with its index unless that only counts them."""
+        rows = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+        header = [str(label) for label in frame.columns]
+        if list(frame.index) != list(range(len(frame))):
+            header = ["", *header]
+            rows = [[str(label), *row] for label, row in zip(frame.index, rows, strict=True)]
+        return cls([header, *rows], headed=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +73,9 @@ class Grid:
     numbers: Array
     row_numbers: NDArray[np.intp]
     column_numbers: NDArray[np.intp]
-    style: Style = Style()  # noqa: RUF009  (it is frozen)
-    separator: str = ""
-    headed: bool = False
+    style: Style
+    separator: str
+    headed: bool
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -73,18 +90,34 @@ class Grid:
             column_numbers=self.column_numbers[columns],
         )
 
+    @property
+    def width(self) -> int:
+        return len(self.column_numbers)
+
     @cached_property
     def filled(self) -> Mask:
-        filled: Mask = self.text != ""
-        return filled
+        return np.asarray(self.text != "")
 
-    @property
+    @cached_property
     def numeric(self) -> Mask:
         return ~np.isnan(self.numbers)
 
-    def valued(self, start: int, stop: int) -> Mask:
+    def value_columns(self, start: int, stop: int) -> Mask:
         """Return which columns have a number in a range of rows."""
-        return np.asarray(~np.isnan(self.numbers[start:stop]).all(axis=0))
+        return np.asarray(self.numeric[start:stop].any(axis=0))
+
+    def row(self, i: int) -> list[str]:
+        return list(self.text[i])
+
+    def column(self, j: int) -> list[str]:
+        return list(self.text[:, j])
+
+    def entries(self, i: int) -> list[str]:
+        """Return the cells of a row that are not empty."""
+        return list(filter(None, self.text[i]))
+
+    def without_rows(self, rows: Sequence[int]) -> Grid:
+        return self[np.setdiff1d(np.arange(len(self)), rows), :]
 
     def trimmed(self) -> Grid:
         """Return the grid without its empty columns."""
@@ -93,94 +126,63 @@ class Grid:
 
     def cells(self) -> list[list[str | float]]:
         """Return the rows: a float for each number, else the text, which may be empty."""
-        return [
-            [text if math.isnan(number) else number for text, number in zip(*row, strict=True)]
-            for row in zip(self.text.tolist(), self.numbers.tolist(), strict=True)
-        ]
+        return list(np.where(self.numeric, self.numbers.astype(object), self.text).tolist())
 
     def line(self, i: int) -> str:
         """Return a row's text."""
-        return " ".join(filter(None, self.text[i].tolist()))
+        return " ".join(self.entries(i))
 
     def place(self, i: int, j: int) -> str:
         """Return where a cell is, as a message's opening."""
         return f"{self.source}, row {self.row_numbers[i]}, column {self.column_numbers[j]}"
 
+    def note_left_out(self, rows: Sequence[int]) -> None:
+        """Tell the user of rows, such as titles, that are not read."""
+        if rows:
+            note(f"{self.source}: left out the text {listed(map(self.line, rows), 3)}.")
 
-def read_grid(path: str, storage_options: Settings = None) -> Grid:
-    """Read a small file of any supported format, without its empty rows and columns."""
-    file = File.at(path, storage_options)
-    if rows := format_of(file).rows:
-        return typed_grid(str(file), *rows(file, True))
-    with file.open() as stream:
-        encoding = sniff.encoding_of(stream.read(4096), file)
-    with file.reading():
-        text = file.read(MAX_TEXT_BYTES).decode(encoding, sniff.OR_WINDOWS)
-        return text_grid(str(file), text)
+
+def check_cells(source: str, cells: int, rows: int = 0) -> None:
+    """Refuse a vector or matrix past the limits, before it is built."""
+    if cells > MAX_CELLS or rows > MAX_ROWS:
+        raise InputError(
+            f"{source} is larger than the limit for a vector or matrix: {MAX_COMPONENTS:,} "
+            f"components, and {MAX_ROWS:,} rows. Give a table of data as like."
+        )
 
 
 def text_grid(source: str, text: str) -> Grid:
     """Split text into a grid."""
     check_cells(source, 0, max(text.count("\n"), text.count("\r")) - 1)
-    lines = [line + "\n" for line in re.split("\r\n|\r|\n", text.rstrip("\x1a"))]
-    separator = sniff.find_separator(lines)
-    rows = text_rows(lines, separator)
-    style = Style.of(marked_cells(text_rows(lines, separator)), separator)
-    return replace(build_grid(source, rows, style), separator=separator).trimmed()
+    lines = re.split("\r\n|\r|\n", text.rstrip("\x1a"))
+    return lines_grid(source, [line + "\n" for line in lines])
 
 
-def text_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
-    """Yield the numbered rows of a text file, without its comments."""
-    kept = ("\n" if _is_comment(line, separator) else _unhashed(line, separator) for line in lines)
-    return sniff.split(kept, separator)
+def lines_grid(source: str, lines: Sequence[str]) -> Grid:
+    """Split lines into a grid, at the separator that suits them best."""
+    separator = find_separator(lines)
+    style = _find_style(split_rows(lines, separator), separator)
+    return build_grid(source, split_rows(lines, separator), style, separator)
 
 
-def _unhashed(line: str, separator: str) -> str:
-    """Take the mark off a header that `numpy.savetxt` wrote as a comment."""
-    is_header = line.startswith("# ") and not any(map(is_number, map(clean, line.split(separator))))
-    return line[2:] if is_header else line
+def typed_grid(source: str, cells: RawCells) -> Grid:
+    """Make a grid of cells that a format, or Python, has already told apart."""
+    rows = list(enumerate(islice(cells.rows, MAX_ROWS + 1), start=1))
+    check_cells(source, 0, len(rows))
+    return build_grid(source, rows, _find_style(rows, ""), headed=cells.headed)
 
 
-def _is_comment(line: str, separator: str) -> bool:
-    """Tell a comment from a header or a row whose first label starts with ``#``."""
-    if sniff.named_separator(line) or line.startswith("```"):
-        return True
-    if not line.lstrip().startswith(("#", "//", "% ")):
-        return False
-    first, *others = map(clean, line.split(separator))
-    if _SHEET_ERROR.fullmatch(first):
-        return False
-    if separator == sniff.SPACES or not any(others) or is_number(first.lstrip("#/% ")):
-        return True
-    labels_only = not re.search(r"[\s:=]", first.lstrip("# ") + "".join(others))
-    return not (first == "#" or labels_only or all(map(_is_value, others)))
-
-
-def _is_value(cell: str) -> bool:
-    return not cell or is_number(cell)
-
-
-def marked_cells(rows: Iterable[Row]) -> Iterator[str]:
-    """Yield enough of the cells that hold a point or a comma to show the decimal mark."""
+def _find_style(rows: NumberedRows, separator: str) -> Style:
+    """Find the decimal mark from the first cells that hold a point or a comma."""
     cells = (cell for _, row in rows for cell in row if isinstance(cell, str))
-    return islice((clean(c).rstrip("*") for c in cells if "." in c or "," in c), _STYLE_CELLS)
+    marked = (clean(cell).rstrip("*") for cell in cells if "." in cell or "," in cell)
+    return Style.of(islice(marked, _STYLE_CELLS), separator)
 
 
-def typed_grid(source: str, rows: Iterable[Sequence[Any]], headed: bool = False) -> Grid:
-    """Make a grid of cells that are numbers, text, dates or None."""
-    return typed_grid_with_margins(source, rows, headed).trimmed()
-
-
-def typed_grid_with_margins(source: str, rows: Iterable[Sequence[Any]], headed: bool) -> Grid:
-    """Make a grid of typed cells, and keep its empty columns."""
-    numbered = list(enumerate(islice(rows, MAX_ROWS + 1), start=1))
-    check_cells(source, 0, len(numbered))
-    style = Style.of(marked_cells(numbered), "")
-    return replace(build_grid(source, numbered, style), headed=headed)
-
-
-def build_grid(source: str, rows: Iterable[Row], style: Style) -> Grid:
-    """Read each cell of numbered rows."""
+def build_grid(
+    source: str, rows: NumberedRows, style: Style, separator: str = "", headed: bool = False
+) -> Grid:
+    """Read each cell in a known style. Empty rows and ruled lines are left out."""
     places: list[int] = []
     texts, values, width = [], [], 0
     for place, row in rows:
@@ -199,7 +201,8 @@ def build_grid(source: str, rows: Iterable[Row], style: Style) -> Grid:
     for i in reversed(range(len(places))):
         size = len(values[i])
         grid_text[i, :size], grid_values[i, :size] = texts.pop(), values.pop()
-    return Grid(source, grid_text, grid_values, np.array(places), np.arange(width) + 1, style)
+    columns = np.arange(width) + 1
+    return Grid(source, grid_text, grid_values, np.array(places), columns, style, separator, headed)
 
 
 def _read_row(place: str, row: Sequence[Any], style: Style) -> tuple[list[str], list[float]]:
@@ -225,24 +228,3 @@ def _plain_numbers(cells: Sequence[Any], style: Style) -> list[float] | None:
         return [float(cell) if cell else math.nan for cell in cells]
     except (TypeError, ValueError):
         return None
-
-
-def read_cell(cell: Any, style: Style) -> tuple[str, float]:
-    """Return a cell's text, and its number or NaN."""
-    if isinstance(cell, str):
-        text = clean(cell)
-        return text, style.number(text)
-    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
-        return "", math.nan
-    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
-        return cell.date().isoformat(), math.nan
-    if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
-        return str(cell).removesuffix(".0"), _as_float(cell)
-    return str(cell), math.nan
-
-
-def _as_float(number: Any) -> float:
-    try:
-        return float(number)
-    except OverflowError:
-        return math.inf

@@ -11,11 +11,10 @@ import numpy as np
 from rvdask.core.arrays import Mask
 from rvdask.core.errors import InputError, note
 from rvdask.io.columns import kind_of
-from rvdask.io.labels import is_numbering, listed
-from rvdask.io.text.cells import Style
+from rvdask.io.labels import is_numbering
+from rvdask.io.text.cells import YEAR, Style, are_units, is_bad_value, is_word
 from rvdask.io.text.grid import Grid
 from rvdask.io.text.sniff import SPACES
-from rvdask.io.text.words import YEAR, are_units, is_spoilt, is_word
 
 #: Titles and details are looked for only so far down.
 _PREAMBLE = 50
@@ -53,8 +52,7 @@ def find_heading(grid: Grid) -> Heading:
     header, start = _find_header(grid)
     if start >= len(grid):
         raise InputError(f"{grid.source} has a header, but no rows. Give a table of data.")
-    if around := [grid.line(i) for i in range(start) if i != header]:
-        note(f"{grid.source}: left out the text {listed(around, 3)}.")
+    grid.note_left_out([i for i in range(start) if i != header])
     body = grid[start:, :]
     _refuse_decimal_commas(grid, body, header)
     # A footnote in an empty margin makes no column.
@@ -67,7 +65,7 @@ def find_heading(grid: Grid) -> Heading:
         cells = _header_cells(grid, header, start)
         cells = ["", *cells[:-1]] if _lacks_corner(cells, body) else cells
         heads = {j: cell for j, cell in enumerate(cells) if cell or j in used}
-    kinds = {j: kind_of(heads[j], body.text[:, j].tolist(), body.numbers[:, j]) for j in heads}
+    kinds = {j: kind_of(heads[j], body.column(j), body.numbers[:, j]) for j in heads}
     indexed = not heads[first := min(heads)]
     names = {j: head or f"column {j + 1}" for j, head in heads.items()}
     if indexed:
@@ -75,14 +73,12 @@ def find_heading(grid: Grid) -> Heading:
     for j in [j for j in heads if not heads[j] and j != first and body.numeric[:, j].any()]:
         i = int(body.numeric[:, j].argmax())
         raise InputError(
-            f"{body.place(i, j)}: {str(body.text[i, j])!r} stands under no heading. Name its "
+            f"{body.place(i, j)}: {body.text[i, j]!r} stands under no heading. Name its "
             "column, or look for a stray separator or a decimal comma."
         )
     numeric = frozenset(j for j, kind in kinds.items() if kind in ("number", "empty"))
     skip = grid.row_numbers[start] - 1 if header is None else grid.row_numbers[start - 1]
-    return Heading(
-        grid.source, int(skip), grid.numbers.shape[1], names, numeric, indexed, grid.style
-    )
+    return Heading(grid.source, int(skip), grid.width, names, numeric, indexed, grid.style)
 
 
 def _find_header(grid: Grid) -> tuple[int | None, int]:
@@ -93,11 +89,11 @@ def _find_header(grid: Grid) -> tuple[int | None, int]:
     counts = filled.sum(axis=1)
     valued = numeric.any(axis=0) & (2 * numeric.sum(axis=0) >= filled.sum(axis=0))
     if not valued.any():
-        return int(counts[:_PREAMBLE].argmax()), int(counts[:_PREAMBLE].argmax()) + 1
+        fullest = int(counts[:_PREAMBLE].argmax())
+        return fullest, fullest + 1
     usual = np.median(counts[numeric.any(axis=1)])
     header = None
     for i in range(len(grid)):
-        cells = grid.text[i].tolist()
         full = counts[i] >= max(usual - 1, min(usual, 2)) or _is_short_header(grid, i)
         if (valued & numeric[i]).any():
             details = counts[i] < usual and _header_follows(grid, i)
@@ -105,7 +101,7 @@ def _find_header(grid: Grid) -> tuple[int | None, int]:
                 return i, i + 1
             if not details or (header is not None and counts[header] >= usual - 1):
                 break
-        elif full and not all(is_spoilt(cells[j]) for j in np.flatnonzero(valued | filled[i])):
+        elif full and not all(map(is_bad_value, grid.text[i, valued | filled[i]])):
             if header is None or _outranks(grid, i, header):
                 header = i
         elif full and header is None:
@@ -121,7 +117,7 @@ def _find_header(grid: Grid) -> tuple[int | None, int]:
 
 def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
     """Tell a header's further row from data: units, tickers, fields, or pandas' index name."""
-    cells = grid.text[i].tolist()
+    cells = grid.row(i)
     if are_units(cells):
         return True
     if valued.sum() < 2 or grid.numeric[i].any():
@@ -129,20 +125,20 @@ def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
     if not any(cells[1:]):
         below = grid.text[i + 1 :, 0].tolist()[:3]
         return cells[0].isalpha() and all(cell[:1].isdigit() for cell in below)
-    return not any(is_spoilt(cells[j]) for j in np.flatnonzero(valued))
+    return not any(map(is_bad_value, grid.text[i, valued]))
 
 
 def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
     """Return the header, joined to the row beside it if only the two tell the columns apart."""
-    cells: list[str] = grid.text[header].tolist()
+    cells = grid.row(header)
     if start > header + 1 and not any(grid.text[start - 1, 1:].tolist()):
         cells[0] = str(grid.text[start - 1, 0])
-    valued = np.flatnonzero(grid.valued(start, len(grid))).tolist()
+    valued = np.flatnonzero(grid.value_columns(start, len(grid))).tolist()
     if len({cells[j] for j in valued if cells[j]}) < len(valued):
         for top in (i for i in (header - 1, header) if 0 <= i < start - 1):
-            upper, lower = grid.text[top].tolist(), grid.text[top + 1].tolist()
+            lower = grid.row(top + 1)
             # A merged cell is stored in its first column only.
-            groups: list[str] = list(accumulate(upper, lambda left, cell: cell or left))
+            groups: list[str] = list(accumulate(grid.text[top], lambda left, cell: cell or left))
             joined = {j: f"{groups[j]} {lower[j]}" for j in valued if groups[j] and lower[j]}
             if len(set(joined.values())) == len(valued) and grid.filled[top].sum() > 1:
                 return [joined.get(j, cell) for j, cell in enumerate(cells)]
@@ -151,21 +147,21 @@ def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
 
 def _is_short_header(grid: Grid, i: int) -> bool:
     """Tell R's header above one column with row names."""
-    names_rows = grid.numbers.shape[1] == 2 and is_numbering(grid.text[i + 1 :, 0].tolist())
+    names_rows = grid.width == 2 and is_numbering(grid.text[i + 1 :, 0].tolist())
     return names_rows and i + 2 < len(grid) and not _are_whole(grid[i + 1 :, :])
 
 
 def _header_follows(grid: Grid, i: int) -> bool:
-    """Tell a line of details, such as ``N,516``, from a first row with many gaps."""
+    """Tell a line of details, such as ``N,516``, from a first row with many missing values."""
     rest = grid[i + 1 : _PREAMBLE, :]
-    wordy = np.flatnonzero(~rest.numeric.any(axis=1))
-    return any(sum(map(is_word, rest.text[j].tolist())) > grid.filled[i].sum() for j in wordy)
+    wordy = np.flatnonzero(~rest.numeric.any(axis=1)).tolist()
+    return any(sum(map(is_word, rest.row(j))) > grid.filled[i].sum() for j in wordy)
 
 
 def _outranks(grid: Grid, lower: int, upper: int) -> bool:
     """Tell whether a row makes a better header than a title or a row of groups above it."""
-    cells, above = ([cell for cell in grid.text[i].tolist() if cell] for i in (lower, upper))
-    if are_units(cells) or any(map(is_spoilt, cells)):
+    cells, above = grid.entries(lower), grid.entries(upper)
+    if are_units(cells) or any(map(is_bad_value, cells)):
         return False
     parted = grid.row_numbers[lower] - grid.row_numbers[upper] > 1 or above[0].endswith(":")
     distinct = len(set(cells)) == len(cells)
@@ -174,13 +170,13 @@ def _outranks(grid: Grid, lower: int, upper: int) -> bool:
 
 def _is_numeric_header(grid: Grid, i: int, valued: Mask, first: bool) -> bool:
     """Tell a header such as pandas' ``0,1,2``, or ``date,1,2,5``, from a first row of data."""
-    cells, numeric, below = grid.text[i].tolist(), grid.numeric[i], grid[i + 1 :, :]
-    heads = [cells[j] for j in np.flatnonzero(numeric)]
+    cells, numeric, below = grid.row(i), grid.numeric[i], grid[i + 1 :, :]
+    heads = list(grid.text[i, numeric])
     if not first or len(below) < 2 or len(set(heads)) < len(heads):
         return False
-    words = sum(not is_spoilt(cells[j]) for j in np.flatnonzero(valued & ~numeric))
+    words = sum(not is_bad_value(cell) for cell in grid.text[i, valued & ~numeric])
     corner = int(below.filled.any(axis=0).argmax())
-    side = below.text[:, corner].tolist()
+    side = below.column(corner)
     # Such as a word over dates, or nothing over row numbers.
     odd_corner = not re.search(r"\d", cells[corner]) and (
         is_numbering(side) or (not valued[corner] and all(re.match(r"\d", c) for c in side))
@@ -213,11 +209,11 @@ def _are_whole(grid: Grid) -> bool:
 
 def _refuse_decimal_commas(grid: Grid, body: Grid, header: int | None) -> None:
     """Refuse pairs of whole numbers that may each be one number, as under too few headings."""
-    width, above = grid.numbers.shape[1], len(grid) - len(body) - 1
+    width, above = grid.width, len(grid) - len(body) - 1
     if grid.separator != "," or width % 2 or not body.numeric[:, 0].all() or not _are_whole(body):
         return
     halved = above >= 0 and 2 * grid.filled[above if header is None else header].sum() == width
-    if halved and all(part.isdigit() for part in body.text[:, 1].tolist() if part):
+    if halved and all(part.isdigit() for part in body.column(1) if part):
         raise InputError(
             f"{body.place(0, 0)}: the rows have twice as many cells as the header, as if they had "
             "decimal commas. Save it with decimal points, and a heading for each column."
@@ -230,14 +226,14 @@ def _refuse_split_labels(grid: Grid, body: Grid) -> None:
         starts = body.numeric.argmax(axis=1)
         for i in np.flatnonzero((starts != starts[0]) & (starts > 0) & (starts[0] > 0))[:1]:
             raise InputError(
-                f"{body.place(i, 0)}: the rows' labels seem to hold spaces, which also part the "
+                f"{body.place(i, 0)}: the rows' labels seem to hold spaces, which also split the "
                 "cells. Save the table as CSV, or quote its labels."
             )
 
 
 def _lacks_corner(cells: list[str], body: Grid) -> bool:
     """Tell whether the header is one short, as R writes it above row names."""
-    side = body.text[:, 0].tolist()
+    side = body.column(0)
     rising = np.all(np.diff(body.numbers[:, 0]) >= 1)
     sampled = body.separator == SPACES and all(map(str.isdigit, side))
     row_names = not body.numeric[:, 0].any() or rising or sampled

@@ -1,115 +1,218 @@
-"""Finding the numbers in a grid, and telling them from titles, labels and footnotes."""
+"""Finding a matrix in a grid: its rows between titles and footnotes, and then its labels."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+import re
 
 import numpy as np
 
-from rvdask.core.arrays import Array, Mask
+from rvdask.core.arrays import Mask
 from rvdask.core.errors import InputError, note
-from rvdask.io.labels import Labels, is_numbering, listed
-from rvdask.io.text import printouts
-from rvdask.io.text.extents import find_extent
+from rvdask.io.labels import (
+    Labels,
+    bare,
+    could_be_labels,
+    is_numbering,
+    is_ordinal_numbering,
+    listed,
+)
+from rvdask.io.text.cells import (
+    are_units,
+    is_bad_value,
+    is_blank,
+    is_footnote,
+    is_word,
+    statistic_of,
+)
 from rvdask.io.text.grid import Grid
-from rvdask.io.text.margins import heads_of, split_margins
+from rvdask.io.text.matrix import LabelledMatrix
+from rvdask.io.text.printouts import PREAMBLE_ROWS, undo_printing, without_stars
 from rvdask.io.text.sniff import SPACES
-from rvdask.io.text.words import TOTAL, is_blank
+
+_INDEX_NAME = re.compile("(?i)name|label|index|variable|component|ticker|symbol|asset|factor")
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """A rectangle of numbers, NaN where there is none, with the labels that it had.
-
-    ``grid`` holds the same cells' text and places, if they came from a file or from text.
-    """
-
-    source: str
-    values: Array
-    rows: Labels | None = None
-    columns: Labels | None = None
-    grid: Grid | None = None
-    starred: bool = False
-
-    def take(self, rows: list[int] | slice, columns: list[int] | slice) -> Block:
-        """Return some of the rows and columns."""
-        return replace(
-            self,
-            values=self.values[rows][:, columns],
-            rows=_some(self.rows, rows),
-            columns=_some(self.columns, columns),
-            grid=None if self.grid is None else self.grid[rows, columns],
-        )
-
-    def text(self, i: int, j: int) -> str:
-        """Return a cell as it was written."""
-        return f"{self.values[i, j]:g}" if self.grid is None else str(self.grid.text[i, j])
-
-    def place(self, i: int, j: int) -> str:
-        """Return where a cell is, as a message's opening."""
-        place = f"{self.source}, at ({i}, {j})" if self.grid is None else self.grid.place(i, j)
-        sides = ((self.rows, i), (self.columns, j))
-        labels = [side[at] for side, at in sides if side and side[at] and not is_numbering(side)]
-        return place + (f" ({listed(labels)})" if labels else "")
-
-    def require(self, wanted: Mask | bool = True) -> None:
-        """Refuse the first wanted cell that is not a finite number."""
-        for i, j in np.argwhere(wanted & ~np.isfinite(self.values))[:1]:
-            text = self.text(i, j)
-            found = f"{text!r:.60} is not a finite number" if text else "the cell is empty"
-            raise InputError(f"{self.place(i, j)}: {found}. Put a number there.")
-
-    def refuse_text(self) -> None:
-        """Refuse the first cell that is neither a number nor a way of leaving it blank."""
-        if self.grid is not None:
-            for i, j in np.argwhere(self.grid.filled & np.isnan(self.values)):
-                if not is_blank(text := self.text(i, j)):
-                    again = text in (*(self.columns or ()), *(self.rows or ()))
-                    fix = "Keep one matrix, in one piece." if again else "Correct or clear it."
-                    raise InputError(f"{self.place(i, j)}: {text!r:.60} is not a number. {fix}")
-
-
-def _some(labels: Labels | None, which: list[int] | slice) -> Labels | None:
-    if labels is None:
-        return None
-    return labels[which] if isinstance(which, slice) else tuple(labels[i] for i in which)
-
-
-def find_block(grid: Grid) -> Block:
+def find_matrix(grid: Grid) -> LabelledMatrix:
     """Return a grid's numbers and labels. What stands around them is noted."""
-    if grid.separator == SPACES:
-        grid = printouts.with_bands_joined(printouts.with_whole_labels(grid))
-    grid = printouts.with_typed_rows_labelled(grid)
-    grid = printouts.coefficients_only(printouts.with_mean_and_sd_apart(grid))
-    grid, starred = printouts.without_stars(grid)
+    grid, starred = without_stars(undo_printing(grid.trimmed()))
     if not grid.numeric[grid.headed :].any():
         raise InputError(
             f"{grid.source} holds no numbers: it starts with {grid.line(0)!r:.60}. "
             "Give a file of numbers."
         )
-    header, start, stop = find_extent(grid)
+    header, start, stop = (0, 1, len(grid)) if grid.headed else _find_rows(grid)
     if around := [i for i in range(len(grid)) if i != header and not start <= i < stop]:
-        note(f"{grid.source}: left out the text {listed(map(grid.line, around), 3)}.")
-    if around:
-        grid = grid[np.setdiff1d(np.arange(len(grid)), around), :].trimmed()
+        grid.note_left_out(around)
+        grid = grid.without_rows(around).trimmed()
     body = grid[int(header is not None) :, :]
-    heads = None if header is None else heads_of(grid.text[0].tolist(), body)
-    rows, valued = split_margins(body, heads)
-    body = body[:, valued]
-    columns = None if heads is None else tuple(heads[valued])
-    return Block(grid.source, body.numbers, rows, columns, body, starred)
+    headings = None if header is None else _headings(grid.row(0), body)
+    rows, inner = _find_columns(body, headings)
+    body = body[:, inner]
+    columns = None if headings is None else tuple(headings[inner])
+    return LabelledMatrix(grid.source, body.numbers, rows, columns, body, starred)
 
 
-def without_totals(block: Block, keep: Collection[str] = ()) -> Block:
-    """Drop a file's last row or column if it is called a total, adds up, and is no variable."""
-    for axis in (0, 1):
-        labels, opposite = (block.rows, block.columns)[:: 1 - 2 * axis]
-        if block.grid is None or not labels or len(labels) < 3 or not TOTAL.fullmatch(labels[-1]):
-            continue
-        *others, total = np.moveaxis(np.nan_to_num(block.values), axis, 0)
-        adds_up = np.abs(np.sum(others, 0) - total) <= 0.01 * np.abs(others).sum(0)
-        if adds_up.all() and labels[-1] not in (*keep, *(opposite or ())):
-            note(f"{block.source}: left out {labels[-1]!r}, the sum of the others.")
-            block = block.take(*(slice(-1), slice(None))[:: 1 - 2 * axis])
-    return block
+def _find_rows(grid: Grid) -> tuple[int | None, int, int]:
+    """Return the header's row, and the range of the rows of values.
+
+    A row that may be a damaged row of values is kept among them, so that it is refused.
+    """
+    with_numbers = np.flatnonzero(grid.numeric.any(axis=1))
+    start = int(with_numbers[with_numbers >= _header_under_details(grid)][0])
+    stop = int(with_numbers[-1]) + 1
+    header: int | None
+    if _starts_with_header(grid[start:stop, :].trimmed()):
+        header, start = start, start + 1 + are_units(grid.row(start + 1))
+    else:
+        header, start = _header_above(grid, start, grid.value_columns(start, stop))
+    valued = grid.value_columns(start, stop)
+    while stop < len(grid) and _continues_values(grid, stop, header, valued):
+        stop += 1
+    return header, start, stop
+
+
+def _header_under_details(grid: Grid) -> int:
+    """Return the row of a full header under short lines such as ``N,516``, or else 0."""
+    counts, first = grid.filled.sum(axis=1), int(grid.numeric.any(axis=1).argmax())
+    for i in range(first + 1, min(PREAMBLE_ROWS, len(grid) - 1)):
+        full = counts[i] >= max(counts.max() - 1, 3) and counts[:i].max() <= 2
+        if full and all(is_word(cell) and not is_bad_value(cell) for cell in grid.entries(i)):
+            return i if grid.numeric[i:].any() else 0
+    return 0
+
+
+def _starts_with_header(grid: Grid) -> bool:
+    """Tell whether the first row is a header, although it has numbers in it."""
+    if len(grid) < 2:
+        return False
+    top, side, numeric = grid.row(0), grid.column(0)[1:], grid.numeric
+    below = numeric[1:].any(axis=0)
+    counted = [bare(cell) for cell in grid.text[0, numeric[0]]]
+    if len(counted) > 1 and is_numbering(counted) and len(grid) > len(counted):
+        return True
+    if len(counted) > 1 and is_numbering(["1", *counted]) and side[0].startswith(("1. ", "(1) ")):
+        return True  # An upper triangle without its diagonal.
+    words = sum(not is_bad_value(top[j]) for j in np.flatnonzero(below & ~numeric[0]) if j)
+    if 2 * words > below.sum():
+        return True
+    if not numeric[0, 0] and sorted(filter(None, top[1:])) == sorted(side):
+        # A symmetric matrix that lost its first value looks the same, but for these signs.
+        lost_value = bool(top[0]) and (is_bad_value(top[0]) or top[0][-1].isdigit())
+        return not lost_value and (not numeric[1:, 0].all() or could_be_labels(grid.numbers[1:, 0]))
+    labels = grid.entries(0)
+    if grid.separator == SPACES and not top[-1] and sorted(labels) == sorted(side):
+        return True
+    if top[1:] == ["0"]:  # pandas names a vector's only column 0.
+        unnamed = not top[0] or bool(_INDEX_NAME.fullmatch(top[0]))
+        return unnamed or (len(grid) > 2 and is_numbering(side))
+    # Such as 0, 1, 2 above a single row. Two rows of that width are no square.
+    return bool(len(grid) == 2 < len(labels) <= numeric[1].sum()) and is_numbering(labels)
+
+
+def _header_above(grid: Grid, start: int, valued: Mask) -> tuple[int | None, int]:
+    """Return the header among the rows without numbers, and the first row of values."""
+    found = [i for i in range(start) if _could_be_header(grid, i, valued)]
+    while found and found[-1] - 1 in found[-2:] and _is_subheading(grid, found[-1], valued):
+        found.pop()
+    if found and start - (header := found[-1]) <= 3:
+        return header, header + 1 + (header + 1 < start and are_units(grid.row(header + 1)))
+    while start and _has_only_bad_values(grid, start - 1, valued):
+        if valued.sum() != 1 and _count_named(grid, start - 1) > 1:
+            break
+        start -= 1
+    return None, start
+
+
+def _could_be_header(grid: Grid, i: int, valued: Mask) -> bool:
+    first, *others = grid.text[i, valued]
+    if not others:  # R's header has no corner, but a title looks just the same.
+        return not is_bad_value(first)
+    if not first and all(map(is_word, others)):  # The rows' labels are numbers.
+        return True
+    return _count_named(grid, i) >= max(2, len(others) + (grid.separator != SPACES))
+
+
+def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
+    """Tell whether the row above makes the better header, as it does over units or a bad value."""
+    if are_units(grid.row(i)):
+        return True
+    upper, lower = grid.text[i - 1 : i + 1, valued.argmax()]
+    as_full = len(grid.entries(i - 1)) >= len(grid.entries(i)) - 1
+    worse = any(map(str.isdigit, lower)) or (statistic_of(upper) and not statistic_of(lower))
+    return bool(valued.sum() == 1 and as_full and worse and not grid.text[i - 1, 0].endswith(":"))
+
+
+def _has_only_bad_values(grid: Grid, i: int, valued: Mask) -> bool:
+    """Tell whether a row has missing or damaged values, and nothing else, under the header."""
+    cells = [cell for cell in grid.text[i, valued.argmax() :] if cell]
+    return bool(cells) and all(is_bad_value(cell) and not is_footnote(cell) for cell in cells)
+
+
+def _count_named(grid: Grid, i: int) -> int:
+    return sum(not is_blank(cell) for cell in grid.row(i))
+
+
+def _continues_values(grid: Grid, i: int, header: int | None, valued: Mask) -> bool:
+    """Tell whether a row without numbers, under the values, is one more of them."""
+    first, label_only = grid.entries(i)[0], _count_named(grid, i) <= 1
+    if _has_only_bad_values(grid, i, valued):
+        return True
+    if header is not None and first in grid.row(header):
+        return label_only
+    if re.match(r"\(?\d+[.)] ", first):
+        return label_only and not is_footnote(first.partition(" ")[2].replace(" ", ""))
+    return bool(valued.sum() == 1) and not is_footnote(first)
+
+
+def _headings(header: list[str], body: Grid) -> list[str]:
+    """Return the header's cell above each column. R leaves out the corner, and spaces hide it."""
+    *names, last = header
+    if names and all(names) and not last and body.filled[:, -1].any():
+        side = body.column(0)
+        if not body.numeric[:, 0].any() or is_numbering(side) or sorted(side) == sorted(names):
+            return ["", *names]
+    return header
+
+
+def _find_columns(body: Grid, headings: list[str] | None) -> tuple[Labels | None, slice]:
+    """Return the rows' labels, and the columns of values between those of labels and remarks."""
+    left, right = int(body.width > 1 and _has_numeric_labels(body, headings)), body.width
+    while left < right - 1 and _is_text_column(body, left):
+        left += 1
+    while right > left + 1 and len(body) > 1 and _is_text_column(body, right - 1):
+        right -= 1
+    outer = {j: tuple(body.column(j)) for j in [*range(left), *range(right, body.width)]}
+    worded = [j for j, cells in outer.items() if not is_ordinal_numbering(cells)]
+    distinct = [j for j, cells in outer.items() if all(cells) and len(set(cells)) == len(cells)]
+    named = [j for j in distinct if j in worded]
+    echoed = [j for j in named if headings and set(outer[j]) & set(headings)]
+    chosen = next(iter(echoed or named or distinct or range(left)), None)
+    if spare := [j for j in worded if j != chosen]:
+        shown = [(headings and headings[j]) or next(filter(None, outer[j]), "") for j in spare]
+        note(f"{body.source}: left out the text column{'s' * (len(spare) > 1)} {listed(shown)}.")
+    return None if chosen is None else outer[chosen], slice(left, right)
+
+
+def _is_text_column(body: Grid, j: int) -> bool:
+    numeric = body.numeric[:, j]
+    words = [cell for cell in body.text[~numeric, j] if not is_blank(cell)]
+    if numeric.any():
+        return j == 0 and len(words) > numeric.sum()
+    # On the left, labels such as PM2.5 are likelier than a whole column of damaged values.
+    return bool(words) and ((j == 0 and len(body) > 1) or not all(map(is_bad_value, words)))
+
+
+def _has_numeric_labels(body: Grid, headings: list[str] | None) -> bool:
+    """Tell whether the first column labels the rows, even if it holds numbers."""
+    cells, height = body.column(0), len(body)
+    if headings is not None and (not headings[0] or sorted(cells) == sorted(headings[1:])):
+        return True
+    if height < 2 or not is_ordinal_numbering(cells):
+        return False
+    if _is_text_column(body, 1) or body.width == height + 1:
+        return True
+    if body.width != 2 or (height == 2 and (headings is None or is_numbering(headings[1:]))):
+        return False
+    # Between commas, 1,5 and 2,25 may be one column with decimal commas.
+    whole = all(map(str.isdigit, body.column(1)))
+    return headings is not None or not (whole and body.separator == ",")

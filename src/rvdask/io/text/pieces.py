@@ -13,10 +13,16 @@ import pandas as pd
 
 from rvdask.core.errors import InputError, note
 from rvdask.io.labels import listed
-from rvdask.io.text.cells import MISSING, Style, clean, is_number
-from rvdask.io.text.grid import read_cell
+from rvdask.io.text.cells import (
+    MISSING,
+    TOTAL,
+    cell_text,
+    is_bad_value,
+    is_footnote,
+    is_number,
+    read_cell,
+)
 from rvdask.io.text.header import Heading
-from rvdask.io.text.words import TOTAL, is_footnote, is_spoilt
 
 _SUMMARY = re.compile(
     rf"{TOTAL.pattern}|(mean|average|median|min|max|count|sd|std|st(d\.? ?|andard )dev\w*\.?):?",
@@ -69,25 +75,22 @@ def _without_remarks(piece: Any, heading: Heading, last: bool) -> Any:
     drop: list[int] = []
     if first.dtype.kind == "O":
         suspects = first.astype(str).str.match(r"\s*(#|//|`|$)").to_numpy(bool, na_value=False)
-        drop = [
-            i
-            for i in np.flatnonzero(suspects).tolist()
-            if _is_comment(piece.iloc[i], others.iloc[i])
-        ]
+        rows = np.flatnonzero(suspects).tolist()
+        drop = [i for i in rows if _is_comment(piece.iloc[i], others.iloc[i])]
     if last:
         drop += _footer(piece, others, heading, drop)
     return piece.drop(index=drop) if drop else piece
 
 
 def _texts(row: Any) -> list[str]:
-    return [text for cell in row.tolist() if (text := read_cell(cell, Style())[0])]
+    return list(filter(None, map(cell_text, row.tolist())))
 
 
 def _is_comment(row: Any, values: Any) -> bool:
     if not (texts := _texts(row)):
         return True
     marked = _COMMENT.fullmatch(texts[0]) and not is_number(texts[0].lstrip("#/ "))
-    error = is_spoilt(texts[0]) and " " not in texts[0]
+    error = is_bad_value(texts[0]) and " " not in texts[0]
     return bool(marked and not error and not any(map(is_number, _texts(values))))
 
 
@@ -141,6 +144,4 @@ def _plain(cell: Any) -> float:
 
 
 def _as_text(column: Any) -> Any:
-    cells = column.tolist()
-    texts = [clean(c) if isinstance(c, str) else read_cell(c, Style())[0] for c in cells]
-    return pd.Series(texts, column.index, object)
+    return pd.Series(list(map(cell_text, column.tolist())), column.index, object)

@@ -10,11 +10,13 @@ from operator import eq
 import numpy as np
 
 from rvdask.core.errors import InputError, note
-from rvdask.io.labels import bare, is_numbering
-from rvdask.io.text.cells import is_number
+from rvdask.io.labels import is_ordinal_numbering
+from rvdask.io.text.cells import STARS, YEAR, is_number, is_word
 from rvdask.io.text.grid import Grid, build_grid
 from rvdask.io.text.sniff import SPACES
-from rvdask.io.text.words import STARS, YEAR, is_word
+
+#: A matrix's titles and details are looked for only so far down.
+PREAMBLE_ROWS = 20
 
 _COEFFICIENT = re.compile(
     r"(pearson|spearman)('?s)? (correlation|r|rho)|correlation coefficient", re.I
@@ -25,44 +27,56 @@ _VALUE_AND_SD = re.compile(r"(\S+?) ?(?:\((\S+)\)|± ?(\S+))")
 _INTERVAL = re.compile(r"\[[^\]]*[,;][^\]]*\]|\([^)]*\)")
 #: A caption, a note, or the last line of a pandas printout: one remark, whatever numbers it holds.
 _REMARK = re.compile(r"(?i:table|exhibit) [A-Z]?\d.*|(?i:notes?|sources?)[.:] .*|\*.*|.*dtype: \w+")
-_PREAMBLE = 20
 _TYPE_COLUMN = ("_TYPE_", "ROWTYPE_")
 _SCALE = re.compile(r"1\.0+e[-+]\d+ \*")
+
+
+def undo_printing(grid: Grid) -> Grid:
+    """Return a grid with one cell for each label and value, and one row for each variable.
+
+    Each step knows one way of printing, and returns any other grid as it is.
+    """
+    if grid.separator == SPACES:
+        _refuse_scale_factor(grid)
+        grid = _join_bands(_join_labels(grid))
+    return _keep_coefficients(_split_mean_and_sd(_label_typed_rows(grid)))
 
 
 def without_stars(grid: Grid) -> tuple[Grid, bool]:
     """Read the numbers that carry marks of significance, and tell whether there were any."""
     numbers, starred = grid.numbers, False
     for i, j in np.argwhere(grid.filled & ~grid.numeric):
-        plain, marks = STARS.subn("", str(grid.text[i, j]))
+        plain, marks = STARS.subn("", grid.text[i, j])
         if marks and is_number(plain):
             numbers = numbers if starred else numbers.copy()
             numbers[i, j], starred = grid.style.number(plain), True
     return replace(grid, numbers=numbers), starred
 
 
-def with_whole_labels(grid: Grid) -> Grid:
-    """Rejoin the labels and remarks of a file whose cells are parted by spaces."""
+def _refuse_scale_factor(grid: Grid) -> None:
     for i in np.flatnonzero(grid.filled.sum(axis=1) == 2).tolist():
         if _SCALE.fullmatch(line := grid.line(i)):
             raise InputError(
                 f"{grid.source}: {line!r} scales the numbers below it, which have lost digits. "
                 "In MATLAB, save them with writematrix."
             )
+
+
+def _join_labels(grid: Grid) -> Grid:
+    """Rejoin the labels and remarks that were split at their spaces."""
     if not (grid.filled & ~grid.numeric).any():
         return grid
     rows = _rows(grid)
     if _is_dated_title(rows[0]) and grid.numeric[1:, 0].any():
         rows[0] = [" ".join(rows[0])]
-    for i in range(min(len(rows) - 2, _PREAMBLE)):
+    for i in range(min(len(rows) - 2, PREAMBLE_ROWS)):
         if labelled := _labelled_by(rows[i], rows[i + 1 :]):
-            header, *body = labelled
             rest = map(_with_whole_label, rows[i + len(labelled) :])
-            return _rebuilt(grid, [*map(_with_whole_label, rows[:i]), header, *body, *rest])
+            return _rebuilt(grid, [*map(_with_whole_label, rows[:i]), *labelled, *rest])
     return _rebuilt(grid, list(map(_with_whole_label, rows)))
 
 
-def with_bands_joined(grid: Grid) -> Grid:
+def _join_bands(grid: Grid) -> Grid:
     """Put side by side the bands in which R and Stata print a wide matrix or lower triangle."""
     valued = np.asarray(grid.numeric.any(axis=1))
     end = len(grid) - int(valued[::-1].argmax())
@@ -117,7 +131,7 @@ def _with_whole_label(row: list[str]) -> list[str]:
         return [line]
     last = max((j for j, cell in enumerate(row) if is_word(cell)), default=0)
     label, rest = row[: last + 1], row[last + 1 :]
-    counts_columns = len(rest) > 1 and is_numbering([bare(cell) for cell in rest])
+    counts_columns = len(rest) > 1 and is_ordinal_numbering(rest)
     # A number among the words is more likely a value, with a stray word after it.
     plain = all(
         is_word(cell) or cell in "-&/"
@@ -127,14 +141,14 @@ def _with_whole_label(row: list[str]) -> list[str]:
 
 
 def _rebuilt(grid: Grid, rows: list[list[str]]) -> Grid:
-    built = build_grid(grid.source, zip(grid.row_numbers.tolist(), rows, strict=True), grid.style)
-    return replace(built, separator=grid.separator, headed=grid.headed).trimmed()
+    numbered = zip(grid.row_numbers.tolist(), rows, strict=True)
+    return build_grid(grid.source, numbered, grid.style, grid.separator, grid.headed).trimmed()
 
 
-def with_mean_and_sd_apart(grid: Grid) -> Grid:
+def _split_mean_and_sd(grid: Grid) -> Grid:
     """Split a column headed ``M (SD)`` in two."""
     for top, j in np.argwhere(grid.filled[:10] & ~grid.numeric[:10]):
-        if _MEAN_AND_SD.fullmatch(str(grid.text[top, j])):
+        if _MEAN_AND_SD.fullmatch(grid.text[top, j]):
             rows = grid.text.tolist()
             for i, row in enumerate(rows):
                 match = _VALUE_AND_SD.fullmatch(row[j])
@@ -144,26 +158,27 @@ def with_mean_and_sd_apart(grid: Grid) -> Grid:
     return grid
 
 
-def coefficients_only(grid: Grid) -> Grid:
+def _keep_coefficients(grid: Grid) -> Grid:
     """Drop the rows of p-values, counts and intervals that stand under each row of coefficients."""
-    for j in range(min(3, grid.text.shape[1])):
-        cells = grid.text[:, j].tolist()
+    for j in range(min(3, grid.width)):
+        cells = grid.column(j)
         if sum(bool(_COEFFICIENT.fullmatch(cell)) for cell in cells) > 1:
             note(f"{grid.source}: read the coefficients, without their p-values and counts.")
             rows = [i for i, cell in enumerate(cells) if not _BESIDE_COEFFICIENT.fullmatch(cell)]
-            return grid[rows, np.arange(grid.text.shape[1]) != j].trimmed()
-    if grid.separator == SPACES and (beneath := _stata_extras(grid)):
-        note(f"{grid.source}: left out the unlabelled figures under each row.")
-        return grid[np.setdiff1d(np.arange(len(grid)), beneath), :]
-    unlabelled = np.flatnonzero(~grid.filled[:, 0] & ~grid.numeric.all(axis=1))
-    under = [
-        i for i in unlabelled if i > 1 and grid.filled[i - 1, 0] and not grid.numeric[i - 1, 0]
-    ]
-    extra = [i for i in under if all(map(_INTERVAL.fullmatch, filter(None, grid.text[i].tolist())))]
-    if len(extra) > 1:
-        note(f"{grid.source}: left out the bracketed figures under each row.")
-        return grid[np.setdiff1d(np.arange(len(grid)), extra), :]
+            return grid[rows, np.arange(grid.width) != j].trimmed()
+    for kind, find_rows in (("unlabelled", _stata_extras), ("bracketed", _intervals)):
+        if rows := find_rows(grid):
+            note(f"{grid.source}: left out the {kind} figures under each row.")
+            return grid.without_rows(rows)
     return grid
+
+
+def _intervals(grid: Grid) -> list[int]:
+    """Return the rows of bracketed figures that stand, without a label, under labelled rows."""
+    labelled = grid.filled[:, 0] & ~grid.numeric[:, 0]
+    under = [i for i in range(2, len(grid)) if labelled[i - 1] and not grid.filled[i, 0]]
+    rows = [i for i in under if all(map(_INTERVAL.fullmatch, grid.entries(i)))]
+    return rows if len(rows) > 1 else []
 
 
 def _stata_extras(grid: Grid) -> list[int]:
@@ -171,15 +186,16 @@ def _stata_extras(grid: Grid) -> list[int]:
     numeric = grid.numeric
     labelled = np.flatnonzero(~numeric[:, 0] & numeric.any(axis=1))
     extra = np.flatnonzero(numeric[:, 0])
-    if not 1 < len(labelled) < numeric.shape[1] or not len(extra) or extra[0] < labelled[0]:
+    is_triangle = grid.separator == SPACES and 1 < len(labelled) < grid.width
+    if not is_triangle or not len(extra) or extra[0] < labelled[0]:
         return []
     ends_in_one = grid.numbers[labelled, np.arange(len(labelled)) + 1] == 1
     return extra.tolist() if ends_in_one.all() else []
 
 
-def with_typed_rows_labelled(grid: Grid) -> Grid:
+def _label_typed_rows(grid: Grid) -> Grid:
     """Lay out the matrix files of SAS and SPSS, whose rows have a type, as a paper's table."""
-    if grid.text[0, 0] not in _TYPE_COLUMN or grid.text.shape[1] < 3:
+    if grid.text[0, 0] not in _TYPE_COLUMN or grid.width < 3:
         return grid
     grid = grid[grid.text[:, 0] != "N", :]
     rows = [[name or kind, *values] for kind, name, *values in grid.text.tolist()]

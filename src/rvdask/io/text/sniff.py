@@ -1,4 +1,4 @@
-"""Text files: finding the encoding and the separator, and splitting lines into cells."""
+"""From bytes to rows of cells: the encoding, the separator, and which lines are comments."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from rvdask.core.errors import InputError
+from rvdask.io.paths import File
 from rvdask.io.text.cells import clean, is_number
 
 SPACES = " "
@@ -16,10 +17,12 @@ SPACES = " "
 OR_WINDOWS = "rvdask-windows-1252"
 
 _SEPARATORS = ("\t", ";", ",", "|", "&")
+#: Excel's first line, such as ``sep=;``.
 _NAMED_SEPARATOR = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.I)
 _RUN_TOGETHER = re.compile(r"[0-9][.\"]?[\s;,|&]+\"?[-+.\u2212]?[0-9]")
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _BRACKETED = re.compile(r"\s*(?:array\()?\[+(?!,?\d+,?\]\s+\S)([-+.,;\d\seE]*)\]*[,;)]*\s*")
+_SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
 _SNIFFED_LINES, _SNIFFED_CHARACTERS = 60, 2000
 
 
@@ -47,10 +50,11 @@ def encoding_of(start: bytes, source: object) -> str:
     raise InputError(f"{source} is not text. Save it as CSV, xlsx, npy, JSON or Parquet.")
 
 
-def named_separator(line: str) -> str | None:
-    """Return the separator that Excel's first line ``sep=;`` names."""
-    match = _NAMED_SEPARATOR.fullmatch(line)
-    return match[1] if match else None
+def read_text(file: File, limit: int) -> str:
+    """Return a whole file's text, unless it has more than ``limit`` bytes."""
+    with file.open() as stream:
+        encoding = encoding_of(stream.read(4096), file)
+        return file.read(limit).decode(encoding, OR_WINDOWS)
 
 
 def find_separator(lines: Sequence[str]) -> str:
@@ -59,8 +63,8 @@ def find_separator(lines: Sequence[str]) -> str:
     >>> find_separator(["1;0,25", "0,25;1"]), find_separator(["1 0,25", "0,25 1"])
     (';', ' ')
     """
-    if lines and (named := named_separator(lines[0])):
-        return named
+    if lines and (named := _NAMED_SEPARATOR.fullmatch(lines[0])):
+        return named[1]
     filled = [line for line in lines[: 50 * _SNIFFED_LINES] if line.strip()]
     filled = [line for line in filled if not line.startswith("#")] or filled
     sample = [line[:_SNIFFED_CHARACTERS].rstrip("\r\n") for line in filled[:_SNIFFED_LINES]]
@@ -88,7 +92,7 @@ def _is_one_european_column(lines: Sequence[str]) -> bool:
 
 def _are_commas_inside_words(lines: Sequence[str]) -> bool:
     """Tell ``a 0,5`` above ``b 1,5``, with decimal commas, from ``Item 1,5`` above ``Item 2,5``."""
-    rows = [words for words in map(_words, lines) if is_number(clean(words[-1] if words else ""))]
+    rows = [row for row in map(_split_at_spaces, lines) if row and is_number(clean(row[-1]))]
     labels = [tuple(row[:-1]) for row in rows]
     spaced = all(labels) and len(set(labels)) == len(labels)
     spaced &= not any(word.endswith(",") or word.count(",") > 1 for row in rows for word in row)
@@ -99,7 +103,7 @@ def _score(lines: Sequence[str], separator: str) -> tuple[int, int]:
     """Count the cells that are numbers, and those that hold several."""
     numbers = stuck = 0
     for line in lines:
-        for _, row in split([line], separator):
+        for _, row in _split([line], separator):
             for cell in map(clean, row):
                 if is_number(cell.rstrip("*")):
                     numbers += 1
@@ -108,12 +112,39 @@ def _score(lines: Sequence[str], separator: str) -> tuple[int, int]:
     return numbers, stuck
 
 
-def split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
+def split_rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
     """Yield each row's cells, with the number of the line on which it ends."""
+    return _split((_uncommented(line, separator) for line in lines), separator)
+
+
+def _uncommented(line: str, separator: str) -> str:
+    """Empty a comment, and take the mark off a header that `numpy.savetxt` wrote as one."""
+    if _is_comment(line, separator):
+        return "\n"
+    is_header = line.startswith("# ") and not any(map(is_number, map(clean, line.split(separator))))
+    return line[2:] if is_header else line
+
+
+def _is_comment(line: str, separator: str) -> bool:
+    """Tell a comment from a header or a row whose first label starts with ``#``."""
+    if _NAMED_SEPARATOR.fullmatch(line) or line.startswith("```"):
+        return True
+    if not line.lstrip().startswith(("#", "//", "% ")):
+        return False
+    first, *others = map(clean, line.split(separator))
+    if _SHEET_ERROR.fullmatch(first):
+        return False
+    if separator == SPACES or not any(others) or is_number(first.lstrip("#/% ")):
+        return True
+    labels_only = not re.search(r"[\s:=]", first.lstrip("# ") + "".join(others))
+    return not (first == "#" or labels_only or all(map(is_number, filter(None, others))))
+
+
+def _split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
     lines = map(_unbracketed, lines)
     if separator == SPACES:
         for number, line in enumerate(lines, start=1):
-            yield number, _words(line)
+            yield number, _split_at_spaces(line)
         return
     if separator == "&":  # A LaTeX table.
         lines = (re.sub(r"\\\\.*|\\(?:hline|\w+rule)|[$\\^{}]", "", line) for line in lines)
@@ -128,7 +159,7 @@ def _unbracketed(line: str) -> str:
     return match[1] if match else line
 
 
-def _words(line: str) -> list[str]:
+def _split_at_spaces(line: str) -> list[str]:
     if '"' not in line and "|" not in line:
         return line.split()
     found = _TOKEN.findall(line)
