@@ -18,7 +18,7 @@ from rvdask.io.paths import File, Settings
 from rvdask.io.text import sniff
 from rvdask.io.text.grid import RawCells, lines_grid, typed_grid
 from rvdask.io.text.header import Heading, find_heading
-from rvdask.io.text.pieces import tidied
+from rvdask.io.text.pieces import typed_pieces
 
 _HEAD_CHARACTERS = 2**18
 _MAX_LINE = 2**22
@@ -65,7 +65,7 @@ def _text(file: File) -> Iterator[Any]:
         text.seek(0)
         for _ in range(heading.skip):
             text.readline()
-        yield from tidied(_parsed(text, head.separator, heading), heading)
+        yield from typed_pieces(_parsed(text, head.separator, heading), heading)
 
 
 def _first_lines(text: io.TextIOWrapper, file: File) -> list[str]:
@@ -120,7 +120,7 @@ def _typed(file: File, rows: Iterable[Sequence[Any]], headed: bool) -> Iterator[
     size = piece_rows(4 * heading.width)
     batches = iter(lambda: list(islice(rows, size)), [])
     frames = (_padded(batch, heading.width) for batch in batches)
-    return tidied(frames, heading)
+    return typed_pieces(frames, heading)
 
 
 def _padded(rows: list[Sequence[Any]], width: int) -> Any:

@@ -1,7 +1,8 @@
 """The file formats. A new one is a module here, and an entry in `FORMATS`.
 
-A format only has to give its ``cells``, or an ``array``. Titles, labels and triangles are then
-found as in every other format, and it serves as a vector, a matrix or a mask.
+A format only has to give its ``cells``. Titles, labels, triangles and kinds of column are then
+found as in every other, and it serves as a vector, a matrix, a mask or a table. One that holds
+typed arrays gives ``array`` and ``pieces`` instead.
 """
 
 from __future__ import annotations

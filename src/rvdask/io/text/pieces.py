@@ -1,4 +1,4 @@
-"""A table's raw rows as tidy pieces: named, typed, and without comments and footnotes."""
+"""A table's raw rows as pieces: named, typed, and without comments and footnotes."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ _COMMENT = re.compile(r"#.*|//.*|```")
 _FOOTER_ROWS = 50
 
 
-def tidied(pieces: Iterable[Any], heading: Heading) -> Iterator[Any]:
+def typed_pieces(pieces: Iterable[Any], heading: Heading) -> Iterator[Any]:
     """Yield DataFrames of a table's data, from those of its cells by position."""
     done = 0
     for raw, last in _with_last(pieces):
