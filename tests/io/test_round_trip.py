@@ -134,7 +134,7 @@ def test_a_table(path):
         rows += [[f"2024-01-{i + 1:02}"] * dated + list(row) for i, row in enumerate(values)]
         (piece,) = table_pieces(dialect.save(path, rows))
         assert numeric_columns(piece) == tuple(names)
-        assert_array_equal(values_of(piece, names, 0, False)[0], values)
+        assert_array_equal(values_of(piece, names, 0, False), values)
 
     check_often_read(check)
 
@@ -153,4 +153,4 @@ def test_any_text_is_read_or_refused(path, scraps):
         assert np.isfinite(read_vector("mean", path).values).all()
     with suppress(InputError):
         for piece in table_pieces(path):
-            assert np.isfinite(values_of(piece, numeric_columns(piece), 0, False)[0]).all()
+            assert np.isfinite(values_of(piece, numeric_columns(piece), 0, False)).all()

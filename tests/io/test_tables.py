@@ -42,9 +42,10 @@ def read(path, columns=None, dropna=False):
     pieces = list(table_pieces(path))
     names, done, values = numeric_columns(pieces[0], columns), 0, []
     for piece in pieces:
-        values.append(values_of(piece, names, done, dropna)[0])
+        values.append(values_of(piece, names, done, dropna))
         done += len(piece)
-    return names, np.vstack(values)
+    rows = np.vstack(values)
+    return names, rows[np.isfinite(rows).all(axis=1)] if dropna else rows
 
 
 def under(*rows):
@@ -249,6 +250,7 @@ def test_like_data_in_memory(table, names, ddof):
 
 def test_memory_does_not_grow_with_the_rows(saved, monkeypatch):
     monkeypatch.setattr(common, "PIECE_CELLS", 2**14)
+    monkeypatch.setattr("rvdask.samples.spool.MEMORY_CELLS", 2**14)
 
     def peak(rows):
         path = saved("a,b\n" + "1.5,2.25\n3.5,1.25\n" * (rows // 2))

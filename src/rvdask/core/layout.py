@@ -71,6 +71,10 @@ class Span:
     def __and__(self, other: Span) -> Span:
         return Span(_overlap(self.batches, other.batches), _overlap(self.rows, other.rows))
 
+    def flat(self, n: int) -> range:
+        """Return the numbers of these rows, where batches of ``n`` follow each other."""
+        return range(self.batches[0] * n + self.rows.start, self.batches[-1] * n + self.rows.stop)
+
     def within(self, whole: Span) -> tuple[slice, slice]:
         """Return where this span lies in an array that holds ``whole``."""
         batch, row = self.batches.start - whole.batches.start, self.rows.start - whole.rows.start

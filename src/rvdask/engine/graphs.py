@@ -38,7 +38,7 @@ class Feed:
 
     def arguments(self, span: Span) -> list[Any]:
         """Return the first row, then a reference to each chunk, that a task needs."""
-        rows = (self.blocks.widened(span) if self.blocks else span).rows
+        rows = self.blocks.widened(span).flat(self.blocks.n) if self.blocks else span.rows
         first = bisect_right(self.starts, rows.start) - 1
         keys = self.keys[first : bisect_left(self.starts, rows.stop)]
         return [self.starts[first], *map(TaskRef, keys)]

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rvdask.core.arrays import Array, Mask
+from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note, warn
 from rvdask.io.formats.common import SAMPLE_ROWS, objects_of
-from rvdask.io.labels import Labels, check_unique, listed, pick, row_name
+from rvdask.io.labels import Labels, check_unique, listed, pick
+from rvdask.io.missing import first_missing
 from rvdask.io.text.cells import MISSING, Style, clean, is_bad_value, is_number, read_cell
 
 _ID = re.compile(
@@ -133,11 +134,10 @@ def _check_chosen(labels: Labels, names: Sequence[str], source: str) -> None:
     check_unique([label for label in labels if label in chosen], source)
 
 
-def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) -> tuple[Array, Mask]:
-    """Return the named columns of the rows that are kept, and a mask of those rows.
+def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) -> Array:
+    """Return the named columns, in which text is NaN. Only ``dropna`` allows a missing value.
 
-    ``first_row`` is the number of rows before this piece. NaN, infinity or text is refused,
-    unless ``dropna`` leaves its row out.
+    ``first_row`` is the number of rows before this piece.
     """
     at = {str(label): j for j, label in enumerate(frame.columns)}
     chosen = frame.iloc[:, [at[name] for name in names]]
@@ -145,20 +145,13 @@ def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) ->
         values = np.array(chosen.to_numpy(np.float64, na_value=np.nan), order="C")
     else:
         values = np.column_stack([_numbers(chosen.iloc[:, j], frame) for j in range(len(names))])
-    finite = np.isfinite(values)
-    kept = np.asarray(finite.all(axis=1))
-    if kept.all():
-        return values, kept
-    if dropna:
-        return values[kept], kept
-    i = int(kept.argmin())
-    j = int(finite[i].argmin())
-    cell = objects_of(chosen.iloc[i : i + 1, j])[0]
-    found = "has no value (NaN)" if cell in (None, "") else f"holds {cell!r:.60}"
-    raise InputError(
-        f"{source_of(frame)}: {row_name(first_row + i)}, column "
-        f"{names[j]!r}, {found}. Put a finite number there, or leave such rows out with dropna."
-    )
+
+    def cell_at(i: int, j: int) -> object:
+        return objects_of(chosen.iloc[i : i + 1, j])[0]
+
+    if not dropna and (found := first_missing(values, source_of(frame), names, first_row, cell_at)):
+        raise InputError(found)
+    return values
 
 
 def _numbers(column: Any, frame: Any) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from rvdask.core.errors import InputError
+from rvdask.core.errors import InputError, warn
 from rvdask.engine.executor import Engine
 from rvdask.options import Options, in_groups
 from rvdask.targets.resolve import resolve_target
@@ -63,6 +63,9 @@ def resolve_model(command: str, options: Options, engine: Engine) -> Model:
 
 def target_from(options: Options) -> Target:
     """Return the mean and covariance that `generate` would aim at with these options."""
+    is_stated = options.has("cov") or {"sd", "corr"} <= options.given
+    if options.has("ddof") and (is_stated or not options.has("like")):
+        warn("ddof has no effect, since no covariance is measured from like. Leave it out.")
     with Engine(options) as engine:
         if not _entry("generate", options.given).chosen_by:  # This spares loading the samplers.
             return resolve_target(options, engine)

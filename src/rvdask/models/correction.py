@@ -24,8 +24,12 @@ from rvdask.engine.graphs import Feed
 from rvdask.models.base import Model
 from rvdask.options import Method, Options
 from rvdask.samplers.source import Source
-from rvdask.samples.measure import Sample, opened, survey
+from rvdask.samples.extras import extra_columns
+from rvdask.samples.measure import check_table, measure
+from rvdask.samples.opening import open_sample
 from rvdask.samples.overlap import check_out
+from rvdask.samples.sample import Sample
+from rvdask.samples.select import Rows
 from rvdask.store.encoding import encode
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.store.locate import absolute
@@ -44,8 +48,8 @@ class Correction(Model):
 
     Attributes
     ----------
-    spectrum
-        That of the sample's own covariance.
+    moments, spectrum
+        Those of the sample as it is.
     asked, target
         What the options ask for, and what is reached. They differ only with ``partial``.
     keeps_correlations
@@ -55,6 +59,9 @@ class Correction(Model):
     """
 
     sample: Sample
+    rows: Rows
+    extra: ExtraColumns
+    moments: MomentSummary
     spectrum: Spectrum
     asked: Target
     target: Target
@@ -73,24 +80,27 @@ class Correction(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Resolve the options. That takes the first pass, which the fit then reuses."""
         check_out(options)
-        table = opened(options, engine)
-        parts = read_parts(options, engine, table.names)
+        sample = open_sample(options, engine, own_weights=False)
+        check_table(sample)
+        parts = read_parts(options, engine, sample.names)
         if parts.corr is not None:
             complete(parts)  # An invalid matrix is refused before the sample is read.
-        sample, method = survey(options, engine, table), options.method or "nearest"
-        asked = complete(parts, sample.moments.mean[0], sample.moments.cov[0])
-        spectrum = sample_spectrum(sample.moments.cov[0])
+        rows, moments = measure(sample, options, engine)
+        method = options.method or "nearest"
+        asked = complete(parts, moments.mean[0], moments.cov[0])
+        spectrum = sample_spectrum(moments.cov[0])
         keeps = (
             parts.corr is None and method == "nearest" and not sd_of(asked)[spectrum.sd == 0].any()
         )
-        target = asked if keeps else _reachable(asked, spectrum, sample.n, options.partial)
+        target = asked if keeps else _reachable(asked, spectrum, rows.count, options.partial)
 
         renamed = dict(zip(sample.names, target.names, strict=True))
-        order = tuple(renamed.get(label, label) for label in sample.beside.order)
-        sample = replace(sample, beside=replace(sample.beside, order=order))
-        layout = replace(sample.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
-        description = _description(options, parts, sample)
-        return cls(layout, None, sample, spectrum, asked, target, method, keeps, description)
+        extra = extra_columns(sample, rows)
+        extra = replace(extra, order=tuple(renamed.get(label, label) for label in extra.order))
+        layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
+        description = _description(options, parts, sample, options.out and _digest(rows, extra))
+        measured = sample, rows, extra, moments, spectrum
+        return cls(layout, None, *measured, asked, target, method, keeps, description)
 
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:
@@ -106,7 +116,7 @@ class Correction(Model):
 
     @property
     def source(self) -> Source:
-        return self.sample.source
+        return self.rows.source
 
     @cached_property
     def transform(self) -> Affine | Rescale:
@@ -123,16 +133,16 @@ class Correction(Model):
         return self.description | {"ddof": self._ddof, "method": self.method}
 
     @property
-    def feed(self) -> Feed:
-        return self.sample.feed
+    def feed(self) -> Feed | None:
+        return self.rows.feed
 
     @property
     def raw_summary(self) -> MomentSummary:
-        return self.sample.moments
+        return self.moments
 
     @property
     def extra_columns(self) -> ExtraColumns:
-        return self.sample.beside
+        return self.extra
 
     @one_blas_thread()
     def metrics(self, parameters: Parameters) -> dict[str, float]:
@@ -140,7 +150,7 @@ class Correction(Model):
 
         Both are in the target's sd. The first is the root mean square over rows and components.
         """
-        moments, root, sd = self.sample.moments, self.spectrum.root(), sd_of(self.asked)
+        moments, root, sd = self.moments, self.spectrum.root(), sd_of(self.asked)
         matrix = self.transform.as_affine(parameters)[0]
         squares = moments.divisor / moments.weight * ((root @ matrix - root) ** 2).sum(axis=0)
         squares += (self.target.mean - moments.mean[0]) ** 2
@@ -153,11 +163,11 @@ class Correction(Model):
 
     def restore(self, result: Any) -> Any:
         note(f"The points moved by {result.attrs['moved']:.3g} sd (root mean square).")
-        return self.sample.restore(result)
+        return self.sample.restore(result, self.rows.mask)
 
     @property
     def _ddof(self) -> int:
-        return self.sample.moments.ddof
+        return self.moments.ddof
 
 
 def _reachable(target: Target, raw: Spectrum, n: int, allow_less: bool) -> Target:
@@ -186,15 +196,15 @@ def _reachable(target: Target, raw: Spectrum, n: int, allow_less: bool) -> Targe
     return reached
 
 
-def _description(options: Options, parts: Parts, sample: Sample) -> Job:
+def _description(options: Options, parts: Parts, sample: Sample, digest: str | None) -> Job:
     """Record only the parts of the target that were given: the rest follow from the input."""
     given, weights = options.input, options.weights
-    column = weights if isinstance(weights, str) and weights == sample.beside.weights else None
+    column = weights if isinstance(weights, str) and weights == sample.weights else None
     # A job can be run again from its record only if that names all that it read.
     path = given if isinstance(given, str) and (weights is None or column) else None
     return {
         "input": path and redacted(absolute(path)),
-        "input_digest": options.out and _digest(sample),
+        "input_digest": digest,
         "columns": options.columns and sample.names,
         "weights": column,
         "dropna": options.dropna,
@@ -205,11 +215,10 @@ def _description(options: Options, parts: Parts, sample: Sample) -> Job:
     }
 
 
-def _digest(sample: Sample) -> str:
-    """Return the fingerprint of the values, and of the columns that are kept beside them."""
-    columns = sample.beside.columns
-    digest = hashlib.sha256(sample.digest + repr(sample.beside.order).encode())
-    for leaf in sample.layout.leaves if columns else ():
-        for column in columns.values():
+def _digest(rows: Rows, extra: ExtraColumns) -> str:
+    """Return the fingerprint of the values, and of the extra columns."""
+    digest = hashlib.sha256(rows.source.digests + repr(extra.order).encode())
+    for leaf in rows.tiles if extra.columns else ():
+        for column in extra.columns.values():
             digest.update(encode(column.as_stored(leaf)[0])[1].to_bytes(4, "little"))
     return digest.hexdigest()

@@ -31,8 +31,10 @@ def verify(options: Options) -> Verification:
 def export(options: Options) -> StoreReader:
     """Copy the store that is the input into the file ``out``."""
     from rvdask.pipeline.to_file import export_store
+    from rvdask.samples import opening
 
-    store = finished_store(_backend(options))
+    check_storage_options(options)
+    store = opening.open_store(values.PATH.parse("store", options.input), options.storage_options)
     with Engine(options) as engine:
         export_store(store, required("out", options.out, "sample.csv"), options, engine)
     return store

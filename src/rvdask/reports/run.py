@@ -23,7 +23,7 @@ from rvdask.models import model_type
 from rvdask.models.recorded import RecordedJob
 from rvdask.options import Options
 from rvdask.options.parsing import check_storage_options
-from rvdask.reports.input import ReportSample, subject_of
+from rvdask.reports.input import ReportSample, report_sample
 from rvdask.reports.result import Report
 from rvdask.reports.statistics import Scanner, merge_each
 from rvdask.reports.verdict import Judgement
@@ -45,7 +45,7 @@ def make_report(options: Options) -> Report:
             f"df must be above 2, not {options.df:g}: only then has the t a covariance."
         )
     with one_blas_thread(), Engine(options) as engine:
-        sample = subject_of(options, engine)
+        sample = report_sample(options, engine)
         ddof = options.ddof if options.has("ddof") else sample.job.get("ddof", 1)
         if sample.count < (least := max(ddof + 1, 2)):
             raise InputError(

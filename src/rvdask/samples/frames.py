@@ -1,78 +1,68 @@
-"""pandas' DataFrames as tables."""
+"""pandas' DataFrames as samples."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 from rvdask.core.target import check_size
-from rvdask.engine import dask_input
-from rvdask.io.columns import numeric_columns, values_of
+from rvdask.io.columns import numeric_columns, source_of, values_of
+from rvdask.io.formats.common import piece_rows
 from rvdask.io.labels import Labels
-from rvdask.samples.arrays import check_shape
-from rvdask.samples.kept import Kept
-from rvdask.samples.table import (
-    Reader,
-    Request,
-    Table,
-    free_label,
-    plain,
-    plain_dtype,
-)
-
-SOURCE = "The sample"
+from rvdask.options import Options
+from rvdask.samples.mask import RowMask
+from rvdask.samples.reading import Reader, plain, plain_dtype, run_lengths
+from rvdask.samples.sample import Sample, check_shape, components, free_label, in_memory
 
 
-def frame_table(frame: Any, request: Request) -> Table:
-    """Return the table of a DataFrame, whose result is one like it."""
-    check_shape(SOURCE, frame.shape)
-    names = components_of(named(frame), request)
-    values = numbers_of(named(frame), names, 0, request.options.dropna)
+def frame_sample(source: str, frame: Any, options: Options) -> Sample:
+    """Return the sample of a DataFrame, whose result is one like it."""
+    check_shape(source, frame.shape)
+    named = as_frame(source, frame)
+    names = components_of(named, options)
+    values = values_of(named, names, 0, options.dropna)
     others, order = others_of(frame, names, has_index(frame))
     extras = {
         label: Reader(partial(_plain_rows, column.array), column.shape, plain_dtype(column.dtype))
         for label, column in others.items()
     }
 
-    def restore(result: Any, kept: Kept) -> Any:
-        values = dask_input.in_memory(result.data, request.workers)
-        moved = replaced(names, frame.iloc[kept.index], values)
+    def restore(result: Any, mask: RowMask) -> Any:
+        moved = replaced(names, frame.iloc[mask.index], in_memory(result, options))
         moved.attrs = frame.attrs | {k: v for k, v in result.attrs.items() if k != "rvdask_job"}
         return moved
 
-    return Table(SOURCE, values, names, names, extras, order, restore)
+    sample = Sample(source, values, {"component": names}, range(len(names)), len(frame))
+    pieces = run_lengths(len(frame), piece_rows(frame.shape[1]))
+    return replace(sample, extras=extras, order=order, pieces=pieces, restore=restore)
+
+
+def as_frame(source: str, data: Any) -> Any:
+    """Return rows, columns or a frame as a new frame, which messages call ``source``."""
+    try:
+        frame = pd.DataFrame(data)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{source} is not a table: {error}. Give rows of equal length.") from None
+    frame.attrs = {"source": source}
+    return frame
 
 
 def components_of(
-    frame: Any, request: Request, pieces: Callable[[], Iterable[Any]] = tuple
+    frame: Any, options: Options, pieces: Callable[[], Iterable[Any]] = tuple
 ) -> Labels:
     """Return the columns that are asked for, or else the variables other than the weights."""
-    labels = tuple(map(str, frame.columns))
-    if request.options.has("columns"):
-        names = numeric_columns(frame, request.components(labels, frame.attrs["source"]))
-    else:
-        names = request.components(numeric_columns(frame, None, pieces), frame.attrs["source"])
+    numeric = numeric_columns(frame, options.columns, pieces)
+    names = tuple(numeric[j] for j in components(numeric, options, source_of(frame)))
     if not names:
-        raise InputError(f"{frame.attrs['source']} has no column of numbers but the weights.")
+        raise InputError(f"{source_of(frame)} has no column of numbers but the weights.")
     check_size(len(names))
     return names
-
-
-def numbers_of(frame: Any, names: Labels, first_row: int, dropna: bool) -> Array:
-    """Return the named columns. Rows that ``dropna`` will leave out are NaN."""
-    values, kept = values_of(frame, names, first_row, dropna)
-    if len(values) == len(frame):
-        return values
-    spread = np.full((len(frame), len(names)), np.nan)
-    spread[kept] = values
-    return spread
 
 
 def others_of(frame: Any, names: Labels, with_index: bool) -> tuple[dict[str, Any], Labels]:
@@ -94,13 +84,6 @@ def others_of(frame: Any, names: Labels, with_index: bool) -> tuple[dict[str, An
 def has_index(frame: Any) -> bool:
     """Tell whether a table's index does more than count its rows."""
     return frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
-
-
-def named(frame: Any) -> Any:
-    """Return a view of a frame that messages call the sample."""
-    frame = frame.copy(deep=False)
-    frame.attrs = {"source": SOURCE}
-    return frame
 
 
 def _plain_rows(column: Any, rows: range) -> NDArray[Any]:

@@ -1,8 +1,8 @@
-"""xarray's arrays and datasets as tables, in memory, on Dask or in a Zarr store."""
+"""xarray's arrays and datasets as samples, in memory, on Dask or in a Zarr store."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,9 +12,12 @@ from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
 from rvdask.io.labels import Labels, listed
-from rvdask.samples.arrays import array_table, check_shape, matrix_table
-from rvdask.samples.kept import Kept
-from rvdask.samples.table import Reader, Request, Table, free_label, plain, plain_dtype
+from rvdask.options import Options
+from rvdask.samples.arrays import array_sample
+from rvdask.samples.mask import RowMask
+from rvdask.samples.origin import Origin
+from rvdask.samples.reading import Reader, plain, plain_dtype, rows_of
+from rvdask.samples.sample import Sample, check_shape, free_label, matrix_sample
 
 #: Attributes that describe a result of ours, and are no longer true of its correction.
 _STALE = ("seed", "max_error", "tolerance", "moved", "shortfall", "rvdask_job")
@@ -22,57 +25,61 @@ _STALE = ("seed", "max_error", "tolerance", "moved", "shortfall", "rvdask_job")
 _HEAD_ROWS = 2**14
 
 
-def labelled_table(data: Any, request: Request) -> Table:
-    """Return the table of a ``DataArray`` or a ``Dataset``, whose result is one like it."""
-    if hasattr(data, "data_vars"):
-        return _dataset_table(data, request)
-    array = _rows_first("The sample", data)
-    table = _with_coordinates(array_table(array.data, request, _labels(array)), array)
+def labelled_sample(source: str, data: Any, options: Options, stored: bool = False) -> Sample:
+    """Return the sample of a ``DataArray`` or a ``Dataset``, whose result is one like it.
 
-    def restore(result: Any, kept: Kept) -> Any:
-        moved = array[kept.index].copy(deep=False, data=table.restore(result, kept))
+    A ``stored`` dataset is never loaded, and its result stays a lazy ``DataArray``.
+    """
+    if not hasattr(data, "data_vars"):
+        return replace(_array_sample(source, data, options), origin=Origin.of_xarray(data, data))
+    # The other variables of one of our stores describe its target.
+    dataset = data[["samples"]].drop_attrs(deep=False) if "rvdask_format" in data.attrs else data
+    matrix = _matrix_in(source, dataset)
+    names = [matrix] if matrix is not None else _components_in(source, dataset, options)
+    dim = _row_dims(source, dataset[names[0]])[-1]
+    others = [name for name, v in dataset.data_vars.items() if v.dims == (dim,)]
+    whole = dataset.set_coords([name for name in others if name not in names])
+    if stored:
+        return _stored_sample(source, [whole[name].transpose(dim, ...) for name in names], options)
+    array = whole[matrix] if matrix is not None else whole[names].to_dataarray("component").T
+    sample = _array_sample(source, array, options)
+
+    def restore(result: Any, mask: RowMask) -> Any:
+        moved = sample.restore(result, mask).variable
+        changed = {matrix: moved} if matrix is not None else {}
+        for j, column in enumerate(() if changed else names):
+            changed[column] = (dim, moved[:, j].data, dataset[column].attrs)
+        return dataset.isel({dim: mask.index}).assign(changed)
+
+    return replace(sample, restore=restore, origin=Origin.of_xarray(data, array))
+
+
+def _array_sample(source: str, data: Any, options: Options) -> Sample:
+    rows = _row_dims(source, data)
+    array = data.transpose(*rows, ...)
+    sample = array_sample(source, array.data, options, _axes(array, len(rows)))
+
+    def restore(result: Any, mask: RowMask) -> Any:
+        moved = array[mask.index].copy(deep=False, data=sample.restore(result, mask))
         moved.encoding = {}  # A packing into integers would undo the correction.
         moved.attrs = {k: v for k, v in array.attrs.items() if k not in _STALE} | result.attrs
         return moved.transpose(*data.dims)
 
-    return replace(table, restore=restore)
+    return replace(sample, extras=_coordinates(array, rows, sample), restore=restore)
 
 
-def stored_table(source: str, dataset: Any, request: Request) -> Table:
-    """Return the table of a lazily opened ``Dataset``, without loading it."""
-    name = _matrix_in(source, dataset)
-    if name is None:
-        names = _components_in(source, dataset, request)
-        variables = [dataset[name].variable for name in names]
-        shape = (len(variables[0]), len(names))
-        values = Reader(partial(_stacked, variables), shape, np.float64, _step(variables[0]))
-        labels: Labels | None = tuple(map(str, names))
-        rest = _beside(dataset, names, variables[0].dims[0])[names[0]]
-    else:
-        rest = _rows_first(source, _beside(dataset, [name], _row_dim(dataset[name]))[name])
-        variable, labels = rest.variable, _labels(rest)
-        values = Reader(partial(_read, variable), rest.shape, rest.dtype, _step(variable))
-    return _with_coordinates(matrix_table(source, values, labels, request), rest)
-
-
-def _dataset_table(dataset: Any, request: Request) -> Table:
-    if "rvdask_format" in dataset.attrs:  # Its other variables describe the old target.
-        dataset = dataset[["samples"]].drop_attrs(deep=False)
-    name = _matrix_in("The sample", dataset)
-    names = [name] if name is not None else _components_in("The sample", dataset, request)
-    dim = _row_dim(dataset[names[0]])
-    whole = _beside(dataset, names, dim)
-    array = whole[name] if name is not None else whole[names].to_dataarray("component").T
-    table = labelled_table(array, request)
-
-    def restore(result: Any, kept: Kept) -> Any:
-        moved = table.restore(result, kept).variable
-        changed = {name: moved} if name is not None else {}
-        for j, column in enumerate(() if changed else names):
-            changed[column] = (dim, moved[:, j].data, dataset[column].attrs)
-        return dataset.isel({dim: kept.index}).assign(changed)
-
-    return replace(table, restore=restore)
+def _stored_sample(source: str, arrays: list[Any], options: Options) -> Sample:
+    """Return the sample of one matrix, or of some vectors as its columns."""
+    first, variables = arrays[0], [array.variable for array in arrays]
+    check_shape(source, first.shape)
+    step = int(first.encoding.get("preferred_chunks", {}).get(first.dims[0], 1))
+    shape, dtype, axes = first.shape, first.dtype, _axes(first, 1)
+    if first.ndim == 1:
+        shape, dtype = (len(first), len(arrays)), np.float64
+        axes = {"component": tuple(str(array.name) for array in arrays)}
+    values = Reader(partial(_stacked, variables), shape, dtype, step)
+    sample = matrix_sample(source, values, options, axes)
+    return replace(sample, extras=_coordinates(first, first.dims[:1], sample))
 
 
 def _matrix_in(source: str, dataset: Any) -> Hashable | None:
@@ -88,80 +95,70 @@ def _matrix_in(source: str, dataset: Any) -> Hashable | None:
     return matrices[0] if matrices else None
 
 
-def _components_in(source: str, dataset: Any, request: Request) -> list[Hashable]:
-    import pandas as pd
-
-    from rvdask.samples.frames import components_of
+def _components_in(source: str, dataset: Any, options: Options) -> list[Hashable]:
+    from rvdask.samples.frames import as_frame, components_of
 
     vectors = {name: v.variable for name, v in dataset.data_vars.items() if v.ndim == 1}
-    wanted = request.options.columns
+    wanted = options.columns
     dims = {v.dims for name, v in vectors.items() if wanted is None or str(name) in wanted}
     if len(dims) > 1 or not vectors:
         raise InputError(
             f"The variables of {source} do not lie along one dim. Pick some that do with columns."
         )
     along = {str(name): name for name, v in vectors.items() if not dims or v.dims in dims}
+    shape = vectors[next(iter(along.values()))].shape
+    check_shape(source, shape)
 
     def pieces() -> Iterator[Any]:
-        for start in range(0, len(vectors[next(iter(along.values()))]), _HEAD_ROWS):
+        for start in range(0, shape[0], _HEAD_ROWS):
             rows = range(start, start + _HEAD_ROWS)
-            piece = pd.DataFrame({label: _read(vectors[n], rows) for label, n in along.items()})
-            piece.attrs["source"] = source
-            yield piece
+            yield as_frame(source, {label: rows_of(vectors[n], rows) for label, n in along.items()})
 
-    check_shape(source, vectors[next(iter(along.values()))].shape)
-    return [along[label] for label in components_of(next(pieces()), request, pieces)]
+    return [along[label] for label in components_of(next(pieces()), options, pieces)]
 
 
-def _beside(dataset: Any, names: list[Hashable], dim: Hashable) -> Any:
-    """Make coordinates of the other variables that have a value for each row."""
-    others = [name for name, v in dataset.data_vars.items() if v.dims == (dim,)]
-    return dataset.set_coords([name for name in others if name not in names])
-
-
-def _row_dim(array: Any) -> Hashable:
-    last_first = array.dims[0] == "component" and array.ndim == 2
-    dim: Hashable = "sample" if "sample" in array.dims else array.dims[last_first]
-    return dim
-
-
-def _rows_first(source: str, array: Any) -> Any:
+def _row_dims(source: str, array: Any) -> tuple[Hashable, ...]:
+    """Return the dim of the rows, after that of any batches."""
+    dims: tuple[Hashable, ...] = array.dims
+    if array.ndim > 2 and {"batch", "sample"} <= set(dims):
+        return "batch", "sample"
+    if array.ndim == 3 and dims[0] != "sample":
+        return dims[:2]
+    if "sample" in dims:
+        return ("sample",)
     check_shape(source, array.shape)
-    dim = _row_dim(array)
-    return array if array.dims[0] == dim else array.transpose(dim, ...)
+    return dims[-1:] if dims[0] == "component" else dims[:1]
 
 
-def _labels(array: Any) -> Labels | None:
-    if array.ndim == 1:
-        return None if array.name is None else (str(array.name),)
-    dim = array.dims[1]
-    return tuple(plain(array[dim].values.astype(object))) if dim in array.coords else None
+def _axes(array: Any, row_ndim: int) -> dict[str, Labels] | None:
+    """Return the labels of each dim of a row, unless it has just one and that has none."""
+    dims = array.dims[row_ndim:]
+    if not dims:
+        return None if array.name is None else {"component": (str(array.name),)}
+    if len(dims) == 1 and dims[0] not in array.coords:
+        return None
+    return {str(dim): tuple(plain(array[dim].values.astype(object))) for dim in dims}
 
 
-def _with_coordinates(table: Table, array: Any) -> Table:
+def _coordinates(array: Any, rows: tuple[Hashable, ...], sample: Sample) -> dict[str, Any]:
+    """Return the coordinates that have a value for each row."""
     extras: dict[str, Any] = {}
     for name, coordinate in array.coords.items():
-        if coordinate.dims == array.dims[:1]:
-            variable, label = coordinate.variable, free_label(str(name), [*table.labels, *extras])
+        if coordinate.dims in (rows, rows[-1:]):
+            variable, label = coordinate.variable, free_label(str(name), [*sample.labels, *extras])
+            if rows[1:]:
+                variable = variable.set_dims({dim: array.sizes[dim] for dim in rows}).stack(_=rows)
             if variable.chunks and plain_dtype(variable.dtype) == variable.dtype != object:
                 extras[label] = variable.data
             else:
-                read: Callable[[range], Any] = partial(_read_plain, variable)
+                read = partial(_plain_rows, variable)
                 extras[label] = Reader(read, variable.shape, plain_dtype(variable.dtype))
-    return replace(table, extras=extras, order=(*extras, *table.order))
+    return extras
 
 
-def _step(variable: Any) -> int:
-    return int(variable.encoding.get("preferred_chunks", {}).get(variable.dims[0], 1))
-
-
-def _read(variable: Any, rows: range) -> NDArray[Any]:
-    return np.asarray(variable[rows.start : rows.stop].values)
-
-
-def _read_plain(variable: Any, rows: range) -> NDArray[Any]:
-    return plain(_read(variable, rows))
+def _plain_rows(variable: Any, rows: range) -> NDArray[Any]:
+    return plain(rows_of(variable, rows))
 
 
 def _stacked(variables: list[Any], rows: range) -> NDArray[Any]:
-    return np.column_stack([_read(variable, rows) for variable in variables])
+    return np.column_stack([rows_of(variable, rows) for variable in variables])

@@ -1,93 +1,142 @@
-"""From whatever a user gives as a sample to its `Table`."""
+"""From whatever a user gives as a sample to its `Sample`."""
 
 from __future__ import annotations
 
+import os
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
-
+from rvdask.core.errors import InputError
 from rvdask.core.layout import Span
 from rvdask.core.text import redacted
-from rvdask.engine.dask_input import is_dask
+from rvdask.engine.executor import Engine
 from rvdask.io.formats import format_of, npy
-from rvdask.io.paths import File
-from rvdask.samples.arrays import array_table, check_shape, matrix_table
-from rvdask.samples.kept import Kept
-from rvdask.samples.labelled import labelled_table, stored_table
-from rvdask.samples.table import Reader, Request, Table, rows_of
+from rvdask.io.paths import File, Settings
+from rvdask.options import Options
+from rvdask.samples.arrays import array_sample, as_array
+from rvdask.samples.labelled import labelled_sample
+from rvdask.samples.origin import Origin
+from rvdask.samples.reading import Reader, is_dask, rows_of
+from rvdask.samples.sample import Sample, matrix_sample
+from rvdask.samples.weights import with_own_weights, with_weights
 from rvdask.store.foreign import open_foreign
 from rvdask.store.locate import absolute, locate
 from rvdask.store.reader import StoreReader, finished_store
 from rvdask.store.record import SAMPLES, ForeignError
 
 
-def open_table(sample: Any, request: Request) -> Table:
-    """Open a path or data in memory. pandas is imported only for the kinds that need it."""
-    if isinstance(sample, str):
-        return _at_path(absolute(sample), request)
-    if hasattr(sample, "coords"):
-        return labelled_table(sample, request)
-    if hasattr(sample, "to_frame") and sample.ndim == 1:
-        table = open_table(frame := sample.to_frame(), request)
+def open_sample(
+    options: Options, engine: Engine, source: str = "The sample", *, own_weights: bool = True
+) -> Sample:
+    """Open the option ``input``, and refuse it if the workers cannot read it.
 
-        def restore(result: Any, kept: Kept) -> Any:
-            return table.restore(result, kept)[frame.columns[0]].rename(sample.name)
+    ``source`` is what messages call data in memory. With ``own_weights``, a weighted result of
+    ours keeps its weights unless others are given.
+    """
+    if not options.has("input"):
+        raise InputError(
+            'input is missing. Give it, as in input = "sample.csv". A store names its input only '
+            "if that was a path, and any weights were one of its columns."
+        )
+    sample = _open(source, options.input, options, engine)
+    if sample.store:
+        engine.check(sample.store.is_visible, sample.source)
+    elif sample.folder is not None:
+        engine.check(partial(os.path.exists, sample.folder), sample.folder)
+    if options.has("weights"):
+        return with_weights(sample, options, engine)
+    return with_own_weights(sample, own_weights)
 
-        return replace(table, restore=restore)
-    if hasattr(sample, "iloc"):
-        from rvdask.samples.frames import frame_table
-        from rvdask.samples.pieces import partitioned_table
 
-        return (partitioned_table if is_dask(sample) else frame_table)(sample, request)
-    return array_table(sample, request)
+def open_store(path: str, storage_options: Settings) -> StoreReader:
+    """Open one of our finished stores, by its own path or by that of its samples."""
+    try:
+        return finished_store(locate(path, storage_options))
+    except ForeignError:
+        parent, _, name = path.replace(os.sep, "/").rstrip("/").rpartition("/")
+        if name != SAMPLES or not parent:
+            raise
+        return finished_store(locate(parent, storage_options))
 
 
-def _at_path(path: str, request: Request) -> Table:
-    file = File.at(path, request.options.storage_options)
+def _open(source: str, data: Any, options: Options, engine: Engine) -> Sample:
+    """Choose the opener. pandas is imported only for the kinds that need it."""
+    if isinstance(data, str):
+        return _at_path(absolute(data), options)
+    if hasattr(data, "coords"):
+        return labelled_sample(source, data, options)
+    if hasattr(data, "to_frame") and data.ndim == 1:
+        sample = _open(source, data.to_frame(), options, engine)
+        return _converted(sample, lambda frame: frame[frame.columns[0]].rename(data.name))
+    if isinstance(data, Mapping):
+        from rvdask.samples.frames import as_frame
+
+        sample = _open(source, as_frame(source, data), options, engine)
+        return _converted(sample, lambda frame: dict(frame.items()))
+    if hasattr(data, "iloc"):
+        from rvdask.samples.frames import frame_sample
+        from rvdask.samples.pieces import partitioned_sample
+
+        return (partitioned_sample if is_dask(data) else frame_sample)(source, data, options)
+    return array_sample(source, as_array(source, data, engine), options)
+
+
+def _converted(sample: Sample, convert: Callable[[Any], Any]) -> Sample:
+    return replace(sample, restore=lambda result, mask: convert(sample.restore(result, mask)))
+
+
+def _at_path(path: str, options: Options) -> Sample:
+    file = File.at(path, options.storage_options)
     if file.is_store and not file.remote and (parts := list(Path(path).glob("*.parquet"))):
-        from rvdask.samples.pieces import parquet_table
+        from rvdask.samples.pieces import parquet_sample
 
-        return parquet_table(path, parts, request)
+        return parquet_sample(path, parts, options)
     if file.is_store:
-        table = _zarr(path, request)
+        sample = _zarr(path, options)
     elif format_of(file).suffixes[0] == file.suffixes[-1] == ".npy":  # And so not compressed.
         rows = npy.Indexed.of(file)
-        table = matrix_table(str(file), Reader(rows.read, rows.shape, rows.dtype), None, request)
+        sample = matrix_sample(str(file), Reader(rows.read, rows.shape, rows.dtype), options)
     else:
-        from rvdask.samples.pieces import file_table
+        from rvdask.samples.pieces import file_sample
 
-        return file_table(file, path, request)
-    return replace(table, folder=None if file.remote else path)
+        return file_sample(file, path, options)
+    return replace(sample, folder=None if file.remote else path)
 
 
-def _zarr(path: str, request: Request) -> Table:
-    settings, source = request.options.storage_options, redacted(path)
-    for place in dict.fromkeys([path, path.removesuffix(f"/{SAMPLES}")]):
-        with suppress(ForeignError):
-            return _ours(finished_store(locate(place, settings)), request)
-    found = open_foreign(path, settings)
+def _zarr(path: str, options: Options) -> Sample:
+    with suppress(ForeignError):
+        return _ours(open_store(path, options.storage_options), options)
+    found = open_foreign(path, options.storage_options)
     if hasattr(found, "data_vars"):
-        return stored_table(source, found, request)
-    check_shape(source, found.shape)
-    reader = Reader(partial(rows_of, found), found.shape, found.dtype, found.chunks[0])
-    return matrix_table(source, reader, None, request)
+        return labelled_sample(redacted(path), found, options, stored=True)
+    reader = Reader(partial(rows_of, found), found.shape, found.dtype, (*found.chunks, 1)[0])
+    return matrix_sample(redacted(path), reader, options)
 
 
-def _ours(store: StoreReader, request: Request) -> Table:
+def _ours(store: StoreReader, options: Options) -> Sample:
     """Read one of our stores, so that a damaged chunk is an error and not part of the result."""
-    layout, source = store.record.layout, str(store.backend)
-    reader = Reader(
-        partial(_stored_rows, store), layout.shape, layout.dtype, layout.chunks.row_step
+    record, layout = store.record, store.record.layout
+
+    def reader(read: Callable[[Span], Any], dtype: Any, *row: int) -> Reader:
+        shape, step = (layout.whole.size, *row), layout.chunks.row_step
+        return Reader(partial(_read_span, read, layout.n), shape, dtype, step)
+
+    axes = {dim: tuple(map(str, labels)) for dim, labels in store.axes().items()}
+    values, columns = reader(store.rows, layout.dtype, layout.width), store.extra_columns().columns
+    return replace(
+        matrix_sample(str(store.backend), values, options, axes, layout.batches),
+        extras={label: reader(column.at, column.dtype) for label, column in columns.items()},
+        order=tuple(record.order),
+        origin=Origin(record.options, record.tolerance, store.get, record.weights, store),
     )
-    table = matrix_table(source, reader, store.axes()[store.record.dims[-1]], request)
-    columns = store.extra_columns().columns.items()
-    extras = {label: Reader(column.rows, (layout.n,), column.dtype) for label, column in columns}
-    return replace(table, extras=extras, order=tuple(store.record.order) or table.order)
 
 
-def _stored_rows(store: StoreReader, rows: range) -> NDArray[Any]:
-    return store.rows(Span(range(1), rows))
+def _read_span(read: Callable[[Span], Any], n: int, rows: range) -> Any:
+    """Read rows that are numbered through the batches: a part of one batch, or whole ones."""
+    batch, first = divmod(rows.start, n)
+    batches = range(batch, batch + max(len(rows) // n, 1))
+    return read(Span(batches, range(first, min(first + len(rows), n))))

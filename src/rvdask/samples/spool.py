@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
 from rvdask.core.text import is_url
-from rvdask.engine.dask_input import temporary_directory
 from rvdask.store.locks import locked_file
 
 #: A table with no more cells than this stays in memory.
@@ -35,28 +34,17 @@ Piece = dict[str, NDArray[Any]]
 class Spool:
     """Numbered pieces. Past `MEMORY_CELLS` they go to a folder, which goes when this does."""
 
-    parent: Path
+    out: str | None
     held: dict[tuple[str, int], Any] = field(default_factory=dict)
     folder: Path | None = None
     cells: int = 0
 
-    @classmethod
-    def beside(cls, out: str | None) -> Spool:
-        return cls(_parent(out))
-
-    @classmethod
-    def on_disk(cls, out: str | None) -> Spool:
-        """Return a spool into which any worker may `save`."""
-        spool = cls.beside(out)
-        spool._make_folder()
-        return spool
-
-    def put(self, kind: str, i: int, piece: Piece) -> None:
+    def put(self, kind: str, i: int, piece: Any, cells: int) -> None:
         self.held[kind, i] = piece
-        self.cells += sum(array.size for array in piece.values())
+        self.cells += cells
         if self.cells > MEMORY_CELLS:
             if self.folder is None:
-                self._make_folder()
+                self.make_folder()
             while self.held:
                 name, piece = self.held.popitem()
                 self.save(*name, piece)
@@ -74,9 +62,10 @@ class Spool:
         with self._explained(), (self.folder / f"{kind}-{i}").open("rb") as file:
             return pickle.load(file)
 
-    def _make_folder(self) -> None:
+    def make_folder(self) -> None:
+        """Make the folder, into which any worker may then `save`."""
         with self._explained():
-            self.folder, cleanup = _private_folder(self.parent)
+            self.folder, cleanup = _private_folder(_parent(self.out))
         weakref.finalize(self, cleanup.close)
 
     @contextmanager
@@ -85,8 +74,8 @@ class Spool:
             yield
         except OSError as error:
             raise InputError(
-                f"Cannot keep the table in {self.parent}: {error.strerror}. Name a folder "
-                "that has room, and that any workers can see, in DASK_TEMPORARY_DIRECTORY."
+                f"Cannot keep the table in {_parent(self.out)}: {error.strerror}. Name a "
+                "folder that has room, and that any workers can see, in DASK_TEMPORARY_DIRECTORY."
             ) from None
 
 
@@ -106,6 +95,8 @@ def _private_folder(parent: Path) -> tuple[Path, ExitStack]:
 
 def _parent(out: str | None) -> Path:
     """Prefer the disk of ``out``: it has room for samples, and the workers can see it."""
+    from rvdask.engine.dask_input import temporary_directory
+
     if chosen := temporary_directory():
         return Path(chosen).expanduser().resolve()
     if out is None or is_url(out):

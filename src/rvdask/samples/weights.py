@@ -7,32 +7,48 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.errors import InputError, suggestion
-from rvdask.engine.dask_input import is_dask
-from rvdask.samples.arrays import sized
-from rvdask.samples.table import Request, Table, floats, free_label, rows_of
+from rvdask.core.errors import InputError, note, suggestion, warn
+from rvdask.engine.executor import Engine
+from rvdask.options import Options
+from rvdask.samples.arrays import as_array
+from rvdask.samples.reading import floats, is_dask, rows_of
+from rvdask.samples.sample import Sample, free_label
 
 
-def with_weights(table: Table, request: Request) -> tuple[Table, str | None]:
-    """Return a table that has the weights as one of its columns, and that column's label."""
-    labels, given = [*table.labels, *table.extras], request.options.weights
-    if given is None or request.weights_in(labels):
-        return table, request.weights_in(labels)
-    weights, index = _values_and_index(given, labels, request)
-    weights = sized(weights, request) if is_dask(weights) else floats(np.asanyarray(weights))
+def with_own_weights(sample: Sample, use: bool) -> Sample:
+    """Weigh one of our results as its job did, or warn that this is not done."""
+    label = sample.origin.weights if sample.origin else None
+    if label is None or label not in sample.all_labels:
+        return sample
+    if not use:
+        warn(f"{sample.source} has weights, which are not used. Give weights={label!r}.")
+        return sample
+    note(f"{sample.source}: the rows are weighted by {label!r}, as in the job that made them.")
+    picked = [j for j in sample.picked if sample.labels[j] != label]
+    return replace(sample, weights=label, picked=picked or sample.picked)
+
+
+def with_weights(sample: Sample, options: Options, engine: Engine) -> Sample:
+    """Return a sample that has the option ``weights`` as one of its columns."""
+    labels, given = [*sample.labels, *sample.extras], options.weights
+    if isinstance(given, str) and given in labels:
+        return replace(sample, weights=given)
+    weights, index = _values_and_index(given, labels, options)
+    weights = as_array("weights", weights, engine)
+    weights = weights if is_dask(weights) else floats(weights)
     if index is not None:
-        weights = weights[_positions(index, table, request.options.input)]
-    if weights.shape != table.values.shape[:1]:
+        weights = weights[_positions(index, sample, options.input)]
+    if weights.shape != sample.values.shape[:1]:
         raise InputError(
-            f"weights has shape {weights.shape}, but {table.source} has "
-            f"{table.values.shape[0]:,} rows. Give one weight for each."
+            f"weights has shape {weights.shape}, but {sample.source} has "
+            f"{sample.values.shape[0]:,} rows. Give one weight for each."
         )
     label = free_label("weights", labels)
-    extras = {**table.extras, label: weights}
-    return replace(table, extras=extras, order=(*table.order, label)), label
+    extras = {**sample.extras, label: weights}
+    return replace(sample, extras=extras, weights=label, order=(*sample.all_labels, label))
 
 
-def _values_and_index(given: Any, labels: list[str], request: Request) -> tuple[Any, Any]:
+def _values_and_index(given: Any, labels: list[str], options: Options) -> tuple[Any, Any]:
     if hasattr(given, "coords"):
         return given.data, next(iter(given.indexes.values()), None)
     if hasattr(given, "to_frame") and hasattr(given, "loc"):
@@ -43,29 +59,25 @@ def _values_and_index(given: Any, labels: list[str], request: Request) -> tuple[
     from rvdask.io.matrices import read_vector
 
     try:
-        vector = read_vector("weights", given, request.options.storage_options)
+        vector = read_vector("weights", given, options.storage_options)
     except InputError as error:
         hint = suggestion(given, labels)
         raise InputError(f"weights names no column of the sample.{hint} {error}") from None
     return vector.values, vector.labels
 
 
-def _positions(labels: Any, table: Table, sample: Any) -> Any:
+def _positions(labels: Any, sample: Sample, data: Any) -> Any:
     """Return where each row's weight is: by label if the rows have any, and else by position."""
     import pandas as pd
 
-    index, rows = (
-        pd.Index(labels) if type(labels) is tuple else labels,
-        range(table.values.shape[0]),
-    )
-    is_labelled = (
-        hasattr(sample, "to_frame") or hasattr(sample, "iloc") or hasattr(sample, "coords")
-    )
-    if isinstance(sample, pd.DataFrame | pd.Series):
-        owners = [sample.index]
-    elif is_labelled or (table.extras and not index.equals(pd.RangeIndex(len(index)))):
+    index = pd.Index(labels) if type(labels) is tuple else labels
+    rows = range(sample.values.shape[0])
+    is_labelled = any(hasattr(data, mark) for mark in ("to_frame", "iloc", "coords"))
+    if isinstance(data, pd.DataFrame | pd.Series):
+        owners = [data.index]
+    elif is_labelled or (sample.extras and not index.equals(pd.RangeIndex(len(index)))):
         # Any column may be the rows' labels, and an index that only counts them is not kept.
-        owners = [pd.Index(rows_of(column, rows)) for column in table.extras.values()]
+        owners = [pd.Index(rows_of(column, rows)) for column in sample.extras.values()]
         owners = [owner for owner in owners if owner.is_unique or owner.equals(index)]
         owners += [pd.RangeIndex(len(rows))] * (index.dtype.kind in "iu")
     else:

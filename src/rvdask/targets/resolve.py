@@ -21,7 +21,6 @@ from rvdask.core.target import (
 from rvdask.io.inputs import single_number, source_of
 from rvdask.io.labels import Labels, align, is_numbering
 from rvdask.io.matrices import read_vector
-from rvdask.io.paths import File
 from rvdask.io.symmetric import read_symmetric
 from rvdask.options import Options, in_groups
 from rvdask.targets.diagnose import explain
@@ -172,24 +171,11 @@ def _matrix(name: Any, options: Options) -> _Input:
 
 
 def _like(options: Options, engine: Engine) -> _Input:
-    like = options.like
-    if isinstance(like, str) and File.at(like).is_store:
-        from rvdask.samples.measure import survey
+    from rvdask.samples.measure import measure_like
 
-        sample = survey(options.without("weights", "names", "out").updated(input=like), engine)
-        labels, moments = sample.names, sample.moments.select(0)
-    else:
-        from rvdask.io.likeness import table_moments
-
-        labels, moments = table_moments(
-            like,
-            columns=options.columns,
-            dropna=options.dropna,
-            ddof=options.ddof,
-            storage_options=options.storage_options,
-        )
+    labels, moments = measure_like(options, engine)
     parts = {"mean": moments.mean, **_split(moments.cov)}
-    return _Input(source_of("like", like), parts, labels, len(moments.mean))
+    return _Input(source_of("like", options.like), parts, labels, len(labels))
 
 
 def _order(

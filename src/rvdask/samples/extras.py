@@ -1,0 +1,37 @@
+"""The columns of an input that `correct` carries over unchanged."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rvdask.samples.reading import LastCallCache, across_runs, plain, plain_dtype, rows_of
+from rvdask.samples.sample import Sample
+from rvdask.samples.select import Rows
+from rvdask.store.extra_columns import Column, ExtraColumns
+
+
+def extra_columns(sample: Sample, rows: Rows) -> ExtraColumns:
+    """Return the kept rows of all that is not a component, in the input's order."""
+    band, mask = LastCallCache(partial(rows_of, sample.values)), rows.mask
+    unpicked = dict(zip(sample.labels, range(len(sample.labels)), strict=True))
+    for name in sample.names:
+        del unpicked[name]
+    columns = {}
+    for label in sample.all_labels:
+        if label in unpicked:
+            dtype, read = sample.values.dtype, partial(_column_of, band, unpicked[label])
+        elif label in sample.extras:
+            dtype, read = sample.extras[label].dtype, partial(rows_of, sample.extras[label])
+        else:
+            continue
+        if mask.dropped:
+            read = partial(across_runs, partial(mask.read_run, read), mask.places)
+        columns[label] = Column.of_rows(plain_dtype(dtype), read)
+    scale = rows.source.weight_scale or 1.0
+    return ExtraColumns(columns, sample.weights, scale, sample.all_labels)
+
+
+def _column_of(band: LastCallCache, j: int, rows: range) -> NDArray[Any]:
+    return plain(np.asarray(band(rows))[:, j])

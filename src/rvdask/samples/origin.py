@@ -1,0 +1,55 @@
+"""What one of our own results knows of itself, in a store or in xarray's attributes."""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from rvdask.core.guarantee import ReadArray
+from rvdask.store.reader import StoreReader
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The job that made a sample, and what it guaranteed.
+
+    Attributes
+    ----------
+    recorded
+        The job, in which a large array is only a digest.
+    tolerance, read_array
+        What `Guarantee.restore` takes. A ``DataArray`` has none of the arrays.
+    weights
+        The label of the column that weighs the rows, if the sample still has it.
+    """
+
+    recorded: dict[str, Any]
+    tolerance: float | None
+    read_array: ReadArray
+    weights: str | None
+    store: StoreReader | None = None
+
+    @classmethod
+    def of_xarray(cls, data: Any, array: Any) -> Origin | None:
+        """Return the origin of ``array``, which is ``data`` or one of its variables."""
+        variables = getattr(data, "data_vars", {})
+
+        def read_array(name: str) -> Any:
+            return variables[name].values if name in variables else None
+
+        with suppress(AttributeError, KeyError, TypeError, ValueError):
+            job = json.loads((array.attrs | data.attrs)["rvdask_job"])
+            if {"command", "dtype"} <= job.keys():
+                # A job that names its input names any weights too. Others get a default label.
+                unnamed = "input" not in job and "weights" in array.coords
+                weights = job.get("weights", "weights" if unnamed else None)
+                return cls(job, array.attrs.get("tolerance"), read_array, weights)
+        return None
+
+    def job(self) -> dict[str, Any]:
+        """Return the job with every array that can be had, and with the target that it reached."""
+        job = self.store.job() if self.store else self.recorded
+        cov = self.read_array("target_cov")
+        return job if cov is None else job | {"mean": self.read_array("target_mean"), "cov": cov}

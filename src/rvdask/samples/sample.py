@@ -1,0 +1,157 @@
+"""What every kind of input is opened as."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.errors import InputError
+from rvdask.core.target import default_names
+from rvdask.io.labels import Labels, check_unique, pick
+from rvdask.options import Options
+from rvdask.samples.mask import RowMask
+from rvdask.samples.origin import Origin
+from rvdask.samples.reading import Reader
+from rvdask.store.reader import StoreReader
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """An input whose values have not been read, unless they had to be parsed.
+
+    Attributes
+    ----------
+    source
+        What messages call it.
+    values
+        A matrix, in which batches of ``n`` rows follow each other and a row's ``axes`` are flat.
+    picked
+        The columns of ``values`` that are the sample's components.
+    extras, weights
+        The index and the other columns, in the types of `plain`, and the label of any weights.
+    order
+        Every label, where the input had it, unless the extras simply come first.
+    pieces
+        The lengths of the pieces in which a table was parsed.
+    restore
+        Turns a corrected ``DataArray`` back into the input's own kind.
+    folder
+        A local path that the workers must be able to see.
+    """
+
+    source: str
+    values: Any
+    axes: Mapping[str, Labels]
+    picked: Sequence[int]
+    n: int
+    batches: int | None = None
+    extras: Mapping[str, Any] = field(default_factory=dict)
+    weights: str | None = None
+    order: Labels = ()
+    pieces: Sequence[int] = ()
+    origin: Origin | None = None
+    restore: Callable[[Any, RowMask], Any] = lambda result, mask: result
+    folder: str | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        rows = (self.batches, self.n) if self.batches else (self.n,)
+        return (*rows, *map(len, self.axes.values()))
+
+    @property
+    def store(self) -> StoreReader | None:
+        return self.origin.store if self.origin else None
+
+    @cached_property
+    def labels(self) -> Labels:
+        """Those of all the columns of ``values``."""
+        return self._labels_at(range(self.values.shape[1]))
+
+    @cached_property
+    def names(self) -> Labels:
+        """Those of the components."""
+        return self._labels_at(self.picked)
+
+    @property
+    def all_labels(self) -> Labels:
+        return self.order or (*self.extras, *self.labels)
+
+    def _labels_at(self, columns: Sequence[int]) -> Labels:
+        axes = list(self.axes.values())
+        places = np.unravel_index(np.array(columns, int), tuple(map(len, axes)))
+        parts = (np.array(labels, object)[at] for labels, at in zip(axes, places, strict=True))
+        separator = " to " if "to_state" in self.axes else ", "
+        return tuple(map(separator.join, zip(*parts, strict=True)))
+
+
+def matrix_sample(
+    source: str,
+    values: Any,
+    options: Options,
+    axes: Mapping[str, Labels] | None = None,
+    batches: int | None = None,
+) -> Sample:
+    """Return the sample of a matrix, or of a vector as one column."""
+    check_shape(source, values.shape)
+    if values.dtype.kind not in "fiubOUST":
+        raise InputError(f"{source} holds values of type {values.dtype}. Give real numbers.")
+    if isinstance(values, Reader) and len(values.shape) == 1:
+        values = Reader(values.read, (*values.shape, 1), values.dtype, values.step)
+    elif len(values.shape) == 1:
+        values = values[:, None]
+    count, width = values.shape
+    axes = axes or {"component": _default_labels(width, options)}
+    for labels in axes.values():
+        check_unique(labels, source)
+    sample = Sample(source, values, axes, range(width), count // (batches or 1), batches)
+    if options.has("columns", "weights"):
+        return replace(sample, picked=components(sample.labels, options, source))
+    return sample
+
+
+def _default_labels(width: int, options: Options) -> Labels:
+    """Return ``names``, the positions or the default names: the first that ``columns`` fits."""
+    wanted = set(options.columns or ())
+    offers = [options.names or (), tuple(map(str, range(width))) if wanted else ()]
+    fitting = (labels for labels in offers if len(labels) == width and wanted <= set(labels))
+    return next(fitting, default_names(width))
+
+
+def components(labels: Labels, options: Options, source: str) -> list[int]:
+    """Return the columns that ``columns`` picks, or else all but that of the weights."""
+    weights = options.weights if isinstance(options.weights, str) else None
+    if options.columns is None:
+        return [j for j, label in enumerate(labels) if label != weights]
+    picked = pick(labels, options.columns, source)
+    if weights in [labels[j] for j in picked]:
+        raise InputError(f"{weights!r} holds the weights. Leave it out of columns.")
+    return picked
+
+
+def check_shape(source: str, shape: tuple[int, ...]) -> None:
+    """Refuse what is not a row for each point."""
+    if len(shape) not in (1, 2) or 0 in shape:
+        remedy = " Pick one batch, or reshape it." if len(shape) > 2 else ""
+        raise InputError(
+            f"{source} has shape {shape}. A sample has a row for each point, and a column for "
+            f"each component.{remedy}"
+        )
+
+
+def free_label(label: str, taken: Collection[str]) -> str:
+    """Return a label, lengthened until no other column has it."""
+    while label in taken:
+        label += "_"
+    return label
+
+
+def in_memory(result: Any, options: Options) -> Any:
+    """Compute the values of a result in this process."""
+    from rvdask.engine import dask_input
+
+    workers = 1 if options.scheduler == "synchronous" else options.workers
+    return dask_input.in_memory(result.data, workers)
