@@ -28,7 +28,10 @@ class Output(logging.Handler):
         self.as_json, self.quiet = as_json, quiet
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._mention("Note", record.getMessage(), shown=not self.quiet)
+        if record.levelno >= logging.WARNING:
+            self._mention("Warning", record.getMessage())
+        else:
+            self._mention("Note", record.getMessage(), shown=not self.quiet)
 
     @contextmanager
     def listening(self) -> Iterator[None]:

@@ -15,8 +15,11 @@ from typing import Any
 import numpy  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_holders = 0
+from rvdask.core.forks import after_fork, fork_safe_lock
+
+_lock = fork_safe_lock()
+#: The thread of each holder.
+_holders: list[int] = []
 #: Each library and the threads that it had, by its path.
 _found: dict[str, tuple[Any, int]] = {}
 
@@ -36,10 +39,14 @@ def _set_threads(library: Any, count: int) -> None:
     release(force=True)
 
 
+@after_fork
+def _forget_the_parents_other_threads() -> None:
+    _holders[:] = [holder for holder in _holders if holder == threading.get_ident()]
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold the process to one BLAS thread. Also works as a decorator."""
-    global _holders
     own = []  # Libraries that keep a setting for each thread, as those on OpenMP do.
     with _lock:
         for library in _libraries("scipy.linalg" in sys.modules):
@@ -49,13 +56,13 @@ def one_blas_thread() -> Iterator[None]:
                     own.append((library, count))
                 else:
                     _found[library.filepath] = library, count
-        _holders += 1
+        _holders.append(holder := threading.get_ident())
     try:
         yield
     finally:
         with _lock:
-            _holders -= 1
-            while _holders == 0 and _found:
+            _holders.remove(holder)
+            while not _holders and _found:
                 own.append(_found.popitem()[1])
             for library, count in own:
                 _set_threads(library, count)

@@ -11,9 +11,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from rvdask.core.disk import nearest_existing
+from rvdask.core.disk import flush_to_disk, nearest_existing
 from rvdask.core.errors import InputError, RvdaskError, StoreError
 from rvdask.core.text import redacted
+from rvdask.core.watchdog import waiting_for
 from rvdask.io.paths import File
 
 _OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "memory", "http", "https"}
@@ -86,9 +87,9 @@ def _renamed(file: File, path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
         with draft.open("xb") as stream:
             yield stream
             stream.flush()
-            os.fsync(stream.fileno())
+            flush_to_disk(stream.fileno())
         check_destination(file, overwrite)  # Something may have come while this was written.
-        if path.exists():
+        with suppress(OSError):  # There may be no old file, and SMB may have no modes.
             shutil.copymode(path, draft)
         draft.replace(path)
     except BaseException:
@@ -107,7 +108,7 @@ def _uploaded(file: File, overwrite: bool) -> Iterator[IO[bytes]]:
         with draft.open("xb") as stream:
             yield stream
         check_destination(file, overwrite)
-        with _failing_as(StoreError, file, Exception):
+        with _failing_as(StoreError, file, Exception), waiting_for(f"the upload of {file}"):
             system, key = _remote(file)
             if file.path.partition("://")[0] in _OBJECT_STORES:
                 system.put_file(str(draft), key)

@@ -13,7 +13,9 @@ from typing import Self, TypeVar
 
 from rvdask.core.buffers import Bytes
 from rvdask.core.cancellation import StoppedError, checkpoint, timeout
-from rvdask.core.errors import StoreError
+from rvdask.core.disk import UNSUPPORTED
+from rvdask.core.errors import RvdaskError, StoreError
+from rvdask.core.watchdog import waiting_for
 from rvdask.store.encoding import METADATA, Document, load
 
 Result = TypeVar("Result")
@@ -27,8 +29,9 @@ STAGED = f"{STAGING}/store"
 #: The ending of a local file that is still being written.
 PARTIAL = ".rvdask-partial"
 
+_FIRST_PAUSE = 0.05
 _FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
-_PERMANENT = _FULL | {errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP}
+_PERMANENT = _FULL | UNSUPPORTED | {errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP}
 _REFUSALS = (
     PermissionError, FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError,
 )  # fmt: skip
@@ -123,17 +126,21 @@ class Backend(ABC):
 
     def _retry(self, doing: str, key: str, action: Callable[[], Result]) -> Result:
         """Repeat an action until it works, fails for good, or has failed for too long."""
-        deadline, pause = time.monotonic() + self.timeout, 0.05
+        doing = self.redact(f"{doing} {self.location}{self._subfolder}/{key}".rstrip("/"))
+        deadline, pause = time.monotonic() + self.timeout, _FIRST_PAUSE
         while True:
             try:
-                return action()
-            except (StoreError, StoppedError):
+                with waiting_for(f"the storage to {doing}"):
+                    return action()
+            except (RvdaskError, StoppedError):
                 raise
             except Exception as error:
                 transient = self._is_transient(error)
-                if not transient or time.monotonic() + pause > deadline:
-                    path = f"{self.location}{self._subfolder}/{key}"
-                    failure = self._failure(f"{doing} {path}", error, transient)
+                # A first try that was long, such as a slow upload, still gets a second.
+                is_owed_a_retry = self.timeout > 0 and pause == _FIRST_PAUSE
+                is_late = time.monotonic() + pause > deadline and not is_owed_a_retry
+                if is_late or not transient:
+                    failure = self._failure(doing, error, transient)
                     break
             checkpoint(pause)
             pause = min(2 * pause, 2.0)
@@ -142,7 +149,7 @@ class Backend(ABC):
 
     def _failure(self, doing: str, error: Exception, transient: bool) -> StoreError:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        message = self.redact(f"Cannot {doing.rstrip('/')}: {cause.rstrip('.')}.")
+        message = self.redact(f"Cannot {doing}: {cause.rstrip('.')}.")
         if transient:
             return StoreError(f"{message} Gave up after {self.timeout:g} s (RVDASK_TIMEOUT).")
         full = getattr(error, "errno", None) in _FULL

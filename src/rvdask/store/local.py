@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from rvdask.core.buffers import PAGE, Bytes
-from rvdask.core.disk import free_bytes
+from rvdask.core.disk import flush_to_disk, free_bytes, where_supported
 from rvdask.core.errors import InputError
 from rvdask.store.backend import CLAIM, PARTIAL, STAGING, Backend, Claim, held_elsewhere
 from rvdask.store.encoding import METADATA
@@ -24,6 +24,8 @@ from rvdask.store.locks import locked_file
 
 #: From this size, a write goes straight to the disk.
 _DIRECT_BYTES = 2**20
+#: The file that names the lock's holder to its workers, who may be unable to read a locked file.
+_TOKEN = f"{CLAIM}-token"
 
 
 class Folder(Backend):
@@ -125,28 +127,41 @@ class Folder(Backend):
     @contextmanager
     def claim(self) -> Iterator[Claim]:
         """Hold a lock that the system drops when its holder dies."""
-        path, token = self.root / CLAIM, secrets.token_hex(16).encode()
+        path = self.root / CLAIM
         made = list(takewhile(lambda folder: not folder.exists(), path.parents))
         try:
-            lock = self._retry("write", CLAIM, lambda: locked_file(path, token))
+            lock = self._retry("write", CLAIM, partial(locked_file, path))
             if lock is None:
                 made = []
                 raise held_elsewhere(self)
-            with lock:
+            with lock, self._token() as claim:
                 for folder in made:
                     _flush_folder(folder.parent)
-                yield Claim(self, CLAIM, token)
+                yield claim
         finally:
             for folder in made:  # Only an empty folder goes: a refused job leaves nothing.
                 with suppress(OSError):
                     folder.rmdir()
+
+    @contextmanager
+    def _token(self) -> Iterator[Claim]:
+        claim = Claim(self, _TOKEN, secrets.token_hex(16).encode())
+        path, content = self.root / _TOKEN, np.frombuffer(claim.token, np.uint8)
+        try:
+            self._retry("write", _TOKEN, partial(_write_flushed, path, content))
+            yield claim
+        finally:
+            # The file may be cut short by a full disk, or be that of a run that took over.
+            with suppress(OSError):
+                if claim.token.startswith(path.read_bytes()):
+                    path.unlink()
 
     def sweep(self, folder: str) -> None:
         for draft in (self.root / folder).glob(f"*{PARTIAL}"):
             draft.unlink(missing_ok=True)
 
     def missing_bytes(self, size: int, replaced: Iterable[str]) -> int:
-        missing = size - free_bytes(self.root)
+        missing = size - self._retry("measure", "", partial(free_bytes, self.root))
         for folder in replaced if missing > 0 else ():
             missing -= sum(path.stat().st_size for path in self._files(folder))
         return max(missing, 0)
@@ -160,7 +175,7 @@ def _write_flushed(path: Path, content: Bytes) -> None:
         done = _write_direct(file.fileno(), content)
         while done < len(content):
             done += file.write(content[done:].data)
-        os.fsync(file.fileno())
+        flush_to_disk(file.fileno())
 
 
 def _write_direct(descriptor: int, content: Bytes) -> int:
@@ -173,12 +188,9 @@ def _write_direct(descriptor: int, content: Bytes) -> int:
         import fcntl
 
         flags = fcntl.fcntl(descriptor, fcntl.F_GETFL)
-        try:
+        with where_supported():  # The file system, or the alignment, may rule it out.
             fcntl.fcntl(descriptor, fcntl.F_SETFL, flags | os.O_DIRECT)
             done = os.write(descriptor, content[: len(content) // PAGE * PAGE].data)
-        except OSError as error:
-            if error.errno != errno.EINVAL:  # The file system, or the alignment, rules it out.
-                raise
         fcntl.fcntl(descriptor, fcntl.F_SETFL, flags)
     return done
 
@@ -190,9 +202,6 @@ def _flush_folder(folder: Path) -> None:
     except PermissionError:
         return
     try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-            raise
+        flush_to_disk(descriptor)
     finally:
         os.close(descriptor)
