@@ -19,6 +19,7 @@ from rvdask.samplers.registry import Sampler
 
 if TYPE_CHECKING:
     from distributed import Client
+    from numpy.random import Generator
     from numpy.typing import ArrayLike, DTypeLike
     from xarray import DataArray
 
@@ -57,7 +58,7 @@ def generate(
     dropna: bool | None = None,
     exact: bool | None = None,
     method: Method | None = None,
-    seed: int | None = None,
+    seed: int | Generator | None = None,
     key: str | None = None,
     sampler: Sampler | None = None,
     scramble: bool | None = None,
@@ -184,7 +185,7 @@ def probability_vectors(
     concentration: Data | None = None,
     nonzeros: int | None = None,
     exact: bool | None = None,
-    seed: int | None = None,
+    seed: int | Generator | None = None,
     key: str | None = None,
     out: Location | None = None,
     dtype: DTypeLike | None = None,
@@ -231,7 +232,7 @@ def transition_matrices(
     concentration: Data | None = None,
     nonzeros: int | None = None,
     exact: bool | None = None,
-    seed: int | None = None,
+    seed: int | Generator | None = None,
     key: str | None = None,
     out: Location | None = None,
     dtype: DTypeLike | None = None,

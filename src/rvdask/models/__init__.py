@@ -21,7 +21,10 @@ _READ_BY_ALL = {"input", "seed", "key", *in_groups("Size", "Output", "Execution"
 
 
 class Entry(NamedTuple):
-    """A model's command, its class, and any options of which one must be given to choose it."""
+    """A model's command, its class, and any options of which one must be given to choose it.
+
+    A model that differs from a later one only in how it draws is chosen by ``sampler=NAME``.
+    """
 
     command: str
     location: str
@@ -30,6 +33,7 @@ class Entry(NamedTuple):
 
 #: The first entry that fits a job is its model. None is imported until it is chosen.
 MODELS = [
+    Entry("generate", "rvdask.models.direct:DirectGaussian", ("sampler=direct",)),
     Entry("generate", "rvdask.models.copula:GaussianCopula", ("marginals", "rank_corr")),
     Entry("generate", "rvdask.models.gaussian:Gaussian"),
     Entry("correct", "rvdask.models.correction:Correction"),
@@ -53,7 +57,7 @@ def model_type(command: str, given: Collection[str]) -> type[Model]:
 
 def resolve_model(command: str, options: Options, engine: Engine) -> Model:
     """Return the model that a command's options describe, or refuse them."""
-    kind = model_type(command, options.given)
+    kind = model_type(command, {*options.given, f"sampler={options.sampler}"})
     unread = options.given - _READ_BY_ALL - set(kind.reads)
     options.refuse(*sorted(unread), because=f"to {kind.title}")
     model = kind.from_options(options, engine)

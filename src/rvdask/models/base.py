@@ -16,6 +16,7 @@ from rvdask.engine.executor import Engine
 from rvdask.models import stored_guarantee
 from rvdask.options import Options, required
 from rvdask.options.parsing import parse
+from rvdask.options.values import FRESH_SEEDS
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Streams
 from rvdask.store.extra_columns import ExtraColumns
@@ -29,9 +30,6 @@ if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
     from rvdask.engine.graphs import Feed
     from rvdask.models.recorded import RecordedJob
-
-#: A fresh seed stays below this, so that JSON and spreadsheets keep all its digits.
-FRESH_SEEDS = 10**15
 
 
 @dataclass(frozen=True, eq=False)

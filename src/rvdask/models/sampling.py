@@ -60,6 +60,11 @@ class Sampling:
         Raises `InputError` if n rows cannot be drawn that way or, for an exact job, cannot reach
         ``rank``. The message names the nearest n that works.
         """
+        if options.sampler == "direct":
+            raise InputError(
+                "sampler='direct' draws only normal rows with a full covariance matrix, since it "
+                "shares out their mean and scatter. Use another sampler."
+            )
         k, batches, exact, ddof = len(names), options.batches or 1, options.exact, options.ddof
         points = _point_set(options, n, k)
         flipped = {i: names[i] for i in _positions(options.flip or (), names)}

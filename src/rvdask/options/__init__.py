@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 from rvdask.core.errors import InputError
 from rvdask.options import values
-from rvdask.samplers.registry import SAMPLERS, Sampler
+from rvdask.samplers.registry import Sampler
 
 Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest"]
 SimplexName = Literal[
@@ -127,7 +127,9 @@ class Options:
     key: str | None = _sampling(
         values.TEXT, "Text, such as a date, that picks an independent stream of the seed."
     )
-    sampler: Sampler = _sampling(values.choice(*SAMPLERS), "How the raw rows are drawn.", "random")
+    sampler: Sampler = _sampling(
+        values.choice(*get_args(Sampler)), "How the raw rows are drawn.", "random"
+    )
     scramble: bool = _sampling(values.SWITCH, "Randomise the sampler's points by the seed.", True)
     forced: int | None = _sampling(
         values.COUNT, "Take only so many raw components from the sampler. Default: all."

@@ -15,6 +15,8 @@ from typing import Any
 from rvdask.core.errors import InputError, suggestion
 
 MAX_COUNT = 2**53
+#: A seed that rvdask picks stays below this, so that JSON and spreadsheets keep all its digits.
+FRESH_SEEDS = 10**15
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,12 @@ def _whole(least: int, most: int) -> Kind:
         return int(number)
 
     return Kind(parse, "int", "N")
+
+
+def _seed(name: str, value: Any) -> int:
+    if hasattr(value, "bit_generator"):  # A Generator, which is known without importing NumPy.
+        return int(value.integers(FRESH_SEEDS))
+    return int(_whole(0, 2**128 - 1).parse(name, value))
 
 
 def _number(name: str, value: Any) -> float:
@@ -154,7 +162,7 @@ def _settings(name: str, value: Any) -> dict[str, Any]:
 
 COUNT = _whole(1, MAX_COUNT)
 DDOF = _whole(0, MAX_COUNT)
-SEED = _whole(0, 2**128 - 1)
+SEED = Kind(_seed, "int or numpy.random.Generator", "N")
 NUMBER = Kind(_number, "float", "X")
 SWITCH = Kind(_switch, "bool", "")
 DTYPE = Kind(_dtype, _FLOATS.python, _FLOATS.metavar)

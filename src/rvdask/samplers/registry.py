@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Literal, get_args
 if TYPE_CHECKING:
     from rvdask.samplers.points import PointSet
 
-Sampler = Literal["random", "sobol", "halton", "systematic", "circles"]
+Sampler = Literal["random", "direct", "sobol", "halton", "systematic", "circles"]
 #: The options that one sampler alone takes. Each is a field of its class.
 OWN_OPTIONS = {"systematic": ("grid",), "circles": ("per_circle",)}
 
-SAMPLERS: tuple[str, ...] = get_args(Sampler)
+#: The samplers of raw rows, which serve any model. "direct" picks a model of its own.
+SAMPLERS: tuple[str, ...] = tuple(name for name in get_args(Sampler) if name != "direct")
 POINT_SETS = tuple(name for name in SAMPLERS if name != "random")
 
 

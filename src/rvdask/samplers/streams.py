@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     RADIUS = 2
     SIMPLEX = 3
     SUPPORT = 4
+    SPLIT = 10
 
 
 @dataclass(frozen=True)

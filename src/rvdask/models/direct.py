@@ -1,0 +1,71 @@
+"""The normal distribution under ``sampler="direct"``: exact, with no pass that measures."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+from rvdask.core.errors import InputError
+from rvdask.core.job import Job
+from rvdask.models.gaussian import Gaussian
+from rvdask.options import Options
+from rvdask.transforms.direct import Direct
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+
+#: A task holds nine matrices of this size for each level of the tree: 1 GB for 1e15 rows.
+MAX_RANK = 1000
+_SAMPLER = "sampler='direct'"
+
+
+@dataclass(frozen=True, eq=False)
+class DirectGaussian(Gaussian):
+    """Blocks of normal rows, each under the map that gives it its share of the target's moments."""
+
+    title = f"{_SAMPLER}, which draws normal rows with a full covariance matrix"
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        _check(options)
+        model = super().from_options(options.without("sampler"), engine)
+        if model.target.rank > MAX_RANK:
+            raise InputError(
+                f"The target has rank {model.target.rank:,}, and {_SAMPLER} takes at most "
+                f"{MAX_RANK:,}. Use the default sampler, which is the quicker one at that size."
+            )
+        return model
+
+    @property
+    def raw_width(self) -> int:
+        return max(self.target.rank, 1)
+
+    @cached_property
+    def transform(self) -> Direct:
+        assert self.streams is not None
+        return Direct(self.target, self.sampling.ddof, self.layout.blocks, self.streams)
+
+    @property
+    def settings(self) -> Job:
+        return super().settings | {"sampler": "direct"}
+
+
+def _check(options: Options) -> None:
+    """Refuse what would make the rows other than normal, and what would make no difference."""
+    if not options.exact:
+        raise InputError(
+            f"exact=False does not apply to {_SAMPLER}, whose rows are always exact. Use the "
+            "default sampler: with exact=False it too takes one pass."
+        )
+    options.refuse("df", because=f"to {_SAMPLER}, whose method holds only for normal rows")
+    options.refuse("scramble", "forced", "grid", "per_circle", because=f"to {_SAMPLER}")
+    options.refuse("flip", because=f"to {_SAMPLER}, where no raw component has a column of its own")
+    if options.antithetic:
+        options.refuse("antithetic", because=f"to {_SAMPLER}, whose rows cannot come in pairs")
+    if options.method not in (None, "symmetric"):
+        options.refuse(
+            "method",
+            because=f"to {_SAMPLER}, which corrects no raw sample, and has the distribution that "
+            "every method gives",
+        )
