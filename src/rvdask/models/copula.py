@@ -20,6 +20,7 @@ from rvdask.models.gaussian import Gaussian
 from rvdask.models.sampling import Sampling, check_batches
 from rvdask.options import Options
 from rvdask.targets.marginals import resolve_copula
+from rvdask.targets.resolve import check_given
 from rvdask.transforms.base import Transform
 from rvdask.transforms.copula import copula_transform
 
@@ -42,6 +43,8 @@ class GaussianCopula(Gaussian):
     @one_blas_thread()
     def from_options(cls, options: Options, engine: Engine) -> Self:
         check_batches(options)
+        check_given(options)
+        options.refuse("partial", because="with marginals, whose variances it would not keep")
         copula = resolve_copula(options, engine)
         if options.exact and (unbounded := copula.without_variance):
             raise InputError(
@@ -60,6 +63,7 @@ class GaussianCopula(Gaussian):
 
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> Target:
+        check_given(options)
         return _target_of(resolve_copula(options, engine))
 
     @classmethod

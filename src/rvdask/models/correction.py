@@ -11,13 +11,13 @@ import numpy as np
 
 from rvdask.core.arrays import outer, reciprocal
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, note, warn
+from rvdask.core.errors import InputError, note
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes
 from rvdask.core.moments import MomentSummary
 from rvdask.core.spectrum import Spectrum, sample_spectrum
-from rvdask.core.target import Target, make_target, sd_of, spectrum_of
+from rvdask.core.target import Target, sd_of
 from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
 from rvdask.engine.graphs import Feed
@@ -33,6 +33,7 @@ from rvdask.samples.select import Rows
 from rvdask.store.encoding import encode
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.store.locate import absolute
+from rvdask.targets.derived import leading_axes
 from rvdask.targets.resolve import TARGET_OPTIONS, Parts, complete, read_parts
 from rvdask.transforms.affine import Affine, Rescale
 from rvdask.transforms.base import Parameters
@@ -184,16 +185,7 @@ def _reachable(target: Target, raw: Spectrum, n: int, allow_less: bool) -> Targe
             "linear map raises rank. Give more rows or a target of lower rank, or reach the "
             f"nearest covariance of rank {rank} with partial=True (--partial)."
         )
-    root = spectrum_of(target).root()
-    kept = np.linalg.svd(root, full_matrices=False)[0][:, :rank].T @ root
-    reached = make_target(target.mean, kept.T @ kept, target.names)
-    warn(
-        f"The sample has rank {rank} and the target has rank {target.rank}. The covariance that "
-        f"is reached keeps the target's {rank} largest eigenvalues, and "
-        f"{np.trace(reached.cov) / np.trace(target.cov):.1%} of its variance: it is a store's "
-        "target_cov, and rvdask.moments gives it."
-    )
-    return reached
+    return leading_axes(target, rank, f"The sample has rank {rank}")
 
 
 def _description(options: Options, parts: Parts, sample: Sample, digest: str | None) -> Job:

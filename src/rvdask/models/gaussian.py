@@ -7,14 +7,16 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes
 from rvdask.core.target import Target, make_target
 from rvdask.models.base import Model, layout_of, streams_of
-from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
+from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches, reachable_rank
 from rvdask.options import Options
 from rvdask.samplers.source import Source
+from rvdask.targets.derived import leading_axes
 from rvdask.targets.resolve import TARGET_OPTIONS, resolve_target
 from rvdask.transforms.affine import Affine
 from rvdask.transforms.base import Transform
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference, Uncorrected
     from rvdask.engine.executor import Engine
     from rvdask.models.recorded import RecordedJob
+
+_OR_PARTIAL = " Or keep n, and reach the target's leading axes with partial=True (--partial)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,7 @@ class Gaussian(Model):
     sampling: Sampling
 
     title = "a normal target"
-    reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS)
+    reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, "partial")
     is_table = True
 
     @classmethod
@@ -41,7 +45,9 @@ class Gaussian(Model):
         check_batches(options)
         target = resolve_target(options, engine)
         layout = layout_of(options, (len(target.names),))
-        sampling = Sampling.of(options, layout.n, target.names, target.rank)
+        if options.partial:
+            target = _reachable(target, layout.n, options)
+        sampling = Sampling.of(options, layout.n, target.names, target.rank, _OR_PARTIAL)
         sampling.warn_of_bias(options, layout, target)
         return cls(layout, streams_of(options), target, sampling)
 
@@ -79,6 +85,18 @@ class Gaussian(Model):
             "method": sampling.method,
             **sampling.settings,
         }
+
+
+def _reachable(target: Target, n: int, options: Options) -> Target:
+    """Return as many of the target's principal axes as n exact rows can have."""
+    if not options.exact:
+        options.refuse("partial", because="with exact=False, which takes any n")
+    rank = reachable_rank(options, n, len(target.names), target.rank)
+    if rank == target.rank:
+        return target
+    if not rank:
+        raise InputError(f"n={n} is too few rows for even one of the target's axes. Raise n.")
+    return leading_axes(target, rank, f"With n={n} the sample has rank {rank}")
 
 
 def plain_sample(recorded: RecordedJob) -> Uncorrected | None:

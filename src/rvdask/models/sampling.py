@@ -54,11 +54,13 @@ class Sampling:
     method: Method
 
     @classmethod
-    def of(cls, options: Options, n: int, names: tuple[str, ...], rank: int) -> Sampling:
+    def of(
+        cls, options: Options, n: int, names: tuple[str, ...], rank: int, remedy: str = ""
+    ) -> Sampling:
         """Check the options, for n rows of the raw components ``names``.
 
         Raises `InputError` if n rows cannot be drawn that way or, for an exact job, cannot reach
-        ``rank``. The message names the nearest n that works.
+        ``rank``. The message names the nearest n that works, and then any other ``remedy``.
         """
         if options.sampler == "direct":
             raise InputError(
@@ -68,7 +70,7 @@ class Sampling:
         k, batches, exact, ddof = len(names), options.batches or 1, options.exact, options.ddof
         points = _point_set(options, n, k)
         flipped = {i: names[i] for i in _positions(options.flip or (), names)}
-        _Rows(points, options.antithetic, k, rank if exact else 0, batches).check(n)
+        _Rows(points, options.antithetic, k, rank if exact else 0, batches).check(n, remedy)
         if points:
             _warn_of_hazards(points, k, batches)
             if options.key and options.df is None and not points.scramble and points.forced == k:
@@ -149,6 +151,12 @@ def check_batches(options: Options) -> None:
         )
 
 
+def reachable_rank(options: Options, n: int, k: int, rank: int) -> int:
+    """Return how much of a rank n rows of k components can have, as the options draw them."""
+    points = _point_set(options, n, k)
+    return _Rows(points, options.antithetic, k, rank, options.batches or 1).spanned(n)
+
+
 def _check_df(df: float, exact: bool) -> None:
     if df <= 2:
         raise InputError(
@@ -224,7 +232,7 @@ class _Rows:
     rank: int
     batches: int
 
-    def check(self, n: int) -> None:
+    def check(self, n: int, remedy: str) -> None:
         step, grouping = self._multiple()
         least, shortage = self._least()
         lower, upper = n // step * step, -(-max(n, least) // step) * step
@@ -241,8 +249,13 @@ class _Rows:
             raise InputError(f"n={n} is not a multiple of {step}, and {reason}. Use {nearest}.")
         raise InputError(
             f"n={n} is too few rows for a covariance of rank {self.rank:,}, because {reason}. "
-            f"The nearest that works is {nearest}."
+            f"The nearest that works is {nearest}.{remedy * (n < least)}"
         )
+
+    def spanned(self, n: int) -> int:
+        """Return the greatest rank, up to the one that is wanted, for which n rows are enough."""
+        ranks = range(1, self.rank + 1)
+        return bisect_left(ranks, True, key=lambda rank: replace(self, rank=rank)._least()[0] > n)
 
     def _multiple(self) -> tuple[int, str]:
         pairs = (2, "antithetic rows come in pairs") if self.antithetic else (1, "")

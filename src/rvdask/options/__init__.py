@@ -24,6 +24,8 @@ METHODS, SIMPLEX_NAMES = get_args(Method), get_args(SimplexName)
 #: An array, a table, inline text or a path, as the user gave it. `rvdask.io` reads them all.
 Data: TypeAlias = object
 Value = TypeVar("Value")
+#: The one option whose field has another name, since `Options.given` lists those that were given.
+_FIELD_OF, _OPTION_OF = {"given": "conditions"}, {"conditions": "given"}
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,9 @@ class Options:
     fixed: Data = _target(
         values.MASK, "What a repair must not change: a mask, or the names of a block."
     )
+    conditions: Mapping[str, float] | None = _target(
+        values.CONDITIONS, "Values, by name, on which a normal target is conditioned."
+    )
 
     marginals: Data = _distribution(
         values.MARGINALS, "The distribution of each component, if they are not normal."
@@ -119,7 +124,7 @@ class Options:
     )
     partial: bool = _matching(
         values.SWITCH,
-        "If the sample's rank is too low, reach the nearest covariance of that rank.",
+        "If the rows are too few or collinear, reach the nearest covariance of their rank.",
         False,
     )
 
@@ -211,15 +216,19 @@ class Options:
 
     def without(self, *names: str) -> Options:
         """Return these options as if some had not been given."""
-        defaults = {name: getattr(Options, name) for name in names}
+        attributes = [_FIELD_OF.get(name, name) for name in names]
+        defaults = {name: getattr(Options, name) for name in attributes}
         return replace(self, given=self.given - set(names), **defaults)
 
     def updated(self, **changes: Any) -> Options:
         """Return these options as if some others had been given too."""
-        return replace(self, given=self.given | set(changes), **changes)
+        attributes = {_FIELD_OF.get(name, name): value for name, value in changes.items()}
+        return replace(self, given=self.given | set(changes), **attributes)
 
 
-OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Options) if f.metadata}
+OPTIONS: dict[str, Option] = {
+    _OPTION_OF.get(f.name, f.name): f.metadata["option"] for f in fields(Options) if f.metadata
+}
 
 
 def in_groups(*groups: str) -> tuple[str, ...]:

@@ -160,6 +160,18 @@ def _settings(name: str, value: Any) -> dict[str, Any]:
     return dict(settings)
 
 
+def _conditions(name: str, value: Any) -> dict[str, float]:
+    """Read a mapping or a Series of numbers, or text such as ``a=1,b=2``."""
+    if isinstance(value, str):
+        pairs = [tuple(map(str.strip, part.rsplit("=", 1))) for part in value.split(",")]
+    else:
+        pairs = list(value.items()) if hasattr(value, "items") else []
+    if not pairs or any(len(pair) != 2 for pair in pairs):
+        raise _refusal(name, "a mapping from names to values, or text such as a=1,b=2", value)
+    names = _names(name, [key for key, _ in pairs])
+    return {key: _number(f"{name} {key!r}", v) for key, (_, v) in zip(names, pairs, strict=True)}
+
+
 COUNT = _whole(1, MAX_COUNT)
 DDOF = _whole(0, MAX_COUNT)
 SEED = Kind(_seed, "int or numpy.random.Generator", "N")
@@ -171,6 +183,7 @@ NAMES = Kind(_names, "sequence of str", "A,B,...")
 STATES = Kind(_states, "int or sequence of str", "N|A,B,...")
 PATH = Kind(_path, "path or URL", "PATH", path=True)
 SETTINGS = Kind(_settings, "mapping", "JSON")
+CONDITIONS = Kind(_conditions, "mapping of str to float", "A=X,B=Y,...")
 VECTOR = Kind(_data, "array_like, path or inline text", "VECTOR", path=True)
 MATRIX = Kind(_data, "array_like, path or inline text", "MATRIX", path=True)
 MASK = Kind(_data, "array_like of bool, or sequence of str", "NAMES|FILE", path=True)

@@ -23,6 +23,7 @@ from rvdask.io.labels import Labels, align, is_numbering
 from rvdask.io.matrices import read_vector
 from rvdask.io.symmetric import read_symmetric
 from rvdask.options import Options, in_groups
+from rvdask.targets.derived import by_position, conditioned
 from rvdask.targets.diagnose import explain
 
 if TYPE_CHECKING:
@@ -63,7 +64,17 @@ class _Input:
 
 def resolve_target(options: Options, engine: Engine) -> Target:
     """Return the target that the options describe. ``engine`` measures ``like``."""
-    return complete(read_parts(options, engine))
+    check_given(options)
+    target = complete(read_parts(options, engine))
+    if options.conditions is None:
+        return target
+    return conditioned(target, by_position(options.conditions, target.names))
+
+
+def check_given(options: Options) -> None:
+    """Refuse ``given`` for a distribution whose conditional moments are not the normal's."""
+    for name in filter(options.has, ("df", "marginals", "rank_corr")):
+        options.refuse("given", because=f"with {name}, since it conditions a normal distribution")
 
 
 def read_parts(options: Options, engine: Engine, names: Sequence[str] | None = None) -> Parts:
