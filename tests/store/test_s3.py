@@ -7,9 +7,10 @@ import shlex
 import shutil
 import signal
 import socket
+import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
-from threading import Barrier, Event
+from threading import Barrier, Event, current_thread, main_thread
 
 import numpy as np
 import pytest
@@ -202,6 +203,39 @@ def test_a_writer_that_was_paused_past_its_lease_writes_no_more(cli, remote, mon
     found = remote.bits()
     found.pop("_rvdask/claim-pulse", None)  # If it was paused in the middle of a beat.
     assert found == undisturbed(SMALL, seed=2)
+
+
+@pytest.mark.parametrize(
+    ("call", "naming"), [("cat_file", "claim-1"), ("find", "samples")], ids=["check", "listing"]
+)
+def test_a_writer_that_was_frozen_awaiting_an_answer_changes_nothing(
+    s3, remote, monkeypatch, call, naming
+):
+    def answer_late(path, **options):
+        try:
+            return original(path, **options)
+        finally:
+            if path.endswith(naming) and current_thread() is main_thread():
+                monkeypatch.undo()
+                s3.files.pipe_file(f"{remote.url}/{claim.successor}", b"another")
+                time.sleep(0.3)
+
+    def change():
+        claim.check()
+        if call == "find":
+            claim.backend.delete("samples")
+        else:
+            claim.backend.write("samples/c/0/0", b"late")
+
+    s3.files.pipe_file(f"{remote.url}/samples/c/0/0", b"the successor's")
+    monkeypatch.setenv("RVDASK_TIMEOUT", "2")
+    with locate(remote.url, s3.options).claim() as claim:
+        system = claim.backend._connect()[0]
+        original = getattr(system, call)
+        monkeypatch.setattr(system, call, answer_late)
+        with pytest.raises(rvdask.StoreError, match="no longer holds"):
+            change()
+    assert remote.files()["samples/c/0/0"] == b"the successor's"
 
 
 def test_a_late_beat_does_not_bring_a_lost_lease_back(s3, remote, monkeypatch):

@@ -176,7 +176,10 @@ class Claim:
 
     def check(self) -> None:
         checkpoint()
-        if not self.holds():
+        started, holds = time.monotonic(), self.holds()
+        # If the process was frozen while it waited for the answer, its lease may have lapsed since.
+        is_stale = time.monotonic() - started > self.backend.timeout / 8
+        if not holds or (is_stale and not self.holds()):
             raise StoreError(
                 f"This run no longer holds {self.backend}: another run took it over, it was "
                 "removed, or a worker cannot see it."

@@ -158,7 +158,7 @@ class Bucket(Backend):
     ) -> None:
         with ThreadPoolExecutor(_CHANGES_AT_ONCE) as pool:
             for start in range(0, len(paths), _CHANGES_AT_ONCE):
-                if start and self.fence:
+                if self.fence:  # Also at first: the listing may be of a successor's files.
                     self.fence.check()
                 some = (partial(action, path) for path in paths[start : start + _CHANGES_AT_ONCE])
                 list(pool.map(partial(self._change, doing, key), some))
