@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from benchmarks.faults import checks
 from benchmarks.faults.jobs import FORMATS, NEW, OLD, RIVAL, Job
 from benchmarks.faults.runs import HangError
-from benchmarks.faults.steps import GET, LOCAL, PUT, REMOTE, WRITE, Fault
+from benchmarks.faults.steps import CHANGES, GET, LOCAL, PUT, REMOTE, WRITE, Fault
 
 OPERATIONS = "generate", "correct", "overwrite", "export"
 _ANY = LOCAL | REMOTE
@@ -33,7 +33,7 @@ FAULTS = {
     },
 }
 #: The share of the trials that are on S3, where one costs several times as much.
-_S3_SHARE = 0.3
+_S3_SHARE = 0.25
 
 
 class Stage:
@@ -85,6 +85,8 @@ def run_trial(stages, seed, number):
     suffix = chance.choice(FORMATS) if command == "export" else ".zarr"
     overwrite = operation == "overwrite" or (command == "export" and chance.random() < 0.5)
     name, (kinds, ways) = chance.choice(list(FAULTS[stage.place.name].items()))
+    if chance.random() < 0.5:  # Most steps only read, and the others matter more.
+        kinds = kinds & CHANGES or kinds
     steps = sum(kind in kinds for kind in stage.steps[command, suffix, overwrite])
     fault = Fault(name, chance.randrange(steps), frozenset(kinds), chance.choice(ways))
     second = replace(fault, step=chance.randrange(steps))

@@ -1,5 +1,6 @@
 """What every run is forked from: a process that has loaded all that a run needs."""
 
+import asyncio
 import gc
 import io
 import os
@@ -10,8 +11,8 @@ from contextlib import redirect_stderr, redirect_stdout, suppress
 from functools import cache
 from pathlib import Path
 
+import aiobotocore.session
 import botocore.loaders
-import botocore.session
 import s3fs  # noqa: F401
 
 from benchmarks.faults.jobs import FORMATS, Job, write_table
@@ -50,14 +51,19 @@ def run(words, environment, injection, broken, parent):
         parent.send(("ended", sys.stdout.getvalue(), sys.stderr.getvalue(), injector.seen))
 
 
+async def _load_s3():
+    """Make one client, which sends nothing, and keep the megabytes of JSON that it parses."""
+    load = cache(botocore.loaders.JSONFileLoader().load_file)
+    botocore.loaders.JSONFileLoader.load_file = staticmethod(load)
+    keys = {"aws_access_key_id": "none", "aws_secret_access_key": "none"}
+    async with aiobotocore.session.get_session().create_client("s3", "us-east-1", **keys) as client:
+        client.get_paginator("list_objects_v2")
+
+
 def _warm_up():
     # Tasks of a few small chunks, so that a small sample has several, on several threads.
     layout.CHUNK_BYTES = 2**11
-    # Each S3 client would parse the same megabytes of JSON.
-    files = botocore.loaders.JSONFileLoader
-    files.load_file = lambda _, path, load=cache(files().load_file): load(path)
-    settings = {"aws_access_key_id": "none", "aws_secret_access_key": "none"}
-    botocore.session.Session().create_client("s3", "us-east-1", **settings)  # It sends nothing.
+    asyncio.run(_load_s3())
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
         write_table(Path(folder))
         jobs = [Job("generate", f"{folder}/0.zarr"), Job("correct", f"{folder}/1.zarr")]
@@ -67,7 +73,9 @@ def _warm_up():
                 assert not invoke(job.words(Path(folder), folder)), errors.getvalue()
     with suppress(ImportError):
         import pyarrow.parquet  # noqa: F401
-    assert threading.active_count() == 1, "A process with threads cannot be forked safely."
+    for thread in set(threading.enumerate()) - {threading.current_thread()}:
+        thread.join(5)
+        assert not thread.is_alive(), f"A process cannot be forked safely while it has {thread}."
     gc.freeze()
 
 
