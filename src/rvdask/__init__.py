@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from rvdask.api import (
     correct,
+    estimate,
     generate,
     moments,
     nearest_correlation,
@@ -20,6 +21,7 @@ from rvdask.core.errors import InputError, RvdaskError, StoreError
 from rvdask.core.version import __version__ as __version__
 
 __all__ = [
+    "Estimate",
     "InputError",
     "Moments",
     "Report",
@@ -27,6 +29,7 @@ __all__ = [
     "StoreError",
     "Target",
     "correct",
+    "estimate",
     "generate",
     "moments",
     "nearest_correlation",
@@ -42,10 +45,16 @@ __all__ = [
 if _TYPE_CHECKING:
     from rvdask.core.moments import Moments
     from rvdask.core.target import Target
+    from rvdask.estimates.result import Estimate
     from rvdask.reports.result import Report
 else:
     # These need NumPy and Numba, which `rvdask --help` should not wait for.
-    _HOMES = {"Moments": "core.moments", "Target": "core.target", "Report": "reports.result"}
+    _HOMES = {
+        "Estimate": "estimates.result",
+        "Moments": "core.moments",
+        "Target": "core.target",
+        "Report": "reports.result",
+    }
 
     def __getattr__(name: str) -> object:
         if name not in _HOMES:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 
 from rvdask import jobfile
 from rvdask.core.errors import InputError
-from rvdask.options import Method, SimplexName, values
+from rvdask.options import Method, SimplexName, in_groups, values
 from rvdask.options.parsing import check_names, parse
 from rvdask.options.signatures import options_of, takes_options
 from rvdask.samplers.registry import Sampler
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
     from rvdask.core.moments import Moments
     from rvdask.core.target import Target
+    from rvdask.estimates.result import Estimate
     from rvdask.pipeline.verify import Verification
     from rvdask.reports.result import Report
 
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     Data: TypeAlias = ArrayLike | Location
     Names: TypeAlias = Sequence[str] | str
     Marginals: TypeAlias = Sequence[Any] | Mapping[str, Any] | Location
+    Function: TypeAlias = Callable[[Any], Any] | Mapping[str, float] | Data
+    Numbers: TypeAlias = Sequence[float] | float | str
     Scheduler: TypeAlias = Location | Client
 
 
@@ -266,6 +269,59 @@ def transition_matrices(
     return cast("DataArray", _sample("markov", locals()))
 
 
+@takes_options
+def estimate(
+    model: Function,
+    x: Any,
+    *,
+    quantiles: Numbers = (),
+    shortfall: Numbers = (),
+    above: Numbers = (),
+    confidence: float = 0.95,
+    weights: Data | None = None,
+    columns: Names | None = None,
+    dropna: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Estimate | Any:
+    """Run a model over a sample, and return its figures with honest standard errors.
+
+    The model runs on the workers, once for each block of rows, so memory stays flat. A block is
+    a float64 array shaped ``(rows, k)``, or ``(rows, time, k)`` for paths. Standard errors come
+    from the batches, or from the rows where those are independent. One exact or quasi-random
+    sample has none: they are then NaN, and the result says why.
+
+    Parameters
+    ----------
+    x : DataArray, array, DataFrame or path
+        A result, a store or a recipe, or whatever `correct` takes. Its weights are used.
+    <options>
+
+    Returns
+    -------
+    Estimate
+        Or a dict of them, if the model returns a mapping of outputs.
+
+    Raises
+    ------
+    InputError
+        If the model fails, or gives NaN or a wrong shape. The message names the rows.
+
+    Examples
+    --------
+    >>> x = generate(1024, batches=16, exact=True, ddof=0, k=2, sampler="sobol", seed=1)
+    >>> found = estimate(lambda rows: rows.max(axis=1), x, above=[0])
+    >>> round(found.mean.value, 3), found.above[0].low < 0.75 < found.above[0].high
+    (0.564, True)
+    """
+    options = parse(_with_input(locals()))
+    from rvdask.estimates import run
+
+    return run.estimate(options)
+
+
 def run(job: Location, **overrides: Any) -> Any:
     """Run a job file.
 
@@ -273,8 +329,8 @@ def run(job: Location, **overrides: Any) -> Any:
     ----------
     job : path
         A TOML file that holds ``command`` (``generate`` by default), ``input`` for
-        ``correct``, and options. Its paths are relative to the file. A store stands for the
-        job that wrote it.
+        ``correct`` or ``estimate``, and options. Its paths are relative to the file. A store
+        stands for the job that wrote it.
     **overrides
         Options that replace the file's. None removes one.
 
@@ -283,7 +339,8 @@ def run(job: Location, **overrides: Any) -> Any:
     object
         What the job's command returns.
     """
-    return _sample(*read_job(job, overrides))
+    command, given = read_job(job, overrides)
+    return estimate_job(given) if command == "estimate" else _sample(command, given)
 
 
 @takes_options
@@ -517,10 +574,45 @@ COMMANDS: dict[str, Callable[..., Any]] = {
 def read_job(job: Location, overrides: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """Return a job file's command, and its options, which that command takes."""
     given = jobfile.load(job, overrides)
-    command = values.choice(*COMMANDS).parse("command", given.pop("command", "generate"))
+    commands = values.choice(*COMMANDS, "estimate")
+    command = commands.parse("command", given.pop("command", "generate"))
+    if command == "estimate":
+        drawing = ["input", "key"] if "input" in given else options_of(COMMANDS[_drawn_by(given)])
+        check_names(given, [*options_of(estimate), *drawing], command)
+        return command, given
     inputs = ["input"] if command == "correct" else []
     check_names(given, inputs + options_of(COMMANDS[command]), command)
     return command, given
+
+
+def estimate_job(job: Mapping[str, Any]) -> Any:
+    """Run an ``estimate`` job, which draws its own sample unless it has an ``input``."""
+    from rvdask.estimates import run
+
+    if "input" in job:
+        return run.estimate(parse(job))
+    asked = parse({name: job.get(name) for name in in_groups("Estimate", "Execution")})
+    run.check(asked)
+    return run.estimate(asked.updated(input=_sample(*sample_of(job))))
+
+
+def sample_of(job: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Return the command and the options by which an ``estimate`` job draws its sample."""
+    if "n" not in job:
+        raise InputError(
+            'An estimate needs a sample. Give one, as in input = "sample.zarr", or give n and the '
+            "other options that draw it."
+        )
+    drawing = {name: value for name, value in job.items() if name not in in_groups("Estimate")}
+    if "tail" in job and not {"loss", "direction"} & job.keys():
+        drawing["loss"] = job.get("model")
+    command = _drawn_by(job)
+    check_names(drawing, options_of(COMMANDS[command]), command)
+    return command, drawing
+
+
+def _drawn_by(job: Mapping[str, Any]) -> str:
+    return "paths" if "times" in job and "paths" in COMMANDS else "generate"
 
 
 def _with_input(arguments: Mapping[str, Any], argument: str = "x") -> dict[str, Any]:

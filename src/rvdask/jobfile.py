@@ -26,12 +26,23 @@ def load(job: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     path = Path(location).expanduser()
     if "://" in location or path.is_dir():
         given = _recorded(location, overrides.get("storage_options"))
+        _refuse_code(given, location)
         if {"n", "batches"} & set(overrides):  # The chunks were cut to fit the old size.
             del given["chunk_rows"]
     else:
         folder = path.absolute().parent
         given = {name: _anchored(name, value, folder) for name, value in _read(path).items()}
     return {name: value for name, value in (given | dict(overrides)).items() if value is not None}
+
+
+def _refuse_code(recorded: Mapping[str, Any], location: str) -> None:
+    """Refuse a record that names a function, as none that rvdask wrote does."""
+    for name in recorded.keys() & OPTIONS.keys():
+        if OPTIONS[name].kind is values.FUNCTION:
+            raise InputError(
+                f"The job in {location} holds {name}, which rvdask never records. Code is run only "
+                "from a job file or a call of your own."
+            )
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -90,7 +101,7 @@ def _is_path(name: str, text: str, folder: Path) -> bool:
         return is_file_name(text, folder)
     if kind is values.MARGINALS:
         return not _JSON.match(text) and is_file_name(text, folder)
-    if kind in (values.VECTOR, values.MATRIX):
+    if kind in (values.VECTOR, values.MATRIX, values.FUNCTION):
         return not is_inline(text, folder)
     return kind.path
 

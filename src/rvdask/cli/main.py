@@ -29,6 +29,7 @@ _COMMANDS = {
     "correct": "sampling:correct",
     "simplex": "sampling:simplex",
     "markov": "sampling:markov",
+    "estimate": "estimates:command",
     "run": "sampling:run",
     "verify": "stores:verify",
     "report": "reports:command",

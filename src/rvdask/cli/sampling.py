@@ -63,7 +63,20 @@ def run(given: dict[str, Any]) -> Printed:
     JOB is a TOML file, or a store, which stands for the job that wrote it.
     """
     name, options = api.read_job(given["job"], _overrides(given["settings"]))
+    if name == "estimate":
+        return _estimate(options, given["dry_run"])
     return _sample(name, options | {"dry_run": given["dry_run"]})
+
+
+def _estimate(job: dict[str, Any], dry_run: bool) -> Printed:
+    from rvdask.cli.estimates import printed
+
+    if not dry_run:
+        return printed(api.estimate_job(with_progress(job)))
+    if "input" in job:
+        raise InputError("--dry-run does not apply to a job that draws nothing. Leave it out.")
+    name, drawing = api.sample_of(job)
+    return _sample(name, drawing | {"dry_run": True})
 
 
 def _overrides(settings: tuple[str, ...]) -> dict[str, Any]:

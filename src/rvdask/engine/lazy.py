@@ -34,6 +34,14 @@ def lazy_array(rows: Rows, layout: Layout, feed: Feed | None = None) -> Any:
     return da.Array(graph.tasks, name, chunks, meta=meta)
 
 
+def rows_of(array: Any) -> Rows | None:
+    """Return what gives an array's rows, if it is one from `lazy_array`, whole and unchanged."""
+    layers = getattr(getattr(array, "dask", None), "layers", {})
+    holder = f"original-{getattr(array, 'name', '')}"
+    view = layers[holder].get(holder) if holder in layers else None
+    return view.rows if isinstance(view, _View) else None
+
+
 def _chunk(layout: Layout, rows: Rows, span: Span, pieces: Pieces) -> NDArray[Any]:
     return rows(span, pieces).reshape(layout.visible(span.shape) + layout.row_shape)
 
@@ -42,7 +50,7 @@ class _View:
     """As much of an array as `dask.array.from_array` needs."""
 
     def __init__(self, rows: Rows, layout: Layout) -> None:
-        self._rows, self._layout = rows, layout
+        self.rows, self._layout = rows, layout
         self.shape, self.ndim, self.dtype = layout.shape, len(layout.shape), np.dtype(layout.dtype)
 
     def __getitem__(self, index: tuple[int | slice, ...]) -> NDArray[Any]:
@@ -55,7 +63,7 @@ class _View:
             values = np.empty(layout.visible(span.shape) + layout.row_shape, self.dtype)
         else:
             with one_blas_thread():
-                values = _chunk(layout, self._rows, span, Pieces())
+                values = _chunk(layout, self.rows, span, Pieces())
         picked: NDArray[Any] = values[inner + index[lead:]]
         # A small view would keep its whole chunk alive.
         return picked.copy() if 2 * picked.size < values.size else picked

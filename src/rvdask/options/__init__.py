@@ -53,6 +53,7 @@ _size, _target, _distribution, _tables, _matching, _sampling = map(
     _group, ("Size", "Target", "Distribution", "Tables", "Matching", "Sampling")
 )
 _probabilities, _output, _execution = map(_group, ("Probabilities", "Output", "Execution"))
+_estimate = _group("Estimate")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -175,6 +176,21 @@ class Options:
     nonzeros: int | None = _probabilities(
         values.COUNT, "Give each vector only so many states, chosen at random."
     )
+
+    model: Data = _estimate(
+        values.FUNCTION,
+        "A function from a block of rows to one number for each, or the weights of a sum.",
+    )
+    quantiles: tuple[float, ...] | None = _estimate(
+        values.LEVELS, "The levels of the quantiles to estimate, such as 0.99."
+    )
+    shortfall: tuple[float, ...] | None = _estimate(
+        values.LEVELS, "The levels of the quantiles beyond which to estimate the mean."
+    )
+    above: tuple[float, ...] | None = _estimate(
+        values.NUMBERS, "The thresholds whose chances of being exceeded to estimate."
+    )
+    confidence: float = _estimate(values.LEVEL, "The level of the confidence intervals.", 0.95)
 
     out: str | None = _output(
         values.PATH, "A Zarr store (.zarr, or no suffix), or a .csv, .npy, .parquet or .xlsx."

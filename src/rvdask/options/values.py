@@ -7,6 +7,7 @@ import json
 import math
 import numbers
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
@@ -143,6 +144,32 @@ def _data(name: str, value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def named_function(value: Any) -> tuple[str, str] | None:
+    """Return the file and the name in ``FILE.py:NAME``, or None for any other value.
+
+    >>> named_function("models/beam.py:deflection"), named_function("1,2")
+    (('models/beam.py', 'deflection'), None)
+    """
+    found = re.fullmatch(r"(.*\.py)(?::(\w*))?", value) if isinstance(value, str) else None
+    return (found[1], found[2] or "") if found else None
+
+
+def _numbers(each: Callable[[str, Any], float]) -> Callable[[str, Any], tuple[float, ...]]:
+    def parse(name: str, value: Any) -> tuple[float, ...]:
+        if isinstance(value, str):
+            value = value.split(",")
+        is_many = isinstance(value, Iterable) and getattr(value, "ndim", 1)
+        return tuple(dict.fromkeys(each(name, part) for part in (value if is_many else [value])))
+
+    return parse
+
+
+def _level(name: str, value: Any) -> float:
+    if not 0 < (level := _number(name, value)) < 1:
+        raise _refusal(name, "a probability between 0 and 1, such as 0.99", value)
+    return level
+
+
 def _path(name: str, value: Any) -> str:
     path = _data(name, value)
     if not isinstance(path, str) or not path.strip() or "\0" in path:
@@ -176,6 +203,9 @@ COUNT = _whole(1, MAX_COUNT)
 DDOF = _whole(0, MAX_COUNT)
 SEED = Kind(_seed, "int or numpy.random.Generator", "N")
 NUMBER = Kind(_number, "float", "X")
+NUMBERS = Kind(_numbers(_number), "float or sequence of float", "X,Y,...")
+LEVEL = Kind(_level, "float", "P")
+LEVELS = Kind(_numbers(_level), "float or sequence of float", "P,Q,...")
 SWITCH = Kind(_switch, "bool", "")
 DTYPE = Kind(_dtype, _FLOATS.python, _FLOATS.metavar)
 TEXT = Kind(_text, "str", "TEXT")
@@ -189,4 +219,5 @@ MATRIX = Kind(_data, "array_like, path or inline text", "MATRIX", path=True)
 MASK = Kind(_data, "array_like of bool, or sequence of str", "NAMES|FILE", path=True)
 TABLE = Kind(_data, "table or path", "FILE", path=True)
 MARGINALS = Kind(_data, "sequence or mapping of distributions, or path", "FILE", path=True)
+FUNCTION = Kind(_data, "function, array_like or path", "FILE.py:NAME|VECTOR", path=True)
 SCHEDULER = Kind(_data, "str, path or distributed.Client", "WHERE")

@@ -11,6 +11,7 @@ import numpy as np
 
 from rvdask.core.job import job_text
 from rvdask.core.layout import Axes, Layout, Span, coordinate
+from rvdask.pipeline.blocks import LazyRows
 from rvdask.store.extra_columns import Column, ExtraColumns
 from rvdask.store.record import SAMPLES
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from rvdask.engine.graphs import Feed
     from rvdask.engine.lazy import Rows
     from rvdask.models.base import Model
-    from rvdask.pipeline.blocks import LazyRows
     from rvdask.store.reader import StoreReader
 
 WEIGHTS = "weights"
@@ -52,6 +52,22 @@ def drawn_array(model: Model, rows: LazyRows) -> xarray.DataArray:
     attributes = attributes_of(model, rows) | {"rvdask_job": job_text(model.job)}
     extra = extra_columns(model, rows)
     return _labelled(rows.read, model.layout, model.axes, extra, attributes, model.feed)
+
+
+def rows_behind(data: Any) -> LazyRows | None:
+    """Undo `drawn_array`, unless the values or the weights are no longer those that it gave."""
+    if (
+        not hasattr(data, "coords")
+        or not getattr(data, "chunks", None)
+        or hasattr(data, "data_vars")
+    ):
+        return None
+    from rvdask.engine.lazy import rows_of
+
+    rows = getattr(rows_of(data.data), "__self__", None)
+    if not isinstance(rows, LazyRows) or rows.source.is_weighted != (WEIGHTS in data.coords):
+        return None
+    return None if rows.source.is_weighted and not rows_of(data[WEIGHTS].data) else rows
 
 
 def stored_array(store: StoreReader) -> xarray.DataArray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-from importlib.resources import files
 
 import jinja2
 
@@ -15,16 +14,8 @@ from rvdask.reports.verdict import LEVEL, Judgement
 
 def render(judged: Judgement, whole: bool) -> str:
     """Return a page's head and body or, for a notebook, a fragment that styles only itself."""
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"plain": text.plain, "figure": text.figure}
-    template = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    pictures = {
-        name: f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
-        for name, svg in plots.draw(judged).items()
-    }
-    return environment.from_string(template).render(
+    pictures = {name: embedded(svg) for name, svg in plots.draw(judged).items()}
+    return template("reports").render(
         judged=judged,
         whole=whole,
         pictures=pictures,
@@ -34,3 +25,21 @@ def render(judged: Judgement, whole: bool) -> str:
         most_marginals=plots.MOST_MARGINALS,
         version=__version__,
     )
+
+
+def template(package: str) -> jinja2.Template:
+    """Return the page of one of our packages. All that is put into it is escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("rvdask", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"plain": text.plain, "figure": text.figure}
+    return environment.get_template(f"{package}/page.html")
+
+
+def embedded(svg: bytes) -> str:
+    """Return a figure as the source of an image."""
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"

@@ -5,7 +5,8 @@ from __future__ import annotations
 import io
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import matplotlib.style
 import numpy as np
@@ -55,15 +56,24 @@ _STYLE = {
 
 def draw(judged: Judgement) -> dict[str, bytes]:
     """Return each figure that the sample has, by name."""
-    drawn = {}
+    with styled():
+        makers = spectrum, heat_maps, marginals, scatter, chances
+        return {make.__name__: svg(picture) for make in makers if (picture := make(judged))}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw and save figures in our own style, whatever the user's is."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        for make in spectrum, heat_maps, marginals, scatter, chances:
-            if picture := make(judged):
-                stream = io.BytesIO()
-                picture.savefig(stream, format="svg", bbox_inches="tight", metadata={"Date": None})
-                drawn[make.__name__] = stream.getvalue()
-    return drawn
+        yield
+
+
+def svg(picture: Figure) -> bytes:
+    """Return a figure as SVG, which is the same each time."""
+    stream = io.BytesIO()
+    picture.savefig(stream, format="svg", bbox_inches="tight", metadata={"Date": None})
+    return stream.getvalue()
 
 
 def spectrum(judged: Judgement) -> Figure | None:

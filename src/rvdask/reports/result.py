@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 from rvdask.core.errors import InputError
@@ -96,12 +97,17 @@ class Report:
         """
         from rvdask.reports.page import render
 
-        file = None if path is None else page_file(path)
-        page = _PROLOGUE + render(self._judged, whole=True)
-        if file:
-            with whole_file(file, overwrite=True) as stream:
-                stream.write(page.encode())
-        return page
+        return saved_page(lambda: render(self._judged, whole=True), path)
+
+
+def saved_page(render: Callable[[], str], path: str | os.PathLike[str] | None) -> str:
+    """Return a whole page, and save it if there is a path, which is checked first."""
+    file = None if path is None else page_file(path)
+    page = _PROLOGUE + render()
+    if file:
+        with whole_file(file, overwrite=True) as stream:
+            stream.write(page.encode())
+    return page
 
 
 def _figures(defects: Defects) -> dict[str, Any]:

@@ -114,7 +114,7 @@ def select_rows(
     if mask.dropped:
         note(f"{sample.source}: left out {mask.dropped:,} of {count:,} rows, for missing values.")
 
-    layout = _layout(sample, mask)
+    layout = picked_layout(sample, mask)
     tiles = layout.chunks if layout.batches else layout.leaves
     # The entries of a vast row go by their numbers, since their labels would be as vast.
     labels = (*sample.names, sample.weights) if len(at) <= BLOCK_VALUES else range(len(at) + 1)
@@ -127,7 +127,7 @@ def select_rows(
     return Rows(source, tiles, runs.feed(layout.blocks), mask)
 
 
-def _layout(sample: Sample, mask: RowMask) -> Layout:
+def picked_layout(sample: Sample, mask: RowMask) -> Layout:
     """Return the layout of what is picked. Batches that lose rows are pooled."""
     is_whole = len(sample.picked) == sample.values.shape[1]
     row_shape = tuple(map(len, sample.axes.values())) if is_whole else (len(sample.picked),)

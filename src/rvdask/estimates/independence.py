@@ -1,0 +1,108 @@
+"""Which parts of a sample are independent of each other, and so can give a standard error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from rvdask.core.layout import Layout
+from rvdask.samplers.registry import POINT_SETS
+from rvdask.samples.origin import Origin
+
+#: The rows of so small a part of an exact sample are as good as independent: their spread
+#: overstates a standard error by at most 2.6%.
+_SMALL_PART = 0.05
+_ASSUMED = (
+    "The rows are taken to be independent, since the sample does not say how it was drawn. Those "
+    "of an exact or a quasi-random sample are not."
+)
+_USE_BATCHES = "Draw it in batches, as with batches=16 (--batches 16)."
+
+
+@dataclass(frozen=True)
+class Independence:
+    """The independent units of a sample, which follow each other.
+
+    Attributes
+    ----------
+    units
+        What they are, or None if there are no two.
+    count, rows
+        How many there are, and the rows of each.
+    remark
+        What the user should know of this.
+    exact_rows, ddof
+        The rows of a batch whose moments are exact, if any are, and its covariance's ddof.
+    is_plain
+        Whether the raw rows were plain draws.
+    """
+
+    units: Literal["rows", "pairs", "batches"] | None
+    count: int
+    rows: int
+    remark: str | None = None
+    exact_rows: int | None = None
+    ddof: int = 0
+    is_plain: bool = True
+
+    @classmethod
+    def of(cls, origin: Origin | None, layout: Layout) -> Independence:
+        """Read this from the job that made the rows, whatever its model."""
+        size, batches = layout.whole.size, layout.batches or 1
+        by_rows, by_batches = cls("rows", size, 1), cls("batches", batches, layout.n)
+        if size == 1:
+            return cls(None, 1, 1, "There is no standard error, because there is only one row.")
+        if origin is None and batches > 1:
+            return replace(by_batches, remark="The first axis is taken to be independent batches.")
+        if origin is None:
+            return replace(by_rows, remark=_ASSUMED)
+        job = _Job(origin)
+        if obstacle := job.against_batches() if batches > 1 else job.against_rows(size):
+            found = cls(None, 1, size, f"There is no standard error, because {obstacle}")
+        elif batches > 1:
+            found = by_batches
+        else:
+            found = cls("pairs", size // 2, 2) if job.is_paired else by_rows
+        exact_rows = job.n if job.is_exact and layout.n == job.n else None
+        return replace(found, exact_rows=exact_rows, ddof=job.ddof, is_plain=job.is_plain)
+
+    @property
+    def description(self) -> str | None:
+        """What the standard errors come from, if there are any."""
+        kinds = {"rows": "independent rows", "pairs": "mirrored pairs", "batches": "batches"}
+        return f"{self.count:,} {kinds[self.units]}" if self.units else None
+
+
+class _Job:
+    """What a recorded job says of the dependence between its rows."""
+
+    def __init__(self, origin: Origin) -> None:
+        job = self._job = origin.recorded
+        self.n: int | None = job.get("n")
+        self.ddof: int = job.get("ddof", 0)
+        # A job that draws nothing moves given rows, each according to all the others.
+        self.is_exact = bool(job.get("exact", origin.tolerance is not None or self.n is None))
+        self.is_paired = bool(job.get("antithetic"))
+        self.is_plain = job.get("sampler") not in POINT_SETS and "tail" not in job
+
+    def against_batches(self) -> str | None:
+        """Say why the batches' spread is not their error, if it is not."""
+        if self._job.get("scramble") is False:
+            return "with scramble=False the batches share their points. Leave scramble on."
+        if self._job.get("sampler") == "systematic" and len(self._job.get("names", ())) == 1:
+            return "systematic batches of one variable are all alike. Use sampler='sobol'."
+        return None
+
+    def against_rows(self, count: int) -> str | None:
+        """Say why so many of the rows, or their pairs, are not independent, if they are not."""
+        if not self.is_plain:
+            return f"the rows of one evenly spread sample are not independent. {_USE_BATCHES}"
+        if self.n is None and self.is_exact:
+            return "corrected rows are not independent. Correct several samples, and compare them."
+        if self.is_exact and count > _SMALL_PART * (self.n or 0):
+            return f"the rows of one exact sample are not independent. {_USE_BATCHES}"
+        if self.is_paired and count == 2:
+            return "there is only one antithetic pair. Draw more rows."
+        if self.is_paired and count != self.n:
+            return "a part of an antithetic sample may split its pairs. Use the whole sample."
+        return None

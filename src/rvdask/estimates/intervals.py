@@ -1,0 +1,193 @@
+"""Each figure of an output, with its standard error and its interval.
+
+A figure's value always comes from all the rows pooled, since the mean of the batches' own
+quantiles is biased, and no number of batches cures that. Its error is that of its linear part:
+the sum over the rows of an *influence*, whose spread is measured between independent units.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from rvdask.core.arrays import Array
+from rvdask.core.summary import merge_all
+from rvdask.estimates.independence import Independence
+from rvdask.estimates.survival import Survival
+from rvdask.estimates.tally import Section
+
+#: With fewer rows than this at or beyond a quantile, their spread says nothing of its error.
+FEWEST_ROWS = 5
+#: Past this, the correction for skewness would turn an interval's lower end back.
+_MOST_SKEW = 0.7
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A figure, its standard error, and the ends of its confidence interval.
+
+    All but ``value`` are NaN where the sample cannot tell them.
+    """
+
+    value: float
+    se: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """One output of a model over a whole sample."""
+
+    sections: Sequence[Section]
+    independence: Independence
+    confidence: float
+
+    @cached_property
+    def pooled(self) -> Section:
+        return merge_all(self.sections)
+
+    @cached_property
+    def mean(self) -> Interval:
+        mean = self.pooled.mean
+        se = self._se(lambda y: y - mean, lambda part: part.weight * (part.mean - mean))
+        return Interval(mean, se, mean - self._critical * se, mean + self._critical * se)
+
+    @cached_property
+    def sd(self) -> Interval:
+        mean, weight = self.pooled.mean, self.pooled.weight
+        variance = self.pooled.squares_about(mean) / weight
+        se = self._se(
+            lambda y: (y - mean) ** 2 - variance,
+            lambda part: part.squares_about(mean) - part.weight * variance,
+        )
+        kept = 1 - self._lost_degrees * float(self.pooled.moments.weight_squares) / weight**2
+        sd = math.sqrt(variance / kept) if kept > 0 else math.nan
+        se *= sd / (2 * variance) if variance else 1.0
+        return Interval(sd, se, max(sd - self._critical * se, 0.0), sd + self._critical * se)
+
+    def above(self, threshold: float) -> Interval:
+        """Return the chance of exceeding a threshold, with Wilson's interval."""
+        survival = self.pooled.survival
+        chance = float(survival.at(threshold).above[0]) / survival.weight
+        if chance in (0.0, 1.0):
+            return self._never_or_always(chance)
+        se = self._se_of_chance(threshold)
+        pull = (self._critical * se) ** 2 / (chance * (1 - chance))
+        centre, reach = chance + pull / 2, math.hypot(self._critical * se, pull / 2)
+        return Interval(chance, se, (centre - reach) / (1 + pull), (centre + reach) / (1 + pull))
+
+    def quantile(self, level: float) -> Interval:
+        """Return a quantile. Its interval is that of its level, inverted (Woodruff, 1952)."""
+        quantile = self.pooled.survival.quantile
+        value = quantile(level)
+        if not self.independence.units or self.rows_beyond(level) < FEWEST_ROWS:
+            return Interval(value)
+        reach = self._critical * self._se_of_chance(value)
+        low, high = quantile(level - reach), quantile(level + reach)
+        return Interval(value, (high - low) / (2 * self._critical), low, high)
+
+    def shortfall(self, level: float) -> Interval:
+        """Return the mean beyond a quantile, as Rockafellar and Uryasev (2002) define it.
+
+        Its error is skewed, since a sample that lacks large values also seems precise. The
+        interval allows for that by the first term of Cornish and Fisher's expansion.
+        """
+        survival, tail = self.pooled.survival, 1 - level
+        start = survival.quantile(level)
+        excess = float(survival.at(start).excess[0]) / survival.weight
+        value = start + excess / tail
+        if not self.independence.units or self.rows_beyond(level) < FEWEST_ROWS:
+            return Interval(value)
+        errors, counts = self._errors(
+            lambda y: (y - start).clip(min=0) - excess,
+            lambda part: float(part.survival.at(start).excess[0]) - part.weight * excess,
+        )
+        spread, t = math.sqrt(counts @ errors**2), self._critical
+        skew = counts @ (errors / (spread or 1.0)) ** 3
+        skew *= self._row_weight(start) if self.independence.units == "rows" else 1.0
+        shift = float(np.clip(skew, -_MOST_SKEW, _MOST_SKEW)) * (2 * t**2 + 1) / 6
+        se, shift = spread / tail, max(min(shift, t / 2), -t / 2)
+        return Interval(value, se, value + (shift - t) * se, value + (shift + t) * se)
+
+    def rows_beyond(self, level: float) -> float:
+        """Return how many equal rows are worth those from a quantile to the nearer end (Kish)."""
+        survival, squared = self.pooled.survival, self._squared
+        value = survival.quantile(level)
+        if level >= 0.5:
+            weight, squares = (each.at(value).reached[0] for each in (survival, squared))
+        else:
+            weight, squares = (
+                each.weight - each.at(value).above[0] for each in (survival, squared)
+            )
+        return float(weight**2 / squares) if squares > 0 else 0.0
+
+    @property
+    def _squared(self) -> Survival:
+        return self.pooled.squared or self.pooled.survival
+
+    @property
+    def _lost_degrees(self) -> int:
+        """What the sd's divisor lacks, so that an exact sample gives a weighted sum its own."""
+        known, count = self.independence, self.pooled.moments.count
+        if known.exact_rows:
+            return known.ddof * (count // known.exact_rows)
+        return int(known.is_plain and known.units != "pairs")
+
+    @cached_property
+    def _critical(self) -> float:
+        """The standard errors from the middle of an interval to its end, by Student's t."""
+        return float(special.stdtrit(self._units - 1, (1 + self.confidence) / 2))
+
+    @property
+    def _units(self) -> int:
+        return self.independence.count if self.independence.units == "rows" else len(self.sections)
+
+    def _errors(
+        self, influence: Callable[[Array], Array], total: Callable[[Section], float]
+    ) -> tuple[Array, Array]:
+        """Return what the units add to a figure's error, and how much each square counts.
+
+        ``influence`` has a mean of zero, and ``total`` gives its weighted sum over a section.
+        """
+        if self.independence.units == "rows":
+            values, counts = self._squared.masses()
+            errors = influence(values)
+        else:
+            errors, counts = np.array([*map(total, self.sections)]), np.ones(len(self.sections))
+        return errors / self.pooled.weight, counts * (self._units / (self._units - 1))
+
+    def _se(self, influence: Callable[[Array], Array], total: Callable[[Section], float]) -> float:
+        if not self.independence.units:
+            return math.nan
+        errors, counts = self._errors(influence, total)
+        return math.sqrt(counts @ errors**2)
+
+    def _se_of_chance(self, threshold: float) -> float:
+        survival = self.pooled.survival
+        chance = float(survival.at(threshold).above[0]) / survival.weight
+        se = self._se(
+            lambda y: (y > threshold) - chance,
+            lambda part: float(part.survival.at(threshold).above[0]) - part.weight * chance,
+        )
+        # Evenly spread batches may all have the same count, and are still no finer than a row.
+        return max(se, self._row_weight(threshold) / survival.weight / 2)
+
+    def _row_weight(self, threshold: float) -> float:
+        """Return the typical weight of a row that reaches a threshold."""
+        weight, squares = (
+            s.at(threshold).reached[0] for s in (self.pooled.survival, self._squared)
+        )
+        return float(squares / weight) if weight else 0.0
+
+    def _never_or_always(self, chance: float) -> Interval:
+        """Bound a chance that no row showed, which only equal, independent rows can do."""
+        if self.independence.units != "rows" or self.pooled.squared:
+            return Interval(chance)
+        reach = -math.expm1(math.log((1 - self.confidence) / 2) / self.independence.count)
+        return Interval(chance, math.nan, max(chance - reach, 0.0), min(chance + reach, 1.0))

@@ -1,0 +1,72 @@
+"""The rows that an estimate runs over, a block at a time, wherever they are."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rvdask.core.errors import InputError
+from rvdask.core.layout import Axes, Block, Layout, Pieces, Tile, Tiling
+from rvdask.engine.executor import Engine
+from rvdask.estimates.independence import Independence
+from rvdask.estimates.tally import ReadBlocks
+from rvdask.options import Options
+from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.pipeline.to_xarray import rows_behind
+from rvdask.samples.mask import RowMask
+from rvdask.samples.opening import open_sample
+from rvdask.samples.select import picked_layout, rows_as_stored
+
+if TYPE_CHECKING:
+    from rvdask.engine.graphs import Feed
+
+
+@dataclass(frozen=True, eq=False)
+class EstimateRows:
+    """A sample that is ready for the pass. Its ``layout`` depends on its shape alone."""
+
+    axes: Axes
+    layout: Layout
+    independence: Independence
+    read: ReadBlocks
+    feed: Feed | None = None
+
+
+def open_rows(options: Options, engine: Engine) -> EstimateRows:
+    """Open the option ``input``. Rows that are drawn on demand never form chunks."""
+    sample = open_sample(options, engine)
+    if sample.origin and "tail" in sample.origin.recorded and sample.weights is None:
+        raise InputError(
+            f"{sample.source} was drawn with tail, and has lost the coordinate 'weights', without "
+            "which every figure would be wrong. Keep it, or give it as weights."
+        )
+    if drawn := _drawn_rows(options):
+        layout, feed = picked_layout(sample, RowMask([drawn.layout.whole.size], {})), None
+        read: ReadBlocks = partial(_draw, drawn, layout.blocks)
+    else:
+        rows = rows_as_stored(sample, options, engine)
+        if not rows.count:
+            raise InputError(f"{sample.source} has no complete row.")
+        layout, read, feed = rows.source.layout, rows.source.blocks, rows.feed
+    axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
+    return EstimateRows(axes, layout, Independence.of(sample.origin, layout), read, feed)
+
+
+def _drawn_rows(options: Options) -> LazyRows | None:
+    """Return what draws the sample, if it is all of a lazy result, with its own weights."""
+    return None if options.has("columns", "weights") else rows_behind(options.input)
+
+
+def _draw(rows: LazyRows, blocks: Tiling, tile: Tile, pieces: Pieces) -> Iterator[Block]:
+    renderer = Renderer(rows, pieces)
+    for block in blocks.over(tile):
+        values = np.empty((*block.shape, rows.layout.width), rows.layout.dtype)
+        weights = np.empty(block.shape) if rows.source.is_weighted else None
+        for part in renderer.render(block, values):
+            if weights is not None:
+                weights[part.span.within(block)] = part.weights
+        yield Block(block, values, weights)
