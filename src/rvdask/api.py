@@ -19,8 +19,9 @@ from rvdask.samplers.registry import Sampler
 
 if TYPE_CHECKING:
     from distributed import Client
+    from numpy import float64
     from numpy.random import Generator
-    from numpy.typing import ArrayLike, DTypeLike
+    from numpy.typing import ArrayLike, DTypeLike, NDArray
     from xarray import DataArray
 
     from rvdask.core.moments import Moments
@@ -112,6 +113,60 @@ def generate(
            [2., 5.]])
     """
     return cast("DataArray", _sample("generate", locals()))
+
+
+@takes_options
+def multivariate_normal(
+    mean: Data,
+    cov: Data,
+    size: Count,
+    *,
+    seed: int | Generator | None = None,
+    ddof: int = 1,
+    method: Method = "symmetric",
+) -> NDArray[float64]:
+    """Draw a NumPy array of normal rows whose *sample* mean and covariance equal a target.
+
+    It has the values of `generate`, to within 1e-12 standard deviations, and the same guarantee.
+    It needs neither Dask nor xarray, and draws a large sample on all cores.
+
+    Parameters
+    ----------
+    mean : array_like, shape (k,)
+    cov : array_like, shape (k, k)
+        Either may also be a path or inline text, as in `generate`.
+    size : int
+        The number of rows, which must be above the rank of ``cov``.
+    seed : int or numpy.random.Generator
+        A generator gives one seed to each call. Default: a fresh one.
+    ddof : int
+        The covariance's divisor is ``size - ddof``.
+    method : str
+        Which exact sample to return, as in `generate`. ``cholesky`` is the fastest for large k.
+
+    Returns
+    -------
+    ndarray, shape (size, k)
+
+    Raises
+    ------
+    InputError
+        If the target cannot be used, or the sample is too short for it or too large for memory.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> x = multivariate_normal([1, 2], [[4, 2], [2, 5]], 1000, seed=1)
+    >>> np.cov(x, rowvar=False).round(12)
+    array([[4., 2.],
+           [2., 5.]])
+    """
+    given = {"mean": mean, "cov": cov, "seed": seed, "ddof": ddof, "method": method}
+    # Naming a scheduler keeps Dask from being asked for one.
+    options = parse({"n": values.COUNT.parse("size", size), **given, "scheduler": "threads"})
+    from rvdask.pipeline.in_memory import normal_array
+
+    return normal_array(options)
 
 
 @takes_options

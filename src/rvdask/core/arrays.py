@@ -26,7 +26,7 @@ def outer(vectors: Array) -> Array:
 
 def diagonal(matrices: Array) -> Array:
     """Return the diagonal of each matrix in a stack."""
-    return np.diagonal(matrices, axis1=-2, axis2=-1)
+    return matrices.diagonal(0, -2, -1)
 
 
 def restricted(values: Array, places: Sequence[int]) -> Array:
@@ -36,6 +36,8 @@ def restricted(values: Array, places: Sequence[int]) -> Array:
 
 def reciprocal(values: Array) -> Array:
     """Return ``1 / values``, with 0 where a value is 0."""
+    if np.count_nonzero(values) == values.size:
+        return np.asarray(np.divide(1.0, values, out=np.empty(values.shape)))
     result: Array = np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
     return result
 

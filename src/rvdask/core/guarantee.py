@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array, outer, reciprocal, restricted
 from rvdask.core.errors import InputError
+from rvdask.core.jit import SMALL
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.summary import SummaryType
@@ -149,7 +150,8 @@ class MomentGuarantee(MeanGuarantee):
         return cls(mean=target.mean, cov=target.cov, bounds=bounds, tolerance=tolerance, ddof=ddof)
 
     def summarise(self, block: Block) -> MomentSummary:
-        return summarise(block.values, self.ddof, block.weights, near=self.mean.ravel())
+        small = block.values.size <= SMALL
+        return summarise(block.values, self.ddof, block.weights, self.mean.ravel(), small)
 
     def error(self, summary: MomentSummary) -> Array:
         scale = reciprocal(np.sqrt(np.diag(self.cov)))

@@ -3,17 +3,20 @@
 Numba takes longer to import than a small job takes to run, so nothing imports it before then.
 """
 
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import update_wrapper
 from typing import Any, TypeVar, cast
 
+from rvdask.core.forks import fork_safe_lock
 from rvdask.core.version import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_lock = threading.RLock()
+#: Up to so many values, NumPy is quick enough that loading a kernel would not be worth its time.
+SMALL = 2**15
+
+_lock = fork_safe_lock()
 
 
 class _Kernel:

@@ -2,22 +2,31 @@
 
 BLAS is built for wide matrices, and NumPy broadcasts a short row slowly, so narrow blocks have
 kernels of their own. The widths at which BLAS takes over are where it measured as fast.
+A small sample needs no kernel at all, so that it waits for neither Numba nor its compiler.
 """
 
 import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.buffers import scratch
-from rvdask.core.jit import fast_kernel, inline, kernel
+from rvdask.core.jit import SMALL, fast_kernel, inline, kernel
+from rvdask.core.triangular import product
 
 _NARROW_SUMS = 32
 _NARROW_AFFINE = 7
+_LONG_ROW = 256
 #: So many rows of a narrow block stay in the first-level cache.
 _TILE = 256
 
 
-def centred_sums(rows: Array, origin: Array) -> tuple[Array, Array]:
-    """Return the sums of ``rows - origin`` and of their products, for each sample of a stack."""
+def centred_sums(rows: Array, origin: Array, small: bool = False) -> tuple[Array, Array]:
+    """Return the sums of ``rows - origin`` and of their products, for each sample of a stack.
+
+    ``small`` asks for no kernel, which changes the last bits of a narrow block's sums.
+    """
+    if small:
+        centred = rows - origin[..., None, :] if origin.any() else rows
+        return np.ones(rows.shape[-2]) @ centred, centred.mT @ centred
     *stack, count, k = rows.shape
     rows = np.ascontiguousarray(rows).reshape(-1, count, k)
     origin = np.array(np.broadcast_to(origin, (*stack, k)), order="C").reshape(-1, k)
@@ -36,12 +45,29 @@ def centred_sums(rows: Array, origin: Array) -> tuple[Array, Array]:
 def affine(rows: Array, matrix: Array, offset: Array, out: Array) -> None:
     """Set ``out`` to ``rows @ matrix + offset``. A stack of one matrix serves every sample."""
     p, k = matrix.shape[-2:]
-    offset = np.array(offset, order="C")
-    if p == k <= _NARROW_AFFINE:
-        _narrow_affine(rows, np.array(matrix, order="C"), offset, out, (0,) * k)
+    if not p == k <= _NARROW_AFFINE:
+        _shift(product(rows, matrix, out), offset, out)
+    elif rows.size <= SMALL:
+        _small_affine(rows, matrix, offset, out)
     else:
-        np.matmul(rows, matrix, out=out)
-        _shift(out, offset, out)
+        matrix, offset = np.array(matrix, order="C"), np.array(offset, order="C")
+        _narrow_affine(rows, matrix, offset, out, (0,) * k)
+
+
+def _small_affine(rows: Array, matrix: Array, offset: Array, out: Array) -> None:
+    """Repeat `_narrow_affine`, bit for bit, along the columns."""
+    columns = np.zeros(out.mT.shape)
+    for i in range(rows.shape[-1]):
+        columns += matrix[:, i, :, None] * rows[:, None, :, i]
+    np.add(columns, offset[..., None], out=out.mT)
+
+
+def _shift(rows: Array, offsets: Array, out: Array) -> None:
+    """Add an offset to every row. ``out`` may be ``rows``."""
+    if rows.size <= SMALL or rows.shape[-1] >= _LONG_ROW:
+        np.add(rows, offsets[:, None], out=out)
+    else:
+        _narrow_shift(rows, np.array(offsets, order="C"), out)
 
 
 @fast_kernel
@@ -108,8 +134,8 @@ def _narrow_affine(
 
 
 @kernel
-def _shift(rows: Array, offsets: Array, out: Array) -> None:
-    """Add an offset to every row, as one long repeating run. ``out`` may be ``rows``."""
+def _narrow_shift(rows: Array, offsets: Array, out: Array) -> None:
+    """Add the offset as one long repeating run."""
     k = rows.shape[2]
     run = np.empty(max(_TILE // k, 1) * k)
     for batch in range(len(rows)):

@@ -134,18 +134,23 @@ class MomentSummary(Summary):
 
 
 def summarise(
-    rows: Array, ddof: int = 1, weights: Array | None = None, near: Array | None = None
+    rows: Array,
+    ddof: int = 1,
+    weights: Array | None = None,
+    near: Array | None = None,
+    small: bool = False,
 ) -> MomentSummary:
     """Return the moments of rows shaped ``(..., count, k)``, with weights ``(..., count)``.
 
     ``near`` is a guess at the mean. A good one saves a sweep, and a poor one costs only time.
+    ``small`` is as in `centred_sums`.
 
     >>> summarise(1e9 + np.arange(4.0)[:, None]).cov
     array([[1.66666667]])
     """
     if near is not None:
-        result = _about(np.broadcast_to(near, rows[..., 0, :].shape), rows, ddof, weights)
-        if np.all(result.offset**2 * result.weight[..., None] <= diagonal(result.comoment)):
+        result = _about(np.full(rows[..., 0, :].shape, near), rows, ddof, weights, small)
+        if (result.offset**2 * result.weight[..., None] <= diagonal(result.comoment)).all():
             return result
     # Going by way of one row makes the mean of a constant column exact.
     if weights is None:
@@ -154,14 +159,16 @@ def summarise(
     else:
         anchor = np.take_along_axis(rows, weights.argmax(axis=-1)[..., None, None], axis=-2)
         shift = _weighted_sum(rows - anchor, weights) * reciprocal(weights.sum(-1, keepdims=True))
-    return _about(anchor[..., 0, :] + shift, rows, ddof, weights)
+    return _about(anchor[..., 0, :] + shift, rows, ddof, weights, small)
 
 
-def _about(origin: Array, rows: Array, ddof: int, weights: Array | None) -> MomentSummary:
+def _about(
+    origin: Array, rows: Array, ddof: int, weights: Array | None, small: bool
+) -> MomentSummary:
     count = rows.shape[-2]
     if weights is None:
         totals = _equal_weights(count, origin)
-        sums, products = centred_sums(rows, origin)
+        sums, products = centred_sums(rows, origin, small)
     else:
         totals = _weight_totals(weights)
         centred = rows - origin[..., None, :]

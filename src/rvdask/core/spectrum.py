@@ -11,11 +11,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from rvdask.core.arrays import EPS, Array, diagonal, outer, reciprocal
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.forks import fork_safe_lock
+from rvdask.core.triangular import is_far_from_singular
 
 #: The most that dropping eigenvalues as rounding noise may move a correlation.
 NOISE = 1e-13
 #: A root that rebuilds its correlations this well is left as it is.
 _GOOD_ENOUGH = 1e-14
+#: From so many variables, an eigendecomposition takes long enough to be worth avoiding.
+WIDE = 128
+#: With no eigenvalue below this, a Cholesky factor and the eigenpairs lead to the same sample.
+_FAR_FROM_SINGULAR = 0.02
+
+_lock = fork_safe_lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +52,37 @@ class Spectrum:
         return np.asarray(root * self.sd[..., None, :])
 
 
+@dataclass(eq=False)
+class Definite:
+    """A covariance for which `is_wide_and_definite` holds. It is decomposed only on demand."""
+
+    cov: Array
+    _spectrum: Spectrum | None = None
+
+    @property
+    def rank(self) -> int:
+        return len(self.cov)
+
+    def spectrum(self) -> Spectrum:
+        with one_blas_thread(), _lock:
+            if self._spectrum is None:
+                self._spectrum = decompose(self.cov)[0]
+            return self._spectrum
+
+
+def is_wide_and_definite(cov: Array) -> bool:
+    """Tell whether Cholesky factors can stand in for a stack's eigenpairs, and would save time."""
+    return cov.shape[-1] >= WIDE and is_far_from_singular(cov, _FAR_FROM_SINGULAR)
+
+
 def sample_spectrum(cov: Array) -> Spectrum:
     """Decompose a stack of measured covariances, keeping the least rank among them."""
-    sd = np.sqrt(diagonal(cov).clip(min=0))
+    sd = np.sqrt(np.maximum(diagonal(cov), 0.0))
     values, vectors = np.linalg.eigh(cov * outer(reciprocal(sd)))
     values, vectors = values[..., ::-1], vectors[..., ::-1]
     # Sums over rows carry a few times the rounding of a matrix that was typed in.
     noise = 8 * EPS * np.sqrt(sd.shape[-1]) * values[..., :1]
-    rank = int(np.sum(values > noise, axis=-1).min())
+    rank = int((values > noise).sum(axis=-1).min())
     return Spectrum(sd, values[..., :rank], vectors[..., :rank])
 
 
@@ -81,13 +113,17 @@ def clipped_correlations(cov: Array) -> Array:
 def _correlations(cov: Array, sd: Array) -> Array:
     """Return the correlations of the variables that vary."""
     varies = np.flatnonzero(sd)
-    corr: Array = cov[np.ix_(varies, varies)] / outer(sd[varies])
+    if len(varies) < len(sd):
+        cov, sd = cov[np.ix_(varies, varies)], sd[varies]
+    corr: Array = cov / outer(sd)
     np.fill_diagonal(corr, 1.0)
     return corr
 
 
 def _spread(vectors: Array, sd: Array) -> Array:
     """Give eigenvectors a zero for each variable that is constant."""
+    if len(vectors) == len(sd):
+        return np.ascontiguousarray(vectors)
     full = np.zeros((len(sd), vectors.shape[1]))
     full[sd > 0] = vectors
     return full
@@ -97,7 +133,7 @@ def _eigenpairs(corr: Array) -> tuple[Array, Array, Array | None, float]:
     """Return the eigenpairs that are not noise, any refined root, and any negative eigenvalue."""
     values, vectors = _descending(corr)
     noise = 4 * EPS * np.sqrt(len(values)) * values[0]
-    rank = int(np.sum(values > noise))
+    rank = int(np.count_nonzero(values > noise))
     least = float(values[-1])
     values, vectors, rest = values[:rank], vectors[:, :rank], vectors[:, rank:]
     if least < -max(noise, NOISE):

@@ -12,7 +12,15 @@ from numpy.typing import ArrayLike
 from rvdask.core.arrays import EPS, Array, correlations, frozen, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note, warn
-from rvdask.core.spectrum import NOISE, Spectrum, clipped_correlations, decompose
+from rvdask.core.spectrum import (
+    NOISE,
+    Definite,
+    Spectrum,
+    clipped_correlations,
+    decompose,
+    is_wide_and_definite,
+)
+from rvdask.core.triangular import cholesky_root
 
 MAX_COMPONENTS = 5_000
 #: The most that clipping negative eigenvalues, or averaging the triangles, may move one.
@@ -47,7 +55,7 @@ class Target:
     names: tuple[str, ...]
     mean: Array
     cov: Array
-    _spectrum: Spectrum = field(repr=False)
+    _spectrum: Spectrum | Definite = field(repr=False)
 
     @property
     def rank(self) -> int:
@@ -55,13 +63,22 @@ class Target:
 
 
 def spectrum_of(target: Target) -> Spectrum:
-    """Return the decomposition that was made when the target was checked."""
-    return target._spectrum
+    """Return the decomposition of a target's covariance, which is made only once."""
+    spectrum = target._spectrum
+    return spectrum.spectrum() if isinstance(spectrum, Definite) else spectrum
+
+
+def triangular_root_of(target: Target) -> Array:
+    """Return the upper triangular F, rank x k, for which ``F.T @ F`` is the covariance."""
+    if isinstance(target._spectrum, Definite):
+        return cholesky_root(target.cov)
+    upper = np.linalg.qr(target._spectrum.root(), mode="r")
+    return np.asarray(upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None])
 
 
 def sd_of(target: Target) -> Array:
     """Return a target's standard deviations."""
-    return np.sqrt(np.diag(target.cov))
+    return np.sqrt(target.cov.diagonal())
 
 
 def default_names(k: int) -> tuple[str, ...]:
@@ -90,14 +107,17 @@ def make_target(mean: ArrayLike, cov: ArrayLike, names: Sequence[str] | None = N
     mean, cov = frozen(mean), frozen(cov)
     names = default_names(mean.size) if names is None else tuple(names)
     _check_shapes(mean, cov, names)
-    _check_finite(mean, cov, names)
-    cov = frozen(without_noise_variables(cov, names))
-    _check_variances(cov, names)
-    single = _single_precision_noise(cov)
-    cov = _symmetric(cov, names, single)
+    given = cov
+    if not _is_plain(mean, cov):
+        _check_finite(mean, cov, names)
+        given = frozen(without_noise_variables(cov, names))
+        _check_variances(given, names)
+        cov = _symmetric(given, names, _single_precision_noise(given))
+    if is_wide_and_definite(cov):
+        return Target(names, mean, cov, Definite(cov))
     spectrum, least = decompose(cov)
     if least:
-        cov = _clipped(cov, least, single)
+        cov = _clipped(cov, least, _single_precision_noise(given))
         spectrum = decompose(cov)[0]
     return Target(names, mean, cov, spectrum)
 
@@ -114,6 +134,16 @@ def _check_shapes(mean: Array, cov: Array, names: Sequence[str]) -> None:
     if len(set(names)) < k:
         twice = next(name for i, name in enumerate(names) if name in names[:i])
         raise InputError(f"The name {twice!r} is used twice. Give each component its own.")
+
+
+def _is_plain(mean: Array, cov: Array) -> bool:
+    """Tell in a few steps that all is finite and symmetric, and no variance is tiny or huge."""
+    variances = cov.diagonal().tolist()
+    least, largest = min(variances), max(variances)
+    in_range = max(16 * _EPS32 * largest, SMALLEST_SD) < least and largest < LARGEST_SD
+    return bool(
+        in_range and np.isfinite(mean).all() and np.isfinite(cov).all() and (cov == cov.T).all()
+    )
 
 
 def _check_finite(mean: Array, cov: Array, names: Sequence[str]) -> None:

@@ -46,6 +46,9 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
            [0.2, 0.3, 1. ]])
     """
     given = read_labelled(name, value, storage_options)
+    if kind == "cov" and _is_plain_square(given):
+        check_size(len(given.values))
+        return Square(given.values)
     matrix, statistics = _split_statistics(given.without_totals())
     if (statistics or matrix.starred) and kind == "cov":
         raise InputError(
@@ -70,6 +73,13 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
     if from_paper or kind == "corr" or (kind == "either" and _shows_correlations(matrix)):
         matrix = _with_unit_diagonal(matrix, from_paper, sd)
     return Square(mirrored(matrix), matrix.rows, lines.get("mean"), sd)
+
+
+def _is_plain_square(matrix: LabelledMatrix) -> bool:
+    """Tell a full, square array without labels, in which there is nothing to interpret."""
+    is_bare = matrix.grid is None and matrix.rows is None and matrix.columns is None
+    height, width = matrix.values.shape
+    return is_bare and height == width and bool(np.isfinite(matrix.values).all())
 
 
 def _split_statistics(matrix: LabelledMatrix) -> tuple[LabelledMatrix, dict[str, LabelledMatrix]]:

@@ -15,10 +15,11 @@ from rvdask.core.target import Target, make_target
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches, reachable_rank
 from rvdask.options import Options
+from rvdask.samplers.normal import Normal
 from rvdask.samplers.source import Source
 from rvdask.targets.derived import leading_axes
 from rvdask.targets.resolve import TARGET_OPTIONS, resolve_target
-from rvdask.transforms.affine import Affine
+from rvdask.transforms.affine import Affine, is_small
 from rvdask.transforms.base import Transform
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ class Gaussian(Model):
     @cached_property
     def transform(self) -> Transform[Any]:
         sampling = self.sampling
-        return Affine(self.target, sampling.rotation, sampling.ddof, sampling.exact)
+        small = self.source == Normal() and is_small(self.layout, sampling.rotation)
+        return Affine(self.target, sampling.rotation, sampling.ddof, sampling.exact, small)
 
     @cached_property
     def guarantee(self) -> MomentGuarantee:

@@ -7,10 +7,13 @@ from importlib.resources import files
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.jit import inline, kernel
+from rvdask.core.jit import SMALL, inline, kernel
 from rvdask.core.layout import Tile
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Purpose, State, Streams, Words, load, next_bits, next_uniform
+
+#: NumPy seeds so many streams in the time that it takes to draw a small sample.
+_FEW_STREAMS = 16
 
 _TAIL = 3.6541528853610088
 _INVERSE_TAIL = 0.27366123732975828
@@ -27,6 +30,11 @@ class Normal(Source):
     """Independent N(0, 1) values, filled row by row from each block's own stream."""
 
     def fill(self, out: Array, streams: Streams, block: Tile) -> None:
+        # Only a first block can be the whole of a small sample. Both ways give the same bits.
+        if block.group == block.index == 0 and out.size <= SMALL and len(out) <= _FEW_STREAMS:
+            for batch, values in zip(block.batches, out, strict=True):
+                streams.generator(Purpose.NORMAL, batch).standard_normal(out=values)
+            return
         states = streams.states(Purpose.NORMAL, block.batches, block.index)
         _fill(out.reshape(len(out), -1), states)
 

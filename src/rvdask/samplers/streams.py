@@ -3,8 +3,10 @@
 A stream is NumPy's ``SFC64(SeedSequence(seed, spawn_key=...))``, bit for bit. The spawn key
 always has nine 32-bit words, because NumPy reads ``(2**32,)`` as ``(0, 1)``: the purpose,
 four words of the key's SHA-256, two of the batch and two of the block, low words first.
-NumPy takes 25 microseconds to seed one, holding the GIL, so the seeding is compiled here.
+NumPy takes 25 microseconds to seed one, holding the GIL, so for kernels the seeding is compiled.
 """
+
+from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass
@@ -45,6 +47,13 @@ class Streams:
         states = np.empty((len(batches), 4), np.uint64)
         _seed_states(states, self._entropy, int(purpose), batches.start, block)
         return states
+
+    def generator(self, purpose: Purpose, batch: int, block: int = 0) -> np.random.Generator:
+        """Return one of the same streams as NumPy's own, which needs no kernel."""
+        place = np.array([batch, block], "<u8").view("<u4")
+        # These words are what `SeedSequence` would make of the seed and the spawn key.
+        words = np.concatenate([self._entropy[:_POOL], [purpose], self._entropy[_POOL:], place])
+        return np.random.Generator(np.random.SFC64(words.astype(np.uint32)))
 
     @cached_property
     def _entropy(self) -> Words:

@@ -1,19 +1,38 @@
 """Tyanev's correction: the affine map that gives a sample exactly the target's moments."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from rvdask.core.arrays import EPS, Array, diagonal, outer, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import tolerance_for
+from rvdask.core.jit import SMALL
 from rvdask.core.kernels import affine
-from rvdask.core.layout import Block
+from rvdask.core.layout import Block, Layout
 from rvdask.core.moments import MomentSummary, summarise
-from rvdask.core.spectrum import Spectrum, sample_spectrum
-from rvdask.core.target import Target, sd_of, spectrum_of
+from rvdask.core.spectrum import WIDE, Spectrum, is_wide_and_definite, sample_spectrum
+from rvdask.core.target import Target, sd_of, spectrum_of, triangular_root_of
+from rvdask.core.triangular import cholesky_root, inverse, product
 from rvdask.transforms.base import Measure, Parameters, Transform
 from rvdask.transforms.rotations import ROTATIONS, Whitened
+
+#: The most variables, and values in a batch, of a small sample under ``tyanev``.
+_TYANEV_WIDTH, _TYANEV_VALUES = 4, 2**12
+
+
+def is_small(layout: Layout, method: str) -> bool:
+    """Tell whether independent normal rows of this shape are measured without a kernel.
+
+    That changes the last bits of their moments, and a seed's values must not move. So it is ruled
+    out where the fit would magnify those bits: by whitening rows that may be nearly collinear, or
+    by turning them onto principal axes whose variances are nearly equal.
+    """
+    n, k = layout.n, layout.width
+    if method == "tyanev" and (k > _TYANEV_WIDTH or n * k > _TYANEV_VALUES):
+        return False
+    return n >= 2 * k and layout.whole.size * k <= SMALL
 
 
 def _times(vectors: Array, matrices: Array) -> Array:
@@ -26,33 +45,45 @@ class Affine(Transform[MomentSummary]):
 
     The two stages are never multiplied together. The second is fitted to the very bits that
     the first gives, which is how it removes the first one's rounding errors.
+
+    Attributes
+    ----------
+    small
+        Whether the raw rows are measured without a kernel. See `is_small`.
     """
 
     target: Target
     method: str
     ddof: int = 1
     exact: bool = True
+    small: bool = False
 
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
         k = len(self.target.mean)
+        is_triangular = self.method == "cholesky" and WIDE <= k == self.target.rank
+        if is_triangular and not self.exact:
+            return self._centred(np.zeros((1, k)), triangular_root_of(self.target)[None])
         if not self.exact or self.target.rank == 0:
             identity = np.eye(k)[None]
             return self._colorize(np.zeros((1, k)), identity, Whitened(identity, identity))
         moments = measure({})
-        raw = sample_spectrum(moments.cov)
+        mean, cov = moments.mean, moments.cov
+        if is_triangular and (triangular := self._by_triangles(mean, cov)):
+            return triangular
+        raw = sample_spectrum(cov)
         self._check_rank(raw.values.shape[-1])
         whitener = reciprocal(raw.sd)[..., None] * raw.vectors / np.sqrt(raw.values)[..., None, :]
-        if self._one_stage_suffices(moments.mean, raw):
-            direct = self._colorize(moments.mean, whitener, Whitened(raw.root(), raw.vectors.mT))
-            if self._expected_error(moments, direct) <= self._tolerance / 10:
+        if self._one_stage_suffices(mean, raw):
+            direct = self._colorize(mean, whitener, Whitened(raw.root(), raw.vectors.mT))
+            if self._expected_error(cov, direct) <= self._tolerance / 10:
                 return direct
-        first = {"centre": moments.mean, "whitener": np.ascontiguousarray(whitener)}
+        first = {"centre": mean, "whitener": np.ascontiguousarray(whitener)}
         moments = measure(first)
         values, vectors = np.linalg.eigh(moments.cov)
         scale = np.sqrt(values.clip(min=EPS))[..., None, :]
         refined = Whitened((vectors * scale) @ vectors.mT @ raw.root(), raw.vectors.mT)
         second = self._colorize(moments.mean, (vectors / scale) @ vectors.mT, refined)
-        if not (error := self._expected_error(moments, second)) <= self._tolerance / 2:
+        if not (error := self._expected_error(moments.cov, second)) <= self._tolerance / 2:
             raise InputError(
                 f"The sample's error would be {error:.1e}, too near its tolerance of "
                 f"{self._tolerance:.1e}, because its rows are all but collinear. Use more rows, "
@@ -62,7 +93,7 @@ class Affine(Transform[MomentSummary]):
 
     def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
         rows = _first_stage(parameters, raw.values)
-        return summarise(rows, self.ddof, raw.weights, near=np.zeros(rows.shape[-1]))
+        return summarise(rows, self.ddof, raw.weights, np.zeros(rows.shape[-1]), self.small)
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         affine(
@@ -81,19 +112,33 @@ class Affine(Transform[MomentSummary]):
         matrix = np.zeros((*whitener.shape[:-1], len(target.sd)))
         if self.target.rank:
             matrix = whitener @ (ROTATIONS[self.method](raw, target) @ target.root())
+        return self._centred(mean, matrix)
+
+    def _by_triangles(self, mean: Array, cov: Array) -> Parameters | None:
+        """Fit ``cholesky`` without eigenpairs, unless the rows are nearly collinear or far off.
+
+        The matrix is then triangular to the last bit, and so takes half as long to apply.
+        """
+        if (mean**2 > diagonal(cov)).any() or not is_wide_and_definite(cov):
+            return None
+        matrix = product(inverse(cholesky_root(cov)), triangular_root_of(self.target))
+        fitted = self._centred(mean, matrix)
+        return fitted if self._expected_error(cov, fitted) <= self._tolerance / 10 else None
+
+    def _centred(self, mean: Array, matrix: Array) -> Parameters:
         return {"matrix": matrix, "offset": self.target.mean - _times(mean, matrix)}
 
-    @property
+    @cached_property
     def _tolerance(self) -> float:
         return tolerance_for(self.target.mean, sd_of(self.target))
 
-    def _expected_error(self, moments: MomentSummary, fitted: Parameters) -> float:
+    def _expected_error(self, cov: Array, fitted: Parameters) -> float:
         """Return how far the mapped rows' covariance is from the target, before any is mapped.
 
         A lazy result is never measured, so this is what holds it to its tolerance.
         """
-        matrix, scale = fitted["matrix"], reciprocal(spectrum_of(self.target).sd)
-        errors = matrix.mT @ moments.cov @ matrix - self.target.cov
+        matrix, scale = fitted["matrix"], reciprocal(sd_of(self.target))
+        errors = product(product(cov, matrix).mT, matrix) - self.target.cov
         return float(np.abs(errors * outer(scale)).max())
 
     def _one_stage_suffices(self, mean: Array, raw: Spectrum) -> bool:
