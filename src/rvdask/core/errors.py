@@ -1,11 +1,14 @@
 """Errors, and the two ways in which a job tells its user something short of one."""
 
 import logging
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from difflib import get_close_matches
 from importlib import import_module
 from types import ModuleType
+from typing import cast
 
 log = logging.getLogger("rvdask")
 
@@ -46,6 +49,22 @@ def warn(message: str) -> None:
 def note(message: str) -> None:
     """Tell the user what was assumed or left out. Commands print it; Python logs it."""
     log.info(message)
+
+
+@contextmanager
+def ignored_warnings(start: str = "") -> Iterator[None]:
+    """Ignore the warnings whose text starts with a pattern.
+
+    `warnings.catch_warnings` puts back the filters that it found, so two threads that overlap
+    in it leave one's filters in place for good. This adds one filter, and removes that one.
+    """
+    filters = cast("list[object]", warnings.filters)
+    filters.insert(0, ours := ("ignore", re.compile(start), Warning, None, 0))
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # The filters were reset meanwhile.
+            filters.remove(ours)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,14 +13,14 @@ from numpy.typing import ArrayLike
 from scipy import special, stats
 
 from rvdask.core.arrays import Array
+from rvdask.core.errors import ignored_warnings
 from rvdask.core.job import Job
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """Silence SciPy where it is asked about far tails. What it answers is checked instead."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with ignored_warnings(), np.errstate(all="ignore"):
         yield
 
 

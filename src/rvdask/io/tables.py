@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from rvdask.core.errors import InputError
+from rvdask.core.forks import fork_safe_lock
 from rvdask.io.formats import format_of
 from rvdask.io.formats.common import SAMPLE_ROWS, piece_rows
 from rvdask.io.paths import File, Settings
@@ -25,6 +26,8 @@ _MAX_LINE = 2**22
 #: Before 3.1, pandas reads the last digits of a float only if asked.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+#: Two threads that overlapped in `catch_warnings` would undo each other's filter.
+_filter_lock = fork_safe_lock()
 
 
 def table_pieces(path: str | os.PathLike[str], storage_options: Settings = None) -> Iterator[Any]:
@@ -105,7 +108,10 @@ def _parsed(text: io.TextIOWrapper, separator: str, heading: Heading) -> Iterato
     )
     with reader:
         while True:
-            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            with (
+                _filter_lock,
+                warnings.catch_warnings(action="error", category=pd.errors.ParserWarning),
+            ):
                 piece = next(reader, None)
             if piece is None:
                 return

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import secrets
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from rvdask.core.errors import ignored_warnings
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Layout
@@ -81,7 +81,7 @@ class Model(ABC):
             return None
         options = parse({name: value for name, value in job.items() if name != "command"})
         # The job gave its warnings when it ran.
-        with warnings.catch_warnings(action="ignore"), Engine(options) as engine:
+        with ignored_warnings(), Engine(options) as engine:
             return cls.from_options(options, engine)
 
     @classmethod

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -17,6 +16,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.errors import ignored_warnings
+from rvdask.core.forks import fork_safe_lock
 from rvdask.reports.battery import KINDS
 from rvdask.reports.statistics import TAIL
 from rvdask.reports.text import BY_CONSTRUCTION, figure, plain
@@ -52,6 +53,9 @@ _STYLE = {
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
 }
+#: matplotlib has one set of settings for the process. A page that began while another was being
+#: drawn would take that one's style for the user's, and put it back at the end.
+_settings_lock = fork_safe_lock()
 
 
 def draw(judged: Judgement) -> dict[str, bytes]:
@@ -64,8 +68,11 @@ def draw(judged: Judgement) -> dict[str, bytes]:
 @contextmanager
 def styled() -> Iterator[None]:
     """Draw and save figures in our own style, whatever the user's is."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+    with (
+        _settings_lock,
+        matplotlib.style.context(["default", _STYLE]),
+        ignored_warnings("Glyph|Matplotlib currently does not support"),
+    ):
         yield
 
 

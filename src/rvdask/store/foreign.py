@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from rvdask.core.errors import InputError
+from rvdask.core.errors import InputError, ignored_warnings
 from rvdask.core.text import is_url, redacted
 
 
@@ -17,7 +16,7 @@ def open_foreign(location: str, storage_options: Mapping[str, Any] | None) -> An
 
     settings = dict(storage_options or {}) if is_url(location) else None
     try:
-        with warnings.catch_warnings(action="ignore"):  # They are about the writer's choices.
+        with ignored_warnings():  # They are about the writer's choices.
             node = zarr.open(location, mode="r", storage_options=settings)
             if isinstance(node, zarr.Array):
                 variable = _as_variable(location, settings) if _has_dims(node) else None

@@ -10,13 +10,12 @@ import datetime
 import json
 import math
 import re
-import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from typing import IO, Any
 
-from rvdask.core.errors import InputError, note, suggestion
+from rvdask.core.errors import InputError, ignored_warnings, note, suggestion
 from rvdask.io.formats.common import MAX_PARSED_BYTES, Table, as_json, objects_of
 from rvdask.io.paths import File
 from rvdask.io.text import RawCells
@@ -40,7 +39,7 @@ def _sheet_rows(file: File, limit: int | None) -> Iterator[Sequence[Any]]:
     with file.open() as stream:
         if limit and sum(part.file_size for part in zipfile.ZipFile(stream).infolist()) > limit:
             raise file.too_large(limit)
-        with warnings.catch_warnings(action="ignore"):  # Of styles and extensions that it drops.
+        with ignored_warnings():  # Of styles and extensions that it drops.
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         with closing(book):
             yield from _rows_of(_sheet(book, file))
@@ -50,7 +49,7 @@ def _rows_of(sheet: Any) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the sheet short.
     rows = sheet.iter_rows(values_only=True)
     while True:
-        with warnings.catch_warnings(action="ignore"):
+        with ignored_warnings():
             row = next(rows, None)
         if row is None:
             return
