@@ -1,15 +1,15 @@
-"""Running graphs on ``dask.distributed``, without ever waiting for ever."""
+"""Running graphs on ``dask.distributed``, where each wait ends, or says what it is for."""
 
 from __future__ import annotations
 
 import logging
+import multiprocessing
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -19,12 +19,16 @@ from distributed.comm import CommClosedError
 from distributed.scheduler import KilledWorker, NoWorkerError
 
 from rvdask.core.cancellation import timeout
-from rvdask.core.errors import ClusterError, InputError, RvdaskError
+from rvdask.core.errors import ClusterError, InputError, RvdaskError, ignored_warnings, note
 from rvdask.core.version import build
+from rvdask.core.watchdog import Wait, waiting_for
 from rvdask.engine.graphs import Graph, mismatch
 from rvdask.engine.schedulers import is_address
+from rvdask.engine.surroundings import is_in_task
 
 Result = TypeVar("Result")
+#: Pairs of a worker's address and the key of a task that it has been given.
+_Running = set[tuple[str, Hashable]]
 
 _POLL_SECONDS = 0.25
 _CLOSING_SECONDS = 5.0
@@ -40,9 +44,13 @@ class Cluster:
 
     def __init__(self, where: Any, workers: int) -> None:
         self._timeout = timeout()
-        self._owned: list[Any] = []
+        self._closing = ExitStack()
+        # The tasks of a job that runs in a task go first, so that fewer such jobs are open at once.
+        self._priority = int(is_in_task())
         self._name = where if isinstance(where, str) else "the client's scheduler"
         try:
+            if is_in_task():
+                self._closing.enter_context(_thread_given_up())
             self._client = self._connect(where, workers) if isinstance(where, str) else where
             if self._client.status != "running":
                 raise InputError(f"The Client is {self._client.status}. Give one that is running.")
@@ -61,11 +69,9 @@ class Cluster:
     def run(self, graph: Graph, keys: list[Hashable], report: Callable[[int], None]) -> list[Any]:
         """Compute some keys, telling ``report`` how many leaves are done."""
         retries = _INPUT_RETRIES if graph.is_fed else 0
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # It is one shared node.
-            futures = self._ask(
-                lambda: self._client.get(graph.tasks, keys, sync=False, retries=retries)
-            )
+        submit = partial(self._client.get, sync=False, retries=retries, priority=self._priority)
+        with ignored_warnings("Sending large graph"):  # It is one shared node.
+            futures = self._ask(partial(submit, graph.tasks, keys))
         try:
             result = _in_thread(lambda: self._client.gather(futures))
             self._watch(result, graph, keys[0], report)
@@ -84,7 +90,8 @@ class Cluster:
 
     def check(self, probe: Callable[[], bool], what: str) -> None:
         """Refuse to start unless every worker can see something that the client has made."""
-        seen = self._ask(lambda: self._client.run(probe, on_error="return"), timeouts=2)
+        with self._some_worker():
+            seen = self._ask(lambda: self._client.run(probe, on_error="return"), timeouts=2)
         for worker, answer in seen.items():
             # An OSError is the link to a worker that has just died. The probe raises none.
             if answer is not True and not isinstance(answer, OSError):
@@ -95,34 +102,43 @@ class Cluster:
                 )
 
     def close(self) -> None:
-        while self._owned:
-            # A client that is closed as it tries to reconnect logs a page of tracebacks.
-            with suppress(Exception), _silenced("distributed.client"):
-                _in_thread(self._owned.pop().close).result(_CLOSING_SECONDS)
+        self._closing.close()
 
     def _connect(self, where: str, workers: int) -> Any:
         settings: dict[str, Any] = {"set_as_default": False, "timeout": self._timeout}
         if where == "local":
             settings["address"] = self._ask(lambda: _local_cluster(workers), timeouts=2)
-            self._owned.append(settings["address"])
+            self._closing.callback(_close, settings["address"])
         elif is_address(where):
             settings["address"] = where
         else:  # A batch system may start the scheduler at the same time as this job.
             path = Path(where).expanduser()
-            self._wait_until(path.is_file, f"The scheduler file {path} did not appear")
+            file = f"scheduler file {path}"
+            self._wait_until(path.is_file, f"the {file}", f"The {file} did not appear")
             settings["scheduler_file"] = str(path)
         client = self._ask(lambda: distributed.Client(**settings))
-        self._owned.append(client)
+        self._closing.callback(_close, client)
         if where == "local":  # Ctrl-C reaches the workers too, and it is for us to stop them.
             self._ask(lambda: client.run(_ignore_interrupts))
         return client
 
-    def _wait_until(self, condition: Callable[[], bool], failure: str) -> None:
+    def _wait_until(self, condition: Callable[[], bool], what: str, failure: str) -> None:
         deadline = time.monotonic() + self._timeout
+        if not condition():
+            note(f"Waiting up to {self._timeout:g} s for {what}.")
         while not condition():
             if time.monotonic() > deadline:
                 raise self._gave_up(failure)
             time.sleep(_POLL_SECONDS)
+
+    @contextmanager
+    def _some_worker(self) -> Iterator[None]:
+        """Wait for a worker, and keep it. An adaptive cluster starts one only for a task."""
+        with ExitStack() as demand:
+            if not self._has_workers():
+                demand.callback(self._ask(lambda: self._client.submit(int, pure=False)).release)
+                self._wait_until(self._has_workers, f"a worker at {self._name}", self._no_workers)
+            yield
 
     def _check_builds(self) -> None:
         def their_build() -> str | None:  # Nested, so that it is sent by value.
@@ -132,8 +148,8 @@ class Cluster:
                 return None
             return build()
 
-        self._wait_until(self._has_workers, self._no_workers)
-        answers = self._ask(lambda: self._client.run(their_build, on_error="ignore"))
+        with self._some_worker():
+            answers = self._ask(lambda: self._client.run(their_build, on_error="ignore"))
         builds = {f"The worker at {worker}": theirs for worker, theirs in answers.items()}
         builds["The scheduler"] = self._ask(lambda: self._client.run_on_scheduler(their_build))
         for who, theirs in builds.items():
@@ -147,16 +163,32 @@ class Cluster:
         # A sample of the leaves shows the progress, at no cost to the scheduler or its log.
         step = max(graph.leaves // _LEAVES_WATCHED, 1)
         watched = [(graph.leaf_name, number) for number in range(0, graph.leaves, step)]
-        last_had_workers = time.monotonic()
-        while not wait([result], _POLL_SECONDS).done:
-            if self._has_workers():
-                last_had_workers = time.monotonic()
-            elif time.monotonic() - last_had_workers > self._timeout:
-                raise self._gave_up(self._no_workers)
-            states = self._ask(partial(self._states, [root, *watched]))
-            if states[root] not in (None, "released"):  # Else the graph is still on its way.
-                done = sum(states[key] in (None, "memory", "released") for key in watched)
-                report(graph.leaves * done // len(watched))
+        last_had_workers, running = time.monotonic(), None
+        with waiting_for(f"the scheduler at {self._name}") as stall:
+            while not wait([result], _POLL_SECONDS).done:
+                if self._has_workers():
+                    last_had_workers = time.monotonic()
+                elif time.monotonic() - last_had_workers > self._timeout:
+                    raise self._gave_up(self._no_workers)
+                states = self._ask(partial(self._states, [root, *watched]))
+                if states[root] not in (None, "released"):  # Else the graph is still on its way.
+                    done = sum(states[key] in (None, "memory", "released") for key in watched)
+                    report(graph.leaves * done // len(watched))
+                if stall.seconds > self._timeout / 4:
+                    running = self._look_for_progress(graph, running, stall)
+
+    def _look_for_progress(self, graph: Graph, before: _Running | None, stall: Wait) -> _Running:
+        """Return the tasks that the workers have, and restart the wait if those have changed."""
+        assigned = self._ask(self._client.processing).items()
+        running = {(worker, key) for worker, keys in assigned for key in keys if key in graph.tasks}
+        if running != before:
+            stall.restart()
+        if workers := sorted({worker for worker, _ in running}):
+            others = f" and {len(workers) - 1:,} more" * (len(workers) > 1)
+            stall.what = f"tasks that were given to the worker at {workers[0]}{others}"
+        else:
+            stall.what = f"a worker of {self._name} to be free, or to send its result"
+        return running
 
     def _has_workers(self) -> bool:
         return bool(self._ask(self._client.nthreads))
@@ -189,7 +221,30 @@ class Cluster:
         return ClusterError(f"{what} within {self._timeout:g} s. RVDASK_TIMEOUT sets that time.")
 
 
+@contextmanager
+def _thread_given_up() -> Iterator[None]:
+    """Let this task's worker run other tasks meanwhile. Ours may need the very thread it has."""
+    with ExitStack() as seceded:
+        seceded.enter_context(distributed.worker_client())
+        try:
+            yield
+        finally:
+            with waiting_for("a thread of this task's worker to be free again"):
+                seceded.close()
+
+
+def _close(client_or_cluster: Any) -> None:
+    # A client that is closed as it tries to reconnect logs a page of tracebacks.
+    with suppress(Exception), _silenced("distributed.client"):
+        _in_thread(client_or_cluster.close).result(_CLOSING_SECONDS)
+
+
 def _local_cluster(workers: int) -> Any:
+    if multiprocessing.current_process().daemon:
+        raise InputError(
+            "The scheduler 'local' starts processes, which a worker of a pool or of Dask may not "
+            "do. Use 'threads'."
+        )
     try:
         return distributed.LocalCluster(
             n_workers=workers,

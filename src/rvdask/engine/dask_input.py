@@ -8,6 +8,7 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
@@ -18,9 +19,11 @@ import cloudpickle
 import dask
 import numpy as np
 from dask.core import flatten
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 
 from rvdask.core.layout import Tiling
+from rvdask.core.watchdog import waiting_for
 from rvdask.engine.graphs import Feed
 
 Result = TypeVar("Result")
@@ -88,14 +91,17 @@ def with_chunks(array: Any, shapes: Sequence[tuple[int, ...]]) -> Any:
 def in_memory(array: Any, workers: int | None) -> Any:
     """Compute a Dask array in this process, straight into the memory that will hold it."""
     result = np.empty(array.shape, array.dtype)
-    array.store(result, lock=False, scheduler="threads", num_workers=workers)
+    # Not on Dask's own pool, which has no threads in a child that was forked before our import.
+    with ThreadPoolExecutor(workers or dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+        array.store(result, lock=False, scheduler="threads", pool=pool)
     return result
 
 
 def each_partition(function: Callable[[int, Any], Result], frame: Any) -> list[Result]:
     """Return ``function(i, partition)`` for each partition, in one computation of the frame."""
     calls = [dask.delayed(function)(i, part) for i, part in enumerate(frame.to_delayed())]
-    return list(dask.compute(*calls))
+    with waiting_for("Dask to compute the DataFrame that is the input"):
+        return list(dask.compute(*calls))
 
 
 def frame_of(function: Callable[[int, Any], Any], array: Any, meta: Any, like: Any) -> Any:

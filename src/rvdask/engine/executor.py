@@ -6,7 +6,6 @@ A pass of a single task runs inline, so a small job neither imports Dask nor sta
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -16,6 +15,7 @@ from rvdask.core.summary import merge_all
 from rvdask.core.version import build
 from rvdask.engine.progress import show_pass
 from rvdask.engine.schedulers import is_local, resolve_scheduler
+from rvdask.engine.surroundings import is_in_task
 from rvdask.options import Options
 
 if TYPE_CHECKING:
@@ -39,13 +39,18 @@ class Engine:
         self._scheduler = resolve_scheduler(options.scheduler, options.workers)
         self._workers, self._progress = options.workers, options.progress
         self._passes = 0
+        # Thousands of tasks may each run a small job. They need no thread but their own.
+        is_nested = options.scheduler is None and is_in_task()
+        self._may_run_inline = is_local(self._scheduler) or is_nested
+        self._started: Threads | Cluster | None = None
+        self._unchecked: list[tuple[Callable[[], bool], str]] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if "_runner" in vars(self):
-            self._runner.close()
+        if self._started:
+            self._started.close()
 
     def next_pass(self, purpose: str) -> str:
         """Return the title under which the job's next pass shows its progress."""
@@ -54,7 +59,8 @@ class Engine:
 
     def check(self, probe: Callable[[], bool], what: str) -> None:
         """Refuse to start unless ``probe``, which looks for ``what``, is true on every worker."""
-        if is_local(self._scheduler):
+        if self._may_run_inline and not self._started:  # No worker may ever be needed.
+            self._unchecked.append((probe, what))
             return
         runner = self._runner
         if runner.is_remote:
@@ -113,8 +119,16 @@ class Engine:
         with show_pass(title, size, self._progress) as advance:
             return self._runner.run(graph, keys, lambda n: advance(n / graph.leaves))
 
-    @cached_property
+    @property
     def _runner(self) -> Threads | Cluster:
+        # Python 3.11's cached_property has one lock for all engines, which tasks would queue for.
+        if self._started is None:
+            self._started = self._start()
+            while self._unchecked:
+                self.check(*self._unchecked.pop())
+        return self._started
+
+    def _start(self) -> Threads | Cluster:
         """Start threads, or connect to a cluster."""
         from dask.system import CPU_COUNT
 
@@ -127,7 +141,7 @@ class Engine:
         return Cluster(self._scheduler, self._workers or CPU_COUNT)
 
     def _runs_inline(self, tiles: Tiling, feed: Feed | None) -> bool:
-        return len(tiles) == 1 and feed is None and is_local(self._scheduler)
+        return len(tiles) == 1 and feed is None and self._may_run_inline
 
     def _graph(self, task: Task[Any] | None, feed: Feed | None, *joins: Join[Any]) -> Graph:
         from rvdask.engine.graphs import Graph

@@ -7,7 +7,8 @@ import site
 import sys
 from pathlib import Path
 
-from rvdask.core.errors import InputError, suggestion
+from rvdask.core.errors import InputError, note, suggestion
+from rvdask.engine.surroundings import current_worker, is_inherited
 
 MAX_WORKERS = 4096
 _NAMED = ("threads", "synchronous", "local")
@@ -19,6 +20,11 @@ def resolve_scheduler(scheduler: object, workers: int | None) -> object:
         raise InputError(f"workers must be at most {MAX_WORKERS:,}, not {workers:,}.")
     if scheduler is None:
         scheduler = _default_scheduler()
+    if is_inherited(scheduler):
+        raise InputError(
+            "The Client belongs to the process that this one was forked from, and cannot work "
+            "here. Use the scheduler 'threads', or start processes with 'spawn'."
+        )
     if workers is not None and scheduler not in ("threads", "local"):
         raise InputError(
             "workers applies only to the schedulers 'threads' and 'local'. Leave it out, or ask "
@@ -57,15 +63,29 @@ def _default_scheduler() -> object:
     import dask.config
     import dask.local
 
-    is_configured = any(dask.config.get(name, None) for name in ("scheduler", "scheduler-address"))
-    if "distributed" not in sys.modules and not is_configured:
+    configured = dask.config.get("scheduler", None)
+    if "distributed" not in sys.modules and not (
+        configured or dask.config.get("scheduler-address", None)
+    ):
         return "threads"  # There can be no Client.
+    # A worker may inherit the setting that names its parent's Client, and Dask then finds none.
+    if configured in (None, "dask.distributed", "distributed") and (worker := current_worker()):
+        from distributed import get_client
+
+        return _usable(worker if is_inherited(worker) else get_client())
     get = dask.base.get_scheduler()
     if get is None or get is dask.base.named_schedulers["threads"]:
         return "threads"
     if get is dask.local.get_sync:
         return "synchronous"
-    return getattr(get, "__self__", get)  # A client's own `get`, or some other scheduler's.
+    return _usable(getattr(get, "__self__", get))  # A client's own `get`, or another scheduler's.
+
+
+def _usable(scheduler: object) -> object:
+    if not is_inherited(scheduler):
+        return scheduler
+    note("The active Client does not work in a forked process, so this job runs on threads.")
+    return "threads"
 
 
 def _dask_may_be_configured() -> bool:

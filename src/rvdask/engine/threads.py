@@ -13,6 +13,7 @@ import dask.local
 from dask.system import CPU_COUNT
 
 from rvdask.core.cancellation import obey
+from rvdask.core.watchdog import waiting_for
 from rvdask.engine.graphs import Graph
 
 
@@ -38,17 +39,20 @@ class Threads:
 
         def after_task(key: Hashable, *_: Any) -> None:
             nonlocal done
+            wait.restart()
             if isinstance(key, tuple) and key[0] == graph.leaf_name:
                 done += 1
                 report(done)
 
         try:
             callbacks = [(None, None, None, after_task, None)]
-            return list(self._get(graph.tasks, keys, callbacks=callbacks))
+            with waiting_for("a task in this process to end") as wait:
+                return list(self._get(graph.tasks, keys, callbacks=callbacks))
         except BaseException:
             self.close()  # No task may still be writing once the caller gives up its claim.
             raise
 
     def close(self) -> None:
         self._stop.set()
-        self._pool.shutdown(cancel_futures=True)
+        with waiting_for("the tasks that are still running to stop"):
+            self._pool.shutdown(cancel_futures=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import os
 import pickle
 import platform
 import shutil
@@ -59,14 +60,26 @@ class Spool:
     def get(self, kind: str, i: int) -> Any:
         if self.folder is None:
             return self.held[kind, i]
-        with self._explained(), (self.folder / f"{kind}-{i}").open("rb") as file:
-            return pickle.load(file)
+        with self._explained():
+            try:
+                with (self.folder / f"{kind}-{i}").open("rb") as file:
+                    return pickle.load(file)
+            except FileNotFoundError:
+                raise InputError(
+                    f"This lazy result reads its table from {self.folder}, which is gone or on "
+                    "another host. The folder lasts only while the process that made the result "
+                    "keeps it. For a result that outlives that, load it or give out."
+                ) from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.out, self.held, self.folder, self.cells)
 
     def make_folder(self) -> None:
         """Make the folder, into which any worker may then `save`."""
         with self._explained():
             self.folder, cleanup = _private_folder(_parent(self.out))
-        weakref.finalize(self, cleanup.close)
+        _owners[self.folder] = self
+        weakref.finalize(self, _clean_up, cleanup, os.getpid())
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -77,6 +90,22 @@ class Spool:
                 f"Cannot keep the table in {_parent(self.out)}: {error.strerror}. Name a "
                 "folder that has room, and that any workers can see, in DASK_TEMPORARY_DIRECTORY."
             ) from None
+
+
+_owners: weakref.WeakValueDictionary[Path, Spool] = weakref.WeakValueDictionary()
+
+
+def _restored(
+    out: str | None, held: dict[tuple[str, int], Any], folder: Path | None, cells: int
+) -> Spool:
+    """Unpickle a spool as its folder's owner, if that is here, so that a copy keeps the folder."""
+    owner = _owners.get(folder) if folder else None
+    return owner or Spool(out, held, folder, cells)
+
+
+def _clean_up(cleanup: ExitStack, owner_pid: int) -> None:
+    if os.getpid() == owner_pid:  # A forked child drops its copy while the parent still reads.
+        cleanup.close()
 
 
 def _private_folder(parent: Path) -> tuple[Path, ExitStack]:
