@@ -201,11 +201,12 @@ def test_excels_last_row_is_allowed(cli):
     assert not list(Path().iterdir())
 
 
-def test_a_url(store, cli):
-    assert cli("export", store, "memory://export/s.npy").code == 0
+def test_a_url(store):
+    rvdask.generate(300, out="memory://export/s.npy", **JOB)
     with fsspec.open("memory://export/s.npy") as stream:
         assert_array_equal(np.load(stream), read(store))
-    assert cli("export", store, "memory://export/s.npy").code == 2
+    with pytest.raises(rvdask.InputError, match="exists"):
+        rvdask.generate(300, out="memory://export/s.npy", **JOB)
 
 
 @pytest.mark.parametrize(("suffix", "rows"), [(".csv", 4000), (".npy", 4000), (".xlsx", 250)])

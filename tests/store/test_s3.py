@@ -260,7 +260,7 @@ def test_a_write_is_not_tried_again_once_the_lease_is_lost(s3, remote, monkeypat
         raise ConnectionResetError
 
     with locate(remote.url, s3.options).claim() as claim:
-        monkeypatch.setattr(claim.backend._connect()[0], "pipe_file", lose_the_link_and_the_lease)
+        monkeypatch.setattr(claim.backend._connect()[0], "_pipe_file", lose_the_link_and_the_lease)
         with pytest.raises(rvdask.StoreError, match="no longer holds"):
             claim.backend.write("zarr.json", b"late")
     assert "zarr.json" not in remote.files()

@@ -8,6 +8,7 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pytest
+import tensorstore
 import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -58,6 +59,25 @@ def test_zarr_reads_every_array_and_checks_the_chunks(out):
         group["samples"][...]
 
 
+def test_tensorstore_reads_the_numbers_but_not_the_labels(out):
+    def opened(name):
+        spec = {"driver": "zarr3", "kvstore": {"driver": "file", "path": f"{out}/{name}"}}
+        return tensorstore.open(spec, read=True).result()
+
+    x = rvdask.generate(**JOB, out=out)
+    assert opened("samples").domain.labels == ("sample", "component")
+    assert_array_equal(opened("samples").read().result(), x)
+    assert_array_equal(opened("target_cov").read().result(), COV)
+    with pytest.raises(ValueError, match="data_type"):
+        opened("component")
+    assert json.loads(x.attrs["rvdask_job"])["names"] == list(x.component)
+    content = bytearray((out / "samples/c/1/0").read_bytes())
+    content[17] ^= 1
+    (out / "samples/c/1/0").write_bytes(content)
+    with pytest.raises(ValueError, match="Digest mismatch"):
+        opened("samples").read().result()
+
+
 def test_attributes_are_plain_enough_for_netcdf(out):
     rvdask.generate(**JOB | {"seed": 2**100}, out=out)
     stored = xr.open_zarr(out)
@@ -74,6 +94,9 @@ def test_attributes_are_plain_enough_for_netcdf(out):
         zarr.open,
         lambda store: zarr.open_array(store / "samples"),
         lambda store: da.from_zarr(str(store), "samples"),
+        lambda store: tensorstore.open(
+            {"driver": "zarr3", "kvstore": f"file://{store}/samples/"}
+        ).result(),
     ],
 )
 def test_nothing_opens_an_unfinished_store(out, monkeypatch, reader):

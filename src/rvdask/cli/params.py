@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from rvdask.core.errors import InputError
 from rvdask.options import OPTIONS, values
 
 _SHORT = {"n": ["-n"], "k": ["-k"], "out": ["-o", "--out"]}
@@ -72,6 +73,12 @@ def _flag(name: str) -> click.Option:
         return click.Option([f"--{dashed}/--no-{dashed}", name], default=None, help=text)
     spellings = _SHORT.get(name, [f"--{dashed}"])
     return click.Option([*spellings, name], metavar=option.kind.metavar, help=text)
+
+
+def check_lasting(out: str) -> None:
+    """Refuse an output that would vanish with the command's process."""
+    if out.startswith("memory://"):
+        raise InputError("memory:// ends with the command, so nothing would be kept. Give a path.")
 
 
 def with_progress(given: dict[str, Any]) -> dict[str, Any]:

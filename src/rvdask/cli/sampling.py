@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from rvdask import api
-from rvdask.cli.params import Printed, command, with_progress
+from rvdask.cli.params import Printed, check_lasting, command, with_progress
 from rvdask.core.errors import InputError
 from rvdask.options import required
 from rvdask.options.parsing import parse
@@ -103,7 +103,8 @@ def _sample(name: str, given: dict[str, Any]) -> Printed:
     started, dry_run = time.monotonic(), given.pop("dry_run")
     options = parse(with_progress(given))
     if not dry_run:
-        required("out", options.out, '-o sample.zarr, or out = "sample.zarr" in a job file')
+        example = '-o sample.zarr, or out = "sample.zarr" in a job file'
+        check_lasting(required("out", options.out, example))
 
     from rvdask.cli.summary import summarise_run
     from rvdask.pipeline.execute import execute

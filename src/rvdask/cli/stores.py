@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from rvdask import api
-from rvdask.cli.params import Printed, command, with_progress
+from rvdask.cli.params import Printed, check_lasting, command, with_progress
 from rvdask.core.text import byte_size
 from rvdask.options.parsing import parse
 from rvdask.options.signatures import options_of
@@ -39,10 +39,14 @@ def verify(given: dict[str, Any]) -> Printed:
 @command("export", [*options_of(api.verify), "overwrite"], [_STORE, click.Argument(["file"])])
 def export(given: dict[str, Any]) -> Printed:
     """Copy a store into a .csv, .npy, .parquet or .xlsx file."""
+    from rvdask.cli.summary import HEADINGS
     from rvdask.pipeline import existing
 
     given["input"], given["out"] = given.pop("store"), given.pop("file")
-    layout = existing.export(parse(with_progress(given))).record.layout
-    figures = {"status": "written", "out": given["out"], "bytes": layout.nbytes}
+    check_lasting(given["out"])
+    status, store = existing.export(parse(with_progress(given)))
+    layout = store.record.layout
+    figures = {"status": status, "out": given["out"], "bytes": layout.nbytes}
     shape = " x ".join(f"{size:,}" for size in layout.shape)
-    return Printed(figures, f"Wrote {given['out']}: {shape}, {byte_size(layout.nbytes)} of values")
+    heading = f"{HEADINGS[status]} {given['out']}"
+    return Printed(figures, f"{heading}: {shape}, {byte_size(layout.nbytes)} of values")

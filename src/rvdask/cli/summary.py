@@ -10,7 +10,7 @@ from rvdask.pipeline.result import Result
 
 #: Up to so many components, the target and the measured covariance fit side by side.
 _SHOWN_COMPONENTS = 4
-_HEADINGS = {
+HEADINGS = {
     "written": "Wrote",
     "resumed": "Resumed",
     "unchanged": "Unchanged:",
@@ -52,7 +52,7 @@ def summarise_run(result: Result, seconds: float) -> Printed:
         lines["error"] = describe_error(result.max_error, tolerance)
         lines |= {name: f"{value:.3g} sd" for name, value in result.metrics.items()}
         lines["time"] = f"{seconds:.1f} s"
-    heading = f"{_HEADINGS[result.status]} {result.out or 'nothing is written'}"
+    heading = f"{HEADINGS[result.status]} {result.out or 'nothing is written'}"
     body = [f"  {name:<7} {text}" for name, text in lines.items()]
     return Printed(figures, "\n".join([heading, *body, *_covariances(result)]))
 
@@ -60,7 +60,8 @@ def summarise_run(result: Result, seconds: float) -> Printed:
 def describe_error(max_error: float | None, tolerance: float | None) -> str:
     """Put a measured error beside its tolerance."""
     bound = "the job is not exact" if tolerance is None else f"tolerance {tolerance:.1e}"
-    return f"{max_error:.1e} ({bound})"
+    error = "not measured again" if max_error is None else f"{max_error:.1e}"
+    return f"{error} ({bound})"
 
 
 def _covariances(result: Result) -> list[str]:

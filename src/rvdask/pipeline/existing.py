@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from rvdask.engine.executor import Engine
 from rvdask.options import Options, required, values
 from rvdask.options.parsing import check_storage_options
+from rvdask.pipeline.result import Status
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification, verify_store
 from rvdask.store.backend import Backend
@@ -28,7 +29,7 @@ def verify(options: Options) -> Verification:
         return verify_store(_backend(options), engine)
 
 
-def export(options: Options) -> StoreReader:
+def export(options: Options) -> tuple[Status, StoreReader]:
     """Copy the store that is the input into the file ``out``."""
     from rvdask.pipeline.to_file import export_store
     from rvdask.samples import opening
@@ -36,8 +37,8 @@ def export(options: Options) -> StoreReader:
     check_storage_options(options)
     store = opening.open_store(values.PATH.parse("store", options.input), options.storage_options)
     with Engine(options) as engine:
-        export_store(store, required("out", options.out, "sample.csv"), options, engine)
-    return store
+        out = required("out", options.out, "sample.csv")
+        return export_store(store, out, options, engine), store
 
 
 def _backend(options: Options) -> Backend:

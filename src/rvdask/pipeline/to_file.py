@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.errors import UnattainableError
+from rvdask.core.errors import InputError, UnattainableError
 from rvdask.core.guarantee import Guarantee
 from rvdask.core.job import Job, describe_job
 from rvdask.core.layout import Axes, Layout, Pieces, Tile
@@ -17,26 +17,34 @@ from rvdask.core.summary import merge_all
 from rvdask.engine.executor import Engine
 from rvdask.io.export import SampleFile
 from rvdask.io.paths import File
+from rvdask.io.recorded_job import as_recorded, recorded_job
 from rvdask.models.base import Model
 from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows, Renderer
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.measure import Measurement, measure, worst_of
-from rvdask.pipeline.result import Result
+from rvdask.pipeline.result import Result, Status
+from rvdask.pipeline.same_job import differences, with_recorded_seed
 from rvdask.pipeline.to_xarray import drawn_array, extra_columns
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.store.locate import absolute
 from rvdask.store.reader import StoreReader
 
+if TYPE_CHECKING:
+    import xarray
+
 
 def plan_file(model: Model, out: str, options: Options) -> Result:
     """Refuse what `write_file` would refuse of the path, and write nothing."""
-    _checked_file(out, model.layout, model.axes, options)
-    return Result("planned", model, absolute(out))
+    if (same_job := _match(model, out, options)) is None:
+        _checked_file(out, model.layout, model.axes, options)
+    return Result("planned", same_job or model, absolute(out))
 
 
 def write_file(model: Model, out: str, options: Options, engine: Engine) -> Result:
     """Run a job into a file, which appears only if the result meets its guarantee."""
+    if same_job := _match(model, out, options):
+        return Result("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
     file = _checked_file(out, model.layout, model.axes, options)
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error = None
@@ -63,13 +71,44 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
     return Result("written", model, absolute(out), array, len(layout.chunks), error, None, metrics)
 
 
-def export_store(store: StoreReader, out: str, options: Options, engine: Engine) -> None:
+def export_store(store: StoreReader, out: str, options: Options, engine: Engine) -> Status:
     """Copy a finished store into a file, checking every chunk on the way."""
+    if recorded := _job_to_keep(out, options):
+        _refuse_another_job(recorded, store.record.options, out)
+        return "unchanged"
     layout = store.record.layout
     file = _checked_file(out, layout, store.axes(), options)
     engine.check(store.is_visible, str(store.backend))
     chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
     _write(file, chunks, store.record.options, store.extra_columns())
+    return "written"
+
+
+def _match(model: Model, out: str, options: Options) -> Model | None:
+    """Return the model, with the recorded seed, if the file holds its job and is to be kept."""
+    if (recorded := _job_to_keep(out, options)) is None:
+        return None
+    model = with_recorded_seed(model, recorded, options)
+    _refuse_another_job(recorded, describe_job(model.job), out)
+    return model
+
+
+def _job_to_keep(out: str, options: Options) -> Job | None:
+    return None if options.overwrite else recorded_job(File(out, None, options.storage_options))
+
+
+def _refuse_another_job(recorded: Job, asked: Job, out: str) -> None:
+    if changed := differences(recorded, as_recorded(File(out), asked)):
+        raise InputError(
+            f"{File(out)} exists, and holds a different job: {'; '.join(changed)}. Give another "
+            "name, or overwrite=True (--overwrite)."
+        )
+
+
+def _redrawn(model: Model, options: Options) -> xarray.DataArray:
+    """Return the rows of a file that was left alone. The command line never asks for them."""
+    with Engine(options) as engine:
+        return drawn_array(model, fit(model, engine)[0])
 
 
 def _write(file: SampleFile, chunks: Iterator[NDArray[Any]], job: Job, extra: ExtraColumns) -> None:

@@ -21,7 +21,7 @@ from functools import partial
 from rvdask.core.arrays import Array
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import DamagedError, InputError, StoreError, UnattainableError, note, warn
-from rvdask.core.job import Job, describe_job
+from rvdask.core.job import describe_job
 from rvdask.core.text import byte_size
 from rvdask.engine.executor import Engine
 from rvdask.models.base import Model
@@ -29,12 +29,13 @@ from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.fit import fit, is_fitted_in_tasks
 from rvdask.pipeline.result import Result, Status
+from rvdask.pipeline.same_job import differences, with_recorded_seed
 from rvdask.pipeline.to_xarray import attributes_of, extra_columns, stored_array
 from rvdask.pipeline.verify import verify_store
 from rvdask.pipeline.write_chunks import WriteTask
 from rvdask.store.backend import STAGING, Backend, Claim, RefusedError
 from rvdask.store.contents import Contents
-from rvdask.store.locate import locate
+from rvdask.store.locate import locate_for_writing
 from rvdask.store.reader import StoreReader
 from rvdask.store.record import StoreState, inspect
 from rvdask.store.replacement import Replacement, discard_staged, inspect_staged, move_into_place
@@ -46,7 +47,7 @@ _BYTES_PER_FILE = 8192
 
 def write_store(model: Model, out: str, options: Options, engine: Engine) -> Result:
     """Bring a store to the finished state of a job, doing no more than that needs."""
-    backend = locate(out, options.storage_options)
+    backend = locate_for_writing(out, options.storage_options)
     with ExitStack() as stack:
         try:
             # A job that is done or refused needs no claim, and so no right to write.
@@ -64,7 +65,7 @@ def write_store(model: Model, out: str, options: Options, engine: Engine) -> Res
 
 def plan_store(model: Model, out: str, options: Options) -> Result:
     """Refuse what `write_store` would refuse of the location, and write nothing."""
-    backend = locate(out, options.storage_options)
+    backend = locate_for_writing(out, options.storage_options)
     state = inspect(backend)
     model = _match(model, state, backend, options) or model
     if shortage := _shortage(model, backend, state):
@@ -192,35 +193,16 @@ def _match(model: Model, state: StoreState, backend: Backend, options: Options) 
             raise InputError(f"{backend} is a store whose record is lost. overwrite replaces it.")
         return None
     recorded = state.record.options
-    if model.streams and not options.has("seed") and "seed" in recorded:
-        model = replace(model, streams=replace(model.streams, seed=recorded["seed"]))
-    differences = _differences(recorded, describe_job(model.job))
-    if not differences:
+    model = with_recorded_seed(model, recorded, options)
+    if not (changed := differences(recorded, describe_job(model.job))):
         return model
     if options.overwrite:
         return None
     kind = "a finished" if state.finished else "an unfinished"
     raise InputError(
-        f"{backend} holds {kind} store of a different job: {'; '.join(differences)}. "
+        f"{backend} holds {kind} store of a different job: {'; '.join(changed)}. "
         "Use another out, or overwrite=True (--overwrite) to replace it."
     )
-
-
-def _differences(recorded: Job, asked: Job) -> list[str]:
-    def describe(name: str) -> str:
-        values = recorded.get(name), asked.get(name)
-        if name == "input_digest":
-            return "the input has changed"
-        if any(isinstance(value, list | dict) for value in values):
-            return f"{name} differs"
-        there, here = ("not given" if value is None else repr(value) for value in values)
-        return f"{name} is {there} there and {here} here"
-
-    # An input is known by its content, so it may move.
-    names = [name for name in recorded | asked if name != "input"]
-    if recorded["command"] != asked["command"]:
-        names = ["command"]
-    return [describe(name) for name in names if recorded.get(name) != asked.get(name)]
 
 
 def _size(model: Model) -> int:

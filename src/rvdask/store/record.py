@@ -15,7 +15,7 @@ import numpy as np
 from rvdask.core.errors import InputError, StoreError
 from rvdask.core.layout import Layout, Tiling
 from rvdask.store import encoding
-from rvdask.store.backend import PARTIAL, RECORDS, Backend
+from rvdask.store.backend import PARTIAL, RECORDS, Backend, RefusedError
 from rvdask.store.encoding import GUARD, METADATA, Document
 
 #: Format 2 adds ``summary_size``, and columns that differ between batches. A store that needs
@@ -136,7 +136,7 @@ class ForeignError(InputError, StoreError):
 
 def inspect(backend: Backend) -> StoreState:
     """Find out what a location holds, changing nothing."""
-    names = [name for name in backend.names() if not name.endswith(PARTIAL)]
+    names = [name for name in _top_names(backend) if not name.endswith(PARTIAL)]
     root = backend.metadata() if names else {}
     version, guard = encoding.attributes_in(root).get("rvdask_format"), root.get(GUARD, {})
     unfinished = StoreState(members=_members(guard.get("members", ())), root=root)
@@ -160,6 +160,18 @@ def inspect(backend: Backend) -> StoreState:
         return StoreState(True, record, _members(record.arrays if record else _listed(root)), root)
     has_begun = record is not None and record.identity == guard.get("identity")
     return replace(unfinished, record=record) if has_begun else unfinished
+
+
+def _top_names(backend: Backend) -> list[str]:
+    """List a location. Where files can be read but not listed, look for a store's own."""
+    keys = {METADATA: METADATA, RECORDS: f"{RECORDS}/{METADATA}"}
+    found = (name for name, key in keys.items() if backend.read(key, 1) is not None)
+    try:
+        return backend.names() or list(found)
+    except RefusedError:
+        if names := list(found):
+            return names
+        raise
 
 
 def _too_new(backend: Backend, what: str) -> ForeignError:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -16,19 +17,17 @@ import numpy as np
 from rvdask.core.buffers import Bytes
 from rvdask.core.errors import InputError, import_extra
 from rvdask.core.text import redacted
+from rvdask.store import faults, upload
 from rvdask.store.backend import Backend, Claim
 from rvdask.store.encoding import METADATA
 from rvdask.store.lease import lease
 
-#: botocore's faults of the connection. They are named, so that botocore need not be imported.
-_NETWORK_FAULTS = {
-    "ConnectionError", "HTTPClientError", "IncompleteReadError", "ResponseStreamingError",
-    "ClientError", "ClientConnectionError", "ClientPayloadError", "FSTimeoutError",
-    "ResponseParserError",
-}  # fmt: skip
-#: The statuses below 500 that ask for another try: a timeout, a conflict, too many requests.
-_TRY_AGAIN = {408, 409, 429}
-_TAKEN, _EMPTY_RANGE, _NOT_IMPLEMENTED = 412, 416, 501
+_TAKEN, _EMPTY_RANGE = 412, 416
+#: A silent request is given up after this share of the timeout. It is less than a lease's term,
+#: so that one stalled heartbeat does not lose the lease.
+_IDLE_SHARE = 1 / 3
+#: Enough that no thread queues for a connection, which would look like a stall.
+_CONNECTIONS = 1024
 _CHANGES_AT_ONCE = 16
 
 
@@ -41,7 +40,9 @@ class Bucket(Backend):
     def __init__(self, url: str, storage_options: Mapping[str, Any]) -> None:
         super().__init__(url.rstrip("/"))
         self.storage_options = dict(storage_options)
-        self._read_timeout = self.timeout
+        self._idle_seconds = self.timeout * _IDLE_SHARE
+        self._is_s3 = url.startswith(("s3://", "s3a://"))
+        self._is_http = url.startswith(("http://", "https://"))
         if redacted(url) != url:
             raise InputError(
                 f"{self} holds a password or a query. Put credentials in the environment or in "
@@ -56,21 +57,41 @@ class Bucket(Backend):
         """Return the file system, which fsspec keeps for each process, and the store's path."""
         import fsspec
 
-        settings: dict[str, Any] = {"use_listings_cache": False} | self.storage_options
-        is_s3 = self.location.startswith(("s3://", "s3a://"))
-        if is_s3:
-            import_extra("s3fs", "s3")
-            # The retries are ours alone, so that giving up takes the stated time.
-            limits = {"retries": {"total_max_attempts": 1}, "read_timeout": self._read_timeout}
-            settings["config_kwargs"] = limits | settings.get("config_kwargs", {})
-            settings.setdefault("max_concurrency", 1)  # Else a HEAD precedes every GET.
         try:
-            system, root = fsspec.url_to_fs(self.location, **settings)
+            system, root = fsspec.url_to_fs(self.location, **self._settings())
         except (ImportError, TypeError, ValueError) as error:
             raise InputError(self.redact(f"Cannot use {self.location}: {error}")) from None
-        if is_s3:
+        if self._is_s3:
             system.retries = 1
         return system, root + self._subfolder
+
+    def _settings(self) -> dict[str, Any]:
+        """Return the user's storage options, over those that keep a request from hanging."""
+        settings: dict[str, Any] = {"use_listings_cache": False} | self.storage_options
+        if self._is_s3:
+            import_extra("s3fs", "s3")
+            limits = {
+                # The retries are ours alone, so that giving up takes the stated time.
+                "retries": {"total_max_attempts": 1},
+                "read_timeout": self._idle_seconds,
+                "max_pool_connections": _CONNECTIONS,
+            }
+            settings["config_kwargs"] = limits | settings.get("config_kwargs", {})
+            settings.setdefault("max_concurrency", 1)  # Else a HEAD precedes every GET.
+        elif self._is_http:
+            timeouts = dict.fromkeys(("sock_connect", "sock_read"), self._idle_seconds)
+            limit = import_extra("aiohttp", "s3").ClientTimeout(**timeouts)
+            settings["client_kwargs"] = {"timeout": limit} | settings.get("client_kwargs", {})
+        return settings
+
+    def _put(self, key: str, content: bytes, mode: str) -> None:
+        system, root = self._connect()
+        if self._is_s3:
+            idle_seconds = system.config_kwargs["read_timeout"] or math.inf
+            upload.put(system, f"{root}/{key}", content, mode, idle_seconds)
+        else:  # Not every file system knows of modes, and overwriting needs none.
+            named = {} if mode == "overwrite" else {"mode": mode}
+            system.pipe_file(f"{root}/{key}", content, **named)
 
     def read(self, key: str, limit: int | None = None) -> Bytes | None:
         system, root = self._connect()
@@ -78,35 +99,36 @@ class Bucket(Backend):
         def action() -> Bytes | None:
             span = {"start": 0, "end": limit} if limit else {}
             try:
-                return np.frombuffer(system.cat_file(f"{root}/{key}", **span), np.uint8)
+                content = system.cat_file(f"{root}/{key}", **span)
             except FileNotFoundError:
                 return None
-            except OSError as error:
-                if _status(error) != _EMPTY_RANGE:
+            except Exception as error:
+                if faults.http_status(error) != _EMPTY_RANGE:
                     raise
-                return np.empty(0, np.uint8)
+                content = b""
+            return np.frombuffer(content, np.uint8)[:limit]  # A web server may ignore the range.
 
         return self._retry("read", key, action)
 
     def write(self, key: str, content: bytes | Bytes) -> None:
-        system, root = self._connect()
-        self._change("write", key, partial(system.pipe_file, f"{root}/{key}", bytes(content)))
+        self._change("write", key, partial(self._put, key, bytes(content), "overwrite"))
 
     def create(self, key: str, content: bytes) -> None:
         """Write a file unless there is one, in a single step."""
-        system, root = self._connect()
 
         def action() -> None:
             try:
-                system.pipe_file(f"{root}/{key}", content, mode="create")
+                self._put(key, content, "create")
             except OSError as error:
                 # s3fs raises FileExistsError only for AWS's own wording of this status.
-                if not (isinstance(error, FileExistsError) or _status(error) == _TAKEN):
+                if not (isinstance(error, FileExistsError) or faults.http_status(error) == _TAKEN):
                     raise
 
         self._retry("write", key, action)
 
     def names(self, folder: str = "") -> list[str]:
+        if self._is_http:  # fsspec would take the links of any page there for a listing.
+            return []
         system, root = self._connect()
         path = f"{root}/{folder}".rstrip("/")
 
@@ -135,9 +157,7 @@ class Bucket(Backend):
     def transfer(self, source: str, folder: str) -> None:
         system, root = self._connect()
 
-        def copy_file(
-            path: str,
-        ) -> None:  # The server copies it, with no download.
+        def copy_file(path: str) -> None:  # The server copies it, with no download.
             system.cp_file(path, f"{root}/{folder}{path.rpartition(source)[2]}")
 
         paths = self._retry("list", source, partial(system.find, f"{root}/{source}"))
@@ -175,15 +195,5 @@ class Bucket(Backend):
         self._retry(doing, key, fenced)
 
     def _is_transient(self, error: Exception) -> bool:
-        if (status := _status(error)) and not isinstance(error, TimeoutError):
-            return status in _TRY_AGAIN or (status >= 500 and status != _NOT_IMPLEMENTED)
-        kinds = {kind.__name__ for kind in type(error).__mro__}
-        return super()._is_transient(error) or bool(kinds & _NETWORK_FAULTS)
-
-
-def _status(error: Exception) -> int | None:
-    """Return the HTTP status behind an error of s3fs, whose errno is EINVAL for most of them."""
-    response = getattr(error.__cause__, "response", None)
-    metadata = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
-    status: int | None = metadata.get("HTTPStatusCode")
-    return status
+        passing = faults.is_passing(error)
+        return super()._is_transient(error) if passing is None else passing
