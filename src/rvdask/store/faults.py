@@ -46,7 +46,7 @@ def http_status(error: Exception) -> int | None:
         *(getattr(error, name, None) for name in ("status", "status_code")),
         vars(error).get("code"),  # aiohttp has a property of this name, which warns.
     )
-    return next((int(status) for status in statuses if str(status).isdigit()), None)
+    return next((int(status) for status in map(str, statuses) if status.isdecimal()), None)
 
 
 def _s3_response(error: Exception) -> dict[str, Any]:
