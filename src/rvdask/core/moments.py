@@ -66,6 +66,15 @@ class MomentSummary(Summary):
         nothing = np.empty((*mean.shape[:-1], 0, 0))
         return cls(count, *_equal_weights(count, mean), mean, np.zeros_like(mean), nothing)
 
+    @classmethod
+    def of_sums(cls, count: int, sums: Array, weights: Array | None) -> MomentSummary:
+        """Return a summary that keeps the mean alone, from sums over rows with any weights."""
+        if weights is None:
+            return cls.of_means(count, sums / count)
+        totals = _weight_totals(weights)
+        mean, nothing = sums / totals[0][..., None], np.empty((*sums.shape[:-1], 0, 0))
+        return cls(count, *totals, mean, np.zeros_like(mean), nothing)
+
     @property
     def mean(self) -> Array:
         return self.origin + self.offset
@@ -162,19 +171,22 @@ def summarise(
     return _about(anchor[..., 0, :] + shift, rows, ddof, weights, small)
 
 
+def sums_about(rows: Array, origin: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the weighted sums of the rows less an origin, and of their outer products."""
+    if weights is None:
+        return centred_sums(rows, origin)
+    centred = rows - origin[..., None, :]
+    sums = _weighted_sum(centred, weights)
+    centred *= np.sqrt(weights)[..., None]
+    return sums, centred.mT @ centred
+
+
 def _about(
     origin: Array, rows: Array, ddof: int, weights: Array | None, small: bool
 ) -> MomentSummary:
     count = rows.shape[-2]
-    if weights is None:
-        totals = _equal_weights(count, origin)
-        sums, products = centred_sums(rows, origin, small)
-    else:
-        totals = _weight_totals(weights)
-        centred = rows - origin[..., None, :]
-        sums = _weighted_sum(centred, weights)
-        centred *= np.sqrt(weights)[..., None]
-        products = centred.mT @ centred
+    totals = _equal_weights(count, origin) if weights is None else _weight_totals(weights)
+    sums, products = sums_about(rows, origin, weights)
     weight = totals[0][..., None]
     offset = sums / np.where(weight > 0, weight, 1.0)
     products -= outer(offset) * weight[..., None]

@@ -26,6 +26,7 @@ def transform(
     places: Array,
     warp: Array,
     reaches: Array,
+    weights: Array,
     derivatives: Array,
 ) -> None:
     """Do the work of `Tables.transform`."""
@@ -51,6 +52,8 @@ def transform(
                 _interpolate(count, ends, along, places[j], z, slope)
                 for i in range(count):
                     rows[i, j] = z[i]
+                for i in range(count if weights.size else 0):
+                    slope[i] *= weights[batch, start + i]
                 sums = derivatives[batch, j]
                 _add_derivatives(count, z, slope, leverage, stretch, places[j], steps, sums)
 

@@ -160,7 +160,9 @@ class Tables:
         nearest = first + np.rint((z / REACH + 1) / 2 * steps).astype(np.int64)
         return np.asarray(self.knots[nearest, 2])
 
-    def transform(self, values: Array, warp: Array, reach: Array) -> Array:
+    def transform(
+        self, values: Array, warp: Array, reach: Array, weights: Array | None = None
+    ) -> Array:
         """Turn normal values, shaped (batches, rows, k), into their marginals' in place.
 
         Each value z first moves to ``z + a w + b z w**2``. The pairs (a, b) are ``warp``,
@@ -168,7 +170,7 @@ class Tables:
         ``reach``.
 
         Returns the derivatives in a and b of the sums of the standardised results and of half
-        their squares, shaped (batches, k, 2, 2).
+        their squares, shaped (batches, k, 2, 2). The sums take any ``weights`` of the rows.
         """
         derivatives = np.zeros((len(values), values.shape[-1], 2, 2))
         warp = np.array(np.broadcast_to(warp, derivatives.shape[:-1]), order="C")
@@ -176,5 +178,6 @@ class Tables:
         # A cluster may hand arrays over read-only, and the kernel would be compiled again.
         knots, places = np.require(self.knots, None, "W"), np.require(self.places, None, "W")
         spans = np.require(self.spans, None, "W")
-        transform(values, knots, spans, places, warp, reach, derivatives)
+        weights = np.empty((0, 0)) if weights is None else np.require(weights, None, "CW")
+        transform(values, knots, spans, places, warp, reach, weights, derivatives)
         return derivatives

@@ -61,6 +61,8 @@ def resolve_model(command: str, options: Options, engine: Engine) -> Model:
     unread = options.given - _READ_BY_ALL - set(kind.reads)
     options.refuse(*sorted(unread), because=f"to {kind.title}")
     model = kind.from_options(options, engine)
+    if options.has(*in_groups("Tail")) and not model.source.is_weighted:
+        options.refuse(*in_groups("Tail"), because=f"to {kind.title}")
     _ = model.guarantee, model.transform  # What these refuse is refused before any work.
     return model
 

@@ -59,7 +59,7 @@ class GaussianCopula(Gaussian):
         if options.exact:
             latent = target if copula.is_normal else copula.latent_target()
             sampling.warn_of_bias(options, layout, latent)
-        return cls(layout, streams_of(options), target, sampling, copula)
+        return cls(layout, streams_of(options), target, sampling, copula).aimed(options)
 
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> Target:
@@ -85,7 +85,13 @@ class GaussianCopula(Gaussian):
     def transform(self) -> Transform[Any]:
         sampling, dtype = self.sampling, self.layout.dtype
         return copula_transform(
-            self.copula, self.target, sampling.rotation, sampling.ddof, sampling.exact, dtype
+            self.copula,
+            self.target,
+            sampling.rotation,
+            sampling.ddof,
+            sampling.exact,
+            dtype,
+            sampling.axis,
         )
 
     @cached_property

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Self
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
 from rvdask.models.gaussian import Gaussian
+from rvdask.models.sampling import TAIL_OPTIONS
 from rvdask.options import Options
 from rvdask.transforms.direct import Direct
 
@@ -53,6 +54,7 @@ class DirectGaussian(Gaussian):
 
 def _check(options: Options) -> None:
     """Refuse what would make the rows other than normal, and what would make no difference."""
+    options.refuse(*TAIL_OPTIONS, because=f"to {_SAMPLER}, whose rows have no weights")
     if not options.exact:
         raise InputError(
             f"exact=False does not apply to {_SAMPLER}, whose rows are always exact. Use the "

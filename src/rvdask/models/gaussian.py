@@ -13,7 +13,13 @@ from rvdask.core.job import Job
 from rvdask.core.layout import Axes
 from rvdask.core.target import Target, make_target
 from rvdask.models.base import Model, layout_of, streams_of
-from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches, reachable_rank
+from rvdask.models.sampling import (
+    SAMPLING_OPTIONS,
+    TAIL_OPTIONS,
+    Sampling,
+    check_batches,
+    reachable_rank,
+)
 from rvdask.options import Options
 from rvdask.samplers.normal import Normal
 from rvdask.samplers.source import Source
@@ -38,7 +44,7 @@ class Gaussian(Model):
     sampling: Sampling
 
     title = "a normal target"
-    reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, "partial")
+    reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS, "partial")
     is_table = True
 
     @classmethod
@@ -50,7 +56,22 @@ class Gaussian(Model):
             target = _reachable(target, layout.n, options)
         sampling = Sampling.of(options, layout.n, target.names, target.rank, _OR_PARTIAL)
         sampling.warn_of_bias(options, layout, target)
-        return cls(layout, streams_of(options), target, sampling)
+        return cls(layout, streams_of(options), target, sampling).aimed(options)
+
+    def aimed(self, options: Options) -> Self:
+        """Return this model with its rows aimed at any tail that the options ask for."""
+        if not options.has(*TAIL_OPTIONS):
+            return self
+        from rvdask.models.tail import find_tail
+
+        sampling, least = self.sampling, 2 * (self.raw_width + 1 + self.sampling.ddof)
+        if options.has("tail") and sampling.exact and self.layout.n < least:
+            raise InputError(
+                f"n={self.layout.n} is too few rows for exact moments with tail, which leaves "
+                f"half of them little weight. Use n={least} or more."
+            )
+        tail = find_tail(options, replace(self, sampling=replace(sampling, exact=False)))
+        return replace(self, sampling=replace(sampling, tail=tail))
 
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:
@@ -68,7 +89,9 @@ class Gaussian(Model):
     def transform(self) -> Transform[Any]:
         sampling = self.sampling
         small = self.source == Normal() and is_small(self.layout, sampling.rotation)
-        return Affine(self.target, sampling.rotation, sampling.ddof, sampling.exact, small)
+        return Affine(
+            self.target, sampling.rotation, sampling.ddof, sampling.exact, small, sampling.axis
+        )
 
     @cached_property
     def guarantee(self) -> MomentGuarantee:

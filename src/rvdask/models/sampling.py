@@ -23,9 +23,13 @@ from rvdask.transforms.bias import ExactDraw, bias_warning
 from rvdask.transforms.rotations import rotation_for
 
 if TYPE_CHECKING:
+    from rvdask.core.arrays import Array
     from rvdask.samplers.points import PointSet
+    from rvdask.samplers.tilted import Tail
 
 SAMPLING_OPTIONS = (*in_groups("Sampling"), "exact", "ddof", "method", "df")
+#: Read by the models that can aim their rows, as `rvdask.models.tail` describes.
+TAIL_OPTIONS = in_groups("Tail")
 #: Unscrambled points up to this size have their rank measured. Past it, the fit does that.
 _TRIAL_ROWS, _TRIAL_COLUMNS = 8192, 1024
 #: An axis with less than this share of the widest one's variance is too thin to be whitened.
@@ -42,6 +46,8 @@ class Sampling:
         The forced or quasi-random points, or None for plain draws.
     flipped
         The position and the name of each component whose raw sign is reversed.
+    tail
+        Where the rows are aimed, if they are.
     """
 
     sampler: Sampler
@@ -52,6 +58,7 @@ class Sampling:
     exact: bool
     ddof: int
     method: Method
+    tail: Tail | None = None
 
     @classmethod
     def of(
@@ -95,6 +102,10 @@ class Sampling:
 
     @property
     def source(self) -> Source:
+        if self.tail:
+            from rvdask.samplers.tilted import Tilted
+
+            return Tilted(self.tail, self.points, self.df)
         source: Source = self.points or Normal()
         if self.flipped:
             source = Flipped(source, tuple(self.flipped))
@@ -105,6 +116,11 @@ class Sampling:
         from rvdask.samplers.student import Student
 
         return Student(source, self.df, self.antithetic)
+
+    @property
+    def axis(self) -> Array | None:
+        """The unit vector in the raw space along which the rows are aimed, if they are."""
+        return self.tail.axis if self.tail else None
 
     @property
     def rotation(self) -> str:
@@ -121,6 +137,8 @@ class Sampling:
             **{name: getattr(self.points, name) for name in fields},
             "flip": list(self.flipped.values()) or None,
             "df": self.df,
+            "tail": self.tail.level if self.tail else None,
+            "direction": self.tail.direction if self.tail else None,
         }
 
     def warn_of_bias(self, options: Options, layout: Layout, target: Target) -> None:
@@ -136,6 +154,7 @@ class Sampling:
             antithetic=self.antithetic,
             df=self.df,
             method=self.method,
+            has_tail=options.has("tail"),
             ddof=self.ddof if options.has("ddof") else None,
         )
         if message := bias_warning(draw):

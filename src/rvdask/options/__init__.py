@@ -53,7 +53,7 @@ _size, _target, _distribution, _tables, _matching, _sampling = map(
     _group, ("Size", "Target", "Distribution", "Tables", "Matching", "Sampling")
 )
 _probabilities, _output, _execution = map(_group, ("Probabilities", "Output", "Execution"))
-_estimate = _group("Estimate")
+_tail, _estimate = map(_group, ("Tail", "Estimate"))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -150,6 +150,16 @@ class Options:
     )
     per_circle: int = _sampling(values.COUNT, "The circles sampler's points on each circle.", 4)
     antithetic: bool = _sampling(values.SWITCH, "Draw the rows in mirrored pairs.", False)
+
+    tail: float | None = _tail(
+        values.LEVEL, "Put half the rows near and beyond this quantile of loss, and weigh them."
+    )
+    loss: Data = _tail(
+        values.FUNCTION, "What tail is of: the weights of a sum, or a function of a block of rows."
+    )
+    direction: Data = _tail(
+        values.VECTOR, "Where loss rises among the raw rows. A job records this in its place."
+    )
 
     states: int | tuple[str, ...] | None = _probabilities(
         values.STATES, "The number of states, or their names."

@@ -8,6 +8,7 @@ from pathlib import PurePath
 from rvdask.core.errors import InputError
 from rvdask.engine.executor import Engine
 from rvdask.models import resolve_model
+from rvdask.models.functions import with_functions
 from rvdask.options import Options
 from rvdask.options.parsing import check_storage_options
 from rvdask.pipeline.fit import fit
@@ -23,7 +24,7 @@ def execute(command: str, options: Options, dry_run: bool = False) -> Result:
     check_storage_options(options)
     is_file = out is not None and _is_file(out)
     with Engine(options) as engine:
-        model = resolve_model(command, options, engine)
+        model = resolve_model(command, with_functions(options), engine)
         if out is None:
             if dry_run:
                 return Result("planned", model)

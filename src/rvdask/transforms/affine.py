@@ -16,7 +16,7 @@ from rvdask.core.spectrum import WIDE, Spectrum, is_wide_and_definite, sample_sp
 from rvdask.core.target import Target, sd_of, spectrum_of, triangular_root_of
 from rvdask.core.triangular import cholesky_root, inverse, product
 from rvdask.transforms.base import Measure, Parameters, Transform
-from rvdask.transforms.rotations import ROTATIONS, Whitened
+from rvdask.transforms.rotations import ROTATIONS, Whitened, axis_first
 
 #: The most variables, and values in a batch, of a small sample under ``tyanev``.
 _TYANEV_WIDTH, _TYANEV_VALUES = 4, 2**12
@@ -50,6 +50,9 @@ class Affine(Transform[MomentSummary]):
     ----------
     small
         Whether the raw rows are measured without a kernel. See `is_small`.
+    axis
+        A unit vector along which the raw rows are finely spread. Nothing is mixed into their
+        coordinate along it, and the map is otherwise near the inexact one of ``method``.
     """
 
     target: Target
@@ -57,6 +60,7 @@ class Affine(Transform[MomentSummary]):
     ddof: int = 1
     exact: bool = True
     small: bool = False
+    axis: Array | None = None
 
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
         k = len(self.target.mean)
@@ -68,7 +72,7 @@ class Affine(Transform[MomentSummary]):
             return self._colorize(np.zeros((1, k)), identity, Whitened(identity, identity))
         moments = measure({})
         mean, cov = moments.mean, moments.cov
-        if is_triangular and (triangular := self._by_triangles(mean, cov)):
+        if is_triangular and self.axis is None and (triangular := self._by_triangles(mean, cov)):
             return triangular
         raw = sample_spectrum(cov)
         self._check_rank(raw.values.shape[-1])
@@ -111,8 +115,15 @@ class Affine(Transform[MomentSummary]):
         target = spectrum_of(self.target)
         matrix = np.zeros((*whitener.shape[:-1], len(target.sd)))
         if self.target.rank:
-            matrix = whitener @ (ROTATIONS[self.method](raw, target) @ target.root())
+            matrix = whitener @ (self._rotation(raw, target) @ target.root())
         return self._centred(mean, matrix)
+
+    def _rotation(self, raw: Whitened, target: Spectrum) -> Array:
+        rotate = ROTATIONS[self.method]
+        if self.axis is None or not self.exact:
+            return rotate(raw, target)
+        identity = np.eye(len(self.axis))[None]
+        return axis_first(raw, self.axis) @ rotate(Whitened(identity, identity), target)
 
     def _by_triangles(self, mean: Array, cov: Array) -> Parameters | None:
         """Fit ``cholesky`` without eigenpairs, unless the rows are nearly collinear or far off.

@@ -43,6 +43,7 @@ class ExactDraw:
     df: float | None
     method: str
     ddof: int | None
+    has_tail: bool = False
 
     @property
     def k(self) -> int:
@@ -55,6 +56,8 @@ def bias_warning(draw: ExactDraw) -> str | None:
     Batches and quasi-random points are asked for in order to estimate something. Any other
     sample may be just a data set with given moments, which has no bias to warn of.
     """
+    if draw.has_tail:  # Its axis is evenly spread, and no other column is mixed into it.
+        return _short_student(draw) or _divisor(draw)
     if draw.sampler in _SEQUENCES:
         return _tyanev(draw) or _short_sequence(draw) or _short_student(draw) or _divisor(draw)
     return (_grid(draw) or _short_student(draw)) if draw.batches > 1 else None
@@ -115,9 +118,10 @@ def _short_student(draw: ExactDraw) -> str | None:
 def _divisor(draw: ExactDraw) -> str | None:
     if draw.ddof is not None or draw.batches == 1:
         return None
+    kind = "tail" if draw.has_tail else draw.sampler
     return (
         "With the default ddof=1, an average over n rows sees only 1 - 1/n of the variance, which "
-        f"can bias it by more than the standard error of {draw.sampler} batches. "
+        f"can bias it by more than the standard error of {kind} batches. "
         "Give ddof=0 (--ddof 0), or ddof=1 to keep that divisor."
     )
 

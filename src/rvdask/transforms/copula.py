@@ -13,9 +13,9 @@ import numpy as np
 
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.errors import InputError
-from rvdask.core.kernels import affine, centred_sums
+from rvdask.core.kernels import affine
 from rvdask.core.layout import Block
-from rvdask.core.moments import MomentSummary
+from rvdask.core.moments import MomentSummary, sums_about
 from rvdask.core.target import Target, sd_of
 from rvdask.distributions.copula import Copula
 from rvdask.distributions.quantile_table import Steps, Tables, is_continuous
@@ -25,12 +25,18 @@ from rvdask.transforms.copula_fit import Search
 
 
 def copula_transform(
-    copula: Copula, target: Target, method: str, ddof: int, exact: bool, dtype: str
+    copula: Copula,
+    target: Target,
+    method: str,
+    ddof: int,
+    exact: bool,
+    dtype: str,
+    axis: Array | None = None,
 ) -> Transform[MomentSummary]:
     """Return the map that gives raw N(0, I) rows a copula's distribution, exactly if asked."""
     if copula.is_normal:
-        return Affine(target, method, ddof, exact)
-    latent = Affine(copula.latent_target(), method, ddof, exact)
+        return Affine(target, method, ddof, exact, axis=axis)
+    latent = Affine(copula.latent_target(), method, ddof, exact, axis=axis)
     stepped = {j: m for j, m in enumerate(copula.marginals) if not is_continuous(m.form)}
     for j in stepped if exact else ():
         raise InputError(
@@ -88,17 +94,19 @@ class ExactCopulaTransform(Transform[MomentSummary]):
         if "warp" not in parameters:
             return self.latent.summarise(parameters, raw)
         values = np.empty(raw.values.shape)
-        derivatives = self._transform(parameters, raw.values, values)
-        sums, products = centred_sums(values, self.target.mean)
+        derivatives = self._transform(parameters, raw.values, values, raw.weights)
+        sums, products = sums_about(values, self.target.mean, raw.weights)
         per_sd = reciprocal(sd_of(self.target))
         parts = sums * per_sd, derivatives, products * outer(per_sd)
         batches, count = raw.span.shape
         totals = np.hstack([part.reshape(batches, -1) for part in parts])
-        return MomentSummary.of_means(count, totals / count)
+        return MomentSummary.of_sums(count, totals, raw.weights)
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         self._transform(parameters, raw.values, out)
 
-    def _transform(self, parameters: Parameters, raw: Array, out: Array) -> Array:
+    def _transform(
+        self, parameters: Parameters, raw: Array, out: Array, weights: Array | None = None
+    ) -> Array:
         affine(raw, parameters["matrix"], parameters["offset"], out)
-        return self.tables.transform(out, parameters["warp"], parameters["reach"])
+        return self.tables.transform(out, parameters["warp"], parameters["reach"], weights)

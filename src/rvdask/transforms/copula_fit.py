@@ -52,6 +52,7 @@ class Search:
         self._latent, self._tables, self._target, self._measure = latent, tables, target, measure
         raw = measure({})
         self._n, self._k = raw.count, len(target.names)
+        self._unbiasing = (raw.weight / raw.divisor)[:, None, None]
         first = latent.fit(lambda trial: measure(trial) if trial else raw)
         matrix, offset = first["matrix"], first["offset"][:, None]
         if "whitener" in first:  # The passes to come remove the rounding of this product.
@@ -126,7 +127,7 @@ class Search:
         mean, derivatives, products = np.split(measured, [k, 5 * k], axis=1)
         with np.errstate(all="ignore"):  # A step that goes astray gives NaN, and is taken back.
             scatter = products.reshape(-1, k, k) - outer(mean)
-            cov = scatter * (self._n / (self._n - self._latent.ddof))
+            cov = scatter * self._unbiasing
             self._errors = np.abs(cov - self._corr) + np.abs(mean[..., None]) * np.eye(k)
             sd = np.sqrt(np.where(self._varies, diagonal(cov), 1.0))
             own = np.stack([mean, np.log(sd)], axis=-1).reshape(len(point), -1)

@@ -102,6 +102,16 @@ def _ordered_pca(raw: Whitened, target: Spectrum) -> Array:
     return _triangular(raw.root)[..., : target.rank] @ _principal(target.root()).T
 
 
+def axis_first(raw: Whitened, axis: Array) -> Array:
+    """Return the rotation of whitened rows that keeps the raw rows' coordinate along an axis.
+
+    That coordinate is only shifted and scaled, and each other is whitened by those before it.
+    The raw rows must have full rank.
+    """
+    basis = np.linalg.qr(axis[:, None], mode="complete").Q
+    return _triangular(raw.root @ basis) @ basis.T
+
+
 def rotation_for(method: str, is_point_set: bool) -> str:
     """Return the name in `ROTATIONS` by which a method treats a sampler's rows."""
     return "ordered-pca" if method == "pca" and is_point_set else method

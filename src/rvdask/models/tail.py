@@ -1,0 +1,144 @@
+"""The options ``tail`` and ``loss``, for any model whose raw rows are normal or t.
+
+Such a model reads `TAIL_OPTIONS`, and gives its `Sampling` the result of `find_tail`. Its source
+is then tilted and weighted, and its job records the direction in place of the loss. Its exact
+transform must use the weights, and should leave the tail's axis unmixed, as `Affine` does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+from scipy import special
+
+from rvdask.core.arrays import Array, frozen
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, warn
+from rvdask.core.layout import Block, Span
+from rvdask.io.matrices import read_vector
+from rvdask.models.base import Model
+from rvdask.models.functions import RowFunction
+from rvdask.models.pilot import Loss, search
+from rvdask.options import Options, required
+from rvdask.samplers.tilted import Tail, student_quantile
+
+#: Past this, a level's complement has too few digits, and quantile tables end.
+_HIGHEST_LEVEL = 1 - 1e-12
+#: A recorded direction has so many decimals, so that a BLAS's last bits make no other job of it.
+_DECIMALS = 8
+_UNSUITED = {
+    "systematic": "its fixed grid never reaches the ends of a distribution",
+    "circles": "its fixed radii never reach the ends of a distribution",
+}
+
+
+@one_blas_thread()
+def find_tail(options: Options, plain: Model, columns: int | None = None) -> Tail | None:
+    """Return where the options aim the rows, if anywhere.
+
+    Parameters
+    ----------
+    plain
+        The model without a tail and with ``exact=False``, whose map a pilot run explores.
+    columns
+        How many of the first raw columns the direction lies in. Default: all.
+    """
+    if options.tail is None:
+        options.refuse("loss", "direction", because="without tail")
+        return None
+    _check(options, options.tail)
+    columns = columns or plain.raw_width
+    if options.has("direction"):
+        return Tail(options.tail, _given_direction(options, columns))
+    required("loss", options.loss, "loss=-holdings, or as a function of the rows")
+    direction = _direction(options, options.tail, plain, columns)
+    return Tail(
+        options.tail, frozen(np.round(direction / np.abs(direction).max(), _DECIMALS) + 0.0)
+    )
+
+
+def _check(options: Options, level: float) -> None:
+    if not 0.5 <= level <= _HIGHEST_LEVEL:
+        raise InputError(
+            f"tail must be from 0.5 to 1 - 1e-12, not {level!r}. It is the level of a high "
+            "quantile of the loss, such as 0.999. For a low one, negate the loss."
+        )
+    if options.has("direction"):
+        options.refuse("loss", because="with direction, which stands for it")
+    if reason := _UNSUITED.get(options.sampler):
+        options.refuse("tail", because=f"to sampler={options.sampler!r}, since {reason}")
+    if options.antithetic:
+        options.refuse("antithetic", because="with tail, whose mirror image is the other tail")
+    if not options.scramble:
+        options.refuse("scramble", because="with tail, whose weights need random points")
+    options.refuse("flip", because="with tail, which it would turn away from the loss")
+
+
+def _given_direction(options: Options, columns: int) -> Array:
+    direction = read_vector("direction", options.direction, options.storage_options).values.ravel()
+    if len(direction) != columns or not direction.any():
+        raise InputError(
+            f"direction must have {columns:,} values, not all zero, for this target. It is what a "
+            "job records of its loss: give loss instead."
+        )
+    return frozen(direction)
+
+
+def _direction(options: Options, level: float, plain: Model, columns: int) -> Array:
+    function = RowFunction.of("loss", options, plain.axes)
+    parameters = plain.transform.fit(_never)
+
+    def image(raw: Array) -> Array:
+        padded = np.zeros((1, len(raw), plain.raw_width))
+        padded[0, :, :columns] = raw
+        rows = np.empty((1, len(raw), plain.layout.width))
+        plain.transform.apply(parameters, Block(Span(range(1), range(len(raw))), padded), rows)
+        return rows.reshape(len(raw), *plain.layout.row_shape)
+
+    vector = function.vector
+    if vector is not None and (affine := plain.transform.as_affine(parameters)):
+        direction, is_single = _linear_direction(affine[0][:columns], vector), True
+    else:
+        reach = special.ndtri(np.array([level]))
+        reach = reach if options.df is None else student_quantile(reach, options.df)
+        loss = _raw_loss(function, image, plain.layout.blocks.row_step)
+        direction, is_single = search(loss, columns, float(reach[0]))
+    if not direction.any():
+        raise InputError(
+            "loss does not vary over this target, so it has no tail to aim at. If it is 0 or 1, "
+            "give instead the quantity whose threshold decides that."
+        )
+    if not is_single:
+        warn(
+            "loss is large in more than one direction, as a two-sided loss is, and the rows are "
+            "aimed along only one. Estimates stay unbiased, but gain little, and their standard "
+            "errors miss a side that no row reaches. Give each side a sample of its own."
+        )
+    return direction
+
+
+def _linear_direction(matrix: Array, vector: Array) -> Array:
+    """Return a weighted sum's gradient, or zeros if a perfect hedge leaves only rounding."""
+    gradient = matrix @ vector
+    is_rounding = np.abs(gradient).max() <= 1e-13 * (np.abs(matrix) @ np.abs(vector)).max()
+    return np.zeros_like(gradient) if is_rounding else gradient
+
+
+def _raw_loss(function: RowFunction, image: Callable[[Array], Array], step: int) -> Loss:
+    """Return the loss as a function of raw rows, which it takes a block at a time."""
+
+    def of_block(raw: Array) -> Array:
+        outputs = function(image(raw), lambda _: "the pilot run's rows")
+        if list(outputs) != [None]:
+            raise InputError("loss gave a mapping. It must give the one output whose tail matters.")
+        return outputs[None]
+
+    return lambda raw: np.concatenate(
+        [of_block(raw[start : start + step]) for start in range(0, len(raw), step)]
+    )
+
+
+def _never(_: object) -> NoReturn:
+    raise AssertionError("An inexact map measures nothing.")
