@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from rvdask.api import (
     correct,
     estimate,
+    export,
     generate,
     moments,
     multivariate_normal,
@@ -18,7 +19,7 @@ from rvdask.api import (
     transition_matrices,
     verify,
 )
-from rvdask.core.errors import InputError, RvdaskError, StoreError
+from rvdask.core.errors import InputError, RvdaskError, RvdaskWarning, StoreError
 from rvdask.core.version import __version__ as __version__
 
 __all__ = [
@@ -27,10 +28,13 @@ __all__ = [
     "Moments",
     "Report",
     "RvdaskError",
+    "RvdaskWarning",
     "StoreError",
     "Target",
+    "Verification",
     "correct",
     "estimate",
+    "export",
     "generate",
     "moments",
     "multivariate_normal",
@@ -48,6 +52,7 @@ if _TYPE_CHECKING:
     from rvdask.core.moments import Moments
     from rvdask.core.target import Target
     from rvdask.estimates.result import Estimate
+    from rvdask.pipeline.verify import Verification
     from rvdask.reports.result import Report
 else:
     # These need NumPy and Numba, which `rvdask --help` should not wait for.
@@ -56,6 +61,7 @@ else:
         "Moments": "core.moments",
         "Target": "core.target",
         "Report": "reports.result",
+        "Verification": "pipeline.verify",
     }
 
     def __getattr__(name: str) -> object:

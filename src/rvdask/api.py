@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 from rvdask import jobfile
 from rvdask.core.errors import InputError
 from rvdask.options import Method, SimplexName, in_groups, values
-from rvdask.options.parsing import check_names, parse
+from rvdask.options.parsing import check_names
 from rvdask.options.signatures import options_of, takes_options
+from rvdask.pipeline.edge import parse
 from rvdask.samplers.registry import Sampler
 
 if TYPE_CHECKING:
@@ -98,7 +99,8 @@ def generate(
     -------
     xarray.DataArray
         Lazy, with dims ``(sample, component)`` or ``(batch, sample, component)``. It reads
-        from ``out`` if that is a store, and otherwise draws each slice on demand.
+        from ``out`` if that is a store, and otherwise draws each slice on demand. For a recipe
+        it is ``open(out, chunks=None)``.
 
     Raises
     ------
@@ -388,7 +390,7 @@ def run(job: Location, **overrides: Any) -> Any:
     job : path
         A TOML file that holds ``command`` (``generate`` by default), ``input`` for
         ``correct`` or ``estimate``, and options. Its paths are relative to the file. A store
-        stands for the job that wrote it.
+        or a recipe stands for the job that wrote it.
     **overrides
         Options that replace the file's. None removes one.
 
@@ -402,12 +404,20 @@ def run(job: Location, **overrides: Any) -> Any:
 
 
 @takes_options
-def open(store: Location, *, storage_options: Mapping[str, Any] | None = None) -> DataArray:
-    """Open a finished store.
+def open(
+    store: Location,
+    *,
+    chunks: Literal["auto"] | None = "auto",
+    storage_options: Mapping[str, Any] | None = None,
+) -> DataArray:
+    """Open a finished store, or a recipe.
 
     Parameters
     ----------
     store : path or URL
+    chunks : {'auto', None}
+        With None the array is indexed lazily without Dask, as in xarray, so that a slice costs
+        only the rows near it. So is a recipe's that has too many chunks for Dask.
     <options>
 
     Returns
@@ -418,12 +428,18 @@ def open(store: Location, *, storage_options: Mapping[str, Any] | None = None) -
     Raises
     ------
     StoreError
-        If the store is unfinished; and on reading, if a chunk is lost or damaged.
+        If the store is unfinished, or the recipe is damaged or its probe rows have moved; and on
+        reading, if a chunk is lost or damaged.
     """
-    options = parse(_with_input(locals(), "store"))
+    if chunks not in ("auto", None, {}):
+        raise InputError(
+            f"chunks must be 'auto' or None, not {chunks!r:.80}. For other chunks, call .chunk() "
+            "on the result."
+        )
+    options = parse(_with_input({"store": store, "storage_options": storage_options}, "store"))
     from rvdask.pipeline import existing
 
-    return existing.open_store(options)
+    return existing.open_array(options, dask=chunks is not None)
 
 
 @takes_options
@@ -436,6 +452,9 @@ def verify(
     progress: bool | None = None,
 ) -> Verification:
     """Read a whole store, and check every chunk's digest and the sample's moments.
+
+    A recipe has its digest and its probe rows checked. Its sample is drawn and measured too if it
+    has at most 1e10 values, and otherwise ``max_error`` is None.
 
     Parameters
     ----------
@@ -452,6 +471,37 @@ def verify(
     from rvdask.pipeline import existing
 
     return existing.verify(options)
+
+
+@takes_options
+def export(
+    store: Location,
+    out: Location,
+    *,
+    overwrite: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> None:
+    """Copy a store or a recipe into one ``.csv``, ``.npy``, ``.parquet`` or ``.xlsx`` file.
+
+    Parameters
+    ----------
+    store : path or URL
+    <options>
+
+    Raises
+    ------
+    InputError
+        If ``out`` has another suffix, is taken, or cannot hold the sample.
+    StoreError
+        If the store or the recipe is unfinished or damaged. Nothing is written.
+    """
+    options = parse(_with_input(locals(), "store"))
+    from rvdask.pipeline import existing
+
+    existing.export(options)
 
 
 @takes_options

@@ -1,4 +1,4 @@
-"""Job files: a command and its options, in TOML. A store's own record serves as one too."""
+"""Job files: a command and its options, in TOML. A store or a recipe serves as one too."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from rvdask.core.errors import InputError
+from rvdask.io.paths import File
 from rvdask.options import OPTIONS, values
 from rvdask.options.parsing import kind_of
 
@@ -24,7 +25,7 @@ def load(job: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Return a job's keys and values, not yet parsed. An override of None removes an option."""
     location = values.PATH.parse("job", job)
     path = Path(location).expanduser()
-    if "://" in location or path.is_dir():
+    if "://" in location or path.is_dir() or File(location).is_recipe:
         given = _recorded(location, overrides.get("storage_options"))
         _refuse_code(given, location)
         if {"n", "batches"} & set(overrides):  # The chunks were cut to fit the old size.
@@ -107,12 +108,16 @@ def _is_path(name: str, text: str, folder: Path) -> bool:
 
 
 def _recorded(location: str, storage_options: Any) -> dict[str, Any]:
-    """Return the job that wrote a store, aimed at that store."""
-    from rvdask.store.locate import locate
+    """Return the job that wrote a store or a recipe, aimed at the same place."""
+    from rvdask.store.locate import absolute, locate
     from rvdask.store.reader import StoreReader
+    from rvdask.store.recipe import Recipe
     from rvdask.store.record import inspect
 
-    backend = locate(location, values.SETTINGS.parse("storage_options", storage_options or {}))
+    settings = values.SETTINGS.parse("storage_options", storage_options or {})
+    if (file := File(absolute(location), None, settings)).is_recipe:
+        return Recipe.read(file).job | {"out": file.path}
+    backend = locate(location, settings)
     job: dict[str, Any] = StoreReader.of(backend, inspect(backend)).job()
     job.pop("input_digest", None)
     return job | {"out": backend.location}

@@ -11,8 +11,8 @@ from rvdask.cli import params
 from rvdask.cli.params import Printed
 from rvdask.cli.stores import CHECK_FAILED
 from rvdask.core.text import redacted
-from rvdask.options.parsing import parse
 from rvdask.options.signatures import options_of
+from rvdask.pipeline.edge import parse
 
 if TYPE_CHECKING:
     from rvdask.targets.check import Findings

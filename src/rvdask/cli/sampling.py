@@ -12,8 +12,8 @@ from rvdask import api
 from rvdask.cli.params import Printed, check_lasting, command, with_progress
 from rvdask.core.errors import InputError
 from rvdask.options import required
-from rvdask.options.parsing import parse
 from rvdask.options.signatures import options_of
+from rvdask.pipeline.edge import parse
 
 _DRY_RUN = click.Option(
     ["--dry-run"], is_flag=True, help="Show the bytes, chunks, tasks and memory, and draw nothing."
@@ -60,7 +60,7 @@ def markov(given: dict[str, Any]) -> Printed:
 def run(given: dict[str, Any]) -> Printed:
     """Run a job file.
 
-    JOB is a TOML file, or a store, which stands for the job that wrote it.
+    JOB is a TOML file, or a store or a recipe, which stands for the job that wrote it.
     """
     name, options = api.read_job(given["job"], _overrides(given["settings"]))
     if name == "estimate":

@@ -9,8 +9,8 @@ import click
 from rvdask import api
 from rvdask.cli.params import Printed, check_lasting, command, with_progress
 from rvdask.core.text import byte_size
-from rvdask.options.parsing import parse
 from rvdask.options.signatures import options_of
+from rvdask.pipeline.edge import parse
 
 CHECK_FAILED = 1
 _STORE = click.Argument(["store"])
@@ -18,7 +18,7 @@ _STORE = click.Argument(["store"])
 
 @command("verify", options_of(api.verify), [_STORE])
 def verify(given: dict[str, Any]) -> Printed:
-    """Check every chunk of a store, and its moments."""
+    """Check every chunk of a store, or the probe rows of a recipe, and the moments."""
     from rvdask.cli.summary import describe_error
 
     result = api.verify(**with_progress(given))
@@ -38,7 +38,7 @@ def verify(given: dict[str, Any]) -> Printed:
 
 @command("export", [*options_of(api.verify), "overwrite"], [_STORE, click.Argument(["file"])])
 def export(given: dict[str, Any]) -> Printed:
-    """Copy a store into a .csv, .npy, .parquet or .xlsx file."""
+    """Copy a store or a recipe into a .csv, .npy, .parquet or .xlsx file."""
     from rvdask.cli.summary import HEADINGS
     from rvdask.pipeline import existing
 

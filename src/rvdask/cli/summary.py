@@ -60,7 +60,7 @@ def summarise_run(result: Result, seconds: float) -> Printed:
 def describe_error(max_error: float | None, tolerance: float | None) -> str:
     """Put a measured error beside its tolerance."""
     bound = "the job is not exact" if tolerance is None else f"tolerance {tolerance:.1e}"
-    error = "not measured again" if max_error is None else f"{max_error:.1e}"
+    error = "not measured in this run" if max_error is None else f"{max_error:.1e}"
     return f"{error} ({bound})"
 
 

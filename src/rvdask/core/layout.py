@@ -7,7 +7,7 @@ and a row with several axes is flattened: a transition matrix is ``states ** 2``
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -119,6 +119,10 @@ class Pieces:
             if start < rows.stop and start + len(array) > rows.start:
                 yield array[max(rows.start - start, 0) : rows.stop - start]
             start += len(array)
+
+
+#: Gives the rows of a span, shaped (batches, rows, width).
+Rows = Callable[[Span, Pieces], NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -266,12 +270,20 @@ class Layout:
                 f"chunk_rows={wanted:,} makes chunks of 2 GiB or more, and each worker holds one. "
                 f"Use at most {MAX_CHUNK_BYTES // self.row_bytes:,}, or leave it out."
             )
-        if math.prod(chunks.grid) > MAX_CHUNKS:
-            raise InputError(
-                f"This sample would have {math.prod(chunks.grid):,} chunks, and the limit is "
-                f"{MAX_CHUNKS:,}. Raise chunk_rows, or draw fewer rows."
-            )
         return chunks
+
+    @property
+    def has_too_many_chunks(self) -> bool:
+        """Whether the sample is too large to store, to pass over, or to hand to Dask."""
+        return math.prod(self.chunks.grid) > MAX_CHUNKS
+
+    def check_chunk_count(self, remedy: str) -> None:
+        """Refuse a sample that `has_too_many_chunks`."""
+        if self.has_too_many_chunks:
+            raise InputError(
+                f"This sample would have {math.prod(self.chunks.grid):,} chunks, and the limit is "
+                f"{MAX_CHUNKS:,}. {remedy}"
+            )
 
     @cached_property
     def tasks(self) -> Tiling:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,11 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.layout import Layout, Pieces, Span
+from rvdask.core.layout import Layout, Pieces, Rows, Span
 from rvdask.engine.graphs import Feed, Graph
-
-#: Gives the rows of a span, shaped (batches, rows, width).
-Rows = Callable[[Span, Pieces], NDArray[Any]]
 
 
 def lazy_array(rows: Rows, layout: Layout, feed: Feed | None = None) -> Any:

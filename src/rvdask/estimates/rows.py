@@ -16,9 +16,11 @@ from rvdask.estimates.independence import Independence
 from rvdask.estimates.tally import ReadBlocks
 from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.pipeline.recipes import RecipeReader
 from rvdask.pipeline.to_xarray import rows_behind
 from rvdask.samples.mask import RowMask
 from rvdask.samples.opening import open_sample
+from rvdask.samples.sample import Sample
 from rvdask.samples.select import picked_layout, rows_as_stored
 
 if TYPE_CHECKING:
@@ -44,7 +46,7 @@ def open_rows(options: Options, engine: Engine) -> EstimateRows:
             f"{sample.source} was drawn with tail, and has lost the coordinate 'weights', without "
             "which every figure would be wrong. Keep it, or give it as weights."
         )
-    if drawn := _drawn_rows(options):
+    if drawn := _drawn_rows(sample, options):
         layout, feed = picked_layout(sample, RowMask([drawn.layout.whole.size], {})), None
         read: ReadBlocks = partial(_draw, drawn, layout.blocks)
     else:
@@ -56,9 +58,15 @@ def open_rows(options: Options, engine: Engine) -> EstimateRows:
     return EstimateRows(axes, layout, Independence.of(sample.origin, layout), read, feed)
 
 
-def _drawn_rows(options: Options) -> LazyRows | None:
-    """Return what draws the sample, if it is all of a lazy result, with its own weights."""
-    return None if options.has("columns", "weights") else rows_behind(options.input)
+def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:
+    """Return what draws the sample, if it is all of a lazy result or a recipe, as weighted."""
+    if options.has("columns", "weights"):
+        return None
+    owner = sample.store or getattr(rows_behind(options.input), "__self__", None)
+    rows = owner.drawn if isinstance(owner, RecipeReader) else owner
+    if isinstance(rows, LazyRows) and rows.source.is_weighted == (sample.weights is not None):
+        return rows
+    return None
 
 
 def _draw(rows: LazyRows, blocks: Tiling, tile: Tile, pieces: Pieces) -> Iterator[Block]:

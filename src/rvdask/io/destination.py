@@ -45,8 +45,8 @@ def _failing_as(kind: type[RvdaskError], file: File, caught: type[Exception]) ->
         raise kind(f"{file} cannot be written: {cause.rstrip('.'):.300}.") from None
 
 
-def check_destination(file: File, overwrite: bool) -> None:
-    """Refuse a place that is taken, or that cannot be written."""
+def check_destination(file: File, overwrite: bool) -> bool:
+    """Refuse a place that is taken, or that cannot be written. Tell whether a file is there."""
     with _failing_as(InputError, file, Exception):
         if (path := _local(file)) is None:
             system, key = _remote(file)
@@ -62,6 +62,7 @@ def check_destination(file: File, overwrite: bool) -> None:
         raise InputError(f"{file} is a folder or a device. Give a file's name.")
     if exists and not overwrite:
         raise InputError(f"{file} exists. Give another name, or overwrite=True (--overwrite).")
+    return bool(exists)
 
 
 def draft_place(file: File) -> Path:

@@ -49,6 +49,10 @@ class File:
         return os.path.isdir(os.path.expanduser(self.path))  # noqa: PTH111, PTH112  (never raises)
 
     @property
+    def is_recipe(self) -> bool:
+        return self.suffixes[-1] == ".rvd" and not self.is_store
+
+    @property
     def suffixes(self) -> list[str]:
         path = self.path.partition("?")[0] if self.remote else self.path
         return ["", "", *PurePosixPath(path.lower()).suffixes]

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from rvdask.core.guarantee import Guarantee
     from rvdask.core.target import Target
     from rvdask.models.base import Model
-    from rvdask.store.reader import StoreReader
+    from rvdask.store.saved import SavedSample
 
 _READ_BY_ALL = {"input", "seed", "key", *in_groups("Size", "Output", "Execution")}
 
@@ -78,7 +78,7 @@ def target_from(options: Options) -> Target:
         return model_type("generate", options.given).read_target(options, engine)
 
 
-def stored_guarantee(store: StoreReader) -> Guarantee[Any]:
+def stored_guarantee(store: SavedSample) -> Guarantee[Any]:
     """Return what a store claims of its samples."""
     record = store.record
     kind = model_type(record.options["command"], record.options).guarantee_type

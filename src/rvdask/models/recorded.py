@@ -14,7 +14,7 @@ from rvdask.core.guarantee import Guarantee, MeanGuarantee, MomentGuarantee
 from rvdask.core.job import describe_job
 from rvdask.core.moments import MomentSummary
 from rvdask.distributions.reference import Elliptical, Reference, Uncorrected
-from rvdask.store.reader import StoreReader
+from rvdask.store.saved import SavedSample
 from rvdask.targets.resolve import Parts, complete, covariance_of
 
 ONLY_A_DIGEST = (
@@ -46,7 +46,7 @@ class RecordedJob:
     dtype: str
     ddof: int
     tolerance: float | None
-    store: StoreReader | None
+    store: SavedSample | None
     measure: Callable[[], MomentSummary]
 
     @property

@@ -9,11 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, TypeAlias, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, get_args
 
 from rvdask.core.errors import InputError
 from rvdask.options import values
 from rvdask.samplers.registry import Sampler
+
+if TYPE_CHECKING:
+    from rvdask.io.paths import File
+    from rvdask.store.saved import SavedSample
 
 Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest"]
 SimplexName = Literal[
@@ -66,10 +70,14 @@ class Options:
         The names of those that were given.
     input
         The sample, store or matrix that the command works on.
+    open_recipe
+        Opens a recipe that an option names. That takes its model, which the readers of samples
+        lie below, so the entry points hand it down to them.
     """
 
     given: frozenset[str] = frozenset()
     input: Data = None
+    open_recipe: Callable[[File], SavedSample] | None = None
 
     n: int | None = _size(
         values.COUNT, "How many rows to draw, such as 1e9. With batches, the rows of each."
@@ -203,7 +211,8 @@ class Options:
     confidence: float = _estimate(values.LEVEL, "The level of the confidence intervals.", 0.95)
 
     out: str | None = _output(
-        values.PATH, "A Zarr store (.zarr, or no suffix), or a .csv, .npy, .parquet or .xlsx."
+        values.PATH,
+        "A Zarr store (.zarr, or no suffix), a recipe (.rvd), or a .csv, .npy, .parquet or .xlsx.",
     )
     dtype: Literal["float64", "float32"] = _output(
         values.DTYPE, "The type of the result's values.", "float64"

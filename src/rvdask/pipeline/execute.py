@@ -7,6 +7,7 @@ from pathlib import PurePath
 
 from rvdask.core.errors import InputError
 from rvdask.engine.executor import Engine
+from rvdask.io.paths import File
 from rvdask.models import resolve_model
 from rvdask.models.functions import with_functions
 from rvdask.options import Options
@@ -22,14 +23,28 @@ def execute(command: str, options: Options, dry_run: bool = False) -> Result:
     if out is None and options.overwrite:
         options.refuse("overwrite", because="without out")
     check_storage_options(options)
-    is_file = out is not None and _is_file(out)
+    is_recipe = out is not None and File(out).is_recipe
+    is_file = out is not None and not is_recipe and _is_file(out)
+    if is_recipe and options.has("input"):
+        raise InputError(
+            f"A recipe holds no rows, so it cannot keep the result of {command}, which come from "
+            "its input. Write a store (.zarr) or a file."
+        )
     with Engine(options) as engine:
         model = resolve_model(command, with_functions(options), engine)
+        if not is_recipe:
+            model.layout.check_chunk_count(
+                "Raise chunk_rows, or draw fewer rows. A recipe (out='sample.rvd') has no such "
+                "limit, if its job takes no pass to fit."
+            )
         if out is None:
             if dry_run:
                 return Result("planned", model)
             return Result("lazy", model, array=partial(drawn_array, model, fit(model, engine)[0]))
-        if is_file:
+        if is_recipe:
+            from rvdask.pipeline.to_recipe import plan_recipe as plan
+            from rvdask.pipeline.to_recipe import write_recipe as write
+        elif is_file:
             from rvdask.pipeline.to_file import plan_file as plan
             from rvdask.pipeline.to_file import write_file as write
         else:
@@ -47,6 +62,6 @@ def _is_file(out: str) -> bool:
     if suffix not in SUFFIXES:
         raise InputError(
             f"out ends in {suffix!r}, which rvdask does not write. Use .zarr or no suffix for a "
-            f"store, or one of {', '.join(SUFFIXES)}."
+            f"store, .rvd for a recipe, or one of {', '.join(SUFFIXES)}."
         )
     return True

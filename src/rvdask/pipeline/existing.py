@@ -1,46 +1,52 @@
-"""What is done with a store that exists: open, verify and export."""
+"""What is done with a store or a recipe that exists: open, verify and export."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 from rvdask.engine.executor import Engine
+from rvdask.io.paths import File
 from rvdask.options import Options, required, values
 from rvdask.options.parsing import check_storage_options
+from rvdask.pipeline.recipes import open_recipe
 from rvdask.pipeline.result import Status
+from rvdask.pipeline.to_recipe import verify_recipe
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification, verify_store
-from rvdask.store.backend import Backend
-from rvdask.store.locate import locate
-from rvdask.store.reader import StoreReader, finished_store
+from rvdask.store.locate import absolute, locate
+from rvdask.store.reader import finished_store
+from rvdask.store.saved import SavedSample
 
 if TYPE_CHECKING:
     import xarray
 
 
-def open_store(options: Options) -> xarray.DataArray:
-    """Return the samples of the store that is the input."""
-    return stored_array(finished_store(_backend(options)))
+def open_array(options: Options, dask: bool) -> xarray.DataArray:
+    """Return the samples of the store or the recipe that is the input."""
+    if (file := _file(options)).is_recipe:
+        return stored_array(open_recipe(file), dask)
+    return stored_array(finished_store(locate(file.path, options.storage_options)), dask)
 
 
 def verify(options: Options) -> Verification:
-    """Check the store that is the input."""
+    """Check the store or the recipe that is the input."""
     with Engine(options) as engine:
-        return verify_store(_backend(options), engine)
+        if (file := _file(options)).is_recipe:
+            return verify_recipe(file, engine)
+        return verify_store(locate(file.path, options.storage_options), engine)
 
 
-def export(options: Options) -> tuple[Status, StoreReader]:
-    """Copy the store that is the input into the file ``out``."""
+def export(options: Options) -> tuple[Status, SavedSample]:
+    """Copy the store or the recipe that is the input into the file ``out``."""
     from rvdask.pipeline.to_file import export_store
     from rvdask.samples import opening
 
-    check_storage_options(options)
-    store = opening.open_store(values.PATH.parse("store", options.input), options.storage_options)
+    store = opening.open_saved(_file(options).path, options)
     with Engine(options) as engine:
         out = required("out", options.out, "sample.csv")
         return export_store(store, out, options, engine), store
 
 
-def _backend(options: Options) -> Backend:
+def _file(options: Options) -> File:
     check_storage_options(options)
-    return locate(values.PATH.parse("store", options.input), options.storage_options)
+    return File(absolute(values.PATH.parse("store", options.input)), None, options.storage_options)

@@ -19,6 +19,11 @@ def is_fitted_in_tasks(model: Model) -> bool:
     return model.transform.exact and model.layout.fitted_in_task
 
 
+def takes_a_pass(model: Model) -> bool:
+    """Tell whether `fit` draws the whole sample."""
+    return model.transform.fallible if is_fitted_in_tasks(model) else model.transform.exact
+
+
 @one_blas_thread()
 def fit(model: Model, engine: Engine) -> tuple[LazyRows, dict[str, Array]]:
     """Return the fitted rows, and the statistics of the raw ones if the fit measured those."""

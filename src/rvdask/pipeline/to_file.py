@@ -28,7 +28,7 @@ from rvdask.pipeline.same_job import differences, with_recorded_seed
 from rvdask.pipeline.to_xarray import drawn_array, extra_columns
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.store.locate import absolute
-from rvdask.store.reader import StoreReader
+from rvdask.store.saved import SavedSample
 
 if TYPE_CHECKING:
     import xarray
@@ -71,14 +71,14 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
     return Result("written", model, absolute(out), array, len(layout.chunks), error, None, metrics)
 
 
-def export_store(store: StoreReader, out: str, options: Options, engine: Engine) -> Status:
+def export_store(store: SavedSample, out: str, options: Options, engine: Engine) -> Status:
     """Copy a finished store into a file, checking every chunk on the way."""
     if recorded := _job_to_keep(out, options):
         _refuse_another_job(recorded, store.record.options, out)
         return "unchanged"
     layout = store.record.layout
     file = _checked_file(out, layout, store.axes(), options)
-    engine.check(store.is_visible, str(store.backend))
+    engine.check(store.is_visible, str(store))
     chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
     _write(file, chunks, store.record.options, store.extra_columns())
     return "written"

@@ -140,7 +140,7 @@ def _write(
     layout, guarantee = model.layout, model.guarantee
     stored_fit = _stored_fit(model, resume) if resume else None
     rows, raw = stored_fit or fit(model, engine)
-    writer = make_writer(_contents(model, rows, raw))
+    writer = make_writer(contents_of(model, rows, raw))
     store = writer.begin(resume=stored_fit is not None)
     task = WriteTask(rows, guarantee, store, claim)
     try:
@@ -167,7 +167,8 @@ def _write(
 
 
 @one_blas_thread()
-def _contents(model: Model, rows: LazyRows, raw: dict[str, Array]) -> Contents:
+def contents_of(model: Model, rows: LazyRows, raw: dict[str, Array]) -> Contents:
+    """Return what a fitted model's store holds beside its samples."""
     layout, parameters = model.layout, rows.parameters or {}
     has_one_map = layout.batches is None or not model.transform.exact
     affine = model.transform.as_affine(parameters) if has_one_map else None

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rvdask.core.job import job_text
-from rvdask.core.layout import Axes, Layout, Span, coordinate
-from rvdask.pipeline.blocks import LazyRows
+from rvdask.core.layout import Axes, Layout, Rows, Span, Tiling, coordinate
 from rvdask.store.extra_columns import Column, ExtraColumns
 from rvdask.store.record import SAMPLES
 
@@ -19,9 +18,9 @@ if TYPE_CHECKING:
     import xarray
 
     from rvdask.engine.graphs import Feed
-    from rvdask.engine.lazy import Rows
     from rvdask.models.base import Model
-    from rvdask.store.reader import StoreReader
+    from rvdask.pipeline.blocks import LazyRows
+    from rvdask.store.saved import SavedSample
 
 WEIGHTS = "weights"
 
@@ -54,28 +53,35 @@ def drawn_array(model: Model, rows: LazyRows) -> xarray.DataArray:
     return _labelled(rows.read, model.layout, model.axes, extra, attributes, model.feed)
 
 
-def rows_behind(data: Any) -> LazyRows | None:
-    """Undo `drawn_array`, unless the values or the weights are no longer those that it gave."""
-    if (
-        not hasattr(data, "coords")
-        or not getattr(data, "chunks", None)
-        or hasattr(data, "data_vars")
-    ):
+def rows_behind(data: Any) -> Rows | None:
+    """Return what gives a lazy result's rows, unless its values or weights have been changed."""
+    if not hasattr(data, "coords") or hasattr(data, "data_vars"):
         return None
-    from rvdask.engine.lazy import rows_of
-
-    rows = getattr(rows_of(data.data), "__self__", None)
-    if not isinstance(rows, LazyRows) or rows.source.is_weighted != (WEIGHTS in data.coords):
+    if WEIGHTS in data.coords and not _rows_of(data[WEIGHTS].variable):
         return None
-    return None if rows.source.is_weighted and not rows_of(data[WEIGHTS].data) else rows
+    return _rows_of(data.variable)
 
 
-def stored_array(store: StoreReader) -> xarray.DataArray:
-    """Return a finished store's samples. Reading a damaged chunk raises `StoreError`."""
+def _rows_of(variable: Any) -> Rows | None:
+    if variable.chunks:
+        from rvdask.engine import lazy
+
+        return lazy.rows_of(variable.data)
+    from rvdask.pipeline import indexed
+
+    return indexed.rows_of(variable)
+
+
+def stored_array(store: SavedSample, dask: bool = True) -> xarray.DataArray:
+    """Return a saved sample, on Dask if that is asked for and can hold it.
+
+    Reading a damaged chunk raises `StoreError`.
+    """
     attributes = store.attributes | {"rvdask_job": store.record.job}
     attributes.pop("coordinates", None)
     layout, extra = store.record.layout, store.extra_columns()
-    return _labelled(store.rows, layout, store.axes(), extra, attributes)
+    units = None if dask and not layout.has_too_many_chunks else store.units
+    return _labelled(store.rows, layout, store.axes(), extra, attributes, units=units)
 
 
 def _labelled(
@@ -85,10 +91,10 @@ def _labelled(
     extra: ExtraColumns,
     attributes: Mapping[str, Any],
     feed: Feed | None = None,
+    units: Tiling | None = None,
 ) -> xarray.DataArray:
+    """Given the ``units`` in which rows are read, xarray indexes them itself, without Dask."""
     import xarray
-
-    from rvdask.engine.lazy import lazy_array
 
     coords: dict[str, Any] = {dim: coordinate(labels) for dim, labels in axes.items()}
     for label, column in extra.columns.items():
@@ -97,9 +103,23 @@ def _labelled(
             layout.n, (), batches, str(column.dtype), chunks.batch_step * chunks.row_step
         )
         name = f"{label}_" if label in axes else label
-        coords[name] = along.dims(()), lazy_array(partial(_column_values, column), along)
-    data = lazy_array(rows, layout, feed)
-    return xarray.DataArray(data, coords, layout.dims(axes), SAMPLES, attributes)
+        coords[name] = along.dims(()), _lazy(partial(_column_values, column), along, units)
+    dims = layout.dims(axes)
+    array = xarray.DataArray(_lazy(rows, layout, units, feed), coords, dims, SAMPLES, attributes)
+    if units is not None:
+        chunks = dict(zip(dims, layout.chunk_shape, strict=True))
+        array.encoding = {"engine": "rvdask", "preferred_chunks": chunks}
+    return array
+
+
+def _lazy(rows: Rows, layout: Layout, units: Tiling | None, feed: Feed | None = None) -> Any:
+    if units is None:
+        from rvdask.engine.lazy import lazy_array
+
+        return lazy_array(rows, layout, feed)
+    from rvdask.pipeline.indexed import indexed_array
+
+    return indexed_array(rows, layout, units)
 
 
 def _column_values(column: Column, span: Span, _: object) -> Any:

@@ -32,7 +32,8 @@ class Verification:
     ----------
     ok : bool
     max_error : float or None
-        Measured afresh from the stored values. None if some could not be read.
+        Measured afresh from the stored values. None if some could not be read, or if a recipe
+        has too many to draw.
     tolerance : float or None
         None for an inexact job.
     problems : list of str

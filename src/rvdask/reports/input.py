@@ -23,7 +23,7 @@ from rvdask.samples.opening import open_sample
 from rvdask.samples.sample import Sample
 from rvdask.samples.select import rows_as_stored
 from rvdask.samples.source import Supplied
-from rvdask.store.reader import StoreReader
+from rvdask.store.saved import SavedSample
 
 if TYPE_CHECKING:
     from rvdask.engine.graphs import Feed
@@ -63,7 +63,7 @@ class ReportSample:
     job: Job = field(default_factory=dict)
     places: Sequence[int] = ()
     tolerance: float | None = None
-    store: StoreReader | None = None
+    store: SavedSample | None = None
     remarks: tuple[str, ...] = ()
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
+from rvdask.core.layout import Layout
 from rvdask.io.labels import Labels, listed
 from rvdask.options import Options
 from rvdask.samples.arrays import array_sample
 from rvdask.samples.mask import RowMask
 from rvdask.samples.origin import Origin
 from rvdask.samples.reading import Reader, plain, plain_dtype, rows_of
-from rvdask.samples.sample import Sample, check_shape, free_label, matrix_sample
+from rvdask.samples.sample import Sample, check_readable, check_shape, free_label, matrix_sample
 
 #: Attributes that describe a result of ours, and are no longer true of its correction.
 _STALE = ("seed", "max_error", "tolerance", "moved", "shortfall", "rvdask_job")
@@ -56,7 +58,7 @@ def labelled_sample(source: str, data: Any, options: Options, stored: bool = Fal
 
 def _array_sample(source: str, data: Any, options: Options) -> Sample:
     rows = _row_dims(source, data)
-    array = data.transpose(*rows, ...)
+    array = _in_chunks(source, data, rows).transpose(*rows, ...)
     sample = array_sample(source, array.data, options, _axes(array, len(rows)))
 
     def restore(result: Any, mask: RowMask) -> Any:
@@ -66,6 +68,16 @@ def _array_sample(source: str, data: Any, options: Options) -> Sample:
         return moved.transpose(*data.dims)
 
     return replace(sample, extras=_coordinates(array, rows, sample), restore=restore)
+
+
+def _in_chunks(source: str, array: Any, rows: tuple[Hashable, ...]) -> Any:
+    """Hand Dask an array that was opened with ``chunks=None``, which would be loaded whole."""
+    if array.encoding.get("engine") != "rvdask" or array.chunks or array.variable._in_memory:
+        return array
+    steps = {dim: array.encoding["preferred_chunks"].get(dim, -1) for dim in array.dims}
+    count, step = (math.prod(sizes[dim] for dim in rows) for sizes in (array.sizes, steps))
+    check_readable(source, Layout(count, (1,), chunk_rows=step if step > 0 else None))
+    return array.chunk(steps)
 
 
 def _stored_sample(source: str, arrays: list[Any], options: Options) -> Sample:

@@ -67,7 +67,7 @@ def measure_like(options: Options, engine: Engine) -> tuple[Labels, MomentSummar
 
         like = as_frame("like", like)  # Its rows may hold text, as a frame's do.
     options = options.without("weights", "names").updated(input=like)
-    in_pieces = not (isinstance(like, str) and File.at(like).is_store)
+    in_pieces = not (isinstance(like, str) and (File.at(like).is_store or File.at(like).is_recipe))
     with Engine(Options(scheduler="synchronous", progress=False)) as local:
         engine = local if in_pieces else engine
         sample = open_sample(options, engine, "like")

@@ -21,12 +21,13 @@ from rvdask.samples.arrays import array_sample, as_array
 from rvdask.samples.labelled import labelled_sample
 from rvdask.samples.origin import Origin
 from rvdask.samples.reading import Reader, is_dask, rows_of
-from rvdask.samples.sample import Sample, matrix_sample
+from rvdask.samples.sample import Sample, check_readable, matrix_sample
 from rvdask.samples.weights import with_own_weights, with_weights
 from rvdask.store.foreign import open_foreign
 from rvdask.store.locate import absolute, locate
 from rvdask.store.reader import StoreReader, finished_store
 from rvdask.store.record import SAMPLES, ForeignError
+from rvdask.store.saved import SavedSample
 
 
 def open_sample(
@@ -52,8 +53,20 @@ def open_sample(
     return with_own_weights(sample, own_weights)
 
 
-def open_store(path: str, storage_options: Settings) -> StoreReader:
-    """Open one of our finished stores, by its own path or by that of its samples."""
+def open_saved(path: str, options: Options) -> SavedSample:
+    """Open a recipe or one of our finished stores, in order to read all its rows."""
+    file = File(absolute(path), None, options.storage_options)
+    if not file.is_recipe:
+        return _open_store(path, options.storage_options)
+    if options.open_recipe is None:
+        raise InputError(f"A recipe cannot be read here. Give rvdask.open({str(file)!r}).")
+    recipe = options.open_recipe(file)
+    check_readable(str(file), recipe.record.layout)
+    return recipe
+
+
+def _open_store(path: str, storage_options: Settings) -> StoreReader:
+    """Open a store, by its own path or by that of its samples."""
     try:
         return finished_store(locate(path, storage_options))
     except ForeignError:
@@ -91,6 +104,8 @@ def _converted(sample: Sample, convert: Callable[[Any], Any]) -> Sample:
 
 def _at_path(path: str, options: Options) -> Sample:
     file = File.at(path, options.storage_options)
+    if file.is_recipe:
+        return _ours(open_saved(path, options), options)
     if file.is_store and not file.remote and (parts := list(Path(path).glob("*.parquet"))):
         from rvdask.samples.pieces import parquet_sample
 
@@ -109,7 +124,7 @@ def _at_path(path: str, options: Options) -> Sample:
 
 def _zarr(path: str, options: Options) -> Sample:
     with suppress(ForeignError):
-        return _ours(open_store(path, options.storage_options), options)
+        return _ours(_open_store(path, options.storage_options), options)
     found = open_foreign(path, options.storage_options)
     if hasattr(found, "data_vars"):
         return labelled_sample(redacted(path), found, options, stored=True)
@@ -117,8 +132,8 @@ def _zarr(path: str, options: Options) -> Sample:
     return matrix_sample(redacted(path), reader, options)
 
 
-def _ours(store: StoreReader, options: Options) -> Sample:
-    """Read one of our stores, so that a damaged chunk is an error and not part of the result."""
+def _ours(store: SavedSample, options: Options) -> Sample:
+    """Read a store or a recipe, so that damage is an error and not part of the result."""
     record, layout = store.record, store.record.layout
 
     def reader(read: Callable[[Span], Any], dtype: Any, *row: int) -> Reader:
@@ -128,7 +143,7 @@ def _ours(store: StoreReader, options: Options) -> Sample:
     axes = {dim: tuple(map(str, labels)) for dim, labels in store.axes().items()}
     values, columns = reader(store.rows, layout.dtype, layout.width), store.extra_columns().columns
     return replace(
-        matrix_sample(str(store.backend), values, options, axes, layout.batches),
+        matrix_sample(str(store), values, options, axes, layout.batches),
         extras={label: reader(column.at, column.dtype) for label, column in columns.items()},
         order=tuple(record.order),
         origin=Origin(record.options, record.tolerance, store.get, record.weights, store),

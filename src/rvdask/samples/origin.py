@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rvdask.core.guarantee import ReadArray
-from rvdask.store.reader import StoreReader
+from rvdask.store.saved import SavedSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Origin:
     tolerance: float | None
     read_array: ReadArray
     weights: str | None
-    store: StoreReader | None = None
+    store: SavedSample | None = None
 
     @classmethod
     def of_xarray(cls, data: Any, array: Any) -> Origin | None:

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.errors import InputError
+from rvdask.core.layout import MAX_CHUNKS, Layout
 from rvdask.core.target import default_names
 from rvdask.io.labels import Labels, check_unique, pick
 from rvdask.options import Options
 from rvdask.samples.mask import RowMask
 from rvdask.samples.origin import Origin
 from rvdask.samples.reading import Reader
-from rvdask.store.reader import StoreReader
+from rvdask.store.saved import SavedSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class Sample:
         return (*rows, *map(len, self.axes.values()))
 
     @property
-    def store(self) -> StoreReader | None:
+    def store(self) -> SavedSample | None:
         return self.origin.store if self.origin else None
 
     @cached_property
@@ -139,6 +140,15 @@ def check_shape(source: str, shape: tuple[int, ...]) -> None:
         raise InputError(
             f"{source} has shape {shape}. A sample has a row for each point, and a column for "
             f"each component.{remedy}"
+        )
+
+
+def check_readable(source: str, layout: Layout) -> None:
+    """Refuse to begin a pass over a recipe's sample that would never end."""
+    if layout.has_too_many_chunks:
+        raise InputError(
+            f"{source} has {layout.whole.size:,} rows, too many to read whole: a pass takes at "
+            f"most {MAX_CHUNKS:,} chunks. Give a slice, such as rvdask.open(path)[:10**6]."
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,16 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.arrays import Array
 from rvdask.core.buffers import Bytes
 from rvdask.core.errors import DamagedError, InputError, StoreError
-from rvdask.core.job import Job
-from rvdask.core.layout import Axes, Span, Tile, Tiling
+from rvdask.core.layout import Span, Tile, Tiling
 from rvdask.store import encoding
 from rvdask.store.backend import RECORDS, Backend
 from rvdask.store.extra_columns import Column, ExtraColumns, original_dtype
 from rvdask.store.receipts import Receipt, Receipts
-from rvdask.store.record import MAP_ARRAY, RAW_ARRAY, RECEIPTS, SAMPLES, Record, StoreState, inspect
+from rvdask.store.record import RECEIPTS, SAMPLES, Record, StoreState, inspect
+from rvdask.store.saved import SavedSample
 
 
 class AbsentError(InputError, StoreError):
@@ -44,7 +43,7 @@ class Fault:
 
 
 @dataclass(frozen=True)
-class StoreReader:
+class StoreReader(SavedSample):
     """A store whose record has been read. It travels to the workers."""
 
     backend: Backend
@@ -58,43 +57,26 @@ class StoreReader:
             raise DamagedError(why_unreadable(backend, state))
         return cls(backend, state.record, state.moving)
 
+    def __str__(self) -> str:
+        return str(self.backend)
+
+    @property
+    def array_names(self) -> Collection[str]:
+        return self.record.arrays
+
+    @property
+    def units(self) -> Tiling:
+        return self.record.layout.chunks
+
     @cached_property
     def receipts(self) -> Receipts:
         return Receipts(self.record)
 
-    @property
-    def attributes(self) -> dict[str, Any]:
-        """The attributes of ``samples``: the seed, the measured error and the tolerance."""
-        return dict(self.record.arrays[SAMPLES]["attributes"])
-
     def is_visible(self) -> bool:
-        """Tell whether this process sees the same store."""
         record = inspect(self.backend).record
         return record is not None and record.identity == self.record.identity
 
-    def axes(self) -> Axes:
-        """Return the dims of one row, each with its labels."""
-        dims = self.record.dims
-        return {dim: tuple(self.array(dim).tolist()) for dim in dims[dims.index("sample") + 1 :]}
-
-    def job(self) -> Job:
-        """Return the command and its resolved options, with arrays as arrays."""
-        job = dict(self.record.options)
-        for name in self.record.job_arrays:
-            value = job[name]
-            job[name] = self.array(value["array"]) if isinstance(value, dict) else np.array(value)
-        return job
-
-    def parameters(self) -> dict[str, Array]:
-        """Return the parameters of the fitted transform."""
-        return self._arrays_under(MAP_ARRAY)
-
-    def raw_statistics(self) -> dict[str, Array]:
-        """Return what was measured of the rows before they were transformed."""
-        return self._arrays_under(RAW_ARRAY)
-
     def extra_columns(self) -> ExtraColumns:
-        """Return what is kept beside the values."""
         record, columns = self.record, {}
         for label, name in record.columns.items():
             document = record.arrays[name]
@@ -103,24 +85,12 @@ class StoreReader:
             columns[label] = Column(dtype, partial(self._column_values, name, dtype), batched)
         return ExtraColumns(columns, record.weights, record.weight_scale, tuple(record.order))
 
-    def weights(self, span: Span) -> Array | None:
-        """Return the weights of a span's rows, scaled as the job scaled them, if it had any."""
-        if self.record.weights is None:
-            return None
-        column = self.extra_columns().columns[self.record.weights]
-        return column.at(span).astype(np.float64) * self.record.weight_scale
-
-    def get(self, name: str) -> NDArray[Any] | None:
-        """Return one of the small arrays, if the store has it."""
-        return self.array(name) if name in self.record.arrays else None
-
     def array(self, name: str, index: int = 0) -> NDArray[Any]:
         """Return one of the small arrays, or one chunk of a column."""
         content = self._or_raise(self._load_part(name, index))
         return encoding.decode(content, self.record.arrays[name])
 
     def rows(self, span: Span, *_: object) -> NDArray[Any]:
-        """Return some of the samples, shaped (batches, rows, width)."""
         layout = self.record.layout
         row = np.dtype((layout.dtype, (layout.width,)))
         return _assemble(span, layout.chunks, self._checked_chunk, row)
@@ -157,10 +127,6 @@ class StoreReader:
         for name, digests in self.record.digests.items():
             parts = (self._load_part(name, index) for index in range(len(digests)))
             yield from (part for part in parts if isinstance(part, Fault))
-
-    def _arrays_under(self, prefix: str) -> dict[str, Array]:
-        names = (name for name in self.record.arrays if name.startswith(prefix))
-        return {name.removeprefix(prefix): self.array(name) for name in names}
 
     def _checked_chunk(self, chunk: Tile) -> NDArray[Any]:
         """Return a chunk of samples, or raise unless it is the one that its receipt names."""

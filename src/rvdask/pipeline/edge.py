@@ -1,0 +1,24 @@
+"""Where a user's options enter. Nothing heavy is imported here, so that ``--help`` is quick."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from rvdask.options import Options, parsing
+
+if TYPE_CHECKING:
+    from rvdask.io.paths import File
+    from rvdask.store.saved import SavedSample
+
+
+def parse(given: Mapping[str, object]) -> Options:
+    """Check a user's options, and give them the means to open any recipe that they name."""
+    return replace(parsing.parse(given), open_recipe=_open_recipe)
+
+
+def _open_recipe(file: File) -> SavedSample:
+    from rvdask.pipeline.recipes import open_recipe
+
+    return open_recipe(file)

@@ -1,0 +1,150 @@
+"""Running a job into a recipe, which keeps its fit and none of its rows; and verifying one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.errors import DamagedError, InputError, UnattainableError, note
+from rvdask.core.guarantee import Guarantee
+from rvdask.core.job import describe_job
+from rvdask.core.layout import Block, Pieces, Tile
+from rvdask.engine.executor import Engine
+from rvdask.io.destination import check_destination
+from rvdask.io.paths import File
+from rvdask.models.base import Model
+from rvdask.options import Options
+from rvdask.options.values import MAX_COUNT
+from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.pipeline.fit import fit, takes_a_pass
+from rvdask.pipeline.measure import Measurement, measure, worst_of
+from rvdask.pipeline.recipes import RecipeReader, checked_reader, draw_probes, open_recipe
+from rvdask.pipeline.result import Result, Status
+from rvdask.pipeline.same_job import differences, with_recorded_seed
+from rvdask.pipeline.to_xarray import stored_array
+from rvdask.pipeline.verify import Verification
+from rvdask.store.locate import absolute
+from rvdask.store.recipe import Recipe
+
+#: A sample of up to so many values is measured before its recipe is written, in under a second.
+ALWAYS_MEASURED = 2**24
+#: `verify` measures a recipe's sample up to so many values, which take a core a few minutes.
+MOST_VERIFIED = 10**10
+
+
+def plan_recipe(model: Model, out: str, options: Options) -> Result:
+    """Refuse what `write_recipe` would refuse, and write nothing."""
+    file = File(absolute(out), None, options.storage_options)
+    return Result("planned", _match(model, file, options)[0], file.path)
+
+
+def write_recipe(model: Model, out: str, options: Options, engine: Engine) -> Result:
+    """Fit a job and write its recipe, unless that is there already."""
+    file = File(absolute(out), None, options.storage_options)
+    model, reader = _match(model, file, options)
+    if reader:
+        return _result("unchanged", model, reader, file)
+    rows, raw = fit(model, engine)
+    error = None
+    if takes_a_pass(model) or _values(rows) <= ALWAYS_MEASURED:
+        try:
+            title = engine.next_pass("check")
+            error = _measured(rows, model.guarantee, engine, title).judge(model.guarantee)
+        except UnattainableError as failure:
+            raise UnattainableError(f"{failure} {file} was not written.") from None
+    recipe = Recipe(model.job, rows.parameters, raw, error, draw_probes(rows))
+    # What is published is known to open: it has been read back, and has given its probe rows.
+    reader = checked_reader(Recipe.decode(recipe.encode(), file), file)
+    recipe.write(file, options.overwrite)
+    return _result("written", model, reader, file)
+
+
+def verify_recipe(file: File, engine: Engine) -> Verification:
+    """Check a recipe's digest and its probe rows, and measure its sample if that can be done."""
+    try:
+        reader = open_recipe(file)
+    except DamagedError as error:
+        return Verification(False, None, None, [str(error)])
+    rows, guarantee = reader.drawn, reader.guarantee
+    if _values(rows) > MOST_VERIFIED:
+        note(
+            f"The moments were not measured: the sample has {_values(rows):.2g} values, and verify "
+            f"draws at most {MOST_VERIFIED:.0e}. The digest and the probe rows were checked."
+        )
+        return Verification(True, None, guarantee.tolerance, [])
+    error = None
+    try:
+        measured = _measured(rows, guarantee, engine, "verify")
+        error = measured.error(guarantee)
+        measured.judge(guarantee)
+    except UnattainableError as failure:
+        return Verification(False, error, guarantee.tolerance, [str(failure)])
+    return Verification(True, error, guarantee.tolerance, [])
+
+
+def _match(model: Model, file: File, options: Options) -> tuple[Model, RecipeReader | None]:
+    """Return the model, with any recorded seed, and the recipe that is there if it is to stay."""
+    if model.layout.whole.size > MAX_COUNT:
+        raise InputError(f"A recipe holds at most {MAX_COUNT:,} rows, in all its batches.")
+    if takes_a_pass(model):
+        model.layout.check_chunk_count(
+            "Its fit takes a pass over them all. Draw fewer rows, or use a job that needs no such "
+            "pass: sampler='direct' for a normal target, or exact=False (--no-exact)."
+        )
+    if not check_destination(file, overwrite=True):
+        return model, None
+    try:
+        recipe = Recipe.read(file)
+        recorded = describe_job(recipe.job)
+        same_seed = with_recorded_seed(model, recorded, options)
+        if not (changed := differences(recorded, describe_job(same_seed.job))):
+            model = same_seed
+            return model, checked_reader(recipe, file)
+    except DamagedError:
+        if options.overwrite:
+            return model, None
+        raise
+    if options.overwrite:
+        return model, None
+    raise InputError(
+        f"{file} is the recipe of a different job: {'; '.join(changed)}. Use another out, or "
+        "overwrite=True (--overwrite) to replace it."
+    )
+
+
+def _values(rows: LazyRows) -> int:
+    return rows.layout.whole.size * rows.layout.width
+
+
+def _measured(rows: LazyRows, guarantee: Guarantee[Any], engine: Engine, title: str) -> Measurement:
+    """Draw the whole sample, and return the measurement of its worst batch."""
+    return engine.reduce(
+        partial(_measure_task, rows, guarantee),
+        replace(rows.layout, chunk_rows=None).tasks,
+        title=title,
+        size=rows.layout.nbytes,
+        gather=partial(worst_of, guarantee),
+        result_values=guarantee.summary_size,
+    )
+
+
+def _measure_task(
+    rows: LazyRows, guarantee: Guarantee[Any], task: Tile, pieces: Pieces
+) -> Measurement:
+    renderer, layout = Renderer(rows, pieces), rows.layout
+
+    def blocks() -> Iterator[Block]:
+        for block in layout.blocks.over(task):
+            yield from renderer.render(block, np.empty((*block.shape, layout.width), layout.dtype))
+
+    return measure(guarantee, blocks())
+
+
+def _result(status: Status, model: Model, reader: RecipeReader, file: File) -> Result:
+    array, error = partial(stored_array, reader, dask=False), reader.attributes.get("max_error")
+    metrics = model.metrics(reader.drawn.parameters or {})
+    return Result(status, model, str(file), array, max_error=error, metrics=metrics)
