@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike, DTypeLike, NDArray
     from xarray import DataArray
 
+    from rvdask.core.factor_target import FactorTarget
     from rvdask.core.moments import Moments
     from rvdask.core.target import Target
     from rvdask.estimates.result import Estimate
@@ -57,6 +58,9 @@ def generate(
     repair: bool | None = None,
     fixed: Data | None = None,
     given: Mapping[Any, float] | str | None = None,
+    loadings: Data | None = None,
+    factor_cov: Data | None = None,
+    specific_sd: Data | None = None,
     marginals: Marginals | None = None,
     rank_corr: Data | None = None,
     df: float | None = None,
@@ -555,6 +559,9 @@ def report(
     ddof: int | None = None,
     repair: bool | None = None,
     fixed: Data | None = None,
+    loadings: Data | None = None,
+    factor_cov: Data | None = None,
+    specific_sd: Data | None = None,
     marginals: Marginals | None = None,
     rank_corr: Data | None = None,
     df: float | None = None,
@@ -601,12 +608,15 @@ def read_target(
     repair: bool | None = None,
     fixed: Data | None = None,
     given: Mapping[Any, float] | str | None = None,
+    loadings: Data | None = None,
+    factor_cov: Data | None = None,
+    specific_sd: Data | None = None,
     marginals: Marginals | None = None,
     rank_corr: Data | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
     storage_options: Mapping[str, Any] | None = None,
-) -> Target:
+) -> Target | FactorTarget:
     """Read and check a target, as `generate` would.
 
     Parameters
@@ -616,7 +626,8 @@ def read_target(
     Returns
     -------
     Target
-        With ``names``, ``mean``, ``cov`` and ``rank``.
+        With ``names``, ``mean``, ``cov`` and ``rank``. That of a factor model also has ``sd``,
+        ``loadings``, ``factor_cov`` and ``specific_sd``, and builds ``cov`` only when asked.
 
     Raises
     ------

@@ -15,6 +15,7 @@ from rvdask.options.signatures import options_of
 from rvdask.pipeline.edge import parse
 
 if TYPE_CHECKING:
+    from rvdask.core.factor_target import FactorTarget
     from rvdask.targets.check import Findings
 
 _SHOWN_ROWS, _SHOWN_CORRELATIONS = 20, 8
@@ -23,9 +24,24 @@ _SHOWN_ROWS, _SHOWN_CORRELATIONS = 20, 8
 @params.command("check", options_of(api.read_target))
 def command(given: dict[str, Any]) -> Printed:
     """Show a target as it was read, and whether it is valid."""
-    from rvdask.targets.check import examine
+    from rvdask.core.factor_target import FactorTarget
+    from rvdask.core.target import InvalidMatrixError
+    from rvdask.targets.check import findings_of, invalid_findings
 
-    found = examine(parse(given), lambda: api.read_target(**given))
+    options = parse(given)
+    try:
+        target = api.read_target(**given)
+    except InvalidMatrixError as error:
+        if options.has("loadings"):
+            text = f"The factor model is not valid.\n\n{error}"
+            return Printed({"valid": False, "problems": [str(error)]}, text, CHECK_FAILED)
+        return _printed(invalid_findings(options, error), given)
+    if isinstance(target, FactorTarget):
+        return _printed_factors(target)
+    return _printed(findings_of(target, options), given)
+
+
+def _printed(found: Findings, given: dict[str, Any]) -> Printed:
     figures = {
         "valid": not found.problems,
         "names": list(found.names),
@@ -42,6 +58,39 @@ def command(given: dict[str, Any]) -> Printed:
         figures["repair"] = remedy = _remedy(given)
         lines.append(f"To use the nearest valid matrix: {remedy}")
     return Printed(figures, "\n".join(lines), CHECK_FAILED if found.problems else 0)
+
+
+def _printed_factors(target: FactorTarget) -> Printed:
+    k, m = target.loadings.shape
+    columns = {"mean": target.mean, "sd": target.sd, "specific_sd": target.specific_sd}
+    figures = {
+        "valid": True,
+        "names": list(target.names),
+        **{name: values.tolist() for name, values in columns.items()},
+        "factors": list(target.factor_names),
+        "factor_cov": target.factor_cov.tolist(),
+        "rank": target.rank,
+        "problems": [],
+    }
+    if m <= _SHOWN_CORRELATIONS:
+        columns |= zip(target.factor_names, target.loadings.T, strict=True)
+    names = [_shown(name) for name in target.names[:_SHOWN_ROWS]]
+    width = max(map(len, names))
+    lines = [
+        f"The factor model is valid: {k:,} component{'s' * (k > 1)} on {m:,} "
+        f"factor{'s' * (m > 1)}, rank {target.rank:,}.",
+        "",
+        f"  {'':{width}}" + "".join(f" {_shown(heading):>12.12}" for heading in columns),
+    ]
+    for i, name in enumerate(names):
+        lines.append(f"  {name:{width}}" + "".join(f" {v[i]:12.6g}" for v in columns.values()))
+    if rest := k - len(names):
+        lines.append(f"  and {rest:,} more, which --json lists")
+    return Printed(figures, "\n".join(lines))
+
+
+def _shown(name: str) -> str:
+    return " ".join(name.split())[:40]
 
 
 def _verdict(found: Findings, as_correlations: bool) -> list[str]:
@@ -63,7 +112,7 @@ def _table(found: Findings) -> list[str]:
     """Return the first components' means and sd and, if there are few, their correlations."""
     from rvdask.core.arrays import correlations
 
-    names = [" ".join(name.split())[:40] for name in found.names[:_SHOWN_ROWS]]
+    names = [_shown(name) for name in found.names[:_SHOWN_ROWS]]
     sd, corr = correlations(found.cov[: len(names), : len(names)])
     width, few = max(map(len, names)), len(names) <= _SHOWN_CORRELATIONS
     lines = [f"  {'':{width}} {'mean':>12} {'sd':>12}" + "   correlations" * few]

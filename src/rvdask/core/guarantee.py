@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from rvdask.core.arrays import Array, outer, reciprocal, restricted
 from rvdask.core.errors import InputError
 from rvdask.core.jit import SMALL
-from rvdask.core.layout import Block
+from rvdask.core.layout import Block, Layout, Tiling
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.summary import SummaryType
 from rvdask.core.target import Target, sd_of
@@ -50,6 +50,10 @@ class Guarantee(ABC, Generic[SummaryType]):
     @abstractmethod
     def error(self, summary: SummaryType) -> Array:
         """Return the largest error of each batch."""
+
+    def blocks(self, layout: Layout) -> Tiling:
+        """Return the blocks in which a store of this layout is best measured."""
+        return layout.blocks
 
     def violation(self, block: Block, dtype: str) -> str | None:
         """Say what is impossible about rows that were stored as ``dtype``, if anything is."""

@@ -28,6 +28,8 @@ MAX_CHUNKS = 50_000_000
 TASKS = 2**14
 #: A task takes at least this many rows per component, so its k x k result is small beside them.
 ROWS_PER_COMPONENT = 8
+#: With factors, the least rows of a block and of a task, whose sums are worth a dozen rows or more.
+FACTOR_BLOCK_ROWS, FACTOR_TASK_ROWS = 32, 256
 #: The most values that the maps of all batches may hold on the client.
 CLIENT_MAP_VALUES = 2**24
 
@@ -193,6 +195,8 @@ class Layout:
     dense
         Whether each block brings ``width x width`` matrices, and so needs many rows to be worth
         them. Otherwise a block is as few rows as fill the cache, however wide they are.
+    factors
+        If it is not dense, how many factors each entry of a row is related to, if any.
     """
 
     n: int
@@ -201,6 +205,7 @@ class Layout:
     dtype: str = "float64"
     chunk_rows: int | None = None
     dense: bool = True
+    factors: int = 0
 
     @property
     def width(self) -> int:
@@ -241,8 +246,9 @@ class Layout:
     @cached_property
     def blocks(self) -> Tiling:
         """The units of arithmetic: a run of one batch's rows, or several whole batches."""
-        least = MIN_BLOCK_ROWS if self.dense else 1
-        rows = max(least, 1 << max((BLOCK_VALUES // self.width).bit_length() - 1, 0))
+        least = MIN_BLOCK_ROWS if self.dense else FACTOR_BLOCK_ROWS if self.factors else 1
+        fitting = BLOCK_VALUES // max(self.width, self.factors)
+        rows = max(least, 1 << max(fitting.bit_length() - 1, 0))
         # Each batch of a block brings k x k matrices, which outweigh a batch of under k rows.
         return self._tiling(max(rows // max(self.n, self.width), 1), rows)
 
@@ -299,13 +305,15 @@ class Layout:
         """Whether each batch is fitted where it is drawn, so that no map reaches the client."""
         if self.batches is None:
             return False
-        return self.n <= self._task_rows or self.batches * self.width**2 > CLIENT_MAP_VALUES
+        map_values = (self.factors + 2 if self.factors else self.width) * self.width
+        return self.n <= self._task_rows or self.batches * map_values > CLIENT_MAP_VALUES
 
     @property
     def _task_rows(self) -> int:
         return max(
             CHUNK_BYTES // (8 * self.width),
             ROWS_PER_COMPONENT * self.width if self.dense else 1,
+            FACTOR_TASK_ROWS if self.factors else 1,
             _ceil(self.whole.size, TASKS),
         )
 

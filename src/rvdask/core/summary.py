@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -61,13 +61,32 @@ def concatenate(stacks: Sequence[SummaryType]) -> SummaryType:
     return stacks[0].followed_by(stacks[1:]) if stacks[1:] else stacks[0]
 
 
+class RunningMerge(Generic[Part]):
+    """Merges parts pairwise as they come, so that rounding and memory grow only with their log."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._pending: list[Part] = []
+
+    def add(self, part: Part) -> None:
+        self.count += 1
+        self._pending.append(part)
+        for _ in range((self.count & -self.count).bit_length() - 1):
+            self._merge_last()
+
+    def total(self) -> Part:
+        """Return all the parts as one. No other may be added afterwards."""
+        while len(self._pending) > 1:
+            self._merge_last()
+        return self._pending[0]
+
+    def _merge_last(self) -> None:
+        self._pending[-2:] = [self._pending[-2].merge(self._pending[-1])]
+
+
 def merge_all(parts: Iterable[Part]) -> Part:
-    """Merge pairwise, so that rounding and memory grow only with the log of the parts."""
-    pending: list[Part] = []
-    for number, part in enumerate(parts, start=1):
-        pending.append(part)
-        for _ in range((number & -number).bit_length() - 1):
-            pending[-2:] = [pending[-2].merge(pending[-1])]
-    while len(pending) > 1:
-        pending[-2:] = [pending[-2].merge(pending[-1])]
-    return pending[0]
+    """Merge some parts, as `RunningMerge` does."""
+    merged: RunningMerge[Part] = RunningMerge()
+    for part in parts:
+        merged.add(part)
+    return merged.total()

@@ -91,7 +91,8 @@ def check_size(k: int) -> None:
     if k > MAX_COMPONENTS:
         raise InputError(
             f"{k:,} components are more than the limit of {MAX_COMPONENTS:,}: the work grows as "
-            "k cubed. Split the target into independent groups, and give each its own key."
+            "k cubed. Give a factor model as loadings, draw a time series with paths, or split the "
+            "target into independent groups, each with its own key."
         )
 
 

@@ -12,6 +12,7 @@ from rvdask.options import Options, in_groups
 from rvdask.targets.resolve import resolve_target
 
 if TYPE_CHECKING:
+    from rvdask.core.factor_target import FactorTarget
     from rvdask.core.guarantee import Guarantee
     from rvdask.core.target import Target
     from rvdask.models.base import Model
@@ -33,6 +34,7 @@ class Entry(NamedTuple):
 
 #: The first entry that fits a job is its model. None is imported until it is chosen.
 MODELS = [
+    Entry("generate", "rvdask.models.factors:FactorModel", in_groups("Factors")),
     Entry("generate", "rvdask.models.direct:DirectGaussian", ("sampler=direct",)),
     Entry("generate", "rvdask.models.copula:GaussianCopula", ("marginals", "rank_corr")),
     Entry("generate", "rvdask.models.gaussian:Gaussian"),
@@ -67,7 +69,7 @@ def resolve_model(command: str, options: Options, engine: Engine) -> Model:
     return model
 
 
-def target_from(options: Options) -> Target:
+def target_from(options: Options) -> Target | FactorTarget:
     """Return the mean and covariance that `generate` would aim at with these options."""
     is_stated = options.has("cov") or {"sd", "corr"} <= options.given
     if options.has("ddof") and (is_stated or not options.has("like")):
@@ -80,6 +82,5 @@ def target_from(options: Options) -> Target:
 
 def stored_guarantee(store: SavedSample) -> Guarantee[Any]:
     """Return what a store claims of its samples."""
-    record = store.record
-    kind = model_type(record.options["command"], record.options).guarantee_type
-    return kind.restore(store.get, tolerance=record.tolerance, ddof=record.ddof)
+    job = store.record.options
+    return model_type(job["command"], job).stored_guarantee(store)

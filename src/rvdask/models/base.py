@@ -13,7 +13,6 @@ from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Layout
 from rvdask.core.target import Target
 from rvdask.engine.executor import Engine
-from rvdask.models import stored_guarantee
 from rvdask.options import Options, required
 from rvdask.options.parsing import parse
 from rvdask.options.values import FRESH_SEEDS
@@ -26,10 +25,12 @@ from rvdask.transforms.base import Parameters, Transform
 if TYPE_CHECKING:
     import xarray
 
+    from rvdask.core.factor_target import FactorTarget
     from rvdask.core.summary import Summary
     from rvdask.distributions.reference import Reference
     from rvdask.engine.graphs import Feed
     from rvdask.models.recorded import RecordedJob
+    from rvdask.store.reader import StoreReader
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ class Model(ABC):
         """Read and check the options. ``engine`` measures any sample that they name."""
 
     @classmethod
-    def read_target(cls, options: Options, engine: Engine) -> Target:
+    def read_target(cls, options: Options, engine: Engine) -> Target | FactorTarget:
         """Return the mean and covariance that the options ask for, without drawing anything."""
         return resolve_target(options, engine)
 
@@ -85,6 +86,12 @@ class Model(ABC):
             return cls.from_options(options, engine)
 
     @classmethod
+    def stored_guarantee(cls, store: StoreReader) -> Guarantee[Any]:
+        """Return what one of this model's stores claims of its samples."""
+        record = store.record
+        return cls.guarantee_type.restore(store.get, tolerance=record.tolerance, ddof=record.ddof)
+
+    @classmethod
     def recorded_axes(cls, job: Job) -> Axes | None:
         """Return a recorded job's `axes`, by which a report knows that an array has whole rows."""
         model = cls.from_job(job)
@@ -94,7 +101,7 @@ class Model(ABC):
     def reference(cls, recorded: RecordedJob) -> Reference:
         """Return what a report holds a result to. By default, that is its guarantee's moments."""
         if recorded.store:
-            return recorded.guaranteed(stored_guarantee(recorded.store)).testing_moments()
+            return recorded.guaranteed(cls.stored_guarantee(recorded.store)).testing_moments()
         model = cls.from_job(dict(recorded.job))
         return recorded.guaranteed(model.guarantee if model else None).testing_moments()
 

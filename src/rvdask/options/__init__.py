@@ -56,6 +56,7 @@ def _group(group: str) -> Callable[..., Any]:
 _size, _target, _distribution, _tables, _matching, _sampling = map(
     _group, ("Size", "Target", "Distribution", "Tables", "Matching", "Sampling")
 )
+_factors = _group("Factors")
 _probabilities, _output, _execution = map(_group, ("Probabilities", "Output", "Execution"))
 _tail, _estimate = map(_group, ("Tail", "Estimate"))
 
@@ -104,6 +105,15 @@ class Options:
     )
     conditions: Mapping[str, float] | None = _target(
         values.CONDITIONS, "Values, by name, on which a normal target is conditioned."
+    )
+
+    loadings: Data = _factors(
+        values.MATRIX,
+        "A factor model's loadings: a row for each variable, a column for each factor.",
+    )
+    factor_cov: Data = _factors(values.MATRIX, "The factors' covariance. Default: the identity.")
+    specific_sd: Data = _factors(
+        values.VECTOR, "The residuals' standard deviations. Default: what is left of sd, or of 1."
     )
 
     marginals: Data = _distribution(

@@ -105,6 +105,7 @@ class Renderer:
             return _of_batches(self._rows.parameters, batches)
         if self._fitted is None or self._fitted[0] != batches:
             whole = Span(batches, range(self._rows.layout.n))
+            self._fitted = None  # Two batches' parameters need not be held at once.
             self._fitted = batches, self._transform.fit(partial(self.summarise, whole))
         return self._fitted[1]
 

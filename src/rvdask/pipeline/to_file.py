@@ -13,7 +13,7 @@ from rvdask.core.errors import InputError, UnattainableError
 from rvdask.core.guarantee import Guarantee
 from rvdask.core.job import Job, describe_job
 from rvdask.core.layout import Axes, Layout, Pieces, Tile
-from rvdask.core.summary import merge_all
+from rvdask.core.summary import RunningMerge
 from rvdask.engine.executor import Engine
 from rvdask.io.export import SampleFile
 from rvdask.io.paths import File
@@ -53,13 +53,13 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
         nonlocal error
         task, title = partial(_measured_chunk, rows, guarantee), engine.next_pass("write")
         worst: list[Measurement] = []
-        runs: list[Measurement] = []
+        runs: RunningMerge[Measurement] = RunningMerge()
         for values, measured in engine.stream(
             task, layout.chunks, title=title, size=layout.nbytes, feed=model.feed
         ):
-            runs.append(measured)
-            if len(runs) == layout.chunks.grid[1]:
-                worst, runs = [worst_of(guarantee, [*worst, merge_all(runs)])], []
+            runs.add(measured)
+            if runs.count == layout.chunks.grid[1]:
+                worst, runs = [worst_of(guarantee, [*worst, runs.total()])], RunningMerge()
             yield values
         error = worst[0].judge(guarantee)
 

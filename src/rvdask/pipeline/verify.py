@@ -87,7 +87,8 @@ class _VerifyTask:
                     intact = False
                 elif intact and self.guarantee:
                     whole = Block(chunk, values, store.weights(chunk))
-                    yield from (whole.cut(block & chunk) for block in layout.blocks.over(chunk))
+                    tiles = self.guarantee.blocks(layout).over(chunk)
+                    yield from (whole.cut(block & chunk) for block in tiles)
 
         remaining, measured = blocks(), None
         try:

@@ -73,7 +73,7 @@ def report_sample(options: Options, engine: Engine) -> ReportSample:
     job = sample.origin.job() if sample.origin else {}
     sample, remarks = _batches(sample, job)
     if not options.has("columns"):
-        sample, chosen = _entries(sample, job)
+        sample, chosen = _entries(sample, job, options)
         remarks += chosen
     check_size(len(sample.picked))
     # Whether a probability vector is possible depends on the entries that are not examined too.
@@ -119,12 +119,13 @@ def _batches(sample: Sample, job: Job) -> tuple[Sample, tuple[str, ...]]:
     return sample, (f"The {batches:,} batches are pooled: row r of batch b is b x {n} + r.",)
 
 
-def _entries(sample: Sample, job: Job) -> tuple[Sample, tuple[str, ...]]:
+def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[str, ...]]:
     """Keep the columns that `correct` moved, or some of a wide row's, and say so."""
     moved, width = job.get("columns"), len(sample.picked)
     if moved and not sample.store and set(moved) <= set(sample.labels):
         return replace(sample, picked=pick(sample.labels, moved, sample.source)), ()
-    if job and not model_type(job["command"], job).is_table and width > MOST_ENTRIES:
+    is_table = not job or model_type(job["command"], job).is_table
+    if (options.has("loadings") or not is_table) and width > MOST_ENTRIES:
         remark = f"{MOST_ENTRIES} of the {width:,} entries are examined, evenly spread."
         return replace(sample, picked=spread_evenly(sample.picked, MOST_ENTRIES)), (remark,)
     return sample, ()

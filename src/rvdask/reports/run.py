@@ -21,7 +21,7 @@ from rvdask.distributions.reference.rows import RowBatch
 from rvdask.engine.executor import Engine
 from rvdask.models import model_type
 from rvdask.models.recorded import RecordedJob
-from rvdask.options import Options
+from rvdask.options import Options, in_groups
 from rvdask.options.parsing import check_storage_options
 from rvdask.reports.input import ReportSample, report_sample
 from rvdask.reports.result import Report
@@ -33,6 +33,7 @@ Part = TypeVar("Part")
 
 #: The options that state a target, which then outranks that of the sample's job.
 _TARGET_OPTIONS = ("marginals", "rank_corr", "mean", "cov", "corr", "sd", "like", "k")
+_TARGET_OPTIONS += in_groups("Factors")
 #: A scan's partial result is megabytes.
 _SCAN_VALUES = 2**20
 

@@ -29,13 +29,15 @@ _HEIGHT = _LAYERS[:, 2].copy()
 class Normal(Source):
     """Independent N(0, 1) values, filled row by row from each block's own stream."""
 
+    purpose: Purpose = Purpose.NORMAL
+
     def fill(self, out: Array, streams: Streams, block: Tile) -> None:
         # Only a first block can be the whole of a small sample. Both ways give the same bits.
         if block.group == block.index == 0 and out.size <= SMALL and len(out) <= _FEW_STREAMS:
             for batch, values in zip(block.batches, out, strict=True):
-                streams.generator(Purpose.NORMAL, batch).standard_normal(out=values)
+                streams.generator(self.purpose, batch).standard_normal(out=values)
             return
-        states = streams.states(Purpose.NORMAL, block.batches, block.index)
+        states = streams.states(self.purpose, block.batches, block.index)
         _fill(out.reshape(len(out), -1), states)
 
 

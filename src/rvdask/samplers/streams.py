@@ -33,6 +33,8 @@ class Purpose(IntEnum):
     SIMPLEX = 3
     SUPPORT = 4
     SPLIT = 10
+    RESIDUAL = 20
+    MIXTURE = 21
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,13 +36,8 @@ class Findings:
     repairable: bool = False
 
 
-def examine(options: Options, read_target: Callable[[], Target]) -> Findings:
-    """Describe the target that ``read_target`` reads from the options, or why it is invalid."""
-    try:
-        target = read_target()
-    except InvalidMatrixError as error:
-        with Engine(options) as engine:
-            return _invalid(options, engine, error)
+def findings_of(target: Target, options: Options) -> Findings:
+    """Describe the valid target that was read from the options."""
     values = spectrum_of(target).values
     least = _least_eigenvalue(target.cov, options) if target.rank == len(target.names) else 0.0
     condition = float(values[0] / values[-1]) if target.rank else None
@@ -59,13 +53,15 @@ def _least_eigenvalue(cov: Array, options: Options) -> float:
     return float(np.linalg.norm(vectors / np.sqrt(values) / sd[:, None], 2) ** -2)
 
 
-def _invalid(options: Options, engine: Engine, error: InvalidMatrixError) -> Findings:
-    if options.has("marginals"):
-        from rvdask.targets.marginals import as_given
+def invalid_findings(options: Options, error: InvalidMatrixError) -> Findings:
+    """Describe the target that the options state, and why reading it raised ``error``."""
+    with Engine(options) as engine:
+        if options.has("marginals"):
+            from rvdask.targets.marginals import as_given
 
-        parts = as_given(options, engine)
-    else:
-        parts = read_parts(options.without("repair", "fixed"), engine)
+            parts = as_given(options, engine)
+        else:
+            parts = read_parts(options.without("repair", "fixed"), engine)
     cov = covariance_of(parts)
     given = parts.corr if parts.cov is None and parts.corr is not None else cov
     symmetric = (given + given.T) / 2

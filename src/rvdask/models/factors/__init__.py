@@ -1,0 +1,199 @@
+"""A factor model: many normal or t variables, whose covariance is never held as a matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError
+from rvdask.core.factor_target import FactorTarget, exposures, total_sd
+from rvdask.core.guarantee import checked_tolerance
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes
+from rvdask.core.target import make_target
+from rvdask.models.base import Model, layout_of, streams_of
+from rvdask.models.factors.guarantee import FactorGuarantee
+from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
+from rvdask.options import Options
+from rvdask.samplers.factors import Factors, Prewhitened, Residuals
+from rvdask.samplers.source import Source
+from rvdask.targets.factors import FACTOR_OPTIONS, resolve_factors
+from rvdask.transforms.factors import FactorMap, factor_root
+
+if TYPE_CHECKING:
+    from rvdask.distributions.reference import Reference
+    from rvdask.engine.executor import Engine
+    from rvdask.models.recorded import RecordedJob
+    from rvdask.store.reader import StoreReader
+
+_METHODS = ("symmetric", "cholesky", "pca")
+
+
+@dataclass(frozen=True, eq=False)
+class FactorModel(Model):
+    """The sampler draws the factors, and every variable adds a random residual of its own."""
+
+    target: FactorTarget
+    sampling: Sampling
+
+    title = "a factor model, which has no k x k matrix"
+    reads = (*FACTOR_OPTIONS, *SAMPLING_OPTIONS)
+    guarantee_type = FactorGuarantee
+    report_remarks = ("In a factor model the residuals correlate with each other by chance.",)
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_batches(options)
+        _check_sampler(options)
+        target = resolve_factors(options)
+        m = len(target.factor_names)
+        layout = replace(layout_of(options, (len(target.names),), dense=False), factors=m)
+        _check_rows(options, layout.n, target)
+        sampling = Sampling.of(options, layout.n, target.factor_names, m)
+        # Whatever the method, each raw factor is whitened by the earlier ones alone, as in pca.
+        standard = make_target(np.zeros(m), np.eye(m))
+        replace(sampling, method="pca").warn_of_bias(options, layout, standard)
+        return cls(layout, streams_of(options), target, sampling)
+
+    @classmethod
+    def read_target(cls, options: Options, engine: Engine) -> FactorTarget:
+        options.refuse(
+            *sorted(options.given - {*cls.reads, "storage_options"}), because=f"to {cls.title}"
+        )
+        return resolve_factors(options)
+
+    @classmethod
+    def stored_guarantee(cls, store: StoreReader) -> FactorGuarantee:
+        model = cls.from_job(store.job())
+        assert model is not None
+        stated = FactorGuarantee.restore(
+            store.get, tolerance=store.record.tolerance, ddof=store.record.ddof
+        )
+        return replace(stated, factors=model._factors)
+
+    @classmethod
+    def recorded_axes(cls, job: Job) -> Axes | None:
+        return None  # A report finds the variables by their names.
+
+    @classmethod
+    def reference(cls, recorded: RecordedJob) -> Reference:
+        from rvdask.models.factors.reference import recorded_factors
+
+        return recorded_factors(recorded)
+
+    @classmethod
+    def given_reference(
+        cls, recorded: RecordedJob, options: Options, engine: Engine, given: str
+    ) -> Reference:
+        from rvdask.models.factors.reference import given_factors
+
+        return given_factors(recorded, options, given)
+
+    @property
+    def axes(self) -> Axes:
+        return {"component": self.target.names}
+
+    @property
+    def raw_width(self) -> int:
+        return self.layout.factors
+
+    @property
+    def source(self) -> Source:
+        source = self.sampling.source
+        return Prewhitened(source, self.layout.blocks) if self._is_short else source
+
+    @cached_property
+    def transform(self) -> FactorMap:
+        assert self.streams is not None
+        target, sampling, layout = self.target, self.sampling, self.layout
+        return FactorMap(
+            mean=target.mean,
+            exposures=self._exposures,
+            specific_sd=target.specific_sd,
+            residuals=Residuals(
+                self.streams, layout.blocks, layout.width, sampling.antithetic, sampling.df
+            ),
+            ddof=sampling.ddof,
+            exact=sampling.exact,
+            is_short=self._is_short,
+        )
+
+    @cached_property
+    def guarantee(self) -> FactorGuarantee:
+        target, sampling, dtype = self.target, self.sampling, self.layout.dtype
+        sd = total_sd(self._exposures, target.specific_sd)
+        return FactorGuarantee(
+            mean=target.mean,
+            sd=sd,
+            exposures=self._exposures,
+            factors=self._factors,
+            tolerance=checked_tolerance(target.names, target.mean, sd, dtype, sampling.exact),
+            ddof=sampling.ddof,
+        )
+
+    @property
+    def settings(self) -> Job:
+        target, sampling = self.target, self.sampling
+        return {
+            "names": target.names,
+            "mean": target.mean,
+            "loadings": target.loadings,
+            "factor_cov": target.factor_cov,
+            "specific_sd": target.specific_sd,
+            "ddof": sampling.ddof,
+            "exact": sampling.exact,
+            "method": sampling.method,
+            **sampling.settings,
+            "flip": list(map(str, sampling.flipped)) or None,  # A job has no factor's name.
+        }
+
+    @cached_property
+    def _exposures(self) -> Array:
+        return exposures(self.target, factor_root(self.target, self.sampling.method))
+
+    @property
+    def _factors(self) -> Factors | None:
+        """What an exact job's covariances are measured against."""
+        assert self.streams is not None
+        factors = Factors(self.source, self.streams, self.layout.blocks, self.layout.factors)
+        return factors if self.sampling.exact else None
+
+    @property
+    def _is_short(self) -> bool:
+        """Whether draws may be nearly collinear. With more rows that chance is below 1e-12."""
+        return self.sampling.exact and self.layout.n < 4 * (self.layout.factors + 6)
+
+
+def _check_sampler(options: Options) -> None:
+    if options.sampler == "direct":
+        raise InputError(
+            "sampler='direct' does not apply to a factor model, since it draws a whole covariance "
+            "matrix. Leave it out; with exact=False the default sampler too takes one pass."
+        )
+    if options.method not in (None, *_METHODS):
+        raise InputError(
+            f"method={options.method!r} does not apply to a factor model, whose raw factors are "
+            f"whitened in order. Use one of {', '.join(_METHODS)}."
+        )
+
+
+def _check_rows(options: Options, n: int, target: FactorTarget) -> None:
+    m = len(target.factor_names)
+    if (options.forced or 0) > m:
+        raise InputError(
+            f"forced={options.forced} is more than the number of factors, {m:,}, and the residuals "
+            "are always random. Use at most that, or leave it out."
+        )
+    directions = m + bool(target.specific_sd.any())
+    least = 2 * directions if options.antithetic else directions + 1
+    if options.exact and n < least:
+        rest = "mirrored rows count as one" if options.antithetic else "the mean takes another"
+        raise InputError(
+            f"n={n} is too few rows for {m:,} exact factor{'s' * (m > 1)}: each takes one degree "
+            f"of freedom, {'the residuals need one, ' * (directions > m)}and {rest}. The least "
+            f"that works is n={least}."
+        )

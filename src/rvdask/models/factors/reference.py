@@ -1,0 +1,50 @@
+"""What a report holds some of a factor model's variables to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from rvdask.core.factor_target import FactorTarget, exposures, part_of
+from rvdask.core.target import make_target
+from rvdask.distributions.reference import Elliptical
+from rvdask.io.labels import align
+from rvdask.models.factors.guarantee import FactorGuarantee
+from rvdask.models.recorded import ONLY_A_DIGEST, RecordedJob
+from rvdask.options import Options
+from rvdask.targets.factors import resolve_factors
+
+
+def recorded_factors(recorded: RecordedJob) -> Elliptical:
+    """Return the job's distribution. Of its guarantee, the means and variances are checked."""
+    parts = [recorded.job[name] for name in ("mean", "loadings", "specific_sd", "factor_cov")]
+    if any(isinstance(part, dict) for part in parts):
+        return replace(recorded.elliptical(), guarantee=None, remarks=(ONLY_A_DIGEST,))
+    mean, loadings, specific_sd, factor_cov = (np.asarray(part, np.float64) for part in parts)
+    factors = make_target(np.zeros(len(factor_cov)), factor_cov)
+    whole = FactorTarget(tuple(recorded.job["names"]), mean, loadings, specific_sd, factors)
+    return _reference(recorded, part_of(whole, recorded.places))
+
+
+def given_factors(recorded: RecordedJob, options: Options, given: str) -> Elliptical:
+    """Return the distribution that a report's own options state."""
+    options.refuse("cov", "corr", "like", "marginals", "rank_corr", because="to a factor model")
+    whole = resolve_factors(options.without("columns"))
+    places = align(whole.names, len(whole.names), recorded.names, "loadings", "the sample", True)
+    return replace(_reference(recorded, part_of(whole, places)), origin=f"as given ({given})")
+
+
+def _reference(recorded: RecordedJob, target: FactorTarget) -> Elliptical:
+    guarantee = FactorGuarantee(
+        mean=target.mean,
+        sd=target.sd,
+        exposures=exposures(target),
+        tolerance=recorded.tolerance,
+        ddof=recorded.ddof,
+    )
+    return Elliptical.on(
+        recorded.reference(target.mean, target.cov),
+        df=recorded.job.get("df"),
+        guarantee=None if recorded.tolerance is None else guarantee,
+    )
