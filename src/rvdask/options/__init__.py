@@ -249,6 +249,11 @@ class Options:
         values.SWITCH, "Show progress. Default: on a terminal or in a notebook."
     )
 
+    @classmethod
+    def of(cls, checked: Mapping[str, Any]) -> Options:
+        """Return the options in which just these were given."""
+        return cls(given=frozenset(checked), **_as_fields(checked))
+
     def has(self, *names: str) -> bool:
         """Tell whether any of these options was given."""
         assert all(hasattr(self, name) for name in names), names
@@ -267,8 +272,11 @@ class Options:
 
     def updated(self, **changes: Any) -> Options:
         """Return these options as if some others had been given too."""
-        attributes = {_FIELD_OF.get(name, name): value for name, value in changes.items()}
-        return replace(self, given=self.given | set(changes), **attributes)
+        return replace(self, given=self.given | set(changes), **_as_fields(changes))
+
+
+def _as_fields(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {_FIELD_OF.get(name, name): value for name, value in options.items()}
 
 
 OPTIONS: dict[str, Option] = {

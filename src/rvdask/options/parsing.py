@@ -32,7 +32,7 @@ def parse(given: Mapping[str, object]) -> Options:
             "key picks one stream of a seed, or stands for {key} in a path, and here there is "
             "neither. Give a seed, or leave key out."
         )
-    return Options().updated(**parsed | keyed)
+    return Options.of(parsed | keyed)
 
 
 def check_storage_options(options: Options) -> None:

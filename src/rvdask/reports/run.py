@@ -32,8 +32,17 @@ from rvdask.targets.resolve import read_parts
 Part = TypeVar("Part")
 
 #: The options that state a target, which then outranks that of the sample's job.
-_TARGET_OPTIONS = ("marginals", "rank_corr", "mean", "cov", "corr", "sd", "like", "k")
-_TARGET_OPTIONS += in_groups("Factors")
+_TARGET_OPTIONS = (
+    "marginals",
+    "rank_corr",
+    "mean",
+    "cov",
+    "corr",
+    "sd",
+    "like",
+    "k",
+    *in_groups("Factors"),
+)
 #: A scan's partial result is megabytes.
 _SCAN_VALUES = 2**20
 

@@ -85,5 +85,5 @@ def leading_axes(target: Target, rank: int, cause: str) -> Target:
 
 def _from_root(before: Target, mean: Array, root: Array) -> Target:
     """Return the target of a root. A variable that is left only rounding noise is a constant."""
-    root = root * (np.vecdot(root, root, axis=0) > NOISE * np.diag(before.cov))
+    root = root * (np.sum(root**2, axis=0) > NOISE * np.diag(before.cov))
     return make_target(mean, root.T @ root, before.names)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +96,7 @@ def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str,
 
 def _read_loadings(options: Options) -> LabelledMatrix | None:
     """Return the loadings, with a row for each variable, or None for a single number."""
-    value = required("loadings", options.loadings, "loadings='loadings.csv'")
+    value: Any = required("loadings", options.loadings, "loadings='loadings.csv'")
     if single_number(value) is not None:
         read_vector("loadings", value)  # This refuses a number that is not finite.
         return None

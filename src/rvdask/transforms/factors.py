@@ -96,11 +96,11 @@ class FactorMap(Transform[FactorSums]):
 
     def _fitted(self, columns: slice, sums: FactorSums) -> Parameters:
         factor_cov, specific_sd = sums.factor_cov(self.ddof), self.specific_sd[columns]
-        variances = np.linalg.eigvalsh(factor_cov)
+        variances = np.asarray(np.linalg.eigvalsh(factor_cov), np.float64)
         _check_digits(variances[:, 0], variances[:, -1])
         whitener = np.linalg.inv(np.linalg.cholesky(factor_cov))
         slopes = whitener @ sums.covariances(self.ddof)
-        left = sums.variances(self.ddof) - np.vecdot(slopes, slopes, axis=-2)
+        left = sums.variances(self.ddof) - np.einsum("bij,bij->bj", slopes, slopes)
         varies = specific_sd > 0
         _check_digits(left[:, varies], (sums.squares / sums.divisor(self.ddof))[:, varies])
         scale = specific_sd / np.sqrt(np.where(varies, left, 1.0))
@@ -115,14 +115,14 @@ def factor_root(target: FactorTarget, method: str) -> Array:
     spectrum, identity = spectrum_of(factors_of(target)), np.eye(len(target.factor_names))
     if not spectrum.rank:
         return 0 * identity
-    root = ROTATIONS[method](Whitened(identity, identity), spectrum) @ spectrum.root()
+    root: Array = ROTATIONS[method](Whitened(identity, identity), spectrum) @ spectrum.root()
     if method != "pca":
         return root
     # The axes that matter are those of the variables, and not those of the factors themselves.
     axes = np.linalg.eigh(root @ (target.loadings.T @ target.loadings) @ root.T)[1][:, ::-1]
     root = axes.T @ root
     largest = np.take_along_axis(root, np.abs(root).argmax(axis=1, keepdims=True), axis=1)
-    return np.where(largest < 0, -root, root)
+    return np.asarray(np.where(largest < 0, -root, root))
 
 
 def _regression(sums: FactorSums) -> Array:
