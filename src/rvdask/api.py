@@ -651,12 +651,14 @@ def nearest_correlation(
     matrix: Any,
     fixed: Data | None = None,
     *,
+    min_eigenvalue: float | None = None,
     columns: Names | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Any:
     """Return the valid correlation matrix that is nearest in the Frobenius norm.
 
-    A covariance is repaired on the correlation scale, and keeps its variances.
+    A covariance is repaired on the correlation scale, and keeps its variances. The nearest
+    matrix is singular. For one that has a Cholesky factor, give ``min_eigenvalue``, such as 1e-8.
 
     Parameters
     ----------

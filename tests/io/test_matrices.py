@@ -328,7 +328,6 @@ def test_a_matrix_in_memory(value):
         ("1,500\t2,250\n2,250\t9,125\n", "may have a decimal mark"),
         ("   1.0e+03 *\n\n  1.5 0.2\n  0.2 3.0\n", "writematrix"),
         ("1,2\n3,4\n5,6\n7,8\n9,1\n", "table of data as like"),
-        (FRAME.stack().to_csv(), "pivot it"),
         (FULL + "\n" + FULL, "Keep one matrix"),
         ("1,0.5\n0.5\n", "row 2, column 2"),
     ],

@@ -162,3 +162,46 @@ def test_the_command_replaces_a_file_only_when_told(cli):
     assert [path.read_bytes() for path in Path().iterdir()] == [before]
     assert cli("repair", "bad.csv", "-o", "bad.csv", "--overwrite").code == 0
     assert "nothing was changed" in cli("repair", "bad.csv", "-o", "same.csv").out
+
+
+@pytest.mark.parametrize("floor", [1e-16, 1e-8, 0.2])
+def test_a_floor_gives_the_next_tool_a_cholesky_factor(floor):
+    for seed in range(20):
+        upper = np.triu(np.random.default_rng(seed).uniform(-1, 1, (12, 12)), 1)
+        repaired = nearest_correlation(upper + upper.T + np.eye(12), min_eigenvalue=floor)
+        assert floor <= np.linalg.eigvalsh(repaired)[0] < floor + 1e-11
+        assert np.all(np.diag(repaired) == 1)
+        assert np.all(np.diag(np.linalg.cholesky(repaired)) > 0)
+
+
+def test_a_floor_moves_a_matrix_no_further_than_it_must(cli):
+    # Two correlations of r have the eigenvalues 1 + r and 1 - r.
+    near = nearest_correlation([[4, 5.7], [5.7, 9]], min_eigenvalue=0.25)
+    assert_allclose(near, [[4, 4.5], [4.5, 9]], rtol=1e-12)
+    assert nearest_correlation([[1, 0.5], [0.5, 1]], min_eigenvalue=0.25)[0, 1] == 0.5
+    assert cli("repair", "1,1;1,1", "--min-eigenvalue", 0.1, "-o", "r.npy").code == 0
+    assert np.load("r.npy")[0, 1] == pytest.approx(0.9, abs=1e-12)
+
+
+def test_a_floor_keeps_fixed_entries_or_says_that_it_cannot():
+    matrix = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
+    repaired = nearest_correlation(matrix, [0, 1], min_eigenvalue=0.05)
+    assert repaired[0, 1] == 0.9
+    assert np.linalg.eigvalsh(repaired)[0] >= 0.05
+    with pytest.raises(InputError, match="lower min_eigenvalue"):
+        nearest_correlation(matrix, [0, 1], min_eigenvalue=0.2)
+    with pytest.raises(InputError, match="has no variance"):
+        nearest_correlation([[0, 0], [0, 1]], min_eigenvalue=0.2)
+    with pytest.raises(InputError, match="a number from 0 to"):
+        nearest_correlation(matrix, min_eigenvalue=1)
+
+
+@pytest.mark.parametrize("variance", [0, -1e-22])
+def test_a_repair_of_noise_says_nothing(variance):
+    target = read_target(cov=[[variance, 1e-20], [1e-20, 1e-4]], repair=True)
+    assert target.cov.tolist() == [[0, 0], [0, 1e-4]]
+
+
+def test_a_repair_says_that_a_constant_lost_its_covariances():
+    with pytest.warns(RvdaskWarning, match="^The covariances of 'x0' were set to 0"):
+        read_target(cov=[[0, 1], [1, 4]], repair=True)

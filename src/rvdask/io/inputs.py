@@ -49,11 +49,14 @@ def _exists(path: Path) -> bool:
         return False
 
 
+def is_path(value: Any) -> bool:
+    """Tell whether a vector, a matrix or a table is given by its file."""
+    return isinstance(value, os.PathLike) or (isinstance(value, str) and not is_inline(value))
+
+
 def source_of(name: str, value: Any) -> str:
     """Return what messages call an option: its name, and its file if it has one."""
-    if isinstance(value, os.PathLike) or (isinstance(value, str) and not is_inline(value)):
-        return f"{name} ({File.at(value)})"
-    return name
+    return f"{name} ({File.at(value)})" if is_path(value) else name
 
 
 def single_number(value: Any) -> float | None:

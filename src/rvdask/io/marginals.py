@@ -9,10 +9,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rvdask.core.errors import InputError
-from rvdask.distributions.families import PARAMETERS, family_named
+from rvdask.core.errors import InputError, suggestion
+from rvdask.distributions.families import FAMILIES, PARAMETERS, family_named
 from rvdask.io.formats import read_grid
 from rvdask.io.formats.common import MAX_PARSED_BYTES
+from rvdask.io.inputs import is_file_name
 from rvdask.io.labels import Labels, check_unique
 from rvdask.io.marginal_table import entries_of
 from rvdask.io.paths import File, Settings
@@ -43,8 +44,8 @@ def read_marginals(value: Any, storage_options: Settings = None) -> MarginalSpec
     """
     if isinstance(value, str) and re.match(r"\s*(\{\s*[\"}]|\[\s*[{\"\]])", value):
         return _of_object(_parsed("marginals", value))
-    if isinstance(value, str) and all(map(family_named, names := value.split(","))):
-        return _of_object(names if len(names) > 1 else value)
+    if isinstance(value, str) and _names_families(value):
+        return _of_object(value.split(",") if "," in value else value)
     if isinstance(value, str | os.PathLike):
         file = File.at(value, storage_options)
         if file.suffix == ".json":
@@ -53,6 +54,17 @@ def read_marginals(value: Any, storage_options: Settings = None) -> MarginalSpec
     if hasattr(value, "columns") and hasattr(value, "iloc"):
         return _of_table(typed_grid("marginals", RawCells.of_frame(value)).trimmed())
     return _of_object(dict(value.items()) if hasattr(value, "iloc") else value)
+
+
+def _names_families(text: str) -> bool:
+    """Tell families' names from a path, and refuse text that is neither."""
+    unknown = [word.strip() for word in text.split(",") if not family_named(word)]
+    if unknown and not is_file_name(text) and not re.search(r"[./\\]", text):
+        raise InputError(
+            f"marginals names {unknown[0]!r:.60}, which is no distribution and no file."
+            f"{suggestion(unknown[0], FAMILIES)} The families are {', '.join(FAMILIES)}."
+        )
+    return not unknown
 
 
 def check_count(count: int) -> None:

@@ -17,7 +17,7 @@ from rvdask.io.formats.json import nested_cells
 from rvdask.io.inputs import is_inline, single_number
 from rvdask.io.labels import Labels, as_names, checked_labels, could_be_labels, is_numbering
 from rvdask.io.paths import File, Settings
-from rvdask.io.text import LabelledMatrix, RawCells, find_matrix, text_grid, typed_grid
+from rvdask.io.text import Grid, LabelledMatrix, RawCells, find_matrix, text_grid, typed_grid
 from rvdask.io.text.cells import Style, statistic_of
 from rvdask.io.text.grid import build_grid, check_cells
 from rvdask.io.text.matrix import ALL
@@ -110,13 +110,23 @@ def read_matrix(name: str, value: Any, storage_options: Settings = None) -> Labe
 
 def read_labelled(name: str, value: Any, storage_options: Settings = None) -> LabelledMatrix:
     """Return an option's numbers and labels. A vector comes as one row."""
+    return labelled(read_content(name, value, storage_options))
+
+
+def labelled(content: Grid | LabelledMatrix) -> LabelledMatrix:
+    """Return the numbers and labels in what `read_content` gave."""
+    return find_matrix(content) if isinstance(content, Grid) else content
+
+
+def read_content(name: str, value: Any, storage_options: Settings = None) -> Grid | LabelledMatrix:
+    """Return an option's numbers and labels, or its cells if those are still to be told apart."""
     if isinstance(value, str) and is_inline(value):
         return _inline(name, value)
     if isinstance(value, str | os.PathLike):
         file = File.at(value, storage_options)
         if array := format_of(file).array:
-            return read_labelled(str(file), array(file))
-        return find_matrix(read_grid(file))
+            return read_content(str(file), array(file))
+        return read_grid(file)
     if hasattr(value, "coords") and hasattr(value, "dims"):
         sides = [_labels(value.coords[d].values) if d in value.coords else None for d in value.dims]
         return _array(name, value, *[None, None, *sides][-2:])
@@ -141,9 +151,9 @@ def _labels(index: Any) -> Labels:
     return tuple(map(str, index))
 
 
-def _inline(name: str, text: str) -> LabelledMatrix:
+def _inline(name: str, text: str) -> Grid | LabelledMatrix:
     if "\n" in text.strip():
-        return find_matrix(text_grid(name, text))
+        return text_grid(name, text)
     lines = re.sub(r"[\[\]]", "", re.sub(r"[\])]\s*,?\s*[\[(]", ";", text.strip())).split(";")
     rows = [re.split(r"\s*,\s*|\s+", line.strip().strip("()")) for line in lines]
     if any("," in line and re.search(r"\d\s+[-+.\d]|\d,0\d", line) for line in lines):
@@ -154,15 +164,15 @@ def _inline(name: str, text: str) -> LabelledMatrix:
     return _unlabelled(name, rows)
 
 
-def _frame(source: str, frame: Any) -> LabelledMatrix:
+def _frame(source: str, frame: Any) -> Grid | LabelledMatrix:
     if all(dtype.kind in "fiub" for dtype in frame.dtypes):
         check_cells(source, frame.size)
         values = frame.to_numpy(np.float64, na_value=np.nan)
         return _array(source, values, _labels(frame.index), _labels(frame.columns))
-    return find_matrix(typed_grid(source, RawCells.of_frame(frame)))
+    return typed_grid(source, RawCells.of_frame(frame))
 
 
-def _mapping(name: str, mapping: Mapping[Any, Any]) -> LabelledMatrix:
+def _mapping(name: str, mapping: Mapping[Any, Any]) -> Grid | LabelledMatrix:
     if not any(isinstance(entry, Mapping) or np.ndim(entry) for entry in mapping.values()):
         return _array(name, list(mapping.values()), None, _labels(mapping))
     plain = {
@@ -172,7 +182,7 @@ def _mapping(name: str, mapping: Mapping[Any, Any]) -> LabelledMatrix:
     }
     if len(plain) < len(mapping) or len({len(e) for e in plain.values() if type(e) is list}) > 1:
         raise InputError(f"{name}: the mapping's entries differ in length. Give each the same.")
-    return find_matrix(typed_grid(name, nested_cells(plain)))
+    return typed_grid(name, nested_cells(plain))
 
 
 def _array(

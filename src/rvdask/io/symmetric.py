@@ -1,34 +1,39 @@
-"""Covariance and correlation matrices: whole, as a triangle, or as a paper prints them."""
+"""Covariance and correlation matrices: whole, a triangle, pairs, or as a paper prints them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
-from rvdask.core.target import ROUNDING, check_size
+from rvdask.core.target import check_size
+from rvdask.io.diagonal import with_unit_diagonal
+from rvdask.io.inputs import is_path
 from rvdask.io.labels import Labels, bare, find, is_numbering, listed
-from rvdask.io.matrices import read_labelled
+from rvdask.io.matrices import labelled, read_content
+from rvdask.io.pairs import Pairs, find_pairs, pairs_in_memory
 from rvdask.io.paths import Settings
-from rvdask.io.text import LabelledMatrix
+from rvdask.io.text import Grid, LabelledMatrix
 from rvdask.io.text.cells import statistic_of
-from rvdask.io.triangles import Kind, is_triangle, mirrored, plain_labels, squared, without_numbers
+from rvdask.io.triangles import Kind, mirrored, plain_labels, squared, without_numbers
 
 
 @dataclass(frozen=True, eq=False)
 class Square:
     """A full, finite matrix, and the means and sd that a paper's table gave with it.
 
-    Whether it is symmetric and semidefinite is still to be judged.
+    Whether it is symmetric and semidefinite is still to be judged. If it was a list of ``pairs``,
+    those know which entries were left out, and are 0 here.
     """
 
     values: Array
     labels: Labels | None = None
     mean: Array | None = None
     sd: Array | None = None
+    pairs: Pairs | None = None
 
     def take(self, at: list[int]) -> Square:
         """Return some of the variables."""
@@ -45,7 +50,27 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
            [0.1, 1. , 0.3],
            [0.2, 0.3, 1. ]])
     """
-    given = read_labelled(name, value, storage_options)
+    if pairs := pairs_in_memory(name, value):
+        return _of_pairs(pairs, kind)
+    content = read_content(name, value, storage_options)
+    grid = content if isinstance(content, Grid) else content.grid
+    if grid is not None and (pairs := find_pairs(grid)):
+        return _of_pairs(pairs, kind)
+    return _of_matrix(labelled(content), kind, is_path(value))
+
+
+def _of_pairs(pairs: Pairs, kind: Kind) -> Square:
+    if kind == "cov" and pairs.sd is not None:
+        raise InputError(
+            f"{pairs.source} holds means, sds and correlations. Give it as corr (--corr), which "
+            "reads all three."
+        )
+    is_corr = kind == "corr" or (kind == "either" and pairs.are_correlations)
+    values = pairs.correlations() if is_corr else pairs.covariance()
+    return Square(values, pairs.labels, pairs.mean, pairs.sd, pairs)
+
+
+def _of_matrix(given: LabelledMatrix, kind: Kind, from_file: bool) -> Square:
     if kind == "cov" and _is_plain_square(given):
         check_size(len(given.values))
         return Square(given.values)
@@ -60,8 +85,8 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
         raise InputError(f"{matrix.source} holds no matrix. Give its statistics as mean or sd.")
     if matrix.rows and matrix.values.shape[1] == 1 and len(matrix.values) > 1 + (kind != "cov"):
         raise InputError(
-            f"{matrix.source} has one column of {len(matrix.values):,} numbers, not a matrix. If "
-            "it lists pairs, pivot it into a square. If it lists variances, give their roots as sd."
+            f"{matrix.source} has one column of {len(matrix.values):,} numbers, not a matrix. For "
+            "pairs, give rows such as a,b,0.3. If it lists variances, give their roots as sd."
         )
     check_size(min(matrix.values.shape))
     matrix.refuse_text()
@@ -71,7 +96,7 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
     lines = {key: _statistic(key, line, len(matrix.values)) for key, line in statistics.items()}
     sd = lines.get("sd", np.sqrt(lines["variance"]) if "variance" in lines else None)
     if from_paper or kind == "corr" or (kind == "either" and _shows_correlations(matrix)):
-        matrix = _with_unit_diagonal(matrix, from_paper, sd)
+        matrix, sd = with_unit_diagonal(matrix, sd, from_paper=from_paper, from_file=from_file)
     return Square(mirrored(matrix), matrix.rows, lines.get("mean"), sd)
 
 
@@ -140,35 +165,3 @@ def _is_numbered(matrix: LabelledMatrix) -> bool:
 def _shows_correlations(matrix: LabelledMatrix) -> bool:
     diagonal = [matrix.text(i, i) for i in range(len(matrix.values))]
     return bool(np.isnan(np.diag(matrix.values)).all()) or all("(" in cell for cell in diagonal)
-
-
-def _with_unit_diagonal(
-    matrix: LabelledMatrix, from_paper: bool, sd: Array | None
-) -> LabelledMatrix:
-    """Put 1 on the diagonal, unless what is there shows that these are not correlations."""
-    diagonal, k = np.diag(matrix.values), len(matrix.values)
-    if np.all(diagonal == 1):
-        return matrix
-    if np.all(diagonal == 100) and np.nanmax(np.abs(matrix.values)) == 100:
-        note(f"{matrix.source}: the diagonal is 100, so the correlations were read as percentages.")
-        return replace(matrix, values=matrix.values / 100)
-    empty = np.isnan(diagonal).all()
-    if not (from_paper or is_triangle(matrix) or empty) or k == 1:
-        matrix.require(np.eye(k, dtype=bool))
-    if other := np.flatnonzero(np.abs(diagonal - 1) > ROUNDING).tolist():
-        bracketed = np.array(["(" in matrix.text(i, i) for i in other])
-        sizes = np.where(bracketed, -diagonal[other], diagonal[other])
-        variances = sd is not None and np.allclose(diagonal, sd**2, rtol=0.05, atol=0.006)
-        expected = (from_paper or bracketed.all()) and not variances
-        for at in np.flatnonzero((sizes > 1) | (sizes <= 0) | (not expected))[:1]:
-            i = other[at]
-            raise InputError(
-                f"{matrix.place(i, i)}: the diagonal holds {matrix.text(i, i)}, but that of a "
-                "correlation matrix is 1. Put 1 there, or give a covariance alone as cov (--cov)."
-            )
-        note(f"{matrix.source}: took the diagonal for reliabilities, and read it as 1.")
-    elif empty:
-        note(f"{matrix.source}: read as correlations of {k} variables, without a diagonal.")
-    values = matrix.values.copy()
-    np.fill_diagonal(values, 1.0)
-    return replace(matrix, values=values)

@@ -111,6 +111,12 @@ def _by_shape(matrix: LabelledMatrix, labels: Labels | None, kind: Kind) -> Labe
     )
     if (height, width) == (k, k) or lacks_last:
         return _spread(matrix, labels, shifts, 0, k)
+    if kind == "corr" and min(height, width) == 1:
+        raise InputError(
+            f"{matrix.source} is a list of {k} numbers, which does not say whose correlations they "
+            'are. Give pairs, as in {("a", "b"): 0.5} or "a,b,0.5; a,c,0.3", or a triangle, as in '
+            '[[0.5], [0.3, 0.2]] or "0.5; 0.3,0.2".'
+        )
     raise _not_square(matrix, written.sum(axis=1))
 
 

@@ -103,6 +103,9 @@ class Options:
     fixed: Data = _target(
         values.MASK, "What a repair must not change: a mask, or the names of a block."
     )
+    min_eigenvalue: float | None = _target(
+        values.FRACTION, "The least eigenvalue that the repaired correlations may have."
+    )
     conditions: Mapping[str, float] | None = _target(
         values.CONDITIONS, "Values, by name, on which a normal target is conditioned."
     )

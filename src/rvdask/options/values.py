@@ -77,6 +77,12 @@ def _number(name: str, value: Any) -> float:
     return float(number)
 
 
+def _fraction(name: str, value: Any) -> float:
+    if not 0 <= (number := _number(name, value)) <= 0.999:
+        raise _refusal(name, "a number from 0 to 0.999", value)
+    return number
+
+
 def _switch(name: str, value: Any) -> bool:
     if isinstance(value, str) and value.lower() in ("true", "false"):
         return value.lower() == "true"
@@ -206,6 +212,7 @@ NUMBER = Kind(_number, "float", "X")
 NUMBERS = Kind(_numbers(_number), "float or sequence of float", "X,Y,...")
 LEVEL = Kind(_level, "float", "P")
 LEVELS = Kind(_numbers(_level), "float or sequence of float", "P,Q,...")
+FRACTION = Kind(_fraction, "float", "X")
 SWITCH = Kind(_switch, "bool", "")
 DTYPE = Kind(_dtype, _FLOATS.python, _FLOATS.metavar)
 TEXT = Kind(_text, "str", "TEXT")

@@ -79,6 +79,8 @@ def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Pa
     if not _shows_size(options):
         return read_parts(options.updated(k=len(entries)), engine, labels), entries
     parts = read_parts(options, engine)
+    if parts.named_by_pairs and len(entries) > len(parts.names):
+        return read_parts(options.updated(k=len(entries)), engine, labels), entries
     both_named = parts.labelled and not is_numbering(labels or ())
     if labels and (both_named or set(labels) <= set(parts.names)):
         parts, matched = _by_name(specs, parts, spare=False)
@@ -125,7 +127,7 @@ def _by_name(specs: MarginalSpecs, parts: Parts, spare: bool) -> tuple[Parts, li
 
 
 def _reordered(parts: Parts, order: list[int]) -> Parts:
-    arrays = {name: getattr(parts, name) for name in ("mean", "sd", "corr", "cov")}
+    arrays = {name: getattr(parts, name) for name in ("mean", "sd", "corr", "cov", "stated")}
     moved: dict[str, Any] = {
         name: restricted(a, order) for name, a in arrays.items() if a is not None
     }

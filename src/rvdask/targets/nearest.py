@@ -34,10 +34,11 @@ class FixedEntriesError(InputError):
 
 
 @one_blas_thread()
-def nearest_valid(matrix: Array, fixed: Mask | None = None) -> Array:
+def nearest_valid(matrix: Array, fixed: Mask | None = None, floor: float = 0.0) -> Array:
     """Return the valid matrix whose correlations are nearest, with the same diagonal.
 
-    A valid matrix comes back as it is, and so do the entries that ``fixed`` marks.
+    A valid matrix comes back as it is, and so do the entries that ``fixed`` marks. No
+    eigenvalue of the result's correlations is below ``floor``.
 
     >>> nearest_valid(np.array([[1.0, 1, 0], [1, 1, 1], [0, 1, 1]])).round(4)
     array([[1.    , 0.7607, 0.1573],
@@ -55,9 +56,14 @@ def nearest_valid(matrix: Array, fixed: Mask | None = None) -> Array:
             "repair. Check its diagonal and its units."
         )
     varies = outer(sd) > 0
-    if _is_semidefinite(np.linalg.eigvalsh(corr)):
+    values = np.linalg.eigvalsh(corr)
+    if values[0] >= floor if floor else _is_semidefinite(values):
         return np.where(varies, symmetric, 0.0)
-    return np.where(kept & varies, symmetric, _newton(corr, kept) * outer(sd))
+    # X has no eigenvalue below m just if (X - m I) / (1 - m) is valid, and that map scales all
+    # distances alike. Here m is a little above the floor, so that rounding does not undercut it.
+    shrink = 1 - floor - 4 * _rounding_error(values) if floor else 1.0
+    scale = np.where(np.eye(len(matrix), dtype=bool), 1.0, shrink)
+    return np.where(kept & varies, symmetric, _newton(corr / scale, kept) * scale * outer(sd))
 
 
 def _rounding_error(values: Array) -> float:

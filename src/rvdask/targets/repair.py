@@ -9,7 +9,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, correlations
 from rvdask.core.errors import InputError, note, warn
-from rvdask.core.target import LARGEST_SD, SMALLEST_SD, default_names
+from rvdask.core.target import LARGEST_SD, SMALLEST_SD, default_names, without_noise_variables
 from rvdask.io import export
 from rvdask.io.destination import check_destination
 from rvdask.io.inputs import source_of
@@ -19,6 +19,9 @@ from rvdask.io.paths import File
 from rvdask.io.symmetric import Square, read_symmetric
 from rvdask.options import Options, required
 from rvdask.targets.nearest import FixedEntriesError, nearest_valid
+
+#: A correlation that moves by no more than this was only rounded.
+_NOISE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,15 @@ class Repair:
 
     @property
     def changed(self) -> bool:
-        return not np.array_equal(self.before, self.after)
+        """Whether more changed than rounding."""
+        _, old, new = self.largest_change()
+        return abs(new - old) > _NOISE or bool(self._cleared)
+
+    @property
+    def _cleared(self) -> list[str]:
+        """The variables without a variance, whose covariances were set to 0."""
+        entries = self.before.any(axis=0) | self.before.any(axis=1)
+        return [self.names[i] for i in np.flatnonzero(entries & (np.diag(self.before) == 0))]
 
     @property
     def is_covariance(self) -> bool:
@@ -55,6 +66,9 @@ class Repair:
         if not self.changed:
             return "The matrix is valid as it is, so nothing was changed."
         pair, old, new = self.largest_change()
+        cleared = f"The covariances of {listed(self._cleared)} were set to 0, as the variance is."
+        if abs(new - old) <= _NOISE:
+            return cleared
         symmetric = np.allclose(self.before, self.before.T, rtol=1e-6, atol=0)
         averaged = "" if symmetric else " Its two triangles differed, and were averaged first."
         kept = ", with its variances kept," if self.is_covariance else ""
@@ -62,12 +76,18 @@ class Repair:
             f"The matrix was repaired{kept} at a distance of {self.distance:.9g} in its "
             f"correlations. The largest change is {abs(new - old):.6g}, at ({listed(pair)}): "
             f"from {old:.6g} to {new:.6g}.{averaged}"
-        )
+        ) + f" {cleared}" * bool(self._cleared)
 
 
 def repair_of(matrix: Array, names: Labels, options: Options) -> Repair:
     """Repair a covariance or correlation matrix, keeping the entries that ``fixed`` names."""
+    matrix, floor = without_noise_variables(matrix, names), options.min_eigenvalue or 0.0
     for i, variance in enumerate(np.diag(matrix)):
+        if floor and not variance:
+            raise InputError(
+                f"{names[i]!r} has no variance, so no repair makes the matrix positive definite. "
+                "Pick the others with columns, or leave min_eigenvalue out."
+            )
         if variance and not SMALLEST_SD**2 <= variance <= LARGEST_SD**2:
             raise InputError(
                 f"The variance of {names[i]!r} is {variance:g}, and a repair keeps the variances. "
@@ -84,16 +104,21 @@ def repair_of(matrix: Array, names: Labels, options: Options) -> Repair:
         settings = options.storage_options
         fixed = read_mask(options.fixed, names, settings, subset=options.has("columns"))
     try:
-        return Repair(names, matrix, nearest_valid(matrix, fixed))
+        return Repair(names, matrix, nearest_valid(matrix, fixed, floor))
     except FixedEntriesError as error:
         which = f"block {listed(names[i] for i in error.block)}" if error.block else "entries"
+        if floor:
+            raise InputError(
+                f"With the fixed {which}, no matrix has a least eigenvalue of {floor:g}. Fix "
+                "fewer entries, or lower min_eigenvalue."
+            ) from None
         raise InputError(f"The fixed {which} {error}. Fix fewer entries.") from None
 
 
 def repaired(matrix: Array, names: Labels, options: Options) -> Array:
     """Return the matrix that ``repair=True`` uses, with a warning if it is not the given one."""
     repair = repair_of(matrix, names, options)
-    if repair.changed and not np.allclose(repair.before, repair.after, rtol=1e-13, atol=0):
+    if repair.changed:
         warn(str(repair))
     return repair.after
 
@@ -114,12 +139,13 @@ def repair_to_file(matrix: Any, options: Options) -> tuple[str, Repair]:
     check_destination(file, options.overwrite)
     square, repair = read_and_repair(matrix, options)
     lines = {"Mean": square.mean, "SD": square.sd}
+    floor = {"min_eigenvalue": options.min_eigenvalue} if options.min_eigenvalue else {}
     export.write_matrix(
         file,
         repair.after,
         None if repair.names == default_names(len(repair.names)) else repair.names,
         {name: line for name, line in lines.items() if line is not None},
-        {"command": "repair", "fixed": options.fixed, "distance": repair.distance},
+        {"command": "repair", "fixed": options.fixed, "distance": repair.distance} | floor,
         options.overwrite,
     )
     return str(file), repair

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, correlations, outer, restricted
-from rvdask.core.errors import InputError
+from rvdask.core.arrays import Array, Mask, correlations, outer, restricted
+from rvdask.core.errors import InputError, note, warn
 from rvdask.core.target import (
     LARGEST_SD,
     InvalidMatrixError,
@@ -18,9 +18,10 @@ from rvdask.core.target import (
     default_names,
     make_target,
 )
-from rvdask.io.inputs import single_number, source_of
-from rvdask.io.labels import Labels, align, is_numbering
+from rvdask.io.inputs import is_path, single_number, source_of
+from rvdask.io.labels import Labels, align, is_numbering, listed
 from rvdask.io.matrices import read_vector
+from rvdask.io.pairs import Pairs
 from rvdask.io.symmetric import read_symmetric
 from rvdask.options import Options, in_groups
 from rvdask.targets.derived import by_position, conditioned
@@ -42,6 +43,10 @@ class Parts:
         Set only if one input gave the whole covariance; ``sd`` and ``corr`` are then its own.
     labelled
         Whether ``names`` were given, and are not the defaults.
+    stated
+        Set if the matrix was a list of pairs, to mark those that it had. The others are 0.
+    named_by_pairs
+        Whether nothing but those pairs gave ``names``, so that there may be more components.
     """
 
     names: tuple[str, ...]
@@ -50,16 +55,24 @@ class Parts:
     corr: Array | None = None
     cov: Array | None = None
     labelled: bool = False
+    stated: Mask | None = None
+    named_by_pairs: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class _Input:
-    """The parts that one option gives, in its own order. Single numbers have no size."""
+    """The parts that one option gives, in its own order.
+
+    Single numbers have no size. Nor have ``pairs`` of correlations, which need not name every
+    component.
+    """
 
     source: str
     parts: dict[str, Array]
     labels: Labels | None = None
     size: int | None = None
+    pairs: Pairs | None = None
+    from_file: bool = False
 
 
 def resolve_target(options: Options, engine: Engine) -> Target:
@@ -86,7 +99,8 @@ def read_parts(options: Options, engine: Engine, names: Sequence[str] | None = N
     _check_combination(options, imposed=names is not None)
     inputs = _read_inputs(options, engine, names)
     order, against = _order(options, names, inputs)
-    found: dict[str, Array] = {}
+    _tell_of_positions(inputs, order, against)
+    found: dict[str, Any] = {}
     for entry in inputs:
         parts = _aligned(entry, order, against, subset=options.has("columns"))
         if "sd" in found or "corr" in found:
@@ -94,6 +108,8 @@ def read_parts(options: Options, engine: Engine, names: Sequence[str] | None = N
         found = parts | found
     final = order if names is None or tuple(names) == default_names(len(names)) else tuple(names)
     result = Parts(final, labelled=final != default_names(len(final)), **found)
+    if any(entry.pairs and entry.source == against for entry in inputs):
+        result = replace(result, named_by_pairs=True)
     _check_sd(result)
     return _repaired(result, options, order) if options.repair else result
 
@@ -160,11 +176,11 @@ def _read_inputs(options: Options, engine: Engine, imposed: Sequence[str] | None
 
 
 def _vector(name: str, options: Options, known: set[str]) -> _Input:
-    vector = read_vector(name, getattr(options, name), options.storage_options, known)
+    value = getattr(options, name)
+    vector = read_vector(name, value, options.storage_options, known)
     size = len(vector.values) if vector.values.ndim else None
-    return _Input(
-        source_of(name, getattr(options, name)), {name: vector.values}, vector.labels, size
-    )
+    source, parts = source_of(name, value), {name: vector.values}
+    return _Input(source, parts, vector.labels, size, from_file=is_path(value))
 
 
 def _matrix(name: Any, options: Options) -> _Input:
@@ -176,9 +192,13 @@ def _matrix(name: Any, options: Options) -> _Input:
     square = read_symmetric(
         name, value, "cov" if name == "cov" else "corr", options.storage_options
     )
-    parts = _split(square.values) if name == "cov" else {"corr": square.values}
+    source = source_of(name, value)
+    if square.pairs and name != "cov" and square.sd is None:
+        return _Input(source, {}, square.labels, pairs=square.pairs)
+    parts: dict[str, Any] = _split(square.values) if name == "cov" else {"corr": square.values}
     parts |= {key: v for key, v in (("mean", square.mean), ("sd", square.sd)) if v is not None}
-    return _Input(source_of(name, value), parts, square.labels, len(square.values))
+    parts |= {"stated": square.pairs.stated} if square.pairs else {}
+    return _Input(source, parts, square.labels, len(square.values), from_file=is_path(value))
 
 
 def _like(options: Options, engine: Engine) -> _Input:
@@ -201,6 +221,10 @@ def _order(
     asked += [(name, getattr(options, name)) for name in ("names", "columns")]
     stated = [(who, tuple(labels)) for who, labels in asked if labels is not None]
     offers = stated + [(entry.source, entry.labels) for entry in sized if entry.labels]
+    size = sized[0].size if sized else options.k
+    for entry in inputs:
+        if entry.pairs and not offers and size in (None, len(entry.pairs.labels)):
+            offers = [(entry.source, entry.pairs.labels)]
     if offers:
         who, order = offers[0]
         named = next(((w, labels) for w, labels in offers if not is_numbering(labels)), None)
@@ -212,8 +236,8 @@ def _order(
         for other, labels in stated[1:]:
             align(labels, len(labels), order, other, who)
     elif sized:
-        check_size(size := sized[0].size or 0)
-        who, order = sized[0].source, default_names(size)
+        check_size(size or 0)
+        who, order = sized[0].source, default_names(size or 0)
     elif options.k:
         who, order = "k", default_names(options.k)
     else:
@@ -227,8 +251,28 @@ def _order(
     return order, who
 
 
-def _aligned(entry: _Input, order: Labels, against: str, subset: bool) -> dict[str, Array]:
+def _tell_of_positions(inputs: list[_Input], order: Labels, against: str) -> None:
+    """Say which inputs have no labels, and so were matched to another's by position."""
+    owner = next((entry for entry in inputs if entry.source == against), None)
+    if is_numbering(order) or (owner is None and against in ("names", "columns")):
+        return
+    for entry in inputs:
+        is_bare = entry.labels is None or is_numbering(entry.labels)
+        if is_bare and entry.size == len(order) > 1:
+            # Pairs have no order of their own, and a matrix in a file may have lost its header.
+            lost_header = entry.from_file and "corr" in entry.parts
+            is_guess = owner is not None and bool(owner.pairs or (lost_header and owner.from_file))
+            (warn if is_guess else note)(
+                f"{entry.source} has no labels, so it was matched by position to those of "
+                f"{against}: {listed(order)}."
+            )
+
+
+def _aligned(entry: _Input, order: Labels, against: str, subset: bool) -> dict[str, Any]:
     k = len(order)
+    if entry.pairs:
+        pairs = entry.pairs.over(order, against, subset)
+        return {"corr": pairs.correlations(), "stated": pairs.stated}
     if entry.size is None:
         return {name: _constant(name, float(value), k) for name, value in entry.parts.items()}
     at = align(entry.labels, entry.size, order, entry.source, against, subset)
