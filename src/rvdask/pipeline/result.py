@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 Status = Literal["written", "resumed", "unchanged", "planned", "lazy"]
 
 #: The summaries that a task holds at once, at most, with the temporaries that make them.
-_SUMMARIES_IN_TASK = 24
+SUMMARIES_IN_TASK = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,5 +42,5 @@ class Result:
         model, layout = self.model, self.model.layout
         block = layout.blocks.tile(0, 0).size * layout.width
         fed = 0 if model.feed is None else 3 * layout.tasks.row_step * layout.width
-        summaries = _SUMMARIES_IN_TASK * model.guarantee.summary_size
+        summaries = SUMMARIES_IN_TASK * model.guarantee.summary_size
         return 2 * layout.chunk_bytes + 8 * (4 * block + summaries + fed)
