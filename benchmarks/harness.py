@@ -1,7 +1,6 @@
 """Paired timing: the contenders take turns, so that a busy spell falls on all of them."""
 
 import os
-import shutil
 import statistics
 import subprocess
 import sys
@@ -31,9 +30,9 @@ class Timing:
 
 
 @contextmanager
-def scratch_folder():
-    """A temporary folder for large outputs. TMPDIR picks the disk."""
-    with tempfile.TemporaryDirectory(prefix="rvdask-benchmark-") as folder:
+def scratch_folder(parent=None):
+    """A temporary folder for large outputs. Without a parent, TMPDIR picks the disk."""
+    with tempfile.TemporaryDirectory(prefix="rvdask-benchmark-", dir=parent) as folder:
         yield Path(folder)
 
 
@@ -52,17 +51,17 @@ def run_process(command):
     ) / 1e6
 
 
-def time_processes(commands, rounds=5):
-    """Time whole processes in turn. ``commands`` maps a name to a function of an empty folder."""
+def time_processes(commands, rounds=5, parents=None):
+    """Time whole processes in turn. ``commands`` maps a name to a function of an empty folder.
+
+    ``parents`` maps a name to where its folder goes, if that is not the temporary folder.
+    """
     measured = {name: [] for name in commands}
-    with scratch_folder() as parent:
-        for _ in range(rounds):
-            for name, command in commands.items():
-                folder = parent / "run"
-                folder.mkdir()
+    for _ in range(rounds):
+        for name, command in commands.items():
+            with scratch_folder((parents or {}).get(name)) as folder:
                 measured[name].append(run_process(command(folder)))
-                shutil.rmtree(folder)
-                os.sync()  # One run's writing must not be charged to the next.
+            os.sync()  # One run's writing must not be charged to the next.
     return {
         name: Timing([seconds for seconds, _ in runs], max(peak for _, peak in runs))
         for name, runs in measured.items()
