@@ -171,10 +171,12 @@ def summarise(
     return _about(anchor[..., 0, :] + shift, rows, ddof, weights, small)
 
 
-def sums_about(rows: Array, origin: Array, weights: Array | None) -> tuple[Array, Array]:
+def sums_about(
+    rows: Array, origin: Array, weights: Array | None, small: bool = False
+) -> tuple[Array, Array]:
     """Return the weighted sums of the rows less an origin, and of their outer products."""
     if weights is None:
-        return centred_sums(rows, origin)
+        return centred_sums(rows, origin, small)
     centred = rows - origin[..., None, :]
     sums = _weighted_sum(centred, weights)
     centred *= np.sqrt(weights)[..., None]
@@ -186,7 +188,7 @@ def _about(
 ) -> MomentSummary:
     count = rows.shape[-2]
     totals = _equal_weights(count, origin) if weights is None else _weight_totals(weights)
-    sums, products = sums_about(rows, origin, weights)
+    sums, products = sums_about(rows, origin, weights, small)
     weight = totals[0][..., None]
     offset = sums / np.where(weight > 0, weight, 1.0)
     products -= outer(offset) * weight[..., None]
