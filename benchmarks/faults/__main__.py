@@ -22,7 +22,7 @@ from contextlib import ExitStack
 from functools import partial
 
 from benchmarks.faults.checks import held
-from benchmarks.faults.jobs import OLD, write_table
+from benchmarks.faults.jobs import OLD
 from benchmarks.faults.places import BadServer, Bucket, Folder
 from benchmarks.faults.runs import Launcher
 from benchmarks.faults.trials import OPERATIONS, Stage, run_trial
@@ -55,7 +55,6 @@ def set_up(arguments, stack):
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     scratch = stack.enter_context(scratch_folder()).resolve()
     (scratch / "watched/drafts").mkdir(parents=True)
-    write_table(scratch)
     urls, stages = stack.enter_context(BadServer()).urls, {}
     for name in arguments.places:
         if name == "S3":

@@ -103,6 +103,8 @@ def faults_of_ending(run, fault):
         "two writers": {0, 2, 3},
         "frozen writer": {0, 2, 3},
     }[fault.name]
+    if fault.way in ("EIO", "ESTALE") and "table.csv cannot be read" in run.err:
+        codes = {2}  # A local input that cannot be read is bad input.
     if run.code not in codes:
         yield f"a run ended with code {run.code}"
     elif run.code >= 0 and ("Traceback" in run.err or not run.out):

@@ -12,11 +12,11 @@ CORRELATIONS = 0.3, 0.5, 0.7
 ROWS = 350
 
 
-def write_table(folder):
-    """Write the input of `correct`, with a column of text that it keeps."""
+def table():
+    """Return the input of `correct`, with a column of text that it keeps."""
     values = np.random.default_rng(0).standard_normal((ROWS, 2))
     lines = (f"row{number},{a},{b}\n" for number, (a, b) in enumerate(values))
-    (folder / "table.csv").write_text("id,a,b\n" + "".join(lines))
+    return "".join(["id,a,b\n", *lines]).encode()
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,14 @@ class Job:
     variant: int = NEW
     workers: int = 2
 
-    def words(self, inputs, sources):
-        """``inputs`` holds the table, and ``sources`` a store of each variant to export."""
+    def words(self, sources):
+        """``sources`` holds the table, and a store of each variant to export."""
         target = f"--corr {CORRELATIONS[self.variant]} --sd 1,1 -o".split()
         # The old store has more chunks than the new one, and none of them may stay.
         chunks = "--chunk-rows", "50" if self.variant == OLD else "64"
         words = {
             "generate": ["-n", str(ROWS), "--seed", "1", *chunks, *target],
-            "correct": [str(inputs / "table.csv"), "--columns", "a,b", *chunks, *target],
+            "correct": [f"{sources}/table.csv", "--columns", "a,b", *chunks, *target],
             "export": [f"{sources}/{self.variant}.zarr"],
         }[self.command]
         flags = ["--json", "--workers", str(self.workers)] + ["--overwrite"] * self.overwrite

@@ -32,7 +32,7 @@ class Launcher:
     broken: str | None
 
     def start(self, job, fault=NO_FAULT):
-        words = job.words(self.scratch, f"{self.place.root}/sources")
+        words = job.words(f"{self.place.root}/sources")
         if self.place.options:
             words += ["--storage-options", json.dumps(self.place.options)]
         watched = self.scratch / "watched"

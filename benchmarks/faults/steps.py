@@ -4,6 +4,7 @@ A step is a call to the system that names a watched file, or a call of s3fs. Bot
 below rvdask, so none of its code is left out.
 """
 
+import asyncio
 import errno
 import os
 import resource
@@ -54,6 +55,7 @@ class Injector:
         sys.addaudithook(self._audit)
         self._fsync, os.fsync = os.fsync, self._flush
         self._sync, fsspec.asyn.sync = fsspec.asyn.sync, self._call
+        self._submit, asyncio.run_coroutine_threadsafe = asyncio.run_coroutine_threadsafe, self._put
         send = AIOHTTPSession.send
         AIOHTTPSession.send = lambda session, request: self._send(send, session, request)
 
@@ -86,20 +88,29 @@ class Injector:
             raise OSError(getattr(errno, way), os.strerror(getattr(errno, way)))
 
     def _call(self, loop, function, *arguments, **options):
-        if "beat" in threading.current_thread().name:  # A lease's steps depend on the clock.
+        is_due = self._remote_step(getattr(function, "__name__", ""), arguments[:1])
+        try:
             return self._sync(loop, function, *arguments, **options)
-        name, call = self.fault.name, getattr(function, "__name__", "")
-        is_due = self._is_due(_CALLS.get(call, GET), f"{call} {str(arguments[:1])[:120]}")
+        finally:
+            if is_due and self.fault.name == "frozen writer":
+                self._interrupt()
+
+    def _put(self, coroutine, loop):
+        """Catch a put, which rvdask hands straight to the event loop."""
+        if coroutine.__name__ == "_pipe_file":
+            self._remote_step("_pipe_file", coroutine.cr_frame.f_locals["path"])
+        return self._submit(coroutine, loop)
+
+    def _remote_step(self, call, path):
+        if "beat" in threading.current_thread().name:  # A lease's steps depend on the clock.
+            return False
+        name, is_due = self.fault.name, self._is_due(_CALLS.get(call, GET), f"{call} {path}")
         _once.set([self.fault.way] if is_due and name.endswith("request") else ())
         if is_due and name in ("full disk", "outage"):
             self._lasting = True
         elif is_due and name in ("kill", "stop", "two writers"):
             self._interrupt()
-        try:
-            return self._sync(loop, function, *arguments, **options)
-        finally:
-            if is_due and name == "frozen writer":
-                self._interrupt()
+        return is_due
 
     async def _send(self, send, session, request):
         """Send a request that is to fail to a server that fails it."""

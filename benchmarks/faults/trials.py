@@ -5,7 +5,7 @@ import signal
 from dataclasses import dataclass, field, replace
 
 from benchmarks.faults import checks
-from benchmarks.faults.jobs import FORMATS, NEW, OLD, RIVAL, Job
+from benchmarks.faults.jobs import FORMATS, NEW, OLD, RIVAL, Job, table
 from benchmarks.faults.runs import HangError
 from benchmarks.faults.steps import CHANGES, GET, LOCAL, PUT, REMOTE, WRITE, Fault
 
@@ -42,6 +42,7 @@ class Stage:
     def __init__(self, launcher):
         self.launcher, self.place = launcher, launcher.place
         self.references, self.steps = {}, {}
+        self.place.lay(f"{self.place.root}/sources", {"table.csv": table()})
         for variant in (NEW, OLD, RIVAL):
             source = f"{self.place.root}/sources/{variant}.zarr"
             self._undisturbed(Job("generate", source, variant=variant))

@@ -15,7 +15,7 @@ import aiobotocore.session
 import botocore.loaders
 import s3fs  # noqa: F401
 
-from benchmarks.faults.jobs import FORMATS, Job, write_table
+from benchmarks.faults.jobs import FORMATS, Job, table
 from benchmarks.faults.steps import Injector
 from rvdask.cli.main import invoke, main
 from rvdask.core import layout
@@ -28,11 +28,16 @@ def _ignorable_guard(document, **state):
     return document | {encoding.GUARD: {"must_understand": False, **state}}
 
 
+def _no_draft(file, path, overwrite):
+    path.parent.mkdir(exist_ok=True)
+    return path.open("wb")
+
+
 #: Deliberate mistakes, each of which the checks must catch.
 BREAKS = {
     "no-guard": (encoding, "guarded", _ignorable_guard),
     "in-place": (to_store, "_must_replace_in_place", lambda *_: True),
-    "no-draft": (destination, "_renamed", lambda _, path, *__: path.open("wb")),
+    "no-draft": (destination, "_renamed", _no_draft),
 }
 
 
@@ -65,12 +70,12 @@ def _warm_up():
     layout.CHUNK_BYTES = 2**11
     asyncio.run(_load_s3())
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
-        write_table(Path(folder))
+        Path(folder, "table.csv").write_bytes(table())
         jobs = [Job("generate", f"{folder}/0.zarr"), Job("correct", f"{folder}/1.zarr")]
         jobs += [Job("export", f"{folder}/a{suffix}") for suffix in FORMATS[:2]]
         with redirect_stderr(io.StringIO()) as errors:
             for job in jobs:
-                assert not invoke(job.words(Path(folder), folder)), errors.getvalue()
+                assert not invoke(job.words(folder)), errors.getvalue()
     with suppress(ImportError):
         import pyarrow.parquet  # noqa: F401
     for thread in set(threading.enumerate()) - {threading.current_thread()}:
