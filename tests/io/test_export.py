@@ -201,6 +201,22 @@ def test_excels_last_row_is_allowed(cli):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_file_that_appears_at_the_last_moment_is_kept(store, cli, monkeypatch, has_links):
+    def refuse(*_):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    if not has_links:
+        monkeypatch.setattr("os.link", refuse)
+    assert cli("export", store, "first.npy").code == 0
+    assert_array_equal(np.load("first.npy"), read(store))
+    monkeypatch.setattr("shutil.copymode", lambda path, _: path.write_bytes(b"another run's"))
+    late = cli("export", store, "second.npy")
+    assert (late.code, "exists" in late.err) == (2, True)
+    assert Path("second.npy").read_bytes() == b"another run's"
+    assert not list(Path().glob(".*.partial"))
+
+
 def test_a_url(store):
     rvdask.generate(300, out="memory://export/s.npy", **JOB)
     with fsspec.open("memory://export/s.npy") as stream:

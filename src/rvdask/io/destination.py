@@ -16,8 +16,9 @@ from rvdask.core.errors import InputError, RvdaskError, StoreError
 from rvdask.core.text import redacted
 from rvdask.core.watchdog import waiting_for
 from rvdask.io.paths import File
+from rvdask.store.backend import RefusedError
 
-_OBJECT_STORES = {"s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "memory", "http", "https"}
+_OBJECT_STORES = {"gs", "gcs", "az", "abfs", "abfss", "memory", "http", "https"}
 
 
 def _local(file: File) -> Path | None:
@@ -38,6 +39,8 @@ def _remote(file: File) -> tuple[Any, str]:
 def _failing_as(kind: type[RvdaskError], file: File, caught: type[Exception]) -> Iterator[None]:
     try:
         yield
+    except RefusedError as error:
+        raise kind(str(error)) from None
     except RvdaskError:
         raise
     except caught as error:
@@ -48,7 +51,10 @@ def _failing_as(kind: type[RvdaskError], file: File, caught: type[Exception]) ->
 def check_destination(file: File, overwrite: bool) -> bool:
     """Refuse a place that is taken, or that cannot be written. Tell whether a file is there."""
     with _failing_as(InputError, file, Exception):
-        if (path := _local(file)) is None:
+        if remote := file.on_s3():
+            kind = remote.kind()
+            exists, other = kind is not None, kind == "directory"
+        elif (path := _local(file)) is None:
             system, key = _remote(file)
             exists = system.exists(key)
             other = exists and not system.isfile(key)
@@ -61,8 +67,12 @@ def check_destination(file: File, overwrite: bool) -> bool:
     if other:
         raise InputError(f"{file} is a folder or a device. Give a file's name.")
     if exists and not overwrite:
-        raise InputError(f"{file} exists. Give another name, or overwrite=True (--overwrite).")
+        raise _taken(file)
     return bool(exists)
+
+
+def _taken(file: File) -> InputError:
+    return InputError(f"{file} exists. Give another name, or overwrite=True (--overwrite).")
 
 
 def draft_place(file: File) -> Path:
@@ -92,13 +102,29 @@ def _renamed(file: File, path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
         check_destination(file, overwrite)  # Something may have come while this was written.
         with suppress(OSError):  # There may be no old file, and SMB may have no modes.
             shutil.copymode(path, draft)
-        draft.replace(path)
+        if overwrite:
+            draft.replace(path)
+        elif not _move_unless_taken(draft, path):
+            raise _taken(file)
     except BaseException:
         with suppress(OSError):
             draft.unlink(missing_ok=True)
             for folder in made:
                 folder.rmdir()
         raise
+
+
+def _move_unless_taken(draft: Path, path: Path) -> bool:
+    """Give a file a name that is free, in one step, so that of two runs at once only one can."""
+    try:
+        path.hardlink_to(draft)
+    except OSError:
+        if path.exists() and not path.samefile(draft):  # NFS may make a link and report failure.
+            return False
+        draft.replace(path)  # The file system has no links.
+    with suppress(OSError):
+        draft.unlink()
+    return True
 
 
 @contextmanager
@@ -109,6 +135,10 @@ def _uploaded(file: File, overwrite: bool) -> Iterator[IO[bytes]]:
         with draft.open("xb") as stream:
             yield stream
         check_destination(file, overwrite)
+        if remote := file.on_s3():
+            if not remote.upload(draft, overwrite):
+                raise _taken(file)
+            return
         with _failing_as(StoreError, file, Exception), waiting_for(f"the upload of {file}"):
             system, key = _remote(file)
             if file.path.partition("://")[0] in _OBJECT_STORES:

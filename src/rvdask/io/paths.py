@@ -8,10 +8,14 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from rvdask.core.errors import InputError, RvdaskError, suggestion
 from rvdask.core.text import byte_size, redacted
+from rvdask.store.backend import RefusedError
+
+if TYPE_CHECKING:
+    from rvdask.store.single_file import S3File
 
 Settings = Mapping[str, Any] | None
 
@@ -40,6 +44,14 @@ class File:
     @property
     def remote(self) -> bool:
         return "://" in self.path
+
+    def on_s3(self) -> S3File | None:
+        """Return the file as an object whose requests are retried, if it is on S3."""
+        if not self.path.startswith(("s3://", "s3a://")):
+            return None
+        from rvdask.store.single_file import S3File
+
+        return S3File(self.path, self.storage_options or {})
 
     @property
     def is_store(self) -> bool:
@@ -73,6 +85,8 @@ class File:
             yield stream
 
     def _open(self) -> Any:
+        if remote := self.on_s3():
+            return remote.open()
         if self.remote:
             import fsspec
 
@@ -106,6 +120,8 @@ class File:
         """Blame the file for what a parser or a file system raises: their errors share no base."""
         try:
             yield
+        except RefusedError as error:
+            raise InputError(str(error)) from None
         except (RvdaskError, MemoryError):
             raise
         except FileNotFoundError:

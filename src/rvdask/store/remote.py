@@ -88,7 +88,7 @@ class Bucket(Backend):
         system, root = self._connect()
         if self._is_s3:
             idle_seconds = system.config_kwargs["read_timeout"] or math.inf
-            upload.put(system, f"{root}/{key}", content, mode, idle_seconds)
+            upload.put(system, f"{root}/{key}".rstrip("/"), content, mode, idle_seconds)
         else:  # Not every file system knows of modes, and overwriting needs none.
             named = {} if mode == "overwrite" else {"mode": mode}
             system.pipe_file(f"{root}/{key}", content, **named)

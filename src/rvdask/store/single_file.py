@@ -13,6 +13,7 @@ from rvdask.store.remote import Bucket
 _TAKEN, _NOT_IMPLEMENTED = 412, 501
 #: A larger file is sent in parts.
 _ONE_PUT_BYTES = 2**26
+_COMPARED_BYTES = 2**22
 
 
 class S3File(Bucket):
@@ -71,7 +72,7 @@ class S3File(Bucket):
 
     def _equals(self, draft: Path) -> bool:
         with draft.open("rb") as ours, self.open() as theirs:
-            while (part := ours.read(_ONE_PUT_BYTES)) == theirs.read(_ONE_PUT_BYTES):
+            while (part := ours.read(_COMPARED_BYTES)) == theirs.read(_COMPARED_BYTES):
                 if not part:
                     return True
         return False
