@@ -13,11 +13,12 @@ import argparse
 import os
 import re
 import shutil
+import signal
 import sys
 import time
 import warnings
 from collections import Counter, defaultdict
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from functools import partial
 
@@ -101,14 +102,18 @@ def report(outcomes):
 def main():
     arguments, outcomes, started = parse_arguments(), [], time.monotonic()
     warnings.simplefilter("ignore")  # Zarr warns of each stray file that a killed run left.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are ended.
     with ExitStack() as stack:
         trial = partial(run_trial, set_up(arguments, stack), arguments.seed)
         pool = ThreadPoolExecutor(arguments.at_once)
         stack.callback(pool.shutdown, cancel_futures=True)
-        for outcome in pool.map(trial, arguments.only or range(arguments.runs)):
-            outcomes.append(outcome)
+        numbers = arguments.only or range(arguments.runs)
+        for future in as_completed([pool.submit(trial, number) for number in numbers]):
+            outcomes.append(outcome := future.result())
             if outcome.problems:
                 describe(outcome)
+            if len(outcomes) % 50 == 0:
+                print(f"{len(outcomes)} done in {time.monotonic() - started:.0f} s", flush=True)
     total = report(outcomes)
     print(f"{total['landed']} of {total['faults']} faults landed in a run", end="")
     print(f", and {total['failed']} trials failed ({time.monotonic() - started:.0f} s)")

@@ -42,7 +42,7 @@ class Folder:
 class Bucket:
     name = "S3"
     #: Half of it is a lease, which must not lapse just because the machine is busy.
-    timeout = 5
+    timeout = 6
 
     def __init__(self, server, folder):
         settings = json.loads((folder / "s3.json").read_text())

@@ -2,6 +2,7 @@
 
 import random
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 from benchmarks.faults import checks
@@ -33,7 +34,7 @@ FAULTS = {
     },
 }
 #: The share of the trials that are on S3, where one costs several times as much.
-_S3_SHARE = 0.25
+_S3_SHARE = 0.2
 
 
 class Stage:
@@ -43,12 +44,12 @@ class Stage:
         self.launcher, self.place = launcher, launcher.place
         self.references, self.steps = {}, {}
         self.place.lay(f"{self.place.root}/sources", {"table.csv": table()})
-        for variant in (NEW, OLD, RIVAL):
-            source = f"{self.place.root}/sources/{variant}.zarr"
-            self._undisturbed(Job("generate", source, variant=variant))
+        source = f"{self.place.root}/sources/{{}}.zarr".format
+        sources = [Job("generate", source(v), variant=v) for v in (NEW, OLD, RIVAL)]
         kinds = [("generate", ".zarr"), ("correct", ".zarr"), *(("export", s) for s in FORMATS)]
-        for command, suffix in kinds:
-            self._rehearse(command, suffix)
+        with ThreadPoolExecutor(len(kinds)) as pool:
+            list(pool.map(self._undisturbed, sources))
+            list(pool.map(lambda kind: self._rehearse(*kind), kinds))
 
     def _rehearse(self, command, suffix):
         stem = f"{self.place.root}/undisturbed/{command}"
