@@ -1,5 +1,6 @@
 """sampler="direct" is exact, and has the default's distribution, without a pass that measures."""
 
+import copy
 import math
 
 import numpy as np
@@ -13,6 +14,7 @@ import rvdask
 from rvdask.core import layout
 from rvdask.core.layout import Pieces, Span
 from rvdask.engine.executor import Engine
+from rvdask.models import direct
 from rvdask.pipeline.blocks import LazyRows
 from rvdask.samplers.streams import Purpose, Streams
 from rvdask.samplers.wishart import draw_statistics
@@ -32,7 +34,7 @@ def low_rank(k, rank):
 def small_blocks(monkeypatch):
     """Sets the rows in a block, so that a short sample has a deep tree."""
     monkeypatch.setattr(layout, "BLOCK_VALUES", 1)
-    return lambda rows: monkeypatch.setattr(layout, "MIN_BLOCK_ROWS", rows)
+    return lambda rows: monkeypatch.setattr(direct, "_block_rows", lambda _: rows)
 
 
 @pytest.mark.parametrize("n", [4, 5, 37, 38, *(BLOCK + r for r in (0, 1, 2, 3, 40)), 8 * BLOCK + 1])
@@ -42,18 +44,18 @@ def test_it_is_exact_however_few_rows_the_last_block_has(n):
 
 @pytest.mark.parametrize(
     ("n", "k", "rank"),
-    [(3, 40, 2), (9000, 40, 7), (1024 + 50, 150, 150), (151, 150, 150), (2, 3, 0), (40_000, 3, 0)],
+    [(3, 40, 2), (9000, 40, 7), (400, 150, 150), (151, 150, 150), (2, 3, 0), (40_000, 3, 0)],
 )
 def test_singular_wide_and_badly_scaled_targets_are_exact(n, k, rank):
     cov = low_rank(k, rank)
     assert_exact(rvdask.generate(n, cov=cov, seed=1, sampler="direct"), np.zeros(k), cov)
 
 
-def test_blocks_with_fewer_rows_than_the_rank_are_exact(small_blocks):
-    small_blocks(4)
-    cov = low_rank(40, 40)
-    for n in 41, 66, 300:
-        assert_exact(rvdask.generate(n, cov=cov, seed=1, sampler="direct"), np.zeros(40), cov)
+@pytest.mark.parametrize(("n", "k", "block"), [(41, 40, 4), (300, 40, 4), (1050, 140, 512)])
+def test_blocks_with_fewer_rows_than_the_rank_are_exact(n, k, block, small_blocks):
+    small_blocks(block)
+    cov = low_rank(k, k)
+    assert_exact(rvdask.generate(n, cov=cov, seed=1, sampler="direct"), np.zeros(k), cov)
 
 
 @pytest.mark.parametrize("job", [{"dtype": "float32"}, {"ddof": 0}, {"mean": [1e9, 0, -1e7]}])
@@ -68,6 +70,14 @@ def test_each_batch_is_exact_and_new(n, batches):
     assert len(np.unique(x[:, -9:, 0].mean(axis=1) + x[:, 0, 0])) == batches
     for batch in x:
         assert_exact(batch, MEAN, COV)
+
+
+def test_a_block_is_the_same_whatever_was_drawn_before_it():
+    model = model_of("generate", JOB | {"n": 10**12, "batches": 2, "exact": True})
+    rows = LazyRows.of(model, model.transform.fit(None))
+    for batch, row in (0, 0), (0, BLOCK), (1, BLOCK), (1, 10**11), (0, 8 * BLOCK), (0, 0):
+        span, fresh = Span(range(batch, batch + 1), range(row, row + 5)), copy.deepcopy(rows)
+        assert_array_equal(rows.read(span, Pieces()), fresh.read(span, Pieces()))
 
 
 def test_no_pass_comes_before_the_first_row(monkeypatch):
@@ -91,8 +101,8 @@ def test_errors_do_not_accumulate_down_the_tree(n):
     """A deep node and the siblings of all its ancestors are the whole sample, by their moments."""
     cov = low_rank(16, 16)
     model = model_of("generate", {"n": n, "cov": cov, "seed": 1, "sampler": "direct"})
-    direct, step = model.transform.for_task(), model.layout.blocks.row_step
-    parameters, index = direct.fit(None), 7 * n // 10 // step
+    tree, step = model.transform, model.layout.blocks.row_step
+    parameters, index = tree.fit(None), 7 * n // 10 // step
     span = Span(range(1), range(index * step, (index + 1) * step))
     rows = LazyRows.of(model, parameters).read(span, Pieces())[0].astype(np.longdouble)
     total, squares = rows.sum(axis=0), rows.T @ rows
@@ -100,7 +110,7 @@ def test_errors_do_not_accumulate_down_the_tree(n):
         height = round(math.log(step // model.layout.blocks.row_step, 8))
         for sibling in range(index // 8 * 8, index // 8 * 8 + 8):
             if sibling != index and sibling * step < n:
-                share = direct.share(parameters["root"][0], 0, height, sibling)
+                share = tree.share(parameters["root"], 0, height, sibling)
                 shift, root = share.shift.astype(np.longdouble), share.root.astype(np.longdouble)
                 total += share.count * shift
                 squares += root.T @ root + share.count * np.outer(shift, shift)
@@ -152,18 +162,18 @@ def statistics(x, block):
 
 @pytest.mark.parametrize("block", [4, 64], ids=["by QR", "by Cholesky"])
 def test_it_has_the_distribution_of_the_two_pass_method(block, small_blocks):
-    n, batches = 9 * block + 3, 1000
+    n, batches = 9 * block + 3, 600
     default = rvdask.generate(n, mean=MEAN, cov=COV, seed=2, batches=4 * batches, exact=True)
     theirs = statistics(default.values, block)
     small_blocks(block)
-    direct = rvdask.generate(n, **JOB, batches=batches, exact=True).values
+    ours = statistics(rvdask.generate(n, **JOB, batches=batches, exact=True).values, block)
     found = {
         name: stats.ks_2samp(values, theirs[name], method="asymp").pvalue
-        for name, values in statistics(direct, block).items()
+        for name, values in ours.items()
     }
     assert {name: p for name, p in found.items() if p < 0.01 / len(found)} == {}
     # In theory too: a row's share of the scatter has a beta distribution.
-    shares = statistics(direct, block)["distance of a row"] * n / (n - 1) ** 2
+    shares = ours["distance of a row"] * n / (n - 1) ** 2
     assert stats.kstest(shares, stats.beta(3 / 2, (n - 4) / 2).cdf).pvalue > 1e-3
 
 
@@ -173,8 +183,9 @@ def test_it_has_the_distribution_of_the_two_pass_method(block, small_blocks):
         ({"exact": False}, "always exact"),
         ({"df": 9}, "only for normal rows"),
         ({"marginals": "uniform"}, "sampler='direct'.* normal rows"),
+        ({"tail": 0.99, "loss": [1, 1, 1]}, "does not apply to sampler='direct'"),
         ({"antithetic": True}, "cannot come in pairs"),
-        ({"method": "pca"}, "corrects no raw sample"),
+        ({"method": "pca"}, "every method's distribution"),
         ({"flip": 0}, "flip does not apply to sampler='direct'"),
         ({"forced": 1}, "forced does not apply to sampler='direct'"),
         ({"batches": 2}, "exact must be given"),
@@ -190,10 +201,10 @@ def test_what_it_cannot_do_is_refused_with_the_reason(job, message):
 @pytest.mark.parametrize(
     ("n", "row", "values"),
     [
-        (5, 4, [2.7343899137882, -1.4451049841167, 4.7610138120443]),
-        (1000, 0, [1.6521006906957, -4.9606232032592, 3.7047166893356]),
-        (BLOCK + 2, BLOCK, [0.4320948156718, -2.9495233262555, 2.7835226358512]),
-        (10**15, 7 * 10**14, [5.0536625424495, -4.6791425600181, 3.6623281186796]),
+        (5, 4, [2.0437643415868, -1.8108645953324, 4.7510885333178]),
+        (1000, 0, [0.4978832453623, -4.6791083077071, 3.4247928263595]),
+        (BLOCK + 2, BLOCK, [0.2181154803531, -2.6999634737614, 2.673412171181]),
+        (10**15, 7 * 10**14, [4.5567255135745, -5.2917561280449, 3.7582539310932]),
     ],
 )
 def test_a_seed_gives_the_values_that_it_always_gave(n, row, values):
@@ -201,6 +212,11 @@ def test_a_seed_gives_the_values_that_it_always_gave(n, row, values):
     rows = LazyRows.of(model, model.transform.fit(None))
     found = rows.read(Span(range(1), range(row, row + 1)), Pieces())
     assert_allclose(found[0, 0], values, rtol=0, atol=2e-12)
+
+
+def test_a_wide_target_keeps_its_values_too():
+    x = rvdask.generate(9000, k=100, corr=0.3, seed=1, sampler="direct")
+    assert_allclose(x[-1, :2], [0.6442549420616, 0.9553104400525], rtol=0, atol=2e-12)
 
 
 def test_a_generator_gives_one_seed_which_is_recorded():

@@ -197,6 +197,8 @@ class Layout:
         them. Otherwise a block is as few rows as fill the cache, however wide they are.
     factors
         If it is not dense, how many factors each entry of a row is related to, if any.
+    least_rows
+        The fewest rows in a full block of a dense layout: a power of two.
     """
 
     n: int
@@ -206,6 +208,7 @@ class Layout:
     chunk_rows: int | None = None
     dense: bool = True
     factors: int = 0
+    least_rows: int = MIN_BLOCK_ROWS
 
     @property
     def width(self) -> int:
@@ -246,7 +249,7 @@ class Layout:
     @cached_property
     def blocks(self) -> Tiling:
         """The units of arithmetic: a run of one batch's rows, or several whole batches."""
-        least = MIN_BLOCK_ROWS if self.dense else FACTOR_BLOCK_ROWS if self.factors else 1
+        least = self.least_rows if self.dense else FACTOR_BLOCK_ROWS if self.factors else 1
         fitting = BLOCK_VALUES // max(self.width, self.factors)
         rows = max(least, 1 << max(fitting.bit_length() - 1, 0))
         # Each batch of a block brings k x k matrices, which outweigh a batch of under k rows.

@@ -48,8 +48,19 @@ def _failing_as(kind: type[RvdaskError], file: File, caught: type[Exception]) ->
         raise kind(f"{file} cannot be written: {cause.rstrip('.'):.300}.") from None
 
 
-def check_destination(file: File, overwrite: bool) -> bool:
-    """Refuse a place that is taken, or that cannot be written. Tell whether a file is there."""
+def is_taken(file: File) -> bool:
+    """Tell whether a file is there already."""
+    with _failing_as(InputError, file, Exception):
+        if remote := file.on_s3():
+            return remote.kind() == "file"
+        if (path := _local(file)) is not None:
+            return path.is_file()
+        system, key = _remote(file)
+        return bool(system.isfile(key))
+
+
+def check_destination(file: File, overwrite: bool) -> None:
+    """Refuse a place that is taken, or that cannot be written."""
     with _failing_as(InputError, file, Exception):
         if remote := file.on_s3():
             kind = remote.kind()
@@ -68,7 +79,6 @@ def check_destination(file: File, overwrite: bool) -> bool:
         raise InputError(f"{file} is a folder or a device. Give a file's name.")
     if exists and not overwrite:
         raise _taken(file)
-    return bool(exists)
 
 
 def _taken(file: File) -> InputError:

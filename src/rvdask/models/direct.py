@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
+from rvdask.core.layout import Layout
 from rvdask.models.gaussian import Gaussian
-from rvdask.models.sampling import TAIL_OPTIONS
+from rvdask.models.sampling import SAMPLING_OPTIONS, TAIL_OPTIONS
 from rvdask.options import Options
+from rvdask.targets.resolve import TARGET_OPTIONS
 from rvdask.transforms.direct import Direct
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine
 
-#: A task holds nine matrices of this size for each level of the tree: 1 GB for 1e15 rows.
+#: A thread holds nine matrices of this size for each level of the tree: 1 GB for 1e15 rows.
 MAX_RANK = 1000
+#: Each block pays for some factorisations, so it has so many rows for each component, as far as
+#: so many values allow. These fix a seed's values.
+_ROWS_PER_COMPONENT, _MOST_BLOCK_VALUES = 64, 2**22
 _SAMPLER = "sampler='direct'"
 
 
@@ -26,6 +31,7 @@ class DirectGaussian(Gaussian):
     """Blocks of normal rows, each under the map that gives it its share of the target's moments."""
 
     title = f"{_SAMPLER}, which draws normal rows with a full covariance matrix"
+    reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, "partial")
 
     @classmethod
     def from_options(cls, options: Options, engine: Engine) -> Self:
@@ -34,9 +40,9 @@ class DirectGaussian(Gaussian):
         if model.target.rank > MAX_RANK:
             raise InputError(
                 f"The target has rank {model.target.rank:,}, and {_SAMPLER} takes at most "
-                f"{MAX_RANK:,}. Use the default sampler, which is the quicker one at that size."
+                f"{MAX_RANK:,}. Use the default sampler, which is as quick at that size."
             )
-        return model
+        return replace(model, layout=replace(model.layout, least_rows=_block_rows(model.layout)))
 
     @property
     def raw_width(self) -> int:
@@ -49,7 +55,12 @@ class DirectGaussian(Gaussian):
 
     @property
     def settings(self) -> Job:
-        return super().settings | {"sampler": "direct"}
+        return super().settings | {"sampler": "direct", "method": None}
+
+
+def _block_rows(layout: Layout) -> int:
+    rows = min(_ROWS_PER_COMPONENT * layout.width, _MOST_BLOCK_VALUES // layout.width)
+    return max(layout.least_rows, 1 << rows.bit_length() - 1)
 
 
 def _check(options: Options) -> None:
@@ -65,9 +76,4 @@ def _check(options: Options) -> None:
     options.refuse("flip", because=f"to {_SAMPLER}, where no raw component has a column of its own")
     if options.antithetic:
         options.refuse("antithetic", because=f"to {_SAMPLER}, whose rows cannot come in pairs")
-    if options.method not in (None, "symmetric"):
-        options.refuse(
-            "method",
-            because=f"to {_SAMPLER}, which corrects no raw sample, and has the distribution that "
-            "every method gives",
-        )
+    options.refuse("method", because=f"to {_SAMPLER}, which has every method's distribution")

@@ -73,7 +73,7 @@ class Renderer:
 
     def __init__(self, rows: LazyRows, pieces: Pieces) -> None:
         self._rows, self._blocks = rows, rows.layout.blocks
-        self._source, self._transform = rows.source.fed(pieces), rows.transform.for_task()
+        self._source, self._transform = rows.source.fed(pieces), rows.transform
         self._drawn: Block | None = None
         self._image: Block | None = None
         self._fitted: tuple[range, Parameters] | None = None

@@ -14,7 +14,7 @@ from rvdask.core.guarantee import Guarantee
 from rvdask.core.job import describe_job
 from rvdask.core.layout import Block, Pieces, Tile
 from rvdask.engine.executor import Engine
-from rvdask.io.destination import check_destination
+from rvdask.io.destination import check_destination, is_taken
 from rvdask.io.paths import File
 from rvdask.models.base import Model
 from rvdask.options import Options
@@ -39,13 +39,13 @@ MOST_VERIFIED = 10**10
 def plan_recipe(model: Model, out: str, options: Options) -> Result:
     """Refuse what `write_recipe` would refuse, and write nothing."""
     file = File(absolute(out), None, options.storage_options)
-    return Result("planned", _match(model, file, options)[0], file.path)
+    return Result("planned", _prepared(model, file, options)[0], str(file))
 
 
 def write_recipe(model: Model, out: str, options: Options, engine: Engine) -> Result:
     """Fit a job and write its recipe, unless that is there already."""
     file = File(absolute(out), None, options.storage_options)
-    model, reader = _match(model, file, options)
+    model, reader = _prepared(model, file, options)
     if reader:
         return _result("unchanged", model, reader, file)
     rows, raw = fit(model, engine)
@@ -86,7 +86,7 @@ def verify_recipe(file: File, engine: Engine) -> Verification:
     return Verification(True, error, guarantee.tolerance, [])
 
 
-def _match(model: Model, file: File, options: Options) -> tuple[Model, RecipeReader | None]:
+def _prepared(model: Model, file: File, options: Options) -> tuple[Model, RecipeReader | None]:
     """Return the model, with any recorded seed, and the recipe that is there if it is to stay."""
     if model.layout.whole.size > MAX_COUNT:
         raise InputError(f"A recipe holds at most {MAX_COUNT:,} rows, in all its batches.")
@@ -95,8 +95,14 @@ def _match(model: Model, file: File, options: Options) -> tuple[Model, RecipeRea
             "Its fit takes a pass over them all. Draw fewer rows, or use a job that needs no such "
             "pass: sampler='direct' for a normal target, or exact=False (--no-exact)."
         )
-    if not check_destination(file, overwrite=True):
-        return model, None
+    model, reader = _match(model, file, options) if is_taken(file) else (model, None)
+    if reader is None:  # A recipe that stays needs no right to write.
+        check_destination(file, options.overwrite)
+    return model, reader
+
+
+def _match(model: Model, file: File, options: Options) -> tuple[Model, RecipeReader | None]:
+    """Judge the file that is there, and refuse to replace it without ``overwrite``."""
     try:
         recipe = Recipe.read(file)
         recorded = describe_job(recipe.job)

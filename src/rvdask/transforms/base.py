@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Generic, Self
+from typing import ClassVar, Generic
 
 from rvdask.core.arrays import Array
 from rvdask.core.layout import Block
@@ -47,10 +47,6 @@ class Transform(ABC, Generic[SummaryType]):
     @abstractmethod
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         """Write the image of a block into ``out``. Both are C-contiguous; ``raw`` is scratch."""
-
-    def for_task(self) -> Self:
-        """Return this transform, ready for one task, in which it may keep what blocks share."""
-        return self
 
     def as_affine(self, parameters: Parameters) -> tuple[Array, Array] | None:
         """Return S and r of ``y = S.T @ x + r`` for the first batch, if the map is affine."""

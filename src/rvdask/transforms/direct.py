@@ -8,9 +8,9 @@ draw raw statistics for a node's parts, and find the map that takes their total 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+import threading
+from dataclasses import dataclass, field
 from itertools import accumulate
-from typing import Self
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from rvdask.core.kernels import affine, centred_sums
 from rvdask.core.layout import Block, Tiling
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.target import Target, spectrum_of
+from rvdask.core.triangular import cholesky_root, inverse, product
 from rvdask.samplers.streams import Purpose, Streams
 from rvdask.samplers.wishart import draw_statistics
 from rvdask.transforms.base import Measure, Parameters, Transform
@@ -63,36 +64,43 @@ class Split:
         count, mean = self._counts[i], self._rows[self._starts[-1] + i]
         factor = self._rows[self._starts[i] : self._starts[i + 1]]
         shift = self._shift + mean @ self._matrix / math.sqrt(count)
-        return Share(count, shift, factor @ self._matrix)
+        return Share(count, shift, product(factor, self._matrix))
+
+
+class _Path(threading.local):
+    """A thread's last split at each height, with its batch and index. Nearby blocks share them."""
+
+    def __init__(self) -> None:
+        self.root: Array | None = None
+        self.splits: dict[int, tuple[int, int, Split]] = {}
+
+    def __reduce__(self) -> tuple[type[_Path], tuple[()]]:
+        return _Path, ()
 
 
 @dataclass(frozen=True, eq=False)
 class Direct(Transform[MomentSummary]):
-    """Maps each block of N(0, I) rows onto its share of the target, in one product.
-
-    Attributes
-    ----------
-    path
-        A task's last split at each height, with its batch and index. The next block needs the same.
-    """
+    """Maps each block of N(0, I) rows onto its share of the target, in one product."""
 
     target: Target
     ddof: int
     blocks: Tiling
     streams: Streams
-    path: dict[int, tuple[int, int, Split]] | None = None
+    _path: _Path = field(default_factory=_Path, init=False)
 
     exact = False  # The result is exact, and the fit measures nothing.
 
-    def for_task(self) -> Self:
-        return replace(self, path={})
-
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
-        """Pick a root of the target that does not depend on how LAPACK turns its eigenvectors."""
+        """Pick a root of the target that does not depend on how LAPACK turns its eigenvectors.
+
+        At full rank that is the triangular one. Every share's root and every block's map is then
+        triangular too, which spares wide ones half their products.
+        """
         spectrum = spectrum_of(self.target)
         root = spectrum.root()
         if spectrum.rank == len(spectrum.sd):
-            root = spectrum.vectors @ root
+            upper = np.linalg.qr(root, mode="r")
+            root = upper * np.sign(diagonal(upper))[:, None]
         elif spectrum.rank:
             root = principal_root(spectrum)
         return {"root": np.ascontiguousarray(root[None]), "mean": self.target.mean[None]}
@@ -102,7 +110,7 @@ class Direct(Transform[MomentSummary]):
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         index = raw.span.rows.start // self.blocks.row_step
-        share = self.share(parameters["root"][0], raw.span.batches.start, 0, index)
+        share = self.share(parameters["root"], raw.span.batches.start, 0, index)
         rows, mean = raw.values[..., : len(share.root)], parameters["mean"] + share.shift
         if not _is_well_conditioned(share):
             np.matmul(_orthonormal(rows, np.ones(share.count)), share.root, out=out)
@@ -114,15 +122,20 @@ class Direct(Transform[MomentSummary]):
         affine(rows, matrix, mean - (sums[:, None] @ matrix)[:, 0] / share.count, out)
 
     def share(self, root: Array, batch: int, height: int, index: int) -> Share:
-        """Return the share of a node. Those of height 0 are the blocks."""
+        """Return the share of a node. Those of height 0 are the blocks.
+
+        ``root`` is the parameter of that name.
+        """
         n = self.blocks.n
         if self._rows_under(height) >= n:
-            return Share(n, np.zeros(root.shape[1]), root * math.sqrt(n - self.ddof))
+            return Share(n, np.zeros(root.shape[-1]), root[0] * math.sqrt(n - self.ddof))
         parent, place = divmod(index, _FAN_OUT)
         return self._split(root, batch, height + 1, parent).part(place)
 
     def _split(self, root: Array, batch: int, height: int, index: int) -> Split:
-        path = {} if self.path is None else self.path
+        if self._path.root is not root:
+            self._path.root, self._path.splits = root, {}
+        path = self._path.splits
         if height in path and path[height][:2] == (batch, index):
             return path[height][2]
         share, step = self.share(root, batch, height, index), self._rows_under(height - 1)
@@ -147,8 +160,7 @@ def _is_well_conditioned(share: Share) -> bool:
 
 def _onto(scatter: Array, root: Array) -> Array:
     """Return the matrix that whitens rows with this scatter, and colours them by ``root``."""
-    matrix: Array = np.linalg.solve(np.linalg.cholesky(scatter, upper=True), root)
-    return matrix
+    return product(inverse(cholesky_root(scatter)), root)
 
 
 def _orthonormal(rows: Array, common: Array) -> Array:
