@@ -109,9 +109,9 @@ def _is_path(name: str, text: str, folder: Path) -> bool:
 
 def _recorded(location: str, storage_options: Any) -> dict[str, Any]:
     """Return the job that wrote a store or a recipe, aimed at the same place."""
+    from rvdask.io.recipe import Recipe
     from rvdask.store.locate import absolute, locate
     from rvdask.store.reader import StoreReader
-    from rvdask.store.recipe import Recipe
     from rvdask.store.record import inspect
 
     settings = values.SETTINGS.parse("storage_options", storage_options or {})

@@ -16,6 +16,7 @@ from rvdask.core.guarantee import Guarantee
 from rvdask.core.layout import Pieces, Span, Tiling
 from rvdask.engine.executor import Engine
 from rvdask.io.paths import File
+from rvdask.io.recipe import Recipe
 from rvdask.models import resolve_model
 from rvdask.models.base import Model
 from rvdask.options import Options
@@ -24,7 +25,6 @@ from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.to_store import contents_of
 from rvdask.pipeline.to_xarray import attributes_of
 from rvdask.store.extra_columns import ExtraColumns
-from rvdask.store.recipe import Recipe
 from rvdask.store.record import SAMPLES, Record
 from rvdask.store.saved import SavedSample
 

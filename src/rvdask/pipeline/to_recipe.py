@@ -16,6 +16,7 @@ from rvdask.core.layout import Block, Pieces, Tile
 from rvdask.engine.executor import Engine
 from rvdask.io.destination import check_destination, is_taken
 from rvdask.io.paths import File
+from rvdask.io.recipe import Recipe
 from rvdask.models.base import Model
 from rvdask.options import Options
 from rvdask.options.values import MAX_COUNT
@@ -28,7 +29,6 @@ from rvdask.pipeline.same_job import differences, with_recorded_seed
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification
 from rvdask.store.locate import absolute
-from rvdask.store.recipe import Recipe
 
 #: A sample of up to so many values is measured before its recipe is written, in under a second.
 ALWAYS_MEASURED = 2**24
