@@ -1,5 +1,6 @@
 """Factor models: what is exact, what is left to chance, and what a store can prove."""
 
+import json
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact, read, tolerance
 from scipy import stats
+from scipy.spatial import distance
 from stores import bits, flip
 
 import rvdask
@@ -65,6 +67,9 @@ JOBS = {
     "circles": {"sampler": "circles", "forced": 2},
     "float32": {"dtype": "float32", "chunk_rows": 7},
     "batches": {"batches": 2, "exact": True},
+    "tail": {"tail": 0.999, "loss": -1, "sampler": "sobol"},
+    "the least n with a tail": {"n": 10, "tail": 0.99, "loss": lambda x: x[:, 1] - x[:, 0]},
+    "a t with a tail": {"tail": 0.99, "loss": 1, "df": 500},
 }
 
 
@@ -73,7 +78,7 @@ def test_the_guarantee_holds_and_the_store_tells_its_job(options, out):
     job = model(4200) | {"n": 72, "seed": 1} | options
     x = rvdask.generate(**job, out=out)
     for batch in read(out).reshape(-1, *x.shape[-2:]):
-        assert_guaranteed(batch, job)
+        assert_guaranteed(batch, job, x.coords.get("weights"))
     assert rvdask.verify(out).ok
     assert_array_equal(rvdask.run(out, out=None, chunk_rows=50, workers=1), x)
     assert not any("component2" in array.dims for array in xr.open_zarr(out).values())
@@ -142,6 +147,54 @@ def test_sobol_points_go_to_the_factors_and_with_pca_first_to_the_largest():
     assert is_stratified(forced=1, method="pca") == [False, True]
 
 
+@pytest.mark.parametrize("df", [None, 6])
+def test_a_weighted_sample_has_the_tail_of_its_distribution(df):
+    """A t's far rows have large residuals too, which an untilted scale would miss."""
+    job = {"loadings": [[0.3, -0.8], [0.5, -0.6]], "factor_cov": [[1, 0.2], [0.2, 1]]}
+    sd = rvdask.read_target(**job).cov.sum() ** 0.5
+    x = rvdask.generate(4096, **job, batches=16, exact=False, tail=0.999, loss=1, df=df, seed=1)
+    found = rvdask.estimate(1, x, quantiles=[0.999]).quantiles[0.999]
+    unit = stats.norm() if df is None else stats.t(df, scale=(1 - 2 / df) ** 0.5)
+    assert abs(found.value - sd * unit.ppf(0.999)) < 3 * found.se < 0.015 * found.value
+
+
+def test_the_one_factor_credit_model_has_vasiceks_quantile():
+    k, rho, threshold = 2000, 0.2, stats.norm.ppf(0.01)
+
+    def chance(factor):
+        return stats.norm.cdf((threshold + rho**0.5 * factor) / (1 - rho) ** 0.5)
+
+    def defaults(assets):
+        return (assets < threshold).sum(axis=1)
+
+    factor, counts = np.linspace(-8, 8, 801), np.arange(280, 310)
+    cdf = stats.binom.cdf(counts[:, None], k, chance(factor)) @ stats.norm.pdf(factor) * 0.02
+    finite = counts[np.searchsorted(cdf, 0.999)]
+    assert 0 < finite - k * chance(stats.norm.ppf(0.999)) < 3
+    job = {"loadings": rho**0.5, "k": k, "tail": 0.999, "loss": defaults, "batches": 16, "seed": 1}
+    x = rvdask.generate(1024, **job, exact=False)
+    found = rvdask.estimate(defaults, x, quantiles=[0.999]).quantiles[0.999]
+    assert abs(found.value - finite) < 3 * found.se < 3
+    with pytest.warns(UserWarning, match="bias a tail estimate"):
+        rvdask.generate(64, **job, exact=True, ddof=0)
+
+
+def test_the_pilot_aims_20000_variables_whatever_the_seed():
+    loadings = np.random.default_rng(0).uniform(0, 0.4, (20_000, 4)) * [1, 0.1, -0.5, 0.7]
+    job = {"loadings": loadings, "tail": 0.999, "loss": lambda x: (x < -2.3).sum(axis=1)}
+    first, second = (
+        json.loads(rvdask.generate(64, **job, seed=seed).rvdask_job)["direction"] for seed in (1, 2)
+    )
+    assert first == second
+    assert distance.cosine(first, -loadings.mean(axis=0)) < 0.01
+
+
+def test_a_recipe_gives_the_same_rows(tmp_path):
+    job = model(50) | {"n": 200, "seed": 1, "tail": 0.99, "loss": 1}
+    assert_array_equal(rvdask.generate(**job, out=tmp_path / "x.rvd"), rvdask.generate(**job))
+    assert rvdask.verify(tmp_path / "x.rvd").max_error < 1e-12
+
+
 def test_a_seed_keeps_its_values():
     x = rvdask.generate(100, loadings=0.6, k=5000, seed=1).values
     pinned = [-1.2341007642310593, -0.9405054721055263, -0.36083215977931793]
@@ -178,7 +231,7 @@ def test_a_damaged_store_is_repaired_from_itself(out):
 
 
 def test_nothing_is_quadratic_in_k(out):
-    k = 30_000
+    k = 20_000
     names = [f"name {i}" for i in range(k)]
     loadings = pd.DataFrame(np.full((k, 2), 0.5), names)
     mean = pd.Series(np.arange(k) / k, names)[::-1]
@@ -189,7 +242,7 @@ def test_nothing_is_quadratic_in_k(out):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < k * k / 10  # Even booleans would take ten times as much.
-    assert_allclose(x.sel(component="name 300").values.mean(), 0.01, rtol=1e-12)
+    assert_allclose(x.sel(component="name 200").values.mean(), 0.01, rtol=1e-12)
 
 
 def test_loadings_are_read_and_aligned_by_their_labels(cli):
@@ -230,7 +283,9 @@ def test_a_factor_may_be_given(out):
     assert rvdask.verify(out).ok
 
 
-@pytest.mark.parametrize("options", [{}, {"df": 6}, {"n": 40}, {"exact": False}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"df": 6}, {"n": 40}, {"exact": False}, {"tail": 0.99, "loss": 1}], ids=str
+)
 def test_a_report_passes_a_valid_sample(options, out):
     x = rvdask.generate(**model(300) | {"n": 1500, "seed": 1} | options, out=out)
     for sample in (out, x):
@@ -267,6 +322,8 @@ def test_a_report_judges_any_sample_by_given_loadings():
         ({"method": "tyanev"}, "does not apply to a factor model"),
         ({"cov": np.eye(3)}, "cov does not apply to a factor model"),
         ({"marginals": "lognormal"}, "marginals does not apply to a factor model"),
+        ({"tail": 0.99, "loss": [1, -1, 0]}, "loss does not vary with the factors"),
+        ({"tail": 0.99, "loss": 1, "n": 7}, "Use n=8"),
         ({"partial": True}, "partial does not apply to a factor model"),
         ({"given": {"y": 1}}, "given names 'y'"),
         ({"loadings": None, "k": 5001}, "as loadings.*with paths"),

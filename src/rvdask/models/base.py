@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
     from rvdask.engine.graphs import Feed
     from rvdask.models.recorded import RecordedJob
-    from rvdask.store.reader import StoreReader
+    from rvdask.store.saved import SavedSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class Model(ABC):
             return cls.from_options(options, engine)
 
     @classmethod
-    def stored_guarantee(cls, store: StoreReader) -> Guarantee[Any]:
+    def stored_guarantee(cls, store: SavedSample) -> Guarantee[Any]:
         """Return what one of this model's stores claims of its samples."""
         record = store.record
         return cls.guarantee_type.restore(store.get, tolerance=record.tolerance, ddof=record.ddof)

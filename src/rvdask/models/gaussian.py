@@ -62,14 +62,10 @@ class Gaussian(Model):
         """Return this model with its rows aimed at any tail that the options ask for."""
         if not options.has(*TAIL_OPTIONS):
             return self
-        from rvdask.models.tail import find_tail
+        from rvdask.models.tail import check_rows, find_tail
 
-        sampling, least = self.sampling, 2 * (self.raw_width + 1 + self.sampling.ddof)
-        if options.has("tail") and sampling.exact and self.layout.n < least:
-            raise InputError(
-                f"n={self.layout.n} is too few rows for exact moments with tail, which leaves "
-                f"half of them little weight. Use n={least} or more."
-            )
+        check_rows(options, self.layout.n, self.raw_width)
+        sampling = self.sampling
         tail = find_tail(options, replace(self, sampling=replace(sampling, exact=False)))
         return replace(self, sampling=replace(sampling, tail=tail))
 

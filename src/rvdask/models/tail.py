@@ -59,6 +59,16 @@ def find_tail(options: Options, plain: Model, columns: int | None = None) -> Tai
     )
 
 
+def check_rows(options: Options, n: int, columns: int) -> None:
+    """Refuse too few rows for the exact weighted moments of so many raw columns."""
+    least = 2 * (columns + 1 + options.ddof)
+    if options.has("tail") and options.exact and n < least:
+        raise InputError(
+            f"n={n} is too few rows for exact moments with tail, which leaves half of them little "
+            f"weight. Use n={least} or more."
+        )
+
+
 def _check(options: Options, level: float) -> None:
     if not 0.5 <= level <= _HIGHEST_LEVEL:
         raise InputError(
@@ -98,16 +108,17 @@ def _direction(options: Options, level: float, plain: Model, columns: int) -> Ar
         return rows.reshape(len(raw), *plain.layout.row_shape)
 
     vector = function.vector
-    if vector is not None and (affine := plain.transform.as_affine(parameters)):
-        direction, is_single = _linear_direction(affine[0][:columns], vector), True
+    if vector is not None and (slopes := plain.transform.slopes(parameters)) is not None:
+        direction, is_single = _linear_direction(slopes[:columns], vector), True
     else:
         reach = special.ndtri(np.array([level]))
         reach = reach if options.df is None else student_quantile(reach, options.df)
         loss = _raw_loss(function, image, plain.layout.blocks.row_step)
         direction, is_single = search(loss, columns, float(reach[0]))
     if not direction.any():
+        over = "with the factors" if plain.layout.factors else "over this target"
         raise InputError(
-            "loss does not vary over this target, so it has no tail to aim at. If it is 0 or 1, "
+            f"loss does not vary {over}, so it has no tail to aim at. If it is 0 or 1, "
             "give instead the quantity whose threshold decides that."
         )
     if not is_single:

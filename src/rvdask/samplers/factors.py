@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from rvdask.samplers.normal import Normal
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Purpose, Streams
 from rvdask.samplers.student import Student
+
+if TYPE_CHECKING:
+    from rvdask.samplers.tilted import Tilted
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,8 @@ class Prewhitened(Source):
 class Residuals:
     """The k residuals of any block. They are mirrored and scaled in the rows that the factors are.
 
-    Each strip has a stream of its own, so a pass over some columns draws no others.
+    Each strip has a stream of its own, so a pass over some columns draws no others. ``tilted`` is
+    the factors' source, if they are aimed at a tail.
     """
 
     streams: Streams
@@ -79,17 +84,21 @@ class Residuals:
     k: int
     antithetic: bool = False
     df: float | None = None
+    tilted: Tilted | None = None
 
     def draw(self, block: Span, columns: slice) -> Array:
         """Return one strip of a block. It is valid until this thread draws the next."""
         source: Source = _Strip(columns.start // STRIP, math.ceil(self.k / STRIP))
         if self.antithetic:
             source = Antithetic(source)
-        if self.df is not None:
+        if self.df is not None and not self.tilted:
             source = Student(source, self.df, self.antithetic)
         shape = (*block.shape, columns.stop - columns.start)
         out = scratch("residuals", 8 * math.prod(shape)).view(np.float64).reshape(shape)
-        source.fill(out, self.streams, self.blocks.holding(block.batches[0], block.rows[0]))
+        tile = self.blocks.holding(block.batches[0], block.rows[0])
+        source.fill(out, self.streams, tile)
+        if self.df is not None and self.tilted:
+            out *= self.tilted.scales(self.streams, tile)[..., None]
         return out
 
 

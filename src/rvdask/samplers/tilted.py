@@ -67,6 +67,13 @@ class Tilted(Source):
     def weights(self, streams: Streams, block: Tile) -> Array:
         return self._weights(self._axis(self._even(1, streams, block)[..., 0]))
 
+    def scales(self, streams: Streams, block: Tile) -> Array:
+        """Return the factor by which each row of a t is wider than a normal one, off its axis."""
+        assert self.df is not None
+        even = self._even(2, streams, block)
+        t = student_quantile(self._axis(even[..., 0]), self.df)
+        return _student_scales(t, even[..., 1], self.df)
+
     def fill(self, out: Array, streams: Streams, block: Tile) -> None:
         self.read(out, streams, block)
 
@@ -119,9 +126,14 @@ class Tilted(Source):
             points = replace(points, forced=min(points.forced + 1, MAX_COMPONENTS))
         (points or Normal()).fill(wider, streams, block)
         t = student_quantile(axis, df)
-        gamma = special.gammaincinv((df + 1) / 2, np.minimum(special.ndtr(scale), 1 - EPS))
         out[..., 0] = t
-        out[..., 1:] = wider[..., 2:] * np.sqrt((df - 2 + t**2) / (2 * gamma))[..., None]
+        out[..., 1:] = wider[..., 2:] * _student_scales(t, scale, df)[..., None]
+
+
+def _student_scales(t: Array, normal: Array, df: float) -> Array:
+    """Return the scales, given the axis ``t``, that have the ranks of some normal values."""
+    gamma = special.gammaincinv((df + 1) / 2, np.minimum(special.ndtr(normal), 1 - EPS))
+    return np.asarray(np.sqrt((df - 2 + t**2) / (2 * gamma)))
 
 
 def student_quantile(normal: Array, df: float) -> Array:

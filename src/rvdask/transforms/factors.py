@@ -73,6 +73,9 @@ class FactorMap(Transform[FactorSums]):
             scale, offset = (parameters[name][:, strip].copy() for name in ("scale", "offset"))
             _add_specific(self._residuals(parameters, raw, strip), scale, offset, strip.start, out)
 
+    def slopes(self, parameters: Parameters) -> Array:
+        return np.asarray(parameters["matrix"][0])
+
     def _passes(
         self, measure: Measure[FactorSums], first: Parameters
     ) -> Iterator[tuple[slice, FactorSums]]:
@@ -123,6 +126,13 @@ def factor_root(target: FactorTarget, method: str) -> Array:
     root = axes.T @ root
     largest = np.take_along_axis(root, np.abs(root).argmax(axis=1, keepdims=True), axis=1)
     return np.asarray(np.where(largest < 0, -root, root))
+
+
+@one_blas_thread()
+def along_axis(root: Array, axis: Array) -> Array:
+    """Turn a root, so that its first raw column does what a unit vector of them did."""
+    basis, length = np.linalg.qr(axis[:, None], mode="complete")
+    return np.asarray(np.sign(length[0, 0]) * basis.T @ root, np.float64)
 
 
 def _regression(sums: FactorSums) -> Array:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.errors import InputError
+from rvdask.core.errors import InputError, warn
 from rvdask.core.factor_target import FactorTarget, exposures, total_sd
 from rvdask.core.guarantee import checked_tolerance
 from rvdask.core.job import Job
@@ -17,18 +17,21 @@ from rvdask.core.layout import Axes
 from rvdask.core.target import make_target
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.factors.guarantee import FactorGuarantee
-from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
+from rvdask.models.sampling import SAMPLING_OPTIONS, TAIL_OPTIONS, Sampling, check_batches
 from rvdask.options import Options
+from rvdask.options.values import MAX_COUNT
 from rvdask.samplers.factors import Factors, Prewhitened, Residuals
 from rvdask.samplers.source import Source
+from rvdask.samplers.streams import Streams
 from rvdask.targets.factors import FACTOR_OPTIONS, resolve_factors
-from rvdask.transforms.factors import FactorMap, factor_root
+from rvdask.transforms.factors import FactorMap, along_axis, factor_root
 
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
     from rvdask.engine.executor import Engine
     from rvdask.models.recorded import RecordedJob
-    from rvdask.store.reader import StoreReader
+    from rvdask.samplers.tilted import Tilted
+    from rvdask.store.saved import SavedSample
 
 _METHODS = ("symmetric", "cholesky", "pca")
 
@@ -41,7 +44,7 @@ class FactorModel(Model):
     sampling: Sampling
 
     title = "a factor model, which has no k x k matrix"
-    reads = (*FACTOR_OPTIONS, *SAMPLING_OPTIONS)
+    reads = (*FACTOR_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS)
     guarantee_type = FactorGuarantee
     report_remarks = ("In a factor model the residuals correlate with each other by chance.",)
 
@@ -57,7 +60,31 @@ class FactorModel(Model):
         # Whatever the method, each raw factor is whitened by the earlier ones alone, as in pca.
         standard = make_target(np.zeros(m), np.eye(m))
         replace(sampling, method="pca").warn_of_bias(options, layout, standard)
-        return cls(layout, streams_of(options), target, sampling)
+        return cls(layout, streams_of(options), target, sampling)._aimed(options)
+
+    def _aimed(self, options: Options) -> Self:
+        """Return this model with its factors aimed at any tail that the options ask for."""
+        if not options.has(*TAIL_OPTIONS):
+            return self
+        from rvdask.models.tail import check_rows, find_tail
+
+        layout, sampling = self.layout, self.sampling
+        check_rows(options, layout.n, layout.factors)
+        # The pilot's rows have normal residuals, which are the same whatever the job's seed.
+        pilot = replace(
+            self,
+            layout=replace(layout, n=MAX_COUNT, batches=None),
+            streams=Streams(0, "pilot"),
+            sampling=replace(sampling, exact=False, df=None),
+        )
+        tail = find_tail(options, pilot)
+        if sampling.exact and layout.batches and self.target.specific_sd.any():
+            warn(
+                "Making the residuals exact widens them where the factors are far out, which can "
+                "bias a tail estimate by more than its standard error. Use exact=False "
+                "(--no-exact)."
+            )
+        return replace(self, sampling=replace(sampling, tail=tail))
 
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> FactorTarget:
@@ -67,7 +94,7 @@ class FactorModel(Model):
         return resolve_factors(options)
 
     @classmethod
-    def stored_guarantee(cls, store: StoreReader) -> FactorGuarantee:
+    def stored_guarantee(cls, store: SavedSample) -> FactorGuarantee:
         model = cls.from_job(store.job())
         assert model is not None
         stated = FactorGuarantee.restore(
@@ -103,7 +130,7 @@ class FactorModel(Model):
 
     @property
     def source(self) -> Source:
-        source = self.sampling.source
+        source = self._tilted or self.sampling.source
         return Prewhitened(source, self.layout.blocks) if self._is_short else source
 
     @cached_property
@@ -115,7 +142,12 @@ class FactorModel(Model):
             exposures=self._exposures,
             specific_sd=target.specific_sd,
             residuals=Residuals(
-                self.streams, layout.blocks, layout.width, sampling.antithetic, sampling.df
+                self.streams,
+                layout.blocks,
+                layout.width,
+                sampling.antithetic,
+                sampling.df,
+                self._tilted,
             ),
             ddof=sampling.ddof,
             exact=sampling.exact,
@@ -153,7 +185,18 @@ class FactorModel(Model):
 
     @cached_property
     def _exposures(self) -> Array:
-        return exposures(self.target, factor_root(self.target, self.sampling.method))
+        root, axis = factor_root(self.target, self.sampling.method), self.sampling.axis
+        return exposures(self.target, root if axis is None else along_axis(root, axis))
+
+    @property
+    def _tilted(self) -> Tilted | None:
+        """Aims the first raw factor, which whitening leaves unmixed and the root turns."""
+        sampling = self.sampling
+        if sampling.tail is None:
+            return None
+        from rvdask.samplers.tilted import Tilted
+
+        return Tilted(replace(sampling.tail, direction=np.ones(1)), sampling.points, sampling.df)
 
     @property
     def _factors(self) -> Factors | None:
