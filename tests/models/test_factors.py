@@ -149,13 +149,20 @@ def test_sobol_points_go_to_the_factors_and_with_pca_first_to_the_largest():
 
 @pytest.mark.parametrize("df", [None, 6])
 def test_a_weighted_sample_has_the_tail_of_its_distribution(df):
-    """A t's far rows have large residuals too, which an untilted scale would miss."""
-    job = {"loadings": [[0.3, -0.8], [0.5, -0.6]], "factor_cov": [[1, 0.2], [0.2, 1]]}
+    job = {"loadings": [[0.5, -0.9], [0.7, -0.8]], "factor_cov": [[1, 0.2], [0.2, 1]]}
     sd = rvdask.read_target(**job).cov.sum() ** 0.5
     x = rvdask.generate(4096, **job, batches=16, exact=False, tail=0.999, loss=1, df=df, seed=1)
     found = rvdask.estimate(1, x, quantiles=[0.999]).quantiles[0.999]
     unit = stats.norm() if df is None else stats.t(df, scale=(1 - 2 / df) ** 0.5)
     assert abs(found.value - sd * unit.ppf(0.999)) < 3 * found.se < 0.015 * found.value
+
+
+def test_the_far_rows_of_an_aimed_t_have_its_wide_residuals():
+    job = {"loadings": [1, 0], "tail": 0.999, "loss": [1, 0], "df": 6, "exact": False, "seed": 1}
+    factor, residual = rvdask.generate(4000, **job).values.T
+    # Given the factor, a residual is a t with one more degree of freedom, and this scale.
+    scaled = residual / np.sqrt((4 + factor**2) / 7)
+    assert stats.kstest(scaled[factor > 3], stats.t(7).cdf).pvalue > 0.001
 
 
 def test_the_one_factor_credit_model_has_vasiceks_quantile():

@@ -48,10 +48,6 @@ class Transform(ABC, Generic[SummaryType]):
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         """Write the image of a block into ``out``. Both are C-contiguous; ``raw`` is scratch."""
 
-    def for_task(self) -> Self:
-        """Return this transform, ready for one task, in which it may keep what blocks share."""
-        return self
-
     def slopes(self, parameters: Parameters) -> Array | None:
         """Return how much each raw column adds to each entry of a row, if that is a constant."""
         affine = self.as_affine(parameters)
