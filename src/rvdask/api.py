@@ -493,6 +493,8 @@ def export(
     Parameters
     ----------
     store : path or URL
+    out : path or URL
+        The file, whose suffix picks its format.
     <options>
 
     Raises

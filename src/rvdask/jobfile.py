@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from rvdask.core.errors import InputError
-from rvdask.io.paths import File
 from rvdask.options import OPTIONS, values
 from rvdask.options.parsing import kind_of
 
@@ -23,6 +22,8 @@ _BACKSLASHES = " Write a path with backslashes in 'single quotes'."
 
 def load(job: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Return a job's keys and values, not yet parsed. An override of None removes an option."""
+    from rvdask.io.paths import File
+
     location = values.PATH.parse("job", job)
     path = Path(location).expanduser()
     if "://" in location or path.is_dir() or File(location).is_recipe:
@@ -109,6 +110,7 @@ def _is_path(name: str, text: str, folder: Path) -> bool:
 
 def _recorded(location: str, storage_options: Any) -> dict[str, Any]:
     """Return the job that wrote a store or a recipe, aimed at the same place."""
+    from rvdask.io.paths import File
     from rvdask.io.recipe import Recipe
     from rvdask.store.locate import absolute, locate
     from rvdask.store.reader import StoreReader

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import multiprocessing
+import pickle
 import subprocess
 import sys
 import tracemalloc
@@ -32,6 +33,8 @@ KINDS = {
     "inexact": (rvdask.generate, {"n": 1, "k": 40, "corr": 0.1, "exact": False, "key": "a"}),
     "batches": (rvdask.generate, {"n": 9, "batches": 5, "exact": True, **TARGET}),
     "given": (rvdask.generate, {"n": 50, "given": {"x0": 2}, "sampler": "direct", **TARGET}),
+    "tail": (rvdask.generate, {"n": 512, "tail": 0.99, "loss": lambda r: r.sum(1), **TARGET}),
+    "factors": (rvdask.generate, {"n": 50, "loadings": np.full((30, 1), 0.5)}),
     "marginals": (rvdask.generate, {"n": 300, "k": 2, "marginals": "uniform", "corr": 0.4}),
     "markov": (rvdask.transition_matrices, {"n": 50, "around": ".9,.1;0,1", "concentration": 9}),
 }
@@ -62,7 +65,13 @@ def test_every_command_takes_it_as_it_takes_a_store(make, job, path, out, tmp_pa
     job = {"seed": 3} | job
     stored, written = make(**job, out=out), make(**job, out=path)
     assert written.chunks is None
-    for x in written, rvdask.open(path), rvdask.run(path), xr.open_dataarray(path):
+    for x in (
+        written,
+        pickle.loads(pickle.dumps(written)),
+        rvdask.open(path),
+        rvdask.run(path),
+        xr.open_dataarray(path),
+    ):
         xr.testing.assert_identical(x.drop_attrs(), stored.drop_attrs())
         assert x.attrs["rvdask_job"] == stored.attrs["rvdask_job"]
     found, expected = rvdask.verify(path), rvdask.verify(out)

@@ -126,6 +126,16 @@ def test_an_overwrite_that_is_stopped_leaves_a_whole_sample(cli, remote, monkeyp
     assert remote.bits() == undisturbed(SMALL)
 
 
+def test_a_recipe_is_written_kept_and_read_there(s3, remote):
+    url, job = remote.url.replace(".zarr", ".rvd"), {"n": 50, "k": 2, "seed": 1}
+    values = rvdask.generate(**job, out=url, **remote.options).values
+    assert (rvdask.run(url, **remote.options).values == values).all()
+    assert rvdask.verify(url, **remote.options).ok
+    assert_no_credential(s3.files.cat_file(url).decode())
+    with pytest.raises(rvdask.InputError, match="recipe of a different job"):
+        rvdask.run(url, n=51, **remote.options)
+
+
 def test_overwrite_removes_the_old_job_and_nothing_else(cli, s3, remote):
     neighbour = f"{remote.url}/samples-of-mine.txt"
     assert cli(*remote.command(SMALL, chunk_rows=25)).code == 0

@@ -138,9 +138,10 @@ def _lines(value: object, depth: int = 0) -> str:
 
 def _plain(value: Any) -> Any:
     """Return a value as JSON holds it, with an object for each array of numbers."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
+        return _plain_array(value)
     if isinstance(value, np.ndarray | np.generic):
-        is_numbers = isinstance(value, np.ndarray) and value.dtype.kind in "fiub"
-        return _plain_array(value) if is_numbers else value.tolist()
+        return value.tolist()
     if isinstance(value, Mapping):
         return {str(name): _plain(entry) for name, entry in value.items()}
     return list(map(_plain, value)) if isinstance(value, list | tuple) else value

@@ -25,14 +25,16 @@ def options_of(function: Callable[..., Any]) -> list[str]:
 def takes_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Describe a function's options in its docstring, and offer a near name for a wrong one."""
     accepted = list(inspect.signature(function).parameters)
+    text = inspect.cleandoc(function.__doc__ or "")
     entries = (
         f"{name} : {OPTIONS[name].kind.python}\n"
         + textwrap.fill(
             OPTIONS[name].describe(), 88, initial_indent="    ", subsequent_indent="    "
         )
         for name in options_of(function)
+        if f"\n{name} : " not in text  # The function has its own words for it.
     )
-    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace(_PLACE, "\n".join(entries))
+    function.__doc__ = text.replace(_PLACE, "\n".join(entries))
 
     @wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

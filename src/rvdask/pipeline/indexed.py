@@ -18,7 +18,8 @@ Key = int | slice | Indices
 
 def indexed_array(rows: Rows, layout: Layout, units: Tiling) -> Any:
     """Return the data of an xarray variable. ``units`` are the least that ``rows`` can read."""
-    return indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_Indexed(rows, layout, units)))
+    lazy: Any = indexing.LazilyIndexedArray(_Indexed(rows, layout, units))
+    return indexing.CopyOnWriteArray(lazy)
 
 
 def rows_of(variable: Any) -> Rows | None:
@@ -81,7 +82,7 @@ def _kept(key: Key) -> slice | Indices:
 def _positions(key: Key, size: int) -> Indices:
     if isinstance(key, slice):
         return np.arange(*key.indices(size))
-    positions = np.atleast_1d(key)
+    positions: Indices = np.atleast_1d(key)
     for position in positions[(positions < -size) | (positions >= size)]:
         raise IndexError(f"index {position} is out of bounds for an axis with size {size}")
     return positions % size

@@ -103,7 +103,7 @@ def draw_probes(rows: LazyRows) -> Array:
     entries = sorted({i * last // (_PROBE_ENTRIES - 1) for i in range(_PROBE_ENTRIES)})
 
     def probe(span: Span) -> Array:
-        values = rows.read(span, Pieces())[0][:, entries].astype(np.float64)
+        values: Array = rows.read(span, Pieces())[0][:, entries].astype(np.float64)
         if rows.source.is_weighted:
             return np.column_stack([values, rows.weights(span)[0]])
         return values

@@ -67,8 +67,8 @@ def verify_recipe(file: File, engine: Engine) -> Verification:
     """Check a recipe's digest and its probe rows, and measure its sample if that can be done."""
     try:
         reader = open_recipe(file)
-    except DamagedError as error:
-        return Verification(False, None, None, [str(error)])
+    except DamagedError as damage:
+        return Verification(False, None, None, [str(damage)])
     rows, guarantee = reader.drawn, reader.guarantee
     if _values(rows) > MOST_VERIFIED:
         note(

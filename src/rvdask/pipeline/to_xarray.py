@@ -107,8 +107,8 @@ def _labelled(
     dims = layout.dims(axes)
     array = xarray.DataArray(_lazy(rows, layout, units, feed), coords, dims, SAMPLES, attributes)
     if units is not None:
-        chunks = dict(zip(dims, layout.chunk_shape, strict=True))
-        array.encoding = {"engine": "rvdask", "preferred_chunks": chunks}
+        steps = dict(zip(dims, layout.chunk_shape, strict=True))
+        array.encoding = {"engine": "rvdask", "preferred_chunks": steps}
     return array
 
 

@@ -99,7 +99,7 @@ class Direct(Transform[MomentSummary]):
         spectrum = spectrum_of(self.target)
         root = spectrum.root()
         if spectrum.rank == len(spectrum.sd):
-            upper = np.linalg.qr(root, mode="r")
+            upper = np.asarray(np.linalg.qr(root, mode="r"))
             root = upper * np.sign(diagonal(upper))[:, None]
         elif spectrum.rank:
             root = principal_root(spectrum)
