@@ -241,6 +241,75 @@ def correct(
 
 
 @takes_options
+def paths(
+    n: Count,
+    times: Count | Data,
+    *,
+    autocorr: float | None = None,
+    batches: Count | None = None,
+    mean: Data | None = None,
+    cov: Data | None = None,
+    corr: Data | None = None,
+    sd: Data | None = None,
+    like: Data | None = None,
+    k: int | None = None,
+    names: Names | None = None,
+    ddof: int | None = None,
+    repair: bool | None = None,
+    fixed: Data | None = None,
+    columns: Names | None = None,
+    dropna: bool | None = None,
+    exact: bool | None = None,
+    seed: int | Generator | None = None,
+    key: str | None = None,
+    sampler: Sampler | None = None,
+    scramble: bool | None = None,
+    forced: int | None = None,
+    grid: Literal["midpoint", "interior"] | None = None,
+    per_circle: int | None = None,
+    antithetic: bool | None = None,
+    out: Location | None = None,
+    dtype: DTypeLike | None = None,
+    chunk_rows: Count | None = None,
+    overwrite: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: Scheduler | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> DataArray:
+    """Draw paths whose *sample* mean and covariance are exact at every time and in every step.
+
+    They are Brownian motion from 0, which gains the target's mean and covariance in each unit of
+    time. With ``autocorr`` they are stationary: the target holds at every time, and times s and t
+    correlate as ``autocorr ** abs(s - t)``. Without a target, a path has one standard component.
+
+    Parameters
+    ----------
+    <options>
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, with dims ``(sample, time, component)``, after ``batch`` if there are batches.
+
+    Raises
+    ------
+    InputError
+        If an option or the target cannot be used, or ``n`` is not above three times the target's
+        rank. Nothing is written.
+
+    Examples
+    --------
+    >>> x = paths(100, [0.25, 1, 4], mean=1, sd=2, seed=1)
+    >>> x.var("sample", ddof=1).values.ravel().round(12)
+    array([ 1.,  4., 16.])
+    >>> x.diff("time").var("sample", ddof=1).values.ravel().round(12)
+    array([ 3., 12.])
+    """
+    return cast("DataArray", _sample("paths", locals()))
+
+
+@takes_options
 def probability_vectors(
     n: Count,
     *,
@@ -689,6 +758,7 @@ def nearest_correlation(
 COMMANDS: dict[str, Callable[..., Any]] = {
     "generate": generate,
     "correct": correct,
+    "paths": paths,
     "simplex": probability_vectors,
     "markov": transition_matrices,
 }

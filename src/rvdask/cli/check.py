@@ -11,17 +11,20 @@ from rvdask.cli import params
 from rvdask.cli.params import Printed
 from rvdask.cli.stores import CHECK_FAILED
 from rvdask.core.text import redacted
+from rvdask.options import Options, in_groups
 from rvdask.options.signatures import options_of
 from rvdask.pipeline.edge import parse
 
 if TYPE_CHECKING:
     from rvdask.core.factor_target import FactorTarget
+    from rvdask.core.target import Target
     from rvdask.targets.check import Findings
 
 _SHOWN_ROWS, _SHOWN_CORRELATIONS = 20, 8
+_OF_PATHS = in_groups("Paths")
 
 
-@params.command("check", options_of(api.read_target))
+@params.command("check", [*options_of(api.read_target), *_OF_PATHS])
 def command(given: dict[str, Any]) -> Printed:
     """Show a target as it was read, and whether it is valid."""
     from rvdask.core.factor_target import FactorTarget
@@ -30,18 +33,18 @@ def command(given: dict[str, Any]) -> Printed:
 
     options = parse(given)
     try:
-        target = api.read_target(**given)
+        target = _of_paths(options) if options.has(*_OF_PATHS) else api.read_target(**given)
     except InvalidMatrixError as error:
         if options.has("loadings"):
             text = f"The factor model is not valid.\n\n{error}"
             return Printed({"valid": False, "problems": [str(error)]}, text, CHECK_FAILED)
-        return _printed(invalid_findings(options, error), given)
+        return _printed(invalid_findings(options, error), given, options)
     if isinstance(target, FactorTarget):
         return _printed_factors(target)
-    return _printed(findings_of(target, options), given)
+    return _printed(findings_of(target, options), given, options)
 
 
-def _printed(found: Findings, given: dict[str, Any]) -> Printed:
+def _printed(found: Findings, given: dict[str, Any], options: Options) -> Printed:
     figures = {
         "valid": not found.problems,
         "names": list(found.names),
@@ -54,6 +57,9 @@ def _printed(found: Findings, given: dict[str, Any]) -> Printed:
     lines = [*_verdict(found, "corr" in given), "", *_table(found)]
     if found.problems:
         lines += ["", *found.problems]
+    elif options.has(*_OF_PATHS):
+        of_paths, sentence = _paths(options, found.rank)
+        figures, lines = figures | of_paths, [*lines, "", sentence]
     if found.repairable:
         figures["repair"] = remedy = _remedy(given)
         lines.append(f"To use the nearest valid matrix: {remedy}")
@@ -91,6 +97,25 @@ def _printed_factors(target: FactorTarget) -> Printed:
 
 def _shown(name: str) -> str:
     return " ".join(name.split())[:40]
+
+
+def _of_paths(options: Options) -> Target:
+    from rvdask.models.paths import checked_target
+
+    return checked_target(options)
+
+
+def _paths(options: Options, rank: int) -> tuple[dict[str, int], str]:
+    """Return the figures of paths with a valid target, and the same in words."""
+    from rvdask.models.paths import least_rows
+    from rvdask.targets.times import read_process
+
+    process = read_process(options)
+    times, least = process.times, max(least_rows(len(process.times), rank), options.ddof + 1)
+    return {"times": len(times), "least_n": least}, (
+        f"The paths are {process.description}, at {len(times):,} time{'s' * (len(times) > 1)} "
+        f"from {times[0]:g} to {times[-1]:g}. To be exact they need n={least} or more."
+    )
 
 
 def _verdict(found: Findings, as_correlations: bool) -> list[str]:

@@ -27,6 +27,7 @@ _STORAGE_OPTIONS = re.compile(r"(storage[-_]options\s*=).*", re.DOTALL)
 _COMMANDS = {
     "generate": "sampling:generate",
     "correct": "sampling:correct",
+    "paths": "sampling:paths",
     "simplex": "sampling:simplex",
     "markov": "sampling:markov",
     "estimate": "estimates:command",

@@ -44,6 +44,16 @@ def correct(given: dict[str, Any]) -> Printed:
     return _sample("correct", given)
 
 
+@command("paths", options_of(api.paths), [_DRY_RUN])
+def paths(given: dict[str, Any]) -> Printed:
+    """Draw paths that are exact at every time and step.
+
+    They are Brownian motion from 0, whose target is for each unit of time. With --autocorr they
+    are stationary, and the target holds at every time.
+    """
+    return _sample("paths", given)
+
+
 @command("simplex", options_of(api.probability_vectors), [_DRY_RUN])
 def simplex(given: dict[str, Any]) -> Printed:
     """Draw probability vectors."""

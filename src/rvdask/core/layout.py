@@ -199,6 +199,9 @@ class Layout:
         If it is not dense, how many factors each entry of a row is related to, if any.
     least_rows
         The fewest rows in a full block of a dense layout: a power of two.
+    summary_size
+        The values in the summary of a block that is not dense, if those are many beside a row's.
+        Blocks and tasks then have enough rows to outweigh it.
     """
 
     n: int
@@ -209,6 +212,7 @@ class Layout:
     dense: bool = True
     factors: int = 0
     least_rows: int = MIN_BLOCK_ROWS
+    summary_size: int = 0
 
     @property
     def width(self) -> int:
@@ -250,7 +254,8 @@ class Layout:
     def blocks(self) -> Tiling:
         """The units of arithmetic: a run of one batch's rows, or several whole batches."""
         least = self.least_rows if self.dense else FACTOR_BLOCK_ROWS if self.factors else 1
-        fitting = BLOCK_VALUES // max(self.width, self.factors)
+        worthwhile = min(self._rows_per_summary, CHUNK_BYTES // (8 * self.width))
+        fitting = max(BLOCK_VALUES // max(self.width, self.factors), worthwhile)
         rows = max(least, 1 << max(fitting.bit_length() - 1, 0))
         # Each batch of a block brings k x k matrices, which outweigh a batch of under k rows.
         return self._tiling(max(rows // max(self.n, self.width), 1), rows)
@@ -315,10 +320,14 @@ class Layout:
     def _task_rows(self) -> int:
         return max(
             CHUNK_BYTES // (8 * self.width),
-            ROWS_PER_COMPONENT * self.width if self.dense else 1,
+            ROWS_PER_COMPONENT * self.width if self.dense else self._rows_per_summary,
             FACTOR_TASK_ROWS if self.factors else 1,
             _ceil(self.whole.size, TASKS),
         )
+
+    @property
+    def _rows_per_summary(self) -> int:
+        return ROWS_PER_COMPONENT * _ceil(self.summary_size, self.width)
 
     def _tiling(self, batch_step: int, row_step: int) -> Tiling:
         batches = self.batches or 1

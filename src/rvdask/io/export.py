@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,10 @@ class SampleFile:
         dims = self.layout.dims(self.axes)
         return dims[:-1] if len(dims) > 2 else ()
 
+    @cached_property
+    def _coordinates(self) -> dict[str, NDArray[Any]]:
+        return {dim: coordinate(labels) for dim, labels in self.axes.items()}
+
     def write(
         self,
         chunks: Iterable[NDArray[Any]],
@@ -112,7 +117,7 @@ class SampleFile:
     def _index_columns(self, lines: NDArray[Any]) -> Table:
         places = np.unravel_index(lines, self.layout.shape[:-1])
         return {
-            dim: coordinate(self.axes[dim])[at] if dim in self.axes else at
+            dim: self._coordinates[dim][at] if dim in self.axes else at
             for dim, at in zip(self._index_dims, places, strict=False)
         }
 

@@ -39,6 +39,7 @@ MODELS = [
     Entry("generate", "rvdask.models.copula:GaussianCopula", ("marginals", "rank_corr")),
     Entry("generate", "rvdask.models.gaussian:Gaussian"),
     Entry("correct", "rvdask.models.correction:Correction"),
+    Entry("paths", "rvdask.models.paths:Paths"),
     Entry("simplex", "rvdask.models.probabilities:ProbabilityVectors"),
     Entry("markov", "rvdask.models.probabilities:TransitionMatrices"),
 ]

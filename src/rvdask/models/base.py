@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import secrets
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -13,6 +14,7 @@ from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Layout
 from rvdask.core.target import Target
 from rvdask.engine.executor import Engine
+from rvdask.models import model_type
 from rvdask.options import Options, required
 from rvdask.options.parsing import parse
 from rvdask.options.values import FRESH_SEEDS
@@ -96,6 +98,23 @@ class Model(ABC):
         """Return a recorded job's `axes`, by which a report knows that an array has whole rows."""
         model = cls.from_job(job)
         return model.axes if model else None
+
+    @classmethod
+    def knows_rows(cls, job: Job, axes: Axes) -> bool:
+        """Tell whether `reference` can judge an array whose rows have these labels, as text."""
+        recorded = {} if cls.is_table else cls.recorded_axes(job) or {}
+        whole_row = [(dim, tuple(map(str, labels))) for dim, labels in recorded.items()]
+        return list(axes.items()) == whole_row
+
+    @classmethod
+    def examined_entries(cls, axes: Axes) -> list[int] | None:
+        """Return the entries of a flattened row that a report examines, or None for any."""
+        return None
+
+    @classmethod
+    def given_model(cls, given: Collection[str]) -> type[Model]:
+        """Return the model whose `given_reference` reads a report's own target options."""
+        return model_type("generate", given)
 
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:

@@ -12,6 +12,7 @@ import numpy as np
 from rvdask.core.arrays import Array, restricted
 from rvdask.core.guarantee import Guarantee, MeanGuarantee, MomentGuarantee
 from rvdask.core.job import describe_job
+from rvdask.core.layout import Axes
 from rvdask.core.moments import MomentSummary
 from rvdask.distributions.reference import Elliptical, Reference, Uncorrected
 from rvdask.store.saved import SavedSample
@@ -33,6 +34,8 @@ class RecordedJob:
         It is empty if it is not known. An array that is known only by its digest is a dict.
     names, places
         The entries, and where they are in one of the job's rows once that is flattened.
+    axes
+        The dims of the sample's own rows, each with its labels as text.
     tolerance
         What the job guaranteed, if it was exact and these are all the rows of a batch.
     measure
@@ -42,6 +45,7 @@ class RecordedJob:
     job: Mapping[str, Any]
     names: tuple[str, ...]
     places: Sequence[int]
+    axes: Axes
     count: int
     dtype: str
     ddof: int

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -141,7 +142,13 @@ class Sampling:
             "direction": self.tail.direction if self.tail else None,
         }
 
-    def warn_of_bias(self, options: Options, layout: Layout, target: Target) -> None:
+    def warn_of_bias(
+        self,
+        options: Options,
+        layout: Layout,
+        target: Target,
+        judge: Callable[[ExactDraw], str | None] = bias_warning,
+    ) -> None:
         """Warn if mapping the raw rows exactly onto ``target`` would bias an average over them."""
         if not (self.exact and target.rank):
             return
@@ -157,7 +164,7 @@ class Sampling:
             has_tail=options.has("tail"),
             ddof=self.ddof if options.has("ddof") else None,
         )
-        if message := bias_warning(draw):
+        if message := judge(draw):
             warn(message)
 
 

@@ -56,7 +56,7 @@ def _group(group: str) -> Callable[..., Any]:
 _size, _target, _distribution, _tables, _matching, _sampling = map(
     _group, ("Size", "Target", "Distribution", "Tables", "Matching", "Sampling")
 )
-_factors = _group("Factors")
+_factors, _paths = map(_group, ("Factors", "Paths"))
 _probabilities, _output, _execution = map(_group, ("Probabilities", "Output", "Execution"))
 _tail, _estimate = map(_group, ("Tail", "Estimate"))
 
@@ -159,7 +159,8 @@ class Options:
     )
     scramble: bool = _sampling(values.SWITCH, "Randomise the sampler's points by the seed.", True)
     forced: int | None = _sampling(
-        values.COUNT, "Take only so many raw components from the sampler. Default: all."
+        values.COUNT,
+        "Take only so many raw components from the sampler. Default: all, or for paths 5 sqrt(n).",
     )
     flip: tuple[str, ...] | None = _sampling(
         values.NAMES, "The components, by name or position, whose raw signs are reversed."
@@ -180,6 +181,15 @@ class Options:
     )
     direction: Data = _tail(
         values.VECTOR, "Where loss rises among the raw rows. A job records this in its place."
+    )
+
+    times: Data = _paths(
+        values.VECTOR, "The times of each path: increasing values, or a count for 1, 2, and so on."
+    )
+    autocorr: float | None = _paths(
+        values.NUMBER,
+        "Make the paths stationary, with this correlation across one unit of time. "
+        "Default: Brownian motion.",
     )
 
     states: int | tuple[str, ...] | None = _probabilities(

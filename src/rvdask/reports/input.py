@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rvdask.core.errors import InputError
-from rvdask.core.layout import Pieces, Tile, Tiling
+from rvdask.core.layout import Axes, Pieces, Tile, Tiling
 from rvdask.core.target import LARGEST_SD, check_size
 from rvdask.core.text import redacted
 from rvdask.distributions.reference.rows import RowBatch
@@ -53,6 +53,7 @@ class ReportSample:
 
     source: str
     names: Labels
+    axes: Axes
     count: int
     dtype: str
     tiles: Tiling
@@ -91,6 +92,7 @@ def report_sample(options: Options, engine: Engine) -> ReportSample:
     return ReportSample(
         source=redacted(options.input) if isinstance(options.input, str) else "the sample",
         names=sample.names,
+        axes=sample.axes,
         count=rows.count,
         dtype=dtype if dtype in ("float16", "float32") else "float64",
         tiles=rows.tiles,
@@ -124,19 +126,17 @@ def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[
     moved, width = job.get("columns"), len(sample.picked)
     if moved and not sample.store and set(moved) <= set(sample.labels):
         return replace(sample, picked=pick(sample.labels, moved, sample.source)), ()
-    is_table = not job or model_type(job["command"], job).is_table
-    if (options.has("loadings") or not is_table) and width > MOST_ENTRIES:
-        remark = f"{MOST_ENTRIES} of the {width:,} entries are examined, evenly spread."
-        return replace(sample, picked=spread_evenly(sample.picked, MOST_ENTRIES)), (remark,)
-    return sample, ()
+    model = model_type(job.get("command", "generate"), job)
+    if model.is_table and not options.has("loadings"):
+        return sample, ()
+    picked = model.examined_entries(sample.axes) or spread_evenly(sample.picked, MOST_ENTRIES)
+    remark = f"{len(picked)} of the {width:,} entries are examined, evenly spread."
+    return replace(sample, picked=picked), (remark,) * (len(picked) < width)
 
 
 def _places(sample: Sample, job: Job) -> list[int] | None:
     """Return where the components are among the job's: by name or, if unnamed, by position."""
-    model = model_type(job["command"], job)
-    axes = None if model.is_table else model.recorded_axes(job)
-    whole_row = [(dim, tuple(map(str, labels))) for dim, labels in (axes or {}).items()]
-    if sample.store or list(sample.axes.items()) == whole_row:
+    if sample.store or model_type(job["command"], job).knows_rows(job, sample.axes):
         return list(sample.picked)
     names, place = sample.names, {name: j for j, name in enumerate(job.get("names", ()))}
     if all(name in place for name in names):

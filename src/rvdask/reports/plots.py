@@ -18,6 +18,7 @@ from scipy import special
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.forks import fork_safe_lock
+from rvdask.distributions.reference.paths import PathReference, Steps
 from rvdask.reports.battery import KINDS
 from rvdask.reports.statistics import TAIL
 from rvdask.reports.text import BY_CONSTRUCTION, figure, plain
@@ -61,7 +62,7 @@ _settings_lock = fork_safe_lock()
 def draw(judged: Judgement) -> dict[str, bytes]:
     """Return each figure that the sample has, by name."""
     with styled():
-        makers = spectrum, heat_maps, marginals, scatter, chances
+        makers = paths, spectrum, heat_maps, marginals, scatter, chances
         return {make.__name__: svg(picture) for make in makers if (picture := make(judged))}
 
 
@@ -81,6 +82,33 @@ def svg(picture: Figure) -> bytes:
     stream = io.BytesIO()
     picture.savefig(stream, format="svg", bbox_inches="tight", metadata={"Date": None})
     return stream.getvalue()
+
+
+def paths(judged: Judgement) -> Figure | None:
+    """Draw the first few paths of some components, over the target's mean and its bands."""
+    reference, found = judged.reference, judged.evidence.whole
+    if not (isinstance(reference, PathReference) and isinstance(found, Steps)):
+        return None
+    process, (at, components) = reference.process, reference.drawn
+    if len(at) < 2:
+        return None
+    across = min(len(components), 2) if len(components) != 3 else 3
+    picture = Figure(figsize=(_WIDE, 2.9 * len(components) / across))
+    panels = picture.subplots(len(components) // across, across, sharex=True, squeeze=False)
+    times = process.times[at]
+    for axes, j, drawn in zip(panels.flat, components, found.drawn.T, strict=True):
+        mean = process.drift[at] * reference.unit_mean[j]
+        sd = np.sqrt(process.variances[at] * reference.unit_cov[j, j])
+        for reach in 1.96, 1.0:
+            axes.fill_between(times, mean - reach * sd, mean + reach * sd, fc=GREY, alpha=0.18)
+        axes.plot(times, drawn[:, 1:], color=BLUE, linewidth=0.6, alpha=0.45)
+        axes.plot(times, drawn[:, 0], color=ORANGE, linewidth=1.0)
+        axes.plot(times, mean, "--", color=INK, linewidth=1.1)
+        axes.set_title(plain(reference.components[j], 40), fontweight="bold")
+        axes.margins(x=0)
+    for axes in panels[-1]:
+        axes.set_xlabel("time")
+    return picture
 
 
 def spectrum(judged: Judgement) -> Figure | None:

@@ -82,6 +82,7 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
         job=job,
         names=sample.names,
         places=sample.places,
+        axes=sample.axes,
         count=sample.count,
         dtype=sample.dtype,
         ddof=ddof,
@@ -91,8 +92,7 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
     )
     maker = model_type(job.get("command", "generate"), job)
     if given := ", ".join(filter(options.has, _TARGET_OPTIONS)):
-        asked = model_type("generate", options.given)
-        found = asked.given_reference(recorded, options, engine, given)
+        found = maker.given_model(options.given).given_reference(recorded, options, engine, given)
     else:
         recorded = replace(recorded, names=read_parts(options, engine, sample.names).names)
         found = maker.reference(recorded)

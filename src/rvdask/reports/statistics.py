@@ -15,7 +15,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
 from rvdask.core.layout import Block, Span
 from rvdask.core.moments import MomentSummary, summarise
-from rvdask.core.summary import Part, Summary, merge_all
+from rvdask.core.summary import Mergeable, Part, Summary, merge_all
 from rvdask.distributions.reference import Reference, Scores
 from rvdask.distributions.reference.products import Products
 from rvdask.distributions.reference.rows import RowBatch
@@ -48,6 +48,8 @@ class Evidence:
         Those of `Scores.plain`, if there are such columns.
     guaranteed
         The summary that the reference's guarantee asks for, if it has one.
+    whole
+        What the reference keeps of whole rows, if anything.
     far
         The farthest outliers, worst first: each one's squared distance, which is infinite if it
         is impossible, its number, and its two plotted values.
@@ -64,6 +66,7 @@ class Evidence:
     squares: Array
     products: Products | None
     guaranteed: Summary | None
+    whole: Mergeable | None
     impossible: int
     far: Array
     dots: Array
@@ -82,6 +85,7 @@ class Evidence:
             squares=self.squares + other.squares,
             products=_either(self.products, other.products),
             guaranteed=_either(self.guaranteed, other.guaranteed),
+            whole=_either(self.whole, other.whole),
             impossible=self.impossible + other.impossible,
             far=_worst(np.concatenate([self.far, other.far])),
             dots=np.concatenate([self.dots, other.dots]),
@@ -214,7 +218,8 @@ class Scanner:
         _count_bars(values, weights, start, reciprocal(width * (self.reference.sd > 0)), bars)
         single = scores.joint if scores.single is None else scores.single
         span = Span(range(1), range(rows.first, rows.first + len(values)))
-        block = Block(span, values[None], None if rows.weights is None else weights[None])
+        guaranteed = self.reference.guaranteed_values(rows, values)
+        block = Block(span, guaranteed[None], None if rows.weights is None else weights[None])
         guarantee = self.reference.guarantee
         return Evidence(
             inner=moments(~beyond),
@@ -224,6 +229,7 @@ class Scanner:
             squares=np.einsum("i,ij,ij->j", weights, single, single),
             products=None if scores.plain is None else Products.of(scores.plain, weights),
             guaranteed=guarantee.summarise(block) if guarantee else None,
+            whole=self.reference.examine_whole(rows),
             impossible=int(np.isinf(squares[far]).sum()),
             far=_worst(np.c_[squares[far], rows.first + far, values[far][:, self.plotted]]),
             dots=values[dots & ~beyond][:, self.plotted],

@@ -14,7 +14,7 @@ from scipy import special
 from rvdask.core.arrays import correlations
 from rvdask.core.guarantee import MeanGuarantee, MomentGuarantee
 from rvdask.core.moments import MomentSummary
-from rvdask.distributions.reference import Reference
+from rvdask.distributions.reference import Check, Reference
 from rvdask.distributions.reference.whitening import Whitener
 from rvdask.reports import battery
 from rvdask.reports.battery import Result
@@ -39,15 +39,6 @@ class Outliers:
     rows: list[int]
     distances: list[float]
     tilt: float | None
-
-
-@dataclass(frozen=True)
-class Check:
-    """A test of the sample as a whole, and what to say if it fails."""
-
-    name: str
-    pvalue: float
-    problem: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +99,11 @@ class Judgement:
             self.defects.cov_error
         )
 
+    @property
+    def exact_part(self) -> str:
+        """What is exact of a covariance that is not exact as a whole, if anything is."""
+        return self.reference.exact_part if self._meets_guarantee else ""
+
     @cached_property
     def outliers(self) -> Outliers:
         evidence, count = self.evidence, self.moments.count
@@ -140,7 +136,8 @@ class Judgement:
             (self._variance_check, single and free_variances and not weighted),
             (self._moment_check, products and not (self.exact_mean and self.exact_cov)),
         )
-        return [make() for make, applies in wanted if applies]
+        checks, whole = [make() for make, applies in wanted if applies], self.evidence.whole
+        return checks + (self.reference.whole_checks(whole, self._unsigned_count) if whole else [])
 
     @cached_property
     def trials(self) -> int:
@@ -200,7 +197,8 @@ class Judgement:
 
     @property
     def _unsigned_count(self) -> float:
-        return self.effective_count / (1 + self.reference.paired)
+        count = self.effective_count / (1 + self.reference.paired)
+        return max(count - self.reference.spent_rows, min(count, 2))
 
     def _names(self, components: np.ndarray, members: tuple[int, ...]) -> tuple[str, ...]:
         return tuple(self.reference.names[components[member]] for member in members)

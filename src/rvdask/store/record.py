@@ -95,7 +95,8 @@ class Record:
         chunk_rows = int(np.prod(encoding.chunk_shape_of(samples)[:lead]))
         batches = shape[0] if lead == 2 else None
         n, row_shape, dtype = shape[lead - 1], tuple(shape[lead:]), samples["data_type"]
-        return Layout(n, row_shape, batches, dtype, chunk_rows, dense=self.summary_size is None)
+        dense, size = self.summary_size is None, self.summary_size or 0
+        return Layout(n, row_shape, batches, dtype, chunk_rows, dense, summary_size=size)
 
     @cached_property
     def tasks(self) -> Tiling:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from rvdask.core.arrays import reciprocal
 from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import note
 from rvdask.core.target import Target, spectrum_of
 from rvdask.transforms.rotations import principal_root
 
@@ -23,6 +24,12 @@ _ROWS_PER_PAIR = 4
 _LEADING_COLUMNS, _LATE_SHARE = 8, 0.5
 #: Whitening pulls a t's extreme rows in, up to so many rows times ``(k + 1) / df``.
 _STUDENT_ROWS = 1000
+#: Exact paths differ too little in their realised variance, up to so many rows in all and for
+#: each direction of the target.
+_PATH_ROWS, _PATH_ROWS_PER_RANK = 256, 8
+#: The small bias of each step adds up along a path, and chance errors do not. The two are level
+#: at so many rows for each step.
+_PATH_ROWS_PER_STEP = 12
 _INEXACT = "exact=False (--no-exact)"
 
 
@@ -61,6 +68,35 @@ def bias_warning(draw: ExactDraw) -> str | None:
     if draw.sampler in _SEQUENCES:
         return _tyanev(draw) or _short_sequence(draw) or _short_student(draw) or _divisor(draw)
     return (_grid(draw) or _short_student(draw)) if draw.batches > 1 else None
+
+
+def path_bias_warning(draw: ExactDraw, times: int) -> str | None:
+    """Return the warning for exact paths, whose correction works at each time by itself.
+
+    ``python -m benchmarks.paths bias`` measures on both sides of its limits.
+    """
+    if draw.batches == 1 and draw.sampler not in _SEQUENCES:
+        return None
+    if draw.sampler in _GRIDS:
+        return (
+            f"Every batch of sampler={draw.sampler!r} comes from the same grid, whose error can "
+            "bias an average over the paths by more than its standard error, at any n. "
+            "Use sampler='sobol' with ddof=0."
+        )
+    copies = 2 if draw.antithetic else 1
+    if draw.n < (least := copies * max(_PATH_ROWS, _PATH_ROWS_PER_RANK * draw.target.rank)):
+        return (
+            f"With {draw.n:,} paths, the exact correction can bias an average by more than its "
+            "standard error, above all one that depends on the sizes of the steps. "
+            f"Use n={least} or more, or {_INEXACT}."
+        )
+    if draw.n < (least := copies * _PATH_ROWS_PER_STEP * times):
+        note(
+            "Exact steps have slightly light tails. A payoff that adds up a kinked function of "
+            f"every step, as a cliquet does, is off by about {copies / (4 * draw.n):.1g} of itself, "
+            f"which can pass its standard error. For one, use n={least} or more, or {_INEXACT}."
+        )
+    return _divisor(draw) if draw.sampler in _SEQUENCES else None
 
 
 def _tyanev(draw: ExactDraw) -> str | None:

@@ -18,6 +18,7 @@ from scipy import special
 
 from rvdask.core.arrays import EPS, Array, Indices, Mask, correlations, reciprocal
 from rvdask.core.guarantee import Guarantee
+from rvdask.core.summary import Mergeable
 from rvdask.distributions.reference.products import Expectation
 from rvdask.distributions.reference.rows import RowBatch
 from rvdask.distributions.reference.whitening import Whitener
@@ -54,6 +55,15 @@ class Scores:
     plain: Array | None = None
 
 
+@dataclass(frozen=True)
+class Check:
+    """A test of the sample as a whole, and what to say if it fails."""
+
+    name: str
+    pvalue: float
+    problem: str
+
+
 @dataclass(frozen=True, eq=False)
 class Uncorrected:
     """The moments of rows before their correction. Their target is N(0, I) if ``is_standard``."""
@@ -76,6 +86,10 @@ class Reference:
         Where the target came from, and what a reader of the report must know.
     guarantee
         What an exact job guaranteed of these entries.
+    exact_part
+        How the page describes the covariance if the guarantee is met, and covers only a part of it.
+    spent_rows
+        The rows that such a guarantee takes out of what is left to chance.
     paired
         Whether the rows are mirrored pairs, which count as one in whatever ignores signs.
     stated_mean, stated_sd
@@ -92,6 +106,8 @@ class Reference:
     origin: str = ""
     remarks: tuple[str, ...] = ()
     guarantee: Guarantee[Any] | None = None
+    exact_part: str = ""
+    spent_rows: int = 0
     before: Uncorrected | None = None
     paired: bool = False
     stated_mean: Array | None = None
@@ -129,9 +145,12 @@ class Reference:
 
     @cached_property
     def whitener(self) -> Whitener:
-        # In a thinner direction, so many rows would show the rounding as excess variance.
-        floor = (self.rounding**2 + _THINNEST) * math.sqrt(self.count)
-        return Whitener.of(self.mean, self.cov, min(floor, 0.01))
+        return Whitener.of(self.mean, self.cov, self.thinnest(self.rounding, self.count))
+
+    @staticmethod
+    def thinnest(rounding: float, count: int) -> float:
+        """Return the share of variance below which so many rows would show rounding as excess."""
+        return min((rounding**2 + _THINNEST) * math.sqrt(count), 0.01)
 
     @property
     def is_normal(self) -> bool:
@@ -170,6 +189,18 @@ class Reference:
     def cdf(self, component: int, x: Array) -> Array:
         """Return the probability that a component is at most ``x``, or NaN if it is not known."""
         return np.full(x.shape, np.nan)
+
+    def guaranteed_values(self, rows: RowBatch, values: Array) -> Array:
+        """Return what `guarantee` is about: the entries that are examined, or else whole rows."""
+        return values
+
+    def examine_whole(self, rows: RowBatch) -> Mergeable | None:
+        """Return what is kept of whole rows, if the entries that are examined do not tell all."""
+        return None
+
+    def whole_checks(self, found: Mergeable, count: float) -> list[Check]:
+        """Return the tests of what `examine_whole` found, in as good as ``count`` free rows."""
+        return []
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

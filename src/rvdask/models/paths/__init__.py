@@ -1,0 +1,200 @@
+"""Paths through time: Brownian motion, or a stationary process."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes
+from rvdask.core.target import MAX_COMPONENTS, Target, default_names, spectrum_of
+from rvdask.distributions.process import Process
+from rvdask.engine.executor import Engine
+from rvdask.io.inputs import single_number
+from rvdask.models.base import Model, layout_of, streams_of
+from rvdask.models.paths.guarantee import PathGuarantee, checked_guarantee
+from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
+from rvdask.options import Options, in_groups
+from rvdask.samplers.registry import POINT_SETS
+from rvdask.samplers.source import Source
+from rvdask.targets.resolve import TARGET_OPTIONS, resolve_target
+from rvdask.targets.times import as_recorded, check_path_size, read_process
+from rvdask.transforms.bias import path_bias_warning
+from rvdask.transforms.bridge import Bridge
+from rvdask.transforms.paths import PathTransform
+from rvdask.transforms.rotations import principal_root
+
+if TYPE_CHECKING:
+    from rvdask.distributions.reference import Reference
+    from rvdask.models.recorded import RecordedJob
+
+#: n quasi-random points serve about so many times sqrt(n) columns. Later ones make an average no
+#: more precise, and some pairs of them correlate strongly, which would show between distant times.
+_REACH = 5
+_NOT_READ = {"given", "method", "flip", "df"}
+
+
+@dataclass(frozen=True, eq=False)
+class Paths(Model):
+    """A process for each principal axis of the target, exact at every time and in every step."""
+
+    process: Process
+    target: Target
+    sampling: Sampling
+
+    command = "paths"
+    title = "paths"
+    reads = tuple({*in_groups("Paths"), *TARGET_OPTIONS, *SAMPLING_OPTIONS} - _NOT_READ)
+    guarantee_type = PathGuarantee
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_batches(options)
+        process, target = read_process(options), cls.read_target(options, engine)
+        times, k = len(process.times), len(target.names)
+        check_path_size(times, k)
+        summary = PathGuarantee.of(process, target.mean, target.cov, options.ddof).summary_size
+        layout = replace(layout_of(options, (times, k), dense=False), summary_size=summary)
+        sampling = _sampling(options, layout.n, times, target.rank)
+        sampling.warn_of_bias(options, layout, target, partial(path_bias_warning, times=times))
+        return cls(layout, streams_of(options), process, target, sampling)
+
+    @classmethod
+    def read_target(cls, options: Options, engine: Engine) -> Target:
+        """Return the target, which has one component unless an option shows that it has more."""
+        vectors = (value for value in (options.mean, options.sd) if value is not None)
+        is_sized = options.has("cov", "corr", "like", "k", "names", "columns") or any(
+            single_number(value) is None for value in vectors
+        )
+        return resolve_target(options if is_sized else options.updated(k=1), engine)
+
+    @classmethod
+    def knows_rows(cls, job: Job, axes: Axes) -> bool:
+        from rvdask.models.paths.reference import are_paths
+
+        return are_paths(job, axes)
+
+    @classmethod
+    def examined_entries(cls, axes: Axes) -> list[int] | None:
+        from rvdask.models.paths.reference import examined_entries
+
+        return examined_entries(*map(len, axes.values())) if len(axes) == 2 else None
+
+    @classmethod
+    def reference(cls, recorded: RecordedJob) -> Reference:
+        from rvdask.models.paths.reference import job_reference
+
+        return job_reference(recorded)
+
+    @classmethod
+    def given_model(cls, given: Collection[str]) -> type[Model]:
+        return cls
+
+    @classmethod
+    def given_reference(
+        cls, recorded: RecordedJob, options: Options, engine: Engine, given: str
+    ) -> Reference:
+        from rvdask.models.paths.reference import given_reference
+
+        return given_reference(recorded, options, engine, given)
+
+    @property
+    def axes(self) -> Axes:
+        return {"time": tuple(self.process.times.tolist()), "component": self.target.names}
+
+    @property
+    def raw_width(self) -> int:
+        return len(self.process.times) * max(self.target.rank, 1)
+
+    @property
+    def source(self) -> Source:
+        return self.sampling.source
+
+    @cached_property
+    @one_blas_thread()
+    def transform(self) -> PathTransform:
+        target, sampling, n = self.target, self.sampling, self.layout.n
+        exact, root = sampling.exact and target.rank > 0, np.zeros((1, len(target.names)))
+        if target.rank:  # The correction gives a unit covariance with the divisor n.
+            root = principal_root(spectrum_of(target)) * math.sqrt((n - sampling.ddof * exact) / n)
+        ordered = sampling.points.forced if sampling.points else 0
+        bridge = Bridge.of(self.process)
+        return PathTransform.of(bridge, self.guarantee.path, root, ordered=ordered, exact=exact)
+
+    @cached_property
+    def guarantee(self) -> PathGuarantee:
+        ddof, exact, dtype = self.sampling.ddof, self.sampling.exact, self.layout.dtype
+        return checked_guarantee(self.process, self.target, ddof=ddof, dtype=dtype, exact=exact)
+
+    @property
+    def settings(self) -> Job:
+        target, sampling = self.target, self.sampling
+        return {
+            "times": as_recorded(self.process.times),
+            "autocorr": self.process.autocorr,
+            "names": target.names,
+            "mean": target.mean,
+            "cov": target.cov,
+            "ddof": sampling.ddof,
+            "exact": sampling.exact,
+            **sampling.settings,
+        }
+
+
+def checked_target(options: Options) -> Target:
+    """Return the target of paths, or refuse the options as `Paths` would at any n."""
+    options.refuse(*sorted(options.given - {*Paths.reads, "storage_options"}), because="to paths")
+    with Engine(options) as engine:
+        process, target = read_process(options), Paths.read_target(options, engine)
+    check_path_size(len(process.times), len(target.names))
+    checked_guarantee(process, target, ddof=options.ddof, dtype=options.dtype, exact=True)
+    return target
+
+
+def least_rows(times: int, rank: int, antithetic: bool = False) -> int:
+    """Return the fewest paths that can be exact.
+
+    A time is corrected together with as many as two others, each of which has ``rank`` directions.
+
+    >>> least_rows(1, 5), least_rows(252, 5), least_rows(252, 5, antithetic=True)
+    (6, 16, 30)
+    """
+    directions = min(times, 3) * rank
+    return 2 * directions if antithetic else directions + 1
+
+
+def _sampling(options: Options, n: int, times: int, rank: int) -> Sampling:
+    width, directions = times * max(rank, 1), min(times, 3) * rank
+    if options.exact and n < (least := least_rows(times, rank, options.antithetic)):
+        spare = "a mirrored pair spans only one" if options.antithetic else "centring uses one more"
+        raise InputError(
+            f"n={n} is too few paths for a covariance of rank {rank:,} to be exact at every time "
+            f"and in every step, because that takes {directions:,} directions, and {spare}. "
+            f"The least that works is n={least}. Or use exact=False (--no-exact)."
+        )
+    if options.sampler in POINT_SETS:
+        options = options.updated(forced=_forced(options, n, width))
+    return Sampling.of(options, n, default_names(width), directions)
+
+
+def _forced(options: Options, n: int, width: int) -> int:
+    """Return how many raw columns come from a point set. The others are random."""
+    most = min(width, MAX_COMPONENTS)
+    if options.forced is None:
+        points = n // 2 if options.antithetic else n
+        reach = 2 if options.sampler == "circles" else max(int(_REACH * math.sqrt(points)), 1)
+        return min(most, reach)
+    if options.forced > most:
+        limit = "a path's independent values" if most == width else "the samplers' columns"
+        raise InputError(
+            f"forced={options.forced} is more than {limit}, which are {most:,}. Use at most that, "
+            "or leave it out."
+        )
+    return options.forced
