@@ -52,10 +52,10 @@ def scipy_sobol(seed, factor):
     return engine.random(N)
 
 
-def qmcpy_sobol(seed):
+def qmcpy_sobol(seed, replications=None):
     import qmcpy
 
-    points = qmcpy.DigitalNetB2(len(DENSE_MEAN), seed=seed)
+    points = qmcpy.DigitalNetB2(len(DENSE_MEAN), replications=replications, seed=seed)
     return qmcpy.Gaussian(points, DENSE_MEAN, DENSE_COV, decomp_type="PCA").gen_samples(N)
 
 
@@ -77,13 +77,15 @@ def contenders():
 def accuracy(args):
     """Price the call on the geometric mean of all the assets at all the times."""
     call = geometric_call("", DENSE_COV, np.full(len(DENSE_MEAN), 1 / len(DENSE_MEAN)))
-    errors = {
-        name: np.array([call.estimate(draw(seed).reshape(N, -1)) for seed in range(args.runs)])
-        / call.truth
-        - 1
-        for name, draw in contenders().items()
-        if name != "SciPy PCA"  # It has the values of the one whose factor is kept.
-    }
+
+    def prices(draw):
+        # QMCPy's set-up takes seconds, so it is asked for all its runs at once.
+        runs = draw(1, args.runs) if draw is qmcpy_sobol else map(draw, range(args.runs))
+        return np.array([call.estimate(paths.reshape(N, -1)) for paths in runs])
+
+    ways = contenders()
+    del ways["SciPy PCA"]  # It has the values of the one whose factor is kept.
+    errors = {name: prices(draw) / call.truth - 1 for name, draw in ways.items()}
     rmse = {name: np.sqrt(np.mean(found**2)) for name, found in errors.items()}
     # One large sample gives plain sampling's error far more precisely than a few runs do.
     sd = math.sqrt(DENSE_COV.mean())

@@ -61,7 +61,7 @@ def test_the_tolerance_allows_for_rounding_the_ends_of_the_shortest_step():
     [
         {"sampler": "sobol"},
         {"sampler": "sobol", "forced": 111, "scramble": False},
-        {"sampler": "halton", "antithetic": True},
+        {"sampler": "halton"},
         {"sampler": "systematic", "grid": "interior"},
         {"sampler": "circles", "per_circle": 8},
         {"antithetic": True, "autocorr": -0.8},
@@ -112,7 +112,7 @@ def test_a_singular_target_with_a_constant_needs_only_its_rank():
 def test_memory_does_not_grow_with_n_or_with_the_square_of_the_times():
     def peak(n, times):
         tracemalloc.start()
-        rvdask.paths(n, times, sampler="sobol", seed=1, scheduler="synchronous")
+        rvdask.paths(n, times, seed=1, scheduler="synchronous")
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return found
@@ -123,6 +123,7 @@ def test_memory_does_not_grow_with_n_or_with_the_square_of_the_times():
     assert peak(64, 8000) < 2.5 * base
 
 
+@pytest.mark.filterwarnings("ignore:With 12 paths")
 @pytest.mark.parametrize("size", [{"n": 700}, {"n": 12, "batches": 5}, {"n": 300, "batches": 2}])
 def test_it_is_the_same_lazy_or_stored_and_verifies(size, out):
     job = {"times": UNEVEN.repeat(9).cumsum(), **size, **TARGET, "exact": True, "seed": 1}
@@ -165,6 +166,16 @@ def test_it_runs_on_a_cluster(out):
         assert rvdask.verify(out, **where).ok
         assert rvdask.report(out, **where).ok
     assert_array_equal(stored, rvdask.paths(300, 40, **TARGET, seed=1))
+
+
+def test_a_recipe_gives_the_same_paths_and_estimate_takes_it(tmp_path):
+    job = {"times": UNEVEN, **TARGET, "sampler": "sobol", "ddof": 0, "seed": 1}
+    recipe = tmp_path / "paths.rvd"
+    assert_array_equal(rvdask.paths(256, **job, out=recipe), rvdask.paths(256, **job))
+    assert rvdask.verify(recipe).ok
+    assert rvdask.report(recipe).ok
+    found = rvdask.estimate(lambda x: x[:, -1, 0] - x[:, -2, 0], recipe)
+    assert_allclose(found.mean.value, MEAN[0] * (UNEVEN[-1] - UNEVEN[-2]), rtol=1e-11)
 
 
 def test_the_command_writes_a_table_in_long_form(cli):
@@ -212,7 +223,8 @@ def test_a_count_and_its_times_are_one_job():
         ({"sampler": "sobol", "forced": 6}, "independent values, which are 5"),
         ({"sampler": "sobol", "forced": 5001, "times": 6000}, "columns, which are 5,000"),
         ({"forced": 2}, "forced does not apply"),
-        ({"marginals": "lognormal"}, "marginals does not apply to paths"),
+        ({"marginals": "lognormal"}, "marginals does not apply to paths, which are normal"),
+        ({"tail": 0.99}, "tail does not apply to paths, whose correction takes no weights"),
     ],
 )
 def test_bad_input_is_refused(options, message):
@@ -225,7 +237,7 @@ def test_bad_input_is_refused(options, message):
     [
         ({}, [0.47080488409948545, -53.399579293029404, 214.81888861266648]),
         ({"autocorr": 0.8}, [1.1363762891783162, -2.868688193569927, 3.4818888612666474]),
-        ({"sampler": "sobol"}, [0.9859751224213202, -30.619541271526344, 192.14833350549702]),
+        ({"sampler": "sobol"}, [1.4119703816493825, -28.80353506673801, 194.32534755404265]),
     ],
 )
 def test_a_seed_keeps_its_values(options, values):

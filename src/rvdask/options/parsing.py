@@ -9,6 +9,17 @@ from rvdask.core.errors import InputError, suggestion
 from rvdask.core.text import is_url
 from rvdask.options import OPTIONS, Options, values
 
+#: Why a command lacks options that its users may well expect it to have.
+_REASONS = {
+    "paths": {
+        **dict.fromkeys(("marginals", "rank_corr", "df", "skew", "kurtosis"), ", which are normal"),
+        **dict.fromkeys(("tail", "loss"), ", whose correction takes no weights"),
+        **dict.fromkeys(("method", "flip"), ", whose raw columns are always principal axes"),
+        "loadings": ", which keep a whole covariance exact at every time",
+        "given": ", since it does not say at which time a value holds",
+    }
+}
+
 
 class UnknownOptionError(InputError, TypeError):
     """An option does not exist, or belongs to another command."""
@@ -48,7 +59,8 @@ def check_names(given: Collection[str], accepted: Collection[str], command: str)
         if name in accepted:
             continue
         if name in OPTIONS:
-            raise UnknownOptionError(f"{name} does not apply to {command}. Leave it out.")
+            reason = _REASONS.get(command, {}).get(name, "")
+            raise UnknownOptionError(f"{name} does not apply to {command}{reason}. Leave it out.")
         hint = suggestion(name, accepted) or f" The options are: {', '.join(accepted)}."
         raise UnknownOptionError(f"{command} has no option {name!r}.{hint}")
 

@@ -93,8 +93,8 @@ def path_bias_warning(draw: ExactDraw, times: int) -> str | None:
     if draw.n < (least := copies * _PATH_ROWS_PER_STEP * times):
         note(
             "Exact steps have slightly light tails. A payoff that adds up a kinked function of "
-            f"every step, as a cliquet does, is off by about {copies / (4 * draw.n):.1g} of itself, "
-            f"which can pass its standard error. For one, use n={least} or more, or {_INEXACT}."
+            f"every step, as a cliquet does, is off by about {25 * copies / draw.n:.2g}%, which "
+            f"can pass its standard error. For such a one, use n={least} or more, or {_INEXACT}."
         )
     return _divisor(draw) if draw.sampler in _SEQUENCES else None
 
