@@ -29,7 +29,7 @@ def centred_sums(rows: Array, origin: Array, small: bool = False) -> tuple[Array
         return np.ones(rows.shape[-2]) @ centred, centred.mT @ centred
     *stack, count, k = rows.shape
     rows = np.ascontiguousarray(rows).reshape(-1, count, k)
-    origin = np.array(np.broadcast_to(origin, (*stack, k)), order="C").reshape(-1, k)
+    origin = np.full((*stack, k), origin, np.float64).reshape(-1, k)
     if k <= _NARROW_SUMS:
         sums, products = np.zeros((len(rows), k)), np.zeros((len(rows), k, k))
         _narrow_sums(rows, origin, sums, products)

@@ -46,7 +46,7 @@ def inverse(upper: Array) -> Array:
 
 def cholesky_root(cov: Array) -> Array:
     """Return the upper triangular F for which ``F.T @ F`` is a positive definite ``cov``."""
-    return np.linalg.cholesky(cov).mT
+    return np.asarray(np.linalg.cholesky(cov).mT)
 
 
 def is_far_from_singular(cov: Array, least: float) -> bool:
@@ -54,6 +54,6 @@ def is_far_from_singular(cov: Array, least: float) -> bool:
     lowered, at = cov.copy(), np.arange(cov.shape[-1])
     lowered[..., at, at] = diagonal(cov) * (1 - least)
     try:
-        return bool(np.isfinite(diagonal(np.linalg.cholesky(lowered))).all())
+        return bool(np.isfinite(diagonal(cholesky_root(lowered))).all())
     except np.linalg.LinAlgError:
         return False

@@ -52,14 +52,19 @@ def normal_array(options: Options) -> Array:
     with parallel_map(layout.blocks.grid[1]) as each:
         sample = _Sample(model, streams_of(options), rows, each)
         sample.correct(model.transform.fit(sample.measure))
-    return rows[0]
+    return rows.reshape(layout.shape)
 
 
 def _model(options: Options) -> Gaussian:
     """Return the model of everything but the seed."""
     if model := _last_model.get(_key(options, options.mean, options.cov)):
         return model
-    model = Gaussian.from_options(options, Engine(options))
+    try:
+        model = Gaussian.from_options(options, Engine(options))
+    except InputError as error:
+        if "=" in str(error):
+            error.add_note("Here n is called size, and any other option named is generate's.")
+        raise
     _ = model.guarantee  # It refuses a target that float64 cannot hold.
     # It is kept under the checked values, so a matrix that draws a warning does so every time.
     if (key := _key(options, model.target.mean, model.target.cov)) is not None:

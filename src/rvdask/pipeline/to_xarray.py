@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from rvdask.store.saved import SavedSample
 
 WEIGHTS = "weights"
+#: The labels of a row no wider than this are kept for the next result.
+_FEW_LABELS = 1000
 
 
 def attributes_of(model: Model, rows: LazyRows, max_error: float | None = None) -> dict[str, Any]:
@@ -105,11 +107,22 @@ def _labelled(
         name = f"{label}_" if label in axes else label
         coords[name] = along.dims(()), _lazy(partial(_column_values, column), along, units)
     dims = layout.dims(axes)
-    array = xarray.DataArray(_lazy(rows, layout, units, feed), coords, dims, SAMPLES, attributes)
+    labelled: Mapping[Any, Any] = coords
+    if not extra.columns and layout.width <= _FEW_LABELS:
+        labelled = _indexed(tuple((dim, tuple(labels)) for dim, labels in axes.items()))
+    array = xarray.DataArray(_lazy(rows, layout, units, feed), labelled, dims, SAMPLES, attributes)
     if units is not None:
         steps = dict(zip(dims, layout.chunk_shape, strict=True))
         array.encoding = {"engine": "rvdask", "preferred_chunks": steps}
     return array
+
+
+@lru_cache(maxsize=4)
+def _indexed(axes: tuple[tuple[str, tuple[Any, ...]], ...]) -> xarray.Coordinates:
+    """Return labels with their indexes, which take a fifth of a small job's time to build."""
+    import xarray
+
+    return xarray.Coordinates({dim: coordinate(labels) for dim, labels in axes})
 
 
 def _lazy(rows: Rows, layout: Layout, units: Tiling | None, feed: Feed | None = None) -> Any:

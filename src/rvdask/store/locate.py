@@ -8,7 +8,6 @@ from rvdask.core.errors import InputError
 from rvdask.core.text import is_url
 from rvdask.store.backend import Backend
 from rvdask.store.local import Folder
-from rvdask.store.remote import Bucket
 
 #: These are read-only, or write into a file in place, so that a kill would leave half of it.
 _UNFIT_FOR_WRITING = ("http", "https", "ftp", "sftp", "ssh", "smb", "zip", "tar")
@@ -24,6 +23,8 @@ def absolute(location: str) -> str:
 def locate(location: str, storage_options: Mapping[str, Any] | None = None) -> Backend:
     """Return the backend of a path or a URL."""
     if (path := _local_path(location)) is None:
+        from rvdask.store.remote import Bucket  # It needs asyncio, which is slow to import.
+
         return Bucket(location, storage_options or {})
     try:
         return Folder(path)
