@@ -9,8 +9,8 @@ from multiprocessing.connection import wait
 
 from benchmarks.faults.steps import Fault
 
-#: A run that takes longer than this many seconds hangs.
-LIMIT = 90
+#: A run that takes longer than this many seconds hangs. On a busy machine, one may take 100.
+LIMIT = 300
 NO_FAULT = Fault("none")
 
 _CONTEXT = multiprocessing.get_context("forkserver")

@@ -119,15 +119,17 @@ def _disturb(launcher, job, fault, rival, second):
     first = launcher.start(job, fault).reach_fault()
     if fault.name not in ("two writers", "frozen writer") or not first.landed:
         return [first.end()]
-    if fault.way == "together":  # Each waits at a step of its own, and then both go on.
-        other = launcher.start(rival, second).reach_fault()
-        other.release()
-    else:
-        other = launcher.start(rival).end()
-    if fault.name == "frozen writer":
-        first.send(signal.SIGCONT)
-    else:
-        first.release()
+    try:
+        if fault.way == "together":  # Each waits at a step of its own, and then both go on.
+            other = launcher.start(rival, second).reach_fault()
+            other.release()
+        else:
+            other = launcher.start(rival).end()
+    finally:
+        if fault.name == "frozen writer":
+            first.send(signal.SIGCONT)
+        else:
+            first.release()
     return [first.end(), other.end()]
 
 
