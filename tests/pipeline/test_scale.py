@@ -15,6 +15,7 @@ from dask.task_spec import DataNode, Task
 from processes import HOST
 
 import rvdask
+from rvdask.core.layout import Tile
 from rvdask.core.moments import summarise
 
 MAX_TASKS = 100_000
@@ -45,8 +46,9 @@ def graphs_of(n, k, out=None, passes=2):
         if len(graphs) == passes:
             raise SeenEnoughError
         few = summarise(np.random.default_rng(1).standard_normal((1, 1000, k)))
-        sums = {"_weight": n, "_weight_squares": n, "_scatter": few.cov * (n - 1)}
-        return [replace(few, count=n, **sums)]
+        weight = np.full(1, float(n))
+        totals = {"weight": weight, "weight_squares": weight, "weight_pairs": weight * (n - 1)}
+        return [replace(few, count=n, comoment=few.cov * (n - 1), **totals)]
 
     with dask.config.set(scheduler=scheduler), pytest.raises(SeenEnoughError):
         rvdask.generate(n, k=k, seed=1, out=out)
@@ -74,11 +76,8 @@ def test_the_graphs_and_the_bookkeeping_of_128_tb_are_small(roomy):
     assert sum(len(graph) for graph, _ in graphs) <= MAX_TASKS
     assert peak < 100e6
     for graph, _ in graphs:
-        rows = sorted(
-            (task.func.tile.rows.start, task.func.tile.rows.stop)
-            for task in graph.values()
-            if hasattr(getattr(task, "func", None), "tile")
-        )
+        arguments = (value for task in graph.values() for value in getattr(task, "args", ()))
+        rows = sorted((t.rows.start, t.rows.stop) for t in arguments if isinstance(t, Tile))
         starts, stops = zip(*rows, strict=True)
         assert (*starts, 10**12) == (0, *stops)  # Every row, once.
         assert len(pickle.dumps(graph)) < 10e6
