@@ -301,7 +301,10 @@ def test_a_report_passes_a_valid_sample(options, out):
 
 def test_a_report_judges_any_sample_by_given_loadings():
     x = rvdask.generate(400, loadings=0.6, k=5100, seed=1).values
-    assert "Flagged" not in str(rvdask.report(x, loadings=0.6, k=5100))
+    labelled = {f"name {i}": 0.6 for i in range(5100)}
+    assert "Flagged" not in str(rvdask.report(x, loadings=labelled))
+    with pytest.raises(InputError, match="labels of loadings do not match"):
+        rvdask.report(x[:, :300], loadings=labelled)
     assert "Flagged" in str(rvdask.report(x, loadings=0.8, k=5100))
 
 

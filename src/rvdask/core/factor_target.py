@@ -37,7 +37,7 @@ class FactorTarget:
     mean: Array
     loadings: Array
     specific_sd: Array
-    _factors: Target
+    _factors: Target = field(repr=False)
 
     @property
     def factor_names(self) -> tuple[str, ...]:

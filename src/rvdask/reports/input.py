@@ -46,7 +46,7 @@ class ReportSample:
         The job that made it, if that is known. An array that is known only by its digest is a
         dict.
     places
-        Where ``names`` are in that job's rows.
+        Where ``names`` are in that job's rows or, without a job, in the sample's own.
     tolerance
         What that job guaranteed, if it was exact and these are all the rows of a batch.
     """
@@ -83,7 +83,7 @@ def report_sample(options: Options, engine: Engine) -> ReportSample:
     rows = rows_as_stored(read, options, engine)
     if rows.mask.dropped:
         remarks += ("Rows are numbered without those that were left out.",)
-    places = _places(sample, job) if job else ()
+    places = _places(sample, job) if job else list(sample.picked)
     if places is None:
         remarks += ("The job in its attributes is about other components, and is not used.",)
         job = {}

@@ -9,7 +9,7 @@ import numpy as np
 from rvdask.core.factor_target import FactorTarget, exposures, part_of
 from rvdask.core.target import make_target
 from rvdask.distributions.reference import Elliptical
-from rvdask.io.labels import align
+from rvdask.io.labels import align, is_numbering
 from rvdask.models.factors.guarantee import FactorGuarantee
 from rvdask.models.recorded import ONLY_A_DIGEST, RecordedJob
 from rvdask.options import Options
@@ -31,7 +31,11 @@ def given_factors(recorded: RecordedJob, options: Options, given: str) -> Ellipt
     """Return the distribution that a report's own options state."""
     options.refuse("cov", "corr", "like", "marginals", "rank_corr", because="to a factor model")
     whole = resolve_factors(options.without("columns"))
-    places = align(whole.names, len(whole.names), recorded.names, "loadings", "the sample", True)
+    k, places = len(whole.names), recorded.places
+    is_unlabelled = is_numbering(whole.names) or recorded.names == tuple(f"x{i}" for i in places)
+    # The last variable is always among those examined, unless columns picks some.
+    if options.has("columns") or not (is_unlabelled and places and places[-1] == k - 1):
+        places = align(whole.names, k, recorded.names, "loadings", "the sample", subset=True)
     return replace(_reference(recorded, part_of(whole, places)), origin=f"as given ({given})")
 
 
