@@ -2,14 +2,21 @@
 
     python -m benchmarks.convergence [STUDY ...] [--repeats R] [--returns FILE] [--plot FILE]
 
-The studies are ``basket``, ``dimensions`` and ``bias``. Without a name, all of them run.
+The studies are ``basket``, ``dimensions``, ``bias``, ``coverage`` and ``tails``. Without a name,
+all of them run.
 """
 
 import argparse
 
-from benchmarks.convergence import basket, bias, dimensions
+from benchmarks.convergence import basket, bias, coverage, dimensions, tails
 
-STUDIES = {"basket": basket, "dimensions": dimensions, "bias": bias}
+STUDIES = {
+    "basket": basket,
+    "dimensions": dimensions,
+    "bias": bias,
+    "coverage": coverage,
+    "tails": tails,
+}
 
 
 def main():
@@ -23,7 +30,9 @@ def main():
         parser.error(f"there is no study {name!r}: choose from {', '.join(STUDIES)}")
     for name in arguments.studies or STUDIES:
         study = STUDIES[name]
-        own = (arguments.returns, arguments.plot) if study is basket else ()
+        own = {basket: (arguments.returns, arguments.plot), tails: (arguments.returns,)}.get(
+            study, ()
+        )
         study.run(arguments.repeats or study.REPEATS, *own)
 
 
