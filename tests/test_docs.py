@@ -55,6 +55,10 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli):
 def test_a_ready_job_runs(name, cli):
     job = tomllib.loads(Path("jobs", name).read_text())
     run = ["run", f"jobs/{name}", "--json"]
+    if job.get("command") == "estimate":
+        assert cli(*run, "--dry-run").json["status"] == "planned"
+        assert all(figure["se"] > 0 for figure in cli(*run).json["quantiles"].values())
+        return
     run += ["--set", "key=2026-01-31"] if "{key}" in job["out"] and "key" not in job else []
     assert cli(*run, "--dry-run").json["status"] == "planned"
     run += ["--set", f"n={MOST_ROWS}"] if float(job.get("n", 0)) > MOST_ROWS else []

@@ -12,7 +12,7 @@ import rvdask
 from benchmarks.convergence.measuring import print_header, print_row
 from benchmarks.convergence.tails import samples
 
-REPEATS = 600
+REPEATS = 400
 TARGET = {"k": 4, "corr": 0.3}
 WEIGHTS = np.array([0.2, 0.15, 0.1, 0.05])
 SIGMA = np.sqrt(0.3 * WEIGHTS.sum() ** 2 + 0.7 * WEIGHTS @ WEIGHTS)

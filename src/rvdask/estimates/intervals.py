@@ -23,8 +23,6 @@ from rvdask.estimates.tally import Section
 
 #: With fewer rows than this at or beyond a quantile, their spread says nothing of its error.
 FEWEST_ROWS = 5
-#: Past this, the correction for skewness would turn an interval's lower end back.
-_MOST_SKEW = 0.7
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,7 @@ class Output:
         chance = float(survival.at(threshold).above[0]) / survival.weight
         if chance in (0.0, 1.0):
             return self._never_or_always(chance)
-        se = self._se_of_chance(threshold)
+        se = self._se_of_chance(threshold, least_rows=0.5)
         pull = (self._critical * se) ** 2 / (chance * (1 - chance))
         centre, reach = chance + pull / 2, math.hypot(self._critical * se, pull / 2)
         return Interval(chance, se, (centre - reach) / (1 + pull), (centre + reach) / (1 + pull))
@@ -88,15 +86,22 @@ class Output:
         value = quantile(level)
         if not self.independence.units or self.rows_beyond(level) < FEWEST_ROWS:
             return Interval(value)
-        reach = self._critical * self._se_of_chance(value)
-        low, high = quantile(level - reach), quantile(level + reach)
+
+        def ends(se: float) -> list[float]:
+            return [quantile(level + sign * self._critical * se) for sign in (-1, 1)]
+
+        # Evenly spread batches may by chance agree at one value, so its neighbours count too.
+        first = self._se_of_chance(value, least_rows=1.0)
+        nearby = [first, *(self._se_of_chance(end, least_rows=1.0) for end in ends(first))]
+        low, high = ends(math.sqrt(np.mean(np.square(nearby))))
         return Interval(value, (high - low) / (2 * self._critical), low, high)
 
     def shortfall(self, level: float) -> Interval:
         """Return the mean beyond a quantile, as Rockafellar and Uryasev (2002) define it.
 
-        Its error is skewed, since a sample that lacks large values also seems precise. The
-        interval allows for that by the first term of Cornish and Fisher's expansion.
+        Its error rests on few rows, and a sample that lacks large values also seems precise. The
+        interval allows for the first by Satterthwaite's degrees of freedom, and for the second by
+        the first term of Cornish and Fisher's expansion.
         """
         survival, tail = self.pooled.survival, 1 - level
         start = survival.quantile(level)
@@ -108,12 +113,17 @@ class Output:
             lambda y: (y - start).clip(min=0) - excess,
             lambda part: float(part.survival.at(start).excess[0]) - part.weight * excess,
         )
-        spread, t = math.sqrt(counts @ errors**2), self._critical
-        skew = counts @ (errors / (spread or 1.0)) ** 3
-        skew *= self._row_weight(start) if self.independence.units == "rows" else 1.0
-        shift = float(np.clip(skew, -_MOST_SKEW, _MOST_SKEW)) * (2 * t**2 + 1) / 6
-        se, shift = spread / tail, max(min(shift, t / 2), -t / 2)
-        return Interval(value, se, value + (shift - t) * se, value + (shift + t) * se)
+        if not (spread := math.sqrt(counts @ errors**2)):
+            return Interval(value, 0.0, value, value)
+        row = self._row_weight(start) if self.independence.units == "rows" else 1.0
+        skew, kurtosis = (counts @ (errors / spread) ** n * row ** (n - 2) for n in (3, 4))
+        degrees = 2 / max(kurtosis - 1 / self._units, 2 / (self._units - 1))
+        t = float(special.stdtrit(degrees, (1 + self.confidence) / 2))
+        # The skewness is itself uncertain, so it lengthens one side and never shortens the other.
+        se, shift = spread / tail, float(skew) * (2 * t**2 + 1) / 6
+        return Interval(
+            value, se, value - (t - min(shift, 0)) * se, value + (t + max(shift, 0)) * se
+        )
 
     def rows_beyond(self, level: float) -> float:
         """Return how many equal rows are worth those from a quantile to the nearer end (Kish)."""
@@ -168,7 +178,7 @@ class Output:
         errors, counts = self._errors(influence, total)
         return math.sqrt(counts @ errors**2)
 
-    def _se_of_chance(self, threshold: float) -> float:
+    def _se_of_chance(self, threshold: float, least_rows: float) -> float:
         survival = self.pooled.survival
         chance = float(survival.at(threshold).above[0]) / survival.weight
         se = self._se(
@@ -176,7 +186,7 @@ class Output:
             lambda part: float(part.survival.at(threshold).above[0]) - part.weight * chance,
         )
         # Evenly spread batches may all have the same count, and are still no finer than a row.
-        return max(se, self._row_weight(threshold) / survival.weight / 2)
+        return max(se, least_rows * self._row_weight(threshold) / survival.weight)
 
     def _row_weight(self, threshold: float) -> float:
         """Return the typical weight of a row that reaches a threshold."""

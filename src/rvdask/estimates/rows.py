@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,7 @@ from rvdask.samples.mask import RowMask
 from rvdask.samples.opening import open_sample
 from rvdask.samples.sample import Sample
 from rvdask.samples.select import picked_layout, rows_as_stored
+from rvdask.samples.source import Supplied
 
 if TYPE_CHECKING:
     from rvdask.engine.graphs import Feed
@@ -53,7 +55,7 @@ def open_rows(options: Options, engine: Engine) -> EstimateRows:
         rows = rows_as_stored(sample, options, engine)
         if not rows.count:
             raise InputError(f"{sample.source} has no complete row.")
-        layout, read, feed = rows.source.layout, rows.source.blocks, rows.feed
+        layout, read, feed = rows.source.layout, _evenly_scaled(rows.source).blocks, rows.feed
     axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
     return EstimateRows(axes, layout, Independence.of(sample.origin, layout), read, feed)
 
@@ -67,6 +69,13 @@ def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:
     if isinstance(rows, LazyRows) and rows.source.is_weighted == (sample.weights is not None):
         return rows
     return None
+
+
+def _evenly_scaled(source: Supplied) -> Supplied:
+    """Scale weights by a power of four, which changes no bit even of their square roots."""
+    if source.weight_scale is None:
+        return source
+    return replace(source, weight_scale=4.0 ** (math.log2(source.weight_scale) // 2))
 
 
 def _draw(rows: LazyRows, blocks: Tiling, tile: Tile, pieces: Pieces) -> Iterator[Block]:

@@ -33,6 +33,8 @@ _SPREADS = (1.0, 2.0, 4.0)
 #: A second direction matters if its cosine with the first is below this, and if it reaches the
 #: loss that the first has so much further in.
 _APART, _HANDICAP = 0.7, 0.75
+#: How far a search is pushed aside, and the cosine above which it has come back.
+_NUDGE, _SAME = 0.7, 0.98
 
 
 def search(loss: Loss, columns: int, radius: float) -> tuple[Array, bool]:
@@ -51,9 +53,14 @@ def search(loss: Loss, columns: int, radius: float) -> tuple[Array, bool]:
     if not start.any():
         return start, True
     first = pilot.climb(start)
-    best, other = sorted([first, pilot.climb(-first)], key=pilot.height, reverse=True)
-    is_rival = best @ other < _APART and pilot.height(other) > pilot.height(best, _HANDICAP)
-    return best, not is_rival
+    # The opposite side may be a tail too, and a nudge leads off the saddle between two tails.
+    found = [first, pilot.climb(-first), pilot.climb(_unit(first + _NUDGE * _unit(pilot.cloud[1])))]
+    if found[-1] @ first < _SAME:
+        found.append(pilot.climb(2 * (found[-1] @ first) * first - found[-1]))
+    best = max(found, key=pilot.height)
+    best = first if best @ first > _SAME else best
+    rivals = (other for other in found if other @ best < _APART)
+    return best, all(pilot.height(other) <= pilot.height(best, _HANDICAP) for other in rivals)
 
 
 @dataclass(frozen=True, eq=False)

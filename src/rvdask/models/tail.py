@@ -28,6 +28,8 @@ from rvdask.samplers.tilted import Tail, student_quantile
 _HIGHEST_LEVEL = 1 - 1e-12
 #: A recorded direction has so many decimals, so that a BLAS's last bits make no other job of it.
 _DECIMALS = 8
+#: ``python -m benchmarks.convergence tails`` measures the bias of plain rows below this size.
+_TUNED_ROWS = 4096
 _UNSUITED = {
     "systematic": "its fixed grid never reaches the ends of a distribution",
     "circles": "its fixed radii never reach the ends of a distribution",
@@ -49,6 +51,7 @@ def find_tail(options: Options, plain: Model, columns: int | None = None) -> Tai
         options.refuse("loss", "direction", because="without tail")
         return None
     _check(options, options.tail)
+    _warn_of_bias(options, plain.layout.n)
     columns = columns or plain.raw_width
     if options.has("direction"):
         return Tail(options.tail, _given_direction(options, columns))
@@ -84,6 +87,16 @@ def _check(options: Options, level: float) -> None:
     if not options.scramble:
         options.refuse("scramble", because="with tail, whose weights need random points")
     options.refuse("flip", because="with tail, which it would turn away from the loss")
+
+
+def _warn_of_bias(options: Options, n: int) -> None:
+    is_tuned = options.exact and options.has("marginals") and options.sampler == "random"
+    if is_tuned and options.batches and n < _TUNED_ROWS:
+        warn(
+            f"Tuning {n:,} plain rows to the marginals' exact moments moves their tail, so that "
+            "intervals from such batches miss too often. Use sampler='sobol' (--sampler sobol), "
+            f"n={_TUNED_ROWS} or more, or exact=False (--no-exact)."
+        )
 
 
 def _given_direction(options: Options, columns: int) -> Array:

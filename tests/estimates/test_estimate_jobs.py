@@ -1,0 +1,65 @@
+"""`estimate` as a command and as a job, and where it will and will not run code."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import rvdask
+from rvdask import InputError
+from rvdask.io.paths import File
+from rvdask.io.recipe import Recipe
+
+JOBS = Path(__file__).parents[2] / "jobs"
+MODEL = "from pathlib import Path\nPath('ran').touch()\ndef f(rows):\n    return rows[:, 0] ** 2\n"
+SAMPLE = {"batches": 4, "exact": True, "ddof": 0, "k": 2, "seed": 1}
+
+
+@pytest.fixture
+def expected(cli):
+    Path("model.py").write_text(MODEL)
+    x = rvdask.generate(500, **SAMPLE, out="x.zarr")
+    return rvdask.estimate(lambda rows: rows[:, 0] ** 2, x, quantiles=[0.5, 0.9]).to_dict()
+
+
+def test_the_command_runs_a_function_in_a_file(expected, cli):
+    ran = cli("estimate", "x.zarr", "--model", "model.py:f", "--quantiles", "0.5,0.9", "--json")
+    assert ran.json == {"notes": []} | expected
+    ran = cli("estimate", "x.zarr", "--model", "model.py:ff")
+    assert (ran.code, "Did you mean 'f'" in ran.err) == (2, True)
+
+
+def test_a_job_reads_its_sample_or_draws_it(expected, tmp_path, monkeypatch):
+    head = 'command = "estimate"\nmodel = "model.py:f"\nquantiles = [0.5, 0.9]\n'
+    drawing = "".join(f"{name} = {json.dumps(value)}\n" for name, value in SAMPLE.items())
+    Path("read.toml").write_text(head + 'input = "x.zarr"')
+    Path("draw.toml").write_text(head + "n = 500\n" + drawing)
+    Path("elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    assert rvdask.run(tmp_path / "read.toml").to_dict() == expected
+    assert rvdask.run(tmp_path / "draw.toml").to_dict() == expected
+    with pytest.raises(InputError, match="n does not apply to estimate"):
+        rvdask.run(tmp_path / "read.toml", n=5)
+
+
+def test_the_nightly_job_finds_the_value_at_risk(cli):
+    found = cli("run", JOBS / "value_at_risk.toml", "--json").json["quantiles"]["0.99"]
+    returns = pd.read_csv(JOBS / "returns.csv", comment="#", index_col=0)
+    loss = returns @ np.array([-6e5, -3e5, -1e5])
+    truth = loss.mean() + loss.std(ddof=0) * np.sqrt(4 / 6) * stats.t.ppf(0.99, 6)
+    assert abs(found["value"] - truth) < 4 * found["se"] < 2e-3 * truth
+
+
+def test_a_recipe_never_runs_code(cli, monkeypatch):
+    Path("model.py").write_text(MODEL)
+    rvdask.generate(100, k=2, tail=0.9, loss=[1, 1], out="x.rvd")
+    recipe = Recipe.read(File("x.rvd"))
+    del recipe.job["direction"]
+    recipe.job["loss"] = "model.py:f"
+    monkeypatch.setattr(Recipe, "read", lambda file: recipe)
+    for command in (["run"], ["report"], ["estimate", "--model", "1,1"]):
+        assert cli(*command, "x.rvd").code == 2
+    assert not Path("ran").exists()
