@@ -66,7 +66,7 @@ def writers(n, k, names, args):
             found["before"] = partial(with_source, args.before, found["rvdask"])
         return found
 
-    warm = commands(2**18 // k)
+    warm = commands(2**22 // k)
     time_processes({name: warm[name] for name in warm.keys() & {"rvdask", "direct", "before"}}, 1)
     return commands(n)
 
