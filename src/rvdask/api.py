@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     Count: TypeAlias = int | float | str
     Location: TypeAlias = str | os.PathLike[str]
     Data: TypeAlias = ArrayLike | Location
+    NaValues: TypeAlias = float | str | Sequence[float | str] | Mapping[str, Any]
     Names: TypeAlias = Sequence[str] | str
     Marginals: TypeAlias = Sequence[Any] | Mapping[str, Any] | Location
     Function: TypeAlias = Callable[[Any], Any] | Mapping[str, float] | Data
@@ -66,6 +67,7 @@ def generate(
     df: float | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
+    na_values: NaValues | None = None,
     exact: bool | None = None,
     method: Method | None = None,
     partial: bool | None = None,
@@ -194,6 +196,7 @@ def correct(
     fixed: Data | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
+    na_values: NaValues | None = None,
     method: Method | None = None,
     weights: Data | None = None,
     partial: bool | None = None,
@@ -414,6 +417,7 @@ def estimate(
     weights: Data | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
+    na_values: NaValues | None = None,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Scheduler | None = None,
     workers: int | None = None,
@@ -587,6 +591,7 @@ def moments(
     *,
     columns: Names | None = None,
     dropna: bool | None = None,
+    na_values: NaValues | None = None,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Scheduler | None = None,
     workers: int | None = None,
@@ -638,6 +643,7 @@ def report(
     df: float | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
+    na_values: NaValues | None = None,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Scheduler | None = None,
     workers: int | None = None,
@@ -686,6 +692,7 @@ def read_target(
     rank_corr: Data | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
+    na_values: NaValues | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Target | FactorTarget:
     """Read and check a target, as `generate` would.

@@ -283,7 +283,7 @@ def test_formulas_that_were_never_calculated_are_not_a_triangle(tmp_path):
     for row in ([1.5, "=A2"], [0.5, "=1+1"]):
         book.active.append(row)
     book.save(tmp_path / "book.xlsx")
-    with pytest.raises(InputError, match="row 2, column 2: the cell is empty"):
+    with pytest.raises(InputError, match="cell B1 was never calculated"):
         read_target(cov=tmp_path / "book.xlsx")
 
 
@@ -328,7 +328,7 @@ def test_a_matrix_in_memory(value):
         ("1,500\t2,250\n2,250\t9,125\n", "may have a decimal mark"),
         ("   1.0e+03 *\n\n  1.5 0.2\n  0.2 3.0\n", "writematrix"),
         ("1,2\n3,4\n5,6\n7,8\n9,1\n", "table of data as like"),
-        (FULL + "\n" + FULL, "Keep one matrix"),
+        (FULL + "\n" + FULL, "holds 2 tables"),
         ("1,0.5\n0.5\n", "row 2, column 2"),
     ],
 )
@@ -357,7 +357,7 @@ def test_a_doubtful_matrix_is_refused_with_its_file_and_cause(content, cause, sa
         (1.5, "between -1 and 1"),
         ("no-such-file.csv", "There is no file no-such-file.csv"),
         (".", "is a folder"),
-        ("old.xls", "Save it as CSV"),
+        ("old.xlsb", "Save it as CSV"),
     ],
 )
 def test_doubtful_correlations_are_refused(value, cause):

@@ -193,13 +193,13 @@ def test_a_doubtful_table_is_refused(content, cause, saved):
 
 
 def test_dropna_does_not_run_two_tables_together(saved):
-    with pytest.raises(InputError, match="second table"):
+    with pytest.raises(InputError, match="holds 2 tables"):
         read_target(like=saved(DATED.to_csv() + "\nAnnual\n" + DATED.to_csv()), dropna=True)
 
 
 def test_a_sheet_with_merged_titles(tmp_path):
     frame = under(["Close", "Close", "Open"], list("ABA"))
-    with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
+    with pd.ExcelWriter(tmp_path / "t.xlsx", engine="openpyxl") as book:
         frame.to_excel(book, sheet_name="Prices", startrow=2)
         book.sheets["Prices"]["A1"] = "Prices in 2024"
         book.sheets["Prices"].merge_cells("A1:D1")

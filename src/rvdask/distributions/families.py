@@ -6,6 +6,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from scipy import optimize, stats
@@ -14,6 +15,7 @@ from rvdask.core.errors import InputError, suggestion
 from rvdask.distributions import scipy_families
 from rvdask.distributions.marginal import NORMAL, Marginal, standard_form
 from rvdask.distributions.parameters import AGREEMENT, GivenParameters
+from rvdask.distributions.quoted import from_quoted, quoted_name
 from rvdask.distributions.truncated import parent_normal, truncated_moments, widest_sd
 
 _LOCATION, _SCALE = (1.0, 0.0), (0.0, 1.0)
@@ -238,12 +240,21 @@ def marginal_of(
         return scipy_families.marginal_of_object(name, spec, stated or {})
     family = _family(name, spec.get("distribution", "normal"))
     values = _numbers(name, family, spec) | dict(stated or {})
+    if "sd" in (stated or {}):
+        values.pop("cv", None)
     given = GivenParameters(name, family, values, rest or {})
+    if any(map(quoted_name, values)):
+        return from_quoted(given, partial(_built, {}), rest or {})
+    return _built(rest or {}, given)
+
+
+def _built(rest: Mapping[str, float], given: GivenParameters) -> Marginal:
+    family, values = given.family, given.values
     if family not in FAMILIES:
         return scipy_families.marginal_of_parameters(given)
     others = set(values) - {"mean", "sd"}
     sized_by_sd = others <= {"lower", "upper"} and (family, len(others)) != ("uniform", 2)
-    if sized_by_sd and values.get("sd", (rest or {}).get("sd")) == 0:
+    if sized_by_sd and values.get("sd", rest.get("sd")) == 0:
         return given.constant()
     try:
         return FAMILIES[family].build(given)
@@ -282,11 +293,13 @@ def _numbers(name: str, family: str, spec: Mapping[str, Any]) -> dict[str, float
         number = _number(value)
         if (parameter, number) in (("lower", -math.inf), ("upper", math.inf)):
             continue
-        if parameter not in known:
+        if quoted := quoted_name(parameter):
+            parameter = quoted
+        elif parameter not in known:
             raise InputError(
                 f"The {family} marginal of {name!r} has no parameter {parameter!r:.60}."
                 f"{suggestion(str(parameter), ('distribution', *known))} "
-                f"It takes {', '.join(known)}."
+                f"It takes {', '.join(known)}, cv, and percentiles such as p90."
             )
         if math.isnan(number) or (math.isinf(number) and family in FAMILIES):
             raise InputError(

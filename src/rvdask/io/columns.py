@@ -12,6 +12,7 @@ import pandas as pd
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note, warn
+from rvdask.io.codes import NaValues, codes_of
 from rvdask.io.formats.common import SAMPLE_ROWS, objects_of
 from rvdask.io.labels import Labels, check_unique, listed, pick
 from rvdask.io.missing import first_missing
@@ -65,11 +66,13 @@ def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
     return "id" if any(_PADDED.fullmatch(text) for text in texts) else "number"
 
 
-def _kind(name: str, column: Any) -> str:
+def _kind(name: str, column: Any, na_values: NaValues) -> str:
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype):
         return "date"
     if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         return "text"
+    if column.dtype.kind == "O" and (codes := codes_of(na_values, name)):
+        column = column[~column.astype(str).str.strip().isin(codes)]
     known = column.dropna().iloc[:SAMPLE_ROWS]
     if column.dtype.kind in "fc" and not _DATE.fullmatch(name) and _has_fractions(known):
         return "number"
@@ -90,7 +93,10 @@ def source_of(frame: Any) -> str:
 
 
 def numeric_columns(
-    frame: Any, columns: Sequence[str] | None = None, pieces: Callable[[], Iterable[Any]] = tuple
+    frame: Any,
+    columns: Sequence[str] | None = None,
+    pieces: Callable[[], Iterable[Any]] = tuple,
+    na_values: NaValues = None,
 ) -> Labels:
     """Return the names of the columns that were asked for, or else of all that are variables.
 
@@ -101,10 +107,10 @@ def numeric_columns(
     if columns is not None:
         _check_chosen(labels, columns, source)
         return tuple(labels[j] for j in pick(labels, columns, source))
-    kinds = [_kind(label, frame.iloc[:, j]) for j, label in enumerate(labels)]
+    kinds = [_kind(label, frame.iloc[:, j], na_values) for j, label in enumerate(labels)]
     for piece in pieces() if "empty" in kinds else ():
         for j in [j for j, kind in enumerate(kinds) if kind == "empty" and j < piece.shape[1]]:
-            kinds[j] = _kind(labels[j], piece.iloc[:, j])
+            kinds[j] = _kind(labels[j], piece.iloc[:, j], na_values)
         if "empty" not in kinds:
             break
     if frame.attrs.get("indexed") and kinds[0] == "number":

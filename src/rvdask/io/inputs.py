@@ -39,7 +39,8 @@ def is_file_name(text: str, folder: Path = Path()) -> bool:
     >>> is_file_name("book.xlsx#Mask"), is_file_name("Sepal.Length..Petal.Width")
     (True, False)
     """
-    return "://" in text or named_format(File.at(text)) is not None or _exists(folder / text)
+    is_named = "://" in text or named_format(File.at(text)) is not None
+    return is_named or _exists(Path(File.at(folder / text).path))
 
 
 def _exists(path: Path) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 from rvdask.core.errors import InputError, note
 from rvdask.distributions.families import PARAMETERS, REMARKS, family_named
+from rvdask.distributions.quoted import quoted_name
 from rvdask.io.labels import check_unique, listed
 from rvdask.io.text.cells import MISSING
 from rvdask.io.text.grid import Grid
@@ -26,12 +27,14 @@ _COUNTER_HEADING = re.compile(r"#|(no|nr|id|index)\.?|", re.IGNORECASE)
 #: What starts like a number was meant as one, whatever follows it.
 _QUANTITY = re.compile(r"\W*\d")
 _INFINITIES = {"\u221e": "inf", "+\u221e": "inf", "-\u221e": "-inf", "\u2212\u221e": "-inf"}
+#: A coefficient of variation above this was meant in percent.
+_LARGEST_CV = 4
 #: The header lies within so many lines of the start.
 _TITLE_LINES = 20
 
 
 def entries_of(grid: Grid) -> tuple[dict[str, Any], ...]:
-    """Return each component's cells by their headings, without those that are empty."""
+    """Return each component's cells by their headings, with None for a blank parameter."""
     header, body = _split(grid)
     columns = _columns(header, body)
     entries, left_out = [], []
@@ -43,6 +46,7 @@ def entries_of(grid: Grid) -> tuple[dict[str, Any], ...]:
             continue
         _check_line(body, i, columns, given)
         entry: dict[str, Any] = {h: _INFINITIES.get(texts[j], cells[j]) for h, j in given.items()}
+        entry |= {head: None for head in columns if head not in given and _is_parameter(head)}
         if "name" in columns:
             entry["name"] = texts[columns["name"]] or None
         entries.append(entry)
@@ -51,14 +55,20 @@ def entries_of(grid: Grid) -> tuple[dict[str, Any], ...]:
     return tuple(entries)
 
 
+def _is_parameter(head: str) -> bool:
+    return head in PARAMETERS or quoted_name(head) is not None
+
+
 def _heading(cell: str) -> str | None:
-    return _HEADINGS.get(re.sub(r"[\s_.]", "", cell.casefold()))
+    return _HEADINGS.get(re.sub(r"[\s_.]", "", cell.casefold())) or quoted_name(cell)
 
 
 def _headings_in(cells: list[str]) -> int:
     """Count the cells that name a marginal's parts. ``beta`` is left out, as a family's name."""
     heads = {"distribution" if _FAMILY_HEADING.match(cell) else _heading(cell) for cell in cells}
-    return len(heads & {"distribution", *PARAMETERS} - {"beta"})
+    return len(
+        heads & {"distribution", *PARAMETERS, *filter(None, map(quoted_name, cells))} - {"beta"}
+    )
 
 
 def _split(grid: Grid) -> tuple[list[str], Grid]:
@@ -119,6 +129,11 @@ def _check_line(body: Grid, i: int, columns: dict[str, int], given: dict[str, in
         raise InputError(
             f"{body.source}: {body.line(i)!r:.80} has numbers but no distribution. Give it one, "
             "such as normal, or remove it."
+        )
+    if "cv" in given and body.numbers[i, given["cv"]] > _LARGEST_CV:
+        raise InputError(
+            f"{body.place(i, given['cv'])}: a cv of {body.text[i, given['cv']]} seems to be in "
+            "percent. Give it as a fraction, or with a % sign; or give the sd."
         )
     if "mean" in given and "sd" in given:
         mean, sd = body.text[i, given["mean"]], body.text[i, given["sd"]]

@@ -11,6 +11,7 @@ from typing import Any
 
 from rvdask.core.errors import InputError, suggestion
 from rvdask.distributions.families import FAMILIES, PARAMETERS, family_named
+from rvdask.distributions.quoted import quoted_name
 from rvdask.io.formats import read_grid
 from rvdask.io.formats.common import MAX_PARSED_BYTES
 from rvdask.io.inputs import is_file_name
@@ -100,7 +101,8 @@ def _of_object(value: Any) -> MarginalSpecs:
 def _is_one_marginal(mapping: Mapping[Any, Any]) -> bool:
     """Tell ``{"lower": 0}`` from a mapping by name, even one of a component called lower."""
     return isinstance(mapping.get("distribution"), str) or any(
-        name in PARAMETERS and isinstance(entry, int | float) for name, entry in mapping.items()
+        (name in PARAMETERS or quoted_name(name)) and isinstance(entry, int | float)
+        for name, entry in mapping.items()
     )
 
 

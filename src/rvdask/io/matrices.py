@@ -21,6 +21,7 @@ from rvdask.io.text import Grid, LabelledMatrix, RawCells, find_matrix, text_gri
 from rvdask.io.text.cells import Style, statistic_of
 from rvdask.io.text.grid import build_grid, check_cells
 from rvdask.io.text.matrix import ALL
+from rvdask.io.text.several import refuse_several, tables_in_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,9 @@ def read_content(name: str, value: Any, storage_options: Settings = None) -> Gri
         file = File.at(value, storage_options)
         if array := format_of(file).array:
             return read_content(str(file), array(file))
-        return read_grid(file)
+        grid = read_grid(file)
+        refuse_several(grid.source, tables_in_grid(grid))
+        return grid
     if hasattr(value, "coords") and hasattr(value, "dims"):
         sides = [_labels(value.coords[d].values) if d in value.coords else None for d in value.dims]
         return _array(name, value, *[None, None, *sides][-2:])

@@ -22,7 +22,7 @@ def first_missing(
         return None
     i, j = divmod(int(finite.argmin()), values.shape[1])
     cell = cell_at(i, j) if cell_at else float(values[i, j])
-    found = "is NaN or text" if cell != cell else f"holds {cell!r:.60}"
+    found = "is NaN, text or one of na_values" if cell != cell else f"holds {cell!r:.60}"
     return (
         f"{source}: {row_name(first_row + i)}, column {names[j]!r}, "
         f"{'has no value (NaN)' if cell in (None, '') else found}. Put a finite number there, or "

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import re
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -19,27 +21,35 @@ if TYPE_CHECKING:
 
 Settings = Mapping[str, Any] | None
 
-_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma", ".zip": "zipfile"}
+_WITH_PART = re.compile(r"(.*?\.[A-Za-z]\w{0,8})#([^/]*)")
+
+
+def _exists(path: str) -> bool:
+    return os.path.exists(os.path.expanduser(path))  # noqa: PTH110, PTH111  (never raises)
 
 
 @dataclass(frozen=True)
 class File:
-    """A path or URL, with the sheet that ``book.xlsx#Sheet`` names."""
+    """A path or URL, with the part that follows ``#``, as in ``book.xlsx#Sheet``."""
 
     path: str
-    sheet: str | None = None
+    part: str | None = None
     storage_options: Settings = field(default=None, repr=False)
 
     @classmethod
     def at(cls, path: str | os.PathLike[str], storage_options: Settings = None) -> File:
         path = os.fspath(path)
-        for mark in (".xlsx#", ".xlsm#"):
-            if (end := path.lower().find(mark) + len(mark)) >= len(mark):
-                return cls(path[: end - 1], path[end:], storage_options)
+        if "#" in path and not _exists(path):
+            for mark in re.finditer("#", path):
+                if os.path.isfile(os.path.expanduser(path[: mark.start()])):  # noqa: PTH111, PTH113
+                    return cls(path[: mark.start()], path[mark.end() :] or None, storage_options)
+            if match := _WITH_PART.fullmatch(path):
+                return cls(match[1], match[2] or None, storage_options)
         return cls(path, None, storage_options)
 
     def __str__(self) -> str:
-        return redacted(self.path) + (f"#{self.sheet}" if self.sheet else "")
+        return redacted(self.path) + (f"#{self.part}" if self.part else "")
 
     @property
     def remote(self) -> bool:
@@ -80,9 +90,17 @@ class File:
         """Open the file's bytes, decompressed."""
         with self.reading(), ExitStack() as stack:
             stream = stack.enter_context(self._open())
-            if module := _COMPRESSIONS.get(self.suffixes[-1]):
+            if self.suffixes[-1] == ".zip":
+                stream = stack.enter_context(self._only_member(zipfile.ZipFile(stream)))
+            elif module := _COMPRESSIONS.get(self.suffixes[-1]):
                 stream = stack.enter_context(import_module(module).open(stream))
             yield stream
+
+    def _only_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
+        names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)]
+        if len(names) != 1:
+            raise InputError(f"{self} holds {len(names)} files. Unpack it, and give one of them.")
+        return archive.open(names[0])
 
     def _open(self) -> Any:
         if remote := self.on_s3():

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import csv
 import io
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import chain, islice
 from typing import Any
 
@@ -13,16 +17,21 @@ import pandas as pd
 
 from rvdask.core.errors import InputError
 from rvdask.core.forks import fork_safe_lock
-from rvdask.io.formats import format_of
+from rvdask.io.formats import format_of, text_part
 from rvdask.io.formats.common import SAMPLE_ROWS, piece_rows
+from rvdask.io.parts import Area, NumberedRows
 from rvdask.io.paths import File, Settings
 from rvdask.io.text import sniff
-from rvdask.io.text.grid import RawCells, lines_grid, typed_grid
+from rvdask.io.text.grid import check_width, rows_grid
 from rvdask.io.text.header import Heading, find_heading
 from rvdask.io.text.pieces import typed_pieces
+from rvdask.io.text.several import Table, are_several, pick_table, refuse_several, tables_in_rows
 
-_HEAD_CHARACTERS = 2**18
+_HEAD_CHARACTERS = _HEAD_CELLS = 2**18
+_LEAST_HEAD_ROWS = 20
 _MAX_LINE = 2**22
+#: After a fault, a second table is looked for as its cause in so many rows.
+_SEARCHED_ROWS = 200_000
 #: Before 3.1, pandas reads the last digits of a float only if asked.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
@@ -41,6 +50,7 @@ def table_pieces(path: str | os.PathLike[str], storage_options: Settings = None)
     done = 0
     for piece in _pieces(file):
         if len(piece):
+            check_width(str(file), piece.shape[1])
             if isinstance(piece.index, pd.RangeIndex) and piece.index.name is None:
                 piece.index = pd.RangeIndex(done, done + len(piece))
             piece.attrs["source"] = str(file)
@@ -50,58 +60,156 @@ def table_pieces(path: str | os.PathLike[str], storage_options: Settings = None)
         raise InputError(f"{file} has no rows. Give a table of data.")
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """A file's rows of cells, which can be read from the top again and again."""
+
+    source: str
+    read: Callable[[], NumberedRows]
+    separator: str = ""
+    headed: bool = False
+    is_padded: bool = False
+
+    def within(self, area: Area) -> _Rows:
+        return replace(self, read=lambda: area.cut(self.read()))
+
+    def tables(self, most_rows: int | None = None) -> list[Table]:
+        with suppress(csv.Error):  # What cannot be split is refused where it is parsed.
+            return (
+                []
+                if self.headed
+                else tables_in_rows(islice(self.read(), most_rows), self.separator)
+            )
+        return []
+
+    def picked(self, table: int | None) -> _Rows:
+        """Return the rows of the table that has a given number, if any is given."""
+        return self if table is None else self.within(pick_table(self.source, self.tables(), table))
+
+    def refuse_several(self, most_rows: int | None = None) -> None:
+        """List all the tables, if there are several in the first rows."""
+        if most_rows is None or are_several(self.tables(most_rows)):
+            refuse_several(self.source, self.tables())
+
+
 def _pieces(file: File) -> Iterator[Any]:
     found = format_of(file)
     if found.pieces:
-        return found.pieces(file)
-    return _typed(file, *found.cells(file, False)) if found.cells else _text(file)
+        yield from found.pieces(file)
+    elif found.cells:
+        with found.cells(file, False) as cells:
+            rows = _Rows(str(file), cells.numbered, headed=cells.headed)
+            yield from _of_rows(rows.picked(cells.table))
+    else:
+        with file.reading():
+            yield from _of_text(file)
 
 
-def _text(file: File) -> Iterator[Any]:
-    with file.open() as stream:
-        encoding = sniff.encoding_of(stream.read(4096), file)
-        stream.seek(0)
-        text = io.TextIOWrapper(stream, encoding, sniff.OR_WINDOWS)
-        lines = _first_lines(text, file)
-        head = lines_grid(str(file), lines)
-        heading = find_heading(head)
-        text.seek(0)
+def _of_text(file: File) -> Iterator[Any]:
+    part = text_part(file)
+    with _opened(file) as text:
+        lines = _first_lines(text, file, part.area)
+    separator = sniff.find_separator(lines)
+    check_width(str(file), max((sniff.count_cells(line, separator) for line in lines), default=0))
+    is_padded = sniff.is_padded(lines, separator)
+    rows = _Rows(str(file), partial(_split_rows, file, separator), separator, is_padded=is_padded)
+    if file.part:
+        yield from _of_rows(rows.within(part.area).picked(part.table))
+        return
+    # pandas is much quicker than splitting each row, but can only run to the end of the file.
+    with _one_table(rows) as check, _opened(file) as text:
+        heading = find_heading(
+            rows_grid(rows.source, partial(sniff.split_rows, lines, separator), separator)
+        )
         for _ in range(heading.skip):
             text.readline()
-        yield from typed_pieces(_parsed(text, head.separator, heading), heading)
+        yield from typed_pieces(_parsed(text, rows, heading), heading, is_padded, check)
 
 
-def _first_lines(text: io.TextIOWrapper, file: File) -> list[str]:
-    lines: list[str] = []
-    size = 0
-    while len(lines) < SAMPLE_ROWS and (size < _HEAD_CHARACTERS or len(lines) < 20):
-        if not (line := text.readline(_MAX_LINE)):
-            break
+def _of_rows(rows: _Rows) -> Iterator[Any]:
+    with _one_table(rows) as check:
+        rest = iter(rows.read())
+        head = _first_rows(rest)
+        heading = find_heading(rows_grid(rows.source, head.copy, rows.separator, rows.headed))
+        data = (row for number, row in chain(head, rest) if number > heading.skip)
+        batches = iter(lambda: list(islice(data, piece_rows(4 * heading.width))), [])
+        frames = (_frame(batch, heading) for batch in batches)
+        yield from typed_pieces(frames, heading, rows.is_padded, check)
+
+
+@contextmanager
+def _one_table(rows: _Rows) -> Iterator[Callable[[], None]]:
+    """Refuse several tables: near the top, as the cause of a fault, or when the check is called."""
+    rows.refuse_several(SAMPLE_ROWS // 10)
+    try:
+        yield cache(rows.refuse_several)
+    except (ValueError, pd.errors.ParserWarning):
+        rows.refuse_several(_SEARCHED_ROWS)
+        raise
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[io.TextIOWrapper]:
+    """Open a file's text. A line break within a cell stays as it is, where pandas allows that."""
+    with file.open() as stream:
+        start = stream.read(4096)
+        stream.seek(0)
+        newline = "" if b"\n" in start else None
+        yield io.TextIOWrapper(stream, sniff.encoding_of(start, file), sniff.OR_WINDOWS, newline)
+
+
+def _split_rows(file: File, separator: str) -> NumberedRows:
+    with _opened(file) as text:
+        yield from sniff.split_rows(_lines(text, file), separator)
+
+
+def _lines(text: io.TextIOWrapper, file: File) -> Iterator[str]:
+    for number, line in enumerate(iter(partial(text.readline, _MAX_LINE), ""), start=1):
         if len(line) == _MAX_LINE:
             raise InputError(
-                f"{file}: line {len(lines) + 1} is longer than the limit of {_MAX_LINE:,} "
-                "characters. Give a table with one line for each row."
+                f"{file}: line {number} is longer than the limit of {_MAX_LINE:,} characters. "
+                "Give a table with one line for each row."
             )
+        yield line
+
+
+def _first_lines(text: io.TextIOWrapper, file: File, area: Area) -> list[str]:
+    lines: list[str] = []
+    size = 0
+    for line in islice(
+        _lines(text, file), area.top - 1, min(area.bottom, area.top - 1 + SAMPLE_ROWS)
+    ):
         lines.append(line)
-        size += len(line)
+        if (size := size + len(line)) >= _HEAD_CHARACTERS and len(lines) >= _LEAST_HEAD_ROWS:
+            break
     return lines
 
 
-def _parsed(text: io.TextIOWrapper, separator: str, heading: Heading) -> Iterator[Any]:
+def _first_rows(rows: Iterator[tuple[int, Sequence[Any]]]) -> list[tuple[int, Sequence[Any]]]:
+    head, width = [], 0
+    for number, row in islice(rows, SAMPLE_ROWS):
+        head.append((number, row))
+        width = max(width, len(row))
+        if width * len(head) >= _HEAD_CELLS and len(head) >= _LEAST_HEAD_ROWS:
+            break
+    return head
+
+
+def _parsed(text: io.TextIOWrapper, rows: _Rows, heading: Heading) -> Iterator[Any]:
     # A spare column catches rows that are too long, which pandas would cut short in silence.
     columns = range(heading.width + 1)
     reader = pd.read_csv(
         text,
-        sep=r"\s+" if separator == sniff.SPACES else separator,
+        sep=r"\s+" if rows.separator == sniff.SPACES else rows.separator,
         header=None,
         names=columns,
         index_col=False,
         dtype={j: object for j in columns if j not in heading.numeric},
         keep_default_na=False,
         na_values=[""],
-        comment="#" if separator == sniff.SPACES else None,
+        comment="#" if rows.separator == sniff.SPACES else None,
         decimal=heading.style.decimal or ".",
-        skipinitialspace=True,
+        skipinitialspace=rows.is_padded,
         low_memory=False,
         chunksize=piece_rows(heading.width),
         **_EXACT_FLOATS,
@@ -118,17 +226,10 @@ def _parsed(text: io.TextIOWrapper, separator: str, heading: Heading) -> Iterato
             yield piece
 
 
-def _typed(file: File, rows: Iterable[Sequence[Any]], headed: bool) -> Iterator[Any]:
-    rows = iter(rows)
-    head = list(islice(rows, SAMPLE_ROWS))
-    heading = find_heading(typed_grid(str(file), RawCells(head, headed)))
-    rows = chain(head[heading.skip :], rows)
-    size = piece_rows(4 * heading.width)
-    batches = iter(lambda: list(islice(rows, size)), [])
-    frames = (_padded(batch, heading.width) for batch in batches)
-    return typed_pieces(frames, heading)
-
-
-def _padded(rows: list[Sequence[Any]], width: int) -> Any:
-    width = max(width, *map(len, rows))
-    return pd.DataFrame([[*row, *[None] * (width - len(row))] for row in rows], dtype=object)
+def _frame(rows: list[Sequence[Any]], heading: Heading) -> Any:
+    """Return the columns that have headings, and a spare one for any other cell of each row."""
+    used, lines = list(heading.names), []
+    for row in rows:
+        cells = {j: cell for j, cell in enumerate(row) if cell is not None and cell != ""}
+        lines.append([*(cells.pop(j, None) for j in used), next(iter(cells.values()), None)])
+    return pd.DataFrame(lines, columns=[*used, heading.width], dtype=object)

@@ -51,7 +51,7 @@ def given_copula(recorded: RecordedJob, options: Options, engine: Engine, given:
     """Return the reference that a report's options state, completed from the job."""
     names, marginals = recorded.names, options.marginals
     if not options.has("like"):
-        options = options.without("dropna")
+        options = options.without("dropna", "na_values")
         if marginals is None or not read_marginals(marginals, options.storage_options).names:
             options = options.without("columns")
     rest = _unstated(recorded, options)

@@ -200,6 +200,7 @@ def _description(options: Options, parts: Parts, sample: Sample, digest: str | N
         "columns": options.columns and sample.names,
         "weights": column,
         "dropna": options.dropna,
+        "na_values": options.na_values or None,
         "names": parts.names,
         "mean": parts.mean,
         **({"sd": parts.sd, "corr": parts.corr} if parts.cov is None else {"cov": parts.cov}),

@@ -135,6 +135,9 @@ class Options:
     dropna: bool = _tables(
         values.SWITCH, "Leave out a table's rows that have a missing value.", False
     )
+    na_values: tuple[str, ...] | Mapping[str, tuple[str, ...]] | None = _tables(
+        values.NA_VALUES, "Values, such as -99.99, that stand for a missing one in a table."
+    )
 
     exact: bool = _matching(values.SWITCH, "Make the sample's own moments equal the target.", True)
     method: Method | None = _matching(

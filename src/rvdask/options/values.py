@@ -139,6 +139,30 @@ def _names(name: str, value: Any) -> tuple[str, ...]:
     return names
 
 
+def _codes(name: str, value: Any) -> tuple[str, ...]:
+    """Return codes as text, in one spelling and one order, so that equal jobs are seen to be."""
+    if isinstance(value, str):
+        value = filter(str.strip, value.split(","))
+    codes = set()
+    for code in value if isinstance(value, Iterable) else [value]:
+        if _is_bool(code) or not isinstance(code, str | numbers.Real):
+            raise _refusal(name, "numbers or words, in a list or by column", code)
+        number = _decimal(code)
+        codes.add(str(code).strip() if number is None else repr(float(number)))
+    return tuple(sorted(codes))
+
+
+def _na_values(name: str, value: Any) -> tuple[str, ...] | dict[str, tuple[str, ...]]:
+    if isinstance(value, str) and value.lstrip().startswith(("{", "[")):
+        try:
+            value = json.loads(value)
+        except ValueError:
+            raise _refusal(name, 'a list, or JSON such as {"age": [99]}', value) from None
+    if isinstance(value, Mapping):
+        return {str(column): _codes(name, value[column]) for column in sorted(value, key=str)}
+    return _codes(name, value)
+
+
 def _states(name: str, value: Any) -> int | tuple[str, ...]:
     if isinstance(value, numbers.Real) or _decimal(value) is not None:
         return int(COUNT.parse(name, value))
@@ -217,6 +241,7 @@ SWITCH = Kind(_switch, "bool", "")
 DTYPE = Kind(_dtype, _FLOATS.python, _FLOATS.metavar)
 TEXT = Kind(_text, "str", "TEXT")
 NAMES = Kind(_names, "sequence of str", "A,B,...")
+NA_VALUES = Kind(_na_values, "scalar, sequence, or mapping by column", "X,Y,...")
 STATES = Kind(_states, "int or sequence of str", "N|A,B,...")
 PATH = Kind(_path, "path or URL", "PATH", path=True)
 SETTINGS = Kind(_settings, "mapping", "JSON")

@@ -112,7 +112,9 @@ def _redrawn(model: Model, options: Options) -> xarray.DataArray:
 
 
 def _write(file: SampleFile, chunks: Iterator[NDArray[Any]], job: Job, extra: ExtraColumns) -> None:
-    file.write(chunks, job, {name: each.at for name, each in extra.columns.items()}, extra.order)
+    file.write(
+        chunks, job, {name: each.as_given for name, each in extra.columns.items()}, extra.order
+    )
 
 
 def _checked_file(out: str, layout: Layout, axes: Axes, options: Options) -> SampleFile:

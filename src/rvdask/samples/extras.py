@@ -1,5 +1,6 @@
 """The columns of an input that `correct` carries over unchanged."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,7 +29,8 @@ def extra_columns(sample: Sample, rows: Rows) -> ExtraColumns:
             continue
         if mask.dropped:
             read = partial(across_runs, partial(mask.read_run, read), mask.places)
-        columns[label] = Column.of_rows(plain_dtype(dtype), read)
+        column = Column.of_rows(plain_dtype(dtype), read)
+        columns[label] = replace(column, original=sample.types.get(label))
     scale = rows.source.weight_scale or 1.0
     return ExtraColumns(columns, sample.weights, scale, sample.all_labels)
 

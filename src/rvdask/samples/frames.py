@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
 from rvdask.core.target import check_size
+from rvdask.io.codes import CodeFinder
+from rvdask.io.column_types import ColumnType
 from rvdask.io.columns import numeric_columns, source_of, values_of
 from rvdask.io.formats.common import piece_rows
 from rvdask.io.labels import Labels
@@ -27,6 +29,9 @@ def frame_sample(source: str, frame: Any, options: Options) -> Sample:
     named = as_frame(source, frame)
     names = components_of(named, options)
     values = values_of(named, names, 0, options.dropna)
+    finder = CodeFinder(names)
+    finder.add(values)
+    finder.warn(source, options.na_values)
     others, order = others_of(frame, names, has_index(frame))
     extras = {
         label: Reader(partial(_plain_rows, column.array), column.shape, plain_dtype(column.dtype))
@@ -40,7 +45,8 @@ def frame_sample(source: str, frame: Any, options: Options) -> Sample:
 
     sample = Sample(source, values, {"component": names}, range(len(names)), len(frame))
     pieces = run_lengths(len(frame), piece_rows(frame.shape[1]))
-    return replace(sample, extras=extras, order=order, pieces=pieces, restore=restore)
+    types = {label: found for label, column in others.items() if (found := ColumnType.of(column))}
+    return replace(sample, extras=extras, types=types, order=order, pieces=pieces, restore=restore)
 
 
 def as_frame(source: str, data: Any) -> Any:
@@ -57,7 +63,7 @@ def components_of(
     frame: Any, options: Options, pieces: Callable[[], Iterable[Any]] = tuple
 ) -> Labels:
     """Return the columns that are asked for, or else the variables other than the weights."""
-    numeric = numeric_columns(frame, options.columns, pieces)
+    numeric = numeric_columns(frame, options.columns, pieces, options.na_values)
     names = tuple(numeric[j] for j in components(numeric, options, source_of(frame)))
     if not names:
         raise InputError(f"{source_of(frame)} has no column of numbers but the weights.")

@@ -18,6 +18,7 @@ from rvdask.io.formats import format_of, npy
 from rvdask.io.paths import File, Settings
 from rvdask.options import Options
 from rvdask.samples.arrays import array_sample, as_array
+from rvdask.samples.codes import without_codes
 from rvdask.samples.labelled import labelled_sample
 from rvdask.samples.origin import Origin
 from rvdask.samples.reading import Reader, is_dask, rows_of
@@ -49,8 +50,10 @@ def open_sample(
     elif sample.folder is not None:
         engine.check(partial(os.path.exists, sample.folder), sample.folder)
     if options.has("weights"):
-        return with_weights(sample, options, engine)
-    return with_own_weights(sample, own_weights)
+        sample = with_weights(sample, options, engine)
+    else:
+        sample = with_own_weights(sample, own_weights)
+    return without_codes(sample, options.na_values) if options.na_values else sample
 
 
 def open_saved(path: str, options: Options) -> SavedSample:
@@ -145,6 +148,7 @@ def _ours(store: SavedSample, options: Options) -> Sample:
     return replace(
         matrix_sample(str(store), values, options, axes, layout.batches),
         extras={label: reader(column.at, column.dtype) for label, column in columns.items()},
+        types={label: column.original for label, column in columns.items() if column.original},
         order=tuple(record.order),
         origin=Origin(record.options, record.tolerance, store.get, record.weights, store),
     )

@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
+from rvdask.io.codes import CodeFinder
+from rvdask.io.column_types import ColumnType
 from rvdask.io.columns import values_of
 from rvdask.io.formats import PARQUET, format_of
 from rvdask.io.paths import File
@@ -26,9 +28,11 @@ from rvdask.samples.reading import LastCallCache, Reader, across_runs, plain
 from rvdask.samples.sample import Sample, check_shape
 from rvdask.samples.spool import Piece, Spool
 
+_FRACTIONS = ColumnType("float64")
+
 
 def file_sample(file: File, path: str, options: Options) -> Sample:
-    """Return the sample of a text file, a sheet, JSON or Parquet."""
+    """Return the sample of a text file, a sheet, or any other file that is parsed."""
     pieces = partial(table_pieces, path, file.storage_options)
     return _spooled(str(file), pieces, options, untyped=format_of(file) is not PARQUET)
 
@@ -90,18 +94,24 @@ def _spooled(
     names, indexed = components_of(first, options, read_pieces), has_index(first)
     spool, starts = Spool(options.out), [0]
     dtypes: dict[str, set[np.dtype[Any]]] = {}
+    types: dict[str, dict[ColumnType, None]] = {}
+    finder = CodeFinder(names)
     for i, piece in enumerate(chain([first], pieces)):
         checkpoint()
         if not piece.columns.equals(first.columns):
             raise InputError(f"The parts of {source} have different columns. Make them agree.")
         values = values_of(piece, names, starts[-1], options.dropna)
+        finder.add(values)
         others, order = others_of(piece, names, indexed)
         for label, column in others.items():
             others[label] = plain(_narrowed(column.to_numpy()) if untyped else column)
+            if found := _untyped_type(others[label]) if untyped else ColumnType.of(column):
+                types.setdefault(label, {})[found] = None
             dtypes.setdefault(label, set()).add(others[label].dtype)
         spool.put("values", i, values, values.size)
         spool.put("others", i, others, len(piece) * len(others))
         starts.append(starts[-1] + len(piece))
+    finder.warn(source, options.na_values)
 
     n, common = starts[-1], {label: _common(found) for label, found in dtypes.items()}
     columns = LastCallCache(partial(_as_common, spool, common))
@@ -113,7 +123,16 @@ def _spooled(
     matrix = Reader(read, (n, len(names)), np.float64) if spool.folder else read(range(n))
     sample = Sample(source, matrix, {"component": names}, range(len(names)), n)
     folder, lengths = str(spool.folder) if spool.folder else None, np.diff(starts).tolist()
-    return replace(sample, extras=extras, order=order, pieces=lengths, folder=folder)
+    agreed = {label: ColumnType.common(found) for label, found in types.items()}
+    kind = "f" if untyped else "O"  # Any other was not changed, or mixes types.
+    originals = {
+        label: found
+        for label, found in agreed.items()
+        if found and found != _FRACTIONS and common[label].kind == kind
+    }
+    return replace(
+        sample, extras=extras, types=originals, order=order, pieces=lengths, folder=folder
+    )
 
 
 def _column(piece: Callable[[int], Piece], label: str, i: int) -> NDArray[Any]:
@@ -126,7 +145,14 @@ def _narrowed(column: NDArray[Any]) -> NDArray[Any]:
         return np.array(
             [int(c) if type(c) is float and _is_whole(c) else c for c in column], object
         )
-    return column.astype(np.int64) if _is_whole(column) else column
+    return column.astype(np.int64) if column.dtype.kind == "f" and _is_whole(column) else column
+
+
+def _untyped_type(column: NDArray[Any]) -> ColumnType | None:
+    """Tell whole numbers that are floats only because some are missing from other floats."""
+    if column.dtype.kind != "f":
+        return None
+    return ColumnType("Int64") if _is_whole(column[~np.isnan(column)]) else _FRACTIONS
 
 
 def _is_whole(numbers: Any) -> bool:

@@ -73,7 +73,8 @@ def plain_dtype(dtype: Any) -> np.dtype[Any]:
         return np.dtype(np.float64 if getattr(dtype, "kind", "") == "f" else object)
     if dtype.kind in "mM" and np.datetime_data(dtype)[0] not in ("s", "ms", "us", "ns"):
         return np.dtype(f"{dtype.kind}8[s]")
-    return dtype.newbyteorder("=") if dtype.kind in "fiubmM" else np.dtype(object)
+    is_held = dtype.kind in "fiubmM" and dtype.itemsize <= 8  # Zarr has no longdouble.
+    return dtype.newbyteorder("=") if is_held else np.dtype(object)
 
 
 def plain(column: Any) -> NDArray[Any]:

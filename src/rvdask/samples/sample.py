@@ -12,6 +12,7 @@ import numpy as np
 from rvdask.core.errors import InputError
 from rvdask.core.layout import MAX_CHUNKS, Layout
 from rvdask.core.target import default_names
+from rvdask.io.column_types import ColumnType
 from rvdask.io.labels import Labels, check_unique, pick
 from rvdask.options import Options
 from rvdask.samples.mask import RowMask
@@ -34,6 +35,8 @@ class Sample:
         The columns of ``values`` that are the sample's components.
     extras, weights
         The index and the other columns, in the types of `plain`, and the label of any weights.
+    types
+        What those of the extras were that `plain` changed.
     order
         Every label, where the input had it, unless the extras simply come first.
     pieces
@@ -57,6 +60,7 @@ class Sample:
     origin: Origin | None = None
     restore: Callable[[Any, RowMask], Any] = lambda result, mask: result
     folder: str | None = None
+    types: Mapping[str, ColumnType] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:

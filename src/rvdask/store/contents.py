@@ -17,7 +17,7 @@ from rvdask.core.job import JOB_ARRAY, Job, describe_job, job_text
 from rvdask.core.layout import Axes, Layout, coordinate
 from rvdask.store import encoding
 from rvdask.store.backend import RECORDS
-from rvdask.store.extra_columns import ExtraColumns, array_name, stored_form
+from rvdask.store.extra_columns import ORIGINAL_TYPE, ExtraColumns, array_name, stored_form
 from rvdask.store.record import MAP_ARRAY, RAW_ARRAY, SAMPLES, Record
 
 
@@ -109,6 +109,8 @@ class Contents:
         """Return the metadata of an extra column, which is chunked as the samples are."""
         column, chunks = self.extra.columns[label], self.layout.chunks
         dtype, attributes = stored_form(column.dtype)
+        if column.original:
+            attributes[ORIGINAL_TYPE] = column.original.to_json()
         if self.column_names[label] != label:
             attributes["long_name"] = label
         shape, steps = [chunks.batches, chunks.n], [chunks.batch_step, chunks.row_step]

@@ -12,9 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.layout import Span
+from rvdask.io.column_types import ColumnType
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH = " since 1970-01-01"
+#: The attribute in which a store keeps a column's `Column.original`.
+ORIGINAL_TYPE = "rvdask_original_type"
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,13 @@ class Column:
 
     ``read`` returns the values of a span, shaped (batches, rows). Unless the column is
     ``batched``, it is the same in every batch, and ``read`` may return just (rows,).
+    ``original`` is the type that it had in the input, if NumPy lacks that.
     """
 
     dtype: np.dtype[Any]
     read: Callable[[Span], NDArray[Any]]
     batched: bool = False
+    original: ColumnType | None = None
 
     @classmethod
     def of_rows(cls, dtype: np.dtype[Any], read: Callable[[range], NDArray[Any]]) -> Column:
@@ -37,6 +42,11 @@ class Column:
     def at(self, span: Span) -> NDArray[Any]:
         """Return the values of a span, shaped (batches, rows)."""
         return np.broadcast_to(self.read(span), span.shape)
+
+    def as_given(self, span: Span) -> Any:
+        """Return the values of a span as one vector, in the type that the input had."""
+        values = self.at(span).ravel()
+        return self.original.restore(values) if self.original else values
 
     def rows(self, rows: range) -> NDArray[Any]:
         """Return a run of the first batch's values."""
@@ -82,6 +92,11 @@ def original_dtype(data_type: str, attributes: Mapping[str, Any]) -> np.dtype[An
         if attributes.get("units") in (units, units + _EPOCH):
             return np.dtype(f"{'m' if attributes['units'] == units else 'M'}8[{unit}]")
     return np.dtype(object if data_type == "string" else data_type)
+
+
+def original_type(attributes: Mapping[str, Any]) -> ColumnType | None:
+    """Return the type that a stored column had in the input, if that was another."""
+    return ColumnType.from_json(attributes[ORIGINAL_TYPE]) if ORIGINAL_TYPE in attributes else None
 
 
 def array_name(label: str, taken: Collection[str]) -> str:

@@ -16,7 +16,7 @@ from rvdask.core.errors import DamagedError, InputError, StoreError
 from rvdask.core.layout import Span, Tile, Tiling
 from rvdask.store import encoding
 from rvdask.store.backend import RECORDS, Backend
-from rvdask.store.extra_columns import Column, ExtraColumns, original_dtype
+from rvdask.store.extra_columns import Column, ExtraColumns, original_dtype, original_type
 from rvdask.store.receipts import Receipt, Receipts
 from rvdask.store.record import RECEIPTS, SAMPLES, Record, StoreState, inspect
 from rvdask.store.saved import SavedSample
@@ -82,7 +82,8 @@ class StoreReader(SavedSample):
             document = record.arrays[name]
             dtype = original_dtype(document["data_type"], document["attributes"])
             batched = "batch" in document["dimension_names"]
-            columns[label] = Column(dtype, partial(self._column_values, name, dtype), batched)
+            read = partial(self._column_values, name, dtype)
+            columns[label] = Column(dtype, read, batched, original_type(document["attributes"]))
         return ExtraColumns(columns, record.weights, record.weight_scale, tuple(record.order))
 
     def array(self, name: str, index: int = 0) -> NDArray[Any]:

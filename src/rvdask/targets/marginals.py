@@ -70,7 +70,7 @@ def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Pa
     """Return the rest of the target, and the marginal of each of its components."""
     labels, entries = specs.names, specs.entries
     if not options.has("like"):
-        options.refuse("dropna", because="without a table, like")
+        options.refuse("dropna", "na_values", because="without a table, like")
     if specs.shared:
         parts = read_parts(options, engine)
         return parts, entries * len(parts.names)
@@ -145,7 +145,7 @@ def _marginals(parts: Parts, entries: Sequence[Any], options: Options) -> list[M
         marginals.append(marginal_of(name, entry, stated=stated, rest=rest))
     for key, values in moments.items():
         if values is None:
-            _tell_of_assumed(key, parts.names, marginals)
+            _tell_of_assumed(key, parts.names, marginals, entries)
         elif not outranking[key]:
             found = zip(parts.names, marginals, values, strict=True)
             if own := [name for name, marginal, value in found if getattr(marginal, key) != value]:
@@ -153,12 +153,20 @@ def _marginals(parts: Parts, entries: Sequence[Any], options: Options) -> list[M
     return marginals
 
 
-def _tell_of_assumed(key: str, names: Sequence[str], marginals: Sequence[Marginal]) -> None:
-    """Note a default mean or sd. Beside marginals that state theirs, it may be a lost cell."""
+def _tell_of_assumed(
+    key: str, names: Sequence[str], marginals: Sequence[Marginal], entries: Sequence[Any]
+) -> None:
+    """Note a default mean or sd. Beside a blank, or others that state theirs, it may be lost."""
     if bare := [name for name, m in zip(names, marginals, strict=True) if key in m.assumed]:
         standard = [m.form == NORMAL and len(m.assumed) == 2 for m in marginals]
         stated = sum(key in marginal.description for marginal in marginals) > len(bare)
-        tell = warn if stated and len(bare) > sum(standard) else note
+        blank = any(
+            key in marginal.assumed
+            and isinstance(entry, dict)
+            and any(v is None for v in entry.values())
+            for marginal, entry in zip(marginals, entries, strict=True)
+        )
+        tell = warn if blank or (stated and len(bare) > sum(standard)) else note
         tell(f"Nothing gives the {key} of {listed(bare)}: taken as {int(key == 'sd')}.")
 
 

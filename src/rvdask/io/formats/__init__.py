@@ -8,21 +8,25 @@ typed arrays gives ``array`` and ``pieces`` instead.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
 
 from rvdask.core.errors import InputError
-from rvdask.io.formats import csv, json, npy, parquet, xlsx
+from rvdask.io.formats import csv, json, npy, ods, parquet, statistics, variables, xls, xlsx
 from rvdask.io.formats.common import MAX_TEXT_BYTES, Table
+from rvdask.io.parts import Part
 from rvdask.io.paths import File
 from rvdask.io.text import Grid, RawCells, text_grid, typed_grid
+from rvdask.io.text.several import pick_table, tables_in_grid
 from rvdask.io.text.sniff import read_text
 
 _UNREADABLE = (
-    ".xls", ".xlsb", ".ods", ".numbers", ".npz", ".zip", ".mat", ".rds", ".rdata", ".sav", ".dta",
-    ".pkl", ".pickle", ".h5", ".nc", ".feather", ".pdf", ".docx",
+    ".xlsb", ".numbers", ".rds", ".rda", ".rdata", ".pkl", ".pickle", ".h5", ".nc", ".feather",
+    ".pdf", ".docx",
 )  # fmt: skip
 
 
@@ -37,7 +41,7 @@ class Format:
     signature
         The first bytes of every such file.
     cells
-        ``cells(file, whole)`` gives the cells. With ``whole`` they will all be held, so a file
+        ``cells(file, whole)`` opens the cells. With ``whole`` they will all be held, so a file
         that is too large must be refused. Text has none: `rvdask.io.text` splits it.
     array
         Reads a vector or matrix, as an array or a DataFrame.
@@ -46,22 +50,53 @@ class Format:
     write
         ``write(stream, tables, job, header)`` writes named columns. npy has none, since it keeps
         the result's own shape.
+    has_parts
+        Whether a path may name a part of it, after ``#``.
+    may_be_text
+        Whether programs also save plain text under its suffix.
     """
 
     suffixes: tuple[str, ...]
     signature: bytes = b""
-    cells: Callable[[File, bool], RawCells] | None = None
+    cells: Callable[[File, bool], AbstractContextManager[RawCells]] | None = None
     array: Callable[[File], Any] | None = None
     pieces: Callable[[File], Iterator[Any]] | None = None
     write: Callable[[IO[bytes], Iterable[Table], Mapping[str, Any], bool], None] | None = None
+    has_parts: bool = True
+    may_be_text: bool = False
 
+
+def _of_arrays(suffix: str, signature: bytes, array: Callable[[File], Any], **more: bool) -> Format:
+    return Format((suffix,), signature, None, array, partial(npy.array_pieces, array), None, **more)
+
+
+def _of_frames(suffixes: Iterable[str], pieces: Callable[[File], Iterator[Any]]) -> Format:
+    whole = partial(statistics.whole, pieces)
+    return Format(tuple(suffixes), array=whole, pieces=pieces, has_parts=False)
+
+
+_ZIP = b"PK\x03\x04"
 
 TEXT = Format((".csv", ".tsv", ".txt", ".dat"), write=csv.write)
-NPY = Format((".npy",), b"\x93NUMPY", array=npy.array, pieces=npy.pieces)
-PARQUET = Format((".parquet",), b"PAR1", None, parquet.frame, parquet.pieces, parquet.write)
-XLSX = Format((".xlsx", ".xlsm"), b"PK\x03\x04", xlsx.cells, write=xlsx.write)
+NPY = Format((".npy",), b"\x93NUMPY", array=npy.array, pieces=npy.pieces, has_parts=False)
+PARQUET = Format(
+    (".parquet",), b"PAR1", None, parquet.frame, parquet.pieces, parquet.write, has_parts=False
+)
+XLSX = Format((".xlsx", ".xlsm"), _ZIP, xlsx.cells, write=xlsx.write)
 JSON = Format((".json", ".jsonl", ".ndjson"), cells=json.cells)
-FORMATS = (TEXT, NPY, PARQUET, XLSX, JSON)
+FORMATS = (
+    TEXT,
+    NPY,
+    PARQUET,
+    XLSX,
+    JSON,
+    Format((".xls",), b"\xd0\xcf\x11\xe0", xls.cells, may_be_text=True),
+    Format((".ods",), _ZIP, ods.cells),
+    _of_arrays(".npz", _ZIP, variables.npz_array),
+    _of_arrays(".mat", b"", variables.mat_array, may_be_text=True),
+    _of_frames([".dta"], statistics.stata_pieces),
+    _of_frames(statistics.READSTAT_READERS, statistics.readstat_pieces),
+)
 
 
 def named_format(file: File) -> Format | None:
@@ -71,6 +106,16 @@ def named_format(file: File) -> Format | None:
 
 def format_of(file: File) -> Format:
     """Return a file's format. The first bytes outrank the suffix, and what is unknown is text."""
+    found = _recognised(file)
+    if file.part and not found.has_parts:
+        raise InputError(
+            f"{file}: a {found.suffixes[0]} file holds one table, so nothing may follow a #. Pick "
+            "its columns with columns."
+        )
+    return found
+
+
+def _recognised(file: File) -> Format:
     named = named_format(file)
     if named is None and file.suffix in _UNREADABLE:
         raise InputError(
@@ -78,12 +123,16 @@ def format_of(file: File) -> Format:
             "Parquet."
         )
     with file.open() as stream:
-        start = stream.read(16)
+        start = stream.read(256)
     if not start:
         raise InputError(f"{file} is empty. Save it again.")
-    for found in FORMATS:
+    # An encrypted xlsx file starts as an xls file does.
+    others = [found for found in FORMATS if named is not XLSX or ".xls" not in found.suffixes]
+    for found in [named or TEXT, *others]:
         if found.signature and start.startswith(found.signature):
             return found
+    if named and named.may_be_text and (b"\0" not in start or start.startswith(b"\xff\xfe")):
+        return TEXT
     if named and named.signature:
         raise InputError(
             f"{file} is not a real {file.suffix} file: it is damaged, encrypted or misnamed. "
@@ -92,16 +141,30 @@ def format_of(file: File) -> Format:
     return named or TEXT
 
 
+def text_part(file: File) -> Part:
+    """Return the part of a text file that its path names."""
+    if (part := Part.parse(file.part)).name is not None:
+        raise InputError(
+            f"{file}: a text file has no sheets. After the #, give the number of a table, or a "
+            "range of cells such as B2:F6."
+        )
+    return part
+
+
 def read_grid(file: File) -> Grid:
-    """Read a small file of any format, without its empty rows and columns."""
-    found = format_of(file)
+    """Read a small file of any format, or the part that its path names, without empty lines."""
+    found, source, table = format_of(file), str(file), None
     if found.cells:
-        cells = found.cells(file, True)
+        with found.cells(file, True) as cells:
+            grid, table = typed_grid(source, cells), cells.table
     elif found.array is None:
         with file.reading():
-            return text_grid(str(file), read_text(file, MAX_TEXT_BYTES)).trimmed()
+            part = text_part(file)
+            grid, table = text_grid(source, read_text(file, MAX_TEXT_BYTES), part.area), part.table
     elif isinstance(array := found.array(file), np.ndarray):
-        cells = RawCells(np.atleast_2d(array).tolist())
+        grid = typed_grid(source, RawCells(np.atleast_2d(array).tolist()))
     else:
-        cells = RawCells.of_frame(array)
-    return typed_grid(str(file), cells).trimmed()
+        grid = typed_grid(source, RawCells.of_frame(array))
+    if table is not None:
+        grid = grid.within(pick_table(source, tables_in_grid(grid.trimmed()), table))
+    return grid.trimmed()

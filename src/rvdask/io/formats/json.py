@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from rvdask.io.formats.common import MAX_PARSED_BYTES
+from rvdask.io.parts import named
 from rvdask.io.paths import File
 from rvdask.io.text import RawCells
 from rvdask.io.text.sniff import read_text
 
 
-def cells(file: File, whole: bool) -> RawCells:
-    """Return a JSON file's cells. It is always read whole."""
+@contextmanager
+def cells(file: File, whole: bool) -> Iterator[RawCells]:
+    """Open a JSON file's cells, or those under the key that the path names. It is read whole."""
     text, parse = read_text(file, MAX_PARSED_BYTES), partial(json.loads, object_pairs_hook=_unique)
     with file.reading():
-        if file.suffix == ".json":
-            return nested_cells(parse(text))
-        return nested_cells([parse(line) for line in text.split("\n") if line.strip()])
+        lines = [text] if file.suffix == ".json" else filter(str.strip, text.split("\n"))
+        values = list(map(parse, lines))
+        value = values[0] if file.suffix == ".json" else values
+        if file.part:
+            value = value[named(file.part, value if isinstance(value, dict) else (), "key", file)]
+        found = nested_cells(value)
+    yield found
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -35,7 +42,7 @@ def nested_cells(value: Any) -> RawCells:
     """Lay out lists and dicts, in any of the orientations that pandas writes, as rows.
 
     >>> nested_cells({"a": {"a": 1, "b": 0.5}, "b": {"a": 0.5, "b": 1}})
-    RawCells(rows=[['', 'a', 'b'], ['a', 1, 0.5], ['b', 0.5, 1]], headed=True)
+    RawCells(rows=[['', 'a', 'b'], ['a', 1, 0.5], ['b', 0.5, 1]], headed=True, table=None)
     """
     if isinstance(value, dict):
         return RawCells(_mapping_rows(value), headed=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -37,6 +37,26 @@ def pieces(file: File) -> Iterator[Any]:
             yield pd.DataFrame(values.astype(np.float64), columns=default_names(k), copy=False)
 
 
+def array_pieces(read: Callable[[File], Array], file: File) -> Iterator[Any]:
+    """Yield the rows of an array that can only be read whole, as `pieces` would."""
+    import pandas as pd
+
+    values = read(file)
+    values = values.reshape(-1, 1) if values.ndim < 2 else values
+    n, k = values.shape
+    for start in range(0, n if k else 0, piece_rows(k)):
+        yield pd.DataFrame(values[start : start + piece_rows(k)], columns=default_names(k))
+
+
+def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Return an array's shape, whether it is in Fortran's order, and its type."""
+    formats = np.lib.format
+    major, _ = formats.read_magic(stream)
+    read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
+    shape, fortran, dtype = read(stream)
+    return shape, fortran, dtype
+
+
 @dataclass(frozen=True)
 class Indexed:
     """An npy file, any of whose rows can be read. Mapped pages would count as memory in use."""
@@ -50,11 +70,8 @@ class Indexed:
     @classmethod
     def of(cls, file: File) -> Indexed:
         """Read a file's header."""
-        formats = np.lib.format
         with file.open() as stream:
-            major, _ = formats.read_magic(stream)
-            read = formats.read_array_header_1_0 if major == 1 else formats.read_array_header_2_0
-            shape, fortran, dtype = read(stream)
+            shape, fortran, dtype = read_header(stream)
             origin = stream.tell()
         if dtype.kind not in "fiub":
             raise InputError(f"{file} holds values of type {dtype}. Save an array of real numbers.")

@@ -11,78 +11,103 @@ import json
 import math
 import re
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from functools import cache
 from typing import IO, Any
 
-from rvdask.core.errors import InputError, ignored_warnings, note, suggestion
+from rvdask.core.errors import InputError, ignored_warnings, warn
 from rvdask.io.formats.common import MAX_PARSED_BYTES, Table, as_json, objects_of
+from rvdask.io.formats.workbook import (
+    EXCEL_COLUMNS,
+    EXCEL_ROWS,
+    JOB_SHEET,
+    Sheet,
+    SparseRows,
+    Uncalculated,
+    cells_of,
+    is_value,
+)
 from rvdask.io.paths import File
 from rvdask.io.text import RawCells
 
-#: The sheet on which an exported workbook records its job.
-JOB_SHEET = "rvdask job"
-EXCEL_ROWS, EXCEL_COLUMNS = 1_048_576, 16_384
-
+_AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _EXCEL_TEXT, _EXCEL_WHOLE = 32_767, 10**15
 
 
-def cells(file: File, whole: bool) -> RawCells:
-    """Return the rows of a workbook's only filled sheet, or of the one that the path names."""
-    return RawCells(_sheet_rows(file, MAX_PARSED_BYTES if whole else None))
-
-
-def _sheet_rows(file: File, limit: int | None) -> Iterator[Sequence[Any]]:
+@contextmanager
+def cells(file: File, whole: bool) -> Iterator[RawCells]:
+    """Open a workbook's cells. Unless they are wanted ``whole``, it may be of any size."""
     import openpyxl
 
     with file.open() as stream:
-        if limit and sum(part.file_size for part in zipfile.ZipFile(stream).infolist()) > limit:
-            raise file.too_large(limit)
+        archive = zipfile.ZipFile(stream)
+        if whole and sum(part.file_size for part in archive.infolist()) > MAX_PARSED_BYTES:
+            raise file.too_large(MAX_PARSED_BYTES)
         with ignored_warnings():  # Of styles and extensions that it drops.
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        # openpyxl reports this setting as on, even in a workbook that lacks it.
+        settings = (archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml"))
+        is_stale = any(map(_AWAITS_CALCULATION.search, settings))
         with closing(book):
-            yield from _rows_of(_sheet(book, file))
+            sheets = [_sheet(file, sheet, is_stale) for sheet in book.worksheets]
+            yield cells_of(file, sheets, {n: r.value for n, r in book.defined_names.items()})
 
 
-def _rows_of(sheet: Any) -> Iterator[Sequence[Any]]:
-    sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the sheet short.
-    rows = sheet.iter_rows(values_only=True)
-    while True:
-        with ignored_warnings():
-            row = next(rows, None)
-        if row is None:
-            return
-        yield row
+def _sheet(file: File, sheet: Any, is_stale: bool) -> Sheet:
+    """Return a sheet whose formulas have their last results.
+
+    A library that writes a formula stores no result, or else 0 and a request to recalculate.
+    """
+
+    @cache
+    def are_zeros_real() -> bool:
+        results = (c["value"] for _, row in _parsed_rows(sheet) for c in row if c["is_formula"])
+        if found := any(results):
+            warn(
+                f"{file} asks to be recalculated, and some of its formulas hold 0. If those are "
+                "not their results, open it in a spreadsheet, recalculate and save it."
+            )
+        return found
+
+    def value(cell: Mapping[str, Any]) -> Any:
+        result = cell["value"]
+        if not cell["is_formula"] or (result is None and cell["data_type"] == "str"):
+            return result
+        is_missing = result is None or (is_stale and result == 0 and not are_zeros_real())
+        return Uncalculated() if is_missing else result
+
+    def rows() -> SparseRows:
+        for number, row in _parsed_rows(sheet):
+            yield number, {c["column"]: found for c in row if is_value(found := value(c))}
+
+    return Sheet(sheet.title, rows, sheet.sheet_state == "visible")
 
 
-def _sheet(book: Any, file: File) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if file.sheet:
-        for title, sheet in sheets.items():
-            if title.casefold() == file.sheet.casefold():
-                return sheet
-        hint = suggestion(file.sheet, sheets) or f" Its sheets are: {', '.join(sheets)}."
-        raise InputError(f"{file}: there is no sheet {file.sheet!r}.{hint}")
-    shown = [t for t, sheet in sheets.items() if sheet.sheet_state == "visible" and t != JOB_SHEET]
-    filled = [title for title in shown if _holds(sheets[title], str | int | float)]
-    if not filled:
-        raise InputError(
-            f"{file} holds no values. If it holds formulas, open it in a spreadsheet and save it."
+def _parsed_rows(sheet: Any) -> Iterator[tuple[int, list[dict[str, Any]]]]:
+    """Yield the cells that the file lists, and whether each is a formula.
+
+    openpyxl's public rows are padded out to the last formatted cell, and have either the formulas
+    or their results. Its parser has both, and nothing more.
+    """
+    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+
+    book = sheet.parent
+    with sheet._get_source() as source:
+        formats = book._date_formats, book._timedelta_formats
+        parser = WorkSheetParser(source, sheet._shared_strings, True, book.epoch, *formats)
+        parse_cell = parser.parse_cell
+        parser.parse_cell = lambda c: (
+            parse_cell(c) | {"is_formula": c.find(FORMULA_TAG) is not None}
         )
-    if len(filled) == 1:
-        return sheets[filled[0]]
-    numeric = [title for title in filled if _holds(sheets[title], int | float)]
-    if len(numeric) != 1:
-        raise InputError(
-            f"{file} has several sheets: {', '.join(filled)}. Name one, as in {file}#{filled[0]}"
-        )
-    note(f"{file}: read the sheet {numeric[0]!r}, the only one with numbers.")
-    return sheets[numeric[0]]
-
-
-def _holds(sheet: Any, kind: Any) -> bool:
-    return any(isinstance(cell, kind) for row in _rows_of(sheet) for cell in row)
+        rows = parser.parse()
+        while True:
+            with ignored_warnings():
+                row = next(rows, None)
+            if row is None:
+                return
+            yield row
 
 
 def check_size(file: File, rows: int, columns: int) -> None:

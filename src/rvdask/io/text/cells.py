@@ -37,6 +37,7 @@ _NUMBER = re.compile(
     \ ?(?P<unit>[%$€£¥]?)""",
     re.VERBOSE,
 )
+_SIMPLE = re.compile(r" *-?[0-9]+(\.[0-9]+)? *")
 _AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = r"[1-9][0-9]{0,2}(?:[%s '\u2019][0-9]{3})+"
 _INDIAN = r"[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"
@@ -60,7 +61,7 @@ _UNIT = re.compile(
     r"\[.*\]|\(.*\)|(in )?[%$€£]|[kMG]?(Pa|N|W|Hz)|[kcm]?[mg]|m?s|°[CF]|USD|EUR|GBP|CHF|JPY|bps?"
     r"|(?i:units?|years?|days?|percent|pct)"
 )
-_FOOTNOTE = re.compile(r"(?i:notes?|sources?)\b.*|[*†‡©(`].*|.*(: |[=<]).*|(\S+ +){3}.*")
+_FOOTNOTE = re.compile(r"(?i:notes?|sources?|copyright)\b.*|[*†‡©(`].*|.*(: |[=<]).*|(\S+ +){3}.*")
 _STATISTICS = {
     "mean": r"m|means?|average|avg|mu|μ|expected(return|value)s?",
     "sd": r"sds?|std|stdev|stddev|st(an)?d(ard)?deviations?|sigma|σ|vol|volatility",  # noqa: RUF001
@@ -78,12 +79,17 @@ def clean(text: str) -> str:
     """
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
-    text = text.strip()
+    text = unescaped(text.strip())
+    return " ".join(text.split()) if "\n" in text else text
+
+
+def unescaped(text: str) -> str:
+    """Take off what only keeps a spreadsheet from running a cell, or making a number of it."""
     if text.startswith("'") and text[1:].startswith(FORMULA_STARTS):
         return text[1:]
     if text.startswith('="') and text.endswith('"') and text.count('"') == 2:
         return text[2:-1]
-    return " ".join(text.split()) if "\n" in text else text
+    return text
 
 
 def _match(text: str) -> re.Match[str] | None:
@@ -109,6 +115,13 @@ def _marks(match: re.Match[str] | None) -> str:
 def is_number(text: str) -> bool:
     """Tell whether a cell is a number in any style."""
     return bool(_marks(_match(text)))
+
+
+def holds_number(cell: Any) -> bool:
+    """Tell whether a cell of any type is a number, with or without stars."""
+    if not isinstance(cell, str):
+        return _is_real(cell) and cell == cell
+    return bool(cell) and (bool(_SIMPLE.fullmatch(cell)) or is_number(STARS.sub("", clean(cell))))
 
 
 @dataclass(frozen=True)

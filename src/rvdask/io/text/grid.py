@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
@@ -17,14 +17,14 @@ from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError, note
 from rvdask.core.target import MAX_COMPONENTS
 from rvdask.io.labels import listed
+from rvdask.io.parts import Area, NumberedRows
 from rvdask.io.text.cells import Style, clean, read_cell
-from rvdask.io.text.sniff import find_separator, split_rows
+from rvdask.io.text.sniff import count_cells, find_separator, split_rows
 
 MAX_CELLS = (MAX_COMPONENTS + 100) ** 2
 MAX_ROWS = 2**20
-
-#: Rows of cells, each with its number in the file.
-NumberedRows = Iterable[tuple[int, Sequence[Any]]]
+#: The most columns of a table, as in a spreadsheet.
+MAX_COLUMNS = 2**14
 
 _PLAIN = {".": re.compile(r"[-+.0-9eE]*"), ",": re.compile(r"[-+,0-9eE]*")}
 _RULE = re.compile(r"[-=_+:|]{3,}")
@@ -32,10 +32,19 @@ _STYLE_CELLS = 20_000
 
 
 class RawCells(NamedTuple):
-    """Rows of numbers, text, dates or None, and whether the first is known to be a header."""
+    """Rows of numbers, text, dates or None, and whether the first is known to be a header.
+
+    ``rows`` can be read more than once. ``table`` is the number of the table among them that
+    the path asks for.
+    """
 
     rows: Iterable[Sequence[Any]]
     headed: bool = False
+    table: int | None = None
+
+    def numbered(self) -> NumberedRows:
+        """Return the rows that have any cells, with their numbers."""
+        return ((number, row) for number, row in enumerate(self.rows, start=1) if len(row))
 
     @classmethod
     def of_frame(cls, frame: Any) -> RawCells:
@@ -119,6 +128,14 @@ class Grid:
     def without_rows(self, rows: Sequence[int]) -> Grid:
         return self[np.setdiff1d(np.arange(len(self)), rows), :]
 
+    def within(self, area: Area) -> Grid:
+        """Return the cells in an area of the file, without the rows that are empty there."""
+        columns = (area.left <= self.column_numbers) & (self.column_numbers <= area.right)
+        rows = (area.top <= self.row_numbers) & (self.row_numbers <= area.bottom)
+        if rows.all() and columns.all():
+            return self
+        return self[rows & self.filled[:, columns].any(axis=1), columns]
+
     def trimmed(self) -> Grid:
         """Return the grid without its empty columns."""
         used = self.filled.any(axis=0)
@@ -152,25 +169,40 @@ def check_cells(source: str, cells: int, rows: int = 0) -> None:
         )
 
 
-def text_grid(source: str, text: str) -> Grid:
-    """Split text into a grid."""
+def check_width(source: str, columns: int) -> None:
+    """Refuse a table or a matrix that is too wide, before it is parsed."""
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"{source} has {columns:,} columns, more than the limit of {MAX_COLUMNS:,}. If each is "
+            "an observation, transpose it. Otherwise save only the columns that you need."
+        )
+
+
+def text_grid(source: str, text: str, area: Area | None = None) -> Grid:
+    """Split text, or an area of it, into a grid, at the separator that suits it best."""
     check_cells(source, 0, max(text.count("\n"), text.count("\r")) - 1)
-    lines = re.split("\r\n|\r|\n", text.rstrip("\x1a"))
-    return lines_grid(source, [line + "\n" for line in lines])
-
-
-def lines_grid(source: str, lines: Sequence[str]) -> Grid:
-    """Split lines into a grid, at the separator that suits them best."""
-    separator = find_separator(lines)
-    style = _find_style(split_rows(lines, separator), separator)
-    return build_grid(source, split_rows(lines, separator), style, separator)
+    lines = [line + "\n" for line in re.split("\r\n|\r|\n", text.rstrip("\x1a"))]
+    area = area or Area()
+    separator = find_separator(lines[area.top - 1 : area.bottom])
+    widths = sorted(count_cells(line, separator) for line in lines[:20])
+    check_width(source, min(widths[-3:]) if len(widths) > 2 else 0)  # A vector may be longer.
+    return rows_grid(source, lambda: area.cut(split_rows(lines, separator)), separator)
 
 
 def typed_grid(source: str, cells: RawCells) -> Grid:
     """Make a grid of cells that a format, or Python, has already told apart."""
-    rows = list(enumerate(islice(cells.rows, MAX_ROWS + 1), start=1))
-    check_cells(source, 0, len(rows))
-    return build_grid(source, rows, _find_style(rows, ""), headed=cells.headed)
+    rows, size = [], 0
+    for number, row in cells.numbered():
+        check_cells(source, size := size + len(row), number)
+        rows.append((number, row))
+    return rows_grid(source, rows.copy, "", cells.headed)
+
+
+def rows_grid(
+    source: str, read: Callable[[], NumberedRows], separator: str, headed: bool = False
+) -> Grid:
+    """Make a grid of rows, which are read once for their decimal mark and once for their values."""
+    return build_grid(source, read(), _find_style(read(), separator), separator, headed)
 
 
 def _find_style(rows: NumberedRows, separator: str) -> Style:
@@ -211,7 +243,7 @@ def _read_row(place: str, row: Sequence[Any], style: Style) -> tuple[list[str], 
     texts, values = [], []
     for j, cell in enumerate(row if plain is None else row[:1], start=1):
         try:
-            text, value = read_cell(cell, style)
+            text, value = ("", math.nan) if cell is None else read_cell(cell, style)
         except InputError as error:
             raise InputError(f"{place}, column {j}: {error}") from None
         texts.append(text)

@@ -18,6 +18,7 @@ from rvdask.io.text.sniff import SPACES
 
 #: Titles and details are looked for only so far down.
 _PREAMBLE = 50
+_LONG_WHOLE = re.compile(r"-?[0-9]+")
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,16 @@ def find_heading(grid: Grid) -> Heading:
             f"{body.place(i, j)}: {body.text[i, j]!r} stands under no heading. Name its "
             "column, or look for a stray separator or a decimal comma."
         )
-    numeric = frozenset(j for j, kind in kinds.items() if kind in ("number", "empty"))
+    numeric = frozenset(
+        j for j, kind in kinds.items() if kind in ("number", "empty") and _fit_floats(body, j)
+    )
     skip = grid.row_numbers[start] - 1 if header is None else grid.row_numbers[start - 1]
     return Heading(grid.source, int(skip), grid.width, names, numeric, indexed, grid.style)
+
+
+def _fit_floats(body: Grid, j: int) -> bool:
+    """Tell whether a column can be parsed as floats. Long whole numbers would lose digits."""
+    return not any(map(_LONG_WHOLE.fullmatch, body.text[np.abs(body.numbers[:, j]) >= 2**53, j]))
 
 
 def _find_header(grid: Grid) -> tuple[int | None, int]:
@@ -146,7 +154,9 @@ def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
 
 
 def _is_short_header(grid: Grid, i: int) -> bool:
-    """Tell R's header above one column with row names."""
+    """Tell the header of a single column with row names, which has nothing in its corner."""
+    if grid.width == 2 and not grid.filled[i, 0] and is_word(grid.text[i, 1]):
+        return True
     names_rows = grid.width == 2 and is_numbering(grid.text[i + 1 :, 0].tolist())
     return names_rows and i + 2 < len(grid) and not _are_whole(grid[i + 1 :, :])
 

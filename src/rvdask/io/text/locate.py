@@ -176,6 +176,12 @@ def _headings(header: list[str], body: Grid) -> list[str]:
 
 def _find_columns(body: Grid, headings: list[str] | None) -> tuple[Labels | None, slice]:
     """Return the rows' labels, and the columns of values between those of labels and remarks."""
+    if headings and (empty := _empty_margins(body, headings)) != (0, 0):
+        start, stop = empty[0], body.width - empty[1]
+        shown = [*headings[:start], *headings[stop:]]
+        note(f"{body.source}: left out the empty column{'s' * (len(shown) > 1)} {listed(shown)}.")
+        rows, inner = _find_columns(body[:, start:stop], headings[start:stop])
+        return rows, slice(inner.start + start, inner.stop + start)
     left, right = int(body.width > 1 and _has_numeric_labels(body, headings)), body.width
     while left < right - 1 and _is_text_column(body, left):
         left += 1
@@ -191,6 +197,17 @@ def _find_columns(body: Grid, headings: list[str] | None) -> tuple[Labels | None
         shown = [(headings and headings[j]) or next(filter(None, outer[j]), "") for j in spare]
         note(f"{body.source}: left out the text column{'s' * (len(spare) > 1)} {listed(shown)}.")
     return None if chosen is None else outer[chosen], slice(left, right)
+
+
+def _empty_margins(body: Grid, headings: list[str]) -> tuple[int, int]:
+    """Count the columns at each side that have only a heading, and are no part of a triangle."""
+    used = np.flatnonzero(body.filled.any(axis=0))
+    if len(body) < 2 or not len(used):
+        return 0, 0
+    first, last = int(used[0]), int(used[-1])
+    is_spare = body.filled[:, first].all() or _INDEX_NAME.fullmatch(headings[0])
+    is_square = body.numeric[:, last].all() and body.numeric.all(axis=0).sum() == len(body)
+    return first if is_spare else 0, body.width - 1 - last if is_square else 0
 
 
 def _is_text_column(body: Grid, j: int) -> bool:

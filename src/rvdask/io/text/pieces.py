@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -21,6 +21,7 @@ from rvdask.io.text.cells import (
     is_footnote,
     is_number,
     read_cell,
+    unescaped,
 )
 from rvdask.io.text.header import Heading
 
@@ -29,12 +30,19 @@ _SUMMARY = re.compile(
     re.I,
 )
 _COMMENT = re.compile(r"#.*|//.*|```")
+_LETTER = re.compile(r"[^\W\d]")
 #: The most rows that totals and footnotes may take.
 _FOOTER_ROWS = 50
 
 
-def typed_pieces(pieces: Iterable[Any], heading: Heading) -> Iterator[Any]:
-    """Yield DataFrames of a table's data, from those of its cells by position."""
+def typed_pieces(
+    pieces: Iterable[Any], heading: Heading, is_padded: bool, check_one_table: Callable[[], None]
+) -> Iterator[Any]:
+    """Yield DataFrames of a table's data, from those of its cells by position.
+
+    Text stays as it is, unless the file ``is_padded``. ``check_one_table`` is called at a row
+    that might be the title or the header of another table.
+    """
     done = 0
     for raw, last in _with_last(pieces):
         piece = _without_remarks(raw.dropna(how="all").reset_index(drop=True), heading, last)
@@ -46,14 +54,37 @@ def typed_pieces(pieces: Iterable[Any], heading: Heading) -> Iterator[Any]:
                         "heading. Name its column, or look for a stray separator."
                     )
         columns = {
-            j: _as_numbers(piece[j], name, heading) if j in heading.numeric else _as_text(piece[j])
+            j: _as_numbers(piece[j], name, heading)
+            if j in heading.numeric
+            else _as_text(piece[j], is_padded)
             for j, name in heading.names.items()
         }
         frame = pd.DataFrame(columns).reset_index(drop=True)
+        if _has_titles(frame, sorted(heading.numeric)):
+            check_one_table()
         frame.columns = list(heading.names.values())
         frame.attrs = {"style": heading.style, "indexed": heading.indexed}
         done += len(frame)
         yield frame
+
+
+def _has_titles(frame: Any, numeric: list[int]) -> bool:
+    """Tell whether a row without numbers has words in their place, or is one line of words."""
+    for j in numeric:
+        column = frame[j]
+        frame = frame[column.isna() if column.dtype.kind == "f" else column.map(_is_no_number)]
+        if frame.empty:
+            return False
+    for i in range(min(len(frame), _FOOTER_ROWS) if numeric else 0):
+        texts, values = _texts(frame.iloc[i]), _texts(frame[numeric].iloc[i])
+        words = texts if len(texts) == 1 else values
+        if any(_LETTER.search(word) and not is_bad_value(word) for word in words):
+            return True
+    return False
+
+
+def _is_no_number(cell: Any) -> bool:
+    return isinstance(cell, str) or cell != cell
 
 
 def _with_last(pieces: Iterable[Any]) -> Iterator[tuple[Any, bool]]:
@@ -118,7 +149,7 @@ def _as_numbers(column: Any, name: str, heading: Heading) -> Any:
     if column.dtype.kind in "fiu":
         return column.astype(np.float64)
     cells = column.tolist()
-    with suppress(TypeError, ValueError):  # The usual cause is only a marker such as NA.
+    with suppress(TypeError, ValueError, OverflowError):  # The usual cause is a marker such as NA.
         if heading.style.decimal == ".":
             return pd.Series([_plain(cell) for cell in cells], column.index, np.float64)
     try:
@@ -136,12 +167,17 @@ def _as_numbers(column: Any, name: str, heading: Heading) -> Any:
 
 
 def _plain(cell: Any) -> float:
-    if type(cell) is float:
-        return cell
+    if cell is None or type(cell) in (float, int):
+        return math.nan if cell is None else float(cell)
     if "_" in cell:  # Python alone reads 1_000.
         raise ValueError(cell)
     return math.nan if cell in MISSING else float(cell)
 
 
-def _as_text(column: Any) -> Any:
-    return pd.Series(list(map(cell_text, column.tolist())), column.index, object)
+def _as_text(column: Any, is_padded: bool) -> Any:
+    def text(cell: Any) -> str:
+        if not isinstance(cell, str):
+            return cell_text(cell)
+        return unescaped(cell.strip() if is_padded else cell)
+
+    return pd.Series(list(map(text, column.tolist())), column.index, object)

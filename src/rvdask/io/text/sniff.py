@@ -23,6 +23,11 @@ _RUN_TOGETHER = re.compile(r"[0-9][.\"]?[\s;,|&]+\"?[-+.\u2212]?[0-9]")
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _BRACKETED = re.compile(r"\s*(?:array\()?\[+(?!,?\d+,?\]\s+\S)([-+.,;\d\seE]*)\]*[,;)]*\s*")
 _SHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A")
+#: A comment with one of these words is a remark, however many words it has.
+_PROSE = re.compile(
+    r"(?i)\b(of|the|for|in|by|from|and|with|my|is|are|matrix|covariances?|correlations?|data"
+    r"|generated|created|exported)\b(?![-_.]\w)|[:=]|\.\s*$"
+)
 _SNIFFED_LINES, _SNIFFED_CHARACTERS = 60, 2000
 
 
@@ -112,17 +117,62 @@ def _score(lines: Sequence[str], separator: str) -> tuple[int, int]:
     return numbers, stuck
 
 
+def count_cells(line: str, separator: str) -> int:
+    """Return about how many cells a line has, without reading them."""
+    return (
+        len(line.split())
+        if separator == SPACES
+        else line.rstrip(separator + "\r\n").count(separator) + 1
+    )
+
+
+def is_padded(lines: Sequence[str], separator: str) -> bool:
+    """Tell whether spaces after the separators only lay a file out, and are no part of its text."""
+    text = "".join(lines)
+    aligned = len(re.findall(rf"(?m)(?:^|{re.escape(separator)}) +[-+.\d\"]", text))
+    spaced = text.count(separator + " ")
+    return separator == SPACES or 2 * aligned >= len(lines) or 2 * spaced > text.count(separator)
+
+
 def split_rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
     """Yield each row's cells, with the number of the line on which it ends."""
-    return _split((_uncommented(line, separator) for line in lines), separator)
+    return _split(_without_comments(iter(lines), separator), separator)
+
+
+def _without_comments(lines: Iterator[str], separator: str) -> Iterator[str]:
+    """Empty the comments, except for a header that `numpy.savetxt` wrote as one."""
+    above = ""
+    for line in lines:
+        if not _is_comment(line, separator) and _has_numbers(line, separator):
+            yield from [_as_header(above, line, separator)] * bool(above)
+            yield line
+            break
+        yield from [_uncommented(above, separator)] * bool(above)
+        above = line
+    else:
+        yield from [_uncommented(above, separator)] * bool(above)
+    for line in lines:
+        is_words = line.startswith("# ") and not _has_numbers(line, separator)
+        yield "\n" if is_words or _is_comment(line, separator) else line
+
+
+def _has_numbers(line: str, separator: str) -> bool:
+    return any(map(is_number, map(clean, line.split(None if separator == SPACES else separator))))
+
+
+def _as_header(above: str, line: str, separator: str) -> str:
+    """Take the comment above the first row for its header, if it has a name for each cell."""
+    if not above.startswith("#") or not _is_comment(above, separator) or _PROSE.search(above):
+        return _uncommented(above, separator)
+    names = re.findall(r"[^\s,;#]+", above)
+    cells = [clean(cell) for _, row in _split([line], separator) for cell in row]
+    fits = 1 < len(set(names)) == len(names) == len(cells) <= 2 * sum(map(is_number, cells))
+    return separator.join(names) + "\n" if fits and not any(map(is_number, names)) else "\n"
 
 
 def _uncommented(line: str, separator: str) -> str:
-    """Empty a comment, and take the mark off a header that `numpy.savetxt` wrote as one."""
-    if _is_comment(line, separator):
-        return "\n"
-    is_header = line.startswith("# ") and not any(map(is_number, map(clean, line.split(separator))))
-    return line[2:] if is_header else line
+    """Empty a comment, or take the mark off a line of labels."""
+    return "\n" if _is_comment(line, separator) else line.removeprefix("# ")
 
 
 def _is_comment(line: str, separator: str) -> bool:

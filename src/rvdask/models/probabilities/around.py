@@ -12,8 +12,10 @@ from rvdask.core.arrays import EPS, Array
 from rvdask.core.errors import InputError, note, warn
 from rvdask.distributions.simplex.base import SimplexDistribution
 from rvdask.distributions.simplex.dirichlet import Around
+from rvdask.io.inputs import is_path
 from rvdask.io.labels import Labels, align, is_numbering, listed
 from rvdask.io.matrices import read_matrix, read_vector
+from rvdask.models.probabilities.absorbing import with_absorbing_rows
 from rvdask.models.probabilities.named import PARAMETERS
 from rvdask.models.probabilities.states import (
     VECTORS,
@@ -70,6 +72,7 @@ def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
     by_column = isinstance(given, Mapping) and not {"data", "columns"} <= set(given)
     if by_column or getattr(given, "dims", None) == ("to_state", "from_state"):
         matrix = replace(matrix, values=matrix.values.T, rows=matrix.columns, columns=matrix.rows)
+    matrix = with_absorbing_rows(matrix, from_file=is_path(given))
     height, width = matrix.values.shape
     if height != width:
         fix = (

@@ -1,0 +1,97 @@
+"""OpenDocument spreadsheets, as LibreOffice saves them.
+
+The XML is read here because no library will do. python-calamine gives an error cell as an empty
+one, and both it and pandas fill the whole rectangle around a sheet's values.
+"""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any
+from xml.etree.ElementTree import Element, iterparse
+
+from rvdask.core.errors import InputError
+from rvdask.io.formats.common import MAX_PARSED_BYTES
+from rvdask.io.formats.workbook import (
+    EXCEL_COLUMNS,
+    Sheet,
+    SparseRows,
+    Uncalculated,
+    cells_of,
+    is_value,
+)
+from rvdask.io.paths import File
+from rvdask.io.text import RawCells
+from rvdask.io.text.grid import MAX_CELLS
+
+_OFFICE, _TABLE, _TEXT = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("office", "table", "text")
+)
+#: Rows that are the same, with their numbers and their values by column.
+_Run = tuple[range, dict[int, Any]]
+
+
+@contextmanager
+def cells(file: File, whole: bool) -> Iterator[RawCells]:
+    """Open a spreadsheet's cells. It is always read whole."""
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        if archive.getinfo("content.xml").file_size > MAX_PARSED_BYTES:
+            raise file.too_large(MAX_PARSED_BYTES)
+        with archive.open("content.xml") as content:
+            sheets = list(_sheets(content, file))
+    yield cells_of(file, sheets)
+
+
+def _sheets(content: IO[bytes], file: File) -> Iterator[Sheet]:
+    runs: list[_Run] = []
+    number, size = 1, 0
+    for _, element in iterparse(content):
+        if element.tag == _TEXT + "s":
+            element.text = " " * min(int(element.get(_TEXT + "c", 1)), 1000)
+        elif element.tag == _TABLE + "table-row":
+            repeats = int(element.get(_TABLE + "number-rows-repeated", 1))
+            if values := _values(element):
+                runs.append((range(number, number + repeats), values))
+            number, size = number + repeats, size + repeats * len(values)
+            if size > MAX_CELLS:
+                raise InputError(
+                    f"{file} has more than {MAX_CELLS:,} values, the limit for a file of its kind. "
+                    "Save the table as CSV."
+                )
+            element.clear()
+        elif element.tag == _TABLE + "table":
+            yield Sheet(element.get(_TABLE + "name", ""), partial(_rows, runs))
+            runs, number = [], 1
+
+
+def _rows(runs: list[_Run]) -> SparseRows:
+    return ((number, values) for numbers, values in runs for number in numbers)
+
+
+def _values(row: Element) -> dict[int, Any]:
+    values, column = {}, 1
+    for cell in row:
+        end = column + int(cell.get(_TABLE + "number-columns-repeated", 1))
+        if is_value(value := _value(cell)):
+            if end > EXCEL_COLUMNS + 1:
+                raise ValueError("it has more columns than a sheet can")
+            values |= dict.fromkeys(range(column, end), value)
+        column = end
+    return values
+
+
+def _value(cell: Element) -> Any:
+    kind = cell.get(_OFFICE + "value-type")
+    if kind in ("float", "percentage", "currency") and (number := cell.get(_OFFICE + "value")):
+        return float(number)
+    if kind == "date":
+        return cell.get(_OFFICE + "date-value", "").removesuffix("T00:00:00")
+    if kind == "boolean":
+        return cell.get(_OFFICE + "boolean-value") == "true"
+    lines = ["".join(line.itertext()) for line in cell.iterfind(_TEXT + "p")]
+    if kind != "string" and not lines and cell.get(_TABLE + "formula"):
+        return Uncalculated()
+    return "\n".join(lines) or cell.get(_OFFICE + "string-value")

@@ -1,0 +1,42 @@
+"""The workbooks of Excel 97 to 2003, through xlrd, which keeps error cells such as ``#DIV/0!``."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from rvdask.io.formats.common import MAX_PARSED_BYTES
+from rvdask.io.formats.workbook import Sheet, SparseRows, cells_of, is_value
+from rvdask.io.paths import File
+from rvdask.io.text import RawCells
+
+
+@contextmanager
+def cells(file: File, whole: bool) -> Iterator[RawCells]:
+    """Open a workbook's cells. It is always read whole."""
+    import xlrd
+
+    with file.reading():
+        content = file.read(MAX_PARSED_BYTES)
+        book = xlrd.open_workbook(file_contents=content, ragged_rows=True, logfile=io.StringIO())
+        sheets = [Sheet(s.name, partial(_rows, s), not s.visibility) for s in book.sheets()]
+        yield cells_of(file, sheets)
+
+
+def _rows(sheet: Any) -> SparseRows:
+    for i in range(sheet.nrows):
+        values = (_value(cell, sheet.book.datemode) for cell in sheet.row(i))
+        yield i + 1, {j: value for j, value in enumerate(values, start=1) if is_value(value)}
+
+
+def _value(cell: Any, datemode: int) -> Any:
+    import xlrd
+
+    if cell.ctype == xlrd.XL_CELL_ERROR:
+        return xlrd.error_text_from_code[cell.value]
+    if cell.ctype == xlrd.XL_CELL_DATE:
+        return xlrd.xldate_as_datetime(cell.value, datemode)
+    return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
