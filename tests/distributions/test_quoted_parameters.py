@@ -42,7 +42,8 @@ def test_percentiles_give_the_distribution_that_has_them(family, others, percent
 
 
 def test_a_table_of_them_makes_a_job_that_runs_again(tmp_path, out):
-    text = "name,distribution,mean,CoV,P10,P90\nF,lognormal,300,10%,,\nM,normal,-50,0.2,,\nc,uniform,,,1,9\n"
+    text = "name,distribution,mean,CoV,P10,P90\n"
+    text += "F,lognormal,300,10%,,\nM,normal,-50,0.2,,\nc,uniform,,,1,9\n"
     x = rvdask.generate(200, marginals=save(tmp_path, text), seed=1, out=out)
     assert_allclose(x.mean("sample"), [300, -50, 5], rtol=1e-9)
     assert_allclose(x.std("sample", ddof=1), [30, 10, 10 / 12**0.5], rtol=1e-9)

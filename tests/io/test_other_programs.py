@@ -180,7 +180,8 @@ def test_a_far_formatted_cell_costs_nothing(cell, tmp_path):
 
 
 def test_repeats_in_an_ods_file_cost_nothing(tmp_path):
-    row = '<table:table-row table:number-rows-repeated="1048000"><table:table-cell {}/></table:table-row></table:table>'
+    row = '<table:table-row table:number-rows-repeated="1048000">'
+    row += "<table:table-cell {}/></table:table-row></table:table>"
     across = 'table:number-columns-repeated="16384"'
     path = save_sheet(tmp_path / "book.ods", COV.tolist())
     rewritten(path, "content.xml", "</table:table>", row.format(across))

@@ -6,12 +6,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+import pyreadstat
 import pytest
+import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from saving import save_sheet
 
-from rvdask import InputError
+from rvdask import InputError, moments
 from rvdask.io.columns import numeric_columns, values_of
 from rvdask.io.matrices import read_vector
 from rvdask.io.symmetric import read_symmetric
@@ -77,11 +81,11 @@ def path(tmp_path_factory):
     return tmp_path_factory.mktemp("round_trip") / "input.csv"
 
 
-def check_often_read(check):
+def check_often_read(check, examples=200):
     """Run a property, and make sure that it does not pass by refusing everything."""
     outcomes = []
 
-    @settings(max_examples=200)
+    @settings(max_examples=examples)
     @given(DIALECTS, NAMES, numbers(), st.data())
     def run(dialect, names, draw, data):
         try:
@@ -98,8 +102,7 @@ def check_often_read(check):
 def test_a_matrix(path):
     def check(dialect, names, draw, data):
         k = len(names)
-        matrix = np.tril(draw(k, k))
-        matrix = matrix + np.tril(matrix, -1).T
+        matrix = symmetric(draw, k)
         shown = data.draw(st.sampled_from([np.ones((k, k)), np.tri(k), np.tri(k).T]))
         top, side = data.draw(st.booleans()), data.draw(st.booleans())
         gap = [""] * (dialect.separator != " ")
@@ -139,6 +142,92 @@ def test_a_table(path):
     check_often_read(check)
 
 
+def symmetric(draw, k):
+    matrix = np.tril(draw(k, k))
+    return matrix + np.tril(matrix, -1).T
+
+
+def labelled(names, matrix):
+    return [["", *names], *([name, *row] for name, row in zip(names, matrix.tolist(), strict=True))]
+
+
+def test_pairs(path):
+    def check(dialect, names, draw, data):
+        k = len(names)
+        matrix = symmetric(draw, k)
+        places = data.draw(st.permutations(list(zip(*np.triu_indices(k), strict=True))))
+        left_out = [(i, j) for i, j in places[:2] if i != j]
+        for i, j in left_out:
+            matrix[i, j] = matrix[j, i] = 0
+        rows = [["first", "second", "cov"]] * data.draw(st.booleans())
+        rows += [[names[j], names[i], matrix[i, j]] for i, j in places if (i, j) not in left_out]
+        read = read_symmetric("cov", dialect.save(path, rows), "cov")
+        at = [read.labels.index(name) for name in names]
+        assert_array_equal(read.values[np.ix_(at, at)], matrix)
+        assert np.sum(~read.pairs.stated) == 2 * len(left_out)
+
+    check_often_read(check, 60)
+
+
+def test_one_of_several_matrices(path):
+    def check(dialect, names, draw, data):
+        matrices = [symmetric(draw, len(names)) for _ in range(3)]
+        between = data.draw(st.sampled_from([[[]], [[], ["Next year"]], [["Next year"]]]))
+        rows = [row for matrix in matrices for row in [*between, *labelled(names, matrix)]]
+        number, _ = data.draw(st.integers(1, 3)), dialect.save(path, rows)
+        with pytest.raises(InputError):
+            read_symmetric("cov", path, "cov")
+        read = read_symmetric("cov", f"{path}#{number}", "cov")
+        assert_array_equal(read.values, matrices[number - 1])
+        assert read.labels == tuple(names)
+
+    check_often_read(check, 60)
+
+
+def test_one_of_several_tables_with_a_code_in_it(path):
+    def check(dialect, names, draw, data):
+        tables, number = draw(2, 6, len(names)), data.draw(st.integers(1, 2))
+        tables[:, 2, -1] = -9999.99
+        rows = [row for table in tables for row in [[], names, *table.tolist()]]
+        found = moments(f"{dialect.save(path, rows)}#{number}", na_values=-9999.99, dropna=True)
+        expected = np.delete(tables[number - 1], 2, axis=0)
+        assert np.abs(found.mean - expected.mean(axis=0)).max() <= 1e-14 * np.abs(expected).max()
+
+    check_often_read(check, 40)
+
+
+@pytest.mark.parametrize("suffix", [".xlsx", ".xls", ".ods"])
+@settings(max_examples=12)
+@given(NAMES, numbers(), st.integers(0, 3), st.integers(0, 3))
+def test_a_range_of_a_sheet(path, suffix, names, draw, top, left):
+    k = len(names)
+    matrix = symmetric(draw, k).round(9)  # openpyxl writes only 16 digits.
+    rows = [[7] * (k + 5)] * top + [[7] * left + row + [7] for row in labelled(names, matrix)]
+    cells = f"{chr(65 + left)}{top + 1}:{chr(65 + left + k)}{top + k + 1}"
+    book = save_sheet(path.with_suffix(suffix), [*rows, [7] * (k + 5)])
+    read = read_symmetric("cov", f"{book}#Data!{cells}", "cov")
+    assert_array_equal(read.values, matrix)
+    assert read.labels == tuple(names)
+
+
+WRITERS = {
+    ".mat": lambda path, x: scipy.io.savemat(path, {"x": x}),
+    ".npz": lambda path, x: np.savez(path, x=x),
+    ".dta": lambda path, x: pd.DataFrame(x).add_prefix("v").to_stata(path, write_index=False),
+    ".sav": lambda path, x: pyreadstat.write_sav(pd.DataFrame(x).add_prefix("v"), path),
+}
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+@settings(max_examples=12)
+@given(numbers(), st.integers(2, 6))
+def test_another_program_s_file(path, suffix, draw, k):
+    matrix = symmetric(draw, k)
+    WRITERS[suffix](file := path.with_suffix(suffix), matrix)
+    assert_array_equal(read_symmetric("cov", file, "cov").values, matrix)
+    assert_array_equal(pd.concat(table_pieces(file)), matrix)
+
+
 SCRAPS = [*',;\t \n\n"#|-.%()*[]&', "1", "0.5", "2,5", "a", "M", "SD", "1. a"]
 
 
@@ -149,6 +238,8 @@ def test_any_text_is_read_or_refused(path, scraps):
     path.write_text("".join(scraps))
     with suppress(InputError):
         assert np.isfinite(read_symmetric("corr", path, "either").values).all()
+    with suppress(InputError):
+        assert np.isfinite(read_symmetric("cov", f"{path}#2", "cov").values).all()
     with suppress(InputError):
         assert np.isfinite(read_vector("mean", path).values).all()
     with suppress(InputError):

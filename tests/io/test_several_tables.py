@@ -26,7 +26,7 @@ def text(matrix, **form):
 
 
 def around(path):
-    """Return the matrix that draws scatter about, from the job that they record."""
+    """Return the states, and a draw that hardly scatters about the matrix."""
     draws = rvdask.transition_matrices(2, around=path, concentration=1e12, exact=False, seed=1)
     return draws.from_state.values.tolist(), draws.values[0]
 

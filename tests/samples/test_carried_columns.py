@@ -37,7 +37,7 @@ def test_parquet_types(through_store, tmp_path, monkeypatch, cli):
     rvdask.correct("in.parquet", **options, out="s.zarr" if through_store else "out.parquet")
     if through_store:
         assert xr.open_zarr("s.zarr")["large"].values[3] == str(2**60 + 3)
-        assert cli("export", "s.zarr", "-o", "out.parquet").code == 0
+        assert cli("export", "s.zarr", "out.parquet").code == 0
     found = pq.read_table("out.parquet")
     for name in CARRIED:
         assert found[name].to_pylist() == given[name].to_pylist()

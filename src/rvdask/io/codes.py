@@ -104,8 +104,9 @@ class CodeFinder:
             codes = [_shown(code) for code in sorted({code for _, code in found})]
             warn(
                 f"{source}: {' and '.join(codes)} in {listed(dict(found))} may be a code for a "
-                f"missing value, and was read as data. If it is, give na_values=[{', '.join(codes)}] "
-                f"(--na-values={','.join(codes)}) and dropna. If not, give na_values=[]."
+                "missing value, and was read as data. If it is, give dropna and "
+                f"na_values=[{', '.join(codes)}] (--na-values={','.join(codes)}). If not, give "
+                "na_values=[]."
             )
 
 

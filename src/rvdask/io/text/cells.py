@@ -219,6 +219,18 @@ def is_bad_value(text: str) -> bool:
     return is_blank(text) or bool(_DAMAGED.fullmatch(text))
 
 
+def is_prose(words: Sequence[Any]) -> bool:
+    """Tell a sentence that was split at its spaces from a row of values, though it has a number.
+
+    >>> is_prose("Made from the 2024 database".split()), is_prose("Gov bonds 1 0.5".split())
+    (True, False)
+    """
+    if len(words) < 5 or holds_number(words[2]):
+        return False
+    numbers = sum(map(holds_number, words))
+    return sum(map(bool, words)) - numbers > max(numbers, 3)
+
+
 def are_units(cells: Sequence[str]) -> bool:
     """Tell whether a row under a header gives its columns' units, or nothing at all."""
     words = [cell for cell in cells if not _PLACEHOLDER.fullmatch(cell)]

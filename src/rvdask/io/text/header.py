@@ -12,7 +12,7 @@ from rvdask.core.arrays import Mask
 from rvdask.core.errors import InputError, note
 from rvdask.io.columns import kind_of
 from rvdask.io.labels import is_numbering
-from rvdask.io.text.cells import YEAR, Style, are_units, is_bad_value, is_word
+from rvdask.io.text.cells import YEAR, Style, are_units, is_bad_value, is_prose, is_word
 from rvdask.io.text.grid import Grid
 from rvdask.io.text.sniff import SPACES
 
@@ -64,7 +64,9 @@ def find_heading(grid: Grid) -> Heading:
         heads = {j: f"x{i}" for i, j in enumerate(used)}
     else:
         cells = _header_cells(grid, header, start)
-        cells = ["", *cells[:-1]] if _lacks_corner(cells, body) else cells
+        end = used[-1] + 1  # A title may reach further.
+        if not any(cells[end:]) and _lacks_corner(cells[:end], body[:, :end]):
+            cells = ["", *cells[:-1]]
         heads = {j: cell for j, cell in enumerate(cells) if cell or j in used}
     kinds = {j: kind_of(heads[j], body.column(j), body.numbers[:, j]) for j in heads}
     indexed = not heads[first := min(heads)]
@@ -102,6 +104,8 @@ def _find_header(grid: Grid) -> tuple[int | None, int]:
     usual = np.median(counts[numeric.any(axis=1)])
     header = None
     for i in range(len(grid)):
+        if grid.separator == SPACES and counts[i] > usual + 1 and is_prose(grid.row(i)):
+            continue
         full = counts[i] >= max(usual - 1, min(usual, 2)) or _is_short_header(grid, i)
         if (valued & numeric[i]).any():
             details = counts[i] < usual and _header_follows(grid, i)
@@ -155,8 +159,12 @@ def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
 
 def _is_short_header(grid: Grid, i: int) -> bool:
     """Tell the header of a single column with row names, which has nothing in its corner."""
-    if grid.width == 2 and not grid.filled[i, 0] and is_word(grid.text[i, 1]):
-        return True
+    below = grid.filled[i + 1 : i + 4]
+    if len(below) and below[:, :2].all() and not below[:, 2:].any() and grid.filled[i].sum() == 1:
+        # Between spaces the corner does not show, but then the name has a title above it.
+        name = grid.text[i, 0 if grid.separator == SPACES and i else 1]
+        if is_word(name) and grid.numeric[i + 1, 1] and (name == grid.text[i, 1] or grid.width > 2):
+            return True
     names_rows = grid.width == 2 and is_numbering(grid.text[i + 1 :, 0].tolist())
     return names_rows and i + 2 < len(grid) and not _are_whole(grid[i + 1 :, :])
 

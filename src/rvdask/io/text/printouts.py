@@ -86,6 +86,8 @@ def _join_bands(grid: Grid) -> Grid:
     tops = np.flatnonzero(~valued[:-1] & valued[1:]).tolist()
     names = [name for top in tops for name in rows[top]]
     joined: dict[str, list[str]] = {name: [] for name in names}
+    if len(joined) < len(names):
+        return grid
     left = 0
     for top in tops:
         width = len(rows[top])

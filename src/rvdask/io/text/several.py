@@ -19,7 +19,7 @@ import numpy as np
 from rvdask.core.arrays import Indices
 from rvdask.core.errors import InputError
 from rvdask.io.parts import Area, NumberedRows, column_letters
-from rvdask.io.text.cells import cell_text, holds_number, is_bad_value
+from rvdask.io.text.cells import cell_text, holds_number, is_bad_value, is_prose
 from rvdask.io.text.grid import Grid
 from rvdask.io.text.printouts import PREAMBLE_ROWS, undo_printing
 from rvdask.io.text.sniff import SPACES
@@ -150,10 +150,8 @@ def _has_values(row: _Row, separator: str, run: _Run | None) -> bool:
     """Tell a row of values from words, and from a title or a header with numbers in it."""
     if not any(map(holds_number, row.cells)):
         return False
-    if separator == SPACES and not holds_number(row.cells[min(2, len(row.cells) - 1)]):
-        numbers = len(row.value_columns)
-        if len(row.entries) - numbers > max(numbers, 3):
-            return False
+    if separator == SPACES and is_prose(row.cells):
+        return False
     if run is None or not row.after_gap or run.rows < 2:
         return True
     is_header_again = row.cells == run.first.cells and not holds_number(row.cells[0])
