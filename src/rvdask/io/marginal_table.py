@@ -130,7 +130,8 @@ def _check_line(body: Grid, i: int, columns: dict[str, int], given: dict[str, in
             f"{body.source}: {body.line(i)!r:.80} has numbers but no distribution. Give it one, "
             "such as normal, or remove it."
         )
-    if "cv" in given and body.numbers[i, given["cv"]] > _LARGEST_CV:
+    is_plain_cv = "cv" in given and "%" not in body.text[i, given["cv"]]
+    if is_plain_cv and body.numbers[i, given["cv"]] > _LARGEST_CV:
         raise InputError(
             f"{body.place(i, given['cv'])}: a cv of {body.text[i, given['cv']]} seems to be in "
             "percent. Give it as a fraction, or with a % sign; or give the sd."

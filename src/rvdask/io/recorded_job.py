@@ -10,6 +10,7 @@ from typing import IO
 from rvdask.core.errors import InputError, ignored_warnings, import_extra
 from rvdask.core.job import Job, JobValue
 from rvdask.io.formats import PARQUET, XLSX, named_format, xlsx
+from rvdask.io.formats.workbook import JOB_SHEET
 from rvdask.io.paths import File
 
 
@@ -45,7 +46,7 @@ def _workbook_job(stream: IO[bytes]) -> Job:
     cells: dict[str, list[JobValue]] = {}
     with ignored_warnings(), closing(openpyxl.load_workbook(stream, read_only=True)) as book:
         option: list[JobValue] = []
-        for row in filter(None, book[xlsx.JOB_SHEET].values):
+        for row in filter(None, book[JOB_SHEET].values):
             if row[0] is not None:
                 option = cells[str(row[0])] = []
             option += (cell for cell in row[1:] if cell is not None)

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from rvdask.core.errors import InputError
 from rvdask.core.target import check_size
 from rvdask.io.codes import CodeFinder
-from rvdask.io.column_types import ColumnType
 from rvdask.io.columns import numeric_columns, source_of, values_of
 from rvdask.io.formats.common import piece_rows
 from rvdask.io.labels import Labels
@@ -21,6 +20,7 @@ from rvdask.options import Options
 from rvdask.samples.mask import RowMask
 from rvdask.samples.reading import Reader, plain, plain_dtype, run_lengths
 from rvdask.samples.sample import Sample, check_shape, components, free_label, in_memory
+from rvdask.store.column_types import ColumnType
 
 
 def frame_sample(source: str, frame: Any, options: Options) -> Sample:

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
 from rvdask.io.codes import CodeFinder
-from rvdask.io.column_types import ColumnType
 from rvdask.io.columns import values_of
 from rvdask.io.formats import PARQUET, format_of
 from rvdask.io.paths import File
@@ -27,6 +26,7 @@ from rvdask.samples.mask import RowMask
 from rvdask.samples.reading import LastCallCache, Reader, across_runs, plain
 from rvdask.samples.sample import Sample, check_shape
 from rvdask.samples.spool import Piece, Spool
+from rvdask.store.column_types import ColumnType
 
 _FRACTIONS = ColumnType("float64")
 

@@ -12,12 +12,12 @@ import numpy as np
 from rvdask.core.errors import InputError
 from rvdask.core.layout import MAX_CHUNKS, Layout
 from rvdask.core.target import default_names
-from rvdask.io.column_types import ColumnType
 from rvdask.io.labels import Labels, check_unique, pick
 from rvdask.options import Options
 from rvdask.samples.mask import RowMask
 from rvdask.samples.origin import Origin
 from rvdask.samples.reading import Reader
+from rvdask.store.column_types import ColumnType
 from rvdask.store.saved import SavedSample
 
 

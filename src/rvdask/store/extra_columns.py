@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.layout import Span
-from rvdask.io.column_types import ColumnType
+from rvdask.store.column_types import ColumnType
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH = " since 1970-01-01"

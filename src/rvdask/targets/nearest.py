@@ -66,7 +66,7 @@ def nearest_valid(matrix: Array, fixed: Mask | None = None, floor: float = 0.0) 
     return np.where(kept & varies, symmetric, _newton(corr / scale, kept) * scale * outer(sd))
 
 
-def _rounding_error(values: Array) -> float:
+def _rounding_error(values: NDArray[Any]) -> float:
     return max(NOISE, 4 * EPS * np.sqrt(len(values)) * float(np.abs(values).max()))
 
 

@@ -22,7 +22,7 @@ def cells(file: File, whole: bool) -> Iterator[RawCells]:
     with file.reading():
         lines = [text] if file.suffix == ".json" else filter(str.strip, text.split("\n"))
         values = list(map(parse, lines))
-        value = values[0] if file.suffix == ".json" else values
+        value: Any = values[0] if file.suffix == ".json" else values
         if file.part:
             value = value[named(file.part, value if isinstance(value, dict) else (), "key", file)]
         found = nested_cells(value)

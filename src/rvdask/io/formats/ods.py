@@ -72,7 +72,8 @@ def _rows(runs: list[_Run]) -> SparseRows:
 
 
 def _values(row: Element) -> dict[int, Any]:
-    values, column = {}, 1
+    values: dict[int, Any] = {}
+    column = 1
     for cell in row:
         end = column + int(cell.get(_TABLE + "number-columns-repeated", 1))
         if is_value(value := _value(cell)):

@@ -54,8 +54,9 @@ def _chosen(file: File, shapes: Mapping[str, tuple[int, ...]]) -> str:
     if not shapes:
         raise InputError(f"{file} holds no array of numbers. Save one as a variable of its own.")
     arrays = [name for name, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
-    if file.part in map(str, range(1, len(arrays) + 1)) and file.part not in shapes:
-        name = arrays[int(file.part or 1) - 1]
+    numbered = {str(number): name for number, name in enumerate(arrays, start=1)}
+    if file.part and file.part in numbered and file.part not in shapes:
+        name = numbered[file.part]
     elif file.part:
         name = named(file.part, shapes, "array of numbers called", file)
     elif len(arrays) > 1:

@@ -81,7 +81,7 @@ def cells_of(
     """
     by_title = {sheet.title: sheet for sheet in sheets}
     part = Part.parse(file.part, by_title)
-    if ranges and part.name in ranges and part.name not in by_title:
+    if ranges and part.name and part.name in ranges and part.name not in by_title:
         part = replace(Part.parse(ranges[part.name], by_title), table=part.table)
     if part.name is not None:
         sheet = by_title[named(part.name, by_title, "sheet", file)]

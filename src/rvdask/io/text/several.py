@@ -25,6 +25,8 @@ from rvdask.io.text.printouts import PREAMBLE_ROWS, undo_printing
 from rvdask.io.text.sniff import SPACES
 
 _LETTERS = re.compile(r"[^\W\d]{2}")
+#: Such as PM2.5, which would otherwise pass for a damaged value.
+_CODED_NAME = re.compile(r"[^\W\d]+\d")
 _LISTED_TABLES = 20
 
 
@@ -162,9 +164,9 @@ def _has_values(row: _Row, separator: str, run: _Run | None) -> bool:
 def _header_among(words: list[_Row], values: _Row) -> _Row | None:
     """Return the last row that has a different word over each of the values."""
     columns = values.value_columns
-    for row in reversed(words):
+    for row in words[::-1]:
         heads = [cell_text(row.cells[j]) for j in columns if j < len(row.cells)]
-        named = {head for head in heads if not is_bad_value(head)}
+        named = {head for head in heads if not is_bad_value(head) or _CODED_NAME.match(head)}
         if len(named) >= max(len(columns) - 1, min(len(columns), 2)):
             return row
     return None
