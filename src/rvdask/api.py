@@ -262,6 +262,7 @@ def paths(
     fixed: Data | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
+    na_values: NaValues | None = None,
     exact: bool | None = None,
     seed: int | Generator | None = None,
     key: str | None = None,

@@ -15,7 +15,7 @@ _REASONS = {
         **dict.fromkeys(("marginals", "rank_corr", "df", "skew", "kurtosis"), ", which are normal"),
         **dict.fromkeys(("tail", "loss"), ", whose correction takes no weights"),
         **dict.fromkeys(("method", "flip"), ", whose raw columns are always principal axes"),
-        "loadings": ", which keep a whole covariance exact at every time",
+        **dict.fromkeys(("loadings", "partial"), ", which keep a whole covariance at every time"),
         "given": ", since it does not say at which time a value holds",
     }
 }

@@ -89,7 +89,8 @@ class Bridge:
         The variance is summed over all times. The rotation's columns are the principal axes of
         what the coarse nodes add to a path, which are all but those of the path itself.
         """
-        variances, coarse = np.zeros(len(self.steps)), []
+        variances = np.zeros(len(self.steps))
+        coarse: list[tuple[Indices, Array]] = []
         for level in self.levels:
             owners, loadings = self._loadings(level)
             variances += np.bincount(owners, loadings**2, len(variances))

@@ -71,8 +71,8 @@ def job_reference(recorded: RecordedJob) -> Reference:
         own = replace(recorded, job={}, tolerance=None).elliptical()
         return replace(own, remarks=(ONLY_A_DIGEST if is_paths else _NOT_PATHS,))
     found = _reference(recorded, mean, cov)
-    own, stated = as_recorded(found.process.times), recorded.job["times"]
-    has_every_time = describe_job({"times": own}) == describe_job({"times": stated})
+    seen, stated = as_recorded(found.process.times), recorded.job["times"]
+    has_every_time = describe_job({"times": seen}) == describe_job({"times": stated})
     if recorded.tolerance is None or not has_every_time:
         return found
     guarantee = PathGuarantee.of(found.process, mean, cov, recorded.ddof)
@@ -121,10 +121,15 @@ def _reference(recorded: RecordedJob, mean: Array, cov: Array) -> PathReference:
         process.drift[times] * mean[components],
         process.covariances(times) * cov[np.ix_(components, components)],
     )
+    names = tuple(
+        f"{recorded.axes['component'][j]}({time:.5g})"
+        for j, time in zip(components, process.times[times], strict=True)
+    )
     # Each time was corrected against two others, which leaves chance fewer directions to use.
     directions = np.count_nonzero(np.diag(cov)) if job["exact"] else 0
     return PathReference.on(
         entries,
+        names=names if len(set(names)) == len(names) else recorded.names,
         guarantee=None,
         remarks=(_STEPS, *[_QUASI_RANDOM] * (job.get("forced", 0) > _ENTRIES)),
         spent_rows=2 * int(directions),
