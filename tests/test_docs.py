@@ -57,7 +57,10 @@ def test_a_ready_job_runs(name, cli):
     run = ["run", f"jobs/{name}", "--json"]
     if job.get("command") == "estimate":
         assert cli(*run, "--dry-run").json["status"] == "planned"
-        assert all(figure["se"] > 0 for figure in cli(*run).json["quantiles"].values())
+        found = cli(*run).json
+        for output in found.get("outputs", {None: found}).values():
+            figures = output["quantiles"].values() or [output["mean"]]
+            assert all(figure["se"] > 0 for figure in figures)
         return
     run += ["--set", "key=2026-01-31"] if "{key}" in job["out"] and "key" not in job else []
     assert cli(*run, "--dry-run").json["status"] == "planned"

@@ -188,6 +188,14 @@ def test_the_command_writes_a_table_in_long_form(cli):
     assert_allclose(table[["a", "b"]], x.values.reshape(-1, 2), rtol=1e-13)
 
 
+def test_a_job_file_reads_its_times_from_a_file_beside_it(tmp_path):
+    (tmp_path / "times.csv").write_text("years\n0.5\n2\n10\n")
+    (tmp_path / "job.toml").write_text('command = "paths"\nn = 9\ntimes = "times.csv"\nseed = 1')
+    xr.testing.assert_identical(
+        rvdask.run(tmp_path / "job.toml"), rvdask.paths(9, [0.5, 2, 10], seed=1)
+    )
+
+
 def test_check_shows_the_times_and_the_least_n(cli):
     found = cli("check", "--times", "0.5,2,3", "--sd", "1,0,2", "--json").json
     assert (found["valid"], found["times"], found["least_n"]) == (True, 3, 7)

@@ -36,6 +36,13 @@ def test_valid_paths_pass_lazy_or_stored(job, out):
         assert "exact at every time and in every step" in " ".join(figures["remarks"])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_fewest_paths_of_many_components_are_not_flagged(seed):
+    found = rvdask.report(rvdask.paths(61, 8, k=20, corr=0.3, seed=seed))
+    assert found.ok, found.verdict
+    assert found.to_dict()["names"][:2] == ["x0(1)", "x3(1)"]
+
+
 def test_the_page_draws_paths_over_their_bands():
     page = rvdask.report(rvdask.paths(50, 6, sd=[1, 2], seed=1)).to_html()
     assert 'alt="Some paths over their bands"' in page
