@@ -27,6 +27,7 @@ FORMS = {
     "title and footnote": f"Pairs, 2024\n\nvar1,var2,rho\n{ROWS}\nSource: our own figures\n",
     "european": ROWS.replace(",", ";").replace(".", ","),
     "spaces and stars": ROWS.replace(",", " ").replace("4", "4**"),
+    "the number first": LONG[["r", "x", "y"]].to_csv(index=False),
     "row numbers": LONG.to_csv(quoting=2),
     "p-values": LONG.assign(n=50, p=0.01, method="Pearson").to_csv(index=False),
     "stacked": FRAME.stack().to_csv(),
@@ -91,6 +92,11 @@ def test_positions_count_from_zero_in_python_and_from_one_in_a_file(tmp_path):
 def test_pairs_have_no_order_for_a_bare_vector_to_follow():
     with pytest.warns(RvdaskWarning, match="sd has no labels.*'b', 'a'"):
         assert read_target(corr={("b", "a"): 0.5}, sd=[1, 2]).cov[1, 1] == 4
+
+
+def test_a_label_that_is_typed_in_two_ways_is_pointed_out():
+    with pytest.warns(RvdaskWarning, match="took 'Equity' and 'equity' for two variables"):
+        read_target(corr="Equity,bonds,0.1; equity,gold,0.2")
 
 
 def test_pairs_of_covariances_and_their_repair():

@@ -32,19 +32,18 @@ def around(path):
 
 
 @pytest.mark.parametrize(
-    ("name", "option", "count"),
+    "name",
     [
-        ("monthly_then_annual.csv", "like", 2),
-        ("ratings_two_blocks.csv", "around", 2),
-        ("ratings_two_tables.xlsx", "around", 2),
-        ("ratings_stacked_horizons.csv", "around", 2),
+        "monthly_then_annual.csv",
+        "ratings_two_blocks.csv",
+        "ratings_two_tables.xlsx",
+        "ratings_stacked_horizons.csv",
     ],
 )
-def test_the_tables_are_listed(name, option, count):
-    read = around if option == "around" else lambda path: read_target(like=path, dropna=True)
-    with pytest.raises(InputError, match=f"holds {count} tables") as caught:
+def test_the_tables_are_listed(name):
+    read = around if "ratings" in name else lambda path: read_target(like=path, dropna=True)
+    with pytest.raises(InputError, match=rf"holds 2 tables:\n.*{name}#1 .*\n.*{name}#2 "):
         read(FILES / name)
-    assert all(f"{name}#{i + 1} " in str(caught.value) for i in range(count))
 
 
 def test_a_table_of_data_by_its_number():
@@ -174,7 +173,7 @@ def test_states_without_a_row_absorb(tmp_path, caplog):
 def test_a_row_that_may_be_lost_draws_a_warning(tmp_path):
     with pytest.warns(RvdaskWarning, match="no row for 'B'.*If a row was lost"):
         _, matrix = around(save(tmp_path, ",A,B,C\nA,.5,.25,.25\nC,0,.5,.5\n"))
-    assert_allclose(matrix, [[0.5, 0.25, 0.25], [0, 1, 0], [0, 0.5, 0.5]], rtol=0, atol=1e-5)
+    assert_allclose(matrix, [[0.5, 0.25, 0.25], [0, 0.5, 0.5], [0, 0, 1]], rtol=0, atol=1e-5)
     with pytest.raises(InputError, match="lacks 'X'"):
         around(save(tmp_path, ",A,B,D\nA,.5,.25,.25\nX,0,.5,.5\n"))
 

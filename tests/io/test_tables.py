@@ -60,6 +60,10 @@ FORMS = {
     "dates": DATED.to_csv(),
     "compact dates": DATED.rename_axis("day").to_csv(date_format="%Y%m%d"),
     "months": FRAME.assign(Month=[202001 + i % 12 for i in range(30)]).to_csv(index=False),
+    "months under any name": FRAME.assign(
+        t=[202001 + i // 12 * 100 + i % 12 for i in range(30)]
+    ).to_csv(index=False),
+    "a dash under the corner": FRAME.set_index(X[:, 0]).to_csv().replace("\n", "\n-,,,\n", 1),
     "ids and text": FRAME.assign(customer_id=range(500, 530), zone="007", note="a, b").to_csv(),
     "european": DATED.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y").encode("utf-8-sig"),
     "windows": FRAME.assign(city="Zürich").to_csv(lineterminator="\r\n").encode("cp1252"),

@@ -54,6 +54,9 @@ def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
     if len(known) > 2 and all(form.fullmatch(t) or _COMPACT_DATE.fullmatch(t) for t in texts):
         return "date"
     steps = np.diff(known)
+    is_monthly = set(steps.tolist()) == {1, 89} and all(map(_MONTH.fullmatch, texts))
+    if is_monthly:  # From 202412 to 202501 is 89.
+        return "date"
     counts = (
         len(known) > 1
         and known[0] in (0, 1)

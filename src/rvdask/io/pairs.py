@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.arrays import Array, Mask
-from rvdask.core.errors import InputError, note, suggestion
+from rvdask.core.errors import InputError, note, suggestion, warn
 from rvdask.core.target import ROUNDING, check_size
 from rvdask.io.inputs import single_number
 from rvdask.io.labels import Labels, find, is_numbering, listed
@@ -126,6 +127,8 @@ def find_pairs(grid: Grid) -> Pairs | None:
     if grid.width < 3 or grid.numeric.sum(axis=1).max() > _MOST_NUMBERS:
         return None
     grid = without_stars(grid)[0]
+    if grid.width == 3 and not grid.numeric[:, 1:].any():
+        grid = grid[:, [1, 2, 0]]  # The number comes first.
     rows = np.flatnonzero((grid.filled.sum(axis=1) > 2) & grid.numeric[:, 2:].any(axis=1))
     if not len(rows):
         return None
@@ -231,6 +234,7 @@ def _collected(
     if all(re.fullmatch(r"x?[0-9]+", label) for label in labels):
         labels.sort(key=lambda label: int(label.lstrip("x")))
     check_size(len(labels))
+    _warn_of_twins(source, labels)
     place = {label: i for i, label in enumerate(labels)}
     values = np.full((len(labels), len(labels)), np.nan)
     for key, number in zip(keys, numbers.tolist(), strict=True):
@@ -243,6 +247,18 @@ def _collected(
         if np.isnan(values[i, j]):
             values[i, j] = values[j, i] = number
     return Pairs(source, tuple(labels), values, first_position)
+
+
+def _warn_of_twins(source: str, labels: Sequence[str]) -> None:
+    """A label that is typed in two ways makes two variables, and nothing else would show it."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        key = re.sub(r"[\s_]|\.$", "", unicodedata.normalize("NFKC", label).casefold())
+        if (twin := seen.setdefault(key, label)) != label and len(key) > 1:
+            warn(
+                f"{source}: took {twin!r} and {label!r} for two variables. If they are one, spell "
+                "them alike."
+            )
 
 
 def _moments_above(grid: Grid, start: int, labels: Labels) -> Array | None:

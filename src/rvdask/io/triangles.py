@@ -111,7 +111,7 @@ def _by_shape(matrix: LabelledMatrix, labels: Labels | None, kind: Kind) -> Labe
     )
     if (height, width) == (k, k) or lacks_last:
         return _spread(matrix, labels, shifts, 0, k)
-    if kind == "corr" and min(height, width) == 1:
+    if kind == "corr" and min(height, width) == 1 < k:
         raise InputError(
             f"{matrix.source} is a list of {k} numbers, which does not say whose correlations they "
             'are. Give pairs, as in {("a", "b"): 0.5} or "a,b,0.5; a,c,0.3", or a triangle, as in '

@@ -12,7 +12,7 @@ from rvdask.core.arrays import Mask
 from rvdask.core.errors import InputError, note
 from rvdask.io.columns import kind_of
 from rvdask.io.labels import is_numbering
-from rvdask.io.text.cells import YEAR, Style, are_units, is_bad_value, is_prose, is_word
+from rvdask.io.text.cells import YEAR, Style, are_units, is_bad_value, is_blank, is_prose, is_word
 from rvdask.io.text.grid import Grid
 from rvdask.io.text.sniff import SPACES
 
@@ -143,8 +143,9 @@ def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
 def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
     """Return the header, joined to the row beside it if only the two tell the columns apart."""
     cells = grid.row(header)
-    if start > header + 1 and not any(grid.text[start - 1, 1:].tolist()):
-        cells[0] = str(grid.text[start - 1, 0])
+    corner, *others = grid.row(start - 1)
+    if start > header + 1 and not any(others) and not is_blank(corner):
+        cells[0] = corner
     valued = np.flatnonzero(grid.value_columns(start, len(grid))).tolist()
     if len({cells[j] for j in valued if cells[j]}) < len(valued):
         for top in (i for i in (header - 1, header) if 0 <= i < start - 1):

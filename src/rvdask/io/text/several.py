@@ -220,9 +220,11 @@ def _side_by_side(grid: Grid) -> list[int]:
 def _blocks(table: Table, grid: Grid) -> list[Table]:
     """Split a table whose rows of values are several blocks, without headers of their own."""
     valued = np.flatnonzero(grid.numeric.any(axis=1))
-    body = grid[valued, :].trimmed() if len(valued) > 3 else None
-    starts = [] if body is None else _stacked(body) or _repeated(body)
-    if body is None or len(starts) < 2:
+    if len(valued) < 4:
+        return [table]
+    is_unbroken = valued[-1] - valued[0] < len(valued)  # Then a slice spares a copy.
+    body = grid[slice(valued[0], valued[-1] + 1) if is_unbroken else valued, :].trimmed()
+    if len(starts := _stacked(body) or _repeated(body)) < 2:
         return [table]
     lines = body.row_numbers.tolist()
     ends = [*(lines[start - 1] for start in starts[1:]), table.area.bottom]

@@ -34,13 +34,15 @@ def with_absorbing_rows(matrix: LabelledMatrix, from_file: bool) -> LabelledMatr
         names = list(columns or (*(rows or ()), *(f"s{j}" for j in range(len(rows or ()), width))))
     else:
         return matrix
-    added = [names[j] for j in sorted(set(range(width)) - set(places))]
+    order = [*places, *sorted(set(range(width)) - set(places))]
+    names = [names[j] for j in order]
+    added = names[height:]
     are_final = all(_FINAL_STATE.fullmatch(re.sub(r"[\s._-]", "", s.casefold())) for s in added)
     (note if are_final else warn)(
         f"{matrix.source} has no row for {listed(added)}: taken as absorbing."
         + " If a row was lost, put it back." * (not are_final)
     )
     values = np.eye(width) * (100 if np.median(matrix.values.sum(axis=1)) > 10 else 1)
-    values[places] = matrix.values
+    values[:height] = matrix.values[:, order]
     labels = tuple(names) if rows or columns else None
     return replace(matrix, values=values, rows=labels, columns=labels)
