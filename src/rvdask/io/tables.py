@@ -17,11 +17,13 @@ import pandas as pd
 
 from rvdask.core.errors import InputError
 from rvdask.core.forks import fork_safe_lock
+from rvdask.core.target import MAX_COMPONENTS, check_size
 from rvdask.io.formats import format_of, text_part
 from rvdask.io.formats.common import SAMPLE_ROWS, piece_rows
 from rvdask.io.parts import Area, NumberedRows
 from rvdask.io.paths import File, Settings
 from rvdask.io.text import sniff
+from rvdask.io.text.cells import holds_number
 from rvdask.io.text.grid import check_width, rows_grid
 from rvdask.io.text.header import Heading, find_heading
 from rvdask.io.text.pieces import typed_pieces
@@ -30,6 +32,8 @@ from rvdask.io.text.several import Table, are_several, pick_table, refuse_severa
 _HEAD_CHARACTERS = _HEAD_CELLS = 2**18
 _LEAST_HEAD_ROWS = 20
 _MAX_LINE = 2**22
+#: So many columns of numbers may be ids, dates or weights, and no variables.
+_MOST_OTHER_NUMBERS = 100
 #: After a fault, a second table is looked for as its cause in so many rows.
 _SEARCHED_ROWS = 200_000
 #: Before 3.1, pandas reads the last digits of a float only if asked.
@@ -39,16 +43,19 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _filter_lock = fork_safe_lock()
 
 
-def table_pieces(path: str | os.PathLike[str], storage_options: Settings = None) -> Iterator[Any]:
+def table_pieces(
+    path: str | os.PathLike[str], storage_options: Settings = None, takes_all: bool = False
+) -> Iterator[Any]:
     """Yield a table as DataFrames, none of them empty, whose columns are the same throughout.
 
     Columns of numbers are float64, except in a piece where one holds a stray word, which
     `values_of` then finds. In text files and sheets, the other columns keep their text. The
-    index counts the rows, unless a Parquet file has its own.
+    index counts the rows, unless a Parquet file has its own. If the caller ``takes_all`` the
+    variables, a text file that has far too many is refused before it is parsed.
     """
     file = File.at(path, storage_options)
     done = 0
-    for piece in _pieces(file):
+    for piece in _pieces(file, takes_all):
         if len(piece):
             check_width(str(file), piece.shape[1])
             if isinstance(piece.index, pd.RangeIndex) and piece.index.name is None:
@@ -92,7 +99,7 @@ class _Rows:
             refuse_several(self.source, self.tables())
 
 
-def _pieces(file: File) -> Iterator[Any]:
+def _pieces(file: File, takes_all: bool) -> Iterator[Any]:
     found = format_of(file)
     if found.pieces:
         yield from found.pieces(file)
@@ -102,10 +109,10 @@ def _pieces(file: File) -> Iterator[Any]:
             yield from _of_rows(rows.picked(cells.table))
     else:
         with file.reading():
-            yield from _of_text(file)
+            yield from _of_text(file, takes_all)
 
 
-def _of_text(file: File) -> Iterator[Any]:
+def _of_text(file: File, takes_all: bool) -> Iterator[Any]:
     part = text_part(file)
     with _opened(file) as text:
         lines = _first_lines(text, file, part.area)
@@ -116,6 +123,9 @@ def _of_text(file: File) -> Iterator[Any]:
     if file.part:
         yield from _of_rows(rows.within(part.area).picked(part.table))
         return
+    numbers = sum(map(holds_number, lines[-1].split(separator))) if takes_all and lines else 0
+    if numbers > MAX_COMPONENTS + _MOST_OTHER_NUMBERS:
+        check_size(numbers)
     # pandas is much quicker than splitting each row, but can only run to the end of the file.
     with _one_table(rows) as check, _opened(file) as text:
         heading = find_heading(

@@ -33,7 +33,7 @@ _FRACTIONS = ColumnType("float64")
 
 def file_sample(file: File, path: str, options: Options) -> Sample:
     """Return the sample of a text file, a sheet, or any other file that is parsed."""
-    pieces = partial(table_pieces, path, file.storage_options)
+    pieces = partial(table_pieces, path, file.storage_options, takes_all=options.columns is None)
     return _spooled(str(file), pieces, options, untyped=format_of(file) is not PARQUET)
 
 
