@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint benchmark
+.PHONY: run test lint docs benchmark
 
 run: $(VENV)/.has-base
 	$(BIN)/rvdask run jobs/tyanev.toml
@@ -16,6 +16,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs out/site
 
 benchmark: $(VENV)/.has-base
 	$(BIN)/python -m benchmarks.generate $(ARGS)

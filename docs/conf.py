@@ -1,0 +1,37 @@
+"""Sphinx's settings for the site, which `make docs` builds. Its first page is the README."""
+
+import re
+from pathlib import Path
+
+import rvdask
+
+project = "rvdask"
+release = rvdask.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+html_show_copyright = False
+myst_heading_anchors = 3
+
+default_role = "py:obj"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+python_maximum_signature_line_length = 100
+
+
+def readme_as_index(app, name, source):
+    """Give the index the README's text, and a table of contents in the order of its list."""
+    if name != "index":
+        return
+    readme = (Path(app.srcdir).parent / "README.md").read_text(encoding="utf-8")
+    pages = re.findall(
+        r"^\| \[[^]]*\]\(docs/(\w+)\.\w+\) \|", readme.partition("## Manual")[2], re.M
+    )
+    text = re.sub(r"\]\((?!https?:|#)", "](../", readme).replace("](../docs/", "](")
+    source[0] = "\n".join([text, "```{toctree}", ":hidden:", *pages, "```"])
+
+
+def setup(app):
+    app.connect("source-read", readme_as_index)
