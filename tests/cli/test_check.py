@@ -28,6 +28,8 @@ def test_a_valid_target_is_shown_with_what_was_assumed(cli):
     assert found.json.pop("notes") == [
         "cov.csv: left out the text 'Our risks'.",
         "cov.csv: filled in the matrix from its lower triangle.",
+        "mean has no labels, so it was matched by position to those of cov (cov.csv): 'rates', "
+        "'shares'.",
     ]
     assert found.json == {
         "valid": True,

@@ -23,6 +23,8 @@ from rvdask.io.text.grid import build_grid, check_cells
 from rvdask.io.text.matrix import ALL
 from rvdask.io.text.several import refuse_several, tables_in_grid
 
+_DASHES = ("-", "--", "\u2013", "\u2014", "\u2212")
+
 
 @dataclass(frozen=True, eq=False)
 class Vector:
@@ -91,16 +93,22 @@ def _named_column(matrix: LabelledMatrix, j: int) -> LabelledMatrix:
     return replace(column, rows=labels) if could_be_labels(matrix.values[:, 0]) else column
 
 
-def read_matrix(name: str, value: Any, storage_options: Settings = None) -> LabelledMatrix:
+def read_matrix(
+    name: str, value: Any, storage_options: Settings = None, dash_is_zero: bool = False
+) -> LabelledMatrix:
     """Read the option ``name``: any full matrix, square or not.
 
     If the rows and the columns have the same labels, the columns are put in the rows' order.
+    ``dash_is_zero`` is for a caller that can check that reading, as by the sums of the rows.
 
     >>> read_matrix("around", "0.9,0.1;0,1").values
     array([[0.9, 0.1],
            [0. , 1. ]])
     """
     matrix = read_labelled(name, value, storage_options).without_totals()
+    if dash_is_zero and matrix.grid is not None:
+        dashes = np.isin(matrix.grid.text, _DASHES)
+        matrix = replace(matrix, values=np.where(dashes, 0.0, matrix.values))
     matrix.require()
     rows = checked_labels(matrix.rows, matrix.source)
     columns = checked_labels(matrix.columns, matrix.source)

@@ -67,7 +67,7 @@ def _vector(options: Options) -> tuple[Labels, Array]:
 
 def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
     given = options.around
-    matrix = read_matrix("around", given, options.storage_options)
+    matrix = read_matrix("around", given, options.storage_options, dash_is_zero=True)
     # A mapping is read as pandas would, a column for each key, but here its keys are the rows.
     by_column = isinstance(given, Mapping) and not {"data", "columns"} <= set(given)
     if by_column or getattr(given, "dims", None) == ("to_state", "from_state"):
