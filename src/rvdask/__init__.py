@@ -70,3 +70,6 @@ else:
         if name not in _HOMES:
             raise AttributeError(f"module 'rvdask' has no attribute {name!r}")
         return getattr(_import_module(f"rvdask.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_HOMES})
