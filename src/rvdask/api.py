@@ -691,6 +691,7 @@ def read_target(
     specific_sd: Data | None = None,
     marginals: Marginals | None = None,
     rank_corr: Data | None = None,
+    df: float | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,

@@ -36,6 +36,7 @@ KINDS = {
     "tail": (rvdask.generate, {"n": 512, "tail": 0.99, "loss": lambda r: r.sum(1), **TARGET}),
     "factors": (rvdask.generate, {"n": 50, "loadings": np.full((30, 1), 0.5)}),
     "marginals": (rvdask.generate, {"n": 300, "k": 2, "marginals": "uniform", "corr": 0.4}),
+    "t copula": (rvdask.generate, {"n": 300, "marginals": "uniform,gumbel", "df": 4}),
     "markov": (rvdask.transition_matrices, {"n": 50, "around": ".9,.1;0,1", "concentration": 9}),
 }
 

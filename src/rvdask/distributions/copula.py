@@ -1,4 +1,4 @@
-"""Distributions joined by a Gaussian copula, from Pearson's correlations or from Spearman's."""
+"""Distributions joined by a Gaussian or a t copula, from Pearson's or Spearman's correlations."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ from rvdask.distributions.correlation_map import CorrelationMap, RankCorrelation
 from rvdask.distributions.families import marginal_of
 from rvdask.distributions.marginal import NORMAL, Marginal
 
+_MOST_CULPRITS = 5
+
 
 @dataclass(frozen=True, eq=False)
 class Copula:
@@ -25,7 +27,7 @@ class Copula:
     Attributes
     ----------
     latent
-        The correlations of those normal values.
+        The correlations of those normal values or, with ``df``, of the t's that replace them.
     pearson
         The correlations of the variables themselves.
     spearman
@@ -38,29 +40,37 @@ class Copula:
     latent: Array
     pearson: Array
     spearman: Array | None = None
+    df: float | None = None
 
     @classmethod
     @one_blas_thread()
     def of(
-        cls, names: Sequence[str], marginals: Sequence[Marginal], corr: Array, *, ranked: bool
+        cls,
+        names: Sequence[str],
+        marginals: Sequence[Marginal],
+        corr: Array,
+        *,
+        ranked: bool,
+        df: float | None = None,
     ) -> Copula:
         """Return the copula that has these correlations or rank correlations, or refuse them."""
-        mapping = correlation_map(names, marginals, corr, ranked=ranked)
+        mapping = correlation_map(names, marginals, corr, ranked=ranked).under(df)
         given = "rank correlation" if ranked else "correlation"
         _check_attainable(names, mapping, corr * mapping.discrete if ranked else corr, given)
         latent = mapping.latent(corr)
         if (least := least_eigenvalue(latent)) < 0:
             raise InvalidMatrixError(
-                f"No Gaussian copula gives these marginals these {given}s: the latent normal "
-                "matrix that they need is not positive semidefinite (its least eigenvalue is "
-                f"{least:.6g}). Weaken them, or let repair=True (--repair) use the nearest that "
-                "can be reached.",
+                f"No {copula_title(df)} gives these marginals these {given}s: the latent "
+                f"{'t' if df else 'normal'} matrix that they need is not positive semidefinite "
+                f"(its least eigenvalue is {least:.6g}), above all for {_culprits(names, latent)}. "
+                "Weaken them, or let repair=True (--repair) use the nearest that can be reached.",
                 least,
             )
         if not ranked:
-            return cls(tuple(names), tuple(marginals), mapping, latent, corr)
-        mapping = CorrelationMap.of(marginals)
-        return cls(tuple(names), tuple(marginals), mapping, latent, mapping.pearson(latent), corr)
+            return cls(tuple(names), tuple(marginals), mapping, latent, corr, None, df)
+        mapping = CorrelationMap.of(marginals).under(df)
+        pearson = mapping.pearson(latent)
+        return cls(tuple(names), tuple(marginals), mapping, latent, pearson, corr, df)
 
     @classmethod
     def from_job(cls, job: Mapping[str, Any]) -> Copula:
@@ -70,11 +80,11 @@ class Copula:
             marginal_of(name, given) for name, given in zip(names, job["marginals"], strict=True)
         ]
         corr = np.asarray(job["rank_corr" if ranked else "corr"], dtype=np.float64)
-        return cls.of(names, marginals, corr, ranked=ranked)
+        return cls.of(names, marginals, corr, ranked=ranked, df=job.get("df"))
 
     @property
     def settings(self) -> Job:
-        """The options that give this copula again, bit for bit and without any file."""
+        """The options that, with ``df``, give this copula again bit for bit, and without a file."""
         job: Job = {"names": list(self.names), "marginals": [m.description for m in self.marginals]}
         if self.spearman is None:
             return job | {"corr": self.pearson}
@@ -89,7 +99,7 @@ class Copula:
 
     @property
     def is_normal(self) -> bool:
-        return all(marginal.form == NORMAL for marginal in self.marginals)
+        return self.df is None and all(marginal.form == NORMAL for marginal in self.marginals)
 
     def latent_target(self) -> Target:
         """Return the mean and covariance of the latent normal values."""
@@ -108,6 +118,11 @@ class Copula:
         inward = np.array([[np.inf], [-np.inf]], dtype)
         outside = np.stack([rounded[0] < exact[0], rounded[1] > exact[1]]) & (exact[0] < exact[1])
         return np.where(outside, np.nextafter(rounded, inward), rounded).astype(np.float64)
+
+
+def copula_title(df: float | None) -> str:
+    """Return what messages call a copula."""
+    return "Gaussian copula" if df is None else f"t copula with df = {df:g}"
 
 
 def correlation_map(
@@ -132,17 +147,21 @@ def _check_attainable(
     for i, j in beyond:
         (lowest, highest), others = mapping.attainable(), len(beyond) - 1
         # Ties limit rank correlations too, so those are no way out for a discrete pair.
-        remedy = (
-            "let repair=True (--repair) use the nearest"
-            if mapping.discrete[i, j]
-            else "give the dependence as rank_corr"
-        )
+        ranks = "" if mapping.discrete[i, j] else ", give the dependence as rank_corr,"
         raise InvalidMatrixError(
             f"{names[i]!r} and {names[j]!r} cannot have a {given} of {corr[i, j]:.6g}: with "
             f"their marginals, the attainable range is {lowest[i, j]:.6g} to {highest[i, j]:.6g}. "
             + (f"Other pairs out of range: {others:,}. " if others else "")
-            + f"Choose a value within it, or {remedy}."
+            + f"Choose a value within it{ranks} or let repair=True (--repair) use the nearest."
         )
+
+
+def _culprits(names: Sequence[str], latent: Array) -> str:
+    """Name the few variables that make up most of the direction with a negative variance."""
+    shares = np.linalg.eigh(latent)[1][:, 0] ** 2
+    order = np.argsort(-shares, kind="stable")[:_MOST_CULPRITS]
+    count = 1 + np.searchsorted(np.cumsum(shares[order]), 0.9)
+    return ", ".join(repr(names[i]) for i in sorted(order[: max(count, 2)]))
 
 
 def least_eigenvalue(latent: Array) -> float:

@@ -6,12 +6,15 @@ m >= 1 (Mehler's formula). So one quadrature for each distribution serves all pa
 
 The series of two step functions converges slowly near r = 1 and r = -1. There, the share of their
 largest jumps comes from the bivariate normal CDF instead.
+
+A t is a normal row times a random scale. So in a t copula the formula holds for each scale, and
+the series is the mean of theirs.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, partial
 from typing import Self
 
@@ -23,6 +26,8 @@ from rvdask.distributions.jumps import Jumps, JumpTable, has_ties
 from rvdask.distributions.marginal import NORMAL, Marginal, StandardForm, quietly
 from rvdask.distributions.quantile_kernel import REACH
 from rvdask.distributions.quantile_table import KNOTS, STEP, table_of
+from rvdask.distributions.student import normal_scores, scale_nodes
+from rvdask.samplers.tilted import student_quantile
 
 #: The terms of the series. It must be even, for the sake of the two that stand for the rest.
 _TERMS = 128
@@ -94,6 +99,8 @@ class CorrelationMap:
         The correlations that latent ones of -1 and 1 give: no copula reaches beyond them.
     jumps, jump_coefficients
         The largest jumps of each discrete form, and their own series.
+    functions
+        Each form's standardised map from a normal value.
     """
 
     kinds: Indices
@@ -102,6 +109,7 @@ class CorrelationMap:
     highest: Array
     jumps: JumpTable
     jump_coefficients: Array
+    functions: Sequence[Array | Jumps]
 
     @classmethod
     def of(cls, marginals: Sequence[Marginal]) -> CorrelationMap:
@@ -135,7 +143,15 @@ class CorrelationMap:
         highest, lowest = highest.clip(max=1), lowest.clip(min=-1)
         np.fill_diagonal(highest, 1.0)
         lowest = (lowest + lowest.T) / 2
-        return cls(kinds, coefficients, lowest, highest, JumpTable.of(largest), jump_coefficients)
+        jumps = JumpTable.of(largest)
+        return cls(kinds, coefficients, lowest, highest, jumps, jump_coefficients, functions)
+
+    def under(self, df: float | None) -> CorrelationMap:
+        """Return the map of the same distributions in a t copula, if there is a ``df``."""
+        if df is None:
+            return self
+        own = {field.name: getattr(self, field.name) for field in fields(CorrelationMap)}
+        return StudentCorrelationMap(**own, by_scale=_by_scale(self.functions, df))
 
     @property
     def discrete(self) -> Mask:
@@ -157,14 +173,14 @@ class CorrelationMap:
     def pearson(self, latent: Array) -> Array:
         """Return the Pearson correlations that a latent matrix gives."""
         result = np.eye(len(latent))
-        for i, j in _pairs(latent):
+        for i, j in self._pairs(latent):
             result[i, j] = result[j, i] = self._curve(i, j)(latent[i, j])[0]
         return result.clip(-1, 1)
 
     def slopes(self, latent: Array) -> Array:
         """Return the derivative of each Pearson correlation in its latent one."""
         result = outer(self.coefficients[0, self.kinds])
-        for i, j in _pairs(latent):
+        for i, j in self._pairs(latent):
             result[i, j] = result[j, i] = self._curve(i, j)(latent[i, j])[1]
         return result
 
@@ -174,9 +190,15 @@ class CorrelationMap:
         A correlation that is out of reach gives -1 or 1.
         """
         result = np.eye(len(pearson))
-        for i, j in _pairs(pearson):
+        for i, j in self._pairs(pearson):
             result[i, j] = result[j, i] = self._solve(i, j, pearson[i, j])
         return result
+
+    def _pairs(self, matrix: Array) -> list[tuple[Indices, Indices]]:
+        """Return the correlated pairs, in runs whose series stay in the cache."""
+        i, j = np.nonzero(np.triu(matrix, 1))
+        most = 4096
+        return [(i[at : at + most], j[at : at + most]) for at in range(0, len(i), most)]
 
     def _solve(self, i: Indices, j: Indices, wanted: Array) -> Array:
         if not self.jumps.counts.any():
@@ -237,18 +259,66 @@ class RankCorrelationMap(CorrelationMap):
         return np.where(tied, super().latent(pearson * tied), untied)
 
 
+@dataclass(frozen=True, eq=False)
+class StudentCorrelationMap(CorrelationMap):
+    """Either map in a t copula, whose bounds are a Gaussian one's.
+
+    Two skewed variables share their scale, and so correlate even where their latent values do not.
+
+    Attributes
+    ----------
+    by_scale
+        The coefficients of h_0, h_1, ... at each scale, times the root of that scale's weight,
+        shaped (terms, forms, scales).
+    """
+
+    by_scale: Array
+
+    def _pairs(self, matrix: Array) -> list[tuple[Indices, Indices]]:
+        return super()._pairs(np.ones(matrix.shape))
+
+    def _curve(self, i: Indices, j: Indices) -> _Curve:
+        first, second = self.kinds[i], self.kinds[j]
+        (rows, row), (columns, column) = (
+            np.unique(k, return_inverse=True) for k in (first, second)
+        )
+        terms = np.array([(term[rows] @ term[columns].T)[row, column] for term in self.by_scale])
+        # Symmetric distributions must leave a correlation of 0 as it is.
+        shared = np.where(np.abs(terms[0]) > 1e-14, terms[0], 0.0)
+        ends = self.lowest[first, second] - shared, self.highest[first, second] - shared
+        series = _with_ends(terms[1:], *ends)
+
+        def curve(r: Array) -> tuple[Array, Array]:
+            value, slope = _polynomial(series, r)
+            return shared + value, slope
+
+        return curve
+
+
+def _by_scale(functions: Sequence[Array | Jumps], df: float) -> Array:
+    """Return `StudentCorrelationMap.by_scale` for some standardised functions."""
+    scales, weights = scale_nodes(df)
+    basis = (np.vstack([_ROOT_WEIGHTS, _hermite()]) * _ROOT_WEIGHTS)[:, _NEAR]
+    scores = normal_scores(np.outer(KNOTS, scales), df).clip(-_FAR, _FAR)
+    result = np.empty((len(basis), len(functions), len(scales)))
+    for i, function in enumerate(functions):
+        if isinstance(function, Jumps):
+            places, heights = student_quantile(function.places, df), function.heights
+            for j, scale in enumerate(scales):
+                shift = special.ndtr(-places / scale) - special.ndtr(-function.places)
+                result[0, i, j] = heights @ shift
+                result[1:, i, j] = Jumps(places / scale, heights).coefficients(_TERMS)
+        else:
+            result[:, i] = basis @ interpolate.CubicSpline(_GRID, function / _ROOT_WEIGHTS)(scores)
+    result *= np.sqrt(weights)
+    return result
+
+
 def _with_ends(series: Array, lowest: Array, highest: Array) -> Array:
     """Add one odd and one even term, which stand for all the others and make the ends right."""
     odd = (highest - lowest) / 2 - series[0::2].sum(axis=0)
     even = (highest + lowest) / 2 - series[1::2].sum(axis=0)
     return np.vstack([series, odd, even])
-
-
-def _pairs(matrix: Array) -> list[tuple[Indices, Indices]]:
-    """Return the correlated pairs, in runs whose series stay in the cache."""
-    i, j = np.nonzero(np.triu(matrix, 1))
-    most = 4096
-    return [(i[at : at + most], j[at : at + most]) for at in range(0, len(i), most)]
 
 
 def _polynomial(series: Array, r: Array) -> tuple[Array, Array]:

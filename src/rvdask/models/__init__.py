@@ -75,6 +75,8 @@ def target_from(options: Options) -> Target | FactorTarget:
     is_stated = options.has("cov") or {"sd", "corr"} <= options.given
     if options.has("ddof") and (is_stated or not options.has("like")):
         warn("ddof has no effect, since no covariance is measured from like. Leave it out.")
+    if not options.has("marginals", "rank_corr"):
+        options.refuse("df", because="without marginals, since it does not change the target")
     with Engine(options) as engine:
         if not _entry("generate", options.given).chosen_by:  # This spares loading the samplers.
             return resolve_target(options, engine)

@@ -1,8 +1,8 @@
-"""Marginal distributions, joined by a Gaussian copula."""
+"""Marginal distributions, joined by a Gaussian or a t copula."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class GaussianCopula(Gaussian):
-    """Correlated normal values, each read through the quantile function of its marginal."""
+    """Correlated normal or t values, each read through the quantile function of its marginal."""
 
     copula: Copula
 
@@ -58,7 +58,8 @@ class GaussianCopula(Gaussian):
         )
         if options.exact:
             latent = target if copula.is_normal else copula.latent_target()
-            sampling.warn_of_bias(options, layout, latent)
+            # The bias that a t has comes from its covariance, which a copula's fit does not use.
+            replace(sampling, df=None).warn_of_bias(options, layout, latent)
         return cls(layout, streams_of(options), target, sampling, copula).aimed(options)
 
     @classmethod

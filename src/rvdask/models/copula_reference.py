@@ -1,4 +1,4 @@
-"""What a report holds marginals in a Gaussian copula to: their job's, or those that are given."""
+"""What a report holds marginals in a copula to: their job's, or those that are given."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def given_copula(recorded: RecordedJob, options: Options, engine: Engine, given:
 
 
 def _unstated(recorded: RecordedJob, options: Options) -> dict[str, Any]:
-    """Return, as options, the job's marginals or its dependence, whichever was not given."""
+    """Return, as options, whichever of the job's marginals and dependence was not given."""
     job, mean, cov = recorded.job, recorded.part("mean"), recorded.part("cov")
     found: dict[str, Any] = {}
     if not options.has("marginals", "cov", "like"):
@@ -79,6 +79,8 @@ def _unstated(recorded: RecordedJob, options: Options) -> dict[str, Any]:
         found |= {name: recorded.part(name) for name in ("rank_corr", "corr")}
         if cov is not None and not {"rank_corr", "corr"} & set(job):
             found["corr"] = correlations(cov)[1]
+    if options.has("marginals") or "marginals" in found:
+        found["df"] = job.get("df")
     return {name: v for name, v in found.items() if v is not None and not options.has(name)}
 
 
@@ -88,4 +90,4 @@ def _of_copula(recorded: RecordedJob, copula: Copula, places: Sequence[int]) -> 
     if copula.is_normal:
         return Elliptical.on(target)
     marginals = [copula.marginals[j] for j in places]
-    return copula_reference(target, marginals, restricted(copula.latent, places))
+    return copula_reference(target, marginals, restricted(copula.latent, places), copula.df)

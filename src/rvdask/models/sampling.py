@@ -89,7 +89,7 @@ class Sampling:
                 f"{ddof + 1}, not {n}."
             )
         if options.df is not None:
-            _check_df(options.df, exact)
+            _check_df(options.df, exact and not options.has("marginals"))
         return cls(
             sampler=options.sampler,
             points=points,

@@ -126,7 +126,7 @@ class Options:
         values.MATRIX, "Spearman correlations, through a Gaussian copula."
     )
     df: float | None = _distribution(
-        values.NUMBER, "Draw from the multivariate t with so many degrees of freedom."
+        values.NUMBER, "The degrees of freedom of a multivariate t or, with marginals, a t copula."
     )
 
     columns: tuple[str, ...] | None = _tables(

@@ -77,9 +77,11 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
         examine = partial(_moments, sample.columns, ddof)
         return _run_pass(sample, engine, "measure", examine, merge_all)
 
-    job = sample.job
+    job, given = sample.job, ", ".join(filter(options.has, _TARGET_OPTIONS))
+    is_copula = options.has("marginals", "rank_corr") if given else "marginals" in job
+    has_other_copula = is_copula and options.df not in (None, job.get("df"))
     recorded = RecordedJob(
-        job=job,
+        job=job | {"df": options.df} if has_other_copula else job,
         names=sample.names,
         places=sample.places,
         axes=sample.axes,
@@ -91,15 +93,15 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
         measure=measure,
     )
     maker = model_type(job.get("command", "generate"), job)
-    if given := ", ".join(filter(options.has, _TARGET_OPTIONS)):
+    if given:
         found = maker.given_model(options.given).given_reference(recorded, options, engine, given)
     else:
         recorded = replace(recorded, names=read_parts(options, engine, sample.names).names)
         found = maker.reference(recorded)
-    if options.has("df"):
+    if options.has("df") and not is_copula:
         found = found if isinstance(found, Elliptical) else recorded.elliptical()
         found = replace(found, df=options.df)
-    if given or ddof != job.get("ddof", ddof):
+    if given or has_other_copula or ddof != job.get("ddof", ddof):
         found = replace(found, guarantee=None, before=None)
     return replace(found, remarks=sample.remarks + found.remarks + maker.report_remarks)
 

@@ -34,7 +34,7 @@ _DISCRETE_MARGINS = (0.0, 1e-4, REPAIR_MARGIN, 0.1, 0.3, 0.6)
 @one_blas_thread()
 def resolve_copula(options: Options, engine: Engine) -> Copula:
     """Return the joint distribution that the options describe."""
-    options.refuse("df", because="with marginals or rank_corr, since it sets a multivariate t")
+    _check_df(options)
     ranked = options.has("rank_corr")
     if ranked:
         options.refuse("corr", "cov", because="with rank_corr, which gives the dependence")
@@ -47,7 +47,22 @@ def resolve_copula(options: Options, engine: Engine) -> Copula:
     if options.repair:
         matrix = _repaired(matrix, parts.names, marginals, options)
     matrix = make_target(np.zeros(len(marginals)), matrix, parts.names).cov
-    return Copula.of(parts.names, marginals, matrix, ranked=ranked)
+    return Copula.of(parts.names, marginals, matrix, ranked=ranked, df=options.df)
+
+
+def _check_df(options: Options) -> None:
+    if options.df is None:
+        return
+    if not options.has("marginals"):
+        raise InputError(
+            "With rank_corr, df sets a t copula and says nothing of the marginals. Give them too: "
+            f'"normal", or {{"distribution": "t", "df": {options.df:g}}} for a multivariate t.'
+        )
+    if options.df <= 2:
+        raise InputError(
+            f"df must be above 2, not {options.df:g}, since a t copula is drawn from a t with unit "
+            "variance. Raise it. The marginals' own tails may be as heavy as you like."
+        )
 
 
 def as_given(options: Options, engine: Engine) -> Parts:
@@ -173,9 +188,10 @@ def _tell_of_assumed(
 def _repaired(
     matrix: Array, names: tuple[str, ...], marginals: list[Marginal], options: Options
 ) -> Array:
-    """Return the nearest correlations, on the latent scale, that a Gaussian copula can give."""
+    """Return the nearest correlations, on the latent scale, that the copula can give."""
     wanted = (matrix + matrix.T) / 2
     mapping = correlation_map(names, marginals, wanted, ranked=options.has("rank_corr"))
+    mapping = mapping.under(options.df)
     latent, reachable = mapping.latent(wanted), mapping.reaches(wanted)
     if reachable.all() and least_eigenvalue(latent) >= 0:
         return matrix if np.array_equal(matrix, wanted) else _told(names, matrix, wanted)
@@ -188,7 +204,7 @@ def _repaired(
         return np.where(kept, wanted, mapping.pearson(repair.after * scale))
 
     if not mapping.discrete.any():
-        is_normal = all(marginal.form == NORMAL for marginal in marginals)
+        is_normal = options.df is None and all(marginal.form == NORMAL for marginal in marginals)
         return _told(names, matrix, nearest(0.0 if is_normal else REPAIR_MARGIN))
     for repaired in map(nearest, _DISCRETE_MARGINS):
         if np.linalg.eigvalsh(mapping.latent(repaired))[0] > -1e-14:

@@ -3,11 +3,13 @@
 Raw rows are mapped affinely to latent normal values, those are warped, and each column is read
 through its marginal's table. So values lie in their supports whatever the fit does. It tunes
 the latent correlations, and two numbers for each column, until the *output* meets the target.
+
+In a t copula the raw rows are a t's, and so are the latent values until they become normal scores.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from rvdask.core.moments import MomentSummary, sums_about
 from rvdask.core.target import Target, sd_of
 from rvdask.distributions.copula import Copula
 from rvdask.distributions.quantile_table import Steps, Tables, is_continuous
+from rvdask.distributions.student import ScoreTable
 from rvdask.transforms.affine import Affine
 from rvdask.transforms.base import Measure, Parameters, Transform
 from rvdask.transforms.copula_fit import Search
@@ -33,7 +36,7 @@ def copula_transform(
     dtype: str,
     axis: Array | None = None,
 ) -> Transform[MomentSummary]:
-    """Return the map that gives raw N(0, I) rows a copula's distribution, exactly if asked."""
+    """Return the map that gives raw rows a copula's distribution, exactly if asked."""
     if copula.is_normal:
         return Affine(target, method, ddof, exact, axis=axis)
     latent = Affine(copula.latent_target(), method, ddof, exact, axis=axis)
@@ -46,19 +49,22 @@ def copula_transform(
         )
     tabled = [None if j in stepped else marginal for j, marginal in enumerate(copula.marginals)]
     tables = Tables.of(tabled, copula.bounds(dtype))
+    scores = None if copula.df is None else ScoreTable.of(copula.df)
     if not exact:
         steps = {j: (m.loc, m.scale, Steps.of(m.form)) for j, m in stepped.items()}
-        return CopulaTransform(latent, tables, steps)
-    return ExactCopulaTransform(latent, tables, target, copula.pearson_map.slopes(copula.latent))
+        return CopulaTransform(latent, tables, steps, scores)
+    slopes = copula.pearson_map.slopes(copula.latent)
+    return ExactCopulaTransform(latent, tables, target, slopes, scores)
 
 
 @dataclass(frozen=True, eq=False)
 class CopulaTransform(Transform[MomentSummary]):
-    """A Gaussian copula, uncorrected. ``steps`` has loc, scale and form where no table fits."""
+    """A copula, uncorrected. ``steps`` has loc, scale and form where no table fits."""
 
     latent: Affine
     tables: Tables
     steps: dict[int, tuple[float, float, Steps]]
+    scores: ScoreTable | None = None
     exact: bool = False
 
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
@@ -69,6 +75,8 @@ class CopulaTransform(Transform[MomentSummary]):
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         self.latent.apply(parameters, raw, out)
+        if self.scores:
+            self.scores.apply(out)
         normal = {j: out[..., j].copy() for j in self.steps}
         self.tables.transform(out, np.zeros(2), np.zeros(1))
         for j, (loc, scale, steps) in self.steps.items():
@@ -77,12 +85,13 @@ class CopulaTransform(Transform[MomentSummary]):
 
 @dataclass(frozen=True, eq=False)
 class ExactCopulaTransform(Transform[MomentSummary]):
-    """A Gaussian copula, tuned until the sample's own moments are the target's. See `Search`."""
+    """A copula, tuned until the sample's own moments are the target's. See `Search`."""
 
     latent: Affine
     tables: Tables
     target: Target
     slopes: Array
+    scores: ScoreTable | None = None
     exact: bool = True
     fallible = True
 
@@ -92,7 +101,7 @@ class ExactCopulaTransform(Transform[MomentSummary]):
     def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
         """Under a trial, return as one long mean the standardised moments and their derivatives."""
         if "warp" not in parameters:
-            return self.latent.summarise(parameters, raw)
+            return self.latent.summarise(parameters, self._as_normal(raw))
         values = np.empty(raw.values.shape)
         derivatives = self._transform(parameters, raw.values, values, raw.weights)
         sums, products = sums_about(values, self.target.mean, raw.weights)
@@ -105,8 +114,21 @@ class ExactCopulaTransform(Transform[MomentSummary]):
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         self._transform(parameters, raw.values, out)
 
+    def _as_normal(self, raw: Block) -> Block:
+        """Return the rows whose moments the fit starts from.
+
+        A t's own hang on its few farthest rows, and to whiten by those would move all the others.
+        """
+        if self.scores is None:
+            return raw
+        values = raw.values.copy()
+        self.scores.apply(values)
+        return replace(raw, values=values)
+
     def _transform(
         self, parameters: Parameters, raw: Array, out: Array, weights: Array | None = None
     ) -> Array:
         affine(raw, parameters["matrix"], parameters["offset"], out)
+        if self.scores:
+            self.scores.apply(out)
         return self.tables.transform(out, parameters["warp"], parameters["reach"], weights)

@@ -254,7 +254,7 @@ class Bracketed(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Componentwise(Reference):
-    """A distribution for each component. Those in ``linked`` are joined by a Gaussian copula.
+    """A distribution for each component. Those in ``linked`` are joined by a copula.
 
     Attributes
     ----------
@@ -262,6 +262,8 @@ class Componentwise(Reference):
         None where a component's distribution is not known.
     latent
         The copula's correlations among ``linked``.
+    df
+        Those of a t copula. Without them it is Gaussian.
     discrete
         The components that cannot take a value which has no probability of its own.
     table_error
@@ -275,6 +277,7 @@ class Componentwise(Reference):
     bounds: Array
     linked: Sequence[int] = ()
     latent: Array | None = None
+    df: float | None = None
     discrete: frozenset[int] = frozenset()
     table_error: float = 0.0
     states: int | None = None
@@ -322,7 +325,7 @@ class Componentwise(Reference):
             share = low + rng.random(len(low)) * (high - low)
             single[:, place] = special.ndtri(share.clip(_TAIL, 1 - _TAIL))
         linked = single[:, np.searchsorted(columns, self.linked)]
-        joint = self._unlink.whiten(linked) if self._unlink else single[:, :0]
+        joint = self._unlinked(linked)
         if (expected := self.expectation) is None:
             return Scores(joint, single, impossible)
         plain = ranks if expected.ranked else values[:, expected.components]
@@ -331,6 +334,17 @@ class Componentwise(Reference):
     def cdf(self, component: int, x: Array) -> Array:
         marginal = self.marginals[component]
         return super().cdf(component, x) if marginal is None else marginal.cdf(x)
+
+    def _unlinked(self, linked: Array) -> Array:
+        """Return the joint scores that the linked components' own scores give."""
+        if self._unlink is None:
+            return linked[:, :0]
+        if self.df is None:
+            return self._unlink.whiten(linked)
+        from rvdask.samplers.tilted import student_quantile
+
+        white = self._unlink.whiten(student_quantile(linked, self.df))
+        return white * _normal_radii(white, self.df)[:, None]
 
     def _impossible(self, stored: NDArray[Any], values: Array) -> Mask:
         lower, upper = np.where(self.sd > 0, self.bounds, self.mean)

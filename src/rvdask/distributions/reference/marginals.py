@@ -127,14 +127,23 @@ def _of_ranks(
             scale[j], support[:, j] = jumps.sd, (first, first + jumps.heights.sum())
         else:  # It is all but constant.
             errors[j] = np.inf
-    corr = RankCorrelationMap.of(marginals).pearson(latent[np.ix_(components, components)])
+    corr = (
+        RankCorrelationMap.of(marginals)
+        .under(reference.df)
+        .pearson(latent[np.ix_(components, components)])
+    )
     return Expectation(components, True, np.full(len(marginals), 0.5), scale, support, corr, errors)
 
 
 def copula_reference(
-    target: Reference, marginals: Sequence[Marginal | None], latent: Array | None
+    target: Reference,
+    marginals: Sequence[Marginal | None],
+    latent: Array | None,
+    df: float | None = None,
 ) -> Componentwise:
-    """Return the reference of marginals that a Gaussian copula joins. None is what is unknown."""
+    """Return the reference of marginals that a copula joins. None is what is unknown."""
+    from rvdask.distributions.copula import copula_title
+
     known = {j: marginal for j, marginal in enumerate(marginals) if marginal}
     linked = [j for j, each in known.items() if not _has_ties(each, target.dtype)]
     discrete = [j for j, each in known.items() if each.form.discrete and each.sd < _WIDEST_DISCRETE]
@@ -145,9 +154,10 @@ def copula_reference(
         bounds=np.array(bounds).T,
         linked=linked,
         latent=None if latent is None else latent[np.ix_(linked, linked)],
+        df=df,
         discrete=frozenset(discrete),
         table_error=_MARGINAL_ERROR,
-        title="its marginals" + ("" if latent is None else ", in a Gaussian copula"),
+        title="its marginals" + ("" if latent is None else f", in a {copula_title(df)}"),
     )
     if latent is None:
         finite = np.flatnonzero([each is None or each.has_variance for each in marginals])
