@@ -14,7 +14,7 @@ from scipy import integrate, special, stats
 from rvdask.core.errors import InputError, RvdaskWarning
 from rvdask.distributions.copula import Copula
 from rvdask.distributions.correlation_map import CorrelationMap
-from rvdask.distributions.families import FAMILIES, marginal_of
+from rvdask.distributions.families import DISCRETE_FAMILIES, FAMILIES, marginal_of
 from rvdask.distributions.quantile_table import Steps, Tables
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
@@ -68,7 +68,7 @@ def test_parameters_mean_what_the_manual_says(family, parameters, expected):
     assert_allclose((found.lower, found.upper), expected.support(), rtol=0, atol=1e-14)
 
 
-@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"exponential"}))
+@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"exponential", *DISCRETE_FAMILIES}))
 def test_mean_and_sd_are_those_of_the_variable_itself(family):
     needs = {"t": {"df": 9}, "beta": {"upper": 400}, "truncated-normal": {"lower": 250}}
     found = marginal(family, mean=300, sd=30, **needs.get(family, {}))

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 from scipy import optimize, stats
 
 from rvdask.core.errors import InputError, suggestion
-from rvdask.distributions import scipy_families
+from rvdask.distributions import discrete, scipy_families
 from rvdask.distributions.marginal import NORMAL, Marginal, standard_form
 from rvdask.distributions.parameters import AGREEMENT, GivenParameters
 from rvdask.distributions.quoted import from_quoted, quoted_name
@@ -179,6 +179,12 @@ class Family(NamedTuple):
     parameters: tuple[str, ...]
 
 
+DISCRETE_FAMILIES = {
+    "integer": Family(discrete.integer, ("lower", "upper")),
+    "binary": Family(discrete.binary, ("lower", "upper")),
+    "poisson": Family(discrete.poisson, ()),
+    "discrete": Family(discrete.listed, ("values", "probabilities")),
+}
 FAMILIES = {
     "normal": Family(_normal, ("lower", "upper", "mu", "sigma")),
     "truncated-normal": Family(_truncated_normal, ("lower", "upper", "mu", "sigma")),
@@ -192,7 +198,10 @@ FAMILIES = {
     "weibull": Family(_weibull, ("lower", "shape", "scale")),
     "gumbel": Family(_gumbel, ("mode", "scale")),
     "t": Family(_t, ("df", "mode", "scale")),
+    **DISCRETE_FAMILIES,
 }
+#: The parameters that are lists of numbers.
+_LISTS = DISCRETE_FAMILIES["discrete"].parameters
 #: Every parameter of some family.
 PARAMETERS = ("mean", "sd", *dict.fromkeys(p for f in FAMILIES.values() for p in f.parameters))
 #: What a marginal may say for its readers' sake.
@@ -202,6 +211,7 @@ _SPELLINGS = {name.replace("-", ""): name for name in FAMILIES} | {
     "gaussian": "normal",
     "truncnorm": "truncated-normal",
     "truncnormal": "truncated-normal",
+    "bernoulli": "binary",
     "triangle": "triangular",
     "betapert": "pert",
     "student": "t",
@@ -242,7 +252,7 @@ def marginal_of(
     values = _numbers(name, family, spec) | dict(stated or {})
     if "sd" in (stated or {}):
         values.pop("cv", None)
-    given = GivenParameters(name, family, values, rest or {})
+    given = GivenParameters(name, family, values, rest or {}, _lists(name, spec))
     if any(map(quoted_name, values)):
         return from_quoted(given, partial(_built, {}), rest or {})
     return _built(rest or {}, given)
@@ -254,6 +264,7 @@ def _built(rest: Mapping[str, float], given: GivenParameters) -> Marginal:
         return scipy_families.marginal_of_parameters(given)
     others = set(values) - {"mean", "sd"}
     sized_by_sd = others <= {"lower", "upper"} and (family, len(others)) != ("uniform", 2)
+    sized_by_sd &= family not in DISCRETE_FAMILIES
     if sized_by_sd and values.get("sd", rest.get("sd")) == 0:
         return given.constant()
     try:
@@ -301,6 +312,8 @@ def _numbers(name: str, family: str, spec: Mapping[str, Any]) -> dict[str, float
                 f"{suggestion(str(parameter), ('distribution', *known))} "
                 f"It takes {', '.join(known)}, cv, and percentiles such as p90."
             )
+        if parameter in _LISTS:
+            continue
         if math.isnan(number) or (math.isinf(number) and family in FAMILIES):
             raise InputError(
                 f"The {parameter} of the marginal of {name!r} must be a finite number, not "
@@ -308,6 +321,23 @@ def _numbers(name: str, family: str, spec: Mapping[str, Any]) -> dict[str, float
             )
         values[parameter] = number
     return values
+
+
+def _lists(name: str, spec: Mapping[str, Any]) -> dict[str, list[float]]:
+    """Read the parameters that are lists. A table's cell holds one as text, such as ``1; 2; 5``."""
+    lists = {}
+    for parameter in _LISTS:
+        if (value := spec.get(parameter)) is None:
+            continue
+        entries = re.findall(r"[^\s,;\[\]]+", value) if isinstance(value, str) else value
+        found = list(map(_number, entries if isinstance(entries, Iterable) else [entries]))
+        if isinstance(value, Mapping | set) or not found or not all(map(math.isfinite, found)):
+            raise InputError(
+                f"The {parameter} of the marginal of {name!r} must be a list of finite numbers, "
+                f"not {value!r:.60}."
+            )
+        lists[parameter] = found
+    return lists
 
 
 def _number(value: Any) -> float:

@@ -24,13 +24,20 @@ class GivenParameters:
     """One marginal's parameters. A mean or an sd that it needs and lacks is borrowed.
 
     ``values`` ends up with all that was used, so that it describes the distribution on its own.
+    ``lists`` holds the parameters that are several numbers.
     """
 
     def __init__(
-        self, name: str, family: str, values: Mapping[str, float], rest: Mapping[str, float]
+        self,
+        name: str,
+        family: str,
+        values: Mapping[str, float],
+        rest: Mapping[str, float],
+        lists: Mapping[str, list[float]] | None = None,
     ) -> None:
         self.name, self.family = name, family
-        self.values = dict(values)
+        self.values, self.lists = dict(values), dict(lists or {})
+        self._own = set(values)
         self._rest = rest
         self._assumed: list[str] = []
 
@@ -45,6 +52,14 @@ class GivenParameters:
                 self._assumed.append(parameter)
             self.values[parameter] = self._rest.get(parameter, float(parameter == "sd"))
         return self.values[parameter]
+
+    def offers(self, parameter: str) -> bool:
+        """Tell whether a mean or an sd is given, here or by the rest of the target."""
+        return parameter in self.values or parameter in self._rest
+
+    def is_borrowed(self, parameter: str) -> bool:
+        """Tell whether a parameter that is in use was not among the marginal's own."""
+        return parameter not in self._own
 
     def default(self, parameter: str, value: float) -> float:
         """Return a parameter, which takes a usual value if it was not given."""
