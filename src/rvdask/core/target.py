@@ -50,12 +50,16 @@ class Target:
         What was asked for, after any repair or clipping of rounding errors.
     rank : int
         The rank of the correlation matrix, so that units never matter.
+    skew, kurtosis : ndarray, shape (k,), or None
+        If they were asked for. The kurtosis is the excess over 3, and NaN leaves one free.
     """
 
     names: tuple[str, ...]
     mean: Array
     cov: Array
     _spectrum: Spectrum | Definite = field(repr=False)
+    skew: Array | None = None
+    kurtosis: Array | None = None
 
     @property
     def rank(self) -> int:

@@ -124,6 +124,13 @@ class CorrelationMap:
         return cls._of(np.array([rows[form] for form in forms]), functions)
 
     @classmethod
+    def of_curves(cls, curves: Callable[[Array], Array]) -> Self:
+        """Return the map of rising functions of a normal value, each with mean 0 and sd 1."""
+        functions = curves(_GRID) * _ROOT_WEIGHTS
+        functions /= np.linalg.norm(functions, axis=1, keepdims=True)
+        return cls._of(np.arange(len(functions)), list(functions))
+
+    @classmethod
     def _of(cls, kinds: Indices, functions: Sequence[Array | Jumps]) -> Self:
         """Return the map of standardised functions, each given by its jumps or on the grid."""
         curves = np.array([np.zeros(len(_GRID)) if isinstance(f, Jumps) else f for f in functions])

@@ -35,7 +35,11 @@ class Trial:
 
 
 def solve(
-    evaluate: Callable[[Array], Trial], start: Array, tolerance: float, solved: Mask
+    evaluate: Callable[[Array], Trial],
+    start: Array,
+    tolerance: float,
+    solved: Mask,
+    patience: int = _PATIENCE,
 ) -> tuple[Array, Mask]:
     """Return the points, shaped (systems, unknowns), and which of them are solutions.
 
@@ -55,7 +59,7 @@ def solve(
         size = np.linalg.norm(trial.residual, axis=-1)
         progress = size < 0.9 * record
         record, idle = np.where(progress, size, record), np.where(progress, 0, idle + 1)
-        done = solved | (idle >= _PATIENCE)
+        done = solved | (idle >= patience)
         if done.all():
             break
         good = size < 1.5 * base_size
