@@ -43,6 +43,19 @@ def assert_exact(x, mean, cov, ddof=1, weights=None):
     assert max_error(x, mean, cov, ddof, weights) <= tolerance(mean, cov, x.dtype)
 
 
+def exact_shape(x, weights=None):
+    """Return the skewness and the excess kurtosis of each column."""
+    x = np.asarray(x).astype(np.longdouble)
+    w = np.ones(len(x), np.longdouble) if weights is None else np.asarray(weights, np.longdouble)
+    centred = x - x[0]
+    centred -= w @ centred / w.sum()
+    squares = centred * centred
+    second, third, fourth = (
+        w @ p / w.sum() for p in (squares, squares * centred, squares * squares)
+    )
+    return third / second**1.5, fourth / second**2 - 3
+
+
 def numpy_stream(seed, key, batch, block, purpose=0):
     """Return a random stream as docs/store.md describes it."""
     digest = bytes(16) if key is None else hashlib.sha256(key.encode()).digest()[:16]

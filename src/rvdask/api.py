@@ -65,6 +65,9 @@ def generate(
     marginals: Marginals | None = None,
     rank_corr: Data | None = None,
     df: float | None = None,
+    skew: Data | None = None,
+    kurtosis: Data | None = None,
+    match: Literal[4] | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
@@ -194,6 +197,9 @@ def correct(
     ddof: int | None = None,
     repair: bool | None = None,
     fixed: Data | None = None,
+    skew: Data | None = None,
+    kurtosis: Data | None = None,
+    match: Literal[4] | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
@@ -590,6 +596,7 @@ def moments(
     ddof: int = 1,
     weights: Data | None = None,
     *,
+    match: Literal[4] | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
@@ -609,7 +616,7 @@ def moments(
     Returns
     -------
     Moments
-        With ``count``, ``mean`` and ``cov``.
+        With ``count``, ``mean`` and ``cov``. ``match=4`` adds ``skew`` and ``kurtosis``.
 
     Examples
     --------
@@ -692,6 +699,9 @@ def read_target(
     marginals: Marginals | None = None,
     rank_corr: Data | None = None,
     df: float | None = None,
+    skew: Data | None = None,
+    kurtosis: Data | None = None,
+    match: Literal[4] | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,

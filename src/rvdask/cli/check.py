@@ -54,6 +54,8 @@ def _printed(found: Findings, given: dict[str, Any], options: Options) -> Printe
         "min_eigenvalue": found.min_eigenvalue,
         "problems": found.problems,
     }
+    for name, values in found.shape.items():
+        figures[name] = [None if math.isnan(value) else value for value in values.tolist()]
     lines = [*_verdict(found, "corr" in given), "", *_table(found)]
     if found.problems:
         lines += ["", *found.problems]
@@ -140,11 +142,13 @@ def _table(found: Findings) -> list[str]:
     names = [_shown(name) for name in found.names[:_SHOWN_ROWS]]
     sd, corr = correlations(found.cov[: len(names), : len(names)])
     width, few = max(map(len, names)), len(names) <= _SHOWN_CORRELATIONS
-    lines = [f"  {'':{width}} {'mean':>12} {'sd':>12}" + "   correlations" * few]
+    headings = "".join(f" {heading:>12}" for heading in ("mean", "sd", *found.shape))
+    lines = [f"  {'':{width}}{headings}" + "   correlations" * few]
     for i, name in enumerate(names):
         spread = sd[i] if found.cov[i, i] >= 0 else math.nan
         row = "".join(f" {r:7.3f}" for r in corr[i]) if few else ""
-        lines.append(f"  {name:{width}} {found.mean[i]:12.6g} {spread:12.6g} {row}".rstrip())
+        shape = "".join(f" {v[i]:12.6g}".replace(" nan", "free") for v in found.shape.values())
+        lines.append(f"  {name:{width}} {found.mean[i]:12.6g} {spread:12.6g}{shape} {row}".rstrip())
     if rest := len(found.names) - len(names):
         lines.append(f"  and {rest:,} more, which --json lists")
     return lines

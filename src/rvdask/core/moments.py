@@ -23,12 +23,16 @@ class Moments:
     cov : ndarray, shape (k, k)
         With the divisor ``count - ddof``, or with weights as `numpy.cov` treats ``aweights``.
     ddof : int
+    skew, kurtosis : ndarray, shape (k,), or None
+        With ``match=4``, as `scipy.stats` gives them by default. A constant's are NaN.
     """
 
     count: int
     mean: Array
     cov: Array
     ddof: int = 1
+    skew: Array | None = None
+    kurtosis: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

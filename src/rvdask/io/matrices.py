@@ -50,7 +50,11 @@ def read_vector(
             raise InputError(f"{name} is {number}. Give a finite number.")
         return Vector(np.array(number))
     matrix = _one_line(name, read_labelled(name, value, storage_options).without_totals(known))
-    matrix.require()
+    if name in ("skew", "kurtosis"):  # A blank leaves that one free.
+        matrix.refuse_text()
+        matrix.require(np.isinf(matrix.values))
+    else:
+        matrix.require()
     height, width = matrix.values.shape
     if matrix.grid and matrix.rows is None and np.any(np.diff(matrix.grid.row_numbers) > 1):
         note(f"{matrix.source}: skipped empty rows between the {height} values.")
@@ -67,7 +71,7 @@ def _one_line(name: str, matrix: LabelledMatrix) -> LabelledMatrix:
     if min(height, width) == 1:
         heads = matrix.columns if height > 1 else matrix.rows if width > 1 else None
         found = statistic_of(heads[0]) if heads else None
-        if found and found != name and name in ("mean", "sd") and heads:
+        if found and found != name and name in ("mean", "sd", "skew", "kurtosis") and heads:
             raise InputError(
                 f"{matrix.source} is headed {heads[0]!r}, but was given as {name}. Give the "
                 "right file, or correct its heading."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ class Square:
     """A full, finite matrix, and the means and sd that a paper's table gave with it.
 
     Whether it is symmetric and semidefinite is still to be judged. If it was a list of ``pairs``,
-    those know which entries were left out, and are 0 here.
+    those know which entries were left out, and are 0 here. ``shape`` holds a table's ``skew``
+    and ``kurtosis``, which are checked only if they are used.
     """
 
     values: Array
@@ -34,6 +35,7 @@ class Square:
     mean: Array | None = None
     sd: Array | None = None
     pairs: Pairs | None = None
+    shape: dict[str, LabelledMatrix] = field(default_factory=dict)
 
     def take(self, at: list[int]) -> Square:
         """Return some of the variables."""
@@ -93,11 +95,12 @@ def _of_matrix(given: LabelledMatrix, kind: Kind, from_file: bool) -> Square:
     matrix.require(np.isinf(matrix.values))
     from_paper = bool(statistics) or matrix.starred or (kind == "corr" and _is_numbered(matrix))
     matrix = squared(matrix, "corr" if from_paper else kind)
+    shape = {key: statistics.pop(key) for key in ("skew", "kurtosis") if key in statistics}
     lines = {key: _statistic(key, line, len(matrix.values)) for key, line in statistics.items()}
     sd = lines.get("sd", np.sqrt(lines["variance"]) if "variance" in lines else None)
     if from_paper or kind == "corr" or (kind == "either" and _shows_correlations(matrix)):
         matrix, sd = with_unit_diagonal(matrix, sd, from_paper=from_paper, from_file=from_file)
-    return Square(mirrored(matrix), matrix.rows, lines.get("mean"), sd)
+    return Square(mirrored(matrix), matrix.rows, lines.get("mean"), sd, shape=shape)
 
 
 def _is_plain_square(matrix: LabelledMatrix) -> bool:
@@ -121,7 +124,7 @@ def _split_statistics(matrix: LabelledMatrix) -> tuple[LabelledMatrix, dict[str,
     for label, line in lines:
         if (statistic := statistic_of(label)) in statistics:
             raise InputError(f"{matrix.source} has two lines like {label!r}. Keep one.")
-        if statistic in ("mean", "sd", "variance"):
+        if statistic in ("mean", "sd", "variance", "skew", "kurtosis"):
             statistics[statistic] = line
     if others := [label for label, _ in lines if statistic_of(label) == "other"]:
         note(f"{matrix.source}: left out {listed(others)}.")

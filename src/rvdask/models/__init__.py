@@ -36,8 +36,10 @@ class Entry(NamedTuple):
 MODELS = [
     Entry("generate", "rvdask.models.factors:FactorModel", in_groups("Factors")),
     Entry("generate", "rvdask.models.direct:DirectGaussian", ("sampler=direct",)),
+    Entry("generate", "rvdask.models.shape:FourMoments", in_groups("Shape")),
     Entry("generate", "rvdask.models.copula:GaussianCopula", ("marginals", "rank_corr")),
     Entry("generate", "rvdask.models.gaussian:Gaussian"),
+    Entry("correct", "rvdask.models.shape_correction:FourMomentCorrection", in_groups("Shape")),
     Entry("correct", "rvdask.models.correction:Correction"),
     Entry("paths", "rvdask.models.paths:Paths"),
     Entry("simplex", "rvdask.models.probabilities:ProbabilityVectors"),

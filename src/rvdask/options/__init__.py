@@ -58,6 +58,7 @@ _size, _target, _distribution, _tables, _matching, _sampling = map(
 )
 _factors, _paths = map(_group, ("Factors", "Paths"))
 _probabilities, _output, _execution = map(_group, ("Probabilities", "Output", "Execution"))
+_shape = _group("Shape")
 _tail, _estimate = map(_group, ("Tail", "Estimate"))
 
 
@@ -127,6 +128,14 @@ class Options:
     )
     df: float | None = _distribution(
         values.NUMBER, "The degrees of freedom of a multivariate t or, with marginals, a t copula."
+    )
+
+    skew: Data = _shape(values.VECTOR, "The skewness of each component, to be matched too.")
+    kurtosis: Data = _shape(
+        values.VECTOR, "The excess kurtosis of each component, which is 0 for a normal one."
+    )
+    match: int | None = _shape(
+        values.FOUR, "4 takes the skewness and kurtosis too from like, a table or the sample."
     )
 
     columns: tuple[str, ...] | None = _tables(

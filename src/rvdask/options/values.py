@@ -83,6 +83,12 @@ def _fraction(name: str, value: Any) -> float:
     return number
 
 
+def _four(name: str, value: Any) -> int:
+    if _decimal(value) != 4:
+        raise _refusal(name, "4", value, " The mean and covariance are matched without it.")
+    return 4
+
+
 def _switch(name: str, value: Any) -> bool:
     if isinstance(value, str) and value.lower() in ("true", "false"):
         return value.lower() == "true"
@@ -237,6 +243,7 @@ NUMBERS = Kind(_numbers(_number), "float or sequence of float", "X,Y,...")
 LEVEL = Kind(_level, "float", "P")
 LEVELS = Kind(_numbers(_level), "float or sequence of float", "P,Q,...")
 FRACTION = Kind(_fraction, "float", "X")
+FOUR = Kind(_four, "{4}", "4")
 SWITCH = Kind(_switch, "bool", "")
 DTYPE = Kind(_dtype, _FLOATS.python, _FLOATS.metavar)
 TEXT = Kind(_text, "str", "TEXT")

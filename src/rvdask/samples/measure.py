@@ -25,6 +25,7 @@ from rvdask.samples.opening import open_sample
 from rvdask.samples.reading import run_lengths
 from rvdask.samples.sample import Sample, check_shape
 from rvdask.samples.select import Rows, select_rows
+from rvdask.samples.shape import measure_shape
 from rvdask.samples.source import Supplied, digest_of
 
 
@@ -55,11 +56,21 @@ def moments(options: Options) -> Moments:
     """Return the moments of the option ``input``."""
     check_storage_options(options)
     with Engine(options) as engine:
-        summary = measure(open_sample(options, engine), options, engine)[1]
-    return Moments(summary.count, summary.mean[0], summary.cov[0], summary.ddof)
+        return _moments_of(open_sample(options, engine), options, engine)
 
 
-def measure_like(options: Options, engine: Engine) -> tuple[Labels, MomentSummary]:
+def _moments_of(
+    sample: Sample, options: Options, engine: Engine, in_pieces: bool = False
+) -> Moments:
+    rows, summary = measure(sample, options, engine, in_pieces)
+    found = Moments(summary.count, summary.mean[0], summary.cov[0], summary.ddof)
+    if not options.has("match"):
+        return found
+    skew, kurtosis = measure_shape(rows, summary, engine).T.copy()
+    return replace(found, skew=skew, kurtosis=kurtosis)
+
+
+def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments]:
     """Return the names and the moments of ``like``, which only a store leaves to the workers."""
     like = options.like
     if isinstance(like, list | tuple) or getattr(like, "dtype", None) == np.dtype(object):
@@ -71,7 +82,7 @@ def measure_like(options: Options, engine: Engine) -> tuple[Labels, MomentSummar
     with Engine(Options(scheduler="synchronous", progress=False)) as local:
         engine = local if in_pieces else engine
         sample = open_sample(options, engine, "like")
-        return sample.names, measure(sample, options, engine, in_pieces)[1].select(0)
+        return sample.names, _moments_of(sample, options, engine, in_pieces)
 
 
 def check_table(sample: Sample) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rvdask.core.arrays import Array, correlations
+from rvdask.core.shape import SHAPE_NAMES
 from rvdask.core.target import InvalidMatrixError, Target, spectrum_of
 from rvdask.engine.executor import Engine
 from rvdask.options import Options
@@ -34,6 +35,7 @@ class Findings:
     condition: float | None = None
     problems: list[str] = field(default_factory=list)
     repairable: bool = False
+    shape: dict[str, Array] = field(default_factory=dict)
 
 
 def findings_of(target: Target, options: Options) -> Findings:
@@ -41,7 +43,10 @@ def findings_of(target: Target, options: Options) -> Findings:
     values = spectrum_of(target).values
     least = _least_eigenvalue(target.cov, options) if target.rank == len(target.names) else 0.0
     condition = float(values[0] / values[-1]) if target.rank else None
-    return Findings(target.names, target.mean, target.cov, target.rank, least, condition)
+    shape = {name: v for name in SHAPE_NAMES if (v := getattr(target, name)) is not None}
+    return Findings(
+        target.names, target.mean, target.cov, target.rank, least, condition, shape=shape
+    )
 
 
 def _least_eigenvalue(cov: Array, options: Options) -> float:

@@ -126,6 +126,8 @@ def repaired(matrix: Array, names: Labels, options: Options) -> Array:
 def read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
     """Return a matrix as it was read, cut down to ``columns``, and its repair."""
     square = read_symmetric("matrix", matrix, "either", options.storage_options)
+    if square.shape:
+        note(f"{source_of('the matrix', matrix)}: left out its {' and '.join(square.shape)}.")
     if options.columns:
         labels = square.labels or default_names(len(square.values))
         square = square.take(pick(labels, options.columns, source_of("the matrix", matrix)))

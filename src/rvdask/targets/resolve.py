@@ -10,6 +10,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, Mask, correlations, outer, restricted
 from rvdask.core.errors import InputError, note, warn
+from rvdask.core.shape import SHAPE_NAMES
 from rvdask.core.target import (
     LARGEST_SD,
     InvalidMatrixError,
@@ -26,6 +27,7 @@ from rvdask.io.symmetric import read_symmetric
 from rvdask.options import Options, in_groups
 from rvdask.targets.derived import by_position, conditioned
 from rvdask.targets.diagnose import explain
+from rvdask.targets.shape import filled_shapes, spread, table_shapes
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine
@@ -57,6 +59,8 @@ class Parts:
     labelled: bool = False
     stated: Mask | None = None
     named_by_pairs: bool = False
+    skew: Array | None = None
+    kurtosis: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +109,7 @@ def read_parts(options: Options, engine: Engine, names: Sequence[str] | None = N
         parts = _aligned(entry, order, against, subset=options.has("columns"))
         if "sd" in found or "corr" in found:
             parts.pop("cov", None)
-        found = parts | found
+        found = parts | found | filled_shapes(found, parts)
     final = order if names is None or tuple(names) == default_names(len(names)) else tuple(names)
     result = Parts(final, labelled=final != default_names(len(final)), **found)
     if any(entry.pairs and entry.source == against for entry in inputs):
@@ -120,12 +124,13 @@ def complete(parts: Parts, mean: Array | None = None, cov: Array | None = None) 
     mean = _first(parts.mean, mean, np.zeros(k))
     cov = covariance_of(parts, cov)
     try:
-        return make_target(mean, cov, parts.names)
+        target = make_target(mean, cov, parts.names)
     except InvalidMatrixError as error:
         if error.min_eigenvalue is None:
             raise
         culprits = explain(correlations(cov)[1], parts.names)[0]
         raise InvalidMatrixError(f"{error} {culprits}", error.min_eigenvalue) from None
+    return replace(target, skew=parts.skew, kurtosis=parts.kurtosis)
 
 
 def covariance_of(parts: Parts, fallback: Array | None = None) -> Array:
@@ -172,7 +177,8 @@ def _read_inputs(options: Options, engine: Engine, imposed: Sequence[str] | None
     inputs += [_like(options, engine)] if options.has("like") else []
     known = {*(imposed or ()), *(options.names or ())}
     known.update(label for entry in inputs for label in entry.labels or ())
-    return [_vector(name, options, known) for name in ("mean", "sd") if options.has(name)] + inputs
+    vectors = filter(options.has, ("mean", "sd", *SHAPE_NAMES))
+    return [_vector(name, options, known) for name in vectors] + inputs
 
 
 def _vector(name: str, options: Options, known: set[str]) -> _Input:
@@ -198,6 +204,7 @@ def _matrix(name: Any, options: Options) -> _Input:
     parts: dict[str, Any] = _split(square.values) if name == "cov" else {"corr": square.values}
     parts |= {key: v for key, v in (("mean", square.mean), ("sd", square.sd)) if v is not None}
     parts |= {"stated": square.pairs.stated} if square.pairs else {}
+    parts |= table_shapes(square, source, options)
     return _Input(source, parts, square.labels, len(square.values), from_file=is_path(value))
 
 
@@ -206,6 +213,7 @@ def _like(options: Options, engine: Engine) -> _Input:
 
     labels, moments = measure_like(options, engine)
     parts = {"mean": moments.mean, **_split(moments.cov)}
+    parts |= {name: getattr(moments, name) for name in SHAPE_NAMES if options.has("match")}
     return _Input(source_of("like", options.like), parts, labels, len(labels))
 
 
@@ -275,6 +283,8 @@ def _aligned(entry: _Input, order: Labels, against: str, subset: bool) -> dict[s
         return {"corr": pairs.correlations(), "stated": pairs.stated}
     if entry.size is None:
         return {name: _constant(name, float(value), k) for name, value in entry.parts.items()}
+    if entry.labels and set(entry.parts) <= set(SHAPE_NAMES) and set(entry.labels) < set(order):
+        return {name: spread(part, entry.labels, order) for name, part in entry.parts.items()}
     at = align(entry.labels, entry.size, order, entry.source, against, subset)
     if at == list(range(entry.size)):
         return dict(entry.parts)

@@ -66,7 +66,9 @@ _STATISTICS = {
     "mean": r"m|means?|average|avg|mu|μ|expected(return|value)s?",
     "sd": r"sds?|std|stdev|stddev|st(an)?d(ard)?deviations?|sigma|σ|vol|volatility",  # noqa: RUF001
     "variance": r"var|variances?",
-    "other": r"n|obs|count|min|max|minimum|maximum|range|median|mdn|skew|skewness|kurtosis|se"
+    "skew": r"skew|skewness",
+    "kurtosis": r"(ex|excess)?(kurt|kurtosis)",
+    "other": r"n|obs|count|min|max|minimum|maximum|range|median|mdn|se"
     r"|α|ω|alpha|omega|cronbach.?s?(α|alpha)|reliability|cr|ave|items|icc|vif",  # noqa: RUF001
 }
 
@@ -243,6 +245,6 @@ def is_footnote(text: str) -> bool:
 
 
 def statistic_of(label: str) -> str | None:
-    """Return what a heading such as ``S.D.`` names: mean, sd, variance, other, or None."""
+    """Return what a heading such as ``S.D.`` names: mean, sd, skew and so on, or None."""
     key = re.sub(r"[\s._*]", "", label.casefold())
     return next((name for name, forms in _STATISTICS.items() if re.fullmatch(forms, key)), None)

@@ -114,7 +114,9 @@ class Tuning:
         (bends, mixing), start = self._split(point), self._start
         unit = mixing / np.sqrt(diagonal(mixing.mT @ self._latent @ mixing))[:, None]
         curves = np.concatenate([bends, start.curves[..., 2:]], axis=-1)
-        layer = Layer(start.matrix @ unit, (start.offset[:, None] @ unit)[:, 0], curves, start.places)
+        layer = Layer(
+            start.matrix @ unit, (start.offset[:, None] @ unit)[:, 0], curves, start.places
+        )
         means = self._try(layer, bool(self._steers.any()))
 
         mean, sd, shape = four_moments(means.powers)

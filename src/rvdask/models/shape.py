@@ -1,0 +1,103 @@
+"""Exact skewness and kurtosis, in a sample that is drawn and in one that is corrected."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.job import Job
+from rvdask.core.shape import SHAPE_NAMES, ShapeGuarantee, shape_of
+from rvdask.core.target import Target
+from rvdask.models.base import layout_of, streams_of
+from rvdask.models.gaussian import Gaussian
+from rvdask.models.sampling import Sampling, check_batches
+from rvdask.options import Options, in_groups
+from rvdask.targets.resolve import resolve_target
+from rvdask.targets.shape import check_rows, check_shape, matched
+from rvdask.transforms.base import Transform
+from rvdask.transforms.shape import check_population, shaping_of_normal
+
+if TYPE_CHECKING:
+    from rvdask.distributions.reference import Reference
+    from rvdask.engine.executor import Engine
+    from rvdask.models.recorded import RecordedJob
+
+SHAPE_OPTIONS = in_groups("Shape")
+
+
+@dataclass(frozen=True, eq=False)
+class FourMoments(Gaussian):
+    """Correlated normal values, each bent by a rising curve to its skewness and kurtosis."""
+
+    title = "a target of four moments (skew, kurtosis or match)"
+    reads = (*(name for name in Gaussian.reads if name not in ("df", "partial")), *SHAPE_OPTIONS)
+    guarantee_type = ShapeGuarantee
+
+    @classmethod
+    @one_blas_thread()
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_batches(options)
+        target = cls.read_target(options, engine)
+        layout = layout_of(options, (len(target.names),))
+        sampling = Sampling.of(options, layout.n, target.names, target.rank)
+        if not options.exact:
+            check_population(target)
+        elif not options.has("tail"):
+            check_rows(target, layout.n)
+        sampling.warn_of_bias(options, layout, target)
+        return cls(layout, streams_of(options), target, sampling).aimed(options)
+
+    @classmethod
+    def read_target(cls, options: Options, engine: Engine) -> Target:
+        options.refuse("marginals", "rank_corr", "df", "given", because=f"to {cls.title}")
+        target = matched(resolve_target(options, engine), options)
+        check_shape(target)
+        return target
+
+    @classmethod
+    def reference(cls, recorded: RecordedJob) -> Reference:
+        return shape_reference(recorded)
+
+    @cached_property
+    @one_blas_thread()
+    def transform(self) -> Transform[Any]:
+        sampling = self.sampling
+        # A sample that is aimed at a tail has many rows there, and is asked about its far end.
+        n = self.layout.n if sampling.exact and not sampling.tail else None
+        return shaping_of_normal(
+            self.target, n, sampling.rotation, sampling.ddof, sampling.exact, sampling.axis
+        )
+
+    @cached_property
+    def guarantee(self) -> ShapeGuarantee:
+        return ShapeGuarantee.adding(super().guarantee, shape_of(self.target))
+
+    @property
+    def settings(self) -> Job:
+        return super().settings | shape_settings(self.target)
+
+
+def shape_settings(target: Target) -> Job:
+    """Return a target's shapes for its job. JSON has no NaN, so a free one is None."""
+    job: Job = {}
+    for name in SHAPE_NAMES:
+        if (values := getattr(target, name)) is not None:
+            job[name] = [None if np.isnan(value) else value for value in values.tolist()]
+    return job
+
+
+def shape_reference(recorded: RecordedJob) -> Reference:
+    """Return a job's moments. It states no distribution, so a report holds it to none."""
+    found, free = recorded.stated().testing_moments(), np.full(len(recorded.places), np.nan)
+    remark = "The skewness and kurtosis are not tested, since they need not be exact in these rows."
+    if isinstance(found.guarantee, MomentGuarantee):
+        parts = [free if (part := recorded.part(name)) is None else part for name in SHAPE_NAMES]
+        exact = ShapeGuarantee.adding(found.guarantee, np.column_stack(parts))
+        found = replace(found, guarantee=exact)
+        remark = "The verdict also holds the skewness and kurtosis to the job's, within 1e-10."
+    return replace(found, remarks=(*found.remarks, remark))
