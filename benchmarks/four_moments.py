@@ -92,7 +92,7 @@ def main():
         found = np.array([twin(n, arguments.like, seed + 1) for seed in range(arguments.rounds)])
         passes, of_two, of_shape, _ = found.max(axis=0)
         print(
-            f"n = {n:,}: at most {passes:.0f} passes, errors of {of_two:.1e} in mean and covariance "
+            f"n = {n:,}: at most {passes:.0f} passes, errors of {of_two:.1e} in two moments "
             f"and {of_shape:.1e} in shape; one row holds a median {np.median(found[:, 3]):.0%} of "
             "the worst column's fourth moment"
         )
