@@ -63,6 +63,7 @@ class Site:
         self.storage, self.cluster = Storage(), Cluster()
         self.victim = self.cluster.worker_hosts[0]
         Job("-o", DISK / "threads.zarr", "--scheduler", "threads").end(None)
+        self.job("warm").end(None)  # The workers compile their kernels, which is no trial's time.
         self.expected = xr.open_zarr(DISK / "threads.zarr", chunks=None).load()
 
     def job(self, name):
@@ -74,7 +75,8 @@ class Site:
     def require_right_bits(self, name):
         options = {"storage_options": self.storage.options, "chunks": None}
         found = xr.open_zarr(self.storage.url(name), **options)
-        require(found.load().identical(self.expected), "xarray reads other bits than of threads")
+        # The root's attributes list the libraries that the client happened to import.
+        require(found.load().equals(self.expected), "xarray reads other values than of threads")
 
     def require_refusal(self, name):
         for node in ("", "/samples"):
