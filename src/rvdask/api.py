@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 
 from rvdask import jobfile
-from rvdask.core.errors import InputError
+from rvdask.core.errors import InputError, note
 from rvdask.options import Method, SimplexName, in_groups, values
 from rvdask.options.parsing import check_names
 from rvdask.options.signatures import options_of, takes_options
@@ -805,7 +805,10 @@ def estimate_job(job: Mapping[str, Any]) -> Any:
         return run.estimate(parse(job))
     asked = parse({name: job.get(name) for name in in_groups("Estimate", "Execution")})
     run.check(asked)
-    return run.estimate(asked.updated(input=_sample(*sample_of(job))))
+    x = _sample(*sample_of(job))
+    if "seed" not in job:
+        note(f"The sample was drawn with seed = {x.attrs['seed']}.")
+    return run.estimate(asked.updated(input=x))
 
 
 def sample_of(job: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -824,7 +827,7 @@ def sample_of(job: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
 
 
 def _drawn_by(job: Mapping[str, Any]) -> str:
-    return "paths" if "times" in job and "paths" in COMMANDS else "generate"
+    return "paths" if "times" in job else "generate"
 
 
 def _with_input(arguments: Mapping[str, Any], argument: str = "x") -> dict[str, Any]:

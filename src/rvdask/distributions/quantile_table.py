@@ -178,6 +178,6 @@ class Tables:
         # A cluster may hand arrays over read-only, and the kernel would be compiled again.
         knots, places = np.require(self.knots, None, "W"), np.require(self.places, None, "W")
         spans = np.require(self.spans, None, "W")
-        weights = np.empty((0, 0)) if weights is None else np.require(weights, None, "CW")
+        weights = np.empty((0, 0)) if weights is None else np.require(weights, None, ["C", "W"])
         transform(values, knots, spans, places, warp, reach, weights, derivatives)
         return derivatives

@@ -8,6 +8,7 @@ from typing import Literal
 from rvdask.core.layout import Layout
 from rvdask.samplers.registry import POINT_SETS
 from rvdask.samples.origin import Origin
+from rvdask.transforms.bias import GRIDS
 
 #: The rows of so small a part of an exact sample are as good as independent: their spread
 #: overstates a standard error by at most 2.6%.
@@ -15,6 +16,10 @@ _SMALL_PART = 0.05
 _ASSUMED = (
     "The rows are taken to be independent, since the sample does not say how it was drawn. Those "
     "of an exact or a quasi-random sample are not."
+)
+_SAME_GRID = (
+    "Every batch comes from the same grid, whose own error the standard errors leave out. "
+    "sampler='sobol' has no such error."
 )
 _USE_BATCHES = "Draw it in batches, as with batches=16 (--batches 16)."
 
@@ -60,7 +65,7 @@ class Independence:
         if obstacle := job.against_batches() if batches > 1 else job.against_rows(size):
             found = cls(None, 1, size, f"There is no standard error, because {obstacle}")
         elif batches > 1:
-            found = by_batches
+            found = replace(by_batches, remark=_SAME_GRID if job.is_grid else None)
         else:
             found = cls("pairs", size // 2, 2) if job.is_paired else by_rows
         exact_rows = job.n if job.is_exact and layout.n == job.n else None
@@ -78,10 +83,12 @@ class _Job:
 
     def __init__(self, origin: Origin) -> None:
         job = self._job = origin.recorded
-        self.n: int | None = job.get("n")
+        self.n: int | None = job["n"] if isinstance(job.get("n"), int) else None
         self.ddof: int = job.get("ddof", 0)
         # A job that draws nothing moves given rows, each according to all the others.
-        self.is_exact = bool(job.get("exact", origin.tolerance is not None or self.n is None))
+        self._is_moved = "input_digest" in job or "seed" not in job
+        self.is_exact = bool(job.get("exact", origin.tolerance is not None or self._is_moved))
+        self.is_grid = job.get("sampler") in GRIDS
         self.is_paired = bool(job.get("antithetic"))
         self.is_plain = job.get("sampler") not in POINT_SETS and "tail" not in job
 
@@ -97,7 +104,7 @@ class _Job:
         """Say why so many of the rows, or their pairs, are not independent, if they are not."""
         if not self.is_plain:
             return f"the rows of one evenly spread sample are not independent. {_USE_BATCHES}"
-        if self.n is None and self.is_exact:
+        if self._is_moved:
             return "corrected rows are not independent. Correct several samples, and compare them."
         if self.is_exact and count > _SMALL_PART * (self.n or 0):
             return f"the rows of one exact sample are not independent. {_USE_BATCHES}"

@@ -23,6 +23,7 @@ from rvdask.estimates.tally import Section
 
 #: With fewer rows than this at or beyond a quantile, their spread says nothing of its error.
 FEWEST_ROWS = 5
+_FEW_UNITS = 64
 
 
 @dataclass(frozen=True)
@@ -116,14 +117,14 @@ class Output:
         if not (spread := math.sqrt(counts @ errors**2)):
             return Interval(value, 0.0, value, value)
         row = self._row_weight(start) if self.independence.units == "rows" else 1.0
-        skew, kurtosis = (counts @ (errors / spread) ** n * row ** (n - 2) for n in (3, 4))
+        skew, kurtosis = (float(counts @ (errors / spread) ** n) * row ** (n - 2) for n in (3, 4))
         degrees = 2 / max(kurtosis - 1 / self._units, 2 / (self._units - 1))
         t = float(special.stdtrit(degrees, (1 + self.confidence) / 2))
-        # The skewness is itself uncertain, so it lengthens one side and never shortens the other.
-        se, shift = spread / tail, float(skew) * (2 * t**2 + 1) / 6
-        return Interval(
-            value, se, value - (t - min(shift, 0)) * se, value + (t + max(shift, 0)) * se
-        )
+        se, shift = spread / tail, skew * (2 * t**2 + 1) / 6
+        # The near end comes in by at most half, and not at all if few units gave the skewness.
+        most = t / 2 if self._units > _FEW_UNITS else 0.0
+        below, beyond = t - min(shift, most), t + max(shift, -most)
+        return Interval(value, se, value - below * se, value + beyond * se)
 
     def rows_beyond(self, level: float) -> float:
         """Return how many equal rows are worth those from a quantile to the nearer end (Kish)."""
@@ -182,7 +183,7 @@ class Output:
         survival = self.pooled.survival
         chance = float(survival.at(threshold).above[0]) / survival.weight
         se = self._se(
-            lambda y: (y > threshold) - chance,
+            lambda y: np.where(y > threshold, 1 - chance, -chance),
             lambda part: float(part.survival.at(threshold).above[0]) - part.weight * chance,
         )
         # Evenly spread batches may all have the same count, and are still no finer than a row.

@@ -120,7 +120,7 @@ def heading(found: Estimate) -> tuple[str, str]:
     """Return what an estimate is of, and what it rests on."""
     errors = f", with standard errors from {found._errors_from}" if found._errors_from else ""
     title = "Estimate" if found._name is None else f"Estimate of {found._name}"
-    return title, f"over {found.count:,} rows{errors}"
+    return title, f"over {found.count:,} row{'s' * (found.count > 1)}{errors}"
 
 
 def figures(found: Estimate) -> Iterator[tuple[str, Interval]]:

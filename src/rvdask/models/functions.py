@@ -125,7 +125,9 @@ def _load(name: str, file: str, attribute: str) -> Callable[..., Any]:
         raise InputError(f"{name}: running {path} failed:\n{_their_traceback(error)}") from error
     finally:
         sys.path.remove(str(path.parent))
-    functions = {key: member for key, member in members.items() if callable(member)}
+    functions: dict[str, Callable[..., Any]] = {
+        key: member for key, member in members.items() if callable(member)
+    }
     if attribute not in functions:
         raise InputError(
             f"{name}: {path} has no function {attribute!r}.{suggestion(attribute, functions)} "

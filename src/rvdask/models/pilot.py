@@ -95,7 +95,7 @@ class _Pilot:
     def _fitted_slope(self, centre: Array, spread: float) -> Array:
         """Regress the loss, or its normal scores if they fit better, as those of a steep one do."""
         losses = self.loss(centre + spread * self.cloud)
-        if np.array_equal(*np.split(losses, 2)):
+        if np.array_equal(losses[: len(losses) // 2], losses[len(losses) // 2 :]):
             return np.zeros(len(centre))
         ordered = np.sort(losses)
         ranks = np.searchsorted(ordered, losses) + np.searchsorted(ordered, losses, "right")

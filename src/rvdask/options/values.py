@@ -194,7 +194,7 @@ def _numbers(each: Callable[[str, Any], float]) -> Callable[[str, Any], tuple[fl
     def parse(name: str, value: Any) -> tuple[float, ...]:
         if isinstance(value, str):
             value = value.split(",")
-        is_many = isinstance(value, Iterable) and getattr(value, "ndim", 1)
+        is_many = isinstance(value, Iterable) and getattr(value, "ndim", None) != 0
         return tuple(dict.fromkeys(each(name, part) for part in (value if is_many else [value])))
 
     return parse

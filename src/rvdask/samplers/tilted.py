@@ -139,7 +139,7 @@ def _student_scales(t: Array, normal: Array, df: float) -> Array:
 def student_quantile(normal: Array, df: float) -> Array:
     """Return the values of the t with unit variance that have the ranks of some normal values."""
     lower = special.stdtrit(df, special.ndtr(-np.abs(normal)))
-    return np.copysign(lower * math.sqrt((df - 2) / df), normal)
+    return np.asarray(np.copysign(lower * math.sqrt((df - 2) / df), normal))
 
 
 def _turn(rows: Array, axis: Array) -> None:

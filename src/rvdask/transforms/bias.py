@@ -15,7 +15,7 @@ from rvdask.transforms.rotations import principal_root
 
 _SEQUENCES = ("sobol", "halton")
 #: Samplers whose batches all hold the same quantiles or radii.
-_GRIDS = ("systematic", "circles")
+GRIDS = ("systematic", "circles")
 #: Whitening mixes into a column the others that correlate with it. In a sequence that bends the
 #: column's distribution, up to so many rows for each pair of a forced column and any column.
 _ROWS_PER_PAIR = 4
@@ -77,7 +77,7 @@ def path_bias_warning(draw: ExactDraw, times: int) -> str | None:
     """
     if draw.batches == 1 and draw.sampler not in _SEQUENCES:
         return None
-    if draw.sampler in _GRIDS:
+    if draw.sampler in GRIDS:
         return (
             f"Every batch of sampler={draw.sampler!r} comes from the same grid, whose error can "
             "bias an average over the paths by more than its standard error, at any n. "
@@ -164,7 +164,7 @@ def _divisor(draw: ExactDraw) -> str | None:
 
 def _grid(draw: ExactDraw) -> str | None:
     # With one variable, the sampler itself warns that its batches are all alike.
-    if draw.sampler not in _GRIDS or draw.k == 1:
+    if draw.sampler not in GRIDS or draw.k == 1:
         return None
     return (
         f"Every batch of sampler={draw.sampler!r} comes from the same grid, whose error can bias "

@@ -109,7 +109,7 @@ def axis_first(raw: Whitened, axis: Array) -> Array:
     The raw rows must have full rank.
     """
     basis = np.linalg.qr(axis[:, None], mode="complete").Q
-    return _triangular(raw.root @ basis) @ basis.T
+    return np.asarray(_triangular(raw.root @ basis) @ basis.T)
 
 
 def rotation_for(method: str, is_point_set: bool) -> str:
