@@ -69,8 +69,8 @@ def test_batches_give_the_error_and_are_pooled_for_the_value():
 
 
 def test_antithetic_pairs_are_the_units():
-    x = rvdask.generate(1000, k=2, exact=False, antithetic=True, seed=1)
-    pairs = curved(x.values).reshape(-1, 2).mean(axis=1)
+    x = rvdask.generate(64 * 6, k=2, exact=False, antithetic=True, seed=1)
+    pairs = curved(x.values).reshape(64, 6).mean(axis=1)  # In 64 groups of three.
     assert_allclose(rvdask.estimate(curved, x).mean.se, stats.sem(pairs), rtol=1e-10)
     assert "split its pairs" in str(rvdask.estimate(curved, x[1:]))
 

@@ -28,8 +28,9 @@ from rvdask.models.functions import Outputs, RowFunction
 
 #: Up to so many rows every output is kept, and quantiles and shortfalls are exact.
 EXACT_ROWS = 2**20
-#: The most sections while every output is kept, and past that, where each holds its own knots.
-_EXACT_SECTIONS, _THINNED_SECTIONS = 1024, 64
+#: The most sections of any units, and of batches whose outputs are all kept. Past that, the spread
+#: is that of groups of units, since each section costs a millisecond and may hold its own knots.
+_SECTIONS, _EXACT_BATCHES = 64, 1024
 #: The outputs of about so many rows are sorted together.
 _RUN_ROWS = 2**18
 
@@ -106,7 +107,8 @@ class Tally:
 
 def section_starts(independence: Independence, is_exact: bool) -> list[int]:
     """Return the first row of each section, and then the number of rows."""
-    units, most = independence.count, _EXACT_SECTIONS if is_exact else _THINNED_SECTIONS
+    units = independence.count
+    most = _EXACT_BATCHES if is_exact and independence.units == "batches" else _SECTIONS
     # The spread of single rows can be read from their distribution, and needs no sections.
     sections = 1 if independence.units == "rows" else min(units, most)
     return [i * units // sections * independence.rows for i in range(sections + 1)]

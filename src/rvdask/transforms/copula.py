@@ -90,13 +90,13 @@ class ExactCopulaTransform(Transform[MomentSummary]):
     latent: Affine
     tables: Tables
     target: Target
-    slopes: Array
+    corr_slopes: Array
     scores: ScoreTable | None = None
     exact: bool = True
     fallible = True
 
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
-        return Search(self.latent, self.tables, self.target, self.slopes, measure).run()
+        return Search(self.latent, self.tables, self.target, self.corr_slopes, measure).run()
 
     def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
         """Under a trial, return as one long mean the standardised moments and their derivatives."""
