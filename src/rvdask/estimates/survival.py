@@ -67,6 +67,21 @@ class Survival:
             knots, beyond = knots[firsts], np.append(beyond[firsts], 0.0)
         return cls(knots, beyond[1:], beyond[:-1], _sums_from(np.diff(knots) * beyond[1:-1]))
 
+    @classmethod
+    def of_sorted(cls, values: Array, shares: Array, thresholds: Sequence[float]) -> Survival:
+        """Return `thinned` for sorted values of equal weight, with no other array of their size."""
+        count = len(values)
+        if np.count_nonzero(values[1:] > values[:-1]) < _FEW_KNOTS:
+            return cls.of(values)
+        kept = values[(count * (1 - shares)).astype(np.intp).clip(max=count - 1)]
+        knots = _with_ends(kept, values, thresholds)
+        firsts = np.searchsorted(values, knots)
+        reached = (count - firsts).astype(np.float64)
+        above = (count - np.searchsorted(values, knots, "right")).astype(np.float64)
+        before_next = np.add.reduceat(values, firsts)[:-1] - np.diff(firsts) * knots[:-1]
+        before_next[np.diff(firsts) == 0] = 0.0  # For an empty run, reduceat gives a value.
+        return cls(knots, above, reached, _sums_from(before_next + np.diff(knots) * reached[1:]))
+
     @property
     def weight(self) -> float:
         return float(self.reached[0])
@@ -87,9 +102,7 @@ class Survival:
         return Survival(points, above, reached, excess)
 
     def merge(self, other: Survival) -> Survival:
-        # A stable sort only merges the two runs.
-        knots = np.sort(np.concatenate([self.knots, other.knots]), kind="stable")
-        knots = knots[np.append(True, knots[1:] > knots[:-1])]
+        knots = _distinct(np.concatenate([self.knots, other.knots]))
         a, b = self.at(knots), other.at(knots)
         return Survival(knots, a.above + b.above, a.reached + b.reached, a.excess + b.excess)
 
@@ -99,8 +112,7 @@ class Survival:
         if last < _FEW_KNOTS:
             return self
         kept = self.knots[np.searchsorted(-self.above, -self.weight * shares).clip(max=last)]
-        inside = np.clip(thresholds, self.knots[0], self.knots[last])
-        return self.at(np.unique(np.concatenate([self.knots[[0, last]], kept, inside])))
+        return self.at(_with_ends(kept, self.knots, thresholds))
 
     def quantile(self, level: float) -> float:
         """Return the least value at or below which that share of the weight lies."""
@@ -117,6 +129,18 @@ class Survival:
         values = np.concatenate([self.knots, (self.knots[:-1] + self.knots[1:]) / 2])
         weights = np.concatenate([self.reached - self.above, self.above[:-1] - self.reached[1:]])
         return values, weights.clip(min=0)
+
+
+def _with_ends(kept: Array, values: Array, thresholds: Sequence[float]) -> Array:
+    """Return some of the sorted values as knots, with the first, the last and the thresholds."""
+    inside = np.clip(thresholds, values[0], values[-1])
+    return _distinct(np.concatenate([values[:1], kept, values[-1:], inside]))
+
+
+def _distinct(runs: Array) -> Array:
+    """Return the distinct values of a few sorted runs, which a stable sort only has to merge."""
+    values = np.sort(runs, kind="stable")
+    return values[np.append(True, values[1:] > values[:-1])]
 
 
 def _sums_from(values: Array) -> Array:

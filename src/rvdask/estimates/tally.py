@@ -10,7 +10,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -77,12 +77,22 @@ class Resolution:
     levels: Sequence[float]
     thresholds: Sequence[float]
 
+    @cached_property
+    def _shares(self) -> Array:
+        return knot_shares(self.levels)
+
+    def section(self, values: Array, weights: Array | None) -> Section:
+        """Return the section of some outputs, which may be left sorted."""
+        if self.is_exact or weights is not None:
+            return self.applied(Section.of(values, weights))
+        values.sort()
+        moments = summarise(values[:, None], 0, near=values[[len(values) // 2]])
+        return Section(moments, Survival.of_sorted(values, self._shares, self.thresholds), None)
+
     def applied(self, section: Section) -> Section:
         if self.is_exact:
             return section
-        thin = partial(
-            Survival.thinned, shares=knot_shares(self.levels), thresholds=self.thresholds
-        )
+        thin = partial(Survival.thinned, shares=self._shares, thresholds=self.thresholds)
         squared = section.squared and thin(section.squared)
         return Section(section.moments, thin(section.survival), squared)
 
@@ -153,7 +163,7 @@ class TallyTask:
 
         def sections(key: Any) -> dict[int, Section]:
             values = np.split(np.concatenate([block.outputs[key] for block in run]), cuts)
-            parts = map(self.resolution.applied, map(Section.of, values, weights))
+            parts = map(self.resolution.section, values, weights)
             return dict(zip(numbers, parts, strict=True))
 
         return Tally({key: sections(key) for key in run[0].outputs}, self.resolution)

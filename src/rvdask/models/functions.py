@@ -86,8 +86,11 @@ class RowFunction:
                 f"{rows.shape}. It must give one real number for each row, or a mapping of such "
                 "outputs."
             )
-        output = np.where(np.ma.getmask(found), np.nan, output.astype(np.float64, copy=False))
-        if not (valid := np.abs(output) <= _LARGEST).all():
+        output = output.astype(np.float64)  # A copy, since a view would keep its block alive.
+        if isinstance(found, np.ma.MaskedArray):
+            output[np.ma.getmaskarray(found)] = np.nan
+        if not -_LARGEST <= output.min() <= output.max() <= _LARGEST:
+            valid = np.abs(output) <= _LARGEST
             i, count = int(valid.argmin()), int((~valid).sum())
             others = f", and for {count - 1:,} more rows of that block" if count > 1 else ""
             raise InputError(
