@@ -140,7 +140,7 @@ def _with_ends(kept: Array, values: Array, thresholds: Sequence[float]) -> Array
 def _distinct(runs: Array) -> Array:
     """Return the distinct values of a few sorted runs, which a stable sort only has to merge."""
     values = np.sort(runs, kind="stable")
-    return values[np.append(True, values[1:] > values[:-1])]
+    return values.compress(np.append(True, values[1:] > values[:-1]))
 
 
 def _sums_from(values: Array) -> Array:
