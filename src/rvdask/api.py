@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from rvdask.reports.result import Report
 
     Count: TypeAlias = int | float | str
+    Rows: TypeAlias = Count | Mapping[Any, Count] | None
+    Groups: TypeAlias = Mapping[Any, Mapping[str, Any]] | str
     Location: TypeAlias = str | os.PathLike[str]
     Data: TypeAlias = ArrayLike | Location
     NaValues: TypeAlias = float | str | Sequence[float | str] | Mapping[str, Any]
@@ -45,7 +47,7 @@ if TYPE_CHECKING:
 
 @takes_options
 def generate(
-    n: Count,
+    n: Rows,
     *,
     batches: Count | None = None,
     mean: Data | None = None,
@@ -71,6 +73,8 @@ def generate(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    by: str | None = None,
+    groups: Groups | None = None,
     exact: bool | None = None,
     method: Method | None = None,
     partial: bool | None = None,
@@ -203,6 +207,8 @@ def correct(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    by: str | None = None,
+    groups: Groups | None = None,
     method: Method | None = None,
     weights: Data | None = None,
     partial: bool | None = None,
@@ -251,7 +257,7 @@ def correct(
 
 @takes_options
 def paths(
-    n: Count,
+    n: Rows,
     times: Count | Data,
     *,
     autocorr: float | None = None,
@@ -269,6 +275,8 @@ def paths(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    by: str | None = None,
+    groups: Groups | None = None,
     exact: bool | None = None,
     seed: int | Generator | None = None,
     key: str | None = None,
@@ -321,7 +329,7 @@ def paths(
 
 @takes_options
 def probability_vectors(
-    n: Count,
+    n: Rows,
     *,
     states: int | Names | None = None,
     law: SimplexName | None = None,
@@ -332,6 +340,8 @@ def probability_vectors(
     around: Data | None = None,
     concentration: Data | None = None,
     nonzeros: int | None = None,
+    by: str | None = None,
+    groups: Groups | None = None,
     exact: bool | None = None,
     seed: int | Generator | None = None,
     key: str | None = None,
@@ -368,7 +378,7 @@ def probability_vectors(
 
 @takes_options
 def transition_matrices(
-    n: Count,
+    n: Rows,
     *,
     states: int | Names | None = None,
     law: SimplexName | None = None,
@@ -379,6 +389,8 @@ def transition_matrices(
     around: Data | None = None,
     concentration: Data | None = None,
     nonzeros: int | None = None,
+    by: str | None = None,
+    groups: Groups | None = None,
     exact: bool | None = None,
     seed: int | Generator | None = None,
     key: str | None = None,
@@ -652,6 +664,8 @@ def report(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    by: str | None = None,
+    groups: Groups | None = None,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Scheduler | None = None,
     workers: int | None = None,
@@ -813,7 +827,7 @@ def estimate_job(job: Mapping[str, Any]) -> Any:
 
 def sample_of(job: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """Return the command and the options by which an ``estimate`` job draws its sample."""
-    if "n" not in job:
+    if "n" not in job and "groups" not in job:
         raise InputError(
             'An estimate needs a sample. Give one, as in input = "sample.zarr", or give n and the '
             "other options that draw it."

@@ -85,12 +85,20 @@ def _hint(text: str, error: Exception) -> str:
 
 def _anchored(name: str, value: Any, folder: Path) -> Any:
     """Resolve a path against the job file's folder, and leave inline text and names alone."""
+    if name == "groups" and isinstance(value, dict):
+        return {label: _anchored_group(own, folder) for label, own in value.items()}
     known = name in OPTIONS or name == "input"
     if not (known and isinstance(value, str) and value.strip()) or "://" in value:
         return value
     if kind_of(name).path and _ESCAPED_PATH.fullmatch(value):
         raise InputError(f"{name} is {value!r}, with a control character.{_BACKSLASHES}")
     return str(folder / Path(value).expanduser()) if _is_path(name, value, folder) else value
+
+
+def _anchored_group(own: Any, folder: Path) -> Any:
+    if not isinstance(own, dict):  # It is refused where it is parsed.
+        return own
+    return {name: _anchored(name, value, folder) for name, value in own.items()}
 
 
 def _is_path(name: str, text: str, folder: Path) -> bool:

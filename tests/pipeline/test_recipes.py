@@ -37,6 +37,10 @@ KINDS = {
     "factors": (rvdask.generate, {"n": 50, "loadings": np.full((30, 1), 0.5)}),
     "marginals": (rvdask.generate, {"n": 300, "k": 2, "marginals": "uniform", "corr": 0.4}),
     "t copula": (rvdask.generate, {"n": 300, "marginals": "uniform,gumbel", "df": 4}),
+    "groups": (
+        rvdask.generate,
+        {"n": {"a": 50, "b": 70}, "k": 33, "groups": {"a": {}, "b": {"corr": 0.2}}},
+    ),
     "markov": (rvdask.transition_matrices, {"n": 50, "around": ".9,.1;0,1", "concentration": 9}),
 }
 

@@ -3,14 +3,19 @@
 import logging
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from difflib import get_close_matches
 from importlib import import_module
 from types import ModuleType
 from typing import cast
 
 log = logging.getLogger("rvdask")
+
+#: Warnings and notes that were held back, each with the function that gives it.
+Messages = list[tuple[Callable[[str], None], str]]
+_held: ContextVar[Messages | None] = ContextVar("held", default=None)
 
 
 class RvdaskError(Exception):
@@ -43,12 +48,28 @@ class RvdaskWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Tell the user something that may change how they use the result."""
-    warnings.warn(message, RvdaskWarning, stacklevel=2)
+    if (held := _held.get()) is None:
+        warnings.warn(message, RvdaskWarning, stacklevel=2)
+    else:
+        held.append((warn, message))
 
 
 def note(message: str) -> None:
     """Tell the user what was assumed or left out. Commands print it; Python logs it."""
-    log.info(message)
+    if (held := _held.get()) is None:
+        log.info(message)
+    else:
+        held.append((note, message))
+
+
+@contextmanager
+def held_messages(messages: Messages | None) -> Iterator[None]:
+    """Put this thread's warnings and notes into a list, or with None give them as usual."""
+    token = _held.set(messages)
+    try:
+        yield
+    finally:
+        _held.reset(token)
 
 
 @contextmanager
@@ -61,7 +82,8 @@ def ignored_warnings(start: str = "") -> Iterator[None]:
     filters = cast("list[object]", warnings.filters)
     filters.insert(0, ours := ("ignore", re.compile(start), Warning, None, 0))
     try:
-        yield
+        with held_messages(None):
+            yield
     finally:
         with suppress(ValueError):  # The filters were reset meanwhile.
             filters.remove(ours)

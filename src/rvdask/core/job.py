@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from rvdask.core.arrays import Array
+from rvdask.core.groups import prefix
 
 JobValue: TypeAlias = (
     "str | int | float | bool | Array | Sequence[JobValue] | Mapping[str, JobValue] | None"
@@ -19,6 +20,29 @@ Job: TypeAlias = dict[str, JobValue]
 #: The prefix of the arrays in which a store keeps a job's large options.
 JOB_ARRAY = "_rvdask/job_"
 _INLINE_VALUES = 1024
+
+
+def map_options(job: Mapping[str, Any], change: Callable[[str, Any], Any]) -> dict[str, Any]:
+    """Return a job with each option changed. A group's option goes by a name with its prefix."""
+    changed = {name: v if name == "groups" else change(name, v) for name, v in job.items()}
+    if "groups" in job:
+        changed["groups"] = {
+            label: {name: change(prefix(i) + name, value) for name, value in own.items()}
+            for i, (label, own) in enumerate(job["groups"].items())
+        }
+    return changed
+
+
+def job_arrays(job: Mapping[str, JobValue]) -> dict[str, Array]:
+    """Return the options that are arrays, by the names that `map_options` gives them."""
+    options: Job = {}
+    map_options(job, options.setdefault)
+    return {name: value for name, value in options.items() if isinstance(value, np.ndarray)}
+
+
+def is_digested(array: Array) -> bool:
+    """Tell whether a job's text has only the digest of an array."""
+    return array.size > _INLINE_VALUES
 
 
 def job_text(job: Mapping[str, JobValue]) -> str:
@@ -31,13 +55,13 @@ def job_text(job: Mapping[str, JobValue]) -> str:
     def plain(name: str, value: JobValue) -> object:
         if not isinstance(value, np.ndarray):
             return value
-        if value.size <= _INLINE_VALUES:
+        if not is_digested(value):
             return value.tolist()
         # Adding zero turns -0.0 into 0.0.
         digest = hashlib.sha256(np.ascontiguousarray(value + 0.0, "<f8").data).hexdigest()
         return {"array": JOB_ARRAY + name, "sha256": digest}
 
-    return json.dumps({name: plain(name, value) for name, value in job.items()})
+    return json.dumps(map_options(job, plain))
 
 
 def describe_job(job: Mapping[str, JobValue]) -> Job:

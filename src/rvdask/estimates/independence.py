@@ -102,6 +102,8 @@ class _Job:
 
     def against_rows(self, count: int) -> str | None:
         """Say why so many of the rows, or their pairs, are not independent, if they are not."""
+        if "groups" in self._job and "seed" in self._job:
+            return f"the rows of different groups are not alike. {_USE_BATCHES}"
         if not self.is_plain:
             return f"the rows of one evenly spread sample are not independent. {_USE_BATCHES}"
         if self._is_moved:

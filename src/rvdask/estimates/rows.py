@@ -16,7 +16,7 @@ from rvdask.engine.executor import Engine
 from rvdask.estimates.independence import Independence
 from rvdask.estimates.tally import ReadBlocks
 from rvdask.options import Options
-from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.recipes import RecipeReader
 from rvdask.pipeline.to_xarray import rows_behind
 from rvdask.samples.mask import RowMask
@@ -66,7 +66,7 @@ def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:
         return None
     owner = sample.store or getattr(rows_behind(options.input), "__self__", None)
     rows = owner.drawn if isinstance(owner, RecipeReader) else owner
-    if isinstance(rows, LazyRows) and rows.source.is_weighted == (sample.weights is not None):
+    if isinstance(rows, LazyRows) and rows.is_weighted == (sample.weights is not None):
         return rows
     return None
 
@@ -79,10 +79,10 @@ def _evenly_scaled(source: Supplied) -> Supplied:
 
 
 def _draw(rows: LazyRows, blocks: Tiling, tile: Tile, pieces: Pieces) -> Iterator[Block]:
-    renderer = Renderer(rows, pieces)
+    renderer = rows.renderer(pieces)
     for block in blocks.over(tile):
         values = np.empty((*block.shape, rows.layout.width), rows.layout.dtype)
-        weights = np.empty(block.shape) if rows.source.is_weighted else None
+        weights = np.empty(block.shape) if rows.is_weighted else None
         for part in renderer.render(block, values):
             if weights is not None:
                 weights[part.span.within(block)] = part.weights

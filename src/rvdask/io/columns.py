@@ -100,11 +100,13 @@ def numeric_columns(
     columns: Sequence[str] | None = None,
     pieces: Callable[[], Iterable[Any]] = tuple,
     na_values: NaValues = None,
+    by: str | None = None,
 ) -> Labels:
     """Return the names of the columns that were asked for, or else of all that are variables.
 
-    Date, id and text columns are left out, with a note. ``frame`` may be the first of a table's
-    ``pieces``, which are read only to judge a column that starts empty.
+    Date, id and text columns are left out, with a note unless they are ``by``, the labels of
+    groups. ``frame`` may be the first of a table's ``pieces``,
+    which are read only to judge a column that starts empty.
     """
     source, labels = source_of(frame), tuple(map(str, frame.columns))
     if columns is not None:
@@ -130,7 +132,8 @@ def numeric_columns(
             "table of data. Give it as cov or corr."
         )
     for kind in ("date", "id", "text", "empty"):
-        if left := [label for label, found in zip(labels, kinds, strict=True) if found == kind]:
+        found = zip(labels, kinds, strict=True)
+        if left := [label for label, its_kind in found if its_kind == kind and label != by]:
             tell = warn if kind == "empty" else note
             tell(f"{source}: left out the {kind} column{'s' * (len(left) > 1)} {listed(left, 12)}.")
     _check_chosen(labels, names, source)

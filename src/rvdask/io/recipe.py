@@ -98,7 +98,8 @@ def _check_job(job: Mapping[str, Any], file: File) -> None:
     """Refuse a job that is more than data, so that opening a recipe reaches nothing else."""
     if not isinstance(job["command"], str) or "chunk_rows" not in job:
         raise _damaged(file, "its job is incomplete")
-    for name in [*_PLACES.intersection(job), *_named_files(job)]:
+    as_text = ["groups"] if isinstance(job.get("groups"), str) else []  # That could hide a path.
+    for name in [*_PLACES.intersection(job), *_named_files(job), *as_text]:
         raise _damaged(file, f"its job sets {name} as no recipe may, since a recipe is only data")
     for name in job.keys() - {"command", *OPTIONS}:
         raise ForeignError(f"{file} has the option {name!r}, unknown to this rvdask. Upgrade it.")

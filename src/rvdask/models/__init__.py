@@ -34,6 +34,11 @@ class Entry(NamedTuple):
 
 #: The first entry that fits a job is its model. None is imported until it is chosen.
 MODELS = [
+    Entry("generate", "rvdask.models.groups:Grouped", in_groups("Groups")),
+    Entry("correct", "rvdask.models.groups.correction:GroupedCorrection", in_groups("Groups")),
+    Entry("paths", "rvdask.models.groups:GroupedPaths", in_groups("Groups")),
+    Entry("simplex", "rvdask.models.groups:GroupedVectors", in_groups("Groups")),
+    Entry("markov", "rvdask.models.groups:GroupedMatrices", in_groups("Groups")),
     Entry("generate", "rvdask.models.factors:FactorModel", in_groups("Factors")),
     Entry("generate", "rvdask.models.direct:DirectGaussian", ("sampler=direct",)),
     Entry("generate", "rvdask.models.shape:FourMoments", in_groups("Shape")),
@@ -66,9 +71,10 @@ def resolve_model(command: str, options: Options, engine: Engine) -> Model:
     unread = options.given - _READ_BY_ALL - set(kind.reads)
     options.refuse(*sorted(unread), because=f"to {kind.title}")
     model = kind.from_options(options, engine)
-    if options.has(*in_groups("Tail")) and not model.source.is_weighted:
+    if options.has(*in_groups("Tail")) and not model.is_weighted:
         options.refuse(*in_groups("Tail"), because=f"to {kind.title}")
-    _ = model.guarantee, model.transform  # What these refuse is refused before any work.
+    if model.groups is None:
+        _ = model.guarantee, model.transform  # What these refuse is refused before any work.
     return model
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
@@ -28,11 +28,20 @@ if TYPE_CHECKING:
     import xarray
 
     from rvdask.core.factor_target import FactorTarget
+    from rvdask.core.groups import Arrangement
     from rvdask.core.summary import Summary
     from rvdask.distributions.reference import Reference
     from rvdask.engine.graphs import Feed
     from rvdask.models.recorded import RecordedJob
     from rvdask.store.saved import SavedSample
+
+
+class Groups(NamedTuple):
+    """The column of a sample's labels, the model of each label's rows, and where those lie."""
+
+    by: str
+    models: Mapping[str, Model]
+    arrangement: Arrangement
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +183,16 @@ class Model(ABC):
             "chunk_rows": layout.chunks.batch_step * layout.chunks.row_step,
         }
         return {name: v for name, v in (common | self.settings).items() if v is not None}
+
+    @property
+    def groups(self) -> Groups | None:
+        """The models that make the rows, if this one has no source or transform of its own."""
+        return None
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the rows have weights."""
+        return self.source.is_weighted
 
     @property
     def raw_width(self) -> int:

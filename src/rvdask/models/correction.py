@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -14,7 +15,7 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes
+from rvdask.core.layout import Axes, Tiling
 from rvdask.core.moments import MomentSummary
 from rvdask.core.spectrum import Spectrum, sample_spectrum
 from rvdask.core.target import Target, sd_of
@@ -24,7 +25,7 @@ from rvdask.engine.graphs import Feed
 from rvdask.models.base import Model
 from rvdask.options import Method, Options
 from rvdask.samplers.source import Source
-from rvdask.samples.extras import extra_columns
+from rvdask.samples.extras import carried_columns
 from rvdask.samples.measure import check_table, measure
 from rvdask.samples.opening import open_sample
 from rvdask.samples.overlap import check_out
@@ -95,11 +96,11 @@ class Correction(Model):
         )
         target = asked if keeps else _reachable(asked, spectrum, rows.count, options.partial)
 
-        renamed = dict(zip(sample.names, target.names, strict=True))
-        extra = extra_columns(sample, rows)
-        extra = replace(extra, order=tuple(renamed.get(label, label) for label in extra.order))
+        extra = carried_columns(sample, rows.mask, rows.source.weight_scale or 1.0)
+        extra = renamed(extra, sample.names, target.names)
         layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
-        description = _description(options, parts, sample, options.out and _digest(rows, extra))
+        digest = options.out and input_digest(rows.source.digests, rows.tiles, extra)
+        description = describe_input(options, sample, digest) | _describe_target(options, parts)
         measured = sample, rows, extra, moments, spectrum
         return cls(layout, None, *measured, asked, target, method, keeps, description)
 
@@ -188,8 +189,14 @@ def _reachable(target: Target, raw: Spectrum, n: int, allow_less: bool) -> Targe
     return leading_axes(target, rank, f"The sample has rank {rank}")
 
 
-def _description(options: Options, parts: Parts, sample: Sample, digest: str | None) -> Job:
-    """Record only the parts of the target that were given: the rest follow from the input."""
+def renamed(extra: ExtraColumns, old: Sequence[str], new: Sequence[str]) -> ExtraColumns:
+    """Return the extra columns, with their places among components that have new names."""
+    names = dict(zip(old, new, strict=True))
+    return replace(extra, order=tuple(names.get(label, label) for label in extra.order))
+
+
+def describe_input(options: Options, sample: Sample, digest: str | None) -> Job:
+    """Return the part of a job that says which rows were corrected."""
     given, weights = options.input, options.weights
     column = weights if isinstance(weights, str) and weights == sample.weights else None
     # A job can be run again from its record only if that names all that it read.
@@ -201,6 +208,12 @@ def _description(options: Options, parts: Parts, sample: Sample, digest: str | N
         "weights": column,
         "dropna": options.dropna,
         "na_values": options.na_values or None,
+    }
+
+
+def _describe_target(options: Options, parts: Parts) -> Job:
+    """Record only the parts of the target that were given: the rest follow from the input."""
+    return {
         "names": parts.names,
         "mean": parts.mean,
         **({"sd": parts.sd, "corr": parts.corr} if parts.cov is None else {"cov": parts.cov}),
@@ -208,10 +221,10 @@ def _description(options: Options, parts: Parts, sample: Sample, digest: str | N
     }
 
 
-def _digest(rows: Rows, extra: ExtraColumns) -> str:
-    """Return the fingerprint of the values, and of the extra columns."""
-    digest = hashlib.sha256(rows.source.digests + repr(extra.order).encode())
-    for leaf in rows.tiles if extra.columns else ():
+def input_digest(values: bytes, tiles: Tiling, extra: ExtraColumns) -> str:
+    """Return the fingerprint of an input, from that of its values and from its extra columns."""
+    digest = hashlib.sha256(values + repr(extra.order).encode())
+    for leaf in tiles if extra.columns else ():
         for column in extra.columns.values():
             digest.update(encode(column.as_stored(leaf)[0])[1].to_bytes(4, "little"))
     return digest.hexdigest()

@@ -59,7 +59,7 @@ _size, _target, _distribution, _tables, _matching, _sampling = map(
 _factors, _paths = map(_group, ("Factors", "Paths"))
 _probabilities, _output, _execution = map(_group, ("Probabilities", "Output", "Execution"))
 _shape = _group("Shape")
-_tail, _estimate = map(_group, ("Tail", "Estimate"))
+_tail, _estimate, _groups = map(_group, ("Tail", "Estimate", "Groups"))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -82,7 +82,7 @@ class Options:
     open_recipe: Callable[[File], SavedSample] | None = None
 
     n: int | None = _size(
-        values.COUNT, "How many rows to draw, such as 1e9. With batches, the rows of each."
+        values.COUNT, "How many rows to draw, such as 1e9. With batches or groups, those of each."
     )
     batches: int | None = _size(
         values.COUNT, "Draw so many independent samples. Then exact must be given."
@@ -146,6 +146,13 @@ class Options:
     )
     na_values: tuple[str, ...] | Mapping[str, tuple[str, ...]] | None = _tables(
         values.NA_VALUES, "Values, such as -99.99, that stand for a missing one in a table."
+    )
+
+    by: str | None = _groups(
+        values.TEXT, "The column of labels that divides a table into groups, each exact by itself."
+    )
+    groups: Mapping[str, Options] | None = _groups(
+        values.GROUPS, "Each group's own n and target options, by its label."
     )
 
     exact: bool = _matching(values.SWITCH, "Make the sample's own moments equal the target.", True)
@@ -298,6 +305,10 @@ class Options:
     def updated(self, **changes: Any) -> Options:
         """Return these options as if some others had been given too."""
         return replace(self, given=self.given | set(changes), **_as_fields(changes))
+
+    def overridden(self, other: Options) -> Options:
+        """Return these options with all that were given in another set."""
+        return self.updated(**{n: getattr(other, _FIELD_OF.get(n, n)) for n in other.given})
 
 
 def _as_fields(options: Mapping[str, Any]) -> dict[str, Any]:

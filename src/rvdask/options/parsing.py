@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Mapping
+from typing import Any
 
 from rvdask.core.errors import InputError, suggestion
 from rvdask.core.text import is_url
-from rvdask.options import OPTIONS, Options, values
+from rvdask.options import OPTIONS, Options, in_groups, values
 
 #: Why a command lacks options that its users may well expect it to have.
 _REASONS = {
@@ -18,6 +19,11 @@ _REASONS = {
         **dict.fromkeys(("loadings", "partial"), ", which keep a whole covariance at every time"),
         "given": ", since it does not say at which time a value holds",
     }
+}
+#: The options that hold for a whole sample, and so for all its groups alike.
+_NOT_FOR_A_GROUP = {
+    *in_groups("Groups", "Estimate", "Output", "Execution"),
+    *("batches", "seed", "key", "ddof", "tail", "loss"),
 }
 
 
@@ -32,23 +38,58 @@ def parse(given: Mapping[str, object]) -> Options:
     >>> options.n, options.ddof, options.has("seed", "ddof")
     (1000000, 1, False)
     """
-    kinds = {name: kind_of(name) for name, value in given.items() if value is not None}
-    parsed = {name: kind.parse(name, given[name]) for name, kind in kinds.items()}
-    paths = {n: v for n, v in parsed.items() if kinds[n].path and isinstance(v, str)}
-    keyed = {
-        n: _with_key(n, path, parsed.get("key")) for n, path in paths.items() if "{key}" in path
-    }
-    if "key" in parsed and "seed" not in parsed and not keyed:
+    given = _with_rows_in_groups({name: v for name, v in given.items() if v is not None})
+    key = values.TEXT.parse("key", given["key"]) if "key" in given else None
+    parsed, is_keyed = _parsed(given, key)
+    for label, own in parsed.get("groups", {}).items():
+        try:
+            own_parsed, is_own_keyed = _parsed(_for_a_group(own), key)
+        except InputError as error:
+            raise type(error)(f"In the group {label!r}: {error}") from None
+        parsed["groups"][label], is_keyed = Options.of(own_parsed), is_keyed or is_own_keyed
+    if key and "seed" not in parsed and not is_keyed:
         raise InputError(
             "key picks one stream of a seed, or stands for {key} in a path, and here there is "
             "neither. Give a seed, or leave key out."
         )
-    return Options.of(parsed | keyed)
+    return Options.of(parsed)
+
+
+def _parsed(given: Mapping[str, object], key: str | None) -> tuple[dict[str, Any], bool]:
+    """Return the checked values, and whether the key went into any path."""
+    parsed = {name: kind_of(name).parse(name, value) for name, value in given.items()}
+    paths = {n: v for n, v in parsed.items() if kind_of(n).path and isinstance(v, str)}
+    keyed = {n: _with_key(n, path, key) for n, path in paths.items() if "{key}" in path}
+    return parsed | keyed, bool(keyed)
+
+
+def _with_rows_in_groups(given: dict[str, object]) -> dict[str, object]:
+    """Turn an ``n`` that is a mapping into each group's own."""
+    if (counts := values.rows_by_group(given.get("n"))) is None:
+        return given
+    groups = values.GROUPS.parse("groups", given["groups"]) if "groups" in given else {}
+    for label, count in counts.items():
+        if "groups" in given and "like" not in given and label not in groups:
+            raise InputError(f"n names {label!r}, which groups lacks.{suggestion(label, groups)}")
+        if "n" in groups.get(label, ()):
+            raise InputError(f"Both n and groups give the rows of {label!r}. Keep one.")
+        groups[label] = {**groups.get(label, {}), "n": count}
+    return {name: value for name, value in given.items() if name != "n"} | {"groups": groups}
+
+
+def _for_a_group(own: Mapping[str, object]) -> dict[str, object]:
+    for name in map(str, own):
+        if name not in OPTIONS:
+            raise UnknownOptionError(f"There is no option {name!r}.{suggestion(name, OPTIONS)}")
+        if name in _NOT_FOR_A_GROUP:
+            raise InputError(f"{name} holds for all groups alike. Give it outside groups.")
+    return {name: value for name, value in own.items() if value is not None}
 
 
 def check_storage_options(options: Options) -> None:
     """Refuse ``storage_options`` where nothing would use them."""
-    places = (getattr(options, name) for name in options.given if kind_of(name).path)
+    every = options, *(options.groups or {}).values()
+    places = (getattr(each, name) for each in every for name in each.given if kind_of(name).path)
     if options.storage_options and not any(isinstance(p, str) and is_url(p) for p in places):
         options.refuse("storage_options", because="without a URL, such as s3://bucket/name.zarr")
 

@@ -9,6 +9,7 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 from rvdask.core.errors import InputError, suggestion
 
 MAX_COUNT = 2**53
+MAX_GROUPS = 1000
 #: A seed that rvdask picks stays below this, so that JSON and spreadsheets keep all its digits.
 FRESH_SEEDS = 10**15
 
@@ -223,6 +225,45 @@ def _settings(name: str, value: Any) -> dict[str, Any]:
     return dict(settings)
 
 
+def label_text(label: Any) -> str:
+    """Return a group's label as text, in which a whole number is the same in any type.
+
+    >>> label_text(2.0), label_text(0.5), label_text(True)
+    ('2', '0.5', 'True')
+    """
+    is_whole = isinstance(label, numbers.Real) and not _is_bool(label) and float(label).is_integer()
+    return str(int(label) if is_whole else label)
+
+
+def _by_label(name: str, pairs: Iterable[Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for label, value in pairs:
+        if (text := label_text(label)) in found or not text:
+            raise InputError(f"{name} has the label {text!r}. Give each group one of its own.")
+        found[text] = value
+    if not 0 < len(found) <= MAX_GROUPS:
+        raise InputError(f"{name} has {len(found):,} groups. Give from 1 to {MAX_GROUPS:,}.")
+    return found
+
+
+def rows_by_group(value: Any) -> dict[str, Any] | None:
+    """Read an ``n`` that is a mapping, or text such as ``a=10,b=20``. Any other gives None."""
+    if isinstance(value, str) and "=" in value:
+        parts = (part.rpartition("=") for part in value.split(","))
+        return _by_label("n", ((label.strip(), count.strip()) for label, _, count in parts))
+    return _by_label("n", value.items()) if hasattr(value, "items") else None
+
+
+def _groups(name: str, value: Any) -> dict[str, Any]:
+    """Return each group's options by its label, for `parsing.parse` to read."""
+    with suppress(TypeError, ValueError, RecursionError):
+        value = json.loads(value)
+    if not isinstance(value, Mapping) or not all(isinstance(v, Mapping) for v in value.values()):
+        wanted = 'a mapping from labels to options, such as {"control": {}, "treated": {"mean": 1}}'
+        raise _refusal(name, wanted, value)
+    return _by_label(name, value.items())
+
+
 def _conditions(name: str, value: Any) -> dict[str, float]:
     """Read a mapping or a Series of numbers, or text such as ``a=1,b=2``."""
     if isinstance(value, str):
@@ -252,6 +293,7 @@ NA_VALUES = Kind(_na_values, "scalar, sequence, or mapping by column", "X,Y,..."
 STATES = Kind(_states, "int or sequence of str", "N|A,B,...")
 PATH = Kind(_path, "path or URL", "PATH", path=True)
 SETTINGS = Kind(_settings, "mapping", "JSON")
+GROUPS = Kind(_groups, "mapping of label to mapping of options", "JSON")
 CONDITIONS = Kind(_conditions, "mapping of str to float", "A=X,B=Y,...")
 VECTOR = Kind(_data, "array_like, path or inline text", "VECTOR", path=True)
 MATRIX = Kind(_data, "array_like, path or inline text", "MATRIX", path=True)

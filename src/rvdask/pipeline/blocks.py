@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,10 +15,12 @@ from numpy.typing import NDArray
 from rvdask.core.arrays import Array
 from rvdask.core.buffers import scratch
 from rvdask.core.cancellation import checkpoint
+from rvdask.core.groups import Arrangement, measured_units, part_of
 from rvdask.core.layout import Block, Layout, Pieces, Span, Tile
 from rvdask.core.summary import Summary, merge_all
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Streams
+from rvdask.samples.reading import LastCallCache
 from rvdask.transforms.base import Parameters, Transform
 
 if TYPE_CHECKING:
@@ -25,35 +28,61 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class LazyRows:
+class LazyRows(ABC):
     """A model's rows, computed on demand. It is the part of a model that reaches the workers.
 
     ``parameters`` is None where each task fits those of its own batches.
     """
 
     layout: Layout
-    raw_width: int
-    source: Source
-    streams: Streams
-    transform: Transform[Any]
+    is_weighted: bool
     parameters: Parameters | None
 
     @classmethod
     def of(cls, model: Model, parameters: Parameters | None) -> LazyRows:
-        streams = model.streams or Streams(0)
-        return cls(
-            model.layout, model.raw_width, model.source, streams, model.transform, parameters
-        )
+        if model.groups is None:
+            return DrawnRows.of(model, parameters)
+        groups = [
+            LazyRows.of(group, None if is_fitted_in_tasks(group) else part_of(parameters or {}, i))
+            for i, group in enumerate(model.groups.models.values())
+        ]
+        arrangement = model.groups.arrangement
+        return GroupedRows(model.layout, model.is_weighted, parameters, groups, arrangement)
 
     def read(self, span: Span, pieces: Pieces) -> NDArray[Any]:
         """Return the result's rows in a span, shaped (batches, rows, width)."""
         out = np.empty((*span.shape, self.layout.width), self.layout.dtype)
-        for _ in Renderer(self, pieces).render(span, out):
+        for _ in self.renderer(pieces).render(span, out):
             pass
         return out
 
+    @abstractmethod
     def weights(self, span: Span) -> Array:
         """Return the weights that the source gives to a span's rows, shaped (batches, rows)."""
+
+    @abstractmethod
+    def renderer(self, pieces: Pieces) -> Renderer | GroupRenderer:
+        """Return what computes the rows for one task, which was given these pieces of input."""
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnRows(LazyRows):
+    """The rows of one source, under one transform."""
+
+    raw_width: int
+    source: Source
+    streams: Streams
+    transform: Transform[Any]
+
+    @classmethod
+    def of(cls, model: Model, parameters: Parameters | None) -> DrawnRows:
+        drawing = model.raw_width, model.source, model.streams or Streams(0), model.transform
+        return cls(model.layout, model.is_weighted, parameters, *drawing)
+
+    def renderer(self, pieces: Pieces) -> Renderer:
+        return Renderer(self, pieces)
+
+    def weights(self, span: Span) -> Array:
         out = np.empty(span.shape)
         for block in self.layout.blocks.over(span):
             shared = block & span
@@ -71,7 +100,7 @@ class LazyRows:
 class Renderer:
     """Computes the result's rows, always a whole block at a time, whatever is asked for."""
 
-    def __init__(self, rows: LazyRows, pieces: Pieces) -> None:
+    def __init__(self, rows: DrawnRows, pieces: Pieces) -> None:
         self._rows, self._blocks = rows, rows.layout.blocks
         self._source, self._transform = rows.source.fed(pieces), rows.transform
         self._drawn: Block | None = None
@@ -130,6 +159,52 @@ class Renderer:
         shape = (*block.shape, width)
         whole = scratch(name, 8 * self._blocks.batch_step * self._blocks.row_step * width)
         return whole.view(np.float64)[: math.prod(shape)].reshape(shape)
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedRows(LazyRows):
+    """The rows of several models, each in its own places."""
+
+    groups: Sequence[LazyRows]
+    arrangement: Arrangement
+
+    def weights(self, span: Span) -> Array:
+        out = np.empty(span.shape)
+        for group, rows, where in self.arrangement.places(span.rows):
+            out[:, where] = self.groups[group].weights(Span(span.batches, rows))
+        return out
+
+    def renderer(self, pieces: Pieces) -> GroupRenderer:
+        return GroupRenderer(self)
+
+
+class GroupRenderer:
+    """Has each group compute its own rows, in its own blocks."""
+
+    def __init__(self, rows: GroupedRows) -> None:
+        self._rows = rows
+        # Renderers share a thread's scratch memory, so only the last one's is still intact.
+        self._renderer_of = LastCallCache(lambda group: rows.groups[group].renderer(Pieces()))
+
+    def render(self, span: Span, out: NDArray[Any]) -> Iterator[Block]:
+        """Fill ``out`` with a span's rows, and yield them in the parts that are measured."""
+        whole = Block(span, out, np.empty(span.shape) if self._rows.is_weighted else None)
+        for group, rows, where in self._rows.arrangement.places(span.rows):
+            own = Span(span.batches, rows)
+            values, weights = out[:, where], np.empty(own.shape)
+            for block in self._renderer_of(group).render(own, values):
+                if block.weights is not None:
+                    weights[block.span.within(own)] = block.weights
+            if not isinstance(where, slice):  # Then the values are a copy.
+                out[:, where] = values
+            if whole.weights is not None:
+                whole.weights[:, where] = weights
+        yield from (whole.cut(unit & span) for unit in measured_units(self._rows.layout).over(span))
+
+
+def is_fitted_in_tasks(model: Model) -> bool:
+    """Tell whether each batch is fitted where it is drawn, so that the client fits nothing."""
+    return model.groups is None and model.transform.exact and model.layout.fitted_in_task
 
 
 def _of_batches(parameters: Parameters, batches: range) -> Parameters:

@@ -2,31 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 
 from rvdask.core.arrays import Array
 from rvdask.core.blas import one_blas_thread
+from rvdask.core.groups import joined
 from rvdask.core.layout import CHUNK_BYTES, Pieces, Span
 from rvdask.core.summary import Summary, concatenate
 from rvdask.engine.executor import Engine
 from rvdask.models.base import Model
-from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.pipeline.blocks import DrawnRows, LazyRows, Renderer, is_fitted_in_tasks
 from rvdask.transforms.base import Parameters
-
-
-def is_fitted_in_tasks(model: Model) -> bool:
-    """Tell whether each batch is fitted where it is drawn, so that the client fits nothing."""
-    return model.transform.exact and model.layout.fitted_in_task
 
 
 def takes_a_pass(model: Model) -> bool:
     """Tell whether `fit` draws the whole sample."""
+    if model.groups:
+        return any(map(takes_a_pass, model.groups.models.values()))
     return model.transform.fallible if is_fitted_in_tasks(model) else model.transform.exact
 
 
 @one_blas_thread()
 def fit(model: Model, engine: Engine) -> tuple[LazyRows, dict[str, Array]]:
     """Return the fitted rows, and the statistics of the raw ones if the fit measured those."""
+    if model.groups:
+        return _fit_groups(model, model.groups.models, engine)
     if is_fitted_in_tasks(model):
         return _checked_for_tasks(model, engine), {}
     layout, raw = model.layout, model.raw_summary
@@ -36,7 +37,7 @@ def fit(model: Model, engine: Engine) -> tuple[LazyRows, dict[str, Array]]:
         if not parameters and raw is not None:
             return raw
         summary = engine.reduce(
-            LazyRows.of(model, parameters).summarise,
+            DrawnRows.of(model, parameters).summarise,
             layout.leaves,
             title=engine.next_pass("measure"),
             size=layout.nbytes,
@@ -51,9 +52,19 @@ def fit(model: Model, engine: Engine) -> tuple[LazyRows, dict[str, Array]]:
     return LazyRows.of(model, parameters), raw.statistics() if raw else {}
 
 
+def _fit_groups(
+    model: Model, groups: Mapping[str, Model], engine: Engine
+) -> tuple[LazyRows, dict[str, Array]]:
+    from rvdask.models.groups.options import for_each_group
+
+    fits = for_each_group(groups, lambda label: fit(groups[label], engine))
+    parameters = joined([rows.parameters or {} for rows, _ in fits])
+    return LazyRows.of(model, parameters), joined([raw for _, raw in fits])
+
+
 def _checked_for_tasks(model: Model, engine: Engine) -> LazyRows:
     """Refuse now, before anything is written, a job whose batches cannot be fitted."""
-    rows, layout = LazyRows.of(model, None), model.layout
+    rows, layout = DrawnRows.of(model, None), model.layout
     if model.transform.fallible:
         task, title = partial(_try_fits, rows), engine.next_pass("fit")
         engine.reduce(task, layout.tasks, title=title, size=layout.nbytes, merge=sum)
@@ -62,7 +73,7 @@ def _checked_for_tasks(model: Model, engine: Engine) -> LazyRows:
     return rows
 
 
-def _try_fits(rows: LazyRows, span: Span, pieces: Pieces) -> int:
+def _try_fits(rows: DrawnRows, span: Span, pieces: Pieces) -> int:
     """Fit the batches of a span, forget their parameters, and return how many there were."""
     renderer = Renderer(rows, pieces)
     for block in rows.layout.blocks.over(span):

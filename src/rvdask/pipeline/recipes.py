@@ -104,7 +104,7 @@ def draw_probes(rows: LazyRows) -> Array:
 
     def probe(span: Span) -> Array:
         values: Array = rows.read(span, Pieces())[0][:, entries].astype(np.float64)
-        if rows.source.is_weighted:
+        if rows.is_weighted:
             return np.column_stack([values, rows.weights(span)[0]])
         return values
 

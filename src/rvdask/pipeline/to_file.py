@@ -20,7 +20,7 @@ from rvdask.io.paths import File
 from rvdask.io.recorded_job import as_recorded, recorded_job
 from rvdask.models.base import Model
 from rvdask.options import Options
-from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 from rvdask.pipeline.result import Result, Status
@@ -125,4 +125,4 @@ def _measured_chunk(
     rows: LazyRows, guarantee: Guarantee[Any], chunk: Tile, pieces: Pieces
 ) -> tuple[NDArray[Any], Measurement]:
     values = np.empty((*chunk.shape, rows.layout.width), rows.layout.dtype)
-    return values, measure(guarantee, Renderer(rows, pieces).render(chunk, values))
+    return values, measure(guarantee, rows.renderer(pieces).render(chunk, values))

@@ -20,7 +20,7 @@ from rvdask.io.recipe import Recipe
 from rvdask.models.base import Model
 from rvdask.options import Options
 from rvdask.options.values import MAX_COUNT
-from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.fit import fit, takes_a_pass
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 from rvdask.pipeline.recipes import RecipeReader, checked_reader, draw_probes, open_recipe
@@ -141,7 +141,7 @@ def _measured(rows: LazyRows, guarantee: Guarantee[Any], engine: Engine, title: 
 def _measure_task(
     rows: LazyRows, guarantee: Guarantee[Any], task: Tile, pieces: Pieces
 ) -> Measurement:
-    renderer, layout = Renderer(rows, pieces), rows.layout
+    renderer, layout = rows.renderer(pieces), rows.layout
 
     def blocks() -> Iterator[Block]:
         for block in layout.blocks.over(task):

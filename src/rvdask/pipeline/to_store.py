@@ -26,8 +26,8 @@ from rvdask.core.text import byte_size
 from rvdask.engine.executor import Engine
 from rvdask.models.base import Model
 from rvdask.options import Options
-from rvdask.pipeline.blocks import LazyRows
-from rvdask.pipeline.fit import fit, is_fitted_in_tasks
+from rvdask.pipeline.blocks import LazyRows, is_fitted_in_tasks
+from rvdask.pipeline.fit import fit
 from rvdask.pipeline.result import Result, Status
 from rvdask.pipeline.same_job import differences, with_recorded_seed
 from rvdask.pipeline.to_xarray import attributes_of, extra_columns, stored_array
@@ -171,7 +171,7 @@ def _write(
 def contents_of(model: Model, rows: LazyRows, raw: dict[str, Array]) -> Contents:
     """Return what a fitted model's store holds beside its samples."""
     layout, parameters = model.layout, rows.parameters or {}
-    has_one_map = layout.batches is None or not model.transform.exact
+    has_one_map = model.groups is None and (layout.batches is None or not model.transform.exact)
     affine = model.transform.as_affine(parameters) if has_one_map else None
     extra = extra_columns(model, rows)
     return Contents(model.job, layout, model.axes, model.guarantee, parameters, affine, raw, extra)

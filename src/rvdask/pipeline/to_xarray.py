@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 WEIGHTS = "weights"
 #: The labels of a row no wider than this are kept for the next result.
 _FEW_LABELS = 1000
+#: Up to so many rows have their groups' labels in memory, as xarray needs to select or group them.
+_LOADED_LABELS = 2**20
 
 
 def attributes_of(model: Model, rows: LazyRows, max_error: float | None = None) -> dict[str, Any]:
@@ -42,7 +44,7 @@ def attributes_of(model: Model, rows: LazyRows, max_error: float | None = None) 
 def extra_columns(model: Model, rows: LazyRows) -> ExtraColumns:
     """Return a model's extra columns, with the weights of its source if they are not among them."""
     extra = model.extra_columns
-    if extra.weights is not None or not model.source.is_weighted:
+    if extra.weights is not None or not model.is_weighted:
         return extra
     weights = Column(np.dtype(float), rows.weights, batched=model.layout.batches is not None)
     return replace(extra, columns={**extra.columns, WEIGHTS: weights}, weights=WEIGHTS)
@@ -52,7 +54,8 @@ def drawn_array(model: Model, rows: LazyRows) -> xarray.DataArray:
     """Return a fitted model's result, computed on demand."""
     attributes = attributes_of(model, rows) | {"rvdask_job": job_text(model.job)}
     extra = extra_columns(model, rows)
-    return _labelled(rows.read, model.layout, model.axes, extra, attributes, model.feed)
+    array = _labelled(rows.read, model.layout, model.axes, extra, attributes, model.feed)
+    return _with_groups(array, extra, model.groups.by if model.groups else None)
 
 
 def rows_behind(data: Any) -> Rows | None:
@@ -83,7 +86,15 @@ def stored_array(store: SavedSample, dask: bool = True) -> xarray.DataArray:
     attributes.pop("coordinates", None)
     layout, extra = store.record.layout, store.extra_columns()
     units = None if dask and not layout.has_too_many_chunks else store.units
-    return _labelled(store.rows, layout, store.axes(), extra, attributes, units=units)
+    array = _labelled(store.rows, layout, store.axes(), extra, attributes, units=units)
+    return _with_groups(array, extra, store.record.options.get("by"))
+
+
+def _with_groups(array: xarray.DataArray, extra: ExtraColumns, by: str | None) -> xarray.DataArray:
+    n = array.sizes["sample"]
+    if by is not None and by not in array.dims[1:] and n <= _LOADED_LABELS:
+        array.coords[by] = "sample", extra.columns[by].rows(range(n))
+    return array
 
 
 def _labelled(

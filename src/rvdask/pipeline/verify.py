@@ -150,10 +150,10 @@ def verify_store(backend: Backend, engine: Engine) -> Verification:
 
 
 def _readable_guarantee(store: StoreReader, faults: list[Fault]) -> Guarantee[Any] | None:
-    """Return the store's guarantee, unless its targets or the rows' weights are damaged."""
+    """Return the store's guarantee, unless its targets, weights or labels are damaged."""
     record = store.record
-    if record.weights is not None:
-        chunks = f"{record.columns[record.weights]}/c/"
+    for label in filter(None, [record.weights, record.options.get("by")]):
+        chunks = f"{record.columns[label]}/c/"
         if any(fault.key.startswith(chunks) for fault in faults):
             return None
     with suppress(DamagedError):

@@ -14,7 +14,7 @@ from rvdask.core.buffers import Bytes, aligned, scratch
 from rvdask.core.cores import core
 from rvdask.core.guarantee import Guarantee
 from rvdask.core.layout import CHUNK_BYTES, Block, Pieces, Tile
-from rvdask.pipeline.blocks import LazyRows, Renderer
+from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 from rvdask.pipeline.result import SUMMARIES_IN_TASK
 from rvdask.store import encoding
@@ -70,7 +70,7 @@ class WriteTask:
             store.backend.flush(keys)
             return Written(Measurement(receipt.batch, self.guarantee.unpack(receipt.summary)), 0)
 
-        renderer, digests, written = Renderer(self.rows, pieces), [], []
+        renderer, digests, written = self.rows.renderer(pieces), [], []
         size = layout.chunk_bytes + encoding.CHECKSUM_BYTES
         # Between tasks a thread decodes the next piece of an input, and needs the memory back.
         content = aligned(size) if pieces.arrays else scratch("chunk", size)

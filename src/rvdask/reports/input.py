@@ -19,7 +19,6 @@ from rvdask.io.labels import Labels, is_numbering, pick, row_name
 from rvdask.models import model_type
 from rvdask.options import Options
 from rvdask.reports.battery import spread_evenly
-from rvdask.samples.opening import open_sample
 from rvdask.samples.sample import Sample
 from rvdask.samples.select import rows_as_stored
 from rvdask.samples.source import Supplied
@@ -68,9 +67,8 @@ class ReportSample:
     remarks: tuple[str, ...] = ()
 
 
-def report_sample(options: Options, engine: Engine) -> ReportSample:
-    """Open the option ``input``. None of its rows is read, unless it must be parsed."""
-    sample = open_sample(options, engine)
+def report_sample(sample: Sample, options: Options, engine: Engine) -> ReportSample:
+    """Prepare the option ``input``, which was opened as ``sample``. None of its rows is read."""
     job = sample.origin.job() if sample.origin else {}
     sample, remarks = _batches(sample, job)
     if not options.has("columns"):

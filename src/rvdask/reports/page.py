@@ -27,8 +27,8 @@ def render(judged: Judgement, whole: bool) -> str:
     )
 
 
-def template(package: str) -> jinja2.Template:
-    """Return the page of one of our packages. All that is put into it is escaped."""
+def template(package: str, name: str = "page.html") -> jinja2.Template:
+    """Return a page of one of our packages. All that is put into it is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("rvdask", ""),
         autoescape=True,
@@ -37,7 +37,7 @@ def template(package: str) -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"plain": text.plain, "figure": text.figure}
-    return environment.get_template(f"{package}/page.html")
+    return environment.get_template(f"{package}/{name}")
 
 
 def embedded(svg: bytes) -> str:

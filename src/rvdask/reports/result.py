@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from rvdask.core.errors import InputError
 from rvdask.io.destination import check_destination, whole_file
+from rvdask.io.labels import listed
 from rvdask.io.paths import File
 from rvdask.reports import text
 from rvdask.reports.moment_errors import Defects
@@ -44,9 +45,7 @@ class Report:
         return text.summary(self._judged)
 
     def _repr_html_(self) -> str:
-        from rvdask.reports.page import render
-
-        return render(self._judged, whole=False)
+        return self._render(whole=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Return every figure, as JSON can hold it. ``docs/report.md`` lists the keys."""
@@ -95,9 +94,47 @@ class Report:
         path : path, optional
             Where to save it too. An earlier report is replaced, and any other file is kept.
         """
+        return saved_page(lambda: self._render(whole=True), path)
+
+    def _render(self, whole: bool) -> str:
         from rvdask.reports.page import render
 
-        return saved_page(lambda: render(self._judged, whole=True), path)
+        return render(self._judged, whole)
+
+
+class GroupReport(Report):
+    """The reports on a sample's groups. It is flagged if any of them is.
+
+    Attributes
+    ----------
+    groups : dict of str to Report
+        Each group's own, by its label.
+    """
+
+    def __init__(self, source: str, judged: Mapping[str, Judgement]) -> None:
+        self._source, self.groups = source, {label: Report(j) for label, j in judged.items()}
+        flagged = [label for label, report in self.groups.items() if not report.ok]
+        self.ok, self.verdict = not flagged, f"Sound: no group of {len(judged):,} is flagged."
+        if flagged:
+            self.verdict = (
+                f"Flagged: {len(flagged):,} of {len(judged):,} groups, {listed(flagged)}."
+            )
+
+    def __repr__(self) -> str:
+        parts = (f"Group {label!r}\n{report}" for label, report in self.groups.items())
+        return "\n\n".join([text.plain(self.verdict), *parts])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return ``ok``, ``verdict``, and each group's figures under ``groups``."""
+        groups = {label: report.to_dict() for label, report in self.groups.items()}
+        return {"ok": self.ok, "verdict": self.verdict, "groups": groups}
+
+    def _render(self, whole: bool) -> str:
+        from rvdask.reports.page import template
+
+        pages = [report._render(whole=False) for report in self.groups.values()]
+        page = template("reports", "groups.html")
+        return page.render(report=self, source=self._source, pages=pages, whole=whole)
 
 
 def saved_page(render: Callable[[], str], path: str | os.PathLike[str] | None) -> str:

@@ -16,6 +16,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.layout import Pieces, Tile
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.summary import merge_all
+from rvdask.core.text import redacted
 from rvdask.distributions.reference import Elliptical, Reference
 from rvdask.distributions.reference.rows import RowBatch
 from rvdask.engine.executor import Engine
@@ -24,9 +25,11 @@ from rvdask.models.recorded import RecordedJob
 from rvdask.options import Options, in_groups
 from rvdask.options.parsing import check_storage_options
 from rvdask.reports.input import ReportSample, report_sample
-from rvdask.reports.result import Report
+from rvdask.reports.result import GroupReport, Report
 from rvdask.reports.statistics import Scanner, merge_each
 from rvdask.reports.verdict import Judgement
+from rvdask.samples.opening import open_sample
+from rvdask.samples.sample import Sample
 from rvdask.targets.resolve import read_parts
 
 Part = TypeVar("Part")
@@ -55,18 +58,41 @@ def make_report(options: Options) -> Report:
             f"df must be above 2, not {options.df:g}: only then has the t a covariance."
         )
     with one_blas_thread(), Engine(options) as engine:
-        sample = report_sample(options, engine)
-        ddof = options.ddof if options.has("ddof") else sample.job.get("ddof", 1)
-        if sample.count < (least := max(ddof + 1, 2)):
-            raise InputError(
-                f"A report needs at least {least} rows, and {sample.source} has {sample.count}."
-            )
-        reference = _reference(sample, ddof, options, engine)
-        scanner = Scanner(reference, ddof, sample.weighted, sample.columns)
-        if scanner.can_refit and sample.job.get("exact", True):
-            scanner = scanner.refitted(*_run_pass(sample, engine, "measure", scanner.measure))
-        evidence, sketch = _run_pass(sample, engine, "examine", scanner.scan)
-        return Report(Judgement(sample.source, scanner, evidence, sketch))
+        sample = open_sample(options, engine)
+        if options.has("by", "groups") or (sample.origin and "groups" in sample.origin.recorded):
+            return _group_report(sample, options, engine)
+        return Report(_judge(report_sample(sample, options, engine), options, engine))
+
+
+def _group_report(sample: Sample, options: Options, engine: Engine) -> GroupReport:
+    from rvdask.models.groups.options import for_each_group
+    from rvdask.reports.groups import report_options
+
+    asked = report_options(sample, options, engine)
+    whole = redacted(options.input) if isinstance(options.input, str) else "the sample"
+
+    def judge(label: str) -> Judgement:
+        own = asked[label]
+        group = report_sample(open_sample(own, engine), own, engine)
+        remarks = (*group.remarks, "Rows are numbered within the group.")
+        group = replace(group, source=f"the group {label!r} of {whole}", remarks=remarks)
+        return replace(_judge(group, own, engine), groups=len(asked))
+
+    return GroupReport(whole, dict(zip(asked, for_each_group(asked, judge), strict=True)))
+
+
+def _judge(sample: ReportSample, options: Options, engine: Engine) -> Judgement:
+    ddof = options.ddof if options.has("ddof") else sample.job.get("ddof", 1)
+    if sample.count < (least := max(ddof + 1, 2)):
+        raise InputError(
+            f"A report needs at least {least} rows, and {sample.source} has {sample.count}."
+        )
+    reference = _reference(sample, ddof, options, engine)
+    scanner = Scanner(reference, ddof, sample.weighted, sample.columns)
+    if scanner.can_refit and sample.job.get("exact", True):
+        scanner = scanner.refitted(*_run_pass(sample, engine, "measure", scanner.measure))
+    evidence, sketch = _run_pass(sample, engine, "examine", scanner.scan)
+    return Judgement(sample.source, scanner, evidence, sketch)
 
 
 def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine) -> Reference:

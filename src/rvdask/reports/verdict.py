@@ -49,6 +49,8 @@ class Judgement:
     scanner: Scanner
     evidence: Evidence
     sketch: Sketch
+    #: The groups of the sample, which share the chance of a false flag.
+    groups: int = 1
 
     @property
     def reference(self) -> Reference:
@@ -149,7 +151,7 @@ class Judgement:
     @property
     def threshold(self) -> float:
         """The p-value below which one test flags the sample (Bonferroni)."""
-        return LEVEL / max(self.trials, 1)
+        return LEVEL / max(self.trials, 1) / self.groups
 
     @cached_property
     def failures(self) -> list[Result]:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rvdask.samples.mask import RowMask
 from rvdask.samples.reading import LastCallCache, across_runs, plain, plain_dtype, rows_of
 from rvdask.samples.sample import Sample
-from rvdask.samples.select import Rows
 from rvdask.store.extra_columns import Column, ExtraColumns
 
 
-def extra_columns(sample: Sample, rows: Rows) -> ExtraColumns:
+def carried_columns(sample: Sample, mask: RowMask, weight_scale: float) -> ExtraColumns:
     """Return the kept rows of all that is not a component, in the input's order."""
-    band, mask = LastCallCache(partial(rows_of, sample.values)), rows.mask
+    band = LastCallCache(partial(rows_of, sample.values))
     unpicked = dict(zip(sample.labels, range(len(sample.labels)), strict=True))
     for name in sample.names:
         del unpicked[name]
@@ -31,8 +31,7 @@ def extra_columns(sample: Sample, rows: Rows) -> ExtraColumns:
             read = partial(across_runs, partial(mask.read_run, read), mask.places)
         column = Column.of_rows(plain_dtype(dtype), read)
         columns[label] = replace(column, original=sample.types.get(label))
-    scale = rows.source.weight_scale or 1.0
-    return ExtraColumns(columns, sample.weights, scale, sample.all_labels)
+    return ExtraColumns(columns, sample.weights, weight_scale, sample.all_labels)
 
 
 def _column_of(band: LastCallCache, j: int, rows: range) -> NDArray[Any]:

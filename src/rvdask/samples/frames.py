@@ -63,10 +63,10 @@ def components_of(
     frame: Any, options: Options, pieces: Callable[[], Iterable[Any]] = tuple
 ) -> Labels:
     """Return the columns that are asked for, or else the variables other than the weights."""
-    numeric = numeric_columns(frame, options.columns, pieces, options.na_values)
+    numeric = numeric_columns(frame, options.columns, pieces, options.na_values, options.by)
     names = tuple(numeric[j] for j in components(numeric, options, source_of(frame)))
     if not names:
-        raise InputError(f"{source_of(frame)} has no column of numbers but the weights.")
+        raise InputError(f"{source_of(frame)} has no column of numbers but the weights or labels.")
     check_size(len(names))
     return names
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -21,6 +22,7 @@ from rvdask.io.labels import Labels
 from rvdask.io.paths import File
 from rvdask.options import Options
 from rvdask.options.parsing import check_storage_options
+from rvdask.samples.groups import warn_of_pooling
 from rvdask.samples.opening import open_sample
 from rvdask.samples.reading import run_lengths
 from rvdask.samples.sample import Sample, check_shape
@@ -72,17 +74,35 @@ def _moments_of(
 
 def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments]:
     """Return the names and the moments of ``like``, which only a store leaves to the workers."""
+    sample = open_like(options, engine)
+    if options.has("n") and not options.has("columns"):
+        warn_of_pooling(sample)
+    with _engine_for(options.like, engine) as reader:
+        in_pieces = reader is not engine
+        return sample.names, _moments_of(sample, _as_input(options), reader, in_pieces)
+
+
+def open_like(options: Options, engine: Engine) -> Sample:
+    """Open the option ``like``, with any weights that are meant for it."""
+    with _engine_for(options.like, engine) as reader:
+        return open_sample(_as_input(options), reader, "like")
+
+
+def _as_input(options: Options) -> Options:
+    """Return the options by which ``like`` is read. Where there is an input, weights are its."""
     like = options.like
     if isinstance(like, list | tuple) or getattr(like, "dtype", None) == np.dtype(object):
         from rvdask.samples.frames import as_frame
 
         like = as_frame("like", like)  # Its rows may hold text, as a frame's do.
-    options = options.without("weights", "names").updated(input=like)
-    in_pieces = not (isinstance(like, str) and (File.at(like).is_store or File.at(like).is_recipe))
-    with Engine(Options(scheduler="synchronous", progress=False)) as local:
-        engine = local if in_pieces else engine
-        sample = open_sample(options, engine, "like")
-        return sample.names, _moments_of(sample, options, engine, in_pieces)
+    unread = ("names", "weights") if options.has("input") else ("names",)
+    return options.without(*unread).updated(input=like)
+
+
+def _engine_for(like: object, engine: Engine) -> AbstractContextManager[Engine]:
+    if isinstance(like, str) and (File.at(like).is_store or File.at(like).is_recipe):
+        return nullcontext(engine)
+    return Engine(Options(scheduler="synchronous", progress=False))
 
 
 def check_table(sample: Sample) -> None:

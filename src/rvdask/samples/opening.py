@@ -44,11 +44,14 @@ def open_sample(
             'input is missing. Give it, as in input = "sample.csv". A store names its input only '
             "if that was a path, and any weights were one of its columns."
         )
+    is_open = isinstance(options.input, Sample)  # A group, of a sample that was opened here.
     sample = _open(source, options.input, options, engine)
     if sample.store:
         engine.check(sample.store.is_visible, sample.source)
     elif sample.folder is not None:
         engine.check(partial(os.path.exists, sample.folder), sample.folder)
+    if is_open:
+        return sample
     if options.has("weights"):
         sample = with_weights(sample, options, engine)
     else:
@@ -81,6 +84,10 @@ def _open_store(path: str, storage_options: Settings) -> StoreReader:
 
 def _open(source: str, data: Any, options: Options, engine: Engine) -> Sample:
     """Choose the opener. pandas is imported only for the kinds that need it."""
+    if isinstance(data, Sample):
+        return data
+    if isinstance(data, SavedSample):
+        return _ours(data, options)
     if isinstance(data, str):
         return _at_path(absolute(data), options)
     if hasattr(data, "coords"):

@@ -45,6 +45,8 @@ class Sample:
         Turns a corrected ``DataArray`` back into the input's own kind.
     folder
         A local path that the workers must be able to see.
+    runs
+        The lengths of the runs in which tasks read it themselves, if Dask is never to do so.
     """
 
     source: str
@@ -61,6 +63,7 @@ class Sample:
     restore: Callable[[Any, RowMask], Any] = lambda result, mask: result
     folder: str | None = None
     types: Mapping[str, ColumnType] = field(default_factory=dict)
+    runs: Sequence[int] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -113,7 +116,7 @@ def matrix_sample(
     for labels in axes.values():
         check_unique(labels, source)
     sample = Sample(source, values, axes, range(width), count // (batches or 1), batches)
-    if options.has("columns", "weights"):
+    if options.has("columns", "weights", "by"):
         return replace(sample, picked=components(sample.labels, options, source))
     return sample
 
@@ -127,13 +130,15 @@ def _default_labels(width: int, options: Options) -> Labels:
 
 
 def components(labels: Labels, options: Options, source: str) -> list[int]:
-    """Return the columns that ``columns`` picks, or else all but that of the weights."""
+    """Return the columns that ``columns`` picks, or else all but the weights and labels."""
     weights = options.weights if isinstance(options.weights, str) else None
     if options.columns is None:
-        return [j for j, label in enumerate(labels) if label != weights]
+        return [j for j, label in enumerate(labels) if label not in (weights, options.by)]
     picked = pick(labels, options.columns, source)
     if weights in [labels[j] for j in picked]:
         raise InputError(f"{weights!r} holds the weights. Leave it out of columns.")
+    if options.by in [labels[j] for j in picked]:
+        raise InputError(f"{options.by!r} holds the groups' labels. Leave it out of columns.")
     return picked
 
 

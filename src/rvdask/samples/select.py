@@ -85,11 +85,11 @@ def select_rows(
         arrays.append(sample.extras[sample.weights])
     elif sample.weights is not None:
         at.append(sample.labels.index(sample.weights))
-    width = sample.values.shape[1]
+    width, lengths = sample.values.shape[1], lengths or sample.runs
     picked = partial(_picked, None if at == list(range(width)) else at)
     is_small = count * width <= _SMALL_VALUES and not any(map(is_dask, arrays))
     is_fed = not (lengths or is_small)
-    mask = RowMask(lengths or _run_lengths(sample, count), {})
+    mask = RowMask(lengths or natural_runs(sample, count), {})
     read, scale = partial(_read, picked, arrays), None
     if is_fed:
         from rvdask.engine.dask_input import Runs
@@ -136,7 +136,8 @@ def picked_layout(sample: Sample, mask: RowMask) -> Layout:
     return Layout(n, row_shape, batches, dense=dense)
 
 
-def _run_lengths(sample: Sample, count: int) -> list[int]:
+def natural_runs(sample: Sample, count: int) -> list[int]:
+    """Return the lengths of the runs in which a sample's first rows are best read."""
     values, row_bytes = sample.values, 8 * sample.values.shape[1]
     if is_dask(values) and values.numblocks[1] == 1:
         return list(values[:count].chunks[0])

@@ -13,7 +13,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.guarantee import MATRIX_DIMS, Guarantee, Variables
-from rvdask.core.job import JOB_ARRAY, Job, describe_job, job_text
+from rvdask.core.job import JOB_ARRAY, Job, is_digested, job_arrays, job_text
 from rvdask.core.layout import Axes, Layout, coordinate
 from rvdask.store import encoding
 from rvdask.store.backend import RECORDS
@@ -55,11 +55,8 @@ class Contents:
         if any(second in dims for dims, _ in arrays.values()):
             arrays[second] = (second,), arrays[first][1]
 
-        described = describe_job(self.job)
         hidden = {name: values for name, (_, values) in arrays.items() if "/" in name}
-        for name, value in self.job.items():
-            if isinstance(value, np.ndarray) and isinstance(described[name], dict):
-                hidden[JOB_ARRAY + name] = value
+        hidden |= {JOB_ARRAY + n: v for n, v in job_arrays(self.job).items() if is_digested(v)}
         hidden |= {MAP_ARRAY + name: values for name, values in self.parameters.items()}
         hidden |= {RAW_ARRAY + name: values for name, values in self.raw.items()}
         for name, values in hidden.items():
@@ -90,7 +87,7 @@ class Contents:
             identity.update(np.ascontiguousarray(self.parameters[name], "<f8").data)
         record = Record(
             job=job,
-            job_arrays=[name for name, value in self.job.items() if isinstance(value, np.ndarray)],
+            job_arrays=list(job_arrays(self.job)),
             identity=identity.hexdigest(),
             task_shape=task_shape,
             ddof=guarantee.ddof,

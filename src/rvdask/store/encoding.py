@@ -129,8 +129,10 @@ def digest_of(content: Bytes | None) -> int | None:
 def encode(values: NDArray[Any]) -> tuple[Bytes, int]:
     """Return the file that holds a whole chunk of values, and its digest."""
     if values.dtype.kind == "O":
-        texts = [text.encode(errors="replace") for text in values.ravel()]
-        parts = (struct.pack("<I", len(text)) + text for text in texts)
+        texts = values.ravel().tolist()  # Each is encoded once, since labels repeat.
+        encoded = {text: text.encode(errors="replace") for text in set(texts)}
+        sized = {text: struct.pack("<I", len(data)) + data for text, data in encoded.items()}
+        parts = map(sized.__getitem__, texts)
         payload = np.frombuffer(struct.pack("<I", len(texts)) + b"".join(parts), np.uint8)
     else:
         payload = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).ravel().view("u1")

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
-from rvdask.core.job import Job
+from rvdask.core.job import Job, map_options
 from rvdask.core.layout import Axes, Span, Tiling
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.store.record import MAP_ARRAY, RAW_ARRAY, SAMPLES, Record
@@ -59,11 +59,14 @@ class SavedSample(ABC):
 
     def job(self) -> Job:
         """Return the command and its resolved options, with arrays as arrays."""
-        job = dict(self.record.options)
-        for name in self.record.job_arrays:
-            value = job[name]
-            job[name] = self.array(value["array"]) if isinstance(value, dict) else np.array(value)
-        return job
+        arrays = set(self.record.job_arrays)
+
+        def restored(name: str, value: Any) -> Any:
+            if name not in arrays:
+                return value
+            return self.array(value["array"]) if isinstance(value, dict) else np.array(value)
+
+        return map_options(self.record.options, restored)
 
     def parameters(self) -> dict[str, Array]:
         """Return the parameters of the fitted transform."""

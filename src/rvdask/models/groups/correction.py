@@ -1,0 +1,77 @@
+"""The model of `correct` with groups: each is moved by itself, and the rows keep their order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+from rvdask.core.errors import note
+from rvdask.core.job import Job
+from rvdask.models import resolve_model
+from rvdask.models.base import Model
+from rvdask.models.correction import describe_input, input_digest, renamed
+from rvdask.models.groups import Grouped, joint_layout
+from rvdask.models.groups.options import DEFAULT_COLUMN, for_each_group, options_by_group
+from rvdask.options import Options
+from rvdask.samples.extras import carried_columns
+from rvdask.samples.groups import partition
+from rvdask.samples.mask import RowMask
+from rvdask.samples.measure import check_table
+from rvdask.samples.opening import open_sample
+from rvdask.samples.overlap import check_out
+from rvdask.samples.sample import Sample
+from rvdask.store.extra_columns import ExtraColumns
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedCorrection(Grouped):
+    """A user's rows, divided by the labels in one column. ``description`` names the input."""
+
+    sample: Sample
+    mask: RowMask
+    extra: ExtraColumns
+    description: Job
+
+    command = "correct"
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_out(options)
+        for overrides in (options.groups or {}).values():
+            overrides.refuse("n", because="to correct, whose groups keep their rows")
+        by = options.by or DEFAULT_COLUMN
+        options = options.updated(by=by)
+        sample = open_sample(options, engine, own_weights=False)
+        check_table(sample)
+        divided = partition(sample, by, options)
+        asked = options_by_group(options, engine, divided.groups)
+
+        def resolve(label: str) -> Model:
+            return resolve_model(cls.command, asked[label].without("out", "chunk_rows"), engine)
+
+        models = dict(zip(asked, for_each_group(asked, resolve), strict=True))
+        layout, names = joint_layout(models, options), next(iter(models.values())).axes["component"]
+        scale = min(model.extra_columns.weight_scale for model in models.values())
+        extra = renamed(carried_columns(sample, divided.mask, scale), sample.names, names)
+        values = divided.digest.to_bytes(4, "little")
+        digest = options.out and input_digest(
+            values, replace(layout, chunk_rows=None).leaves, extra
+        )
+        given = sample, divided.mask, extra, describe_input(options, sample, digest)
+        return cls(layout, None, by, models, divided.arrangement, *given)
+
+    @cached_property
+    def settings(self) -> Job:
+        return super().settings | self.description
+
+    @property
+    def extra_columns(self) -> ExtraColumns:
+        return self.extra
+
+    def restore(self, result: Any) -> Any:
+        note(f"No group's points moved by over {result.attrs['moved']:.3g} sd (root mean square).")
+        return self.sample.restore(result, self.mask)
