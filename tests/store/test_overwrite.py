@@ -79,7 +79,9 @@ class Place:
 
 
 @pytest.fixture(params=["folder", "object store"])
-def place(request, cli, out):
+def place(request, cli, out, monkeypatch):
+    # These commands run in the test's own process, where memory:// does last.
+    monkeypatch.setattr("rvdask.cli.sampling.check_lasting", lambda out: None)
     place = Place(request.param, out)
     assert cli(*CHAINS, "-o", place.url).code == 0
     yield place

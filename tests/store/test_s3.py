@@ -104,14 +104,16 @@ def test_damage_is_named_and_mended_with_credentials_from_the_environment(
         rvdask.open(remote.url).compute()
 
 
-@pytest.mark.parametrize("step", ["write", "retire", "transfer"])
+@pytest.mark.parametrize("step", ["write", "_remove", "transfer"])
 def test_an_overwrite_that_is_stopped_leaves_a_whole_sample(cli, remote, monkeypatch, step):
     old = rvdask.generate(**SMALL | {"seed": 2}, out=remote.url, **remote.options).values
     original = getattr(Bucket, step)
 
     def stopping(self, key, *rest):
         original(self, key, *rest)
-        if key.endswith(("samples/c", "samples/c/4/0")):
+        if key.endswith(
+            "receipts/zarr.json" if step == "_remove" else ("samples/c", "samples/c/4/0")
+        ):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
@@ -124,6 +126,21 @@ def test_an_overwrite_that_is_stopped_leaves_a_whole_sample(cli, remote, monkeyp
     assert rvdask.verify(remote.url, **remote.options).ok
     assert cli(*remote.command(SMALL, overwrite=True), "--json").json["status"] == "resumed"
     assert remote.bits() == undisturbed(SMALL)
+
+
+def test_an_overwrite_moves_a_chunk_that_the_server_does_not_list(s3, remote, monkeypatch):
+    rvdask.generate(**SMALL | {"seed": 2, "n": 1500}, out=remote.url, **remote.options)
+    find = type(s3.files)._find
+
+    async def forgetful(*arguments, **options):
+        found = await find(*arguments, **options)
+        return [path for path in found if not path.endswith("store/samples/c/4/0")]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(type(s3.files), "_find", forgetful)
+        rvdask.generate(**SMALL, out=remote.url, overwrite=True, **remote.options)
+    assert rvdask.verify(remote.url, **remote.options).ok
+    assert len(s3.files.find(f"{remote.url}/samples/c")) == 10  # None of the old sample's is left.
 
 
 def test_a_recipe_is_written_kept_and_read_there(s3, remote):

@@ -98,8 +98,11 @@ class Backend(ABC):
         """Remove a file or a whole folder, if it is there."""
 
     @abstractmethod
-    def transfer(self, source: str, folder: str) -> None:
-        """Move a folder to a free place in one step, or else copy it there, its metadata last."""
+    def transfer(self, source: str, folder: str, keys: Iterable[str]) -> None:
+        """Put the folder ``source`` in the place of ``folder``, which then holds just ``keys``.
+
+        Readers never see a mixture: the old metadata goes first, and the new comes last.
+        """
 
     def retire(self, folder: str) -> None:
         """Hide an array from readers in one step. Its files may stay in `STAGING`."""

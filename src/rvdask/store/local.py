@@ -96,7 +96,8 @@ class Folder(Backend):
 
         self._retry("remove", key, action)
 
-    def transfer(self, source: str, folder: str) -> None:
+    def transfer(self, source: str, folder: str, keys: Iterable[str]) -> None:
+        self.retire(folder)
         if self._rename(source, folder):
             return
         for path in sorted(self._files(source), key=lambda path: path.name == METADATA):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -145,26 +145,36 @@ class Bucket(Backend):
 
     def delete(self, key: str) -> None:
         system, root = self._connect()
-
-        def remove(path: str) -> None:
-            with suppress(FileNotFoundError):
-                system.rm_file(path)
-
         # One request each: a bulk removal reads its paths as patterns, and hides its failures.
         paths = self._retry("list", key, partial(system.find, f"{root}/{key}"))
-        self._change_each("remove", key, remove, paths)
+        self._change_each("remove", key, self._remove, paths)
 
-    def transfer(self, source: str, folder: str) -> None:
+    def transfer(self, source: str, folder: str, keys: Iterable[str]) -> None:
+        """Copy over the old files, by name and not from a listing.
+
+        SeaweedFS removes emptied folders in the background, and may then not list a file that is
+        put there at the same moment.
+        """
         system, root = self._connect()
+        paths = [f"{root}/{key}" for key in keys]
 
         def copy_file(path: str) -> None:  # The server copies it, with no download.
-            system.cp_file(path, f"{root}/{folder}{path.rpartition(source)[2]}")
+            try:
+                system.cp_file(f"{root}/{source}{path.removeprefix(f'{root}/{folder}')}", path)
+            except FileNotFoundError:  # It is lost, and no old chunk may pass for it.
+                self._remove(path)
 
-        paths = self._retry("list", source, partial(system.find, f"{root}/{source}"))
         metadata = [path for path in paths if path.endswith(METADATA)]
-        chunks = [path for path in paths if not path.endswith((METADATA, "/"))]
+        chunks = [path for path in paths if not path.endswith(METADATA)]
+        self._change_each("remove", folder, self._remove, metadata)
         self._change_each("write", folder, copy_file, chunks)
+        found = self._retry("list", folder, partial(system.find, f"{root}/{folder}"))
+        self._change_each("remove", folder, self._remove, sorted(set(found) - set(paths)))
         self._change_each("write", folder, copy_file, metadata)
+
+    def _remove(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            self._connect()[0].rm_file(path)
 
     @contextmanager
     def claim(self) -> Iterator[Claim]:

@@ -11,7 +11,7 @@ next run repeats step 3, which is safe however far it had come.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -82,16 +82,26 @@ def move_into_place(claim: Claim) -> StoreReader:
         if key not in (*arrays, STAGING, f"{RECORDS}/{METADATA}"):
             claim.check()
             backend.retire(key)
-    folders = [f"{name}/c" if name == SAMPLES else name for name in arrays]
-    for folder in folders:
+    store = StoreReader(backend, record)
+    folders = _files_by_folder(store)
+    for folder, keys in folders.items():
         if backend.names(f"{STAGED}/{folder}"):  # Otherwise an earlier run has moved it.
             claim.check()
-            backend.retire(folder)
-            claim.check()
-            backend.transfer(f"{STAGED}/{folder}", folder)
+            backend.transfer(f"{STAGED}/{folder}", folder, keys)
     backend.flush([*folders, *(f"{STAGED}/{folder}" for folder in folders)])
     commit(claim, backend, RECORDS, record.document())
     commit(claim, backend, SAMPLES, record.arrays[SAMPLES])
     commit(claim, backend, "", root)
     discard_staged(claim)
-    return StoreReader(backend, record)
+    return store
+
+
+def _files_by_folder(store: StoreReader) -> dict[str, Iterable[str]]:
+    """Return the keys of a finished store's arrays, but for the metadata of the samples."""
+    record = store.record
+    files: dict[str, Iterable[str]] = {f"{SAMPLES}/c": map(store.chunk_key, record.layout.chunks)}
+    for name, digests in record.digests.items():
+        chunks = (encoding.chunk_key(name, record.arrays[name], i) for i in range(len(digests)))
+        files[name] = [*chunks, f"{name}/{METADATA}"]
+    files[RECEIPTS] = [*map(store.receipts.key, record.tasks), f"{RECEIPTS}/{METADATA}"]
+    return files
