@@ -167,9 +167,9 @@ class Bucket(Backend):
         metadata = [path for path in paths if path.endswith(METADATA)]
         chunks = [path for path in paths if not path.endswith(METADATA)]
         self._change_each("remove", folder, self._remove, metadata)
-        self._change_each("write", folder, copy_file, chunks)
         found = self._retry("list", folder, partial(system.find, f"{root}/{folder}"))
         self._change_each("remove", folder, self._remove, sorted(set(found) - set(paths)))
+        self._change_each("write", folder, copy_file, chunks)
         self._change_each("write", folder, copy_file, metadata)
 
     def _remove(self, path: str) -> None:
