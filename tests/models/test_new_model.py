@@ -81,7 +81,7 @@ def test_a_report_holds_it_to_its_guarantee(k, examined, out):
     for found in rvdask.report(lazy), rvdask.report(out):
         figures = json.loads(json.dumps(found.to_dict(), allow_nan=False))
         assert (figures["ok"], figures["count"], len(figures["names"])) == (True, 300, examined)
-        assert figures["target"].startswith("its job's mean")
+        assert figures["target"].startswith("the recorded mean")
         assert figures["mean_norm"] < 1e-12
         assert "only the moments are judged" in str(found)
         if k == 3:

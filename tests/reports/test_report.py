@@ -22,7 +22,7 @@ from rvdask import InputError, StoreError, generate, report
 from rvdask.reports import ecdf
 
 TARGET = {"mean": [1, 2, 3], "cov": COV}
-HOSTILE = ["<script>alert(1)</script>", "$\\frac{$ & {{7*7}}", "\x1b[2J\nSound", "荷重"]
+HOSTILE = ["<script>alert(1)</script>", "$\\frac{$ & {{7*7}}", "\x1b[2J\nPassed", "荷重"]
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +79,7 @@ def test_the_report_says_what_its_target_is(rows, options, origin, exact):
 def test_options_outrank_a_stores_target_part_by_part(out):
     generate(2000, seed=1, out=out, **TARGET)
     found = report(out, mean=[1, 2, 3.5]).to_dict()
-    assert found["target"] == "as given (mean), and otherwise the store's own"
+    assert found["target"] == "as given (mean), and otherwise as recorded in the store"
     assert (found["mean_norm"], found["ok"]) == (pytest.approx(0.5), False)
     assert found["cov_error"] < 1e-14
 
@@ -118,7 +118,7 @@ def test_a_weighted_store_is_judged_with_its_weights(cells, out, monkeypatch):
     x = 1.5 * np.random.default_rng(1).standard_normal((4000, 2))
     weights = stats.norm.pdf(x).prod(axis=1) / stats.norm.pdf(x, 0, 1.5).prod(axis=1)
     y = rvdask.correct(x, mean=0, sd=1, corr=0, weights=weights, out=out)
-    found = report(out).to_dict()
+    found = report(out, marginals="normal").to_dict()
     assert found["ok"]
     assert found["cov_error"] < 1e-14
     assert not report(np.asarray(y), k=2).ok
@@ -126,12 +126,12 @@ def test_a_weighted_store_is_judged_with_its_weights(cells, out, monkeypatch):
     mass, law = np.cumsum([0, *weights[order]]) / weights.sum(), stats.norm.cdf(column[order])
     distance = max((mass[1:] - law).max(), (law - mass[:-1]).max())
     assert abs(found["tests"][3]["statistic"] - distance) <= found["ks_bound"] + 1e-12
-    assert report(rvdask.open(out)).verdict == found["verdict"]
+    assert report(rvdask.open(out), marginals="normal").verdict == found["verdict"]
 
 
 def test_a_corrected_array_keeps_what_its_job_left_alone(rows):
     found = report(rvdask.correct(xr.DataArray(rows), corr=0.5)).to_dict()
-    assert found["target"] == "its job's corr, and otherwise the sample's own moments"
+    assert found["target"] == "the recorded corr, and otherwise the sample's own moments"
     assert found["ok"]
 
 
@@ -246,11 +246,11 @@ def test_names_stay_text_in_the_page_its_plots_and_the_terminal():
     assert len(page.pictures) == 5
     assert not page.tags & {"script", "link", "iframe"}
     assert not re.search(r"https?:|url\(|\x1b", html)
-    for name in HOSTILE[0][:20], HOSTILE[1], r"\x1b[2J\nSound", HOSTILE[3]:
+    for name in HOSTILE[0][:20], HOSTILE[1], r"\x1b[2J\nPassed", HOSTILE[3]:
         assert name in page.text
         assert name in page.pictures[2]
     assert "\x1b" not in str(found)
-    assert not any(line.startswith("Sound") for line in str(found).splitlines())
+    assert not any(line.startswith("Passed") for line in str(found).splitlines())
     assert found.to_dict()["names"] == HOSTILE
 
 
@@ -276,8 +276,11 @@ def test_the_command(cli, tmp_path):
     (tmp_path / "x.html").touch()
     shown = cli("report", "x.zarr", "--html", "x.html")
     assert shown.code == 0
-    assert shown.out.startswith("Sound")
-    assert all(word in shown.out for word in ("before", "P(better)", "exact by construction"))
+    assert shown.out.startswith("Passed")
+    order = ["achieved", "whitened", "p-value  found in", "exact by construction"]
+    assert sorted(order, key=shown.out.index) == order
+    assert "P(better)" not in shown.out
+    assert "P(better)" in (tmp_path / "x.html").read_text().partition("<details>")[2]
     assert "Report on x.zarr" in (tmp_path / "x.html").read_text()
 
     again = cli("report", "x.zarr", "--sd", "1,1", "--html", "x.html", "--json")

@@ -177,7 +177,7 @@ def test_fellers_mixture_is_flagged(target):
 
 
 def test_a_correction_does_not_hide_the_mixture():
-    found = figures(rvdask.correct(feller(1000, 0), mean=0, sd=1, corr=0), k=2)
+    found = figures(rvdask.correct(feller(1000, 0), mean=0, sd=1, corr=0), k=2, marginals="normal")
     forced = {test["kind"] for test in found["tests"] if test["by_construction"]}
     assert (forced, found["ok"]) == ({"mean", "correlation"}, False)
 

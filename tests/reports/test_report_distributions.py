@@ -93,7 +93,7 @@ def test_a_sound_result_passes_both_lazy_and_stored(name, out):
     assert stored.ok, stored.verdict
     assert lazy.verdict == stored.verdict
     found = stored.to_dict()
-    assert found["target"] == "the store's own"
+    assert found["target"] == "as recorded in the store"
     assert found["tests"] or name == "all constant"
     assert stored.verdict in str(stored)
 

@@ -143,8 +143,19 @@ def test_a_few_rows_of_a_correction_are_held_to_its_sd(target):
     rows = xr.DataArray(np.random.default_rng(0).standard_normal((200, 40)))
     few = rvdask.correct(rows, **target)[:20].load()
     assert report(few).ok
+    assert report(few, marginals="normal").ok
     few.values[:, 5] *= 3
-    assert "variance of" in report(few).verdict
+    assert "variance of" in report(few, marginals="normal").verdict
+
+
+@pytest.mark.parametrize("target", [{"sd": 2}, {"mean": 1, "sd": 2, "corr": 0.3}])
+def test_a_part_of_a_correction_is_held_to_its_sd_whatever_its_distribution(target):
+    rows = xr.DataArray(np.random.default_rng(0).exponential(size=(4000, 3)))
+    part = rvdask.correct(rows, **target)[:2000].load()
+    assert report(part).ok
+    values = part.values[:, 1]
+    values += values - values.mean()
+    assert "variance of" in report(part).verdict
 
 
 def test_a_store_tests_the_rank_correlation_of_unknown_marginals(out):

@@ -10,13 +10,14 @@ import numpy as np
 
 from rvdask.core.arrays import Array, reciprocal
 from rvdask.core.blas import one_blas_thread
+from rvdask.core.display import MOST_COLUMNS, Display, Displayed, counted, variable_display
 from rvdask.core.errors import InputError
 from rvdask.core.spectrum import NOISE
 from rvdask.core.target import MAX_COMPONENTS, Target, spectrum_of
 
 
-@dataclass(frozen=True, eq=False)
-class FactorTarget:
+@dataclass(frozen=True, eq=False, repr=False)
+class FactorTarget(Displayed):
     """The target ``mean + loadings @ factors + specific_sd * residuals``.
 
     The residuals are standard normal, and independent of each other and of the factors.
@@ -68,6 +69,13 @@ class FactorTarget:
         common = exposures(self)[:, determined] * reciprocal(self.sd[determined])
         lengths = np.linalg.svd(common, compute_uv=False)
         return int(np.sum(~determined) + np.sum(lengths**2 > NOISE))
+
+    def _display(self) -> Display:
+        k, m = self.loadings.shape
+        heading = f"Target of {counted(k, 'variable')} on {counted(m, 'factor')}"
+        beside = ("loadings", self.factor_names, self.loadings) if m <= MOST_COLUMNS else None
+        more = {"specific sd": self.specific_sd}
+        return variable_display(heading, self.names, self.mean, self.sd, more, beside)
 
 
 def factors_of(target: FactorTarget) -> Target:

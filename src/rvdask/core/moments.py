@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rvdask.core.arrays import Array, diagonal, outer, reciprocal
+from rvdask.core.display import Display, Displayed, counted, moment_display
 from rvdask.core.kernels import centred_sums
 from rvdask.core.summary import Summary
+from rvdask.core.target import default_names
 
 
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """The count, mean and covariance of a sample.
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments(Displayed):
+    """The count, mean and covariance of a sample. It prints as a table, and serves as ``like``.
 
     Attributes
     ----------
+    names : tuple of str
     count : int
         The number of rows.
     mean : ndarray, shape (k,)
@@ -33,6 +36,14 @@ class Moments:
     ddof: int = 1
     skew: Array | None = None
     kurtosis: Array | None = None
+    names: tuple[str, ...] = field(default=(), kw_only=True)
+
+    def _display(self) -> Display:
+        names = self.names or default_names(len(self.mean))
+        size = f"{counted(self.count, 'row')} of {counted(len(names), 'variable')}"
+        heading = f"Moments of {size}, ddof={self.ddof}"
+        shape = {"skewness": self.skew, "kurtosis": self.kurtosis}
+        return moment_display(heading, names, self.mean, self.cov, shape)
 
 
 @dataclass(frozen=True, eq=False)

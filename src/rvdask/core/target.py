@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from rvdask.core.arrays import EPS, Array, correlations, frozen, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
+from rvdask.core.display import Display, Displayed, counted, moment_display
 from rvdask.core.errors import InputError, note, warn
 from rvdask.core.spectrum import (
     NOISE,
@@ -38,9 +39,9 @@ class InvalidMatrixError(InputError):
         self.min_eigenvalue = min_eigenvalue
 
 
-@dataclass(frozen=True, eq=False)
-class Target:
-    """The mean and covariance that a sample is to have.
+@dataclass(frozen=True, eq=False, repr=False)
+class Target(Displayed):
+    """The mean and covariance that a sample is to have. It prints, and serves as ``like``.
 
     Attributes
     ----------
@@ -64,6 +65,11 @@ class Target:
     @property
     def rank(self) -> int:
         return self._spectrum.rank
+
+    def _display(self) -> Display:
+        heading = f"Target of {counted(len(self.names), 'variable')}, rank {self.rank:,}"
+        shape = {"skewness": self.skew, "kurtosis": self.kurtosis}
+        return moment_display(heading, self.names, self.mean, self.cov, shape)
 
 
 def spectrum_of(target: Target) -> Spectrum:

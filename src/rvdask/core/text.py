@@ -36,6 +36,16 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
+def plain(text: str, most: int | None = None) -> str:
+    r"""Return a user's text on one line, with nothing in it that a terminal would act on.
+
+    >>> print(plain("a\nb\x1b"), plain("abcdefgh", 6))
+    a\nb\x1b abc...
+    """
+    text = printable(text).replace("\n", r"\n")
+    return text if most is None or len(text) <= most else f"{text[: most - 3]}..."
+
+
 def redacted(text: str, storage_options: Mapping[str, Any] | None = None) -> str:
     """Hide credentials: those in URLs, and the secret values of ``storage_options``.
 

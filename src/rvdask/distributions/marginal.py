@@ -62,7 +62,7 @@ class StandardForm:
 class _PolishedT:
     """The t's functions. Its quantiles take a Newton step, since older SciPy's err by 1e-10."""
 
-    cdf, sf = stats.t.cdf, stats.t.sf
+    cdf, sf, stats = stats.t.cdf, stats.t.sf, stats.t.stats
 
     @staticmethod
     def ppf(q: Array, df: float) -> Array:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 import os
-import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, astuple, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rvdask.core.arrays import Array
-from rvdask.core.text import printable
+from rvdask.core.display import Display, Table
 from rvdask.estimates.intervals import Interval
 
 if TYPE_CHECKING:
@@ -61,14 +60,7 @@ class Estimate:
     _histogram: Histogram
 
     def __repr__(self) -> str:
-        rows = table(self)
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = [
-            "  ".join(["", label.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
-            for label, *cells in rows
-        ]
-        remarks = [textwrap.fill(remark, 100) for remark in self.remarks]
-        return printable("\n".join([" ".join(heading(self)), *lines, *remarks]))
+        return Display(" ".join(heading(self)), table(self), self.remarks).text()
 
     def _repr_html_(self) -> str:
         from rvdask.estimates.page import render
@@ -131,7 +123,7 @@ def figures(found: Estimate) -> Iterator[tuple[str, Interval]]:
         yield from ((f"{kind} {_shortest(at)}", figure) for at, figure in members.items())
 
 
-def table(found: Estimate) -> list[list[str]]:
+def table(found: Estimate) -> Table:
     """Return the cells of the table, with its head."""
     level = f"{100 * found.confidence:.10g}%"
     head = ["", "value", "se", f"{level} low", f"{level} high"]

@@ -73,6 +73,9 @@ class Model(ABC):
     #: Whether a row is the job's ``names``, with a dense covariance. A report then examines them
     #: all, in any part of a result. Of other rows it examines a few hundred entries at most.
     is_table: ClassVar[bool] = False
+    #: Whether it says how its rows are distributed. If not, a report judges only their moments,
+    #: unless its own options name a distribution.
+    has_distribution: ClassVar[bool] = True
     #: What every report on its result says, whatever the target.
     report_remarks: ClassVar[tuple[str, ...]] = ()
 

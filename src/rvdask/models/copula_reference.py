@@ -22,8 +22,8 @@ from rvdask.options import Options
 from rvdask.targets.marginals import resolve_copula
 
 _UNDESCRIBED = (
-    "A marginal was a Python object that has no description, so it and the copula are not tested. "
-    "To test them, give marginals and the correlations as options."
+    "A marginal was a Python object that has no description, so neither it nor the copula is "
+    "tested. To test them, give marginals and the correlations as options."
 )
 
 
@@ -43,7 +43,7 @@ def recorded_copula(recorded: RecordedJob) -> Reference:
         found = replace(found, remarks=found.remarks + (_UNDESCRIBED,) * (not all(marginals)))
     if found.is_normal:
         return replace(found, before=plain_sample(recorded))
-    draws = recorded.uncorrected("the raw normal draws, against N(0, I)")
+    draws = recorded.uncorrected("the raw normal draws, compared with the standard normal")
     return replace(found, before=draws and replace(draws, is_standard=True))
 
 
@@ -75,6 +75,9 @@ def _unstated(recorded: RecordedJob, options: Options) -> dict[str, Any]:
             found["marginals"] = own
         else:
             found |= {"mean": mean, "sd": None if cov is None else np.sqrt(np.diag(cov))}
+    elif job.get("command") == "correct" and _names_families_only(options):
+        moments = recorded.stated()
+        found |= {"mean": moments.mean, "sd": moments.sd}
     if not options.has("rank_corr", "corr", "cov", "like"):
         found |= {name: recorded.part(name) for name in ("rank_corr", "corr")}
         if cov is not None and not {"rank_corr", "corr"} & set(job):
@@ -82,6 +85,14 @@ def _unstated(recorded: RecordedJob, options: Options) -> dict[str, Any]:
     if options.has("marginals") or "marginals" in found:
         found["df"] = job.get("df")
     return {name: v for name, v in found.items() if v is not None and not options.has(name)}
+
+
+def _names_families_only(options: Options) -> bool:
+    """Tell whether ``marginals`` has no parameters, and no other input supplies them."""
+    if options.has("cov", "like"):
+        return False
+    specs = read_marginals(options.marginals, options.storage_options)
+    return all(isinstance(entry, str) for entry in specs.entries)
 
 
 def _of_copula(recorded: RecordedJob, copula: Copula, places: Sequence[int]) -> Reference:

@@ -75,7 +75,7 @@ class Correction(Model):
     title = "correct"
     reads = (*TARGET_OPTIONS, "method", "weights", "partial")
     is_table = True
-    report_remarks = ("A correction keeps its input's shape, which is what the tests judge.",)
+    has_distribution = False
 
     @classmethod
     @one_blas_thread()

@@ -128,7 +128,7 @@ def plain_sample(recorded: RecordedJob) -> Uncorrected | None:
         plain = Affine(make_target(job["mean"], job["cov"]), job["method"], exact=False)
         return plain.as_affine(plain.fit(_never))
 
-    return recorded.uncorrected("what plain sampling gives with the same draws", affine)
+    return recorded.uncorrected("the sample that the same seed gives with exact=False", affine)
 
 
 def _never(_: object) -> NoReturn:

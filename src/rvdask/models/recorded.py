@@ -19,8 +19,8 @@ from rvdask.store.saved import SavedSample
 from rvdask.targets.resolve import Parts, complete, covariance_of
 
 ONLY_A_DIGEST = (
-    "An array's attributes hold only a digest of a large matrix. To judge by that too, report on "
-    "the store's path, or give the target as options."
+    "The target's matrix is too large for an array's attributes, which hold only its digest. To "
+    "test against it, report on the store's path, or give the target as options."
 )
 
 
@@ -56,7 +56,7 @@ class RecordedJob:
     @property
     def origin(self) -> str:
         """What a report calls a target that is all the job's."""
-        return "the store's own" if self.store else "that of the job in its attributes"
+        return f"as recorded in the {'store' if self.store else 'attributes of the array'}"
 
     def whole(self, name: str) -> Array | None:
         """Return one of the job's vectors or matrices, if it can be had."""
@@ -96,7 +96,8 @@ class RecordedJob:
             found = self.reference(part.mean, part.cov)
         else:
             found = self.reference(part.mean, self.measure().cov)
-            found = replace(found, origin="its job's mean, and otherwise the sample's own moments")
+            origin = "the recorded mean, and otherwise the sample's own moments"
+            found = replace(found, origin=origin, has_sd=False)
         return replace(found, guarantee=found.guarantee and part)
 
     def stated(self) -> Reference:
@@ -109,10 +110,16 @@ class RecordedJob:
         cov = covariance_of(Parts(self.names, mean, known["sd"], known["corr"], cov), own.cov)
         origin = "the sample's own moments, since none was given"
         if stated := ", ".join(name for name, part in known.items() if part is not None):
-            origin = f"its job's {stated}, and otherwise the sample's own moments"
+            origin = f"the recorded {stated}, and otherwise the sample's own moments"
         lost = any(name in self.job and part is None for name, part in known.items())
         found = self.reference(own.mean if mean is None else mean, cov)
-        return replace(found, origin=origin, remarks=(ONLY_A_DIGEST,) * lost)
+        return replace(
+            found,
+            origin=origin,
+            remarks=(ONLY_A_DIGEST,) * lost,
+            has_mean=mean is not None,
+            has_sd=known["sd"] is not None or known["cov"] is not None,
+        )
 
     def elliptical(self) -> Elliptical:
         """Return the normal distribution, or the job's t, with the moments of `stated`."""

@@ -93,11 +93,18 @@ def shape_settings(target: Target) -> Job:
 
 def shape_reference(recorded: RecordedJob) -> Reference:
     """Return a job's moments. It states no distribution, so a report holds it to none."""
-    found, free = recorded.stated().testing_moments(), np.full(len(recorded.places), np.nan)
+    from rvdask.distributions.reference import AnyDistribution
+
+    free = np.full(len(recorded.places), np.nan)
+    skew, kurtosis = (
+        free if (part := recorded.part(name)) is None else part for name in SHAPE_NAMES
+    )
+    found = AnyDistribution.on(recorded.stated(), skew=skew, kurtosis=kurtosis).testing_moments()
     remark = "The skewness and kurtosis are not tested, since they need not be exact in these rows."
     if isinstance(found.guarantee, MomentGuarantee):
-        parts = [free if (part := recorded.part(name)) is None else part for name in SHAPE_NAMES]
-        exact = ShapeGuarantee.adding(found.guarantee, np.column_stack(parts))
+        exact = ShapeGuarantee.adding(found.guarantee, np.column_stack([skew, kurtosis]))
         found = replace(found, guarantee=exact)
-        remark = "The verdict also holds the skewness and kurtosis to the job's, within 1e-10."
+        remark = (
+            "The skewness and kurtosis are checked too, and must be within 1e-10 of the target."
+        )
     return replace(found, remarks=(*found.remarks, remark))

@@ -43,7 +43,6 @@ class FourMomentCorrection(Correction):
     title = "a correction of four moments (skew, kurtosis or match)"
     reads = (*(name for name in Correction.reads if name != "partial"), *SHAPE_OPTIONS)
     guarantee_type = ShapeGuarantee
-    report_remarks = ()
 
     @classmethod
     @one_blas_thread()

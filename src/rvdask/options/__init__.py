@@ -92,7 +92,10 @@ class Options:
     cov: Data = _target(values.MATRIX, "The covariance matrix. It excludes sd and corr.")
     corr: Data = _target(values.MATRIX, "The correlation matrix, or one number for every pair.")
     sd: Data = _target(values.VECTOR, "The standard deviations.")
-    like: Data = _target(values.TABLE, "A data table, whose moments fill in what is not given.")
+    like: Data = _target(
+        values.TABLE,
+        "A data table, or in Python a Target or Moments, to fill in what is not given.",
+    )
     k: int | None = _target(values.COUNT, "The number of components, if nothing else shows it.")
     names: tuple[str, ...] | None = _target(
         values.NAMES, "The components' names, if no input is labelled."

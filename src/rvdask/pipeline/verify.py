@@ -10,6 +10,7 @@ from itertools import chain
 from typing import Any
 
 from rvdask.core.cancellation import checkpoint
+from rvdask.core.display import MOST_ROWS, Display, Displayed
 from rvdask.core.errors import DamagedError, UnattainableError
 from rvdask.core.guarantee import Guarantee
 from rvdask.core.layout import Block, Pieces, Span, Tile
@@ -24,8 +25,8 @@ from rvdask.store.record import inspect
 MAX_NAMED = 10_000
 
 
-@dataclass(frozen=True)
-class Verification:
+@dataclass(frozen=True, repr=False)
+class Verification(Displayed):
     """What `verify` found. It is true if the store is intact and exact.
 
     Attributes
@@ -48,6 +49,22 @@ class Verification:
 
     def __bool__(self) -> bool:
         return self.ok
+
+    def _display(self) -> Display:
+        error = "not measured" if self.max_error is None else f"{self.max_error:.1e}"
+        bound = (
+            "none, as the job is not exact" if self.tolerance is None else f"{self.tolerance:.1e}"
+        )
+        table = [
+            ["problems", "largest error", "tolerance"],
+            [f"{len(self.problems):,}", error, bound],
+        ]
+        notes = self.problems[:MOST_ROWS]
+        if rest := len(self.problems) - len(notes):
+            notes.append(f"The attribute problems lists {rest:,} more.")
+        if self._remedy:
+            notes.append(f"To repair it: {self._remedy}")
+        return Display(f"Verification {'passed' if self.ok else 'failed'}", table, notes)
 
 
 @dataclass(frozen=True, eq=False)

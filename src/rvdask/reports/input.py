@@ -80,10 +80,10 @@ def report_sample(sample: Sample, options: Options, engine: Engine) -> ReportSam
     read = replace(sample, picked=range(sample.values.shape[1])) if is_whole_row else sample
     rows = rows_as_stored(read, options, engine)
     if rows.mask.dropped:
-        remarks += ("Rows are numbered without those that were left out.",)
+        remarks += ("The row numbers do not count the rows that were left out.",)
     places = _places(sample, job) if job else list(sample.picked)
     if places is None:
-        remarks += ("The job in its attributes is about other components, and is not used.",)
+        remarks += ("The target recorded in the array is about other variables, and is not used.",)
         job = {}
     is_whole_batch = sample.store or rows.count == job.get("n")
     dtype = "float32" if job.get("dtype") == "float32" else sample.values.dtype.name
@@ -114,9 +114,9 @@ def _batches(sample: Sample, job: Job) -> tuple[Sample, tuple[str, ...]]:
     if job.get("exact"):
         return replace(sample, batches=1), (
             f"This is batch 0 of {batches:,}. Exact batches are not pooled, since together they "
-            "are no random sample. report(x[i]) shows another, and verify checks them all.",
+            "are not a random sample. report(x[i]) shows another, and verify checks them all.",
         )
-    return sample, (f"The {batches:,} batches are pooled: row r of batch b is b x {n} + r.",)
+    return sample, (f"The {batches:,} batches are pooled. Row r of batch b is {n} b + r.",)
 
 
 def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[str, ...]]:

@@ -6,6 +6,8 @@ import base64
 
 import jinja2
 
+from rvdask.core.display import html_table
+from rvdask.core.text import plain
 from rvdask.core.version import __version__
 from rvdask.reports import plots, text
 from rvdask.reports.statistics import TAIL
@@ -36,7 +38,8 @@ def template(package: str, name: str = "page.html") -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"plain": text.plain, "figure": text.figure}
+    environment.filters |= {"plain": plain, "figure": text.figure}
+    environment.globals["html_table"] = html_table
     return environment.get_template(f"{package}/{name}")
 
 

@@ -12,16 +12,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike
 from scipy import special
 
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.forks import fork_safe_lock
+from rvdask.core.text import plain
 from rvdask.distributions.reference.paths import PathReference, Steps
 from rvdask.reports.battery import KINDS
 from rvdask.reports.statistics import TAIL
-from rvdask.reports.text import BY_CONSTRUCTION, figure, plain
+from rvdask.reports.text import BY_CONSTRUCTION, figure
 from rvdask.reports.verdict import Judgement
 
 BLUE, ORANGE, RED, INK, GREY, PALE = (
@@ -266,7 +266,7 @@ def _ellipse(cov: Array) -> Array:
 
 
 def chances(judged: Judgement) -> Figure | None:
-    """Draw every test's p-value, in a row for each kind, with P(better) on a second scale."""
+    """Draw every test's p-value, in a row for each kind."""
     kinds = [kind for kind in KINDS if any(test.kind == kind for test in judged.tests)]
     if not kinds:
         return None
@@ -284,13 +284,7 @@ def chances(judged: Judgement) -> Figure | None:
         for which, colour in (~failed, BLUE), (failed, RED):
             axes.plot(pvalues[which], heights[which], "o", ms=5, mew=0, alpha=0.75, color=colour)
     axes.set_yticks(range(len(kinds)), [kind.replace("_", " ") for kind in kinds])
-    axes.set(xlim=(-0.01, 1.01), ylim=(len(kinds) - 0.5, -0.5), xlabel="p-value: small is bad")
+    axes.set(xlim=(-0.01, 1.01), ylim=(len(kinds) - 0.5, -0.5), xlabel="p-value")
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    other = axes.secondary_xaxis("top", functions=(_complement, _complement))
-    other.set_xlabel("P(better) = 1 - p: small is good")
     return picture
-
-
-def _complement(chance: ArrayLike) -> Array:
-    return 1 - np.asarray(chance, np.float64)

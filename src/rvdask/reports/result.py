@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any
 
 from rvdask.core.errors import InputError
@@ -13,6 +14,7 @@ from rvdask.io.labels import listed
 from rvdask.io.paths import File
 from rvdask.reports import text
 from rvdask.reports.moment_errors import Defects
+from rvdask.reports.variables import Figures
 from rvdask.reports.verdict import Judgement
 
 #: How every page begins, and so how an earlier one is told from a file that must be kept.
@@ -25,7 +27,7 @@ class Report:
     Attributes
     ----------
     ok : bool
-        False if the sample is flagged. That befalls a valid one at most once in 1,000 times.
+        False if the sample is flagged. That happens to a valid one at most once in 1,000 times.
     verdict : str
         One line that says why.
 
@@ -58,6 +60,7 @@ class Report:
             "law": judged.reference.description,
             "count": judged.moments.count,
             "names": list(judged.reference.names),
+            "variables": _variables(judged),
             **_figures(judged.defects),
             "eigenvalue_range": list(usual) if usual else None,
             "before": _figures(before) if before else None,
@@ -114,7 +117,7 @@ class GroupReport(Report):
     def __init__(self, source: str, judged: Mapping[str, Judgement]) -> None:
         self._source, self.groups = source, {label: Report(j) for label, j in judged.items()}
         flagged = [label for label, report in self.groups.items() if not report.ok]
-        self.ok, self.verdict = not flagged, f"Sound: no group of {len(judged):,} is flagged."
+        self.ok, self.verdict = not flagged, f"Passed: none of {len(judged):,} groups is flagged."
         if flagged:
             self.verdict = (
                 f"Flagged: {len(flagged):,} of {len(judged):,} groups, {listed(flagged)}."
@@ -145,6 +148,17 @@ def saved_page(render: Callable[[], str], path: str | os.PathLike[str] | None) -
         with whole_file(file, overwrite=True) as stream:
             stream.write(page.encode())
     return page
+
+
+def _variables(judged: Judgement) -> list[dict[str, Any]]:
+    def of_one(figures: Figures, j: int) -> dict[str, float | None]:
+        values = {each.name: float(getattr(figures, each.name)[j]) for each in fields(figures)}
+        return {name: value if math.isfinite(value) else None for name, value in values.items()}
+
+    return [
+        {"name": name, **{side: of_one(figures, j) for side, figures in judged.variables.items()}}
+        for j, name in enumerate(judged.reference.names)
+    ]
 
 
 def _figures(defects: Defects) -> dict[str, Any]:

@@ -11,13 +11,14 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any, TypeVar
 
+from rvdask.core.arrays import correlations, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Pieces, Tile
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.summary import merge_all
 from rvdask.core.text import redacted
-from rvdask.distributions.reference import Elliptical, Reference
+from rvdask.distributions.reference import AnyDistribution, Elliptical, Reference
 from rvdask.distributions.reference.rows import RowBatch
 from rvdask.engine.executor import Engine
 from rvdask.models import model_type
@@ -45,6 +46,19 @@ _TARGET_OPTIONS = (
     "like",
     "k",
     *in_groups("Factors"),
+)
+_DISTRIBUTION_OPTIONS = ("df", "marginals", "rank_corr")
+_GIVE_A_TARGET = (
+    "No target was given, so the only question is whether the sample is normal. To judge a "
+    "corrected sample on its moments, give the mean and covariance that it was corrected to."
+)
+_NOT_NORMAL = (
+    "The sample is not normal. That is no fault in a corrected sample, which its exact moments "
+    'show this to be. For the tests, name a distribution: marginals="normal" (--marginals normal).'
+)
+_NAME_A_DISTRIBUTION = (
+    "A corrected sample keeps much of its input's distribution, which is not tested. To test it, "
+    'name one, as in marginals="normal" (--marginals normal).'
 )
 #: A scan's partial result is megabytes.
 _SCAN_VALUES = 2**20
@@ -92,7 +106,23 @@ def _judge(sample: ReportSample, options: Options, engine: Engine) -> Judgement:
     if scanner.can_refit and sample.job.get("exact", True):
         scanner = scanner.refitted(*_run_pass(sample, engine, "measure", scanner.measure))
     evidence, sketch = _run_pass(sample, engine, "examine", scanner.scan)
-    return Judgement(sample.source, scanner, evidence, sketch)
+    judged = Judgement(sample.source, scanner, evidence, sketch)
+    if sample.job or options.has(*_DISTRIBUTION_OPTIONS) or not judged.problems:
+        return judged
+    return _if_corrected(judged, options)
+
+
+def _if_corrected(judged: Judgement, options: Options) -> Judgement:
+    """Judge a flagged sample of unknown origin again, since `correct` may have made it.
+
+    A plain array or table keeps no record of that, but only a correction hits a target exactly.
+    """
+    reference = judged.reference
+    if not options.has(*_TARGET_OPTIONS):
+        reference = replace(reference, remarks=(*reference.remarks, _GIVE_A_TARGET))
+    elif judged.exact_mean and judged.exact_cov:
+        reference = AnyDistribution.on(reference, remarks=(*reference.remarks, _NOT_NORMAL))
+    return replace(judged, scanner=replace(judged.scanner, reference=reference))
 
 
 def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine) -> Reference:
@@ -127,9 +157,26 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
     if options.has("df") and not is_copula:
         found = found if isinstance(found, Elliptical) else recorded.elliptical()
         found = replace(found, df=options.df)
-    if given or has_other_copula or ddof != job.get("ddof", ddof):
+    by_moments = not maker.has_distribution and not options.has(*_DISTRIBUTION_OPTIONS)
+    if has_other_copula or ddof != job.get("ddof", ddof) or (given and not by_moments):
         found = replace(found, guarantee=None, before=None)
+    if by_moments:
+        found = _moments_only(found)
     return replace(found, remarks=sample.remarks + found.remarks + maker.report_remarks)
+
+
+def _moments_only(reference: Reference) -> Reference:
+    """Drop a reference's distribution. Moments that no guarantee covers are tested instead."""
+    mean, sd = reference.target_mean, reference.target_sd
+    found = AnyDistribution.on(
+        reference,
+        mean=mean,
+        cov=reference.cov if sd is reference.sd else correlations(reference.cov)[1] * outer(sd),
+        stated_mean=None,
+        stated_sd=None,
+        remarks=(*reference.remarks, _NAME_A_DISTRIBUTION),
+    )
+    return found if found.guarantee else found.testing_moments()
 
 
 def _moments(columns: list[int] | None, ddof: int, slabs: Iterable[RowBatch]) -> MomentSummary:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rvdask.core.arrays import Array, Mask, correlations, outer, reciprocal
+from rvdask.core.arrays import Array, Indices, Mask, correlations, outer, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
 from rvdask.core.layout import Block, Span
@@ -22,6 +22,7 @@ from rvdask.distributions.reference.rows import RowBatch
 from rvdask.distributions.reference.whitening import Whitener
 from rvdask.reports.battery import Selection
 from rvdask.reports.ecdf import Binning, Sketch
+from rvdask.reports.variables import Profile
 
 #: The share of a valid sample that lies beyond the outliers' radius: that of 3 sd on a line.
 TAIL = 0.0027
@@ -40,6 +41,8 @@ class Evidence:
     ----------
     inner, outer
         The moments of the rows within the outliers' radius, and of those beyond. One may be None.
+    profile
+        Each variable's range and higher moments. It is None if no row has a weight.
     scores
         The moments of the joint scores.
     sums, squares
@@ -61,6 +64,7 @@ class Evidence:
 
     inner: MomentSummary | None
     outer: MomentSummary | None
+    profile: Profile | None
     scores: MomentSummary
     sums: Array
     squares: Array
@@ -80,6 +84,7 @@ class Evidence:
         return Evidence(
             inner=_either(self.inner, other.inner),
             outer=_either(self.outer, other.outer),
+            profile=_either(self.profile, other.profile),
             scores=self.scores.merge(other.scores),
             sums=self.sums + other.sums,
             squares=self.squares + other.squares,
@@ -116,9 +121,14 @@ class Scanner:
         # Settled before the scanner travels, since another CPU might break a tie otherwise.
         _ = self.binning, self.plotted
 
+    @property
+    def tested(self) -> Indices:
+        """The variables whose joint scores are tested."""
+        return self.reference.joint if self.reference.tests_scores else np.arange(0)
+
     @cached_property
     def selection(self) -> Selection:
-        return Selection.of(len(self.reference.single), len(self.reference.joint))
+        return Selection.of(len(self.reference.single), len(self.tested))
 
     @cached_property
     def binning(self) -> Binning:
@@ -152,7 +162,7 @@ class Scanner:
 
     @property
     def can_refit(self) -> bool:
-        return not self.reference.is_normal and len(self.reference.joint) > 0
+        return not self.reference.is_normal and len(self.tested) > 0
 
     def refitted(self, values: MomentSummary, scores: MomentSummary) -> Scanner:
         """Return the scanner for a sample with these moments: another, if they are exact."""
@@ -224,6 +234,7 @@ class Scanner:
         return Evidence(
             inner=moments(~beyond),
             outer=moments(beyond),
+            profile=Profile.of(values, weights),
             scores=self._summary(scores.joint, rows),
             sums=weights @ single,
             squares=np.einsum("i,ij,ij->j", weights, single, single),

@@ -3,33 +3,27 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Iterator, Sequence
 
-from rvdask.core.text import printable
-from rvdask.reports.battery import KINDS, Result
-from rvdask.reports.ecdf import RISK
+import numpy as np
+
+from rvdask.core.display import Table, counted, rounded, short_name, text_table, wrapped
+from rvdask.core.text import plain
+from rvdask.reports.battery import KINDS, Result, spread_evenly
 from rvdask.reports.moment_errors import Defects
 from rvdask.reports.verdict import MOST_LISTED, Judgement, written
 
-Table = list[list[str]]
-
 BY_CONSTRUCTION = "exact by construction"
-LEGEND = (
-    "p-value: the usual one, where small is bad. P(better) = 1 - p: the chance that a truly random "
-    "sample does better, where small is good."
-)
-_WIDTH = 100
-
-
-def plain(text: str, most: int | None = None) -> str:
-    r"""Return a user's text on one line, with nothing in it that a terminal would act on.
-
-    >>> print(plain("a\nb\x1b"), plain("abcdefgh", 6))
-    a\nb\x1b abc...
-    """
-    text = printable(text).replace("\n", r"\n")
-    return text if most is None or len(text) <= most else f"{text[: most - 3]}..."
+#: The first table shows so many variables.
+MOST_VARIABLES = 10
+#: What the checks of the whole sample are called, where their JSON keys would not do.
+_CHECK_LABELS = {
+    "outliers": "number of outliers",
+    "farthest": "farthest row",
+    "centre": "all means together",
+    "spectrum": "eigenvalues",
+    "memory": "memory of steps",
+}
 
 
 def figure(value: float) -> str:
@@ -45,22 +39,56 @@ def distance(value: float) -> str:
 def size(judged: Judgement) -> str:
     """Return the sample's size."""
     k, rank = len(judged.reference.names), len(judged.defects.eigenvalues)
-    text = f"{judged.moments.count:,} rows of {k:,} component{'s' * (k > 1)}"
+    text = f"{counted(judged.moments.count, 'row')} of {counted(k, 'variable')}"
     return text + f", rank {rank:,}" * (rank < k)
+
+
+def exactness(judged: Judgement) -> dict[str, str]:
+    """Return how the mean and the covariance stand to their targets."""
+    reference = judged.reference
+    mean = "exact" if judged.exact_mean else "not exact"
+    cov = "exact" if judged.exact_cov else judged.exact_part or "not exact"
+    return {
+        "mean": mean if np.any(reference.has_mean) else "no target",
+        "covariance": cov if np.any(reference.has_sd) else "no target for the variances",
+    }
+
+
+def shown_variables(judged: Judgement) -> list[int]:
+    """Return the variables of the first table: all of a few, or some of many."""
+    return spread_evenly(range(len(judged.reference.names)), MOST_VARIABLES)
+
+
+def variable_table(judged: Judgement, shown: Sequence[int]) -> Table:
+    """Return two rows for each variable: its target's figures, and the sample's."""
+    with_kurtosis = judged.reference.kurtosis is not None
+    table = [
+        ["variable", "", "mean", "sd", "skewness", *["kurtosis"] * with_kurtosis, "min", "max"]
+    ]
+    for j in shown:
+        name, scale = short_name(judged.reference.names[j]), judged.variables["achieved"].sd[j]
+        for side, figures in judged.variables.items():
+            shape = [figures.skew[j], *[figures.kurtosis[j]] * with_kurtosis]
+            cells = [
+                rounded(figures.mean[j], scale),
+                rounded(figures.sd[j], figures.sd[j]),
+                *(rounded(value, 1.0, 3) for value in shape),
+                *(
+                    rounded(end, min(scale, abs(end)), 4)
+                    for end in (figures.min[j], figures.max[j])
+                ),
+            ]
+            if any(cells):
+                table.append([name, side, *cells])
+                name = ""
+    return table
 
 
 def defect_table(judged: Judgement) -> Table:
     """Return the defects: before the correction where that is known, now, and by chance alone."""
     before = judged.before
-    columns = [
-        [
-            "",
-            "mean's error, whitened",
-            "eigenvalues, whitened",
-            "tilt of the axes",
-            "covariance error",
-        ]
-    ]
+    labels = "whitened mean error", "whitened eigenvalues", "tilt of the axes", "covariance error"
+    columns = [["", *labels]]
     columns += [["before", *_cells(before)]] if before else []
     columns.append(["corrected" if before else "this sample", *_cells(judged.defects)])
     if usual := judged.eigenvalue_range:
@@ -89,30 +117,34 @@ def _span(low: float, high: float) -> str:
 def outlier_sentence(judged: Judgement) -> str:
     """Return how many outliers there are, and what they do."""
     found = judged.outliers
+    rows = counted(found.count, "row") if found.count else "no rows"
     if found.radius is None:
-        return f"{found.count:,} rows that the distribution cannot give."
-    text = f"{found.count:,} beyond radius {found.radius:.2f} ({found.expected:,.1f} expected)."
-    return text + (
-        "" if found.tilt is None else f" They tilt the axes by {figure(found.tilt)} deg."
-    )
+        return f"{rows} with impossible values"
+    usual = "expected" if judged.reference.tests_scores else "in a normal sample"
+    text = f"{rows} beyond distance {found.radius:.2f} ({found.expected:,.1f} {usual})"
+    return text + ("" if found.tilt is None else f", tilting the axes by {figure(found.tilt)} deg")
 
 
 def kind_table(judged: Judgement) -> Table:
     """Return the worst test of each kind."""
-    table = [["test", "count", "least p-value", "P(better)", "at"]]
+    table = [["test", "count", "smallest p-value", "found in"]]
     for kind in KINDS:
         if tests := [test for test in judged.tests if test.kind == kind]:
             worst = min(tests, key=lambda test: test.pvalue)
             cells = (
-                ["", "", BY_CONSTRUCTION]
-                if worst.forced
-                else [*chances(worst.pvalue), members(worst)]
+                ["", BY_CONSTRUCTION] if worst.forced else [written(worst.pvalue), members(worst)]
             )
             table.append([kind.replace("_", " "), f"{len(tests):,}", *cells])
     if judged.checks:
         least = min(judged.checks, key=lambda check: check.pvalue)
-        table.append(["whole sample", str(len(judged.checks)), *chances(least.pvalue), least.name])
+        cells = [written(least.pvalue), check_label(least.name)]
+        table.append(["whole sample", str(len(judged.checks)), *cells])
     return table
+
+
+def check_label(name: str) -> str:
+    """Return what a check of the whole sample is called."""
+    return _CHECK_LABELS.get(name, name)
 
 
 def chances(pvalue: float) -> list[str]:
@@ -122,8 +154,8 @@ def chances(pvalue: float) -> list[str]:
 
 
 def members(test: Result) -> str:
-    """Return the components of a test."""
-    return test.members(lambda name: plain(name, 30))
+    """Return the variables of a test."""
+    return test.members(short_name)
 
 
 def remarks(judged: Judgement) -> Iterator[str]:
@@ -133,77 +165,79 @@ def remarks(judged: Judgement) -> Iterator[str]:
         yield f'"Before" is {reference.before.meaning}.'
     yield from reference.remarks
     if scanner.weighted:
-        yield f"The rows are weighted, and count as {judged.effective_count:,.0f} equal ones."
+        yield (
+            f"The rows are weighted, and are as precise as {judged.effective_count:,.0f} equal "
+            "ones. Every figure but the minimum and the maximum uses the weights."
+        )
     if reference.paired:
         yield "The rows are mirrored pairs. A pair counts once in correlations and squares."
-    joint, pairs = len(reference.joint), len(scanner.selection.pairs)
+    joint, pairs = len(scanner.tested), len(scanner.selection.pairs)
     if reference.single.size and not reference.is_normal:
-        yield "The tests are made on scores: the rows, mapped so that valid ones are normal."
+        yield "Before the tests, the values are transformed so that a valid sample's are normal."
     if 0 < joint < len(reference.names):
         yield (
-            f"The tests that join components use {joint:,} of the {len(reference.names):,}. The "
-            "others are constant, follow from those, or have ties."
+            f"The tests of several variables together use {joint:,} of the "
+            f"{len(reference.names):,}. The others are constant, follow from those, or have ties."
         )
     if reference.expectation and not judged.exact_cov:
-        columns = "mid-ranks" if reference.expectation.ranked else "values"
+        columns = "ranks" if reference.expectation.ranked else "values"
         yield f'The check "moments" tests the means, variances and correlations of the {columns}.'
     if pairs < math.comb(joint, 2):
         sizes = ", ".join(f"{len(group):,}" for group in scanner.selection.groups)
         yield (
-            f"Sums, differences and squares are of {pairs} pairs of neighbours, evenly spread, and "
-            f"of the first {sizes} components."
-            + " Every correlation is tested, and those pairs' and the worst are listed."
+            f"Sums, differences and squares are tested for {pairs} pairs of neighbours, evenly "
+            f"spread, and sums and squares also for the first {sizes} variables."
+            + " Every correlation is tested, but only those pairs and the worst one are listed."
             * (joint > MOST_LISTED and not judged.exact_cov)
         )
     if joint > judged.most_squares:
         yield (
             f"Sums of more than {int(judged.most_squares):,} squares are left out: with so few "
-            "rows, an exact covariance all but fixes them."
+            "rows, an exact covariance leaves them almost no room to vary."
         )
     if judged.exact_cov and judged.tests:
-        yield "Exact moments improve every fit, so p-values lean high: read them as scores."
-    if bound := scanner.binning.bound:
-        root, likely = math.sqrt(reference.count), scanner.binning.likely_bound
+        yield "Exact moments improve every fit, so the p-values tend to be high."
+    if (bound := scanner.binning.bound) and scanner.selection.entries:
+        likely = scanner.binning.likely_bound
         yield (
-            f"Streamed KS distances err by at most {bound:.1e} = {bound * root:.2g}/sqrt(n)"
-            + f"; for random rows {likely * root:.2g}/sqrt(n), but for a chance of {RISK:g}"
-            * (likely < bound / 2)
+            "Streamed in bins, the Kolmogorov-Smirnov distances are off by at most "
+            f"{bound:.1e}"
+            + f", and for random rows by about {likely:.1e}" * (likely < bound / 2)
             + "."
         )
 
 
 def summary(judged: Judgement) -> str:
     """Return the report for a terminal."""
-    reference, found = judged.reference, judged.outliers
-    worst = zip(found.rows[:5], found.distances, strict=False)
-    listed = ", ".join(f"{row} ({distance(far)})" for row, far in worst)
-    lines = [
-        plain(judged.verdict),
-        "",
-        *_labelled("sample", f"{judged.source}: {size(judged)}"),
-        *_labelled("target", reference.origin),
-        *_labelled("law", reference.description),
-        *_labelled("outliers", outlier_sentence(judged)),
-        *(_labelled("worst rows", listed) if listed else []),
-        "",
-        *_aligned(defect_table(judged), left=(0,)),
+    reference, found, shown = judged.reference, judged.outliers, shown_variables(judged)
+    worst = zip(found.rows[:4], found.distances, strict=False)
+    facts = {
+        "sample": f"{judged.source}: {size(judged)}",
+        "target": reference.origin,
+        "distribution": reference.description,
+        **exactness(judged),
+    }
+    outliers = {
+        "outliers": outlier_sentence(judged),
+        "farthest rows": ", ".join(f"{row} ({distance(far)})" for row, far in worst),
+    }
+    variables = list(text_table(variable_table(judged, shown), left=(0, 1)))
+    if len(shown) < (k := len(reference.names)):
+        variables.append(
+            f"  These are {len(shown)} of {k:,} variables. The page and the JSON list all."
+        )
+    sections = [
+        [plain(judged.verdict)],
+        _labelled(facts),
+        variables,
+        list(text_table(defect_table(judged))),
+        _labelled(outliers),
+        list(text_table(kind_table(judged), left=(0, 3))) if judged.tests or judged.checks else [],
+        [line for remark in remarks(judged) for line in wrapped(remark, "  - ", "    ")],
     ]
-    if judged.tests:
-        lines += ["", *_aligned(kind_table(judged), left=(0, 4)), ""]
-    for text in [LEGEND] * bool(judged.tests) + list(remarks(judged)):
-        lines += textwrap.wrap(plain(text), _WIDTH, initial_indent="  ", subsequent_indent="    ")
-    return "\n".join(lines)
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
-def _labelled(label: str, text: str) -> list[str]:
-    return textwrap.wrap(
-        plain(text), _WIDTH, initial_indent=f"  {label:<12}", subsequent_indent=" " * 14,
-        break_long_words=False, break_on_hyphens=False,
-    )  # fmt: skip
-
-
-def _aligned(table: Table, left: Sequence[int]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    for row in table:
-        cells = (f"{c:{'<' if j in left else '>'}{widths[j]}}" for j, c in enumerate(row))
-        yield f"  {'   '.join(cells)}".rstrip()
+def _labelled(facts: dict[str, str]) -> list[str]:
+    entries = (wrapped(text, f"  {label:<15}", " " * 17) for label, text in facts.items())
+    return [line for lines in entries for line in lines]

@@ -21,6 +21,7 @@ from rvdask.reports.battery import Result
 from rvdask.reports.ecdf import Sketch
 from rvdask.reports.moment_errors import Defects, eigenvalues_of, tilt, usual_range
 from rvdask.reports.statistics import TAIL, Evidence, Scanner
+from rvdask.reports.variables import Figures
 
 #: The chance that a valid sample is flagged, over all of its tests together.
 LEVEL = 0.001
@@ -64,6 +65,13 @@ class Judgement:
     def effective_count(self) -> float:
         """The rows, or as many equal ones as would be as precise as these weighted ones (Kish)."""
         return self.moments.effective_count
+
+    @cached_property
+    def variables(self) -> dict[str, Figures]:
+        """Each variable's figures: those of its target, and those that the sample has."""
+        assert self.evidence.profile is not None
+        achieved = Figures.achieved(self.moments, self.evidence.profile)
+        return {"target": Figures.wanted(self.reference), "achieved": achieved}
 
     @cached_property
     def defects(self) -> Defects:
@@ -127,7 +135,7 @@ class Judgement:
 
     @cached_property
     def checks(self) -> list[Check]:
-        joint, weighted = len(self.reference.joint) > 0, self.scanner.weighted
+        joint, weighted = len(self.scanner.tested) > 0, self.scanner.weighted
         single, products = len(self.reference.single) > 0, self.evidence.products is not None
         free_variances = not self.exact_cov or self.reference.stated_sd is not None
         wanted = (
@@ -145,7 +153,7 @@ class Judgement:
     def trials(self) -> int:
         """How many tests the verdict allows for, the correlations that are not listed included."""
         listed = sum(not test.forced and test.kind != "correlation" for test in self.tests)
-        pairs = 0 if self.exact_cov else math.comb(len(self.reference.joint), 2)
+        pairs = 0 if self.exact_cov else math.comb(len(self.scanner.tested), 2)
         return listed + pairs + len(self.checks)
 
     @property
@@ -167,7 +175,7 @@ class Judgement:
             rows = "1 row is" if impossible == 1 else f"{impossible:,} rows are"
             problems.append(f"{rows} impossible under the target")
         if self.reference.guarantee and not self._meets_guarantee:
-            problems.append("the moments are not exact, as its job made them")
+            problems.append(f"the moments are not exact (error {self._guarantee_error:.2g})")
         if self.failures:
             worst, count = self.failures[0], len(self.failures)
             problems.append(
@@ -182,17 +190,23 @@ class Judgement:
         if self.problems:
             return f"Flagged: {'; '.join(self.problems)}."
         if not self.trials:
-            return "Sound, as far as it could be tested."
+            has_target = np.any(self.reference.has_sd)
+            if self._meets_guarantee or (has_target and self.exact_mean and self.exact_cov):
+                return "Passed: the moments are exact."
+            return "Passed, though no test applies to this sample."
         least = min([test.pvalue for test in self.tests] + [check.pvalue for check in self.checks])
-        return (
-            f"Sound: none of {self.trials:,} tests fails "
-            f"(least p-value {least:.2g}, limit {self.threshold:.1g})."
-        )
+        tests = "the one test passes" if self.trials == 1 else f"all {self.trials:,} tests pass"
+        return f"Passed: {tests} (smallest p-value {least:.2g}, limit {self.threshold:.1g})."
 
     @cached_property
     def _meets_guarantee(self) -> bool:
-        guarantee, summary = self.reference.guarantee, self.evidence.guaranteed
-        return guarantee is not None and guarantee.met_by(guarantee.error(summary).item())
+        guarantee = self.reference.guarantee
+        return guarantee is not None and guarantee.met_by(self._guarantee_error)
+
+    @cached_property
+    def _guarantee_error(self) -> float:
+        assert self.reference.guarantee is not None
+        return float(self.reference.guarantee.error(self.evidence.guaranteed).item())
 
     def _is_guaranteed(self, kind: type[MeanGuarantee]) -> bool:
         return self._meets_guarantee and isinstance(self.reference.guarantee, kind)
@@ -219,7 +233,7 @@ class Judgement:
             yield _forced(test, self.defects.mean_errors[component]) if self.exact_mean else test
 
     def _correlations(self) -> Iterator[Result]:
-        joint, corr = self.reference.joint, correlations(self.evidence.scores.cov)[1]
+        joint, corr = self.scanner.tested, correlations(self.evidence.scores.cov)[1]
         pairs: list[tuple[int, ...]] = self.scanner.selection.pairs
         if len(joint) <= MOST_LISTED:
             pairs = list(combinations(range(len(joint)), 2))
@@ -284,7 +298,7 @@ class Judgement:
     def _spectrum_check(self) -> Check:
         values = eigenvalues_of(self.evidence.scores.cov)
         pvalue = battery.spectrum_pvalue(values, self._unsigned_count)
-        return Check("spectrum", pvalue, "the eigenvalues stray too far")
+        return Check("spectrum", pvalue, "the eigenvalues of the covariance are too far off")
 
     def _variance_check(self) -> Check:
         single, count = self.reference.single, self._unsigned_count

@@ -65,7 +65,9 @@ def _moments_of(
     sample: Sample, options: Options, engine: Engine, in_pieces: bool = False
 ) -> Moments:
     rows, summary = measure(sample, options, engine, in_pieces)
-    found = Moments(summary.count, summary.mean[0], summary.cov[0], summary.ddof)
+    found = Moments(
+        summary.count, summary.mean[0], summary.cov[0], summary.ddof, names=sample.names
+    )
     if not options.has("match"):
         return found
     skew, kurtosis = measure_shape(rows, summary, engine).T.copy()

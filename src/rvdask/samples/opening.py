@@ -11,7 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from rvdask.core.errors import InputError
+from rvdask.core.factor_target import FactorTarget
 from rvdask.core.layout import Span
+from rvdask.core.moments import Moments
+from rvdask.core.target import Target
 from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
 from rvdask.io.formats import format_of, npy
@@ -90,6 +93,11 @@ def _open(source: str, data: Any, options: Options, engine: Engine) -> Sample:
         return _ours(data, options)
     if isinstance(data, str):
         return _at_path(absolute(data), options)
+    if isinstance(data, Target | FactorTarget | Moments):
+        raise InputError(
+            f"{source} is a {type(data).__name__}, which holds moments and no rows, but rows are "
+            "needed here. Give the data itself."
+        )
     if hasattr(data, "coords"):
         return labelled_sample(source, data, options)
     if hasattr(data, "to_frame") and data.ndim == 1:

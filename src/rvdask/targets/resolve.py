@@ -10,6 +10,8 @@ import numpy as np
 
 from rvdask.core.arrays import Array, Mask, correlations, outer, restricted
 from rvdask.core.errors import InputError, note, warn
+from rvdask.core.factor_target import FactorTarget
+from rvdask.core.moments import Moments
 from rvdask.core.shape import SHAPE_NAMES
 from rvdask.core.target import (
     LARGEST_SD,
@@ -209,12 +211,26 @@ def _matrix(name: Any, options: Options) -> _Input:
 
 
 def _like(options: Options, engine: Engine) -> _Input:
+    like = options.like
+    if isinstance(like, Target | FactorTarget | Moments):
+        return _like_result(like, options)
     from rvdask.samples.measure import measure_like
 
     labels, moments = measure_like(options, engine)
     parts = {"mean": moments.mean, **_split(moments.cov)}
     parts |= {name: getattr(moments, name) for name in SHAPE_NAMES if options.has("match")}
-    return _Input(source_of("like", options.like), parts, labels, len(labels))
+    return _Input(source_of("like", like), parts, labels, len(labels))
+
+
+def _like_result(like: Target | FactorTarget | Moments, options: Options) -> _Input:
+    """Return the moments that an earlier result holds. They are used as they are."""
+    options.refuse("dropna", "na_values", because=f"to a {type(like).__name__}, which has no rows")
+    shape = {name: v for name in SHAPE_NAMES if (v := getattr(like, name, None)) is not None}
+    unused = " and ".join(name for name in shape if not options.has(name, "match"))
+    if unused:
+        warn(f"like: left out its {unused}. For four moments, give match=4.")
+    parts = {"mean": like.mean, **_split(like.cov), **(shape if options.has("match") else {})}
+    return _Input("like", parts, like.names or None, len(like.mean))
 
 
 def _order(

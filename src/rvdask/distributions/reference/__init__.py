@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -94,6 +94,10 @@ class Reference:
         Whether the rows are mirrored pairs, which count as one in whatever ignores signs.
     stated_mean, stated_sd
         The target's, where ``mean`` and ``cov`` are the sample's own.
+    has_mean, has_sd
+        Which entries have a target for these. For the others, ``mean`` and ``cov`` only stand in.
+    skew, kurtosis
+        The target's, if it has them, with NaN for an entry that has none.
     expectation
         What is tested where the joint scores leave components out.
     """
@@ -112,7 +116,14 @@ class Reference:
     paired: bool = False
     stated_mean: Array | None = None
     stated_sd: Array | None = None
+    has_mean: Mask | bool = True
+    has_sd: Mask | bool = True
+    skew: Array | None = None
+    kurtosis: Array | None = None
     expectation: Expectation | None = None
+
+    #: Whether the scores are held to a distribution. If not, they only rank the outliers.
+    tests_scores: ClassVar[bool] = True
 
     @classmethod
     def on(cls, target: Reference, **more: Any) -> Self:
@@ -132,6 +143,18 @@ class Reference:
     @property
     def description(self) -> str:
         return "not known, so only the moments are judged"
+
+    @property
+    def target_mean(self) -> Array:
+        return self.mean if self.stated_mean is None else self.stated_mean
+
+    @property
+    def target_sd(self) -> Array:
+        return self.sd if self.stated_sd is None else self.stated_sd
+
+    @property
+    def target_skew(self) -> Array | None:
+        return self.skew
 
     @cached_property
     def sd(self) -> Array:
@@ -218,6 +241,10 @@ class Elliptical(Reference):
         return self.df is None
 
     @property
+    def target_skew(self) -> Array | None:
+        return np.zeros(len(self.names)) if self.df is None or self.df > 3 else None
+
+    @property
     def joint(self) -> Indices:
         return self.whitener.free
 
@@ -233,6 +260,29 @@ class Elliptical(Reference):
         if self.df is None:
             return np.asarray(special.ndtr(z))
         return np.asarray(special.stdtr(self.df, z * math.sqrt(self.df / (self.df - 2))))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AnyDistribution(Reference):
+    """Rows that may have any distribution. Their outliers are listed, and flag nothing."""
+
+    tests_scores: ClassVar[bool] = False
+
+    @property
+    def description(self) -> str:
+        return "none was named, so only the moments are judged"
+
+    @property
+    def joint(self) -> Indices:
+        return self.whitener.free
+
+    @property
+    def single(self) -> Indices:
+        return np.arange(0)
+
+    def scores(self, rows: RowBatch, values: Array) -> Scores:
+        white, found = self.whitener.whiten(values), super().scores(rows, values)
+        return Scores(white, values[:, :0], found.impossible, found.plain)
 
 
 def _normal_radii(white: Array, df: float) -> Array:

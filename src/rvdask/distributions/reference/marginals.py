@@ -15,6 +15,7 @@ from scipy import special
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.distributions.reference import Bracketed, Componentwise, Reference
 from rvdask.distributions.reference.products import Expectation
+from rvdask.distributions.reference.skewness import bounded_skewness, marginal_skewness
 
 if TYPE_CHECKING:
     from rvdask.distributions.marginal import Marginal
@@ -148,8 +149,12 @@ def copula_reference(
     linked = [j for j, each in known.items() if not _has_ties(each, target.dtype)]
     discrete = [j for j, each in known.items() if each.form.discrete and each.sd < _WIDEST_DISCRETE]
     bounds = [(each.lower, each.upper) if each else (-np.inf, np.inf) for each in marginals]
+    has_variance = np.array([each is None or each.has_variance for each in marginals])
     reference = Componentwise.on(
         target,
+        has_mean=target.has_mean & has_variance,
+        has_sd=target.has_sd & has_variance,
+        skew=marginal_skewness(marginals),
         marginals=[_bracketed(each) if each else None for each in marginals],
         bounds=np.array(bounds).T,
         linked=linked,
@@ -157,11 +162,10 @@ def copula_reference(
         df=df,
         discrete=frozenset(discrete),
         table_error=_MARGINAL_ERROR,
-        title="its marginals" + ("" if latent is None else f", in a {copula_title(df)}"),
+        title="the given marginals" + ("" if latent is None else f", in a {copula_title(df)}"),
     )
     if latent is None:
-        finite = np.flatnonzero([each is None or each.has_variance for each in marginals])
-        return reference.testing_moments(finite)
+        return reference.testing_moments(np.flatnonzero(has_variance))
     if len(reference.joint) == len(reference.single):
         return reference
     return replace(reference, expectation=_of_ranks(reference, [*known.values()], latent))
@@ -187,6 +191,7 @@ def simplex_reference(
 ) -> Componentwise:
     """Return the reference of entries of probability vectors, with any known ``components``."""
     k = len(target.names)
+    skew = [bounded_skewness(each.cdf, each.mean, each.sd, 0.0, 1.0) for each in components]
     reference = Componentwise.on(
         target,
         title=f"probability vectors, {name}",
@@ -194,5 +199,6 @@ def simplex_reference(
         bounds=np.outer([0.0, 1.0], np.ones(k)),
         table_error=max((each.error for each in components), default=0.0),
         states=states,
+        skew=np.array(skew) if skew else None,
     )
     return reference.testing_moments() if components else reference

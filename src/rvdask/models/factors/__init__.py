@@ -46,7 +46,7 @@ class FactorModel(Model):
     title = "a factor model, which has no k x k matrix"
     reads = (*FACTOR_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS)
     guarantee_type = FactorGuarantee
-    report_remarks = ("In a factor model the residuals correlate with each other by chance.",)
+    report_remarks = ("In a factor model the residuals have small chance correlations.",)
 
     @classmethod
     def from_options(cls, options: Options, engine: Engine) -> Self:

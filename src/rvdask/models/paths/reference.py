@@ -22,16 +22,19 @@ from rvdask.targets.times import as_recorded
 
 #: The battery takes at most so many entries of a path, of at most so many components and times.
 _ENTRIES, _COMPONENTS, _TIMES = 64, 8, 32
-_STEPS = 'The checks "step means", "step variances", "largest step" and "memory" test every step.'
+_STEPS = "Every step is tested too, for its mean, its variance, jumps, and memory of the last."
 _EXACT_IN_PART = (
-    "The job makes the covariance exact at every time and in every step, and all of those were "
+    "The covariance was made exact at every time and in every step, and all of those were "
     "measured. The covariances between distant times are left to chance, and are tested."
 )
 _QUASI_RANDOM = (
-    "A few pairs of late quasi-random columns correlate by more than random ones would. The tests "
-    "of correlations can show that, and a smaller forced avoids it."
+    "A few pairs of late quasi-random columns correlate more than random ones would. The tests of "
+    "correlations can show that, and a smaller value of the option forced avoids it."
 )
-_NOT_PATHS = "This is a part of some paths, without their dims time and component."
+_NOT_PATHS = (
+    "These values come from paths, but lack the dims time and component, so they are judged as an "
+    "ordinary table."
+)
 
 
 def are_paths(job: Job, axes: Axes) -> bool:

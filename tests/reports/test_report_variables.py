@@ -1,0 +1,104 @@
+"""The table that a report opens with, and what a corrected sample is judged on."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import rvdask
+from rvdask import generate, report
+
+
+def figures(found, side):
+    """Return each figure of all the variables, with NaN for null."""
+    rows = [variable[side] for variable in found.to_dict()["variables"]]
+    return {key: np.array([row[key] for row in rows], float) for key in rows[0]}
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    return np.random.default_rng(1).lognormal(size=(3000, 2))
+
+
+@pytest.mark.parametrize(("offset", "scale"), [(0, 1), (1e7, 1), (0, 1e100)])
+def test_achieved_figures_are_scipys_however_far_the_target_is(skewed, offset, scale, monkeypatch):
+    monkeypatch.setattr("rvdask.distributions.reference.rows._SLAB_VALUES", 1000)
+    x = np.sort(skewed, axis=0) + offset
+    found = figures(report(da.from_array(x * scale, chunks=(700, 2)), sd=scale, k=2), "achieved")
+    assert_allclose(found["skew"], stats.skew(x - offset), rtol=1e-10)
+    assert_allclose(found["kurtosis"], stats.kurtosis(x - offset), rtol=1e-10)
+    expected = x.mean(axis=0), x.std(axis=0, ddof=1), x.min(axis=0), x.max(axis=0)
+    for key, values in zip(("mean", "sd", "min", "max"), expected, strict=True):
+        assert_allclose(found[key], values * scale, rtol=1e-10)
+
+
+def test_weights_count_as_repeated_rows_and_a_row_without_one_is_left_out(skewed, out):
+    weights = np.arange(len(skewed)) % 3
+    weights[skewed.argmax(axis=0)] = 0
+    y = np.asarray(rvdask.correct(skewed, mean=0, sd=1, weights=weights, out=out))
+    found, repeated = figures(report(out), "achieved"), np.repeat(y, weights, axis=0)
+    assert_allclose(found["skew"], stats.skew(repeated), rtol=1e-10)
+    assert_allclose(found["max"], repeated.max(axis=0), rtol=0)
+
+
+def test_the_target_of_marginals_is_theirs_and_lacks_what_they_lack():
+    marginals = [stats.gamma(4), stats.beta(2, 5), stats.poisson(4), stats.t(5), stats.cauchy()]
+    with pytest.warns(rvdask.RvdaskWarning, match="no finite variance"):
+        x = generate(300, marginals=marginals, rank_corr=0.2, exact=False, seed=1)
+    found = figures(report(x), "target")
+    mean, variance, skew = np.array([each.stats("mvs") for each in marginals], float).T
+    assert_allclose([found["mean"], found["sd"] ** 2], [mean, variance], rtol=1e-12)
+    assert_allclose(found["skew"], skew, rtol=1e-3)
+    assert_allclose(found["min"], [0, 0, 0, np.nan, np.nan], rtol=0)
+    assert_allclose(found["max"], [np.nan, 1, np.nan, np.nan, np.nan], rtol=0)
+
+
+@pytest.mark.parametrize("alpha", [0.05, 2, 3000])
+def test_the_target_skewness_of_a_probability_is_the_betas(alpha):
+    x = rvdask.probability_vectors(50, states=4, alpha=alpha, seed=1)
+    expected = stats.beta(alpha, 3 * alpha).stats("s")
+    assert_allclose(figures(report(x), "target")["skew"], expected, rtol=2e-3)
+
+
+def test_four_moments_are_shown_with_their_targets():
+    found = report(generate(500, k=2, skew=[1, 0], kurtosis=[3, -0.5], seed=1))
+    for side in "target", "achieved":
+        assert_allclose(figures(found, side)["kurtosis"], [3, -0.5], rtol=1e-9)
+    assert "kurtosis" in str(found).split("\n\n")[2]
+
+
+def test_a_samples_own_moments_are_not_shown_as_a_target(skewed):
+    found = report(rvdask.correct(skewed, mean=[1, 2]))
+    assert np.isnan([figures(found, "target")[key] for key in ("mean", "sd")]).all()
+    assert "no target" in str(found)
+
+
+def test_a_corrected_sample_is_judged_on_its_moments_unless_a_distribution_is_named(skewed, out):
+    rvdask.correct(skewed, mean=[5, 6], sd=[2, 3], corr=0.3, out=out)
+    found, y = report(out), rvdask.open(out)
+    assert found.verdict == "Passed: the moments are exact."
+    assert found.to_dict()["outliers"]["count"] > 3 * found.to_dict()["outliers"]["expected"]
+    assert report(y[:1000]).ok
+    assert report(out, corr=0.3).ok
+    assert "not exact (error 0.01)" in report(out, corr=0.31).verdict
+    assert report(y).verdict == found.verdict
+    assert "the mean of x0" in report(y.copy(data=y.values + 1)).verdict
+    assert not report(out, marginals="normal").ok
+    assert not report(out, df=30).ok
+
+
+def test_a_plain_array_that_hits_its_target_exactly_is_taken_as_corrected(skewed):
+    target = {"mean": [5, 6], "sd": [2, 3], "corr": 0.3}
+    y = rvdask.correct(skewed, **target)
+    assert report(y, **target).verdict == "Passed: the moments are exact."
+    assert not report(y, **target, marginals="normal").ok
+    assert not report(y[1:], **target).ok
+    assert "give the mean and covariance" in report(y).to_dict()["remarks"][0]
+
+
+def test_a_named_family_takes_the_moments_of_the_correction(out):
+    x = np.random.default_rng(1).standard_normal((2000, 2))
+    rvdask.correct(x, mean=[5, 6], sd=[2, 3], corr=0.3, out=out)
+    found = report(out, marginals="normal").to_dict()
+    assert (found["ok"], found["law"]) == (True, "normal")
