@@ -68,7 +68,9 @@ def test_parameters_mean_what_the_manual_says(family, parameters, expected):
     assert_allclose((found.lower, found.upper), expected.support(), rtol=0, atol=1e-14)
 
 
-@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"exponential", *DISCRETE_FAMILIES}))
+@pytest.mark.parametrize(
+    "family", sorted(set(FAMILIES) - {"exponential", "empirical", *DISCRETE_FAMILIES})
+)
 def test_mean_and_sd_are_those_of_the_variable_itself(family):
     needs = {"t": {"df": 9}, "beta": {"upper": 400}, "truncated-normal": {"lower": 250}}
     found = marginal(family, mean=300, sd=30, **needs.get(family, {}))

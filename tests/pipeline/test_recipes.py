@@ -27,6 +27,7 @@ MEAN, COV = [1.0, -2.0], [[4.0, 2.0], [2.0, 5.0]]
 TARGET = {"mean": MEAN, "cov": COV, "seed": 1}
 VAST = {"n": 10**15, "k": 16, "corr": 0.3, "sampler": "direct", "seed": 1}
 FAR = slice(7 * 10**14, 7 * 10**14 + 1000)
+TABLE = np.random.default_rng(0).gamma(2, size=(80, 2))
 KINDS = {
     "two passes": (rvdask.generate, {"n": 70_000, **TARGET}),
     "direct": (rvdask.generate, {"n": 70_000, "sampler": "direct", "dtype": "float32", **TARGET}),
@@ -36,6 +37,7 @@ KINDS = {
     "tail": (rvdask.generate, {"n": 512, "tail": 0.99, "loss": lambda r: r.sum(1), **TARGET}),
     "factors": (rvdask.generate, {"n": 50, "loadings": np.full((30, 1), 0.5)}),
     "marginals": (rvdask.generate, {"n": 300, "k": 2, "marginals": "uniform", "corr": 0.4}),
+    "empirical": (rvdask.generate, {"n": 300, "like": TABLE, "marginals": "empirical"}),
     "t copula": (rvdask.generate, {"n": 300, "marginals": "uniform,gumbel", "df": 4}),
     "groups": (
         rvdask.generate,

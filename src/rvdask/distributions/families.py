@@ -13,6 +13,7 @@ from scipy import optimize, stats
 
 from rvdask.core.errors import InputError, suggestion
 from rvdask.distributions import discrete, scipy_families
+from rvdask.distributions.empirical import empirical
 from rvdask.distributions.marginal import NORMAL, Marginal, standard_form
 from rvdask.distributions.parameters import AGREEMENT, GivenParameters
 from rvdask.distributions.quoted import from_quoted, quoted_name
@@ -199,9 +200,10 @@ FAMILIES = {
     "gumbel": Family(_gumbel, ("mode", "scale")),
     "t": Family(_t, ("df", "mode", "scale")),
     **DISCRETE_FAMILIES,
+    "empirical": Family(empirical, ("knots",)),
 }
 #: The parameters that are lists of numbers.
-_LISTS = DISCRETE_FAMILIES["discrete"].parameters
+_LISTS = (*DISCRETE_FAMILIES["discrete"].parameters, "knots")
 #: Every parameter of some family.
 PARAMETERS = ("mean", "sd", *dict.fromkeys(p for f in FAMILIES.values() for p in f.parameters))
 #: What a marginal may say for its readers' sake.
@@ -249,7 +251,7 @@ def marginal_of(
     if not isinstance(spec, Mapping):
         return scipy_families.marginal_of_object(name, spec, stated or {})
     family = _family(name, spec.get("distribution", "normal"))
-    values = _numbers(name, family, spec) | dict(stated or {})
+    values = numbers_of(name, family, spec) | dict(stated or {})
     if "sd" in (stated or {}):
         values.pop("cv", None)
     given = GivenParameters(name, family, values, rest or {}, _lists(name, spec))
@@ -291,7 +293,8 @@ def _family(name: str, spelled: Any) -> str:
     return family
 
 
-def _numbers(name: str, family: str, spec: Mapping[str, Any]) -> dict[str, float]:
+def numbers_of(name: str, family: str, spec: Mapping[str, Any]) -> dict[str, float]:
+    """Return a marginal's parameters that are single numbers, and refuse any that it lacks."""
     own = (
         FAMILIES[family].parameters
         if family in FAMILIES

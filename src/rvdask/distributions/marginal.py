@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class StandardForm:
     ``curves`` has SciPy's ``cdf``, ``sf``, ``ppf`` and ``isf``, which take ``arguments`` after
     the point. ``mean`` and ``sd`` are not finite where it has none. ``atoms`` lists the
     values of a discrete form that was given by a list. Those of any other are whole steps apart.
+    ``table`` is set if the form is defined by its quantile table.
     """
 
     curves: Any
@@ -40,6 +41,7 @@ class StandardForm:
     sd: float
     discrete: bool = False
     atoms: tuple[float, ...] = ()
+    table: Array | None = field(default=None, compare=False)
 
     def at_normal(self, z: Array) -> Array:
         """Return the quantiles that match normal values, each from its own tail."""

@@ -40,7 +40,7 @@ def quantiles(form: StandardForm, z: Array) -> Array:
     return values
 
 
-def _slopes(values: Array) -> Array:
+def slopes_of(values: Array) -> Array:
     """Return fourth-order slopes for each step, limited so that the cubic is monotone (Hyman)."""
     rises = np.pad(np.diff(values), 2, mode="edge")
     before, after = rises[1:-2], rises[2:-1]
@@ -50,14 +50,14 @@ def _slopes(values: Array) -> Array:
 
 def _error(values: Array, z: Array) -> float:
     """Return the error in probability with which the even knots predict the odd ones."""
-    even, slopes = values[::2], _slopes(values[::2])
+    even, slopes = values[::2], slopes_of(values[::2])
     predicted = even[:-1] + np.diff(even) / 2 - np.diff(slopes) / 8
     miss = (np.abs(predicted - values[1::2]) - 8 * EPS * np.abs(predicted) - 1e-300).clip(min=0)
     mass = 2 * (z[1] - z[0]) * np.exp(-(z[1::2] ** 2) / 2) / np.sqrt(2 * np.pi)
     return float((miss / np.diff(even).clip(min=1e-300) * mass).max())
 
 
-def _leverage(slopes: Array, z: Array) -> Array:
+def leverage_of(slopes: Array, z: Array) -> Array:
     """Return how much steeper a map has grown in each tail than it is within one sd."""
     middle = len(z) // 2
     steep = np.maximum(slopes / (slopes[np.abs(z) <= 1].max() or np.inf), 1.0)
@@ -69,19 +69,23 @@ def _leverage(slopes: Array, z: Array) -> Array:
 @lru_cache(maxsize=2048)  # A job asks for each table thrice, and may have 2,000 of them.
 def table_of(form: StandardForm) -> Array:
     """Return the value, the slope and the leverage at each knot, shaped (knots, 3)."""
+    if form.table is not None:
+        return form.table
     for refinement in _REFINEMENTS:
         z = np.linspace(-REACH, REACH, (len(KNOTS) - 1) * refinement + 1)
         values = quantiles(form, z)
         if _error(values, z) <= _ACCURACY:
             break
-    slopes = _slopes(values)
-    return frozen(np.column_stack([values, slopes, _leverage(slopes, z)]))
+    slopes = slopes_of(values)
+    return frozen(np.column_stack([values, slopes, leverage_of(slopes, z)]))
 
 
 def is_continuous(form: StandardForm) -> bool:
-    """Tell whether a standard form has neither atoms nor gaps, so that a table can stand for it."""
+    """Tell whether a standard form is a table, or has no atom or gap to keep it from one."""
     if form.discrete:
         return False
+    if form.table is not None:
+        return True
     values = table_of(form)[:, 0]
     rises = np.diff(values)
     jumps = 1 + np.flatnonzero(rises[1:-1] > 2 * np.maximum(rises[:-2], rises[2:]))

@@ -17,8 +17,8 @@ from scipy import special
 
 from rvdask.core.arrays import Array
 from rvdask.core.summary import merge_all
+from rvdask.distributions.survival import Survival
 from rvdask.estimates.independence import Independence
-from rvdask.estimates.survival import Survival
 from rvdask.estimates.tally import Section
 
 #: With fewer rows than this at or beyond a quantile, their spread says nothing of its error.

@@ -21,8 +21,8 @@ from rvdask.core.errors import InputError
 from rvdask.core.layout import Block, Layout, Pieces, Span, Tile
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.summary import merge_all
+from rvdask.distributions.survival import Survival, knot_shares
 from rvdask.estimates.independence import Independence
-from rvdask.estimates.survival import Survival, knot_shares
 from rvdask.io.labels import listed
 from rvdask.models.functions import Outputs, RowFunction
 

@@ -28,6 +28,7 @@ from rvdask.samples.reading import run_lengths
 from rvdask.samples.sample import Sample, check_shape
 from rvdask.samples.select import Rows, select_rows
 from rvdask.samples.shape import measure_shape
+from rvdask.samples.sketch import Column
 from rvdask.samples.source import Supplied, digest_of
 
 
@@ -58,30 +59,32 @@ def moments(options: Options) -> Moments:
     """Return the moments of the option ``input``."""
     check_storage_options(options)
     with Engine(options) as engine:
-        return _moments_of(open_sample(options, engine), options, engine)
+        return _moments_of(open_sample(options, engine), options, engine)[1]
 
 
 def _moments_of(
     sample: Sample, options: Options, engine: Engine, in_pieces: bool = False
-) -> Moments:
+) -> tuple[Rows, Moments]:
     rows, summary = measure(sample, options, engine, in_pieces)
     found = Moments(
         summary.count, summary.mean[0], summary.cov[0], summary.ddof, names=sample.names
     )
     if not options.has("match"):
-        return found
+        return rows, found
     skew, kurtosis = measure_shape(rows, summary, engine).T.copy()
-    return replace(found, skew=skew, kurtosis=kurtosis)
+    return rows, replace(found, skew=skew, kurtosis=kurtosis)
 
 
-def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments]:
-    """Return the names and the moments of ``like``, which only a store leaves to the workers."""
+def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments, list[Column]]:
+    """Return the names, moments and columns of ``like``. Only a store is left to the workers."""
     sample = open_like(options, engine)
     if options.has("n") and not options.has("columns"):
         warn_of_pooling(sample)
     with _engine_for(options.like, engine) as reader:
         in_pieces = reader is not engine
-        return sample.names, _moments_of(sample, _as_input(options), reader, in_pieces)
+        rows, found = _moments_of(sample, _as_input(options), reader, in_pieces)
+    own = enumerate(zip(found.mean.tolist(), np.sqrt(np.diag(found.cov)).tolist(), strict=True))
+    return sample.names, found, [Column(rows, in_pieces, j, mean, sd) for j, (mean, sd) in own]
 
 
 def open_like(options: Options, engine: Engine) -> Sample:

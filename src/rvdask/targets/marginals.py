@@ -20,6 +20,7 @@ from rvdask.io.inputs import single_number
 from rvdask.io.labels import find, is_numbering, listed
 from rvdask.io.marginals import MarginalSpecs, check_count, read_marginals
 from rvdask.options import Options
+from rvdask.targets.empirical import empirical_marginals
 from rvdask.targets.repair import Repair, repair_of
 from rvdask.targets.resolve import Parts, read_parts
 
@@ -78,7 +79,7 @@ def _read(options: Options, engine: Engine) -> tuple[Parts, list[Marginal]]:
         specs = read_marginals(options.marginals, options.storage_options)
     parts, entries = _matched(specs, options.without("repair", "fixed"), engine)
     check_count(len(entries))
-    return parts, _marginals(parts, entries, options)
+    return parts, _marginals(parts, entries, options, engine)
 
 
 def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Parts, Sequence[Any]]:
@@ -142,28 +143,38 @@ def _by_name(specs: MarginalSpecs, parts: Parts, spare: bool) -> tuple[Parts, li
 
 
 def _reordered(parts: Parts, order: list[int]) -> Parts:
-    arrays = {name: getattr(parts, name) for name in ("mean", "sd", "corr", "cov", "stated")}
+    names = "mean", "sd", "corr", "cov", "stated", "columns"
+    arrays = {name: getattr(parts, name) for name in names}
     moved: dict[str, Any] = {
         name: restricted(a, order) for name, a in arrays.items() if a is not None
     }
     return replace(parts, names=tuple(parts.names[i] for i in order), **moved)
 
 
-def _marginals(parts: Parts, entries: Sequence[Any], options: Options) -> list[Marginal]:
+def _marginals(
+    parts: Parts, entries: Sequence[Any], options: Options, engine: Engine
+) -> list[Marginal]:
     """Build each marginal. Its own mean and sd give way to the options', but not to a table's."""
     moments = {"mean": parts.mean, "sd": parts.sd}
     outranking = {"mean": options.has("mean"), "sd": options.has("sd", "cov")}
-    marginals = []
-    for i, (name, entry) in enumerate(zip(parts.names, entries, strict=True)):
-        rest = {key: float(values[i]) for key, values in moments.items() if values is not None}
-        stated = {key: value for key, value in rest.items() if outranking[key]}
-        marginals.append(marginal_of(name, entry, stated=stated, rest=rest))
+    rest = [
+        {key: float(values[i]) for key, values in moments.items() if values is not None}
+        for i in range(len(entries))
+    ]
+    stated = [{key: value for key, value in each.items() if outranking[key]} for each in rest]
+    empirical = empirical_marginals(parts, entries, stated, engine)
+    marginals = [
+        empirical.get(i) or marginal_of(name, entry, stated=stated[i], rest=rest[i])
+        for i, (name, entry) in enumerate(zip(parts.names, entries, strict=True))
+    ]
     for key, values in moments.items():
         if values is None:
             _tell_of_assumed(key, parts.names, marginals, entries)
         elif not outranking[key]:
-            found = zip(parts.names, marginals, values, strict=True)
-            if own := [name for name, marginal, value in found if getattr(marginal, key) != value]:
+            differing = [i for i, m in enumerate(marginals) if getattr(m, key) != values[i]]
+            # Against its own column, a discrete marginal differs only by the divisor.
+            explained = () if options.has("corr") else empirical
+            if own := [parts.names[i] for i in differing if i not in explained]:
                 note(f"The {key} of {listed(own)} comes from the marginals, not from the table.")
     return marginals
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array, Mask, correlations, outer, restricted
 from rvdask.core.errors import InputError, note, warn
@@ -51,6 +52,8 @@ class Parts:
         Set if the matrix was a list of pairs, to mark those that it had. The others are 0.
     named_by_pairs
         Whether nothing but those pairs gave ``names``, so that there may be more components.
+    columns
+        Each component's `Column` of ``like``, if that has rows.
     """
 
     names: tuple[str, ...]
@@ -61,6 +64,7 @@ class Parts:
     labelled: bool = False
     stated: Mask | None = None
     named_by_pairs: bool = False
+    columns: NDArray[Any] | None = None
     skew: Array | None = None
     kurtosis: Array | None = None
 
@@ -216,8 +220,8 @@ def _like(options: Options, engine: Engine) -> _Input:
         return _like_result(like, options)
     from rvdask.samples.measure import measure_like
 
-    labels, moments = measure_like(options, engine)
-    parts = {"mean": moments.mean, **_split(moments.cov)}
+    labels, moments, columns = measure_like(options, engine)
+    parts = {"mean": moments.mean, **_split(moments.cov), "columns": np.array(columns, object)}
     parts |= {name: getattr(moments, name) for name in SHAPE_NAMES if options.has("match")}
     return _Input(source_of("like", like), parts, labels, len(labels))
 

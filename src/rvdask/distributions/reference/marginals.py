@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
-from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.arrays import EPS, Array, outer, reciprocal
 from rvdask.distributions.reference import Bracketed, Componentwise, Reference
 from rvdask.distributions.reference.products import Expectation
 from rvdask.distributions.reference.skewness import bounded_skewness, marginal_skewness
@@ -85,7 +85,19 @@ class _Discrete:
 def _bracketed(marginal: Marginal) -> Bracketed:
     if marginal.form.discrete:
         return _Discrete(marginal)
-    return _Rounded(marginal.cdf, partial(_without_atoms, marginal), marginal.lower, marginal.upper)
+    within = _with_atoms if len(_repeats(marginal)) else _without_atoms
+    return _Rounded(marginal.cdf, partial(within, marginal), marginal.lower, marginal.upper)
+
+
+def _repeats(marginal: Marginal) -> Array:
+    """Return the probabilities of the values that repeat in an empirical marginal."""
+    masses = np.empty(0) if marginal.form.table is None else marginal.form.curves.repeats()
+    return masses[masses > _MARGINAL_ERROR / 100]
+
+
+def _with_atoms(marginal: Marginal, values: Array) -> tuple[Array, Array]:
+    slack = 4 * EPS * (np.abs(values) + abs(marginal.loc)) + _UNDERFLOW
+    return marginal.cdf(values - slack), marginal.cdf(values + slack)
 
 
 def _without_atoms(marginal: Marginal, values: Array) -> tuple[Array, Array]:
@@ -94,10 +106,11 @@ def _without_atoms(marginal: Marginal, values: Array) -> tuple[Array, Array]:
 
 
 def _piled(marginal: Marginal, dtype: str) -> float:
-    """Return the most probability that rounding puts on one bound of a continuous marginal."""
+    """Return the most probability that a continuous marginal puts on one stored value."""
     ends = np.array([marginal.lower, marginal.upper])
     low, high = _bracketed(marginal).bracket(ends[np.abs(ends) < np.finfo(dtype).max].astype(dtype))
-    return float((high - low).max(initial=0.0))
+    # Several values that repeat count as one that loses as much of the ranks' variance.
+    return float((high - low).max(initial=np.cbrt(np.sum(_repeats(marginal) ** 3))))
 
 
 def _has_ties(marginal: Marginal, dtype: str) -> bool:

@@ -106,10 +106,12 @@ class Survival:
         a, b = self.at(knots), other.at(knots)
         return Survival(knots, a.above + b.above, a.reached + b.reached, a.excess + b.excess)
 
-    def thinned(self, shares: Array, thresholds: Sequence[float]) -> Survival:
+    def thinned(
+        self, shares: Array, thresholds: Sequence[float], few: int = _FEW_KNOTS
+    ) -> Survival:
         """Keep the knots about these `knot_shares`, and have one at each threshold."""
         last = len(self.knots) - 1
-        if last < _FEW_KNOTS:
+        if last < few:
             return self
         kept = self.knots[np.searchsorted(-self.above, -self.weight * shares).clip(max=last)]
         return self.at(_with_ends(kept, self.knots, thresholds))
