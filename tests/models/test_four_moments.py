@@ -82,7 +82,7 @@ def test_a_long_twin_takes_few_passes(returns, monkeypatch):
 
 @settings(max_examples=40)
 @given(
-    st.floats(-4, 4), st.floats(-1.2, 1.3), st.sampled_from([300, 1000, 3000]), st.integers(0, 99)
+    st.floats(-4, 4), st.floats(-1.8, 1.3), st.sampled_from([300, 1000, 3000]), st.integers(0, 99)
 )
 def test_the_feasible_region_is_covered(skew, log_room, n, seed):
     kurtosis = min(skew**2 - 2 + (1 + skew**2) * 10**log_room, n / 4)

@@ -17,7 +17,7 @@ from rvdask.transforms.base import Measure, Parameters, Transform
 from rvdask.transforms.shape import layers
 from rvdask.transforms.shape.curve import bend, plain_curves
 from rvdask.transforms.shape.population import Population
-from rvdask.transforms.shape.search import Search
+from rvdask.transforms.shape.search import Search, eased
 
 #: The latent correlations keep at least this share of the target's least eigenvalue.
 _LEAST_SHARE = 0.25
@@ -76,7 +76,8 @@ def shaping_of_normal(
     target: Target, n: int | None, method: str, ddof: int, exact: bool, axis: Array | None
 ) -> Shaping | PlainShaping:
     """Return the map of raw N(0, I) rows. ``n`` is the rows that share its tails, if limited."""
-    population, corr = Population.of(shape_of(target), n), correlations(target.cov)[1]
+    first = eased(target, 0) if exact else target
+    population, corr = Population.of(shape_of(first), n), correlations(target.cov)[1]
     wanted = population.correlation_map().latent(corr)
     wanted = _definite(wanted, corr) if exact or np.linalg.eigvalsh(wanted)[0] <= 0 else wanted
     latent = Affine(_standard(target, wanted), method, ddof, exact, axis=axis)

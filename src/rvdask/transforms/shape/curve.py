@@ -10,6 +10,8 @@ Beyond a *taper* on either side, the slope also falls as the normal density does
 heavy tail without piling it up, so that its last few rows are of like size.
 """
 
+import math
+
 import numpy as np
 
 from rvdask.core.arrays import Array
@@ -17,7 +19,7 @@ from rvdask.core.jit import inline, kernel
 
 #: The slope is linear between knots this far apart, and level beyond the last.
 STEP, REACH = 1 / 8, 8.0
-_CELLS = round(2 * REACH / STEP)
+_KNOTS = round(2 * REACH / STEP) + 1
 #: Where the hyperbola turns from a parabola into a line.
 _WIDTH = 1.5
 
@@ -31,7 +33,7 @@ def bend(values: Array, curves: Array, places: Array) -> None:
     """Replace each of ``values``, shaped (batches, rows, k), with ``loc + scale * curve(value)``.
 
     ``curves`` is shaped (batches, k, 4), and ``places``, which holds loc and scale,
-    (batches, k, 2). A stack of one serves every batch.
+    (batches, k, 2). Two stacks of one serve every batch.
     """
     _bend(values, np.array(curves, order="C"), np.array(places, order="C"))
 
@@ -46,80 +48,83 @@ def derivatives(values: Array, curves: Array) -> Array:
 @kernel
 def _bend(values: Array, curves: Array, places: Array) -> None:
     batches, count, k = values.shape
-    tables = np.empty((k, _CELLS + 1, 2))
+    slopes, tables = np.empty(_KNOTS), np.empty((k, _KNOTS + 1, 4))
+    cells = np.empty(k, np.uint32)
     for batch in range(batches):
-        place = places[batch % len(places)]
         for j in range(k if batch < len(curves) else 0):
-            _tabulate(curves[batch, j], tables[j])
+            _slopes(curves[batch, j], slopes)
+            _tabulate(slopes, places[batch, j, 0], places[batch, j, 1], tables[j])
         for i in range(count):
             for j in range(k):
-                cell, inside, beyond = _locate(values[batch, i, j])
-                value = _read(tables, j, cell, inside, beyond)[0]
-                values[batch, i, j] = place[j, 0] + place[j, 1] * value
+                cells[j] = _cell(values[batch, i, j])
+            for j in range(k):
+                values[batch, i, j] = _value(tables, j, cells[j], values[batch, i, j])
 
 
 @kernel
 def _differentiate(values: Array, curves: Array, out: Array) -> None:
     batches, count, k = values.shape
-    tables = np.empty((3, k, _CELLS + 1, 2))
+    slopes, tables = np.empty((3, _KNOTS)), np.empty((3, k, _KNOTS + 1, 4))
     by_tilt, by_flare, own = tables[0], tables[1], tables[2]
     for batch in range(batches):
         for j in range(k):
-            _tabulate(curves[batch, j], own[j])
-            for knot in range(_CELLS + 1):
-                u, slope = knot * STEP - REACH, own[j, knot, 1]
-                by_tilt[j, knot, 1], by_flare[j, knot, 1] = slope * u, slope * _hyperbola(u)
-            _integrate(by_tilt[j])
-            _integrate(by_flare[j])
+            _slopes(curves[batch, j], slopes[2])
+            for knot in range(_KNOTS):
+                u, slope = knot * STEP - REACH, slopes[2, knot]
+                slopes[0, knot], slopes[1, knot] = slope * u, slope * _hyperbola(u)
+            for which in range(3):
+                _tabulate(slopes[which], 0.0, 1.0, tables[which, j])
         for i in range(count):
             for j in range(k):
-                cell, inside, beyond = _locate(values[batch, i, j])
-                out[0, batch, i, j] = _read(by_tilt, j, cell, inside, beyond)[0]
-                out[1, batch, i, j] = _read(by_flare, j, cell, inside, beyond)[0]
-                out[2, batch, i, j] = _read(own, j, cell, inside, beyond)[1]
+                u = values[batch, i, j]
+                cell = _cell(u)
+                out[0, batch, i, j] = _value(by_tilt, j, cell, u)
+                out[1, batch, i, j] = _value(by_flare, j, cell, u)
+                out[2, batch, i, j] = own[j, cell, 2] + 2 * own[j, cell, 3] * (u - own[j, cell, 0])
 
 
 @inline
 def _hyperbola(u: float) -> float:
-    return float(np.sqrt(_WIDTH * _WIDTH + u * u)) - _WIDTH
+    return math.sqrt(_WIDTH * _WIDTH + u * u) - _WIDTH
 
 
 @kernel
-def _tabulate(curve: Array, table: Array) -> None:
-    """Fill a table with the value and the slope at each knot."""
+def _slopes(curve: Array, out: Array) -> None:
+    """Find a curve's slope at each knot."""
     tilt, flare, lower, upper = curve[0], curve[1], curve[2], curve[3]
-    for knot in range(_CELLS + 1):
+    for knot in range(_KNOTS):
         u = knot * STEP - REACH
         held = max(lower, min(upper, u))
-        table[knot, 1] = np.exp(tilt * u + flare * _hyperbola(u) - (u * u - held * held) / 2)
-    _integrate(table)
+        out[knot] = math.exp(tilt * u + flare * _hyperbola(u) - (u * u - held * held) / 2)
 
 
 @kernel
-def _integrate(table: Array) -> None:
-    """Sum a table's slopes outwards from 0, so that the values near it keep their digits."""
-    middle = _CELLS // 2
-    table[middle, 0] = 0.0
-    for i in range(middle):
-        up, down = middle + i, middle - i
-        table[up + 1, 0] = table[up, 0] + STEP / 2 * (table[up, 1] + table[up + 1, 1])
-        table[down - 1, 0] = table[down, 0] - STEP / 2 * (table[down, 1] + table[down - 1, 1])
+def _tabulate(slopes: Array, loc: float, scale: float, table: Array) -> None:
+    """Give each cell its knot nearest to 0, and the coefficients of a parabola about that.
+
+    The slopes are summed outwards from 0, so that the values near it keep their digits. The first
+    and the last cell are the straight lines beyond the knots.
+    """
+    middle = _KNOTS // 2
+    for side in (-1, 1):
+        value = 0.0
+        for knot in range(middle, middle + side * (middle + 1), side):
+            near, far = slopes[knot], slopes[max(0, min(knot + side, _KNOTS - 1))]
+            cell = knot + (side > 0)
+            table[cell, 0], table[cell, 1] = knot * STEP - REACH, loc + scale * value
+            table[cell, 2], table[cell, 3] = scale * near, scale * side * (far - near) / (2 * STEP)
+            value += side * STEP * (near + far) / 2
 
 
 @inline
-def _locate(u: float) -> tuple[np.uint32, float, float]:
-    """Return a value's cell, how far it lies past that cell's knot, and how far off the table."""
-    held = u if u > -REACH else -REACH  # NaN, too, must land in a cell.
-    held = held if held < REACH else REACH
-    cell = min(np.int32((held + REACH) / STEP), _CELLS - 1)
-    return np.uint32(cell), held - (cell * STEP - REACH), u - held
+def _cell(u: float) -> np.uint32:
+    position = u / STEP + (REACH / STEP + 1)
+    position = position if position > 0.0 else 0.0  # NaN, too, must land in a cell.
+    return np.uint32(np.int32(position if position < _KNOTS else _KNOTS))
 
 
 @inline
-def _read(
-    tables: Array, j: int, cell: np.uint32, inside: float, beyond: float
-) -> tuple[float, float]:
-    """Return the value and the slope of table j."""
-    left = tables[j, cell, 1]
-    slope = left + (tables[j, cell + np.uint32(1), 1] - left) * (inside / STEP)
-    return tables[j, cell, 0] + (left + slope) * (inside / 2) + slope * beyond, slope
+def _value(tables: Array, j: int, cell: np.uint32, u: float) -> float:
+    past = u - tables[j, cell, 0]
+    value: float = tables[j, cell, 1] + past * (tables[j, cell, 2] + past * tables[j, cell, 3])
+    return value

@@ -7,6 +7,7 @@ Høyland, Kaut and Wallace (2003).
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +30,9 @@ _IDLE_LAYERS = 3
 #: A drawn sample may have no solution by bad luck, as when one row is the extreme of two columns.
 #: It is then tried in other rotations, as many as make so many rows in all, within these bounds.
 _ATTEMPTED_ROWS, _MOST_ATTEMPTS = 20_000, 12
+#: How near a first layer goes to the least kurtosis, as a share of that fourth moment, and how
+#: many times nearer each next one does.
+_FIRST_ROOM, _NARROWING = 0.05, 3.0
 
 
 class Search:
@@ -83,12 +87,17 @@ class Search:
         for number in range(_MOST_LAYERS):
             self._depth[batches] = number + 1
             try_layer = partial(self._try, batches, number)
-            found, solved = Tuning(self._target, start, latent, try_layer).run()
+            aim = self._target if self._centre else eased(self._target, number)
+            found, solved = Tuning(aim, start, latent, try_layer).run()
+            is_finite = np.isfinite(found.size)
+            if aim is self._target:
+                progress = found.size < 0.9 * record
+                record, idle = np.where(progress, found.size, record), (idle + 1) * ~progress
+            else:
+                found, solved = replace(found, size=found.size + np.inf), np.zeros_like(solved)
             self._keep(batches, number, found, solved)
             unsolved = np.setdiff1d(unsolved, batches[solved])
-            progress = found.size < 0.9 * record
-            record, idle = np.where(progress, found.size, record), np.where(progress, 0, idle + 1)
-            goes_on = ~solved & (idle < _IDLE_LAYERS) & np.isfinite(found.size)
+            goes_on = ~solved & (idle < _IDLE_LAYERS) & is_finite
             if not goes_on.any():
                 break
             batches, record, idle = batches[goes_on], record[goes_on], idle[goes_on]
@@ -142,6 +151,18 @@ class Search:
             "correlate closely, and an extreme shape needs many rows of many distinct values. "
             "Use weaker correlations, milder shapes or more rows."
         )
+
+
+def eased(target: Target, layer: int) -> Target:
+    """Return what a layer aims at: the target, but for any kurtosis that is very near its least.
+
+    One curve that went all the way would split the rows in two before their shares were right.
+    """
+    skew, kurtosis = shape_of(target).T
+    least = np.nan_to_num(skew) ** 2 - 2
+    floor = least + (least + 3) * _FIRST_ROOM / _NARROWING**layer
+    is_near = (kurtosis < floor).any()
+    return replace(target, kurtosis=np.maximum(kurtosis, floor)) if is_near else target
 
 
 def _starting(matrix: Array, offset: Array, curves: Array) -> Layer:
