@@ -32,11 +32,8 @@ PAPER = """Variable,M,SD,Skewness,Kurtosis,1,2,3
 
 def assert_shape(x, skew=None, kurtosis=None, weights=None, bound=1e-10):
     for found, wanted in zip(exact_shape(x, weights), (skew, kurtosis), strict=True):
-        errors = np.abs(found - np.array(wanted, float))
-        assert (
-            errors[np.broadcast_to(~np.isnan(np.array(wanted, float)), errors.shape)].max(initial=0)
-            <= bound
-        )
+        wanted = np.broadcast_to(np.array(wanted, float), found.shape)  # None becomes NaN: free.
+        assert (np.abs(found - wanted)[~np.isnan(wanted)] <= bound).all()
 
 
 def assert_job(x, weights=None, ddof=1):
@@ -344,7 +341,38 @@ def test_what_cannot_be_is_refused_before_anything_is_written(options, message, 
     assert not out.exists()
 
 
+def test_a_job_file_and_a_command_take_the_shapes(cli):
+    Path("job.toml").write_text(
+        'n = 99\nseed = 1\nout = "a.zarr"\nskew = {a = -1, b = 0.5}\nkurtosis = 2'
+    )
+    assert cli("run", "job.toml").code == 0
+    flags = ["--skew", "-1,0.5", "--kurtosis", 2, "--seed", 1, "-o", "b.zarr"]
+    assert cli("generate", "-n", 99, *flags).code == 0
+    assert_array_equal(read("a.zarr"), read("b.zarr"))
+    assert_shape(read("a.zarr"), [-1, 0.5], 2)
+
+
 def test_the_bounds_of_n_rows_are_nearly_reached():
     assert_shape(rvdask.generate(100, k=1, skew=9.8, seed=1).values, skew=9.8)
     assert_shape(rvdask.generate(100, k=1, kurtosis=94, seed=1).values, kurtosis=94)
     assert_shape(rvdask.generate(100, k=1, skew=0, kurtosis=46, seed=1).values, 0, 46)
+
+
+def test_each_group_has_its_own_shape(heavy, out):
+    table = pd.DataFrame(heavy, columns=["a", "b", "c"]).assign(kind=["p", "q"] * 300)
+    x = rvdask.generate(300, like=table, by="kind", match=4, seed=1, out=out)
+    y = rvdask.correct(table, by="kind", corr=0.4, match=4)
+    for kind, rows in (("p", heavy[::2]), ("q", heavy[1::2])):
+        assert_shape(x.values[x.kind.values == kind], *exact_shape(rows))
+        assert_shape(y[y.kind == kind][["a", "b", "c"]], *exact_shape(rows))
+    assert rvdask.verify(out).ok
+    assert_array_equal(rvdask.run(out).values, x.values)
+
+
+def test_groups_may_differ_in_whether_they_have_a_shape(out):
+    groups = {"plain": {}, "skewed": {"skew": 1.5, "kurtosis": 4}}
+    x = rvdask.generate(200, k=2, groups=groups, seed=1, out=out)
+    assert_exact(x.values[:200], 0, np.eye(2))
+    assert_shape(x.values[200:], 1.5, 4)
+    assert rvdask.verify(out).ok
+    assert rvdask.report(out).ok

@@ -38,8 +38,8 @@ def power_sums(rows: Array, origin: Array, sd: Array, weights: Array | None) -> 
     """Return the sums of the powers 0 to 4 of ``(rows - origin) / sd``, shaped (batches, k, 5)."""
     sums = np.zeros((len(rows), 5, rows.shape[-1]))
     # A kernel is compiled again for read-only arrays, so it is given none.
-    weights = np.empty((0, 0)) if weights is None else np.require(weights, None, "CW")
-    _power_sums(np.require(rows, None, "CW"), np.array(origin), reciprocal(sd), weights, sums)
+    weights = np.empty((0, 0)) if weights is None else np.require(weights, None, ["C", "W"])
+    _power_sums(np.require(rows, None, ["C", "W"]), np.array(origin), reciprocal(sd), weights, sums)
     return sums.mT
 
 

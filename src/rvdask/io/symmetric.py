@@ -95,7 +95,7 @@ def _of_matrix(given: LabelledMatrix, kind: Kind, from_file: bool) -> Square:
     matrix.require(np.isinf(matrix.values))
     from_paper = bool(statistics) or matrix.starred or (kind == "corr" and _is_numbered(matrix))
     matrix = squared(matrix, "corr" if from_paper else kind)
-    shape = {key: statistics.pop(key) for key in ("skew", "kurtosis") if key in statistics}
+    shape = {key: statistics.pop(key) for key in list(statistics) if key in ("skew", "kurtosis")}
     lines = {key: _statistic(key, line, len(matrix.values)) for key, line in statistics.items()}
     sd = lines.get("sd", np.sqrt(lines["variance"]) if "variance" in lines else None)
     if from_paper or kind == "corr" or (kind == "either" and _shows_correlations(matrix)):

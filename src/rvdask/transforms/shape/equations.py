@@ -21,7 +21,7 @@ def response_sums(values: Array, changes: Array, weights: Array | None) -> Array
     ``changes`` is from `curve.derivatives`, and the result is shaped (batches, k, 2, 4).
     """
     sums = np.zeros((len(values), 2, 4, values.shape[-1]))
-    weights = np.empty((0, 0)) if weights is None else np.require(weights, None, "CW")
+    weights = np.empty((0, 0)) if weights is None else np.require(weights, None, ["C", "W"])
     _response_sums(values, changes, weights, sums)
     return np.moveaxis(sums, -1, 1)
 
