@@ -110,7 +110,7 @@ class _Curves:
         costs = 20 * moved.max(axis=1) + 0.01
 
         def residuals(warp: Array) -> Array:
-            return np.r_[_PRIORITIES * self._errors(warp), costs * warp]
+            return np.concatenate([_PRIORITIES * self._errors(warp), costs * warp])
 
         start = np.zeros(len(_POWERS))
         found = optimize.leastsq(residuals, start, full_output=True, ftol=1e-3, **_SEARCH)
@@ -120,7 +120,7 @@ class _Curves:
         """Return a warp, shifted and stretched until the curve has the mean and the sd."""
 
         def moved(by: Array) -> Array:
-            return np.r_[warp[:2] + by, warp[2:]]
+            return np.concatenate([warp[:2] + by, warp[2:]])
 
         def errors(by: Array) -> Array:
             return self._errors(moved(by))[:2]

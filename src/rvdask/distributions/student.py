@@ -28,7 +28,7 @@ _RUN = 512
 def normal_scores(t: Array, df: float) -> Array:
     """Return the normal values that have the ranks of some values of the t with unit variance."""
     tail = special.stdtr(df, -np.abs(t) * math.sqrt(df / (df - 2)))
-    return np.copysign(special.ndtri(tail.clip(min=1e-300)), t)
+    return np.asarray(np.copysign(special.ndtri(tail.clip(min=1e-300)), t))
 
 
 def scale_nodes(df: float) -> tuple[Array, Array]:
