@@ -671,10 +671,11 @@ def report(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Report:
-    """Show how good a sample is: its defects, its outliers, and a battery of tests.
+    """Compare a sample with its target, list its outliers, and test its distribution.
 
-    The target is the one that the options give, else a store's own, else the sample's own
-    moments.
+    The target is the one that the options give, or else the one that the sample records. Without
+    either, the sample is only tested for being normal. A corrected sample is judged on its
+    moments alone, unless ``marginals``, ``rank_corr`` or ``df`` names a distribution.
 
     Parameters
     ----------

@@ -3,6 +3,7 @@
 import inspect
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,8 @@ from numpy.testing import assert_array_equal
 from oracle import assert_exact, max_error, read
 
 import rvdask
+from rvdask.cli.main import _COMMANDS
+from rvdask.cli.main import rvdask as group
 from rvdask.options import OPTIONS
 from rvdask.options.signatures import options_of
 
@@ -99,6 +102,24 @@ def test_an_option_has_one_name_everywhere(cli, command):
 def test_the_public_names_are_those_listed():
     assert all(getattr(rvdask, name).__doc__ for name in rvdask.__all__)
     assert (Path(rvdask.__file__).parent / "py.typed").exists()
+
+
+@pytest.mark.parametrize("name", _COMMANDS)
+def test_help_fits_80_columns_and_lists_every_flag_once(name, cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    text = cli(name, "--help").out
+    assert max(map(len, text.splitlines())) <= 80
+    listed = re.findall(r"^  (-[\w-]+)", text.replace("[no-]", "").partition(":\n")[2], re.M)
+    params = group.get_command(None, name).params
+    flags = [param.opts[0] for param in params if param.param_type_name == "option"]
+    assert sorted(listed) == sorted([*flags, "-h"])
+
+
+def test_help_lists_the_common_options_first(cli):
+    common = cli("generate", "--help").out.partition("Common options:\n")[2].split("\n\n")[0]
+    assert common.startswith("  -n N")
+    assert all(flag in common for flag in ("--mean", "--corr", "--seed", "--out"))
+    assert "--ddof" not in common
 
 
 def test_help_and_version_load_no_numerical_library():

@@ -1,6 +1,8 @@
 """An estimate's figures and errors, judged by NumPy and by closed forms."""
 
+import base64
 import json
+import re
 
 import dask.array as da
 import numpy as np
@@ -244,3 +246,10 @@ def test_an_estimate_reads_as_a_table_a_frame_json_and_a_page(rows, tmp_path):
     page = found.to_html(tmp_path / "page.html")
     assert page == (tmp_path / "page.html").read_text()
     assert ("&lt;b&gt;" in page, "<b>" in page, "image/svg" in page) == (True, False, True)
+
+
+def test_the_page_labels_its_log_scale_in_plain_numbers():
+    page = rvdask.estimate([1, 1], rvdask.generate(500, k=2, exact=False, seed=1)).to_html()
+    logarithmic = base64.b64decode(re.findall(r'base64,([^"]+)', page)[1]).decode()
+    assert ">0.01<" in logarithmic
+    assert "$" not in logarithmic

@@ -227,7 +227,7 @@ def test_the_report_flags_the_group_that_is_wrong():
     alone = rvdask.report(x[:60]).to_dict()["groups"]["a"]
     assert found.to_dict()["groups"]["a"]["threshold"] == alone["threshold"] / 2
     assert "Group 'a'\nPassed" in repr(found)
-    assert "&lt;b&gt;</th>" in found.to_html()
+    assert "<b>&lt;b&gt;</b>" in found.to_html()
     with pytest.raises(InputError, match="has lost their labels"):
         rvdask.report(x.drop_vars("group"))
 

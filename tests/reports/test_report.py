@@ -243,12 +243,12 @@ def test_names_stay_text_in_the_page_its_plots_and_the_terminal():
     x = generate(500, k=4, corr=0.5, seed=1).values ** 3
     found = report(pd.DataFrame(x, columns=HOSTILE))
     page = Page(html := found.to_html())
-    assert len(page.pictures) == 5
+    assert len(page.pictures) == 4 + 3 + 3  # Histograms, heat maps, and the rest.
     assert not page.tags & {"script", "link", "iframe"}
     assert not re.search(r"https?:|url\(|\x1b", html)
-    for name in HOSTILE[0][:20], HOSTILE[1], r"\x1b[2J\nPassed", HOSTILE[3]:
+    for name in HOSTILE[0][:17], HOSTILE[1], r"\x1b[2J\nPassed", HOSTILE[3]:
         assert name in page.text
-        assert name in page.pictures[2]
+        assert name in "".join(page.pictures[:4])
     assert "\x1b" not in str(found)
     assert not any(line.startswith("Passed") for line in str(found).splitlines())
     assert found.to_dict()["names"] == HOSTILE
@@ -258,8 +258,8 @@ def test_names_stay_text_in_the_page_its_plots_and_the_terminal():
     ("make", "pictures"),
     [
         (lambda: generate(2, k=1, seed=1), 3),
-        (lambda: generate(9, mean=[1, 2], sd=0, seed=1), 2),
-        (lambda: rvdask.probability_vectors(300, states=2, nonzeros=1, seed=1), 5),
+        (lambda: generate(9, mean=[1, 2], sd=0, seed=1), 4),
+        (lambda: rvdask.probability_vectors(300, states=2, nonzeros=1, seed=1), 8),
     ],
 )
 def test_degenerate_samples_show_in_a_notebook(make, pictures):
@@ -280,7 +280,7 @@ def test_the_command(cli, tmp_path):
     order = ["achieved", "whitened", "p-value  found in", "exact by construction"]
     assert sorted(order, key=shown.out.index) == order
     assert "P(better)" not in shown.out
-    assert "P(better)" in (tmp_path / "x.html").read_text().partition("<details>")[2]
+    assert "P(better)" in (tmp_path / "x.html").read_text().partition("Every test")[2]
     assert "Report on x.zarr" in (tmp_path / "x.html").read_text()
 
     again = cli("report", "x.zarr", "--sd", "1,1", "--html", "x.html", "--json")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import click
@@ -13,6 +12,24 @@ from rvdask.core.errors import InputError
 from rvdask.options import OPTIONS, values
 
 _SHORT = {"n": ["-n"], "k": ["-k"], "out": ["-o", "--out"]}
+#: The options that each command's help lists first, before the flags that are its own.
+_COMMON = {
+    "generate": ("n", "mean", "sd", "corr", "cov", "like", "marginals", "seed", "out"),
+    "correct": ("mean", "sd", "corr", "cov", "like", "columns", "out"),
+    "paths": ("n", "times", "mean", "sd", "corr", "cov", "autocorr", "seed", "out"),
+    "simplex": ("n", "states", "alpha", "around", "concentration", "seed", "out"),
+    "markov": ("n", "states", "alpha", "around", "concentration", "seed", "out"),
+    "estimate": ("model", "quantiles", "shortfall", "above", "confidence"),
+    "report": ("mean", "sd", "corr", "cov", "like", "marginals"),
+    "check": ("mean", "sd", "corr", "cov", "like", "marginals"),
+    "repair": ("fixed", "min_eigenvalue", "overwrite"),
+    "export": ("overwrite",),
+}
+_GENERAL = ("dry_run", "json", "quiet")
+#: Every description in a help starts after so many columns. A longer flag has a line to itself.
+_FLAG_WIDTH = 22
+#: Choices that take more room are listed in the description, which can be wrapped.
+_LONGEST_CHOICES = 60
 
 
 @dataclass(frozen=True)
@@ -28,16 +45,32 @@ class Printed:
 
 
 class _Command(click.Command):
-    """A command whose help lists the options in their groups."""
+    """A command whose help lists the common options, and then the others in their groups."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        def group(param: click.Parameter) -> str:
-            return OPTIONS[param.name].group if param.name in OPTIONS else "Other"
+        flags = {str(p.name): p for p in self.get_params(ctx) if isinstance(p, click.Option)}
+        declared = (str(param.name) for param in self.params if param.name in flags)
+        own = [name for name in declared if name not in OPTIONS and name not in _GENERAL]
+        sections = {"Common options": [*_COMMON.get(str(self.name), ()), *own]}
+        for name in flags:
+            if name not in sections["Common options"]:
+                title = OPTIONS[name].group if name in OPTIONS else "General"
+                sections.setdefault(title, []).append(name)
+        for title, names in sections.items():
+            if names:
+                with formatter.section(title):
+                    entries = [_help_entry(flags[name], ctx) for name in names]
+                    formatter.write_dl(entries, col_max=_FLAG_WIDTH)
 
-        flags = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
-        for title, members in groupby(flags, group):
-            with formatter.section(title):
-                formatter.write_dl([r for m in members if (r := m.get_help_record(ctx))])
+
+def _help_entry(flag: click.Option, ctx: click.Context) -> tuple[str, str]:
+    """Return a flag and its description. A switch that is off by default has one spelling."""
+    spelling, text = flag.get_help_record(ctx) or ("", "")
+    if flag.secondary_opts and OPTIONS[str(flag.name)].default is False:
+        spelling, text = flag.opts[0], OPTIONS[str(flag.name)].help
+    elif flag.secondary_opts:
+        spelling = flag.opts[0].replace("--", "--[no-]")
+    return spelling.ljust(_FLAG_WIDTH), text
 
 
 def command(
@@ -61,7 +94,9 @@ def command(
             click.Option(["--json"], is_flag=True, help="Print one JSON object, also on failure."),
             click.Option(["--quiet"], is_flag=True, help="Print only warnings and failures."),
         ]
-        return _Command(name, callback=callback, params=params, help=function.__doc__)
+        text = function.__doc__ or ""
+        summary = text.partition("\n")[0]  # Click would cut a long one short.
+        return _Command(name, callback=callback, params=params, help=text, short_help=summary)
 
     return build
 
@@ -72,7 +107,10 @@ def _flag(name: str) -> click.Option:
     if option.kind is values.SWITCH:
         return click.Option([f"--{dashed}/--no-{dashed}", name], default=None, help=text)
     spellings = _SHORT.get(name, [f"--{dashed}"])
-    return click.Option([*spellings, name], metavar=option.kind.metavar, help=text)
+    metavar = option.kind.metavar
+    if len(metavar) > _LONGEST_CHOICES:
+        metavar, text = "NAME", f"{text} The choices are {metavar.replace('|', ', ')}."
+    return click.Option([*spellings, name], metavar=metavar, help=text)
 
 
 def check_lasting(out: str) -> None:

@@ -20,7 +20,7 @@ _OUT = click.Option(["-o", "--out", "to"], metavar="FILE", help="A .csv, .npy, .
 def command(given: dict[str, Any]) -> Printed:
     """Write the valid matrix that is nearest to the one in FILE.
 
-    A covariance keeps its variances. In --fixed, semicolons part several blocks, and a..d is
+    A covariance keeps its variances. In --fixed, semicolons separate blocks, and a..d is
     a run of names: "A,B,C; F..K".
     """
     from rvdask.targets.repair import repair_to_file

@@ -19,10 +19,10 @@ _OWN = [
 
 @params.command("report", options_of(api.report), _OWN)
 def command(given: dict[str, Any]) -> Printed:
-    """Show how good a sample is: defects, outliers and tests.
+    """Compare a sample with its target, and test its distribution.
 
-    The target is the one that the options give, else a store's own, else the sample's own
-    moments.
+    The target is the one that the options give, or else the one that a store records. Without
+    either, the sample is only tested for being normal.
     """
     page = given.pop("html", None)
     if page is not None:

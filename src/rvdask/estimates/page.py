@@ -7,6 +7,7 @@ import os
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from rvdask.core.version import __version__
 from rvdask.estimates.result import Estimate, figures, heading, table
@@ -25,7 +26,10 @@ def whole_page(estimates: Sequence[Estimate], path: str | os.PathLike[str] | Non
 def render(estimates: Sequence[Estimate], whole: bool) -> str:
     """Return a page's head and body or, for a notebook, a fragment that styles only itself."""
     with plots.styled():
-        pictures = [embedded(plots.svg(_histogram(found))) for found in estimates]
+        pictures = [
+            [embedded(plots.svg(_histogram(found, scale))) for scale in ("linear", "log")]
+            for found in estimates
+        ]
     return template("estimates").render(
         shown=zip(estimates, pictures, strict=True),
         whole=whole,
@@ -35,24 +39,32 @@ def render(estimates: Sequence[Estimate], whole: bool) -> str:
     )
 
 
-def _histogram(found: Estimate) -> Figure:
-    """Draw the distribution, and again on a log scale for its tails, with each figure on it."""
-    picture = Figure(figsize=(10.4, 3.0))
-    edges, shares = found._histogram
-    both = picture.subplots(1, 2, sharex=True)
-    for axes in both:
-        axes.stairs(shares, edges, fill=True, color=plots.BLUE, alpha=0.55)
-        for label, figure in figures(found):
-            if colour := _COLOURS.get(label.split()[0]):
-                axes.axvline(figure.value, color=colour, linewidth=1, label=label.split()[0])
-                if not math.isnan(figure.se):
-                    axes.axvspan(figure.low, figure.high, color=colour, alpha=0.2, linewidth=0)
-        for threshold in found.above:
-            axes.axvline(threshold, color=plots.GREY, linestyle="--", label="threshold")
-        axes.set(xlim=(edges[0], edges[-1]), xlabel="output")
-    both[0].set(ylabel="probability of the bin")
-    both[1].set(ylabel="the same, on a log scale", yscale="log")
-    lines, labels = both[0].get_legend_handles_labels()
+def _histogram(found: Estimate, scale: str) -> Figure:
+    """Draw the distribution with each figure on it. A log scale shows its tails."""
+    picture = Figure(figsize=(plots.WIDTH, 2.8))
+    axes, (edges, shares) = picture.subplots(), found._histogram
+    axes.stairs(shares, edges, fill=True, color=plots.BLUE, alpha=0.55)
+    for label, figure in figures(found):
+        if colour := _COLOURS.get(label.split()[0]):
+            axes.axvline(figure.value, color=colour, linewidth=1, label=label.split()[0])
+            if not math.isnan(figure.se):
+                axes.axvspan(figure.low, figure.high, color=colour, alpha=0.2, linewidth=0)
+    for threshold in found.above:
+        axes.axvline(threshold, color=plots.GREY, linestyle="--", label="threshold")
+    axes.set(xlim=(edges[0], edges[-1]), xlabel="output", yscale=scale)
+    axes.set_ylabel("probability" + ", on a log scale" * (scale == "log"))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    # The usual labels of a log scale are formulas, which our style leaves as raw text.
+    axes.yaxis.set_major_formatter("{x:.3g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    lines, labels = axes.get_legend_handles_labels()
     kinds = dict(zip(labels, lines, strict=True))
-    picture.legend(kinds.values(), kinds.keys(), loc="outside upper right", ncols=len(kinds))
+    picture.legend(
+        kinds.values(),
+        kinds.keys(),
+        loc="outside upper right",
+        ncols=len(kinds),
+        handlelength=1.2,
+        columnspacing=1.0,
+    )
     return picture

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 #: The significant digits that a table shows: of a figure with no error, and at the most.
 _USUAL_DIGITS, _MOST_DIGITS = 6, 10
+#: A standard error below this share of its figure is the rounding of an exact one.
+_ROUNDING = 1e-13
 
 
 class Histogram(NamedTuple):
@@ -140,7 +142,8 @@ def _cells(figure: Interval, scale: float) -> list[str]:
     if not size > 0:
         return ["" if math.isnan(number) else f"{number:.2g}" for number in astuple(figure)]
     first = math.floor(math.log10(size))
-    last = math.floor(math.log10(figure.se)) - 1 if figure.se > 0 else first - _USUAL_DIGITS + 1
+    has_error = figure.se > _ROUNDING * size
+    last = math.floor(math.log10(figure.se)) - 1 if has_error else first - _USUAL_DIGITS + 1
     last = min(max(last, first - _MOST_DIGITS + 1), first)
 
     def shown(number: float) -> str:

@@ -16,7 +16,7 @@ from rvdask.reports.verdict import LEVEL, Judgement
 
 def render(judged: Judgement, whole: bool) -> str:
     """Return a page's head and body or, for a notebook, a fragment that styles only itself."""
-    pictures = {name: embedded(svg) for name, svg in plots.draw(judged).items()}
+    pictures = {kind: list(map(embedded, svgs)) for kind, svgs in plots.draw(judged).items()}
     return template("reports").render(
         judged=judged,
         whole=whole,

@@ -19,7 +19,7 @@ from rvdask.core.errors import ignored_warnings
 from rvdask.core.forks import fork_safe_lock
 from rvdask.core.text import plain
 from rvdask.distributions.reference.paths import PathReference, Steps
-from rvdask.reports.battery import KINDS
+from rvdask.reports.battery import KINDS, spread_evenly
 from rvdask.reports.statistics import TAIL
 from rvdask.reports.text import BY_CONSTRUCTION, figure
 from rvdask.reports.verdict import Judgement
@@ -35,7 +35,9 @@ BLUE, ORANGE, RED, INK, GREY, PALE = (
 #: The marginals that are drawn: all of so many, or else those that fit worst.
 MOST_MARGINALS = 8
 _MOST_LABELS, _MOST_NUMBERS, _MOST_CELLS = 16, 7, 250
-_WIDE = 10.4
+#: No figure is wider than this, in inches, so that a phone can show its text. The page sets
+#: several side by side where there is room.
+WIDTH = 4.4
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "rvdask",
@@ -59,11 +61,11 @@ _STYLE = {
 _settings_lock = fork_safe_lock()
 
 
-def draw(judged: Judgement) -> dict[str, bytes]:
-    """Return each figure that the sample has, by name."""
+def draw(judged: Judgement) -> dict[str, list[bytes]]:
+    """Return the figures of each kind, of which a sample may have none."""
     with styled():
         makers = paths, spectrum, heat_maps, marginals, scatter, chances
-        return {make.__name__: svg(picture) for make in makers if (picture := make(judged))}
+        return {make.__name__: list(map(svg, make(judged))) for make in makers}
 
 
 @contextmanager
@@ -80,23 +82,22 @@ def styled() -> Iterator[None]:
 def svg(picture: Figure) -> bytes:
     """Return a figure as SVG, which is the same each time."""
     stream = io.BytesIO()
-    picture.savefig(stream, format="svg", bbox_inches="tight", metadata={"Date": None})
+    picture.savefig(stream, format="svg", metadata={"Date": None})
     return stream.getvalue()
 
 
-def paths(judged: Judgement) -> Figure | None:
+def paths(judged: Judgement) -> Iterator[Figure]:
     """Draw the first few paths of some components, over the target's mean and its bands."""
     reference, found = judged.reference, judged.evidence.whole
     if not (isinstance(reference, PathReference) and isinstance(found, Steps)):
-        return None
+        return
     process, (at, components) = reference.process, reference.drawn
     if len(at) < 2:
-        return None
-    across = min(len(components), 2) if len(components) != 3 else 3
-    picture = Figure(figsize=(_WIDE, 2.9 * len(components) / across))
-    panels = picture.subplots(len(components) // across, across, sharex=True, squeeze=False)
+        return
     times = process.times[at]
-    for axes, j, drawn in zip(panels.flat, components, found.drawn.T, strict=True):
+    for j, drawn in zip(components, found.drawn.T, strict=True):
+        picture = Figure(figsize=(WIDTH, 2.6))
+        axes = picture.subplots()
         mean = process.drift[at] * reference.unit_mean[j]
         sd = np.sqrt(process.variances[at] * reference.unit_cov[j, j])
         for reach in 1.96, 1.0:
@@ -106,17 +107,16 @@ def paths(judged: Judgement) -> Figure | None:
         axes.plot(times, mean, "--", color=INK, linewidth=1.1)
         axes.set_title(plain(reference.components[j], 40), fontweight="bold")
         axes.margins(x=0)
-    for axes in panels[-1]:
         axes.set_xlabel("time")
-    return picture
+        yield picture
 
 
-def spectrum(judged: Judgement) -> Figure | None:
+def spectrum(judged: Judgement) -> Iterator[Figure]:
     """Draw the whitened eigenvalues in their usual range."""
     values, before = judged.defects.eigenvalues, judged.before
     if not len(values):
-        return None
-    picture = Figure(figsize=(4.3, 2.6))
+        return
+    picture = Figure(figsize=(WIDTH, 2.6))
     axes = picture.subplots()
     if usual := judged.eigenvalue_range:
         axes.axhspan(*usual, color=PALE, label="usual")
@@ -131,42 +131,35 @@ def spectrum(judged: Judgement) -> Figure | None:
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     picture.legend(loc="outside upper right", ncols=3, handletextpad=0.4, columnspacing=1.2)
-    return picture
+    yield picture
 
 
-def heat_maps(judged: Judgement) -> Figure | None:
+def heat_maps(judged: Judgement) -> Iterator[Figure]:
     """Draw the target's correlations, the sample's, and the covariance's errors."""
     reference, before = judged.reference, judged.before
     if len(reference.names) < 2:
-        return None
+        return
     errors = [("Covariance error, before", before.cov_errors)] if before else []
     errors.append(("Covariance error" + ", corrected" * bool(before), judged.defects.cov_errors))
     # One scale for all errors, on which an exact sample is blank and not magnified rounding.
     reach = max(*(np.abs(e).max() for _, e in errors), 0.1 / math.sqrt(reference.count))
     names = [plain(name, 14) for name in reference.names]
-    picture = Figure(figsize=(_WIDE, 3.3 + 0.05 * max(map(len, names))))
-    panels = picture.subplots(1, 2 + len(errors), sharey=True)
-    pairs = ("Target", reference.cov), ("Achieved", judged.moments.cov)
-    for axes, (title, cov) in zip(panels, pairs, strict=False):
+    for title, cov in ("Target", reference.cov), ("Achieved", judged.moments.cov):
         corr = cov * outer(reciprocal(np.sqrt(np.diag(cov).clip(min=0))))
-        _heat_map(axes, f"{title} correlations", corr, names, 1.0, "RdBu_r")
+        picture = _heat_map(f"{title}\ncorrelations", corr, names, 1.0, "RdBu_r")
         if len(names) <= _MOST_NUMBERS:
-            _write_cells(axes, corr)
-    for axes, (title, matrix) in zip(panels[2:], errors, strict=True):
+            _write_cells(picture.axes[0], corr)
+        yield picture
+    for title, matrix in errors:
         title = f"{title}\nat most {figure(np.abs(matrix).max())}"
-        _heat_map(axes, title, matrix, names, reach, "PuOr_r")
-    for pair in panels[:2], panels[2:]:
-        bar = picture.colorbar(
-            pair[0].images[0], ax=list(pair), location="bottom", shrink=0.8, aspect=22 * len(pair)
-        )
-        bar.ax.xaxis.set_major_locator(MaxNLocator(4, symmetric=True))
-        bar.ax.set_frame_on(False)
-    return picture
+        yield _heat_map(title, matrix, names, reach, "PuOr_r")
 
 
 def _heat_map(
-    axes: Axes, title: str, matrix: Array, names: Sequence[str], reach: float, colours: str
-) -> None:
+    title: str, matrix: Array, names: Sequence[str], reach: float, colours: str
+) -> Figure:
+    picture = Figure(figsize=(2.9, 3.5))
+    axes = picture.subplots()
     k = len(names)
     starts = np.arange(0, k, -(-k // _MOST_CELLS))
     high, low = (
@@ -175,7 +168,12 @@ def _heat_map(
     )
     cells = np.where(high >= -low, high, low)  # A cell for several entries shows the largest.
     extent = (-0.5, k - 0.5, k - 0.5, -0.5)
-    axes.imshow(cells, colours, vmin=-reach, vmax=reach, interpolation="none", extent=extent)
+    image = axes.imshow(
+        cells, colours, vmin=-reach, vmax=reach, interpolation="none", extent=extent
+    )
+    bar = picture.colorbar(image, location="bottom", shrink=0.9, aspect=26)
+    bar.ax.xaxis.set_major_locator(MaxNLocator(3, symmetric=True))
+    bar.ax.set_frame_on(False)
     ticks = range(0, k, 1 if k <= _MOST_LABELS else -(-k // 8))
     labels = [names[tick] for tick in ticks]
     upright = sum(map(len, labels)) + len(labels) <= 24
@@ -184,6 +182,7 @@ def _heat_map(
     axes.tick_params(length=0)
     axes.set_title(title)
     axes.spines[:].set(visible=True, color=PALE)
+    return picture
 
 
 def _write_cells(axes: Axes, corr: Array) -> None:
@@ -193,25 +192,22 @@ def _write_cells(axes: Axes, corr: Array) -> None:
         axes.text(j, i, text, ha="center", va="center", color=colour, fontsize=size)
 
 
-def marginals(judged: Judgement) -> Figure | None:
-    """Draw some components' histograms, each above the Q-Q plot of its scores."""
+def marginals(judged: Judgement) -> Iterator[Figure]:
+    """Draw some variables' histograms, each above the Q-Q plot of its scores if it is tested."""
+    reference = judged.reference
     tests = [test for test in judged.tests if test.kind == "marginal"]
-    shown = sorted(sorted(range(len(tests)), key=lambda i: tests[i].pvalue)[:MOST_MARGINALS])
-    if not shown:
-        return None
-    across = len(shown) if len(shown) <= 5 else -(-len(shown) // 2)
-    down = -(-len(shown) // across)
-    picture = Figure(figsize=(min(_WIDE, 4.6 * across), 3.7 * down))
-    grid = picture.add_gridspec(2 * down, across)
-    for place, series in enumerate(shown):
-        row, column = divmod(place, across)
-        above, below = (picture.add_subplot(grid[2 * row + i, column]) for i in (0, 1))
+    if not tests:
+        for j in spread_evenly(np.flatnonzero(reference.sd).tolist(), MOST_MARGINALS):
+            picture = Figure(figsize=(2.3, 1.9))
+            _histogram(picture.subplots(), judged, j, BLUE)
+            yield picture
+    for series in sorted(sorted(range(len(tests)), key=lambda i: tests[i].pvalue)[:MOST_MARGINALS]):
+        picture = Figure(figsize=(2.3, 3.4))
+        above, below = picture.subplots(2)
         colour = RED if tests[series].pvalue < judged.threshold else BLUE
-        _histogram(above, judged, int(judged.reference.single[series]), colour)
+        _histogram(above, judged, int(reference.single[series]), colour)
         _quantiles(below, judged, series, colour)
-        above.set_title(plain(tests[series].components[0], 24), fontweight="bold")
-        below.set_ylabel("sample score" * (column == 0))
-    return picture
+        yield picture
 
 
 def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> None:
@@ -219,9 +215,10 @@ def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> No
     axes.stairs(bars[1:-1] / bars.sum(), edges, fill=True, color=colour, alpha=0.45)
     expected = np.diff(judged.reference.cdf(component, edges))
     axes.plot((edges[1:] + edges[:-1]) / 2, expected, color=INK, linewidth=1.1)
+    axes.set_title(plain(judged.reference.names[component], 20), fontweight="bold")
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_locator(MaxNLocator(3))
 
 
 def _quantiles(axes: Axes, judged: Judgement, series: int, colour: str) -> None:
@@ -231,15 +228,15 @@ def _quantiles(axes: Axes, judged: Judgement, series: int, colour: str) -> None:
     found = judged.sketch.quantiles(series, special.ndtr(normal))
     axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     axes.plot(normal, special.ndtri(found.clip(1e-16, 1 - 1e-16)), "o", ms=2.6, color=colour)
-    axes.set_xlabel("normal quantile")
+    axes.set(xlabel="normal quantile", ylabel="score")
 
 
-def scatter(judged: Judgement) -> Figure | None:
+def scatter(judged: Judgement) -> Iterator[Figure]:
     """Draw two components, with the outliers and the ellipses of the target and the sample."""
     reference, pair, evidence = judged.reference, judged.scanner.plotted, judged.evidence
     if pair[0] == pair[1]:
-        return None
-    picture = Figure(figsize=(5.6, 4.4))
+        return
+    picture = Figure(figsize=(WIDTH, 3.8))
     axes = picture.subplots()
     dots, far = evidence.dots.T, evidence.far[:, 2:].T
     axes.plot(*dots, "o", ms=2.6, mew=0, alpha=0.4, color=BLUE, label="rows")
@@ -254,8 +251,9 @@ def scatter(judged: Judgement) -> Figure | None:
             points = moments.mean[pair] + radius * ring
             axes.plot(*points.T, dashes, color=colour, linewidth=1.4, label=name)
     axes.set(xlabel=plain(reference.names[pair[0]], 40), ylabel=plain(reference.names[pair[1]], 40))
-    picture.legend(loc="outside upper center", ncols=4, handletextpad=0.4, columnspacing=1.2)
-    return picture
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    picture.legend(loc="outside upper center", ncols=4, handletextpad=0.3, columnspacing=0.8)
+    yield picture
 
 
 def _ellipse(cov: Array) -> Array:
@@ -265,12 +263,12 @@ def _ellipse(cov: Array) -> Array:
     return np.column_stack([sx * np.cos(angles), sy * np.cos(angles - lag)])
 
 
-def chances(judged: Judgement) -> Figure | None:
+def chances(judged: Judgement) -> Iterator[Figure]:
     """Draw every test's p-value, in a row for each kind."""
     kinds = [kind for kind in KINDS if any(test.kind == kind for test in judged.tests)]
     if not kinds:
-        return None
-    picture = Figure(figsize=(_WIDE, 1.2 + 0.36 * len(kinds)))
+        return
+    picture = Figure(figsize=(WIDTH, 0.7 + 0.36 * len(kinds)))
     axes = picture.subplots()
     for row, kind in enumerate(kinds):
         tests = [test for test in judged.tests if test.kind == kind]
@@ -287,4 +285,4 @@ def chances(judged: Judgement) -> Figure | None:
     axes.set(xlim=(-0.01, 1.01), ylim=(len(kinds) - 0.5, -0.5), xlabel="p-value")
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    return picture
+    yield picture

@@ -9,6 +9,7 @@ import numpy as np
 
 from rvdask.core.display import Table, counted, rounded, short_name, text_table, wrapped
 from rvdask.core.text import plain
+from rvdask.distributions.reference import Check
 from rvdask.reports.battery import KINDS, Result, spread_evenly
 from rvdask.reports.moment_errors import Defects
 from rvdask.reports.verdict import MOST_LISTED, Judgement, written
@@ -125,6 +126,13 @@ def outlier_sentence(judged: Judgement) -> str:
     return text + ("" if found.tilt is None else f", tilting the axes by {figure(found.tilt)} deg")
 
 
+def outlier_table(judged: Judgement) -> Table:
+    """Return the farthest rows."""
+    worst = zip(judged.outliers.rows[:7], judged.outliers.distances, strict=False)
+    head = ["row, counted from 0", "Mahalanobis distance"]
+    return [head, *([str(row), distance(far)] for row, far in worst)]
+
+
 def kind_table(judged: Judgement) -> Table:
     """Return the worst test of each kind."""
     table = [["test", "count", "smallest p-value", "found in"]]
@@ -137,20 +145,28 @@ def kind_table(judged: Judgement) -> Table:
             table.append([kind.replace("_", " "), f"{len(tests):,}", *cells])
     if judged.checks:
         least = min(judged.checks, key=lambda check: check.pvalue)
-        cells = [written(least.pvalue), check_label(least.name)]
+        cells = [written(least.pvalue), _label(least)]
         table.append(["whole sample", str(len(judged.checks)), *cells])
     return table
 
 
-def check_label(name: str) -> str:
-    """Return what a check of the whole sample is called."""
-    return _CHECK_LABELS.get(name, name)
+def detail_table(judged: Judgement) -> Table:
+    """Return every test and check, worst first."""
+    rows = [
+        (test.pvalue, [test.kind.replace("_", " "), members(test), figure(test.statistic)])
+        for test in judged.tests
+        if not test.forced
+    ]
+    rows += [(check.pvalue, ["whole sample", _label(check), ""]) for check in judged.checks]
+    table = [["test", "of", "statistic", "p-value", "P(better)", ""]]
+    for pvalue, cells in sorted(rows, key=lambda row: row[0]):
+        better = f"{1 - pvalue:.3f}" if pvalue > 0.0005 else "> 0.999"
+        table.append([*cells, written(pvalue), better, "fails" * (pvalue < judged.threshold)])
+    return table
 
 
-def chances(pvalue: float) -> list[str]:
-    """Return a test's p-value, and the chance that a random sample does better."""
-    better = 1 - pvalue
-    return [written(pvalue), f"{better:.3f}" if better < 0.9995 else "> 0.999"]
+def _label(check: Check) -> str:
+    return _CHECK_LABELS.get(check.name, check.name)
 
 
 def members(test: Result) -> str:

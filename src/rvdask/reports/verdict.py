@@ -195,8 +195,8 @@ class Judgement:
                 return "Passed: the moments are exact."
             return "Passed, though no test applies to this sample."
         least = min([test.pvalue for test in self.tests] + [check.pvalue for check in self.checks])
-        tests = "the one test passes" if self.trials == 1 else f"all {self.trials:,} tests pass"
-        return f"Passed: {tests} (smallest p-value {least:.2g}, limit {self.threshold:.1g})."
+        tests = "its one test" if self.trials == 1 else f"all {self.trials:,} tests"
+        return f"Passed {tests} (smallest p-value {least:.2g}, limit {self.threshold:.1g})."
 
     @cached_property
     def _meets_guarantee(self) -> bool:

@@ -51,4 +51,5 @@ def _reference(recorded: RecordedJob, target: FactorTarget) -> Elliptical:
         recorded.reference(target.mean, target.cov),
         df=recorded.job.get("df"),
         guarantee=None if recorded.tolerance is None else guarantee,
+        exact_part="exact in its variances",
     )
