@@ -77,6 +77,7 @@ def generate(
     groups: Groups | None = None,
     exact: bool | None = None,
     method: Method | None = None,
+    weights: Data | None = None,
     partial: bool | None = None,
     seed: int | Generator | None = None,
     key: str | None = None,
@@ -211,6 +212,7 @@ def correct(
     groups: Groups | None = None,
     method: Method | None = None,
     weights: Data | None = None,
+    keep: Names | None = None,
     partial: bool | None = None,
     key: str | None = None,
     out: Location | None = None,
@@ -278,6 +280,7 @@ def paths(
     by: str | None = None,
     groups: Groups | None = None,
     exact: bool | None = None,
+    weights: Data | None = None,
     seed: int | Generator | None = None,
     key: str | None = None,
     sampler: Sampler | None = None,
@@ -720,6 +723,7 @@ def read_target(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    weights: Data | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Target | FactorTarget:
     """Read and check a target, as `generate` would.

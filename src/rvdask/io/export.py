@@ -85,23 +85,31 @@ class SampleFile:
         ``order`` arranges the columns, of which the ``others`` otherwise come first. If
         ``chunks`` raises, even after its last, nothing is left behind and an old file stays.
         """
-        found = written_format(self.file)
+        found, kept = written_format(self.file), job.get("keep") or ()
         chunks = (np.ascontiguousarray(values, self.layout.dtype) for values in chunks)
         with whole_file(self.file, self.overwrite) as stream:
             if found.write:
                 size = _PARQUET_VALUES if found is PARQUET else _TEXT_VALUES
-                found.write(stream, self._tables(chunks, others, order, size), job, True)
+                found.write(stream, self._tables(chunks, others, order, size, kept), job, True)
             else:
-                if others:
-                    note(f"An npy file holds only the numbers, so it leaves out {listed(others)}.")
+                if lost := [name for name in others if name not in kept]:
+                    note(f"An npy file holds only the numbers, so it leaves out {listed(lost)}.")
                 npy.write(stream, chunks, self.layout.shape, self.layout.dtype)
 
     def _tables(
-        self, chunks: Iterable[NDArray[Any]], others: OtherColumns, order: Sequence[str], size: int
+        self,
+        chunks: Iterable[NDArray[Any]],
+        others: OtherColumns,
+        order: Sequence[str],
+        size: int,
+        kept: Sequence[str],
     ) -> Iterator[Table]:
-        """Yield the lines as named columns, about ``size`` values at a time."""
+        """Yield the lines as named columns, about ``size`` values at a time.
+
+        The components that were ``kept`` are among the ``others`` too, in their own types.
+        """
         names, done = self._names, 0
-        _check_distinct(others, [*self._index_dims, *names])
+        _check_distinct(set(others) - set(kept), [*self._index_dims, *names])
         step, lines_per_row = max(1, size // len(names)), self.layout.width // len(names)
         for values, chunk in zip(chunks, self.layout.chunks, strict=True):
             lines = values.reshape(-1, len(names))
@@ -110,6 +118,7 @@ class SampleFile:
                 at = np.arange(start, min(start + step, len(lines)))
                 table = {name: column[at // lines_per_row] for name, column in beside.items()}
                 table |= zip(names, lines[start : start + step].T, strict=True)
+                table |= {name: beside[name][at] for name in kept}
                 arranged = {name: table.pop(name) for name in order if name in table}
                 yield self._index_columns(done + at) | table | arranged
             done += len(lines)

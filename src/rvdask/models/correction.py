@@ -25,7 +25,7 @@ from rvdask.engine.graphs import Feed
 from rvdask.models.base import Model
 from rvdask.options import Method, Options
 from rvdask.samplers.source import Source
-from rvdask.samples.extras import carried_columns
+from rvdask.samples.extras import carried_columns, kept_columns
 from rvdask.samples.measure import check_table, measure
 from rvdask.samples.opening import open_sample
 from rvdask.samples.overlap import check_out
@@ -34,8 +34,9 @@ from rvdask.samples.select import Rows
 from rvdask.store.encoding import encode
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.store.locate import absolute
+from rvdask.targets.correction import with_sample
 from rvdask.targets.derived import leading_axes
-from rvdask.targets.resolve import TARGET_OPTIONS, Parts, complete, read_parts
+from rvdask.targets.resolve import TARGET_OPTIONS, Parts, complete, read_parts, waits_for_sample
 from rvdask.transforms.affine import Affine, Rescale
 from rvdask.transforms.base import Parameters
 
@@ -56,6 +57,8 @@ class Correction(Model):
         What the options ask for, and what is reached. They differ only with ``partial``.
     keeps_correlations
         Whether each component is only shifted and stretched.
+    kept
+        The components that stay as they are.
     description
         The options that name the input, and the parts of the target that were given.
     """
@@ -69,11 +72,12 @@ class Correction(Model):
     target: Target
     method: Method
     keeps_correlations: bool
+    kept: list[int]
     description: Job
 
     command = "correct"
     title = "correct"
-    reads = (*TARGET_OPTIONS, "method", "weights", "partial")
+    reads = (*TARGET_OPTIONS, "method", "partial")
     is_table = True
     has_distribution = False
 
@@ -84,25 +88,27 @@ class Correction(Model):
         check_out(options)
         sample = open_sample(options, engine, own_weights=False)
         check_table(sample)
-        parts = read_parts(options, engine, sample.names)
-        if parts.corr is not None:
+        parts = read_parts(options, engine, sample.names, of_sample=True)
+        kept = kept_columns(sample, parts.names, options)
+        if parts.corr is not None and not waits_for_sample(parts, options):
             complete(parts)  # An invalid matrix is refused before the sample is read.
         rows, moments = measure(sample, options, engine)
         method = options.method or "nearest"
+        parts = with_sample(parts, moments.mean[0], moments.cov[0], options, kept)
         asked = complete(parts, moments.mean[0], moments.cov[0])
         spectrum = sample_spectrum(moments.cov[0])
         keeps = (
             parts.corr is None and method == "nearest" and not sd_of(asked)[spectrum.sd == 0].any()
         )
-        target = asked if keeps else _reachable(asked, spectrum, rows.count, options.partial)
+        target = asked if keeps else _reachable(asked, spectrum, rows.count, options)
 
-        extra = carried_columns(sample, rows.mask, rows.source.weight_scale or 1.0)
+        extra = carried_columns(sample, rows.mask, rows.source.weight_scale or 1.0, kept)
         extra = renamed(extra, sample.names, target.names)
         layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
         digest = options.out and input_digest(rows.source.digests, rows.tiles, extra)
         description = describe_input(options, sample, digest) | _describe_target(options, parts)
         measured = sample, rows, extra, moments, spectrum
-        return cls(layout, None, *measured, asked, target, method, keeps, description)
+        return cls(layout, None, *measured, asked, target, method, keeps, kept, description)
 
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:
@@ -172,19 +178,20 @@ class Correction(Model):
         return self.moments.ddof
 
 
-def _reachable(target: Target, raw: Spectrum, n: int, allow_less: bool) -> Target:
+def _reachable(target: Target, raw: Spectrum, n: int, options: Options) -> Target:
     """Return the target, or with ``partial`` as many principal axes as the sample has."""
     rank = len(raw.values)
     if rank >= target.rank:
         return target
-    if not allow_less:
+    if not options.partial:
         why = f"{n} rows allow at most {n - 1}" if n <= target.rank else "its columns are collinear"
         if n > target.rank and not raw.sd.all():
             why = f"{target.names[int(raw.sd.argmin())]!r} is constant"
+        nearest = f"reach the nearest covariance of rank {rank} with partial=True (--partial)"
         raise InputError(
             f"The sample has rank {rank} ({why}) and the target has rank {target.rank}, and no "
-            "linear map raises rank. Give more rows or a target of lower rank, or reach the "
-            f"nearest covariance of rank {rank} with partial=True (--partial)."
+            "linear map raises rank. Give more rows or a target of lower rank"
+            + ("." if options.keep else f", or {nearest}.")
         )
     return leading_axes(target, rank, f"The sample has rank {rank}")
 
@@ -192,7 +199,8 @@ def _reachable(target: Target, raw: Spectrum, n: int, allow_less: bool) -> Targe
 def renamed(extra: ExtraColumns, old: Sequence[str], new: Sequence[str]) -> ExtraColumns:
     """Return the extra columns, with their places among components that have new names."""
     names = dict(zip(old, new, strict=True))
-    return replace(extra, order=tuple(names.get(label, label) for label in extra.order))
+    columns = {names.get(label, label): column for label, column in extra.columns.items()}
+    return replace(extra, columns=columns, order=tuple(names.get(at, at) for at in extra.order))
 
 
 def describe_input(options: Options, sample: Sample, digest: str | None) -> Job:

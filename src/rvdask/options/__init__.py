@@ -166,6 +166,9 @@ class Options:
     weights: Data = _matching(
         values.VECTOR, "Relative weights of the rows, or the column that holds them."
     )
+    keep: tuple[str, ...] | None = _matching(
+        values.NAMES, "The columns that stay as they are, while the others move to the target."
+    )
     partial: bool = _matching(
         values.SWITCH,
         "If the rows are too few or collinear, reach the nearest covariance of their rank.",

@@ -23,7 +23,7 @@ _REASONS = {
 #: The options that hold for a whole sample, and so for all its groups alike.
 _NOT_FOR_A_GROUP = {
     *in_groups("Groups", "Estimate", "Output", "Execution"),
-    *("batches", "seed", "key", "ddof", "tail", "loss"),
+    *("batches", "seed", "key", "ddof", "keep", "tail", "loss"),
 }
 
 

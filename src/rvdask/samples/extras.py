@@ -1,5 +1,6 @@
 """The columns of an input that `correct` carries over unchanged."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,24 +8,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rvdask.core.errors import InputError, note, suggestion
+from rvdask.io.labels import listed
+from rvdask.options import Options
 from rvdask.samples.mask import RowMask
 from rvdask.samples.reading import LastCallCache, across_runs, plain, plain_dtype, rows_of
 from rvdask.samples.sample import Sample
 from rvdask.store.extra_columns import Column, ExtraColumns
 
 
-def carried_columns(sample: Sample, mask: RowMask, weight_scale: float) -> ExtraColumns:
-    """Return the kept rows of all that is not a component, in the input's order."""
+def carried_columns(
+    sample: Sample, mask: RowMask, weight_scale: float, kept: Sequence[int] = ()
+) -> ExtraColumns:
+    """Return the remaining rows of all that is not a component, in the input's order.
+
+    The ``kept`` components are among them too, in their own types.
+    """
     band = LastCallCache(partial(rows_of, sample.values))
-    unpicked = dict(zip(sample.labels, range(len(sample.labels)), strict=True))
-    for name in sample.names:
-        del unpicked[name]
+    places = {label: j for j, label in enumerate(sample.labels)}
+    moved = set(sample.names) - {sample.names[j] for j in kept}
     columns = {}
-    for label in sample.all_labels:
-        if label in unpicked:
-            dtype, read = sample.values.dtype, partial(_column_of, band, unpicked[label])
-        elif label in sample.extras:
+    for label in dict.fromkeys(sample.all_labels):
+        if label in moved:
+            continue
+        if label in sample.extras:
             dtype, read = sample.extras[label].dtype, partial(rows_of, sample.extras[label])
+        elif label in places:
+            dtype, read = sample.values.dtype, partial(_column_of, band, places[label])
         else:
             continue
         if mask.dropped:
@@ -32,6 +42,21 @@ def carried_columns(sample: Sample, mask: RowMask, weight_scale: float) -> Extra
         column = Column.of_rows(plain_dtype(dtype), read)
         columns[label] = replace(column, original=sample.types.get(label))
     return ExtraColumns(columns, sample.weights, weight_scale, sample.all_labels)
+
+
+def kept_columns(sample: Sample, names: Sequence[str], options: Options) -> list[int]:
+    """Return the components that ``keep`` names, as the sample or the target's ``names`` do."""
+    places = {name: j for labels in (sample.names, names) for j, name in enumerate(labels)}
+    known = [*places, *sample.all_labels]
+    for name in (name for name in options.keep or () if name not in places):
+        if name not in known:
+            hint = suggestion(name, known) or f" It has {listed(dict.fromkeys(known), 12)}."
+            raise InputError(f"keep names {name!r}, which {sample.source} lacks.{hint}")
+        note(f"{name!r} stays as it is, but is no part of the target unless columns names it.")
+    kept = sorted({places[name] for name in options.keep or () if name in places})
+    if len(kept) == len(names):
+        raise InputError("keep names every component, so nothing could move. Keep fewer.")
+    return kept
 
 
 def _column_of(band: LastCallCache, j: int, rows: range) -> NDArray[Any]:

@@ -32,14 +32,16 @@ def frame_sample(source: str, frame: Any, options: Options) -> Sample:
     finder = CodeFinder(names)
     finder.add(values)
     finder.warn(source, options.na_values)
-    others, order = others_of(frame, names, has_index(frame))
+    others, order = others_of(frame, names, has_index(frame), options.keep or ())
     extras = {
         label: Reader(partial(_plain_rows, column.array), column.shape, plain_dtype(column.dtype))
         for label, column in others.items()
     }
 
     def restore(result: Any, mask: RowMask) -> Any:
-        moved = replaced(names, frame.iloc[mask.index], in_memory(result, options))
+        moved = replaced(
+            names, options.keep or (), frame.iloc[mask.index], in_memory(result, options)
+        )
         moved.attrs = frame.attrs | {k: v for k, v in result.attrs.items() if k != "rvdask_job"}
         return moved
 
@@ -71,8 +73,10 @@ def components_of(
     return names
 
 
-def others_of(frame: Any, names: Labels, with_index: bool) -> tuple[dict[str, Any], Labels]:
-    """Return the index and the columns that are not components, by label, and every label."""
+def others_of(
+    frame: Any, names: Labels, with_index: bool, kept: Labels
+) -> tuple[dict[str, Any], Labels]:
+    """Return the index and every column that does not move, by label; and all the labels."""
     others: dict[str, Any] = {}
     index, order, taken = frame.index, [], set(map(str, frame.columns))
     for level, name in enumerate(index.names if with_index else ()):
@@ -82,7 +86,7 @@ def others_of(frame: Any, names: Labels, with_index: bool) -> tuple[dict[str, An
     chosen = set(names)
     for j, label in enumerate(map(str, frame.columns)):
         order.append(label if label in chosen else free_label(label, others))
-        if label not in chosen:
+        if label not in chosen or label in kept:
             others[order[-1]] = frame.iloc[:, j]
     return others, tuple(order)
 
@@ -96,10 +100,11 @@ def _plain_rows(column: Any, rows: range) -> NDArray[Any]:
     return plain(pd.Series(column[rows.start : rows.stop]))
 
 
-def replaced(names: Labels, frame: Any, values: NDArray[Any]) -> Any:
-    """Return a copy of a frame, with new values in its components."""
+def replaced(names: Labels, kept: Labels, frame: Any, values: NDArray[Any]) -> Any:
+    """Return a copy of a frame, with new values in those components that are not ``kept``."""
     frame = frame.copy()
     place = {str(label): j for j, label in enumerate(frame.columns)}
     for j, name in enumerate(names):
-        frame.isetitem(place[name], values[:, j])
+        if name not in kept:
+            frame.isetitem(place[name], values[:, j])
     return frame

@@ -50,7 +50,8 @@ def labelled_sample(source: str, data: Any, options: Options, stored: bool = Fal
         moved = sample.restore(result, mask).variable
         changed = {matrix: moved} if matrix is not None else {}
         for j, column in enumerate(() if changed else names):
-            changed[column] = (dim, moved[:, j].data, dataset[column].attrs)
+            if str(column) not in (options.keep or ()):
+                changed[column] = (dim, moved[:, j].data, dataset[column].attrs)
         return dataset.isel({dim: mask.index}).assign(changed)
 
     return replace(sample, restore=restore, origin=Origin.of_xarray(data, array))

@@ -73,17 +73,22 @@ def partitioned_sample(source: str, frame: Any, options: Options) -> Sample:
         mask = RowMask(lengths, dict(enumerate(map(np.packbits, parts))))
         array = result.data.rechunk((tuple(mask.counts), -1))
         nothing = np.empty((0, len(sample.names)), array.dtype)
-        meta = replaced(sample.names, next(pieces()).iloc[:0], nothing)
-        joined = partial(_partition, load, sample.names, mask)
+        update = partial(replaced, sample.names, options.keep or ())
+        meta = update(next(pieces()).iloc[:0], nothing)
+        joined = partial(_partition, load, update, mask)
         return dask_input.frame_of(joined, array, meta, frame)
 
     return replace(sample, restore=restore)
 
 
 def _partition(
-    load: Callable[[int], Any], names: tuple[str, ...], mask: RowMask, i: int, values: Any
+    load: Callable[[int], Any],
+    update: Callable[[Any, Any], Any],
+    mask: RowMask,
+    i: int,
+    values: Any,
 ) -> Any:
-    return replaced(names, load(i).iloc[mask.of_run(i)], values)
+    return update(load(i).iloc[mask.of_run(i)], values)
 
 
 def _spooled(
@@ -102,7 +107,7 @@ def _spooled(
             raise InputError(f"The parts of {source} have different columns. Make them agree.")
         values = values_of(piece, names, starts[-1], options.dropna)
         finder.add(values)
-        others, order = others_of(piece, names, indexed)
+        others, order = others_of(piece, names, indexed, options.keep or ())
         for label, column in others.items():
             others[label] = plain(_narrowed(column.to_numpy()) if untyped else column)
             if found := _untyped_type(others[label]) if untyped else ColumnType.of(column):

@@ -12,7 +12,7 @@ from rvdask.core.target import InvalidMatrixError, Target, spectrum_of
 from rvdask.engine.executor import Engine
 from rvdask.options import Options
 from rvdask.targets.diagnose import explain
-from rvdask.targets.resolve import covariance_of, read_parts
+from rvdask.targets.resolve import covariance_of, left_out_text, read_parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,8 @@ def invalid_findings(options: Options, error: InvalidMatrixError) -> Findings:
         problems = [
             "The matrix is not positive semidefinite: the least eigenvalue of its correlations is "
             f"{values[0]:.6g}.",
-            *explain(corr, parts.names),
+            *explain(corr, parts.names, parts.stated),
+            *filter(None, [left_out_text(parts).strip()]),
         ]
     return Findings(
         parts.names,

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, Mask
 from rvdask.core.blas import one_blas_thread
 
 #: Conflicts are looked for among so many variables, those that weigh most in the eigenvector.
@@ -20,15 +20,21 @@ _MARGIN = 1e-9
 
 
 @one_blas_thread()
-def explain(corr: Array, names: Sequence[str]) -> list[str]:
+def explain(corr: Array, names: Sequence[str], stated: Mask | None = None) -> list[str]:
     """Say what causes a correlation matrix's negative eigenvalues, the most telling first.
+
+    ``stated`` marks the entries that were given, unless all were.
 
     >>> explain(np.array([[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]), "abc")[0]
     "These correlations cannot all hold: ('a', 'b') 0.9, ('a', 'c') -0.9, ('b', 'c') 0.9."
     """
 
     def entries(pairs: Iterable[tuple[int, ...]]) -> str:
-        return ", ".join(f"({names[i]!r}, {names[j]!r}) {corr[i, j]:.6g}" for i, j in pairs)
+        return ", ".join(
+            f"({names[i]!r}, {names[j]!r}) {corr[i, j]:.6g}"
+            + " (not given)" * (stated is not None and not stated[i, j])
+            for i, j in pairs
+        )
 
     values, vectors = np.linalg.eigh(corr)
     conflict, lines = _conflict(corr, vectors[:, 0]), []

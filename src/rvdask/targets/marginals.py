@@ -46,7 +46,7 @@ def resolve_copula(options: Options, engine: Engine) -> Copula:
     parts, marginals = _read(options, engine)
     matrix = np.eye(len(marginals)) if parts.corr is None else parts.corr
     if options.repair:
-        matrix = _repaired(matrix, parts.names, marginals, options)
+        matrix = _repaired(matrix, parts, marginals, options)
     matrix = make_target(np.zeros(len(marginals)), matrix, parts.names).cov
     return Copula.of(parts.names, marginals, matrix, ranked=ranked, df=options.df)
 
@@ -143,7 +143,7 @@ def _by_name(specs: MarginalSpecs, parts: Parts, spare: bool) -> tuple[Parts, li
 
 
 def _reordered(parts: Parts, order: list[int]) -> Parts:
-    names = "mean", "sd", "corr", "cov", "stated", "columns"
+    names = "mean", "sd", "corr", "cov", "stated", "columns", "mean_left_out", "sd_left_out"
     arrays = {name: getattr(parts, name) for name in names}
     moved: dict[str, Any] = {
         name: restricted(a, order) for name, a in arrays.items() if a is not None
@@ -162,6 +162,9 @@ def _marginals(
         for i in range(len(entries))
     ]
     stated = [{key: value for key, value in each.items() if outranking[key]} for each in rest]
+    for key, gaps in (("mean", parts.mean_left_out), ("sd", parts.sd_left_out)):
+        for i in () if gaps is None else np.flatnonzero(gaps).tolist():
+            del stated[i][key]
     empirical = empirical_marginals(parts, entries, stated, engine)
     marginals = [
         empirical.get(i) or marginal_of(name, entry, stated=stated[i], rest=rest[i])
@@ -196,11 +199,9 @@ def _tell_of_assumed(
         tell(f"Nothing gives the {key} of {listed(bare)}: taken as {int(key == 'sd')}.")
 
 
-def _repaired(
-    matrix: Array, names: tuple[str, ...], marginals: list[Marginal], options: Options
-) -> Array:
+def _repaired(matrix: Array, parts: Parts, marginals: list[Marginal], options: Options) -> Array:
     """Return the nearest correlations, on the latent scale, that the copula can give."""
-    wanted = (matrix + matrix.T) / 2
+    names, wanted = parts.names, (matrix + matrix.T) / 2
     mapping = correlation_map(names, marginals, wanted, ranked=options.has("rank_corr"))
     mapping = mapping.under(options.df)
     latent, reachable = mapping.latent(wanted), mapping.reaches(wanted)
@@ -210,7 +211,7 @@ def _repaired(
     def nearest(margin: float) -> Array:
         # X has no eigenvalue below the margin just if (X - margin I) / (1 - margin) is valid.
         scale = np.where(np.eye(len(marginals), dtype=bool), 1.0, 1 - margin)
-        repair = repair_of(latent / scale, names, options)
+        repair = repair_of(latent / scale, names, options, parts.stated)
         kept = (repair.after == repair.before) & reachable
         return np.where(kept, wanted, mapping.pearson(repair.after * scale))
 

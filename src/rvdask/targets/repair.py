@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, correlations
+from rvdask.core.arrays import Array, Mask, correlations
 from rvdask.core.errors import InputError, note, warn
 from rvdask.core.target import LARGEST_SD, SMALLEST_SD, default_names, without_noise_variables
 from rvdask.io import export
@@ -79,8 +80,17 @@ class Repair:
         ) + f" {cleared}" * bool(self._cleared)
 
 
-def repair_of(matrix: Array, names: Labels, options: Options) -> Repair:
-    """Repair a covariance or correlation matrix, keeping the entries that ``fixed`` names."""
+def repair_of(
+    matrix: Array,
+    names: Labels,
+    options: Options,
+    stated: Mask | None = None,
+    kept: Mask | None = None,
+) -> Repair:
+    """Repair a covariance or correlation matrix, but not its ``kept`` or ``fixed`` entries.
+
+    Without ``fixed``, the ``stated`` pairs of a partial matrix stay too, if they can.
+    """
     matrix, floor = without_noise_variables(matrix, names), options.min_eigenvalue or 0.0
     for i, variance in enumerate(np.diag(matrix)):
         if floor and not variance:
@@ -99,10 +109,14 @@ def repair_of(matrix: Array, names: Labels, options: Options) -> Repair:
             f"The matrix is not symmetric: it has only zeros {'above' if lower else 'below'} its "
             "diagonal, and a repair would halve the rest. For a triangle, leave those cells empty."
         )
-    fixed = None
+    fixed = np.eye(len(matrix), dtype=bool) | (False if kept is None else kept)
     if options.has("fixed"):
         settings = options.storage_options
-        fixed = read_mask(options.fixed, names, settings, subset=options.has("columns"))
+        fixed |= read_mask(options.fixed, names, settings, subset=options.has("columns"))
+    elif stated is not None and not (fixed | stated).all():
+        with suppress(FixedEntriesError):
+            return Repair(names, matrix, nearest_valid(matrix, fixed | stated, floor))
+        warn("No valid matrix has all the pairs that were given, so the repair moves them too.")
     try:
         return Repair(names, matrix, nearest_valid(matrix, fixed, floor))
     except FixedEntriesError as error:
@@ -115,9 +129,11 @@ def repair_of(matrix: Array, names: Labels, options: Options) -> Repair:
         raise InputError(f"The fixed {which} {error}. Fix fewer entries.") from None
 
 
-def repaired(matrix: Array, names: Labels, options: Options) -> Array:
+def repaired(
+    matrix: Array, names: Labels, options: Options, stated: Mask | None, kept: Mask | None = None
+) -> Array:
     """Return the matrix that ``repair=True`` uses, with a warning if it is not the given one."""
-    repair = repair_of(matrix, names, options)
+    repair = repair_of(matrix, names, options, stated, kept)
     if repair.changed:
         warn(str(repair))
     return repair.after

@@ -30,12 +30,13 @@ from rvdask.io.symmetric import read_symmetric
 from rvdask.options import Options, in_groups
 from rvdask.targets.derived import by_position, conditioned
 from rvdask.targets.diagnose import explain
+from rvdask.targets.partial import MOMENTS, left_out, spread_over
 from rvdask.targets.shape import filled_shapes, spread, table_shapes
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine
 
-TARGET_OPTIONS = in_groups("Target", "Tables")
+TARGET_OPTIONS = (*in_groups("Target", "Tables"), "weights")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,12 @@ class Parts:
     labelled
         Whether ``names`` were given, and are not the defaults.
     stated
-        Set if the matrix was a list of pairs, to mark those that it had. The others are 0.
+        Set if the matrix was a list of pairs, to mark those that it had.
+    has_data_pairs
+        Whether the other pairs are as some data has them. If not, they are 0.
+    mean_left_out, sd_left_out
+        Set if a vector named only some components, to mark those that data has filled in. Until
+        then they are NaN.
     named_by_pairs
         Whether nothing but those pairs gave ``names``, so that there may be more components.
     columns
@@ -63,6 +69,9 @@ class Parts:
     cov: Array | None = None
     labelled: bool = False
     stated: Mask | None = None
+    has_data_pairs: bool = False
+    mean_left_out: Mask | None = None
+    sd_left_out: Mask | None = None
     named_by_pairs: bool = False
     columns: NDArray[Any] | None = None
     skew: Array | None = None
@@ -100,28 +109,43 @@ def check_given(options: Options) -> None:
         options.refuse("given", because=f"with {name}, since it conditions a normal distribution")
 
 
-def read_parts(options: Options, engine: Engine, names: Sequence[str] | None = None) -> Parts:
+def read_parts(
+    options: Options, engine: Engine, names: Sequence[str] | None = None, of_sample: bool = False
+) -> Parts:
     """Read and align the target options, and repair the matrix if that was asked.
 
     ``names`` is an order that the caller imposes. Labelled inputs align to it by label, and
-    others by position.
+    others by position. Parts that are ``of_sample`` are left for `with_sample` to finish.
     """
     _check_combination(options, imposed=names is not None)
     inputs = _read_inputs(options, engine, names)
     order, against = _order(options, names, inputs)
     _tell_of_positions(inputs, order, against)
     found: dict[str, Any] = {}
+    subset, has_data = options.has("columns"), of_sample or options.has("like")
     for entry in inputs:
-        parts = _aligned(entry, order, against, subset=options.has("columns"))
+        parts = _partial(entry, order, subset) if has_data else {}
+        parts = parts or _aligned(entry, order, against, subset)
         if "sd" in found or "corr" in found:
             parts.pop("cov", None)
-        found = parts | found | filled_shapes(found, parts)
+        filled = filled_shapes(found, parts) | left_out(found, parts, options.has("rank_corr"))
+        found = parts | found | filled
     final = order if names is None or tuple(names) == default_names(len(names)) else tuple(names)
     result = Parts(final, labelled=final != default_names(len(final)), **found)
     if any(entry.pairs and entry.source == against for entry in inputs):
         result = replace(result, named_by_pairs=True)
     _check_sd(result)
-    return _repaired(result, options, order) if options.repair else result
+    if not options.repair or (of_sample and waits_for_sample(result, options)):
+        return result
+    return repaired_parts(result, options, order)
+
+
+def waits_for_sample(parts: Parts, options: Options) -> bool:
+    """Tell whether the parts that `correct` was given cannot be judged without its sample."""
+    has_gaps = any(part is not None and np.isnan(part).any() for part in (parts.mean, parts.sd))
+    return (
+        has_gaps or options.has("keep") or (parts.stated is not None and not parts.has_data_pairs)
+    )
 
 
 def complete(parts: Parts, mean: Array | None = None, cov: Array | None = None) -> Target:
@@ -134,9 +158,19 @@ def complete(parts: Parts, mean: Array | None = None, cov: Array | None = None) 
     except InvalidMatrixError as error:
         if error.min_eigenvalue is None:
             raise
-        culprits = explain(correlations(cov)[1], parts.names)[0]
+        culprits = explain(correlations(cov)[1], parts.names, parts.stated)[0] + left_out_text(
+            parts
+        )
         raise InvalidMatrixError(f"{error} {culprits}", error.min_eigenvalue) from None
     return replace(target, skew=parts.skew, kurtosis=parts.kurtosis)
+
+
+def left_out_text(parts: Parts) -> str:
+    """Return what the error about an invalid matrix adds, if only some pairs were given."""
+    if parts.stated is None:
+        return ""
+    others = "as the data has them" if parts.has_data_pairs else "0"
+    return f" The pairs that were not given are {others}. A repair keeps the given ones if it can."
 
 
 def covariance_of(parts: Parts, fallback: Array | None = None) -> Array:
@@ -170,10 +204,12 @@ def _check_combination(options: Options, imposed: bool) -> None:
         options.refuse("sd", "corr", because="with cov, which gives both sd and corr")
     if not options.repair:
         options.refuse("fixed", because="without repair")
-    elif not options.has("cov", "corr", "rank_corr", "marginals"):
+    elif not options.has("cov", "corr", "rank_corr", "marginals", "keep"):
         options.refuse("repair", because="without a matrix, cov or corr, to repair")
     if not options.has("like") and not imposed:
         options.refuse("dropna", "na_values", because="without a table, like")
+    if not options.has("like", "input"):
+        options.refuse("weights", because="without a table, like")
     check_size(options.k or len(options.names or ()))
 
 
@@ -256,7 +292,7 @@ def _order(
     if offers:
         who, order = offers[0]
         named = next(((w, labels) for w, labels in offers if not is_numbering(labels)), None)
-        if is_numbering(order) and named and not set(order) <= set(named[1]):
+        if is_numbering(order) and named and not _are_nested(order, named[1]):
             align(None, len(named[1]), order, named[0], who)
             who, order = named
         elif is_numbering(order) and not stated and order[0] != "1" and not named:
@@ -279,6 +315,10 @@ def _order(
     return order, who
 
 
+def _are_nested(some: Labels, others: Labels) -> bool:
+    return set(some) <= set(others) or set(others) <= set(some)
+
+
 def _tell_of_positions(inputs: list[_Input], order: Labels, against: str) -> None:
     """Say which inputs have no labels, and so were matched to another's by position."""
     owner = next((entry for entry in inputs if entry.source == against), None)
@@ -294,6 +334,15 @@ def _tell_of_positions(inputs: list[_Input], order: Labels, against: str) -> Non
                 f"{entry.source} has no labels, so it was matched by position to those of "
                 f"{against}: {listed(order)}."
             )
+
+
+def _partial(entry: _Input, order: Labels, subset: bool) -> dict[str, Any]:
+    """Return the means or the sds of an input that names only some components, or nothing."""
+    for name in MOMENTS:
+        if entry.labels and list(entry.parts) == [name]:
+            values = spread_over(entry.parts[name], entry.labels, order, entry.source, subset)
+            return {} if values is None else {name: values}
+    return {}
 
 
 def _aligned(entry: _Input, order: Labels, against: str, subset: bool) -> dict[str, Any]:
@@ -328,12 +377,15 @@ def _check_sd(parts: Parts) -> None:
             )
 
 
-def _repaired(parts: Parts, options: Options, order: Labels) -> Parts:
+def repaired_parts(
+    parts: Parts, options: Options, order: Labels, kept: Mask | None = None
+) -> Parts:
+    """Repair the target's matrix. The ``kept`` entries stay, as given pairs do if they can."""
     from rvdask.targets.repair import repaired
 
     if options.has("cov") and parts.cov is not None:
-        cov = repaired(parts.cov, order, options)
+        cov = repaired(parts.cov, order, options, parts.stated)
         return replace(parts, cov=cov, corr=correlations(cov)[1])
-    if options.has("corr") and parts.corr is not None:
-        return replace(parts, corr=repaired(parts.corr, order, options))
+    if options.has("corr", "cov", "keep") and parts.corr is not None:
+        return replace(parts, corr=repaired(parts.corr, order, options, parts.stated, kept))
     return parts

@@ -14,7 +14,7 @@ from rvdask.models.correction import describe_input, input_digest, renamed
 from rvdask.models.groups import Grouped, joint_layout
 from rvdask.models.groups.options import DEFAULT_COLUMN, for_each_group, options_by_group
 from rvdask.options import Options
-from rvdask.samples.extras import carried_columns
+from rvdask.samples.extras import carried_columns, kept_columns
 from rvdask.samples.groups import partition
 from rvdask.samples.mask import RowMask
 from rvdask.samples.measure import check_table
@@ -50,13 +50,22 @@ class GroupedCorrection(Grouped):
         divided = partition(sample, by, options)
         asked = options_by_group(options, engine, divided.groups)
 
+        # A group's sample has only the components, and no column that is merely carried along.
+        keep = tuple(
+            name
+            for name in options.keep or ()
+            if name not in sample.all_labels or name in sample.names
+        )
+
         def resolve(label: str) -> Model:
-            return resolve_model(cls.command, asked[label].without("out", "chunk_rows"), engine)
+            own = asked[label].without("out", "chunk_rows", "keep")
+            return resolve_model(cls.command, own.updated(keep=keep) if keep else own, engine)
 
         models = dict(zip(asked, for_each_group(asked, resolve), strict=True))
         layout, names = joint_layout(models, options), next(iter(models.values())).axes["component"]
+        kept = kept_columns(sample, names, options)
         scale = min(model.extra_columns.weight_scale for model in models.values())
-        extra = renamed(carried_columns(sample, divided.mask, scale), sample.names, names)
+        extra = renamed(carried_columns(sample, divided.mask, scale, kept), sample.names, names)
         values = divided.digest.to_bytes(4, "little")
         digest = options.out and input_digest(
             values, replace(layout, chunk_rows=None).leaves, extra
