@@ -1,6 +1,7 @@
 """sampler="direct" is exact, and has the default's distribution, without a pass that measures."""
 
 import copy
+import json
 import math
 
 import numpy as np
@@ -11,6 +12,7 @@ from oracle import assert_exact, max_error, read
 from scipy import stats
 
 import rvdask
+from rvdask import models
 from rvdask.core import layout
 from rvdask.core.layout import Pieces, Span
 from rvdask.engine.executor import Engine
@@ -225,3 +227,8 @@ def test_a_generator_gives_one_seed_which_is_recorded():
     assert first.attrs["seed"] != second.attrs["seed"]
     assert_array_equal(rvdask.generate(9, k=2, seed=np.random.default_rng(5)), first)
     assert_array_equal(rvdask.generate(9, k=2, seed=second.attrs["seed"]), second)
+
+
+def test_a_recorded_job_names_the_model_that_made_it():
+    job = json.loads(rvdask.generate(100, k=2, sampler="direct").attrs["rvdask_job"])
+    assert models.model_of(job) is direct.DirectGaussian

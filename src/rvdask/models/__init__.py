@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,7 +24,7 @@ _READ_BY_ALL = {"input", "seed", "key", *in_groups("Size", "Output", "Execution"
 class Entry(NamedTuple):
     """A model's command, its class, and any options of which one must be given to choose it.
 
-    A model that differs from a later one only in how it draws is chosen by ``sampler=NAME``.
+    ``NAME=VALUE`` chooses it by an option's value, as in ``sampler=direct``.
     """
 
     command: str
@@ -61,14 +61,20 @@ def _entry(command: str, given: Collection[str]) -> Entry:
 
 
 def model_type(command: str, given: Collection[str]) -> type[Model]:
-    """Return the model of a command with these options, whether given now or recorded."""
+    """Return the model that the names of these options choose."""
     found: type[Model] = resolve_name(_entry(command, given).location)
     return found
 
 
+def model_of(job: Mapping[str, Any]) -> type[Model]:
+    """Return the model of a job, whose options' values may choose it as well as their names."""
+    choices = (f"{name}={value}" for name, value in job.items() if isinstance(value, str))
+    return model_type(job.get("command", "generate"), {*job, *choices})
+
+
 def resolve_model(command: str, options: Options, engine: Engine) -> Model:
     """Return the model that a command's options describe, or refuse them."""
-    kind = model_type(command, {*options.given, f"sampler={options.sampler}"})
+    kind = model_of({"command": command} | {name: getattr(options, name) for name in options.given})
     unread = options.given - _READ_BY_ALL - set(kind.reads)
     options.refuse(*sorted(unread), because=f"to {kind.title}")
     model = kind.from_options(options, engine)
@@ -94,5 +100,4 @@ def target_from(options: Options) -> Target | FactorTarget:
 
 def stored_guarantee(store: SavedSample) -> Guarantee[Any]:
     """Return what a store claims of its samples."""
-    job = store.record.options
-    return model_type(job["command"], job).stored_guarantee(store)
+    return model_of(store.record.options).stored_guarantee(store)

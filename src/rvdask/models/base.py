@@ -92,11 +92,12 @@ class Model(ABC):
     @classmethod
     def from_job(cls, job: Job) -> Self | None:
         """Return the model of a recorded job, or None if that has only the digest of an array."""
-        if any(isinstance(value, dict) for value in job.values()):
+        if any(isinstance(value, dict) and "sha256" in value for value in job.values()):
             return None
         options = parse({name: value for name, value in job.items() if name != "command"})
+        quiet = Options(scheduler="synchronous", progress=False)
         # The job gave its warnings when it ran.
-        with ignored_warnings(), Engine(options) as engine:
+        with ignored_warnings(), Engine(quiet) as engine:
             return cls.from_options(options, engine)
 
     @classmethod

@@ -4,23 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import DamagedError, InputError, ignored_warnings
+from rvdask.core.errors import DamagedError, InputError
 from rvdask.core.guarantee import Guarantee
 from rvdask.core.layout import Pieces, Span, Tiling
-from rvdask.engine.executor import Engine
 from rvdask.io.paths import File
 from rvdask.io.recipe import Recipe
-from rvdask.models import resolve_model
+from rvdask.models import model_of
 from rvdask.models.base import Model
-from rvdask.options import Options
-from rvdask.options.parsing import parse
 from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.to_store import contents_of
 from rvdask.pipeline.to_xarray import attributes_of
@@ -86,7 +83,7 @@ def open_recipe(file: File) -> RecipeReader:
 
 def checked_reader(recipe: Recipe, file: File) -> RecipeReader:
     """Return the sample of a recipe that has been read, once its probe rows are drawn again."""
-    reader = RecipeReader.of(recipe, _model_of(recipe, file), file)
+    reader = _reader_of(recipe, file)
     if not _agree(draw_probes(reader.drawn), recipe.probes, reader.drawn.layout.dtype):
         raise DamagedError(
             f"{file} no longer gives the sample that it was written for: its probe rows have "
@@ -127,14 +124,11 @@ def _agree(found: Array, recorded: Array, dtype: str) -> bool:
     return bool((np.abs(found - recorded) <= allowed).all())
 
 
-def _model_of(recipe: Recipe, file: File) -> Model:
-    given = dict(recipe.job)
-    command = cast("str", given.pop("command"))
-    quiet = Options(scheduler="synchronous", progress=False)
+def _reader_of(recipe: Recipe, file: File) -> RecipeReader:
     try:
-        # The job gave its warnings when it ran.
-        with ignored_warnings(), Engine(quiet) as engine:
-            return resolve_model(command, parse(given), engine)
+        if (model := model_of(recipe.job).from_job(recipe.job)) is None:
+            raise InputError("It has only the digest of an array.")
+        return RecipeReader.of(recipe, model, file)
     except InputError as error:
         raise DamagedError(
             f"{file} holds a job that this rvdask refuses. {error} Use the versions that it lists."

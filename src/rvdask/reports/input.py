@@ -16,7 +16,7 @@ from rvdask.core.text import redacted
 from rvdask.distributions.reference.rows import RowBatch
 from rvdask.engine.executor import Engine
 from rvdask.io.labels import Labels, is_numbering, pick, row_name
-from rvdask.models import model_type
+from rvdask.models import model_of
 from rvdask.options import Options
 from rvdask.reports.battery import spread_evenly
 from rvdask.samples.sample import Sample
@@ -76,7 +76,7 @@ def report_sample(sample: Sample, options: Options, engine: Engine) -> ReportSam
         remarks += chosen
     check_size(len(sample.picked))
     # Whether a probability vector is possible depends on the entries that are not examined too.
-    is_whole_row = bool(job) and not model_type(job["command"], job).is_table
+    is_whole_row = bool(job) and not model_of(job).is_table
     read = replace(sample, picked=range(sample.values.shape[1])) if is_whole_row else sample
     rows = rows_as_stored(read, options, engine)
     if rows.mask.dropped:
@@ -124,7 +124,7 @@ def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[
     moved, width = job.get("columns"), len(sample.picked)
     if moved and not sample.store and set(moved) <= set(sample.labels):
         return replace(sample, picked=pick(sample.labels, moved, sample.source)), ()
-    model = model_type(job.get("command", "generate"), job)
+    model = model_of(job)
     if model.is_table and not options.has("loadings"):
         return sample, ()
     picked = model.examined_entries(sample.axes) or spread_evenly(sample.picked, MOST_ENTRIES)
@@ -134,7 +134,7 @@ def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[
 
 def _places(sample: Sample, job: Job) -> list[int] | None:
     """Return where the components are among the job's: by name or, if unnamed, by position."""
-    if sample.store or model_type(job["command"], job).knows_rows(job, sample.axes):
+    if sample.store or model_of(job).knows_rows(job, sample.axes):
         return list(sample.picked)
     names, place = sample.names, {name: j for j, name in enumerate(job.get("names", ()))}
     if all(name in place for name in names):

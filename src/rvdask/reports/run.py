@@ -21,7 +21,7 @@ from rvdask.core.text import redacted
 from rvdask.distributions.reference import AnyDistribution, Elliptical, Reference
 from rvdask.distributions.reference.rows import RowBatch
 from rvdask.engine.executor import Engine
-from rvdask.models import model_type
+from rvdask.models import model_of
 from rvdask.models.recorded import RecordedJob
 from rvdask.options import Options, in_groups
 from rvdask.options.parsing import check_storage_options
@@ -148,7 +148,7 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
         store=sample.store,
         measure=measure,
     )
-    maker = model_type(job.get("command", "generate"), job)
+    maker = model_of(job)
     if given:
         found = maker.given_model(options.given).given_reference(recorded, options, engine, given)
     else:
