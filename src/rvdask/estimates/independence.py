@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from rvdask.core.layout import Layout
+from rvdask.models import model_of
 from rvdask.samplers.registry import POINT_SETS
 from rvdask.samples.origin import Origin
 from rvdask.transforms.bias import GRIDS
@@ -96,9 +97,17 @@ class _Job:
         """Say why the batches' spread is not their error, if it is not."""
         if self._job.get("scramble") is False:
             return "with scramble=False the batches share their points. Leave scramble on."
-        if self._job.get("sampler") == "systematic" and len(self._job.get("names", ())) == 1:
+        if self._job.get("sampler") == "systematic" and self._draws_one_value():
             return "systematic batches of one variable are all alike. Use sampler='sobol'."
         return None
+
+    def _draws_one_value(self) -> bool:
+        """Tell whether a row comes from a single raw value. A t draws its scale as well."""
+        job, model = self._job, model_of(self._job)
+        if len(job.get("names", ())) != 1 or "df" in job:
+            return False
+        axes = {} if model.is_table else model.recorded_axes(job)
+        return axes is not None and all(len(labels) == 1 for labels in axes.values())
 
     def against_rows(self, count: int) -> str | None:
         """Say why so many of the rows, or their pairs, are not independent, if they are not."""
