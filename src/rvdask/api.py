@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, cast
 
 from rvdask import jobfile
-from rvdask.core.errors import InputError, note
+from rvdask.core.errors import InputError
 from rvdask.options import Method, SimplexName, in_groups, values
 from rvdask.options.parsing import check_names
 from rvdask.options.signatures import options_of, takes_options
@@ -499,7 +499,12 @@ def run(job: Location, **overrides: Any) -> Any:
         What the job's command returns.
     """
     command, given = read_job(job, overrides)
-    return estimate_job(given) if command == "estimate" else _sample(command, given)
+    if command != "estimate":
+        return _sample(command, given)
+    options = parse(given)
+    from rvdask.estimates.job import run_job
+
+    return run_job(options, jobfile.drawn_by(given))
 
 
 @takes_options
@@ -807,46 +812,17 @@ def read_job(job: Location, overrides: Mapping[str, Any]) -> tuple[str, dict[str
     given = jobfile.load(job, overrides)
     commands = values.choice(*COMMANDS, "estimate")
     command = commands.parse("command", given.pop("command", "generate"))
-    if command == "estimate":
-        drawing = ["input", "key"] if "input" in given else options_of(COMMANDS[_drawn_by(given)])
-        check_names(given, [*options_of(estimate), *drawing], command)
-        return command, given
-    inputs = ["input"] if command == "correct" else []
-    check_names(given, inputs + options_of(COMMANDS[command]), command)
+    if command != "estimate":
+        inputs = ["input"] if command == "correct" else []
+        check_names(given, inputs + options_of(COMMANDS[command]), command)
+    elif "input" in given:
+        check_names(given, [*options_of(estimate), "input", "key"], command)
+    else:
+        drawing = jobfile.drawn_by(given)
+        check_names(given, [*options_of(estimate), *options_of(COMMANDS[drawing])], command)
+        rest = [name for name in given if name not in in_groups("Estimate")]
+        check_names(rest, options_of(COMMANDS[drawing]), drawing)
     return command, given
-
-
-def estimate_job(job: Mapping[str, Any]) -> Any:
-    """Run an ``estimate`` job, which draws its own sample unless it has an ``input``."""
-    from rvdask.estimates import run
-
-    if "input" in job:
-        return run.estimate(parse(job))
-    asked = parse({name: job.get(name) for name in in_groups("Estimate", "Execution")})
-    run.check(asked)
-    x = _sample(*sample_of(job))
-    if "seed" not in job:
-        note(f"The sample was drawn with seed = {x.attrs['seed']}.")
-    return run.estimate(asked.updated(input=x))
-
-
-def sample_of(job: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
-    """Return the command and the options by which an ``estimate`` job draws its sample."""
-    if "n" not in job and "groups" not in job:
-        raise InputError(
-            'An estimate needs a sample. Give one, as in input = "sample.zarr", or give n and the '
-            "other options that draw it."
-        )
-    drawing = {name: value for name, value in job.items() if name not in in_groups("Estimate")}
-    if "tail" in job and not {"loss", "direction"} & job.keys():
-        drawing["loss"] = job.get("model")
-    command = _drawn_by(job)
-    check_names(drawing, options_of(COMMANDS[command]), command)
-    return command, drawing
-
-
-def _drawn_by(job: Mapping[str, Any]) -> str:
-    return "paths" if "times" in job else "generate"
 
 
 def _with_input(arguments: Mapping[str, Any], argument: str = "x") -> dict[str, Any]:

@@ -37,6 +37,11 @@ def load(job: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in (given | dict(overrides)).items() if value is not None}
 
 
+def drawn_by(job: Mapping[str, Any]) -> str:
+    """Return the command that draws the sample of an ``estimate`` job without an ``input``."""
+    return "paths" if "times" in job else "generate"
+
+
 def _refuse_code(recorded: Mapping[str, Any], location: str) -> None:
     """Refuse a record that names a function, as none that rvdask wrote does."""
     for name in recorded.keys() & OPTIONS.keys():

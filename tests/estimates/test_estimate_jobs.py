@@ -3,9 +3,11 @@
 import json
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
 from scipy import stats
 
 import rvdask
@@ -63,3 +65,39 @@ def test_a_recipe_never_runs_code(cli, monkeypatch):
     for command in (["run"], ["report"], ["estimate", "--model", "1,1"]):
         assert cli(*command, "x.rvd").code == 2
     assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize("seed", ["", "seed = 1"])
+def test_a_job_that_draws_puts_its_key_into_the_path_of_its_model(cli, seed):
+    Path("w_monday.csv").write_text("2\n3\n")
+    Path("job.toml").write_text(
+        f'command = "estimate"\nmodel = "w_{{key}}.csv"\nn = 50\nmean = [1, 10]\n{seed}'
+    )
+    assert rvdask.run("job.toml", key="monday").mean.value == pytest.approx(32, rel=1e-12)
+    assert cli("run", "job.toml", "--set", "key=monday", "--dry-run").code == 0
+
+
+@pytest.mark.parametrize("remote", ["model", "mean"])
+def test_either_half_of_a_job_gets_the_settings_of_its_url(cli, monkeypatch, remote):
+    seen = []
+
+    class Guarded(MemoryFileSystem):
+        protocol, cachable = "guarded", False
+
+        def __init__(self, **settings):
+            super().__init__()
+            seen.append(settings.get("token"))
+
+        @classmethod
+        def _strip_protocol(cls, path):
+            return "/" + path.removeprefix("guarded://").lstrip("/")
+
+    monkeypatch.setattr(Guarded, "store", {})
+    fsspec.register_implementation("guarded", Guarded, clobber=True)
+    Guarded(token="t").pipe_file("/bucket/v.csv", b"2\n3\n")
+    Path("job.toml").write_text('command = "estimate"\nn = 50\nmodel = [2, 3]\nmean = [2, 3]')
+    settings = {"storage_options": {"token": "t"}}
+    found = rvdask.run("job.toml", **{remote: "guarded://bucket/v.csv"}, **settings)
+    assert (found.mean.value, set(seen)) == (pytest.approx(13, rel=1e-12), {"t"})
+    with pytest.raises(InputError, match="storage_options does not apply"):
+        rvdask.run("job.toml", **settings)

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from rvdask import api
+from rvdask import api, jobfile
 from rvdask.cli.params import Printed, check_lasting, command, with_progress
 from rvdask.core.errors import InputError
 from rvdask.options import required
@@ -79,14 +79,15 @@ def run(given: dict[str, Any]) -> Printed:
 
 
 def _estimate(job: dict[str, Any], dry_run: bool) -> Printed:
-    from rvdask.cli.estimates import printed
+    started, options = time.monotonic(), parse(with_progress(job))
 
-    if not dry_run:
-        return printed(api.estimate_job(with_progress(job)))
-    if "input" in job:
-        raise InputError("--dry-run does not apply to a job that draws nothing. Leave it out.")
-    name, drawing = api.sample_of(job)
-    return _sample(name, drawing | {"dry_run": True})
+    from rvdask.cli.estimates import printed
+    from rvdask.cli.summary import summarise_run
+    from rvdask.estimates.job import plan_job, run_job
+
+    if dry_run:
+        return summarise_run(plan_job(options, jobfile.drawn_by(job)), time.monotonic() - started)
+    return printed(run_job(options, jobfile.drawn_by(job)))
 
 
 def _overrides(settings: tuple[str, ...]) -> dict[str, Any]:

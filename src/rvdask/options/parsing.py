@@ -88,10 +88,15 @@ def _for_a_group(own: Mapping[str, object]) -> dict[str, object]:
 
 def check_storage_options(options: Options) -> None:
     """Refuse ``storage_options`` where nothing would use them."""
+    if options.storage_options and not has_url(options):
+        options.refuse("storage_options", because="without a URL, such as s3://bucket/name.zarr")
+
+
+def has_url(options: Options) -> bool:
+    """Tell whether any option names a place by its URL."""
     every = options, *(options.groups or {}).values()
     places = (getattr(each, name) for each in every for name in each.given if kind_of(name).path)
-    if options.storage_options and not any(isinstance(p, str) and is_url(p) for p in places):
-        options.refuse("storage_options", because="without a URL, such as s3://bucket/name.zarr")
+    return any(isinstance(place, str) and is_url(place) for place in places)
 
 
 def check_names(given: Collection[str], accepted: Collection[str], command: str) -> None:
