@@ -159,3 +159,13 @@ def test_the_highest_level_is_reached(df):
 def test_a_seed_keeps_its_values(df, row):
     x = rvdask.generate(64, exact=False, df=df, **JOB)[1]
     assert_allclose([*x.values, x.weights.values], row, rtol=1e-10)
+
+
+def test_every_reader_notices_that_the_weights_are_lost():
+    x = rvdask.generate(200, **JOB).drop_vars("weights")
+    for read in (rvdask.moments, rvdask.report, lambda x: rvdask.read_target(like=x)):
+        with pytest.raises(InputError, match="lost the coordinate 'weights'"):
+            read(x)
+    with pytest.warns(RvdaskWarning, match="lost the coordinate 'weights'"):
+        rvdask.correct(x, mean=0)
+    assert_allclose(rvdask.moments(x.values).mean, x.values.mean(axis=0), rtol=1e-12)

@@ -43,11 +43,6 @@ class EstimateRows:
 def open_rows(options: Options, engine: Engine) -> EstimateRows:
     """Open the option ``input``. Rows that are drawn on demand never form chunks."""
     sample = open_sample(options, engine)
-    if sample.origin and "tail" in sample.origin.recorded and sample.weights is None:
-        raise InputError(
-            f"{sample.source} was drawn with tail, and has lost the coordinate 'weights', without "
-            "which every figure would be wrong. Keep it, or give it as weights."
-        )
     if drawn := _drawn_rows(sample, options):
         layout, feed = picked_layout(sample, RowMask([drawn.layout.whole.size], {})), None
         read: ReadBlocks = partial(_draw, drawn, layout.blocks)

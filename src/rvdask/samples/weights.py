@@ -19,6 +19,8 @@ def with_own_weights(sample: Sample, use: bool) -> Sample:
     """Weigh one of our results as its job did, or warn that this is not done."""
     label = sample.origin.weights if sample.origin else None
     if label is None or label not in sample.all_labels:
+        if sample.origin and "tail" in sample.origin.recorded:
+            _without_weights(sample, use)
         return sample
     if not use:
         warn(f"{sample.source} has weights, which are not used. Give weights={label!r}.")
@@ -26,6 +28,17 @@ def with_own_weights(sample: Sample, use: bool) -> Sample:
     note(f"{sample.source}: the rows are weighted by {label!r}, as in the job that made them.")
     picked = [j for j in sample.picked if sample.labels[j] != label]
     return replace(sample, weights=label, picked=picked or sample.picked)
+
+
+def _without_weights(sample: Sample, are_needed: bool) -> None:
+    """Refuse, or warn of, rows that crowd into a tail and have nothing to make up for it."""
+    lost = f"{sample.source} was drawn with tail, and has lost the coordinate 'weights'"
+    if are_needed:
+        raise InputError(
+            f"{lost}, without which every figure would be wrong. Keep it. For the figures of the "
+            "unweighted rows, give the values alone."
+        )
+    warn(f"{lost}, so its rows count equally. Keep it, and give weights='weights'.")
 
 
 def with_weights(sample: Sample, options: Options, engine: Engine) -> Sample:
