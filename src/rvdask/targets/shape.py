@@ -31,7 +31,10 @@ def table_shapes(table: Square, source: str, options: Options) -> dict[str, Arra
         if unused and options.has("marginals", "rank_corr", "times", "df"):
             note(f"{source}: left out its {unused}.")
         elif unused:
-            warn(f"{source}: left out its {unused}. For four moments, give match=4 (--match 4).")
+            warn(
+                f"{source}: left out its {unused}. Only generate and correct use four moments, "
+                "with match=4 (--match 4)."
+            )
         return {}
     for name, line in table.shape.items():
         line.require()
