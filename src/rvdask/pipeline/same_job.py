@@ -2,14 +2,44 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
-from rvdask.core.job import Job
+from rvdask.core.errors import InputError
+from rvdask.core.job import Job, describe_job
 from rvdask.models.base import Model
 from rvdask.options import Options
 
 
-def with_recorded_seed(model: Model, recorded: Job, options: Options) -> Model:
+def matching_model(
+    model: Model,
+    recorded: Job,
+    options: Options,
+    holder: str,
+    as_recorded: Callable[[Job], Job] = dict,
+) -> Model | None:
+    """Return the model, with the recorded seed, if its job is the recorded one.
+
+    If not, return None with ``overwrite``, and refuse without it. ``holder`` begins the refusal,
+    as in "x.rvd is the recipe of". ``as_recorded`` makes any changes that recording a job does.
+    """
+    model = _with_recorded_seed(model, recorded, options)
+    asked = as_recorded(describe_job(model.job))
+    return model if is_same_job(recorded, asked, options, holder) else None
+
+
+def is_same_job(recorded: Job, asked: Job, options: Options, holder: str) -> bool:
+    """Tell whether two jobs are the same. Without ``overwrite``, refuse them if they differ."""
+    changed = _differences(recorded, asked)
+    if changed and not options.overwrite:
+        raise InputError(
+            f"{holder} a different job: {'; '.join(changed)}. Use another out, or "
+            "overwrite=True (--overwrite) to replace it."
+        )
+    return not changed
+
+
+def _with_recorded_seed(model: Model, recorded: Job, options: Options) -> Model:
     """Return the model with the recorded seed, unless it was given one of its own."""
     seed = str(recorded.get("seed"))  # A workbook holds a long one as text.
     if model.streams and not options.has("seed") and seed.isdecimal():
@@ -17,7 +47,7 @@ def with_recorded_seed(model: Model, recorded: Job, options: Options) -> Model:
     return model
 
 
-def differences(recorded: Job, asked: Job) -> list[str]:
+def _differences(recorded: Job, asked: Job) -> list[str]:
     """Say how two jobs differ, in a phrase for each option."""
 
     def describe(name: str) -> str:

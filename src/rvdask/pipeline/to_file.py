@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.errors import InputError, UnattainableError
+from rvdask.core.errors import UnattainableError
 from rvdask.core.guarantee import Guarantee
 from rvdask.core.job import Job, describe_job
 from rvdask.core.layout import Axes, Layout, Pieces, Tile
@@ -24,7 +24,7 @@ from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 from rvdask.pipeline.result import Result, Status
-from rvdask.pipeline.same_job import differences, with_recorded_seed
+from rvdask.pipeline.same_job import is_same_job, matching_model
 from rvdask.pipeline.to_xarray import drawn_array, extra_columns
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.store.locate import absolute
@@ -74,8 +74,9 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
 def export_store(store: SavedSample, out: str, options: Options, engine: Engine) -> Status:
     """Copy a finished store into a file, checking every chunk on the way."""
     if recorded := _job_to_keep(out, options):
-        _refuse_another_job(recorded, store.record.options, out)
-        return "unchanged"
+        asked = as_recorded(File(out), store.record.options)
+        if is_same_job(recorded, asked, options, _holder(out)):
+            return "unchanged"
     layout = store.record.layout
     file = _checked_file(out, layout, store.axes(), options)
     engine.check(store.is_visible, str(store))
@@ -88,21 +89,15 @@ def _match(model: Model, out: str, options: Options) -> Model | None:
     """Return the model, with the recorded seed, if the file holds its job and is to be kept."""
     if (recorded := _job_to_keep(out, options)) is None:
         return None
-    model = with_recorded_seed(model, recorded, options)
-    _refuse_another_job(recorded, describe_job(model.job), out)
-    return model
+    return matching_model(model, recorded, options, _holder(out), partial(as_recorded, File(out)))
 
 
 def _job_to_keep(out: str, options: Options) -> Job | None:
     return None if options.overwrite else recorded_job(File(out, None, options.storage_options))
 
 
-def _refuse_another_job(recorded: Job, asked: Job, out: str) -> None:
-    if changed := differences(recorded, as_recorded(File(out), asked)):
-        raise InputError(
-            f"{File(out)} exists, and holds a different job: {'; '.join(changed)}. Give another "
-            "name, or overwrite=True (--overwrite)."
-        )
+def _holder(out: str) -> str:
+    return f"{File(out)} exists, and holds"
 
 
 def _redrawn(model: Model, options: Options) -> xarray.DataArray:

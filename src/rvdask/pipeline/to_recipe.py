@@ -25,7 +25,7 @@ from rvdask.pipeline.fit import fit, takes_a_pass
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 from rvdask.pipeline.recipes import RecipeReader, checked_reader, draw_probes, open_recipe
 from rvdask.pipeline.result import Result, Status
-from rvdask.pipeline.same_job import differences, with_recorded_seed
+from rvdask.pipeline.same_job import matching_model
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification
 from rvdask.store.locate import absolute
@@ -60,7 +60,8 @@ def write_recipe(model: Model, out: str, options: Options, engine: Engine) -> Re
     # What is published is known to open: it has been read back, and has given its probe rows.
     reader = checked_reader(Recipe.decode(recipe.encode(), file), file)
     recipe.write(file, options.overwrite)
-    return _result("written", model, reader, file)
+    metrics = model.metrics(rows.parameters or {})
+    return replace(_result("written", model, reader, file), metrics=metrics)
 
 
 def verify_recipe(file: File, engine: Engine) -> Verification:
@@ -105,21 +106,14 @@ def _match(model: Model, file: File, options: Options) -> tuple[Model, RecipeRea
     """Judge the file that is there, and refuse to replace it without ``overwrite``."""
     try:
         recipe = Recipe.read(file)
-        recorded = describe_job(recipe.job)
-        same_seed = with_recorded_seed(model, recorded, options)
-        if not (changed := differences(recorded, describe_job(same_seed.job))):
-            model = same_seed
+        holder = f"{file} is the recipe of"
+        if same_job := matching_model(model, describe_job(recipe.job), options, holder):
+            model = same_job  # A damaged recipe is written again with its own seed.
             return model, checked_reader(recipe, file)
     except DamagedError:
-        if options.overwrite:
-            return model, None
-        raise
-    if options.overwrite:
-        return model, None
-    raise InputError(
-        f"{file} is the recipe of a different job: {'; '.join(changed)}. Use another out, or "
-        "overwrite=True (--overwrite) to replace it."
-    )
+        if not options.overwrite:
+            raise
+    return model, None
 
 
 def _values(rows: LazyRows) -> int:
@@ -152,5 +146,4 @@ def _measure_task(
 
 def _result(status: Status, model: Model, reader: RecipeReader, file: File) -> Result:
     array, error = partial(stored_array, reader, dask=False), reader.attributes.get("max_error")
-    metrics = model.metrics(reader.drawn.parameters or {})
-    return Result(status, model, str(file), array, max_error=error, metrics=metrics)
+    return Result(status, model, str(file), array, max_error=error)

@@ -21,7 +21,6 @@ from functools import partial
 from rvdask.core.arrays import Array
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import DamagedError, InputError, StoreError, UnattainableError, note, warn
-from rvdask.core.job import describe_job
 from rvdask.core.text import byte_size
 from rvdask.engine.executor import Engine
 from rvdask.models.base import Model
@@ -29,7 +28,7 @@ from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows, is_fitted_in_tasks
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.result import Result, Status
-from rvdask.pipeline.same_job import differences, with_recorded_seed
+from rvdask.pipeline.same_job import matching_model
 from rvdask.pipeline.to_xarray import attributes_of, extra_columns, stored_array
 from rvdask.pipeline.verify import verify_store
 from rvdask.pipeline.write_chunks import WriteTask
@@ -194,17 +193,8 @@ def _match(model: Model, state: StoreState, backend: Backend, options: Options) 
         if state.finished and not options.overwrite:
             raise InputError(f"{backend} is a store whose record is lost. overwrite replaces it.")
         return None
-    recorded = state.record.options
-    model = with_recorded_seed(model, recorded, options)
-    if not (changed := differences(recorded, describe_job(model.job))):
-        return model
-    if options.overwrite:
-        return None
-    kind = "a finished" if state.finished else "an unfinished"
-    raise InputError(
-        f"{backend} holds {kind} store of a different job: {'; '.join(changed)}. "
-        "Use another out, or overwrite=True (--overwrite) to replace it."
-    )
+    holder = f"{backend} holds {'a finished' if state.finished else 'an unfinished'} store of"
+    return matching_model(model, state.record.options, options, holder)
 
 
 def _size(model: Model) -> int:
