@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
@@ -60,14 +60,8 @@ class Gaussian(Model):
 
     def aimed(self, options: Options) -> Self:
         """Return this model with its rows aimed at any tail that the options ask for."""
-        if not options.has(*TAIL_OPTIONS):
-            return self
-        from rvdask.models.tail import check_rows, find_tail
-
-        check_rows(options, self.layout.n, self.raw_width)
-        sampling = self.sampling
-        tail = find_tail(options, replace(self, sampling=replace(sampling, exact=False)))
-        return replace(self, sampling=replace(sampling, tail=tail))
+        plain = replace(self, sampling=replace(self.sampling, exact=False))
+        return replace(self, sampling=self.sampling.aimed(options, plain))
 
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:
@@ -126,10 +120,6 @@ def plain_sample(recorded: RecordedJob) -> Uncorrected | None:
     def affine() -> tuple[Array, Array]:
         job = recorded.job
         plain = Affine(make_target(job["mean"], job["cov"]), job["method"], exact=False)
-        return plain.as_affine(plain.fit(_never))
+        return plain.as_affine(plain.plain_parameters())
 
     return recorded.uncorrected("the sample that the same seed gives with exact=False", affine)
-
-
-def _never(_: object) -> NoReturn:
-    raise AssertionError("An inexact map measures nothing.")

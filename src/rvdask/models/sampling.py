@@ -25,6 +25,7 @@ from rvdask.transforms.rotations import rotation_for
 
 if TYPE_CHECKING:
     from rvdask.core.arrays import Array
+    from rvdask.models.base import Model
     from rvdask.samplers.points import PointSet
     from rvdask.samplers.tilted import Tail
 
@@ -100,6 +101,17 @@ class Sampling:
             ddof=ddof,
             method=options.method or "symmetric",
         )
+
+    def aimed(self, options: Options, plain: Model) -> Sampling:
+        """Return this with its rows aimed at any tail that the options ask for.
+
+        ``plain`` is the model without a tail and with ``exact=False``, whose map a pilot explores.
+        """
+        if not options.has(*TAIL_OPTIONS):
+            return self
+        from rvdask.models.tail import find_tail
+
+        return replace(self, tail=find_tail(options, plain))
 
     @property
     def source(self) -> Source:

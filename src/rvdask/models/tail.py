@@ -1,6 +1,6 @@
 """The options ``tail`` and ``loss``, for any model whose raw rows are normal or t.
 
-Such a model reads `TAIL_OPTIONS`, and gives its `Sampling` the result of `find_tail`. Its source
+Such a model reads `TAIL_OPTIONS`, and replaces its `Sampling` by `Sampling.aimed`. Its source
 is then tilted and weighted, and its job records the direction in place of the loss. Its exact
 transform must use the weights, and should leave the tail's axis unmixed, as `Affine` does.
 """
@@ -8,7 +8,6 @@ transform must use the weights, and should leave the tail's axis unmixed, as `Af
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NoReturn
 
 import numpy as np
 from scipy import special
@@ -37,35 +36,28 @@ _UNSUITED = {
 
 
 @one_blas_thread()
-def find_tail(options: Options, plain: Model, columns: int | None = None) -> Tail | None:
-    """Return where the options aim the rows, if anywhere.
-
-    Parameters
-    ----------
-    plain
-        The model without a tail and with ``exact=False``, whose map a pilot run explores.
-    columns
-        How many of the first raw columns the direction lies in. Default: all.
-    """
+def find_tail(options: Options, plain: Model) -> Tail | None:
+    """Return where the options aim the rows, if anywhere. See `Sampling.aimed`."""
     if options.tail is None:
         options.refuse("loss", "direction", because="without tail")
         return None
+    n, columns = required("n", options.n, "n=1e6 (-n 1e6)"), plain.raw_width
+    _check_rows(options, n, columns)
     _check(options, options.tail)
-    _warn_of_bias(options, plain.layout.n)
-    columns = columns or plain.raw_width
+    _warn_of_bias(options, n)
     if options.has("direction"):
         return Tail(options.tail, _given_direction(options, columns))
     required("loss", options.loss, "loss=-holdings, or as a function of the rows")
-    direction = _direction(options, options.tail, plain, columns)
+    direction = _direction(options, options.tail, plain)
     return Tail(
         options.tail, frozen(np.round(direction / np.abs(direction).max(), _DECIMALS) + 0.0)
     )
 
 
-def check_rows(options: Options, n: int, columns: int) -> None:
+def _check_rows(options: Options, n: int, columns: int) -> None:
     """Refuse too few rows for the exact weighted moments of so many raw columns."""
     least = 2 * (columns + 1 + options.ddof)
-    if options.has("tail") and options.exact and n < least:
+    if options.exact and n < least:
         raise InputError(
             f"n={n} is too few rows for exact moments with tail, which leaves half of them little "
             f"weight. Use n={least} or more."
@@ -109,27 +101,26 @@ def _given_direction(options: Options, columns: int) -> Array:
     return frozen(direction)
 
 
-def _direction(options: Options, level: float, plain: Model, columns: int) -> Array:
+def _direction(options: Options, level: float, plain: Model) -> Array:
     function = RowFunction.of("loss", options, plain.axes)
-    parameters = plain.transform.fit(_never)
+    parameters = plain.transform.plain_parameters()
 
     def image(raw: Array) -> Array:
-        padded = np.zeros((1, len(raw), plain.raw_width))
-        padded[0, :, :columns] = raw
+        scratch = raw[None].copy()
         rows = np.empty((1, len(raw), plain.layout.width))
-        plain.transform.apply(parameters, Block(Span(range(1), range(len(raw))), padded), rows)
+        plain.transform.apply(parameters, Block(Span(range(1), range(len(raw))), scratch), rows)
         return rows.reshape(len(raw), *plain.layout.row_shape)
 
     vector = function.vector
     if vector is not None and (slopes := plain.transform.slopes(parameters)) is not None:
-        direction, is_single = _linear_direction(slopes[:columns], vector), True
+        direction, is_single = _linear_direction(slopes, vector), True
     else:
         reach = special.ndtri(np.array([level]))
         reach = reach if options.df is None else student_quantile(reach, options.df)
         loss = _raw_loss(function, image, plain.layout.blocks.row_step)
-        direction, is_single = search(loss, columns, float(reach[0]))
+        direction, is_single = search(loss, plain.raw_width, float(reach[0]))
     if not direction.any():
-        over = "with the factors" if plain.layout.factors else "over this target"
+        over = "with the factors" if options.has("loadings") else "over this target"
         raise InputError(
             f"loss does not vary {over}, so it has no tail to aim at. If it is 0 or 1, "
             "give instead the quantity whose threshold decides that."
@@ -162,7 +153,3 @@ def _raw_loss(function: RowFunction, image: Callable[[Array], Array], step: int)
     return lambda raw: np.concatenate(
         [of_block(raw[start : start + step]) for start in range(0, len(raw), step)]
     )
-
-
-def _never(_: object) -> NoReturn:
-    raise AssertionError("An inexact map measures nothing.")

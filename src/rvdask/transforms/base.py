@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, Generic
+from typing import ClassVar, Generic, NoReturn
 
 from rvdask.core.arrays import Array
 from rvdask.core.layout import Block
@@ -48,6 +48,10 @@ class Transform(ABC, Generic[SummaryType]):
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         """Write the image of a block into ``out``. Both are C-contiguous; ``raw`` is scratch."""
 
+    def plain_parameters(self) -> Parameters:
+        """Return the parameters of a map that is not `exact`, and so needs no rows."""
+        return self.fit(_never)
+
     def slopes(self, parameters: Parameters) -> Array | None:
         """Return how much each raw column adds to each entry of a row, if that is a constant."""
         affine = self.as_affine(parameters)
@@ -56,3 +60,7 @@ class Transform(ABC, Generic[SummaryType]):
     def as_affine(self, parameters: Parameters) -> tuple[Array, Array] | None:
         """Return S and r of ``y = S.T @ x + r`` for the first batch, if the map is affine."""
         return None
+
+
+def _never(_: object) -> NoReturn:
+    raise AssertionError("An inexact map measures nothing.")

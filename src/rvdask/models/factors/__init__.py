@@ -60,31 +60,17 @@ class FactorModel(Model):
         # Whatever the method, each raw factor is whitened by the earlier ones alone, as in pca.
         standard = make_target(np.zeros(m), np.eye(m))
         replace(sampling, method="pca").warn_of_bias(options, layout, standard)
-        return cls(layout, streams_of(options), target, sampling)._aimed(options)
-
-    def _aimed(self, options: Options) -> Self:
-        """Return this model with its factors aimed at any tail that the options ask for."""
-        if not options.has(*TAIL_OPTIONS):
-            return self
-        from rvdask.models.tail import check_rows, find_tail
-
-        layout, sampling = self.layout, self.sampling
-        check_rows(options, layout.n, layout.factors)
         # The pilot's rows have normal residuals, which are the same whatever the job's seed.
-        pilot = replace(
-            self,
-            layout=replace(layout, n=MAX_COUNT, batches=None),
-            streams=Streams(0, "pilot"),
-            sampling=replace(sampling, exact=False, df=None),
-        )
-        tail = find_tail(options, pilot)
-        if sampling.exact and layout.batches and self.target.specific_sd.any():
+        endless = replace(layout, n=MAX_COUNT, batches=None)
+        pilot = cls(endless, Streams(0, "pilot"), target, replace(sampling, exact=False, df=None))
+        sampling = sampling.aimed(options, pilot)
+        if sampling.tail and sampling.exact and layout.batches and target.specific_sd.any():
             warn(
                 "Making the residuals exact widens them where the factors are far out, which can "
                 "bias a tail estimate by more than its standard error. Use exact=False "
                 "(--no-exact)."
             )
-        return replace(self, sampling=replace(sampling, tail=tail))
+        return cls(layout, streams_of(options), target, sampling)
 
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> FactorTarget:
