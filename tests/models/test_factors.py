@@ -328,7 +328,7 @@ def test_a_report_judges_any_sample_by_given_loadings():
         ({"n": 3}, "The least that works is n=4"),
         ({"n": 4, "antithetic": True}, "The least that works is n=6"),
         ({"sampler": "sobol", "forced": 3}, "more than the number of factors"),
-        ({"sampler": "direct"}, "does not apply to a factor model"),
+        ({"sampler": "direct"}, "draws only normal rows with a full covariance"),
         ({"method": "tyanev"}, "does not apply to a factor model"),
         ({"cov": np.eye(3)}, "cov does not apply to a factor model"),
         ({"marginals": "lognormal"}, "marginals does not apply to a factor model"),

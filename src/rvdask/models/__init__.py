@@ -72,11 +72,16 @@ def model_of(job: Mapping[str, Any]) -> type[Model]:
     return model_type(job.get("command", "generate"), {*job, *choices})
 
 
+def refuse_unread(kind: type[Model], options: Options) -> None:
+    """Refuse the options that a model would ignore."""
+    unread = options.given - _READ_BY_ALL - set(kind.reads)
+    options.refuse(*sorted(unread), because=f"to {kind.title}")
+
+
 def resolve_model(command: str, options: Options, engine: Engine) -> Model:
     """Return the model that a command's options describe, or refuse them."""
     kind = model_of({"command": command} | {name: getattr(options, name) for name in options.given})
-    unread = options.given - _READ_BY_ALL - set(kind.reads)
-    options.refuse(*sorted(unread), because=f"to {kind.title}")
+    refuse_unread(kind, options)
     model = kind.from_options(options, engine)
     if options.has(*in_groups("Tail")) and not model.is_weighted:
         options.refuse(*in_groups("Tail"), because=f"to {kind.title}")
@@ -95,7 +100,9 @@ def target_from(options: Options) -> Target | FactorTarget:
     with Engine(options) as engine:
         if not _entry("generate", options.given).chosen_by:  # This spares loading the samplers.
             return resolve_target(options, engine)
-        return model_type("generate", options.given).read_target(options, engine)
+        kind = model_type("generate", options.given)
+        refuse_unread(kind, options)
+        return kind.read_target(options, engine)
 
 
 def stored_guarantee(store: SavedSample) -> Guarantee[Any]:

@@ -108,9 +108,8 @@ class GaussianCopula(Gaussian):
 
     @property
     def settings(self) -> Job:
-        sampling = self.sampling
-        matching: Job = {"ddof": sampling.ddof, "method": sampling.method, "exact": sampling.exact}
-        return self.copula.settings | matching | sampling.settings
+        order: Job = dict.fromkeys(("ddof", "method"))  # That of the first release's job text.
+        return self.copula.settings | order | self.sampling.settings
 
 
 def _target_of(copula: Copula) -> Target:

@@ -90,16 +90,9 @@ class Gaussian(Model):
 
     @property
     def settings(self) -> Job:
-        target, sampling = self.target, self.sampling
-        return {
-            "names": target.names,
-            "mean": target.mean,
-            "cov": target.cov,
-            "ddof": sampling.ddof,
-            "exact": sampling.exact,
-            "method": sampling.method,
-            **sampling.settings,
-        }
+        target = self.target
+        moments: Job = {"names": target.names, "mean": target.mean, "cov": target.cov}
+        return moments | self.sampling.settings
 
 
 def _reachable(target: Target, n: int, options: Options) -> Target:

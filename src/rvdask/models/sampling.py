@@ -142,9 +142,12 @@ class Sampling:
 
     @property
     def settings(self) -> Job:
-        """The options that decide the raw rows, for the job."""
+        """The options that decide the raw rows and how they are made exact, for the job."""
         fields = ("forced", "scramble", *OWN_OPTIONS.get(self.sampler, ())) if self.points else ()
         return {
+            "ddof": self.ddof,
+            "exact": self.exact,
+            "method": self.method,
             "sampler": self.sampler,
             "antithetic": self.antithetic,
             **{name: getattr(self.points, name) for name in fields},
@@ -187,6 +190,13 @@ def check_batches(options: Options) -> None:
             "With batches, exact must be given. Exact batches (exact=True, --exact) suit a "
             "standard error, and ruin a power study, which needs exact=False (--no-exact)."
         )
+
+
+def least_exact_rows(directions: int, antithetic: bool) -> tuple[int, str]:
+    """Return the fewest rows that span so many directions about their mean, and the reason."""
+    if antithetic and directions > 1:
+        return 2 * directions, "a mirrored pair spans only one direction"
+    return directions + 1, "centring uses one degree of freedom"
 
 
 def reachable_rank(options: Options, n: int, k: int, rank: int) -> int:
@@ -300,9 +310,7 @@ class _Rows:
         return (self.points and self.points.multiple()) or pairs
 
     def _least(self) -> tuple[int, str]:
-        needs = [(self.rank + 1, "centring uses one degree of freedom")]
-        if self.antithetic:
-            needs.append((2 * self.rank, "a mirrored pair spans only one direction"))
+        needs = [least_exact_rows(self.rank, self.antithetic)]
         if self.points and (own := self.points.least_rows(self.rank, self.batches)):
             needs.append(own)
         return max(needs, key=lambda need: need[0])

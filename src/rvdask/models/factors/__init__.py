@@ -17,7 +17,13 @@ from rvdask.core.layout import Axes
 from rvdask.core.target import make_target
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.factors.guarantee import FactorGuarantee
-from rvdask.models.sampling import SAMPLING_OPTIONS, TAIL_OPTIONS, Sampling, check_batches
+from rvdask.models.sampling import (
+    SAMPLING_OPTIONS,
+    TAIL_OPTIONS,
+    Sampling,
+    check_batches,
+    least_exact_rows,
+)
 from rvdask.options import Options
 from rvdask.options.values import MAX_COUNT
 from rvdask.samplers.factors import Factors, Prewhitened, Residuals
@@ -51,7 +57,7 @@ class FactorModel(Model):
     @classmethod
     def from_options(cls, options: Options, engine: Engine) -> Self:
         check_batches(options)
-        _check_sampler(options)
+        _check_method(options)
         target = resolve_factors(options)
         m = len(target.factor_names)
         layout = replace(layout_of(options, (len(target.names),), dense=False), factors=m)
@@ -74,9 +80,6 @@ class FactorModel(Model):
 
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> FactorTarget:
-        options.refuse(
-            *sorted(options.given - {*cls.reads, "storage_options"}), because=f"to {cls.title}"
-        )
         return resolve_factors(options)
 
     @classmethod
@@ -162,9 +165,6 @@ class FactorModel(Model):
             "loadings": target.loadings,
             "factor_cov": target.factor_cov,
             "specific_sd": target.specific_sd,
-            "ddof": sampling.ddof,
-            "exact": sampling.exact,
-            "method": sampling.method,
             **sampling.settings,
             "flip": list(map(str, sampling.flipped)) or None,  # A job has no factor's name.
         }
@@ -197,12 +197,7 @@ class FactorModel(Model):
         return self.sampling.exact and self.layout.n < 4 * (self.layout.factors + 6)
 
 
-def _check_sampler(options: Options) -> None:
-    if options.sampler == "direct":
-        raise InputError(
-            "sampler='direct' does not apply to a factor model, since it draws a whole covariance "
-            "matrix. Leave it out; with exact=False the default sampler too takes one pass."
-        )
+def _check_method(options: Options) -> None:
     if options.method not in (None, *_METHODS):
         raise InputError(
             f"method={options.method!r} does not apply to a factor model, whose raw factors are "
@@ -218,9 +213,8 @@ def _check_rows(options: Options, n: int, target: FactorTarget) -> None:
             "are always random. Use at most that, or leave it out."
         )
     directions = m + bool(target.specific_sd.any())
-    least = 2 * directions if options.antithetic else directions + 1
+    least, rest = least_exact_rows(directions, options.antithetic)
     if options.exact and n < least:
-        rest = "mirrored rows count as one" if options.antithetic else "the mean takes another"
         raise InputError(
             f"n={n} is too few rows for {m:,} exact factor{'s' * (m > 1)}: each takes one degree "
             f"of freedom, {'the residuals need one, ' * (directions > m)}and {rest}. The least "

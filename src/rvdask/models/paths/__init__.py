@@ -18,9 +18,10 @@ from rvdask.core.target import MAX_COMPONENTS, Target, default_names, spectrum_o
 from rvdask.distributions.process import Process
 from rvdask.engine.executor import Engine
 from rvdask.io.inputs import single_number
+from rvdask.models import refuse_unread
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.paths.guarantee import PathGuarantee, checked_guarantee
-from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
+from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches, least_exact_rows
 from rvdask.options import Options, in_groups
 from rvdask.samplers.registry import POINT_SETS
 from rvdask.samplers.source import Source
@@ -142,15 +143,14 @@ class Paths(Model):
             "names": target.names,
             "mean": target.mean,
             "cov": target.cov,
-            "ddof": sampling.ddof,
-            "exact": sampling.exact,
             **sampling.settings,
+            "method": None,
         }
 
 
 def checked_target(options: Options) -> Target:
     """Return the target of paths, or refuse the options as `Paths` would at any n."""
-    options.refuse(*sorted(options.given - {*Paths.reads, "storage_options"}), because="to paths")
+    refuse_unread(Paths, options)
     with Engine(options) as engine:
         process, target = read_process(options), Paths.read_target(options, engine)
     check_path_size(len(process.times), len(target.names))
@@ -158,22 +158,24 @@ def checked_target(options: Options) -> Target:
     return target
 
 
-def least_rows(times: int, rank: int, antithetic: bool = False) -> int:
-    """Return the fewest paths that can be exact.
+def least_rows(times: int, rank: int) -> int:
+    """Return the fewest unpaired paths that can be exact.
 
-    A time is corrected together with as many as two others, each of which has ``rank`` directions.
-
-    >>> least_rows(1, 5), least_rows(252, 5), least_rows(252, 5, antithetic=True)
-    (6, 16, 30)
+    >>> least_rows(1, 5), least_rows(252, 5)
+    (6, 16)
     """
-    directions = min(times, 3) * rank
-    return 2 * directions if antithetic else directions + 1
+    return least_exact_rows(_directions(times, rank), antithetic=False)[0]
+
+
+def _directions(times: int, rank: int) -> int:
+    """Return the most that one correction spans: those of a time, and of two others."""
+    return min(times, 3) * rank
 
 
 def _sampling(options: Options, n: int, times: int, rank: int) -> Sampling:
-    width, directions = times * max(rank, 1), min(times, 3) * rank
-    if options.exact and n < (least := least_rows(times, rank, options.antithetic)):
-        spare = "a mirrored pair spans only one" if options.antithetic else "centring uses one more"
+    width, directions = times * max(rank, 1), _directions(times, rank)
+    least, spare = least_exact_rows(directions, options.antithetic)
+    if options.exact and n < least:
         raise InputError(
             f"n={n} is too few paths for a covariance of rank {rank:,} to be exact at every time "
             f"and in every step, because that takes {directions:,} directions, and {spare}. "
