@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from scipy import optimize, stats
 
@@ -15,7 +15,7 @@ from rvdask.core.errors import InputError, suggestion
 from rvdask.distributions import discrete, scipy_families
 from rvdask.distributions.empirical import empirical
 from rvdask.distributions.marginal import NORMAL, Marginal, standard_form
-from rvdask.distributions.parameters import AGREEMENT, GivenParameters
+from rvdask.distributions.parameters import AGREEMENT, Family, GivenParameters
 from rvdask.distributions.quoted import from_quoted, quoted_name
 from rvdask.distributions.truncated import parent_normal, truncated_moments, widest_sd
 
@@ -173,13 +173,6 @@ def _pert(given: GivenParameters) -> Marginal:
     return given.placed(standard_form(stats.beta, 1 + 4 * peak, 5 - 4 * peak))
 
 
-class Family(NamedTuple):
-    """How a distribution is built, and the parameters that it takes beside ``mean`` and ``sd``."""
-
-    build: Callable[[GivenParameters], Marginal]
-    parameters: tuple[str, ...]
-
-
 DISCRETE_FAMILIES = {
     "integer": Family(discrete.integer, ("lower", "upper")),
     "binary": Family(discrete.binary, ("lower", "upper")),
@@ -187,18 +180,22 @@ DISCRETE_FAMILIES = {
     "discrete": Family(discrete.listed, ("values", "probabilities")),
 }
 FAMILIES = {
-    "normal": Family(_normal, ("lower", "upper", "mu", "sigma")),
-    "truncated-normal": Family(_truncated_normal, ("lower", "upper", "mu", "sigma")),
-    "lognormal": Family(_lognormal, ("lower", "mu", "sigma")),
-    "uniform": Family(_uniform, ("lower", "upper")),
-    "triangular": Family(_triangular, ("lower", "mode", "upper")),
-    "pert": Family(_pert, ("lower", "mode", "upper")),
-    "beta": Family(_beta, ("lower", "upper", "alpha", "beta")),
-    "gamma": Family(_gamma, ("lower", "shape", "scale")),
-    "exponential": Family(_exponential, ("lower", "scale")),
-    "weibull": Family(_weibull, ("lower", "shape", "scale")),
-    "gumbel": Family(_gumbel, ("mode", "scale")),
-    "t": Family(_t, ("df", "mode", "scale")),
+    "normal": Family(_normal, ("lower", "upper", "mu", "sigma"), ("mu", "sigma")),
+    "truncated-normal": Family(
+        _truncated_normal, ("lower", "upper", "mu", "sigma"), ("mu", "sigma")
+    ),
+    "lognormal": Family(_lognormal, ("lower", "mu", "sigma"), ("mu", "sigma"), above_a_bound=True),
+    "uniform": Family(_uniform, ("lower", "upper"), ("lower", "upper")),
+    "triangular": Family(_triangular, ("lower", "mode", "upper"), ("lower", "upper", "mode")),
+    "pert": Family(_pert, ("lower", "mode", "upper"), ("lower", "upper", "mode")),
+    "beta": Family(_beta, ("lower", "upper", "alpha", "beta"), ("alpha", "beta")),
+    "gamma": Family(_gamma, ("lower", "shape", "scale"), ("shape", "scale"), above_a_bound=True),
+    "exponential": Family(_exponential, ("lower", "scale"), ("scale",), above_a_bound=True),
+    "weibull": Family(
+        _weibull, ("lower", "shape", "scale"), ("shape", "scale"), above_a_bound=True
+    ),
+    "gumbel": Family(_gumbel, ("mode", "scale"), ("mode", "scale")),
+    "t": Family(_t, ("df", "mode", "scale"), ("mode", "scale")),
     **DISCRETE_FAMILIES,
     "empirical": Family(empirical, ("knots",)),
 }
@@ -256,7 +253,7 @@ def marginal_of(
         values.pop("cv", None)
     given = GivenParameters(name, family, values, rest or {}, _lists(name, spec))
     if any(map(quoted_name, values)):
-        return from_quoted(given, partial(_built, {}), rest or {})
+        return from_quoted(given, FAMILIES.get(family), partial(_built, {}), rest or {})
     return _built(rest or {}, given)
 
 

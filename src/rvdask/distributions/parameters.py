@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
+from typing import NamedTuple
 
 from rvdask.core.arrays import EPS
 from rvdask.core.errors import InputError, warn
@@ -163,3 +164,22 @@ def _rounds_to(value: float, given: float) -> bool:
     """Tell whether a quoted number is a value rounded to three digits or more."""
     digits = max(3, len(Decimal(repr(given)).normalize().as_tuple().digits))
     return float(f"{value:.{digits - 1}e}") == given
+
+
+class Family(NamedTuple):
+    """How a distribution is built.
+
+    Attributes
+    ----------
+    parameters
+        Those that it takes beside ``mean`` and ``sd``.
+    unknowns
+        Those that percentiles are solved for, unless they are given. Without any it takes none.
+    above_a_bound
+        Whether it is nearest to normal in the logarithm of the distance from ``lower``.
+    """
+
+    build: Callable[[GivenParameters], Marginal]
+    parameters: tuple[str, ...]
+    unknowns: tuple[str, ...] = ()
+    above_a_bound: bool = False

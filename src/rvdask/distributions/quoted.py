@@ -13,26 +13,10 @@ from scipy import optimize, special
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, warn
 from rvdask.distributions.marginal import Marginal, quietly
-from rvdask.distributions.parameters import AGREEMENT, ROUNDED, GivenParameters
+from rvdask.distributions.parameters import AGREEMENT, ROUNDED, Family, GivenParameters
 
 Build = Callable[[GivenParameters], Marginal]
 
-#: The parameters that percentiles are solved for, unless they are given.
-_UNKNOWNS = {
-    "normal": ("mu", "sigma"),
-    "truncated-normal": ("mu", "sigma"),
-    "lognormal": ("mu", "sigma"),
-    "uniform": ("lower", "upper"),
-    "triangular": ("lower", "upper", "mode"),
-    "pert": ("lower", "upper", "mode"),
-    "beta": ("alpha", "beta"),
-    "gamma": ("shape", "scale"),
-    "exponential": ("scale",),
-    "weibull": ("shape", "scale"),
-    "gumbel": ("mode", "scale"),
-    "t": ("mode", "scale"),
-}
-_ABOVE_A_BOUND = ("lognormal", "gamma", "exponential", "weibull")
 _POSITIVE = ("sigma", "scale", "shape", "alpha", "beta")
 _PERCENTILE = re.compile(r"p(\d{1,2}(?:\.\d+)?)")
 
@@ -49,10 +33,12 @@ def quoted_name(text: object) -> str | None:
     return "cv" if key.replace(".", "") in ("cv", "cov", "coefficientofvariation") else None
 
 
-def from_quoted(given: GivenParameters, build: Build, rest: Mapping[str, float]) -> Marginal:
+def from_quoted(
+    given: GivenParameters, family: Family | None, build: Build, rest: Mapping[str, float]
+) -> Marginal:
     """Return the marginal of parameters among which are a cv or percentiles.
 
-    Its description has the family's own parameters in their place.
+    Its description has the family's own parameters in their place. SciPy's have no ``family``.
     """
     values = dict(given.values)
     percentiles = {name: values.pop(name) for name in given.values if _PERCENTILE.fullmatch(name)}
@@ -67,7 +53,9 @@ def from_quoted(given: GivenParameters, build: Build, rest: Mapping[str, float])
         if abs(values.setdefault("sd", sd) - sd) > ROUNDED * sd:
             raise given.refusal(f"has sd = {given['sd']:g}, but its cv gives {sd:g}. Leave one out")
     if percentiles:
-        return _Fit(given, build, values, _rising(given, percentiles)).solved()
+        if family is None or not family.unknowns:
+            raise given.refusal("cannot be given by percentiles. Give its own parameters")
+        return _Fit(given, family, build, values, _rising(given, percentiles)).solved()
     return build(GivenParameters(given.name, given.family, values, rest))
 
 
@@ -91,6 +79,7 @@ class _Fit:
     """The search for a family's parameters, from percentiles and any mean, sd or cv."""
 
     given: GivenParameters
+    family: Family
     build: Build
     values: Mapping[str, float]
     points: Mapping[float, float]
@@ -104,9 +93,7 @@ class _Fit:
 
     def solved(self) -> Marginal:
         given, conditions = self.given, self._conditions
-        if given.family not in _UNKNOWNS:
-            raise given.refusal("cannot be given by percentiles. Give its own parameters")
-        unknowns = [name for name in _UNKNOWNS[given.family] if name not in self.values]
+        unknowns = [name for name in self.family.unknowns if name not in self.values]
         if unknowns == ["lower", "upper", "mode"] and len(conditions) == 2:
             unknowns.pop()  # It is symmetric.
         if len(conditions) < len(unknowns):
@@ -148,7 +135,7 @@ class _Fit:
 
     def _straight(self, x: float) -> float:
         """Return a value on the scale where the family is nearest to a normal distribution."""
-        if self.given.family not in _ABOVE_A_BOUND:
+        if not self.family.above_a_bound:
             return x
         return float(np.log(x - self.values.get("lower", 0.0)))
 
@@ -157,7 +144,7 @@ class _Fit:
         z, x = special.ndtri(list(self.points)), list(map(self._straight, self.points.values()))
         if len(x) > 1:
             spread = (x[-1] - x[0]) / (z[-1] - z[0])
-        elif self.given.family in _ABOVE_A_BOUND:
+        elif self.family.above_a_bound:
             spread = 0.3
         else:
             others = [abs(x[0] - self.values[k]) for k in ("mean", "mode") if k in self.values]
@@ -173,13 +160,13 @@ class _Fit:
         first["lower"] = min(centre, values.get("mode", centre)) - 3 * spread
         first["upper"] = max(centre, values.get("mode", centre)) + 3 * spread
         first["shape"] = 1 + spread**-2 if family == "gamma" else 1 / spread
-        first["scale"] = math.exp(centre) if family in _ABOVE_A_BOUND else spread
+        first["scale"] = math.exp(centre) if self.family.above_a_bound else spread
         first["scale"] /= values.get("shape", first["shape"]) if family == "gamma" else 1
         for name, step in zip(unknowns, steps.tolist(), strict=True):
             is_positive = name in _POSITIVE
             values[name] = float(
                 first[name] * math.exp(step) if is_positive else first[name] + spread * step
             )
-        if "mode" in _UNKNOWNS[family] and "mode" not in values:
+        if "mode" in self.family.unknowns and "mode" not in values:
             values["mode"] = (values["lower"] + values["upper"]) / 2
         return self.build(GivenParameters(self.given.name, family, values, {}))

@@ -203,3 +203,16 @@ def _first_stage(parameters: Parameters, raw: Array) -> Array:
     if "whitener" not in parameters:
         return raw
     return (raw - parameters["centre"][:, None]) @ parameters["whitener"]
+
+
+@dataclass(frozen=True, eq=False)
+class AfterAffine(Transform[MomentSummary]):
+    """A fixed map of the values that an affine one gives. Only the affine one has parameters."""
+
+    latent: Affine
+
+    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
+        return self.latent.fit(measure)
+
+    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
+        return self.latent.summarise(parameters, raw)

@@ -22,7 +22,7 @@ from rvdask.core.target import Target, sd_of
 from rvdask.distributions.copula import Copula
 from rvdask.distributions.quantile_table import Steps, Tables, is_continuous
 from rvdask.distributions.student import ScoreTable
-from rvdask.transforms.affine import Affine
+from rvdask.transforms.affine import Affine, AfterAffine
 from rvdask.transforms.base import Measure, Parameters, Transform
 from rvdask.transforms.copula_fit import Search
 
@@ -58,20 +58,13 @@ def copula_transform(
 
 
 @dataclass(frozen=True, eq=False)
-class CopulaTransform(Transform[MomentSummary]):
+class CopulaTransform(AfterAffine):
     """A copula, uncorrected. ``steps`` has loc, scale and form where no table fits."""
 
-    latent: Affine
     tables: Tables
     steps: dict[int, tuple[float, float, Steps]]
     scores: ScoreTable | None = None
     exact: bool = False
-
-    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
-        return self.latent.fit(measure)
-
-    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
-        return self.latent.summarise(parameters, raw)
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         self.latent.apply(parameters, raw, out)

@@ -12,7 +12,7 @@ from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary
 from rvdask.core.shape import shape_of
 from rvdask.core.target import Target, make_target, sd_of
-from rvdask.transforms.affine import Affine
+from rvdask.transforms.affine import Affine, AfterAffine
 from rvdask.transforms.base import Measure, Parameters, Transform
 from rvdask.transforms.shape import layers
 from rvdask.transforms.shape.curve import bend, plain_curves
@@ -53,19 +53,12 @@ class Shaping(Transform[MomentSummary]):
 
 
 @dataclass(frozen=True, eq=False)
-class PlainShaping(Transform[MomentSummary]):
+class PlainShaping(AfterAffine):
     """A Gaussian copula whose *distribution* has the target's four moments."""
 
-    latent: Affine
     curves: Array
     places: Array
     exact: bool = False
-
-    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
-        return self.latent.fit(measure)
-
-    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
-        return self.latent.summarise(parameters, raw)
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         self.latent.apply(parameters, raw, out)
