@@ -18,7 +18,7 @@ from rvdask.models.gaussian import Gaussian
 from rvdask.models.sampling import Sampling, check_batches
 from rvdask.options import Options, in_groups
 from rvdask.targets.resolve import resolve_target
-from rvdask.targets.shape import check_rows, check_shape, matched
+from rvdask.targets.shape import check_rows, check_skew_and_kurtosis, matched
 from rvdask.transforms.base import Transform
 from rvdask.transforms.shape import check_population, shaping_of_normal
 
@@ -56,7 +56,7 @@ class FourMoments(Gaussian):
     def read_target(cls, options: Options, engine: Engine) -> Target:
         options.refuse("marginals", "rank_corr", "df", "given", because=f"to {cls.title}")
         target = matched(resolve_target(options, engine), options)
-        check_shape(target)
+        check_skew_and_kurtosis(target)
         return target
 
     @classmethod

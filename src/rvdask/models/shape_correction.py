@@ -18,7 +18,7 @@ from rvdask.models.correction import Correction
 from rvdask.models.shape import SHAPE_OPTIONS, shape_reference, shape_settings
 from rvdask.options import Options
 from rvdask.samples.shape import measure_shape
-from rvdask.targets.shape import check_rows, check_shape, matched
+from rvdask.targets.shape import check_rows, check_skew_and_kurtosis, matched
 from rvdask.transforms.base import Parameters, Transform
 from rvdask.transforms.shape import Shaping
 
@@ -58,7 +58,7 @@ class FourMomentCorrection(Correction):
             error = shape_errors(own, shape_of(target), BASE_TOLERANCE).max()
             if error <= BASE_TOLERANCE / 10:
                 return replace(model, bends=False)
-        check_shape(target)
+        check_skew_and_kurtosis(target)
         if not plain.source.is_weighted:
             check_rows(target, plain.layout.n)
         return model

@@ -17,10 +17,11 @@ import numpy as np
 from rvdask.core.buffers import Bytes
 from rvdask.core.errors import InputError, import_extra
 from rvdask.core.text import redacted
-from rvdask.store import faults, upload
+from rvdask.store import upload
 from rvdask.store.backend import Backend, Claim
 from rvdask.store.encoding import METADATA
 from rvdask.store.lease import lease
+from rvdask.store.transient import http_status, is_transient
 
 _TAKEN, _EMPTY_RANGE = 412, 416
 #: A silent request is given up after this share of the timeout. It is less than a lease's term,
@@ -103,7 +104,7 @@ class Bucket(Backend):
             except FileNotFoundError:
                 return None
             except Exception as error:
-                if faults.http_status(error) != _EMPTY_RANGE:
+                if http_status(error) != _EMPTY_RANGE:
                     raise
                 content = b""
             return np.frombuffer(content, np.uint8)[:limit]  # A web server may ignore the range.
@@ -121,7 +122,7 @@ class Bucket(Backend):
                 self._put(key, content, "create")
             except OSError as error:
                 # s3fs raises FileExistsError only for AWS's own wording of this status.
-                if not (isinstance(error, FileExistsError) or faults.http_status(error) == _TAKEN):
+                if not (isinstance(error, FileExistsError) or http_status(error) == _TAKEN):
                     raise
 
         self._retry("write", key, action)
@@ -205,5 +206,5 @@ class Bucket(Backend):
         self._retry(doing, key, fenced)
 
     def _is_transient(self, error: Exception) -> bool:
-        passing = faults.is_passing(error)
-        return super()._is_transient(error) if passing is None else passing
+        transient = is_transient(error)
+        return super()._is_transient(error) if transient is None else transient

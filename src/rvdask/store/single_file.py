@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from rvdask.store import faults
 from rvdask.store.remote import Bucket
+from rvdask.store.transient import http_status
 
 _TAKEN, _NOT_IMPLEMENTED = 412, 501
 #: A larger file is sent in parts.
@@ -53,7 +53,7 @@ class S3File(Bucket):
             try:
                 self._send(draft, "overwrite" if overwrite else "create")
             except OSError as error:
-                status = faults.http_status(error)
+                status = http_status(error)
                 if isinstance(error, FileExistsError) or status == _TAKEN:
                     return self._equals(draft)  # An earlier try may have lost only its answer.
                 if status != _NOT_IMPLEMENTED:

@@ -82,7 +82,7 @@ def matched(target: Target, options: Options, own: Array | None = None) -> Targe
     return replace(target, skew=skew, kurtosis=kurtosis)
 
 
-def check_shape(target: Target) -> None:
+def check_skew_and_kurtosis(target: Target) -> None:
     """Refuse shapes that no number of rows could have, with this covariance."""
     for name, (skew, kurtosis) in zip(target.names, shape_of(target).tolist(), strict=True):
         _check_variable(name, skew, kurtosis)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-#: Faults of the connection. They are named, so that their libraries need not be imported.
-_NETWORK_FAULTS = {
+#: Errors of the connection. They are named, so that their libraries need not be imported.
+_NETWORK_ERRORS = {
     # botocore and s3fs
     "ConnectionError", "HTTPClientError", "IncompleteRead", "IncompleteReadError",
     "ResponseStreamingError", "ResponseParserError", "FlexibleChecksumError", "ChecksumError",
@@ -13,10 +13,10 @@ _NETWORK_FAULTS = {
     "ClientError", "ServiceRequestError", "ServiceResponseError",
 }  # fmt: skip
 #: The statuses below 500 that ask for another try: a timeout, a conflict, too many requests.
-_PASSING_STATUSES = {408, 409, 429}
+_TRANSIENT_STATUSES = {408, 409, 429}
 _NOT_IMPLEMENTED = 501
 #: S3's codes that do so under any status: those that botocore or s3fs retry, and a cut-off body.
-_PASSING_CODES = {
+_TRANSIENT_CODES = {
     "RequestTimeout", "RequestTimeoutException", "PriorRequestNotComplete", "IncompleteBody",
     "BadDigest", "XAmzContentSHA256Mismatch", "SlowDown", "Throttling", "ThrottlingException",
     "ThrottledException", "RequestThrottled", "RequestThrottledException", "EC2ThrottledException",
@@ -25,14 +25,14 @@ _PASSING_CODES = {
 }  # fmt: skip
 
 
-def is_passing(error: Exception) -> bool | None:
+def is_transient(error: Exception) -> bool | None:
     """Tell whether a request may work if it is made again, or return None if only errno can say."""
     code = _s3_response(error).get("Error", {}).get("Code")
-    if code in _PASSING_CODES or "reduce your request rate" in str(error):
+    if code in _TRANSIENT_CODES or "reduce your request rate" in str(error):
         return True
     if status := http_status(error):
-        return status in _PASSING_STATUSES or (status >= 500 and status != _NOT_IMPLEMENTED)
-    if any(kind.__name__ in _NETWORK_FAULTS for kind in type(error).__mro__):
+        return status in _TRANSIENT_STATUSES or (status >= 500 and status != _NOT_IMPLEMENTED)
+    if any(kind.__name__ in _NETWORK_ERRORS for kind in type(error).__mro__):
         return True
     if type(error) is OSError and error.errno is None:
         return False  # A library's own verdict, such as gcsfs's for a 403.
