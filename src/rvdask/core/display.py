@@ -124,6 +124,8 @@ def rounded(value: float, scale: float, digits: int = 5) -> str:
     if not 0 < scale < math.inf:
         return f"{value + 0.0:.12g}"
     places = digits - 1 - math.floor(math.log10(scale * (1 + 1e-9)))
+    if abs(value) < 1e7:  # Zeros in place of its last whole digits would be no shorter.
+        places = max(places, 0)
     return f"{round(float(value), places) + 0.0:.15g}"
 
 

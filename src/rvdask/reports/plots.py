@@ -212,13 +212,20 @@ def marginals(judged: Judgement) -> Iterator[Figure]:
 
 def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> None:
     edges, bars = judged.scanner.edges[component], judged.evidence.bars[component]
-    axes.stairs(bars[1:-1] / bars.sum(), edges, fill=True, color=colour, alpha=0.45)
-    expected = np.diff(judged.reference.cdf(component, edges))
-    axes.plot((edges[1:] + edges[:-1]) / 2, expected, color=INK, linewidth=1.1)
+    found, expected = bars[1:-1] / bars.sum(), np.diff(judged.reference.cdf(component, edges))
+    middles, taken = (edges[1:] + edges[:-1]) / 2, (found > 0) | (expected > 0)
+    has_few_values = 1 < np.count_nonzero(expected > 0) <= len(expected) / 2
+    if has_few_values:
+        width = 0.8 * np.diff(middles[taken]).min()
+        axes.bar(middles[taken], found[taken], width, color=colour, alpha=0.45)
+        axes.plot(middles[taken], expected[taken], "o", ms=3, color=INK)
+    else:
+        axes.stairs(found, edges, fill=True, color=colour, alpha=0.45)
+        axes.plot(middles, expected, color=INK, linewidth=1.1)
     axes.set_title(plain(judged.reference.names[component], 20), fontweight="bold")
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
-    axes.xaxis.set_major_locator(MaxNLocator(3))
+    axes.xaxis.set_major_locator(MaxNLocator(4 if has_few_values else 3, integer=has_few_values))
 
 
 def _quantiles(axes: Axes, judged: Judgement, series: int, colour: str) -> None:

@@ -153,7 +153,7 @@ class Scanner:
     def plotted(self) -> list[int]:
         """The two components that the scatter plot shows: the most correlated that are free."""
         reference = self.reference
-        free = reference.whitener.free
+        free = reference.joint if len(reference.joint) > 1 else reference.whitener.free
         if len(free) < 2:
             return [int(j) for j in np.resize(np.argsort(reference.sd == 0, kind="stable"), 2)]
         corr = correlations(reference.cov)[1][np.ix_(free, free)]

@@ -75,7 +75,7 @@ def variable_table(judged: Judgement, shown: Sequence[int]) -> Table:
                 rounded(figures.sd[j], figures.sd[j]),
                 *(rounded(value, 1.0, 3) for value in shape),
                 *(
-                    rounded(end, min(scale, abs(end)), 4)
+                    rounded(end, min(scale, abs(end)), 3)
                     for end in (figures.min[j], figures.max[j])
                 ),
             ]
