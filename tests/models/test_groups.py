@@ -244,6 +244,8 @@ def test_correct_takes_a_like_with_or_without_the_groups(leaves, shuffled):
     other = shuffled.assign(length=shuffled.length**2)
     apart = rvdask.correct(other, by="species", like=leaves)
     together = rvdask.correct(other, by="species", like=leaves[PARTS])
+    measured = rvdask.correct(other, by="species", like=rvdask.moments(leaves))
+    pd.testing.assert_frame_equal(measured, together, rtol=1e-12)
     for label, real in leaves.groupby("species"):
         assert_exact(apart[apart.species == label][PARTS], *exact_moments(real[PARTS]))
         assert_exact(together[apart.species == label][PARTS], *exact_moments(leaves[PARTS]))

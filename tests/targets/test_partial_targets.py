@@ -107,3 +107,5 @@ def test_weights_belong_to_the_sample_in_correct_and_need_a_table(table):
     assert_exact(y, *exact_moments(table), weights=weights)
     with pytest.raises(InputError, match="weights does not apply without a table, like"):
         rvdask.generate(50, k=2, weights=weights)
+    with pytest.raises(InputError, match="weights does not apply to a Moments"):
+        rvdask.generate(50, like=rvdask.moments(table), weights=weights)

@@ -9,6 +9,7 @@ from dataclasses import fields
 from typing import Any
 
 from rvdask.core.errors import InputError
+from rvdask.core.text import plain
 from rvdask.io.destination import check_destination, whole_file
 from rvdask.io.labels import listed
 from rvdask.io.paths import File
@@ -125,7 +126,7 @@ class GroupReport(Report):
 
     def __repr__(self) -> str:
         parts = (f"Group {label!r}\n{report}" for label, report in self.groups.items())
-        return "\n\n".join([text.plain(self.verdict), *parts])
+        return "\n\n".join([plain(self.verdict), *parts])
 
     def to_dict(self) -> dict[str, Any]:
         """Return ``ok``, ``verdict``, and each group's figures under ``groups``."""

@@ -117,7 +117,8 @@ def partition(sample: Sample, by: str, options: Options) -> Partition:
         count = mask.starts[-1]
         note(f"{sample.source}: left out {mask.dropped:,} of {count:,} rows, for missing values.")
     read_codes, readers = code_shelf.close(), {i: shelf.close() for i, shelf in shelves.items()}
-    batches, folder = None if mask.dropped else sample.batches, spool.folder and str(spool.folder)
+    batches = None if mask.dropped else sample.batches
+    folder = str(spool.folder) if spool.folder else None
     groups = {
         label: replace(_group(sample, readers[i], shelves[i].lengths, batches), folder=folder)
         for label, i in coder.numbers.items()
@@ -139,7 +140,7 @@ class _Coder:
         sample, (places, texts) = self._sample, distinct_labels(labels)
         is_labelled = np.array([text not in self._missing for text in texts])[places]
         if self._dropna:
-            return is_labelled & np.isfinite(values).all(axis=1)
+            return np.asarray(is_labelled & np.isfinite(values).all(axis=1))
         names = (*sample.names, sample.weights)
         if missing := first_missing(values, sample.source, names, first_row):
             raise InputError(missing)

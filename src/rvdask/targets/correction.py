@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def _keeping(parts: Parts, own: dict[str, Array], is_kept: Mask, options: Option
     """Give the kept columns their own moments, and warn if others were asked for by name."""
     block, scale = is_kept[:, None] & is_kept, reciprocal(own["sd"])
     stated = ~block if parts.stated is None else parts.stated & ~block
-    result = replace(parts, cov=None, stated=stated, has_data_pairs=True)
+    changed: dict[str, Any] = {}
     for name, values in own.items():
         if (given := getattr(parts, name)) is None:
             continue
@@ -53,8 +54,8 @@ def _keeping(parts: Parts, own: dict[str, Array], is_kept: Mask, options: Option
                 f"The {name} of {' and '.join(repr(parts.names[i]) for i in at)} is "
                 f"{values[at]:.6g}, not {given[at]:.6g}."
             )
-        result = replace(result, **{name: np.where(stays, values, given)})
-    return result
+        changed[name] = np.where(stays, values, given)
+    return replace(parts, cov=None, stated=stated, has_data_pairs=True, **changed)
 
 
 def _asked_for(name: str, parts: Parts, options: Options) -> Mask | bool:

@@ -130,7 +130,11 @@ def repair_of(
 
 
 def repaired(
-    matrix: Array, names: Labels, options: Options, stated: Mask | None, kept: Mask | None = None
+    matrix: Array,
+    names: Labels,
+    options: Options,
+    stated: Mask | None = None,
+    kept: Mask | None = None,
 ) -> Array:
     """Return the matrix that ``repair=True`` uses, with a warning if it is not the given one."""
     repair = repair_of(matrix, names, options, stated, kept)

@@ -264,7 +264,9 @@ def _like(options: Options, engine: Engine) -> _Input:
 
 def _like_result(like: Target | FactorTarget | Moments, options: Options) -> _Input:
     """Return the moments that an earlier result holds. They are used as they are."""
-    options.refuse("dropna", "na_values", because=f"to a {type(like).__name__}, which has no rows")
+    if not options.has("input"):  # Otherwise these are for its rows.
+        because = f"to a {type(like).__name__}, which has no rows"
+        options.refuse("dropna", "na_values", "weights", because=because)
     shape = {name: v for name in SHAPE_NAMES if (v := getattr(like, name, None)) is not None}
     unused = " and ".join(name for name in shape if not options.has(name, "match"))
     if unused:

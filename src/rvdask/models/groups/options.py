@@ -6,6 +6,9 @@ from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 from rvdask.core.errors import InputError, Messages, held_messages, note, suggestion
+from rvdask.core.factor_target import FactorTarget
+from rvdask.core.moments import Moments
+from rvdask.core.target import Target
 from rvdask.engine.executor import Engine
 from rvdask.io.labels import listed
 from rvdask.options import Options, in_groups
@@ -60,6 +63,8 @@ def options_by_group(
 def _likes(options: Options, engine: Engine, is_required: bool) -> Mapping[str, Sample]:
     """Return the groups of ``like``, or nothing if it serves all groups alike."""
     if options.by is None or not options.has("like"):
+        return {}
+    if isinstance(options.like, Target | FactorTarget | Moments) and not is_required:
         return {}
     sample = open_like(options, engine)
     if is_required or has_column(sample, options.by):
