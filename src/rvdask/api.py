@@ -195,6 +195,7 @@ def correct(
     mean: Data | None = None,
     cov: Data | None = None,
     corr: Data | None = None,
+    rank_corr: Data | None = None,
     sd: Data | None = None,
     like: Data | None = None,
     k: int | None = None,
@@ -227,7 +228,8 @@ def correct(
     """Move an existing sample onto a target mean and covariance.
 
     What the target leaves out stays as the sample has it: ``corr`` alone keeps the means and
-    standard deviations, and ``mean`` alone only shifts. ``x`` is never changed.
+    standard deviations, and ``mean`` alone only shifts. ``x`` is never changed. With
+    ``method="reorder"``, each column keeps its values, and only their order changes.
 
     Parameters
     ----------

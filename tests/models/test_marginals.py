@@ -316,7 +316,6 @@ def test_repair_leaves_reachable_correlations_alone():
         ({"rank_corr": -0.495, "k": 3}, "latent normal matrix.*repair=True"),
         ({"marginals": [stats.t(2)]}, "no finite variance.*exact=False"),
         ({"marginals": [stats.t(2)] * 2, "corr": 0.3, "exact": False}, "as rank_corr"),
-        ({"marginals": [stats.poisson(3)]}, "discrete.*exact=False"),
         ({"marginals": [GAPPED]}, "gaps in its support"),
         ({"marginals": [stats.lognorm(3)]}, "did not converge with 200 rows.*larger n"),
         ({"marginals": [stats.lognorm(3)], "batches": 3, "exact": True}, "did not converge"),

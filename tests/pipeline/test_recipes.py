@@ -28,6 +28,7 @@ TARGET = {"mean": MEAN, "cov": COV, "seed": 1}
 VAST = {"n": 10**15, "k": 16, "corr": 0.3, "sampler": "direct", "seed": 1}
 FAR = slice(7 * 10**14, 7 * 10**14 + 1000)
 TABLE = np.random.default_rng(0).gamma(2, size=(80, 2))
+COUNTS = {"mean": 4, "sd": 2, "rank_corr": 0.4}
 KINDS = {
     "two passes": (rvdask.generate, {"n": 70_000, **TARGET}),
     "direct": (rvdask.generate, {"n": 70_000, "sampler": "direct", "dtype": "float32", **TARGET}),
@@ -43,6 +44,8 @@ KINDS = {
         rvdask.generate,
         {"n": {"a": 50, "b": 70}, "k": 33, "groups": {"a": {}, "b": {"corr": 0.2}}},
     ),
+    "discrete": (rvdask.generate, {"n": 300, "marginals": "poisson,gamma,poisson", **COUNTS}),
+    "discrete blocks": (rvdask.generate, {"n": 70_000, "k": 3, "marginals": "poisson", **COUNTS}),
     "markov": (rvdask.transition_matrices, {"n": 50, "around": ".9,.1;0,1", "concentration": 9}),
 }
 

@@ -10,7 +10,7 @@ from typing import Any, Generic, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.arrays import Array, outer, reciprocal, restricted
+from rvdask.core.arrays import Array, Mask, outer, reciprocal, restricted
 from rvdask.core.errors import InputError
 from rvdask.core.jit import SMALL
 from rvdask.core.layout import Block, Layout, Tiling
@@ -22,7 +22,7 @@ BASE_TOLERANCE = 1e-12
 LOOSEST_TOLERANCE = 1e-3
 #: The dims of a matrix over the variables.
 MATRIX_DIMS = ("component", "component2")
-BOUNDS = "_rvdask/bounds"
+BOUNDS, WHOLE = "_rvdask/bounds", "_rvdask/whole"
 
 #: Arrays for a store, by name, each with its dims.
 Variables = dict[str, tuple[tuple[str, ...], NDArray[Any]]]
@@ -140,10 +140,13 @@ class MomentGuarantee(MeanGuarantee):
     ----------
     bounds
         The least and the greatest value allowed in each column, shaped (2, width).
+    whole
+        Which columns hold whole numbers, and are written as such in a table.
     """
 
     cov: Array
     bounds: Array | None = None
+    whole: Mask | None = None
 
     @classmethod
     def of(
@@ -170,10 +173,17 @@ class MomentGuarantee(MeanGuarantee):
             lower, upper = self.bounds.astype(dtype)
             if not np.all((block.values >= lower) & (block.values <= upper)):
                 return "a value lies outside the support of its marginal"
+        if (
+            self.whole is not None
+            and (np.rint(part := block.values[..., self.whole]) != part).any()
+        ):
+            return "a value that must be a whole number is not"
         return None
 
     def targets(self, dims: tuple[str, ...]) -> Variables:
         arrays = super().targets(dims) | {"target_cov": (MATRIX_DIMS, self.cov)}
+        if self.whole is not None:
+            arrays[WHOLE] = (), self.whole.astype(np.float64)
         return arrays if self.bounds is None else arrays | {BOUNDS: ((), self.bounds)}
 
     def measured(self, summary: MomentSummary, dims: tuple[str, ...]) -> Variables:
@@ -185,10 +195,12 @@ class MomentGuarantee(MeanGuarantee):
     @classmethod
     def restore(cls, read: ReadArray, *, tolerance: float | None, ddof: int) -> Self:
         mean, cov = np.asarray(read("target_mean")), np.asarray(read("target_cov"))
-        return cls(mean=mean, cov=cov, bounds=read(BOUNDS), tolerance=tolerance, ddof=ddof)
+        bounds, whole = read(BOUNDS), None if (marks := read(WHOLE)) is None else marks > 0
+        return cls(mean=mean, cov=cov, bounds=bounds, whole=whole, tolerance=tolerance, ddof=ddof)
 
     def restricted(self, places: Sequence[int]) -> Self:
-        return replace(super().restricted(places), cov=restricted(self.cov, places), bounds=None)
+        cov = restricted(self.cov, places)
+        return replace(super().restricted(places), cov=cov, bounds=None, whole=None)
 
     @property
     def summary_size(self) -> int:

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, outer
+from rvdask.core.arrays import Array, correlations, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
 from rvdask.core.target import ROUNDING, InvalidMatrixError, Target, make_target
 from rvdask.distributions.correlation_map import CorrelationMap, RankCorrelationMap
 from rvdask.distributions.families import marginal_of
+from rvdask.distributions.jumps import has_ties
 from rvdask.distributions.marginal import NORMAL, Marginal
 
 _MOST_CULPRITS = 5
+#: The least eigenvalue of a latent matrix that has been made definite.
+_THINNEST = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +55,18 @@ class Copula:
         *,
         ranked: bool,
         df: float | None = None,
+        exact: bool = False,
     ) -> Copula:
-        """Return the copula that has these correlations or rank correlations, or refuse them."""
+        """Return the copula that has these correlations or rank correlations, or refuse them.
+
+        An ``exact`` sample swaps its discrete values, and so needs only a copula that comes near.
+        """
         mapping = correlation_map(names, marginals, corr, ranked=ranked).under(df)
         given = "rank correlation" if ranked else "correlation"
         _check_attainable(names, mapping, corr * mapping.discrete if ranked else corr, given)
         latent = mapping.latent(corr)
+        if exact and mapping.discrete.any() and least_eigenvalue(latent) < 0:
+            latent = _made_definite(latent)
         if (least := least_eigenvalue(latent)) < 0:
             raise InvalidMatrixError(
                 f"No {copula_title(df)} gives these marginals these {given}s: the latent "
@@ -80,7 +89,8 @@ class Copula:
             marginal_of(name, given) for name, given in zip(names, job["marginals"], strict=True)
         ]
         corr = np.asarray(job["rank_corr" if ranked else "corr"], dtype=np.float64)
-        return cls.of(names, marginals, corr, ranked=ranked, df=job.get("df"))
+        exact = job.get("exact", False)
+        return cls.of(names, marginals, corr, ranked=ranked, df=job.get("df"), exact=exact)
 
     @property
     def settings(self) -> Job:
@@ -96,6 +106,11 @@ class Copula:
         return [
             name for name, m in zip(self.names, self.marginals, strict=True) if not m.has_variance
         ]
+
+    @property
+    def discrete(self) -> list[int]:
+        """The places of the variables that are discrete, and no constants."""
+        return [j for j, marginal in enumerate(self.marginals) if has_ties(marginal.form)]
 
     @property
     def is_normal(self) -> bool:
@@ -154,6 +169,12 @@ def _check_attainable(
             + (f"Other pairs out of range: {others:,}. " if others else "")
             + f"Choose a value within it{ranks} or let repair=True (--repair) use the nearest."
         )
+
+
+def _made_definite(latent: Array) -> Array:
+    values, vectors = np.linalg.eigh(latent)
+    raised = (vectors * values.clip(min=_THINNEST)) @ vectors.T
+    return correlations((raised + raised.T) / 2)[1]
 
 
 def _culprits(names: Sequence[str], latent: Array) -> str:

@@ -41,7 +41,7 @@ _ROOT_WEIGHTS: Array = np.exp(-(_GRID**2) / 4) * np.sqrt(STEP / np.sqrt(2 * np.p
 _CONVERGED = 0.8
 #: So many jumps of a step function are evaluated exactly beyond that.
 _EXACT_JUMPS = 64
-#: How far past a bound a correlation may be. A discrete pair is never fitted exactly, so its bound
+#: How far past a bound a correlation may be. A discrete pair is only ever near it, so its bound
 #: may be given to the six digits that a message shows.
 _LEEWAY, _DISCRETE_LEEWAY = 1e-9, 1e-6
 _NO_JUMPS = Jumps(np.empty(0), np.empty(0))

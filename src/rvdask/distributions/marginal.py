@@ -122,6 +122,12 @@ class Marginal:
         return math.isfinite(self.sd)
 
     @property
+    def is_whole(self) -> bool:
+        """Whether every value is a whole number that float64 holds."""
+        values = self.loc + np.array(self.form.atoms or (0.0,))
+        return self.form.discrete and bool(((values % 1 == 0) & (np.abs(values) < 2**53)).all())
+
+    @property
     def moments(self) -> tuple[float, float]:
         """The mean and sd or, without a variance, those of a normal with the same quartiles."""
         if self.has_variance:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ class SampleFile:
     layout: Layout
     axes: Axes
     overwrite: bool
+    #: Marks the columns that a table holds as whole numbers.
+    whole: NDArray[Any] | None = None
 
     def __post_init__(self) -> None:
         file, (*outer, width) = self.file, self.layout.shape
@@ -110,6 +113,7 @@ class SampleFile:
         """
         names, done = self._names, 0
         _check_distinct(set(others) - set(kept), [*self._index_dims, *names])
+        whole = [] if self.whole is None else list(compress(names, self.whole))
         step, lines_per_row = max(1, size // len(names)), self.layout.width // len(names)
         for values, chunk in zip(chunks, self.layout.chunks, strict=True):
             lines = values.reshape(-1, len(names))
@@ -118,6 +122,7 @@ class SampleFile:
                 at = np.arange(start, min(start + step, len(lines)))
                 table = {name: column[at // lines_per_row] for name, column in beside.items()}
                 table |= zip(names, lines[start : start + step].T, strict=True)
+                table |= {name: table[name].astype(np.int64) for name in whole}
                 table |= {name: beside[name][at] for name in kept}
                 arranged = {name: table.pop(name) for name in order if name in table}
                 yield self._index_columns(done + at) | table | arranged

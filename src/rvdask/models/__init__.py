@@ -44,6 +44,7 @@ MODELS = [
     Entry("generate", "rvdask.models.shape:FourMoments", in_groups("Shape")),
     Entry("generate", "rvdask.models.copula:GaussianCopula", ("marginals", "rank_corr")),
     Entry("generate", "rvdask.models.gaussian:Gaussian"),
+    Entry("correct", "rvdask.models.reordering:Reordering", ("method=reorder", "rank_corr")),
     Entry("correct", "rvdask.models.keeping:KeepingCorrection", ("keep",)),
     Entry("correct", "rvdask.models.shape_correction:FourMomentCorrection", in_groups("Shape")),
     Entry("correct", "rvdask.models.correction:Correction"),

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, warn
-from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.target import Target
 from rvdask.distributions.copula import Copula
+from rvdask.distributions.families import DISCRETE_FAMILIES
 from rvdask.io.labels import listed
+from rvdask.models.allowances import ALLOWANCES, AllowanceGuarantee
 from rvdask.models.base import layout_of, streams_of
 from rvdask.models.gaussian import Gaussian
-from rvdask.models.sampling import Sampling, check_batches
+from rvdask.models.sampling import TAIL_OPTIONS, Sampling, check_batches
 from rvdask.options import Options
 from rvdask.targets.marginals import resolve_copula
 from rvdask.targets.resolve import check_given
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
     from rvdask.engine.executor import Engine
     from rvdask.models.recorded import RecordedJob
+    from rvdask.store.saved import SavedSample
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,21 @@ class GaussianCopula(Gaussian):
             latent = target if copula.is_normal else copula.latent_target()
             # The bias that a t has comes from its covariance, which a copula's fit does not use.
             replace(sampling, df=None).warn_of_bias(options, layout, latent)
+        if options.exact and copula.discrete:
+            from rvdask.models.discrete import DiscreteCopula
+
+            options.refuse(
+                *TAIL_OPTIONS, because="to exact discrete marginals, whose counts are of equal rows"
+            )
+            return cast(
+                "Self", DiscreteCopula(layout, streams_of(options), target, sampling, copula)
+            )
         return cls(layout, streams_of(options), target, sampling, copula).aimed(options)
+
+    @classmethod
+    def stored_guarantee(cls, store: SavedSample) -> Guarantee[Any]:
+        kind = AllowanceGuarantee if ALLOWANCES in store.array_names else MomentGuarantee
+        return kind.restore(store.get, tolerance=store.record.tolerance, ddof=store.record.ddof)
 
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> Target:
@@ -98,13 +115,21 @@ class GaussianCopula(Gaussian):
     @cached_property
     def guarantee(self) -> MomentGuarantee:
         bounds = self.copula.bounds(self.layout.dtype)
-        return MomentGuarantee.of(
+        guarantee = MomentGuarantee.of(
             self.target,
             ddof=self.sampling.ddof,
             dtype=self.layout.dtype,
             exact=self.sampling.exact,
             bounds=bounds if np.isfinite(bounds).any() else None,
         )
+        # An inexact sample of SciPy's families stays floats in a table, as it was first released.
+        whole = np.array(
+            [
+                m.description["distribution"] in DISCRETE_FAMILIES and m.is_whole
+                for m in self.copula.marginals
+            ]
+        )
+        return replace(guarantee, whole=whole) if whole.any() else guarantee
 
     @property
     def settings(self) -> Job:

@@ -12,10 +12,11 @@ from rvdask.core.arrays import correlations, restricted
 from rvdask.core.errors import InputError
 from rvdask.distributions.copula import Copula
 from rvdask.distributions.families import marginal_of
-from rvdask.distributions.reference import Elliptical, Reference
+from rvdask.distributions.reference import Componentwise, Elliptical, Reference
 from rvdask.distributions.reference.marginals import copula_reference
 from rvdask.engine.executor import Engine
 from rvdask.io.marginals import read_marginals
+from rvdask.models.discrete import DiscreteCopula
 from rvdask.models.gaussian import plain_sample
 from rvdask.models.recorded import RecordedJob
 from rvdask.options import Options
@@ -41,6 +42,8 @@ def recorded_copula(recorded: RecordedJob) -> Reference:
         ]
         found = copula_reference(recorded.stated(), marginals, None)
         found = replace(found, remarks=found.remarks + (_UNDESCRIBED,) * (not all(marginals)))
+    if job["exact"] and isinstance(found, Componentwise) and found.discrete:
+        found = DiscreteCopula.with_guarantee(found, recorded)
     if found.is_normal:
         return replace(found, before=plain_sample(recorded))
     draws = recorded.uncorrected("the raw normal draws, compared with the standard normal")

@@ -76,6 +76,11 @@ class Sampling:
                 "sampler='direct' draws only normal rows with a full covariance matrix, since it "
                 "shares out their mean and scatter. Use another sampler."
             )
+        if options.method == "reorder":
+            raise InputError(
+                "method='reorder' belongs to correct, which has a sample to reorder. To draw one "
+                "with given distributions, use marginals."
+            )
         k, batches, exact, ddof = len(names), options.batches or 1, options.exact, options.ddof
         points = _point_set(options, n, k)
         flipped = {i: names[i] for i in _positions(options.flip or (), names)}

@@ -19,12 +19,14 @@ if TYPE_CHECKING:
     from rvdask.io.paths import File
     from rvdask.store.saved import SavedSample
 
-Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest"]
+Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest", "reorder"]
 SimplexName = Literal[
     "dirichlet", "exponential", "normal", "triangular", "piecewise", "two-state",
     "marginal-exponential", "marginal-normal",
 ]  # fmt: skip
-METHODS, SIMPLEX_NAMES = get_args(Method), get_args(SimplexName)
+#: The methods that are affine maps.
+METHODS = tuple(method for method in get_args(Method) if method != "reorder")
+SIMPLEX_NAMES = get_args(SimplexName)
 #: An array, a table, inline text or a path, as the user gave it. `rvdask.io` reads them all.
 Data: TypeAlias = object
 Value = TypeVar("Value")
@@ -127,7 +129,7 @@ class Options:
         values.MARGINALS, "The distribution of each component, if they are not normal."
     )
     rank_corr: Data = _distribution(
-        values.MATRIX, "Spearman correlations, through a Gaussian copula."
+        values.MATRIX, "Spearman correlations: through a copula, or in correct by reordering."
     )
     df: float | None = _distribution(
         values.NUMBER, "The degrees of freedom of a multivariate t or, with marginals, a t copula."
@@ -160,8 +162,9 @@ class Options:
 
     exact: bool = _matching(values.SWITCH, "Make the sample's own moments equal the target.", True)
     method: Method | None = _matching(
-        values.choice(*METHODS),
-        "Which exact sample to return. Default: symmetric, or nearest for correct.",
+        values.choice(*get_args(Method)),
+        "Which exact sample to return. Default: symmetric, or nearest for correct, "
+        "which also has reorder.",
     )
     weights: Data = _matching(
         values.VECTOR, "Relative weights of the rows, or the column that holds them."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.errors import UnattainableError
-from rvdask.core.guarantee import Guarantee
+from rvdask.core.guarantee import WHOLE, Guarantee, MomentGuarantee
 from rvdask.core.job import Job, describe_job
 from rvdask.core.layout import Axes, Layout, Pieces, Tile
 from rvdask.core.summary import RunningMerge
@@ -45,7 +46,8 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
     """Run a job into a file, which appears only if the result meets its guarantee."""
     if same_job := _match(model, out, options):
         return Result("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
-    file = _checked_file(out, model.layout, model.axes, options)
+    whole = model.guarantee.whole if isinstance(model.guarantee, MomentGuarantee) else None
+    file = replace(_checked_file(out, model.layout, model.axes, options), whole=whole)
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error = None
 
@@ -78,7 +80,7 @@ def export_store(store: SavedSample, out: str, options: Options, engine: Engine)
         if is_same_job(recorded, asked, options, _holder(out)):
             return "unchanged"
     layout = store.record.layout
-    file = _checked_file(out, layout, store.axes(), options)
+    file = replace(_checked_file(out, layout, store.axes(), options), whole=store.get(WHOLE))
     engine.check(store.is_visible, str(store))
     chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
     _write(file, chunks, store.record.options, store.extra_columns())

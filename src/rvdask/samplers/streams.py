@@ -35,6 +35,9 @@ class Purpose(IntEnum):
     SPLIT = 10
     RESIDUAL = 20
     MIXTURE = 21
+    SWAP = 40
+    TIES = 41
+    SHUFFLE = 42
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from rvdask.targets.resolve import Parts, read_parts
 #: A repair leaves the latent matrix no eigenvalue below this. The fit moves that matrix by about
 #: one over the root of n, and could not if it lay on the edge of the semidefinite ones.
 REPAIR_MARGIN = 0.02
-#: Discrete marginals are never fitted, and need no such room. But near its bound a discrete pair's
+#: Discrete marginals are swapped, and need no such room. But near its bound a discrete pair's
 #: correlation hardly depends on the latent one, which may then not be found again from it.
 _DISCRETE_MARGINS = (0.0, 1e-4, REPAIR_MARGIN, 0.1, 0.3, 0.6)
 
@@ -48,7 +48,9 @@ def resolve_copula(options: Options, engine: Engine) -> Copula:
     if options.repair:
         matrix = _repaired(matrix, parts, marginals, options)
     matrix = make_target(np.zeros(len(marginals)), matrix, parts.names).cov
-    return Copula.of(parts.names, marginals, matrix, ranked=ranked, df=options.df)
+    return Copula.of(
+        parts.names, marginals, matrix, ranked=ranked, df=options.df, exact=options.exact
+    )
 
 
 def _check_df(options: Options) -> None:

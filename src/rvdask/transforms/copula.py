@@ -9,6 +9,7 @@ In a t copula the raw rows are a t's, and so are the latent values until they be
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,12 +42,8 @@ def copula_transform(
         return Affine(target, method, ddof, exact, axis=axis)
     latent = Affine(copula.latent_target(), method, ddof, exact, axis=axis)
     stepped = {j: m for j, m in enumerate(copula.marginals) if not is_continuous(m.form)}
-    for j in stepped if exact else ():
-        raise InputError(
-            f"The marginal of {copula.names[j]!r} is discrete or has gaps in its support, so its "
-            "values cannot be tuned to exact moments. Use a continuous distribution, or "
-            "exact=False (--no-exact)."
-        )
+    if exact:
+        check_continuous(copula, stepped)
     tabled = [None if j in stepped else marginal for j, marginal in enumerate(copula.marginals)]
     tables = Tables.of(tabled, copula.bounds(dtype))
     scores = None if copula.df is None else ScoreTable.of(copula.df)
@@ -55,6 +52,17 @@ def copula_transform(
         return CopulaTransform(latent, tables, steps, scores)
     slopes = copula.pearson_map.slopes(copula.latent)
     return ExactCopulaTransform(latent, tables, target, slopes, scores)
+
+
+def check_continuous(copula: Copula, places: Iterable[int]) -> None:
+    """Refuse to tune marginals whose values jump."""
+    for j in places:
+        if not is_continuous(copula.marginals[j].form):
+            raise InputError(
+                f"The marginal of {copula.names[j]!r} has gaps in its support, or only one value, "
+                "so it cannot be tuned to exact moments. Use another distribution, or exact=False "
+                "(--no-exact)."
+            )
 
 
 @dataclass(frozen=True, eq=False)

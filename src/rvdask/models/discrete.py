@@ -1,0 +1,94 @@
+"""An exact sample with discrete marginals: their counts are fixed, and their values swapped."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rvdask.core.arrays import outer
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.guarantee import Guarantee, MomentGuarantee
+from rvdask.core.target import Target, make_target, sd_of
+from rvdask.models.allowances import AllowanceGuarantee, rank_table
+from rvdask.models.copula import GaussianCopula
+from rvdask.transforms.affine import Affine
+from rvdask.transforms.base import Parameters
+from rvdask.transforms.discrete import DiscreteTransform
+from rvdask.transforms.discrete.columns import DiscreteColumns
+
+if TYPE_CHECKING:
+    from rvdask.distributions.reference import Reference
+    from rvdask.models.recorded import RecordedJob
+
+_REMARK = (
+    "For a discrete variable, exact means that its mean and sd are as near as whole counts allow, "
+    "and that its correlations with others like it are within its job's tolerance."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteCopula(GaussianCopula):
+    """A copula whose discrete columns have fixed counts, beside any exact continuous ones."""
+
+    @classmethod
+    def with_guarantee(cls, found: Reference, recorded: RecordedJob) -> Reference:
+        """Return the reference of an exact job's copula, with what that job guaranteed."""
+        guarantee: Guarantee[Any] | None = None
+        if recorded.store:
+            guarantee = cls.stored_guarantee(recorded.store)
+        elif all("fingerprint" not in marginal for marginal in recorded.job["marginals"]):
+            model = GaussianCopula.from_job(dict(recorded.job))
+            guarantee = model.guarantee if model else None
+        part = found.guarantee and recorded.guaranteed(guarantee).guarantee
+        return replace(found, guarantee=part, remarks=(*found.remarks, _REMARK))
+
+    @cached_property
+    @one_blas_thread()
+    def columns(self) -> DiscreteColumns:
+        assert self.streams is not None
+        copula, ddof = self.copula, self.sampling.ddof
+        return DiscreteColumns.of(copula, copula.discrete, self.layout, self.streams, ddof)
+
+    @cached_property
+    def reached(self) -> Target:
+        """The target, with the means and sds that the counts have."""
+        mean, sd, places = self.target.mean.copy(), sd_of(self.target).copy(), self.copula.discrete
+        mean[places] = [each.mean for each in self.columns.counts]
+        sd[places] = [each.sd(self.sampling.ddof) for each in self.columns.counts]
+        return make_target(mean, self.copula.pearson * outer(sd), self.target.names)
+
+    @cached_property
+    @one_blas_thread()
+    def transform(self) -> DiscreteTransform:
+        copula, sampling = self.copula, self.sampling
+        # A t's own moments hang on its farthest rows, and are no guide to the ranks of the others.
+        latent = Affine(copula.latent_target(), sampling.rotation, sampling.ddof, copula.df is None)
+        return DiscreteTransform.of(copula, latent, self.columns, self.reached)
+
+    @cached_property
+    def guarantee(self) -> AllowanceGuarantee:
+        columns, places = self.columns, self.copula.discrete
+        ddof, dtype = self.sampling.ddof, self.layout.dtype
+        bounds = self.copula.bounds(dtype)
+        bounds[:, places] = np.transpose([each.values[[0, -1]] for each in columns.counts])
+        whole = np.array([marginal.is_whole for marginal in self.copula.marginals])
+        exact = MomentGuarantee.of(self.reached, ddof=ddof, dtype=dtype, exact=True, bounds=bounds)
+        ranks = [
+            rank_table(each.values, scores, self.layout.n - ddof, dtype)
+            for each, scores in zip(columns.counts, columns.scores, strict=True)
+        ]
+        return AllowanceGuarantee.within(replace(exact, whole=whole), columns.goal, places, ranks)
+
+    def metrics(self, parameters: Parameters) -> dict[str, float]:
+        """Return the largest errors of the discrete columns, in the target's sd."""
+        places = self.copula.discrete
+        sd = sd_of(self.target)[places]
+        errors = {
+            "mean_error": float((np.abs(self.reached.mean - self.target.mean)[places] / sd).max()),
+            "sd_error": float(np.abs(sd_of(self.reached)[places] / sd - 1).max()),
+            "corr_error": self.transform.error(parameters),
+        }
+        return {name: error for name, error in errors.items() if error is not None}

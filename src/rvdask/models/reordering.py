@@ -1,0 +1,269 @@
+"""The model of ``correct(method="reorder")``: each column keeps its values, in another order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from rvdask.core.arrays import Array, correlations, outer
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, note
+from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes, Pieces, Tile
+from rvdask.core.moments import MomentSummary
+from rvdask.core.target import Target, make_target
+from rvdask.engine.executor import Engine
+from rvdask.models.allowances import AllowanceGuarantee, rank_table
+from rvdask.models.base import Model
+from rvdask.models.correction import describe_input, input_digest, renamed
+from rvdask.options import Options, in_groups
+from rvdask.samplers.source import Source
+from rvdask.samplers.streams import Streams
+from rvdask.samples.extras import carried_columns
+from rvdask.samples.mask import RowMask
+from rvdask.samples.measure import check_table, measure
+from rvdask.samples.opening import open_sample
+from rvdask.samples.overlap import check_out
+from rvdask.samples.sample import Sample
+from rvdask.samples.select import Rows
+from rvdask.samples.source import Supplied
+from rvdask.store.extra_columns import ExtraColumns
+from rvdask.targets.resolve import Parts, complete, read_parts
+from rvdask.transforms.base import Parameters
+from rvdask.transforms.reorder import SortedColumns, reordered
+from rvdask.transforms.simplex import Unchanged
+from rvdask.transforms.swaps import Goal, arranged
+
+if TYPE_CHECKING:
+    from rvdask.distributions.reference import Reference
+    from rvdask.models.recorded import RecordedJob
+
+#: Sorting needs the sample in memory, about ten times over. Swapping is slow with many columns.
+MAX_VALUES, MAX_COLUMNS = 20_000_000, 200
+#: From here on, float64 does not hold every whole number.
+_WHOLE_LIMIT = 2**53
+
+
+@dataclass(frozen=True, eq=False)
+class _Held(Source):
+    """Rows that are in memory."""
+
+    rows: Array
+
+    def fill(self, out: Array, streams: Streams, block: Tile) -> None:
+        out[0] = self.rows[block.rows.start : block.rows.stop]
+
+
+@dataclass(frozen=True, eq=False)
+class Reordering(Model):
+    """A user's columns, each in the order that gives them the target's correlations.
+
+    Attributes
+    ----------
+    values, error
+        The rows in their new order, and the largest error of their correlations.
+    target
+        The sample's own means and sds, with the correlations that are asked for. Where those are
+        of ranks, it has the Pearson correlations that came with them.
+    """
+
+    sample: Sample
+    mask: RowMask
+    extra: ExtraColumns
+    moments: MomentSummary
+    values: Array
+    error: float
+    target: Target
+    goal: Goal
+    ranks: list[Array]
+    description: Job
+    dtypes: Any
+
+    command = "correct"
+    title = "method='reorder', which keeps every value and sets only correlations"
+    reads = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed")
+    reads += in_groups("Tables")
+    is_table = True
+    guarantee_type = AllowanceGuarantee
+    report_remarks = (
+        "A reordering keeps its input's values. Its correlations count as exact within its job's "
+        "tolerance.",
+    )
+
+    @classmethod
+    @one_blas_thread()
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        """Read the sample, and find its order."""
+        _check_options(options)
+        check_out(options)
+        sample = open_sample(options, engine, own_weights=False)
+        _check_size(sample)
+        parts, ranked = _read_target(options, engine, sample), options.has("rank_corr")
+        rows, moments = measure(sample, options, engine)
+        values, names, streams = _loaded(rows, engine), parts.names, Streams(0)
+        dtypes = _dtypes_of(options.input)
+        _check_kept(values, names, options.dtype, dtypes)
+
+        columns = SortedColumns.of(values, names, ranked, streams)
+        goal = columns.goal(names, _completed(parts, columns), ranked)
+        order, error = reordered(columns, goal, streams)
+        values = arranged(columns.values, order)
+        corr = np.corrcoef(values, rowvar=False) if ranked else goal.corr
+        target = make_target(moments.mean[0], corr * outer(correlations(moments.cov[0])[0]), names)
+        ranks = [
+            rank_table(*columns.distinct(j), rows.count - options.ddof, options.dtype)
+            for j in range(len(names) if ranked else 0)
+        ]
+
+        extra = renamed(carried_columns(sample, rows.mask, 1.0), sample.names, names)
+        layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
+        digest = options.out and input_digest(rows.source.digests, rows.tiles, extra)
+        description = describe_input(options, sample, digest) | {
+            "names": names,
+            "rank_corr" if ranked else "corr": goal.corr,
+        }
+        found = values, error, target, goal, ranks, description, dtypes
+        return cls(layout, None, sample, rows.mask, extra, moments, *found)
+
+    @classmethod
+    def reference(cls, recorded: RecordedJob) -> Reference:
+        if not recorded.store:
+            return replace(recorded.stated(), guarantee=None).testing_moments()
+        return super().reference(recorded)
+
+    @property
+    def axes(self) -> Axes:
+        return {"component": self.target.names}
+
+    @property
+    def source(self) -> Source:
+        return _Held(self.values)
+
+    @property
+    def transform(self) -> Unchanged:
+        return Unchanged()
+
+    @cached_property
+    def guarantee(self) -> AllowanceGuarantee:
+        values, ddof = self.values, self.moments.ddof
+        bounds = np.array([values.min(axis=0), values.max(axis=0)])
+        exact = MomentGuarantee.of(
+            self.target, ddof=ddof, dtype=self.layout.dtype, exact=True, bounds=bounds
+        )
+        whole = (values == np.rint(values)).all(axis=0) & (np.abs(bounds) < _WHOLE_LIMIT).all(0)
+        places = range(len(whole))
+        return AllowanceGuarantee.within(replace(exact, whole=whole), self.goal, places, self.ranks)
+
+    @property
+    def settings(self) -> Job:
+        return self.description | {"ddof": self.moments.ddof, "method": "reorder"}
+
+    @property
+    def extra_columns(self) -> ExtraColumns:
+        return self.extra
+
+    def metrics(self, parameters: Parameters) -> dict[str, float]:
+        return {"corr_error": self.error}
+
+    def restore(self, result: Any) -> Any:
+        note(f"The largest error of a correlation is {self.error:.2g}.")
+        restored = self.sample.restore(result, self.mask)
+        if not isinstance(self.dtypes, dict):
+            return restored if self.dtypes is None else restored.astype(self.dtypes)
+        for label, dtype in self.dtypes.items():
+            if restored[label].dtype != dtype:
+                restored[label] = restored[label].astype(dtype)
+        return restored
+
+
+def _check_options(options: Options) -> None:
+    if options.method != "reorder":
+        raise InputError(
+            "rank_corr needs method='reorder' (--method reorder), since a linear map does not set "
+            "rank correlations. Give that, or give corr."
+        )
+    if options.has("corr") == options.has("rank_corr"):
+        raise InputError("method='reorder' needs corr or rank_corr. Give one of them.")
+
+
+def _check_size(sample: Sample) -> None:
+    check_table(sample)
+    n, k = sample.n, len(sample.picked)
+    if not 2 <= k <= MAX_COLUMNS:
+        raise InputError(
+            f"method='reorder' takes 2 to {MAX_COLUMNS} variables, and {sample.source} has {k:,}. "
+            "Choose them with columns."
+        )
+    if n * k > MAX_VALUES:
+        raise InputError(
+            f"method='reorder' holds the sample in memory, and its limit is {MAX_VALUES:,} values. "
+            f"{sample.source} has {n * k:,}. Reorder at most {MAX_VALUES // k:,} rows at a time, "
+            "or use the default method, which changes the values and takes any size."
+        )
+
+
+def _read_target(options: Options, engine: Engine, sample: Sample) -> Parts:
+    """Return the correlations alone, and refuse an invalid matrix before the sample is read."""
+    if options.has("rank_corr"):  # It is read and repaired as any correlation matrix is.
+        options = options.without("rank_corr").updated(corr=options.rank_corr)
+    parts = read_parts(options, engine, sample.names)
+    if parts.mean is not None or parts.sd is not None:
+        note("Reordering keeps the sample's means and sds, so the table's are not used.")
+    parts = replace(parts, mean=None, sd=None, cov=None)
+    if parts.stated is None:
+        complete(parts)
+    return parts
+
+
+def _completed(parts: Parts, columns: SortedColumns) -> Array:
+    """Return the target's correlations, with the sample's own for any pair that it leaves out."""
+    assert parts.corr is not None
+    if parts.stated is not None:
+        corr = np.where(parts.stated, parts.corr, columns.correlations(columns.order))
+        np.fill_diagonal(corr, 1.0)
+        parts = replace(parts, corr=corr)
+    return complete(parts).cov
+
+
+def _loaded(rows: Rows, engine: Engine) -> Array:
+    task, size = partial(_tile, rows.source), rows.source.layout.nbytes
+    title = engine.next_pass("read")
+    return np.concatenate(
+        list(engine.stream(task, rows.tiles, title=title, size=size, feed=rows.feed))
+    )
+
+
+def _tile(source: Supplied, tile: Tile, pieces: Pieces) -> Array:
+    blocks = [block.values[0] for block in source.blocks(tile, pieces)]
+    return np.concatenate(blocks, dtype=np.float64)
+
+
+def _dtypes_of(data: Any) -> Any:
+    """Return the dtype of an array of numbers, or those of a table's numbers by label, or None."""
+
+    def is_kept(dtype: Any) -> bool:
+        return bool(getattr(dtype, "kind", "O") in "iubf")
+
+    if hasattr(data, "columns") or hasattr(data, "data_vars"):
+        labels = [label for label, _ in data.dtypes.items()]
+        return {k: v for k, v in data.dtypes.items() if is_kept(v) and labels.count(k) == 1}
+    return data.dtype if is_kept(getattr(data, "dtype", None)) else None
+
+
+def _check_kept(values: Array, names: tuple[str, ...], dtype: str, dtypes: Any) -> None:
+    """Refuse values that would not come back as they were."""
+    with np.errstate(over="ignore"):
+        is_rounded = (values.astype(dtype, copy=False) != values).any(axis=0)
+    for j in np.flatnonzero(is_rounded):
+        raise InputError(f"{dtype} cannot hold the values of {names[j]!r}. Leave dtype out.")
+    by_name = {str(k): v for k, v in dtypes.items()} if isinstance(dtypes, dict) else {}
+    for j in np.flatnonzero(np.abs(values).max(axis=0) >= _WHOLE_LIMIT):
+        if getattr(by_name.get(names[j], dtypes), "kind", "f") in "iu":
+            raise InputError(
+                f"{names[j]!r} has whole numbers of 2**53 or more, which float64 would round. "
+                "Leave it out of columns, or subtract a constant from it."
+            )
