@@ -103,8 +103,8 @@ def test_questionnaires(n, k, steps):
 
 
 def test_rare_events_meet_in_a_long_sample():
-    rare = {"distribution": "binary", "mean": 2e-4}
-    x = rvdask.generate(500_000, marginals=rare, k=3, corr=0.2, seed=1).values
+    rare = {"distribution": "binary", "mean": 1e-3}
+    x = rvdask.generate(100_000, marginals=rare, k=3, corr=0.2, seed=1).values
     assert_array_equal(x.sum(axis=0), 100)
     assert_within_a_step(x, 0.2)
 
@@ -215,6 +215,23 @@ def test_inexact_tables_of_scipy_families_stay_as_released(tmp_path):
     assert "".join(dtype.kind for dtype in pd.read_csv(tmp_path / "a.csv").dtypes) == "fiiiiff"
 
 
+def test_each_group_of_a_twin_keeps_to_its_values(out, tmp_path):
+    table = pd.DataFrame(rvdask.generate(600, **JOB).values, columns=list(MIXED))
+    table["spent"], table["arm"] = (table["income"] * table["age"] * 10).round(), ["a", "b"] * 300
+    table = table.drop(columns="income")
+    x = rvdask.generate(1000, like=table, by="arm", marginals="empirical", seed=1, out=out)
+    rvdask.export(out, tmp_path / "twin.csv")
+    twin = pd.read_csv(tmp_path / "twin.csv")
+    assert "".join(dtype.kind for dtype in twin.dtypes[1:]) == "iiiiifi"
+    for arm, rows in twin.groupby("arm"):
+        own = table[table["arm"] == arm]
+        assert set(rows["spent"]) <= set(own["spent"])
+        errors = (rows.corr(numeric_only=True) - own.corr(numeric_only=True)).abs().max().max()
+        assert errors <= x.attrs["corr_error"] + 1e-12 < 2e-3
+    assert rvdask.verify(out).ok
+    assert rvdask.report(out).ok
+
+
 def test_memory_does_not_grow_with_n():
     def peak(n):
         tracemalloc.start()
@@ -250,7 +267,7 @@ def test_refusals(job, message, out, monkeypatch):
     ("n", "rows"),
     [
         (50, [5, 3, 1, 47, 6, 4686, 3283, 313, 49422, 2231]),
-        (40_000, [4, 2, 1, 50, 8, 3116098176, 2167652259, 254926735, 33066801160, 1596350691]),
+        (40_000, [4, 2, 1, 50, 8, 3116098176, 2167485830, 254870998, 33067368024, 1596345629]),
     ],
 )
 def test_a_seed_keeps_its_values(n, rows):

@@ -76,7 +76,7 @@ def test_a_sample_on_target_stays_and_the_order_is_always_the_same():
     y = rvdask.correct(numbers(), **REORDER)
     assert_array_equal(rvdask.correct(y, **REORDER), y)
     assert_array_equal(rvdask.correct(numbers(), **REORDER), y)
-    assert (np.arange(1000) @ y[:, 2:4]).tolist() == [1497711, 1538089]
+    assert (np.arange(1000) @ y[:, 2:4]).tolist() == [1495309, 1536659]
 
 
 def test_pairs_that_are_left_out_keep_their_correlations():
@@ -85,6 +85,18 @@ def test_pairs_that_are_left_out_keep_their_correlations():
     expected.loc["cost", "share"] = expected.loc["share", "cost"] = 0.5
     y = rvdask.correct(x, method="reorder", corr={("cost", "share"): 0.5})
     assert error(y.to_numpy(float), expected.to_numpy()) < 1e-3
+
+
+def test_each_group_keeps_its_own_values():
+    x = table(2000).assign(label=["a", "b"] * 1000)
+    y = rvdask.correct(x, **REORDER, by="label")
+    assert y.dtypes.equals(x.dtypes)
+    for label in "ab":
+        before, after = (
+            f[f["label"] == label].drop(columns="label").to_numpy(float) for f in (x, y)
+        )
+        assert_array_equal(np.sort(after, axis=0), np.sort(before, axis=0))
+        assert error(after, 0.4) < 1e-3
 
 
 @pytest.mark.parametrize("wrap", [np.array, da.from_array, xr.DataArray])

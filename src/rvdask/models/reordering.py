@@ -81,13 +81,13 @@ class Reordering(Model):
     goal: Goal
     ranks: list[Array]
     description: Job
-    dtypes: Any
 
     command = "correct"
     title = "method='reorder', which keeps every value and sets only correlations"
     reads = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed")
     reads += in_groups("Tables")
     is_table = True
+    has_distribution = False
     guarantee_type = AllowanceGuarantee
     report_remarks = (
         "A reordering keeps its input's values. Its correlations count as exact within its job's "
@@ -100,13 +100,11 @@ class Reordering(Model):
         """Read the sample, and find its order."""
         _check_options(options)
         check_out(options)
-        sample = open_sample(options, engine, own_weights=False)
-        _check_size(sample)
+        sample = reorderable(open_sample(options, engine, own_weights=False), options)
         parts, ranked = _read_target(options, engine, sample), options.has("rank_corr")
         rows, moments = measure(sample, options, engine)
         values, names, streams = _loaded(rows, engine), parts.names, Streams(0)
-        dtypes = _dtypes_of(options.input)
-        _check_kept(values, names, options.dtype, dtypes)
+        _check_kept(values, names, options)
 
         columns = SortedColumns.of(values, names, ranked, streams)
         goal = columns.goal(names, _completed(parts, columns), ranked)
@@ -126,7 +124,7 @@ class Reordering(Model):
             "names": names,
             "rank_corr" if ranked else "corr": goal.corr,
         }
-        found = values, error, target, goal, ranks, description, dtypes
+        found = values, error, target, goal, ranks, description
         return cls(layout, None, sample, rows.mask, extra, moments, *found)
 
     @classmethod
@@ -171,13 +169,24 @@ class Reordering(Model):
 
     def restore(self, result: Any) -> Any:
         note(f"The largest error of a correlation is {self.error:.2g}.")
-        restored = self.sample.restore(result, self.mask)
-        if not isinstance(self.dtypes, dict):
-            return restored if self.dtypes is None else restored.astype(self.dtypes)
-        for label, dtype in self.dtypes.items():
+        return self.sample.restore(result, self.mask)
+
+
+def reorderable(sample: Sample, options: Options) -> Sample:
+    """Return a sample whose result keeps its dtypes, or refuse one that is too large."""
+    _check_size(sample)
+    dtypes = _dtypes_of(options.input)
+
+    def restore(result: Any, mask: RowMask) -> Any:
+        restored = sample.restore(result, mask)
+        if not isinstance(dtypes, dict):
+            return restored if dtypes is None else restored.astype(dtypes)
+        for label, dtype in dtypes.items():
             if restored[label].dtype != dtype:
                 restored[label] = restored[label].astype(dtype)
         return restored
+
+    return replace(sample, restore=restore)
 
 
 def _check_options(options: Options) -> None:
@@ -254,15 +263,17 @@ def _dtypes_of(data: Any) -> Any:
     return data.dtype if is_kept(getattr(data, "dtype", None)) else None
 
 
-def _check_kept(values: Array, names: tuple[str, ...], dtype: str, dtypes: Any) -> None:
+def _check_kept(values: Array, names: tuple[str, ...], options: Options) -> None:
     """Refuse values that would not come back as they were."""
+    dtype, dtypes = options.dtype, _dtypes_of(options.input)
     with np.errstate(over="ignore"):
         is_rounded = (values.astype(dtype, copy=False) != values).any(axis=0)
     for j in np.flatnonzero(is_rounded):
         raise InputError(f"{dtype} cannot hold the values of {names[j]!r}. Leave dtype out.")
     by_name = {str(k): v for k, v in dtypes.items()} if isinstance(dtypes, dict) else {}
     for j in np.flatnonzero(np.abs(values).max(axis=0) >= _WHOLE_LIMIT):
-        if getattr(by_name.get(names[j], dtypes), "kind", "f") in "iu":
+        is_float = getattr(by_name.get(names[j], dtypes), "kind", None) == "f"
+        if not is_float and np.abs(values[:, j]).max() <= 2**64 and not (values[:, j] % 1).any():
             raise InputError(
                 f"{names[j]!r} has whole numbers of 2**53 or more, which float64 would round. "
                 "Leave it out of columns, or subtract a constant from it."

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.errors import UnattainableError
-from rvdask.core.guarantee import WHOLE, Guarantee, MomentGuarantee
+from rvdask.core.guarantee import WHOLE, Guarantee
 from rvdask.core.job import Job, describe_job
 from rvdask.core.layout import Axes, Layout, Pieces, Tile
 from rvdask.core.summary import RunningMerge
@@ -46,7 +46,7 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
     """Run a job into a file, which appears only if the result meets its guarantee."""
     if same_job := _match(model, out, options):
         return Result("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
-    whole = model.guarantee.whole if isinstance(model.guarantee, MomentGuarantee) else None
+    _, whole = model.guarantee.targets(tuple(model.axes)).get(WHOLE, ((), None))
     file = replace(_checked_file(out, model.layout, model.axes, options), whole=whole)
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error = None

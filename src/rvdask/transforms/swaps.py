@@ -23,7 +23,8 @@ CLOSEST = 1e-4
 #: A swap disturbs every pair that its column is in. Past so many columns, one step is out of reach,
 #: and the steps that are allowed grow as the 1.5th power of their number.
 FEW_COLUMNS = 15
-#: Once every error is within its bound, swaps go on until it is within this share of it.
+#: Once every error is within its bound, swaps go on while they help, down to this share of the
+#: closest guarantee.
 _AIM = 0.25
 #: At a stall, the weight of a pair that is out of bounds grows by one factor, and others' fade.
 _GROWTH, _FADING = 1.3, 0.98
@@ -139,7 +140,8 @@ def swap(
     """
     rows, errors = arranged(scores, order), np.array(excess, order="C")
     # The margin keeps rounding from putting a pair beyond its bound after all.
-    _search(rows, order, _run_ends(scores), errors, 0.9999 * bounds, stream, *effort)
+    aim = _AIM * (min(CLOSEST, bounds.min()) if effort.work else bounds.min())
+    _search(rows, order, _run_ends(scores), errors, 0.9999 * bounds, aim, stream, *effort)
 
 
 @kernel
@@ -162,20 +164,21 @@ def _search(
     ends: Indices,
     errors: Array,
     bounds: Array,
+    aim: float,
     stream: Words,
     tries: int,
     work: int,
 ) -> None:
     k, state = len(errors), load(stream, 0)
-    boosts, weights = np.ones((k, k)), np.empty(k)
+    boosts, weights, aims = np.ones((k, k)), np.empty(k), np.full(k, aim)
     # Partners are near in rank, so that no row becomes an outlier, until that has not been enough.
     farthest = len(rows) // 4
     while True:
         is_met, before, gain = True, 0.0, 0.0
         for j in range(k):
-            is_met &= _is_within(errors[j], bounds[j], 1.0)
+            is_met &= _is_within(errors[j], bounds[j])
         for j in range(k):
-            if _is_within(errors[j], bounds[j], _AIM if is_met else 1.0):
+            if _is_within(errors[j], aims if is_met else bounds[j]):
                 continue
             for i in range(k):
                 weights[i] = 0.0 if i == j else boosts[j, i] / bounds[j, i] ** 2
@@ -209,10 +212,10 @@ def _search(
 
 
 @inline
-def _is_within(errors: Array, bounds: Array, share: float) -> bool:
+def _is_within(errors: Array, bounds: Array) -> bool:
     is_within = True
     for i in range(len(errors)):
-        is_within &= abs(errors[i]) <= share * bounds[i]
+        is_within &= abs(errors[i]) <= bounds[i]
     return is_within
 
 
@@ -264,6 +267,4 @@ def _sweep(
         rows[a, j], rows[b, j] = rows[b, j], rows[a, j]
         order[low], order[high] = b, a
         total += gain
-        if _is_within(errors[j], bounds, _AIM):
-            break
     return total, state

@@ -47,6 +47,10 @@ class GroupedCorrection(Grouped):
         options = options.updated(by=by)
         sample = open_sample(options, engine, own_weights=False)
         check_table(sample)
+        if options.method == "reorder":
+            from rvdask.models.reordering import reorderable
+
+            sample = reorderable(sample, options)
         divided = partition(sample, by, options)
         asked = options_by_group(options, engine, divided.groups)
 
@@ -82,5 +86,6 @@ class GroupedCorrection(Grouped):
         return self.extra
 
     def restore(self, result: Any) -> Any:
-        note(f"No group's points moved by over {result.attrs['moved']:.3g} sd (root mean square).")
+        if (moved := result.attrs.get("moved")) is not None:
+            note(f"No group's points moved by over {moved:.3g} sd (root mean square).")
         return self.sample.restore(result, self.mask)

@@ -12,7 +12,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.groups import Arrangement, Interleaved, measured_units, prefix
-from rvdask.core.guarantee import Guarantee, ReadArray, Variables
+from rvdask.core.guarantee import WHOLE, Guarantee, ReadArray, Variables
 from rvdask.core.layout import BLOCK_VALUES, MIN_BLOCK_ROWS, Block, Layout, Span, Tiling
 from rvdask.core.summary import Summary, merge_all
 from rvdask.store.backend import RECORDS
@@ -87,7 +87,10 @@ class GroupGuarantee(Guarantee[GroupSummary]):
 
     def targets(self, dims: tuple[str, ...]) -> Variables:
         tolerances = np.array([group.tolerance or math.nan for group in self.groups])
-        arrays = _hidden([group.targets(dims) for group in self.groups])
+        own = [group.targets(dims) for group in self.groups]
+        arrays = _hidden(own)
+        if all(WHOLE in each for each in own):
+            arrays[WHOLE] = (), np.min([each[WHOLE][1] for each in own], axis=0)
         if isinstance(self.arrangement, Interleaved):
             arrays[COUNTS] = (), self.arrangement.before
         return arrays | {TOLERANCES: ((), tolerances)}
