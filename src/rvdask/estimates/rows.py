@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from rvdask.core.errors import InputError
-from rvdask.core.layout import Axes, Block, Layout, Pieces, Tile, Tiling
+from rvdask.core.layout import Axes, Layout
 from rvdask.engine.executor import Engine
 from rvdask.estimates.independence import Independence
 from rvdask.estimates.tally import ReadBlocks
 from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows
-from rvdask.pipeline.recipes import RecipeReader
 from rvdask.pipeline.to_xarray import rows_behind
 from rvdask.samples.mask import RowMask
 from rvdask.samples.opening import open_sample
@@ -45,7 +41,7 @@ def open_rows(options: Options, engine: Engine) -> EstimateRows:
     sample = open_sample(options, engine)
     if drawn := _drawn_rows(sample, options):
         layout, feed = picked_layout(sample, RowMask([drawn.layout.whole.size], {})), None
-        read: ReadBlocks = partial(_draw, drawn, layout.blocks)
+        read: ReadBlocks = partial(drawn.blocks, layout.blocks)
     else:
         rows = rows_as_stored(sample, options, engine)
         if not rows.count:
@@ -59,8 +55,7 @@ def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:
     """Return what draws the sample, if it is all of a lazy result or a recipe, as weighted."""
     if options.has("columns", "weights"):
         return None
-    owner = sample.store or getattr(rows_behind(options.input), "__self__", None)
-    rows = owner.drawn if isinstance(owner, RecipeReader) else owner
+    rows = sample.store.row_reader if sample.store else rows_behind(options.input)
     if isinstance(rows, LazyRows) and rows.is_weighted == (sample.weights is not None):
         return rows
     return None
@@ -71,14 +66,3 @@ def _evenly_scaled(source: Supplied) -> Supplied:
     if source.weight_scale is None:
         return source
     return replace(source, weight_scale=4.0 ** (math.log2(source.weight_scale) // 2))
-
-
-def _draw(rows: LazyRows, blocks: Tiling, tile: Tile, pieces: Pieces) -> Iterator[Block]:
-    renderer = rows.renderer(pieces)
-    for block in blocks.over(tile):
-        values = np.empty((*block.shape, rows.layout.width), rows.layout.dtype)
-        weights = np.empty(block.shape) if rows.is_weighted else None
-        for part in renderer.render(block, values):
-            if weights is not None:
-                weights[part.span.within(block)] = part.weights
-        yield Block(block, values, weights)

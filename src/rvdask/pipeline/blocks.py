@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
+from rvdask.core.blas import one_blas_thread
 from rvdask.core.buffers import scratch
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.groups import Arrangement, measured_units, part_of
-from rvdask.core.layout import Block, Layout, Pieces, Span, Tile
+from rvdask.core.layout import Block, Layout, Pieces, Span, Tile, Tiling
 from rvdask.core.summary import Summary, merge_all
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Streams
@@ -49,12 +50,28 @@ class LazyRows(ABC):
         arrangement = model.groups.arrangement
         return GroupedRows(model.layout, model.is_weighted, parameters, groups, arrangement)
 
+    @one_blas_thread()
+    def __call__(self, span: Span, pieces: Pieces) -> NDArray[Any]:
+        """Serve as the `Rows` of a lazy array, which any thread may read."""
+        return self.read(span, pieces)
+
     def read(self, span: Span, pieces: Pieces) -> NDArray[Any]:
         """Return the result's rows in a span, shaped (batches, rows, width)."""
         out = np.empty((*span.shape, self.layout.width), self.layout.dtype)
         for _ in self.renderer(pieces).render(span, out):
             pass
         return out
+
+    def blocks(self, tiling: Tiling, span: Span, pieces: Pieces) -> Iterator[Block]:
+        """Yield the rows of each tile over a span, with any weights, in arrays of their own."""
+        renderer = self.renderer(pieces)
+        for tile in tiling.over(span):
+            values = np.empty((*tile.shape, self.layout.width), self.layout.dtype)
+            weights = np.empty(tile.shape) if self.is_weighted else None
+            for part in renderer.render(tile, values):
+                if weights is not None:
+                    weights[part.span.within(tile)] = part.weights
+            yield Block(tile, values, weights)
 
     @abstractmethod
     def weights(self, span: Span) -> Array:

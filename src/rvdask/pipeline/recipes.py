@@ -71,9 +71,12 @@ class RecipeReader(SavedSample):
     def extra_columns(self) -> ExtraColumns:
         return self.extra
 
-    @one_blas_thread()
     def rows(self, span: Span, *_: object) -> NDArray[Any]:
-        return self.drawn.read(span, Pieces())
+        return self.drawn(span, Pieces())
+
+    @property
+    def row_reader(self) -> LazyRows:
+        return self.drawn
 
 
 def open_recipe(file: File) -> RecipeReader:

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from rvdask.core.errors import DamagedError, InputError, UnattainableError, note
 from rvdask.core.guarantee import Guarantee
 from rvdask.core.job import describe_job
-from rvdask.core.layout import Block, Pieces, Tile
+from rvdask.core.layout import Pieces, Tile
 from rvdask.engine.executor import Engine
 from rvdask.io.destination import check_destination, is_taken
 from rvdask.io.paths import File
@@ -135,13 +132,7 @@ def _measured(rows: LazyRows, guarantee: Guarantee[Any], engine: Engine, title: 
 def _measure_task(
     rows: LazyRows, guarantee: Guarantee[Any], task: Tile, pieces: Pieces
 ) -> Measurement:
-    renderer, layout = rows.renderer(pieces), rows.layout
-
-    def blocks() -> Iterator[Block]:
-        for block in layout.blocks.over(task):
-            yield from renderer.render(block, np.empty((*block.shape, layout.width), layout.dtype))
-
-    return measure(guarantee, blocks())
+    return measure(guarantee, rows.blocks(rows.layout.blocks, task, pieces))
 
 
 def _result(status: Status, model: Model, reader: RecipeReader, file: File) -> Result:

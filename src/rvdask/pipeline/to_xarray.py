@@ -54,7 +54,7 @@ def drawn_array(model: Model, rows: LazyRows) -> xarray.DataArray:
     """Return a fitted model's result, computed on demand."""
     attributes = attributes_of(model, rows) | {"rvdask_job": job_text(model.job)}
     extra = extra_columns(model, rows)
-    array = _labelled(rows.read, model.layout, model.axes, extra, attributes, model.feed)
+    array = _labelled(rows, model.layout, model.axes, extra, attributes, model.feed)
     return _with_groups(array, extra, model.groups.by if model.groups else None)
 
 
@@ -86,7 +86,7 @@ def stored_array(store: SavedSample, dask: bool = True) -> xarray.DataArray:
     attributes.pop("coordinates", None)
     layout, extra = store.record.layout, store.extra_columns()
     units = None if dask and not layout.has_too_many_chunks else store.units
-    array = _labelled(store.rows, layout, store.axes(), extra, attributes, units=units)
+    array = _labelled(store.row_reader, layout, store.axes(), extra, attributes, units=units)
     return _with_groups(array, extra, store.record.options.get("by"))
 
 

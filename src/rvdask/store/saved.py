@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
 from rvdask.core.job import Job, map_options
-from rvdask.core.layout import Axes, Span, Tiling
+from rvdask.core.layout import Axes, Rows, Span, Tiling
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.store.record import MAP_ARRAY, RAW_ARRAY, SAMPLES, Record
 
@@ -82,6 +82,11 @@ class SavedSample(ABC):
             return None
         column = self.extra_columns().columns[self.record.weights]
         return column.at(span).astype(np.float64) * self.record.weight_scale
+
+    @property
+    def row_reader(self) -> Rows:
+        """What a lazy array of the sample holds, in order to get its `rows`."""
+        return self.rows
 
     def get(self, name: str) -> NDArray[Any] | None:
         """Return one of the small arrays, if there is one of that name."""
