@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rvdask
 from rvdask import models
 from rvdask.core.guarantee import MeanGuarantee
+from rvdask.core.layout import Grain
 from rvdask.core.moments import MomentSummary
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.samplers.normal import Normal
@@ -41,7 +42,8 @@ class Noise(Model):
 
     @classmethod
     def from_options(cls, options, engine):
-        return cls(layout_of(options, (options.k, options.k), dense=False), streams_of(options))
+        k = options.k
+        return cls(layout_of(options, (k, k), Grain.light(k * k)), streams_of(options))
 
     @property
     def axes(self):

@@ -28,8 +28,6 @@ MAX_CHUNKS = 50_000_000
 TASKS = 2**14
 #: A task takes at least this many rows per component, so its k x k result is small beside them.
 ROWS_PER_COMPONENT = 8
-#: With factors, the least rows of a block and of a task, whose sums are worth a dozen rows or more.
-FACTOR_BLOCK_ROWS, FACTOR_TASK_ROWS = 32, 256
 #: The most values that the maps of all batches may hold on the client.
 CLIENT_MAP_VALUES = 2**24
 
@@ -184,24 +182,55 @@ class Tiling:
 
 
 @dataclass(frozen=True)
+class Grain:
+    """How finely a model's work is worth cutting. It follows from the shape of a row alone.
+
+    Attributes
+    ----------
+    block_rows
+        The rows of a full block: a power of two.
+    task_rows
+        The fewest rows that outweigh what a task returns.
+    map_values
+        The values in the fitted map of one batch.
+    """
+
+    block_rows: int
+    task_rows: int
+    map_values: int
+
+    @classmethod
+    def dense(cls, width: int) -> Grain:
+        """Return the grain of blocks that bring ``width x width`` matrices, so need many rows."""
+        return cls(max(cached_rows(width), MIN_BLOCK_ROWS), ROWS_PER_COMPONENT * width, width**2)
+
+    @classmethod
+    def light(cls, width: int, summary_size: int = 0) -> Grain:
+        """Return the grain of blocks that only fill the cache, however wide a row is.
+
+        They grow to outweigh a summary of ``summary_size`` values, if that is large beside a row.
+        """
+        task_rows = ROWS_PER_COMPONENT * _ceil(summary_size, width)
+        worthwhile = power_of_two(min(task_rows, CHUNK_BYTES // (8 * width)))
+        return cls(max(cached_rows(width), worthwhile), task_rows, width**2)
+
+
+def cached_rows(width: int) -> int:
+    """Return the rows of a block that stays in a core's cache."""
+    return power_of_two(BLOCK_VALUES // width)
+
+
+def power_of_two(most: int) -> int:
+    """Return the greatest power of two up to a number, and at least 1."""
+    return 1 << max(most.bit_length() - 1, 0)
+
+
+@dataclass(frozen=True)
 class Layout:
     """The shape of a sample, and its tilings.
 
     `blocks` and `leaves` depend on the shape alone. That is why neither ``chunk_rows`` nor
-    the workers can change a bit of the result.
-
-    Attributes
-    ----------
-    dense
-        Whether each block brings ``width x width`` matrices, and so needs many rows to be worth
-        them. Otherwise a block is as few rows as fill the cache, however wide they are.
-    factors
-        If it is not dense, how many factors each entry of a row is related to, if any.
-    least_rows
-        The fewest rows in a full block of a dense layout: a power of two.
-    summary_size
-        The values in the summary of a block that is not dense, if those are many beside a row's.
-        Blocks and tasks then have enough rows to outweigh it.
+    the workers can change a bit of the result. Without a ``grain``, it is `Grain.dense`.
     """
 
     n: int
@@ -209,10 +238,7 @@ class Layout:
     batches: int | None = None
     dtype: str = "float64"
     chunk_rows: int | None = None
-    dense: bool = True
-    factors: int = 0
-    least_rows: int = MIN_BLOCK_ROWS
-    summary_size: int = 0
+    grain: Grain | None = None
 
     @property
     def width(self) -> int:
@@ -253,10 +279,7 @@ class Layout:
     @cached_property
     def blocks(self) -> Tiling:
         """The units of arithmetic: a run of one batch's rows, or several whole batches."""
-        least = self.least_rows if self.dense else FACTOR_BLOCK_ROWS if self.factors else 1
-        worthwhile = min(self._rows_per_summary, CHUNK_BYTES // (8 * self.width))
-        fitting = max(BLOCK_VALUES // max(self.width, self.factors), worthwhile)
-        rows = max(least, 1 << max(fitting.bit_length() - 1, 0))
+        rows = self._grain.block_rows
         # Each batch of a block brings k x k matrices, which outweigh a batch of under k rows.
         return self._tiling(max(rows // max(self.n, self.width), 1), rows)
 
@@ -313,21 +336,17 @@ class Layout:
         """Whether each batch is fitted where it is drawn, so that no map reaches the client."""
         if self.batches is None:
             return False
-        map_values = (self.factors + 2 if self.factors else self.width) * self.width
+        map_values = self._grain.map_values
         return self.n <= self._task_rows or self.batches * map_values > CLIENT_MAP_VALUES
 
     @property
     def _task_rows(self) -> int:
-        return max(
-            CHUNK_BYTES // (8 * self.width),
-            ROWS_PER_COMPONENT * self.width if self.dense else self._rows_per_summary,
-            FACTOR_TASK_ROWS if self.factors else 1,
-            _ceil(self.whole.size, TASKS),
-        )
+        filling = CHUNK_BYTES // (8 * self.width)
+        return max(filling, self._grain.task_rows, _ceil(self.whole.size, TASKS))
 
     @property
-    def _rows_per_summary(self) -> int:
-        return ROWS_PER_COMPONENT * _ceil(self.summary_size, self.width)
+    def _grain(self) -> Grain:
+        return self.grain or Grain.dense(self.width)
 
     def _tiling(self, batch_step: int, row_step: int) -> Tiling:
         batches = self.batches or 1

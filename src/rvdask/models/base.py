@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes, Layout
+from rvdask.core.layout import Axes, Grain, Layout
 from rvdask.core.target import Target
 from rvdask.engine.executor import Engine
 from rvdask.models import model_type
@@ -227,10 +227,10 @@ class Model(ABC):
         return result
 
 
-def layout_of(options: Options, row_shape: tuple[int, ...], *, dense: bool = True) -> Layout:
-    """Return the layout of a sample that is drawn. `Layout` says what ``dense`` means."""
+def layout_of(options: Options, row_shape: tuple[int, ...], grain: Grain | None = None) -> Layout:
+    """Return the layout of a sample that is drawn."""
     n = required("n", options.n, "n=1e6 (-n 1e6)")
-    return Layout(n, row_shape, options.batches, options.dtype, options.chunk_rows, dense)
+    return Layout(n, row_shape, options.batches, options.dtype, options.chunk_rows, grain)
 
 
 def streams_of(options: Options) -> Streams:

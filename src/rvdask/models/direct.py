@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Self
 
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
-from rvdask.core.layout import Layout
+from rvdask.core.layout import Grain, power_of_two
 from rvdask.models.gaussian import Gaussian
 from rvdask.models.sampling import SAMPLING_OPTIONS, TAIL_OPTIONS
 from rvdask.options import Options
@@ -42,7 +42,7 @@ class DirectGaussian(Gaussian):
                 f"The target has rank {model.target.rank:,}, and {_SAMPLER} takes at most "
                 f"{MAX_RANK:,}. Use the default sampler, which is as quick at that size."
             )
-        return replace(model, layout=replace(model.layout, least_rows=_block_rows(model.layout)))
+        return replace(model, layout=replace(model.layout, grain=_grain(model.layout.width)))
 
     @property
     def raw_width(self) -> int:
@@ -58,9 +58,10 @@ class DirectGaussian(Gaussian):
         return super().settings | {"sampler": "direct", "method": None}
 
 
-def _block_rows(layout: Layout) -> int:
-    rows = min(_ROWS_PER_COMPONENT * layout.width, _MOST_BLOCK_VALUES // layout.width)
-    return max(layout.least_rows, 1 << rows.bit_length() - 1)
+def _grain(width: int) -> Grain:
+    dense = Grain.dense(width)
+    rows = power_of_two(min(_ROWS_PER_COMPONENT * width, _MOST_BLOCK_VALUES // width))
+    return replace(dense, block_rows=max(dense.block_rows, rows))
 
 
 def _check(options: Options) -> None:

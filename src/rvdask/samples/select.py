@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from rvdask.core.buffers import Bytes
 from rvdask.core.errors import InputError, note
-from rvdask.core.layout import BLOCK_VALUES, CHUNK_BYTES, Layout, Tiling
+from rvdask.core.layout import BLOCK_VALUES, CHUNK_BYTES, Grain, Layout, Tiling
 from rvdask.core.target import MAX_COMPONENTS
 from rvdask.engine.executor import Engine
 from rvdask.io.labels import row_name
@@ -133,7 +133,7 @@ def picked_layout(sample: Sample, mask: RowMask) -> Layout:
     row_shape = tuple(map(len, sample.axes.values())) if is_whole else (len(sample.picked),)
     n, batches = (max(mask.places[-1], 1), None) if mask.dropped else (sample.n, sample.batches)
     dense = len(row_shape) == 1 and row_shape[0] <= MAX_COMPONENTS
-    return Layout(n, row_shape, batches, dense=dense)
+    return Layout(n, row_shape, batches, grain=None if dense else Grain.light(len(sample.picked)))
 
 
 def natural_runs(sample: Sample, count: int) -> list[int]:

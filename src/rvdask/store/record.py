@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.errors import InputError, StoreError
-from rvdask.core.layout import Layout, Tiling
+from rvdask.core.layout import Grain, Layout, Tiling
 from rvdask.store import encoding
 from rvdask.store.backend import PARTIAL, RECORDS, Backend, RefusedError
 from rvdask.store.encoding import GUARD, METADATA, Document
@@ -95,8 +96,9 @@ class Record:
         chunk_rows = int(np.prod(encoding.chunk_shape_of(samples)[:lead]))
         batches = shape[0] if lead == 2 else None
         n, row_shape, dtype = shape[lead - 1], tuple(shape[lead:]), samples["data_type"]
-        dense, size = self.summary_size is None, self.summary_size or 0
-        return Layout(n, row_shape, batches, dtype, chunk_rows, dense, summary_size=size)
+        size = self.summary_size
+        grain = None if size is None else Grain.light(math.prod(row_shape), size)
+        return Layout(n, row_shape, batches, dtype, chunk_rows, grain)
 
     @cached_property
     def tasks(self) -> Tiling:

@@ -13,7 +13,7 @@ from rvdask.core.errors import InputError, warn
 from rvdask.core.factor_target import FactorTarget, exposures, total_sd
 from rvdask.core.guarantee import checked_tolerance
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes
+from rvdask.core.layout import Axes, Grain, cached_rows
 from rvdask.core.target import make_target
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.factors.guarantee import FactorGuarantee
@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from rvdask.store.saved import SavedSample
 
 _METHODS = ("symmetric", "cholesky", "pca")
+#: The least rows of a block and of a task, whose sums are worth a dozen rows or more.
+_BLOCK_ROWS, _TASK_ROWS = 32, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,8 @@ class FactorModel(Model):
         check_batches(options)
         _check_method(options)
         target = resolve_factors(options)
-        m = len(target.factor_names)
-        layout = replace(layout_of(options, (len(target.names),), dense=False), factors=m)
+        k, m = target.loadings.shape
+        layout = layout_of(options, (k,), _grain(k, m))
         _check_rows(options, layout.n, target)
         sampling = Sampling.of(options, layout.n, target.factor_names, m)
         # Whatever the method, each raw factor is whitened by the earlier ones alone, as in pca.
@@ -115,7 +117,7 @@ class FactorModel(Model):
 
     @property
     def raw_width(self) -> int:
-        return self.layout.factors
+        return len(self.target.factor_names)
 
     @property
     def source(self) -> Source:
@@ -188,13 +190,17 @@ class FactorModel(Model):
     def _factors(self) -> Factors | None:
         """What an exact job's covariances are measured against."""
         assert self.streams is not None
-        factors = Factors(self.source, self.streams, self.layout.blocks, self.layout.factors)
+        factors = Factors(self.source, self.streams, self.layout.blocks, self.raw_width)
         return factors if self.sampling.exact else None
 
     @property
     def _is_short(self) -> bool:
         """Whether draws may be nearly collinear. With more rows that chance is below 1e-12."""
-        return self.sampling.exact and self.layout.n < 4 * (self.layout.factors + 6)
+        return self.sampling.exact and self.layout.n < 4 * (self.raw_width + 6)
+
+
+def _grain(k: int, m: int) -> Grain:
+    return Grain(max(cached_rows(max(k, m)), _BLOCK_ROWS), _TASK_ROWS, map_values=(m + 2) * k)
 
 
 def _check_method(options: Options) -> None:

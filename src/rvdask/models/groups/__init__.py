@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rvdask.core.errors import InputError
 from rvdask.core.groups import Arrangement, Stacked, part_of
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes, Layout
+from rvdask.core.layout import Axes, Grain, Layout
 from rvdask.io.labels import listed
 from rvdask.models import resolve_model, stored_guarantee
 from rvdask.models.base import Groups, Model, streams_of
@@ -166,9 +166,7 @@ def joint_layout(models: Mapping[str, Model], options: Options) -> Layout:
         raise InputError(f"The groups have {n:,} rows in all, and the limit is {MAX_COUNT:,}.")
     size = sum(model.guarantee.summary_size + 1 for model in models.values())
     own = first.layout
-    return Layout(
-        n, own.row_shape, own.batches, own.dtype, options.chunk_rows, False, summary_size=size
-    )
+    return replace(own, n=n, chunk_rows=options.chunk_rows, grain=Grain.light(own.width, size))
 
 
 def _typed(labels: Sequence[str]) -> NDArray[Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Self
 
@@ -13,7 +13,7 @@ import numpy as np
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes
+from rvdask.core.layout import Axes, Grain
 from rvdask.core.target import MAX_COMPONENTS, Target, default_names, spectrum_of
 from rvdask.distributions.process import Process
 from rvdask.engine.executor import Engine
@@ -62,7 +62,7 @@ class Paths(Model):
         times, k = len(process.times), len(target.names)
         check_path_size(times, k)
         summary = PathGuarantee.of(process, target.mean, target.cov, options.ddof).summary_size
-        layout = replace(layout_of(options, (times, k), dense=False), summary_size=summary)
+        layout = layout_of(options, (times, k), Grain.light(times * k, summary))
         sampling = _sampling(options, layout.n, times, target.rank)
         sampling.warn_of_bias(options, layout, target, partial(path_bias_warning, times=times))
         return cls(layout, streams_of(options), process, target, sampling)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes
+from rvdask.core.layout import Axes, Grain
 from rvdask.distributions.simplex import simplex_from_job
 from rvdask.distributions.simplex.base import SimplexDistribution
 from rvdask.io.labels import Labels
@@ -50,7 +50,8 @@ class ProbabilityVectors(Model):
             (names, distribution), exact = scatter_about(options, form, n), options.exact
         else:
             (names, distribution), exact = named_distribution(options, form), None
-        layout = layout_of(options, (len(names),) * len(form.dims), dense=form is VECTORS)
+        grain = None if form is VECTORS else Grain.light(len(names) ** 2)
+        layout = layout_of(options, (len(names),) * len(form.dims), grain)
         return cls(layout, streams_of(options), names, distribution, exact)
 
     @classmethod
