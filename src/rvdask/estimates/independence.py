@@ -86,9 +86,7 @@ class _Job:
         job = self._job = origin.recorded
         self.n: int | None = job["n"] if isinstance(job.get("n"), int) else None
         self.ddof: int = job.get("ddof", 0)
-        # A job that draws nothing moves given rows, each according to all the others.
-        self._is_moved = "input_digest" in job or "seed" not in job
-        self.is_exact = bool(job.get("exact", origin.tolerance is not None or self._is_moved))
+        self._is_moved, self.is_exact = origin.is_moved, origin.is_exact
         self.is_grid = job.get("sampler") in GRIDS
         self.is_paired = bool(job.get("antithetic"))
         self.is_plain = job.get("sampler") not in POINT_SETS and "tail" not in job

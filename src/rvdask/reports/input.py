@@ -48,6 +48,8 @@ class ReportSample:
         Where ``names`` are in that job's rows or, without a job, in the sample's own.
     tolerance
         What that job guaranteed, if it was exact and these are all the rows of a batch.
+    may_be_exact
+        Whether that job was exact, or is not known.
     """
 
     source: str
@@ -63,6 +65,7 @@ class ReportSample:
     job: Job = field(default_factory=dict)
     places: Sequence[int] = ()
     tolerance: float | None = None
+    may_be_exact: bool = True
     store: SavedSample | None = None
     remarks: tuple[str, ...] = ()
 
@@ -70,7 +73,7 @@ class ReportSample:
 def report_sample(sample: Sample, options: Options, engine: Engine) -> ReportSample:
     """Prepare the option ``input``, which was opened as ``sample``. None of its rows is read."""
     job = sample.origin.job() if sample.origin else {}
-    sample, remarks = _batches(sample, job)
+    sample, remarks = _batches(sample)
     if not options.has("columns"):
         sample, chosen = _entries(sample, job, options)
         remarks += chosen
@@ -101,17 +104,18 @@ def report_sample(sample: Sample, options: Options, engine: Engine) -> ReportSam
         job=job,
         places=places or (),
         tolerance=sample.origin.tolerance if sample.origin and is_whole_batch else None,
+        may_be_exact=sample.origin.is_exact if sample.origin and job else True,
         store=sample.store,
         remarks=remarks,
     )
 
 
-def _batches(sample: Sample, job: Job) -> tuple[Sample, tuple[str, ...]]:
+def _batches(sample: Sample) -> tuple[Sample, tuple[str, ...]]:
     """Keep the batches that are read, and say which."""
     batches, n = sample.batches or 1, sample.n
     if batches == 1:
         return sample, ()
-    if job.get("exact"):
+    if sample.origin and sample.origin.is_exact:
         return replace(sample, batches=1), (
             f"This is batch 0 of {batches:,}. Exact batches are not pooled, since together they "
             "are not a random sample. report(x[i]) shows another, and verify checks them all.",

@@ -103,7 +103,7 @@ def _judge(sample: ReportSample, options: Options, engine: Engine) -> Judgement:
         )
     reference = _reference(sample, ddof, options, engine)
     scanner = Scanner(reference, ddof, sample.weighted, sample.columns)
-    if scanner.can_refit and sample.job.get("exact", True):
+    if scanner.can_refit and sample.may_be_exact:
         scanner = scanner.refitted(*_run_pass(sample, engine, "measure", scanner.measure))
     evidence, sketch = _run_pass(sample, engine, "examine", scanner.scan)
     judged = Judgement(sample.source, scanner, evidence, sketch)

@@ -48,6 +48,16 @@ class Origin:
                 return cls(job, array.attrs.get("tolerance"), read_array, weights)
         return None
 
+    @property
+    def is_moved(self) -> bool:
+        """Whether the job drew nothing, and moved given rows, each according to all the others."""
+        return "input_digest" in self.recorded or "seed" not in self.recorded
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the rows of each batch were fitted to a target together."""
+        return bool(self.recorded.get("exact", self.tolerance is not None or self.is_moved))
+
     def job(self) -> dict[str, Any]:
         """Return the job with every array that can be had, and with the target that it reached."""
         job = self.store.job() if self.store else self.recorded
