@@ -76,6 +76,8 @@ class Model(ABC):
     #: Whether it says how its rows are distributed. If not, a report judges only their moments,
     #: unless its own options name a distribution.
     has_distribution: ClassVar[bool] = True
+    #: Whether ``df`` is that of its copula. If not, a report's ``df`` asks for a multivariate t.
+    has_copula: ClassVar[bool] = False
     #: What every report on its result says, whatever the target.
     report_remarks: ClassVar[tuple[str, ...]] = ()
 

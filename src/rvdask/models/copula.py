@@ -41,6 +41,7 @@ class GaussianCopula(Gaussian):
 
     title = "marginals"
     reads = (*Gaussian.reads, "marginals", "rank_corr")
+    has_copula = True
 
     @classmethod
     @one_blas_thread()

@@ -134,8 +134,9 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
         return _run_pass(sample, engine, "measure", examine, merge_all)
 
     job, given = sample.job, ", ".join(filter(options.has, _TARGET_OPTIONS))
-    is_copula = options.has("marginals", "rank_corr") if given else "marginals" in job
-    has_other_copula = is_copula and options.df not in (None, job.get("df"))
+    maker = model_of(job)
+    judge = maker.given_model(options.given) if given else maker
+    has_other_copula = judge.has_copula and options.df not in (None, job.get("df"))
     recorded = RecordedJob(
         job=job | {"df": options.df} if has_other_copula else job,
         names=sample.names,
@@ -148,13 +149,12 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
         store=sample.store,
         measure=measure,
     )
-    maker = model_of(job)
     if given:
-        found = maker.given_model(options.given).given_reference(recorded, options, engine, given)
+        found = judge.given_reference(recorded, options, engine, given)
     else:
         recorded = replace(recorded, names=read_parts(options, engine, sample.names).names)
-        found = maker.reference(recorded)
-    if options.has("df") and not is_copula:
+        found = judge.reference(recorded)
+    if options.has("df") and not judge.has_copula:
         found = found if isinstance(found, Elliptical) else recorded.elliptical()
         found = replace(found, df=options.df)
     by_moments = not maker.has_distribution and not options.has(*_DISTRIBUTION_OPTIONS)
