@@ -46,7 +46,7 @@ def _halves(options: Options) -> tuple[Options, Options]:
     if options.has("tail") and not options.has("loss", "direction"):
         drawing = drawing.updated(loss=options.model)
     kept = {*in_groups("Estimate", "Execution"), "storage_options"}
-    return _settled(drawing), _settled(options.without(*(options.given - kept)))
+    return _settled(drawing), _settled(options.without(*(options.specified - kept)))
 
 
 def _settled(half: Options) -> Options:

@@ -75,13 +75,15 @@ def model_of(job: Mapping[str, Any]) -> type[Model]:
 
 def refuse_unread(kind: type[Model], options: Options) -> None:
     """Refuse the options that a model would ignore."""
-    unread = options.given - _READ_BY_ALL - set(kind.reads)
+    unread = options.specified - _READ_BY_ALL - set(kind.reads)
     options.refuse(*sorted(unread), because=f"to {kind.title}")
 
 
 def resolve_model(command: str, options: Options, engine: Engine) -> Model:
     """Return the model that a command's options describe, or refuse them."""
-    kind = model_of({"command": command} | {name: getattr(options, name) for name in options.given})
+    kind = model_of(
+        {"command": command} | {name: getattr(options, name) for name in options.specified}
+    )
     refuse_unread(kind, options)
     model = kind.from_options(options, engine)
     if options.has(*in_groups("Tail")) and not model.is_weighted:
@@ -93,15 +95,15 @@ def resolve_model(command: str, options: Options, engine: Engine) -> Model:
 
 def target_from(options: Options) -> Target | FactorTarget:
     """Return the mean and covariance that `generate` would aim at with these options."""
-    is_stated = options.has("cov") or {"sd", "corr"} <= options.given
+    is_stated = options.has("cov") or {"sd", "corr"} <= options.specified
     if options.has("ddof") and (is_stated or not options.has("like")):
         warn("ddof has no effect, since no covariance is measured from like. Leave it out.")
     if not options.has("marginals", "rank_corr"):
         options.refuse("df", because="without marginals, since it does not change the target")
     with Engine(options) as engine:
-        if not _entry("generate", options.given).chosen_by:  # This spares loading the samplers.
+        if not _entry("generate", options.specified).chosen_by:  # This spares loading the samplers.
             return resolve_target(options, engine)
-        kind = model_type("generate", options.given)
+        kind = model_type("generate", options.specified)
         refuse_unread(kind, options)
         return kind.read_target(options, engine)
 

@@ -110,7 +110,7 @@ def with_functions(options: Options) -> Options:
     This runs the file, so it is for options that a user gave, and never for recorded ones.
     """
     names = [
-        name for name in options.given & OPTIONS.keys() if OPTIONS[name].kind is values.FUNCTION
+        name for name in options.specified & OPTIONS.keys() if OPTIONS[name].kind is values.FUNCTION
     ]
     named = {name: values.named_function(getattr(options, name)) for name in names}
     return options.updated(**{name: _load(name, *at) for name, at in named.items() if at})

@@ -30,8 +30,6 @@ SIMPLEX_NAMES = get_args(SimplexName)
 #: An array, a table, inline text or a path, as the user gave it. `rvdask.io` reads them all.
 Data: TypeAlias = object
 Value = TypeVar("Value")
-#: The one option whose field has another name, since `Options.given` lists those that were given.
-_FIELD_OF, _OPTION_OF = {"given": "conditions"}, {"conditions": "given"}
 
 
 @dataclass(frozen=True)
@@ -70,8 +68,8 @@ class Options:
 
     Attributes
     ----------
-    given
-        The names of those that were given.
+    specified
+        The names of the options that the user set.
     input
         The sample, store or matrix that the command works on.
     open_recipe
@@ -79,7 +77,7 @@ class Options:
         lie below, so the entry points hand it down to them.
     """
 
-    given: frozenset[str] = frozenset()
+    specified: frozenset[str] = frozenset()
     input: Data = None
     open_recipe: Callable[[File], SavedSample] | None = None
 
@@ -112,7 +110,7 @@ class Options:
     min_eigenvalue: float | None = _target(
         values.FRACTION, "The least eigenvalue that the repaired correlations may have."
     )
-    conditions: Mapping[str, float] | None = _target(
+    given: Mapping[str, float] | None = _target(
         values.CONDITIONS, "Values, by name, on which a normal target is conditioned."
     )
 
@@ -293,12 +291,12 @@ class Options:
     @classmethod
     def of(cls, checked: Mapping[str, Any]) -> Options:
         """Return the options in which just these were given."""
-        return cls(given=frozenset(checked), **_as_fields(checked))
+        return cls(specified=frozenset(checked), **checked)
 
     def has(self, *names: str) -> bool:
         """Tell whether any of these options was given."""
         assert all(hasattr(self, name) for name in names), names
-        return not self.given.isdisjoint(names)
+        return not self.specified.isdisjoint(names)
 
     def refuse(self, *names: str, because: str) -> None:
         """Refuse options that were given and do not apply, so that none is ignored."""
@@ -307,26 +305,19 @@ class Options:
 
     def without(self, *names: str) -> Options:
         """Return these options as if some had not been given."""
-        attributes = [_FIELD_OF.get(name, name) for name in names]
-        defaults = {name: getattr(Options, name) for name in attributes}
-        return replace(self, given=self.given - set(names), **defaults)
+        defaults = {name: getattr(Options, name) for name in names}
+        return replace(self, specified=self.specified - set(names), **defaults)
 
     def updated(self, **changes: Any) -> Options:
         """Return these options as if some others had been given too."""
-        return replace(self, given=self.given | set(changes), **_as_fields(changes))
+        return replace(self, specified=self.specified | set(changes), **changes)
 
     def overridden(self, other: Options) -> Options:
         """Return these options with all that were given in another set."""
-        return self.updated(**{n: getattr(other, _FIELD_OF.get(n, n)) for n in other.given})
+        return self.updated(**{name: getattr(other, name) for name in other.specified})
 
 
-def _as_fields(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {_FIELD_OF.get(name, name): value for name, value in options.items()}
-
-
-OPTIONS: dict[str, Option] = {
-    _OPTION_OF.get(f.name, f.name): f.metadata["option"] for f in fields(Options) if f.metadata
-}
+OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Options) if f.metadata}
 
 
 def in_groups(*groups: str) -> tuple[str, ...]:

@@ -95,7 +95,9 @@ def check_storage_options(options: Options) -> None:
 def has_url(options: Options) -> bool:
     """Tell whether any option names a place by its URL."""
     every = options, *(options.groups or {}).values()
-    places = (getattr(each, name) for each in every for name in each.given if kind_of(name).path)
+    places = (
+        getattr(each, name) for each in every for name in each.specified if kind_of(name).path
+    )
     return any(isinstance(place, str) and is_url(place) for place in places)
 
 

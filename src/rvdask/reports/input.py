@@ -129,7 +129,7 @@ def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[
     if moved and not sample.store and set(moved) <= set(sample.labels):
         return replace(sample, picked=pick(sample.labels, moved, sample.source)), ()
     model = model_of(job)
-    if model.is_table and model.given_model(options.given).is_table:
+    if model.is_table and model.given_model(options.specified).is_table:
         return sample, ()
     picked = model.examined_entries(sample.axes) or spread_evenly(sample.picked, MOST_ENTRIES)
     remark = f"{len(picked)} of the {width:,} entries are examined, evenly spread."

@@ -135,7 +135,7 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
 
     job, given = sample.job, ", ".join(filter(options.has, _TARGET_OPTIONS))
     maker = model_of(job)
-    judge = maker.given_model(options.given) if given else maker
+    judge = maker.given_model(options.specified) if given else maker
     has_other_copula = judge.has_copula and options.df not in (None, job.get("df"))
     recorded = RecordedJob(
         job=job | {"df": options.df} if has_other_copula else job,

@@ -59,7 +59,7 @@ def resolve_factors(options: Options) -> FactorTarget:
     if specific_sd is None:
         specific_sd = _unexplained(vectors.get("sd"), explained, names)
     target = replace(target, specific_sd=specific_sd)
-    return _conditioned(target, options.conditions) if options.conditions else target
+    return _conditioned(target, options.given) if options.given else target
 
 
 def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str, Array]]:

@@ -98,9 +98,9 @@ def resolve_target(options: Options, engine: Engine) -> Target:
     """Return the target that the options describe. ``engine`` measures ``like``."""
     check_given(options)
     target = complete(read_parts(options, engine))
-    if options.conditions is None:
+    if options.given is None:
         return target
-    return conditioned(target, by_position(options.conditions, target.names))
+    return conditioned(target, by_position(options.given, target.names))
 
 
 def check_given(options: Options) -> None:

@@ -63,7 +63,7 @@ def matched(target: Target, options: Options, own: Array | None = None) -> Targe
 
     A constant has no shape, so its entries become NaN.
     """
-    if set(SHAPE_NAMES) <= options.given and not options.has("like", "corr", "input"):
+    if set(SHAPE_NAMES) <= options.specified and not options.has("like", "corr", "input"):
         options.refuse("match", because="with both skew and kurtosis, and no table to fill them in")
     parts = {name: getattr(target, name) for name in SHAPE_NAMES}
     if options.has("match") and own is not None:

@@ -49,9 +49,9 @@ def options_by_group(
         if inputs or (likes and not overrides.has("like")):
             because = f"to the group {label!r} alone, since the table is read once for all"
             overrides.refuse(*in_groups("Tables"), "weights", because=because)
-        excluded = [other for name in overrides.given for other in _EXCLUDES.get(name, ())]
+        excluded = [other for name in overrides.specified for other in _EXCLUDES.get(name, ())]
         found[label] = base.without(*excluded).overridden(overrides)
-    for name in sorted(shared.given):
+    for name in sorted(shared.specified):
         if len(own) == len(labels) and all(group.has(name) for group in own.values()):
             raise InputError(
                 f"{name} does not apply, since every group gives its own. Leave it out, or give "
