@@ -304,7 +304,7 @@ def paths(
 
     They are Brownian motion from 0, which gains the target's mean and covariance in each unit of
     time. With ``autocorr`` they are stationary: the target holds at every time, and times s and t
-    correlate as ``autocorr ** abs(s - t)``. Without a target, a path has one standard component.
+    correlate as ``autocorr ** abs(s - t)``. Without a target, a path has one standard variable.
 
     Parameters
     ----------

@@ -40,7 +40,7 @@ def test_a_valid_target_is_shown_with_what_was_assumed(cli):
         "problems": [],
     }
     shown = cli("check", "--cov", "cov.csv").out
-    assert "2 components, rank 2" in shown
+    assert "2 variables, rank 2" in shown
     assert "condition number  3," in shown
 
 

@@ -59,7 +59,7 @@ def test_json_reports_the_error_that_is_there(cli):
     [
         ([*GENERATE, "--sead", 1], "--seed"),
         ([*GENERATE, "-n", 3], "n=4"),
-        ([*GENERATE, "--mean", "1,2"], "2 components"),
+        ([*GENERATE, "--mean", "1,2"], "2 variables"),
         ([*GENERATE, "-o", "s.txt"], "'.txt'"),
         (GENERATE[:-2], "out is missing"),
         (["generate", "-k", 2, "-o", "s.zarr"], "n is missing"),

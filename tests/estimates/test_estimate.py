@@ -198,7 +198,7 @@ def test_a_vector_goes_by_its_labels(rows):
     assert_allclose(rvdask.estimate({"b": 2}, table).mean.value, 2 * table.b.mean(), rtol=1e-12)
     with pytest.raises(InputError, match="model names 'c', which the sample lacks"):
         rvdask.estimate({"c": 2}, table)
-    with pytest.raises(InputError, match="model has 3 components, but the sample has 2"):
+    with pytest.raises(InputError, match="model has 3 variables, but the sample has 2"):
         rvdask.estimate([1, 2, 3], da.from_array(rows))
 
 

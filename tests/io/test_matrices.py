@@ -425,7 +425,7 @@ SERIES = pd.Series(VALUES, NAMES)
 )
 def test_a_vector(content, labels, saved):
     if labels == "doubtful":  # The heading 0 is one more value, and the size gives it away.
-        with pytest.raises(InputError, match="has 5 components"):
+        with pytest.raises(InputError, match="has 5 variables"):
             read_target(mean=saved(content), cov=R)
         return
     vector = read_vector("mean", saved(content))

@@ -202,7 +202,7 @@ def test_a_file_that_is_too_wide_is_refused_before_it_is_parsed(option, tmp_path
 
 def test_too_many_variables_are_refused_before_they_are_parsed(tmp_path, monkeypatch):
     monkeypatch.setattr("rvdask.io.text.grid.build_grid", None)
-    with pytest.raises(InputError, match="16,000 components are more than the limit"):
+    with pytest.raises(InputError, match="16,000 variables are more than the limit"):
         read_target(like=save(tmp_path, ("1.5," * 15_999 + "2\n") * 5))
 
 

@@ -262,7 +262,7 @@ def test_loadings_are_read_and_aligned_by_their_labels(cli):
     assert_array_equal(target.mean, [2, 1])
     assert_allclose(target.cov, [[4, 0.6895], [0.6895, 1]], rtol=1e-14)
     checked = cli("check", "--loadings", "b.csv", "--factor-cov", "f.csv")
-    assert "valid: 3 components on 2 factors, rank 3" in checked.out
+    assert "valid: 3 variables on 2 factors, rank 3" in checked.out
     invalid = cli("check", "--loadings", "b.csv", "--sd", 1, "--json")
     assert (invalid.code, invalid.json["valid"]) == (1, False)
 
@@ -315,9 +315,9 @@ def test_a_report_judges_any_sample_by_given_loadings():
         ({"sd": [1, 0.1, 1]}, "'x1' explain.*multiply standardised ones by sd"),
         ({"sd": 1, "specific_sd": 1}, "sd does not apply with specific_sd"),
         ({"specific_sd": [1, -1, 1]}, "specific_sd of 'x1' is -1"),
-        ({"mean": [1, 2]}, "mean has 2 components, but loadings has 3"),
+        ({"mean": [1, 2]}, "mean has 2 variables, but loadings has 3"),
         ({"loadings": {"a": 0.1, "b": 0.2}, "mean": {"a": 1, "c": 2}}, "lacks 'b', and has 'c'"),
-        ({"factor_cov": np.eye(3)}, "factor_cov has 3 components, but a row of loadings has 2"),
+        ({"factor_cov": np.eye(3)}, "factor_cov has 3 variables, but a row of loadings has 2"),
         ({"factor_cov": [[1, 2], [2, 1]]}, "factor_cov: The matrix is not positive semidefinite"),
         ({"loadings": [[0.1, np.nan]] * 3}, "not a finite number"),
         ({"loadings": [1e200, 1], "specific_sd": 1}, "common sd of 'x0' is inf"),

@@ -240,7 +240,7 @@ IMPOSSIBLE = np.array([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]])
         ({"cov": np.ones((2, 3))}, "square"),
         ({"cov": [[1, np.nan], [np.nan, 1]]}, "(?i)nan|finite"),
         ({"cov": [[-1, 0], [0, 1]]}, "negative"),
-        ({"cov": COV, "mean": [1, 2]}, "2 components.* 3"),
+        ({"cov": COV, "mean": [1, 2]}, "2 variables.* 3"),
         ({"cov": COV, "sd": 1}, "sd does not apply with cov"),
         ({"k": 5001}, "limit of 5,000"),
         ({"k": 2, "sede": 1}, "Did you mean 'seed'"),
@@ -253,7 +253,7 @@ IMPOSSIBLE = np.array([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]])
         ({"k": 2, "sd": 1e40, "dtype": "float32"}, "range of float32"),
         ({"k": 16, "n": 1e12}, "disk"),
         ({"k": 2, "scheduler": "thread"}, "Did you mean 'threads'"),
-        ({}, "how many components"),
+        ({}, "how many variables"),
     ],
 )
 def test_bad_input_is_refused_and_nothing_is_written(options, message, tmp_path):

@@ -327,7 +327,7 @@ def test_repair_leaves_reachable_correlations_alone():
         ({"rank_corr": 1.5, "k": 2}, "rank_corr is 1.5"),
         ({"marginals": SKEWED, "repair": True}, "repair does not apply"),
         ({"marginals": SKEWED, "dropna": True}, "dropna does not apply"),
-        ({"marginals": SKEWED, "corr": pair(0.5)}, "has 3 components, but"),
+        ({"marginals": SKEWED, "corr": pair(0.5)}, "has 3 variables, but"),
         ({"marginals": SKEWED, "sd": 2}, "sd = 1 by its other parameters"),
         ({"marginals": {"lod": "gumbel"}, "names": ["load"]}, "Did you mean 'load'"),
         ({"marginals": {"a": "gumbel"}, "names": ["a", "b"]}, "lacks 'b'"),

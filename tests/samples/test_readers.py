@@ -152,7 +152,7 @@ def test_export_takes_the_path_of_the_samples(cli):
 
 def test_too_many_columns_are_counted_rightly():
     for reader in (rvdask.moments, rvdask.report, lambda x: rvdask.read_target(like=x)):
-        with pytest.raises(InputError, match="6,000 components"):
+        with pytest.raises(InputError, match="6,000 variables"):
             reader(np.ones((5, 6000)))
 
 

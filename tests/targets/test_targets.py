@@ -70,12 +70,12 @@ def test_a_given_covariance_keeps_its_bits():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({}, "how many components"),
-        ({"mean": 1, "corr": 0.5}, "how many components"),
+        ({}, "how many variables"),
+        ({"mean": 1, "corr": 0.5}, "how many variables"),
         ({"cov": COV, "sd": 1}, "sd does not apply with cov"),
         ({"cov": COV, "corr": 0.5}, "corr does not apply with cov"),
         ({"cov": COV, "k": 4}, "k is 4"),
-        ({"cov": COV, "mean": [1, 2]}, "mean has 2 components"),
+        ({"cov": COV, "mean": [1, 2]}, "mean has 2 variables"),
         ({"cov": COV, "mean": {"a": 1, "b": 2, "d": 3}}, "lacks 'c', and has 'd'"),
         ({"cov": COV, "names": "a,b,z"}, "lacks 'z'"),
         ({"cov": COV, "columns": "a,z"}, "lacks 'z'"),

@@ -85,7 +85,7 @@ def _printed_factors(target: FactorTarget) -> Printed:
     names = [_shown(name) for name in target.names[:_SHOWN_ROWS]]
     width = max(map(len, names))
     lines = [
-        f"The factor model is valid: {k:,} component{'s' * (k > 1)} on {m:,} "
+        f"The factor model is valid: {k:,} variable{'s' * (k > 1)} on {m:,} "
         f"factor{'s' * (m > 1)}, rank {target.rank:,}.",
         "",
         f"  {'':{width}}" + "".join(f" {_shown(heading):>12.12}" for heading in columns),
@@ -122,7 +122,7 @@ def _paths(options: Options, rank: int) -> tuple[dict[str, int], str]:
 
 def _verdict(found: Findings, as_correlations: bool) -> list[str]:
     k = len(found.names)
-    size = f"{k:,} component{'s' * (k > 1)}"
+    size = f"{k:,} variable{'s' * (k > 1)}"
     matrix = "correlations" if as_correlations else "covariance"
     least = f"  least eigenvalue  {found.min_eigenvalue:.6g}, of the {matrix}"
     if found.problems:
@@ -136,7 +136,7 @@ def _verdict(found: Findings, as_correlations: bool) -> list[str]:
 
 
 def _table(found: Findings) -> list[str]:
-    """Return the first components' means and sd and, if there are few, their correlations."""
+    """Return the first variables' means and sd and, if there are few, their correlations."""
     from rvdask.core.arrays import correlations
 
     names = [_shown(name) for name in found.names[:_SHOWN_ROWS]]

@@ -30,7 +30,7 @@ def diagonal(matrices: Array) -> Array:
 
 
 def restricted(values: Array, places: Sequence[int]) -> Array:
-    """Return a vector or a square matrix for some of its components, in the order given."""
+    """Return a vector or a square matrix for some of its variables, in the order given."""
     return values[np.ix_(*[places] * values.ndim)]
 
 

@@ -30,7 +30,7 @@ class FactorTarget(Displayed):
     factor_names : tuple of str
     factor_cov : ndarray, shape (m, m)
     cov : ndarray, shape (k, k)
-        It is built only when it is asked for, and only up to 5,000 components.
+        It is built only when it is asked for, and only up to 5,000 variables.
     rank : int
     """
 
@@ -57,7 +57,7 @@ class FactorTarget(Displayed):
     def cov(self) -> Array:
         if len(self.names) > MAX_COMPONENTS:
             raise InputError(
-                f"A covariance matrix of {len(self.names):,} components is past the limit of "
+                f"A covariance matrix of {len(self.names):,} variables is past the limit of "
                 f"{MAX_COMPONENTS:,}. Use loadings, factor_cov and specific_sd, which state it."
             )
         common = exposures(self)

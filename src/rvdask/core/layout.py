@@ -26,7 +26,7 @@ MAX_CHUNK_BYTES = 2**31 - 1
 MAX_CHUNKS = 50_000_000
 #: Tasks grow beyond a chunk so that a pass has at most about twice this many.
 TASKS = 2**14
-#: A task takes at least this many rows per component, so its k x k result is small beside them.
+#: A task takes at least this many rows per variable, so its k x k result is small beside them.
 ROWS_PER_COMPONENT = 8
 #: The most values that the maps of all batches may hold on the client.
 CLIENT_MAP_VALUES = 2**24

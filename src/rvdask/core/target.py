@@ -92,15 +92,15 @@ def sd_of(target: Target) -> Array:
 
 
 def default_names(k: int) -> tuple[str, ...]:
-    """Return the names of components that were given none."""
+    """Return the names of variables that were given none."""
     return tuple(f"x{i}" for i in range(k))
 
 
 def check_size(k: int) -> None:
-    """Refuse more components than the limit, before anything of that size is built."""
+    """Refuse more variables than the limit, before anything of that size is built."""
     if k > MAX_COMPONENTS:
         raise InputError(
-            f"{k:,} components are more than the limit of {MAX_COMPONENTS:,}: the work grows as "
+            f"{k:,} variables are more than the limit of {MAX_COMPONENTS:,}: the work grows as "
             "k cubed. Give a factor model as loadings, draw a time series with paths, or split the "
             "target into independent groups, each with its own key."
         )
@@ -144,7 +144,7 @@ def _check_shapes(mean: Array, cov: Array, names: Sequence[str]) -> None:
         raise InputError(f"The covariance is {k} x {k}, so names needs {k}, not {len(names)}.")
     if len(set(names)) < k:
         twice = next(name for i, name in enumerate(names) if name in names[:i])
-        raise InputError(f"The name {twice!r} is used twice. Give each component its own.")
+        raise InputError(f"The name {twice!r} is used twice. Give each variable its own.")
 
 
 def _is_plain(mean: Array, cov: Array) -> bool:
@@ -214,7 +214,7 @@ def _check_variances(cov: Array, names: Sequence[str]) -> None:
         if variance == 0 and (cov[i].any() or cov[:, i].any()):
             raise InvalidMatrixError(
                 f"The matrix is not positive semidefinite: {names[i]!r} has no variance, yet a "
-                "covariance with another component. Give it a variance, or zero its row and column."
+                "covariance with another variable. Give it a variance, or zero its row and column."
             )
         if variance and not SMALLEST_SD <= np.sqrt(variance) <= LARGEST_SD:
             raise InputError(

@@ -25,7 +25,7 @@ _THINNEST = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Copula:
-    """A joint distribution: each component is its marginal's quantile at a correlated normal value.
+    """A joint distribution: each variable is its marginal's quantile at a correlated normal value.
 
     Attributes
     ----------

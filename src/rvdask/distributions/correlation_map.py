@@ -94,7 +94,7 @@ class CorrelationMap:
     Attributes
     ----------
     kinds
-        Each component's row in the other arrays, which have one for each distinct form.
+        Each variable's row in the other arrays, which have one for each distinct form.
     lowest, highest
         The correlations that latent ones of -1 and 1 give: no copula reaches beyond them.
     jumps, jump_coefficients

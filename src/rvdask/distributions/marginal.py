@@ -1,4 +1,4 @@
-"""The distribution of one component: a standard form, shifted and stretched."""
+"""The distribution of one variable: a standard form, shifted and stretched."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def quietly() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class StandardForm:
-    """A distribution before it is shifted and stretched. Components of one form share a table.
+    """A distribution before it is shifted and stretched. Variables of one form share a table.
 
     ``curves`` has SciPy's ``cdf``, ``sf``, ``ppf`` and ``isf``, which take ``arguments`` after
     the point. ``mean`` and ``sd`` are not finite where it has none. ``atoms`` lists the

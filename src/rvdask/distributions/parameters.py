@@ -88,7 +88,7 @@ class GivenParameters:
         return InputError(f"The {self.family} marginal of {self.name!r} {problem}.{hint}")
 
     def constant(self) -> Marginal:
-        """Return the distribution of a component that has no variance."""
+        """Return the distribution of a variable that has no variance."""
         mean = self["mean"]
         if not self.values.get("lower", mean) <= mean <= self.values.get("upper", mean):
             raise self.refusal(f"is the constant {mean:g}, outside its bounds. Correct them")

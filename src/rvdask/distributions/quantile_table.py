@@ -123,16 +123,16 @@ class Steps:
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """The maps of all components.
+    """The maps of all variables.
 
     Attributes
     ----------
     knots
         The tables of the distinct forms, end to end.
     spans
-        Each component's first knot, and its number of steps.
+        Each variable's first knot, and its number of steps.
     places
-        Each component's loc, scale, bounds, mean and reciprocal sd.
+        Each variable's loc, scale, bounds, mean and reciprocal sd.
     """
 
     knots: Array
@@ -143,7 +143,7 @@ class Tables:
     def of(cls, marginals: Sequence[Marginal | None], bounds: Array) -> Tables:
         """Tabulate distributions, whose values are to be kept within ``bounds``, shaped (2, k).
 
-        The values of a component whose distribution is None are of no use.
+        The values of a variable whose distribution is None are of no use.
         """
         forms = [marginal.form if marginal else NORMAL for marginal in marginals]
         tables = {form: table_of(form) for form in dict.fromkeys(forms)}
@@ -159,7 +159,7 @@ class Tables:
         return self.places[:, 2:4].T
 
     def leverage(self, z: Array) -> Array:
-        """Return each component's leverage at the knots nearest to z, shaped (..., 1, count)."""
+        """Return each variable's leverage at the knots nearest to z, shaped (..., 1, count)."""
         first, steps = self.spans[:, :1], self.spans[:, 1:]
         nearest = first + np.rint((z / REACH + 1) / 2 * steps).astype(np.int64)
         return np.asarray(self.knots[nearest, 2])

@@ -117,7 +117,7 @@ def _own_form(name: str, distribution: Any) -> StandardForm:
     if np.ndim(lower) or np.ndim(upper):
         raise InputError(
             f"The marginal of {name!r} has arrays for parameters. Give one distribution for each "
-            "component."
+            "variable."
         )
     family = getattr(distribution, "dist", distribution)
     discrete = isinstance(family, stats.rv_discrete) or any(

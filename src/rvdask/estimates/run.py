@@ -73,7 +73,7 @@ def _figures(key: Any, output: Output, options: Options) -> Estimate:
     above = {threshold: output.above(threshold) for threshold in options.above or ()}
     if bias := bias_warning(output, quantiles, shortfall, above):
         warn(bias if key is None else f"Output {key!r}: {bias}")
-    remarks = output.independence.remark, *_gaps(output, quantiles | shortfall, above), bias
+    remarks = output.independence.remark, *_unresolved(output, quantiles | shortfall, above), bias
     marked = [figure.value for figure in (*quantiles.values(), *shortfall.values())]
     return Estimate(
         mean=output.mean,
@@ -90,7 +90,7 @@ def _figures(key: Any, output: Output, options: Options) -> Estimate:
     )
 
 
-def _gaps(
+def _unresolved(
     output: Output, by_level: Mapping[float, Interval], above: Mapping[float, Interval]
 ) -> Iterator[str]:
     """Say why single figures have no standard error."""

@@ -109,7 +109,7 @@ class SampleFile:
     ) -> Iterator[Table]:
         """Yield the lines as named columns, about ``size`` values at a time.
 
-        The components that were ``kept`` are among the ``others`` too, in their own types.
+        The variables that were ``kept`` are among the ``others`` too, in their own types.
         """
         names, done = self._names, 0
         _check_distinct(set(others) - set(kept), [*self._index_dims, *names])

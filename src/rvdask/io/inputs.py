@@ -34,7 +34,7 @@ def is_inline(text: str, folder: Path = Path()) -> bool:
 
 
 def is_file_name(text: str, folder: Path = Path()) -> bool:
-    """Tell a path from the names of components or of a column.
+    """Tell a path from the names of variables or of a column.
 
     >>> is_file_name("book.xlsx#Mask"), is_file_name("Sepal.Length..Petal.Width")
     (True, False)

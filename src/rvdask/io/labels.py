@@ -132,7 +132,7 @@ def align(
     if labels is None or is_numbering(labels):
         if size != len(names):
             raise InputError(
-                f"{what} has {size} components, but {against} has {len(names)}. Make them agree."
+                f"{what} has {size} variables, but {against} has {len(names)}. Make them agree."
             )
         return list(range(size))
     missing = [name for name, i in zip(names, found, strict=True) if i is None]

@@ -1,4 +1,4 @@
-"""A table of marginals: a heading for each parameter, and a line for each component."""
+"""A table of marginals: a heading for each parameter, and a line for each variable."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _TITLE_LINES = 20
 
 
 def entries_of(grid: Grid) -> tuple[dict[str, Any], ...]:
-    """Return each component's cells by their headings, with None for a blank parameter."""
+    """Return each variable's cells by their headings, with None for a blank parameter."""
     header, body = _split(grid)
     columns = _columns(header, body)
     entries, left_out = [], []
@@ -81,7 +81,7 @@ def _split(grid: Grid) -> tuple[list[str], Grid]:
     if not any(counts):
         raise InputError(
             f"{grid.source} has no header that a table of marginals would have. Give it columns "
-            "such as name, distribution, mean, sd, lower and upper, and a row for each component."
+            "such as name, distribution, mean, sd, lower and upper, and a row for each variable."
         )
     start = counts.index(max(counts))
     return grid.text[start].tolist(), grid[start + 1 :, :]

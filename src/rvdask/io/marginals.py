@@ -1,4 +1,4 @@
-"""The ``marginals`` option as one entry for each component: from Python, JSON or a table."""
+"""The ``marginals`` option as one entry for each variable: from Python, JSON or a table."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ MAX_MARGINALS = 2_000
 class MarginalSpecs:
     """Distributions, families' names or mappings of parameters, not yet checked.
 
-    If ``shared``, there is one entry, which serves every component.
+    If ``shared``, there is one entry, which serves every variable.
     """
 
     entries: tuple[Any, ...]
@@ -99,7 +99,7 @@ def _of_object(value: Any) -> MarginalSpecs:
 
 
 def _is_one_marginal(mapping: Mapping[Any, Any]) -> bool:
-    """Tell ``{"lower": 0}`` from a mapping by name, even one of a component called lower."""
+    """Tell ``{"lower": 0}`` from a mapping by name, even one of a variable called lower."""
     return isinstance(mapping.get("distribution"), str) or any(
         (name in PARAMETERS or quoted_name(name)) and isinstance(entry, int | float)
         for name, entry in mapping.items()
@@ -120,7 +120,7 @@ def _of_entries(source: str, entries: tuple[Any, ...]) -> MarginalSpecs:
 
 def _checked(source: str, entries: tuple[Any, ...], names: Labels | None) -> MarginalSpecs:
     if not entries:
-        raise InputError(f"{source} holds no marginals. Give one for each component.")
+        raise InputError(f"{source} holds no marginals. Give one for each variable.")
     check_count(len(entries))
     check_unique(names or (), source)
     return MarginalSpecs(entries, names)

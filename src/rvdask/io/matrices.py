@@ -40,7 +40,7 @@ def read_vector(
     """Read the option ``name``: a number, a row or a column.
 
     From a table of statistics, ``mean`` and ``sd`` each take the row or column of that name.
-    A last line of totals is left out, unless its label is among the ``known`` components.
+    A last line of totals is left out, unless its label is among the ``known`` variables.
 
     >>> read_vector("mean", {"a": 1, "b": 2})
     Vector(values=array([1., 2.]), labels=('a', 'b'))

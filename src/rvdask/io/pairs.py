@@ -82,7 +82,7 @@ class Pairs:
         kept = [i for i, place in enumerate(places) if place is not None]
         unknown = [label for label, at in zip(self.labels, places, strict=True) if at is None]
         if unknown and not (subset and kept):
-            hint = suggestion(unknown[0], names) or f" Its components are {listed(names)}."
+            hint = suggestion(unknown[0], names) or f" Its variables are {listed(names)}."
             raise InputError(f"{self.source} names {listed(unknown)}, which {against} lacks.{hint}")
         at = [place for place in places if place is not None]
         values = np.full((len(names), len(names)), np.nan)

@@ -61,7 +61,7 @@ def given_copula(recorded: RecordedJob, options: Options, engine: Engine, given:
     copula = resolve_copula(options.updated(names=options.names or names, **rest), engine)
     if len(copula.names) != len(names):
         raise InputError(
-            f"The target has {len(copula.names)} components, but the sample has {len(names)}. "
+            f"The target has {len(copula.names)} variables, but the sample has {len(names)}. "
             "Make them agree."
         )
     origin = f"as given ({given})" + f", and otherwise {recorded.origin}" * bool(rest)

@@ -56,9 +56,9 @@ class Correction(Model):
     asked, target
         What the options ask for, and what is reached. They differ only with ``partial``.
     keeps_correlations
-        Whether each component is only shifted and stretched.
+        Whether each variable is only shifted and stretched.
     kept
-        The components that stay as they are.
+        The variables that stay as they are.
     description
         The options that name the input, and the parts of the target that were given.
     """
@@ -156,7 +156,7 @@ class Correction(Model):
     def metrics(self, parameters: Parameters) -> dict[str, float]:
         """Return how far the points move, and by how much a partial result misses its target.
 
-        Both are in the target's sd. The first is the root mean square over rows and components.
+        Both are in the target's sd. The first is the root mean square over rows and variables.
         """
         moments, root, sd = self.moments, self.spectrum.root(), sd_of(self.asked)
         matrix = self.transform.as_affine(parameters)[0]
@@ -197,7 +197,7 @@ def _reachable(target: Target, raw: Spectrum, n: int, options: Options) -> Targe
 
 
 def renamed(extra: ExtraColumns, old: Sequence[str], new: Sequence[str]) -> ExtraColumns:
-    """Return the extra columns, with their places among components that have new names."""
+    """Return the extra columns, with their places among variables that have new names."""
     names = dict(zip(old, new, strict=True))
     columns = {names.get(label, label): column for label, column in extra.columns.items()}
     return replace(extra, columns=columns, order=tuple(names.get(at, at) for at in extra.order))

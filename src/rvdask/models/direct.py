@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 #: A thread holds nine matrices of this size for each level of the tree: 1 GB for 1e15 rows.
 MAX_RANK = 1000
-#: Each block pays for some factorisations, so it has so many rows for each component, as far as
+#: Each block pays for some factorisations, so it has so many rows for each variable, as far as
 #: so many values allow. These fix a seed's values.
 _ROWS_PER_COMPONENT, _MOST_BLOCK_VALUES = 64, 2**22
 _SAMPLER = "sampler='direct'"
@@ -74,7 +74,7 @@ def _check(options: Options) -> None:
         )
     options.refuse("df", because=f"to {_SAMPLER}, whose method holds only for normal rows")
     options.refuse("scramble", "forced", "grid", "per_circle", because=f"to {_SAMPLER}")
-    options.refuse("flip", because=f"to {_SAMPLER}, where no raw component has a column of its own")
+    options.refuse("flip", because=f"to {_SAMPLER}, where no raw variable has a column of its own")
     if options.antithetic:
         options.refuse("antithetic", because=f"to {_SAMPLER}, whose rows cannot come in pairs")
     options.refuse("method", because=f"to {_SAMPLER}, which has every method's distribution")

@@ -47,7 +47,7 @@ class Sampling:
     points
         The forced or quasi-random points, or None for plain draws.
     flipped
-        The position and the name of each component whose raw sign is reversed.
+        The position and the name of each variable whose raw sign is reversed.
     tail
         Where the rows are aimed, if they are.
     """
@@ -66,7 +66,7 @@ class Sampling:
     def of(
         cls, options: Options, n: int, names: tuple[str, ...], rank: int, remedy: str = ""
     ) -> Sampling:
-        """Check the options, for n rows of the raw components ``names``.
+        """Check the options, for n rows of the raw variables ``names``.
 
         Raises `InputError` if n rows cannot be drawn that way or, for an exact job, cannot reach
         ``rank``. The message names the nearest n that works, and then any other ``remedy``.
@@ -205,7 +205,7 @@ def least_exact_rows(directions: int, antithetic: bool) -> tuple[int, str]:
 
 
 def reachable_rank(options: Options, n: int, k: int, rank: int) -> int:
-    """Return how much of a rank n rows of k components can have, as the options draw them."""
+    """Return how much of a rank n rows of k variables can have, as the options draw them."""
     points = _point_set(options, n, k)
     return _Rows(points, options.antithetic, k, rank, options.batches or 1).spanned(n)
 
@@ -235,7 +235,7 @@ def _point_set(options: Options, n: int, k: int) -> PointSet | None:
         return None
     if forced > k:
         raise InputError(
-            f"forced={forced} is more than the number of components, {k:,}. "
+            f"forced={forced} is more than the number of variables, {k:,}. "
             "Use at most that, or leave it out to force them all."
         )
     fields = {name: getattr(options, name) for name in ("scramble", *own)}
@@ -254,19 +254,19 @@ def _warn_of_hazards(points: PointSet, k: int, batches: int) -> None:
         warn(hazard)
     if batches > 1 and not points.scramble:
         warn(
-            "With scramble=False every batch has the same forced components, so the batches' "
+            "With scramble=False every batch has the same forced variables, so the batches' "
             "spread leaves out their error. Leave scramble on for a standard error."
         )
 
 
 def _positions(flip: tuple[str, ...], names: tuple[str, ...]) -> tuple[int, ...]:
-    """Find components by name or, where no component has that name, by position."""
+    """Find variables by name or, where no variable has that name, by position."""
     places = {str(i): i for i in range(len(names))} | {name: i for i, name in enumerate(names)}
     found: set[int] = set()
     for entry in flip:
         if entry not in places:
             raise InputError(
-                f"flip holds {entry!r}, which is neither a component's name nor a position from "
+                f"flip holds {entry!r}, which is neither a variable's name nor a position from "
                 f"0 to {len(names) - 1}.{suggestion(entry, names)}"
             )
         if places[entry] in found:

@@ -96,9 +96,9 @@ class Options:
         values.TABLE,
         "A data table, or in Python a Target or Moments, to fill in what is not given.",
     )
-    k: int | None = _target(values.COUNT, "The number of components, if nothing else shows it.")
+    k: int | None = _target(values.COUNT, "The number of variables, if nothing else shows it.")
     names: tuple[str, ...] | None = _target(
-        values.NAMES, "The components' names, if no input is labelled."
+        values.NAMES, "The variables' names, if no input is labelled."
     )
     ddof: int = _target(values.DDOF, "The covariance's divisor is n - ddof.", 1)
     repair: bool = _target(
@@ -124,7 +124,7 @@ class Options:
     )
 
     marginals: Data = _distribution(
-        values.MARGINALS, "The distribution of each component, if they are not normal."
+        values.MARGINALS, "The distribution of each variable, if they are not normal."
     )
     rank_corr: Data = _distribution(
         values.MATRIX, "Spearman correlations: through a copula, or in correct by reordering."
@@ -133,9 +133,9 @@ class Options:
         values.NUMBER, "The degrees of freedom of a multivariate t or, with marginals, a t copula."
     )
 
-    skew: Data = _shape(values.VECTOR, "The skewness of each component, to be matched too.")
+    skew: Data = _shape(values.VECTOR, "The skewness of each variable, to be matched too.")
     kurtosis: Data = _shape(
-        values.VECTOR, "The excess kurtosis of each component, which is 0 for a normal one."
+        values.VECTOR, "The excess kurtosis of each variable, which is 0 for a normal one."
     )
     match: int | None = _shape(
         values.FOUR, "4 takes the skewness and kurtosis too from like, a table or the sample."
@@ -186,10 +186,10 @@ class Options:
     scramble: bool = _sampling(values.SWITCH, "Randomise the sampler's points by the seed.", True)
     forced: int | None = _sampling(
         values.COUNT,
-        "Take only so many raw components from the sampler. Default: all, or for paths 5 sqrt(n).",
+        "Take only so many raw variables from the sampler. Default: all, or for paths 5 sqrt(n).",
     )
     flip: tuple[str, ...] | None = _sampling(
-        values.NAMES, "The components, by name or position, whose raw signs are reversed."
+        values.NAMES, "The variables, by name or position, whose raw signs are reversed."
     )
     grid: Literal["midpoint", "interior"] = _sampling(
         values.choice("midpoint", "interior"),

@@ -19,9 +19,9 @@ Kind = Literal["mean", "correlation", "marginal", "sum", "difference", "sum_of_s
 KINDS: tuple[Kind, ...] = get_args(Kind)
 Item = TypeVar("Item")
 
-#: So many pairs are summed, subtracted and squared: all of them, up to 7 components.
+#: So many pairs are summed, subtracted and squared: all of them, up to 7 variables.
 MOST_PAIRS = 21
-#: Sums and sums of squares are also taken of so many leading components, and of all.
+#: Sums and sums of squares are also taken of so many leading variables, and of all.
 _GROUP_SIZES = (3, 5, 10, 20, 50)
 #: Past so many rows, the limiting CDF with its first corrections is within 1e-4 of the exact one.
 _EXACT_KS_ROWS = 200
@@ -46,7 +46,7 @@ class Result:
         return f"{self.kind.replace('_', ' ')} of {self.members()}"
 
     def members(self, shown: Callable[[str], str] = str) -> str:
-        """Return the components, or the first and the last of many."""
+        """Return the variables, or the first and the last of many."""
         names = list(map(shown, self.components))
         return f"{names[0]} ... {names[-1]} ({len(names):,})" if names[3:] else ", ".join(names)
 

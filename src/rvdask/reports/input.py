@@ -137,7 +137,7 @@ def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[
 
 
 def _places(sample: Sample, job: Job) -> list[int] | None:
-    """Return where the components are among the job's: by name or, if unnamed, by position."""
+    """Return where the variables are among the job's: by name or, if unnamed, by position."""
     if sample.store or model_of(job).knows_rows(job, sample.axes):
         return list(sample.picked)
     names, place = sample.names, {name: j for j, name in enumerate(job.get("names", ()))}

@@ -87,7 +87,7 @@ def svg(picture: Figure) -> bytes:
 
 
 def paths(judged: Judgement) -> Iterator[Figure]:
-    """Draw the first few paths of some components, over the target's mean and its bands."""
+    """Draw the first few paths of some variables, over the target's mean and its bands."""
     reference, found = judged.reference, judged.evidence.whole
     if not (isinstance(reference, PathReference) and isinstance(found, Steps)):
         return
@@ -239,7 +239,7 @@ def _quantiles(axes: Axes, judged: Judgement, series: int, colour: str) -> None:
 
 
 def scatter(judged: Judgement) -> Iterator[Figure]:
-    """Draw two components, with the outliers and the ellipses of the target and the sample."""
+    """Draw two variables, with the outliers and the ellipses of the target and the sample."""
     reference, pair, evidence = judged.reference, judged.scanner.plotted, judged.evidence
     if pair[0] == pair[1]:
         return

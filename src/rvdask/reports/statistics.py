@@ -59,7 +59,7 @@ class Evidence:
     dots
         The two plotted values of some rows, taken at random.
     bars
-        Each component's histogram, with a bar at each end for what lies outside it.
+        Each variable's histogram, with a bar at each end for what lies outside it.
     """
 
     inner: MomentSummary | None
@@ -142,7 +142,7 @@ class Scanner:
 
     @cached_property
     def edges(self) -> Array:
-        """The edges of each component's histogram."""
+        """The edges of each variable's histogram."""
         reference = self.reference
         lower, upper = (reference.mean + np.outer([-4, 4], reference.sd)).clip(*reference.support)
         # A bar holds its upper edge, so the first must begin below an atom on the bound.
@@ -151,7 +151,7 @@ class Scanner:
 
     @cached_property
     def plotted(self) -> list[int]:
-        """The two components that the scatter plot shows: the most correlated that are free."""
+        """The two variables that the scatter plot shows: the most correlated that are free."""
         reference = self.reference
         free = reference.joint if len(reference.joint) > 1 else reference.whitener.free
         if len(free) < 2:

@@ -25,7 +25,7 @@ from rvdask.reports.variables import Figures
 
 #: The chance that a valid sample is flagged, over all of its tests together.
 LEVEL = 0.001
-#: Every correlation is tested. Up to so many components, every one is also listed.
+#: Every correlation is tested. Up to so many variables, every one is also listed.
 MOST_LISTED = 20
 _WORST_ROWS = 20
 
@@ -264,7 +264,7 @@ class Judgement:
 
     @property
     def most_squares(self) -> float:
-        """The most components whose sum of squares still follows chi-square.
+        """The most variables whose sum of squares still follows chi-square.
 
         An exact covariance narrows that sum's spread, until with k + 1 rows it has none. Up to
         this many, the CDF moves by under a quarter of one over the root of n.

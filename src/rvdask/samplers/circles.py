@@ -34,7 +34,7 @@ class Circles(PointSet):
         if self.forced != 2:
             hybrid = "Give forced=2 to draw the others at random, or use" if k > 2 else "Use"
             raise InputError(
-                f"The circles sampler forces exactly 2 components, not {self.forced:,}. "
+                f"The circles sampler forces exactly 2 variables, not {self.forced:,}. "
                 f"{hybrid} sampler='sobol'."
             )
         if self.mirrored and self.per_circle % 2:

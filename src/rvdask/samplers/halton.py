@@ -36,9 +36,9 @@ class Halton(PointSet):
         if self.scramble or self.n >= safe:
             return None
         return (
-            f"Unscrambled Halton points in {self.forced:,} components are outside their safe "
+            f"Unscrambled Halton points in {self.forced:,} variables are outside their safe "
             f"range at n={self.n}: the last columns rise in step, and their means are low. "
-            f"Leave scramble on, force fewer components, or use n={safe} or more."
+            f"Leave scramble on, force fewer variables, or use n={safe} or more."
         )
 
 

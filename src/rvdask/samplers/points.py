@@ -43,7 +43,7 @@ class PointSet(Source):
         """
 
     def check(self, k: int) -> None:
-        """Refuse settings that cannot hold, for rows of k components."""
+        """Refuse settings that cannot hold, for rows of k variables."""
 
     def hazard(self, k: int, batches: int) -> str | None:
         """Return what the user should be warned of, if anything."""

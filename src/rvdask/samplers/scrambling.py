@@ -90,7 +90,7 @@ def scramble_digits(digits: np.uint64, key: np.uint64) -> np.uint64:
 
     The first digit is the lowest bit, so that the carries of a sum or a product run the right
     way (Laine and Karras, 2011). A random odd factor and a random term give any two points
-    exactly the joint law of Owen's scrambling, and so give an estimate his variance. The
+    exactly the joint distribution of Owen's scrambling, and so give an estimate his variance. The
     other steps break up the linear structure, which would leave its errors heavy-tailed.
     """
     for turn in range(0, 6, 2):

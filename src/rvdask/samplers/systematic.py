@@ -36,7 +36,7 @@ class Systematic(PointSet):
         if k > 1 or batches == 1:
             return None
         return (
-            "Systematic batches of one component all hold the same values, so their spread is "
+            "Systematic batches of one variable all hold the same values, so their spread is "
             "no standard error. Use sampler='sobol' for that."
         )
 

@@ -20,7 +20,7 @@ _Codes = dict[int, list[float]]
 
 
 def without_codes(sample: Sample, na_values: NaValues) -> Sample:
-    """Return a sample whose components and weights are NaN where they held a code.
+    """Return a sample whose variables and weights are NaN where they held a code.
 
     The columns that are only carried along keep their codes.
     """

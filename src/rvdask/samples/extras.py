@@ -20,9 +20,9 @@ from rvdask.store.extra_columns import Column, ExtraColumns
 def carried_columns(
     sample: Sample, mask: RowMask, weight_scale: float, kept: Sequence[int] = ()
 ) -> ExtraColumns:
-    """Return the remaining rows of all that is not a component, in the input's order.
+    """Return the remaining rows of all that is not a variable, in the input's order.
 
-    The ``kept`` components are among them too, in their own types.
+    The ``kept`` variables are among them too, in their own types.
     """
     band = LastCallCache(partial(rows_of, sample.values))
     places = {label: j for j, label in enumerate(sample.labels)}
@@ -45,7 +45,7 @@ def carried_columns(
 
 
 def kept_columns(sample: Sample, names: Sequence[str], options: Options) -> list[int]:
-    """Return the components that ``keep`` names, as the sample or the target's ``names`` do."""
+    """Return the variables that ``keep`` names, as the sample or the target's ``names`` do."""
     places = {name: j for labels in (sample.names, names) for j, name in enumerate(labels)}
     known = [*places, *sample.all_labels]
     for name in (name for name in options.keep or () if name not in places):
@@ -55,7 +55,7 @@ def kept_columns(sample: Sample, names: Sequence[str], options: Options) -> list
         note(f"{name!r} stays as it is, but is no part of the target unless columns names it.")
     kept = sorted({places[name] for name in options.keep or () if name in places})
     if len(kept) == len(names):
-        raise InputError("keep names every component, so nothing could move. Keep fewer.")
+        raise InputError("keep names every variable, so nothing could move. Keep fewer.")
     return kept
 
 

@@ -101,7 +101,7 @@ def _plain_rows(column: Any, rows: range) -> NDArray[Any]:
 
 
 def replaced(names: Labels, kept: Labels, frame: Any, values: NDArray[Any]) -> Any:
-    """Return a copy of a frame, with new values in those components that are not ``kept``."""
+    """Return a copy of a frame, with new values in those variables that are not ``kept``."""
     frame = frame.copy()
     place = {str(label): j for j, label in enumerate(frame.columns)}
     for j, name in enumerate(names):

@@ -80,7 +80,7 @@ class _Shelf:
 
 
 def has_column(sample: Sample, label: str) -> bool:
-    """Tell whether a sample has a column with this label, as a component or beside them."""
+    """Tell whether a sample has a column with this label, as a variable or beside them."""
     return label in sample.extras or label in sample.labels
 
 
@@ -171,7 +171,7 @@ def distinct_labels(labels: NDArray[Any]) -> tuple[NDArray[np.intp], list[str]]:
 
 
 def _read(sample: Sample, by: str, rows: range) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return some rows' components, followed by any weight, and their labels."""
+    """Return some rows' variables, followed by any weight, and their labels."""
     cells = rows_of(sample.values, rows)
 
     def column(label: str) -> NDArray[Any]:

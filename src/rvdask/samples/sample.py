@@ -32,7 +32,7 @@ class Sample:
     values
         A matrix, in which batches of ``n`` rows follow each other and a row's ``axes`` are flat.
     picked
-        The columns of ``values`` that are the sample's components.
+        The columns of ``values`` that are the sample's variables.
     extras, weights
         The index and the other columns, in the types of `plain`, and the label of any weights.
     types
@@ -81,7 +81,7 @@ class Sample:
 
     @cached_property
     def names(self) -> Labels:
-        """Those of the components."""
+        """Those of the variables."""
         return self._labels_at(self.picked)
 
     @property
@@ -148,7 +148,7 @@ def check_shape(source: str, shape: tuple[int, ...]) -> None:
         remedy = " Pick one batch, or reshape it." if len(shape) > 2 else ""
         raise InputError(
             f"{source} has shape {shape}. A sample has a row for each point, and a column for "
-            f"each component.{remedy}"
+            f"each variable.{remedy}"
         )
 
 

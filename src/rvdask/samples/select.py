@@ -1,4 +1,4 @@
-"""From a `Sample` to the rows that a pass reads: components and weights, less incomplete rows."""
+"""From a `Sample` to the rows that a pass reads: variables and weights, less incomplete rows."""
 
 from __future__ import annotations
 

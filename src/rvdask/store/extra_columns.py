@@ -67,7 +67,7 @@ class ExtraColumns:
     """The columns beside a sample's values, by label.
 
     ``weights`` is the label of the one that weighs the rows, once multiplied by
-    ``weight_scale``. ``order`` is where the labels and the components stood in the input.
+    ``weight_scale``. ``order`` is where the labels and the variables stood in the input.
     """
 
     columns: Mapping[str, Column] = field(default_factory=dict)

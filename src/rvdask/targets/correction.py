@@ -24,7 +24,7 @@ _STATED_BY = {"mean": ("mean",), "sd": ("sd", "cov"), "corr": ("corr", "cov")}
 def with_sample(
     parts: Parts, mean: Array, cov: Array, options: Options, kept: Sequence[int] = ()
 ) -> Parts:
-    """Return the parts with the sample's own values for their gaps and for the ``kept`` columns."""
+    """Return the parts with the sample's own values where they have none, or are ``kept``."""
     if not waits_for_sample(parts, options):
         return parts
     sd, corr = correlations(cov)
@@ -67,5 +67,5 @@ def _asked_for(name: str, parts: Parts, options: Options) -> Mask | bool:
         return False
     if name == "corr":
         return True if parts.stated is None else parts.stated
-    gaps = getattr(parts, f"{name}_left_out")
-    return True if gaps is None else ~gaps
+    missing = getattr(parts, f"{name}_left_out")
+    return True if missing is None else ~missing

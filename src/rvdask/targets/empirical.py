@@ -27,7 +27,7 @@ def empirical_marginals(
 ) -> dict[int, Marginal]:
     """Return, by position, the marginals that are to come from ``like``.
 
-    ``stated`` has any mean and sd that the options give each component.
+    ``stated`` has any mean and sd that the options give each variable.
     """
     specs = {i: spec for i, entry in enumerate(entries) if (spec := _request(entry))}
     if not specs:

@@ -85,7 +85,7 @@ def _read(options: Options, engine: Engine) -> tuple[Parts, list[Marginal]]:
 
 
 def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Parts, Sequence[Any]]:
-    """Return the rest of the target, and the marginal of each of its components."""
+    """Return the rest of the target, and the marginal of each of its variables."""
     labels, entries = specs.names, specs.entries
     if not options.has("like"):
         options.refuse("dropna", "na_values", because="without a table, like")
@@ -107,7 +107,7 @@ def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Pa
         return _reordered(parts, [i for i in find(parts.names, labels) if i is not None]), entries
     if len(entries) != len(parts.names):
         raise InputError(
-            f"marginals has {len(entries)} components, but the rest of the target has "
+            f"marginals has {len(entries)} variables, but the rest of the target has "
             f"{len(parts.names)}. Make them agree."
         )
     return replace(parts, names=labels) if labels and not parts.labelled else parts, entries
@@ -123,7 +123,7 @@ def _shows_size(options: Options) -> bool:
 
 
 def _by_name(specs: MarginalSpecs, parts: Parts, spare: bool) -> tuple[Parts, list[Any]]:
-    """Match marginals by name. A component that has none is normal, if its sd is known."""
+    """Match marginals by name. A variable that has none is normal, if its sd is known."""
     labels = specs.names or ()
     places = find(labels, parts.names)
     bare = [name for name, place in zip(parts.names, places, strict=True) if place is None]
@@ -132,12 +132,12 @@ def _by_name(specs: MarginalSpecs, parts: Parts, spare: bool) -> tuple[Parts, li
     if unknown and not spare:
         raise InputError(
             f"marginals has {listed(unknown)}, which the rest of the target lacks."
-            f"{suggestion(unknown[0], bare)} Its components are {listed(parts.names)}."
+            f"{suggestion(unknown[0], bare)} Its variables are {listed(parts.names)}."
         )
     if bare and parts.sd is None:
         raise InputError(
             f"marginals lacks {listed(bare)}.{suggestion(bare[0], unknown)} Give a marginal for "
-            "each component, or an sd for those that are normal."
+            "each variable, or an sd for those that are normal."
         )
     if bare:
         note(f"marginals lacks {listed(bare)}: taken as normal.")
@@ -164,8 +164,8 @@ def _marginals(
         for i in range(len(entries))
     ]
     stated = [{key: value for key, value in each.items() if outranking[key]} for each in rest]
-    for key, gaps in (("mean", parts.mean_left_out), ("sd", parts.sd_left_out)):
-        for i in () if gaps is None else np.flatnonzero(gaps).tolist():
+    for key, missing in (("mean", parts.mean_left_out), ("sd", parts.sd_left_out)):
+        for i in () if missing is None else np.flatnonzero(missing).tolist():
             del stated[i][key]
     empirical = empirical_marginals(parts, entries, stated, engine)
     marginals = [

@@ -17,7 +17,7 @@ MOMENTS = ("mean", "sd")
 def spread_over(
     values: Array, labels: Labels, order: Labels, source: str, subset: bool
 ) -> Array | None:
-    """Return a vector that names only some components as one of all, with NaN for the others.
+    """Return a vector that names only some variables as one of all, with NaN for the others.
 
     Return None for any other. With ``subset`` it may have labels to spare.
     """
@@ -34,9 +34,13 @@ def left_out(found: Mapping[str, Any], data: Mapping[str, Any], ranked: bool) ->
     """Return those fields of `Parts` that change when a later input fills in what they left out."""
     changed: dict[str, Any] = {}
     for name in MOMENTS:
-        if found.get(name) is not None and name in data and (gaps := np.isnan(found[name])).any():
-            changed[name] = np.where(gaps, data[name], found[name])
-            changed[f"{name}_left_out"] = gaps
+        if (
+            found.get(name) is not None
+            and name in data
+            and (missing := np.isnan(found[name])).any()
+        ):
+            changed[name] = np.where(missing, data[name], found[name])
+            changed[f"{name}_left_out"] = missing
     if found.get("stated") is not None and not found.get("has_data_pairs") and "corr" in data:
         stated = found["stated"] | np.eye(len(data["corr"]), dtype=bool)
         # Normal variables with the data's correlations have these rank correlations.

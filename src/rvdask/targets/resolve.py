@@ -54,12 +54,12 @@ class Parts:
     has_data_pairs
         Whether the other pairs are as some data has them. If not, they are 0.
     mean_left_out, sd_left_out
-        Set if a vector named only some components, to mark those that data has filled in. Until
+        Set if a vector named only some variables, to mark those that data has filled in. Until
         then they are NaN.
     named_by_pairs
-        Whether nothing but those pairs gave ``names``, so that there may be more components.
+        Whether nothing but those pairs gave ``names``, so that there may be more variables.
     columns
-        Each component's `Column` of ``like``, if that has rows.
+        Each variable's `Column` of ``like``, if that has rows.
     """
 
     names: tuple[str, ...]
@@ -83,7 +83,7 @@ class _Input:
     """The parts that one option gives, in its own order.
 
     Single numbers have no size. Nor have ``pairs`` of correlations, which need not name every
-    component.
+    variable.
     """
 
     source: str
@@ -142,9 +142,11 @@ def read_parts(
 
 def waits_for_sample(parts: Parts, options: Options) -> bool:
     """Tell whether the parts that `correct` was given cannot be judged without its sample."""
-    has_gaps = any(part is not None and np.isnan(part).any() for part in (parts.mean, parts.sd))
+    has_missing = any(part is not None and np.isnan(part).any() for part in (parts.mean, parts.sd))
     return (
-        has_gaps or options.has("keep") or (parts.stated is not None and not parts.has_data_pairs)
+        has_missing
+        or options.has("keep")
+        or (parts.stated is not None and not parts.has_data_pairs)
     )
 
 
@@ -308,7 +310,7 @@ def _order(
         who, order = "k", default_names(options.k)
     else:
         raise InputError(
-            "Nothing shows how many components there are. Give a target (cov, corr, sd, mean or "
+            "Nothing shows how many variables there are. Give a target (cov, corr, sd, mean or "
             "like), or k for independent standard ones."
         )
     if options.k not in (None, len(order)):
@@ -339,7 +341,7 @@ def _tell_of_positions(inputs: list[_Input], order: Labels, against: str) -> Non
 
 
 def _partial(entry: _Input, order: Labels, subset: bool) -> dict[str, Any]:
-    """Return the means or the sds of an input that names only some components, or nothing."""
+    """Return the means or the sds of an input that names only some variables, or nothing."""
     for name in MOMENTS:
         if entry.labels and list(entry.parts) == [name]:
             values = spread_over(entry.parts[name], entry.labels, order, entry.source, subset)

@@ -41,13 +41,13 @@ def check_path_size(times: int, k: int) -> None:
     if times * k > MAX_VALUES:
         raise InputError(
             f"A path would have {times * k:,} values, and the limit is {MAX_VALUES:,}. Use fewer "
-            "times, or draw independent groups of components apart, each with its own key."
+            "times, or draw independent groups of variables apart, each with its own key."
         )
     if times * k * k > MAX_COVARIANCES:
         raise InputError(
             f"Every time has a {k:,} x {k:,} covariance of its own to keep exact, so the limit is "
             f"{MAX_COVARIANCES // k**2:,} times, not {times:,}. Use fewer, or draw independent "
-            "groups of components apart, each with its own key."
+            "groups of variables apart, each with its own key."
         )
 
 

@@ -169,7 +169,7 @@ class Affine(Transform[MomentSummary]):
 
 @dataclass(frozen=True, eq=False)
 class Rescale(Transform[MomentSummary]):
-    """Shifts and stretches each component on its own, which keeps every correlation.
+    """Shifts and stretches each variable on its own, which keeps every correlation.
 
     It is what ``nearest`` comes to where the target has the sample's own correlations, and it
     needs no inverse of them.

@@ -99,7 +99,7 @@ class Reference:
     skew, kurtosis
         The target's, if it has them, with NaN for an entry that has none.
     expectation
-        What is tested where the joint scores leave components out.
+        What is tested where the joint scores leave variables out.
     """
 
     names: tuple[str, ...]
@@ -131,7 +131,7 @@ class Reference:
         return cls(**{each.name: getattr(target, each.name) for each in fields(Reference)} | more)
 
     def testing_moments(self, components: Indices | None = None) -> Self:
-        """Return this reference with tests of the moments of some components, or of all."""
+        """Return this reference with tests of the moments of some variables, or of all."""
         chosen = np.flatnonzero(self.sd) if components is None else components
         chosen = chosen[self.sd[chosen] > 0]
         mean, sd, support = self.mean[chosen], self.sd[chosen], self.support[:, chosen]
@@ -190,17 +190,17 @@ class Reference:
 
     @property
     def support(self) -> Array:
-        """The least and the greatest value of each component, shaped (2, k)."""
+        """The least and the greatest value of each variable, shaped (2, k)."""
         return np.outer([-np.inf, np.inf], np.ones(len(self.names)))
 
     @property
     def joint(self) -> Indices:
-        """The components that `Scores.joint` stands for."""
+        """The variables that `Scores.joint` stands for."""
         return np.arange(0)
 
     @property
     def single(self) -> Indices:
-        """The components that `Scores.single` stands for."""
+        """The variables that `Scores.single` stands for."""
         return self.joint
 
     def scores(self, rows: RowBatch, values: Array) -> Scores:
@@ -210,7 +210,7 @@ class Reference:
         return Scores(values[:, :0], None, np.zeros(len(values), bool), plain)
 
     def cdf(self, component: int, x: Array) -> Array:
-        """Return the probability that a component is at most ``x``, or NaN if it is not known."""
+        """Return the probability that a variable is at most ``x``, or NaN if it is not known."""
         return np.full(x.shape, np.nan)
 
     def guaranteed_values(self, rows: RowBatch, values: Array) -> Array:
@@ -293,7 +293,7 @@ def _normal_radii(white: Array, df: float) -> Array:
 
 
 class Bracketed(Protocol):
-    """The marginal of one component, as stored values show it."""
+    """The marginal of one variable, as stored values show it."""
 
     def cdf(self, values: ArrayLike, /) -> Array:
         """Return the probability of each value or less."""
@@ -304,18 +304,18 @@ class Bracketed(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Componentwise(Reference):
-    """A distribution for each component. Those in ``linked`` are joined by a copula.
+    """A distribution for each variable. Those in ``linked`` are joined by a copula.
 
     Attributes
     ----------
     marginals
-        None where a component's distribution is not known.
+        None where a variable's distribution is not known.
     latent
         The copula's correlations among ``linked``.
     df
         Those of a t copula. Without them it is Gaussian.
     discrete
-        The components that cannot take a value which has no probability of its own.
+        The variables that cannot take a value which has no probability of its own.
     table_error
         The error of a CDF that is tabulated, here or in the sampler.
     states
@@ -386,7 +386,7 @@ class Componentwise(Reference):
         return super().cdf(component, x) if marginal is None else marginal.cdf(x)
 
     def _unlinked(self, linked: Array) -> Array:
-        """Return the joint scores that the linked components' own scores give."""
+        """Return the joint scores that the linked variables' own scores give."""
         if self._unlink is None:
             return linked[:, :0]
         if self.df is None:

@@ -17,7 +17,7 @@ from rvdask.distributions.reference import Check, Elliptical
 from rvdask.distributions.reference.rows import RowBatch
 from rvdask.distributions.reference.whitening import Whitener
 
-#: The page draws so many paths, of so many components, at so many times.
+#: The page draws so many paths, of so many variables, at so many times.
 _DRAWN_PATHS, _DRAWN_COMPONENTS, _DRAWN_TIMES = 12, 4, 400
 #: A step is not tested if storing its ends can move it by more than this share of its sd.
 _COARSEST = 1e-3
@@ -30,13 +30,13 @@ class Steps:
     Attributes
     ----------
     sums, squares
-        Over the paths, for each step and free component.
+        Over the paths, for each step and free variable.
     lagged
         The sum of the products of each innovation and the next.
     largest
         The size of the largest innovation, its path and its step.
     drawn
-        The first few paths, shaped (paths, times, components).
+        The first few paths, shaped (paths, times, variables).
     """
 
     sums: Array
@@ -70,7 +70,7 @@ class PathReference(Elliptical):
 
     @cached_property
     def drawn(self) -> tuple[Indices, Indices]:
-        """The times and the components that the page draws. Those that vary come first."""
+        """The times and the variables that the page draws. Those that vary come first."""
         count = len(self.process.times)
         times = np.linspace(0, count - 1, min(count, _DRAWN_TIMES)).round().astype(np.intp)
         return times, np.argsort(np.diag(self.unit_cov) == 0, kind="stable")[:_DRAWN_COMPONENTS]

@@ -1,7 +1,7 @@
 """Tests of means, variances and correlations that hold whatever the sample's distribution.
 
-They serve where normal scores cannot: ties hide a component's latent value, a singular copula
-leaves components out, and probability vectors and unknown marginals have no joint scores. Each
+They serve where normal scores cannot: ties hide a variable's latent value, a singular copula
+leaves variables out, and probability vectors and unknown marginals have no joint scores. Each
 moment is the mean of a product of two columns, the first of which may be a column of ones.
 """
 
@@ -59,7 +59,7 @@ class Expectation:
     Attributes
     ----------
     components
-        The component that each column stands for.
+        The variable that each column stands for.
     ranked
         Whether the columns are mid-ranks, whose range is known, or else the values themselves.
     centre, scale

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from rvdask.core.arrays import Array, Indices, Mask, outer, reciprocal
 
-#: How far a determined component may stray, in sd: a text file's six digits must pass.
+#: How far a determined variable may stray, in sd: a text file's six digits must pass.
 _LEEWAY = 1e-3
 #: How far a constant may stray, beside its value: float32 must pass.
 _CONSTANT_LEEWAY = 1e-6
@@ -19,8 +19,8 @@ _CONSTANT_LEEWAY = 1e-6
 class Whitener:
     """The symmetric whitening of a covariance's correlations, which ignores units.
 
-    Of all whitenings it moves each standardised component least, so the result can go by the
-    components' names. A singular covariance has ``free`` components, which are whitened, and
+    Of all whitenings it moves each standardised variable least, so the result can go by the
+    variables' names. A singular covariance has ``free`` variables, which are whitened, and
     ``bound`` ones, which are constant or follow from those by ``regression``, within ``leeway``.
     """
 
@@ -33,7 +33,7 @@ class Whitener:
 
     @classmethod
     def of(cls, mean: Array, cov: Array, floor: float) -> Whitener:
-        """Whiten ``cov``. A component is bound if the free ones leave it ``floor`` of its variance.
+        """Whiten ``cov``. A variable is bound if the free ones leave it ``floor`` of its variance.
 
         >>> Whitener.of(np.zeros(3), np.array([[1.0, 2, 0], [2, 4, 0], [0, 0, 9]]), 1e-12).free
         array([0, 2])
@@ -52,7 +52,7 @@ class Whitener:
         return cls(mean, free, per_sd[free, None] * root, bound, regression, leeway[bound])
 
     def whiten(self, rows: Array) -> Array:
-        """Return the whitened free components of some rows."""
+        """Return the whitened free variables of some rows."""
         centred = rows - self.mean
         return (centred[..., self.free] if self.bound.size else centred) @ self.matrix
 

@@ -36,7 +36,7 @@ class MarginalNormal(Dense):
         super().check(counted)
         if self.width * self.sigma * self.states > 1 + 1e-12:  # A rounded limit must pass too.
             raise InputError(
-                f"For marginal-normal, width x sigma must be at most 1/{counted}, or components "
+                f"For marginal-normal, width x sigma must be at most 1/{counted}, or probabilities "
                 f"would be negative. With width {self.width:g}, give a sigma of at most "
                 f"{1 / (self.states * self.width):.13g}, not {self.sigma:.13g}; or give a smaller "
                 "width."

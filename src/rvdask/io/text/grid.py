@@ -164,7 +164,7 @@ def check_cells(source: str, cells: int, rows: int = 0) -> None:
     if cells > MAX_CELLS or rows > MAX_ROWS:
         raise InputError(
             f"{source} is larger than the limit for a vector or matrix: {MAX_COMPONENTS:,} "
-            f"components, and {MAX_ROWS:,} rows. Give a table of data as like, or a factor model "
+            f"variables, and {MAX_ROWS:,} rows. Give a table of data as like, or a factor model "
             "as loadings."
         )
 

@@ -54,7 +54,7 @@ class GroupedCorrection(Grouped):
         divided = partition(sample, by, options)
         asked = options_by_group(options, engine, divided.groups)
 
-        # A group's sample has only the components, and no column that is merely carried along.
+        # A group's sample has only the variables, and no column that is merely carried along.
         keep = tuple(
             name
             for name in options.keep or ()

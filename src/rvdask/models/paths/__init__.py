@@ -69,7 +69,7 @@ class Paths(Model):
 
     @classmethod
     def read_target(cls, options: Options, engine: Engine) -> Target:
-        """Return the target, which has one component unless an option shows that it has more."""
+        """Return the target, which has one variable unless an option shows that it has more."""
         vectors = (value for value in (options.mean, options.sd) if value is not None)
         is_sized = options.has("cov", "corr", "like", "k", "names", "columns") or any(
             single_number(value) is None for value in vectors

@@ -20,7 +20,7 @@ from rvdask.options import Options
 from rvdask.targets.resolve import complete, read_parts
 from rvdask.targets.times import as_recorded
 
-#: The battery takes at most so many entries of a path, of at most so many components and times.
+#: The battery takes at most so many entries of a path, of at most so many variables and times.
 _ENTRIES, _COMPONENTS, _TIMES = 64, 8, 32
 _STEPS = "Every step is tested too, for its mean, its variance, jumps, and memory of the last."
 _EXACT_IN_PART = (
@@ -38,7 +38,7 @@ _NOT_PATHS = (
 
 
 def are_paths(job: Job, axes: Axes) -> bool:
-    """Tell whether rows have some of a job's components, at increasing times."""
+    """Tell whether rows have some of a job's variables, at increasing times."""
     names = job["names"]
     assert isinstance(names, list | tuple)
     if tuple(axes) != ("time", "component") or not set(axes["component"]) <= set(names):
@@ -106,7 +106,7 @@ def given_reference(
 
 
 def _unit_moments(recorded: RecordedJob) -> tuple[Array | None, Array | None]:
-    """Return the job's mean and covariance, where known, for the components of the sample."""
+    """Return the job's mean and covariance, where known, for the variables of the sample."""
     place = {name: j for j, name in enumerate(recorded.job["names"])}
     places = [place[name] for name in recorded.axes["component"]]
     mean, cov = (recorded.whole(name) for name in ("mean", "cov"))
