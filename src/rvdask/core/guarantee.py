@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Generic, Self
 
 import numpy as np
@@ -116,7 +116,7 @@ class MeanGuarantee(Guarantee[MomentSummary]):
 
     @property
     def summary_size(self) -> int:
-        return 3 + 2 * self.mean.size
+        return MomentSummary.packed_size(self.mean.size, has_cov=False)
 
     def pack(self, summary: MomentSummary) -> Array:
         return summary.pack()
@@ -155,6 +155,12 @@ class MomentGuarantee(MeanGuarantee):
         """Return the guarantee of a job with this target, or refuse a ``dtype`` too narrow."""
         tolerance = checked_tolerance(target.names, target.mean, sd_of(target), dtype, exact)
         return cls(mean=target.mean, cov=target.cov, bounds=bounds, tolerance=tolerance, ddof=ddof)
+
+    @classmethod
+    def extending(cls, moments: MomentGuarantee, **more: Any) -> Self:
+        """Return this kind of guarantee from one of the moments, with ``more`` of its fields."""
+        shared = {field.name: getattr(moments, field.name) for field in fields(MomentGuarantee)}
+        return cls(**shared | more)
 
     def summarise(self, block: Block) -> MomentSummary:
         small = block.values.size <= SMALL
@@ -204,7 +210,7 @@ class MomentGuarantee(MeanGuarantee):
 
     @property
     def summary_size(self) -> int:
-        return super().summary_size + len(self.cov) * (len(self.cov) + 1) // 2
+        return MomentSummary.packed_size(len(self.cov))
 
 
 def tolerance_for(mean: Array, sd: Array, dtype: str = "float64") -> float:

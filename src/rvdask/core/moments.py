@@ -142,6 +142,11 @@ class MomentSummary(Summary):
         triangle = comoment[np.tri(len(comoment), dtype=bool)]
         return np.concatenate([totals, self.origin[0], self.offset[0], triangle])
 
+    @staticmethod
+    def packed_size(k: int, has_cov: bool = True) -> int:
+        """Return the length of what `pack` gives for k columns."""
+        return 3 + 2 * k + (k * (k + 1) // 2 if has_cov else 0)
+
     @classmethod
     def unpack(cls, vector: Array, k: int, ddof: int) -> MomentSummary:
         """Undo `pack`."""

@@ -124,12 +124,6 @@ class ShapeGuarantee(MomentGuarantee):
 
     shape: Array
 
-    @classmethod
-    def adding(cls, moments: MomentGuarantee, shape: Array) -> Self:
-        """Return a guarantee of the mean and covariance, with that of a shape."""
-        shared = {field.name: getattr(moments, field.name) for field in fields(MomentGuarantee)}
-        return cls(**shared, shape=shape)
-
     def summarise(self, block: Block) -> ShapeSummary:
         powers = power_sums(block.values, self.mean, np.sqrt(self.cov.diagonal()), block.weights)
         return ShapeSummary.of(super().summarise(block), powers)
@@ -151,7 +145,8 @@ class ShapeGuarantee(MomentGuarantee):
     @classmethod
     def restore(cls, read: ReadArray, *, tolerance: float | None, ddof: int) -> Self:
         shape = np.column_stack([np.asarray(read(f"target_{name}")) for name in SHAPE_NAMES])
-        return cls.adding(MomentGuarantee.restore(read, tolerance=tolerance, ddof=ddof), shape)
+        moments = MomentGuarantee.restore(read, tolerance=tolerance, ddof=ddof)
+        return cls.extending(moments, shape=shape)
 
     def restricted(self, places: Sequence[int]) -> Self:
         return replace(super().restricted(places), shape=self.shape[list(places)])

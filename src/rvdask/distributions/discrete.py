@@ -121,7 +121,8 @@ def listed(given: GivenParameters) -> Marginal:
 
 
 def _probabilities(given: GivenParameters) -> Array:
-    probabilities, count = np.array(given.lists["probabilities"]), len(given.lists["values"])
+    probabilities: Array = np.array(given.lists["probabilities"])
+    count = len(given.lists["values"])
     if len(probabilities) != count:
         raise given.refusal(
             f"has {count} values and {len(probabilities)} probabilities. Give one for each"

@@ -50,8 +50,9 @@ class AllowanceGuarantee(MomentGuarantee):
         allowances[pairs] += goal.allowances * (1 - np.eye(len(places)))
         rank_corr[pairs] = goal.corr
         tables = dict(zip(places, ranks, strict=True)) if goal.ranked else {}
-        return cls(
-            **vars(exact) | {"tolerance": float(allowances.max())},
+        return cls.extending(
+            exact,
+            tolerance=float(allowances.max()),
             allowances=allowances,
             ranks=tuple(map(tables.get, range(k))),
             rank_corr=rank_corr,
@@ -78,7 +79,7 @@ class AllowanceGuarantee(MomentGuarantee):
         means = self._mean_errors(self._of_values(summary)) * scale
         errors = np.concatenate([errors, means[..., None, :]], axis=-2)
         shares = (errors / np.vstack([self.allowances, np.diag(self.allowances)])).max((-2, -1))
-        return np.where(shares <= 1, errors.max(axis=(-2, -1)), shares * self.tolerance)
+        return np.asarray(np.where(shares <= 1, errors.max(axis=(-2, -1)), shares * self.tolerance))
 
     def targets(self, dims: tuple[str, ...]) -> Variables:
         arrays = {ALLOWANCES: self.allowances}
@@ -100,7 +101,7 @@ class AllowanceGuarantee(MomentGuarantee):
             tables = np.hsplit(np.asarray(read(_RANKS)), np.cumsum(sizes[:-1]).astype(int))
             ranks = tuple(table if table.size else None for table in tables)
             rank_corr = np.asarray(read(_RANK_CORR))
-        return cls(**vars(exact), allowances=allowances, ranks=ranks, rank_corr=rank_corr)
+        return cls.extending(exact, allowances=allowances, ranks=ranks, rank_corr=rank_corr)
 
     def restricted(self, places: Sequence[int]) -> Self:
         return replace(
@@ -112,7 +113,7 @@ class AllowanceGuarantee(MomentGuarantee):
 
     @property
     def summary_size(self) -> int:
-        return 3 + 2 * self._width + self._width * (self._width + 1) // 2
+        return MomentSummary.packed_size(self._width)
 
     def unpack(self, vector: Array) -> MomentSummary:
         return MomentSummary.unpack(vector, self._width, self.ddof)

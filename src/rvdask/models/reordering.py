@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 MAX_VALUES, MAX_COLUMNS = 20_000_000, 200
 #: From here on, float64 does not hold every whole number.
 _WHOLE_LIMIT = 2**53
+_OWN_OPTIONS = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +85,7 @@ class Reordering(Model):
 
     command = "correct"
     title = "method='reorder', which keeps every value and sets only correlations"
-    reads = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed")
-    reads += in_groups("Tables")
+    reads = (*_OWN_OPTIONS, *in_groups("Tables"))
     is_table = True
     has_distribution = False
     guarantee_type = AllowanceGuarantee
@@ -120,7 +120,7 @@ class Reordering(Model):
         extra = renamed(carried_columns(sample, rows.mask, 1.0), sample.names, names)
         layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
         digest = options.out and input_digest(rows.source.digests, rows.tiles, extra)
-        description = describe_input(options, sample, digest) | {
+        description: Job = describe_input(options, sample, digest) | {
             "names": names,
             "rank_corr" if ranked else "corr": goal.corr,
         }

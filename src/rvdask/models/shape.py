@@ -75,7 +75,7 @@ class FourMoments(Gaussian):
 
     @cached_property
     def guarantee(self) -> ShapeGuarantee:
-        return ShapeGuarantee.adding(super().guarantee, shape_of(self.target))
+        return ShapeGuarantee.extending(super().guarantee, shape=shape_of(self.target))
 
     @property
     def settings(self) -> Job:
@@ -102,7 +102,7 @@ def shape_reference(recorded: RecordedJob) -> Reference:
     found = AnyDistribution.on(recorded.stated(), skew=skew, kurtosis=kurtosis).testing_moments()
     remark = "The skewness and kurtosis are not tested, since they need not be exact in these rows."
     if isinstance(found.guarantee, MomentGuarantee):
-        exact = ShapeGuarantee.adding(found.guarantee, np.column_stack([skew, kurtosis]))
+        exact = ShapeGuarantee.extending(found.guarantee, shape=np.column_stack([skew, kurtosis]))
         found = replace(found, guarantee=exact)
         remark = (
             "The skewness and kurtosis are checked too, and must be within 1e-10 of the target."

@@ -76,7 +76,7 @@ class FourMomentCorrection(Correction):
 
     @cached_property
     def guarantee(self) -> ShapeGuarantee:
-        return ShapeGuarantee.adding(super().guarantee, shape_of(self.target))
+        return ShapeGuarantee.extending(super().guarantee, shape=shape_of(self.target))
 
     @property
     def settings(self) -> Job:

@@ -15,6 +15,7 @@ import numpy as np
 
 from rvdask.core.errors import InputError, StoreError
 from rvdask.core.layout import Grain, Layout, Tiling
+from rvdask.core.moments import MomentSummary
 from rvdask.store import encoding
 from rvdask.store.backend import PARTIAL, RECORDS, Backend, RefusedError
 from rvdask.store.encoding import GUARD, METADATA, Document
@@ -82,8 +83,7 @@ class Record:
     @property
     def moments_size(self) -> int:
         """The length of a summary of the mean and, but for probabilities, the covariance."""
-        k = self.layout.width
-        return 3 + 2 * k + (0 if self.states else k * (k + 1) // 2)
+        return MomentSummary.packed_size(self.layout.width, has_cov=not self.states)
 
     @property
     def dims(self) -> tuple[str, ...]:

@@ -124,7 +124,8 @@ def _white_scores(columns: SortedColumns, streams: Streams) -> Array:
     is_sorted = (rises >= 0).all(axis=0) | (rises <= 0).all(axis=0)
     if is_sorted.sum() > 1 or np.linalg.eigvalsh(np.corrcoef(scores))[0] < _COLLINEAR:
         scores = streams.generator(Purpose.SHUFFLE, 0).permuted(scores, axis=1)
-    return np.asarray(_power(np.corrcoef(scores), -0.5) @ scores)
+    corr = np.asarray(np.corrcoef(scores))
+    return np.asarray(_power(corr, -0.5) @ scores)
 
 
 def _power(matrix: Array, exponent: float) -> Array:

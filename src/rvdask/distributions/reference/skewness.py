@@ -28,8 +28,8 @@ def bounded_skewness(
     if not sd > 0:
         return math.nan
     # The cells widen away from the mean, so they resolve a distribution of any width.
-    ends = np.arcsinh([(lower - mean) / sd, (upper - mean) / sd])
-    edges = mean + sd * np.sinh(np.linspace(*ends, _CELLS + 1))
+    first, last = np.arcsinh([(lower - mean) / sd, (upper - mean) / sd])
+    edges = mean + sd * np.sinh(np.linspace(first, last, _CELLS + 1))
     edges[[0, -1]] = lower, upper
     points = np.r_[lower, (edges[1:] + edges[:-1]) / 2]
     return _of_masses(points, np.diff(cdf(edges), prepend=0.0))

@@ -125,7 +125,9 @@ class DiscreteColumns:
         cuts = find_cuts(below, self.layout.n, lambda edges: measure({"edges": edges}).sums)
         parameters = {"cuts": cuts}
         excess = goal.excess(measure(parameters).sums)
-        load, first, runs, shares = np.full(len(cuts), _LOAD), np.zeros(len(cuts)), [], []
+        load, first = np.full(len(cuts), _LOAD), np.zeros(len(cuts))
+        runs: list[Array] = []
+        shares: list[Array] = []
         while (before := goal.shortfall(excess)).max() > 1 and len(runs) < _MAX_ROUNDS:
             steps = (np.abs(excess) / goal.steps).max(axis=(1, 2))
             count = np.floor(steps / load).clip(1, self._full_blocks) * (before > 1)
@@ -194,13 +196,14 @@ class DiscreteColumns:
 
 def _looked_up(tables: Sequence[Array], levels: Array) -> Array:
     starts: Indices = np.cumsum([0, *map(len, tables[:-1])])
-    return np.asarray(np.concatenate(tables)[levels + starts])
+    return np.asarray(np.concatenate(tables)[np.add(levels, starts)])
 
 
 def _untied(latent: Block) -> Array:
     """Return latent values as (batches, columns, rows), with the ties of a point set broken."""
     rows = np.arange(latent.span.rows.start, latent.span.rows.stop)
-    return np.ascontiguousarray(latent.values.mT) + 1e-7 * (rows * 0.6180339887498949 % 1)
+    nudges = 1e-7 * (rows * 0.6180339887498949 % 1)
+    return np.asarray(np.ascontiguousarray(latent.values.mT) + nudges)
 
 
 def _attainable(counts: Sequence[Counts], scores: Sequence[Array]) -> tuple[Array, Array]:
