@@ -21,6 +21,7 @@ from rvdask import InputError, probability_vectors, transition_matrices
 from rvdask.core.errors import RvdaskWarning
 from rvdask.models.probabilities.guarantee import ProbabilityGuarantee
 from rvdask.transforms import simplex
+from rvdask.transforms.unchanged import Unchanged
 
 CHAIN = np.array([[0.9, 0.08, 0.02], [0.25, 0.75, 0.0], [0.0, 0.0, 1.0]])
 NAMES = ["up", "slow", "down"]
@@ -370,8 +371,8 @@ def test_a_vector_off_the_simplex_is_not_published_and_fails_verify(vector, monk
         out[...] = raw.values
         out[0, 7] = vector
 
-    monkeypatch.setattr(simplex.Unchanged, "apply", spoil)
-    monkeypatch.setattr(simplex.Unchanged, "is_identity", False)
+    monkeypatch.setattr(Unchanged, "apply", spoil)
+    monkeypatch.setattr(Unchanged, "is_identity", False)
     with pytest.raises(rvdask.StoreError, match="not published"):
         probability_vectors(10, states=2, out=tmp_path / "refused.zarr")
     if np.isfinite(vector).all():

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -15,25 +13,22 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes, Tiling
+from rvdask.core.layout import Axes
 from rvdask.core.moments import MomentSummary
 from rvdask.core.spectrum import Spectrum, sample_spectrum
 from rvdask.core.target import Target, sd_of
-from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
 from rvdask.engine.graphs import Feed
 from rvdask.models.base import Model
+from rvdask.models.supplied import SuppliedInput
 from rvdask.options import Method, Options
 from rvdask.samplers.source import Source
-from rvdask.samples.extras import carried_columns, kept_columns
+from rvdask.samples.extras import kept_columns
 from rvdask.samples.measure import check_table, measure
 from rvdask.samples.opening import open_sample
 from rvdask.samples.overlap import check_out
-from rvdask.samples.sample import Sample
 from rvdask.samples.select import Rows
-from rvdask.store.encoding import encode
 from rvdask.store.extra_columns import ExtraColumns
-from rvdask.store.locate import absolute
 from rvdask.targets.correction import with_sample
 from rvdask.targets.derived import leading_axes
 from rvdask.targets.resolve import TARGET_OPTIONS, Parts, complete, read_parts, waits_for_sample
@@ -59,13 +54,12 @@ class Correction(Model):
         Whether each variable is only shifted and stretched.
     kept
         The variables that stay as they are.
-    description
-        The options that name the input, and the parts of the target that were given.
+    stated
+        The parts of the target that were given, for the job.
     """
 
-    sample: Sample
+    input: SuppliedInput
     rows: Rows
-    extra: ExtraColumns
     moments: MomentSummary
     spectrum: Spectrum
     asked: Target
@@ -73,7 +67,7 @@ class Correction(Model):
     method: Method
     keeps_correlations: bool
     kept: list[int]
-    description: Job
+    stated: Job
 
     command = "correct"
     title = "correct"
@@ -102,13 +96,19 @@ class Correction(Model):
         )
         target = asked if keeps else _reachable(asked, spectrum, rows.count, options)
 
-        extra = carried_columns(sample, rows.mask, rows.source.weight_scale or 1.0, kept)
-        extra = renamed(extra, sample.names, target.names)
+        supplied = SuppliedInput.of(
+            sample,
+            rows.mask,
+            target.names,
+            options,
+            digests=rows.source.digests,
+            tiles=rows.tiles,
+            weight_scale=rows.source.weight_scale or 1.0,
+            kept=kept,
+        )
         layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
-        digest = options.out and input_digest(rows.source.digests, rows.tiles, extra)
-        description = describe_input(options, sample, digest) | _describe_target(options, parts)
-        measured = sample, rows, extra, moments, spectrum
-        return cls(layout, None, *measured, asked, target, method, keeps, kept, description)
+        measured, stated = (supplied, rows, moments, spectrum), _describe_target(options, parts)
+        return cls(layout, None, *measured, asked, target, method, keeps, kept, stated)
 
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:
@@ -138,7 +138,7 @@ class Correction(Model):
 
     @property
     def settings(self) -> Job:
-        return self.description | {"ddof": self._ddof, "method": self.method}
+        return self.input.description | self.stated | {"ddof": self._ddof, "method": self.method}
 
     @property
     def feed(self) -> Feed | None:
@@ -150,7 +150,7 @@ class Correction(Model):
 
     @property
     def extra_columns(self) -> ExtraColumns:
-        return self.extra
+        return self.input.extra
 
     @one_blas_thread()
     def metrics(self, parameters: Parameters) -> dict[str, float]:
@@ -171,7 +171,7 @@ class Correction(Model):
 
     def restore(self, result: Any) -> Any:
         note(f"The points moved by {result.attrs['moved']:.3g} sd (root mean square).")
-        return self.sample.restore(result, self.rows.mask)
+        return self.input.restore(result)
 
     @property
     def _ddof(self) -> int:
@@ -196,29 +196,6 @@ def _reachable(target: Target, raw: Spectrum, n: int, options: Options) -> Targe
     return leading_axes(target, rank, f"The sample has rank {rank}")
 
 
-def renamed(extra: ExtraColumns, old: Sequence[str], new: Sequence[str]) -> ExtraColumns:
-    """Return the extra columns, with their places among variables that have new names."""
-    names = dict(zip(old, new, strict=True))
-    columns = {names.get(label, label): column for label, column in extra.columns.items()}
-    return replace(extra, columns=columns, order=tuple(names.get(at, at) for at in extra.order))
-
-
-def describe_input(options: Options, sample: Sample, digest: str | None) -> Job:
-    """Return the part of a job that says which rows were corrected."""
-    given, weights = options.input, options.weights
-    column = weights if isinstance(weights, str) and weights == sample.weights else None
-    # A job can be run again from its record only if that names all that it read.
-    path = given if isinstance(given, str) and (weights is None or column) else None
-    return {
-        "input": path and redacted(absolute(path)),
-        "input_digest": digest,
-        "columns": options.columns and sample.names,
-        "weights": column,
-        "dropna": options.dropna,
-        "na_values": options.na_values or None,
-    }
-
-
 def _describe_target(options: Options, parts: Parts) -> Job:
     """Record only the parts of the target that were given: the rest follow from the input."""
     return {
@@ -227,12 +204,3 @@ def _describe_target(options: Options, parts: Parts) -> Job:
         **({"sd": parts.sd, "corr": parts.corr} if parts.cov is None else {"cov": parts.cov}),
         "partial": options.partial,
     }
-
-
-def input_digest(values: bytes, tiles: Tiling, extra: ExtraColumns) -> str:
-    """Return the fingerprint of an input, from that of its values and from its extra columns."""
-    digest = hashlib.sha256(values + repr(extra.order).encode())
-    for leaf in tiles if extra.columns else ():
-        for column in extra.columns.values():
-            digest.update(encode(column.as_stored(leaf)[0])[1].to_bytes(4, "little"))
-    return digest.hexdigest()

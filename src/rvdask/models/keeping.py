@@ -35,7 +35,7 @@ class KeepingCorrection(Correction):
             )
         model = super().from_options(options, engine)
         for name in (model.target.names[j] for j in model.kept):
-            own = model.extra.columns[name].dtype
+            own = model.extra_columns.columns[name].dtype
             if options.dtype == "float32" and not np.can_cast(own, options.dtype):
                 raise InputError(f"float32 would round {name!r}, which is kept. Leave dtype out.")
         return model

@@ -19,11 +19,10 @@ from rvdask.core.target import Target, make_target
 from rvdask.engine.executor import Engine
 from rvdask.models.allowances import AllowanceGuarantee, rank_table
 from rvdask.models.base import Model
-from rvdask.models.correction import describe_input, input_digest, renamed
+from rvdask.models.supplied import SuppliedInput
 from rvdask.options import Options, in_groups
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Streams
-from rvdask.samples.extras import carried_columns
 from rvdask.samples.mask import RowMask
 from rvdask.samples.measure import check_table, measure
 from rvdask.samples.opening import open_sample
@@ -35,8 +34,8 @@ from rvdask.store.extra_columns import ExtraColumns
 from rvdask.targets.resolve import Parts, complete, read_parts
 from rvdask.transforms.base import Parameters
 from rvdask.transforms.reorder import SortedColumns, reordered
-from rvdask.transforms.simplex import Unchanged
 from rvdask.transforms.swaps import Goal, arranged
+from rvdask.transforms.unchanged import Unchanged
 
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
@@ -72,16 +71,13 @@ class Reordering(Model):
         of ranks, it has the Pearson correlations that came with them.
     """
 
-    sample: Sample
-    mask: RowMask
-    extra: ExtraColumns
+    input: SuppliedInput
     moments: MomentSummary
     values: Array
     error: float
     target: Target
     goal: Goal
     ranks: list[Array]
-    description: Job
 
     command = "correct"
     title = "method='reorder', which keeps every value and sets only correlations"
@@ -117,15 +113,11 @@ class Reordering(Model):
             for j in range(len(names) if ranked else 0)
         ]
 
-        extra = renamed(carried_columns(sample, rows.mask, 1.0), sample.names, names)
+        supplied = SuppliedInput.of(
+            sample, rows.mask, names, options, digests=rows.source.digests, tiles=rows.tiles
+        )
         layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
-        digest = options.out and input_digest(rows.source.digests, rows.tiles, extra)
-        description: Job = describe_input(options, sample, digest) | {
-            "names": names,
-            "rank_corr" if ranked else "corr": goal.corr,
-        }
-        found = values, error, target, goal, ranks, description
-        return cls(layout, None, sample, rows.mask, extra, moments, *found)
+        return cls(layout, None, supplied, moments, values, error, target, goal, ranks)
 
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:
@@ -158,18 +150,23 @@ class Reordering(Model):
 
     @property
     def settings(self) -> Job:
-        return self.description | {"ddof": self.moments.ddof, "method": "reorder"}
+        return self.input.description | {
+            "names": self.goal.names,
+            "rank_corr" if self.goal.ranked else "corr": self.goal.corr,
+            "ddof": self.moments.ddof,
+            "method": "reorder",
+        }
 
     @property
     def extra_columns(self) -> ExtraColumns:
-        return self.extra
+        return self.input.extra
 
     def metrics(self, parameters: Parameters) -> dict[str, float]:
         return {"corr_error": self.error}
 
     def restore(self, result: Any) -> Any:
         note(f"The largest error of a correlation is {self.error:.2g}.")
-        return self.sample.restore(result, self.mask)
+        return self.input.restore(result)
 
 
 def reorderable(sample: Sample, options: Options) -> Sample:

@@ -14,6 +14,7 @@ from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.distributions.simplex.base import normalise
 from rvdask.transforms.base import Measure, Parameters, Transform
+from rvdask.transforms.unchanged import Unchanged
 
 MAX_PASSES = 500
 #: A raw value counts as at least this, since no weight could raise one that underflowed to 0.
@@ -23,23 +24,6 @@ FLOOR = 1e-270
 _NEGLIGIBLE = 1e-18
 #: The log of the least weight beside the largest. `FLOOR` and `_NEGLIGIBLE` need 663.
 _LOG_RANGE = 700.0
-
-
-@dataclass(frozen=True)
-class Unchanged(Transform[MomentSummary]):
-    """The raw rows are the result."""
-
-    exact: bool = False
-    is_identity = True
-
-    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
-        return {}
-
-    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
-        return MomentSummary.of_means(len(raw.span.rows), raw.values.mean(axis=1))
-
-    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
-        np.copyto(out, raw.values)
 
 
 @dataclass(frozen=True, eq=False)

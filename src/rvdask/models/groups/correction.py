@@ -10,17 +10,15 @@ from rvdask.core.errors import note
 from rvdask.core.job import Job
 from rvdask.models import resolve_model
 from rvdask.models.base import Model
-from rvdask.models.correction import describe_input, input_digest, renamed
 from rvdask.models.groups import Grouped, joint_layout
 from rvdask.models.groups.options import DEFAULT_COLUMN, for_each_group, options_by_group
+from rvdask.models.supplied import SuppliedInput
 from rvdask.options import Options
-from rvdask.samples.extras import carried_columns, kept_columns
+from rvdask.samples.extras import kept_columns
 from rvdask.samples.groups import partition
-from rvdask.samples.mask import RowMask
 from rvdask.samples.measure import check_table
 from rvdask.samples.opening import open_sample
 from rvdask.samples.overlap import check_out
-from rvdask.samples.sample import Sample
 from rvdask.store.extra_columns import ExtraColumns
 
 if TYPE_CHECKING:
@@ -29,12 +27,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class GroupedCorrection(Grouped):
-    """A user's rows, divided by the labels in one column. ``description`` names the input."""
+    """A user's rows, divided by the labels in one column."""
 
-    sample: Sample
-    mask: RowMask
-    extra: ExtraColumns
-    description: Job
+    input: SuppliedInput
 
     command = "correct"
 
@@ -67,25 +62,27 @@ class GroupedCorrection(Grouped):
 
         models = dict(zip(asked, for_each_group(asked, resolve), strict=True))
         layout, names = joint_layout(models, options), next(iter(models.values())).axes["component"]
-        kept = kept_columns(sample, names, options)
-        scale = min(model.extra_columns.weight_scale for model in models.values())
-        extra = renamed(carried_columns(sample, divided.mask, scale, kept), sample.names, names)
-        values = divided.digest.to_bytes(4, "little")
-        digest = options.out and input_digest(
-            values, replace(layout, chunk_rows=None).leaves, extra
+        supplied = SuppliedInput.of(
+            sample,
+            divided.mask,
+            names,
+            options,
+            digests=divided.digest.to_bytes(4, "little"),
+            tiles=replace(layout, chunk_rows=None).leaves,
+            weight_scale=min(model.extra_columns.weight_scale for model in models.values()),
+            kept=kept_columns(sample, names, options),
         )
-        given = sample, divided.mask, extra, describe_input(options, sample, digest)
-        return cls(layout, None, by, models, divided.arrangement, *given)
+        return cls(layout, None, by, models, divided.arrangement, supplied)
 
     @cached_property
     def settings(self) -> Job:
-        return super().settings | self.description
+        return super().settings | self.input.description
 
     @property
     def extra_columns(self) -> ExtraColumns:
-        return self.extra
+        return self.input.extra
 
     def restore(self, result: Any) -> Any:
         if (moved := result.attrs.get("moved")) is not None:
             note(f"No group's points moved by over {moved:.3g} sd (root mean square).")
-        return self.sample.restore(result, self.mask)
+        return self.input.restore(result)

@@ -20,7 +20,8 @@ from rvdask.models.probabilities.guarantee import ProbabilityGuarantee
 from rvdask.models.probabilities.named import named_distribution
 from rvdask.models.probabilities.states import MATRICES, VECTORS, Form
 from rvdask.options import Options, in_groups, required
-from rvdask.transforms.simplex import Reweight, Unchanged
+from rvdask.transforms.simplex import Reweight
+from rvdask.transforms.unchanged import Unchanged
 
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
