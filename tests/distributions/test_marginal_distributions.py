@@ -14,8 +14,9 @@ from scipy import integrate, special, stats
 from rvdask.core.errors import InputError, RvdaskWarning
 from rvdask.distributions.copula import Copula
 from rvdask.distributions.correlation_map import CorrelationMap
-from rvdask.distributions.families import DISCRETE_FAMILIES, FAMILIES, marginal_of
+from rvdask.distributions.families import DISCRETE_FAMILIES, FAMILIES
 from rvdask.distributions.quantile_table import Steps, Tables
+from rvdask.distributions.specification import marginal_of
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
 

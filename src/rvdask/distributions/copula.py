@@ -14,9 +14,9 @@ from rvdask.core.errors import InputError
 from rvdask.core.job import Job
 from rvdask.core.target import ROUNDING, InvalidMatrixError, Target, make_target
 from rvdask.distributions.correlation_map import CorrelationMap, RankCorrelationMap
-from rvdask.distributions.families import marginal_of
 from rvdask.distributions.jumps import has_ties
 from rvdask.distributions.marginal import NORMAL, Marginal
+from rvdask.distributions.specification import marginal_of
 
 _MOST_CULPRITS = 5
 #: The least eigenvalue of a latent matrix that has been made definite.

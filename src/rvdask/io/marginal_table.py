@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from rvdask.core.errors import InputError, note
-from rvdask.distributions.families import PARAMETERS, REMARKS, family_named
+from rvdask.distributions.families import PARAMETERS, family_named
 from rvdask.distributions.quoted import quoted_name
+from rvdask.distributions.specification import REMARKS
 from rvdask.io.labels import check_unique, listed
 from rvdask.io.text.cells import MISSING
 from rvdask.io.text.grid import Grid

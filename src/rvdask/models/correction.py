@@ -31,7 +31,8 @@ from rvdask.samples.select import Rows
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.targets.correction import with_sample
 from rvdask.targets.derived import leading_axes
-from rvdask.targets.resolve import TARGET_OPTIONS, Parts, complete, read_parts, waits_for_sample
+from rvdask.targets.parts import Parts, complete, waits_for_sample
+from rvdask.targets.resolve import TARGET_OPTIONS, read_parts
 from rvdask.transforms.affine import Affine, Rescale
 from rvdask.transforms.base import Parameters
 

@@ -16,7 +16,7 @@ from rvdask.core.layout import Axes
 from rvdask.core.moments import MomentSummary
 from rvdask.distributions.reference import Elliptical, Reference, Uncorrected
 from rvdask.store.saved import SavedSample
-from rvdask.targets.resolve import Parts, complete, covariance_of
+from rvdask.targets.parts import Parts, complete, covariance_of
 
 ONLY_A_DIGEST = (
     "The target's matrix is too large for an array's attributes, which hold only its digest. To "

@@ -31,7 +31,8 @@ from rvdask.samples.sample import Sample
 from rvdask.samples.select import Rows
 from rvdask.samples.source import Supplied
 from rvdask.store.extra_columns import ExtraColumns
-from rvdask.targets.resolve import Parts, complete, read_parts
+from rvdask.targets.parts import Parts, complete
+from rvdask.targets.resolve import read_parts
 from rvdask.transforms.base import Parameters
 from rvdask.transforms.reorder import SortedColumns, reordered
 from rvdask.transforms.swaps import Goal, arranged

@@ -12,7 +12,8 @@ from rvdask.core.target import InvalidMatrixError, Target, spectrum_of
 from rvdask.engine.executor import Engine
 from rvdask.options import Options
 from rvdask.targets.diagnose import explain
-from rvdask.targets.resolve import covariance_of, left_out_text, read_parts
+from rvdask.targets.parts import covariance_of, left_out_text
+from rvdask.targets.resolve import read_parts
 
 
 @dataclass(frozen=True, eq=False)

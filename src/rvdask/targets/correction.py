@@ -13,7 +13,7 @@ from rvdask.core.errors import warn
 from rvdask.io.inputs import single_number
 from rvdask.options import Options
 from rvdask.targets.partial import left_out
-from rvdask.targets.resolve import Parts, repaired_parts, waits_for_sample
+from rvdask.targets.parts import Parts, repaired_parts, waits_for_sample
 
 #: A given value that is this near a kept column's own, in sd, is the same.
 _SAME = 1e-9

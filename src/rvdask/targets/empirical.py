@@ -10,13 +10,14 @@ import numpy as np
 
 from rvdask.core.errors import InputError, note, warn
 from rvdask.distributions.empirical import knots_for
-from rvdask.distributions.families import family_named, marginal_of, numbers_of
+from rvdask.distributions.families import family_named
 from rvdask.distributions.marginal import Marginal
+from rvdask.distributions.specification import marginal_of, numbers_of
 from rvdask.distributions.survival import Survival
 from rvdask.engine.executor import Engine
 from rvdask.io.labels import listed
 from rvdask.samples.sketch import Column, sketch
-from rvdask.targets.resolve import Parts
+from rvdask.targets.parts import Parts
 
 #: A column keeps to so few values, if it has twice as many rows.
 FEW_VALUES = 100

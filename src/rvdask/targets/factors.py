@@ -31,7 +31,8 @@ from rvdask.io.text.grid import MAX_ROWS
 from rvdask.io.text.matrix import ALL
 from rvdask.options import Options, in_groups, required
 from rvdask.targets.derived import by_position, conditioned
-from rvdask.targets.resolve import Parts, check_given, complete
+from rvdask.targets.parts import Parts, complete
+from rvdask.targets.resolve import check_given
 
 #: The options that hold a number for each variable. So may a column of the loadings.
 _VECTORS = ("mean", "sd", "specific_sd")

@@ -13,16 +13,17 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note, suggestion, warn
 from rvdask.core.target import make_target
 from rvdask.distributions.copula import Copula, correlation_map, least_eigenvalue
-from rvdask.distributions.families import marginal_of
 from rvdask.distributions.marginal import NORMAL, Marginal
+from rvdask.distributions.specification import marginal_of
 from rvdask.engine.executor import Engine
 from rvdask.io.inputs import single_number
 from rvdask.io.labels import find, is_numbering, listed
 from rvdask.io.marginals import MarginalSpecs, check_count, read_marginals
 from rvdask.options import Options
 from rvdask.targets.empirical import empirical_marginals
+from rvdask.targets.parts import Parts
 from rvdask.targets.repair import Repair, repair_of
-from rvdask.targets.resolve import Parts, read_parts
+from rvdask.targets.resolve import read_parts
 
 #: A repair leaves the latent matrix no eigenvalue below this. The fit moves that matrix by about
 #: one over the root of n, and could not if it lay on the edge of the semidefinite ones.

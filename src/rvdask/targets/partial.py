@@ -1,4 +1,4 @@
-"""Targets that name only some pairs, means or sds, and take the others from data."""
+"""Targets that name only some pairs or moments, and take the others from data."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, outer
 from rvdask.core.errors import note
+from rvdask.core.shape import SHAPE_NAMES
 from rvdask.io.labels import Labels, find, listed
 
 MOMENTS = ("mean", "sd")
@@ -49,3 +50,15 @@ def left_out(found: Mapping[str, Any], data: Mapping[str, Any], ranked: bool) ->
         if found.get("cov") is not None:
             changed["cov"] = np.where(stated, found["cov"], own * outer(found["sd"]))
     return changed
+
+
+def spread_shapes(values: Array, labels: Labels, order: Labels) -> Array:
+    """Return the shapes of some variables as those of all, with NaN for the others."""
+    given = dict(zip(labels, values, strict=True))
+    return np.array([given.get(label, np.nan) for label in order])
+
+
+def filled_shapes(first: Mapping[str, Array], second: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the shapes that two inputs both give: the first's, and the second's where NaN."""
+    shared = (name for name in SHAPE_NAMES if name in first and name in second)
+    return {name: np.where(np.isnan(first[name]), second[name], first[name]) for name in shared}

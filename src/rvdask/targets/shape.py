@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note, warn
 from rvdask.core.shape import SHAPE_NAMES, shape_of
 from rvdask.core.target import InvalidMatrixError, Target, sd_of
-from rvdask.io.labels import Labels, listed
+from rvdask.io.labels import listed
 from rvdask.io.symmetric import Square
 from rvdask.options import Options
 
@@ -44,18 +43,6 @@ def table_shapes(table: Square, source: str, options: Options) -> dict[str, Arra
                 "variables. Give one for each."
             )
     return {name: line.values.ravel() for name, line in table.shape.items()}
-
-
-def spread(values: Array, labels: Labels, order: Labels) -> Array:
-    """Return the shapes of some variables as those of all, with NaN for the others."""
-    given = dict(zip(labels, values, strict=True))
-    return np.array([given.get(label, np.nan) for label in order])
-
-
-def filled_shapes(first: Mapping[str, Array], second: Mapping[str, Array]) -> dict[str, Array]:
-    """Return the shapes that two inputs both give: the first's, and the second's where NaN."""
-    shared = (name for name in SHAPE_NAMES if name in first and name in second)
-    return {name: np.where(np.isnan(first[name]), second[name], first[name]) for name in shared}
 
 
 def matched(target: Target, options: Options, own: Array | None = None) -> Target:

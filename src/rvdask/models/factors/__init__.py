@@ -17,13 +17,8 @@ from rvdask.core.layout import Axes, Grain, cached_rows
 from rvdask.core.target import make_target
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.factors.guarantee import FactorGuarantee
-from rvdask.models.sampling import (
-    SAMPLING_OPTIONS,
-    TAIL_OPTIONS,
-    Sampling,
-    check_batches,
-    least_exact_rows,
-)
+from rvdask.models.row_counts import least_exact_rows
+from rvdask.models.sampling import SAMPLING_OPTIONS, TAIL_OPTIONS, Sampling, check_batches
 from rvdask.options import Options
 from rvdask.options.values import MAX_COUNT
 from rvdask.samplers.factors import Factors, Prewhitened, Residuals

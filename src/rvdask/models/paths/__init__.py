@@ -21,7 +21,8 @@ from rvdask.io.inputs import single_number
 from rvdask.models import refuse_unread
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.paths.guarantee import PathGuarantee, checked_guarantee
-from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches, least_exact_rows
+from rvdask.models.row_counts import least_exact_rows
+from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
 from rvdask.options import Options, in_groups
 from rvdask.samplers.registry import POINT_SETS
 from rvdask.samplers.source import Source

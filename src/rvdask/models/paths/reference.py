@@ -17,7 +17,8 @@ from rvdask.engine.executor import Engine
 from rvdask.models.paths.guarantee import PathGuarantee
 from rvdask.models.recorded import ONLY_A_DIGEST, RecordedJob
 from rvdask.options import Options
-from rvdask.targets.resolve import complete, read_parts
+from rvdask.targets.parts import complete
+from rvdask.targets.resolve import read_parts
 from rvdask.targets.times import as_recorded
 
 #: The battery takes at most so many entries of a path, of at most so many variables and times.
