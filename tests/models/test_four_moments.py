@@ -376,3 +376,16 @@ def test_groups_may_differ_in_whether_they_have_a_shape(out):
     assert_shape(x.values[200:], 1.5, 4)
     assert rvdask.verify(out).ok
     assert rvdask.report(out).ok
+
+
+def test_a_repair_is_refused_with_one_that_leaves_room_for_shapes():
+    invalid, job = (
+        [[1, 0.9, 0.7], [0.9, 1, 0.2], [0.7, 0.2, 1]],
+        {"skew": 1, "kurtosis": 3, "seed": 1},
+    )
+    with pytest.warns(RvdaskWarning), pytest.raises(InputError, match="and a min_eigenvalue"):
+        rvdask.generate(500, corr=invalid, repair=True, **job)
+    corr = rvdask.nearest_correlation(invalid, min_eigenvalue=0.05)
+    x = rvdask.generate(500, corr=corr, **job).values
+    assert_exact(x, 0, corr)
+    assert_shape(x, 1, 3)

@@ -56,7 +56,7 @@ class FourMoments(Gaussian):
     def read_target(cls, options: Options, engine: Engine) -> Target:
         options.refuse("marginals", "rank_corr", "df", "given", because=f"to {cls.title}")
         target = matched(resolve_target(options, engine), options)
-        check_skew_and_kurtosis(target)
+        check_skew_and_kurtosis(target, options)
         return target
 
     @classmethod

@@ -58,7 +58,7 @@ class FourMomentCorrection(Correction):
             error = shape_errors(own, shape_of(target), BASE_TOLERANCE).max()
             if error <= BASE_TOLERANCE / 10:
                 return replace(model, bends=False)
-        check_skew_and_kurtosis(target)
+        check_skew_and_kurtosis(target, options)
         if not plain.source.is_weighted:
             check_rows(target, plain.layout.n)
         return model

@@ -69,7 +69,7 @@ def matched(target: Target, options: Options, own: Array | None = None) -> Targe
     return replace(target, skew=skew, kurtosis=kurtosis)
 
 
-def check_skew_and_kurtosis(target: Target) -> None:
+def check_skew_and_kurtosis(target: Target, options: Options) -> None:
     """Refuse shapes that no number of rows could have, with this covariance."""
     for name, (skew, kurtosis) in zip(target.names, shape_of(target).tolist(), strict=True):
         _check_variable(name, skew, kurtosis)
@@ -79,10 +79,15 @@ def check_skew_and_kurtosis(target: Target) -> None:
             f"{len(target.names):,}. Split the target into independent groups."
         )
     if target.rank < (count := np.count_nonzero(sd_of(target))):
+        remedy = "Leave those out with columns, and compute them afterwards."
+        if options.repair:
+            remedy = (
+                "A matrix that repair changes is always singular. Repair it beforehand, with "
+                "nearest_correlation (rvdask repair) and a min_eigenvalue such as 0.05."
+            )
         raise InvalidMatrixError(
             f"The covariance has rank {target.rank:,} for {count:,} variables, so some follow from "
-            "the others, and cannot have a skewness or a kurtosis of their own. Leave those out "
-            "with columns, and compute them afterwards."
+            f"the others, and cannot have a skewness or a kurtosis of their own. {remedy}"
         )
 
 
