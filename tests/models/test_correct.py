@@ -114,6 +114,18 @@ def test_a_singular_sample_is_exact_where_its_rank_allows(x):
         rvdask.correct(x, cov=COV)
 
 
+@pytest.mark.parametrize("option", [{"skew": 0.5}, {"match": 4}, {"keep": ["x0"]}])
+def test_partial_is_not_advised_where_it_is_refused(x, option):
+    x[:, 2] = x[:, 0] + x[:, 1]
+    with pytest.raises(InputError, match=r"a target of lower rank\.$"):
+        rvdask.correct(x, corr=0.3, **option)
+
+
+def test_an_unused_key_is_refused_without_advising_a_seed(x):
+    with pytest.raises(InputError, match=r"no path has it\. Put it into one, or leave key out"):
+        rvdask.correct(x, corr=0.3, key="monday")
+
+
 def test_a_constant_column_cannot_be_given_a_variance(x):
     x[:, 1] = 0.1
     with pytest.raises(InputError, match=r"rank 2 \('x1' is constant\) .* rank 3"):

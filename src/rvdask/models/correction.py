@@ -95,7 +95,7 @@ class Correction(Model):
         keeps = (
             parts.corr is None and method == "nearest" and not sd_of(asked)[spectrum.sd == 0].any()
         )
-        target = asked if keeps else _reachable(asked, spectrum, rows.count, options)
+        target = asked if keeps else _reachable(asked, spectrum, rows.count, options, cls.reads)
 
         supplied = SuppliedInput.of(
             sample,
@@ -179,7 +179,9 @@ class Correction(Model):
         return self.moments.ddof
 
 
-def _reachable(target: Target, raw: Spectrum, n: int, options: Options) -> Target:
+def _reachable(
+    target: Target, raw: Spectrum, n: int, options: Options, reads: Sequence[str]
+) -> Target:
     """Return the target, or with ``partial`` as many principal axes as the sample has."""
     rank = len(raw.values)
     if rank >= target.rank:
@@ -192,7 +194,7 @@ def _reachable(target: Target, raw: Spectrum, n: int, options: Options) -> Targe
         raise InputError(
             f"The sample has rank {rank} ({why}) and the target has rank {target.rank}, and no "
             "linear map raises rank. Give more rows or a target of lower rank"
-            + ("." if options.keep else f", or {nearest}.")
+            + (f", or {nearest}." if "partial" in reads else ".")
         )
     return leading_axes(target, rank, f"The sample has rank {rank}")
 

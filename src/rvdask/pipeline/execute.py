@@ -27,8 +27,8 @@ def execute(command: str, options: Options, dry_run: bool = False) -> Result:
     is_file = out is not None and not is_recipe and _is_file(out)
     if is_recipe and options.has("input"):
         raise InputError(
-            f"A recipe holds no rows, so it cannot keep the result of {command}, which come from "
-            "its input. Write a store (.zarr) or a file."
+            f"A recipe holds no rows, and those of {command} come from its input, so out cannot "
+            "end in .rvd. Write a store (.zarr) or a file."
         )
     with Engine(options) as engine:
         model = resolve_model(command, with_functions(options), engine)
