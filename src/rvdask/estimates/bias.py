@@ -37,6 +37,8 @@ def bias_warning(
         is_linear = output.sd.se < _ROUNDING * sd
         if not is_linear and known.ddof * sd / (2 * n) > output.mean.se:
             yield "mean"
+        if known.is_pooled and known.ddof * sd / (2 * n) > output.sd.se:
+            yield "sd"
         for p, figure in quantiles.items():
             if shift(p) * sd > figure.se > 0:
                 yield f"quantile {p}"

@@ -7,8 +7,12 @@ from typing import Literal
 
 from rvdask.core.layout import Layout
 from rvdask.models import model_of
+from rvdask.models.groups.jobs import job_of_group
 from rvdask.samplers.registry import POINT_SETS
+from rvdask.samples.groups import distinct_labels
 from rvdask.samples.origin import Origin
+from rvdask.samples.reading import rows_of
+from rvdask.samples.sample import Sample
 from rvdask.transforms.bias import GRIDS
 
 #: The rows of so small a part of an exact sample are as good as independent: their spread
@@ -23,6 +27,10 @@ _SAME_GRID = (
     "sampler='sobol' has no such error."
 )
 _USE_BATCHES = "Draw it in batches, as with batches=16 (--batches 16)."
+_UNLIKE = "There is no standard error, because the rows of different groups are not alike."
+#: The labels of so many rows at each end are read. Drawn groups are stacked, so that shows if a
+#: longer part holds more than one.
+_END_ROWS = 2**19
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,8 @@ class Independence:
         The rows of a batch whose moments are exact, if any are, and its covariance's ddof.
     is_plain
         Whether the raw rows were plain draws.
+    is_pooled
+        Whether the rows are of several groups. ``exact_rows`` is then the least of any group.
     """
 
     units: Literal["rows", "pairs", "batches"] | None
@@ -50,6 +60,38 @@ class Independence:
     exact_rows: int | None = None
     ddof: int = 0
     is_plain: bool = True
+    is_pooled: bool = False
+
+    @classmethod
+    def of_sample(cls, sample: Sample, layout: Layout) -> Independence:
+        """Read this from the job that made a sample, or from those of the groups that it holds."""
+        origin = sample.origin
+        if origin is None or "groups" not in origin.recorded:
+            return cls.of(origin, layout)
+        jobs = [job_of_group(origin.recorded, label) for label in _groups_in(sample, origin)]
+        origins = [replace(origin, recorded=job) for job in jobs]
+        if len(origins) == 1:
+            return cls.of(origins[0], layout)
+        return cls._pooled(origins, layout, origin.recorded["by"])
+
+    @classmethod
+    def _pooled(cls, origins: list[Origin], layout: Layout, by: str) -> Independence:
+        groups, jobs = [cls.of(origin, layout) for origin in origins], list(map(_Job, origins))
+        found = next((group for group in groups if group.units is None), groups[0])
+        remarks = [group.remark for group in groups if group.units == found.units and group.remark]
+        if (layout.batches or 1) == 1 and "seed" in origins[0].recorded:
+            found, remarks = cls(None, 1, layout.whole.size), [f"{_UNLIKE} {_USE_BATCHES}"]
+        pooling = f"The groups of {by!r} are pooled. For one group's figures, select its rows."
+        is_whole = layout.n == sum(job.n or 0 for job in jobs)
+        sizes = [job.n for job in jobs if job.is_exact and job.n and is_whole]
+        return replace(
+            found,
+            remark=" ".join([pooling, *remarks[:1]]),
+            exact_rows=min(sizes, default=None),
+            ddof=jobs[0].ddof,
+            is_plain=any(job.is_plain for job in jobs),
+            is_pooled=True,
+        )
 
     @classmethod
     def of(cls, origin: Origin | None, layout: Layout) -> Independence:
@@ -77,6 +119,18 @@ class Independence:
         """What the standard errors come from, if there are any."""
         kinds = {"rows": "independent rows", "pairs": "mirrored pairs", "batches": "batches"}
         return f"{self.count:,} {kinds[self.units]}" if self.units else None
+
+
+def _groups_in(sample: Sample, origin: Origin) -> list[str]:
+    """Return the labels of the groups that the rows are of, or all if that is not known."""
+    labels, column = list(origin.recorded["groups"]), sample.extras.get(origin.recorded["by"])
+    if column is None:
+        return labels
+    rows = range(sample.n)
+    ends = (rows_of(column, end) for end in {rows[:_END_ROWS], rows[-_END_ROWS:]})
+    found = {label for end in ends for label in distinct_labels(end)[1]}
+    is_known = found <= set(labels) and (len(found) == 1 or sample.n <= 2 * _END_ROWS)
+    return [label for label in labels if label in found] if is_known else labels
 
 
 class _Job:
@@ -109,8 +163,6 @@ class _Job:
 
     def against_rows(self, count: int) -> str | None:
         """Say why so many of the rows, or their pairs, are not independent, if they are not."""
-        if "groups" in self._job and "seed" in self._job:
-            return f"the rows of different groups are not alike. {_USE_BATCHES}"
         if not self.is_plain:
             return f"the rows of one evenly spread sample are not independent. {_USE_BATCHES}"
         if self._is_moved:

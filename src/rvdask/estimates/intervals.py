@@ -147,7 +147,8 @@ class Output:
         """What the sd's divisor lacks, so that an exact sample gives a weighted sum its own."""
         known, count = self.independence, self.pooled.moments.count
         if known.exact_rows:
-            return known.ddof * (count // known.exact_rows)
+            # No divisor suits both the spread within groups and that between them.
+            return known.ddof * (1 if known.is_pooled else count // known.exact_rows)
         return int(known.is_plain and known.units != "pairs")
 
     @cached_property

@@ -48,7 +48,7 @@ def open_rows(options: Options, engine: Engine) -> EstimateRows:
             raise InputError(f"{sample.source} has no complete row.")
         layout, read, feed = rows.source.layout, _evenly_scaled(rows.source).blocks, rows.feed
     axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
-    return EstimateRows(axes, layout, Independence.of(sample.origin, layout), read, feed)
+    return EstimateRows(axes, layout, Independence.of_sample(sample, layout), read, feed)
 
 
 def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:
