@@ -22,7 +22,8 @@ from rvdask.core.errors import InputError, RvdaskWarning
     ],
 )
 def test_the_job_holds_just_the_options_that_apply(options, expected):
-    assert resolved(100, 2, **options)[1] == options | expected | {"antithetic": False}
+    always = {"ddof": 1, "exact": False, "method": "symmetric", "antithetic": False}
+    assert resolved(100, 2, **options)[1] == options | expected | always
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from rvdask import api
 from rvdask.cli import params
 from rvdask.cli.params import Printed
 from rvdask.cli.stores import CHECK_FAILED
-from rvdask.core.text import redacted
+from rvdask.core.text import counted, redacted
 from rvdask.options import Options, in_groups
 from rvdask.options.signatures import options_of
 from rvdask.pipeline.edge import parse
@@ -85,8 +85,8 @@ def _printed_factors(target: FactorTarget) -> Printed:
     names = [_shown(name) for name in target.names[:_SHOWN_ROWS]]
     width = max(map(len, names))
     lines = [
-        f"The factor model is valid: {k:,} variable{'s' * (k > 1)} on {m:,} "
-        f"factor{'s' * (m > 1)}, rank {target.rank:,}.",
+        f"The factor model is valid: {counted(k, 'variable')} on "
+        f"{counted(m, 'factor')}, rank {target.rank:,}.",
         "",
         f"  {'':{width}}" + "".join(f" {_shown(heading):>12.12}" for heading in columns),
     ]
@@ -115,14 +115,14 @@ def _paths(options: Options, rank: int) -> tuple[dict[str, int], str]:
     process = read_process(options)
     times, least = process.times, max(least_rows(len(process.times), rank), options.ddof + 1)
     return {"times": len(times), "least_n": least}, (
-        f"The paths are {process.description}, at {len(times):,} time{'s' * (len(times) > 1)} "
+        f"The paths are {process.description}, at {counted(len(times), 'time')} "
         f"from {times[0]:g} to {times[-1]:g}. To be exact they need n={least} or more."
     )
 
 
 def _verdict(found: Findings, as_correlations: bool) -> list[str]:
     k = len(found.names)
-    size = f"{k:,} variable{'s' * (k > 1)}"
+    size = counted(k, "variable")
     matrix = "correlations" if as_correlations else "covariance"
     least = f"  least eigenvalue  {found.min_eigenvalue:.6g}, of the {matrix}"
     if found.problems:

@@ -99,15 +99,6 @@ def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
     )
 
 
-def counted(count: int, noun: str) -> str:
-    """Return a count with its noun.
-
-    >>> counted(1, "row"), counted(2000, "row")
-    ('1 row', '2,000 rows')
-    """
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def short_name(name: str) -> str:
     """Return a variable's name as a table shows it."""
     return plain(name, _LONGEST_NAME)

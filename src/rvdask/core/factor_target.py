@@ -10,10 +10,11 @@ import numpy as np
 
 from rvdask.core.arrays import Array, reciprocal
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.display import MOST_COLUMNS, Display, Displayed, counted, variable_display
+from rvdask.core.display import MOST_COLUMNS, Display, Displayed, variable_display
 from rvdask.core.errors import InputError
 from rvdask.core.spectrum import NOISE
 from rvdask.core.target import MAX_COMPONENTS, Target, spectrum_of
+from rvdask.core.text import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from rvdask.core.arrays import Indices
 from rvdask.core.layout import Layout, Tiling
 
 Value = TypeVar("Value")
-Indices = NDArray[np.intp]
 
 #: Interleaved groups have their rows counted after each run of so many. Stores depend on it.
 COUNTED_ROWS = 2**16

@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rvdask.core.arrays import Array, diagonal, outer, reciprocal
-from rvdask.core.display import Display, Displayed, counted, moment_display
+from rvdask.core.display import Display, Displayed, moment_display
 from rvdask.core.kernels import centred_sums
 from rvdask.core.summary import Summary
 from rvdask.core.target import default_names
+from rvdask.core.text import counted
 
 
 @dataclass(frozen=True, eq=False, repr=False)

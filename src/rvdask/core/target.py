@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rvdask.core.arrays import EPS, Array, correlations, frozen, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.display import Display, Displayed, counted, moment_display
+from rvdask.core.display import Display, Displayed, moment_display
 from rvdask.core.errors import InputError, note, warn
 from rvdask.core.spectrum import (
     NOISE,
@@ -21,6 +21,7 @@ from rvdask.core.spectrum import (
     decompose,
     is_wide_and_definite,
 )
+from rvdask.core.text import counted
 from rvdask.core.triangular import cholesky_root
 
 MAX_COMPONENTS = 5_000

@@ -27,6 +27,15 @@ def byte_size(count: float) -> str:
     return f"{count:.3g} EB"
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun.
+
+    >>> counted(1, "row"), counted(2000, "row")
+    ('1 row', '2,000 rows')
+    """
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def printable(text: str) -> str:
     r"""Escape the characters that a terminal would act on. Line breaks stay.
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rvdask.core.arrays import Array
 from rvdask.core.display import Display, Table
+from rvdask.core.text import counted
 from rvdask.estimates.intervals import Interval
 
 if TYPE_CHECKING:
@@ -114,7 +115,7 @@ def heading(found: Estimate) -> tuple[str, str]:
     """Return what an estimate is of, and what it rests on."""
     errors = f", with standard errors from {found._errors_from}" if found._errors_from else ""
     title = "Estimate" if found._name is None else f"Estimate of {found._name}"
-    return title, f"over {found.count:,} row{'s' * (found.count > 1)}{errors}"
+    return title, f"over {counted(found.count, 'row')}{errors}"
 
 
 def figures(found: Estimate) -> Iterator[tuple[str, Interval]]:

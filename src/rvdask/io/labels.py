@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
@@ -62,6 +62,15 @@ def listed(labels: Iterable[str], most: int = 6) -> str:
     labels = list(labels)
     shown = ", ".join(f"{label!r:.60}" for label in labels[:most])
     return shown + (f" and {len(labels) - most:,} more" if len(labels) > most else "")
+
+
+def hint_among(word: str, known: Collection[str], lead: str = "It has") -> str:
+    """Return a sentence that offers the nearest known label or, if none is near, lists them.
+
+    >>> hint_among("z", ["a", "b"])
+    " It has 'a', 'b'."
+    """
+    return suggestion(word, known) or f" {lead} {listed(known, 12)}."
 
 
 def row_name(index: int) -> str:
@@ -151,6 +160,6 @@ def pick(labels: Sequence[str], columns: Sequence[str], source: str) -> list[int
     """Return where the labels that ``columns`` asks for are."""
     found = find(labels, columns)
     for name in (name for name, i in zip(columns, found, strict=True) if i is None):
-        hint = suggestion(name, labels) or f" It has {listed(labels, 12)}."
+        hint = hint_among(name, labels)
         raise InputError(f"columns names {name!r}, which {source} lacks.{hint}")
     return [i for i in found if i is not None]

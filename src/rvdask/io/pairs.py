@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.arrays import Array, Mask
-from rvdask.core.errors import InputError, note, suggestion, warn
+from rvdask.core.errors import InputError, note, warn
 from rvdask.core.target import ROUNDING, check_size
 from rvdask.io.inputs import single_number
-from rvdask.io.labels import Labels, find, is_numbering, listed
+from rvdask.io.labels import Labels, find, hint_among, is_numbering, listed
 from rvdask.io.text import Grid
 from rvdask.io.text.cells import is_bad_value, is_blank, is_word
 from rvdask.io.text.printouts import without_stars
@@ -82,7 +82,7 @@ class Pairs:
         kept = [i for i, place in enumerate(places) if place is not None]
         unknown = [label for label, at in zip(self.labels, places, strict=True) if at is None]
         if unknown and not (subset and kept):
-            hint = suggestion(unknown[0], names) or f" Its variables are {listed(names)}."
+            hint = hint_among(unknown[0], names, "Its variables are")
             raise InputError(f"{self.source} names {listed(unknown)}, which {against} lacks.{hint}")
         at = [place for place in places if place is not None]
         values = np.full((len(names), len(names)), np.nan)

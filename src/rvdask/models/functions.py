@@ -16,7 +16,7 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, suggestion
 from rvdask.core.layout import Axes
-from rvdask.io.labels import align, find, is_numbering, listed
+from rvdask.io.labels import align, find, hint_among, is_numbering, listed
 from rvdask.io.matrices import read_labelled, read_vector
 from rvdask.io.paths import Settings
 from rvdask.options import OPTIONS, Options, values
@@ -163,7 +163,7 @@ def _weights(name: str, given: Any, axes: Axes, storage_options: Settings) -> Ar
         return spread
     if labels and not is_numbering(labels):
         unknown = [label for label, at in zip(labels, places, strict=True) if at is None]
-        hint = suggestion(unknown[0], names) or f" It has {listed(names)}."
+        hint = hint_among(unknown[0], names)
         raise InputError(f"{name} names {listed(unknown)}, which the sample lacks.{hint}")
     return weights[align(None, len(weights), names, name, "the sample")]
 

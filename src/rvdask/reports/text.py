@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from rvdask.core.display import Table, counted, rounded, short_name, text_table, wrapped
-from rvdask.core.text import plain
+from rvdask.core.display import Table, rounded, short_name, text_table, wrapped
+from rvdask.core.text import counted, plain
 from rvdask.distributions.reference import Check
 from rvdask.reports.battery import KINDS, Result, spread_evenly
 from rvdask.reports.moment_errors import Defects

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.errors import InputError, note, suggestion
-from rvdask.io.labels import listed
+from rvdask.core.errors import InputError, note
+from rvdask.io.labels import hint_among
 from rvdask.options import Options
 from rvdask.samples.mask import RowMask
 from rvdask.samples.reading import LastCallCache, across_runs, plain, plain_dtype, rows_of
@@ -50,7 +50,7 @@ def kept_columns(sample: Sample, names: Sequence[str], options: Options) -> list
     known = [*places, *sample.all_labels]
     for name in (name for name in options.keep or () if name not in places):
         if name not in known:
-            hint = suggestion(name, known) or f" It has {listed(dict.fromkeys(known), 12)}."
+            hint = hint_among(name, dict.fromkeys(known))
             raise InputError(f"keep names {name!r}, which {sample.source} lacks.{hint}")
         note(f"{name!r} stays as it is, but is no part of the target unless columns names it.")
     kept = sorted({places[name] for name in options.keep or () if name in places})

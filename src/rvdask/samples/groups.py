@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.cancellation import checkpoint
-from rvdask.core.errors import InputError, note, suggestion, warn
+from rvdask.core.errors import InputError, note, warn
 from rvdask.core.groups import COUNTED_ROWS, Interleaved, members_of
 from rvdask.core.layout import BLOCK_VALUES
 from rvdask.io.codes import codes_of, numeric_codes
-from rvdask.io.labels import listed, row_name
+from rvdask.io.labels import hint_among, row_name
 from rvdask.io.missing import first_missing
 from rvdask.options import Options
 from rvdask.options.values import MAX_GROUPS, label_text
@@ -88,7 +88,7 @@ def partition(sample: Sample, by: str, options: Options) -> Partition:
     """Read a sample once, and set each group's rows aside. A large one's go to a folder."""
     if not has_column(sample, by):
         known = [*sample.extras, *sample.labels]
-        hint = suggestion(by, known) or f" It has {listed(known, 12)}."
+        hint = hint_among(by, known)
         raise InputError(f"by names {by!r}, which {sample.source} lacks.{hint}")
     sample = replace(sample, picked=[j for j in sample.picked if sample.labels[j] != by])
     spool, coder = Spool(options.out), _Coder(sample, by, options)

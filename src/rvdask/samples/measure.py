@@ -16,6 +16,7 @@ from rvdask.core.layout import Pieces, Span, Tile, Tiling
 from rvdask.core.moments import Moments, MomentSummary, summarise
 from rvdask.core.summary import merge_all
 from rvdask.core.target import LARGEST_SD, SMALLEST_SD, check_size
+from rvdask.core.text import counted
 from rvdask.engine.executor import Engine
 from rvdask.io.formats.common import piece_rows
 from rvdask.io.labels import Labels
@@ -129,7 +130,7 @@ def measure(
     rows, ddof = select_rows(sample, options, engine, lengths if in_pieces else ()), options.ddof
     if rows.count < (least := max(ddof + 1, 2 if in_pieces else 1)):
         raise InputError(
-            f"{sample.source} has {rows.count} complete row{'s' * (rows.count != 1)}, too few for "
+            f"{sample.source} has {counted(rows.count, 'complete row')}, too few for "
             f"a covariance with ddof={ddof}. Give at least {least}."
         )
     found = engine.reduce(

@@ -8,10 +8,10 @@ import numpy as np
 
 from rvdask.core.arrays import Array, reciprocal
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, suggestion, warn
+from rvdask.core.errors import InputError, warn
 from rvdask.core.spectrum import NOISE
 from rvdask.core.target import ROUNDING, Target, make_target, sd_of, spectrum_of
-from rvdask.io.labels import find, listed
+from rvdask.io.labels import find, hint_among, listed
 
 #: Two axes whose lengths differ by less than this share have no order.
 _TIED = 1e-9
@@ -28,7 +28,7 @@ def by_position(given: Mapping[str, float], names: Sequence[str]) -> dict[int, f
         if place is None and name.isdecimal() and int(name) < len(names):
             place = int(name)
         if place is None:
-            hint = suggestion(name, names) or f" It has {listed(names, 12)}."
+            hint = hint_among(name, names)
             raise InputError(f"given names {name!r}, which the target lacks.{hint}")
         if place in found:
             raise InputError(f"given holds {names[place]!r} twice. Give each once.")

@@ -18,6 +18,7 @@ import numpy as np
 
 from rvdask.core.arrays import Indices
 from rvdask.core.errors import InputError
+from rvdask.core.text import counted
 from rvdask.io.parts import Area, NumberedRows, column_letters
 from rvdask.io.text.cells import cell_text, holds_number, is_bad_value, is_prose
 from rvdask.io.text.grid import Grid
@@ -43,7 +44,7 @@ class Table:
     def __str__(self) -> str:
         column = f", column {column_letters(self.area.left)}" * (self.area.left > 1)
         title = f", {self.title!r:.70}" * bool(self.title)
-        return f"{self.rows:,} row{'s' * (self.rows > 1)} from row {self.area.top:,}{column}{title}"
+        return f"{counted(self.rows, 'row')} from row {self.area.top:,}{column}{title}"
 
 
 def pick_table(source: str, tables: Sequence[Table], number: int) -> Area:

@@ -15,6 +15,7 @@ from rvdask.core.guarantee import checked_tolerance
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Grain, cached_rows
 from rvdask.core.target import make_target
+from rvdask.core.text import counted
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.factors.guarantee import FactorGuarantee
 from rvdask.models.row_counts import least_exact_rows
@@ -217,7 +218,7 @@ def _check_rows(options: Options, n: int, target: FactorTarget) -> None:
     least, rest = least_exact_rows(directions, options.antithetic)
     if options.exact and n < least:
         raise InputError(
-            f"n={n} is too few rows for {m:,} exact factor{'s' * (m > 1)}: each takes one degree "
+            f"n={n} is too few rows for {counted(m, 'exact factor')}: each takes one degree "
             f"of freedom, {'the residuals need one, ' * (directions > m)}and {rest}. The least "
             f"that works is n={least}."
         )

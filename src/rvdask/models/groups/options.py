@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
-from rvdask.core.errors import InputError, Messages, held_messages, note, suggestion
+from rvdask.core.errors import InputError, Messages, held_messages, note
 from rvdask.core.factor_target import FactorTarget
 from rvdask.core.moments import Moments
 from rvdask.core.target import Target
 from rvdask.engine.executor import Engine
-from rvdask.io.labels import listed
+from rvdask.io.labels import hint_among, listed
 from rvdask.options import Options, in_groups
 from rvdask.samples.groups import has_column, partition
 from rvdask.samples.measure import open_like
@@ -78,7 +78,7 @@ def _check_known(
 ) -> None:
     for label in labels:
         if label not in known:
-            hint = suggestion(label, known) or f" Its groups are {listed(known, 12)}."
+            hint = hint_among(label, known, "Its groups are")
             raise InputError(f"{who} the group {label!r}, which {of} lacks.{hint}")
 
 
