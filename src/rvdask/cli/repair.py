@@ -9,8 +9,8 @@ import click
 from rvdask import api
 from rvdask.cli import params
 from rvdask.cli.params import Printed
-from rvdask.options.parsing import parse
 from rvdask.options.signatures import options_of
+from rvdask.pipeline.edge import parse
 
 _OPTIONS = [*options_of(api.nearest_correlation), "overwrite"]
 _OUT = click.Option(["-o", "--out", "to"], metavar="FILE", help="A .csv, .npy, .parquet or .xlsx.")
