@@ -227,7 +227,10 @@ def test_the_report_flags_the_group_that_is_wrong():
     alone = rvdask.report(x[:60]).to_dict()["groups"]["a"]
     assert found.to_dict()["groups"]["a"]["threshold"] == alone["threshold"] / 2
     assert "Group 'a'\nPassed" in repr(found)
-    assert "<b>&lt;b&gt;</b>" in found.to_html()
+    first, second = found.to_html().split('<div class="group">')[1:]
+    assert "<h2>&lt;b&gt; <small>" in second
+    assert first.index("achieved") < first.index("<details>")
+    assert ("<details open>" in first, "<details open>" in second) == (False, True)
     with pytest.raises(InputError, match="has lost their labels"):
         rvdask.report(x.drop_vars("group"))
 

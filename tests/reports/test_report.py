@@ -243,7 +243,7 @@ def test_names_stay_text_in_the_page_its_plots_and_the_terminal():
     x = generate(500, k=4, corr=0.5, seed=1).values ** 3
     found = report(pd.DataFrame(x, columns=HOSTILE))
     page = Page(html := found.to_html())
-    assert len(page.pictures) == 4 + 3 + 3  # Histograms, heat maps, and the rest.
+    assert len(page.pictures) == 4 + 1 + 2  # Histograms, the correlations, and the rest.
     assert not page.tags & {"script", "link", "iframe"}
     assert not re.search(r"https?:|url\(|\x1b", html)
     for name in HOSTILE[0][:17], HOSTILE[1], r"\x1b[2J\nPassed", HOSTILE[3]:

@@ -8,6 +8,7 @@ from scipy import stats
 
 import rvdask
 from rvdask import generate, report
+from rvdask.reports import plots, text
 
 
 def figures(found, side):
@@ -102,3 +103,45 @@ def test_a_named_family_takes_the_moments_of_the_correction(out):
     rvdask.correct(x, mean=[5, 6], sd=[2, 3], corr=0.3, out=out)
     found = report(out, marginals="normal").to_dict()
     assert (found["ok"], found["law"]) == (True, "normal")
+
+
+def test_whole_values_are_called_nearly_exact_and_each_bar_spans_equally_many():
+    def integer(lower, upper, mean, sd):
+        return {"distribution": "integer", "lower": lower, "upper": upper, "mean": mean, "sd": sd}
+
+    marginals = [integer(1, 5, 3.9, 0.8), integer(18, 80, 41.3, 12.2), "normal"]
+    x = generate(300, marginals=dict(zip("abc", marginals, strict=True)), corr=0.2, seed=1)
+    found = report(x)
+    assert found.ok
+    assert f"covariance     nearly exact (error {found.to_dict()['cov_error']:.2g})" in str(found)
+    scanner = found._judged.scanner
+    assert np.histogram(range(1, 6), scanner.edges[0])[0][:6].tolist() == [1] * 5 + [0]
+    assert np.histogram(range(18, 81), scanner.edges[1])[0][:33].tolist() == [2] * 31 + [1, 0]
+    assert scanner.plotted == [1, 2]
+
+
+def test_the_samples_own_correlations_are_not_drawn_as_a_target(skewed, out):
+    rvdask.correct(skewed, rank_corr=0.4, method="reorder", out=out)
+    ranked = rvdask.open(out)
+    assert "meets its variances and rank correlations" in str(report(out))
+    error = ranked.attrs["max_error"]
+    assert (f"tolerance (error {error:.2g})" in report(out).verdict) == (error > 1e-9)
+    loose = report(ranked.compute())
+    assert loose.verdict == "Passed, though no test applies to this sample."
+    assert "rank correlations are not checked" in str(loose)
+    reports = report(out), report(skewed), report(skewed, corr=0.4)
+    assert [len(list(plots.heat_maps(found._judged))) for found in reports] == [1, 1, 3]
+
+
+def test_the_first_table_of_many_variables_passes_over_constants():
+    found = report(generate(100, sd=[0, 1, 0] * 8, seed=1))
+    assert text.shown_variables(found._judged) == list(range(1, 24, 3))
+
+
+def test_weighted_outliers_are_counted_by_their_weight():
+    x = generate(2000, k=2, tail=0.999, loss=[1, 1], seed=1)
+    weights = x.weights.values
+    beyond = (x.values**2).sum(axis=1) > stats.chi2.isf(2 * stats.norm.sf(3), 2)
+    count = round(2000 * weights[beyond].sum() / weights.sum())
+    assert beyond.sum() > 10 * count
+    assert f"the weight of {count} rows beyond" in str(report(x))

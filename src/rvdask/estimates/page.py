@@ -51,7 +51,8 @@ def _histogram(found: Estimate, scale: str) -> Figure:
                 axes.axvspan(figure.low, figure.high, color=colour, alpha=0.2, linewidth=0)
     for threshold in found.above:
         axes.axvline(threshold, color=plots.GREY, linestyle="--", label="threshold")
-    axes.set(xlim=(edges[0], edges[-1]), xlabel="output", yscale=scale)
+    margin = 0.03 * (edges[-1] - edges[0])
+    axes.set(xlim=(edges[0] - margin, edges[-1] + margin), xlabel="output", yscale=scale)
     axes.set_ylabel("probability" + ", on a log scale" * (scale == "log"))
     axes.xaxis.set_major_locator(MaxNLocator(5))
     # The usual labels of a log scale are formulas, which our style leaves as raw text.

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from rvdask.models.recorded import RecordedJob
 
 _REMARK = (
-    "For a discrete variable, exact means that its mean and sd are as near as whole counts allow, "
-    "and that its correlations with others like it are within its job's tolerance."
+    "A discrete variable's mean and sd are held to the nearest that whole counts allow, and its "
+    "correlations with other discrete variables to the recorded tolerance."
 )
 
 

@@ -97,7 +97,7 @@ class RecordedJob:
         else:
             found = self.reference(part.mean, self.measure().cov)
             origin = "the recorded mean, and otherwise the sample's own moments"
-            found = replace(found, origin=origin, has_sd=False)
+            found = replace(found, origin=origin, has_sd=False, has_corr=False)
         return replace(found, guarantee=found.guarantee and part)
 
     def stated(self) -> Reference:
@@ -119,6 +119,7 @@ class RecordedJob:
             remarks=(ONLY_A_DIGEST,) * lost,
             has_mean=mean is not None,
             has_sd=known["sd"] is not None or known["cov"] is not None,
+            has_corr=known["corr"] is not None or known["cov"] is not None,
         )
 
     def elliptical(self) -> Elliptical:

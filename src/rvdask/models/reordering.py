@@ -46,6 +46,8 @@ if TYPE_CHECKING:
 MAX_VALUES, MAX_COLUMNS = 20_000_000, 200
 #: From here on, float64 does not hold every whole number.
 _WHOLE_LIMIT = 2**53
+_EXACT_RANKS = "meets its variances and rank correlations"
+_NO_RANKS = "The rank correlations are not checked here. To check them, report on a store."
 _OWN_OPTIONS = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed")
 
 
@@ -87,7 +89,7 @@ class Reordering(Model):
     has_distribution = False
     guarantee_type = AllowanceGuarantee
     report_remarks = (
-        "A reordering keeps its input's values. Its correlations count as exact within its job's "
+        "A reordering keeps its input's values. Its correlations are held to the recorded "
         "tolerance.",
     )
 
@@ -122,9 +124,14 @@ class Reordering(Model):
 
     @classmethod
     def reference(cls, recorded: RecordedJob) -> Reference:
+        is_ranked = "rank_corr" in recorded.job
         if not recorded.store:
-            return replace(recorded.stated(), guarantee=None).testing_moments()
-        return super().reference(recorded)
+            found = replace(recorded.stated(), guarantee=None)
+            return replace(found, remarks=(_NO_RANKS,)) if is_ranked else found.testing_moments()
+        found = super().reference(recorded)
+        if is_ranked:
+            found = replace(found, has_corr=False, exact_part=_EXACT_RANKS)
+        return found
 
     @property
     def axes(self) -> Axes:

@@ -14,12 +14,16 @@ from rvdask.reports.statistics import TAIL
 from rvdask.reports.verdict import LEVEL, Judgement
 
 
-def render(judged: Judgement, whole: bool) -> str:
-    """Return a page's head and body or, for a notebook, a fragment that styles only itself."""
+def render(judged: Judgement, whole: bool, group: str | None = None) -> str:
+    """Return a page's head and body or, for a notebook, a fragment that styles only itself.
+
+    The fragment of a ``group`` folds away all but its verdict and its variables.
+    """
     pictures = {kind: list(map(embedded, svgs)) for kind, svgs in plots.draw(judged).items()}
     return template("reports").render(
         judged=judged,
         whole=whole,
+        group=group,
         pictures=pictures,
         text=text,
         level=LEVEL,

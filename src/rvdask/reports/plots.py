@@ -114,7 +114,7 @@ def paths(judged: Judgement) -> Iterator[Figure]:
 def spectrum(judged: Judgement) -> Iterator[Figure]:
     """Draw the whitened eigenvalues in their usual range."""
     values, before = judged.defects.eigenvalues, judged.before
-    if not len(values):
+    if not (len(values) and judged.reference.has_corr):
         return
     picture = Figure(figsize=(WIDTH, 2.6))
     axes = picture.subplots()
@@ -144,7 +144,10 @@ def heat_maps(judged: Judgement) -> Iterator[Figure]:
     # One scale for all errors, on which an exact sample is blank and not magnified rounding.
     reach = max(*(np.abs(e).max() for _, e in errors), 0.1 / math.sqrt(reference.count))
     names = [plain(name, 14) for name in reference.names]
-    for title, cov in ("Target", reference.cov), ("Achieved", judged.moments.cov):
+    covariances = [("Target", reference.cov), ("Achieved", judged.moments.cov)]
+    if not reference.has_corr:
+        covariances, errors = covariances[1:], []
+    for title, cov in covariances:
         corr = cov * outer(reciprocal(np.sqrt(np.diag(cov).clip(min=0))))
         picture = _heat_map(f"{title}\ncorrelations", corr, names, 1.0, "RdBu_r")
         if len(names) <= _MOST_NUMBERS:
@@ -213,19 +216,21 @@ def marginals(judged: Judgement) -> Iterator[Figure]:
 def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> None:
     edges, bars = judged.scanner.edges[component], judged.evidence.bars[component]
     found, expected = bars[1:-1] / bars.sum(), np.diff(judged.reference.cdf(component, edges))
-    middles, taken = (edges[1:] + edges[:-1]) / 2, (found > 0) | (expected > 0)
-    has_few_values = 1 < np.count_nonzero(expected > 0) <= len(expected) / 2
-    if has_few_values:
-        width = 0.8 * np.diff(middles[taken]).min()
+    middles, taken = (edges[1:] + edges[:-1]) / 2, (found > 0) | (expected > 1e-4)
+    grid = judged.reference.grids.get(component)
+    if grid:
+        width = 0.8 * np.diff(middles[taken] if taken.sum() > 1 else middles).min()
         axes.bar(middles[taken], found[taken], width, color=colour, alpha=0.45)
-        axes.plot(middles[taken], expected[taken], "o", ms=3, color=INK)
+        axes.plot(middles[taken], expected[taken], "o", ms=2.4, color=INK)
     else:
         axes.stairs(found, edges, fill=True, color=colour, alpha=0.45)
         axes.plot(middles, expected, color=INK, linewidth=1.1)
+        if taken.any():
+            axes.set_xlim(edges[:-1][taken][0], edges[1:][taken][-1])
     axes.set_title(plain(judged.reference.names[component], 20), fontweight="bold")
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
-    axes.xaxis.set_major_locator(MaxNLocator(4 if has_few_values else 3, integer=has_few_values))
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=grid[1] >= 1) if grid else MaxNLocator(3))
 
 
 def _quantiles(axes: Axes, judged: Judgement, series: int, colour: str) -> None:
@@ -249,10 +254,8 @@ def scatter(judged: Judgement) -> Iterator[Figure]:
     axes.plot(*dots, "o", ms=2.6, mew=0, alpha=0.4, color=BLUE, label="rows")
     if far.size:
         axes.plot(*far, "o", ms=4, mfc="none", mew=0.8, color=RED, label="worst outliers")
-    for moments, colour, dashes, label in (
-        (judged.moments, ORANGE, "-", "sample"),
-        (reference, INK, "--", "target"),
-    ):
+    rings = (judged.moments, ORANGE, "-", "sample"), (reference, INK, "--", "target")
+    for moments, colour, dashes, label in rings[: 1 + reference.has_corr]:
         ring = _ellipse(moments.cov[np.ix_(pair, pair)])
         for radius, name in (1.0, label), (math.sqrt(special.chdtri(2, TAIL)), None):
             points = moments.mean[pair] + radius * ring

@@ -134,9 +134,9 @@ class GroupReport(Report):
         return {"ok": self.ok, "verdict": self.verdict, "groups": groups}
 
     def _render(self, whole: bool) -> str:
-        from rvdask.reports.page import template
+        from rvdask.reports.page import render, template
 
-        pages = [report._render(whole=False) for report in self.groups.values()]
+        pages = [render(report._judged, False, label) for label, report in self.groups.items()]
         page = template("reports", "groups.html")
         return page.render(report=self, source=self._source, pages=pages, whole=whole)
 

@@ -147,13 +147,22 @@ class Scanner:
         lower, upper = (reference.mean + np.outer([-4, 4], reference.sd)).clip(*reference.support)
         # A bar holds its upper edge, so the first must begin below an atom on the bound.
         lower = np.nextafter(lower, -np.inf) - 1e-6 * (upper - lower)
-        return np.asarray(np.linspace(lower, upper + 2e-6 * (upper - lower), _BARS + 1, axis=1))
+        edges = np.linspace(lower, upper + 2e-6 * (upper - lower), _BARS + 1, axis=1)
+        for j, (value, gap) in reference.grids.items():
+            # Each bar spans equally many values, or their heights would alternate.
+            first, last = np.rint((edges[j, [0, -1]] - value) / gap)
+            steps = np.ceil((last - first + 1) / _BARS) * np.arange(_BARS + 1)
+            edges[j] = value + gap * (first - 0.5 + steps)
+        return np.asarray(edges)
 
     @cached_property
     def plotted(self) -> list[int]:
         """The two variables that the scatter plot shows: the most correlated that are free."""
         reference = self.reference
         free = reference.joint if len(reference.joint) > 1 else reference.whitener.free
+        coarse = [j for j, (_, gap) in reference.grids.items() if gap > reference.sd[j] / 4]
+        if len(fine := np.setdiff1d(free, coarse)) > 1:  # A few values would hide each other.
+            free = fine
         if len(free) < 2:
             return [int(j) for j in np.resize(np.argsort(reference.sd == 0, kind="stable"), 2)]
         corr = correlations(reference.cov)[1][np.ix_(free, free)]

@@ -46,9 +46,18 @@ def size(judged: Judgement) -> str:
 
 def exactness(judged: Judgement) -> dict[str, str]:
     """Return how the mean and the covariance stand to their targets."""
-    reference = judged.reference
-    mean = "exact" if judged.exact_mean else "not exact"
-    cov = "exact" if judged.exact_cov else judged.exact_part or "not exact"
+    reference, defects = judged.reference, judged.defects
+
+    def met(error: float) -> str:  # A guarantee of whole values leaves more than rounding.
+        return "exact" if reference.matches(error) else f"nearly exact (error {error:.2g})"
+
+    mean = met(defects.mean_error) if judged.exact_mean else "not exact"
+    if not judged.exact_cov or reference.stated_sd is not None:
+        cov = judged.exact_part or "not exact"
+    elif reference.has_corr:
+        cov = met(defects.cov_error)
+    else:
+        cov = judged.exact_part or "exact in its variances"
     return {
         "mean": mean if np.any(reference.has_mean) else "no target",
         "covariance": cov if np.any(reference.has_sd) else "no target for the variances",
@@ -56,8 +65,10 @@ def exactness(judged: Judgement) -> dict[str, str]:
 
 
 def shown_variables(judged: Judgement) -> list[int]:
-    """Return the variables of the first table: all of a few, or some of many."""
-    return spread_evenly(range(len(judged.reference.names)), MOST_VARIABLES)
+    """Return the variables of the first table: all of a few, or some of many that vary."""
+    sd = judged.reference.sd
+    varying = np.flatnonzero(sd).tolist() if len(sd) > MOST_VARIABLES else []
+    return spread_evenly(varying or range(len(sd)), MOST_VARIABLES)
 
 
 def variable_table(judged: Judgement, shown: Sequence[int]) -> Table:
@@ -121,6 +132,8 @@ def outlier_sentence(judged: Judgement) -> str:
     rows = counted(found.count, "row") if found.count else "no rows"
     if found.radius is None:
         return f"{rows} with impossible values"
+    if judged.scanner.weighted and found.rows:
+        rows = f"the weight of {counted(found.count, 'row')}"
     usual = "expected" if judged.reference.tests_scores else "in a normal sample"
     text = f"{rows} beyond distance {found.radius:.2f} ({found.expected:,.1f} {usual})"
     return text + ("" if found.tilt is None else f", tilting the axes by {figure(found.tilt)} deg")
@@ -180,6 +193,8 @@ def remarks(judged: Judgement) -> Iterator[str]:
     if reference.before:
         yield f'"Before" is {reference.before.meaning}.'
     yield from reference.remarks
+    if not reference.has_corr and len(reference.names) > 1:
+        yield "The Pearson correlations have no target, so the errors use the sample's own."
     if scanner.weighted:
         yield (
             f"The rows are weighted, and are as precise as {judged.effective_count:,.0f} equal "
@@ -190,7 +205,13 @@ def remarks(judged: Judgement) -> Iterator[str]:
     joint, pairs = len(scanner.tested), len(scanner.selection.pairs)
     if reference.single.size and not reference.is_normal:
         yield "Before the tests, the values are transformed so that a valid sample's are normal."
-    if 0 < joint < len(reference.names):
+    if joint == 1 < len(reference.names):
+        name = short_name(reference.names[scanner.tested[0]])
+        yield (
+            f"Outliers are looked for in {name} alone. The other variables are constant, follow "
+            "from it, or have ties."
+        )
+    elif 0 < joint < len(reference.names):
         yield (
             f"The tests of several variables together use {joint:,} of the "
             f"{len(reference.names):,}. The others are constant, follow from those, or have ties."

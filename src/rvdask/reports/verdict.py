@@ -191,6 +191,9 @@ class Judgement:
             return f"Flagged: {'; '.join(self.problems)}."
         if not self.trials:
             has_target = np.any(self.reference.has_sd)
+            if self._meets_guarantee and not self.reference.matches(self._guarantee_error):
+                error = self._guarantee_error
+                return f"Passed: the moments are within their tolerance (error {error:.2g})."
             if self._meets_guarantee or (has_target and self.exact_mean and self.exact_cov):
                 return "Passed: the moments are exact."
             return "Passed, though no test applies to this sample."

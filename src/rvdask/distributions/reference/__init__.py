@@ -7,8 +7,8 @@ one battery, made for N(0, I), serves them all, and its p-values stay calibrated
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, Self
 
@@ -96,8 +96,12 @@ class Reference:
         The target's, where ``mean`` and ``cov`` are the sample's own.
     has_mean, has_sd
         Which entries have a target for these. For the others, ``mean`` and ``cov`` only stand in.
+    has_corr
+        Whether the correlations in ``cov`` are a target, and not the sample's own.
     skew, kurtosis
         The target's, if it has them, with NaN for an entry that has none.
+    grids
+        For each discrete entry, one of its values and the least gap between two of them.
     expectation
         What is tested where the joint scores leave variables out.
     """
@@ -118,8 +122,10 @@ class Reference:
     stated_sd: Array | None = None
     has_mean: Mask | bool = True
     has_sd: Mask | bool = True
+    has_corr: bool = True
     skew: Array | None = None
     kurtosis: Array | None = None
+    grids: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     expectation: Expectation | None = None
 
     #: Whether the scores are held to a distribution. If not, they only rank the outliers.

@@ -113,6 +113,12 @@ def _piled(marginal: Marginal, dtype: str) -> float:
     return float((high - low).max(initial=np.cbrt(np.sum(_repeats(marginal) ** 3))))
 
 
+def _grid(marginal: Marginal) -> tuple[float, float]:
+    """Return one value of a discrete marginal, and the least gap between two."""
+    atoms = np.unique(marginal.form.atoms)
+    return float(marginal.ppf([0.5])[0]), float(np.diff(atoms).min()) if len(atoms) > 1 else 1.0
+
+
 def _has_ties(marginal: Marginal, dtype: str) -> bool:
     return marginal.form.discrete or not marginal.scale or _piled(marginal, dtype) > _MOST_TIED
 
@@ -168,6 +174,7 @@ def copula_reference(
         has_mean=target.has_mean & has_variance,
         has_sd=target.has_sd & has_variance,
         skew=marginal_skewness(marginals),
+        grids={j: _grid(known[j]) for j in discrete if known[j].sd},
         marginals=[_bracketed(each) if each else None for each in marginals],
         bounds=np.array(bounds).T,
         linked=linked,
