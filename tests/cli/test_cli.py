@@ -92,7 +92,7 @@ def test_a_job_files_paths_are_relative_to_it(cli, tmp_path):
 
 @pytest.mark.parametrize("command", FUNCTIONS)
 def test_an_option_has_one_name_everywhere(cli, command):
-    text, function = cli(command, "--help").out, FUNCTIONS[command]
+    text, function = cli(command, "--help").out.replace("[no-]", ""), FUNCTIONS[command]
     for name in options_of(function):
         assert ("-" if len(name) == 1 else "--") + name.replace("_", "-") in text
         assert f"\n{name} : " in function.__doc__
