@@ -203,7 +203,8 @@ class Options:
         values.LEVEL, "Put half the rows near and beyond this quantile of loss, and weigh them."
     )
     loss: Data = _tail(
-        values.FUNCTION, "What tail is of: the weights of a sum, or a function of a block of rows."
+        values.FUNCTION,
+        "The loss whose tail is sampled: the weights of a sum, or a function of a block of rows.",
     )
     direction: Data = _tail(
         values.VECTOR, "Where loss rises among the raw rows. A job records this in its place."
