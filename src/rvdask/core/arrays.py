@@ -10,6 +10,8 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
+#: From here on, float64 does not hold every whole number.
+WHOLE_LIMIT = 2**53
 
 
 def frozen(values: ArrayLike) -> Array:
@@ -40,6 +42,15 @@ def reciprocal(values: Array) -> Array:
         return np.asarray(np.divide(1.0, values, out=np.empty(values.shape)))
     result: Array = np.divide(1.0, values, out=np.zeros(values.shape), where=values != 0)
     return result
+
+
+def are_whole(values: Array) -> Mask:
+    """Tell which values are whole numbers that float64 cannot have rounded.
+
+    >>> are_whole(np.array([3.0, 2.5, 2.0**53, np.nan])).tolist()
+    [True, False, False, False]
+    """
+    return np.asarray((np.abs(values) < WHOLE_LIMIT) & (np.rint(values) == values))
 
 
 def correlations(cov: Array) -> tuple[Array, Array]:

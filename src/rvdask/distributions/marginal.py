@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, are_whole
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.job import Job
 
@@ -125,7 +125,7 @@ class Marginal:
     def is_whole(self) -> bool:
         """Whether every value is a whole number that float64 holds."""
         values = self.loc + np.array(self.form.atoms or (0.0,))
-        return self.form.discrete and bool(((values % 1 == 0) & (np.abs(values) < 2**53)).all())
+        return self.form.discrete and bool(are_whole(values).all())
 
     @property
     def moments(self) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from rvdask.core.arrays import Array, correlations, outer
+from rvdask.core.arrays import WHOLE_LIMIT, Array, are_whole, correlations, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note
 from rvdask.core.guarantee import MomentGuarantee
@@ -44,8 +44,6 @@ if TYPE_CHECKING:
 
 #: Sorting needs the sample in memory, about ten times over. Swapping is slow with many columns.
 MAX_VALUES, MAX_COLUMNS = 20_000_000, 200
-#: From here on, float64 does not hold every whole number.
-_WHOLE_LIMIT = 2**53
 _EXACT_RANKS = "meets its variances and rank correlations"
 _NO_RANKS = "The rank correlations are not checked here. To check them, report on a store."
 _OWN_OPTIONS = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed")
@@ -152,7 +150,7 @@ class Reordering(Model):
         exact = MomentGuarantee.of(
             self.target, ddof=ddof, dtype=self.layout.dtype, exact=True, bounds=bounds
         )
-        whole = (values == np.rint(values)).all(axis=0) & (np.abs(bounds) < _WHOLE_LIMIT).all(0)
+        whole = np.asarray(are_whole(values).all(axis=0))
         places = range(len(whole))
         return AllowanceGuarantee.within(replace(exact, whole=whole), self.goal, places, self.ranks)
 
@@ -276,7 +274,7 @@ def _check_kept(values: Array, names: tuple[str, ...], options: Options) -> None
     for j in np.flatnonzero(is_rounded):
         raise InputError(f"{dtype} cannot hold the values of {names[j]!r}. Leave dtype out.")
     by_name = {str(k): v for k, v in dtypes.items()} if isinstance(dtypes, dict) else {}
-    for j in np.flatnonzero(np.abs(values).max(axis=0) >= _WHOLE_LIMIT):
+    for j in np.flatnonzero(np.abs(values).max(axis=0) >= WHOLE_LIMIT):
         is_float = getattr(by_name.get(names[j], dtypes), "kind", None) == "f"
         if not is_float and np.abs(values[:, j]).max() <= 2**64 and not (values[:, j] % 1).any():
             raise InputError(

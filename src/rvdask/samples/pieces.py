@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rvdask.core.arrays import are_whole
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
 from rvdask.io.codes import CodeFinder
@@ -161,7 +162,7 @@ def _untyped_type(column: NDArray[Any]) -> ColumnType | None:
 
 
 def _is_whole(numbers: Any) -> bool:
-    return bool(np.all((np.abs(numbers) < 2**53) & (np.round(numbers) == numbers)))
+    return bool(are_whole(numbers).all())
 
 
 def _common(dtypes: set[np.dtype[Any]]) -> np.dtype[Any]:

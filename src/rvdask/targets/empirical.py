@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.core.arrays import are_whole
 from rvdask.core.errors import InputError, note, warn
 from rvdask.distributions.empirical import knots_for
 from rvdask.distributions.families import family_named
@@ -64,7 +65,7 @@ def _marginal(
     asked = own | numbers_of(name, "empirical", spec) | dict(stated)
     for key in asked.keys() - own.keys():
         raise InputError(f"The empirical marginal of {name!r} cannot take {key}. Leave it out.")
-    is_whole = not (found.knots % 1).any() and np.abs(found.knots).max() < 2**53
+    is_whole = are_whole(found.knots).all()
     is_few = len(found.knots) <= min(FEW_VALUES, rows / 2)
     if not (is_whole or is_few):
         if knots := knots_for(found, rows, column.mean, column.sd):
