@@ -11,7 +11,8 @@ import numpy as np
 from rvdask.core.arrays import correlations, restricted
 from rvdask.core.errors import InputError
 from rvdask.distributions.copula import Copula
-from rvdask.distributions.reference import Componentwise, Elliptical, Reference
+from rvdask.distributions.reference import Elliptical, Reference
+from rvdask.distributions.reference.componentwise import Componentwise
 from rvdask.distributions.reference.marginals import copula_reference
 from rvdask.distributions.specification import marginal_of
 from rvdask.engine.executor import Engine

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from rvdask.core.arrays import EPS, Array, outer, reciprocal
-from rvdask.distributions.reference import Bracketed, Componentwise, Reference
+from rvdask.distributions.reference import Reference
+from rvdask.distributions.reference.componentwise import Bracketed, Componentwise
 from rvdask.distributions.reference.products import Expectation
 from rvdask.distributions.reference.skewness import bounded_skewness, marginal_skewness
 
