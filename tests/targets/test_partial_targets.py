@@ -109,3 +109,8 @@ def test_weights_belong_to_the_sample_in_correct_and_need_a_table(table):
         rvdask.generate(50, k=2, weights=weights)
     with pytest.raises(InputError, match="weights does not apply to a Moments"):
         rvdask.generate(50, like=rvdask.moments(table), weights=weights)
+
+
+def test_an_unknown_name_is_said_to_be_lacking_from_what_gave_the_names(table):
+    with pytest.raises(InputError, match="'other', which the sample lacks"):
+        rvdask.correct(table, corr={(table.columns[0], "other"): 0.1})

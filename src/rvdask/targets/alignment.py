@@ -28,7 +28,7 @@ def common_order(
     sized = [entry for entry in matrices_first if entry.size is not None]
     if imposed is None and options.has("columns") and not any(entry.labels for entry in inputs):
         options.refuse("columns", because="without a table or a labelled matrix")
-    asked = [("the sample or marginals", imposed)]
+    asked = [("the sample" if options.has("input") else "marginals", imposed)]
     asked += [(name, getattr(options, name)) for name in ("names", "columns")]
     stated = [(who, tuple(labels)) for who, labels in asked if labels is not None]
     offers = stated + [(entry.source, entry.labels) for entry in sized if entry.labels]
