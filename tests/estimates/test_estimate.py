@@ -74,7 +74,7 @@ def test_antithetic_pairs_are_the_units():
     x = rvdask.generate(64 * 6, k=2, exact=False, antithetic=True, seed=1)
     pairs = curved(x.values).reshape(64, 6).mean(axis=1)  # In 64 groups of three.
     assert_allclose(rvdask.estimate(curved, x).mean.se, stats.sem(pairs), rtol=1e-10)
-    assert "split its pairs" in str(rvdask.estimate(curved, x[1:]))
+    assert "split its pairs" in rvdask.estimate(curved, x[1:]).remarks[0]
 
 
 @pytest.mark.parametrize(
