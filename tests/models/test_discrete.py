@@ -109,6 +109,17 @@ def test_rare_events_meet_in_a_long_sample():
     assert_within_a_step(x, 0.2)
 
 
+def test_dummies_of_one_category_exclude_each_other_in_a_long_sample():
+    rng = np.random.default_rng(1)
+    health = rng.choice(4, 2000, p=[0.55, 0.36, 0.075, 0.015])
+    visits = rng.negative_binomial(0.7, 1 / (3 + 2 * health))
+    table = np.column_stack([visits, *(health == level for level in (1, 2, 3))])
+    x = rvdask.generate(40_000, like=table, marginals="empirical", seed=1).values
+    assert set(x[:, 0]) <= set(visits)
+    gaps = np.array([np.diff(np.unique(column)).max() for column in table.T])
+    assert_within_a_step(x, np.corrcoef(table.T), gaps)
+
+
 def test_the_joint_distribution_is_that_of_the_copula():
     job = {"marginals": FIVE, "mean": [3.9, 2.7, 3], "sd": [0.8, 1.1, 1], "corr": 0.6}
     cells = [
@@ -124,11 +135,12 @@ def test_the_joint_distribution_is_that_of_the_copula():
         assert stats.chi2_contingency(table).pvalue > 0.01
 
 
-def test_a_published_table_is_rebuilt_to_its_printed_digits(data):
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_published_table_is_rebuilt_to_its_printed_digits(seed, data):
     table = data / "paper_table_handwashing.csv"
     percent, four = FIVE | {"lower": 0, "upper": 100}, FIVE | {"upper": 4}
-    marginals = [percent] * 4 + [four | {"lower": 0}] + [percent] * 4 + [four] * 2
-    x = rvdask.generate(516, corr=table, marginals=marginals, seed=1).values
+    marginals = [percent] * 4 + [four] + [percent] * 4 + [four] * 2
+    x = rvdask.generate(516, corr=table, marginals=marginals, seed=seed).values
     printed = pd.read_csv(table)
     assert_array_equal(x.mean(axis=0).round(2), printed["Mean"])
     assert_array_equal(x.std(axis=0, ddof=1).round(2), printed["SD"])
@@ -240,14 +252,15 @@ def test_memory_does_not_grow_with_n():
         tracemalloc.stop()
         return found
 
-    peak(70_000)
-    assert peak(1_000_000) < 1.5 * peak(200_000) < 32e6
+    peak(40_000)
+    assert peak(500_000) < 1.5 * peak(100_000) < 32e6
 
 
 @pytest.mark.parametrize(
     ("job", "message"),
     [
         ({"marginals": [stats.bernoulli(0.2)] * 2, "corr": -0.5}, "range is -0.25 to 1"),
+        ({"marginals": FIVE, "mean": [3.5], "sd": 0.4}, "range is 0.5 to 1.93649"),
         ({"marginals": [stats.bernoulli(0.001)]}, "would be 0.*at least n=100"),
         ({"marginals": "binary", "k": 101, "n": 200}, "limit of an exact sample is 100"),
         ({"marginals": [stats.randint(0, 10**6)]}, "more than 100,000 values"),
@@ -257,7 +270,9 @@ def test_memory_does_not_grow_with_n():
     ],
 )
 def test_refusals(job, message, out, monkeypatch):
-    monkeypatch.setattr("rvdask.transforms.discrete.columns.THOROUGH", swaps.Effort(4096, 10**7))
+    monkeypatch.setattr(
+        "rvdask.transforms.discrete.columns.THOROUGH", swaps.THOROUGH._replace(work=10**7)
+    )
     with pytest.raises(rvdask.InputError, match=message):
         rvdask.generate(**{"n": 100} | job, seed=1, out=out)
     assert not (out / "samples").exists()

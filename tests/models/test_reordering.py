@@ -133,6 +133,9 @@ def test_from_a_file_to_a_store_and_a_file(kind, out, tmp_path):
         (numbers(), {"rank_corr": 0.4}, "needs corr or rank_corr"),
         (numbers(), {"corr": None, "rank_corr": 0.4, "method": None}, "needs method='reorder'"),
         (numbers(), {"mean": 0}, "mean does not apply"),
+        (numbers(), {"keep": ["x0"]}, "keep does not apply to method='reorder'"),
+        (numbers(), {"skew": 0}, "skew does not apply to method='reorder'"),
+        (numbers(), {"method": None, "keep": ["x0"], "skew": 0}, "skew does not apply.*keep"),
         (numbers(), {"weights": np.ones(1000)}, "weights does not apply"),
         (numbers(), {"dtype": "float32"}, "float32 cannot hold the values of 'x0'"),
         (numbers()[:, :1], {}, "2 to 200 variables"),
@@ -143,7 +146,7 @@ def test_from_a_file_to_a_store_and_a_file(kind, out, tmp_path):
     ],
 )
 def test_refusals(x, options, message, monkeypatch):
-    monkeypatch.setattr("rvdask.transforms.reorder.THOROUGH", swaps.Effort(4096, 10**7))
+    monkeypatch.setattr("rvdask.transforms.reorder.THOROUGH", swaps.THOROUGH._replace(work=10**7))
     with pytest.raises(rvdask.InputError, match=message):
         rvdask.correct(x, **REORDER | options)
 

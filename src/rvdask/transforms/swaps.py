@@ -3,7 +3,8 @@
 A column is held as its *scores* in rising order, with the row that has each. Scores are centred,
 and their squares sum to 1, so the sums of their products are correlations. A swap's effect on those
 costs O(k), and is accepted if it lowers their weighted squared errors. Where no swap does, the
-pairs that are still out of bounds gain weight, until one does again (Morris, 1993).
+pairs that are still out of bounds gain weight, until one does again (Morris, 1993). Skewed columns
+hang on a few far values, which that can leave in the wrong rows. Annealing then moves those.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rvdask.core.arrays import Array, Indices, outer
+from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
 from rvdask.core.jit import inline, kernel
 from rvdask.samplers.streams import State, Words, load, next_uniform
@@ -30,6 +32,8 @@ _AIM = 0.25
 _GROWTH, _FADING = 1.3, 0.98
 #: A sweep that removes less than this share of the squared errors has stalled.
 _STALLED = 1e-3
+#: Annealing cools between these heats, in squares of the widest bound, in at most so many sweeps.
+_HOT, _COLD, _SWEEPS = 300.0, 0.1, 300
 
 
 class Effort(NamedTuple):
@@ -40,9 +44,10 @@ class Effort(NamedTuple):
 
     tries: int
     work: int
+    anneals: bool = False
 
 
-THOROUGH, QUICK = Effort(4096, 5 * 10**9), Effort(1024, 0)
+THOROUGH, QUICK = Effort(4096, 5 * 10**9, anneals=True), Effort(1024, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +146,20 @@ def swap(
     rows, errors = arranged(scores, order), np.array(excess, order="C")
     # The margin keeps rounding from putting a pair beyond its bound after all.
     aim = _AIM * (min(CLOSEST, bounds.min()) if effort.work else bounds.min())
-    _search(rows, order, _run_ends(scores), errors, 0.9999 * bounds, aim, stream, *effort)
+    bounds, (tries, work, anneals) = 0.9999 * bounds, effort
+    columns = rows, order, _run_ends(scores), errors
+    _search(*columns, bounds, aim, stream, tries, work // 25 if anneals else work)
+    if not anneals or (np.abs(errors) <= bounds).all():
+        return
+    # Narrow bounds forbid every large swap, so all pairs start from the widest and then narrow.
+    k, level = len(errors), float(bounds.max())
+    sweeps = int(np.clip(work // (2 * k * tries * (k + 30)), 2, _SWEEPS))
+    checkpoint()
+    _anneal(*columns, level**-2, np.geomspace(_HOT, _COLD, sweeps), stream, tries)
+    while (level := level / 4) > bounds.min():
+        checkpoint()
+        _search(*columns, np.maximum(bounds, level), np.inf, stream, tries, work // 50)
+    _search(*columns, bounds, aim, stream, tries, work)
 
 
 @kernel
@@ -194,6 +212,7 @@ def _search(
                 is_met,
                 tries,
                 farthest,
+                0.0,
                 state,
             )
             gain += gained
@@ -209,6 +228,40 @@ def _search(
                     boosts[j, i] = min(boosts[j, i] * _GROWTH, 1e6)
                 else:
                     boosts[j, i] = 1 + (boosts[j, i] - 1) * _FADING
+
+
+@kernel
+def _anneal(
+    rows: Array,
+    order: Indices,
+    ends: Indices,
+    errors: Array,
+    weight: float,
+    heats: Array,
+    stream: Words,
+    tries: int,
+) -> None:
+    """Sweep every column at each heat, with one weight for all the pairs."""
+    (n, k), state = rows.shape, load(stream, 0)
+    weights, is_met = np.full(k, weight), np.bool_(False)
+    for heat in heats:
+        for j in range(k):
+            weights[j] = 0.0
+            _, state = _sweep(
+                rows,
+                j,
+                order[j],
+                ends[j],
+                errors,
+                weights,
+                weights,
+                is_met,
+                tries,
+                2 * n,
+                heat,
+                state,
+            )
+            weights[j] = weight
 
 
 @inline
@@ -231,9 +284,13 @@ def _sweep(
     is_met: bool,
     tries: int,
     farthest: int,
+    heat: float,
     state: State,
 ) -> tuple[float, State]:
-    """Try swaps in one column, and return what they gained. Bounds that are met stay so."""
+    """Try swaps in one column, and return what they gained. Bounds that are met stay so.
+
+    A swap that loses less than ``heat`` is accepted now and then.
+    """
     n, k = rows.shape
     total, scales = 0.0, int(np.log2(farthest + 1.5)) + 1
     for _ in range(min(tries, n * n // 2)):
@@ -253,7 +310,11 @@ def _sweep(
             change = rise * (rows[a, i] - rows[b, i])
             gain -= weights[i] * change * (2 * errors[j, i] + change)
         if gain < 1e-9:
-            continue
+            if heat == 0 or gain <= -heat:
+                continue
+            draw, state = next_uniform(state)
+            if gain <= -heat * (draw * draw) * (draw * draw):
+                continue
         is_allowed = True
         for i in range(k if is_met else 0):
             after = errors[j, i] + rise * (rows[a, i] - rows[b, i])

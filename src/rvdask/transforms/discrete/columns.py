@@ -40,6 +40,8 @@ _LOAD = 16.0
 _MAX_ROUNDS = 24
 #: A block that has a round to itself tries less hard than a whole sample, since others follow.
 _ALONE = Effort(THOROUGH.tries, THOROUGH.work // 20)
+#: A push that stalls tries a little longer, since no other block can do its part.
+_PUSHING = Effort(THOROUGH.tries, THOROUGH.work // 100)
 _REMEDY = "Use a larger n, weaker correlations, or exact=False (--no-exact)."
 
 
@@ -51,11 +53,14 @@ class DiscreteColumns:
     ----------
     scores
         Those of each column's values, or of their mid-ranks.
+    limits
+        The lowest and the highest correlation that each pair can have.
     """
 
     counts: tuple[Counts, ...]
     scores: tuple[Array, ...]
     goal: Goal
+    limits: tuple[Array, Array]
     layout: Layout
     streams: Streams
 
@@ -82,8 +87,9 @@ class DiscreteColumns:
             gaps = [each.gap / each.sd(ddof) for each in counts]
         corr = restricted(copula.pearson if copula.spearman is None else copula.spearman, places)
         goal = Goal.of(names, corr, ranked, n, np.array(gaps), CLOSEST)
-        goal.check_range(*_attainable(counts, scores), f"the counts that n={n} gives their values")
-        return cls(counts, scores, goal, layout, streams)
+        limits = _attainable(counts, scores)
+        goal.check_range(*limits, f"the counts that n={n} gives their values")
+        return cls(counts, scores, goal, limits, layout, streams)
 
     def fit(self, measure: Measure[Totals]) -> Parameters:
         """Return what gives every batch its levels, with the ``error`` of its correlations."""
@@ -111,34 +117,50 @@ class DiscreteColumns:
     def _is_one_block(self) -> bool:
         return self.layout.blocks.row_step == self.layout.n
 
-    @property
-    def _full_blocks(self) -> int:
-        return self.layout.n // self.layout.blocks.row_step
-
     def _shared(self, measure: Measure[Totals]) -> tuple[Parameters, Array]:
         """Cut the latent values, and then share the errors among blocks, round after round.
 
-        A round has a run of blocks, as its first and their number, and each one's share. It takes
-        fewer blocks as the errors shrink, and more if those could not take their shares.
+        A round has a run of blocks, as its first, their number and the number at which they wrap
+        around, and a full block's share. It takes fewer blocks as the errors shrink, and more if
+        those could not take their shares. A short last block then takes its turns too.
         """
         goal, below = self.goal, np.concatenate([each.below for each in self.counts])
         cuts = find_cuts(below, self.layout.n, lambda edges: measure({"edges": edges}).sums)
         parameters = {"cuts": cuts}
         excess = goal.excess(measure(parameters).sums)
+        length = self.layout.n / self.layout.blocks.row_step
         load, first = np.full(len(cuts), _LOAD), np.zeros(len(cuts))
-        runs: list[Array] = []
-        shares: list[Array] = []
-        while (before := goal.shortfall(excess)).max() > 1 and len(runs) < _MAX_ROUNDS:
+        blocks, is_stuck = np.full(len(cuts), np.floor(length)), np.zeros(len(cuts), bool)
+        rounds: dict[str, list[Array]] = {"runs": [], "shares": [], "pushes": []}
+        while (before := goal.shortfall(excess)).max() > 1 and len(rounds["runs"]) < _MAX_ROUNDS:
             steps = (np.abs(excess) / goal.steps).max(axis=(1, 2))
-            count = np.floor(steps / load).clip(1, self._full_blocks) * (before > 1)
-            runs.append(np.column_stack([first, count]))
-            shares.append(excess / count.clip(min=1)[:, None, None])
-            parameters |= {"runs": np.stack(runs, axis=1), "shares": np.stack(shares, axis=1)}
+            pushes = self._pushes(excess) * is_stuck[:, None, None]
+            count = np.floor(steps / load).clip(1, blocks) * (before > 1)
+            count = np.where(pushes.any(axis=(1, 2)), blocks, count)
+            has_short = (blocks > length) & (first + count >= blocks)
+            full_blocks = count.clip(min=1) - (blocks - length) * has_short
+            rounds["runs"].append(np.column_stack([first, count, blocks]))
+            rounds["shares"].append(excess / full_blocks[:, None, None])
+            rounds["pushes"].append(pushes)
+            parameters |= {name: np.stack(each, axis=1) for name, each in rounds.items()}
             excess = goal.excess(measure(parameters).sums)
-            first = (first + count) % self._full_blocks
-            is_stuck = (goal.shortfall(excess) > before / 2) & (steps > _LOAD / 4)
-            load = np.where(is_stuck, np.maximum(load / 4, 1), _LOAD)
+            is_slow = goal.shortfall(excess) > before / 2
+            is_stuck |= is_slow
+            blocks = np.where(is_stuck, np.ceil(length), blocks)
+            first = (first + count) % blocks
+            load = np.where(is_slow & (steps > _LOAD / 4), np.maximum(load / 4, 1), _LOAD)
         return parameters, excess
+
+    def _pushes(self, excess: Array) -> Array:
+        """Return -1 or 1 for the pairs that every block should take to their lowest or highest.
+
+        Events that exclude each other are such a pair. Only the blocks where they still meet can
+        help, so equal shares would not do. Any block can undo a push that went too far.
+        """
+        goal, (lowest, highest) = self.goal, self.limits
+        room = np.where(excess > 0, goal.corr - lowest, highest - goal.corr)
+        is_near = room < np.maximum(np.abs(excess), goal.steps * self.layout.blocks.grid[1])
+        return np.asarray(-np.sign(excess) * (is_near & (np.abs(excess) > goal.allowances)))
 
     def _levels(self, parameters: Parameters, latent: Block) -> Array:
         if "levels" in parameters:
@@ -161,9 +183,13 @@ class DiscreteColumns:
             [np.searchsorted(c, z, "right") for c, z in zip(cuts, columns, strict=True)],
             np.min_scalar_type(max(map(len, self.scores))),
         )
-        index, blocks = latent.span.rows.start // self.layout.blocks.row_step, self._full_blocks
-        runs = parameters["runs"][0] if "runs" in parameters and index < blocks else ()
-        rounds = [i for i, (first, count) in enumerate(runs) if (index - first) % blocks < count]
+        rows, full = latent.span.rows, self.layout.blocks.row_step
+        index, runs = rows.start // full, parameters["runs"][0] if "runs" in parameters else ()
+        rounds = [
+            i
+            for i, (first, count, blocks) in enumerate(runs)
+            if index < blocks and (index - first) % blocks < count
+        ]
         if not rounds:
             return levels.T
         order = levels.argsort(axis=1, kind="stable")
@@ -174,7 +200,14 @@ class DiscreteColumns:
             bounds = np.maximum(self.goal.steps, self.goal.allowances / count)
             stream = self.streams.states(Purpose.SWAP, latent.span.batches, index * _MAX_ROUNDS + i)
             effort = _ALONE if count == 1 else QUICK
-            swap(scores, order, parameters["shares"][0, i], bounds, stream, effort)
+            share = parameters["shares"][0, i] * (len(rows) / full)
+            if (pushes := parameters["pushes"][0, i]).any():
+                limits = np.where(pushes > 0, scores @ scores.T, scores @ scores[:, ::-1].T)
+                placed = arranged(scores, order)
+                share = np.where(pushes, placed.T @ placed - limits, share)
+                bounds = np.where(pushes, self.goal.steps / 2, bounds)
+                effort = _PUSHING
+            swap(scores, order, share, bounds, stream, effort)
         return arranged(levels, order)
 
     @cached_property
