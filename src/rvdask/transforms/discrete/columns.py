@@ -133,7 +133,9 @@ class DiscreteColumns:
         blocks, is_stuck = np.full(len(cuts), np.floor(length)), np.zeros(len(cuts), bool)
         rounds: dict[str, list[Array]] = {"runs": [], "shares": [], "pushes": []}
         while (before := goal.shortfall(excess)).max() > 1 and len(rounds["runs"]) < _MAX_ROUNDS:
-            steps = (np.abs(excess) / goal.steps).max(axis=(1, 2))
+            # A pair that is met may be many fine steps off, and must not thin the others' shares.
+            unmet = np.abs(excess) * (np.abs(excess) > goal.allowances)
+            steps = (unmet / goal.steps).max(axis=(1, 2))
             pushes = self._pushes(excess) * is_stuck[:, None, None]
             count = np.floor(steps / load).clip(1, blocks) * (before > 1)
             count = np.where(pushes.any(axis=(1, 2)), blocks, count)
