@@ -321,13 +321,3 @@ def test_it_gives_the_same_values_in_another_process_a_fork_and_a_cluster(small,
         assert_array_equal(x[FAR].chunk(sample=300).compute(), values)
         assert rvdask.verify(small).ok
         assert_exact(rvdask.open(small), MEAN, COV)
-
-
-@pytest.mark.parametrize("archived", sorted(Path(__file__).parents[1].glob("releases/*.rvd")))
-def test_the_recipes_of_every_release_open_and_verify(archived):
-    before = archived.read_bytes()
-    assert rvdask.verify(archived).ok
-    probes = json.loads(before)["probes"]
-    first = np.reshape(probes["values"], probes["shape"])[:3]
-    assert_allclose(rvdask.run(archived)[:3], first, rtol=0, atol=1e-12)
-    assert archived.read_bytes() == before

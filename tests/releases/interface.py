@@ -38,6 +38,17 @@ COMMANDS = [
     "check --corr 1,1,0;1,1,1;0,1,1",
     "repair 1,1,0;1,1,1;0,1,1 -o repaired.csv",
     "generate -n 0",
+    "generate -n 64 -k 3 --sampler direct --seed 1 -o direct.rvd",
+    "verify direct.rvd",
+    "generate -n 64 -k 2 --batches 4 --exact --ddof 0 --tail 0.9 --loss 1,2 --seed 1 -o tail.zarr",
+    "estimate tail.zarr --model 1,2 --quantiles 0.9 --shortfall 0.9 --above 3",
+    "generate -n 64 --loadings 0.3;0.5;0.7 --seed 1 -o factors.zarr",
+    "generate -n 64 -k 2 --skew 0.5 --kurtosis 1 --seed 1 -o shaped.zarr",
+    "generate -n 64 --marginals binary --mean 0.25,0.5 --corr 0.2 --seed 1 -o binary.zarr",
+    'generate -n 9 -k 2 --groups \'{"a":{},"b":{"n":12}}\' --seed 1 -o groups.zarr',
+    "report groups.zarr",
+    "paths -n 256 --times 3 --sd 1,2 --seed 1 -o paths.zarr",
+    "correct plain.csv --corr 0.5 --method reorder -o reordered.zarr",
 ]
 TABLE = "a,b,w,tag\n1,2,1,p\n2,1,2,q\n4,5,1,r\n7,3,3,s\n,1,1,t\n"
 
@@ -77,6 +88,8 @@ def attributes():
         rvdask.moments(np.eye(3)),
         rvdask.verify("plain.zarr"),
         rvdask.report("plain.zarr"),
+        answer := rvdask.estimate([1, 2], "tail.zarr"),
+        answer.mean,
     )
     found = {type(r).__name__: [name for name in dir(r) if name[0] != "_"] for r in results}
     return found | {"DataArray.attrs": sorted(rvdask.open("corrected.zarr").attrs)}

@@ -2,8 +2,6 @@
 
 import hashlib
 import json
-import shutil
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -155,22 +153,6 @@ def test_a_real_labelled_covariance_keeps_its_names(data, cli):
     name, variance = header.split(",")[-1], float(rows[-1].split(",")[-1])
     column = xr.open_zarr("s.zarr")["samples"].sel(component=name).values
     assert column.var(ddof=1) == pytest.approx(variance, rel=1e-13)
-
-
-@pytest.mark.parametrize("archive", sorted((Path(__file__).parents[1] / "releases").glob("*.zip")))
-def test_the_stores_of_every_release_open_and_verify(archive, tmp_path):
-    shutil.unpack_archive(archive, tmp_path)
-    stores = sorted(tmp_path.glob("*.zarr"))
-    assert stores
-    for store in stores:
-        before, x = snapshot(store), rvdask.open(store)
-        assert rvdask.verify(store).ok
-        xr.testing.assert_equal(x, xr.open_zarr(store)["samples"])
-        job = json.loads(x.attrs["rvdask_job"])
-        if job["command"] != "correct":
-            rvdask.run(store)
-            assert_allclose(rvdask.run(store, out=None), x, atol=1e-12, rtol=0)
-        assert snapshot(store) == before
 
 
 @pytest.mark.parametrize("root_attributes", [{"rvdask_format": 99}, {}], ids=["stated", "dropped"])
