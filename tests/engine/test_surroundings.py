@@ -1,5 +1,6 @@
 """Calls from inside Dask tasks, on adaptive clusters, in forked pools and on several threads."""
 
+import functools
 import gc
 import multiprocessing
 import pickle
@@ -211,12 +212,13 @@ def test_pages_drawn_at_once_leave_the_settings_as_they_were(monkeypatch):
         else:
             first_is_in.set()
             second_is_in.wait(0.5)
+        return []
 
     first_is_in, second_is_in = threading.Event(), threading.Event()
     report = rvdask.report(DATA)
-    for name in ("heat_maps", "marginals", "scatter", "chances"):
-        monkeypatch.setattr(plots, name, lambda _: None)
-    monkeypatch.setattr(plots, "spectrum", first_in_first_out)
+    for name in ("heat_maps", "marginals", "scatter", "chances", "spectrum"):
+        stand_in = first_in_first_out if name == "spectrum" else lambda _: []
+        monkeypatch.setattr(plots, name, functools.wraps(getattr(plots, name))(stand_in))
     with matplotlib.rc_context({"font.size": 23}), ThreadPoolExecutor(2) as pool:
         before = matplotlib.rcParams.copy()
         pages = [pool.submit(report.to_html)]

@@ -3,6 +3,7 @@
 import copy
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -36,7 +37,10 @@ def low_rank(k, rank):
 def small_blocks(monkeypatch):
     """Sets the rows in a block, so that a short sample has a deep tree."""
     monkeypatch.setattr(layout, "BLOCK_VALUES", 1)
-    return lambda rows: monkeypatch.setattr(direct, "_block_rows", lambda _: rows)
+    grain = direct._grain
+    return lambda rows: monkeypatch.setattr(
+        direct, "_grain", lambda width: replace(grain(width), block_rows=rows)
+    )
 
 
 @pytest.mark.parametrize("n", [4, 5, 37, 38, *(BLOCK + r for r in (0, 1, 2, 3, 40)), 8 * BLOCK + 1])

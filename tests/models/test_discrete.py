@@ -61,7 +61,9 @@ def test_discrete_columns_are_within_a_step_and_continuous_ones_exact(n):
         "sd_error": np.abs(x.std(axis=0, ddof=1) / sd - 1).max(),
         "corr_error": assert_within_a_step(whole, 0.3),
     }
-    assert_allclose([result.attrs[name] for name in errors], [*errors.values()], 1e-6, 1e-10)
+    assert_allclose(
+        [result.attrs[name] for name in errors], [*errors.values()], rtol=1e-6, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("ddof", [0, 1])

@@ -108,7 +108,9 @@ def test_kept_columns_may_be_collinear_constant_or_far_from_zero(noise, weighted
 def test_a_target_without_correlations_only_rescales_the_others(people):
     y = rvdask.correct(people[NUMBERS].to_numpy(float), names=NUMBERS, keep=KEEP, mean=0, sd=2)
     assert_array_equal(y[:, 1:4], people[KEEP].astype(float))
-    assert_allclose(y[:, 0], 2 * (people.score - people.score.mean()) / people.score.std(), 1e-12)
+    assert_allclose(
+        y[:, 0], 2 * (people.score - people.score.mean()) / people.score.std(), rtol=1e-12, atol=0
+    )
 
 
 def test_keeping_only_text_changes_nothing(people):

@@ -24,7 +24,7 @@ import rvdask
 
 pytestmark = pytest.mark.slow
 
-MEASURING, PLACING = "rvdask.pipeline.blocks:LazyRows.summarise", "os:replace"
+MEASURING, PLACING = "rvdask.pipeline.blocks:DrawnRows.summarise", "os:replace"
 PUBLISHING = "rvdask.store.writer:Writer.publish"
 
 

@@ -28,7 +28,7 @@ from stores import (
 )
 
 import rvdask
-from rvdask.pipeline.blocks import LazyRows
+from rvdask.pipeline.blocks import DrawnRows
 
 NIGHTLY = Path(__file__).parents[2] / "jobs" / "nightly.toml"
 
@@ -54,7 +54,9 @@ def stop_before(cli, monkeypatch):
 
 @pytest.fixture
 def no_pass_1(monkeypatch):
-    return lambda: monkeypatch.setattr(LazyRows, "summarise", lambda *_: pytest.fail("Pass 1 ran."))
+    return lambda: monkeypatch.setattr(
+        DrawnRows, "summarise", lambda *_: pytest.fail("Pass 1 ran.")
+    )
 
 
 def test_a_finished_store_is_left_alone(cli, out, no_pass_1):
@@ -168,7 +170,7 @@ def test_overwrite_keeps_the_old_store_until_pass_1_is_done(cli, out, monkeypatc
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(LazyRows, "summarise", interrupt)
+    monkeypatch.setattr(DrawnRows, "summarise", interrupt)
     assert cli(*command(SMALL, out, seed=2, overwrite=True)).code == 3
     assert snapshot(out) == before
 
