@@ -438,6 +438,7 @@ def estimate(
     shortfall: Numbers = (),
     above: Numbers = (),
     confidence: float = 0.95,
+    html: Location | None = None,
     weights: Data | None = None,
     columns: Names | None = None,
     dropna: bool | None = None,
@@ -506,7 +507,7 @@ def run(job: Location, **overrides: Any) -> Any:
     options = parse(given)
     from rvdask.estimates.job import run_job
 
-    return run_job(options, jobfile.drawn_by(given))
+    return run_job(options, jobfile.drawn_by(given)).figures
 
 
 @takes_options

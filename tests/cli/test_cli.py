@@ -111,7 +111,7 @@ def test_help_fits_80_columns_and_lists_every_flag_once(name, cli, monkeypatch):
     assert max(map(len, text.splitlines())) <= 80
     listed = re.findall(r"^  (-[\w-]+)", text.replace("[no-]", "").partition(":\n")[2], re.M)
     params = group.get_command(None, name).params
-    flags = [param.opts[0] for param in params if param.param_type_name == "option"]
+    flags = [p.opts[0] for p in params if p.param_type_name == "option" and not p.hidden]
     assert sorted(listed) == sorted([*flags, "-h"])
 
 

@@ -48,11 +48,69 @@ def test_a_job_reads_its_sample_or_draws_it(expected, tmp_path, monkeypatch):
 
 
 def test_the_nightly_job_finds_the_value_at_risk(cli):
-    found = cli("run", JOBS / "value_at_risk.toml", "--json").json["quantiles"]["0.99"]
+    ran = cli("run", JOBS / "value_at_risk.toml", "--html", "page.html", "--json")
+    found = ran.json["quantiles"]["0.99"]
+    assert [said for said in ran.json["notes"] if "date column" not in said] == []
     returns = pd.read_csv(JOBS / "returns.csv", comment="#", index_col=0)
     loss = returns @ np.array([-6e5, -3e5, -1e5])
     truth = loss.mean() + loss.std(ddof=0) * np.sqrt(4 / 6) * stats.t.ppf(0.99, 6)
     assert abs(found["value"] - truth) < 4 * found["se"] < 2e-3 * truth
+
+
+@pytest.fixture
+def night(cli):
+    Path("jobs").mkdir()
+    Path("jobs/j.toml").write_text(
+        'command = "estimate"\nmodel = [1, 2]\nn = 50\nk = 2\nseed = 7\n'
+    )
+    return "run", "jobs/j.toml", "--set", "key=monday"
+
+
+def test_a_nights_answer_says_which_night_it_is_and_where_it_went(night, cli):
+    with Path("jobs/j.toml").open("a") as job:
+        job.write('html = "pages/{key}.html"\nout = "{key}.csv"')
+    page, out = (Path("jobs", name).resolve() for name in ("pages/monday.html", "monday.csv"))
+    found = cli(*night, "--json", "--quiet").json
+    told = {"status": "estimated", "key": "monday", "seed": 7, "out": str(out), "html": str(page)}
+    assert told.items() <= found.items()
+    assert "2.23607" in page.read_text()  # The sd, which is the root of 5.
+    said = cli(*night, "--overwrite").out
+    assert said.endswith(f"key monday and seed 7.\nWrote {out}\nWrote {page}\n")
+    rvdask.run("jobs/j.toml", key="tuesday")
+    assert page.with_stem("tuesday").exists()
+
+
+def test_quiet_silences_only_an_answer_that_a_page_keeps(night, cli):
+    for words in [*night, "-o", "x.zarr"], ["estimate", "x.zarr", "--model", "1,2"]:
+        assert "2.23607" in cli(*words, "--quiet").out
+        kept = cli(*words, "--quiet", "--html", "page.html")
+        assert (kept.code, kept.out, kept.err) == (0, "", "")
+
+
+def test_a_page_that_cannot_be_written_is_refused_before_the_sample_is(night, cli):
+    Path("mine.html").write_text("Mine")
+    for dry in [], ["--dry-run"]:
+        assert cli(*night, "--html", "mine.html", "-o", "x.zarr", *dry).code == 2
+    assert (Path("mine.html").read_text(), Path("x.zarr").exists()) == ("Mine", False)
+
+
+def test_the_flags_that_messages_advise_work_with_a_job_file(night, cli):
+    assert [cli(*night, "-o", "x.csv").code for _ in range(2)] == [0, 2]
+    assert cli(*night, "-o", "x.csv", "--overwrite").code == 0
+    flagged = cli(*night, "--batches", "4", "--no-exact", "--json").json
+    assert flagged == cli(*night, "--set", "batches=4", "--set", "exact=false", "--json").json
+    assert flagged["count"] == 200
+    assert "Both --set and a flag give key" in cli(*night, "--key", "tuesday").err
+    assert "alpha does not apply to estimate" in cli(*night, "--alpha", "2").err
+
+
+def test_an_option_that_does_not_exist_is_answered_with_what_does(night, cli):
+    with pytest.raises(InputError, match="negate the model"):
+        rvdask.estimate([1], np.eye(3)[0], below=[0])
+    assert "negate the model" in cli(*night, "--set", "below=0").err
+    assert "negate the model" in cli("estimate", "x.zarr", "--below", "0").err
+    listed = cli(*night, "--set", "qqq=0").err.split("are: ")[1].strip(".\n").split(", ")
+    assert len(listed) == len(set(listed)) > 20
 
 
 def test_a_recipe_never_runs_code(cli, monkeypatch):

@@ -19,6 +19,7 @@ from rvdask.cli.params import Printed
 from rvdask.core.errors import DamagedError, InputError, RvdaskError, suggestion
 from rvdask.core.text import redacted
 from rvdask.core.version import __version__
+from rvdask.options.parsing import INSTEAD
 
 BAD_INPUT, STOPPED = 2, 3
 _STORAGE_OPTIONS = re.compile(r"(storage[-_]options\s*=).*", re.DOTALL)
@@ -73,6 +74,8 @@ def invoke(arguments: Sequence[str]) -> int:
     except click.exceptions.NoArgsIsHelpError as error:
         print(error.format_message())
         return BAD_INPUT
+    except click.NoSuchOption as error:
+        message, code = _no_such_flag(error), BAD_INPUT
     except click.ClickException as error:
         message, code = redacted(error.format_message()), BAD_INPUT
     except (InputError, DamagedError) as error:
@@ -93,6 +96,13 @@ def invoke(arguments: Sequence[str]) -> int:
         return result.exit_code
     output.fail(message)
     return code
+
+
+def _no_such_flag(error: click.NoSuchOption) -> str:
+    command = str(error.ctx.command.name if error.ctx else None)
+    if instead := INSTEAD.get((command, error.option_name.lstrip("-"))):
+        return f"{command} has no option {error.option_name}.{instead}"
+    return redacted(error.format_message())
 
 
 def _resumption(arguments: Sequence[str]) -> str:

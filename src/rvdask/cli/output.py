@@ -51,7 +51,7 @@ class Output(logging.Handler):
     def conclude(self, printed: Printed) -> None:
         if self.as_json:
             print(json.dumps(_strict({"notes": self.notes} | printed.json)))
-        elif printed.exit_code or not self.quiet:
+        elif printed.exit_code or printed.is_only_copy or not self.quiet:
             _show(printed.text, sys.stdout)
 
     def fail(self, message: str) -> None:

@@ -19,8 +19,8 @@ _COMMON = {
     "paths": ("n", "times", "mean", "sd", "corr", "cov", "autocorr", "seed", "out"),
     "simplex": ("n", "states", "alpha", "around", "concentration", "seed", "out"),
     "markov": ("n", "states", "alpha", "around", "concentration", "seed", "out"),
-    "estimate": ("model", "quantiles", "shortfall", "above", "confidence"),
-    "report": ("mean", "sd", "corr", "cov", "like", "marginals"),
+    "estimate": ("model", "quantiles", "shortfall", "above", "confidence", "html"),
+    "report": ("mean", "sd", "corr", "cov", "like", "marginals", "html"),
     "check": ("mean", "sd", "corr", "cov", "like", "marginals"),
     "repair": ("fixed", "min_eigenvalue", "overwrite"),
     "export": ("overwrite",),
@@ -36,19 +36,22 @@ _LONGEST_CHOICES = 60
 class Printed:
     """What a command has to say: as JSON, and to a person.
 
-    With an exit code other than 0, the text is printed even under ``--quiet``.
+    The text is printed even under ``--quiet`` if the exit code is not 0, or if it is the only
+    copy of an answer.
     """
 
     json: dict[str, Any]
     text: str
     exit_code: int = 0
+    is_only_copy: bool = False
 
 
 class _Command(click.Command):
     """A command whose help lists the common options, and then the others in their groups."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        flags = {str(p.name): p for p in self.get_params(ctx) if isinstance(p, click.Option)}
+        shown = (p for p in self.get_params(ctx) if isinstance(p, click.Option) and not p.hidden)
+        flags = {str(flag.name): flag for flag in shown}
         declared = (str(param.name) for param in self.params if param.name in flags)
         own = [name for name in declared if name not in OPTIONS and name not in _GENERAL]
         sections = {"Common options": [*_COMMON.get(str(self.name), ()), *own]}
@@ -88,11 +91,13 @@ def command(
             click.get_current_context().obj.begin(json, quiet)
             return function({key: value for key, value in arguments.items() if value is not None})
 
+        kept = ", and an estimate that no page keeps" if name in ("estimate", "run") else ""
+        quiet = f"Print only warnings and failures{kept}."
         params = [
-            *(_flag(option) for option in OPTIONS if option in wanted),
+            *(flag_of(option) for option in OPTIONS if option in wanted),
             *extra,
             click.Option(["--json"], is_flag=True, help="Print one JSON object, also on failure."),
-            click.Option(["--quiet"], is_flag=True, help="Print only warnings and failures."),
+            click.Option(["--quiet"], is_flag=True, help=quiet),
         ]
         text = function.__doc__ or ""
         summary = text.partition("\n")[0]  # Click would cut a long one short.
@@ -101,16 +106,18 @@ def command(
     return build
 
 
-def _flag(name: str) -> click.Option:
+def flag_of(name: str, hidden: bool = False) -> click.Option:
+    """Return the flag of an option. A ``hidden`` one works, and the help leaves it out."""
     option, dashed = OPTIONS[name], name.replace("_", "-")
     text = option.describe(lambda default: str(default).lower())
     if option.kind is values.SWITCH:
-        return click.Option([f"--{dashed}/--no-{dashed}", name], default=None, help=text)
+        both = f"--{dashed}/--no-{dashed}"
+        return click.Option([both, name], default=None, help=text, hidden=hidden)
     spellings = _SHORT.get(name, [f"--{dashed}"])
     metavar = option.kind.metavar
     if len(metavar) > _LONGEST_CHOICES:
         metavar, text = "NAME", f"{text} The choices are {metavar.replace('|', ', ')}."
-    return click.Option([*spellings, name], metavar=metavar, help=text)
+    return click.Option([*spellings, name], metavar=metavar, help=text, hidden=hidden)
 
 
 def check_lasting(out: str) -> None:

@@ -9,9 +9,9 @@ from typing import Any
 import click
 
 from rvdask import api, jobfile
-from rvdask.cli.params import Printed, check_lasting, command, with_progress
+from rvdask.cli.params import Printed, check_lasting, command, flag_of, with_progress
 from rvdask.core.errors import InputError
-from rvdask.options import required
+from rvdask.options import OPTIONS, required
 from rvdask.options.signatures import options_of
 from rvdask.pipeline.edge import parse
 
@@ -24,6 +24,8 @@ _SET = click.Option(
     metavar="NAME=VALUE",
     help="Replace one of the job's options; with no value, remove it. May be repeated.",
 )
+#: Messages advise flags, such as --overwrite, without knowing that a job file is being run.
+_ANY_FLAG = [flag_of(name, hidden=True) for name in OPTIONS]
 
 
 @command("generate", options_of(api.generate), [_DRY_RUN])
@@ -66,13 +68,14 @@ def markov(given: dict[str, Any]) -> Printed:
     return _sample("markov", given)
 
 
-@command("run", extra=[click.Argument(["job"]), _SET, _DRY_RUN])
+@command("run", extra=[click.Argument(["job"]), _SET, _DRY_RUN, *_ANY_FLAG])
 def run(given: dict[str, Any]) -> Printed:
     """Run a job file.
 
-    JOB is a TOML file, or a store or a recipe, which stands for the job that wrote it.
+    JOB is a TOML file, or a store or a recipe, which stands for the job that wrote it. An option's
+    own flag, such as --overwrite or --no-exact, does the same as --set.
     """
-    name, options = api.read_job(given["job"], _overrides(given["settings"]))
+    name, options = api.read_job(given["job"], _overrides(given))
     if name == "estimate":
         return _estimate(options, given["dry_run"])
     return _sample(name, options | {"dry_run": given["dry_run"]})
@@ -81,23 +84,26 @@ def run(given: dict[str, Any]) -> Printed:
 def _estimate(job: dict[str, Any], dry_run: bool) -> Printed:
     started, options = time.monotonic(), parse(with_progress(job))
 
-    from rvdask.cli.estimates import printed
+    from rvdask.cli.estimates import summarise_job
     from rvdask.cli.summary import summarise_run
     from rvdask.estimates.job import plan_job, run_job
 
     if dry_run:
         return summarise_run(plan_job(options, jobfile.drawn_by(job)), time.monotonic() - started)
-    return printed(run_job(options, jobfile.drawn_by(job)))
+    return summarise_job(run_job(options, jobfile.drawn_by(job)), options)
 
 
-def _overrides(settings: tuple[str, ...]) -> dict[str, Any]:
+def _overrides(given: dict[str, Any]) -> dict[str, Any]:
     overrides: dict[str, Any] = {}
-    for setting in settings:
+    for setting in given["settings"]:
         name, equals, text = setting.partition("=")
         if not equals:
             raise InputError(f"--set takes NAME=VALUE, such as seed=2, not {name!r}.")
         overrides[name.strip().replace("-", "_")] = _setting(text.strip())
-    return overrides
+    flags = {name: value for name, value in given.items() if name in OPTIONS}
+    if twice := sorted(flags.keys() & overrides.keys()):
+        raise InputError(f"Both --set and a flag give {twice[0]}. Keep one.")
+    return overrides | flags
 
 
 def _setting(text: str) -> Any:

@@ -26,6 +26,7 @@ def summarise_run(result: Result, seconds: float) -> Printed:
         "status": result.status,
         "out": result.out,
         "seed": streams.seed if streams else None,
+        "key": streams.key if streams else None,
         "bytes": layout.nbytes,
         "chunks": len(layout.chunks),
         "tasks": len(layout.tasks),

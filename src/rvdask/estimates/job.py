@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from rvdask.core.errors import InputError, note
 from rvdask.estimates import run
@@ -14,15 +14,23 @@ from rvdask.pipeline.execute import execute
 from rvdask.pipeline.result import Result
 
 
-def run_job(options: Options, drawn_by: str) -> Estimate | dict[Any, Estimate]:
+class Answer(NamedTuple):
+    """A job's figures, and the run that drew their sample, if the job drew one."""
+
+    figures: Estimate | dict[Any, Estimate]
+    drawn: Result | None = None
+
+
+def run_job(options: Options, drawn_by: str) -> Answer:
     """Return a job's figures. ``drawn_by`` is the command that draws any sample that it needs."""
     if options.has("input"):
-        return run.estimate(options)
+        return Answer(run.estimate(options))
     drawing, asked = _halves(options)
-    x = execute(drawn_by, drawing).sample()
+    drawn = execute(drawn_by, drawing)
+    x = drawn.sample()
     if not options.has("seed"):
         note(f"The sample was drawn with seed = {x.attrs['seed']}.")
-    return run.estimate(asked.updated(input=x))
+    return Answer(run.estimate(asked.updated(input=x)), drawn)
 
 
 def plan_job(options: Options, drawn_by: str) -> Result:

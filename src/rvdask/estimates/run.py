@@ -57,12 +57,20 @@ def estimate(options: Options) -> Estimate | dict[Any, Estimate]:
             key: _figures(key, Output([*parts.values()], independence, options.confidence), options)
             for key, parts in tally.sections.items()
         }
+    if options.html:
+        from rvdask.estimates.page import whole_page
+
+        whole_page(list(found.values()), options.html)
     return found[None] if list(found) == [None] else found
 
 
 def check(options: Options) -> None:
-    """Refuse, before any sample is drawn, an estimate that lacks its model."""
+    """Refuse, before any sample is drawn, an estimate that lacks its model or a place to go."""
     required("model", options.model, 'model="FILE.py:NAME", or as a function or a vector')
+    if options.html:
+        from rvdask.reports.result import page_file
+
+        page_file(options.html)
 
 
 def _figures(key: Any, output: Output, options: Options) -> Estimate:

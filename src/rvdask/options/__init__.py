@@ -259,6 +259,7 @@ class Options:
         values.NUMBERS, "The thresholds whose chances of being exceeded to estimate."
     )
     confidence: float = _estimate(values.LEVEL, "The level of the confidence intervals.", 0.95)
+    html: str | None = _estimate(values.PATH, "Also write the estimate to this file, as one page.")
 
     out: str | None = _output(
         values.PATH,

@@ -18,7 +18,13 @@ _REASONS = {
         **dict.fromkeys(("method", "flip"), ", whose raw columns are always principal axes"),
         **dict.fromkeys(("loadings", "partial"), ", which keep a whole covariance at every time"),
         "given": ", since it does not say at which time a value holds",
-    }
+    },
+    "report": {"html": ", whose result has to_html(path)"},
+}
+#: What to do in place of an option that a command's users look for, and that does not exist.
+INSTEAD = {
+    ("estimate", "below"): " For the chance of falling below t, negate the model, and give -t as "
+    "a threshold of above."
 }
 #: The options that hold for a whole sample, and so for all its groups alike.
 _NOT_FOR_A_GROUP = {
@@ -113,7 +119,8 @@ def check_names(given: Collection[str], accepted: Collection[str], command: str)
         if name in OPTIONS:
             reason = _REASONS.get(command, {}).get(name, "")
             raise UnknownOptionError(f"{name} does not apply to {command}{reason}. Leave it out.")
-        hint = suggestion(name, accepted) or f" The options are: {', '.join(accepted)}."
+        hint = INSTEAD.get((command, name)) or suggestion(name, accepted)
+        hint = hint or f" The options are: {', '.join(dict.fromkeys(accepted))}."
         raise UnknownOptionError(f"{command} has no option {name!r}.{hint}")
 
 

@@ -25,6 +25,7 @@ from rvdask.options import Options
 from rvdask.options.parsing import check_storage_options
 from rvdask.samples.groups import warn_of_pooling
 from rvdask.samples.opening import open_sample
+from rvdask.samples.prices import warn_of_prices
 from rvdask.samples.reading import run_lengths
 from rvdask.samples.sample import Sample, check_shape
 from rvdask.samples.select import Rows, select_rows
@@ -81,6 +82,8 @@ def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments, lis
     sample = open_like(options, engine)
     if options.has("n") and not options.has("columns"):
         warn_of_pooling(sample)
+    if not options.has("input"):
+        warn_of_prices(sample)
     with _engine_for(options.like, engine) as reader:
         in_pieces = reader is not engine
         rows, found = _moments_of(sample, _as_input(options), reader, in_pieces)

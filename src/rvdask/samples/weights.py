@@ -25,7 +25,8 @@ def with_own_weights(sample: Sample, use: bool) -> Sample:
     if not use:
         warn(f"{sample.source} has weights, which are not used. Give weights={label!r}.")
         return sample
-    note(f"{sample.source}: the rows are weighted by {label!r}, as in the job that made them.")
+    if sample.origin and "tail" not in sample.origin.recorded:  # Tail rows are never unweighted.
+        note(f"{sample.source} was made with the weights in {label!r}, so they are used here too.")
     picked = [j for j in sample.picked if sample.labels[j] != label]
     return replace(sample, weights=label, picked=picked or sample.picked)
 
