@@ -192,6 +192,13 @@ def test_a_store_is_repaired_and_reported(out):
     assert rvdask.report(out).ok
 
 
+def test_a_repair_leaves_what_swaps_can_reach_though_no_copula_has_it():
+    job = {"k": 4, "corr": -0.25, "marginals": "binary", "seed": 1}
+    with pytest.raises(rvdask.InputError, match="not positive semidefinite"):
+        rvdask.generate(400, **job, exact=False)
+    assert_array_equal(rvdask.generate(400, **job, repair=True), rvdask.generate(400, **job))
+
+
 def test_a_report_holds_an_array_to_its_guarantee():
     x = rvdask.generate(400, **JOB).compute()
     assert rvdask.report(x).ok

@@ -162,12 +162,16 @@ def _check_attainable(
     for i, j in beyond:
         (lowest, highest), others = mapping.attainable(), len(beyond) - 1
         # Ties limit rank correlations too, so those are no way out for a discrete pair.
-        ranks = "" if mapping.discrete[i, j] else ", give the dependence as rank_corr,"
+        other = (
+            "check the variables' bounds, which set that range"
+            if mapping.discrete[i, j]
+            else "give the dependence as rank_corr"
+        )
         raise InvalidMatrixError(
             f"{names[i]!r} and {names[j]!r} cannot have a {given} of {corr[i, j]:.6g}: with "
             f"their marginals, the attainable range is {lowest[i, j]:.6g} to {highest[i, j]:.6g}. "
             + (f"Other pairs out of range: {others:,}. " if others else "")
-            + f"Choose a value within it{ranks} or let repair=True (--repair) use the nearest."
+            + f"Choose a value within it, {other}, or let repair=True (--repair) use the nearest."
         )
 
 

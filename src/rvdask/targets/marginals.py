@@ -208,7 +208,9 @@ def _repaired(matrix: Array, parts: Parts, marginals: list[Marginal], options: O
     mapping = correlation_map(names, marginals, wanted, ranked=options.has("rank_corr"))
     mapping = mapping.under(options.df)
     latent, reachable = mapping.latent(wanted), mapping.reaches(wanted)
-    if reachable.all() and least_eigenvalue(latent) >= 0:
+    # Swaps reach correlations that no copula has, so an exact sample needs no valid latent matrix.
+    is_swapped = options.exact and mapping.discrete.any()
+    if reachable.all() and least_eigenvalue(wanted if is_swapped else latent) >= 0:
         return matrix if np.array_equal(matrix, wanted) else _told(names, matrix, wanted)
 
     def nearest(margin: float) -> Array:
