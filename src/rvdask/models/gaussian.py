@@ -18,7 +18,7 @@ from rvdask.models.sampling import (
     TAIL_OPTIONS,
     Sampling,
     check_batches,
-    reachable_rank,
+    row_counts,
 )
 from rvdask.options import Options
 from rvdask.samplers.normal import Normal
@@ -99,7 +99,7 @@ def _reachable(target: Target, n: int, options: Options) -> Target:
     """Return as many of the target's principal axes as n exact rows can have."""
     if not options.exact:
         options.refuse("partial", because="with exact=False, which takes any n")
-    rank = reachable_rank(options, n, len(target.names), target.rank)
+    rank = row_counts(options, n, len(target.names), target.rank).spanned(n)
     if rank == target.rank:
         return target
     if not rank:

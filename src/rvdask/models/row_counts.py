@@ -41,29 +41,40 @@ class RowCounts:
     batches: int
 
     def check(self, n: int, remedy: str) -> None:
+        """Refuse an n that does not work. ``remedy`` is advised if a lower rank would."""
         step, grouping = self._multiple()
         least, shortage = self._least()
-        lower, upper = n // step * step, -(-max(n, least) // step) * step
         if n < least or n % step:
             reason = shortage if n < least else grouping
         elif not self._has_rank(n):
             reason = "unscrambled points are collinear at that size, as scrambled ones are not"
         else:
             return
-        upper = self._next_with_rank(upper, step)
+        lower, upper = n // step * step, self.at_least(n)
         choices = [lower, upper] if lower >= least and self._has_rank(lower) else [upper]
         nearest = " or ".join(f"n={rows}" for rows in sorted(choices, key=lambda c: abs(c - n)))
         if n % step and n >= least:
             raise InputError(f"n={n} is not a multiple of {step}, and {reason}. Use {nearest}.")
+        is_remedied = n % step == 0 and self.spanned(n) > 0
         raise InputError(
             f"n={n} is too few rows for a covariance of rank {self.rank:,}, because {reason}. "
-            f"The nearest that works is {nearest}.{remedy * (n < least)}"
+            f"The nearest that works is {nearest}.{remedy * is_remedied}"
         )
+
+    def at_least(self, n: int) -> int:
+        """Return the first number of rows that works, from n on."""
+        step = self._multiple()[0]
+        return self._next_with_rank(-(-max(n, self._least()[0]) // step) * step, step)
 
     def spanned(self, n: int) -> int:
         """Return the greatest rank, up to the one that is wanted, for which n rows are enough."""
-        ranks = range(1, self.rank + 1)
-        return bisect_left(ranks, True, key=lambda rank: replace(self, rank=rank)._least()[0] > n)
+        can_be_drawn = n % self._multiple()[0] == 0
+
+        def is_beyond(rank: int) -> bool:
+            counts = replace(self, rank=rank)
+            return counts._least()[0] > n or (can_be_drawn and not counts._has_rank(n))
+
+        return bisect_left(range(1, self.rank + 1), True, key=is_beyond)
 
     def _multiple(self) -> tuple[int, str]:
         pairs = (2, "antithetic rows come in pairs") if self.antithetic else (1, "")

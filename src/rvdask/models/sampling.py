@@ -63,16 +63,7 @@ class Sampling:
         Raises `InputError` if n rows cannot be drawn that way or, for an exact job, cannot reach
         ``rank``. The message names the nearest n that works, and then any other ``remedy``.
         """
-        if options.sampler == "direct":
-            raise InputError(
-                "sampler='direct' draws only normal rows with a full covariance matrix, since it "
-                "shares out their mean and scatter. Use another sampler."
-            )
-        if options.method == "reorder":
-            raise InputError(
-                "method='reorder' belongs to correct, which has a sample to reorder. To draw one "
-                "with given distributions, use marginals."
-            )
+        check_drawable(options, n, len(names))
         k, batches, exact, ddof = len(names), options.batches or 1, options.exact, options.ddof
         points = _point_set(options, n, k)
         flipped = {i: names[i] for i in _positions(options.flip or (), names)}
@@ -189,10 +180,27 @@ def check_batches(options: Options) -> None:
         )
 
 
-def reachable_rank(options: Options, n: int, k: int, rank: int) -> int:
-    """Return how much of a rank n rows of k variables can have, as the options draw them."""
-    points = _point_set(options, n, k)
-    return RowCounts(points, options.antithetic, k, rank, options.batches or 1).spanned(n)
+def check_drawable(options: Options, n: int, k: int) -> None:
+    """Refuse what no other check's advice on n would mend, for rows of k raw variables."""
+    if options.sampler == "direct":
+        raise InputError(
+            "sampler='direct' draws only normal rows with a full covariance matrix, since it "
+            "shares out their mean and scatter. Use another sampler."
+        )
+    if options.method == "reorder":
+        raise InputError(
+            "method='reorder' belongs to correct, which has a sample to reorder. To draw one "
+            "with given distributions, use marginals."
+        )
+    if options.tail is not None:
+        from rvdask.models.tail import check_tail
+
+        check_tail(options, options.tail, n, k)
+
+
+def row_counts(options: Options, n: int, k: int, rank: int) -> RowCounts:
+    """Return which numbers of rows near n give k raw variables a rank, as the options draw them."""
+    return RowCounts(_point_set(options, n, k), options.antithetic, k, rank, options.batches or 1)
 
 
 def _check_df(df: float, exact: bool) -> None:

@@ -15,7 +15,7 @@ from rvdask.core.shape import SHAPE_NAMES, ShapeGuarantee, shape_of
 from rvdask.core.target import Target
 from rvdask.models.base import layout_of, streams_of
 from rvdask.models.gaussian import Gaussian
-from rvdask.models.sampling import Sampling, check_batches
+from rvdask.models.sampling import Sampling, check_batches, check_drawable
 from rvdask.options import Options, in_groups
 from rvdask.targets.resolve import resolve_target
 from rvdask.targets.shape import check_rows, check_skew_and_kurtosis, matched
@@ -44,11 +44,12 @@ class FourMoments(Gaussian):
         check_batches(options)
         target = cls.read_target(options, engine)
         layout = layout_of(options, (len(target.names),))
-        sampling = Sampling.of(options, layout.n, target.names, target.rank)
+        check_drawable(options, layout.n, len(target.names))
         if not options.exact:
             check_population(target)
         elif not options.has("tail"):
             check_rows(target, layout.n)
+        sampling = Sampling.of(options, layout.n, target.names, target.rank)
         sampling.warn_of_bias(options, layout, target)
         return cls(layout, streams_of(options), target, sampling).aimed(options)
 

@@ -42,8 +42,6 @@ def find_tail(options: Options, plain: Model) -> Tail | None:
         options.refuse("loss", "direction", because="without tail")
         return None
     n, columns = required("n", options.n, "n=1e6 (-n 1e6)"), plain.raw_width
-    _check_rows(options, n, columns)
-    _check(options, options.tail)
     _warn_of_bias(options, n)
     if options.has("direction"):
         return Tail(options.tail, _given_direction(options, columns))
@@ -54,8 +52,9 @@ def find_tail(options: Options, plain: Model) -> Tail | None:
     )
 
 
-def _check_rows(options: Options, n: int, columns: int) -> None:
-    """Refuse too few rows for the exact weighted moments of so many raw columns."""
+def check_tail(options: Options, level: float, n: int, columns: int) -> None:
+    """Refuse what does not go with a tail, and too few rows for so many weighted raw columns."""
+    _check(options, level)
     least = 2 * (columns + 1 + options.ddof)
     if options.exact and n < least:
         raise InputError(

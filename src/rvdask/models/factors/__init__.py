@@ -19,7 +19,14 @@ from rvdask.core.text import counted
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.factors.guarantee import FactorGuarantee
 from rvdask.models.row_counts import least_exact_rows
-from rvdask.models.sampling import SAMPLING_OPTIONS, TAIL_OPTIONS, Sampling, check_batches
+from rvdask.models.sampling import (
+    SAMPLING_OPTIONS,
+    TAIL_OPTIONS,
+    Sampling,
+    check_batches,
+    check_drawable,
+    row_counts,
+)
 from rvdask.options import Options
 from rvdask.options.values import MAX_COUNT
 from rvdask.samplers.factors import Factors, Prewhitened, Residuals
@@ -47,7 +54,7 @@ class FactorModel(Model):
     target: FactorTarget
     sampling: Sampling
 
-    title = "a factor model, which has no k x k matrix"
+    title = "a factor model, which is drawn from its loadings alone"
     reads = (*FACTOR_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS)
     guarantee_type = FactorGuarantee
     report_remarks = ("In a factor model the residuals have small chance correlations.",)
@@ -214,11 +221,12 @@ def _check_rows(options: Options, n: int, target: FactorTarget) -> None:
             f"forced={options.forced} is more than the number of factors, {m:,}, and the residuals "
             "are always random. Use at most that, or leave it out."
         )
+    check_drawable(options, n, m)
     directions = m + bool(target.specific_sd.any())
     least, rest = least_exact_rows(directions, options.antithetic)
     if options.exact and n < least:
         raise InputError(
             f"n={n} is too few rows for {counted(m, 'exact factor')}: each takes one degree "
             f"of freedom, {'the residuals need one, ' * (directions > m)}and {rest}. The least "
-            f"that works is n={least}."
+            f"that works is n={row_counts(options, least, m, m).at_least(least)}."
         )

@@ -22,7 +22,13 @@ from rvdask.models import refuse_unread
 from rvdask.models.base import Model, layout_of, streams_of
 from rvdask.models.paths.guarantee import PathGuarantee, checked_guarantee
 from rvdask.models.row_counts import least_exact_rows
-from rvdask.models.sampling import SAMPLING_OPTIONS, Sampling, check_batches
+from rvdask.models.sampling import (
+    SAMPLING_OPTIONS,
+    Sampling,
+    check_batches,
+    check_drawable,
+    row_counts,
+)
 from rvdask.options import Options, in_groups
 from rvdask.samplers.registry import POINT_SETS
 from rvdask.samplers.source import Source
@@ -175,16 +181,28 @@ def _directions(times: int, rank: int) -> int:
 
 def _sampling(options: Options, n: int, times: int, rank: int) -> Sampling:
     width, directions = times * max(rank, 1), _directions(times, rank)
+    check_drawable(options, n, width)
     least, spare = least_exact_rows(directions, options.antithetic)
+    enough = _enough_rows(options, max(n, least), width, directions) if options.exact else n
     if options.exact and n < least:
         raise InputError(
             f"n={n} is too few paths for a covariance of rank {rank:,} to be exact at every time "
             f"and in every step, because that takes {directions:,} directions, and {spare}. "
-            f"The least that works is n={least}. Or use exact=False (--no-exact)."
+            f"The least that works is n={enough}. Or use exact=False (--no-exact)."
         )
-    if options.sampler in POINT_SETS:
-        options = options.updated(forced=_forced(options, n, width))
-    return Sampling.of(options, n, default_names(width), directions)
+    return Sampling.of(_forcing(options, enough, width), n, default_names(width), directions)
+
+
+def _enough_rows(options: Options, n: int, width: int, directions: int) -> int:
+    """Return the first number of paths that works, from n on. More paths force more columns."""
+    more = row_counts(_forcing(options, n, width), n, width, directions).at_least(n)
+    return n if more == n else _enough_rows(options, more, width, directions)
+
+
+def _forcing(options: Options, n: int, width: int) -> Options:
+    if options.sampler not in POINT_SETS:
+        return options
+    return options.updated(forced=_forced(options, n, width))
 
 
 def _forced(options: Options, n: int, width: int) -> int:
