@@ -1,0 +1,105 @@
+"""Holds a result to the guarantee of its kind."""
+
+import numpy as np
+import oracle
+import pandas as pd
+from numpy.testing import assert_allclose, assert_array_equal
+from pairs.expected import complete_rows, correlations_of, options_of_group, target_of
+
+
+def judge(function, options, suited, made):
+    """Check each batch of each group against its own target."""
+    assert np.isfinite(made.values).all()
+    assert made.values.dtype == options.get("dtype", "float64")
+    assert (made.weights is not None) == ("tail" in options or {"x", "weights"} <= set(options))
+    for group in "uv" if {"by", "groups"} & set(options) else [None]:
+        own = options_of_group(options, group)
+        rows = {n: complete_rows(n, options, suited, group) for n in ("x", "like") if n in options}
+        where = made.groups == group if group else slice(None)
+        for batch, values in enumerate(made.values[:, where]):
+            assert len(values) == (
+                len(rows["x"][0]) if "x" in rows else own.get("n", own.get("size"))
+            )
+            weights = None if made.weights is None else made.weights[batch, where]
+            if "states" in options:
+                judge_probabilities(own, values)
+            elif function == "paths":
+                judge_paths(own, values, *target_of(own, rows.get("like")))
+            elif options.get("method") == "reorder":
+                judge_order(own, values, rows["x"][0])
+            else:
+                source = rows.get("like", rows.get("x"))
+                mean, cov = target_of(own, source, rows.get("x"))
+                judge_moments(own, values, weights, mean, cov)
+                judge_shape(own, values, weights, source)
+                judge_support(own, values, mean, cov, source)
+                if "keep" in options:
+                    assert_array_equal(values[:, 0], rows["x"][0][:, 0])
+
+
+def judge_moments(options, values, weights, mean, cov):
+    found_mean, found_cov = oracle.exact_moments(values, options.get("ddof", 1), weights)
+    sd = np.sqrt(np.diag(cov).clip(min=0))
+    scale = np.where(sd > 1e-7, sd, 1)
+    if options.get("exact") is False:
+        assert np.abs((found_mean - mean) / scale).max() < 6 / np.sqrt(len(values))
+        return
+    # A repair is itself found by iteration.
+    allowed = oracle.tolerance(mean, np.diag(scale**2), values.dtype) + 1e-9 * ("repair" in options)
+    mean_allowed, cov_allowed = allowed * scale, allowed * np.outer(scale, scale)
+    if isinstance(options.get("marginals"), dict):
+        # A sum moves by 1 and a sum of squares by 2. A correlation is within one step.
+        n, found_sd = len(values), np.sqrt(np.diag(found_cov))
+        cov = cov * np.where(np.eye(3), 1, np.outer(found_sd / sd, found_sd / sd))
+        mean_allowed = 0.5 / n + allowed
+        cov_allowed = np.where(np.eye(3), 1 / (n - options.get("ddof", 1)), 1 / n) + allowed
+    assert (np.abs(found_mean - mean) <= mean_allowed).all(), f"mean {found_mean} for {mean}"
+    assert not (np.abs(found_cov - cov) > cov_allowed).any(), f"cov {found_cov} for {cov}"
+
+
+def judge_shape(options, values, weights, source):
+    matched = oracle.exact_shape(*source) if "match" in options else (None, None)
+    for i, name in enumerate(("skew", "kurtosis")):
+        wanted = options.get(name, matched[i])
+        if wanted is not None and options.get("exact", True):
+            allowed = 1e-10 if values.dtype == "float64" else 1e-5
+            assert_allclose(oracle.exact_shape(values, weights)[i], wanted, rtol=0, atol=allowed)
+
+
+def judge_support(options, values, mean, cov, source):
+    marginals = options.get("marginals")
+    if marginals == "uniform":
+        assert (np.abs(values - mean) <= np.sqrt(3 * np.diag(cov)) + 1e-6).all()
+    elif marginals == "empirical" and not {"mean", "sd", "cov", "groups"} & set(options):
+        data = source[0].astype(values.dtype)
+        assert ((data.min(axis=0) <= values) & (values <= data.max(axis=0))).all()
+    elif isinstance(marginals, dict):
+        assert np.isin(values, range(marginals["lower"], marginals["upper"] + 1)).all()
+
+
+def judge_paths(options, values, mean, cov):
+    times, phi = options["times"], options.get("autocorr")
+    steps = np.diff(values.astype(float), axis=1)
+    for i, time in enumerate(times):
+        share = 1 if phi else time
+        judge_moments(options, values[:, i], None, mean * share, cov * share)
+    for i, gap in enumerate(np.diff(times)):
+        drift, spread = (0, 2 - 2 * phi**gap) if phi else (gap, gap)
+        judge_moments(options, steps[:, i].astype(values.dtype), None, mean * drift, cov * spread)
+
+
+def judge_order(options, values, before):
+    assert_array_equal(np.sort(values, axis=0), np.sort(before, axis=0))
+    found = pd.DataFrame(values).corr("spearman" if "rank_corr" in options else "pearson")
+    asked = options | {"corr": options.get("rank_corr", options.get("corr"))}
+    asked.pop("rank_corr", None)
+    assert_allclose(found, correlations_of(asked, None), rtol=0, atol=1 / len(values))
+
+
+def judge_probabilities(options, values):
+    allowed = 1e-12 + 2 * np.finfo(values.dtype).eps
+    assert values[values != 0].min() >= options.get("base", 0) * (1 - allowed)
+    assert_allclose(values.sum(axis=-1, dtype=float), 1, rtol=0, atol=allowed)
+    assert np.count_nonzero(values, axis=-1).max() <= options.get("nonzeros", 4)
+    if "around" in options and options.get("exact", True):
+        assert_allclose(values.mean(axis=0, dtype=float), options["around"], rtol=0, atol=allowed)
