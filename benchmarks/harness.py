@@ -11,6 +11,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 RVDASK = [sys.executable, "-m", "rvdask"]
+#: On Linux a process's peak memory starts at its parent's, so a small process starts each command.
+_LAUNCHER = """
+import os, subprocess, sys, time
+started = time.perf_counter()
+process = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
+_, status, usage = os.wait4(process.pid, 0)
+print(os.waitstatus_to_exitcode(status), time.perf_counter() - started, usage.ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -40,15 +48,12 @@ def run_process(command):
     """Return a whole process's wall seconds and peak resident MB."""
     # Without byte code, every run would be timed compiling its imports.
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
-    started = time.perf_counter()
-    with subprocess.Popen(map(str, command), env=environment, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return time.perf_counter() - started, usage.ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    ) / 1e6
+    launch = [sys.executable, "-I", "-S", "-c", _LAUNCHER, *map(str, command)]
+    done = subprocess.run(launch, env=environment, stdout=subprocess.PIPE, check=True)
+    status, seconds, peak = map(float, done.stdout.split())
+    if status:
+        raise subprocess.CalledProcessError(int(status), command)
+    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def time_processes(commands, rounds=5, parents=None):
