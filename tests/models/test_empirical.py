@@ -107,7 +107,47 @@ def test_few_or_whole_values_are_kept():
     assert distance(x, table).max() < 0.012
     target = rvdask.read_target(like=table, marginals="empirical")
     assert_allclose(target.mean, table.mean(axis=0), rtol=1e-4)
-    assert_allclose(np.diag(target.cov)[:3], table.var(axis=0)[:3], rtol=1e-3)
+    assert_allclose(np.diag(target.cov)[:3], table.var(axis=0, ddof=1)[:3], rtol=1e-9)
+
+
+@pytest.mark.parametrize("ddof", [0, 1])
+def test_columns_of_few_values_have_the_sds_of_the_table(ddof, data):
+    iris = pd.read_csv(data / "iris.csv")
+    x = twin(5000, iris, by="species", ddof=ddof)
+    for species, rows in iris.groupby("species"):
+        ours, table = x.values[x.species.values == species], rows.iloc[:, :4].to_numpy()
+        assert_allclose(ours.mean(axis=0), table.mean(axis=0), atol=1e-4)
+        assert_allclose(ours.std(axis=0, ddof=ddof), table.std(axis=0, ddof=ddof), rtol=2e-4)
+        assert all(np.isin(a, b).all() for a, b in zip(ours.T, table.T, strict=True))
+        assert distance(ours, table).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("derived", "untouched"),
+    [
+        (lambda t: t.index % 2, ["derived"]),
+        (lambda t: t.children > 0, ["children", "derived"]),
+        (lambda t: t.children + t.rating, ["children", "rating", "derived"]),
+    ],
+    ids=["binary", "flag", "total"],
+)
+def test_columns_that_have_no_room_keep_their_shares(derived, untouched, caplog):
+    rng = np.random.default_rng(1)
+    columns = rng.poisson(1.3, 200), rng.integers(1, 6, 200), rng.integers(18, 80, 200)
+    table = pd.DataFrame(dict(zip(["children", "rating", "age"], columns, strict=True)))
+    table["derived"] = derived(table).astype(int)
+    with caplog.at_level("INFO", "rvdask"):
+        target = rvdask.read_target(like=table, marginals="empirical")
+    sd = [table[name].std(ddof=int(name not in untouched)) for name in table]
+    assert_allclose(target.cov, table.corr() * np.outer(sd, sd), rtol=1e-9)
+    (told,) = [text for text in caplog.messages if "divisor n" in text]
+    assert [name for name in table if repr(name) in told] == untouched
+
+
+def test_a_count_and_a_flag_of_it_keep_their_correlation():
+    children = np.random.default_rng(1).poisson(1.3, 200)
+    table = np.column_stack([children, children > 0])
+    assert_allclose(np.corrcoef(twin(5000, table).values.T), np.corrcoef(table.T), atol=4e-4)
 
 
 def test_each_group_has_its_own_distributions(out, tmp_path):

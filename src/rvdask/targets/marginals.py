@@ -20,7 +20,7 @@ from rvdask.io.inputs import single_number
 from rvdask.io.labels import find, is_numbering, listed
 from rvdask.io.marginals import MarginalSpecs, check_count, read_marginals
 from rvdask.options import Options
-from rvdask.targets.empirical import empirical_marginals
+from rvdask.targets.empirical import empirical_marginals, with_column_sds
 from rvdask.targets.parts import Parts
 from rvdask.targets.repair import Repair, repair_of
 from rvdask.targets.resolve import read_parts
@@ -173,12 +173,13 @@ def _marginals(
         empirical.get(i) or marginal_of(name, entry, stated=stated[i], rest=rest[i])
         for i, (name, entry) in enumerate(zip(parts.names, entries, strict=True))
     ]
+    marginals = with_column_sds(parts, marginals, empirical, ranked=options.has("rank_corr"))
     for key, values in moments.items():
         if values is None:
             _tell_of_assumed(key, parts.names, marginals, entries)
         elif not outranking[key]:
             differing = [i for i, m in enumerate(marginals) if getattr(m, key) != values[i]]
-            # Against its own column, a discrete marginal differs only by the divisor.
+            # Against its own column, a discrete marginal differs at most by the divisor.
             explained = () if options.has("corr") else empirical
             if own := [parts.names[i] for i in differing if i not in explained]:
                 note(f"The {key} of {listed(own)} comes from the marginals, not from the table.")
