@@ -1,6 +1,7 @@
 """Discrete marginals have the nearest counts, and correlations within their guarantee."""
 
 import itertools
+import json
 import tracemalloc
 
 import numpy as np
@@ -297,3 +298,13 @@ def test_refusals(job, message, out, monkeypatch):
 def test_a_seed_keeps_its_values(n, rows):
     x = rvdask.generate(n, marginals=SURVEY, corr=0.3, seed=1).values
     assert [*x[0], *(np.arange(n) @ x)] == rows
+
+
+def test_the_summary_gives_a_correlation_no_unit(cli):
+    job = "-n", 101, "-k", 2, "--corr", 0.3, "--seed", 1, "--marginals", json.dumps(FIVE)
+    printed = cli("generate", *job, "-o", "x.csv").out
+    lines = {name: rest for name, *rest in map(str.split, printed.splitlines())}
+    (error,) = lines["corr_error"]
+    found = abs(pd.read_csv("x.csv").corr().iloc[0, 1] - 0.3)
+    assert float(error) == pytest.approx(found, rel=0.01)
+    assert lines["sd_error"][1] == "sd"

@@ -51,10 +51,12 @@ def summarise_run(result: Result, seconds: float) -> Printed:
         lines["memory"] = f"about {byte_size(result.memory_per_worker)} for each worker thread"
     else:
         lines["error"] = describe_error(result.max_error, tolerance)
-        lines |= {name: f"{value:.3g} sd" for name, value in result.metrics.items()}
+        for name, value in result.metrics.items():
+            lines[name] = f"{value:.3g}" + ("" if name == "corr_error" else " sd")
         lines["time"] = f"{seconds:.1f} s"
     heading = f"{HEADINGS[result.status]} {result.out or 'nothing is written'}"
-    body = [f"  {name:<7} {text}" for name, text in lines.items()]
+    width = max(7, *map(len, lines))
+    body = [f"  {name:<{width}} {text}" for name, text in lines.items()]
     return Printed(figures, "\n".join([heading, *body, *_covariances(result)]))
 
 
