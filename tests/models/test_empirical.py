@@ -116,7 +116,7 @@ def test_columns_of_few_values_have_the_sds_of_the_table(ddof, data):
     x = twin(5000, iris, by="species", ddof=ddof)
     for species, rows in iris.groupby("species"):
         ours, table = x.values[x.species.values == species], rows.iloc[:, :4].to_numpy()
-        assert_allclose(ours.mean(axis=0), table.mean(axis=0), atol=1e-4)
+        assert_allclose(ours.mean(axis=0), table.mean(axis=0), rtol=0, atol=1e-4)
         assert_allclose(ours.std(axis=0, ddof=ddof), table.std(axis=0, ddof=ddof), rtol=2e-4)
         assert all(np.isin(a, b).all() for a, b in zip(ours.T, table.T, strict=True))
         assert distance(ours, table).max() < 0.01
@@ -147,7 +147,8 @@ def test_columns_that_have_no_room_keep_their_shares(derived, untouched, caplog)
 def test_a_count_and_a_flag_of_it_keep_their_correlation():
     children = np.random.default_rng(1).poisson(1.3, 200)
     table = np.column_stack([children, children > 0])
-    assert_allclose(np.corrcoef(twin(5000, table).values.T), np.corrcoef(table.T), atol=4e-4)
+    x = twin(5000, table).values
+    assert_allclose(np.corrcoef(x.T), np.corrcoef(table.T), rtol=0, atol=4e-4)
 
 
 def test_each_group_has_its_own_distributions(out, tmp_path):
