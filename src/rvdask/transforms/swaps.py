@@ -281,7 +281,7 @@ def _sweep(
     errors: Array,
     bounds: Array,
     weights: Array,
-    is_met: bool,
+    is_met: bool | np.bool_,
     tries: int,
     farthest: int,
     heat: float,
