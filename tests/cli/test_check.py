@@ -101,3 +101,19 @@ def test_a_file_that_cannot_be_read_is_bad_input(cli):
 
 def test_a_name_cannot_act_on_the_terminal(cli):
     assert "\x1b" not in cli("check", "--names", "a\x1b[2J,b").out
+
+
+def test_marginals_are_shown_with_their_families_and_bounds(cli):
+    Path("m.csv").write_text(
+        "name,distribution,lower,upper,shape\nitem,integer,1,5,\nwait,gamma,,,2\n"
+    )
+    rows = [line.split() for line in cli("check", "--marginals", "m.csv").out.splitlines()]
+    assert ["item", "integer", "1", "5"] in rows
+    assert rows[-1][:7] == ["wait", "gamma", "0", "none", "shape", "=", "2"]
+    assert cli("check", "--marginals", "m.csv", "--json").json["marginals"][0]["upper"] == 5
+
+
+def test_a_file_without_an_option_is_refused_with_the_options(cli):
+    found = cli("check", "table.csv")
+    assert found.code == 2
+    assert "--corr table.csv for correlations, --cov" in found.err

@@ -182,3 +182,12 @@ def test_a_dry_run_refuses_a_store_under_a_file_and_json_gives_full_paths(cli):
     job = ["generate", "-n", 9, "-k", 2, "--json", "-o"]
     assert cli(*job, "t.csv").json["out"] == str(Path("t.csv").resolve())
     assert cli(*job, "t.csv/x.zarr", "--dry-run").code == 2
+
+
+@pytest.mark.parametrize(("out", "kind"), [("x.csv", "whole numbers"), ("x.npy", "float64")])
+def test_the_summary_of_whole_numbers_has_the_right_type_and_units(cli, out, kind):
+    item = '{"distribution": "integer", "lower": 1, "upper": 5}'
+    found = cli("generate", "-n", "50", "-k", "2", "--corr", "0.3", "--marginals", item, "-o", out)
+    assert f"50 x 2 {kind}," in found.out
+    lines = {name: rest for name, *rest in map(str.split, found.out.splitlines())}
+    assert (lines["mean_error"][1:], lines["corr_error"][1:]) == (["sd"], [])

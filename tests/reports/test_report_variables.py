@@ -113,7 +113,8 @@ def test_whole_values_are_called_nearly_exact_and_each_bar_spans_equally_many():
     x = generate(300, marginals=dict(zip("abc", marginals, strict=True)), corr=0.2, seed=1)
     found = report(x)
     assert found.ok
-    assert f"covariance     nearly exact (error {found.to_dict()['cov_error']:.2g})" in str(found)
+    errors = "correlations within {corr_error:.2g}, sds within {sd_error:.2g}".format(**x.attrs)
+    assert f"covariance     nearly exact ({errors})" in str(found)
     scanner = found._judged.scanner
     assert np.histogram(range(1, 6), scanner.edges[0])[0][:6].tolist() == [1] * 5 + [0]
     assert np.histogram(range(18, 81), scanner.edges[1])[0][:33].tolist() == [2] * 31 + [1, 0]
@@ -136,6 +137,21 @@ def test_the_samples_own_correlations_are_not_drawn_as_a_target(skewed, out):
 def test_the_first_table_of_many_variables_passes_over_constants():
     found = report(generate(100, sd=[0, 1, 0] * 8, seed=1))
     assert text.shown_variables(found._judged) == list(range(1, 24, 3))
+
+
+def test_the_first_table_is_not_cut_to_save_a_few_rows():
+    assert text.shown_variables(report(generate(100, k=12, seed=1))._judged) == list(range(12))
+
+
+@pytest.mark.parametrize(("shift", "stretch"), [(0.3, 1), (0, 1.2)])
+def test_the_first_table_shows_the_variable_that_the_verdict_names(shift, stretch):
+    x = np.random.default_rng(1).standard_normal((1000, 30))
+    assert "x1 " not in str(report(x, k=30)).split("\n\n")[2]
+    x[:, 1] = x[:, 1] * stretch + shift
+    found = report(x, k=30)
+    figure = f"sd {x[:, 1].std(ddof=1):.4g}" if not shift else f"{x[:, 1].mean():.4g}"
+    assert f"({figure} for a target of {int(not shift)})" in found.verdict
+    assert "x1 " in str(found).split("\n\n")[2]
 
 
 def test_weighted_outliers_are_counted_by_their_weight():

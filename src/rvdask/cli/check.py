@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import math
 import shlex
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
+
+import click
 
 from rvdask import api
 from rvdask.cli import params
 from rvdask.cli.params import Printed
 from rvdask.cli.stores import CHECK_FAILED
+from rvdask.core.errors import InputError, ignored_warnings
 from rvdask.core.text import counted, redacted
 from rvdask.options import Options, in_groups
 from rvdask.options.signatures import options_of
@@ -18,19 +22,28 @@ from rvdask.pipeline.edge import parse
 if TYPE_CHECKING:
     from rvdask.core.factor_target import FactorTarget
     from rvdask.core.target import Target
+    from rvdask.distributions.marginal import Marginal
     from rvdask.targets.check import Findings
 
 _SHOWN_ROWS, _SHOWN_CORRELATIONS = 20, 8
 _OF_PATHS = in_groups("Paths")
+#: A file that is given without an option, which is only taken in order to say so.
+_STRAY = click.Argument(["stray"], nargs=-1, metavar="")
 
 
-@params.command("check", [*options_of(api.read_target), *_OF_PATHS])
+@params.command("check", [*options_of(api.read_target), *_OF_PATHS], [_STRAY])
 def command(given: dict[str, Any]) -> Printed:
     """Show a target as it was read, and whether it is valid."""
     from rvdask.core.factor_target import FactorTarget
     from rvdask.core.target import InvalidMatrixError
     from rvdask.targets.check import findings_of, invalid_findings
 
+    for stray in given.pop("stray", ()):
+        file = shlex.quote(redacted(stray))
+        raise InputError(
+            f"Say what {file} holds: --corr {file} for correlations, --cov for a covariance, "
+            "--marginals for distributions, or --like for data."
+        )
     options = parse(given)
     try:
         target = _of_paths(options) if options.has(*_OF_PATHS) else api.read_target(**given)
@@ -41,10 +54,13 @@ def command(given: dict[str, Any]) -> Printed:
         return _printed(invalid_findings(options, error), given, options)
     if isinstance(target, FactorTarget):
         return _printed_factors(target)
-    return _printed(findings_of(target, options), given, options)
+    marginals = _marginals(options) if options.has("marginals") else ()
+    return _printed(findings_of(target, options), given, options, marginals)
 
 
-def _printed(found: Findings, given: dict[str, Any], options: Options) -> Printed:
+def _printed(
+    found: Findings, given: dict[str, Any], options: Options, marginals: Sequence[Marginal] = ()
+) -> Printed:
     figures = {
         "valid": not found.problems,
         "names": list(found.names),
@@ -57,6 +73,9 @@ def _printed(found: Findings, given: dict[str, Any], options: Options) -> Printe
     for name, values in found.shape.items():
         figures[name] = [None if math.isnan(value) else value for value in values.tolist()]
     lines = [*_verdict(found, "corr" in given), "", *_table(found)]
+    if marginals:
+        figures["marginals"] = [marginal.description for marginal in marginals]
+        lines += ["", *_marginal_table(found.names, marginals)]
     if found.problems:
         lines += ["", *found.problems]
     elif options.has(*_OF_PATHS):
@@ -95,6 +114,35 @@ def _printed_factors(target: FactorTarget) -> Printed:
     if rest := k - len(names):
         lines.append(f"  and {rest:,} more, which --json lists")
     return Printed(figures, "\n".join(lines))
+
+
+def _marginals(options: Options) -> Sequence[Marginal]:
+    from rvdask.engine.executor import Engine
+    from rvdask.targets.marginals import read_given
+
+    with ignored_warnings(), Engine(options) as engine:  # Reading the target gave them already.
+        return read_given(options, engine)[1]
+
+
+def _marginal_table(names: Sequence[str], marginals: Sequence[Marginal]) -> Iterator[str]:
+    """Return each family, its bounds, and any parameters that the tables do not show already."""
+    from rvdask.core.display import text_table
+
+    table = [["", "distribution", "lower", "upper", "other parameters"]]
+    for name, marginal in zip(names[:_SHOWN_ROWS], marginals, strict=False):
+        described = marginal.description
+        others = (
+            f"{key} = {value:.6g}" if isinstance(value, int | float) else key
+            for key, value in described.items()
+            if key not in ("distribution", "mean", "sd", "lower", "upper")
+        )
+        ends = (
+            f"{v:.6g}" if math.isfinite(v) else "none" for v in (marginal.lower, marginal.upper)
+        )
+        table.append([_shown(name), str(described["distribution"]), *ends, ", ".join(others)])
+    if not any(row[-1] for row in table[1:]):
+        table = [row[:-1] for row in table]
+    return text_table(table, left=(0, 1, 4))
 
 
 def _shown(name: str) -> str:

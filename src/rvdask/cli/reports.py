@@ -21,8 +21,8 @@ _OWN = [
 def command(given: dict[str, Any]) -> Printed:
     """Compare a sample with its target, and test its distribution.
 
-    The target is the one that the options give, or else the one that a store records. Without
-    either, the sample is only tested for being normal.
+    The target is the one that the options give, or else the one that a store, a Parquet file
+    or a workbook records. Without either, the sample is only tested for being normal.
     """
     page = given.pop("html", None)
     if page is not None:

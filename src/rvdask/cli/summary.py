@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from rvdask.cli.params import Printed
+from rvdask.core.guarantee import WHOLE
 from rvdask.core.text import byte_size
 from rvdask.pipeline.result import Result
 
@@ -39,7 +40,7 @@ def summarise_run(result: Result, seconds: float) -> Printed:
     }
     shape = " x ".join(f"{size:,}" for size in layout.shape)
     lines = {
-        "size": f"{shape} {layout.dtype}, {byte_size(layout.nbytes)}",
+        "size": f"{shape} {_kind_of_values(result)}, {byte_size(layout.nbytes)}",
         "chunks": f"{len(layout.chunks):,} of {byte_size(layout.chunk_bytes)}",
     }
     if result.status == "resumed":
@@ -58,6 +59,18 @@ def summarise_run(result: Result, seconds: float) -> Printed:
     width = max(7, *map(len, lines))
     body = [f"  {name:<{width}} {text}" for name, text in lines.items()]
     return Printed(figures, "\n".join([heading, *body, *_covariances(result)]))
+
+
+def _kind_of_values(result: Result) -> str:
+    """Return the dtype, or what a table holds in its place."""
+    model, dtype = result.model, result.model.layout.dtype
+    _, whole = model.guarantee.targets(tuple(model.axes)).get(WHOLE, ((), None))
+    is_table = (result.out or "").lower().endswith((".csv", ".parquet", ".xlsx"))
+    if whole is None or not whole.any() or not is_table:
+        return dtype
+    if whole.all():
+        return "whole numbers"
+    return f"{dtype} and whole numbers"
 
 
 def describe_error(max_error: float | None, tolerance: float | None) -> str:

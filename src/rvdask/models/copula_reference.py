@@ -66,7 +66,8 @@ def given_copula(recorded: RecordedJob, options: Options, engine: Engine, given:
             "Make them agree."
         )
     origin = f"as given ({given})" + f", and otherwise {recorded.origin}" * bool(rest)
-    return replace(_of_copula(recorded, copula, range(len(names))), origin=origin)
+    found = replace(_of_copula(recorded, copula, range(len(names))), origin=origin)
+    return DiscreteCopula.if_exact(found, copula, recorded) if copula.discrete else found
 
 
 def _unstated(recorded: RecordedJob, options: Options) -> dict[str, Any]:
@@ -105,4 +106,7 @@ def _of_copula(recorded: RecordedJob, copula: Copula, places: Sequence[int]) -> 
     if copula.is_normal:
         return Elliptical.on(target)
     marginals = [copula.marginals[j] for j in places]
-    return copula_reference(target, marginals, restricted(copula.latent, places), copula.df)
+    found = copula_reference(target, marginals, restricted(copula.latent, places), copula.df)
+    if found.expectation and copula.spearman is None and not copula.without_variance:
+        return replace(found, expectation=replace(found.expectation, is_implied=True))
+    return found

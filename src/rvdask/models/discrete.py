@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,16 +11,22 @@ import numpy as np
 
 from rvdask.core.arrays import outer
 from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
+from rvdask.core.layout import Layout
 from rvdask.core.target import Target, make_target, sd_of
 from rvdask.models.allowances import AllowanceGuarantee, rank_table
 from rvdask.models.copula import GaussianCopula
+from rvdask.models.sampling import Sampling
+from rvdask.options import Options
+from rvdask.samplers.streams import Streams
 from rvdask.transforms.affine import Affine
 from rvdask.transforms.base import Parameters
 from rvdask.transforms.discrete import DiscreteTransform
 from rvdask.transforms.discrete.columns import DiscreteColumns
 
 if TYPE_CHECKING:
+    from rvdask.distributions.copula import Copula
     from rvdask.distributions.reference import Reference
     from rvdask.models.recorded import RecordedJob
 
@@ -43,7 +50,20 @@ class DiscreteCopula(GaussianCopula):
             model = GaussianCopula.from_job(dict(recorded.job))
             guarantee = model.guarantee if model else None
         part = found.guarantee and recorded.guaranteed(guarantee).guarantee
+        if found.expectation and found.expectation.is_implied:  # Swaps do not keep a copula.
+            found = found.testing_moments()
         return replace(found, guarantee=part, remarks=(*found.remarks, _REMARK))
+
+    @classmethod
+    def if_exact(cls, found: Reference, copula: Copula, recorded: RecordedJob) -> Reference:
+        """Return a copula's reference, with what an exact job of so many rows would guarantee."""
+        k, options = len(copula.names), Options(ddof=recorded.ddof)
+        with suppress(InputError):  # No exact sample has these rows.
+            layout = Layout(recorded.count, (k,), None, recorded.dtype)
+            sampling = Sampling.of(options, layout.n, copula.names, k)
+            model = cls(layout, Streams(0), copula.target(), sampling, copula)
+            return replace(found, guarantee=model.guarantee, is_promised=False)
+        return found
 
     @cached_property
     @one_blas_thread()

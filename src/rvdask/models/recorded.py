@@ -19,8 +19,8 @@ from rvdask.store.saved import SavedSample
 from rvdask.targets.parts import Parts, complete, covariance_of
 
 ONLY_A_DIGEST = (
-    "The target's matrix is too large for an array's attributes, which hold only its digest. To "
-    "test against it, report on the store's path, or give the target as options."
+    "The target's matrix is too large for an array's attributes or a file, which hold only its "
+    "digest. To test against it, report on a store's path, or give the target as options."
 )
 
 
@@ -52,11 +52,13 @@ class RecordedJob:
     tolerance: float | None
     store: SavedSample | None
     measure: Callable[[], MomentSummary]
+    is_file: bool = False
 
     @property
     def origin(self) -> str:
         """What a report calls a target that is all the job's."""
-        return f"as recorded in the {'store' if self.store else 'attributes of the array'}"
+        holder = "store" if self.store else "file" if self.is_file else "attributes of the array"
+        return f"as recorded in the {holder}"
 
     def whole(self, name: str) -> Array | None:
         """Return one of the job's vectors or matrices, if it can be had."""

@@ -132,6 +132,12 @@ def correlation_pvalue(corr: Array, count: float) -> Array:
     return np.asarray(special.betaincc(0.5, count / 2 - 1, (corr**2).clip(max=1)))
 
 
+def fisher_pvalue(corr: Array, target: Array, count: float) -> Array:
+    """Return the two-sided p-values that correlations would have in normal rows, by Fisher's z."""
+    found, wanted = (np.arctanh(each.clip(-1 + 1e-9, 1 - 1e-9)) for each in (corr, target))
+    return mean_pvalue(found - wanted, max(count - 3, 0))
+
+
 def ks_pvalue(distances: Array, count: float) -> Array:
     """Return the p-values of Kolmogorov-Smirnov distances."""
     if count <= _EXACT_KS_ROWS:

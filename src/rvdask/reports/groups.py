@@ -40,8 +40,4 @@ def _with_job(group: Sample, label: str, whole: Origin | None) -> Sample:
     if whole is None or label not in whole.recorded["groups"]:
         return group
     job = job_of_group(whole.job(), label)
-    return replace(group, origin=Origin(job, whole.tolerance, _no_array, whole.weights))
-
-
-def _no_array(name: str) -> None:
-    return None
+    return replace(group, origin=whole.of_part(job))

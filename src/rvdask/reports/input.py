@@ -50,6 +50,8 @@ class ReportSample:
         What that job guaranteed, if it was exact and these are all the rows of a batch.
     may_be_exact
         Whether that job was exact, or is not known.
+    is_file
+        Whether a file records that job, and so should hold all its rows as they were written.
     """
 
     source: str
@@ -66,6 +68,7 @@ class ReportSample:
     places: Sequence[int] = ()
     tolerance: float | None = None
     may_be_exact: bool = True
+    is_file: bool = False
     store: SavedSample | None = None
     remarks: tuple[str, ...] = ()
 
@@ -105,6 +108,7 @@ def report_sample(sample: Sample, options: Options, engine: Engine) -> ReportSam
         places=places or (),
         tolerance=sample.origin.tolerance if sample.origin and is_whole_batch else None,
         may_be_exact=sample.origin.is_exact if sample.origin and job else True,
+        is_file=bool(job and sample.origin and sample.origin.is_file),
         store=sample.store,
         remarks=remarks,
     )

@@ -11,9 +11,12 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any, TypeVar
 
-from rvdask.core.arrays import correlations, outer
+import numpy as np
+
+from rvdask.core.arrays import Array, correlations, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
+from rvdask.core.guarantee import LOOSEST_TOLERANCE, tolerance_for
 from rvdask.core.layout import Pieces, Tile
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.summary import merge_all
@@ -25,6 +28,7 @@ from rvdask.models import model_of
 from rvdask.models.recorded import RecordedJob
 from rvdask.options import Options, in_groups
 from rvdask.options.parsing import check_storage_options
+from rvdask.reports.files import with_recorded_job
 from rvdask.reports.input import ReportSample, report_sample
 from rvdask.reports.result import GroupReport, Report
 from rvdask.reports.statistics import Scanner, merge_each
@@ -49,8 +53,8 @@ _TARGET_OPTIONS = (
 )
 _DISTRIBUTION_OPTIONS = ("df", "marginals", "rank_corr")
 _GIVE_A_TARGET = (
-    "No target was given, so the only question is whether the sample is normal. To judge a "
-    "corrected sample on its moments, give the mean and covariance that it was corrected to."
+    "To judge a corrected sample on its moments, give the mean and covariance that it was "
+    "corrected to. For another distribution, give marginals (--marginals) and the correlations."
 )
 _NOT_NORMAL = (
     "The sample is not normal. That is no fault in a corrected sample, which its exact moments "
@@ -60,6 +64,8 @@ _NAME_A_DISTRIBUTION = (
     "A corrected sample keeps much of its input's distribution, which is not tested. To test it, "
     'name one, as in marginals="normal" (--marginals normal).'
 )
+#: A spreadsheet that saves a workbook again keeps 15 digits.
+_SPREADSHEET_ROUNDING = 5e-15
 #: A scan's partial result is megabytes.
 _SCAN_VALUES = 2**20
 
@@ -72,7 +78,7 @@ def make_report(options: Options) -> Report:
             f"df must be above 2, not {options.df:g}: only then has the t a covariance."
         )
     with one_blas_thread(), Engine(options) as engine:
-        sample = open_sample(options, engine)
+        sample = open_sample(options, engine, prepare=partial(with_recorded_job, options))
         if options.has("by", "groups") or (sample.origin and "groups" in sample.origin.recorded):
             return _group_report(sample, options, engine)
         return Report(_judge(report_sample(sample, options, engine), options, engine))
@@ -102,26 +108,45 @@ def _judge(sample: ReportSample, options: Options, engine: Engine) -> Judgement:
             f"A report needs at least {least} rows, and {sample.source} has {sample.count}."
         )
     reference = _reference(sample, ddof, options, engine)
+    judged = _examined(sample, reference, ddof, engine)
+    if sample.job or options.has("df", "marginals"):
+        return judged
+    if not options.has(*_TARGET_OPTIONS):
+        remarks = reference.remarks + (_GIVE_A_TARGET,) * bool(judged.problems)
+        return replace(_against(judged, replace(reference, remarks=remarks)), has_target=False)
+    return _if_corrected(judged, sample, options, engine) if judged.problems else judged
+
+
+def _examined(sample: ReportSample, reference: Reference, ddof: int, engine: Engine) -> Judgement:
     scanner = Scanner(reference, ddof, sample.weighted, sample.columns)
     if scanner.can_refit and sample.may_be_exact:
         scanner = scanner.refitted(*_run_pass(sample, engine, "measure", scanner.measure))
     evidence, sketch = _run_pass(sample, engine, "examine", scanner.scan)
-    judged = Judgement(sample.source, scanner, evidence, sketch)
-    if sample.job or options.has(*_DISTRIBUTION_OPTIONS) or not judged.problems:
-        return judged
-    return _if_corrected(judged, options)
+    return Judgement(sample.source, scanner, evidence, sketch)
 
 
-def _if_corrected(judged: Judgement, options: Options) -> Judgement:
+def _if_corrected(
+    judged: Judgement, sample: ReportSample, options: Options, engine: Engine
+) -> Judgement:
     """Judge a flagged sample of unknown origin again, since `correct` may have made it.
 
     A plain array or table keeps no record of that, but only a correction hits a target exactly.
     """
     reference = judged.reference
-    if not options.has(*_TARGET_OPTIONS):
-        reference = replace(reference, remarks=(*reference.remarks, _GIVE_A_TARGET))
-    elif judged.exact_mean and judged.exact_cov:
-        reference = AnyDistribution.on(reference, remarks=(*reference.remarks, _NOT_NORMAL))
+    if judged.exact_mean and judged.exact_cov and not options.has("rank_corr"):
+        remarks = (*reference.remarks, _NOT_NORMAL)
+        return _against(judged, AnyDistribution.on(reference, remarks=remarks))
+    if options.has("corr", "rank_corr", "cov", "like"):
+        from rvdask.reports.unrecorded import if_rearranged
+
+        rows = partial(_values, sample.columns)
+        load = partial(_run_pass, sample, engine, "read", rows, np.concatenate)
+        if found := if_rearranged(judged, options, load):
+            return _examined(sample, found, judged.scanner.ddof, engine)
+    return judged
+
+
+def _against(judged: Judgement, reference: Reference) -> Judgement:
     return replace(judged, scanner=replace(judged.scanner, reference=reference))
 
 
@@ -145,9 +170,10 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
         count=sample.count,
         dtype=sample.dtype,
         ddof=ddof,
-        tolerance=sample.tolerance,
+        tolerance=_tolerance(sample, measure),
         store=sample.store,
         measure=measure,
+        is_file=sample.is_file,
     )
     if given:
         found = judge.given_reference(recorded, options, engine, given)
@@ -159,10 +185,20 @@ def _reference(sample: ReportSample, ddof: int, options: Options, engine: Engine
         found = replace(found, df=options.df)
     by_moments = not maker.has_distribution and not options.has(*_DISTRIBUTION_OPTIONS)
     if has_other_copula or ddof != job.get("ddof", ddof) or (given and not by_moments):
-        found = replace(found, guarantee=None, before=None)
+        guarantee = None if found.is_promised else found.guarantee
+        found = replace(found, guarantee=guarantee, before=None)
     if by_moments:
         found = _moments_only(found)
     return replace(found, remarks=sample.remarks + found.remarks + maker.report_remarks)
+
+
+def _tolerance(sample: ReportSample, measure: Callable[[], MomentSummary]) -> float | None:
+    """Return what was guaranteed. A file does not say, so there it follows from the rounding."""
+    if not (sample.is_file and sample.may_be_exact):
+        return sample.tolerance
+    mean, sd = measure().mean, correlations(measure().cov)[0]
+    resaved = 2 * _SPREADSHEET_ROUNDING * float((np.abs(mean) * reciprocal(sd)).max())
+    return min(tolerance_for(mean, sd, sample.dtype) + resaved, LOOSEST_TOLERANCE)
 
 
 def _moments_only(reference: Reference) -> Reference:
@@ -181,6 +217,10 @@ def _moments_only(reference: Reference) -> Reference:
 
 def _moments(columns: list[int] | None, ddof: int, slabs: Iterable[RowBatch]) -> MomentSummary:
     return merge_all(summarise(slab.picked(columns), ddof, slab.weights) for slab in slabs)
+
+
+def _values(columns: list[int] | None, slabs: Iterable[RowBatch]) -> Array:
+    return np.concatenate([slab.picked(columns).copy() for slab in slabs])
 
 
 def _run_pass(

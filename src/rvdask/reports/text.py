@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from rvdask.core.arrays import correlations, reciprocal
 from rvdask.core.display import Table, rounded, short_name, text_table, wrapped
 from rvdask.core.text import counted, plain
 from rvdask.distributions.reference import Check
@@ -15,8 +16,8 @@ from rvdask.reports.moment_errors import Defects
 from rvdask.reports.verdict import MOST_LISTED, Judgement, written
 
 BY_CONSTRUCTION = "exact by construction"
-#: The first table shows so many variables.
-MOST_VARIABLES = 10
+#: The first table shows all of at most so many variables, and otherwise the smaller number.
+MOST_VARIABLES, _SOME_VARIABLES = 15, 10
 #: What the checks of the whole sample are called, where their JSON keys would not do.
 _CHECK_LABELS = {
     "outliers": "number of outliers",
@@ -55,20 +56,45 @@ def exactness(judged: Judgement) -> dict[str, str]:
     if not judged.exact_cov or reference.stated_sd is not None:
         cov = judged.exact_part or "not exact"
     elif reference.has_corr:
-        cov = met(defects.cov_error)
+        cov = "exact" if reference.matches(defects.cov_error) else _nearly_exact(judged)
     else:
         cov = judged.exact_part or "exact in its variances"
+    if not np.any(reference.has_sd):
+        is_met = reference.has_corr and judged.exact_cov
+        cov = (
+            f"{cov}, with no target for the variances" if is_met else "no target for the variances"
+        )
     return {
         "mean": mean if np.any(reference.has_mean) else "no target",
-        "covariance": cov if np.any(reference.has_sd) else "no target for the variances",
+        "covariance": cov,
     }
 
 
+def _nearly_exact(judged: Judgement) -> str:
+    """Split the covariance's error into the two that `generate` states."""
+    (sd, corr), reference = correlations(judged.moments.cov), judged.reference
+    errors = {
+        "correlations": np.abs(corr - correlations(reference.cov)[1]).max(),
+        "sds": (np.abs(sd - reference.sd) * reciprocal(reference.sd)).max(),
+    }
+    parts = (f"{name} within {e:.2g}" for name, e in errors.items() if not reference.matches(e))
+    return (
+        f"nearly exact ({', '.join(parts)})"
+        if not reference.matches(max(errors.values()))
+        else "exact"
+    )
+
+
 def shown_variables(judged: Judgement) -> list[int]:
-    """Return the variables of the first table: all of a few, or some of many that vary."""
+    """Return the variables of the first table: all of a few, or some of many that vary.
+
+    Those that the verdict names are always among them.
+    """
     sd = judged.reference.sd
-    varying = np.flatnonzero(sd).tolist() if len(sd) > MOST_VARIABLES else []
-    return spread_evenly(varying or range(len(sd)), MOST_VARIABLES)
+    if len(sd) <= MOST_VARIABLES:
+        return list(range(len(sd)))
+    some = spread_evenly(np.flatnonzero(sd).tolist() or range(len(sd)), _SOME_VARIABLES)
+    return sorted({*some, *judged.named})
 
 
 def variable_table(judged: Judgement, shown: Sequence[int]) -> Table:
@@ -218,7 +244,11 @@ def remarks(judged: Judgement) -> Iterator[str]:
         )
     if reference.expectation and not judged.exact_cov:
         columns = "ranks" if reference.expectation.ranked else "values"
-        yield f'The check "moments" tests the means, variances and correlations of the {columns}.'
+        yield (
+            f'The check "moments" tests the means, variances and correlations of the {columns}.'
+            + " A pair fails only if its Pearson correlation is off too."
+            * reference.expectation.is_implied
+        )
     if pairs < math.comb(joint, 2):
         sizes = ", ".join(f"{len(group):,}" for group in scanner.selection.groups)
         yield (

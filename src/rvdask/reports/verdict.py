@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from rvdask.core.arrays import correlations
+from rvdask.core.arrays import correlations, reciprocal
 from rvdask.core.guarantee import MeanGuarantee, MomentGuarantee
 from rvdask.core.moments import MomentSummary
 from rvdask.distributions.reference import Check, Reference
@@ -28,6 +28,7 @@ LEVEL = 0.001
 #: Every correlation is tested. Up to so many variables, every one is also listed.
 MOST_LISTED = 20
 _WORST_ROWS = 20
+_AS_NORMAL = " It was tested as a normal sample, because no target was given."
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ class Judgement:
     sketch: Sketch
     #: The groups of the sample, which share the chance of a false flag.
     groups: int = 1
+    #: Whether a target was given or recorded.
+    has_target: bool = True
 
     @property
     def reference(self) -> Reference:
@@ -174,7 +177,7 @@ class Judgement:
         if impossible := self.evidence.impossible:
             rows = "1 row is" if impossible == 1 else f"{impossible:,} rows are"
             problems.append(f"{rows} impossible under the target")
-        if self.reference.guarantee and not self._meets_guarantee:
+        if self._breaks_promise:
             problems.append(f"the moments are not exact (error {self._guarantee_error:.2g})")
         if self.failures:
             worst, count = self.failures[0], len(self.failures)
@@ -187,8 +190,64 @@ class Judgement:
 
     @property
     def verdict(self) -> str:
+        return self._finding + _AS_NORMAL * (not self.has_target)
+
+    @property
+    def named(self) -> list[int]:
+        """The variables that the verdict names."""
+        names = [name for c in self.checks if c.pvalue < self.threshold for name in c.components]
+        for worst in self.failures[:1]:
+            names += worst.components if len(worst.components) <= 3 else ()
+        return [*map(self.reference.names.index, names), *(self._largest_error or ())]
+
+    @cached_property
+    def _largest_error(self) -> tuple[int, ...] | None:
+        """Where the moments are furthest off, if they flag the sample and no check says where."""
+        failed = {check.name for check in self.checks if check.pvalue < self.threshold}
+        failed |= {test.kind for test in self.failures[:1]}
+        if not (self._breaks_promise or failed & {"mean", "correlation", "centre", "spectrum"}):
+            return None
+        reference, own = self.reference, self.variables
+        target, achieved, per_sd = own["target"], own["achieved"], reciprocal(reference.target_sd)
+        errors = np.abs(correlations(self.moments.cov)[1] - correlations(reference.cov)[1])
+        errors = np.triu(errors) * reference.has_corr
+        np.fill_diagonal(errors, np.nan_to_num(np.abs(achieved.sd - target.sd) * per_sd))
+        means = np.nan_to_num(np.abs(achieved.mean - target.mean) * per_sd)
+        if "moments" in failed or reference.matches(max(means.max(), errors.max())):
+            return None
+        if means.max() > errors.max():
+            return (int(means.argmax()),)
+        return divmod(int(errors.argmax()), len(errors))
+
+    def _moment(self, places: tuple[int, ...]) -> tuple[str, str]:
+        """Name a mean, or an entry of the covariance, and put its value beside the target's."""
+        i, j, names = places[0], places[-1], self.reference.names
+        if i != j:
+            found, wanted = (correlations(of.cov)[1][i, j] for of in (self.moments, self.reference))
+            return f"correlation of {names[i]} and {names[j]}", _beside(found, wanted)
+        found, wanted = self.variables["achieved"], self.variables["target"]
+        if len(places) == 1:
+            return f"mean of {names[i]}", _beside(found.mean[i], wanted.mean[i])
+        return f"variance of {names[i]}", f"sd {_beside(found.sd[i], wanted.sd[i])}"
+
+    def _too_far_off(self, name: str, pvalue: float, *places: int) -> Check:
+        moment, figures = self._moment(places)
+        names = tuple(self.reference.names[j] for j in places)
+        return Check(name, pvalue, f"the {moment} is too far off ({figures})", names)
+
+    @property
+    def _breaks_promise(self) -> bool:
+        reference = self.reference
+        return bool(reference.guarantee and reference.is_promised and not self._meets_guarantee)
+
+    @property
+    def _finding(self) -> str:
         if self.problems:
-            return f"Flagged: {'; '.join(self.problems)}."
+            flagged = f"Flagged: {'; '.join(self.problems)}."
+            if self._largest_error is None:
+                return flagged
+            moment, figures = self._moment(self._largest_error)
+            return f"{flagged} The largest error is in the {moment} ({figures})."
         if not self.trials:
             has_target = np.any(self.reference.has_sd)
             if self._meets_guarantee and not self.reference.matches(self._guarantee_error):
@@ -315,15 +374,20 @@ class Judgement:
         if not len(pvalues):
             return Check("variances", 1.0, "")
         worst = int(pvalues.argmin())
-        (name,) = self._names(single, (worst,))
-        problem = f"the variance of {name} is too far off"
-        return Check("variances", min(float(pvalues[worst]) * len(pvalues), 1.0), problem)
+        pvalue, j = min(float(pvalues[worst]) * len(pvalues), 1.0), int(single[worst])
+        return self._too_far_off("variances", pvalue, j, j)
 
     def _moment_check(self) -> Check:
         expected, found = self.reference.expectation, self.evidence.products
         assert expected is not None
         assert found is not None
         pvalues = expected.pvalues(found, self._unsigned_count)
+        if expected.is_implied:
+            # Values that were swapped to meet a Pearson target do not have the copula's ranks.
+            pairs = np.ix_(expected.components, expected.components)
+            own, wanted = (correlations(of.cov[pairs])[1] for of in (self.moments, self.reference))
+            of_values = np.triu(battery.fisher_pvalue(own, wanted, self._unsigned_count), 1)
+            pvalues[1:, 1:] = np.maximum(pvalues[1:, 1:], of_values)
         tested = np.triu(np.full(pvalues.shape, not self.exact_cov))
         tested[0, 0], tested[0, 1:] = False, not self.exact_mean
         pvalues = np.where(tested, pvalues, 1.0)
@@ -332,9 +396,25 @@ class Judgement:
         # A wrong mean moves the other products too, so it is named first.
         rows = pvalues[:1] if pvalues[0].min() * tested.sum() < LEVEL else pvalues
         i, j = divmod(int(rows.argmin()), len(pvalues))
-        first, second = self._names(expected.components, (i - 1, j - 1))
-        moment = "mean of" if not i else "variance of" if i == j else f"correlation of {first} and"
-        return Check("moments", pvalue, f"the {moment} {second} is too far off")
+        if 0 < i < j and expected.ranked and not expected.is_implied:
+            names = self._names(expected.components, (i - 1, j - 1))
+            figures = _beside(found.corr[i - 1, j - 1], expected.corr[i - 1, j - 1])
+            problem = f"the rank correlation of {' and '.join(names)} is too far off ({figures})"
+            return Check("moments", pvalue, problem, names)
+        places = (int(expected.components[at - 1]) for at in (i, j) if at)
+        return self._too_far_off("moments", pvalue, *places)
+
+
+def _beside(found: float, wanted: float) -> str:
+    """Return a figure and any target, with the digits that tell them apart.
+
+    >>> _beside(0.12341, 0.686), _beside(100.00012, 100)
+    ('0.1234 for a target of 0.686', '100.0001 for a target of 100')
+    """
+    if math.isnan(wanted):
+        return f"{found:.3g}"
+    digits = next((d for d in range(4, 17) if f"{found:.{d}g}" != f"{wanted:.{d}g}"), 4)
+    return f"{found:.{digits}g} for a target of {wanted:.{digits}g}"
 
 
 def _forced(test: Result, error: float) -> Result:

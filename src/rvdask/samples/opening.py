@@ -35,12 +35,17 @@ from rvdask.store.saved import SavedSample
 
 
 def open_sample(
-    options: Options, engine: Engine, source: str = "The sample", *, own_weights: bool = True
+    options: Options,
+    engine: Engine,
+    source: str = "The sample",
+    *,
+    own_weights: bool = True,
+    prepare: Callable[[Sample], Sample] = lambda sample: sample,
 ) -> Sample:
     """Open the option ``input``, and refuse it if the workers cannot read it.
 
     ``source`` is what messages call data in memory. With ``own_weights``, a weighted result of
-    ours keeps its weights unless others are given.
+    ours keeps its weights unless others are given. ``prepare`` sees the sample before that.
     """
     if not options.has("input"):
         raise InputError(
@@ -48,7 +53,7 @@ def open_sample(
             "if that was a path, and any weights were one of its columns."
         )
     is_open = isinstance(options.input, Sample)  # A group, of a sample that was opened here.
-    sample = _open(source, options.input, options, engine)
+    sample = prepare(_open(source, options.input, options, engine))
     if sample.store:
         engine.check(sample.store.is_visible, sample.source)
     elif sample.folder is not None:

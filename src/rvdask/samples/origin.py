@@ -1,10 +1,11 @@
-"""What one of our own results knows of itself, in a store or in xarray's attributes."""
+"""What one of our own results knows of itself, in a store, a file or xarray's attributes."""
 
 from __future__ import annotations
 
 import json
+from collections.abc import Container
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rvdask.core.guarantee import ReadArray
@@ -23,6 +24,8 @@ class Origin:
         What `Guarantee.restore` takes. A ``DataArray`` has none of the arrays.
     weights
         The label of the column that weighs the rows, if the sample still has it.
+    is_file
+        Whether a table's file records the job. It holds all the rows, but not their tolerance.
     """
 
     recorded: dict[str, Any]
@@ -30,6 +33,7 @@ class Origin:
     read_array: ReadArray
     weights: str | None
     store: SavedSample | None = None
+    is_file: bool = False
 
     @classmethod
     def of_xarray(cls, data: Any, array: Any) -> Origin | None:
@@ -42,11 +46,14 @@ class Origin:
         with suppress(AttributeError, KeyError, TypeError, ValueError):
             job = json.loads((array.attrs | data.attrs)["rvdask_job"])
             if {"command", "dtype"} <= job.keys():
-                # A job that names its input names any weights too. Others get a default label.
-                unnamed = "input" not in job and "weights" in array.coords
-                weights = job.get("weights", "weights" if unnamed else None)
+                weights = _weights(job, array.coords)
                 return cls(job, array.attrs.get("tolerance"), read_array, weights)
         return None
+
+    @classmethod
+    def of_file(cls, job: dict[str, Any], others: Container[str]) -> Origin:
+        """Return the origin of a table that has some ``others`` beside the job's variables."""
+        return cls(job, None, _no_array, _weights(job, others), is_file=True)
 
     @property
     def is_moved(self) -> bool:
@@ -63,3 +70,18 @@ class Origin:
         job = self.store.job() if self.store else self.recorded
         cov = self.read_array("target_cov")
         return job if cov is None else job | {"mean": self.read_array("target_mean"), "cov": cov}
+
+    def of_part(self, job: dict[str, Any]) -> Origin:
+        """Return the origin of the rows that a job within this one made."""
+        return replace(self, recorded=job, read_array=_no_array, store=None)
+
+
+def _weights(job: dict[str, Any], others: Container[str]) -> str | None:
+    """A job that names its input names any weights too. Others get a default label."""
+    is_unnamed = "input" not in job and "weights" in others
+    label: str | None = job.get("weights", "weights" if is_unnamed else None)
+    return label
+
+
+def _no_array(name: str) -> None:
+    return None

@@ -44,7 +44,7 @@ def resolve_copula(options: Options, engine: Engine) -> Copula:
         options.refuse("fixed", because="without repair")
     elif not options.has("cov", "corr", "rank_corr", "like"):
         options.refuse("repair", because="without correlations to repair")
-    parts, marginals = _read(options, engine)
+    parts, marginals = read_given(options, engine)
     matrix = np.eye(len(marginals)) if parts.corr is None else parts.corr
     if options.repair:
         matrix = _repaired(matrix, parts, marginals, options)
@@ -71,12 +71,13 @@ def _check_df(options: Options) -> None:
 
 def as_given(options: Options, engine: Engine) -> Parts:
     """Return the marginals' moments with the correlations, whether or not those can be reached."""
-    parts, marginals = _read(options, engine)
+    parts, marginals = read_given(options, engine)
     mean, sd = np.array([marginal.moments for marginal in marginals]).T
     return replace(parts, mean=mean, sd=sd, cov=None)
 
 
-def _read(options: Options, engine: Engine) -> tuple[Parts, list[Marginal]]:
+def read_given(options: Options, engine: Engine) -> tuple[Parts, list[Marginal]]:
+    """Return the parts of the target that the options state, and each variable's marginal."""
     specs = MarginalSpecs(("normal",), shared=True)
     if options.has("marginals"):
         specs = read_marginals(options.marginals, options.storage_options)

@@ -52,11 +52,12 @@ class Scores:
 
 @dataclass(frozen=True)
 class Check:
-    """A test of the sample as a whole, and what to say if it fails."""
+    """A test of the sample as a whole, what to say if it fails, and the variables that it names."""
 
     name: str
     pvalue: float
     problem: str
+    components: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,9 @@ class Reference:
         Where the target came from, and what a reader of the report must know.
     guarantee
         What an exact job guaranteed of these entries.
+    is_promised
+        Whether a sample that misses the guarantee is at fault. If not, its job is not known, and
+        meeting the guarantee only shows that it was made exact.
     exact_part
         How the page describes the covariance if the guarantee is met, and covers only a part of it.
     spent_rows
@@ -109,6 +113,7 @@ class Reference:
     origin: str = ""
     remarks: tuple[str, ...] = ()
     guarantee: Guarantee[Any] | None = None
+    is_promised: bool = True
     exact_part: str = ""
     spent_rows: int = 0
     before: Uncorrected | None = None

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rvdask.core.arrays import Array, Indices, outer, reciprocal
+from rvdask.core.arrays import Array, Indices, correlations, outer, reciprocal
 
 #: Where a column's range is not known, it is taken as so many times what the sample shows, and
 #: as at least so many sd.
@@ -39,6 +39,12 @@ class Products:
     def merge(self, other: Products) -> Products:
         least, most = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
         return Products(self.sums + other.sums, self.squares + other.squares, least, most)
+
+    @property
+    def corr(self) -> Array:
+        """The correlations of the columns."""
+        means = self.sums / self.sums[0, 0]
+        return correlations((means - outer(means[0]))[1:, 1:])[1]
 
     def likely_range(self) -> Array:
         """Return a range for each column, shaped (2, columns), that allows for an unseen tail.
@@ -68,6 +74,8 @@ class Expectation:
         Their bounds before that, shaped (2, columns).
     errors
         How far each may be from the column that ``corr`` is about, as a root mean square.
+    is_implied
+        Whether ``corr`` only follows from a copula, since the target states Pearson's correlations.
     """
 
     components: Indices
@@ -77,6 +85,7 @@ class Expectation:
     support: Array
     corr: Array
     errors: Array
+    is_implied: bool = False
 
     def standardised(self, columns: Array) -> Array:
         return (columns - self.centre) / self.scale

@@ -12,8 +12,8 @@ from rvdask.io.paths import File
 from rvdask.io.text import RawCells
 from rvdask.io.text.cells import TOTAL
 
-#: The sheet on which an exported workbook records its job.
-JOB_SHEET = "rvdask job"
+#: The sheets on which an exported workbook holds its rows, and records its job.
+VALUES_SHEET, JOB_SHEET = "values", "rvdask job"
 EXCEL_ROWS, EXCEL_COLUMNS = 1_048_576, 16_384
 
 #: The rows that hold anything, each with its values by column. Both count from 1.

@@ -22,6 +22,7 @@ from rvdask.io.formats.workbook import (
     EXCEL_COLUMNS,
     EXCEL_ROWS,
     JOB_SHEET,
+    VALUES_SHEET,
     Sheet,
     SparseRows,
     Uncalculated,
@@ -125,7 +126,7 @@ def write(stream: IO[bytes], tables: Iterable[Table], job: Mapping[str, Any], he
     import openpyxl
 
     book = openpyxl.Workbook(write_only=True)
-    values, record = book.create_sheet("values"), book.create_sheet(JOB_SHEET)
+    values, record = book.create_sheet(VALUES_SHEET), book.create_sheet(JOB_SHEET)
     values.freeze_panes = "A2" if header else None
     try:
         for table in tables:

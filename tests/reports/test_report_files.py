@@ -1,0 +1,186 @@
+"""A sample that is read back from a file: with the job that it records, or with a given target."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import rvdask
+from rvdask import correct, generate
+
+SCALE = {"distribution": "integer", "lower": 0, "upper": 100}
+ITEM = {"distribution": "integer", "lower": 1, "upper": 5}
+CEILINGS = [SCALE | {"mean": mean, "sd": 16} for mean in (93, 95, 92)]
+SCALES = {"marginals": CEILINGS, "corr": "1; .7,1; .1,.6,1"}
+MOMENTS = {"mean": [5, 6, 7], "sd": [1, 2, 3], "corr": 0.4}
+SKEWED = pd.DataFrame(np.random.default_rng(1).lognormal(size=(300, 3)), columns=list("abc"))
+RATINGS = SKEWED.round().clip(0, 4)
+
+
+def report(x, **options):
+    return rvdask.report(x, scheduler="synchronous", **options)
+
+
+@pytest.fixture(scope="module")
+def scales():
+    return generate(500, **SCALES, seed=1).load()
+
+
+def test_a_plain_table_of_whole_numbers_is_judged_as_its_array_is(scales, tmp_path):
+    scales.to_pandas().to_csv(path := tmp_path / "x.csv", index=False)
+    found = report(path, **SCALES)
+    assert found.ok
+    assert found.verdict == report(scales).verdict
+    assert f"correlations within {scales.corr_error:.2g}" in str(found)
+
+
+def test_whole_numbers_that_are_near_their_correlations_need_no_copula(scales):
+    assert report(scales.values[5:], **SCALES).ok
+    assert report(scales[:400]).ok
+
+
+def test_a_wrong_correlation_of_whole_numbers_is_flagged_with_its_figures(scales):
+    x = scales.values.copy()
+    np.random.default_rng(1).shuffle(x[:, 0])
+    found = np.corrcoef(x.T)[0, 1]
+    problem = f"correlation of x0 and x1 is too far off ({found:.4g} for a target of 0.7)"
+    assert problem in report(x, **SCALES).verdict
+
+
+def test_a_wrong_rank_correlation_is_called_one():
+    x = generate(2000, marginals=[ITEM] * 2, rank_corr=0.2, seed=1).values
+    found = pd.DataFrame(x).corr("spearman").iloc[0, 1]
+    verdict = report(x, marginals=[ITEM] * 2, rank_corr=0.5).verdict
+    assert (
+        f"rank correlation of x0 and x1 is too far off ({found:.4g} for a target of 0.5)" in verdict
+    )
+
+
+@pytest.mark.parametrize(
+    ("target", "more"),
+    [
+        ({"marginals": CEILINGS, "rank_corr": 0.5}, {}),
+        (
+            {
+                "marginals": [*CEILINGS[:2], {"distribution": "lognormal", "mean": 1, "sd": 2}],
+                "corr": 0.2,
+            },
+            {},
+        ),
+        ({"marginals": "empirical", "like": SKEWED, "corr": 0.4}, {}),
+        ({"marginals": "empirical", "like": RATINGS, "corr": 0.4}, {}),
+        (MOMENTS, {"skew": 1.5, "kurtosis": 5}),
+        ({"mean": [4.2, 4, 2], "sd": [0.9, 1, 1], "corr": 0.4}, {"marginals": ITEM}),
+    ],
+    ids=["ranks", "mixed", "empirical", "empirical ties", "four moments", "only the moments"],
+)
+def test_a_drawn_csv_file_meets_its_target_and_no_other(target, more, tmp_path):
+    generate(500, **target, **more, seed=1, out=(path := tmp_path / "x.csv"))
+    assert (found := report(path, **target)).ok, found.verdict
+    wrong = {"rank_corr" if "rank_corr" in target else "corr": -0.05}
+    assert not report(path, **target | wrong).ok
+
+
+@pytest.mark.parametrize("data", [SKEWED, RATINGS], ids=["continuous", "ties"])
+@pytest.mark.parametrize(
+    ("option", "method"), [("corr", "reorder"), ("rank_corr", "reorder"), ("corr", "nearest")]
+)
+def test_a_table_with_new_correlations_is_held_to_just_those(data, option, method):
+    y = correct(data, method=method, **{option: 0.4})
+    assert (found := report(y, **{option: 0.4})).ok, found.verdict
+    assert found.to_dict()["variables"][0]["target"]["mean"] is None
+    assert not report(y, **{option: 0.42}).ok
+    assert not report(y, **{option: 0.4}, mean=0).ok
+    assert not report(y, **{option: 0.4}, sd=1).ok
+
+
+JOBS = {
+    "normal": (generate, MOMENTS | {"n": 60}),
+    "one variable": (generate, {"n": 60, "mean": 1e6, "sd": 2, "names": ["7"]}),
+    "float32": (generate, MOMENTS | {"n": 60, "dtype": "float32"}),
+    "inexact t": (generate, MOMENTS | {"n": 60, "df": 5, "exact": False}),
+    "whole numbers": (generate, {"n": 60, "marginals": [ITEM] * 2, "corr": 0.4}),
+    "a free skewness": (generate, MOMENTS | {"n": 60, "skew": [None, 1, None]}),
+    "batches": (generate, MOMENTS | {"n": 30, "batches": 3}),
+    "weights": (generate, {"n": 200, "k": 2, "tail": 0.99, "loss": [1, 1]}),
+    "groups": (generate, {"groups": {"1": {"n": 30, "mean": 1}, "2": {"n": 40}}, "k": 2}),
+    "factors": (generate, {"n": 60, "loadings": [[0.5], [0.6], [0.7]]}),
+    "paths": (rvdask.paths, {"n": 40, "times": 3, "k": 2}),
+    "vectors": (rvdask.probability_vectors, {"n": 40, "states": 3}),
+    "matrices": (rvdask.transition_matrices, {"n": 40, "states": 3}),
+    "correction": (correct, MOMENTS | {"x": SKEWED}),
+    "some columns": (correct, {"x": SKEWED, "columns": ["a", "c"], "corr": 0.4}),
+    "reordering": (correct, {"x": RATINGS, "corr": 0.4, "method": "reorder"}),
+    "reordered ranks": (correct, {"x": SKEWED, "rank_corr": 0.4, "method": "reorder"}),
+}
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "xlsx"])
+@pytest.mark.parametrize("name", JOBS)
+def test_a_file_that_records_its_job_is_judged_as_its_store_is(name, suffix, tmp_path):
+    make, job = JOBS[name]
+    store, file = tmp_path / "x.zarr", tmp_path / f"x.{suffix}"
+    make(**job, **({} if make is correct else {"seed": 1}), out=store)
+    rvdask.export(store, file)
+    reports = [report(path).to_dict() for path in (file, store)]
+    found, expected = (each["groups"]["2"] if "groups" in each else each for each in reports)
+    assert found["ok"], found["verdict"]
+    assert "recorded" in found["target"]
+    for key in "names", "count", "law":
+        assert found[key] == expected[key]
+    pvalues = ([test["pvalue"] for test in each["tests"]] for each in (found, expected))
+    assert_allclose(*pvalues, rtol=1e-6)
+    assert found["verdict"].split(" (")[0] == expected["verdict"].split(" (")[0]
+
+
+def edited(path, edit):
+    book = openpyxl.load_workbook(path)
+    edit(book)
+    book.save(path)
+    return report(path)
+
+
+@pytest.mark.parametrize("name", ["normal", "whole numbers", "correction", "reordering"])
+def test_a_workbook_may_be_saved_again_but_an_edit_is_found(name, tmp_path):
+    make, job = JOBS[name]
+    make(**job, **({} if make is correct else {"seed": 1}), out=(path := tmp_path / "x.xlsx"))
+
+    def save_with_a_new_column(book):
+        for i, row in enumerate(book["values"].iter_rows(min_row=2), 2):
+            for cell in row:
+                cell.value = float(f"{cell.value:.15g}")
+            book["values"].cell(i, len(row) + 1, i % 7 / 3)
+        book["values"].cell(1, len(row) + 1, "mine")
+
+    def change(book):
+        for row in book["values"].iter_rows(min_row=2, max_row=9):
+            row[0].value = 3
+
+    assert edited(path, save_with_a_new_column).ok
+    verdict = edited(path, change).verdict
+    assert "the moments are not exact" in verdict
+    assert "for a target of" in verdict
+
+
+def test_a_workbook_that_has_lost_a_row_is_flagged(tmp_path):
+    generate(60, **MOMENTS, seed=1, out=(path := tmp_path / "x.xlsx"))
+    assert "not exact" in edited(path, lambda book: book["values"].delete_rows(5)).verdict
+    assert "corr" in report(path, corr=0.4).to_dict()["target"]
+
+
+def test_a_job_that_was_damaged_is_not_used(tmp_path):
+    generate(60, **MOMENTS, seed=1, out=(path := tmp_path / "x.xlsx"))
+
+    def damage(book):
+        next(row for row in book["rvdask job"] if row[0].value == "cov")[2].value = "see note"
+
+    with pytest.warns(rvdask.RvdaskWarning, match="cut short or was changed"):
+        assert "no target was given" in edited(path, damage).verdict
+
+
+def test_the_verdict_says_when_there_was_no_target():
+    reason = "It was tested as a normal sample, because no target was given."
+    normal = np.random.default_rng(1).standard_normal((300, 2))
+    assert [report(x).verdict.endswith(reason) for x in (SKEWED, normal)] == [True, True]
+    assert reason not in report(normal, k=2).verdict
