@@ -105,11 +105,11 @@ def test_a_name_cannot_act_on_the_terminal(cli):
 
 def test_marginals_are_shown_with_their_families_and_bounds(cli):
     Path("m.csv").write_text(
-        "name,distribution,lower,upper,shape\nitem,integer,1,5,\nwait,gamma,,,2\n"
+        "name,distribution,lower,upper,mean,sd\nitem,integer,1,5,,\nwait,gamma,,,2,1\n"
     )
     rows = [line.split() for line in cli("check", "--marginals", "m.csv").out.splitlines()]
     assert ["item", "integer", "1", "5"] in rows
-    assert rows[-1][:7] == ["wait", "gamma", "0", "none", "shape", "=", "2"]
+    assert rows[-1] == ["wait", "gamma", "0", "none"]
     assert cli("check", "--marginals", "m.csv", "--json").json["marginals"][0]["upper"] == 5
 
 

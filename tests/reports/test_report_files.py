@@ -63,7 +63,7 @@ def test_a_wrong_rank_correlation_is_called_one():
         ({"marginals": CEILINGS, "rank_corr": 0.5}, {}),
         (
             {
-                "marginals": [*CEILINGS[:2], {"distribution": "lognormal", "mean": 1, "sd": 2}],
+                "marginals": [*CEILINGS[:2], {"distribution": "lognormal", "mean": 1, "sd": 1}],
                 "corr": 0.2,
             },
             {},
@@ -97,14 +97,14 @@ def test_a_table_with_new_correlations_is_held_to_just_those(data, option, metho
 
 JOBS = {
     "normal": (generate, MOMENTS | {"n": 60}),
-    "one variable": (generate, {"n": 60, "mean": 1e6, "sd": 2, "names": ["7"]}),
+    "one variable": (generate, {"n": 60, "mean": 1e6, "sd": 2, "names": ["a"]}),
     "float32": (generate, MOMENTS | {"n": 60, "dtype": "float32"}),
     "inexact t": (generate, MOMENTS | {"n": 60, "df": 5, "exact": False}),
     "whole numbers": (generate, {"n": 60, "marginals": [ITEM] * 2, "corr": 0.4}),
     "a free skewness": (generate, MOMENTS | {"n": 60, "skew": [None, 1, None]}),
-    "batches": (generate, MOMENTS | {"n": 30, "batches": 3}),
+    "batches": (generate, MOMENTS | {"n": 30, "batches": 3, "exact": True}),
     "weights": (generate, {"n": 200, "k": 2, "tail": 0.99, "loss": [1, 1]}),
-    "groups": (generate, {"groups": {"1": {"n": 30, "mean": 1}, "2": {"n": 40}}, "k": 2}),
+    "groups": (generate, {"n": 30, "groups": {"1": {"mean": 1}, "2": {"n": 40}}, "k": 2}),
     "factors": (generate, {"n": 60, "loadings": [[0.5], [0.6], [0.7]]}),
     "paths": (rvdask.paths, {"n": 40, "times": 3, "k": 2}),
     "vectors": (rvdask.probability_vectors, {"n": 40, "states": 3}),

@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 #: Sorting needs the sample in memory, about ten times over. Swapping is slow with many columns.
 MAX_VALUES, MAX_COLUMNS = 20_000_000, 200
 _EXACT_RANKS = "meets its variances and rank correlations"
-_NO_RANKS = "The rank correlations are not checked here. To check them, report on a store."
+NO_RANKS = "The rank correlations are not checked here. To check them, report on a store."
 _OWN_OPTIONS = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed")
 
 
@@ -125,7 +125,7 @@ class Reordering(Model):
         is_ranked = "rank_corr" in recorded.job
         if not recorded.store:
             found = replace(recorded.stated(), guarantee=None)
-            return replace(found, remarks=(_NO_RANKS,)) if is_ranked else found.testing_moments()
+            return replace(found, remarks=(NO_RANKS,)) if is_ranked else found.testing_moments()
         found = super().reference(recorded)
         if is_ranked:
             found = replace(found, has_corr=False, exact_part=_EXACT_RANKS)

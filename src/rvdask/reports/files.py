@@ -22,6 +22,8 @@ from rvdask.samples.reading import Reader, rows_of
 from rvdask.samples.sample import Sample
 from rvdask.store.locate import absolute
 
+#: The commands whose variables are found by name, so that a table may lack some.
+_BY_NAME = ("generate", "correct")
 _RANKS = {"mean": 1, "sd": 1, "skew": 1, "kurtosis": 1, "cov": 2, "corr": 2, "rank_corr": 2}
 
 
@@ -45,7 +47,7 @@ def with_recorded_job(options: Options, sample: Sample) -> Sample:
     place = {label: j for j, label in enumerate(sample.labels)}
     picked = [place[name] for name in names if name in place]
     is_whole = len(picked) == len(names) and not sample.n % lines
-    if not picked or not (is_whole or model_of(jobs[0]).is_table):
+    if not picked or not (is_whole or job["command"] in _BY_NAME):
         return sample
     origin = Origin.of_file(job, set(sample.all_labels) - set(names))
     if not options.has("columns") or outer:
@@ -58,9 +60,8 @@ def with_recorded_job(options: Options, sample: Sample) -> Sample:
 
 def _axes(job: dict[str, Any]) -> dict[str, tuple[str, ...]]:
     """Return the labels of a job's rows as text, or raise if its record is not whole."""
-    model = model_of(job)
-    if not model.is_table:
-        axes = model.recorded_axes(job) or {"": ()}
+    if job["command"] not in _BY_NAME:
+        axes = model_of(job).recorded_axes(job) or {"": ()}
         return {dim: tuple(map(str, labels)) for dim, labels in axes.items()}
     k = len(job["names"])
     for name, rank in _RANKS.items():

@@ -109,6 +109,13 @@ def _judge(sample: ReportSample, options: Options, engine: Engine) -> Judgement:
         )
     reference = _reference(sample, ddof, options, engine)
     judged = _examined(sample, reference, ddof, engine)
+    is_reordered = sample.is_file and sample.job.get("method") == "reorder"
+    if is_reordered and not options.has(*_TARGET_OPTIONS, "df"):
+        from rvdask.reports.rearranged import as_recorded
+
+        load = partial(_loaded, sample, engine)
+        if found := as_recorded(judged, sample.job, list(sample.places), load):
+            return _examined(sample, found, ddof, engine)
     if sample.job or options.has("df", "marginals"):
         return judged
     if not options.has(*_TARGET_OPTIONS):
@@ -137,11 +144,9 @@ def _if_corrected(
         remarks = (*reference.remarks, _NOT_NORMAL)
         return _against(judged, AnyDistribution.on(reference, remarks=remarks))
     if options.has("corr", "rank_corr", "cov", "like"):
-        from rvdask.reports.unrecorded import if_rearranged
+        from rvdask.reports.rearranged import as_given
 
-        rows = partial(_values, sample.columns)
-        load = partial(_run_pass, sample, engine, "read", rows, np.concatenate)
-        if found := if_rearranged(judged, options, load):
+        if found := as_given(judged, options, partial(_loaded, sample, engine)):
             return _examined(sample, found, judged.scanner.ddof, engine)
     return judged
 
@@ -217,6 +222,10 @@ def _moments_only(reference: Reference) -> Reference:
 
 def _moments(columns: list[int] | None, ddof: int, slabs: Iterable[RowBatch]) -> MomentSummary:
     return merge_all(summarise(slab.picked(columns), ddof, slab.weights) for slab in slabs)
+
+
+def _loaded(sample: ReportSample, engine: Engine) -> Array:
+    return _run_pass(sample, engine, "read", partial(_values, sample.columns), np.concatenate)
 
 
 def _values(columns: list[int] | None, slabs: Iterable[RowBatch]) -> Array:

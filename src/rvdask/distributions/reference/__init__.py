@@ -187,7 +187,11 @@ class Reference:
 
     def matches(self, error: float) -> bool:
         """Tell whether an error of the moments, in sd, is rounding and far below chance."""
-        return error <= min(1e-9 + 2 * self.rounding, 0.01 / math.sqrt(self.count))
+        return error <= self.negligible
+
+    @property
+    def negligible(self) -> float:
+        return min(1e-9 + 2 * self.rounding, 0.01 / math.sqrt(self.count))
 
     @property
     def accuracy(self) -> float:
