@@ -101,19 +101,44 @@ def check_effects(function, labels, options, suited, made):
             assert made.labels != without.labels or is_excused, f"{name} is ignored"
 
 
+def is_delivery(label):
+    return option_of(label) in DELIVERY
+
+
 def partners_of(function, first):
-    """Return the later examples that make a new call with this one, singly or `TOGETHER`."""
+    """Return the later examples of the same sort that make a new call with this one."""
     examples = examples_of(function)
     labels = list(examples)
-    sets = [] if option_of(first) in DELIVERY or "out=store" not in labels else TOGETHER
-    return sets + [
-        (second,)
+    return [
+        second
         for second in labels[labels.index(first) + 1 :]
         if option_of(first) != option_of(second)
+        and is_delivery(first) == is_delivery(second)
         and first not in examples[second].needs
         and second not in examples[first].needs
-        and not any(second in together for together in sets)
     ]
+
+
+def in_twos(function):
+    """Yield each example that is not of delivery once, beside another if any goes with it."""
+    left = [label for label in examples_of(function) if not is_delivery(label)]
+    while left:
+        first = left.pop(0)
+        others = (second for second in partners_of(function, first) if second in left)
+        second = next((second for second in others if not check(function, first, second)), None)
+        if second:
+            left.remove(second)
+        yield (first, second) if second else (first,)
+
+
+def check_all(function, calls):
+    faults = {}
+    for labels in calls:
+        try:
+            check(function, *labels)
+        except AssertionError as error:
+            faults[labels] = error
+    assert not faults, "\n".join(f"With {labels}: {fault}" for labels, fault in faults.items())
 
 
 @pytest.mark.parametrize("function", BASES)
@@ -131,13 +156,15 @@ def test_every_sampler_is_in_an_example():
 def test_a_pair_is_exact_or_refused(function, first):
     refusal = check(function, first)
     assert bool(refusal) == (first in NEVER.get(function, ())), refusal
-    faults = {}
-    for others in partners_of(function, first):
-        try:
-            check(function, first, *others)
-        except AssertionError as error:
-            faults[others] = str(error)
-    assert not faults, "\n".join(f"With {others}: {fault}" for others, fault in faults.items())
+    check_all(function, [(first, second) for second in partners_of(function, first)])
+
+
+@pytest.mark.parametrize("function", [f for f in BASES if any(map(is_delivery, examples_of(f)))])
+def test_no_delivery_changes_the_values_of_any_example(function):
+    """Writing takes most of the time, so each call tries several pairs at once."""
+    rest = set(filter(is_delivery, examples_of(function))).difference(*TOGETHER)
+    deliveries = [*TOGETHER, *zip(sorted(rest))]
+    check_all(function, [(*two, *ways) for two in in_twos(function) for ways in deliveries])
 
 
 def table_of_the_manual():
