@@ -1,5 +1,6 @@
 """What ``tail`` gains: for a portfolio's value at risk, and for a beam's chance of failing."""
 
+import itertools
 import tomllib
 import warnings
 from pathlib import Path
@@ -96,6 +97,24 @@ def value_at_risk(repeats, returns):
             print_row(name, *("{:.0f}x, {:.0f}x".format(*gain) for gain in gains))
 
 
+def intervals(repeats, returns):
+    target, loss, mean, sd = portfolio(returns)
+    p = 0.99
+    print_header("Intervals at 99%", "Value at risk", "Its RMSE", "Shortfall", "Its RMSE")
+    for df, exact in itertools.product((None, 6), (True, False)):
+        options = {"df": df, "exact": exact, "sampler": "sobol", "tail": p, "loss": loss}
+        drawn = samples(repeats, BATCHES, **target, **options)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = [rvdask.estimate(loss, x, quantiles=p, shortfall=p) for x in drawn]
+        cells = []
+        for kind, truth in zip(("quantiles", "shortfall"), standard_tail(p, df), strict=True):
+            truth, figures = mean + sd * truth, [getattr(each, kind)[p] for each in found]
+            covered = np.mean([each.low <= truth <= each.high for each in figures])
+            rmse = np.sqrt(np.mean([(each.value / truth - 1) ** 2 for each in figures]))
+            cells += [f"{covered:.0%}", f"{rmse:.3%}"]
+        print_row(f"{f'df={df}' if df else 'normal'}, {'exact' if exact else 'not exact'}", *cells)
+
+
 def failure(repeats):
     inputs, limit = cantilever()
     print_header(f"A chance of {FAILURE:g}", "Stated se", "Largest", "RMSE", "Bias", "Covered")
@@ -111,4 +130,5 @@ def failure(repeats):
 
 def run(repeats, returns):
     value_at_risk(repeats, returns)
+    intervals(repeats, returns)
     failure(repeats)

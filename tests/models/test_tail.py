@@ -149,11 +149,21 @@ def test_the_highest_level_is_reached(df):
     assert_allclose(rvdask.estimate(LOSS, x, above=limit).above[limit].value, 1e-12, rtol=0.02)
 
 
+def test_the_weights_are_those_of_the_manual_and_never_rise_again_in_the_tail():
+    x = rvdask.generate(4096, exact=False, **JOB)
+    z, weights = (x.values @ LOSS - CENTRE) / SD, x.weights.values
+    means = [0, stats.norm.ppf(JOB["tail"]), -2.5]
+    mixture = stats.norm.pdf(z[:, None], means) @ [1 / 2, 7 / 16, 1 / 16]
+    assert_allclose(weights, stats.norm.pdf(z) / mixture, rtol=1e-10, atol=0)
+    rising = np.argsort(z)
+    assert (np.diff(weights[rising][z[rising] > 1]) < 0).all()
+
+
 @pytest.mark.parametrize(
     ("df", "row"),
     [
-        (None, [7.60141317487, 4.13102192685, 3.78904846971, 1.99665912812]),
-        (5, [0.290324225137, 0.0375094486661, 1.14772595856, 1.99665912812]),
+        (None, [7.60141317487, 4.13102192685, 3.78904846971, 1.87122733613]),
+        (5, [0.290324225137, 0.0375094486661, 1.14772595856, 1.87122733613]),
     ],
 )
 def test_a_seed_keeps_its_values(df, row):

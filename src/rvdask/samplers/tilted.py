@@ -25,8 +25,9 @@ from rvdask.samplers.streams import Streams
 #: The mixture's parts are N(0, 1), the tail, and the opposite side. Without the last, the few
 #: rows there would decide the sample's variance, and exact moments pass that error to the tail.
 _SHARES = np.array([1 / 2, 7 / 16, 1 / 16])
-#: The tail's sd covers a quantile and its shortfall, and some error in the aim.
-_SDS, _OPPOSITE = np.array([1.0, 0.6, 1.0]), -2.5
+#: Every part has an sd of 1. With a narrower one the weights rise again far out, where a few rows
+#: then decide a shortfall, and its interval is too narrow.
+_OPPOSITE = -2.5
 #: A sequence is the same whatever the number of rows.
 _SOBOL = Sobol(n=1, forced=1)
 
@@ -103,12 +104,12 @@ class Tilted(Source):
         ranks, starts = special.ndtr(normal), np.cumsum(_SHARES) - _SHARES
         part = np.searchsorted(starts, ranks, "right") - 1
         within = ((ranks - starts[part]) / _SHARES[part]).clip(EPS, 1 - EPS)
-        return np.asarray(self._means[part] + _SDS[part] * special.ndtri(within))
+        return np.asarray(self._means[part] + special.ndtri(within))
 
     def _weights(self, axis: Array) -> Array:
         ratios = (
-            share / sd * np.exp((axis**2 - ((axis - mean) / sd) ** 2) / 2)
-            for share, mean, sd in zip(_SHARES[1:], self._means[1:], _SDS[1:], strict=True)
+            share * np.exp(mean * (axis - mean / 2))
+            for share, mean in zip(_SHARES[1:], self._means[1:], strict=True)
         )
         return np.asarray(1 / (_SHARES[0] + sum(ratios)))
 
