@@ -150,9 +150,9 @@ def test_the_highest_level_is_reached(df):
 
 
 def test_the_weights_are_those_of_the_manual_and_never_rise_again_in_the_tail():
-    x = rvdask.generate(4096, exact=False, **JOB)
-    z, weights = (x.values @ LOSS - CENTRE) / SD, x.weights.values
-    means = [0, stats.norm.ppf(JOB["tail"]), -2.5]
+    x = rvdask.generate(4096, k=1, tail=0.999, loss=[1], exact=False, seed=1)
+    z, weights = x.values[:, 0], x.weights.values
+    means = [0, stats.norm.ppf(0.999), -2.5]
     mixture = stats.norm.pdf(z[:, None], means) @ [1 / 2, 7 / 16, 1 / 16]
     assert_allclose(weights, stats.norm.pdf(z) / mixture, rtol=1e-10, atol=0)
     rising = np.argsort(z)
