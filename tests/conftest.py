@@ -4,6 +4,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from dask.system import CPU_COUNT
 from hypothesis import settings
 
 from rvdask.cli.main import invoke
@@ -15,6 +16,12 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than the cores, since many tests wait for a server, a lease or a timeout."""
+    return CPU_COUNT + 1
 
 
 def shared(name):
