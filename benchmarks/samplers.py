@@ -101,6 +101,7 @@ def main():
     parser.add_argument("--values", type=float, default=2**22, help="values in each timed draw")
     parser.add_argument("--batches", type=float, default=1e5, help="how many small batches")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", rvdask.RvdaskWarning)  # Bias is no matter for a timing.
     compare_engines(int(arguments.values))
     with scratch_folder() as folder:
         compare_batches(-(-int(arguments.batches) // 4) * 4, folder)  # Circles hold four rows.

@@ -39,8 +39,8 @@ def numpy_draws(tiles, states, alpha):
 
 
 def sampler(n, states, options):
-    options = parse({"n": n, "states": states, **options})
-    source = resolve_model("simplex", options, Engine(options)).source
+    parsed = parse({"n": n, "states": states, **options})
+    source = resolve_model("simplex", parsed, Engine(parsed)).source
     blocks, streams = list(Layout(n, (states,)).blocks), Streams(1)
     out = np.empty((1, blocks[0].size, states))
 
