@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 run: $(VENV)/.has-base
 	$(BIN)/rvdask run jobs/tyanev.toml
 
+# Idle BLAS threads would otherwise spin, on the cores that the other test processes need.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 8 $(ARGS)
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -n auto --maxprocesses 8 $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

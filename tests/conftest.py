@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -22,6 +23,12 @@ settings.load_profile("seeded")
 def pytest_xdist_auto_num_workers():
     """One more than the cores, since many tests wait for a server, a lease or a timeout."""
     return CPU_COUNT + 1
+
+
+def pytest_collection_finish():
+    """Spare each garbage collection the libraries and the tests, which live to the end."""
+    gc.collect()
+    gc.freeze()
 
 
 def shared(name):
