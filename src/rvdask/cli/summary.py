@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from rvdask.cli.params import Printed
-from rvdask.core.guarantee import WHOLE
 from rvdask.core.text import byte_size
 from rvdask.pipeline.result import Result
 
@@ -64,7 +63,7 @@ def summarise_run(result: Result, seconds: float) -> Printed:
 def _kind_of_values(result: Result) -> str:
     """Return the dtype, or what a table holds in its place."""
     model, dtype = result.model, result.model.layout.dtype
-    _, whole = model.guarantee.targets(tuple(model.axes)).get(WHOLE, ((), None))
+    whole = model.guarantee.whole_columns(tuple(model.axes))
     is_table = (result.out or "").lower().endswith((".csv", ".parquet", ".xlsx"))
     if whole is None or not whole.any() or not is_table:
         return dtype

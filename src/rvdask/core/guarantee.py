@@ -67,6 +67,10 @@ class Guarantee(ABC, Generic[SummaryType]):
     def targets(self, dims: tuple[str, ...]) -> Variables:
         """Return the arrays that state this guarantee in a store. ``dims`` are those of a row."""
 
+    def whole_columns(self, dims: tuple[str, ...]) -> NDArray[Any] | None:
+        """Return the marks of the columns that hold whole numbers, as a store keeps them."""
+        return self.targets(dims).get(WHOLE, ((), None))[1]
+
     @abstractmethod
     def measured(self, summary: SummaryType, dims: tuple[str, ...]) -> Variables:
         """Return what one batch reached: a ``sample_NAME`` for any ``target_NAME``."""

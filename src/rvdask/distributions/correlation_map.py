@@ -259,7 +259,7 @@ class RankCorrelationMap(CorrelationMap):
 
     def pearson(self, latent: Array) -> Array:
         tied = self.discrete
-        return np.where(tied, super().pearson(latent * tied), _spearman_of_latent(latent))
+        return np.where(tied, super().pearson(latent * tied), spearman_of_latent(latent))
 
     def latent(self, pearson: Array) -> Array:
         tied, untied = self.discrete, _latent_of_spearman(pearson.clip(-1, 1))
@@ -366,6 +366,6 @@ def _latent_of_spearman(rank_corr: Array) -> Array:
     return np.where(np.abs(rank_corr) == 1, rank_corr, 2 * np.sin(np.pi / 6 * rank_corr))
 
 
-def _spearman_of_latent(latent: Array) -> Array:
-    """Undo `_latent_of_spearman`."""
+def spearman_of_latent(latent: Array) -> Array:
+    """Return the rank correlations of normal variables that have these correlations."""
     return np.where(np.abs(latent) == 1, latent, 6 / np.pi * np.arcsin(latent / 2))

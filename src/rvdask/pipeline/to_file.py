@@ -46,7 +46,7 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
     """Run a job into a file, which appears only if the result meets its guarantee."""
     if same_job := _match(model, out, options):
         return Result("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
-    _, whole = model.guarantee.targets(tuple(model.axes)).get(WHOLE, ((), None))
+    whole = model.guarantee.whole_columns(tuple(model.axes))
     file = replace(_checked_file(out, model.layout, model.axes, options), whole=whole)
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error = None

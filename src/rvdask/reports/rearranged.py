@@ -10,6 +10,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, correlations, outer
 from rvdask.core.guarantee import MomentGuarantee
+from rvdask.distributions.correlation_map import spearman_of_latent
 from rvdask.distributions.reference import AnyDistribution, Reference
 from rvdask.models.allowances import AllowanceGuarantee, rank_table
 from rvdask.models.reordering import NO_RANKS
@@ -49,7 +50,7 @@ def as_given(judged: Judgement, options: Options, load: Callable[[], Array]) -> 
     given, moments, ranked = judged.reference, judged.moments, options.has("rank_corr")
     n, sd, corr = moments.count, correlations(moments.cov)[0], correlations(given.cov)[1]
     if ranked:  # Without marginals, they were read as those of a normal distribution.
-        corr = np.arcsin(corr / 2) * (6 / np.pi)
+        corr = spearman_of_latent(corr)
     if not given.sd.all() or not (reach := _reach(judged, corr, ranked, load)) or not reach.is_met:
         return None
     has_mean = options.has("mean", "like") or bool(given.mean.any())

@@ -45,7 +45,11 @@ def left_out(found: Mapping[str, Any], data: Mapping[str, Any], ranked: bool) ->
     if found.get("stated") is not None and not found.get("has_data_pairs") and "corr" in data:
         stated = found["stated"] | np.eye(len(data["corr"]), dtype=bool)
         # Normal variables with the data's correlations have these rank correlations.
-        own = 6 / np.pi * np.arcsin(data["corr"] / 2) if ranked else data["corr"]
+        own = data["corr"]
+        if ranked:
+            from rvdask.distributions.correlation_map import spearman_of_latent
+
+            own = spearman_of_latent(own)
         changed |= {"corr": np.where(stated, found["corr"], own), "has_data_pairs": True}
         if found.get("cov") is not None:
             changed["cov"] = np.where(stated, found["cov"], own * outer(found["sd"]))

@@ -94,7 +94,7 @@ class DiscreteColumns:
     def fit(self, measure: Measure[Totals]) -> Parameters:
         """Return what gives every batch its levels, with the ``error`` of its correlations."""
         if self._is_one_block:
-            levels = measure({}).sums.astype(np.min_scalar_type(max(map(len, self.scores))))
+            levels = measure({}).sums.astype(self._level_type)
             parameters, excess = {"levels": levels}, self.goal.excess(self._products(levels))
         else:
             parameters, excess = self._shared(measure)
@@ -116,6 +116,10 @@ class DiscreteColumns:
     @property
     def _is_one_block(self) -> bool:
         return self.layout.blocks.row_step == self.layout.n
+
+    @property
+    def _level_type(self) -> np.dtype[np.integer]:
+        return np.min_scalar_type(max(map(len, self.scores)))
 
     def _shared(self, measure: Measure[Totals]) -> tuple[Parameters, Array]:
         """Cut the latent values, and then share the errors among blocks, round after round.
@@ -183,7 +187,7 @@ class DiscreteColumns:
         columns, cuts = _untied(latent)[0], self._split(parameters["cuts"][0])
         levels = np.array(
             [np.searchsorted(c, z, "right") for c, z in zip(cuts, columns, strict=True)],
-            np.min_scalar_type(max(map(len, self.scores))),
+            self._level_type,
         )
         rows, full = latent.span.rows, self.layout.blocks.row_step
         index, runs = rows.start // full, parameters["runs"][0] if "runs" in parameters else ()
