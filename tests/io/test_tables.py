@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from saving import save
 
+import rvdask
 from rvdask import InputError, read_target
 from rvdask.core.errors import RvdaskWarning
 from rvdask.io.columns import numeric_columns, values_of
@@ -265,3 +266,13 @@ def test_memory_does_not_grow_with_the_rows(saved, monkeypatch):
         return most
 
     assert peak(400_000) < 1.25 * peak(100_000)
+
+
+def test_columns_that_are_not_variables_keep_their_text(saved, tmp_path):
+    others = {"g": ["1.10", "1.1"] * 15, "code": ["1E5", "2", "+3"] * 10, "year": ["2016"] * 30}
+    path, out = saved(FRAME.assign(**others).to_csv(index=False)), tmp_path / "out.csv"
+    rvdask.correct(path, columns="a,b", by="g", mean=0, out=out)
+    assert pd.read_csv(out, dtype=str)[list(others)].to_dict("list") == others
+    assert_allclose(pd.read_csv(out)["a"].to_numpy().reshape(-1, 2).mean(axis=0), 0, atol=1e-15)
+    rvdask.correct(path, columns="a,code", keep="code", corr=0.5, out=out, overwrite=True)
+    assert pd.read_csv(out, dtype=str)["code"].tolist() == others["code"]

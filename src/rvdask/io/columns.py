@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note, warn
@@ -88,6 +90,21 @@ def _kind(name: str, column: Any, na_values: NaValues) -> str:
 def _has_fractions(column: Any) -> bool:
     values = column.to_numpy()
     return bool(np.iscomplexobj(values) or np.any(values != np.floor(values)))
+
+
+def without_loss(cells: NDArray[Any]) -> NDArray[Any]:
+    """Return a column of text as numbers, if each is written just as it would be written back.
+
+    >>> without_loss(np.array(["7", "12"], object)), without_loss(np.array(["1.1", "1.10"], object))
+    (array([ 7, 12]), array(['1.1', '1.10'], dtype=object))
+    """
+    for kind in (int, float):
+        with suppress(TypeError, ValueError, OverflowError):
+            if all(cell == "" or repr(kind(cell)) == cell for cell in cells):
+                numbers = np.array([kind(cell) if cell else math.nan for cell in cells])
+                if kind is float or not np.any(np.abs(numbers) >= 2**53):
+                    return numbers
+    return cells
 
 
 def source_of(frame: Any) -> str:

@@ -21,13 +21,14 @@ from rvdask.core.target import MAX_COMPONENTS, check_size
 from rvdask.io.formats import format_of, text_part
 from rvdask.io.formats.common import SAMPLE_ROWS, piece_rows
 from rvdask.io.parts import Area, NumberedRows
-from rvdask.io.paths import File, Settings
+from rvdask.io.paths import File
 from rvdask.io.text import sniff
 from rvdask.io.text.cells import holds_number
 from rvdask.io.text.grid import check_width, rows_grid
 from rvdask.io.text.header import Heading, find_heading
 from rvdask.io.text.pieces import typed_pieces
 from rvdask.io.text.several import Table, are_several, pick_table, refuse_several, tables_in_rows
+from rvdask.options import Options
 
 _HEAD_CHARACTERS = _HEAD_CELLS = 2**18
 _LEAST_HEAD_ROWS = 20
@@ -43,19 +44,17 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _filter_lock = fork_safe_lock()
 
 
-def table_pieces(
-    path: str | os.PathLike[str], storage_options: Settings = None, takes_all: bool = False
-) -> Iterator[Any]:
+def table_pieces(path: str | os.PathLike[str], options: Options | None = None) -> Iterator[Any]:
     """Yield a table as DataFrames, none of them empty, whose columns are the same throughout.
 
-    Columns of numbers are float64, except in a piece where one holds a stray word, which
-    `values_of` then finds. In text files and sheets, the other columns keep their text. The
-    index counts the rows, unless a Parquet file has its own. If the caller ``takes_all`` the
-    variables, a text file that has far too many is refused before it is parsed.
+    The variables and the weights are float64, except in a piece where one holds a stray word,
+    which `values_of` then finds. In text files and sheets, the other columns keep their cells as
+    they are. The index counts the rows, unless a Parquet file has its own.
     """
-    file = File.at(path, storage_options)
+    options = options or Options()
+    file = File.at(path, options.storage_options)
     done = 0
-    for piece in _pieces(file, takes_all):
+    for piece in _pieces(file, options):
         if len(piece):
             check_width(str(file), piece.shape[1])
             if isinstance(piece.index, pd.RangeIndex) and piece.index.name is None:
@@ -99,20 +98,20 @@ class _Rows:
             refuse_several(self.source, self.tables())
 
 
-def _pieces(file: File, takes_all: bool) -> Iterator[Any]:
+def _pieces(file: File, options: Options) -> Iterator[Any]:
     found = format_of(file)
     if found.pieces:
         yield from found.pieces(file)
     elif found.cells:
         with found.cells(file, False) as cells:
             rows = _Rows(str(file), cells.numbered, headed=cells.headed)
-            yield from _of_rows(rows.picked(cells.table))
+            yield from _of_rows(rows.picked(cells.table), options)
     else:
         with file.reading():
-            yield from _of_text(file, takes_all)
+            yield from _of_text(file, options)
 
 
-def _of_text(file: File, takes_all: bool) -> Iterator[Any]:
+def _of_text(file: File, options: Options) -> Iterator[Any]:
     part = text_part(file)
     with _opened(file) as text:
         lines = _first_lines(text, file, part.area)
@@ -121,26 +120,27 @@ def _of_text(file: File, takes_all: bool) -> Iterator[Any]:
     is_padded = sniff.is_padded(lines, separator)
     rows = _Rows(str(file), partial(_split_rows, file, separator), separator, is_padded=is_padded)
     if file.part:
-        yield from _of_rows(rows.within(part.area).picked(part.table))
+        yield from _of_rows(rows.within(part.area).picked(part.table), options)
         return
-    numbers = sum(map(holds_number, lines[-1].split(separator))) if takes_all and lines else 0
-    if numbers > MAX_COMPONENTS + _MOST_OTHER_NUMBERS:
+    numbers = sum(map(holds_number, lines[-1].split(separator))) if lines else 0
+    if options.columns is None and numbers > MAX_COMPONENTS + _MOST_OTHER_NUMBERS:
         check_size(numbers)
     # pandas is much quicker than splitting each row, but can only run to the end of the file.
     with _one_table(rows) as check, _opened(file) as text:
-        heading = find_heading(
-            rows_grid(rows.source, partial(sniff.split_rows, lines, separator), separator)
-        )
+        head = partial(sniff.split_rows, lines, separator)
+        heading = find_heading(rows_grid(rows.source, head, separator), options)
         for _ in range(heading.skip):
             text.readline()
         yield from typed_pieces(_parsed(text, rows, heading), heading, is_padded, check)
 
 
-def _of_rows(rows: _Rows) -> Iterator[Any]:
+def _of_rows(rows: _Rows, options: Options) -> Iterator[Any]:
     with _one_table(rows) as check:
         rest = iter(rows.read())
         head = _first_rows(rest)
-        heading = find_heading(rows_grid(rows.source, head.copy, rows.separator, rows.headed))
+        heading = find_heading(
+            rows_grid(rows.source, head.copy, rows.separator, rows.headed), options
+        )
         data = (row for number, row in chain(head, rest) if number > heading.skip)
         batches = iter(lambda: list(islice(data, piece_rows(4 * heading.width))), [])
         frames = (_frame(batch, heading) for batch in batches)
@@ -214,7 +214,7 @@ def _parsed(text: io.TextIOWrapper, rows: _Rows, heading: Heading) -> Iterator[A
         header=None,
         names=columns,
         index_col=False,
-        dtype={j: object for j in columns if j not in heading.numeric},
+        dtype={j: object for j in columns if j not in heading.parsed},
         keep_default_na=False,
         na_values=[""],
         comment="#" if rows.separator == sniff.SPACES else None,

@@ -17,7 +17,7 @@ from rvdask.core.arrays import are_whole
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
 from rvdask.io.codes import CodeFinder
-from rvdask.io.columns import values_of
+from rvdask.io.columns import values_of, without_loss
 from rvdask.io.formats import PARQUET, format_of
 from rvdask.io.paths import File
 from rvdask.io.tables import table_pieces
@@ -34,7 +34,7 @@ _FRACTIONS = ColumnType("float64")
 
 def file_sample(file: File, path: str, options: Options) -> Sample:
     """Return the sample of a text file, a sheet, or any other file that is parsed."""
-    pieces = partial(table_pieces, path, file.storage_options, takes_all=options.columns is None)
+    pieces = partial(table_pieces, path, options)
     return _spooled(str(file), pieces, options, untyped=format_of(file) is not PARQUET)
 
 
@@ -110,7 +110,7 @@ def _spooled(
         finder.add(values)
         others, order = others_of(piece, names, indexed, options.keep or ())
         for label, column in others.items():
-            others[label] = plain(_narrowed(column.to_numpy()) if untyped else column)
+            others[label] = plain(_narrowed(without_loss(column.to_numpy())) if untyped else column)
             if found := _untyped_type(others[label]) if untyped else ColumnType.of(column):
                 types.setdefault(label, {})[found] = None
             dtypes.setdefault(label, set()).add(others[label].dtype)

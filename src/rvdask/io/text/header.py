@@ -11,10 +11,11 @@ import numpy as np
 from rvdask.core.arrays import Mask
 from rvdask.core.errors import InputError, note
 from rvdask.io.columns import kind_of
-from rvdask.io.labels import is_numbering
+from rvdask.io.labels import find, is_numbering
 from rvdask.io.text.cells import YEAR, Style, are_units, is_bad_value, is_blank, is_prose, is_word
 from rvdask.io.text.grid import Grid
 from rvdask.io.text.sniff import SPACES
+from rvdask.options import Options
 
 #: Titles and details are looked for only so far down.
 _PREAMBLE = 50
@@ -35,6 +36,8 @@ class Heading:
         The name of each column that is used, by its position.
     numeric
         The positions of the columns of numbers.
+    parsed
+        Those of them that are variables or weights, and are read as floats.
     indexed
         Whether the first column had no heading, and so labels the rows.
     """
@@ -44,11 +47,13 @@ class Heading:
     width: int
     names: dict[int, str]
     numeric: frozenset[int]
+    parsed: frozenset[int]
     indexed: bool
+    is_text: bool
     style: Style
 
 
-def find_heading(grid: Grid) -> Heading:
+def find_heading(grid: Grid, options: Options) -> Heading:
     """Read the grid of a table's first rows."""
     header, start = _find_header(grid)
     if start >= len(grid):
@@ -83,7 +88,20 @@ def find_heading(grid: Grid) -> Heading:
         j for j, kind in kinds.items() if kind in ("number", "empty") and _fit_floats(body, j)
     )
     skip = grid.row_numbers[start] - 1 if header is None else grid.row_numbers[start - 1]
-    return Heading(grid.source, int(skip), grid.width, names, numeric, indexed, grid.style)
+    parsed, is_text = numeric & _used_columns(names, options), bool(grid.separator)
+    return Heading(
+        grid.source, int(skip), grid.width, names, numeric, parsed, indexed, is_text, grid.style
+    )
+
+
+def _used_columns(names: dict[int, str], options: Options) -> set[int]:
+    """Return the columns that may be variables or weights, less those that are written back."""
+    labels = list(names.values())
+    used = {labels[i] for i in find(labels, options.columns or labels) if i is not None}
+    if isinstance(options.weights, str):
+        used.add(options.weights)
+    used -= {options.by, *(options.keep or ())}
+    return {j for j, name in names.items() if name in used}
 
 
 def _fit_floats(body: Grid, j: int) -> bool:

@@ -55,12 +55,12 @@ def typed_pieces(
                     )
         columns = {
             j: _as_numbers(piece[j], name, heading)
-            if j in heading.numeric
-            else _as_text(piece[j], is_padded)
+            if j in heading.parsed
+            else _as_given(piece[j], heading, is_padded)
             for j, name in heading.names.items()
         }
         frame = pd.DataFrame(columns).reset_index(drop=True)
-        if _has_titles(frame, sorted(heading.numeric)):
+        if _has_titles(frame, sorted(heading.parsed)):
             check_one_table()
         frame.columns = list(heading.names.values())
         frame.attrs = {"style": heading.style, "indexed": heading.indexed}
@@ -174,10 +174,10 @@ def _plain(cell: Any) -> float:
     return math.nan if cell in MISSING else float(cell)
 
 
-def _as_text(column: Any, is_padded: bool) -> Any:
-    def text(cell: Any) -> str:
-        if not isinstance(cell, str):
-            return cell_text(cell)
-        return unescaped(cell.strip() if is_padded else cell)
+def _as_given(column: Any, heading: Heading, is_padded: bool) -> Any:
+    def given(cell: Any) -> Any:
+        if isinstance(cell, str):
+            return unescaped(cell.strip() if is_padded else cell)
+        return "" if heading.is_text else cell
 
-    return pd.Series(list(map(text, column.tolist())), column.index, object)
+    return pd.Series(list(map(given, column.tolist())), column.index, object)
