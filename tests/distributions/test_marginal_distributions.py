@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
-from rvdask.core.errors import InputError, RvdaskWarning
+from rvdask.core.errors import InputError
 from rvdask.distributions.copula import Copula
 from rvdask.distributions.correlation_map import CorrelationMap
 from rvdask.distributions.families import DISCRETE_FAMILIES, FAMILIES
@@ -130,9 +130,8 @@ def test_bad_parameters_are_refused_with_the_cause(family, parameters, message):
         marginal(family, **parameters)
 
 
-def test_a_rounded_redundant_parameter_gives_way_with_a_warning():
-    with pytest.warns(RvdaskWarning, match="0.0289, is taken for a rounding"):
-        found = marginal("uniform", lower=2.5, upper=2.6, sd=0.0289)
+def test_a_rounded_redundant_parameter_gives_way():
+    found = marginal("uniform", lower=2.5, upper=2.6, sd=0.0289)
     assert found.sd == pytest.approx(0.1 / 12**0.5, rel=1e-14)
 
 

@@ -8,7 +8,6 @@ from scipy import stats
 
 import rvdask
 from rvdask import InputError, read_target
-from rvdask.core.errors import RvdaskWarning
 
 #: A family, its other parameters, the percentiles that are quoted, and the true distribution.
 QUOTED = [
@@ -58,14 +57,14 @@ def test_a_cv_takes_the_mean_that_is_given_and_yields_to_an_sd():
 
 
 def test_falling_percentiles_are_chances_of_exceeding():
-    with pytest.warns(RvdaskWarning, match="exceeded with a chance"):
-        target = read_target(marginals=[{"distribution": "uniform", "p10": 9, "p90": 1}])
+    target = read_target(marginals=[{"distribution": "uniform", "p10": 9, "p90": 1}])
     assert target.cov[0, 0] == pytest.approx(100 / 12, rel=1e-9)
 
 
 @pytest.mark.parametrize(
     ("marginal", "cause"),
     [
+        ({"p10": 9, "p50": 1}, "do not rise"),
         ({"cv": 0.1}, "needs a mean"),
         ({"mean": 10, "sd": 2, "cv": 0.1}, "its cv gives 1"),
         ({"p90": 3}, "another percentile"),
@@ -81,10 +80,9 @@ def test_what_no_such_distribution_has_is_refused(marginal, cause):
 
 
 @pytest.mark.parametrize("rows", ["a,normal,,2,,\nb,uniform,,,0,1", "a,normal,,,,\nb,normal,1,2,,"])
-def test_a_blank_parameter_draws_a_warning(rows, tmp_path):
-    with pytest.warns(RvdaskWarning) as caught:
+def test_a_blank_parameter_is_refused(rows, tmp_path):
+    with pytest.raises(InputError, match="Nothing gives the mean of 'a'"):
         read_target(marginals=save(tmp_path, "name,distribution,mean,sd,min,max\n" + rows))
-    assert "Nothing gives the mean of 'a'" in str(caught[0].message)
 
 
 def test_a_misspelled_family_is_not_taken_for_a_file():

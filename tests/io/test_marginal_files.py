@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rvdask
-from rvdask.core.errors import InputError, RvdaskWarning
+from rvdask.core.errors import InputError
 
 BY_NAME = {
     "load": {"distribution": "lognormal", "mean": 300.5, "sd": 30},
@@ -75,6 +75,9 @@ def test_components_may_be_named_like_parameters():
         ("name,distribution,sd,Nominal\na,gumbel,1,300 kN\n", "no parameter 'Nominal'"),
         ("name,distribution,mean,sd\na,normal,210,000,1\n", "numbers under no heading"),
         ("name,distribution,mean,sd\na,lognormal,300,10%\n", "sd in the mean's own units"),
+        ("name,mean,sd\na,1,#N/A\nb,1,2\n", "Nothing gives the sd of 'a'"),
+        ("name,mean,sd\na,#N/A,#N/A\nb,1,2\n", "Nothing gives the mean of 'a'"),
+        ("name,mean,sd\na,1,2\nb,,\n", "Nothing gives the mean of 'b'"),
         ("name,distribution\n", "holds no marginals"),
         ("1,0\n0,1\n", "has no header"),
     ],
@@ -113,10 +116,10 @@ def test_a_header_may_name_only_the_distributions(tmp_path):
     assert x[:, 0].min() > 0 > x[:, 1].min()
 
 
-@pytest.mark.parametrize("cell", ["", "NaN", "n/a"])
+@pytest.mark.parametrize("cell", ["", "NaN", "n/a", "#N/A"])
 def test_a_lost_cell_is_not_filled_in_silently(cell, tmp_path):
     (tmp_path / "m.csv").write_text(f"name,law,mean,sd\na,gumbel,{cell},2\nb,normal,4,1\n")
-    with pytest.warns(RvdaskWarning, match="Nothing gives the mean of 'a': taken as 0"):
+    with pytest.raises(InputError, match="Nothing gives the mean of 'a'"):
         rvdask.read_target(marginals=tmp_path / "m.csv")
     assert_allclose(
         rvdask.read_target(marginals=tmp_path / "m.csv", mean=[3, 4]).mean, [3, 4], rtol=1e-12

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from saving import save
 
 from rvdask import InputError, nearest_correlation, read_target
-from rvdask.core.errors import RvdaskWarning
 from rvdask.io.symmetric import read_symmetric
 
 NAMES = ("a", "b", "c", "d")
@@ -90,13 +89,18 @@ def test_positions_count_from_zero_in_python_and_from_one_in_a_file(tmp_path):
 
 
 def test_pairs_have_no_order_for_a_bare_vector_to_follow():
-    with pytest.warns(RvdaskWarning, match="sd has no labels.*'b', 'a'"):
-        assert read_target(corr={("b", "a"): 0.5}, sd=[1, 2]).cov[1, 1] == 4
+    with pytest.raises(InputError, match=r"sd has no labels.*'b', 'a' in its order as names"):
+        read_target(corr={("b", "a"): 0.5}, sd=[1, 2])
+    assert read_target(corr={("b", "a"): 0.5}, sd=[1, 2], names="a,b").cov[1, 1] == 4
+    with pytest.raises(InputError, match="marginals has no names"):
+        read_target(corr={("b", "a"): 0.5}, marginals=["gumbel", "uniform"])
 
 
-def test_a_label_that_is_typed_in_two_ways_is_pointed_out():
-    with pytest.warns(RvdaskWarning, match="took 'Equity' and 'equity' for two variables"):
-        read_target(corr="Equity,bonds,0.1; equity,gold,0.2")
+def test_a_label_that_is_typed_in_two_ways_is_refused():
+    pairs = "Equity,bonds,0.1; equity,gold,0.2"
+    with pytest.raises(InputError, match="both 'Equity' and 'equity'"):
+        read_target(corr=pairs)
+    assert len(read_target(corr=pairs + "; equity,Equity,0").names) == 4
 
 
 def test_pairs_of_covariances_and_their_repair():
@@ -140,22 +144,28 @@ def test_standard_deviations_on_the_diagonal(tmp_path):
     sd, corr = np.array([2, 3, 0.1]), [[1, 0.25, 0], [0.25, 1, -0.5], [0, -0.5, 1]]
     text = (FILES / "sd_on_diagonal.cor").read_text()
     for content in (text, text.replace("P2", "OMEGA(1,1)").replace("P3", "SIGMA(1,1)")):
-        with pytest.warns(RvdaskWarning, match="for standard deviations. If this is a covariance"):
-            target = read_target(corr=save(tmp_path, content, "run.cor"))
+        target = read_target(corr=save(tmp_path, content, "run.cor"))
         assert_allclose(target.cov, corr * np.outer(sd, sd), rtol=1e-15)
 
 
 @pytest.mark.parametrize(
-    ("diagonal", "assumed", "variance"),
-    [((0.8, 0.9), "for reliabilities", 1), ((0.25, 0.9), "deviations. If it holds reliab", 0.0625)],
+    "text",
+    [
+        "4,3\n3,9\n",
+        "4e-4,1e-4\n1e-4,9e-4\n",
+        "1,.3\n.3,.9\n",
+        "4,.5\n.5,9\n",
+        ",a,b\na,.8\nb,.3,.9\n",
+        ",a,b\na,.25,.1\nb,.1,.9\n",
+        ",1,2\n1. a,.04\n2. b,.01*,.09\n",
+    ],
 )
-def test_a_diagonal_below_one_is_a_guess(diagonal, assumed, variance, tmp_path):
-    with pytest.warns(RvdaskWarning, match=assumed):
-        target = read_target(corr=save(tmp_path, ",a,b\na,{}\nb,.3,{}\n".format(*diagonal)))
-    assert target.cov[0, 0] == variance
-
-
-@pytest.mark.parametrize("text", ["4,3\n3,9\n", "4e-4,1e-4\n1e-4,9e-4\n", "1,.3\n.3,.9\n"])
-def test_a_covariance_or_a_slip_is_not_taken_for_sds(text, tmp_path):
-    with pytest.raises(InputError, match="the diagonal holds"):
+def test_what_may_be_a_covariance_is_refused_as_corr(text, tmp_path):
+    with pytest.raises(InputError, match=r"the diagonal holds.*as cov"):
         read_target(corr=save(tmp_path, text))
+
+
+@pytest.mark.parametrize("diagonal", [(0.8, 0.9), (2, 3)])
+def test_a_line_of_sds_shows_that_the_diagonal_holds_no_variances(diagonal, tmp_path):
+    path = save(tmp_path, ",SD,a,b\na,2,{}\nb,3,.5,{}\n".format(*diagonal))
+    assert_array_equal(read_target(corr=path).cov, [[4, 3], [3, 9]])

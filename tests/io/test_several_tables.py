@@ -14,7 +14,6 @@ from saving import save
 
 import rvdask
 from rvdask import InputError, read_target
-from rvdask.core.errors import RvdaskWarning
 from rvdask.io.matrices import read_matrix
 
 A, B = np.array([[4, 1, 0], [1, 9, 2], [0, 2, 5]]), np.array([[2, 0, 1], [0, 3, 0], [1, 0, 7]])
@@ -25,9 +24,11 @@ def text(matrix, **form):
     return pd.DataFrame(matrix, NAMES, NAMES).to_csv(**form)
 
 
-def around(path):
+def around(path, **options):
     """Return the states, and a draw that hardly scatters about the matrix."""
-    draws = rvdask.transition_matrices(2, around=path, concentration=1e12, exact=False, seed=1)
+    draws = rvdask.transition_matrices(
+        2, around=path, concentration=1e12, exact=False, seed=1, **options
+    )
     return draws.from_state.values.tolist(), draws.values[0]
 
 
@@ -170,12 +171,19 @@ def test_states_without_a_row_absorb(tmp_path, caplog):
     assert caplog.text.count("no row for 'D', 'NR': taken as absorbing") == 2
 
 
-def test_a_row_that_may_be_lost_draws_a_warning(tmp_path):
-    with pytest.warns(RvdaskWarning, match="no row for 'B'.*If a row was lost"):
-        _, matrix = around(save(tmp_path, ",A,B,C\nA,.5,.25,.25\nC,0,.5,.5\n"))
-    assert_allclose(matrix, [[0.5, 0.25, 0.25], [0, 0.5, 0.5], [0, 0, 1]], rtol=0, atol=1e-5)
-    with pytest.raises(InputError, match="lacks 'X'"):
-        around(save(tmp_path, ",A,B,D\nA,.5,.25,.25\nX,0,.5,.5\n"))
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (",A,B,C\nA,.5,.25,.25\nC,0,.5,.5\n", "no row for 'B'"),
+        (",A,B,C\nA,.5,.25,.25\nB,0,.5,.5\n", "no row for 'C'"),
+        (",C,D,E\nC,.5,.25,.25\nE,0,.5,.5\n", "no row for 'D'"),
+        (",A,B,D\nA,.5,.25,.25\nX,0,.5,.5\n", "lacks 'X'"),
+        (".5,.25,.25\n0,.5,.5\n", "2 x 3.*with states"),
+    ],
+)
+def test_a_row_that_may_be_lost_is_refused(content, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        around(save(tmp_path, content))
 
 
 def test_one_table_of_ratings_by_its_number():
@@ -183,8 +191,7 @@ def test_one_table_of_ratings_by_its_number():
     assert names == ["A", "B", "D"]
     assert_allclose(matrix, [[0.9, 0.075, 0.025], [0.1, 0.7, 0.2], [0, 0, 1]], rtol=0, atol=1e-5)
     assert around(f"{FILES}/ratings_two_tables.xlsx#Sheet#1")[0] == ["A", "B", "D", "N.R."]
-    with pytest.warns(RvdaskWarning, match="absorbing"):
-        _, matrix = around(f"{FILES}/ratings_stacked_horizons.csv#2")
+    _, matrix = around(f"{FILES}/ratings_stacked_horizons.csv#2", states="A,B,D,NR")
     assert_allclose(matrix[:2] * 100, [[73, 14, 3, 10], [8, 57, 17, 18]], rtol=0, atol=1e-3)
     block = read_matrix("around", f"{FILES}/ratings_two_blocks.csv#2")
     assert_array_equal(block.values, [[0.85, 0.08, 0.02], [0.1, 0.6, 0.2]])

@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from rvdask.core.arrays import EPS
-from rvdask.core.errors import InputError, warn
+from rvdask.core.errors import InputError, note
 from rvdask.core.job import Job
 from rvdask.distributions.marginal import NORMAL, Marginal, StandardForm
 
@@ -148,7 +148,7 @@ class GivenParameters:
         if error <= AGREEMENT * spread + 4 * EPS * max(size, abs(given)):
             return
         if name in ("mean", "sd") and error <= ROUNDED * spread and _rounds_to(value, given):
-            warn(
+            note(
                 f"The {name} of {self.name!r}, {given:.12g}, is taken for a rounding of its "
                 f"marginal's own, {value:.12g}, which is the target."
             )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from rvdask.core.arrays import Array
-from rvdask.core.errors import InputError, warn
+from rvdask.core.errors import InputError, note
 from rvdask.distributions.marginal import Marginal, quietly
 from rvdask.distributions.parameters import AGREEMENT, ROUNDED, Family, GivenParameters
 
@@ -63,14 +63,15 @@ def _rising(given: GivenParameters, percentiles: Mapping[str, float]) -> dict[fl
     """Return each percentile by the probability below it, in rising order."""
     points = dict(sorted((float(name[1:]) / 100, x) for name, x in percentiles.items()))
     steps = np.diff(list(points.values()))
-    if len(steps) and np.all(steps < 0):
-        warn(
-            f"The percentiles of {given.name!r} fall, so p90 was taken for the value that is "
-            "exceeded with a chance of 90%, as estimates of reserves quote it."
-        )
+    # Chances of exceeding, and values in the wrong order, agree only if the levels mirror.
+    if len(steps) and np.all(steps < 0) and np.allclose(np.add([*points], [*points][::-1]), 1):
+        note(f"The percentiles of {given.name!r} fall, and were read as chances of exceeding.")
         return {1 - p: x for p, x in reversed(points.items())}
     if not np.all(steps > 0):
-        raise given.refusal("has percentiles that do not rise. Correct them")
+        raise given.refusal(
+            "has percentiles that do not rise. Correct them: the value that is exceeded with a "
+            "chance of 90% is p10"
+        )
     return points
 
 

@@ -11,7 +11,7 @@ from rvdask.distributions.families import PARAMETERS, family_named
 from rvdask.distributions.quoted import quoted_name
 from rvdask.distributions.specification import REMARKS
 from rvdask.io.labels import check_unique, listed
-from rvdask.io.text.cells import MISSING
+from rvdask.io.text.cells import MISSING, is_footnote
 from rvdask.io.text.grid import Grid
 
 _HEADINGS = {name: name for name in ("name", "distribution", "loc", *PARAMETERS, *REMARKS)} | {
@@ -42,7 +42,10 @@ def entries_of(grid: Grid) -> tuple[dict[str, Any], ...]:
     for i, (texts, cells) in enumerate(zip(body.text.tolist(), body.cells(), strict=True)):
         given = {head: j for head, j in columns.items() if texts[j] not in MISSING}
         parameters = [texts[j] for head, j in given.items() if head not in ("name", *REMARKS)]
-        if "distribution" not in given and not any(map(_QUANTITY.match, parameters)):
+        # Without a column of distributions, a name alone is a variable that lost its values.
+        is_bare = "name" in given and not parameters and "distribution" not in columns
+        has_values = "distribution" in given or any(map(_QUANTITY.match, parameters))
+        if not has_values and (not is_bare or is_footnote(texts[columns["name"]])):
             left_out.append(body.line(i))  # Units, a section's title or a footnote.
             continue
         _check_line(body, i, columns, given)

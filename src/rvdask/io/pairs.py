@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.arrays import Array, Mask
-from rvdask.core.errors import InputError, note, warn
+from rvdask.core.errors import InputError, note
 from rvdask.core.target import ROUNDING, check_size
 from rvdask.io.inputs import single_number
 from rvdask.io.labels import Labels, find, hint_among, is_numbering, listed
@@ -234,7 +234,7 @@ def _collected(
     if all(re.fullmatch(r"x?[0-9]+", label) for label in labels):
         labels.sort(key=lambda label: int(label.lstrip("x")))
     check_size(len(labels))
-    _warn_of_twins(source, labels)
+    _refuse_twins(source, labels, keys)
     place = {label: i for i, label in enumerate(labels)}
     values = np.full((len(labels), len(labels)), np.nan)
     for key, number in zip(keys, numbers.tolist(), strict=True):
@@ -249,15 +249,16 @@ def _collected(
     return Pairs(source, tuple(labels), values, first_position)
 
 
-def _warn_of_twins(source: str, labels: Sequence[str]) -> None:
-    """A label that is typed in two ways makes two variables, and nothing else would show it."""
+def _refuse_twins(source: str, labels: Sequence[str], keys: list[tuple[str, str]]) -> None:
+    """Refuse what may be one label typed in two ways, unless a pair shows that they are two."""
     seen: dict[str, str] = {}
     for label in labels:
         key = re.sub(r"[\s_]|\.$", "", unicodedata.normalize("NFKC", label).casefold())
-        if (twin := seen.setdefault(key, label)) != label and len(key) > 1:
-            warn(
-                f"{source}: took {twin!r} and {label!r} for two variables. If they are one, spell "
-                "them alike."
+        twin = seen.setdefault(key, label)
+        if twin != label and len(key) > 1 and {(twin, label), (label, twin)}.isdisjoint(keys):
+            raise InputError(
+                f"{source} names both {twin!r} and {label!r}. If they are one variable, spell them "
+                "alike. If they are two, list their pair, even if it is 0."
             )
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
-from rvdask.core.target import check_size
+from rvdask.core.target import ROUNDING, check_size
 from rvdask.io.diagonal import with_unit_diagonal
 from rvdask.io.inputs import is_path
 from rvdask.io.labels import Labels, bare, find, is_numbering, listed
 from rvdask.io.matrices import labelled, read_content
 from rvdask.io.pairs import Pairs, find_pairs, pairs_in_memory
-from rvdask.io.paths import Settings
+from rvdask.io.paths import File, Settings
 from rvdask.io.text import Grid, LabelledMatrix
 from rvdask.io.text.cells import statistic_of
 from rvdask.io.triangles import Kind, mirrored, plain_labels, squared, without_numbers
@@ -58,7 +58,8 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
     grid = content if isinstance(content, Grid) else content.grid
     if grid is not None and (pairs := find_pairs(grid)):
         return _of_pairs(pairs, kind)
-    return _of_matrix(labelled(content), kind, is_path(value))
+    is_nonmem = is_path(value) and File.at(value).suffix == ".cor"
+    return _of_matrix(labelled(content), kind, sds_on_diagonal=is_nonmem and kind != "cov")
 
 
 def _of_pairs(pairs: Pairs, kind: Kind) -> Square:
@@ -72,7 +73,7 @@ def _of_pairs(pairs: Pairs, kind: Kind) -> Square:
     return Square(values, pairs.labels, pairs.mean, pairs.sd, pairs)
 
 
-def _of_matrix(given: LabelledMatrix, kind: Kind, from_file: bool) -> Square:
+def _of_matrix(given: LabelledMatrix, kind: Kind, sds_on_diagonal: bool) -> Square:
     if kind == "cov" and _is_plain_square(given):
         check_size(len(given.values))
         return Square(given.values)
@@ -98,8 +99,10 @@ def _of_matrix(given: LabelledMatrix, kind: Kind, from_file: bool) -> Square:
     shape = {key: statistics.pop(key) for key in list(statistics) if key in ("skew", "kurtosis")}
     lines = {key: _statistic(key, line, len(matrix.values)) for key, line in statistics.items()}
     sd = lines.get("sd", np.sqrt(lines["variance"]) if "variance" in lines else None)
-    if from_paper or kind == "corr" or (kind == "either" and _shows_correlations(matrix)):
-        matrix, sd = with_unit_diagonal(matrix, sd, from_paper=from_paper, from_file=from_file)
+    if sds_on_diagonal and sd is None and np.any(np.abs(np.diag(matrix.values) - 1) > ROUNDING):
+        sd = np.diag(matrix.values)
+    if from_paper or sd is not None or kind == "corr" or _shows_correlations(matrix, kind):
+        matrix = with_unit_diagonal(matrix, sd)
     return Square(mirrored(matrix), matrix.rows, lines.get("mean"), sd, shape=shape)
 
 
@@ -165,6 +168,6 @@ def _is_numbered(matrix: LabelledMatrix) -> bool:
     return rows != matrix.rows and columns is not None and is_numbering(columns)
 
 
-def _shows_correlations(matrix: LabelledMatrix) -> bool:
-    diagonal = [matrix.text(i, i) for i in range(len(matrix.values))]
-    return bool(np.isnan(np.diag(matrix.values)).all()) or all("(" in cell for cell in diagonal)
+def _shows_correlations(matrix: LabelledMatrix, kind: Kind) -> bool:
+    bracketed = all("(" in matrix.text(i, i) for i in range(len(matrix.values)))
+    return kind == "either" and (bracketed or bool(np.isnan(np.diag(matrix.values)).all()))

@@ -74,10 +74,14 @@ def tell_of_positions(inputs: list[TargetInput], order: Labels, against: str) ->
     for entry in inputs:
         is_bare = entry.labels is None or is_numbering(entry.labels)
         if is_bare and entry.size == len(order) > 1:
-            # Pairs have no order of their own, and a matrix in a file may have lost its header.
-            lost_header = entry.from_file and "corr" in entry.parts
-            is_guess = owner is not None and bool(owner.pairs or (lost_header and owner.from_file))
-            (warn if is_guess else note)(
+            if owner and owner.pairs:
+                raise InputError(
+                    f"{entry.source} has no labels, and the pairs of {against} have no order for "
+                    f"it to follow. Label it, or put {listed(order)} in its order as names."
+                )
+            # A matrix in a file may have lost its header.
+            is_doubtful = entry.from_file and "corr" in entry.parts and owner and owner.from_file
+            (warn if is_doubtful else note)(
                 f"{entry.source} has no labels, so it was matched by position to those of "
                 f"{against}: {listed(order)}."
             )

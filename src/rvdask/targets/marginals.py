@@ -101,6 +101,11 @@ def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Pa
     parts = read_parts(options, engine)
     if parts.named_by_pairs and len(entries) > len(parts.names):
         return read_parts(options.updated(k=len(entries)), engine, labels), entries
+    if parts.named_by_pairs and not labels and not is_numbering(parts.names):
+        raise InputError(
+            "marginals has no names, and pairs have no order for it to follow. Name the "
+            f"marginals, or put {listed(parts.names)} in their order as names."
+        )
     both_named = parts.labelled and not is_numbering(labels or ())
     if labels and (both_named or set(labels) <= set(parts.names)):
         parts, matched = _by_name(specs, parts, spare=False)
@@ -190,18 +195,17 @@ def _marginals(
 def _tell_of_assumed(
     key: str, names: Sequence[str], marginals: Sequence[Marginal], entries: Sequence[Any]
 ) -> None:
-    """Note a default mean or sd. Beside a blank, or others that state theirs, it may be lost."""
-    if bare := [name for name, m in zip(names, marginals, strict=True) if key in m.assumed]:
-        standard = [m.form == NORMAL and len(m.assumed) == 2 for m in marginals]
-        stated = sum(key in marginal.description for marginal in marginals) > len(bare)
-        blank = any(
-            key in marginal.assumed
-            and isinstance(entry, dict)
-            and any(v is None for v in entry.values())
-            for marginal, entry in zip(marginals, entries, strict=True)
-        )
-        tell = warn if blank or (stated and len(bare) > sum(standard)) else note
-        tell(f"Nothing gives the {key} of {listed(bare)}: taken as {int(key == 'sd')}.")
+    """Note a default mean or sd. Refuse one that stands in for a blank, which may be a loss."""
+    bare = [i for i, marginal in enumerate(marginals) if key in marginal.assumed]
+    for i in bare:
+        if isinstance(entries[i], dict) and any(value is None for value in entries[i].values()):
+            raise InputError(
+                f"Nothing gives the {key} of {names[i]!r}, whose marginal has blank or missing "
+                f"parameters. Fill them in, or give {key}."
+            )
+    if bare:
+        default = int(key == "sd")
+        note(f"Nothing gives the {key} of {listed(names[i] for i in bare)}: taken as {default}.")
 
 
 def _repaired(matrix: Array, parts: Parts, marginals: list[Marginal], options: Options) -> Array:

@@ -7,42 +7,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from rvdask.core.errors import note, warn
-from rvdask.io.labels import align, is_numbering, listed
+from rvdask.core.errors import InputError, note
+from rvdask.io.labels import Labels, align, is_numbering, listed
 from rvdask.io.text import LabelledMatrix
 
 _FINAL_STATE = re.compile(
     r"d|sd|d/sd|sd/d|def|default(s|ed)?|nr|notrated|unrated|w|wr|wd|withdrawn|paid(off|infull)"
     r"|dead|death|died",
 )
-#: A table without a header may lack the rows of so many states: default, withdrawn, paid off.
-_MOST_UNNAMED = 3
 
 
-def with_absorbing_rows(matrix: LabelledMatrix, from_file: bool) -> LabelledMatrix:
-    """Give each state that has only a column a row in which it stays, and say so."""
-    (height, width), rows, columns = matrix.values.shape, matrix.rows, matrix.columns
-    if not 1 < height < width:
+def with_absorbing_rows(matrix: LabelledMatrix, states: Labels | None) -> LabelledMatrix:
+    """Give each final state that has only a column a row in which it stays, and say so.
+
+    ``states`` names the columns of a matrix that has no header.
+    """
+    (height, width), rows = matrix.values.shape, matrix.rows
+    names = list(matrix.columns or states or ())
+    if not 1 < height < width == len(names):
         return matrix
-    if rows and columns and not (is_numbering(rows) and rows[0] not in columns):
-        places = align(columns, width, rows, "around's header", "its first column", subset=True)
-        names = list(columns)
+    places = list(range(height))
+    if rows and not (is_numbering(rows) and rows[0] not in names):
+        places = align(names, width, rows, "around's header", "its first column", subset=True)
         for place, label in zip(places, rows, strict=True):
             names[place] = label
-    elif (from_file or rows or columns) and width - height <= _MOST_UNNAMED:
-        places = list(range(height))
-        names = list(columns or (*(rows or ()), *(f"s{j}" for j in range(len(rows or ()), width))))
-    else:
-        return matrix
-    order = [*places, *sorted(set(range(width)) - set(places))]
-    names = [names[j] for j in order]
-    added = names[height:]
-    are_final = all(_FINAL_STATE.fullmatch(re.sub(r"[\s._-]", "", s.casefold())) for s in added)
-    (note if are_final else warn)(
-        f"{matrix.source} has no row for {listed(added)}: taken as absorbing."
-        + " If a row was lost, put it back." * (not are_final)
-    )
+    added = sorted(set(range(width)) - set(places))
+    if lost := [names[j] for j in added if not _is_final(names[j], is_last=j > max(places))]:
+        raise InputError(
+            f"{matrix.source} has no row for {listed(lost)}. Only a state such as D, NR or Default "
+            "may lack one. Add the row, with all of its chance on itself if it absorbs."
+        )
+    note(f"{matrix.source} has no row for {listed(names[j] for j in added)}: taken as absorbing.")
     values = np.eye(width) * (100 if np.median(matrix.values.sum(axis=1)) > 10 else 1)
-    values[:height] = matrix.values[:, order]
-    labels = tuple(names) if rows or columns else None
+    values[:height] = matrix.values[:, places + added]
+    labels = tuple(names[j] for j in places + added)
     return replace(matrix, values=values, rows=labels, columns=labels)
+
+
+def _is_final(name: str, is_last: bool) -> bool:
+    """Tell a final state by its name. A letter before other states, as D before E, is a grade."""
+    key = re.sub(r"[\s._-]", "", name.casefold())
+    return bool(_FINAL_STATE.fullmatch(key)) and (is_last or len(key) > 1)

@@ -12,7 +12,6 @@ from rvdask.core.arrays import EPS, Array
 from rvdask.core.errors import InputError, note, warn
 from rvdask.distributions.simplex.base import SimplexDistribution
 from rvdask.distributions.simplex.dirichlet import Around
-from rvdask.io.inputs import is_path
 from rvdask.io.labels import Labels, align, is_numbering, listed
 from rvdask.io.matrices import read_matrix, read_vector
 from rvdask.models.probabilities.absorbing import with_absorbing_rows
@@ -72,13 +71,15 @@ def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
     by_column = isinstance(given, Mapping) and not {"data", "columns"} <= set(given)
     if by_column or getattr(given, "dims", None) == ("to_state", "from_state"):
         matrix = replace(matrix, values=matrix.values.T, rows=matrix.columns, columns=matrix.rows)
-    matrix = with_absorbing_rows(matrix, from_file=is_path(given))
+    states = options.states
+    matrix = with_absorbing_rows(matrix, None if isinstance(states, int) else states)
     height, width = matrix.values.shape
     if height != width:
         fix = (
             "For a vector, use probability_vectors, the command simplex."
             if min(height, width) == 1
-            else "Give every state a row and a column, an absorbing one too."
+            else "Give every state a row and a column, an absorbing one too; or name the columns "
+            "with states, if the last are such as D and NR."
         )
         raise InputError(
             f"around is {height:,} x {width:,}, but a transition matrix is square. {fix}"
