@@ -73,6 +73,7 @@ def generate(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    encoding: str | None = None,
     by: str | None = None,
     groups: Groups | None = None,
     exact: bool | None = None,
@@ -143,6 +144,7 @@ def multivariate_normal(
     seed: int | Generator | None = None,
     ddof: int = 1,
     method: Method = "symmetric",
+    encoding: str | None = None,
 ) -> NDArray[float64]:
     """Draw a NumPy array of normal rows whose *sample* mean and covariance equal a target.
 
@@ -162,6 +164,8 @@ def multivariate_normal(
         The covariance's divisor is ``size - ddof``.
     method : str
         Which exact sample to return, as in `generate`. ``cholesky`` is the fastest for large k.
+    encoding : str
+        That of any text file. Default: UTF-8.
 
     Returns
     -------
@@ -181,6 +185,7 @@ def multivariate_normal(
            [2., 5.]])
     """
     given = {"mean": mean, "cov": cov, "seed": seed, "ddof": ddof, "method": method}
+    given["encoding"] = encoding
     # Naming a scheduler keeps Dask from being asked for one.
     options = parse({"n": values.COUNT.parse("size", size), **given, "scheduler": "threads"})
     from rvdask.pipeline.in_memory import normal_array
@@ -209,6 +214,7 @@ def correct(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    encoding: str | None = None,
     by: str | None = None,
     groups: Groups | None = None,
     method: Method | None = None,
@@ -279,6 +285,7 @@ def paths(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    encoding: str | None = None,
     by: str | None = None,
     groups: Groups | None = None,
     exact: bool | None = None,
@@ -354,6 +361,7 @@ def probability_vectors(
     dtype: DTypeLike | None = None,
     chunk_rows: Count | None = None,
     overwrite: bool | None = None,
+    encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Scheduler | None = None,
     workers: int | None = None,
@@ -403,6 +411,7 @@ def transition_matrices(
     dtype: DTypeLike | None = None,
     chunk_rows: Count | None = None,
     overwrite: bool | None = None,
+    encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Scheduler | None = None,
     workers: int | None = None,
@@ -443,6 +452,7 @@ def estimate(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Scheduler | None = None,
     workers: int | None = None,
@@ -623,6 +633,7 @@ def moments(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Scheduler | None = None,
     workers: int | None = None,
@@ -675,6 +686,7 @@ def report(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    encoding: str | None = None,
     by: str | None = None,
     groups: Groups | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -731,6 +743,7 @@ def read_target(
     columns: Names | None = None,
     dropna: bool | None = None,
     na_values: NaValues | None = None,
+    encoding: str | None = None,
     weights: Data | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Target | FactorTarget:
@@ -770,6 +783,7 @@ def nearest_correlation(
     *,
     min_eigenvalue: float | None = None,
     columns: Names | None = None,
+    encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Any:
     """Return the valid correlation matrix that is nearest in the Frobenius norm.

@@ -67,12 +67,12 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _text(content: bytes, path: Path) -> str:
     """Decode a job as editors save it, or as it is copied from a page with its code fence."""
-    from rvdask.io.text.sniff import OR_WINDOWS, encoding_of
-
     try:
-        text = content.decode(encoding_of(content, path), OR_WINDOWS)
-    except (InputError, UnicodeError):
-        raise InputError(f"{path} is not text. Give a job file, in TOML.") from None
+        text = content.decode("utf-8-sig")
+    except UnicodeError:
+        raise InputError(
+            f"{path} is not text in UTF-8, the encoding of every TOML file. Save it as UTF-8."
+        ) from None
     return re.sub(r"(?m)^```\w*$", "", re.sub(r"\r\n?", "\n", text))
 
 

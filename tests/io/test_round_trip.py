@@ -41,7 +41,7 @@ class Dialect:
 
     def number(self, value):
         text = self.notation.format(float(value)).replace(".", self.decimal)
-        return text.replace("-", "\u2212") if self.encoding == "utf-16" else text
+        return text.replace("-", "\u2212") if self.encoding == "utf-8-sig" else text
 
     def save(self, path, rows):
         margin = [""] * self.margin * (self.separator != " ")
@@ -57,7 +57,7 @@ DIALECTS = st.builds(
     Dialect,
     st.sampled_from(",;\t "),
     st.sampled_from(".,"),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from(["utf-8", "utf-8-sig"]),
     st.sampled_from(["\n", "\r\n", "\r"]),
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     st.sampled_from([[], [["Figures for the year"], []], [["# exported"]], [[], []]]),

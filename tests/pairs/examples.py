@@ -98,6 +98,7 @@ EXAMPLES = {
     "chunk_rows": Example(24),
     "overwrite": Example(True, out="x.npy"),
     "storage_options": Example({"skip_instance_cache": True}, out="memory://pairs/x.npy"),
+    "encoding": Example("cp1251"),
     "scheduler": Example("synchronous"),
     "workers": Example(1),
     "progress": Example(True),
@@ -143,11 +144,20 @@ BASES = {
     "transition_matrices": {"n": 32, "states": 4, "seed": 1},
 }
 #: These say where and how a sample is made, and must change none of its values.
-DELIVERY = {"out", "chunk_rows", "overwrite", "storage_options", "scheduler", "workers", "progress"}
+DELIVERY = {
+    "out",
+    "chunk_rows",
+    "overwrite",
+    "storage_options",
+    "scheduler",
+    "workers",
+    "progress",
+    "encoding",
+}
 #: To save time, any other example meets each of these sets in one call.
 TOGETHER = [
     ("out=store", "chunk_rows", "workers", "progress"),
-    ("out=csv", "overwrite", "scheduler"),
+    ("out=csv", "overwrite", "scheduler", "encoding"),
 ]
 #: A companion gives way to an option that says the same in another form.
 STANDS_FOR = {

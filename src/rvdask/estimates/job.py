@@ -53,7 +53,7 @@ def _halves(options: Options) -> tuple[Options, Options]:
     drawing = options.without(*in_groups("Estimate"))
     if options.has("tail") and not options.has("loss", "direction"):
         drawing = drawing.updated(loss=options.model)
-    kept = {*in_groups("Estimate", "Execution"), "storage_options"}
+    kept = {*in_groups("Estimate", "Execution"), "storage_options", "encoding"}
     return _settled(drawing), _settled(options.without(*(options.specified - kept)))
 
 

@@ -17,8 +17,10 @@ from rvdask.io.formats.common import MAX_PARSED_BYTES
 from rvdask.io.inputs import is_file_name
 from rvdask.io.labels import Labels, check_unique
 from rvdask.io.marginal_table import entries_of
-from rvdask.io.paths import File, Settings
+from rvdask.io.paths import File
 from rvdask.io.text import Grid, RawCells, typed_grid
+from rvdask.io.text.sniff import read_text
+from rvdask.options import PLAIN_FILES, FileOptions
 
 MAX_MARGINALS = 2_000
 
@@ -35,7 +37,7 @@ class MarginalSpecs:
     shared: bool = False
 
 
-def read_marginals(value: Any, storage_options: Settings = None) -> MarginalSpecs:
+def read_marginals(value: Any, files: FileOptions = PLAIN_FILES) -> MarginalSpecs:
     """Read a list, a mapping by name, one marginal for all, a table or a path.
 
     Text may also be JSON, or families' names with commas between them.
@@ -48,9 +50,9 @@ def read_marginals(value: Any, storage_options: Settings = None) -> MarginalSpec
     if isinstance(value, str) and _names_families(value):
         return _of_object(value.split(",") if "," in value else value)
     if isinstance(value, str | os.PathLike):
-        file = File.at(value, storage_options)
+        file = File.at(value, *files)
         if file.suffix == ".json":
-            return _of_object(_parsed(str(file), file.read(MAX_PARSED_BYTES)))
+            return _of_object(_parsed(str(file), read_text(file, MAX_PARSED_BYTES)))
         return _of_table(read_grid(file))
     if hasattr(value, "columns") and hasattr(value, "iloc"):
         return _of_table(typed_grid("marginals", RawCells.of_frame(value)).trimmed())
@@ -77,7 +79,7 @@ def check_count(count: int) -> None:
         )
 
 
-def _parsed(source: str, text: str | bytes) -> Any:
+def _parsed(source: str, text: str) -> Any:
     def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         check_unique([key for key, _ in pairs], source)
         return dict(pairs)

@@ -16,14 +16,15 @@ from rvdask.io.formats import format_of, read_grid
 from rvdask.io.inputs import is_file_name
 from rvdask.io.labels import align, is_numbering
 from rvdask.io.matrices import read_labelled
-from rvdask.io.paths import File, Settings
+from rvdask.io.paths import File
 from rvdask.io.text import LabelledMatrix, find_matrix
+from rvdask.options import PLAIN_FILES, FileOptions
 
 _RANGE = re.compile(r"(.+?)\s*\.\.\s*(.+)")
 
 
 def read_mask(
-    value: Any, names: Sequence[str], storage_options: Settings = None, subset: bool = False
+    value: Any, names: Sequence[str], files: FileOptions = PLAIN_FILES, subset: bool = False
 ) -> Mask:
     """Return ``fixed`` as a symmetric mask over ``names``.
 
@@ -37,7 +38,7 @@ def read_mask(
     """
     k = len(names)
     if isinstance(value, os.PathLike) or (isinstance(value, str) and _is_path(value, names)):
-        return _square(_read_file(os.fspath(value), storage_options), names, subset)
+        return _square(_read_file(os.fspath(value), files), names, subset)
     if isinstance(value, str):
         value = [[value]] if value in names else [part.split(",") for part in value.split(";")]
     elif hasattr(value, "shape") and len(value.shape) == 2 and _is_square(np.asarray(value), k):
@@ -80,10 +81,10 @@ def _is_square(cells: Any, k: int) -> bool:
     return bool(cells.shape == (k, k) and np.isin(cells.astype(str), ("0", "1")).all())
 
 
-def _read_file(path: str, storage_options: Settings) -> LabelledMatrix:
-    file = File.at(path, storage_options)
+def _read_file(path: str, files: FileOptions) -> LabelledMatrix:
+    file = File.at(path, *files)
     if format_of(file).array:
-        return read_labelled("fixed", path, storage_options)
+        return read_labelled("fixed", path, files)
     grid = read_grid(file)
     for word, number in (("true", 1), ("false", 0)):
         grid.numbers[np.isin(grid.text, [word, word.title(), word.upper()])] = number

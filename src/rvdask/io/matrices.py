@@ -16,12 +16,13 @@ from rvdask.io.formats import format_of, read_grid
 from rvdask.io.formats.json import nested_cells
 from rvdask.io.inputs import is_inline, single_number
 from rvdask.io.labels import Labels, as_names, checked_labels, could_be_labels, is_numbering
-from rvdask.io.paths import File, Settings
+from rvdask.io.paths import File
 from rvdask.io.text import Grid, LabelledMatrix, RawCells, find_matrix, text_grid, typed_grid
 from rvdask.io.text.cells import Style, statistic_of
 from rvdask.io.text.grid import build_grid, check_cells
 from rvdask.io.text.matrix import ALL
 from rvdask.io.text.several import refuse_several, tables_in_grid
+from rvdask.options import PLAIN_FILES, FileOptions
 
 _DASHES = ("-", "--", "\u2013", "\u2014", "\u2212")
 
@@ -35,7 +36,7 @@ class Vector:
 
 
 def read_vector(
-    name: str, value: Any, storage_options: Settings = None, known: Collection[str] = ()
+    name: str, value: Any, files: FileOptions = PLAIN_FILES, known: Collection[str] = ()
 ) -> Vector:
     """Read the option ``name``: a number, a row or a column.
 
@@ -49,7 +50,7 @@ def read_vector(
         if not np.isfinite(number):
             raise InputError(f"{name} is {number}. Give a finite number.")
         return Vector(np.array(number))
-    matrix = _one_line(name, read_labelled(name, value, storage_options).without_totals(known))
+    matrix = _one_line(name, read_labelled(name, value, files).without_totals(known))
     if name in ("skew", "kurtosis"):  # A blank leaves that one free.
         matrix.refuse_text()
         matrix.require(np.isinf(matrix.values))
@@ -98,7 +99,7 @@ def _named_column(matrix: LabelledMatrix, j: int) -> LabelledMatrix:
 
 
 def read_matrix(
-    name: str, value: Any, storage_options: Settings = None, dash_is_zero: bool = False
+    name: str, value: Any, files: FileOptions = PLAIN_FILES, dash_is_zero: bool = False
 ) -> LabelledMatrix:
     """Read the option ``name``: any full matrix, square or not.
 
@@ -109,7 +110,7 @@ def read_matrix(
     array([[0.9, 0.1],
            [0. , 1. ]])
     """
-    matrix = read_labelled(name, value, storage_options).without_totals()
+    matrix = read_labelled(name, value, files).without_totals()
     if dash_is_zero and matrix.grid is not None:
         dashes = np.isin(matrix.grid.text, _DASHES)
         matrix = replace(matrix, values=np.where(dashes, 0.0, matrix.values))
@@ -121,9 +122,9 @@ def read_matrix(
     return LabelledMatrix(matrix.source, matrix.values, as_names(rows), as_names(columns))
 
 
-def read_labelled(name: str, value: Any, storage_options: Settings = None) -> LabelledMatrix:
+def read_labelled(name: str, value: Any, files: FileOptions = PLAIN_FILES) -> LabelledMatrix:
     """Return an option's numbers and labels. A vector comes as one row."""
-    return labelled(read_content(name, value, storage_options))
+    return labelled(read_content(name, value, files))
 
 
 def labelled(content: Grid | LabelledMatrix) -> LabelledMatrix:
@@ -131,12 +132,12 @@ def labelled(content: Grid | LabelledMatrix) -> LabelledMatrix:
     return find_matrix(content) if isinstance(content, Grid) else content
 
 
-def read_content(name: str, value: Any, storage_options: Settings = None) -> Grid | LabelledMatrix:
+def read_content(name: str, value: Any, files: FileOptions = PLAIN_FILES) -> Grid | LabelledMatrix:
     """Return an option's numbers and labels, or its cells if those are still to be told apart."""
     if isinstance(value, str) and is_inline(value):
         return _inline(name, value)
     if isinstance(value, str | os.PathLike):
-        file = File.at(value, storage_options)
+        file = File.at(value, *files)
         if array := format_of(file).array:
             return read_content(str(file), array(file))
         grid = read_grid(file)

@@ -36,17 +36,25 @@ class File:
     path: str
     part: str | None = None
     storage_options: Settings = field(default=None, repr=False)
+    encoding: str | None = None
 
     @classmethod
-    def at(cls, path: str | os.PathLike[str], storage_options: Settings = None) -> File:
+    def at(
+        cls,
+        path: str | os.PathLike[str],
+        storage_options: Settings = None,
+        encoding: str | None = None,
+    ) -> File:
         path = os.fspath(path)
         if "#" in path and not _exists(path):
             for mark in re.finditer("#", path):
                 if os.path.isfile(os.path.expanduser(path[: mark.start()])):  # noqa: PTH111, PTH113
-                    return cls(path[: mark.start()], path[mark.end() :] or None, storage_options)
+                    return cls(
+                        path[: mark.start()], path[mark.end() :] or None, storage_options, encoding
+                    )
             if match := _WITH_PART.fullmatch(path):
-                return cls(match[1], match[2] or None, storage_options)
-        return cls(path, None, storage_options)
+                return cls(match[1], match[2] or None, storage_options, encoding)
+        return cls(path, None, storage_options, encoding)
 
     def __str__(self) -> str:
         return redacted(self.path) + (f"#{self.part}" if self.part else "")

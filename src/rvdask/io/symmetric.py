@@ -15,10 +15,11 @@ from rvdask.io.inputs import is_path
 from rvdask.io.labels import Labels, bare, find, is_numbering, listed
 from rvdask.io.matrices import labelled, read_content
 from rvdask.io.pairs import Pairs, find_pairs, pairs_in_memory
-from rvdask.io.paths import File, Settings
+from rvdask.io.paths import File
 from rvdask.io.text import Grid, LabelledMatrix
 from rvdask.io.text.cells import statistic_of
 from rvdask.io.triangles import Kind, mirrored, plain_labels, squared, without_numbers
+from rvdask.options import PLAIN_FILES, FileOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Square:
         return Square(self.values[np.ix_(at, at)], labels, mean, sd)
 
 
-def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings = None) -> Square:
+def read_symmetric(name: str, value: Any, kind: Kind, files: FileOptions = PLAIN_FILES) -> Square:
     """Read the option ``name`` as a covariance, as correlations, or as whichever it is.
 
     >>> read_symmetric("corr", "0.1; 0.2, 0.3", "corr").values
@@ -54,7 +55,7 @@ def read_symmetric(name: str, value: Any, kind: Kind, storage_options: Settings 
     """
     if pairs := pairs_in_memory(name, value):
         return _of_pairs(pairs, kind)
-    content = read_content(name, value, storage_options)
+    content = read_content(name, value, files)
     grid = content if isinstance(content, Grid) else content.grid
     if grid is not None and (pairs := find_pairs(grid)):
         return _of_pairs(pairs, kind)

@@ -52,7 +52,7 @@ def table_pieces(path: str | os.PathLike[str], options: Options | None = None) -
     they are. The index counts the rows, unless a Parquet file has its own.
     """
     options = options or Options()
-    file = File.at(path, options.storage_options)
+    file = File.at(path, *options.files)
     done = 0
     for piece in _pieces(file, options):
         if len(piece):
@@ -162,10 +162,10 @@ def _one_table(rows: _Rows) -> Iterator[Callable[[], None]]:
 def _opened(file: File) -> Iterator[io.TextIOWrapper]:
     """Open a file's text. A line break within a cell stays as it is, where pandas allows that."""
     with file.open() as stream:
-        start = stream.read(4096)
+        newline = "" if b"\n" in stream.read(4096) else None
         stream.seek(0)
-        newline = "" if b"\n" in start else None
-        yield io.TextIOWrapper(stream, sniff.encoding_of(start, file), sniff.OR_WINDOWS, newline)
+        with sniff.decoding(file) as encoding:
+            yield io.TextIOWrapper(stream, encoding, newline=newline)
 
 
 def _split_rows(file: File, separator: str) -> NumberedRows:
@@ -180,7 +180,7 @@ def _lines(text: io.TextIOWrapper, file: File) -> Iterator[str]:
                 f"{file}: line {number} is longer than the limit of {_MAX_LINE:,} characters. "
                 "Give a table with one line for each row."
             )
-        yield line
+        yield sniff.checked_text(line, file)
 
 
 def _first_lines(text: io.TextIOWrapper, file: File, area: Area) -> list[str]:

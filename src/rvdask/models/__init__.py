@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from rvdask.models.base import Model
     from rvdask.store.saved import SavedSample
 
-_READ_BY_ALL = {"input", "seed", "key", *in_groups("Size", "Output", "Execution")}
+_READ_BY_ALL = {"input", "seed", "key", "encoding", *in_groups("Size", "Output", "Execution")}
 
 
 class Entry(NamedTuple):

@@ -56,7 +56,7 @@ def given_copula(recorded: RecordedJob, options: Options, engine: Engine, given:
     names, marginals = recorded.names, options.marginals
     if not options.has("like"):
         options = options.without("dropna", "na_values")
-        if marginals is None or not read_marginals(marginals, options.storage_options).names:
+        if marginals is None or not read_marginals(marginals, options.files).names:
             options = options.without("columns")
     rest = _unstated(recorded, options)
     copula = resolve_copula(options.updated(names=options.names or names, **rest), engine)
@@ -96,7 +96,7 @@ def _names_families_only(options: Options) -> bool:
     """Tell whether ``marginals`` has no parameters, and no other input supplies them."""
     if options.has("cov", "like"):
         return False
-    specs = read_marginals(options.marginals, options.storage_options)
+    specs = read_marginals(options.marginals, options.files)
     return all(isinstance(entry, str) for entry in specs.entries)
 
 

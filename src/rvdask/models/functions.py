@@ -18,8 +18,7 @@ from rvdask.core.errors import InputError, suggestion
 from rvdask.core.layout import Axes
 from rvdask.io.labels import align, find, hint_among, is_numbering, listed
 from rvdask.io.matrices import read_labelled, read_vector
-from rvdask.io.paths import Settings
-from rvdask.options import OPTIONS, Options, values
+from rvdask.options import OPTIONS, FileOptions, Options, values
 
 #: A function's results for some rows, by name. The name is None if it returns just one.
 Outputs = dict[Any, Array]
@@ -50,7 +49,7 @@ class RowFunction:
             raise InputError(f"{name} names a file of code, which is never run from a record.")
         if callable(given):
             return cls(name, given)
-        return cls(name, WeightedSum(_weights(name, given, axes, options.storage_options)))
+        return cls(name, WeightedSum(_weights(name, given, axes, options.files)))
 
     @property
     def vector(self) -> Array | None:
@@ -147,12 +146,12 @@ def _their_traceback(error: BaseException) -> str:
     return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
 
 
-def _weights(name: str, given: Any, axes: Axes, storage_options: Settings) -> Array:
+def _weights(name: str, given: Any, axes: Axes, files: FileOptions) -> Array:
     """Return a weight for each entry of a row. Variables that labels leave out have none."""
     *outer, names = (tuple(map(str, labels)) for labels in axes.values())
     if outer:
-        return _grid_of_weights(name, given, (*outer, names), storage_options)
-    vector = read_vector(name, given, storage_options, names)
+        return _grid_of_weights(name, given, (*outer, names), files)
+    vector = read_vector(name, given, files, names)
     weights, labels = vector.values, vector.labels
     if not weights.ndim:
         return np.full(len(names), weights)
@@ -169,9 +168,9 @@ def _weights(name: str, given: Any, axes: Axes, storage_options: Settings) -> Ar
 
 
 def _grid_of_weights(
-    name: str, given: Any, axes: tuple[tuple[str, ...], ...], storage_options: Settings
+    name: str, given: Any, axes: tuple[tuple[str, ...], ...], files: FileOptions
 ) -> Array:
-    matrix, shape = read_labelled(name, given, storage_options), tuple(map(len, axes))
+    matrix, shape = read_labelled(name, given, files), tuple(map(len, axes))
     matrix.require()
     if matrix.values.shape == shape:
         columns = align(matrix.columns, shape[1], axes[1], name, "the sample", subset=None)

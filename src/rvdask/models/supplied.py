@@ -83,7 +83,8 @@ def _described(options: Options, sample: Sample, digest: str | None) -> Job:
         "columns": options.columns and sample.names,
         "weights": column,
         "dropna": options.dropna,
-        "na_values": options.na_values or None,
+        "na_values": options.na_values,
+        "encoding": options.encoding,
     }
 
 

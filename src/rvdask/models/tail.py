@@ -91,7 +91,7 @@ def _warn_of_bias(options: Options, n: int) -> None:
 
 
 def _given_direction(options: Options, columns: int) -> Array:
-    direction = read_vector("direction", options.direction, options.storage_options).values.ravel()
+    direction = read_vector("direction", options.direction, options.files).values.ravel()
     if len(direction) != columns or not direction.any():
         raise InputError(
             f"direction must have {columns:,} values, not all zero, for this target. It is what a "

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar, get_args
 
 from rvdask.core.errors import InputError
 from rvdask.options import values
@@ -30,6 +30,16 @@ SIMPLEX_NAMES = get_args(SimplexName)
 #: An array, a table, inline text or a path, as the user gave it. `rvdask.io` reads them all.
 Data: TypeAlias = object
 Value = TypeVar("Value")
+
+
+class FileOptions(NamedTuple):
+    """What it takes to read a user's file, beside its path."""
+
+    storage_options: Mapping[str, Any] | None = None
+    encoding: str | None = None
+
+
+PLAIN_FILES = FileOptions()
 
 
 @dataclass(frozen=True)
@@ -149,6 +159,9 @@ class Options:
     )
     na_values: tuple[str, ...] | Mapping[str, tuple[str, ...]] | None = _tables(
         values.NA_VALUES, "Values, such as -99.99, that stand for a missing one in a table."
+    )
+    encoding: str | None = _tables(
+        values.ENCODING, "The encoding of the text files that are read. Default: UTF-8."
     )
 
     by: str | None = _groups(
@@ -294,6 +307,10 @@ class Options:
     def of(cls, checked: Mapping[str, Any]) -> Options:
         """Return the options in which just these were given."""
         return cls(specified=frozenset(checked), **checked)
+
+    @property
+    def files(self) -> FileOptions:
+        return FileOptions(self.storage_options, self.encoding)
 
     def has(self, *names: str) -> bool:
         """Tell whether any of these options was given."""

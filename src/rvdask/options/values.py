@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import datetime
 import json
 import math
@@ -127,6 +128,15 @@ def _text(name: str, value: Any) -> str:
     if not str(value).isprintable():
         raise _refusal(name, "printable text", value)
     return str(value)
+
+
+def _encoding(name: str, value: Any) -> str:
+    """Return an encoding's one official name."""
+    try:
+        "".encode(value)
+    except (LookupError, TypeError, ValueError):
+        raise _refusal(name, "an encoding of text, such as cp1252 or utf-16", value) from None
+    return codecs.lookup(value).name
 
 
 def _names(name: str, value: Any) -> tuple[str, ...]:
@@ -288,6 +298,7 @@ FOUR = Kind(_four, "{4}", "4")
 SWITCH = Kind(_switch, "bool", "")
 DTYPE = Kind(_dtype, _FLOATS.python, _FLOATS.metavar)
 TEXT = Kind(_text, "str", "TEXT")
+ENCODING = Kind(_encoding, "str", "NAME")
 NAMES = Kind(_names, "sequence of str", "A,B,...")
 NA_VALUES = Kind(_na_values, "scalar, sequence, or mapping by column", "X,Y,...")
 STATES = Kind(_states, "int or sequence of str", "N|A,B,...")

@@ -73,7 +73,7 @@ def _values_and_index(given: Any, labels: list[str], options: Options) -> tuple[
     from rvdask.io.matrices import read_vector
 
     try:
-        vector = read_vector("weights", given, options.storage_options)
+        vector = read_vector("weights", given, options.files)
     except InputError as error:
         hint = suggestion(given, labels)
         raise InputError(f"weights names no column of the sample.{hint} {error}") from None

@@ -71,7 +71,7 @@ def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str,
     known = set(options.names or (loadings and loadings.rows) or ())
     sources = {name: source_of("loadings", options.loadings) for name in ("loadings", *found)}
     for name in filter(options.has, _VECTORS):
-        found[name] = read_vector(name, getattr(options, name), options.storage_options, known)
+        found[name] = read_vector(name, getattr(options, name), options.files, known)
         sources[name] = source_of(name, getattr(options, name))
 
     sized = {name: (v.labels, len(v.values)) for name, v in found.items() if v.values.ndim}
@@ -101,7 +101,7 @@ def _read_loadings(options: Options) -> LabelledMatrix | None:
     if single_number(value) is not None:
         read_vector("loadings", value)  # This refuses a number that is not finite.
         return None
-    matrix = read_matrix("loadings", value, options.storage_options)
+    matrix = read_matrix("loadings", value, options.files)
     is_matrix = not isinstance(value, str | Mapping) and np.ndim(value) == 2
     if len(matrix.values) == 1 and not (is_matrix or matrix.rows):  # A vector is one factor.
         return LabelledMatrix(matrix.source, matrix.values.T, matrix.columns)
@@ -165,7 +165,7 @@ def _read_factors(options: Options, loadings: LabelledMatrix) -> Target:
     if not options.has("factor_cov"):
         options.refuse("repair", because="without a matrix, factor_cov, to repair")
         return complete(Parts(names))
-    square = read_symmetric("factor_cov", options.factor_cov, "cov", options.storage_options)
+    square = read_symmetric("factor_cov", options.factor_cov, "cov", options.files)
     names = (
         loadings.columns or (as_names(square.labels) if len(square.values) == m else None) or names
     )

@@ -59,7 +59,7 @@ def read_inputs(
 
 def _vector(name: str, options: Options, known: set[str]) -> TargetInput:
     value = getattr(options, name)
-    vector = read_vector(name, value, options.storage_options, known)
+    vector = read_vector(name, value, options.files, known)
     size = len(vector.values) if vector.values.ndim else None
     source, parts = source_of(name, value), {name: vector.values}
     return TargetInput(source, parts, vector.labels, size, from_file=is_path(value))
@@ -71,9 +71,7 @@ def _matrix(name: Any, options: Options) -> TargetInput:
         if not -1 <= number <= 1:
             raise InputError(f"{name} is {number:g}, but a correlation lies between -1 and 1.")
         return TargetInput(name, {"corr": np.array(number)})
-    square = read_symmetric(
-        name, value, "cov" if name == "cov" else "corr", options.storage_options
-    )
+    square = read_symmetric(name, value, "cov" if name == "cov" else "corr", options.files)
     source = source_of(name, value)
     if square.pairs and name != "cov" and square.sd is None:
         return TargetInput(source, {}, square.labels, pairs=square.pairs)

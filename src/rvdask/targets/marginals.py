@@ -80,7 +80,7 @@ def read_given(options: Options, engine: Engine) -> tuple[Parts, list[Marginal]]
     """Return the parts of the target that the options state, and each variable's marginal."""
     specs = MarginalSpecs(("normal",), shared=True)
     if options.has("marginals"):
-        specs = read_marginals(options.marginals, options.storage_options)
+        specs = read_marginals(options.marginals, options.files)
     parts, entries = _matched(specs, options.without("repair", "fixed"), engine)
     check_count(len(entries))
     return parts, _marginals(parts, entries, options, engine)

@@ -111,8 +111,7 @@ def repair_of(
         )
     fixed = np.eye(len(matrix), dtype=bool) | (False if kept is None else kept)
     if options.has("fixed"):
-        settings = options.storage_options
-        fixed |= read_mask(options.fixed, names, settings, subset=options.has("columns"))
+        fixed |= read_mask(options.fixed, names, options.files, subset=options.has("columns"))
     elif stated is not None and not (fixed | stated).all():
         with suppress(FixedEntriesError):
             return Repair(names, matrix, nearest_valid(matrix, fixed | stated, floor))
@@ -145,7 +144,7 @@ def repaired(
 
 def read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
     """Return a matrix as it was read, cut down to ``columns``, and its repair."""
-    square = read_symmetric("matrix", matrix, "either", options.storage_options)
+    square = read_symmetric("matrix", matrix, "either", options.files)
     if square.shape:
         note(f"{source_of('the matrix', matrix)}: left out its {' and '.join(square.shape)}.")
     if options.columns:

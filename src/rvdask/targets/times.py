@@ -72,7 +72,7 @@ def _listed(given: object, options: Options) -> Array:
             "times holds dates or durations. Give numbers, in the unit of time that the target is "
             "for, such as (dates - start) / np.timedelta64(365, 'D')."
         )
-    times = read_vector("times", given, options.storage_options).values
+    times = read_vector("times", given, options.files).values
     source = source_of("times", given)
     check_path_size(len(times), 1)
     if (farthest := np.abs(times).max()) > _LARGEST_TIME:

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 from rvdask.core.errors import InputError
 from rvdask.io.paths import File
 from rvdask.io.text.cells import clean, is_number
 
 SPACES = " "
-#: The name of a decoding error handler. UTF-8 cannot be told from Windows-1252 until a byte
-#: that is not ASCII turns up, which in a streamed table may be anywhere.
-OR_WINDOWS = "rvdask-windows-1252"
 
 _SEPARATORS = ("\t", ";", ",", "|", "&")
 #: Excel's first line, such as ``sep=;``.
@@ -31,35 +28,34 @@ _PROSE = re.compile(
 _SNIFFED_LINES, _SNIFFED_CHARACTERS = 60, 2000
 
 
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
-        raise error
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+@contextmanager
+def decoding(file: File) -> Iterator[str]:
+    """Yield a file's encoding, and refuse the file if it does not decode."""
+    encoding = file.encoding or "utf-8"
+    try:
+        yield "utf-8-sig" if encoding == "utf-8" else encoding  # With or without its mark.
+    except UnicodeError:
+        raise _not_text(file) from None
 
 
-codecs.register_error(OR_WINDOWS, _as_windows)
+def checked_text(text: str, file: File) -> str:
+    """Refuse null characters, which is what UTF-16 and binary files may decode to."""
+    if "\0" in text:
+        raise _not_text(file)
+    return text
 
 
-def encoding_of(start: bytes, source: object) -> str:
-    """Return the encoding of a file that starts with these bytes."""
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    start = start[:4096]
-    if b"\0" not in start:
-        return "utf-8-sig"
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 50:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    raise InputError(f"{source} is not text. Save it as CSV, xlsx, npy, JSON or Parquet.")
+def _not_text(file: File) -> InputError:
+    return InputError(
+        f"{file} is not text in {file.encoding or 'UTF-8'}. Save it as UTF-8, or give its "
+        "encoding, such as encoding='cp1252', 'cp1251' or 'utf-16' (--encoding)."
+    )
 
 
 def read_text(file: File, limit: int) -> str:
     """Return a whole file's text, unless it has more than ``limit`` bytes."""
-    with file.open() as stream:
-        encoding = encoding_of(stream.read(4096), file)
-        return file.read(limit).decode(encoding, OR_WINDOWS)
+    with decoding(file) as encoding:
+        return checked_text(file.read(limit).decode(encoding), file)
 
 
 def find_separator(lines: Sequence[str]) -> str:

@@ -52,7 +52,7 @@ def scatter_about(options: Options, form: Form, n: int) -> tuple[Labels, Simplex
 
 
 def _vector(options: Options) -> tuple[Labels, Array]:
-    matrix = read_matrix("around", options.around, options.storage_options)
+    matrix = read_matrix("around", options.around, options.files)
     (height, width), size = matrix.values.shape, matrix.values.size
     if min(height, width) > 1:
         raise InputError(
@@ -66,7 +66,7 @@ def _vector(options: Options) -> tuple[Labels, Array]:
 
 def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
     given = options.around
-    matrix = read_matrix("around", given, options.storage_options, dash_is_zero=True)
+    matrix = read_matrix("around", given, options.files, dash_is_zero=True)
     # A mapping is read as pandas would, a column for each key, but here its keys are the rows.
     by_column = isinstance(given, Mapping) and not {"data", "columns"} <= set(given)
     if by_column or getattr(given, "dims", None) == ("to_state", "from_state"):
@@ -106,7 +106,7 @@ def _check_exact(n: int, states: int, form: Form) -> None:
 
 
 def _concentration(options: Options, names: Labels, form: Form) -> Array | float:
-    vector = read_vector("concentration", options.concentration, options.storage_options)
+    vector = read_vector("concentration", options.concentration, options.files)
     if vector.values.ndim and form is VECTORS:
         raise InputError(
             "concentration must be one number for a vector. To give each state its own "

@@ -28,7 +28,7 @@ def named_distribution(options: Options, form: Form) -> tuple[Labels, SimplexDis
         if options.law not in takers:
             because = f"to the distribution {options.law}, only to {', '.join(takers)}"
             options.refuse(parameter, because=because)
-    alpha = read_vector("alpha", options.alpha, options.storage_options)
+    alpha = read_vector("alpha", options.alpha, options.files)
     size = alpha.values.size if alpha.values.ndim else None
     names = state_names(options, form, size, alpha.labels)
     kind, nonzeros = DISTRIBUTIONS[options.law], options.nonzeros or len(names)
