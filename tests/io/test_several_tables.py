@@ -176,6 +176,7 @@ def test_states_without_a_row_absorb(tmp_path, caplog):
     [
         (",A,B,C\nA,.5,.25,.25\nC,0,.5,.5\n", "no row for 'B'"),
         (",A,B,C\nA,.5,.25,.25\nB,0,.5,.5\n", "no row for 'C'"),
+        (",A,B,C\nA,.5,.25,.25\nB,,,\nC,0,.5,.5\n", "no row for 'B'"),
         (",C,D,E\nC,.5,.25,.25\nE,0,.5,.5\n", "no row for 'D'"),
         (",A,B,D\nA,.5,.25,.25\nX,0,.5,.5\n", "lacks 'X'"),
         (".5,.25,.25\n0,.5,.5\n", "2 x 3.*with states"),
@@ -184,6 +185,14 @@ def test_states_without_a_row_absorb(tmp_path, caplog):
 def test_a_row_that_may_be_lost_is_refused(content, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         around(save(tmp_path, content))
+
+
+@pytest.mark.parametrize("last", ["", ",D,,,\n", ",Final,,,\n,D,0,0,100%\n"])
+def test_a_row_without_numbers_is_not_a_state(last, tmp_path):
+    top = "Ratings,,,,\n,From/to,A,B,D\n,One-year,,,\n,A,90%,9%,1%\n"
+    names, matrix = around(save(tmp_path, f"{top},Speculative,,,\n,B,5%,85%,10%\n{last}"))
+    assert names == ["A", "B", "D"]
+    assert_allclose(matrix, [[0.9, 0.09, 0.01], [0.05, 0.85, 0.1], [0, 0, 1]], rtol=0, atol=1e-5)
 
 
 def test_one_table_of_ratings_by_its_number():

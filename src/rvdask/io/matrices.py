@@ -24,8 +24,6 @@ from rvdask.io.text.matrix import ALL
 from rvdask.io.text.several import refuse_several, tables_in_grid
 from rvdask.options import PLAIN_FILES, FileOptions
 
-_DASHES = ("-", "--", "\u2013", "\u2014", "\u2212")
-
 
 @dataclass(frozen=True, eq=False)
 class Vector:
@@ -98,28 +96,25 @@ def _named_column(matrix: LabelledMatrix, j: int) -> LabelledMatrix:
     return replace(column, rows=labels) if could_be_labels(matrix.values[:, 0]) else column
 
 
-def read_matrix(
-    name: str, value: Any, files: FileOptions = PLAIN_FILES, dash_is_zero: bool = False
-) -> LabelledMatrix:
+def read_matrix(name: str, value: Any, files: FileOptions = PLAIN_FILES) -> LabelledMatrix:
     """Read the option ``name``: any full matrix, square or not.
-
-    If the rows and the columns have the same labels, the columns are put in the rows' order.
-    ``dash_is_zero`` is for a caller that can check that reading, as by the sums of the rows.
 
     >>> read_matrix("around", "0.9,0.1;0,1").values
     array([[0.9, 0.1],
            [0. , 1. ]])
     """
-    matrix = read_labelled(name, value, files).without_totals()
-    if dash_is_zero and matrix.grid is not None:
-        dashes = np.isin(matrix.grid.text, _DASHES)
-        matrix = replace(matrix, values=np.where(dashes, 0.0, matrix.values))
+    return full_matrix(read_labelled(name, value, files))
+
+
+def full_matrix(matrix: LabelledMatrix) -> LabelledMatrix:
+    """Refuse gaps. If both sides have the same labels, put the columns in the rows' order."""
+    matrix = matrix.without_totals()
     matrix.require()
     rows = checked_labels(matrix.rows, matrix.source)
     columns = checked_labels(matrix.columns, matrix.source)
     if rows and columns and (ordered := matrix.in_row_order()):
         matrix, columns = ordered, rows
-    return LabelledMatrix(matrix.source, matrix.values, as_names(rows), as_names(columns))
+    return replace(matrix, rows=as_names(rows), columns=as_names(columns))
 
 
 def read_labelled(name: str, value: Any, files: FileOptions = PLAIN_FILES) -> LabelledMatrix:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, frozen, restricted
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, note, warn
+from rvdask.core.errors import InputError, note
 from rvdask.core.factor_target import FactorTarget, exposures, factors_of, part_of, total_sd
 from rvdask.core.spectrum import NOISE
 from rvdask.core.target import (
@@ -24,7 +24,8 @@ from rvdask.core.target import (
 )
 from rvdask.io.inputs import single_number, source_of
 from rvdask.io.labels import Labels, align, as_names, is_numbering
-from rvdask.io.matrices import Vector, read_matrix, read_vector
+from rvdask.io.loadings import factors_only, refuse_hidden
+from rvdask.io.matrices import Vector, full_matrix, read_labelled, read_vector
 from rvdask.io.symmetric import read_symmetric
 from rvdask.io.text import LabelledMatrix
 from rvdask.io.text.grid import MAX_ROWS
@@ -66,6 +67,8 @@ def resolve_factors(options: Options) -> FactorTarget:
 def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str, Array]]:
     """Return the variables' names, and in that order their loadings and each vector."""
     loadings, found = _split_vectors(_read_loadings(options))
+    if loadings:
+        loadings = factors_only(loadings, are_correlated=options.has("factor_cov"))
     if options.has("sd", "specific_sd"):  # Either outranks both columns.
         found = {name: vector for name, vector in found.items() if name == "mean"}
     known = set(options.names or (loadings and loadings.rows) or ())
@@ -76,6 +79,7 @@ def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str,
 
     sized = {name: (v.labels, len(v.values)) for name, v in found.items() if v.values.ndim}
     if loadings:
+        _check_shape(loadings, is_settled=bool(sized) or options.has("k", "names", "factor_cov"))
         sized = {"loadings": (loadings.rows, len(loadings.values))} | sized
     names, against = _order(options, {sources[name]: size for name, size in sized.items()})
     at = {
@@ -90,7 +94,8 @@ def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str,
         values = np.full((len(names), 1), single_number(options.loadings))
         loadings = LabelledMatrix("loadings", values)
     else:
-        loadings = replace(loadings, values=np.ascontiguousarray(loadings.values[at["loadings"]]))
+        values = np.ascontiguousarray(loadings.values[at["loadings"]])
+        loadings = LabelledMatrix(loadings.source, values, names, loadings.columns)
     loadings.values.flags.writeable = False
     return names, loadings, vectors
 
@@ -101,11 +106,26 @@ def _read_loadings(options: Options) -> LabelledMatrix | None:
     if single_number(value) is not None:
         read_vector("loadings", value)  # This refuses a number that is not finite.
         return None
-    matrix = read_matrix("loadings", value, options.files)
+    matrix = read_labelled("loadings", value, options.files)
+    refuse_hidden(matrix)
+    matrix = full_matrix(matrix)
     is_matrix = not isinstance(value, str | Mapping) and np.ndim(value) == 2
     if len(matrix.values) == 1 and not (is_matrix or matrix.rows):  # A vector is one factor.
         return LabelledMatrix(matrix.source, matrix.values.T, matrix.columns)
     return matrix
+
+
+def _check_shape(loadings: LabelledMatrix, is_settled: bool) -> None:
+    """Refuse too many factors, and a table that nothing else shows to be the right way round."""
+    k, m = loadings.values.shape
+    transposed = "Each row is a variable and each column a factor: is it transposed?"
+    if m > MAX_COMPONENTS:
+        raise InputError(f"{loadings.source} has over {MAX_COMPONENTS:,} factors. {transposed}")
+    if k > 1 and m > 2 * k and not is_settled:
+        raise InputError(
+            f"{loadings.source} has {m:,} factors for {k:,} variables. {transposed} If it is not, "
+            f"give k={k}."
+        )
 
 
 def _split_vectors(
@@ -152,13 +172,7 @@ def _order(options: Options, inputs: dict[str, tuple[Labels | None, int]]) -> tu
 
 def _read_factors(options: Options, loadings: LabelledMatrix) -> Target:
     """Return the factors' target, in the order of the loadings' columns."""
-    k, m = loadings.values.shape
-    if m > k:
-        transposed = "Each row is a variable and each column a factor: is it transposed?"
-        if m > MAX_COMPONENTS:
-            raise InputError(f"{loadings.source} has over {MAX_COMPONENTS:,} factors. {transposed}")
-        if loadings.rows is None and k > 1 and m > 2 * k and not options.has("factor_cov"):
-            warn(f"{loadings.source} has {m:,} factors for {k:,} variables. {transposed}")
+    m = loadings.values.shape[1]
     if not options.repair:
         options.refuse("fixed", because="without repair")
     names = loadings.columns or tuple(f"f{j}" for j in range(m))

@@ -29,13 +29,16 @@ from rvdask.io.text.matrix import LabelledMatrix
 from rvdask.io.text.printouts import PREAMBLE_ROWS, undo_printing, without_stars
 from rvdask.io.text.sniff import SPACES
 
+_RUN_ON = re.compile(r"[,;][^\W\d]")
 _INDEX_NAME = re.compile("(?i)name|label|index|variable|component|ticker|symbol|asset|factor")
 
 
 def find_matrix(grid: Grid) -> LabelledMatrix:
     """Return a grid's numbers and labels. What stands around them is noted."""
     grid, starred = without_stars(undo_printing(grid.trimmed()))
-    if not grid.numeric[grid.headed :].any():
+    # With no values to go by, a header such as "Item,Factor 1" was split at its spaces.
+    is_header = len(grid) == 1 and grid.separator == SPACES and _RUN_ON.search(grid.line(0))
+    if is_header or not grid.numeric[grid.headed :].any():
         raise InputError(
             f"{grid.source} holds no numbers: it starts with {grid.line(0)!r:.60}. "
             "Give a file of numbers."

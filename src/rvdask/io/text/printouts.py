@@ -27,6 +27,12 @@ _VALUE_AND_SD = re.compile(r"(\S+?) ?(?:\((\S+)\)|± ?(\S+))")
 _INTERVAL = re.compile(r"\[[^\]]*[,;][^\]]*\]|\([^)]*\)")
 #: A caption, a note, or the last line of a pandas printout: one remark, whatever numbers it holds.
 _REMARK = re.compile(r"(?i:table|exhibit) [A-Z]?\d.*|(?i:notes?|sources?)[.:] .*|\*.*|.*dtype: \w+")
+#: The rows under a table of loadings.
+_EXPLAINED = re.compile(
+    r"ss loadings|eigenvalues?|(proportion|cumulative|% of|percent of)( total)? "
+    r"(var|variance|explained|proportion|%)( explained)?|(variance explained|explained variance).*",
+    re.I,
+)
 _TYPE_COLUMN = ("_TYPE_", "ROWTYPE_")
 _SCALE = re.compile(r"1\.0+e[-+]\d+ \*")
 
@@ -39,7 +45,7 @@ def undo_printing(grid: Grid) -> Grid:
     if grid.separator == SPACES:
         _refuse_scale_factor(grid)
         grid = _join_bands(_join_labels(grid))
-    return _keep_coefficients(_split_mean_and_sd(_label_typed_rows(grid)))
+    return _keep_coefficients(_split_mean_and_sd(_label_typed_rows(_without_explained(grid))))
 
 
 def without_stars(grid: Grid) -> tuple[Grid, bool]:
@@ -145,6 +151,17 @@ def _with_whole_label(row: list[str]) -> list[str]:
 def _rebuilt(grid: Grid, rows: list[list[str]]) -> Grid:
     numbered = zip(grid.row_numbers.tolist(), rows, strict=True)
     return build_grid(grid.source, numbered, grid.style, grid.separator, grid.headed).trimmed()
+
+
+def _without_explained(grid: Grid) -> Grid:
+    """Drop the variance that each factor explains, and the header that R repeats above it."""
+    rows = [i for i, label in enumerate(grid.column(0)) if i > 1 and _EXPLAINED.fullmatch(label)]
+    if not rows:
+        return grid
+    if not grid.numeric[rows[0] - 1].any():
+        rows.insert(0, rows[0] - 1)
+    grid.note_left_out(rows)
+    return grid.without_rows(rows)
 
 
 def _split_mean_and_sd(grid: Grid) -> Grid:

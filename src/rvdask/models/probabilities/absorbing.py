@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +40,7 @@ def with_absorbing_rows(matrix: LabelledMatrix, states: Labels | None) -> Labell
     values = np.eye(width) * (100 if np.median(matrix.values.sum(axis=1)) > 10 else 1)
     values[:height] = matrix.values[:, places + added]
     labels = tuple(names[j] for j in places + added)
-    return replace(matrix, values=values, rows=labels, columns=labels)
+    return LabelledMatrix(matrix.source, values, labels, labels)
 
 
 def _is_final(name: str, is_last: bool) -> bool:

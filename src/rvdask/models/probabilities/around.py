@@ -13,7 +13,8 @@ from rvdask.core.errors import InputError, note, warn
 from rvdask.distributions.simplex.base import SimplexDistribution
 from rvdask.distributions.simplex.dirichlet import Around
 from rvdask.io.labels import Labels, align, is_numbering, listed
-from rvdask.io.matrices import read_matrix, read_vector
+from rvdask.io.matrices import full_matrix, read_labelled, read_matrix, read_vector
+from rvdask.io.text.matrix import ALL, LabelledMatrix
 from rvdask.models.probabilities.absorbing import with_absorbing_rows
 from rvdask.models.probabilities.named import PARAMETERS
 from rvdask.models.probabilities.states import (
@@ -27,6 +28,7 @@ from rvdask.options import Options, required
 
 #: However coarse a table is, a row that misses 1 by more than this was not only rounded.
 _MOST_ROUNDING = 0.02
+_DASHES = ("-", "--", "\u2013", "\u2014", "\u2212")
 
 
 def scatter_about(options: Options, form: Form, n: int) -> tuple[Labels, SimplexDistribution]:
@@ -66,11 +68,11 @@ def _vector(options: Options) -> tuple[Labels, Array]:
 
 def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
     given = options.around
-    matrix = read_matrix("around", given, options.files, dash_is_zero=True)
+    matrix = full_matrix(_as_printed(read_labelled("around", given, options.files)))
     # A mapping is read as pandas would, a column for each key, but here its keys are the rows.
     by_column = isinstance(given, Mapping) and not {"data", "columns"} <= set(given)
     if by_column or getattr(given, "dims", None) == ("to_state", "from_state"):
-        matrix = replace(matrix, values=matrix.values.T, rows=matrix.columns, columns=matrix.rows)
+        matrix = LabelledMatrix(matrix.source, matrix.values.T, matrix.columns, matrix.rows)
     states = options.states
     matrix = with_absorbing_rows(matrix, None if isinstance(states, int) else states)
     height, width = matrix.values.shape
@@ -90,6 +92,16 @@ def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
     names = state_names(options, form, height, rows)
     down, across = (order_of("around", height, labels, names) for labels in (rows, columns))
     return names, matrix.values[np.ix_(down, across)]
+
+
+def _as_printed(matrix: LabelledMatrix) -> LabelledMatrix:
+    """Read a dash as 0, which the rows' sums will check. A row without numbers is no state."""
+    if matrix.grid is None:
+        return matrix
+    values = np.where(np.isin(matrix.grid.text, _DASHES), 0.0, matrix.values)
+    return replace(matrix, values=values).take(
+        np.flatnonzero(matrix.grid.filled.any(axis=1)).tolist(), ALL
+    )
 
 
 def _check_exact(n: int, states: int, form: Form) -> None:
