@@ -1,8 +1,8 @@
 """Random samples whose *sample* mean and covariance are exact, at any size."""
 
-from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+import rvdask.core.imports as _imports  # First, since it governs how the rest is imported.
 from rvdask.api import (
     correct,
     estimate,
@@ -69,7 +69,7 @@ else:
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'rvdask' has no attribute {name!r}")
-        return getattr(_import_module(f"rvdask.{_HOMES[name]}"), name)
+        return getattr(_imports.import_module(f"rvdask.{_HOMES[name]}"), name)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *_HOMES})

@@ -5,7 +5,6 @@ The setting usually belongs to the whole process, so it is counted: the first ho
 and the last one puts back what it found.
 """
 
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ import numpy  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
 
 from rvdask.core.forks import after_fork, fork_safe_lock
+from rvdask.core.imports import imported
 
 _lock = fork_safe_lock()
 #: The thread of each holder.
@@ -48,8 +48,9 @@ def _forget_the_parents_other_threads() -> None:
 def one_blas_thread() -> Iterator[None]:
     """Hold the process to one BLAS thread. Also works as a decorator."""
     own = []  # Libraries that keep a setting for each thread, as those on OpenMP do.
+    libraries = _libraries(imported("scipy.linalg") is not None)
     with _lock:
-        for library in _libraries("scipy.linalg" in sys.modules):
+        for library in libraries:
             if (count := library.get_num_threads()) != 1:
                 _set_threads(library, 1)
                 if library.filepath in _found:

@@ -2,20 +2,24 @@
 
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from difflib import get_close_matches
-from importlib import import_module
 from types import ModuleType
 from typing import cast
+
+from rvdask.core.imports import import_module
 
 log = logging.getLogger("rvdask")
 
 #: Warnings and notes that were held back, each with the function that gives it.
 Messages = list[tuple[Callable[[str], None], str]]
 _held: ContextVar[Messages | None] = ContextVar("held", default=None)
+#: The packages whose frames may lie between a user's line and a warning.
+_LIBRARIES = {"rvdask", "dask", "distributed", "numpy", "pandas", "scipy", "xarray"}
 
 
 class RvdaskError(Exception):
@@ -49,9 +53,20 @@ class RvdaskWarning(UserWarning):
 def warn(message: str) -> None:
     """Tell the user something that may change how they use the result."""
     if (held := _held.get()) is None:
-        warnings.warn(message, RvdaskWarning, stacklevel=2)
+        warnings.warn(message, RvdaskWarning, stacklevel=_callers_level())
     else:
         held.append((warn, message))
+
+
+def _callers_level() -> int:
+    """Return the ``stacklevel``, for the function that asks, of the nearest line of a user's."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back:
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if package not in _LIBRARIES and package not in sys.stdlib_module_names:
+            break
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def note(message: str) -> None:

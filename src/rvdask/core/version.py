@@ -4,13 +4,15 @@ import sys
 from functools import cache
 from pathlib import Path
 
+from rvdask.core.imports import imported
+
 __version__ = "0.2.0"
 
 
 def library_versions() -> dict[str, str]:
     """Return the versions of Python, of rvdask, and of the numerical libraries in use."""
-    loaded = [name for name in ("numpy", "scipy", "numba", "dask") if name in sys.modules]
-    versions: dict[str, str] = {name: sys.modules[name].__version__ for name in loaded}
+    modules = filter(None, map(imported, ("numpy", "scipy", "numba", "dask")))
+    versions = {module.__name__: module.__version__ for module in modules}
     return {"rvdask": __version__, "python": sys.version.split()[0], **versions}
 
 

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from rvdask.core.errors import InputError, note, suggestion
+from rvdask.core.imports import imported
 from rvdask.engine.surroundings import current_worker, is_inherited
 
 MAX_WORKERS = 4096
@@ -34,7 +35,7 @@ def resolve_scheduler(scheduler: object, workers: int | None) -> object:
         is_file = scheduler.endswith(".json") or os.path.isfile(scheduler)  # noqa: PTH113
         is_known = scheduler in _NAMED or is_address(scheduler) or is_file
     else:
-        distributed = sys.modules.get("distributed")
+        distributed = imported("distributed")
         is_known = callable(scheduler) or isinstance(scheduler, getattr(distributed, "Client", ()))
     if not is_known:
         raise InputError(

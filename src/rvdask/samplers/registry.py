@@ -7,8 +7,9 @@ files, the command line and the contract tests all take their list from here.
 
 from __future__ import annotations
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Literal, get_args
+
+from rvdask.core.imports import import_module
 
 if TYPE_CHECKING:
     from rvdask.samplers.points import PointSet
