@@ -1,6 +1,7 @@
 """Memory that a thread reuses from task to task, since fresh pages cost more than filling them."""
 
 import threading
+import weakref
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,10 +22,19 @@ def aligned(size: int) -> Bytes:
 
 
 def scratch(name: str, size: int) -> Bytes:
-    """Return ``size`` bytes that start on a page, valid until this thread next asks by ``name``."""
-    buffer: Bytes | None = getattr(_thread, name, None)
+    """Return ``size`` bytes that start on a page, and are the caller's while a view of them lives.
+
+    They are bytes that this thread has had before by ``name``, unless all those are still in use,
+    as when a user's function calls rvdask from inside a task.
+    """
+    loans: list[tuple[Bytes, weakref.ref[Bytes]]] = vars(_thread).setdefault(name, [])
+    free = [i for i, (_, lent) in enumerate(loans) if lent() is None]
+    buffer = loans.pop(free[-1])[0] if free else None
     if buffer is None or len(buffer) < size:
         buffer = aligned(size)
-        if size <= _KEPT_BYTES:
-            setattr(_thread, name, buffer)
-    return buffer[:size]
+    # NumPy makes this array the base of all its views, since its own base is not an array.
+    lent = np.frombuffer(buffer.data, np.uint8, size)
+    if size <= _KEPT_BYTES:
+        # Two are kept, since a loop asks for its next buffer while it still holds the last.
+        loans[:] = [*loans[-1:], (buffer, weakref.ref(lent))]
+    return lent

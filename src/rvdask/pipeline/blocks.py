@@ -120,6 +120,7 @@ class Renderer:
     def __init__(self, rows: DrawnRows, pieces: Pieces) -> None:
         self._rows, self._blocks = rows, rows.layout.blocks
         self._source, self._transform = rows.source.fed(pieces), rows.transform
+        self._buffers: dict[str, Array] = {}
         self._drawn: Block | None = None
         self._image: Block | None = None
         self._fitted: tuple[range, Parameters] | None = None
@@ -174,8 +175,10 @@ class Renderer:
 
     def _buffer(self, name: str, block: Tile, width: int) -> Array:
         shape = (*block.shape, width)
-        whole = scratch(name, 8 * self._blocks.batch_step * self._blocks.row_step * width)
-        return whole.view(np.float64)[: math.prod(shape)].reshape(shape)
+        if name not in self._buffers:
+            size = 8 * self._blocks.batch_step * self._blocks.row_step * width
+            self._buffers[name] = scratch(name, size).view(np.float64)
+        return self._buffers[name][: math.prod(shape)].reshape(shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +203,7 @@ class GroupRenderer:
 
     def __init__(self, rows: GroupedRows) -> None:
         self._rows = rows
-        # Renderers share a thread's scratch memory, so only the last one's is still intact.
+        # Each renderer holds whole blocks, so only the last one is kept.
         self._renderer_of = LastCallCache(lambda group: rows.groups[group].renderer(Pieces()))
 
     def render(self, span: Span, out: NDArray[Any]) -> Iterator[Block]:
