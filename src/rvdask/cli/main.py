@@ -9,14 +9,16 @@ import shlex
 import signal
 import sys
 from collections.abc import Sequence
-from importlib import import_module
+from contextlib import redirect_stdout, suppress
 from typing import Any, NoReturn
 
 import click
 
 from rvdask.cli.output import Output
 from rvdask.cli.params import Printed
+from rvdask.cli.streams import claim_standard_output
 from rvdask.core.errors import DamagedError, InputError, RvdaskError, suggestion
+from rvdask.core.imports import import_module
 from rvdask.core.text import redacted
 from rvdask.core.version import __version__
 from rvdask.options.parsing import INSTEAD
@@ -69,10 +71,14 @@ def invoke(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit code."""
     output = Output(as_json="--json" in arguments)
     try:
-        with output.listening():
-            result = rvdask.main(list(arguments), "rvdask", standalone_mode=False, obj=output)
+        # Click's own `main` would turn any broken pipe into exit code 1.
+        with output.listening(), rvdask.make_context("rvdask", [*arguments], obj=output) as context:
+            result: Printed = rvdask.invoke(context)
+        output.conclude(result)
+    except click.exceptions.Exit:  # --help or --version.
+        return 0
     except click.exceptions.NoArgsIsHelpError as error:
-        print(error.format_message())
+        output.show_usage(error.format_message())
         return BAD_INPUT
     except click.NoSuchOption as error:
         message, code = _no_such_flag(error), BAD_INPUT
@@ -82,17 +88,14 @@ def invoke(arguments: Sequence[str]) -> int:
         message, code = str(error), BAD_INPUT
     except RvdaskError as error:
         message, code = f"{error}\n{_resumption(arguments)}", STOPPED
-    except (KeyboardInterrupt, click.Abort):
+    except KeyboardInterrupt:
         message, code = f"Stopped by a signal.\n{_resumption(arguments)}", STOPPED
-    except Exception as error:  # A scheduled job still gets its JSON, and never exit code 1.
+    except BaseException as error:  # A scheduled job still gets its JSON, and never 0 or 1.
         if not isinstance(error, MemoryError | OSError):
             sys.excepthook(type(error), error, error.__traceback__)
         cause = redacted(f"{type(error).__name__}: {error}")
         message, code = f"{cause}\n{_resumption(arguments)}", STOPPED
     else:
-        if not isinstance(result, Printed):  # --help or --version.
-            return 0
-        output.conclude(result)
         return result.exit_code
     output.fail(message)
     return code
@@ -128,7 +131,9 @@ def main() -> NoReturn:
     gc.set_threshold(200_000)
     # Zarr would decode an input on more threads than there are cores, and each hoards memory.
     os.environ.setdefault("ZARR_THREADING__MAX_WORKERS", str(os.cpu_count() or 1))
-    code = invoke(sys.argv[1:])
+    # Closing the stream tries again to write a result whose failure has been reported.
+    with suppress(OSError), claim_standard_output() as results, redirect_stdout(results):
+        code = invoke(sys.argv[1:])
     _on_stop(signal.SIG_DFL)  # All is said, and a traceback would add nothing.
     gc.freeze()
     sys.exit(code)

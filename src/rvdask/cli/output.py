@@ -8,11 +8,11 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from rvdask.cli.params import Printed
-from rvdask.core.errors import RvdaskWarning, log
+from rvdask.core.errors import RvdaskError, RvdaskWarning, log
 from rvdask.core.text import printable
 
 
@@ -49,15 +49,27 @@ class Output(logging.Handler):
             log.setLevel(level)
 
     def conclude(self, printed: Printed) -> None:
-        if self.as_json:
-            print(json.dumps(_strict({"notes": self.notes} | printed.json)))
-        elif printed.exit_code or printed.is_only_copy or not self.quiet:
-            _show(printed.text, sys.stdout)
+        """Print a command's result, or raise if that cannot be done."""
+        try:
+            if self.as_json:
+                _show(json.dumps(_strict({"notes": self.notes} | printed.json)), sys.stdout)
+            elif printed.exit_code or printed.is_only_copy or not self.quiet:
+                _show(printed.text, sys.stdout)
+        except OSError as error:
+            raise RvdaskError(
+                f"The command ran to its end, but cannot print its result: {error.strerror}."
+            ) from error
 
     def fail(self, message: str) -> None:
+        """Say why a command failed. If nobody is listening, the exit code still does."""
         _show(f"Error: {message}", sys.stderr)
         if self.as_json:
-            print(json.dumps({"status": "error", "message": message}))
+            with suppress(OSError):
+                _show(json.dumps({"status": "error", "message": message}), sys.stdout)
+
+    def show_usage(self, text: str) -> None:
+        with suppress(OSError):
+            _show(text, sys.stdout)
 
     def _mention(self, kind: str, message: str, shown: bool = True) -> None:
         if message not in self.notes:
@@ -69,7 +81,8 @@ class Output(logging.Handler):
 def _show(text: str, stream: Any) -> None:
     """Print text that may hold a user's names, whatever the terminal's encoding."""
     encoding = stream.encoding or "utf-8"
-    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    shown = printable(text).encode(encoding, "backslashreplace").decode(encoding)
+    print(shown, file=stream, flush=True)
 
 
 def _strict(value: Any) -> Any:

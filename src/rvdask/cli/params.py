@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,7 +91,9 @@ def command(
     def build(function: Callable[[dict[str, Any]], Printed]) -> click.Command:
         def callback(json: bool, quiet: bool, **arguments: Any) -> Printed:
             click.get_current_context().obj.begin(json, quiet)
-            return function({key: value for key, value in arguments.items() if value is not None})
+            given = {key: value for key, value in arguments.items() if value is not None}
+            with redirect_stdout(sys.stderr):  # A user's function may print.
+                return function(given)
 
         kept = ", and an estimate that no page keeps" if name in ("estimate", "run") else ""
         quiet = f"Print only warnings and failures{kept}."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import timedelta
 
 from rvdask.core.text import byte_size
@@ -54,7 +54,9 @@ def _lines(title: str, size: int) -> Iterator[Advance]:
     started = last = time.monotonic()
 
     def say(text: str) -> None:
-        print(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {title}: {text}", file=sys.stderr, flush=True)
+        now = time.strftime("%Y-%m-%d %H:%M:%S")
+        with suppress(OSError):  # A full disk or a closed pipe is no reason to stop a job.
+            print(f"{now} {title}: {text}", file=sys.stderr, flush=True)
 
     def advance(share: float) -> None:
         nonlocal last

@@ -6,7 +6,8 @@ import math
 import runpy
 import sys
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -59,13 +60,10 @@ class RowFunction:
     def __call__(self, rows: Array, describe: Callable[[range], str]) -> Outputs:
         """Return the checked outputs. ``describe`` tells a message which rows are at fault."""
         everywhere = range(len(rows))
-        try:
+        with _refusing_failures(
+            lambda: f"{self.name} failed on {describe(everywhere)}, a block of shape {rows.shape}"
+        ):
             result = self.function(rows)
-        except Exception as error:
-            raise InputError(
-                f"{self.name} failed on {describe(everywhere)}, a block of shape {rows.shape}:\n"
-                + _their_traceback(error)
-            ) from error
         is_mapping = isinstance(result, Mapping) or hasattr(result, "columns")
         outputs = dict(result.items()) if is_mapping else {None: result}
         if not outputs:
@@ -122,9 +120,8 @@ def _load(name: str, file: str, attribute: str) -> Callable[..., Any]:
         raise InputError(f"{name} names the file {path}, which does not exist.")
     sys.path.insert(0, str(path.parent))  # As for a script, which may import its neighbours.
     try:
-        members = runpy.run_path(str(path), run_name=f"<{name}>")
-    except (Exception, SystemExit) as error:
-        raise InputError(f"{name}: running {path} failed:\n{_their_traceback(error)}") from error
+        with _refusing_failures(lambda: f"{name}: running {path} failed"):
+            members = runpy.run_path(str(path), run_name=f"<{name}>")
     finally:
         sys.path.remove(str(path.parent))
     functions: dict[str, Callable[..., Any]] = {
@@ -136,6 +133,17 @@ def _load(name: str, file: str, attribute: str) -> Callable[..., Any]:
             "Name one, as in FILE.py:NAME."
         )
     return functions[attribute]
+
+
+@contextmanager
+def _refusing_failures(heading: Callable[[], str]) -> Iterator[None]:
+    """Make an `InputError` of whatever ends a user's code early, even ``sys.exit(0)``."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:
+        raise InputError(f"{heading()}:\n{_their_traceback(error)}") from error
 
 
 def _their_traceback(error: BaseException) -> str:
