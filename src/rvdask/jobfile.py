@@ -60,9 +60,21 @@ def _read(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"Cannot read the job file {path}: {error.strerror}.") from None
     try:
-        return tomllib.loads(text)
+        return read_toml(text, str(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_hint(text, error)}") from None
+
+
+def read_toml(text: str, source: str) -> dict[str, Any]:
+    """Parse TOML, whose integers must be usable ones."""
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:  # Python's own limit on the digits of an integer.
+        raise InputError(f"{source} holds {values.TOO_LONG}.") from None
+    values.check_integers(source, table)
+    return table
 
 
 def _text(content: bytes, path: Path) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import tomllib
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -108,12 +109,10 @@ def _overrides(given: dict[str, Any]) -> dict[str, Any]:
 
 def _setting(text: str) -> Any:
     """Read lists, tables and quoted text as TOML. The options read all else as a flag's text."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"] if text[0] in "[{\"'" else text
-    except tomllib.TOMLDecodeError:
-        return text
-    except IndexError:
-        return None
+    if text.startswith(("[", "{", '"', "'")):
+        with suppress(tomllib.TOMLDecodeError, RecursionError):
+            return jobfile.read_toml(f"value = {text}", "--set")["value"]
+    return text or None
 
 
 def _sample(name: str, given: dict[str, Any]) -> Printed:

@@ -107,6 +107,17 @@ def check_size(k: int) -> None:
         )
 
 
+def check_sds(sd: Array, names: Sequence[str], what: str = "sd") -> None:
+    """Refuse standard deviations that cannot be squared. NaN stands for one not yet known."""
+    unusable = (sd != 0) & ((sd < SMALLEST_SD) | (sd > LARGEST_SD))
+    if unusable.any():
+        i = int(unusable.argmax())
+        raise InputError(
+            f"The {what} of {names[i]!r} is {sd[i]:g}. It must be 0, or lie between "
+            f"{SMALLEST_SD:g} and {LARGEST_SD:g}."
+        )
+
+
 @one_blas_thread()
 def make_target(mean: ArrayLike, cov: ArrayLike, names: Sequence[str] | None = None) -> Target:
     """Check a mean and a covariance, and return them as a `Target`.

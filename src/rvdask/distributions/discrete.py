@@ -148,7 +148,8 @@ def _marginal(
         if given["mean"] != mean or given.values.get("sd", 0):
             raise given.refusal(f"is the constant {mean:g}. Leave out its mean and sd")
         return given.constant()
-    sd = math.sqrt(math.fsum(probabilities * (values - mean) ** 2))
+    unit = 2.0 ** math.frexp(np.abs(values - mean).max())[1]  # Keeps the squares in range.
+    sd = unit * math.sqrt(math.fsum(probabilities * ((values - mean) / unit) ** 2))
     atoms = tuple(values.tolist())
     lower, upper = map(float, support or (atoms[0], atoms[-1]))
     curves = _Listed(atoms, tuple(probabilities.tolist()))

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError
 from rvdask.core.summary import merge_all
 from rvdask.distributions.survival import Survival
 from rvdask.estimates.independence import Independence
@@ -24,6 +25,8 @@ from rvdask.estimates.tally import Section
 #: With fewer rows than this at or beyond a quantile, their spread says nothing of its error.
 FEWEST_ROWS = 5
 _FEW_UNITS = 64
+#: The error of an sd needs the fourth powers of the outputs' distances from their mean.
+_LEAST_RANGE = 1e-70
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,13 @@ class Output:
 
     @cached_property
     def pooled(self) -> Section:
-        return merge_all(self.sections)
+        pooled = merge_all(self.sections)
+        if pooled.weight and 0 < (reach := np.ptp(pooled.survival.knots)) < _LEAST_RANGE:
+            raise InputError(
+                f"model's outputs differ by at most {reach:.3g}, and their errors can be measured "
+                f"only from {_LEAST_RANGE:g}. Change their units, or return their logarithms."
+            )
+        return pooled
 
     @cached_property
     def mean(self) -> Interval:
@@ -114,7 +123,7 @@ class Output:
             lambda y: (y - start).clip(min=0) - excess,
             lambda part: float(part.survival.at(start).excess[0]) - part.weight * excess,
         )
-        if not (spread := math.sqrt(counts @ errors**2)):
+        if not (spread := _length(errors, counts)):
             return Interval(value, 0.0, value, value)
         row = self._row_weight(start) if self.independence.units == "rows" else 1.0
         skew, kurtosis = (float(counts @ (errors / spread) ** n) * row ** (n - 2) for n in (3, 4))
@@ -177,8 +186,7 @@ class Output:
     def _se(self, influence: Callable[[Array], Array], total: Callable[[Section], float]) -> float:
         if not self.independence.units:
             return math.nan
-        errors, counts = self._errors(influence, total)
-        return math.sqrt(counts @ errors**2)
+        return _length(*self._errors(influence, total))
 
     def _se_of_chance(self, threshold: float, least_rows: float) -> float:
         survival = self.pooled.survival
@@ -203,3 +211,9 @@ class Output:
             return Interval(chance)
         reach = -math.expm1(math.log((1 - self.confidence) / 2) / self.independence.count)
         return Interval(chance, math.nan, max(chance - reach, 0.0), min(chance + reach, 1.0))
+
+
+def _length(errors: Array, counts: Array) -> float:
+    """Return the root of ``counts @ errors**2``, even if those squares would underflow."""
+    largest = float(np.abs(errors).max())
+    return largest * math.sqrt(counts @ (errors / largest) ** 2) if largest else 0.0

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from rvdask.core.errors import InputError, suggestion
@@ -21,6 +22,7 @@ from rvdask.io.paths import File
 from rvdask.io.text import Grid, RawCells, typed_grid
 from rvdask.io.text.sniff import read_text
 from rvdask.options import PLAIN_FILES, FileOptions
+from rvdask.options.values import json_integer
 
 MAX_MARGINALS = 2_000
 
@@ -85,7 +87,7 @@ def _parsed(source: str, text: str) -> Any:
         return dict(pairs)
 
     try:
-        return json.loads(text, object_pairs_hook=mapping)
+        return json.loads(text, object_pairs_hook=mapping, parse_int=partial(json_integer, source))
     except (json.JSONDecodeError, UnicodeError, RecursionError) as error:
         raise InputError(f"{source} is not valid JSON: {error!s:.150}. Correct it.") from None
 

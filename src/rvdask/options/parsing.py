@@ -44,6 +44,8 @@ def parse(given: Mapping[str, object]) -> Options:
     >>> options.n, options.ddof, options.has("seed", "ddof")
     (1000000, 1, False)
     """
+    for name, value in given.items():
+        values.check_integers(name, value)
     given = _with_rows_in_groups({name: v for name, v in given.items() if v is not None})
     key = values.TEXT.parse("key", given["key"]) if "key" in given else None
     parsed, is_keyed = _parsed(given, key)

@@ -9,10 +9,11 @@ import math
 import numbers
 import os
 import re
+import sys
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
+from functools import partial
 from typing import Any
 
 from rvdask.core.errors import InputError, suggestion
@@ -21,6 +22,7 @@ MAX_COUNT = 2**53
 MAX_GROUPS = 1000
 #: A seed that rvdask picks stays below this, so that JSON and spreadsheets keep all its digits.
 FRESH_SEEDS = 10**15
+TOO_LONG = "a whole number of over 308 digits, which no option can use"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,31 @@ class Kind:
     python: str
     metavar: str
     path: bool = False
+
+
+def check_integers(name: str, value: Any) -> None:
+    """Refuse an integer past the range of floats, at any depth. Python cannot even print some."""
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise InputError(f"{name} holds {TOO_LONG}.")
+    parts = [*value, *value.values()] if isinstance(value, dict) else value
+    if isinstance(parts, list | tuple) and set(map(type, parts)) != {float}:
+        for part in parts:
+            check_integers(name, part)
+
+
+def json_integer(source: str, digits: str) -> int:
+    """Read an integer for `json.loads`, or refuse it as `check_integers` would."""
+    if math.isinf(float(digits)):
+        raise InputError(f"{source} holds {TOO_LONG}.")
+    return int(digits)
+
+
+def _json(name: str, text: str) -> Any:
+    """Return the value that some JSON holds, or the text itself if it is not JSON."""
+    try:
+        return json.loads(text, parse_int=partial(json_integer, name))
+    except (json.JSONDecodeError, RecursionError):
+        return text
 
 
 def _refusal(name: str, wanted: str, value: Any, hint: str = "") -> InputError:
@@ -57,6 +84,7 @@ def _decimal(value: Any) -> Decimal | None:
 
 def _whole(least: int, most: int) -> Kind:
     def parse(name: str, value: Any) -> int:
+        check_integers(name, value)
         number = _decimal(value)
         if number is None or number != number.to_integral_value() or number < least:
             raise _refusal(name, f"a whole number, {least} or more", value)
@@ -172,10 +200,9 @@ def _codes(name: str, value: Any) -> tuple[str, ...]:
 
 def _na_values(name: str, value: Any) -> tuple[str, ...] | dict[str, tuple[str, ...]]:
     if isinstance(value, str) and value.lstrip().startswith(("{", "[")):
-        try:
-            value = json.loads(value)
-        except ValueError:
-            raise _refusal(name, 'a list, or JSON such as {"age": [99]}', value) from None
+        value = _json(name, value)
+        if isinstance(value, str):
+            raise _refusal(name, 'a list, or JSON such as {"age": [99]}', value)
     if isinstance(value, Mapping):
         return {str(column): _codes(name, value[column]) for column in sorted(value, key=str)}
     return _codes(name, value)
@@ -226,10 +253,7 @@ def _path(name: str, value: Any) -> str:
 
 
 def _settings(name: str, value: Any) -> dict[str, Any]:
-    try:
-        settings = json.loads(value) if isinstance(value, str) else value
-    except ValueError:
-        settings = None
+    settings = _json(name, value) if isinstance(value, str) else value
     if not isinstance(settings, Mapping):  # The value is not shown: it may hold a secret.
         raise InputError(f'{name} must be a mapping, or JSON such as {{"endpoint_url": "..."}}.')
     return dict(settings)
@@ -266,8 +290,7 @@ def rows_by_group(value: Any) -> dict[str, Any] | None:
 
 def _groups(name: str, value: Any) -> dict[str, Any]:
     """Return each group's options by its label, for `parsing.parse` to read."""
-    with suppress(TypeError, ValueError, RecursionError):
-        value = json.loads(value)
+    value = _json(name, value) if isinstance(value, str) else value
     if not isinstance(value, Mapping) or not all(isinstance(v, Mapping) for v in value.values()):
         wanted = 'a mapping from labels to options, such as {"control": {}, "treated": {"mean": 1}}'
         raise _refusal(name, wanted, value)

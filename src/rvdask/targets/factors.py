@@ -14,11 +14,10 @@ from rvdask.core.errors import InputError, note
 from rvdask.core.factor_target import FactorTarget, exposures, factors_of, part_of, total_sd
 from rvdask.core.spectrum import NOISE
 from rvdask.core.target import (
-    LARGEST_SD,
     MAX_COMPONENTS,
-    SMALLEST_SD,
     InvalidMatrixError,
     Target,
+    check_sds,
     default_names,
     make_target,
 )
@@ -53,10 +52,10 @@ def resolve_factors(options: Options) -> FactorTarget:
     zeros = frozen(np.zeros(len(names)))
     target = FactorTarget(names, vectors.get("mean", zeros), loadings.values, zeros, factors)
     for name in {"sd", "specific_sd"} & set(vectors):
-        _check_sd(name, vectors[name], names)
+        check_sds(vectors[name], names, name)
     with np.errstate(over="ignore", invalid="ignore"):
         explained = total_sd(exposures(target), 0.0)
-    _check_sd("common sd", explained, names)
+    check_sds(explained, names, "common sd")
     specific_sd = vectors.get("specific_sd")
     if specific_sd is None:
         specific_sd = _unexplained(vectors.get("sd"), explained, names)
@@ -194,14 +193,6 @@ def _read_factors(options: Options, loadings: LabelledMatrix) -> Target:
         return complete(Parts(names, cov=cov))
     except InvalidMatrixError as error:
         raise InvalidMatrixError(f"{what}: {error}", error.min_eigenvalue) from None
-
-
-def _check_sd(what: str, sd: Array, names: Labels) -> None:
-    for i in np.flatnonzero(~((sd == 0) | ((sd >= SMALLEST_SD) & (sd <= LARGEST_SD)))):
-        raise InputError(
-            f"The {what} of {names[i]!r} is {sd[i]:g}. It must be 0, or lie between "
-            f"{SMALLEST_SD:g} and {LARGEST_SD:g}."
-        )
 
 
 def _unexplained(sd: Array | None, explained: Array, names: Labels) -> Array:

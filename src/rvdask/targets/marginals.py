@@ -11,7 +11,7 @@ import numpy as np
 from rvdask.core.arrays import Array, restricted
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note, suggestion, warn
-from rvdask.core.target import make_target
+from rvdask.core.target import check_sds, make_target
 from rvdask.distributions.copula import Copula, correlation_map, least_eigenvalue
 from rvdask.distributions.marginal import NORMAL, Marginal
 from rvdask.distributions.specification import marginal_of
@@ -180,6 +180,7 @@ def _marginals(
         for i, (name, entry) in enumerate(zip(parts.names, entries, strict=True))
     ]
     marginals = with_column_sds(parts, marginals, empirical, ranked=options.has("rank_corr"))
+    check_sds(np.array([marginal.moments[1] for marginal in marginals]), parts.names)
     for key, values in moments.items():
         if values is None:
             _tell_of_assumed(key, parts.names, marginals, entries)

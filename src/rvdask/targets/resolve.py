@@ -6,12 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from rvdask.core.errors import InputError
 from rvdask.core.target import (
-    LARGEST_SD,
     Target,
+    check_sds,
     check_size,
     default_names,
 )
@@ -68,7 +65,8 @@ def read_parts(
     result = Parts(final, labelled=final != default_names(len(final)), **found)
     if any(entry.pairs and entry.source == against for entry in inputs):
         result = replace(result, named_by_pairs=True)
-    _check_sd(result)
+    if result.sd is not None:
+        check_sds(result.sd, result.names)
     if not options.repair or (of_sample and waits_for_sample(result, options)):
         return result
     return repaired_parts(result, options, order)
@@ -86,12 +84,3 @@ def _check_combination(options: Options, imposed: bool) -> None:
     if not options.has("like", "input"):
         options.refuse("weights", because="without a table, like")
     check_size(options.k or len(options.names or ()))
-
-
-def _check_sd(parts: Parts) -> None:
-    if parts.sd is not None:
-        for i in np.flatnonzero((parts.sd < 0) | (parts.sd > LARGEST_SD)):
-            raise InputError(
-                f"The sd of {parts.names[i]!r} is {parts.sd[i]:g}. It must lie between 0 and "
-                f"{LARGEST_SD:g}."
-            )
