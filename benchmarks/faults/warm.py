@@ -8,7 +8,7 @@ import sys
 import tempfile
 import threading
 from contextlib import redirect_stderr, redirect_stdout, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import aiobotocore.session
@@ -28,6 +28,10 @@ def _ignorable_guard(document, **state):
     return document | {encoding.GUARD: {"must_understand": False, **state}}
 
 
+def _in_place(model, old, options, claim, engine):
+    return to_store._write(model, partial(to_store.Writer, claim, old), claim, engine)
+
+
 def _no_draft(file, path, overwrite):
     path.parent.mkdir(exist_ok=True)
     return path.open("wb")
@@ -36,7 +40,7 @@ def _no_draft(file, path, overwrite):
 #: Deliberate mistakes, each of which the checks must catch.
 BREAKS = {
     "no-guard": (encoding, "guarded", _ignorable_guard),
-    "in-place": (to_store, "_must_replace_in_place", lambda *_: True),
+    "in-place": (to_store, "_replace", _in_place),
     "no-draft": (destination, "_renamed", _no_draft),
 }
 

@@ -839,7 +839,7 @@ def read_job(job: Location, overrides: Mapping[str, Any]) -> tuple[str, dict[str
         check_names(given, [*options_of(estimate), *options_of(COMMANDS[drawing])], command)
         rest = [name for name in given if name not in in_groups("Estimate")]
         check_names(rest, options_of(COMMANDS[drawing]), drawing)
-    return command, given
+    return command, given | {"job": job}
 
 
 def _with_input(arguments: Mapping[str, Any], argument: str = "x") -> dict[str, Any]:

@@ -190,12 +190,13 @@ def tight_disk(out, monkeypatch):
 
 
 @pytest.mark.usefixtures("tight_disk")
-def test_a_disk_that_cannot_hold_both_is_warned_of(out):
-    with pytest.warns(RvdaskWarning, match="too little to hold both"):
-        rvdask.generate(**NEW, out=out, overwrite=True)
-    assert not (out / "_rvdask/next").exists()
-    assert rvdask.verify(out).ok
-    assert np.array_equal(read(out), rvdask.generate(**NEW).values)
+def test_a_disk_that_cannot_hold_both_is_refused_before_anything_is_touched(cli, out):
+    before = snapshot(out)
+    refused = cli(*command(NEW, out, overwrite=True))
+    assert (refused.code, "too little to hold both" in refused.err) == (2, True)
+    assert "to hold both" in cli(*command(NEW, out, overwrite=True, dry_run=True)).err
+    assert snapshot(out) == before
+    assert cli("run", out, "--overwrite").code == 0  # A repair needs no second sample.
 
 
 def test_samples_that_are_linked_to_another_disk_are_copied(out, monkeypatch):
@@ -222,52 +223,6 @@ def test_a_reader_of_the_old_sample_is_told_that_it_was_replaced(out):
         old.compute()
 
 
-LAZY = {
-    "xarray, by a link": lambda: xr.open_zarr("latest.zarr")["samples"],
-    "xarray, without Dask": lambda: xr.open_zarr("latest.zarr", chunks=None),
-    "a URL": lambda: xr.open_zarr(Path("latest.zarr").absolute().as_uri())["samples"] * 2,
-    "rvdask": lambda: rvdask.open("latest.zarr"),
-    "Dask": lambda: da.from_zarr("./latest.zarr/samples"),
-    "a parent group": lambda: da.from_zarr(zarr.open_array(Path.cwd(), path="day1.zarr/samples")),
-    "a Dask frame": lambda: xr.open_zarr("latest.zarr")["samples"].data.to_dask_dataframe(),
-    "a path": lambda: "latest.zarr/samples",
-}
-
-
-@pytest.fixture
-def linked(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    rvdask.generate(50, k=2, seed=1, out="day1.zarr")
-    Path("latest.zarr").symlink_to("day1.zarr")
-    return snapshot(tmp_path / "day1.zarr")
-
-
-@pytest.mark.parametrize("opener", LAZY.values(), ids=LAZY)
-def test_an_input_that_is_read_from_out_is_refused(tmp_path, linked, opener):
-    for out in ("latest.zarr", "day1.zarr", f"file://{tmp_path}/latest.zarr"):
-        with pytest.raises(rvdask.InputError, match="out is the input"):
-            rvdask.correct(opener(), corr=0.5, out=out, overwrite=True)
-    assert snapshot(tmp_path / "day1.zarr") == linked
-
-
-def test_weights_that_are_read_from_out_are_refused(tmp_path, linked):
-    x, weights = read("day1.zarr"), xr.open_zarr("latest.zarr")["samples"].data[:, 0] ** 2
-    np.savetxt("weights.csv", weights.compute())
-    for given, out in ((weights, "day1.zarr"), ("weights.csv", "weights.csv")):
-        with pytest.raises(rvdask.InputError, match="out is the input"):
-            rvdask.correct(x, corr=0.5, weights=given, out=out, overwrite=True)
-    assert snapshot(tmp_path / "day1.zarr") == linked
-
-
-@pytest.mark.usefixtures("linked")
-def test_what_has_been_read_from_out_may_replace_it():
-    loaded = xr.open_zarr("latest.zarr")["samples"].load()
-    rvdask.correct(loaded, corr=0.5, out="latest.zarr", overwrite=True)
-    x = np.random.default_rng(1).random((80, 2))
-    rvdask.correct(x, like=rvdask.open("latest.zarr"), out="latest.zarr", overwrite=True)
-    np.testing.assert_allclose(np.cov(read("day1.zarr").T), [[1, 0.5], [0.5, 1]], rtol=1e-12)
-
-
 def hidden_reader(out, shape):
     """Return a lazy array whose graph does not show the path that it reads."""
     name = bytes(out)
@@ -278,14 +233,6 @@ def test_an_input_that_cannot_be_traced_to_out_is_corrected(out):
     x = rvdask.generate(50, k=2, seed=1, out=out).values
     rvdask.correct(hidden_reader(out, x.shape), corr=0.5, out=out, overwrite=True)
     np.testing.assert_allclose(read(out), rvdask.correct(x, corr=0.5), rtol=0, atol=1e-13)
-
-
-@pytest.mark.usefixtures("tight_disk")
-def test_a_lazy_input_is_never_put_at_risk_to_make_room(out):
-    before = snapshot(out)
-    with pytest.raises(rvdask.InputError, match="a lazy input may be read from it"):
-        rvdask.correct(hidden_reader(out, (20_000, 3)), corr=0.5, out=out, overwrite=True)
-    assert snapshot(out) == before
 
 
 def append(out, name="payoff", **options):
@@ -324,16 +271,29 @@ def test_a_users_variable_stays_through_a_repair(cli, out, how):
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
-def test_a_users_variable_outlives_the_sample_with_a_warning(out):
+def test_the_rows_that_a_users_variable_describes_are_not_replaced(out):
     rvdask.generate(**NEW, out=out)
     payoff = append(out)
-    with pytest.warns(RvdaskWarning, match="'payoff'.*Compute it again"):
-        rvdask.generate(**NEW | {"seed": 5}, out=out, overwrite=True)
+    for job in (NEW | {"seed": 5}, THIRD):
+        with pytest.raises(rvdask.InputError, match=r"'payoff'.*Move or remove"):
+            rvdask.generate(**job, out=out, overwrite=True)
     assert_kept(out, payoff)
-    with pytest.warns(RvdaskWarning, match="'payoff'.*does not fit"):
+    shutil.rmtree(out / "payoff")
+    rvdask.generate(**THIRD, out=out, overwrite=True)
+    assert xr.open_zarr(out).attrs["desk"] == "rates"
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_users_other_variables_outlive_the_sample(out):
+    rvdask.generate(**NEW, out=out)
+    xr.DataArray([5.0, 6.0, 7.0], dims="component", name="price").to_zarr(out, mode="a")
+    with pytest.warns(RvdaskWarning, match="'price'.*stays"):
         rvdask.generate(**THIRD, out=out, overwrite=True)
-    assert read(out).shape == (50, 3)
-    assert np.array_equal(zarr.open_array(out / "payoff")[:], payoff)
+    assert list(xr.open_zarr(out)["price"]) == [5, 6, 7]
+    with pytest.warns(RvdaskWarning, match="'price'.*does not fit"):
+        rvdask.generate(50, k=2, out=out, overwrite=True)
+    assert read(out).shape == (50, 2)
+    assert list(zarr.open_array(out / "price")[:]) == [5, 6, 7]
 
 
 def test_a_job_may_not_take_the_name_of_a_users_variable(cli, out):

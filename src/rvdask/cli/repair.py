@@ -25,8 +25,8 @@ def command(given: dict[str, Any]) -> Printed:
     """
     from rvdask.targets.repair import repair_to_file
 
-    matrix = given.pop("file")
-    out, result = repair_to_file(matrix, parse({"out": given.pop("to", None), **given}))
+    options = parse({"input": given.pop("file"), "out": given.pop("to", None), **given})
+    out, result = repair_to_file(options.input, options)
     pair, old, new = result.largest_change()
     figures = {
         "status": "written",

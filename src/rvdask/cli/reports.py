@@ -10,6 +10,7 @@ from rvdask import api
 from rvdask.cli import params
 from rvdask.cli.params import Printed, with_progress
 from rvdask.options.signatures import options_of
+from rvdask.pipeline.edge import parse
 
 _OWN = [
     click.Argument(["x"], metavar="STORE_OR_TABLE"),
@@ -28,6 +29,7 @@ def command(given: dict[str, Any]) -> Printed:
     if page is not None:
         from rvdask.reports.result import page_file
 
+        parse({"input" if name == "x" else name: v for name, v in given.items()} | {"html": page})
         page_file(page)  # A place that cannot be written is refused before the sample is read.
     report = api.report(**with_progress(given))
     if page is None:

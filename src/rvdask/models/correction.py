@@ -27,7 +27,6 @@ from rvdask.samplers.source import Source
 from rvdask.samples.extras import kept_columns
 from rvdask.samples.measure import check_table, measure
 from rvdask.samples.opening import open_sample
-from rvdask.samples.overlap import check_out
 from rvdask.samples.select import Rows
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.targets.correction import with_sample
@@ -81,7 +80,6 @@ class Correction(Model):
     @one_blas_thread()
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Resolve the options. That takes the first pass, which the fit then reuses."""
-        check_out(options)
         sample = open_sample(options, engine, own_weights=False)
         check_table(sample)
         parts = read_parts(options, engine, sample.names, of_sample=True)

@@ -26,7 +26,6 @@ from rvdask.samplers.streams import Streams
 from rvdask.samples.mask import RowMask
 from rvdask.samples.measure import check_table, measure
 from rvdask.samples.opening import open_sample
-from rvdask.samples.overlap import check_out
 from rvdask.samples.sample import Sample
 from rvdask.samples.select import Rows
 from rvdask.samples.source import Supplied
@@ -96,7 +95,6 @@ class Reordering(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Read the sample, and find its order."""
         _check_options(options)
-        check_out(options)
         sample = reorderable(open_sample(options, engine, own_weights=False), options)
         parts, ranked = _read_target(options, engine, sample), options.has("rank_corr")
         rows, moments = measure(sample, options, engine)

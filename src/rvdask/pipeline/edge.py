@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from rvdask.options import Options, parsing
+from rvdask.options import Options, parsing, values
 
 if TYPE_CHECKING:
     from rvdask.io.paths import File
@@ -14,8 +14,16 @@ if TYPE_CHECKING:
 
 
 def parse(given: Mapping[str, object]) -> Options:
-    """Check a user's options, and give them the means to open any recipe that they name."""
-    return replace(parsing.parse(given), open_recipe=_open_recipe)
+    """Check a user's options, and give them the means to open any recipe that they name.
+
+    ``given`` may also hold ``job``, the location that they were read from.
+    """
+    options = parsing.parse({name: value for name, value in given.items() if name != "job"})
+    if options.has("out", "html"):
+        from rvdask.samples.overlap import check_outputs
+
+        check_outputs(options, values.PATH.parse("job", given["job"]) if "job" in given else None)
+    return replace(options, open_recipe=_open_recipe)
 
 
 def _open_recipe(file: File) -> SavedSample:

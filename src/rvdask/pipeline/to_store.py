@@ -20,7 +20,7 @@ from functools import partial
 
 from rvdask.core.arrays import Array
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import DamagedError, InputError, StoreError, UnattainableError, note, warn
+from rvdask.core.errors import DamagedError, InputError, StoreError, UnattainableError, note
 from rvdask.core.text import byte_size
 from rvdask.engine.executor import Engine
 from rvdask.models.base import Model
@@ -54,8 +54,9 @@ def write_store(model: Model, out: str, options: Options, engine: Engine) -> Res
             same_job = _match(model, state, backend, options)
             if same_job and state.finished and not (options.overwrite or state.moving):
                 return _result("unchanged", same_job, StoreReader.of(backend, state))
-            if not (same_job and state.moving) and (shortage := _shortage(model, backend, state)):
-                raise InputError(f"{shortage} Free some space, or write elsewhere.")
+            shortage = _shortage(model, backend, state, same_job is not None)
+            if shortage and not (same_job and state.moving):
+                raise InputError(shortage)
             claim = stack.enter_context(backend.claim())
         except RefusedError as error:
             raise InputError(str(error)) from None
@@ -66,10 +67,10 @@ def plan_store(model: Model, out: str, options: Options) -> Result:
     """Refuse what `write_store` would refuse of the location, and write nothing."""
     backend = locate_for_writing(out, options.storage_options)
     state = inspect(backend)
-    model = _match(model, state, backend, options) or model
-    if shortage := _shortage(model, backend, state):
+    same_job = _match(model, state, backend, options)
+    if shortage := _shortage(model, backend, state, same_job is not None):
         note(shortage)
-    return Result("planned", model, str(backend))
+    return Result("planned", same_job or model, str(backend))
 
 
 def _run(model: Model, options: Options, claim: Claim, engine: Engine) -> Result:
@@ -100,31 +101,13 @@ def _run(model: Model, options: Options, claim: Claim, engine: Engine) -> Result
 def _replace(
     model: Model, old: StoreState, options: Options, claim: Claim, engine: Engine
 ) -> Result:
-    """Write over another job's finished store, which stays whole meanwhile if there is room."""
+    """Write over another job's finished store, which stays whole meanwhile."""
     backend = claim.backend
-    if _must_replace_in_place(model, backend, options):
-        return _write(model, partial(Writer, claim, old), claim, engine)
     staged = inspect_staged(backend)
     writer = partial(Replacement, claim, old, staged)
     if same_job := _match(model, staged, backend, options):
         return _write(same_job, writer, claim, engine, StoreReader.of(backend.staged(), staged))
     return _write(model, writer, claim, engine)
-
-
-def _must_replace_in_place(model: Model, backend: Backend, options: Options) -> bool:
-    missing = backend.missing_bytes(_size(model), [STAGING])
-    if not missing:
-        return False
-    cause = f"The disk of {backend} has {byte_size(missing)} too little to hold both samples."
-    from rvdask.engine.dask_input import lazy_parts
-
-    if lazy_parts(options.input) or lazy_parts(options.weights):
-        raise InputError(
-            f"{cause} The old one cannot be removed first, since a lazy input may be read from "
-            "it. Free some space, or remove the old store yourself."
-        )
-    warn(f"{cause} The old one is removed first, so it is lost even if this run fails.")
-    return True
 
 
 def _write(
@@ -205,12 +188,19 @@ def _size(model: Model) -> int:
     return chunks + 8 * model.guarantee.summary_size * (len(layout.tasks) + 12)
 
 
-def _shortage(model: Model, backend: Backend, state: StoreState) -> str | None:
-    needed = _size(model)
-    missing = backend.missing_bytes(needed, [*state.members, STAGING])
+def _shortage(model: Model, backend: Backend, state: StoreState, is_same_job: bool) -> str | None:
+    """Say what a job lacks on its disk. Another job's finished sample stays until the end."""
+    needed, keeps_old = _size(model), state.finished and not is_same_job
+    missing = backend.missing_bytes(needed, [STAGING] if keeps_old else [STAGING, *state.members])
     if not missing:
         return None
-    return f"{backend} needs {byte_size(needed)}, and its disk has {byte_size(missing)} too little."
+    lack = f"{backend} needs {byte_size(needed)}, and its disk has {byte_size(missing)} too little"
+    if keeps_old:
+        return (
+            f"{lack} to hold both samples: the old one stays until the new one is whole. Free "
+            "some space, write elsewhere, or remove the old store yourself."
+        )
+    return f"{lack}. Free some space, or write elsewhere."
 
 
 def _result(status: Status, model: Model, store: StoreReader) -> Result:

@@ -34,7 +34,7 @@ def with_additions(
 def check_additions(
     backend: Backend, old: StoreState, new: Record, members: Collection[str]
 ) -> None:
-    """Refuse a job whose arrays would take the place of the user's, and warn of what will stay."""
+    """Refuse a job that would replace a user's variable, or the rows that one describes."""
     # Without the old record, our arrays cannot be told from the user's.
     if old.record is None or old.record.identity == new.identity:
         return
@@ -48,11 +48,13 @@ def check_additions(
     for name, node in _added_nodes(backend, old.members).items():
         if "/" in name or node["node_type"] != "array":
             continue
-        stays = f"The variable {name!r} was added to the old sample in {backend}, and stays."
-        if _fits(node, new):
-            warn(f"{stays} Compute it again if it depends on that sample.")
-        else:
-            warn(f"{stays} Its shape does not fit the new sample, so it is not listed. Move it.")
+        if _sizes(node).keys() & {"sample", "batch"}:
+            raise InputError(
+                f"The variable {name!r} was added to {backend}, and would not describe the new "
+                f"sample's rows. Move or remove {backend}/{name}, or write elsewhere."
+            )
+        unlisted = "" if _fits(node, new) else " Its shape does not fit, so it is not listed."
+        warn(f"The variable {name!r} was added to {backend}, and stays as it is.{unlisted}")
 
 
 def _added_nodes(backend: Backend, ours: Collection[str]) -> dict[str, Document]:

@@ -18,7 +18,6 @@ from rvdask.samples.extras import kept_columns
 from rvdask.samples.groups import partition
 from rvdask.samples.measure import check_table
 from rvdask.samples.opening import open_sample
-from rvdask.samples.overlap import check_out
 from rvdask.store.extra_columns import ExtraColumns
 
 if TYPE_CHECKING:
@@ -35,7 +34,6 @@ class GroupedCorrection(Grouped):
 
     @classmethod
     def from_options(cls, options: Options, engine: Engine) -> Self:
-        check_out(options)
         for overrides in (options.groups or {}).values():
             overrides.refuse("n", because="to correct, whose groups keep their rows")
         by = options.by or DEFAULT_COLUMN
