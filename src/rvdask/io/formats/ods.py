@@ -6,7 +6,6 @@ one, and both it and pandas fill the whole rectangle around a sheet's values.
 
 from __future__ import annotations
 
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -15,6 +14,7 @@ from xml.etree.ElementTree import Element, iterparse
 
 from rvdask.core.errors import InputError
 from rvdask.io.formats.common import MAX_PARSED_BYTES
+from rvdask.io.formats.package import MAX_ROW_BYTES, Package, too_long
 from rvdask.io.formats.workbook import (
     EXCEL_COLUMNS,
     Sheet,
@@ -27,8 +27,9 @@ from rvdask.io.paths import File
 from rvdask.io.text import RawCells
 from rvdask.io.text.grid import MAX_CELLS
 
-_OFFICE, _TABLE, _TEXT = (
-    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}" for name in ("office", "table", "text")
+_OFFICE, _STYLE, _TABLE, _TEXT = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
+    for name in ("office", "style", "table", "text")
 )
 #: Rows that are the same, with their numbers and their values by column.
 _Run = tuple[range, dict[int, Any]]
@@ -37,7 +38,7 @@ _Run = tuple[range, dict[int, Any]]
 @contextmanager
 def cells(file: File, whole: bool) -> Iterator[RawCells]:
     """Open a spreadsheet's cells. It is always read whole."""
-    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+    with file.open() as stream, Package(stream, file) as archive:
         if archive.getinfo("content.xml").file_size > MAX_PARSED_BYTES:
             raise file.too_large(MAX_PARSED_BYTES)
         with archive.open("content.xml") as content:
@@ -47,10 +48,17 @@ def cells(file: File, whole: bool) -> Iterator[RawCells]:
 
 def _sheets(content: IO[bytes], file: File) -> Iterator[Sheet]:
     runs: list[_Run] = []
-    number, size = 1, 0
+    hidden_styles = set()
+    number, size, spaces = 1, 0, 0
     for _, element in iterparse(content):
-        if element.tag == _TEXT + "s":
-            element.text = " " * min(int(element.get(_TEXT + "c", 1)), 1000)
+        if element.tag == _TEXT + "s":  # A run of spaces, given by its length.
+            length = max(int(element.get(_TEXT + "c", 1)), 1)
+            if (spaces := spaces + length) > MAX_ROW_BYTES:
+                raise too_long(file)
+            element.text = " " * length
+        elif element.tag == _STYLE + "style":
+            if any(properties.get(_TABLE + "display") == "false" for properties in element):
+                hidden_styles.add(element.get(_STYLE + "name"))
         elif element.tag == _TABLE + "table-row":
             repeats = int(element.get(_TABLE + "number-rows-repeated", 1))
             if values := _values(element):
@@ -63,7 +71,8 @@ def _sheets(content: IO[bytes], file: File) -> Iterator[Sheet]:
                 )
             element.clear()
         elif element.tag == _TABLE + "table":
-            yield Sheet(element.get(_TABLE + "name", ""), partial(_rows, runs))
+            is_shown = element.get(_TABLE + "style-name") not in hidden_styles
+            yield Sheet(element.get(_TABLE + "name", ""), partial(_rows, runs), is_shown)
             runs, number = [], 1
 
 

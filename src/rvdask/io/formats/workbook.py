@@ -94,6 +94,11 @@ def _only_sheet(file: File, sheets: Sequence[Sheet]) -> Sheet:
     shown = [sheet for sheet in sheets if sheet.is_shown and sheet.title != JOB_SHEET]
     filled = [sheet for sheet in shown if sheet.holds(str | int | float)]
     if not filled:
+        if hidden := [sheet.title for sheet in sheets if not sheet.is_shown]:
+            raise InputError(
+                f"{file} has no values on the sheets that it shows. To read a hidden one, name it, "
+                f"as in {replace(file, part=None)}#{hidden[0]}"
+            )
         raise InputError(f"{file} holds no values. Give a workbook that has some.")
     if len(filled) == 1:
         return filled[0]

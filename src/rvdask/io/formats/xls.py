@@ -21,22 +21,34 @@ def cells(file: File, whole: bool) -> Iterator[RawCells]:
 
     with file.reading():
         content = file.read(MAX_PARSED_BYTES)
-        book = xlrd.open_workbook(file_contents=content, ragged_rows=True, logfile=io.StringIO())
+        book = xlrd.open_workbook(
+            file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+        )
         sheets = [Sheet(s.name, partial(_rows, s), not s.visibility) for s in book.sheets()]
         yield cells_of(file, sheets)
 
 
 def _rows(sheet: Any) -> SparseRows:
     for i in range(sheet.nrows):
-        values = (_value(cell, sheet.book.datemode) for cell in sheet.row(i))
+        values = (_value(cell, sheet.book) for cell in sheet.row(i))
         yield i + 1, {j: value for j, value in enumerate(values, start=1) if is_value(value)}
 
 
-def _value(cell: Any, datemode: int) -> Any:
+def _value(cell: Any, book: Any) -> Any:
     import xlrd
 
     if cell.ctype == xlrd.XL_CELL_ERROR:
         return xlrd.error_text_from_code[cell.value]
     if cell.ctype == xlrd.XL_CELL_DATE:
-        return xlrd.xldate_as_datetime(cell.value, datemode)
+        return _moment(cell, book)
     return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+
+def _moment(cell: Any, book: Any) -> Any:
+    """Return a date, a time of day or a duration, as the same cell of an xlsx file gives."""
+    from openpyxl.styles.numbers import is_timedelta_format
+    from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
+
+    shown = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+    epoch = MAC_EPOCH if book.datemode else WINDOWS_EPOCH
+    return from_excel(cell.value, epoch, timedelta=is_timedelta_format(shown))
