@@ -91,6 +91,21 @@ def test_loadings_that_may_be_transposed_need_their_size():
     assert read_target(loadings=TRUE.T, specific_sd=1, k=2).loadings.shape == (2, 5)
 
 
+def test_the_numbers_of_items_are_no_factor(tmp_path):
+    table = FRAME.set_axis([3, 7, 9, 12, 5]).rename_axis("Item")
+    target = read_target(loadings=save(tmp_path, table.to_csv()), specific_sd=1)
+    assert target.names == ("3", "7", "9", "12", "5")
+    assert_array_equal(target.loadings, TRUE)
+    with pytest.raises(InputError, match="may or may not be a factor"):
+        read_target(loadings=save(tmp_path, pd.DataFrame(TRUE).to_csv(header=False)), specific_sd=1)
+
+
+def test_a_column_of_sds_under_another_heading_is_no_factor():
+    target = read_target(loadings=FRAME.assign(**{"Std. Dev.": 2.0}))
+    assert target.factor_names == tuple(FRAME)
+    assert target.sd == pytest.approx([2] * 5)
+
+
 def test_a_header_alone_holds_no_loadings(tmp_path):
     with pytest.raises(InputError, match="holds no numbers"):
         read_target(loadings=save(tmp_path, "Item,Factor 1,Factor 2\n"), specific_sd=1)

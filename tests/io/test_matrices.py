@@ -52,6 +52,10 @@ LABELLED = {
     "labels on the right": FRAME.assign(name=NAMES).to_csv(index=False),
     "remarks": FRAME.assign(remarks="checked").to_csv(),
     "totals": FULL + "Total,1.6,2,2.2,2.4\n",
+    "subheadings": FULL.replace("\na,", "\nRates,,,,\na,").replace("\nc,", "\nShares,,,,\nc,"),
+    "APA with subheadings": ",1,2,3\nControls\n1. a\n2. b,.1\nMain\n3. c,.2,.4\n4. d,.3,.5,.6\n",
+    "a comment over lines that end in tabs": "# a,  b,  c,  d  \n"
+    + BARE.replace(",", "\t ").replace("\n", "\t\n"),
     "units": FULL.replace("d\n", "d\n,[m],[m],-,kg\n", 1),
     "named index": FRAME.rename_axis("asset").to_csv(),
     "lower": ",a,b,c,d\na,1\nb,.1,1\nc,.2,.4,1\nd,.3,.5,.6,1\n",
@@ -408,6 +412,7 @@ SERIES = pd.Series(VALUES, NAMES)
         (SERIES.to_csv(), NAMES),
         (SERIES.rename_axis("ticker").to_csv(), NAMES),
         (SERIES.to_csv(header=False), NAMES),
+        (SERIES.rename("2024").rename_axis("name").to_csv(), NAMES),
         (repr(SERIES), NAMES),
         (SERIES.to_frame("mean").T.to_csv(), NAMES),
         (SERIES.to_frame().T.to_csv(index=False), NAMES),
@@ -442,6 +447,7 @@ def test_a_vector(content, labels, saved):
         ("name,mean\na,tbd\nb,1\nc,2\n", "row 2, column 2"),
         ("a,1\nb,2\nc,\n", "row 3, column 2"),
         ("a,b,c\ninf,1,2\n", "row 2, column 1"),
+        ("a,1.5 (0.2)\nb,2 (0.3)\n", "each number alone in its cell"),
         ("1.5 oops 3 4\n", "'oops'"),
         ("1,5\n2,25\n3,75\n", "decimal commas"),
         ("name,sd\na,1\nb,2\n", "headed 'sd', but was given as mean"),
@@ -450,6 +456,15 @@ def test_a_vector(content, labels, saved):
 def test_a_spoilt_vector_is_never_just_shorter(content, cause, saved):
     with pytest.raises(InputError, match=cause):
         read_vector("mean", saved(content))
+
+
+@pytest.mark.parametrize("content", ["1\n\n2\n3\n", "1,2,,3", "z,\na,1\nb,2\nc,3\n"])
+def test_a_gap_in_a_vector_needs_the_size_from_elsewhere(content, saved):
+    path = saved(content)
+    with pytest.raises(InputError, match=r"has no value.*k=3"):
+        read_target(mean=path)
+    for size in ({"k": 3}, {"cov": np.eye(3)}):
+        assert_array_equal(read_target(mean=path, **size).mean, [1, 2, 3])
 
 
 def test_a_general_matrix_keeps_its_rows_and_aligns_its_columns(saved):

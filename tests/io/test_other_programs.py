@@ -1,5 +1,6 @@
 """Other programs' files, and what goes wrong in workbooks and commented headers."""
 
+import datetime
 import logging
 import tracemalloc
 import zipfile
@@ -14,12 +15,14 @@ import scipy.sparse
 import xlwt
 from cases import FILES
 from numpy.testing import assert_allclose, assert_array_equal
+from odf import opendocument, style, table
 from saving import save, save_sheet
 
 import rvdask
 from rvdask import InputError, read_target
 from rvdask.core.errors import RvdaskWarning
-from rvdask.io.formats import common, statistics
+from rvdask.io.formats import common, statistics, xls
+from rvdask.io.paths import File
 
 COV = np.array([[4.0, 1], [1, 9]])
 X = np.random.default_rng(1).normal(size=(30, 2)).round(6)
@@ -166,6 +169,41 @@ def test_formulas_that_were_calculated(tmp_path):
     rewritten(path, "xl/worksheets/sheet1.xml", "<v>3</v>", "<v>0</v>")
     rewritten(path, "xl/workbook.xml", ' fullCalcOnLoad="1"', "")
     assert_array_equal(read_target(cov=path).cov, [[4, 0], [0, 9]])
+
+
+def test_a_hidden_ods_sheet_is_read_only_by_name(tmp_path):
+    book = opendocument.OpenDocumentSpreadsheet()
+    book.automaticstyles.addElement(hidden := style.Style(name="ta2", family="table"))
+    hidden.addElement(style.TableProperties(display="false"))
+    for sheet, value in (
+        (table.Table(name="Old", stylename=hidden), 9),
+        (table.Table(name="New"), 4),
+    ):
+        sheet.addElement(row := table.TableRow())
+        row.addElement(table.TableCell(valuetype="float", value=value))
+        book.spreadsheet.addElement(sheet)
+    book.save(path := tmp_path / "book.ods")
+    assert (read_target(cov=path).cov, read_target(cov=f"{path}#Old").cov) == (4, 9)
+    rewritten(path, "content.xml", 'table:name="New"', 'table:name="New" table:style-name="ta2"')
+    with pytest.raises(InputError, match=r"a hidden one.*book.ods#Old"):
+        read_target(cov=path)
+
+
+def test_times_in_an_xls_file_gain_no_date(tmp_path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Data")
+    cells = {"h:mm": 0.4375, "[h]:mm": 1.25, "yyyy-mm-dd h:mm": 45322.5}
+    for j, (shown, value) in enumerate(cells.items()):
+        sheet.write(0, j, value, xlwt.easyxf(num_format_str=shown))
+    book.save(path := tmp_path / "book.xls")
+    with xls.cells(File.at(path), True) as found:
+        assert list(found.rows) == [
+            [
+                datetime.time(10, 30),
+                datetime.timedelta(hours=30),
+                datetime.datetime(2024, 1, 31, 12),
+            ]
+        ]
 
 
 @pytest.mark.parametrize("cell", ["XFD5000", "XFD1048576"])

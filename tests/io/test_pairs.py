@@ -127,6 +127,7 @@ def test_a_count_then_moments_then_pairs():
         ({"corr": ROWS + "b,d,high\n"}, "row 5, column 3"),
         ({"corr": "b,d,#N/A\n" + ROWS}, "row 1, column 3"),
         ({"corr": ROWS + "a,a,4\n"}, "'a' with itself at 4"),
+        ({"corr": "x,y,Cov\n" + ROWS}, "is headed 'Cov'"),
         ({"cov": ROWS}, "no variance of 'a'"),
         ({"corr": {("a", "b"): np.nan}}, "a finite number"),
         ({"corr": {("a", "b"): 0.1, "c": 0.2}}, "two variables"),
@@ -162,6 +163,12 @@ def test_standard_deviations_on_the_diagonal(tmp_path):
 )
 def test_what_may_be_a_covariance_is_refused_as_corr(text, tmp_path):
     with pytest.raises(InputError, match=r"the diagonal holds.*as cov"):
+        read_target(corr=save(tmp_path, text))
+
+
+@pytest.mark.parametrize("text", [".04\n.01,.09\n.02,.03,.16\n", ".04,.01,.02\n,.09,.03\n,,.16\n"])
+def test_a_bare_triangle_of_covariances_is_refused_as_corr(text, tmp_path):
+    with pytest.raises(InputError, match="may be a triangle of covariances"):
         read_target(corr=save(tmp_path, text))
 
 

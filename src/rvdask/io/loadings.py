@@ -3,16 +3,36 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
-from rvdask.io.labels import listed
+from rvdask.io.labels import is_numbering, listed
 from rvdask.io.text import LabelledMatrix
 from rvdask.io.text.matrix import ALL
 
 _SUMMARY = re.compile(r"[hu]\^?[2²]|communalit.*|unique(ness(es)?| var.*)|psi", re.I)
+_ITEM = re.compile(
+    r"(item|variable|question|name|id|code|no|nr|number|#)( ?(id|no|number|#))?\.?", re.I
+)
+
+
+def with_item_labels(loadings: LabelledMatrix) -> LabelledMatrix:
+    """Take a file's first column for its labels, if it holds the items' numbers."""
+    height, width = loadings.values.shape
+    if loadings.grid is None or loadings.rows or min(height, width) < 2:
+        return loadings
+    first = tuple(loadings.text(i, 0) for i in range(height))
+    if loadings.columns and _ITEM.fullmatch(loadings.columns[0]):
+        return replace(loadings.take(ALL, slice(1, None)), rows=first)
+    if height > 2 and is_numbering(first):
+        raise InputError(
+            f"{loadings.source}: its first column counts the rows, and may or may not be a factor. "
+            "Head it Item if it is none, or else put a column of names before it."
+        )
+    return loadings
 
 
 def refuse_hidden(loadings: LabelledMatrix) -> None:

@@ -27,10 +27,14 @@ from rvdask.options import PLAIN_FILES, FileOptions
 
 @dataclass(frozen=True, eq=False)
 class Vector:
-    """Finite values, of shape (k,), or () for a single number that stands for all."""
+    """Finite values, of shape (k,), or () for a single number that stands for all.
+
+    ``doubt`` says why the file may have held another number of values, if it may.
+    """
 
     values: Array
     labels: Labels | None = None
+    doubt: str | None = None
 
 
 def read_vector(
@@ -42,25 +46,39 @@ def read_vector(
     A last line of totals is left out, unless its label is among the ``known`` variables.
 
     >>> read_vector("mean", {"a": 1, "b": 2})
-    Vector(values=array([1., 2.]), labels=('a', 'b'))
+    Vector(values=array([1., 2.]), labels=('a', 'b'), doubt=None)
     """
     if (number := single_number(value)) is not None:
         if not np.isfinite(number):
             raise InputError(f"{name} is {number}. Give a finite number.")
         return Vector(np.array(number))
-    matrix = _one_line(name, read_labelled(name, value, files).without_totals(known))
+    content = read_content(name, value, files)
+    matrix = _one_line(name, labelled(content).without_totals(known))
     if name in ("skew", "kurtosis"):  # A blank leaves that one free.
         matrix.refuse_text()
         matrix.require(np.isinf(matrix.values))
     else:
         matrix.require()
     height, width = matrix.values.shape
-    if matrix.grid and matrix.rows is None and np.any(np.diff(matrix.grid.row_numbers) > 1):
-        note(f"{matrix.source}: skipped empty rows between the {height} values.")
     labels = matrix.columns if width > 1 else matrix.rows
     if height == width == 1 and (labels is None or is_numbering(labels) or statistic_of(labels[0])):
         labels = None if matrix.columns and statistic_of(matrix.columns[0]) else matrix.columns
-    return Vector(matrix.values.ravel(), checked_labels(labels, matrix.source))
+    doubt = _doubt(matrix, content) if isinstance(content, Grid) else None
+    return Vector(matrix.values.ravel(), checked_labels(labels, matrix.source), doubt)
+
+
+def _doubt(matrix: LabelledMatrix, whole: Grid) -> str | None:
+    """Find a gap, or a title, that may be a variable without its value. A header rules out both."""
+    if matrix.grid is None or (matrix.columns and (matrix.rows or len(matrix.values) == 1)):
+        return None
+    rows, columns = matrix.grid.row_numbers, matrix.grid.column_numbers
+    for side, places in (("row", rows), ("column", columns)):
+        steps = np.diff(places)
+        if len(steps) and steps.max() > (steps.min() if len(steps) > 1 else 1):
+            return f"{side} {places[steps.argmax()] + 1} has no value"
+    above = whole.line(int(np.searchsorted(whole.row_numbers, rows[0] - 1)))
+    is_label = rows[0] - 1 in whole.row_numbers and " " not in above and not statistic_of(above)
+    return f"{above!r:.60} has no value" if matrix.rows and is_label else None
 
 
 def _one_line(name: str, matrix: LabelledMatrix) -> LabelledMatrix:

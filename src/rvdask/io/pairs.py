@@ -39,6 +39,7 @@ class Pairs:
     first_position: int
     mean: Array | None = None
     sd: Array | None = None
+    heading: str = ""
 
     @property
     def stated(self) -> Mask:
@@ -149,7 +150,8 @@ def find_pairs(grid: Grid) -> Pairs | None:
             start - len(moments) - 1,
         )
     else:
-        start -= start > 0 and grid.filled[start - 1, columns[2]]
+        pairs = replace(pairs, heading=grid.text[start - 1, columns[2]] if start else "")
+        start -= bool(pairs.heading)
     grid.note_left_out([*range(start), *range(stop, len(grid))])
     return pairs
 

@@ -18,6 +18,7 @@ from rvdask.io.pairs import Pairs, find_pairs, pairs_in_memory
 from rvdask.io.paths import File
 from rvdask.io.text import Grid, LabelledMatrix
 from rvdask.io.text.cells import statistic_of
+from rvdask.io.text.matrix import ALL
 from rvdask.io.triangles import Kind, mirrored, plain_labels, squared, without_numbers
 from rvdask.options import PLAIN_FILES, FileOptions
 
@@ -59,11 +60,15 @@ def read_symmetric(name: str, value: Any, kind: Kind, files: FileOptions = PLAIN
     grid = content if isinstance(content, Grid) else content.grid
     if grid is not None and (pairs := find_pairs(grid)):
         return _of_pairs(pairs, kind)
-    is_nonmem = is_path(value) and File.at(value).suffix == ".cor"
-    return _of_matrix(labelled(content), kind, sds_on_diagonal=is_nonmem and kind != "cov")
+    return _of_matrix(labelled(content), kind, File.at(value) if is_path(value) else None)
 
 
 def _of_pairs(pairs: Pairs, kind: Kind) -> Square:
+    if kind == "corr" and pairs.heading.casefold() in ("cov", "covariance"):
+        raise InputError(
+            f"{pairs.source} is headed {pairs.heading!r}, but was given as correlations. Give it "
+            "as cov (--cov), or correct its heading."
+        )
     if kind == "cov" and pairs.sd is not None:
         raise InputError(
             f"{pairs.source} holds means, sds and correlations. Give it as corr (--corr), which "
@@ -74,11 +79,11 @@ def _of_pairs(pairs: Pairs, kind: Kind) -> Square:
     return Square(values, pairs.labels, pairs.mean, pairs.sd, pairs)
 
 
-def _of_matrix(given: LabelledMatrix, kind: Kind, sds_on_diagonal: bool) -> Square:
+def _of_matrix(given: LabelledMatrix, kind: Kind, file: File | None) -> Square:
     if kind == "cov" and _is_plain_square(given):
         check_size(len(given.values))
         return Square(given.values)
-    matrix, statistics = _split_statistics(given.without_totals())
+    matrix, statistics = _split_statistics(_without_subheadings(given).without_totals())
     if (statistics or matrix.starred) and kind == "cov":
         raise InputError(
             f"{matrix.source} looks like a paper's table of correlations, with "
@@ -96,12 +101,15 @@ def _of_matrix(given: LabelledMatrix, kind: Kind, sds_on_diagonal: bool) -> Squa
     matrix.refuse_text()
     matrix.require(np.isinf(matrix.values))
     from_paper = bool(statistics) or matrix.starred or (kind == "corr" and _is_numbered(matrix))
-    matrix = squared(matrix, "corr" if from_paper else kind)
+    height, matrix = len(matrix.values), squared(matrix, "corr" if from_paper else kind)
+    if file and matrix.rows is None and len(matrix.values) > height > 1:
+        _refuse_covariance(matrix)
     shape = {key: statistics.pop(key) for key in list(statistics) if key in ("skew", "kurtosis")}
     lines = {key: _statistic(key, line, len(matrix.values)) for key, line in statistics.items()}
     sd = lines.get("sd", np.sqrt(lines["variance"]) if "variance" in lines else None)
-    if sds_on_diagonal and sd is None and np.any(np.abs(np.diag(matrix.values) - 1) > ROUNDING):
-        sd = np.diag(matrix.values)
+    if file and file.suffix == ".cor" and kind != "cov" and sd is None:  # As NONMEM writes it.
+        diagonal = np.diag(matrix.values)
+        sd = diagonal if np.any(np.abs(diagonal - 1) > ROUNDING) else None
     if from_paper or sd is not None or kind == "corr" or _shows_correlations(matrix, kind):
         matrix = with_unit_diagonal(matrix, sd)
     return Square(mirrored(matrix), matrix.rows, lines.get("mean"), sd, shape=shape)
@@ -112,6 +120,38 @@ def _is_plain_square(matrix: LabelledMatrix) -> bool:
     is_bare = matrix.grid is None and matrix.rows is None and matrix.columns is None
     height, width = matrix.values.shape
     return is_bare and height == width and bool(np.isfinite(matrix.values).all())
+
+
+def _without_subheadings(matrix: LabelledMatrix) -> LabelledMatrix:
+    """Drop the empty rows that have no column, if all the others have one or are numbered."""
+    if matrix.grid is None or not matrix.rows or not matrix.columns:
+        return matrix
+    places, is_empty = (
+        find(matrix.columns, matrix.rows),
+        np.asarray(~matrix.grid.filled.any(axis=1)),
+    )
+    kept = [
+        i
+        for i, label in enumerate(matrix.rows)
+        if not is_empty[i] or places[i] is not None or bare(label)[:1].isdigit()
+    ]
+    labels = tuple(matrix.rows[i] for i in kept)
+    if labels == matrix.rows or not (without_numbers(labels) or set(labels) <= set(matrix.columns)):
+        return matrix
+    subheadings = [label for label in matrix.rows if label not in labels]
+    note(f"{matrix.source}: left out the subheadings {listed(subheadings)}.")
+    return matrix.take(kept, ALL)
+
+
+def _refuse_covariance(matrix: LabelledMatrix) -> None:
+    """Refuse a bare triangle that was read as lacking its diagonal, but is a valid covariance."""
+    values = matrix.values
+    lower = values[1:, :-1] if np.isfinite(values[1, 0]) else values[:-1, 1:].T
+    if np.linalg.eigvalsh(np.nan_to_num(lower), "L")[0] > ROUNDING * np.nanmax(np.abs(lower)):
+        raise InputError(
+            f"{matrix.source} may be a triangle of covariances, or of correlations without their "
+            "diagonal. Give it as cov (--cov), or add the 1s."
+        )
 
 
 def _split_statistics(matrix: LabelledMatrix) -> tuple[LabelledMatrix, dict[str, LabelledMatrix]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -21,9 +22,9 @@ from rvdask.core.target import (
     default_names,
     make_target,
 )
-from rvdask.io.inputs import single_number, source_of
+from rvdask.io.inputs import is_path, single_number, source_of
 from rvdask.io.labels import Labels, align, as_names, is_numbering
-from rvdask.io.loadings import factors_only, refuse_hidden
+from rvdask.io.loadings import factors_only, refuse_hidden, with_item_labels
 from rvdask.io.matrices import Vector, full_matrix, read_labelled, read_vector
 from rvdask.io.symmetric import read_symmetric
 from rvdask.io.text import LabelledMatrix
@@ -36,6 +37,12 @@ from rvdask.targets.resolve import check_given
 
 #: The options that hold a number for each variable. So may a column of the loadings.
 _VECTORS = ("mean", "sd", "specific_sd")
+#: Their other headings. Volatility is not among them, since it is also a usual factor.
+_SPELLINGS = {
+    **dict.fromkeys(("average", "expectedreturn"), "mean"),
+    **dict.fromkeys(("std", "stdev", "stddev", "standarddeviation"), "sd"),
+    **dict.fromkeys(("specificsd", "specificrisk", "residualsd"), "specific_sd"),
+}
 FACTOR_OPTIONS = (
     *in_groups("Factors"), "mean", "sd", "k", "names", "columns", "given", "repair", "fixed",
 )  # fmt: skip
@@ -107,7 +114,7 @@ def _read_loadings(options: Options) -> LabelledMatrix | None:
         return None
     matrix = read_labelled("loadings", value, options.files)
     refuse_hidden(matrix)
-    matrix = full_matrix(matrix)
+    matrix = full_matrix(with_item_labels(matrix) if is_path(value) else matrix)
     is_matrix = not isinstance(value, str | Mapping) and np.ndim(value) == 2
     if len(matrix.values) == 1 and not (is_matrix or matrix.rows):  # A vector is one factor.
         return LabelledMatrix(matrix.source, matrix.values.T, matrix.columns)
@@ -131,7 +138,10 @@ def _split_vectors(
     loadings: LabelledMatrix | None,
 ) -> tuple[LabelledMatrix | None, dict[str, Vector]]:
     """Take off the columns that are named as options are, and are no factors."""
-    labels = [label.casefold() for label in (loadings and loadings.columns) or ()]
+    keys = [
+        re.sub(r"[\W_]", "", label.casefold()) for label in (loadings and loadings.columns) or ()
+    ]
+    labels = [_SPELLINGS.get(key, key) for key in keys]
     places = {name: labels.index(name) for name in _VECTORS if name in labels}
     if loadings is None or not places:
         return loadings, {}

@@ -43,6 +43,7 @@ class TargetInput:
     size: int | None = None
     pairs: Pairs | None = None
     from_file: bool = False
+    doubt: str | None = None
 
 
 def read_inputs(
@@ -54,7 +55,14 @@ def read_inputs(
     known = {*(imposed or ()), *(options.names or ())}
     known.update(label for entry in inputs for label in entry.labels or ())
     vectors = filter(options.has, ("mean", "sd", *SHAPE_NAMES))
-    return [_vector(name, options, known) for name in vectors] + inputs
+    inputs = [_vector(name, options, known) for name in vectors] + inputs
+    sized = [entry for entry in inputs if entry.size]
+    if sized and all(entry.doubt for entry in sized) and not (known or options.has("k")):
+        raise InputError(
+            f"{sized[0].source}: {sized[0].doubt}, and nothing else shows how many variables there "
+            f"are. Fill it in, or give k={sized[0].size} if that is no variable."
+        )
+    return inputs
 
 
 def _vector(name: str, options: Options, known: set[str]) -> TargetInput:
@@ -62,7 +70,9 @@ def _vector(name: str, options: Options, known: set[str]) -> TargetInput:
     vector = read_vector(name, value, options.files, known)
     size = len(vector.values) if vector.values.ndim else None
     source, parts = source_of(name, value), {name: vector.values}
-    return TargetInput(source, parts, vector.labels, size, from_file=is_path(value))
+    return TargetInput(
+        source, parts, vector.labels, size, from_file=is_path(value), doubt=vector.doubt
+    )
 
 
 def _matrix(name: Any, options: Options) -> TargetInput:

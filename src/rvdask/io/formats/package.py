@@ -62,6 +62,7 @@ class _Part(io.IOBase):
 
 
 def too_long(file: File) -> InputError:
+    """Return the refusal of a row past `MAX_ROW_BYTES`."""
     return InputError(
         f"{file} has a cell or a row of more than {byte_size(MAX_ROW_BYTES)}, which is the limit. "
         "Clear it."

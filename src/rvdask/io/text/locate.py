@@ -17,6 +17,7 @@ from rvdask.io.labels import (
     listed,
 )
 from rvdask.io.text.cells import (
+    YEAR,
     are_units,
     is_bad_value,
     is_blank,
@@ -29,16 +30,15 @@ from rvdask.io.text.matrix import LabelledMatrix
 from rvdask.io.text.printouts import PREAMBLE_ROWS, undo_printing, without_stars
 from rvdask.io.text.sniff import SPACES
 
-_RUN_ON = re.compile(r"[,;][^\W\d]")
+#: A word with a separator inside it, which is not between brackets.
+_RUN_ON = re.compile(r"[^(\[]*[,;]\S")
 _INDEX_NAME = re.compile("(?i)name|label|index|variable|component|ticker|symbol|asset|factor")
 
 
 def find_matrix(grid: Grid) -> LabelledMatrix:
     """Return a grid's numbers and labels. What stands around them is noted."""
     grid, starred = without_stars(undo_printing(grid.trimmed()))
-    # With no values to go by, a header such as "Item,Factor 1" was split at its spaces.
-    is_header = len(grid) == 1 and grid.separator == SPACES and _RUN_ON.search(grid.line(0))
-    if is_header or not grid.numeric[grid.headed :].any():
+    if not grid.numeric[grid.headed :].any():
         raise InputError(
             f"{grid.source} holds no numbers: it starts with {grid.line(0)!r:.60}. "
             "Give a file of numbers."
@@ -50,6 +50,11 @@ def find_matrix(grid: Grid) -> LabelledMatrix:
     body = grid[int(header is not None) :, :]
     headings = None if header is None else _headings(grid.row(0), body)
     rows, inner = _find_columns(body, headings)
+    if grid.separator == SPACES and rows and all(map(_RUN_ON.match, rows)):
+        raise InputError(
+            f"{grid.place(int(header is not None), 0)}: split at its commas or semicolons, "
+            f"{body.line(0)!r:.60} holds no numbers. Put each number alone in its cell."
+        )
     body = body[:, inner]
     columns = None if headings is None else tuple(headings[inner])
     return LabelledMatrix(grid.source, body.numbers, rows, columns, body, starred)
@@ -105,7 +110,8 @@ def _starts_with_header(grid: Grid) -> bool:
     labels = grid.entries(0)
     if grid.separator == SPACES and not top[-1] and sorted(labels) == sorted(side):
         return True
-    if top[1:] == ["0"]:  # pandas names a vector's only column 0.
+    # pandas names a vector's only column 0, and people name it by a year.
+    if len(top) == 2 and (top[1] == "0" or YEAR.fullmatch(top[1])):
         unnamed = not top[0] or bool(_INDEX_NAME.fullmatch(top[0]))
         return unnamed or (len(grid) > 2 and is_numbering(side))
     # Such as 0, 1, 2 above a single row. Two rows of that width are no square.

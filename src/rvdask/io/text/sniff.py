@@ -162,6 +162,8 @@ def _as_header(above: str, line: str, separator: str) -> str:
         return _uncommented(above, separator)
     names = re.findall(r"[^\s,;#]+", above)
     cells = [clean(cell) for _, row in _split([line], separator) for cell in row]
+    if len(cells) > len(names) and not any(cells[len(names) :]):  # Separators end the line.
+        del cells[len(names) :]
     fits = 1 < len(set(names)) == len(names) == len(cells) <= 2 * sum(map(is_number, cells))
     return separator.join(names) + "\n" if fits and not any(map(is_number, names)) else "\n"
 
