@@ -196,7 +196,7 @@ def test_times_in_an_xls_file_gain_no_date(tmp_path):
     for j, (shown, value) in enumerate(cells.items()):
         sheet.write(0, j, value, xlwt.easyxf(num_format_str=shown))
     book.save(path := tmp_path / "book.xls")
-    with xls.cells(File.at(path), True) as found:
+    with xls.cells(File.at(f"{path}#Data"), True) as found:
         assert list(found.rows) == [
             [
                 datetime.time(10, 30),
