@@ -149,7 +149,7 @@ def multivariate_normal(
     """Draw a NumPy array of normal rows whose *sample* mean and covariance equal a target.
 
     It has the values of `generate`, to within 1e-12 standard deviations, and the same guarantee.
-    It needs neither Dask nor xarray, and draws a large sample on all cores.
+    It needs Dask only to draw a large sample on all cores, and never xarray.
 
     Parameters
     ----------
@@ -186,9 +186,9 @@ def multivariate_normal(
     """
     given = {"mean": mean, "cov": cov, "seed": seed, "ddof": ddof, "method": method}
     given["encoding"] = encoding
-    # Naming a scheduler keeps Dask from being asked for one.
-    options = parse({"n": values.COUNT.parse("size", size), **given, "scheduler": "threads"})
-    from rvdask.pipeline.in_memory import normal_array
+    local = {"scheduler": "threads", "progress": False}
+    options = parse({"n": values.COUNT.parse("size", size), **given, **local})
+    from rvdask.pipeline.to_array import normal_array
 
     return normal_array(options)
 
