@@ -127,6 +127,13 @@ def test_a_wait_for_a_task_says_so(request, caplog, monkeypatch, where, waited_f
     assert waited_for in caplog.text
 
 
+def test_a_job_that_fails_leaves_no_thread_behind():
+    before = set(threading.enumerate())
+    with pytest.raises(rvdask.InputError, match="ZeroDivisionError"):
+        rvdask.estimate(lambda _: 1 / 0, da.from_array(DATA, 300), scheduler="threads")
+    assert not [t for t in set(threading.enumerate()) - before if t.name.startswith("rvdask_")]
+
+
 def lazy_and_written(out):
     return rvdask.generate(**SMALL).values, rvdask.generate(**SMALL, out=out).values, corrected()
 

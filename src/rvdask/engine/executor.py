@@ -77,20 +77,18 @@ class Engine:
         merge: Join[Any] = merge_all,
         gather: Join[Any] | None = None,
         result_values: int = 0,
-        overlaps: bool = False,
     ) -> Result:
         """Run one pass over ``size`` bytes, and return its tasks' results joined into one.
 
         ``merge`` joins neighbouring runs of rows of the same batches, and ``gather``, which is
         ``merge`` unless given, then joins neighbouring batches. The tree depends on the tiles
         and on ``result_values``, the size of a result, so the order in which tasks finish never
-        changes a bit. ``overlaps`` is as in `Graph`.
+        changes a bit.
         """
         with show_pass(title, size, self._progress) as advance:
             if self._runs_inline(tiles, feed):
                 return _inline(task, tiles)
             graph = self._graph(task, feed, merge, gather or merge)
-            graph.overlaps = overlaps
             root = graph.add_reduction(tiles, result_values)
             result: Result = self._runner.run(graph, [root], lambda n: advance(n / graph.leaves))[0]
             return result

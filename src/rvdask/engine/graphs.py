@@ -60,8 +60,6 @@ class Graph:
         self.tasks[self._shared] = DataNode(self._shared, (leaf, *joins))
         self.leaf_name = f"rvdask-rows-{self._token}"
         self.leaves = 0
-        #: Whether more leaves than cores may run, since each computes only while it holds a `core`.
-        self.overlaps = False
 
     @property
     def is_fed(self) -> bool:

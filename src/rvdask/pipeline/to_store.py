@@ -133,7 +133,6 @@ def _write(
             size=layout.nbytes,
             feed=model.feed,
             gather=task.gather,
-            overlaps=task.is_light and model.feed is None,
             result_values=guarantee.summary_size,
         )
         error = written.measured.judge(guarantee)
