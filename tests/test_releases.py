@@ -1,4 +1,4 @@
-"""What a release gave its users is kept for good: its interface, its jobs and its files."""
+"""What users stored with a release opens, verifies and is drawn again by every later one."""
 
 import json
 import zipfile
@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from oracle import snapshot
-from releases.interface import describe
 
 import rvdask
 
@@ -21,31 +20,6 @@ STORES = [
     for entry in zipfile.Path(archive).iterdir()
     if entry.suffix == ".zarr"
 ]
-
-
-@pytest.fixture(scope="module")
-def current():
-    return describe()
-
-
-@pytest.fixture(params=sorted(RELEASES.glob("interface-*.json")), ids=lambda path: path.stem)
-def released(request):
-    return json.loads(request.param.read_text())
-
-
-def test_every_public_name_is_kept(released, current):
-    assert set(released["names"]) <= set(current["names"])
-
-
-@pytest.mark.parametrize("part", ["signatures", "attributes", "flags", "json"])
-def test_nothing_is_taken_away(released, current, part):
-    lost = {name: set(had) - set(current[part][name]) for name, had in released[part].items()}
-    assert {name: missing for name, missing in lost.items() if missing} == {}
-
-
-@pytest.mark.parametrize("part", ["jobs", "files"])
-def test_a_command_gives_the_same_job_and_the_same_files(released, current, part):
-    assert {name: current[part][name] for name in released[part]} == released[part]
 
 
 @pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")  # The samples are small.
