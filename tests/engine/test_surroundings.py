@@ -15,14 +15,12 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-import threadpoolctl
 from numpy.testing import assert_array_equal
 from oracle import assert_exact
 from processes import DEADLINE, HOST, wait_until
 from stores import COV, MEAN, SMALL, bits, undisturbed
 
 import rvdask
-from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import ignored_warnings
 from rvdask.reports import plots
 from rvdask.samples import spool
@@ -143,29 +141,6 @@ def test_a_forked_pool_repeats_what_its_parent_has_done(tmp_path):
     assert_array_equal(
         np.vstack(in_forked_child(lazy_and_written, tmp_path / "child.zarr")), np.vstack(expected)
     )
-
-
-def blas_threads_after_a_job():
-    corrected()
-    return [found["num_threads"] for found in threadpoolctl.threadpool_info()]
-
-
-def test_a_child_forked_during_another_threads_job_gets_its_blas_threads_back():
-    def hold():
-        with one_blas_thread():
-            held.set()
-            forked.wait(DEADLINE)
-
-    held, forked = threading.Event(), threading.Event()
-    corrected()
-    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(1) as pool:
-        before = blas_threads_after_a_job()
-        pool.submit(hold)
-        held.wait(DEADLINE)
-        try:
-            assert in_forked_child(blas_threads_after_a_job) == before
-        finally:
-            forked.set()
 
 
 def refusal_of(scheduler):

@@ -5,7 +5,6 @@ The setting usually belongs to the whole process, so it is counted: the first ho
 and the last one puts back what it found.
 """
 
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -14,12 +13,11 @@ from typing import Any
 import numpy  # noqa: F401  (loads the BLAS that the controller must find)
 from threadpoolctl import ThreadpoolController
 
-from rvdask.core.forks import after_fork, fork_safe_lock
+from rvdask.core.forks import fork_safe_lock
 from rvdask.core.imports import imported
 
 _lock = fork_safe_lock()
-#: The thread of each holder.
-_holders: list[int] = []
+_holders = 0
 #: Each library and the threads that it had, by its path.
 _found: dict[str, tuple[Any, int]] = {}
 
@@ -39,14 +37,10 @@ def _set_threads(library: Any, count: int) -> None:
     release(force=True)
 
 
-@after_fork
-def _forget_the_parents_other_threads() -> None:
-    _holders[:] = [holder for holder in _holders if holder == threading.get_ident()]
-
-
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold the process to one BLAS thread. Also works as a decorator."""
+    global _holders
     own = []  # Libraries that keep a setting for each thread, as those on OpenMP do.
     libraries = _libraries(imported("scipy.linalg") is not None)
     with _lock:
@@ -57,12 +51,12 @@ def one_blas_thread() -> Iterator[None]:
                     own.append((library, count))
                 else:
                     _found[library.filepath] = library, count
-        _holders.append(holder := threading.get_ident())
+        _holders += 1
     try:
         yield
     finally:
         with _lock:
-            _holders.remove(holder)
+            _holders -= 1
             while not _holders and _found:
                 own.append(_found.popitem()[1])
             for library, count in own:

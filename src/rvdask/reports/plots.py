@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -16,7 +17,6 @@ from scipy import special
 
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.errors import ignored_warnings
-from rvdask.core.forks import fork_safe_lock
 from rvdask.core.text import plain
 from rvdask.distributions.reference.paths import PathReference, Steps
 from rvdask.reports.battery import KINDS, spread_evenly
@@ -58,7 +58,7 @@ _STYLE = {
 }
 #: matplotlib has one set of settings for the process. A page that began while another was being
 #: drawn would take that one's style for the user's, and put it back at the end.
-_settings_lock = fork_safe_lock()
+_settings_lock = threading.RLock()
 
 
 def draw(judged: Judgement) -> dict[str, list[bytes]]:
