@@ -80,7 +80,11 @@ def test_the_variance_that_is_printed_underneath_is_no_variable(tmp_path):
 
 def test_loadings_that_a_printout_hides_are_not_taken_for_zeros(tmp_path):
     shown = FRAME.set_axis(["MR1", "MR2"], axis=1).where(np.abs(TRUE) > 0.15)
-    for content in (f"Loadings:\n{shown.to_string(na_rep='')}\n{VARIANCE}", shown.to_csv()):
+    for content in (
+        f"Loadings:\n{shown.to_string(na_rep='')}\n{VARIANCE}",
+        shown.to_csv(),
+        FRAME.to_csv() + "bored,,\n",
+    ):
         with pytest.raises(InputError, match=r"a number is missing.*cutoff = 0"):
             read_target(loadings=save(tmp_path, content))
 

@@ -458,7 +458,9 @@ def test_a_spoilt_vector_is_never_just_shorter(content, cause, saved):
         read_vector("mean", saved(content))
 
 
-@pytest.mark.parametrize("content", ["1\n\n2\n3\n", "1,2,,3", "z,\na,1\nb,2\nc,3\n"])
+@pytest.mark.parametrize(
+    "content", ["1\n\n2\n3\n", "mean\n\n1\n2\n3\n", "1,2,,3", "z,\na,1\nb,2\nc,3\n"]
+)
 def test_a_gap_in_a_vector_needs_the_size_from_elsewhere(content, saved):
     path = saved(content)
     with pytest.raises(InputError, match=r"has no value.*k=3"):

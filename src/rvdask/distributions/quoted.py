@@ -153,7 +153,7 @@ class _Fit:
         return x[0] - z[0] * spread, spread
 
     def _marginal(self, unknowns: list[str], steps: Array) -> Marginal:
-        """Return the marginal whose unknowns are so many steps from their first guesses."""
+        """Return the marginal whose unknowns are these steps away from their first guesses."""
         centre, spread = self._start()
         family = self.given.family
         values = {k: v for k, v in self.values.items() if k not in ("mean", "sd", "cv")}

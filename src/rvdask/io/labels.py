@@ -159,7 +159,8 @@ def align(
 def pick(labels: Sequence[str], columns: Sequence[str], source: str) -> list[int]:
     """Return where the labels that ``columns`` asks for are."""
     found = find(labels, columns)
-    for name in (name for name, i in zip(columns, found, strict=True) if i is None):
+    if None in found:
+        name = columns[found.index(None)]
         hint = hint_among(name, labels)
         raise InputError(f"columns names {name!r}, which {source} lacks.{hint}")
     return [i for i in found if i is not None]

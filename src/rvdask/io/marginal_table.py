@@ -30,7 +30,7 @@ _QUANTITY = re.compile(r"\W*\d")
 _INFINITIES = {"\u221e": "inf", "+\u221e": "inf", "-\u221e": "-inf", "\u2212\u221e": "-inf"}
 #: A coefficient of variation above this was meant in percent.
 _LARGEST_CV = 4
-#: The header lies within so many lines of the start.
+#: How far down the header is looked for.
 _TITLE_LINES = 20
 
 

@@ -94,7 +94,8 @@ def _read_file(path: str, files: FileOptions) -> LabelledMatrix:
 def _square(matrix: LabelledMatrix, names: Sequence[str], subset: bool) -> Mask:
     matrix.refuse_text()
     values = np.nan_to_num(matrix.values)
-    for i, j in np.argwhere((values != 0) & (values != 1))[:1]:
+    if len(wrong := np.argwhere((values != 0) & (values != 1))):
+        i, j = wrong[0]
         raise InputError(
             f"{matrix.place(i, j)}: a mask holds only 0 and 1, or true and false, not "
             f"{matrix.text(i, j)}."

@@ -68,17 +68,24 @@ def read_vector(
 
 
 def _doubt(matrix: LabelledMatrix, whole: Grid) -> str | None:
-    """Find a gap, or a title, that may be a variable without its value. A header rules out both."""
+    """Find a gap, or a title, that may be a variable without its value.
+
+    Labels under a header leave no doubt, and nor do gaps between all the values.
+    """
     if matrix.grid is None or (matrix.columns and (matrix.rows or len(matrix.values) == 1)):
         return None
     rows, columns = matrix.grid.row_numbers, matrix.grid.column_numbers
+    if above := int(np.searchsorted(whole.row_numbers, rows[0])):
+        title, place = whole.line(above - 1), whole.row_numbers[above - 1]
+        if not matrix.rows and statistic_of(title):
+            rows = np.append(place, rows)
+        elif matrix.rows and place == rows[0] - 1 and " " not in title and not statistic_of(title):
+            return f"{title!r:.60} has no value"
     for side, places in (("row", rows), ("column", columns)):
         steps = np.diff(places)
         if len(steps) and steps.max() > (steps.min() if len(steps) > 1 else 1):
             return f"{side} {places[steps.argmax()] + 1} has no value"
-    above = whole.line(int(np.searchsorted(whole.row_numbers, rows[0] - 1)))
-    is_label = rows[0] - 1 in whole.row_numbers and " " not in above and not statistic_of(above)
-    return f"{above!r:.60} has no value" if matrix.rows and is_label else None
+    return None
 
 
 def _one_line(name: str, matrix: LabelledMatrix) -> LabelledMatrix:

@@ -53,7 +53,8 @@ class Pairs:
 
     def correlations(self) -> Array:
         """Return the correlation matrix, with 0 for the pairs that were left out."""
-        for i in np.flatnonzero(np.abs(np.diag(self.values) - 1) > ROUNDING)[:1]:
+        if len(wrong := np.flatnonzero(np.abs(np.diag(self.values) - 1) > ROUNDING)):
+            i = wrong[0]
             raise InputError(
                 f"{self.source} pairs {self.labels[i]!r} with itself at {self.values[i, i]:g}, but "
                 "that correlation is 1. Correct it, or give covariances as cov (--cov)."
@@ -64,7 +65,8 @@ class Pairs:
 
     def covariance(self) -> Array:
         """Return the covariance matrix, with 0 for the pairs that were left out."""
-        for i in np.flatnonzero(np.isnan(np.diag(self.values)))[:1]:
+        if len(missing := np.flatnonzero(np.isnan(np.diag(self.values)))):
+            i = missing[0]
             raise InputError(
                 f"{self.source} lists pairs, but no variance of {self.labels[i]!r}. Pair each "
                 "variable with itself too, or give correlations as corr (--corr)."

@@ -10,7 +10,7 @@ import numpy as np
 from rvdask.core.arrays import Array, Mask
 from rvdask.core.blas import one_blas_thread
 
-#: Conflicts are looked for among so many variables, those that weigh most in the eigenvector.
+#: How many variables are searched for conflicts: those that weigh most in the eigenvector.
 _CANDIDATES = 40
 #: A conflict among more variables than this is too long to name.
 _NAMED = 8
@@ -32,7 +32,7 @@ def explain(corr: Array, names: Sequence[str], stated: Mask | None = None) -> li
     def entries(pairs: Iterable[tuple[int, ...]]) -> str:
         return ", ".join(
             f"({names[i]!r}, {names[j]!r}) {corr[i, j]:.6g}"
-            + " (not given)" * (stated is not None and not stated[i, j])
+            + ("" if stated is None or stated[i, j] else " (not given)")
             for i, j in pairs
         )
 

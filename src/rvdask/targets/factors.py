@@ -210,7 +210,8 @@ def _unexplained(sd: Array | None, explained: Array, names: Labels) -> Array:
     variances = np.ones(len(names)) if sd is None else sd**2
     left = variances - explained**2
     excess = np.flatnonzero(left < -NOISE * variances)
-    for i in excess:
+    if len(excess):
+        i = excess[0]
         others = f" So do those of {len(excess) - 1:,} more." if len(excess) > 1 else ""
         remedy = (
             "Without sd or specific_sd every variance is 1, so give one of those."

@@ -77,7 +77,7 @@ class Repair:
             f"The matrix was repaired{kept} at a distance of {self.distance:.9g} in its "
             f"correlations. The largest change is {abs(new - old):.6g}, at ({listed(pair)}): "
             f"from {old:.6g} to {new:.6g}.{averaged}"
-        ) + f" {cleared}" * bool(self._cleared)
+        ) + (f" {cleared}" if self._cleared else "")
 
 
 def repair_of(

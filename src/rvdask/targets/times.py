@@ -77,7 +77,8 @@ def _listed(given: object, options: Options) -> Array:
     check_path_size(len(times), 1)
     if (farthest := np.abs(times).max()) > _LARGEST_TIME:
         raise InputError(f"{source} reaches {farthest:g}, past {_LARGEST_TIME:g}. Change its unit.")
-    for i in np.flatnonzero(np.diff(times) <= 0):
+    if len(falls := np.flatnonzero(np.diff(times) <= 0)):
+        i = falls[0]
         raise InputError(
             f"{source} must increase, but {times[i + 1]}, at position {i + 1:,}, follows "
             f"{times[i]}. Sort the times, and give each once."

@@ -170,7 +170,11 @@ def _continues_values(grid: Grid, i: int, header: int | None, valued: Mask) -> b
         return label_only
     if re.match(r"\(?\d+[.)] ", first):
         return label_only and not is_footnote(first.partition(" ")[2].replace(" ", ""))
-    return bool(valued.sum() == 1) and not is_footnote(first)
+    # Only a matrix whose header names its rows shows by itself that it has them all.
+    is_open = header is not None and grid.entries(i - 1)[0] not in grid.row(header)
+    follows_on = is_open and label_only and grid.row_numbers[i] == grid.row_numbers[i - 1] + 1
+    is_labelled = not valued[grid.filled[i].argmax()]
+    return bool(valued.sum() == 1 or (follows_on and is_labelled)) and not is_footnote(first)
 
 
 def _headings(header: list[str], body: Grid) -> list[str]:
@@ -188,7 +192,7 @@ def _find_columns(body: Grid, headings: list[str] | None) -> tuple[Labels | None
     if headings and (empty := _empty_margins(body, headings)) != (0, 0):
         start, stop = empty[0], body.width - empty[1]
         shown = [*headings[:start], *headings[stop:]]
-        note(f"{body.source}: left out the empty column{'s' * (len(shown) > 1)} {listed(shown)}.")
+        note(f"{body.source}: left out the empty cells under {listed(shown)}.")
         rows, inner = _find_columns(body[:, start:stop], headings[start:stop])
         return rows, slice(inner.start + start, inner.stop + start)
     left, right = int(body.width > 1 and _has_numeric_labels(body, headings)), body.width
@@ -204,7 +208,7 @@ def _find_columns(body: Grid, headings: list[str] | None) -> tuple[Labels | None
     chosen = next(iter(echoed or named or distinct or range(left)), None)
     if spare := [j for j in worded if j != chosen]:
         shown = [(headings and headings[j]) or next(filter(None, outer[j]), "") for j in spare]
-        note(f"{body.source}: left out the text column{'s' * (len(spare) > 1)} {listed(shown)}.")
+        note(f"{body.source}: left out the columns of text {listed(shown)}.")
     return None if chosen is None else outer[chosen], slice(left, right)
 
 

@@ -61,7 +61,8 @@ class LabelledMatrix:
 
     def require(self, wanted: Mask | bool = True) -> None:
         """Refuse the first wanted cell that is not a finite number."""
-        for i, j in np.argwhere(wanted & ~np.isfinite(self.values))[:1]:
+        if len(missing := np.argwhere(wanted & ~np.isfinite(self.values))):
+            i, j = missing[0]
             text = self.text(i, j)
             found = f"{text!r:.60} is not a finite number" if text else "the cell is empty"
             raise InputError(f"{self.place(i, j)}: {found}. Put a number there.")

@@ -15,7 +15,7 @@ from rvdask.io.text.cells import STARS, YEAR, is_number, is_word
 from rvdask.io.text.grid import Grid, build_grid
 from rvdask.io.text.sniff import SPACES
 
-#: A matrix's titles and details are looked for only so far down.
+#: The most lines of titles and details above a matrix.
 PREAMBLE_ROWS = 20
 
 _COEFFICIENT = re.compile(

@@ -134,7 +134,8 @@ def _entry(shape: Sequence[int], i: int, j: int, names: Labels) -> str:
 
 def _as_fractions(given: Array, names: Labels) -> Array:
     """Return rows that sum to 1. Those that do already keep their bits, as a stored job must."""
-    for i, j in np.argwhere((given < 0) | (given > 100 * (1 + _MOST_ROUNDING))):
+    if len(wrong := np.argwhere((given < 0) | (given > 100 * (1 + _MOST_ROUNDING)))):
+        i, j = wrong[0]
         raise InputError(
             f"around holds {given[i, j]:g} for {_entry(given.shape, i, j, names)}. Give "
             "probabilities, as fractions or in percent."
@@ -142,7 +143,8 @@ def _as_fractions(given: Array, names: Labels) -> Array:
     sums = np.array([math.fsum(row) for row in given])
     whole = 100 if np.median(sums) > 10 else 1
     misses, allowed = np.abs(sums / whole - 1), _rounding_of(given / whole)
-    for i in np.flatnonzero(misses > allowed):
+    if len(off := np.flatnonzero(misses > allowed)):
+        i = off[0]
         turned = len(given) > 1 and np.all(np.abs(given.sum(axis=0) / whole - 1) <= allowed)
         raise InputError(
             f"{f'Row {names[i]!r} of around' if len(given) > 1 else 'around'} sums to "

@@ -39,7 +39,7 @@ def state_names(
     if not 2 <= count <= form.most_states:
         raise InputError(
             f"The number of states must be from 2 to {form.most_states:,} for {form.name}, not "
-            f"{count:,}. Give a count in that range, or so many names."
+            f"{count:,}. Give a count in that range, or that many names."
         )
     if not isinstance(states, int):
         return tuple(states)
@@ -60,7 +60,8 @@ def dirichlet_values(name: str, vector: Vector, names: Labels) -> Array:
     values, (least, most) = vector.values, ALPHA_RANGE
     if values.ndim:
         values = values[order_of(name, len(values), vector.labels, names)]
-    for i in np.flatnonzero((values < least) | (values > most)):
+    if len(outside := np.flatnonzero((values < least) | (values > most))):
+        i = outside[0]
         where = f" for {names[i]!r}" if values.ndim else ""
         raise InputError(
             f"{name} must be from {least:g} to {most:g}, not {values.flat[i]:g}{where}."
