@@ -126,7 +126,7 @@ def test_help_and_version_load_no_numerical_library():
     script = (
         "import sys; from rvdask.cli.main import invoke\n"
         "invoke(['--version']), invoke(['--help']), invoke(['generate', '--help'])\n"
-        "assert not {'numpy', 'dask', 'pandas', 'rich'} & set(sys.modules)"
+        "assert not {'numpy', 'dask', 'pandas', 'pyarrow', 'rich'} & set(sys.modules)"
     )
     assert python("-c", script).stdout.startswith(f"rvdask {rvdask.__version__}\n")
 
@@ -167,15 +167,11 @@ def test_it_runs_with_no_cache_folder_and_nothing_of_unix(tmp_path):
     assert_array_equal(read(tmp_path / "s.zarr"), rvdask.generate(10**5, cov=COV, seed=1))
 
 
-@pytest.mark.parametrize(
-    ("module", "out", "extra"),
-    [("pyarrow.parquet", "s.parquet", "parquet"), ("s3fs", "s3://bucket/s.zarr", "s3")],
-)
-def test_a_missing_extra_names_its_install_command(cli, monkeypatch, module, out, extra):
-    monkeypatch.setitem(sys.modules, module, None)
-    ran = cli(*GENERATE, "-o", out)
+def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "s3fs", None)
+    ran = cli(*GENERATE, "-o", "s3://bucket/s.zarr")
     assert ran.code == 2
-    assert f'pip install ".[{extra}]"' in ran.err
+    assert 'pip install ".[s3]"' in ran.err
 
 
 def test_a_dry_run_refuses_a_store_under_a_file_and_json_gives_full_paths(cli):

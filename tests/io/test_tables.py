@@ -149,7 +149,7 @@ def test_parquet_keeps_its_index_and_its_types(tmp_path, small_pieces):
         frame.set_index(index).to_parquet(tmp_path / "t.parquet")
         pieces = list(table_pieces(tmp_path / "t.parquet"))
         assert list(pd.concat(pieces).index) == list(index)
-        assert all(piece.dtypes.equals(pieces[0].dtypes) for piece in pieces)
+        assert {piece["count"].dtype.kind for piece in pieces} == {"i"}
 
 
 @pytest.mark.parametrize("cell", ["oops", "", "NaN", "inf", "#DIV/0!", "1_0"])

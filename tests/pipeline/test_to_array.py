@@ -99,7 +99,8 @@ def test_only_what_a_job_needs_is_imported(out):
         from rvdask.cli.main import invoke
 
         def show():
-            print(*sorted({{"dask", "numba", "pandas", "scipy", "xarray"}} & set(sys.modules)))
+            heavy = {{"dask", "numba", "pandas", "pyarrow", "scipy", "xarray"}}
+            print(*sorted(heavy & set(sys.modules)))
 
         rvdask.multivariate_normal({MEAN}, {COV}, 10_000)
         job = ["-n", "1000", "--cov", "7,-3,0;-3,7,0;0,0,1", "--method", "tyanev", "--quiet"]

@@ -166,7 +166,7 @@ def test_a_frame_keeps_its_index_and_its_other_columns(rich, lazy, out):
     assert_exact(y[NAMES], [1, 2, 3], COV, weights=rich.w)
     for stored in (xr.open_zarr(out)["samples"], rvdask.open(out)):
         assert_array_equal(stored["date"], rich.index)
-        assert_array_equal(stored["label"], rich.label.fillna(""))
+        assert_array_equal(stored["label"], rich.label.replace("", "\0").fillna(""))
         assert_array_equal(stored["flag"], rich.flag)
         assert stored["when"].values[0] == "2020-01-01 00:00:00+02:00"
     assert rvdask.verify(out).ok

@@ -71,6 +71,25 @@ def assert_no_credential(*texts):
         assert S3Server.SECRET not in text
 
 
+def test_a_parquet_file_is_fetched_about_once(s3, tmp_path, monkeypatch):
+    import pandas as pd
+    import s3fs.core
+
+    rows, url = np.random.default_rng(1).normal(size=(100_000, 8)), f"s3://{s3.BUCKET}/wide.parquet"
+    pd.DataFrame(rows).add_prefix("x").to_parquet(path := tmp_path / "wide.parquet")
+    s3.files.put_file(str(path), url)
+    fetch, sizes = s3fs.core.S3File._fetch_range, []
+
+    def counted(self, start, end):
+        sizes.append(len(content := fetch(self, start, end)))
+        return content
+
+    monkeypatch.setattr(s3fs.core.S3File, "_fetch_range", counted)
+    found = rvdask.moments(url, storage_options=s3.options)
+    np.testing.assert_allclose(found.cov, np.cov(rows.T), atol=1e-13)
+    assert 1 <= sum(sizes) / path.stat().st_size < 1.1
+
+
 def test_a_store_has_the_bits_of_a_folder_and_no_credential(cli, remote, caplog):
     caplog.set_level(logging.DEBUG, "rvdask")
     runs = [cli(*remote.command(LARGE), "--json") for _ in range(2)]

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note, warn
+from rvdask.io.arrow import is_categorical
 from rvdask.io.codes import NaValues, codes_of
 from rvdask.io.formats.common import SAMPLE_ROWS, objects_of
 from rvdask.io.labels import Labels, check_unique, listed, pick
@@ -74,9 +75,9 @@ def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
 def _kind(name: str, column: Any, na_values: NaValues) -> str:
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype):
         return "date"
-    if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
+    if column.dtype.kind == "b" or is_categorical(column):
         return "text"
-    if column.dtype.kind == "O" and (codes := codes_of(na_values, name)):
+    if column.dtype.kind in "OU" and (codes := codes_of(na_values, name)):
         column = column[~column.astype(str).str.strip().isin(codes)]
     known = column.dropna().iloc[:SAMPLE_ROWS]
     if column.dtype.kind in "fc" and not _DATE.fullmatch(name) and _has_fractions(known):

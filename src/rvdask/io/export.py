@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.disk import free_bytes
-from rvdask.core.errors import InputError, import_extra, note
+from rvdask.core.errors import InputError, note
 from rvdask.core.layout import Axes, Layout, Span, coordinate
 from rvdask.core.target import default_names
 from rvdask.core.text import byte_size
@@ -140,8 +140,6 @@ def written_format(file: File) -> Format:
     """Return the format that a file's name asks for, if it can be written."""
     if (found := _WRITTEN.get(file.suffixes[-1])) is None:
         raise InputError(f"{file} must end in one of {', '.join(SUFFIXES)}.")
-    if found is PARQUET:
-        import_extra("pyarrow.parquet", "parquet")
     return found
 
 

@@ -94,10 +94,10 @@ class File:
         return inner if outer in _COMPRESSIONS else outer
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        """Open the file's bytes, decompressed."""
+    def open(self, block_size: int | None = None) -> Iterator[IO[bytes]]:
+        """Open the file's bytes, decompressed. ``block_size`` is how far S3 is read ahead."""
         with self.reading(), ExitStack() as stack:
-            stream = stack.enter_context(self._open())
+            stream = stack.enter_context(self._open(block_size))
             if self.suffixes[-1] == ".zip":
                 stream = stack.enter_context(self._only_member(zipfile.ZipFile(stream)))
             elif module := _COMPRESSIONS.get(self.suffixes[-1]):
@@ -110,9 +110,9 @@ class File:
             raise InputError(f"{self} holds {len(names)} files. Unpack it, and give one of them.")
         return archive.open(names[0])
 
-    def _open(self) -> Any:
+    def _open(self, block_size: int | None) -> Any:
         if remote := self.on_s3():
-            return remote.open()
+            return remote.open(block_size)
         if self.remote:
             import fsspec
 

@@ -7,7 +7,7 @@ import json
 from contextlib import closing, suppress
 from typing import IO, Any
 
-from rvdask.core.errors import InputError, ignored_warnings, import_extra
+from rvdask.core.errors import InputError, ignored_warnings
 from rvdask.core.job import Job, JobValue
 from rvdask.io.formats import PARQUET, XLSX, named_format, xlsx
 from rvdask.io.formats.workbook import JOB_SHEET
@@ -40,7 +40,9 @@ def as_recorded(file: File, job: Job) -> Job:
 
 
 def _parquet_job(stream: IO[bytes]) -> Job:
-    metadata = import_extra("pyarrow.parquet", "parquet").read_schema(stream).metadata or {}
+    from pyarrow.parquet import read_schema
+
+    metadata = read_schema(stream).metadata or {}
     return dict(json.loads(metadata[b"rvdask_job"]))
 
 

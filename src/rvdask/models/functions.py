@@ -16,6 +16,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, suggestion
+from rvdask.core.interchange import is_arrow
 from rvdask.core.layout import Axes
 from rvdask.io.labels import align, find, hint_among, is_numbering, listed
 from rvdask.io.matrices import read_labelled, read_vector
@@ -64,6 +65,10 @@ class RowFunction:
             lambda: f"{self.name} failed on {describe(everywhere)}, a block of shape {rows.shape}"
         ):
             result = self.function(rows)
+        if is_arrow(result):
+            from rvdask.io.arrow import to_pandas
+
+            result = to_pandas(result)
         is_mapping = isinstance(result, Mapping) or hasattr(result, "columns")
         outputs = dict(result.items()) if is_mapping else {None: result}
         if not outputs:

@@ -258,7 +258,7 @@ def _dtypes_of(data: Any) -> Any:
     def is_kept(dtype: Any) -> bool:
         return bool(getattr(dtype, "kind", "O") in "iubf")
 
-    if hasattr(data, "columns") or hasattr(data, "data_vars"):
+    if (hasattr(data, "iloc") and data.ndim == 2) or hasattr(data, "data_vars"):
         labels = [label for label, _ in data.dtypes.items()]
         return {k: v for k, v in data.dtypes.items() if is_kept(v) and labels.count(k) == 1}
     return data.dtype if is_kept(getattr(data, "dtype", None)) else None

@@ -49,6 +49,8 @@ def as_array(source: str, data: Any, engine: Engine) -> Any:
             return data
         shapes = engine.each(np.shape, Feed(*graph_of(data)), title="count rows", size=0)
         return with_chunks(data, shapes)
+    if hasattr(type(data), "collect"):
+        raise InputError(f"{source} is a query that has not run. Give its rows, from collect().")
     if hasattr(data, "toarray"):
         data = data.toarray()
     try:

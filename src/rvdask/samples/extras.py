@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,11 @@ from rvdask.options import Options
 from rvdask.samples.mask import RowMask
 from rvdask.samples.reading import LastCallCache, across_runs, plain, plain_dtype, rows_of
 from rvdask.samples.sample import Sample
+from rvdask.store.column_types import ColumnType
 from rvdask.store.extra_columns import Column, ExtraColumns
+
+#: The whole days that nanoseconds since 1970 can reach.
+_FIRST_DAY, _LAST_DAY = np.datetime64("1677-09-22"), np.datetime64("2262-04-10")
 
 
 def carried_columns(
@@ -39,9 +44,34 @@ def carried_columns(
             continue
         if mask.dropped:
             read = partial(across_runs, partial(mask.read_run, read), mask.places)
-        column = Column.of_rows(plain_dtype(dtype), read)
-        columns[label] = replace(column, original=sample.types.get(label))
+        column, original = Column.of_rows(plain_dtype(dtype), read), sample.types.get(label)
+        if column.dtype.kind == "M" and not _are_xarrays_times(column, mask.places):
+            column = _times_as_text(column)
+        elif original and original.is_needed(column.dtype):
+            column = replace(column, original=original)
+        columns[label] = column
     return ExtraColumns(columns, sample.weights, weight_scale, sample.all_labels)
+
+
+def _are_xarrays_times(column: Column, starts: Sequence[int]) -> bool:
+    """Tell whether xarray can decode some times: it refuses a store with one such as 9999-12-31."""
+    runs = (column.rows(range(*ends)) for ends in pairwise(starts) if ends[0] < ends[1])
+    days = (times.astype("M8[D]") for times in runs)
+    return not any(((run < _FIRST_DAY) | (run > _LAST_DAY)).any() for run in days)
+
+
+def _times_as_text(column: Column) -> Column:
+    import pyarrow as pa
+
+    original = ColumnType(pa.from_numpy_dtype(column.dtype), has_missing=True)
+    as_text = Column.of_rows(np.dtype(object), partial(_texts_of, column, original))
+    return replace(as_text, original=original)
+
+
+def _texts_of(column: Column, original: ColumnType, rows: range) -> NDArray[Any]:
+    import pyarrow as pa
+
+    return original.to_text(pa.array(column.rows(rows)))
 
 
 def kept_columns(sample: Sample, names: Sequence[str], options: Options) -> list[int]:

@@ -1,4 +1,4 @@
-"""pandas' DataFrames as samples."""
+"""DataFrames as samples: pandas', and polars' and other tables of Arrow."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
 from rvdask.core.target import check_size
+from rvdask.io.arrow import in_kind, is_nullable, to_arrow, to_frame, to_table
 from rvdask.io.codes import CodeFinder
 from rvdask.io.columns import numeric_columns, source_of, values_of
 from rvdask.io.formats.common import piece_rows
 from rvdask.io.labels import Labels
 from rvdask.options import Options
 from rvdask.samples.mask import RowMask
-from rvdask.samples.reading import Reader, plain, plain_dtype, run_lengths
+from rvdask.samples.reading import Reader, run_lengths
 from rvdask.samples.sample import Sample, check_shape, components, free_label, in_memory
 from rvdask.store.column_types import ColumnType
 
@@ -33,9 +35,11 @@ def frame_sample(source: str, frame: Any, options: Options) -> Sample:
     finder.add(values)
     finder.warn(source, options.na_values)
     others, order = others_of(frame, names, has_index(frame), options.keep or ())
+    columns = {label: to_arrow(column) for label, column in others.items()}
+    types = {label: ColumnType.of(columns[label], is_nullable(others[label])) for label in others}
     extras = {
-        label: Reader(partial(_plain_rows, column.array), column.shape, plain_dtype(column.dtype))
-        for label, column in others.items()
+        label: Reader(partial(_rows, columns[label], found), (len(frame),), found.dtype)
+        for label, found in types.items()
     }
 
     def restore(result: Any, mask: RowMask) -> Any:
@@ -47,8 +51,25 @@ def frame_sample(source: str, frame: Any, options: Options) -> Sample:
 
     sample = Sample(source, values, {"component": names}, range(len(names)), len(frame))
     pieces = run_lengths(len(frame), piece_rows(frame.shape[1]))
-    types = {label: found for label, column in others.items() if (found := ColumnType.of(column))}
     return replace(sample, extras=extras, types=types, order=order, pieces=pieces, restore=restore)
+
+
+def arrow_sample(source: str, data: Any, options: Options) -> Sample:
+    """Return the sample of a polars or Arrow table or column, whose result is one like it."""
+    table, is_column = to_table(data)
+    sample = frame_sample(source, to_frame(table), options)
+
+    def restore(result: Any, mask: RowMask) -> Any:
+        moved = table.filter(mask.index) if mask.dropped else table
+        for name, values in zip(sample.names, in_memory(result, options).T, strict=True):
+            if name not in (options.keep or ()):
+                j, column = table.column_names.index(name), pa.array(values)
+                if options.method == "reorder":
+                    column = column.cast(table.field(j).type)
+                moved = moved.set_column(j, name, column)
+        return in_kind(moved, data, is_column)
+
+    return replace(sample, restore=restore)
 
 
 def as_frame(source: str, data: Any) -> Any:
@@ -96,8 +117,8 @@ def has_index(frame: Any) -> bool:
     return frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
 
 
-def _plain_rows(column: Any, rows: range) -> NDArray[Any]:
-    return plain(pd.Series(column[rows.start : rows.stop]))
+def _rows(column: Any, found: ColumnType, rows: range) -> NDArray[Any]:
+    return found.to_numpy(column[rows.start : rows.stop])
 
 
 def replaced(names: Labels, kept: Labels, frame: Any, values: NDArray[Any]) -> Any:

@@ -25,6 +25,7 @@ from rvdask.samples.reading import Reader, across_runs, floats, rows_of
 from rvdask.samples.sample import Sample
 from rvdask.samples.select import natural_runs
 from rvdask.samples.spool import MEMORY_CELLS, Spool
+from rvdask.store.column_types import EMPTY
 from rvdask.store.encoding import checksum
 
 #: A column looks like labels if its first so many rows hold at most so many values.
@@ -133,7 +134,12 @@ class _Coder:
     def __init__(self, sample: Sample, by: str, options: Options) -> None:
         self._sample, self._by, self._dropna = sample, by, options.dropna
         codes = options.na_values or ()
-        self._missing = {"", *codes_of(codes, by), *map(label_text, numeric_codes(codes, by))}
+        self._missing = {
+            "",
+            EMPTY,
+            *codes_of(codes, by),
+            *map(label_text, numeric_codes(codes, by)),
+        }
         self.numbers: dict[str, int] = {}
 
     def kept(self, values: NDArray[Any], labels: NDArray[Any], first_row: int) -> NDArray[np.bool_]:

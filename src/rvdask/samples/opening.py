@@ -7,17 +7,18 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from rvdask.core.errors import InputError
 from rvdask.core.factor_target import FactorTarget
+from rvdask.core.interchange import is_arrow
 from rvdask.core.layout import Span
 from rvdask.core.moments import Moments
 from rvdask.core.target import Target
 from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
 from rvdask.io.formats import format_of, npy
+from rvdask.io.formats.parquet_folder import is_parquet_folder
 from rvdask.io.paths import File, Settings
 from rvdask.options import Options
 from rvdask.samples.arrays import array_sample, as_array
@@ -105,6 +106,10 @@ def _open(source: str, data: Any, options: Options, engine: Engine) -> Sample:
         )
     if hasattr(data, "coords"):
         return labelled_sample(source, data, options)
+    if is_arrow(data):
+        from rvdask.samples.frames import arrow_sample
+
+        return arrow_sample(source, data, options)
     if hasattr(data, "to_frame") and data.ndim == 1:
         sample = _open(source, data.to_frame(), options, engine)
         return _converted(sample, lambda frame: frame[frame.columns[0]].rename(data.name))
@@ -129,10 +134,10 @@ def _at_path(path: str, options: Options) -> Sample:
     file = File.at(path, options.storage_options)
     if file.is_recipe:
         return _ours(open_saved(path, options), options)
-    if file.is_store and not file.remote and (parts := list(Path(path).glob("*.parquet"))):
+    if is_parquet_folder(file):
         from rvdask.samples.pieces import parquet_sample
 
-        return parquet_sample(path, parts, options)
+        return parquet_sample(file, options)
     if file.is_store:
         sample = _zarr(path, options)
     elif format_of(file).suffixes[0] == file.suffixes[-1] == ".npy":  # And so not compressed.

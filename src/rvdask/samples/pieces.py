@@ -2,52 +2,43 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from rvdask.core.arrays import are_whole
+from rvdask.core.arrays import Array, are_whole
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
+from rvdask.io.arrow import is_nullable, to_arrow
 from rvdask.io.codes import CodeFinder
 from rvdask.io.columns import values_of, without_loss
-from rvdask.io.formats import PARQUET, format_of
+from rvdask.io.formats import PARQUET, TEXT, Format, format_of, parquet_folder
 from rvdask.io.paths import File
 from rvdask.io.tables import table_pieces
 from rvdask.options import Options
 from rvdask.samples.frames import as_frame, components_of, has_index, others_of, replaced
 from rvdask.samples.mask import RowMask
-from rvdask.samples.reading import LastCallCache, Reader, across_runs, plain
+from rvdask.samples.reading import LastCallCache, Reader, across_runs, floats
 from rvdask.samples.sample import Sample, check_shape
-from rvdask.samples.spool import Piece, Spool
+from rvdask.samples.spool import Spool
 from rvdask.store.column_types import ColumnType
-
-_FRACTIONS = ColumnType("float64")
 
 
 def file_sample(file: File, path: str, options: Options) -> Sample:
     """Return the sample of a text file, a sheet, or any other file that is parsed."""
-    pieces = partial(table_pieces, path, options)
-    return _spooled(str(file), pieces, options, untyped=format_of(file) is not PARQUET)
+    return _spooled(str(file), partial(table_pieces, path, options), options, format_of(file))
 
 
-def parquet_sample(folder: str, parts: Sequence[Path], options: Options) -> Sample:
-    """Return the sample of a folder of Parquet files, as Dask and Spark write them."""
-
-    def natural(path: Path) -> list[str]:
-        return [part.zfill(20) for part in re.split(r"(\d+)", path.name)]
-
-    def pieces() -> Iterator[Any]:
-        return chain.from_iterable(map(table_pieces, sorted(parts, key=natural)))
-
-    return _spooled(folder, pieces, options, untyped=False)
+def parquet_sample(folder: File, options: Options) -> Sample:
+    """Return the sample of a folder of Parquet files."""
+    return _spooled(str(folder), partial(parquet_folder.pieces, folder), options)
 
 
 def partitioned_sample(source: str, frame: Any, options: Options) -> Sample:
@@ -66,7 +57,7 @@ def partitioned_sample(source: str, frame: Any, options: Options) -> Sample:
     def pieces() -> Iterator[Any]:
         return (as_frame(source, load(i)) for i, length in enumerate(lengths) if length)
 
-    sample = _spooled(source, pieces, options, untyped=False)
+    sample = _spooled(source, pieces, options)
 
     def restore(result: Any, mask: RowMask) -> Any:
         index, ends = mask.index, np.cumsum(lengths[:-1], dtype=int)
@@ -93,14 +84,17 @@ def _partition(
 
 
 def _spooled(
-    source: str, read_pieces: Callable[[], Iterator[Any]], options: Options, untyped: bool
+    source: str,
+    read_pieces: Callable[[], Iterator[Any]],
+    options: Options,
+    origin: Format = PARQUET,
 ) -> Sample:
+    """Read a table once. ``origin`` says what its cells are; a frame's are typed, as Parquet's."""
     pieces = read_pieces()
     first = next(pieces)
     names, indexed = components_of(first, options, read_pieces), has_index(first)
     spool, starts = Spool(options.out), [0]
-    dtypes: dict[str, set[np.dtype[Any]]] = {}
-    types: dict[str, dict[ColumnType, None]] = {}
+    types: dict[str, ColumnType] = {}
     finder = CodeFinder(names)
     for i, piece in enumerate(chain([first], pieces)):
         checkpoint()
@@ -110,68 +104,69 @@ def _spooled(
         finder.add(values)
         others, order = others_of(piece, names, indexed, options.keep or ())
         for label, column in others.items():
-            others[label] = plain(_narrowed(without_loss(column.to_numpy())) if untyped else column)
-            if found := _untyped_type(others[label]) if untyped else ColumnType.of(column):
-                types.setdefault(label, {})[found] = None
-            dtypes.setdefault(label, set()).add(others[label].dtype)
+            numbers = values[:, names.index(label)] if label in names else None
+            is_spelled = origin is TEXT and _keeps_spelling(column, numbers, options)
+            others[label] = _of_text(column) if is_spelled else _typed(column, numbers, origin)
+            found = ColumnType.of(others[label], is_nullable(column))
+            # Whole numbers in one piece and fractions in the next would turn 1 into 1.0.
+            types[label] = types.get(label, found).merged(found, widen=not is_spelled)
         spool.put("values", i, values, values.size)
         spool.put("others", i, others, len(piece) * len(others))
         starts.append(starts[-1] + len(piece))
     finder.warn(source, options.na_values)
 
-    n, common = starts[-1], {label: _common(found) for label, found in dtypes.items()}
-    columns = LastCallCache(partial(_as_common, spool, common))
-    extras = {
-        label: Reader(partial(across_runs, partial(_column, columns, label), starts), (n,), dtype)
-        for label, dtype in common.items()
-    }
+    n, load = starts[-1], LastCallCache(partial(spool.get, "others"))
+    extras = {}
+    for label, found in types.items():
+        read_piece = LastCallCache(partial(_column, load, label, found))
+        extras[label] = Reader(partial(across_runs, read_piece, starts), (n,), found.dtype)
     read = partial(across_runs, partial(spool.get, "values"), starts)
     matrix = Reader(read, (n, len(names)), np.float64) if spool.folder else read(range(n))
     sample = Sample(source, matrix, {"component": names}, range(len(names)), n)
     folder, lengths = str(spool.folder) if spool.folder else None, np.diff(starts).tolist()
-    agreed = {label: ColumnType.common(found) for label, found in types.items()}
-    kind = "f" if untyped else "O"  # Any other was not changed, or mixes types.
-    originals = {
-        label: found
-        for label, found in agreed.items()
-        if found and found != _FRACTIONS and common[label].kind == kind
-    }
-    return replace(
-        sample, extras=extras, types=originals, order=order, pieces=lengths, folder=folder
-    )
+    return replace(sample, extras=extras, types=types, order=order, pieces=lengths, folder=folder)
 
 
-def _column(piece: Callable[[int], Piece], label: str, i: int) -> NDArray[Any]:
-    return piece(i)[label]
+def _column(
+    load: Callable[[int], Mapping[str, Any]], label: str, found: ColumnType, i: int
+) -> NDArray[Any]:
+    return found.to_numpy(load(i)[label])
 
 
-def _narrowed(column: NDArray[Any]) -> NDArray[Any]:
-    """Keep whole numbers whole, so that a year is not written back as 2016.0."""
-    if column.dtype.kind == "O":  # Text, or numbers with a stray word among them.
-        return np.array(
-            [int(c) if type(c) is float and _is_whole(c) else c for c in column], object
-        )
-    return column.astype(np.int64) if column.dtype.kind == "f" and _is_whole(column) else column
+def _keeps_spelling(column: Any, numbers: Array | None, options: Options) -> bool:
+    """Tell whether a text file's column keeps a spelling such as 1E5.
+
+    A kept variable, which has ``numbers``, does so only in another CSV file, and only if it has
+    no decimal commas or units, which the variables beside it will not have.
+    """
+    if numbers is None:
+        return True
+    is_csv = (options.out or "").lower().endswith(".csv")
+    return is_csv and np.array_equal(floats(column.to_numpy()), numbers, equal_nan=True)
 
 
-def _untyped_type(column: NDArray[Any]) -> ColumnType | None:
-    """Tell whole numbers that are floats only because some are missing from other floats."""
-    if column.dtype.kind != "f":
-        return None
-    return ColumnType("Int64") if _is_whole(column[~np.isnan(column)]) else _FRACTIONS
+def _of_text(column: Any) -> Any:
+    """Return a text file's column as Arrow's: numbers, if they would be written back the same."""
+    if column.dtype.kind != "O":  # The weights, which were parsed as numbers.
+        return _narrowed(column)
+    texts = column.to_numpy()
+    numbers = pd.Series(without_loss(texts))
+    if numbers.dtype.kind == "O":
+        return to_arrow(column.mask(texts == ""))
+    has_points = any("." in text or "e" in text for text in texts)
+    return to_arrow(numbers) if has_points else _narrowed(numbers)
 
 
-def _is_whole(numbers: Any) -> bool:
-    return bool(are_whole(numbers).all())
+def _typed(column: Any, numbers: Array | None, origin: Format) -> Any:
+    """Return a column as Arrow's. Only Parquet and frames tell whole numbers from floats."""
+    if origin is PARQUET:
+        return to_arrow(column)
+    return _narrowed(column if numbers is None else pd.Series(numbers))
 
 
-def _common(dtypes: set[np.dtype[Any]]) -> np.dtype[Any]:
-    kinds = {dtype.kind for dtype in dtypes}
-    return np.result_type(*dtypes) if len(kinds) == 1 or kinds <= set("fiu") else np.dtype(object)
-
-
-def _as_common(spool: Spool, dtypes: dict[str, np.dtype[Any]], i: int) -> Piece:
-    return {
-        label: column if column.dtype == dtypes[label] else plain(column.astype(dtypes[label]))
-        for label, column in spool.get("others", i).items()
-    }
+def _narrowed(column: Any) -> Any:
+    """Return a column as Arrow's, with whole numbers whole, so that a year is not 2016.0."""
+    array = to_arrow(column)
+    if pa.types.is_floating(array.type) and are_whole(array.drop_null().to_numpy()).all():
+        return array.cast(pa.int64())
+    return array

@@ -36,7 +36,7 @@ class Sample:
     extras, weights
         The index and the other columns, in the types of `plain`, and the label of any weights.
     types
-        What those of the extras were that `plain` changed.
+        The Arrow types of the extras, where they are known.
     order
         Every label, where the input had it, unless the extras simply come first.
     pieces

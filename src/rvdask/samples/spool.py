@@ -16,8 +16,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from numpy.typing import NDArray
-
 from rvdask.core.errors import InputError
 from rvdask.core.text import is_url
 from rvdask.store.locks import locked_file
@@ -27,8 +25,6 @@ MEMORY_CELLS = 2**22
 #: Locks are trusted only on the host that took them.
 _PREFIX = f".rvdask-spool-{hashlib.sha256(platform.node().encode()).hexdigest()[:8]}-"
 _SECONDS_TO_LOCK = 60
-
-Piece = dict[str, NDArray[Any]]
 
 
 @dataclass(eq=False)

@@ -30,13 +30,13 @@ class S3File(Bucket):
 
         return self._retry("look for", "", action)
 
-    def open(self) -> IO[bytes]:
+    def open(self, block_size: int | None = None) -> IO[bytes]:
         """Open the file for reading. Each request for more of it is retried by itself."""
         system, path = self._connect()
 
         def action() -> Any:
             with suppress(FileNotFoundError):
-                return system.open(path, "rb")
+                return system.open(path, "rb", block_size)
             return None
 
         if (stream := self._retry("read", "", action)) is None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, Mask, correlations
 from rvdask.core.errors import InputError, note, warn
+from rvdask.core.interchange import is_arrow
 from rvdask.core.target import LARGEST_SD, SMALLEST_SD, default_names, without_noise_variables
 from rvdask.io import export
 from rvdask.io.destination import check_destination
@@ -144,6 +145,10 @@ def repaired(
 
 def read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
     """Return a matrix as it was read, cut down to ``columns``, and its repair."""
+    if is_arrow(matrix):
+        from rvdask.io.arrow import to_pandas
+
+        matrix = to_pandas(matrix)
     square = read_symmetric("matrix", matrix, "either", options.files)
     if square.shape:
         note(f"{source_of('the matrix', matrix)}: left out its {' and '.join(square.shape)}.")
@@ -188,6 +193,10 @@ def nearest_correlation(matrix: Any, options: Options) -> Any:
         index = next((matrix[d].values for d in matrix.dims if d in matrix.coords), None)
         coords = {} if index is None else dict.fromkeys(matrix.dims, _originals(index, square))
         return type(matrix)(values, coords, matrix.dims, matrix.name, matrix.attrs)
+    if is_arrow(matrix):
+        from rvdask.io.arrow import matrix_in_kind
+
+        return matrix_in_kind(values, names, matrix)
     if hasattr(matrix, "iloc") or repair.names != default_names(len(names)):
         import pandas as pd
 

@@ -122,7 +122,7 @@ def _recognised(file: File) -> Format:
             f"{file}: {file.suffix} files cannot be read. Save it as CSV, xlsx, npy, JSON or "
             "Parquet."
         )
-    with file.open() as stream:
+    with file.open(block_size=2**16) as stream:
         start = stream.read(256)
     if not start:
         raise InputError(f"{file} is empty. Save it again.")

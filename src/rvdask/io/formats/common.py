@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.core.errors import InputError
+
 #: Room for the largest matrix, with every digit.
 MAX_TEXT_BYTES = 650_000_000
 #: The most that a JSON file, or a workbook that holds a matrix, may unpack to.
@@ -32,7 +34,22 @@ def objects_of(column: Any) -> list[Any]:
     import pandas as pd
 
     series = pd.Series(column)
+    if isinstance(series.dtype, pd.ArrowDtype):
+        return list(series.array.__arrow_array__().to_pylist())
     return list(series.astype(object).where(series.notna(), None))
+
+
+def check_printable(table: Table, suffix: str) -> None:
+    """Refuse bytes, lists and structs, for a format whose cells hold only numbers and text."""
+    for name, column in table.items():
+        if arrow_type := getattr(column.dtype, "pyarrow_dtype", None):
+            from rvdask.store.arrow_text import is_printable
+
+            if not is_printable(arrow_type):
+                raise InputError(
+                    f"The column {name!r} is of type {arrow_type}, which a {suffix} file cannot "
+                    "hold. Write .parquet or a store."
+                )
 
 
 def as_json(value: Any) -> str:

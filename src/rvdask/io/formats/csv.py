@@ -1,15 +1,18 @@
-"""Writing CSV, with every digit of a number, and text as text."""
+"""Writing CSV, with every digit of a number, and text as text.
+
+pyarrow's writer would not do: it puts up to six zeros before a small number's digits, of which
+pandas before 3.1 then reads only ten.
+"""
 
 from __future__ import annotations
 
-import datetime
 import re
 from collections.abc import Iterable, Mapping
 from typing import IO, Any
 
 import numpy as np
 
-from rvdask.io.formats.common import Table, objects_of
+from rvdask.io.formats.common import Table, check_printable, objects_of
 from rvdask.io.text.cells import FORMULA_STARTS, is_number
 
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^[ #]| $')
@@ -18,6 +21,7 @@ _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^[ #]| $')
 def write(stream: IO[bytes], tables: Iterable[Table], job: Mapping[str, Any], header: bool) -> None:
     """Write UTF-8, with commas and decimal points. CSV has no place for the job."""
     for table in tables:
+        check_printable(table, ".csv")
         if header:
             names = ",".join(map(_csv_text, table)) + "\n"
             # Without the mark, Excel reads UTF-8 as Windows-1252.
@@ -29,7 +33,7 @@ def write(stream: IO[bytes], tables: Iterable[Table], job: Mapping[str, Any], he
 
 def _csv_cells(column: Any) -> list[str]:
     if not isinstance(column, np.ndarray) or column.dtype.kind != "f":
-        return ["" if cell is None else _csv_text(_as_text(cell)) for cell in objects_of(column)]
+        return ["" if text is None else _csv_text(text) for text in _texts(column)]
     numbers = column.tolist()
     cells = list(map(repr, numbers))
     sizes = np.abs(column)
@@ -53,5 +57,13 @@ def _csv_text(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def _as_text(cell: Any) -> str:
-    return str(cell).removesuffix(" 00:00:00") if isinstance(cell, datetime.date) else str(cell)
+def _texts(column: Any) -> list[str | None]:
+    """Return a column's cells as text, in which a time of midnight is just its date."""
+    if hasattr(column.dtype, "pyarrow_dtype"):
+        from rvdask.store.arrow_text import to_texts
+
+        texts = to_texts(column.__arrow_array__())
+    else:
+        texts = [None if cell is None else str(cell) for cell in objects_of(column)]
+    midnight = " 00:00:00" if column.dtype.kind == "M" else ""
+    return [text and text.removesuffix(midnight) for text in texts]
