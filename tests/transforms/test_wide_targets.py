@@ -1,12 +1,11 @@
-"""Wide targets, where Cholesky factors and triangular products stand in for eigenpairs."""
+"""Wide targets, where Cholesky factors stand in for eigenpairs."""
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.linalg import cholesky, solve_triangular
 
 import rvdask
-from rvdask.core.triangular import product
 
 K = 270
 
@@ -41,11 +40,3 @@ def test_a_wide_matrix_is_still_judged():
     cov[0, 1] = cov[1, 0] = 1.01
     with pytest.raises(rvdask.InputError, match="not positive semidefinite"):
         rvdask.read_target(cov=cov)
-
-
-@pytest.mark.parametrize("stray", [(0, 0), (128, 127), (K - 1, 0), (K - 1, 255)])
-def test_a_product_skips_nothing_but_zeros(stray):
-    rng = np.random.default_rng(1)
-    left, right = rng.integers(9, size=(2, 5, K)) * 1.0, np.triu(rng.integers(9, size=(1, K, K)))
-    right[0][stray] = 7
-    assert_array_equal(product(left, right * 1.0), left @ right)

@@ -31,6 +31,11 @@ def diagonal(matrices: Array) -> Array:
     return matrices.diagonal(0, -2, -1)
 
 
+def cholesky_root(cov: Array) -> Array:
+    """Return the upper triangular F for which ``F.T @ F`` is a positive definite ``cov``."""
+    return np.asarray(np.linalg.cholesky(cov).mT)
+
+
 def restricted(values: Array, places: Sequence[int]) -> Array:
     """Return a vector or a square matrix for some of its variables, in the order given."""
     return values[np.ix_(*[places] * values.ndim)]

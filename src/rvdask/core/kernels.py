@@ -10,7 +10,6 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.buffers import scratch
 from rvdask.core.jit import SMALL, fast_kernel, inline, kernel
-from rvdask.core.triangular import product
 
 _NARROW_SUMS = 32
 _NARROW_AFFINE = 7
@@ -46,7 +45,7 @@ def affine(rows: Array, matrix: Array, offset: Array, out: Array) -> None:
     """Set ``out`` to ``rows @ matrix + offset``. A stack of one matrix serves every sample."""
     p, k = matrix.shape[-2:]
     if not p == k <= _NARROW_AFFINE:
-        _shift(product(rows, matrix, out), offset, out)
+        _shift(np.matmul(rows, matrix, out=out), offset, out)
     elif rows.size <= SMALL:
         _small_affine(rows, matrix, offset, out)
     else:

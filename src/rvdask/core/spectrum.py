@@ -13,7 +13,6 @@ import numpy as np
 from rvdask.core.arrays import EPS, Array, diagonal, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.forks import fork_safe_lock
-from rvdask.core.triangular import is_far_from_singular
 
 #: The most that dropping eigenvalues as rounding noise may move a correlation.
 NOISE = 1e-13
@@ -72,7 +71,14 @@ class Definite:
 
 def is_wide_and_definite(cov: Array) -> bool:
     """Tell whether Cholesky factors can stand in for a stack's eigenpairs, and would save time."""
-    return cov.shape[-1] >= WIDE and is_far_from_singular(cov, _FAR_FROM_SINGULAR)
+    if cov.shape[-1] < WIDE:
+        return False
+    # A Cholesky factor of this exists only if every eigenvalue of the correlations is high enough.
+    lowered = cov * (1 - _FAR_FROM_SINGULAR * np.eye(cov.shape[-1]))
+    try:
+        return bool(np.isfinite(diagonal(np.linalg.cholesky(lowered))).all())
+    except np.linalg.LinAlgError:
+        return False
 
 
 def sample_spectrum(cov: Array) -> Spectrum:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rvdask.core.arrays import EPS, Array, correlations, frozen, outer, reciprocal
+from rvdask.core.arrays import EPS, Array, cholesky_root, correlations, frozen, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.display import Display, Displayed, moment_display
 from rvdask.core.errors import InputError, note, warn
@@ -22,7 +22,6 @@ from rvdask.core.spectrum import (
     is_wide_and_definite,
 )
 from rvdask.core.text import counted
-from rvdask.core.triangular import cholesky_root
 
 MAX_COMPONENTS = 5_000
 #: The most that clipping negative eigenvalues, or averaging the triangles, may move one.

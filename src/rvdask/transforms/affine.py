@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rvdask.core.arrays import EPS, Array, diagonal, outer, reciprocal
+from rvdask.core.arrays import EPS, Array, cholesky_root, diagonal, outer, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import tolerance_for
 from rvdask.core.jit import SMALL
@@ -14,7 +14,6 @@ from rvdask.core.layout import Block, Layout
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.spectrum import WIDE, Spectrum, is_wide_and_definite, sample_spectrum
 from rvdask.core.target import Target, sd_of, spectrum_of, triangular_root_of
-from rvdask.core.triangular import cholesky_root, inverse, product
 from rvdask.transforms.base import Measure, Parameters, Transform
 from rvdask.transforms.rotations import ROTATIONS, Whitened, axis_first
 
@@ -126,13 +125,10 @@ class Affine(Transform[MomentSummary]):
         return axis_first(raw, self.axis) @ rotate(Whitened(identity, identity), target)
 
     def _by_triangles(self, mean: Array, cov: Array) -> Parameters | None:
-        """Fit ``cholesky`` without eigenpairs, unless the rows are nearly collinear or far off.
-
-        The matrix is then triangular to the last bit, and so takes half as long to apply.
-        """
+        """Fit ``cholesky`` without eigenpairs, unless the rows are nearly collinear or far off."""
         if (mean**2 > diagonal(cov)).any() or not is_wide_and_definite(cov):
             return None
-        matrix = product(inverse(cholesky_root(cov)), triangular_root_of(self.target))
+        matrix = np.linalg.inv(cholesky_root(cov)) @ triangular_root_of(self.target)
         fitted = self._centred(mean, matrix)
         return fitted if self._expected_error(cov, fitted) <= self._tolerance / 10 else None
 
@@ -149,7 +145,7 @@ class Affine(Transform[MomentSummary]):
         A lazy result is never measured, so this is what holds it to its tolerance.
         """
         matrix, scale = fitted["matrix"], reciprocal(sd_of(self.target))
-        errors = product(product(cov, matrix).mT, matrix) - self.target.cov
+        errors = (cov @ matrix).mT @ matrix - self.target.cov
         return float(np.abs(errors * outer(scale)).max())
 
     def _one_stage_suffices(self, mean: Array, raw: Spectrum) -> bool:

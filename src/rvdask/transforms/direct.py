@@ -14,12 +14,11 @@ from itertools import accumulate
 
 import numpy as np
 
-from rvdask.core.arrays import Array, diagonal, outer
+from rvdask.core.arrays import Array, cholesky_root, diagonal, outer
 from rvdask.core.kernels import affine, centred_sums
 from rvdask.core.layout import Block, Tiling
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.target import Target, spectrum_of
-from rvdask.core.triangular import cholesky_root, inverse, product
 from rvdask.samplers.streams import Purpose, Streams
 from rvdask.samplers.wishart import draw_statistics
 from rvdask.transforms.base import Measure, Parameters, Transform
@@ -64,7 +63,7 @@ class Split:
         count, mean = self._counts[i], self._rows[self._starts[-1] + i]
         factor = self._rows[self._starts[i] : self._starts[i + 1]]
         shift = self._shift + mean @ self._matrix / math.sqrt(count)
-        return Share(count, shift, product(factor, self._matrix))
+        return Share(count, shift, factor @ self._matrix)
 
 
 class _Path(threading.local):
@@ -93,8 +92,7 @@ class Direct(Transform[MomentSummary]):
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
         """Pick a root of the target that does not depend on how LAPACK turns its eigenvectors.
 
-        At full rank that is the triangular one. Every share's root and every block's map is then
-        triangular too, which spares wide ones half their products.
+        At full rank that is the triangular one.
         """
         spectrum = spectrum_of(self.target)
         root = spectrum.root()
@@ -160,7 +158,7 @@ def _is_well_conditioned(share: Share) -> bool:
 
 def _onto(scatter: Array, root: Array) -> Array:
     """Return the matrix that whitens rows with this scatter, and colours them by ``root``."""
-    return product(inverse(cholesky_root(scatter)), root)
+    return np.asarray(np.linalg.inv(cholesky_root(scatter)) @ root)
 
 
 def _orthonormal(rows: Array, common: Array) -> Array:
