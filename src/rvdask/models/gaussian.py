@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.jit import SMALL
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes
 from rvdask.core.target import Target, make_target
@@ -25,7 +26,7 @@ from rvdask.samplers.normal import Normal
 from rvdask.samplers.source import Source
 from rvdask.targets.derived import leading_axes
 from rvdask.targets.resolve import TARGET_OPTIONS, resolve_target
-from rvdask.transforms.affine import Affine, is_small
+from rvdask.transforms.affine import Affine
 from rvdask.transforms.base import Transform
 
 if TYPE_CHECKING:
@@ -78,7 +79,7 @@ class Gaussian(Model):
     @cached_property
     def transform(self) -> Transform[Any]:
         sampling = self.sampling
-        small = self.source == Normal() and is_small(self.layout, sampling.rotation)
+        small = self.source == Normal() and self.layout.whole.size * self.layout.width <= SMALL
         return Affine(
             self.target, sampling.rotation, sampling.ddof, sampling.exact, small, sampling.axis
         )

@@ -8,30 +8,13 @@ import numpy as np
 from rvdask.core.arrays import EPS, Array, cholesky_root, diagonal, outer, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import tolerance_for
-from rvdask.core.jit import SMALL
 from rvdask.core.kernels import affine
-from rvdask.core.layout import Block, Layout
+from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.spectrum import WIDE, Spectrum, is_wide_and_definite, sample_spectrum
 from rvdask.core.target import Target, sd_of, spectrum_of, triangular_root_of
 from rvdask.transforms.base import Measure, Parameters, Transform
 from rvdask.transforms.rotations import ROTATIONS, Whitened, axis_first
-
-#: The most variables, and values in a batch, of a small sample under ``tyanev``.
-_TYANEV_WIDTH, _TYANEV_VALUES = 4, 2**12
-
-
-def is_small(layout: Layout, method: str) -> bool:
-    """Tell whether independent normal rows of this shape are measured without a kernel.
-
-    That changes the last bits of their moments, and a seed's values must not move. So it is ruled
-    out where the fit would magnify those bits: by whitening rows that may be nearly collinear, or
-    by turning them onto principal axes whose variances are nearly equal.
-    """
-    n, k = layout.n, layout.width
-    if method == "tyanev" and (k > _TYANEV_WIDTH or n * k > _TYANEV_VALUES):
-        return False
-    return n >= 2 * k and layout.whole.size * k <= SMALL
 
 
 def _times(vectors: Array, matrices: Array) -> Array:
@@ -48,7 +31,7 @@ class Affine(Transform[MomentSummary]):
     Attributes
     ----------
     small
-        Whether the raw rows are measured without a kernel. See `is_small`.
+        Whether the sample is so small that it is measured without waiting for a kernel.
     axis
         A unit vector along which the raw rows are finely spread. Nothing is mixed into their
         coordinate along it, and the map is otherwise near the inexact one of ``method``.
