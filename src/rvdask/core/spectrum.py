@@ -76,7 +76,7 @@ def is_wide_and_definite(cov: Array) -> bool:
     # A Cholesky factor of this exists only if every eigenvalue of the correlations is high enough.
     lowered = cov * (1 - _FAR_FROM_SINGULAR * np.eye(cov.shape[-1]))
     try:
-        return bool(np.isfinite(diagonal(np.linalg.cholesky(lowered))).all())
+        return bool(np.isfinite(np.linalg.cholesky(lowered)).all())
     except np.linalg.LinAlgError:
         return False
 
