@@ -20,6 +20,7 @@ from rvdask.io.columns import numeric_columns, values_of
 from rvdask.io.matrices import read_vector
 from rvdask.io.symmetric import read_symmetric
 from rvdask.io.tables import table_pieces
+from rvdask.options import Options
 
 LABELS = [
     "a", "B", "Gov bonds", "Équité", "M:SWVXX", "10Y", "Item 1", "Item 2", "x,y", "p;q", "PM2.5",
@@ -136,7 +137,7 @@ def test_a_table(path):
         rows = [["date"] * dated + names]
         rows += [[f"2024-01-{i + 1:02}"] * dated + list(row) for i, row in enumerate(values)]
         (piece,) = table_pieces(dialect.save(path, rows))
-        assert numeric_columns(piece) == tuple(names)
+        assert numeric_columns(piece, Options()) == tuple(names)
         assert_array_equal(values_of(piece, names, 0, False), values)
 
     check_often_read(check)
@@ -244,4 +245,4 @@ def test_any_text_is_read_or_refused(path, scraps):
         assert np.isfinite(read_vector("mean", path).values).all()
     with suppress(InputError):
         for piece in table_pieces(path):
-            assert np.isfinite(values_of(piece, numeric_columns(piece), 0, False)).all()
+            assert np.isfinite(values_of(piece, numeric_columns(piece, Options()), 0, False)).all()

@@ -16,10 +16,10 @@ from saving import save
 
 import rvdask
 from rvdask import InputError, read_target
-from rvdask.core.errors import RvdaskWarning
 from rvdask.io.columns import numeric_columns, values_of
 from rvdask.io.formats import common
 from rvdask.io.tables import table_pieces
+from rvdask.options import Options
 
 X = np.random.default_rng(1).normal([0, 2000, 0], [1e-3, 500, 1], (30, 3))
 NAMES = ("a", "b", "c")
@@ -41,7 +41,7 @@ def small_pieces(monkeypatch):
 
 def read(path, columns=None, dropna=False):
     pieces = list(table_pieces(path))
-    names, done, values = numeric_columns(pieces[0], columns), 0, []
+    names, done, values = numeric_columns(pieces[0], Options(columns=columns)), 0, []
     for piece in pieces:
         values.append(values_of(piece, names, done, dropna))
         done += len(piece)
@@ -215,18 +215,13 @@ def test_a_sheet_with_merged_titles(tmp_path):
 
 def test_what_is_left_out_is_named(saved, caplog):
     path = saved(DATED.assign(id=range(30), kind="x", spare=None).to_csv())
-    with caplog.at_level(logging.INFO, "rvdask"), pytest.warns(RvdaskWarning, match="'spare'"):
+    with caplog.at_level(logging.INFO, "rvdask"):
         assert read_target(like=path).names == NAMES
-    for phrase in ("date column 'date'", "id column 'id'", "text column 'kind'"):
+    for phrase in ("date column 'date'", "id column 'id'", "text column 'kind'", "'spare'"):
         assert phrase in caplog.text
     assert read_target(like=path, columns="c,id").mean[1] == 14.5
     with pytest.raises(InputError, match="Did you mean 'kind'"):
         read_target(like=path, columns="kinds")
-
-
-def test_a_total_without_a_label_is_pointed_out():
-    with pytest.warns(RvdaskWarning, match="sum of the others"):
-        read_target(like=np.vstack([X, X.sum(axis=0)]))
 
 
 @pytest.mark.parametrize(
@@ -236,7 +231,7 @@ def test_a_total_without_a_label_is_pointed_out():
         (X.tolist(), ("x0", "x1", "x2")),
         (da.from_array(X, 7), ("x0", "x1", "x2")),
         (pd.DataFrame(X, columns=[5, 3, 9]), ("5", "3", "9")),
-        (DATED.reset_index().assign(flag=True), NAMES),
+        (DATED.reset_index(), NAMES),
         (FRAME.astype(object), NAMES),
         (FRAME.astype("Float64"), NAMES),
         (FRAME.to_dict("list"), NAMES),

@@ -53,3 +53,17 @@ def test_a_file_of_prices_with_a_gap_is_warned_of(tmp_path, style):
 def test_other_tables_are_not(table, recwarn):
     assert rvdask.read_target(like=table).mean == pytest.approx(table.mean().to_numpy())
     assert not recwarn.list
+
+
+@pytest.mark.parametrize("table", [dated(prices(250)), prices(250, 1), prices(24)])
+def test_prices_are_refused_as_the_steps_of_paths(table):
+    with pytest.raises(rvdask.InputError, match=r"looks like prices.*rvdask\.moments"):
+        rvdask.paths(64, 2, like=table)
+    first = rvdask.paths(64, 2, like=rvdask.moments(table)).values[:, 0]
+    assert first.mean(axis=0) == pytest.approx(np.mean(np.asarray(table), axis=0), rel=1e-12)
+
+
+@pytest.mark.parametrize("steps", [returns(250), 1 + returns(250), 1 + returns(24)])
+def test_other_steps_are_not(steps):
+    first = rvdask.paths(64, 2, like=steps).values[:, 0]
+    assert first.mean(axis=0) == pytest.approx(steps.mean(axis=0), rel=1e-9)

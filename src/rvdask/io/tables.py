@@ -24,7 +24,7 @@ from rvdask.io.parts import Area, NumberedRows
 from rvdask.io.paths import File
 from rvdask.io.text import sniff
 from rvdask.io.text.cells import holds_number
-from rvdask.io.text.grid import check_width, rows_grid
+from rvdask.io.text.grid import check_width
 from rvdask.io.text.header import Heading, find_heading
 from rvdask.io.text.pieces import typed_pieces
 from rvdask.io.text.several import Table, are_several, pick_table, refuse_several, tables_in_rows
@@ -127,8 +127,8 @@ def _of_text(file: File, options: Options) -> Iterator[Any]:
         check_size(numbers)
     # pandas is much quicker than splitting each row, but can only run to the end of the file.
     with _one_table(rows) as check, _opened(file) as text:
-        head = partial(sniff.split_rows, lines, separator)
-        heading = find_heading(rows_grid(rows.source, head, separator), options)
+        head = sniff.split_rows(lines, separator)
+        heading = find_heading(rows.source, head, separator, False, options)
         for _ in range(heading.skip):
             text.readline()
         yield from typed_pieces(_parsed(text, rows, heading), heading, is_padded, check)
@@ -138,9 +138,7 @@ def _of_rows(rows: _Rows, options: Options) -> Iterator[Any]:
     with _one_table(rows) as check:
         rest = iter(rows.read())
         head = _first_rows(rest)
-        heading = find_heading(
-            rows_grid(rows.source, head.copy, rows.separator, rows.headed), options
-        )
+        heading = find_heading(rows.source, head, rows.separator, rows.headed, options)
         data = (row for number, row in chain(head, rest) if number > heading.skip)
         batches = iter(lambda: list(islice(data, piece_rows(4 * heading.width))), [])
         frames = (_frame(batch, heading) for batch in batches)
@@ -208,13 +206,15 @@ def _first_rows(rows: Iterator[tuple[int, Sequence[Any]]]) -> list[tuple[int, Se
 def _parsed(text: io.TextIOWrapper, rows: _Rows, heading: Heading) -> Iterator[Any]:
     # A spare column catches rows that are too long, which pandas would cut short in silence.
     columns = range(heading.width + 1)
+    # pandas would read 1.250 in some way, even where the decimal mark is in doubt.
+    floats = heading.parsed if heading.style.decimal else ()
     reader = pd.read_csv(
         text,
         sep=r"\s+" if rows.separator == sniff.SPACES else rows.separator,
         header=None,
         names=columns,
         index_col=False,
-        dtype={j: object for j in columns if j not in heading.parsed},
+        dtype={j: object for j in columns if j not in floats},
         keep_default_na=False,
         na_values=[""],
         comment="#" if rows.separator == sniff.SPACES else None,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -85,7 +86,7 @@ def resolve_model(command: str, options: Options, engine: Engine) -> Model:
         {"command": command} | {name: getattr(options, name) for name in options.specified}
     )
     refuse_unread(kind, options)
-    model = kind.from_options(options, engine)
+    model = kind.from_options(replace(options, command=command), engine)
     if options.has(*in_groups("Tail")) and not model.is_weighted:
         options.refuse(*in_groups("Tail"), because=f"to {kind.title}")
     if model.groups is None:

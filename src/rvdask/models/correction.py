@@ -80,7 +80,7 @@ class Correction(Model):
     @one_blas_thread()
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Resolve the options. That takes the first pass, which the fit then reuses."""
-        sample = open_sample(options, engine, own_weights=False)
+        sample = open_sample(options, engine, own_weights=False, to_measure=True)
         check_table(sample)
         parts = read_parts(options, engine, sample.names, of_sample=True)
         kept = kept_columns(sample, parts.names, options)

@@ -95,7 +95,9 @@ class Reordering(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Read the sample, and find its order."""
         _check_options(options)
-        sample = reorderable(open_sample(options, engine, own_weights=False), options)
+        sample = reorderable(
+            open_sample(options, engine, own_weights=False, to_measure=True), options
+        )
         parts, ranked = _read_target(options, engine, sample), options.has("rank_corr")
         rows, moments = measure(sample, options, engine)
         values, names, streams = _loaded(rows, engine), parts.names, Streams(0)

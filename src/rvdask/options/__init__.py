@@ -80,6 +80,8 @@ class Options:
     ----------
     specified
         The names of the options that the user set.
+    command
+        The command whose model is being resolved, if any is.
     input
         The sample, store or matrix that the command works on.
     open_recipe
@@ -88,6 +90,7 @@ class Options:
     """
 
     specified: frozenset[str] = frozenset()
+    command: str | None = None
     input: Data = None
     open_recipe: Callable[[File], SavedSample] | None = None
 

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from rvdask.core.errors import InputError
 from rvdask.core.target import check_size
 from rvdask.io.arrow import in_kind, is_nullable, to_arrow, to_frame, to_table
-from rvdask.io.codes import CodeFinder
 from rvdask.io.columns import numeric_columns, source_of, values_of
 from rvdask.io.formats.common import piece_rows
 from rvdask.io.labels import Labels
@@ -31,9 +30,6 @@ def frame_sample(source: str, frame: Any, options: Options) -> Sample:
     named = as_frame(source, frame)
     names = components_of(named, options)
     values = values_of(named, names, 0, options.dropna)
-    finder = CodeFinder(names)
-    finder.add(values)
-    finder.warn(source, options.na_values)
     others, order = others_of(frame, names, has_index(frame), options.keep or ())
     columns = {label: to_arrow(column) for label, column in others.items()}
     types = {label: ColumnType.of(columns[label], is_nullable(others[label])) for label in others}
@@ -86,7 +82,7 @@ def components_of(
     frame: Any, options: Options, pieces: Callable[[], Iterable[Any]] = tuple
 ) -> Labels:
     """Return the columns that are asked for, or else the variables other than the weights."""
-    numeric = numeric_columns(frame, options.columns, pieces, options.na_values, options.by)
+    numeric = numeric_columns(frame, options, pieces)
     names = tuple(numeric[j] for j in components(numeric, options, source_of(frame)))
     if not names:
         raise InputError(f"{source_of(frame)} has no column of numbers but the weights or labels.")

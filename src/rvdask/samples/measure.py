@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, Mask
 from rvdask.core.buffers import scratch
-from rvdask.core.errors import InputError, warn
+from rvdask.core.errors import InputError
 from rvdask.core.layout import Pieces, Span, Tile, Tiling
 from rvdask.core.moments import Moments, MomentSummary, summarise
 from rvdask.core.summary import merge_all
@@ -25,13 +26,16 @@ from rvdask.options import Options
 from rvdask.options.parsing import check_storage_options
 from rvdask.samples.groups import warn_of_pooling
 from rvdask.samples.opening import open_sample
-from rvdask.samples.prices import warn_of_prices
+from rvdask.samples.prices import check_prices
 from rvdask.samples.reading import run_lengths
 from rvdask.samples.sample import Sample, check_shape
+from rvdask.samples.screening import Survey, is_costly, may_have_totals
 from rvdask.samples.select import Rows, select_rows
 from rvdask.samples.shape import measure_shape
 from rvdask.samples.sketch import Column
 from rvdask.samples.source import Supplied, digest_of
+
+_Surveyor = Callable[[Array], Survey] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,7 @@ class BlockSummary:
     digest: bytes
     missing: str | None
     varies: Mask
-    last_row: Array
+    survey: Survey | None
 
     @np.errstate(all="ignore")
     def merge(self, other: BlockSummary) -> BlockSummary:
@@ -54,14 +58,15 @@ class BlockSummary:
         if a.weight and b.weight:
             varies |= a.mean[0] != b.mean[0]
         missing = self.missing or other.missing
-        return BlockSummary(a.merge(b), self.digest + other.digest, missing, varies, other.last_row)
+        survey = self.survey and other.survey and self.survey.merge(other.survey)
+        return BlockSummary(a.merge(b), self.digest + other.digest, missing, varies, survey)
 
 
 def moments(options: Options) -> Moments:
     """Return the moments of the option ``input``."""
     check_storage_options(options)
     with Engine(options) as engine:
-        return _moments_of(open_sample(options, engine), options, engine)[1]
+        return _moments_of(open_sample(options, engine, to_measure=True), options, engine)[1]
 
 
 def _moments_of(
@@ -79,11 +84,11 @@ def _moments_of(
 
 def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments, list[Column]]:
     """Return the names, moments and columns of ``like``. Only a store is left to the workers."""
-    sample = open_like(options, engine)
+    sample = open_like(options, engine, to_measure=True)
     if options.has("n") and not options.has("columns"):
         warn_of_pooling(sample)
     if not options.has("input"):
-        warn_of_prices(sample)
+        check_prices(sample, are_steps=options.has("times"))
     with _engine_for(options.like, engine) as reader:
         in_pieces = reader is not engine
         rows, found = _moments_of(sample, _as_input(options), reader, in_pieces)
@@ -91,10 +96,10 @@ def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments, lis
     return sample.names, found, [Column(rows, in_pieces, j, mean, sd) for j, (mean, sd) in own]
 
 
-def open_like(options: Options, engine: Engine) -> Sample:
+def open_like(options: Options, engine: Engine, to_measure: bool = False) -> Sample:
     """Open the option ``like``, with any weights that are meant for it."""
     with _engine_for(options.like, engine) as reader:
-        return open_sample(_as_input(options), reader, "like")
+        return open_sample(_as_input(options), reader, "like", to_measure=to_measure)
 
 
 def _as_input(options: Options) -> Options:
@@ -136,8 +141,10 @@ def measure(
             f"{sample.source} has {counted(rows.count, 'complete row')}, too few for "
             f"a covariance with ddof={ddof}. Give at least {least}."
         )
+    is_screened = sample.origin or isinstance(options.input, Sample) or not is_costly(sample)
+    survey = partial(Survey.of, range(len(sample.picked)), may_have_totals(sample))
     found = engine.reduce(
-        partial(_measure_tile, rows.source, ddof, in_pieces),
+        partial(_measure_tile, rows.source, ddof, in_pieces, None if is_screened else survey),
         Tiling(1, rows.count, 1, rows.count) if in_pieces else rows.tiles,
         title=engine.next_pass("measure"),
         size=rows.source.layout.nbytes,
@@ -145,20 +152,24 @@ def measure(
         result_values=len(sample.picked) ** 2 // 2,
     )
     _check(found, rows.source)
+    if found.survey:
+        found.survey.check(sample, options.na_values)
     return replace(rows, source=replace(rows.source, digests=found.digest)), found.moments
 
 
 def _measure_tile(
-    source: Supplied, ddof: int, in_pieces: bool, tile: Tile, pieces: Pieces
+    source: Supplied, ddof: int, in_pieces: bool, survey: _Surveyor, tile: Tile, pieces: Pieces
 ) -> BlockSummary:
     source = source.fed(pieces)
     runs = (Span(range(1), range(a, b)) for a, b in pairwise(source.starts) if a < b)
     spans = runs if in_pieces else source.layout.blocks.over(tile)
-    return merge_all(_measure_block(source, span, ddof, not in_pieces) for span in spans)
+    return merge_all(_measure_block(source, span, ddof, not in_pieces, survey) for span in spans)
 
 
 @np.errstate(all="ignore")  # What is not finite is refused by name, later.
-def _measure_block(source: Supplied, span: Span, ddof: int, guess_mean: bool) -> BlockSummary:
+def _measure_block(
+    source: Supplied, span: Span, ddof: int, guess_mean: bool, survey: _Surveyor
+) -> BlockSummary:
     block = source.cut(span)
     values = scratch("raw", 8 * block.values.size).view(np.float64).reshape(block.values.shape)
     values[...] = block.values
@@ -170,7 +181,7 @@ def _measure_block(source: Supplied, span: Span, ddof: int, guess_mean: bool) ->
         flat = (rows if weights is None else rows[weights[0] > 0])[:, ~varies]
         varies[~varies] = (flat != flat[:1]).any(axis=0)
     digest = digest_of(replace(block, values=values))
-    return BlockSummary(moments, digest, missing, varies, rows[-1].copy())
+    return BlockSummary(moments, digest, missing, varies, survey(rows) if survey else None)
 
 
 def _check(found: BlockSummary, source: Supplied) -> None:
@@ -195,6 +206,3 @@ def _check(found: BlockSummary, source: Supplied) -> None:
             f"{name}: column {labels[j]!r} has an sd below {SMALLEST_SD:g}, too small to be "
             "squared. Change its units."
         )
-    sums, last = moments.mean[0] * moments.count, found.last_row
-    if moments.count > 4 and last.all() and np.allclose(sums, 2 * last, rtol=1e-4, atol=0):
-        warn(f"{name}: the last row is the sum of the others. If it is a total, remove it.")

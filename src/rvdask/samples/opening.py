@@ -27,6 +27,7 @@ from rvdask.samples.labelled import labelled_sample
 from rvdask.samples.origin import Origin
 from rvdask.samples.reading import Reader, is_dask, rows_of
 from rvdask.samples.sample import Sample, check_readable, matrix_sample
+from rvdask.samples.screening import is_costly, screen
 from rvdask.samples.weights import with_own_weights, with_weights
 from rvdask.store.foreign import open_foreign
 from rvdask.store.locate import absolute, locate
@@ -41,12 +42,14 @@ def open_sample(
     source: str = "The sample",
     *,
     own_weights: bool = True,
+    to_measure: bool = False,
     prepare: Callable[[Sample], Sample] = lambda sample: sample,
 ) -> Sample:
     """Open the option ``input``, and refuse it if the workers cannot read it.
 
     ``source`` is what messages call data in memory. With ``own_weights``, a weighted result of
     ours keeps its weights unless others are given. ``prepare`` sees the sample before that.
+    A costly sample that is opened ``to_measure`` is screened by that pass, and any other here.
     """
     if not options.has("input"):
         raise InputError(
@@ -65,7 +68,11 @@ def open_sample(
         sample = with_weights(sample, options, engine)
     else:
         sample = with_own_weights(sample, own_weights)
-    return without_codes(sample, options.na_values) if options.na_values else sample
+    if options.na_values:
+        sample = without_codes(sample, options.na_values)
+    if sample.origin is None and not (to_measure and is_costly(sample)):
+        screen(sample, options.na_values, engine)
+    return sample
 
 
 def open_saved(path: str, options: Options) -> SavedSample:

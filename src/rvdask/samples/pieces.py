@@ -17,7 +17,6 @@ from rvdask.core.arrays import Array, are_whole
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
 from rvdask.io.arrow import is_nullable, to_arrow
-from rvdask.io.codes import CodeFinder
 from rvdask.io.columns import values_of, without_loss
 from rvdask.io.formats import PARQUET, TEXT, Format, format_of, parquet_folder
 from rvdask.io.paths import File
@@ -95,13 +94,11 @@ def _spooled(
     names, indexed = components_of(first, options, read_pieces), has_index(first)
     spool, starts = Spool(options.out), [0]
     types: dict[str, ColumnType] = {}
-    finder = CodeFinder(names)
     for i, piece in enumerate(chain([first], pieces)):
         checkpoint()
         if not piece.columns.equals(first.columns):
             raise InputError(f"The parts of {source} have different columns. Make them agree.")
         values = values_of(piece, names, starts[-1], options.dropna)
-        finder.add(values)
         others, order = others_of(piece, names, indexed, options.keep or ())
         for label, column in others.items():
             numbers = values[:, names.index(label)] if label in names else None
@@ -113,7 +110,6 @@ def _spooled(
         spool.put("values", i, values, values.size)
         spool.put("others", i, others, len(piece) * len(others))
         starts.append(starts[-1] + len(piece))
-    finder.warn(source, options.na_values)
 
     n, load = starts[-1], LastCallCache(partial(spool.get, "others"))
     extras = {}

@@ -10,15 +10,20 @@ import numpy as np
 
 from rvdask.core.arrays import Mask
 from rvdask.core.errors import InputError, note
-from rvdask.io.columns import kind_of
+from rvdask.io.columns import kind_of, style_of
 from rvdask.io.labels import find, is_numbering
+from rvdask.io.parts import NumberedRows
 from rvdask.io.text.cells import YEAR, Style, are_units, is_bad_value, is_blank, is_prose, is_word
-from rvdask.io.text.grid import Grid
+from rvdask.io.text.grid import Grid, build_grid
 from rvdask.io.text.sniff import SPACES
 from rvdask.options import Options
 
 #: Titles and details are looked for only so far down.
 _PREAMBLE = 50
+#: A row of data may count from 0 by chance, but no further than this.
+_CHANCE_COUNT = 4
+#: The share of the cells under a row that make a pattern.
+_MOST = 0.7
 _LONG_WHOLE = re.compile(r"-?[0-9]+")
 
 
@@ -53,9 +58,17 @@ class Heading:
     style: Style
 
 
-def find_heading(grid: Grid, options: Options) -> Heading:
-    """Read the grid of a table's first rows."""
+def find_heading(
+    source: str, head: NumberedRows, separator: str, headed: bool, options: Options
+) -> Heading:
+    """Read a table's first rows."""
+    head = list(head)
+    style = style_of((cell for _, row in head for cell in row), separator)
+    # A doubtful number is refused later, and only if its column is used.
+    grid = build_grid(source, head, Style(style.decimal or "."), separator, headed)
     header, start = _find_header(grid)
+    if not headed and start < len(grid):
+        _refuse_doubtful_start(grid, start, header is not None)
     if start >= len(grid):
         raise InputError(f"{grid.source} has a header, but no rows. Give a table of data.")
     grid.note_left_out([i for i in range(start) if i != header])
@@ -88,10 +101,10 @@ def find_heading(grid: Grid, options: Options) -> Heading:
         j for j, kind in kinds.items() if kind in ("number", "empty") and _fit_floats(body, j)
     )
     skip = grid.row_numbers[start] - 1 if header is None else grid.row_numbers[start - 1]
-    parsed, is_text = numeric & _used_columns(names, options), bool(grid.separator)
-    return Heading(
-        grid.source, int(skip), grid.width, names, numeric, parsed, indexed, is_text, grid.style
-    )
+    parsed, is_text = numeric & _used_columns(names, options), bool(separator)
+    if style.decimal is None and is_text:
+        style = style_of(body.text[:, sorted(parsed)].ravel(), separator)
+    return Heading(source, int(skip), grid.width, names, numeric, parsed, indexed, is_text, style)
 
 
 def _used_columns(names: dict[int, str], options: Options) -> set[int]:
@@ -127,7 +140,7 @@ def _find_header(grid: Grid) -> tuple[int | None, int]:
         full = counts[i] >= max(usual - 1, min(usual, 2)) or _is_short_header(grid, i)
         if (valued & numeric[i]).any():
             details = counts[i] < usual and _header_follows(grid, i)
-            if full and not details and _is_numeric_header(grid, i, valued, header is None):
+            if full and not details and header is None and _is_numeric_header(grid, i, valued):
                 return i, i + 1
             if not details or (header is not None and counts[header] >= usual - 1):
                 break
@@ -200,44 +213,71 @@ def _outranks(grid: Grid, lower: int, upper: int) -> bool:
     cells, above = grid.entries(lower), grid.entries(upper)
     if are_units(cells) or any(map(is_bad_value, cells)):
         return False
-    parted = grid.row_numbers[lower] - grid.row_numbers[upper] > 1 or above[0].endswith(":")
+    parted = grid.row_numbers[lower] - grid.row_numbers[upper] > lower - upper
+    parted = parted or above[0].endswith(":")
     distinct = len(set(cells)) == len(cells)
     return distinct and bool(parted or len(cells) > len(set(above)) or grid.separator == SPACES)
 
 
-def _is_numeric_header(grid: Grid, i: int, valued: Mask, first: bool) -> bool:
+def _is_numeric_header(grid: Grid, i: int, valued: Mask) -> bool:
     """Tell a header such as pandas' ``0,1,2``, or ``date,1,2,5``, from a first row of data."""
-    cells, numeric, below = grid.row(i), grid.numeric[i], grid[i + 1 :, :]
-    heads = list(grid.text[i, numeric])
-    if not first or len(below) < 2 or len(set(heads)) < len(heads):
+    heads = list(grid.text[i, grid.numeric[i]])
+    if len(grid) - i < 3 or len(set(heads)) < len(heads):
         return False
-    words = sum(not is_bad_value(cell) for cell in grid.text[i, valued & ~numeric])
-    corner = int(below.filled.any(axis=0).argmax())
-    side = below.column(corner)
-    # Such as a word over dates, or nothing over row numbers.
-    odd_corner = not re.search(r"\d", cells[corner]) and (
-        is_numbering(side) or (not valued[corner] and all(re.match(r"\d", c) for c in side))
-    )
-    whole = _are_whole(grid[i : i + 1, :])
-    values = below.numbers[:, numeric]
-    stand_out = whole and np.mean(np.isfinite(values) & (values != np.floor(values))) > 0.8
-    counting = is_numbering(heads) and len(heads) > 2 and heads[0] == "0"
-    if words > len(heads) or odd_corner or (stand_out and words):
+    words = sum(not is_bad_value(cell) for cell in grid.text[i, valued & ~grid.numeric[i]])
+    stands_out = _is_whole_over_fractions(grid, i)
+    if words > len(heads) or (stands_out and words) or _odd_corner(grid, i) is not None:
         return True
-    years = len(heads) > 1 and all(map(YEAR.fullmatch, heads))
-    years = years and bool(np.all(np.abs(np.diff(grid.numbers[i, numeric])) == 1))
-    if counting or years or (stand_out and len(heads) > 1 and is_numbering(heads)):
+    steps = np.abs(np.diff(grid.numbers[i, grid.numeric[i]]))
+    years = all(map(YEAR.fullmatch, heads)) and np.all(steps == 1)
+    counts = is_numbering(heads) and (
+        stands_out or (heads[0] == "0" and len(heads) > _CHANCE_COUNT)
+    )
+    if len(heads) > 1 and (years or counts):
         note(f"{grid.source}: took the first row, {grid.line(i)!r:.40}, for the header.")
         return True
-    # Tenors and percentages are far shorter than the values under them.
-    lengths = np.array([len(cell) for cell in below.text[:, numeric].ravel().tolist()])
-    stand_out = stand_out or bool(heads and np.mean(lengths > max(map(len, heads)) + 2) > 0.8)
-    if stand_out and len(heads) > 1 and np.all(np.diff(grid.numbers[i, numeric]) > 0):
-        raise InputError(
-            f"{grid.source}: row {grid.row_numbers[i]}, {grid.line(i)!r:.40}, may be a header or "
-            "data. Give the table a header of names that are not numbers."
-        )
     return False
+
+
+def _refuse_doubtful_start(grid: Grid, i: int, has_header: bool) -> None:
+    """Refuse a first row of data that is so unlike the others that it may belong to the header."""
+    heads = list(grid.text[i, grid.numeric[i]])
+    if len(grid) - i < 3 or not heads:
+        return
+    corner, stands_out = _odd_corner(grid, i), _is_whole_over_fractions(grid, i)
+    is_doubtful = corner is not None and (stands_out or not is_bad_value(corner))
+    if not has_header and (len(set(heads)) > 1 or heads == ["0"]):
+        # Tenors and percentages rise, and are far shorter than the values under them.
+        lengths = np.char.str_len(grid.text[i + 1 :, grid.numeric[i]].astype(str))
+        is_short = np.mean(lengths > max(map(len, heads)) + 2) > _MOST
+        rises = np.all(np.diff(grid.numbers[i, grid.numeric[i]]) > 0)
+        counts = len(heads) > 2 and heads[0] == "0" and is_numbering(heads)
+        is_doubtful = is_doubtful or stands_out or counts or bool(is_short and rises)
+    if is_doubtful:
+        row = grid.row_numbers[i]
+        remedy = (
+            "label it as the other rows are" if has_header else "put a header of names above it"
+        )
+        raise InputError(
+            f"{grid.source}: row {row}, {grid.line(i)!r:.40}, may be a header or data. If it is "
+            f"data, {remedy}. If not, give the range under it, #A{row + 1}:XFD."
+        )
+
+
+def _odd_corner(grid: Grid, i: int) -> str | None:
+    """Return a row's first cell if it has no digit, and stands over dates or row numbers."""
+    below = grid[i + 1 :, :]
+    j = int(below.filled.any(axis=0).argmax())
+    dated = np.mean([cell[:1].isdigit() for cell in below.column(j)]) > _MOST
+    labels = dated and kind_of("row", below.column(j), below.numbers[:, j]) in ("date", "id")
+    is_odd = (labels or is_numbering(below.column(j))) and not re.search(r"\d", grid.text[i, j])
+    return str(grid.text[i, j]) if is_odd else None
+
+
+def _is_whole_over_fractions(grid: Grid, i: int) -> bool:
+    values = grid.numbers[i + 1 :, grid.numeric[i]]
+    fractions = np.isfinite(values) & (values != np.floor(values))
+    return _are_whole(grid[i : i + 1, :]) and bool(np.mean(fractions) > _MOST)
 
 
 def _are_whole(grid: Grid) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rvdask.core.errors import InputError, note
+from rvdask.io.columns import read_cells
 from rvdask.io.labels import listed
 from rvdask.io.text.cells import (
     MISSING,
@@ -20,7 +21,6 @@ from rvdask.io.text.cells import (
     is_bad_value,
     is_footnote,
     is_number,
-    read_cell,
     unescaped,
 )
 from rvdask.io.text.header import Heading
@@ -150,12 +150,9 @@ def _as_numbers(column: Any, name: str, heading: Heading) -> Any:
         return column.astype(np.float64)
     cells = column.tolist()
     with suppress(TypeError, ValueError, OverflowError):  # The usual cause is a marker such as NA.
-        if heading.style.decimal == ".":
+        if heading.style.decimal == "." or not any("." in str(cell) for cell in cells):
             return pd.Series([_plain(cell) for cell in cells], column.index, np.float64)
-    try:
-        read = [read_cell(cell, heading.style) for cell in cells]
-    except InputError as error:
-        raise InputError(f"{heading.source}, column {name!r}: {error}") from None
+    read = read_cells(cells, heading.style, f"{heading.source}, column {name!r}")
     mixed = [text if math.isnan(x) and text not in MISSING else x for text, x in read]
     stray = {cell for cell in mixed if isinstance(cell, str)}
     if name in stray:  # Even dropna must not run two tables together.
