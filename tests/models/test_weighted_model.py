@@ -71,7 +71,7 @@ def test_the_weights_are_a_coordinate_of_the_store(job, out):
     assert_weighted(rvdask.generate(**job, out=out), job)
     assert_weighted(rvdask.open(out), job)
     assert_weighted(xr.open_zarr(out)["samples"], job)
-    assert xr.open_zarr(out).attrs["rvdask_format"] == (2 if "batches" in job else 1)
+    assert xr.open_zarr(out).attrs["rvdask_format"] == 2
 
 
 def test_the_weights_are_a_column_of_a_csv(job, out, cli):

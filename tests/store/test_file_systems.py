@@ -15,7 +15,6 @@ from stores import SMALL, bits, command, undisturbed
 
 import rvdask
 from rvdask.core import disk
-from rvdask.store import locks
 from rvdask.store.locate import locate
 
 
@@ -78,12 +77,6 @@ def test_a_mount_with_no_flush_no_direct_writes_and_no_size(out, monkeypatch):
     rvdask.generate(**job, out=out)
     rvdask.generate(**SMALL, out=out.with_suffix(".npy"))
     assert bits(out) == expected
-
-
-def test_inode_numbers_that_keep_changing_do_not_stall_the_lock(out, monkeypatch):
-    monkeypatch.setattr(os.path, "samestat", lambda *_: False)
-    with locks.locked_file(out / "lock"):
-        assert locks.locked_file(out / "lock") is None
 
 
 def test_macos_is_asked_to_empty_the_drives_cache(out, monkeypatch):

@@ -1,14 +1,18 @@
 """Stores behind a server that misbehaves on cue, through the real s3fs, botocore and aiohttp."""
 
 import errno
+import io
 import multiprocessing
+import re
 import threading
 import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib import import_module
 from urllib.parse import parse_qsl, unquote
 
 import fsspec
+import numpy as np
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 from numpy.testing import assert_array_equal
@@ -42,11 +46,13 @@ class Requests(BaseHTTPRequestHandler):
         if not cues or (step == "expect" and cues[0] != "no go-ahead"):
             return False
         self.cue = cues.pop(0)
-        if self.cue == "slow":
+        if self.cue in ("slow", None):
             return False
         if self.cue not in ("no go-ahead", "no reading"):
             self.body()
-        if isinstance(self.cue, tuple):
+        if self.cue == "cut short":
+            self.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: 99\r\n\r\na,b")
+        elif isinstance(self.cue, tuple):
             self.refuse(*self.cue)
         else:
             self.server.ended.wait()
@@ -63,6 +69,7 @@ class Requests(BaseHTTPRequestHandler):
 
     def answer(self, status, content=b""):
         self.send_response(status)
+        self.send_header("ETag", '"tag"')
         self.send_header("Content-Length", str(len(content)))
         self.end_headers()
         self.wfile.write(content * (self.command != "HEAD"))
@@ -71,8 +78,16 @@ class Requests(BaseHTTPRequestHandler):
         self.answer(status, f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode())
 
     def do_PUT(self):
-        self.server.objects[self.key] = self.body()
+        part = dict(parse_qsl(self.query)).get("partNumber")
+        self.server.objects[f"part {part}" if part else self.key] = self.body()
         self.answer(200)
+
+    def do_POST(self):
+        """Begin an upload in parts, or join them."""
+        numbers = re.findall(r"<PartNumber>(\d+)", self.body().decode())
+        if parts := [self.server.objects.pop(f"part {number}") for number in numbers]:
+            self.server.objects[self.key] = b"".join(parts)
+        self.answer(200, b"<Result><UploadId>1</UploadId><ETag>tag</ETag></Result>")
 
     def do_DELETE(self):
         self.server.objects.pop(self.key, None)
@@ -178,6 +193,21 @@ def test_what_botocore_or_s3fs_would_retry_is_retried(server):
     assert server.objects == {f"s.zarr/{code}": b"rows" for code in codes}
 
 
+def test_a_large_upload_finishes_though_every_third_part_fails(server):
+    job = {"n": 7_000_000, "k": 2, "seed": 1, "exact": False}  # 112 MB, which is three parts.
+    server.cues["PUT", "s.npy"] = [None, None, (500, "InternalError")] * 9
+    sample = rvdask.generate(**job, out="s3://bucket/s.npy", storage_options=server.options)
+    assert len(server.cues["PUT", "s.npy"]) == 27 - 4
+    assert np.array_equal(np.load(io.BytesIO(server.objects["s.npy"])), sample)
+
+
+def test_a_read_of_a_file_that_fails_or_breaks_off_is_tried_again(server):
+    server.objects["x.csv"] = b"a,b\n1,2\n3,1\n2,6\n"
+    server.cues["GET", "x.csv"] = [(503, "SlowDown"), "cut short"]
+    found = rvdask.moments("s3://bucket/x.csv", storage_options=server.options)
+    assert (list(found.mean), server.cues["GET", "x.csv"]) == ([2, 3], [])
+
+
 @pytest.mark.parametrize("refusal", [(400, "InvalidArgument"), (403, "AccessDenied")])
 def test_a_refusal_is_not_retried(server, refusal):
     server.cues["PUT", CHUNK] = [refusal] * 2
@@ -272,3 +302,21 @@ def test_the_errors_of_other_file_systems(monkeypatch, tmp_path, error, is_retri
     with suppress(rvdask.InputError):
         rvdask.generate(**SMALL, out=f"memory://{tmp_path}")
     assert fsspec.filesystem("memory").exists(f"{tmp_path}/zarr.json") == is_retried
+
+
+def test_overwrite_does_not_rely_on_a_copy_that_may_only_have_begun(monkeypatch, tmp_path):
+    class Azure(MemoryFileSystem):
+        protocol = "az"
+
+        @classmethod
+        def _strip_protocol(cls, path):
+            return super()._strip_protocol(path.removeprefix("az://"))
+
+        def cp_file(self, source, target):
+            self.pipe_file(target, b"")  # The blob is empty while its copy is pending.
+
+    monkeypatch.setitem(import_module("fsspec.registry")._registry, "az", Azure)
+    url = f"az://{tmp_path}/s.zarr"
+    rvdask.generate(9, k=2, out=url)
+    assert_array_equal(rvdask.generate(**SMALL, out=url, overwrite=True), rvdask.generate(**SMALL))
+    assert rvdask.verify(url).ok

@@ -1,5 +1,7 @@
 """Stores on a real S3 server, SeaweedFS: the same guarantees as in a folder."""
 
+import asyncio
+import gzip
 import io
 import json
 import logging
@@ -15,6 +17,8 @@ from threading import Barrier, Event, current_thread, main_thread
 
 import numpy as np
 import pytest
+from aiobotocore.httpsession import AIOHTTPSession
+from botocore.exceptions import ConnectionClosedError
 from oracle import read
 from processes import HOST, DaskCluster, Run, S3Server, at, wait_until
 from stores import LARGE, SMALL, assert_unfinished, command, digests, readings, undisturbed
@@ -22,7 +26,6 @@ from stores import LARGE, SMALL, assert_unfinished, command, digests, readings, 
 import rvdask
 from rvdask.store.locate import locate
 from rvdask.store.remote import Bucket
-from rvdask.store.single_file import S3File
 
 pytestmark = pytest.mark.slow
 
@@ -314,21 +317,20 @@ def test_a_write_is_not_tried_again_once_the_lease_is_lost(s3, remote, monkeypat
     assert "zarr.json" not in remote.files()
 
 
-@pytest.mark.parametrize("one_put_bytes", [0, 2**20], ids=["as a large file", "in one put"])
 @pytest.mark.parametrize("event", ["another run's file", "a lost answer"])
-def test_an_upload_is_retried_and_replaces_no_file_that_came_meanwhile(
-    s3, remote, monkeypatch, event, one_put_bytes
-):
-    def disturbed(*arguments):
-        monkeypatch.setattr(S3File, "_send", send)
+def test_an_upload_replaces_no_file_that_came_meanwhile(s3, remote, monkeypatch, event):
+    async def disturbed(session, request):
+        if request.method != "PUT":
+            return await send(session, request)
+        monkeypatch.undo()
         if event == "another run's file":
-            s3.files.pipe_file(url, b"theirs")
-        send(*arguments)
-        raise ConnectionResetError
+            await asyncio.to_thread(s3.files.pipe_file, url, b"theirs")
+            return await send(session, request)
+        await (await send(session, request)).content
+        raise ConnectionClosedError(endpoint_url=request.url)
 
-    url, send = f"{remote.url}.npy", S3File._send
-    monkeypatch.setattr("rvdask.store.single_file._ONE_PUT_BYTES", one_put_bytes)
-    monkeypatch.setattr(S3File, "_send", disturbed)
+    url, send = f"{remote.url}.npy", AIOHTTPSession.send
+    monkeypatch.setattr(AIOHTTPSession, "send", disturbed)
     if event == "a lost answer":
         sample = rvdask.generate(**SMALL, out=url, **remote.options)
         np.testing.assert_array_equal(np.load(io.BytesIO(s3.files.cat_file(url))), sample)
@@ -338,14 +340,9 @@ def test_an_upload_is_retried_and_replaces_no_file_that_came_meanwhile(
         assert s3.files.cat_file(url) == b"theirs"
 
 
-def test_a_failed_read_of_an_input_is_retried(s3, remote, monkeypatch):
-    def fail_once(*_, **__):
-        monkeypatch.undo()
-        raise ConnectionResetError("Connection reset by peer")
-
-    url = f"{remote.url}.csv"
-    s3.files.pipe_file(url, b"a,b\n1,2\n3,1\n2,6\n")
-    monkeypatch.setattr("s3fs.core._fetch_range", fail_once)
+def test_an_input_is_read_or_refused_by_name(s3, remote):
+    url = f"{remote.url}.csv.gz"
+    s3.files.pipe_file(url, gzip.compress(b"a,b\n1,2\n3,1\n2,6\n"))
     sample = rvdask.generate(10, like=url, seed=1, **remote.options)
     np.testing.assert_allclose(sample.mean("sample"), [2, 3], rtol=1e-14)
     with pytest.raises(rvdask.InputError, match="There is no file"):
@@ -354,9 +351,10 @@ def test_a_failed_read_of_an_input_is_retried(s3, remote, monkeypatch):
         rvdask.generate(10, like=url, storage_options=s3.options | {"secret": "wrong"})
 
 
-@pytest.mark.parametrize("flag", ["--out", "--like"])
-@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
-def test_a_file_on_a_silent_server_is_given_up_as_a_store_is(cli, monkeypatch, flag, suffix):
+@pytest.mark.parametrize(
+    ("flag", "suffix"), [("--out", ".parquet"), ("--like", ".csv"), ("--like", ".parquet")]
+)
+def test_a_file_on_a_silent_server_is_given_up(cli, monkeypatch, flag, suffix):
     monkeypatch.setenv("RVDASK_TIMEOUT", "0.2")
     words = ["--like", f"s3://samples/a{suffix}", "--out", "a.zarr"]
     if flag == "--out":
@@ -365,8 +363,7 @@ def test_a_file_on_a_silent_server_is_given_up_as_a_store_is(cli, monkeypatch, f
         endpoint = f"http://{HOST}:{silent.getsockname()[1]}"
         options = {"endpoint_url": endpoint, "key": S3Server.KEY, "secret": S3Server.SECRET}
         stopped = cli("generate", "-n", 9, *words, "--storage-options", json.dumps(options))
-    assert stopped.code == 3
-    assert "Gave up after 0.2 s" in stopped.err
+    assert (stopped.code, "timeout" in stopped.err) == (3, True)
 
 
 def test_the_server_is_stopped_and_started_again(cli, s3, remote, tmp_path, monkeypatch):

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import zipfile
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -38,7 +40,7 @@ def test_plain_xarray_reads_all_of_it(out, consolidated):
     assert_allclose(
         raw @ stored["transform"].values + stored["offset"].values, x, rtol=0, atol=1e-13
     )
-    assert stored.attrs["rvdask_format"] == 1
+    assert stored.attrs["rvdask_format"] == 2
     assert json.loads(stored.attrs["rvdask_job"])["seed"] == 1
     assert json.loads(stored.attrs["rvdask_versions"])["numpy"] == np.__version__
 
@@ -168,3 +170,23 @@ def test_a_later_format_asks_for_an_upgrade(out, root_attributes):
     set_attributes(out / "zarr.json", root_attributes)
     with pytest.raises(StoreError, match="Upgrade rvdask"):
         rvdask.open(out)
+
+
+@pytest.mark.parametrize("damage", ["a lost chunk", "a run that was stopped"])
+def test_a_store_of_format_1_is_mended_from_its_own_record(out, damage):
+    with zipfile.ZipFile(Path(__file__).parents[1] / "releases/format-1.zip") as archive:
+        archive.extractall(out.parent)
+    store = out.with_name("plain.zarr")
+    root, expected = json.loads((store / "zarr.json").read_text()), read(store)
+    assert root["attributes"]["rvdask_format"] == 1
+    if damage == "a run that was stopped":
+        records = json.loads((store / "_rvdask/zarr.json").read_text())["attributes"]
+        identity = json.loads(records["record"])["identity"]
+        root["rvdask_unfinished"] = {"must_understand": True, "identity": identity}
+        (store / "zarr.json").write_text(json.dumps(root))
+    (store / "samples/c/0/0").unlink()
+    assert not rvdask.verify(store).ok
+    rvdask.run(store, overwrite=damage == "a lost chunk")
+    assert rvdask.verify(store).ok
+    np.testing.assert_allclose(read(store), expected, rtol=0, atol=1e-12)
+    assert xr.open_zarr(store).attrs["rvdask_format"] == 2

@@ -13,7 +13,7 @@ from typing import Any
 
 from rvdask.cli.params import Printed
 from rvdask.core.errors import RvdaskError, RvdaskWarning, log
-from rvdask.core.text import printable
+from rvdask.core.text import printable, redacted
 
 
 class Output(logging.Handler):
@@ -54,7 +54,7 @@ class Output(logging.Handler):
             if self.as_json:
                 _show(json.dumps(_strict({"notes": self.notes} | printed.json)), sys.stdout)
             elif printed.exit_code or printed.is_only_copy or not self.quiet:
-                _show(printed.text, sys.stdout)
+                _show(redacted(printed.text), sys.stdout)
         except OSError as error:
             raise RvdaskError(
                 f"The command ran to its end, but cannot print its result: {error.strerror}."
@@ -72,7 +72,7 @@ class Output(logging.Handler):
             _show(text, sys.stdout)
 
     def _mention(self, kind: str, message: str, shown: bool = True) -> None:
-        if message not in self.notes:
+        if (message := redacted(message)) not in self.notes:
             self.notes.append(message)
             if shown:
                 _show(f"{kind}: {message}", sys.stderr)
@@ -86,7 +86,9 @@ def _show(text: str, stream: Any) -> None:
 
 
 def _strict(value: Any) -> Any:
-    """Replace NaN and infinity, which JSON lacks, with null."""
+    """Replace NaN and infinity, which JSON lacks, with null, and hide credentials."""
+    if isinstance(value, str):
+        return redacted(value)
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

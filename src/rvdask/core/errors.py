@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import cast
 
 from rvdask.core.imports import import_module
+from rvdask.core.text import redacted
 
 log = logging.getLogger("rvdask")
 
@@ -23,7 +24,10 @@ _LIBRARIES = {"rvdask", "dask", "distributed", "numpy", "pandas", "scipy", "xarr
 
 
 class RvdaskError(Exception):
-    """The base of every error that rvdask raises on purpose."""
+    """The base of every error that rvdask raises on purpose. None shows a URL's credentials."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redacted(message))
 
 
 class InputError(RvdaskError, ValueError):
@@ -53,7 +57,7 @@ class RvdaskWarning(UserWarning):
 def warn(message: str) -> None:
     """Tell the user something that may change how they use the result."""
     if (held := _held.get()) is None:
-        warnings.warn(message, RvdaskWarning, stacklevel=_callers_level())
+        warnings.warn(redacted(message), RvdaskWarning, stacklevel=_callers_level())
     else:
         held.append((warn, message))
 
@@ -72,7 +76,7 @@ def _callers_level() -> int:
 def note(message: str) -> None:
     """Tell the user what was assumed or left out. Commands print it; Python logs it."""
     if (held := _held.get()) is None:
-        log.info(message)
+        log.info(redacted(message))
     else:
         held.append((note, message))
 

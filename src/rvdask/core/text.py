@@ -4,9 +4,16 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-_SECRET_NAME = re.compile("key|secret|token|pass|credential|signature|sas|auth|string", re.I)
-_URL_USER = re.compile(r"(?<=://)[^/@\s]*:[^@\s]*@")
-_URL_QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"]+")
+_SECRET_NAME = re.compile(
+    "key|secret|token|pass|credential|signature|sas|auth|string|cookie", re.IGNORECASE
+)
+#: A URL's scheme, and the rest of it less the punctuation of its sentence. A password may hold
+#: spaces.
+_URL = re.compile(r"\b(\w+)://((?:[^\s/:@]*:[^\n/@]*@)?\S*?)(?=['\").,:;]*(?:\s|$))")
+#: What may come before the host: a name and a password, which may hold "/" and "@", or a token.
+_USER = re.compile(r"[^/:@]*:(?!:).*@|[^/]*@")
+#: In these schemes, a lone word before "@" is a login's name or a container's, and no secret.
+_NAMED_BEFORE_HOST = {"abfs", "abfss", "az", "hdfs", "webhdfs", "sftp", "smb", "ssh"}
 
 
 def is_url(location: str) -> bool:
@@ -33,7 +40,7 @@ def counted(count: int, noun: str) -> str:
     >>> counted(1, "row"), counted(2000, "row")
     ('1 row', '2,000 rows')
     """
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def printable(text: str) -> str:
@@ -60,10 +67,24 @@ def redacted(text: str, storage_options: Mapping[str, Any] | None = None) -> str
 
     >>> redacted("no access to s3://me:pw@b/x for AKIA1", {"key": "AKIA1"})
     'no access to s3://***@b/x for ***'
+    >>> redacted("zip://a.csv::https://TOKEN@host/a.zip?sig=1.")
+    'zip://a.csv::https://***@host/a.zip?***.'
     """
     for secret in sorted(_secrets(storage_options or {}), key=len, reverse=True):
         text = re.sub(rf"(?<![A-Za-z0-9]){re.escape(secret)}(?![A-Za-z0-9])", "***", text)
-    return _URL_QUERY.sub(r"\1?***", _URL_USER.sub("***@", text))
+    return _URL.sub(lambda url: _without_credentials(url[1], url[2]), text)
+
+
+def _without_credentials(scheme: str, rest: str) -> str:
+    user = ""
+    if found := _USER.match(rest):
+        if "?" in found[0]:  # Either the password holds "?", or the query holds "@".
+            return f"{scheme}://***"
+        is_name = scheme in _NAMED_BEFORE_HOST and ":" not in found[0]
+        user, rest = found[0] if is_name else "***@", rest[found.end() :]
+    address, query, _ = rest.partition("?")
+    # What is left may go on to another URL, as a chain of fsspec's does.
+    return f"{scheme}://{user}{redacted(address)}{'?***' if query else ''}"
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:

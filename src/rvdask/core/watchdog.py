@@ -13,13 +13,11 @@ from contextlib import contextmanager
 
 from rvdask.core.cancellation import timeout
 from rvdask.core.errors import log
-from rvdask.core.forks import after_fork, fork_safe_lock
 
 _TICK_SECONDS = 0.25
 
-_lock = fork_safe_lock()
 _waits: set[Wait] = set()
-_is_watching = False
+_watcher = threading.Thread()
 
 
 class Wait:
@@ -27,6 +25,7 @@ class Wait:
 
     def __init__(self, what: str) -> None:
         self.what, self._patience = what, 2 * timeout()
+        self.thread = threading.current_thread()
         self.restart()
 
     @property
@@ -47,35 +46,23 @@ class Wait:
 @contextmanager
 def waiting_for(what: str) -> Iterator[Wait]:
     """Have the user told what the block waits for, if it takes long."""
-    global _is_watching
-    wait = Wait(what)
+    global _watcher
+    _waits.add(wait := Wait(what))
     try:
-        with _lock:
-            _waits.add(wait)
-            if not _is_watching:
-                threading.Thread(target=_watch, name="rvdask-watchdog", daemon=True).start()
-                _is_watching = True
+        if not _watcher.is_alive():
+            _watcher = watcher = threading.Thread(target=_watch, name="rvdask-watch", daemon=True)
+            watcher.start()
         yield wait
     finally:
-        with _lock:
-            _waits.discard(wait)
+        _waits.discard(wait)
 
 
 def _watch() -> None:
     """Look over the waits until there are none, so that an idle process keeps no thread."""
-    global _is_watching
-    while True:
+    while _watcher is threading.current_thread():
         time.sleep(_TICK_SECONDS)
-        with _lock:
-            if not (waits := list(_waits)):
-                _is_watching = False
-                return
+        # A forked child inherits the waits of threads that do not run in it.
+        if not (waits := [wait for wait in _waits.copy() if wait.thread.is_alive()]):
+            return
         for wait in waits:
             wait.mention_if_due()
-
-
-@after_fork
-def _forget_the_parents_waits() -> None:
-    global _is_watching
-    _waits.clear()
-    _is_watching = False

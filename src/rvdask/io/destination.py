@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 from rvdask.core.disk import flush_to_disk, nearest_existing
 from rvdask.core.errors import InputError, RvdaskError, StoreError
-from rvdask.core.text import redacted
 from rvdask.core.watchdog import waiting_for
 from rvdask.io.paths import File
-from rvdask.store.backend import RefusedError
+from rvdask.store import urls
+from rvdask.store.locks import abandoned_lock, locked_file
 
-_OBJECT_STORES = {"gs", "gcs", "az", "abfs", "abfss", "memory", "http", "https"}
+#: These show an upload only once it is whole.
+_OBJECT_STORES = ("gs://", "gcs://", "az://", "abfs://", "abfss://", "memory://", *urls.WEB)
+_DRAFT, _LOCK = ".partial", ".lock"
+_COMPARED_BYTES = 2**22
 
 
 def _local(file: File) -> Path | None:
@@ -27,57 +32,43 @@ def _local(file: File) -> Path | None:
     return None if "://" in path else Path(os.path.realpath(Path(path).expanduser()))
 
 
-def _remote(file: File) -> tuple[Any, str]:
-    import fsspec
-
-    system, path = fsspec.url_to_fs(file.path, **(file.storage_options or {}))
-    system.invalidate_cache()
-    return system, path
-
-
 @contextmanager
 def _failing_as(kind: type[RvdaskError], file: File, caught: type[Exception]) -> Iterator[None]:
     try:
         yield
-    except RefusedError as error:
-        raise kind(str(error)) from None
     except RvdaskError:
         raise
     except caught as error:
-        cause = redacted(getattr(error, "strerror", None) or str(error), file.storage_options)
-        raise kind(f"{file} cannot be written: {cause.rstrip('.'):.300}.") from None
+        raise file.failure("written", error, kind) from None
 
 
 def is_taken(file: File) -> bool:
     """Tell whether a file is there already."""
-    with _failing_as(InputError, file, Exception):
-        if remote := file.on_s3():
-            return remote.kind() == "file"
-        if (path := _local(file)) is not None:
-            return path.is_file()
-        system, key = _remote(file)
-        return bool(system.isfile(key))
+    return _kind(file) == "file"
+
+
+def _kind(file: File) -> str | None:
+    """Return "file", another word for anything else, or None if there is nothing."""
+    with _failing_as(InputError, file, Exception), suppress(FileNotFoundError):
+        if (path := _local(file)) is None:
+            system, key = file.file_system()
+            return str(system.info(key)["type"])
+        if path.exists():
+            return "file" if path.is_file() else "other"
+    return None
 
 
 def check_destination(file: File, overwrite: bool) -> None:
-    """Refuse a place that is taken, or that cannot be written."""
-    with _failing_as(InputError, file, Exception):
-        if remote := file.on_s3():
-            kind = remote.kind()
-            exists, other = kind is not None, kind == "directory"
-        elif (path := _local(file)) is None:
-            system, key = _remote(file)
-            exists = system.exists(key)
-            other = exists and not system.isfile(key)
-        else:
-            exists = path.exists()
-            other = exists and not path.is_file()
+    """Refuse a place that is taken, or that cannot be written. Drafts of killed runs go first."""
+    with _failing_as(InputError, file, OSError):
+        _remove_abandoned_drafts(draft_place(file))
+        if (path := _local(file)) is not None:
             folder = nearest_existing(path.parent)
             if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
                 raise InputError(f"{file} cannot be written: {folder} is not a writable folder.")
-    if other:
+    if (kind := _kind(file)) not in (None, "file"):
         raise InputError(f"{file} is a folder or a device. Give a file's name.")
-    if exists and not overwrite:
+    if kind and not overwrite:
         raise _taken(file)
 
 
@@ -86,8 +77,8 @@ def _taken(file: File) -> InputError:
 
 
 def draft_place(file: File) -> Path:
-    """Return a place on the disk where the file is put together."""
-    return _local(file) or Path(tempfile.gettempdir())
+    """Return the local path beside which the file is put together."""
+    return _local(file) or Path(tempfile.gettempdir(), "rvdask-upload")
 
 
 @contextmanager
@@ -100,31 +91,53 @@ def whole_file(file: File, overwrite: bool) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
+def _draft_of(path: Path) -> Iterator[Path]:
+    """Give a hidden name beside a path, with a lock that shows others that its writer is alive."""
+    lock = None
+    while lock is None:  # Another run's clearing up may get to a new lock first.
+        draft = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}{_DRAFT}")
+        lock = locked_file(draft.with_suffix(_LOCK))
+    with lock:
+        try:
+            yield draft
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _remove_abandoned_drafts(path: Path) -> None:
+    stem = f".{glob.escape(path.name[:50])}.{'[0-9a-f]' * 8}"
+    with suppress(OSError):  # They may be another user's.
+        for found in [*path.parent.glob(stem + _DRAFT), *path.parent.glob(stem + _LOCK)]:
+            if lock := abandoned_lock(found.with_suffix(_LOCK)):
+                with lock:
+                    found.with_suffix(_DRAFT).unlink(missing_ok=True)
+
+
+@contextmanager
 def _renamed(file: File, path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
     made = [folder for folder in path.parents if not folder.exists()]
-    draft = path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("xb") as stream:
-            yield stream
-            stream.flush()
-            flush_to_disk(stream.fileno())
-        check_destination(file, overwrite)  # Something may have come while this was written.
-        with suppress(OSError):  # There may be no old file, and SMB may have no modes.
-            shutil.copymode(path, draft)
-        if overwrite:
-            draft.replace(path)
-        elif not _move_unless_taken(draft, path):
-            raise _taken(file)
+        with _draft_of(path) as draft:
+            with draft.open("xb") as stream:
+                yield stream
+                stream.flush()
+                flush_to_disk(stream.fileno())
+            check_destination(file, overwrite)  # Something may have come while this was written.
+            with suppress(OSError):  # There may be no old file, and SMB may have no modes.
+                shutil.copymode(path, draft)
+            if overwrite:
+                draft.replace(path)
+            elif not _link_unless_taken(draft, path):
+                raise _taken(file)
     except BaseException:
         with suppress(OSError):
-            draft.unlink(missing_ok=True)
             for folder in made:
                 folder.rmdir()
         raise
 
 
-def _move_unless_taken(draft: Path, path: Path) -> bool:
+def _link_unless_taken(draft: Path, path: Path) -> bool:
     """Give a file a name that is free, in one step, so that of two runs at once only one can."""
     try:
         path.hardlink_to(draft)
@@ -132,34 +145,54 @@ def _move_unless_taken(draft: Path, path: Path) -> bool:
         if path.exists() and not path.samefile(draft):  # NFS may make a link and report failure.
             return False
         draft.replace(path)  # The file system has no links.
-    with suppress(OSError):
-        draft.unlink()
     return True
 
 
 @contextmanager
 def _uploaded(file: File, overwrite: bool) -> Iterator[IO[bytes]]:
-    """Put the file together locally. An object store shows an upload only once it is whole."""
-    with tempfile.TemporaryDirectory(prefix="rvdask-") as folder:
-        draft = Path(folder, "draft")
-        with draft.open("xb") as stream:
+    """Put the file together in the temporary folder, where only its owner may read it."""
+    with _draft_of(draft_place(file)) as draft:
+        with open(draft, "xb", opener=partial(os.open, mode=0o600)) as stream:
             yield stream
         check_destination(file, overwrite)
-        if remote := file.on_s3():
-            if not remote.upload(draft, overwrite):
-                raise _taken(file)
-            return
         with _failing_as(StoreError, file, Exception), waiting_for(f"the upload of {file}"):
-            system, key = _remote(file)
-            if file.path.partition("://")[0] in _OBJECT_STORES:
+            system, key = file.file_system()
+            if file.path.startswith(urls.S3):
+                _put_on_s3(file, draft, overwrite)
+            elif file.path.startswith(_OBJECT_STORES):
                 system.put_file(str(draft), key)
-                return
-            # Other servers write into the file itself, so a broken upload would destroy it.
-            remote_draft = f"{key}.{secrets.token_hex(4)}.partial"
-            try:
-                system.put_file(str(draft), remote_draft)
-                system.mv(remote_draft, key)
-            except BaseException:
-                with suppress(Exception):
-                    system.rm_file(remote_draft)
-                raise
+            else:
+                _put_and_rename(system, draft, key)
+
+
+def _put_on_s3(file: File, draft: Path, overwrite: bool) -> None:
+    system, key = file.file_system()
+    try:
+        system.put_file(str(draft), key, mode="overwrite" if overwrite else "create")
+    except OSError as error:
+        if urls.http_status(error) == urls.NOT_IMPLEMENTED:  # The server has no conditional puts.
+            system.put_file(str(draft), key)
+        elif not urls.is_taken_error(error):
+            raise
+        elif not _has_same_bytes(file, draft):  # An earlier try may have lost only its answer.
+            raise _taken(file) from None
+
+
+def _has_same_bytes(file: File, draft: Path) -> bool:
+    with draft.open("rb") as ours, file.open() as theirs:
+        while (part := ours.read(_COMPARED_BYTES)) == theirs.read(_COMPARED_BYTES):
+            if not part:
+                return True
+    return False
+
+
+def _put_and_rename(system: Any, draft: Path, key: str) -> None:
+    """Upload to a server that writes into the file itself, so that a break cannot destroy it."""
+    remote_draft = f"{key}.{secrets.token_hex(4)}{_DRAFT}"
+    try:
+        system.put_file(str(draft), remote_draft)
+        system.mv(remote_draft, key)
+    except BaseException:
+        with suppress(Exception):
+            system.rm_file(remote_draft)
+        raise

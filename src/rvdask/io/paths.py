@@ -8,20 +8,19 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path, PurePosixPath
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
-from rvdask.core.errors import InputError, RvdaskError, suggestion
+from fsspec.compression import compr
+from fsspec.utils import infer_compression
+
+from rvdask.core.cancellation import timeout
+from rvdask.core.errors import InputError, RvdaskError, StoreError, suggestion
 from rvdask.core.text import byte_size, redacted
-from rvdask.store.backend import RefusedError
-
-if TYPE_CHECKING:
-    from rvdask.store.single_file import S3File
+from rvdask.store import urls
 
 Settings = Mapping[str, Any] | None
 
-_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma", ".zip": "zipfile"}
 _WITH_PART = re.compile(r"(.*?\.[A-Za-z]\w{0,8})#([^/]*)")
 
 
@@ -63,13 +62,9 @@ class File:
     def remote(self) -> bool:
         return "://" in self.path
 
-    def on_s3(self) -> S3File | None:
-        """Return the file as an object whose requests are retried, if it is on S3."""
-        if not self.path.startswith(("s3://", "s3a://")):
-            return None
-        from rvdask.store.single_file import S3File
-
-        return S3File(self.path, self.storage_options or {})
+    def file_system(self) -> tuple[Any, str]:
+        """Return the file system of a URL, and the file's path there."""
+        return urls.file_system(self.path, self.storage_options, timeout())
 
     @property
     def is_store(self) -> bool:
@@ -91,17 +86,22 @@ class File:
     def suffix(self) -> str:
         """The suffix that tells the format, behind any that tells of compression."""
         *_, inner, outer = self.suffixes
-        return inner if outer in _COMPRESSIONS else outer
+        return inner if self._compression else outer
+
+    @property
+    def _compression(self) -> str | None:
+        name: str | None = infer_compression(f"file{self.suffixes[-1]}")
+        return name
 
     @contextmanager
     def open(self, block_size: int | None = None) -> Iterator[IO[bytes]]:
-        """Open the file's bytes, decompressed. ``block_size`` is how far S3 is read ahead."""
+        """Open the file's bytes, decompressed. ``block_size`` is how far a URL is read ahead."""
         with self.reading(), ExitStack() as stack:
             stream = stack.enter_context(self._open(block_size))
-            if self.suffixes[-1] == ".zip":
+            if self._compression == "zip":  # fsspec would take the first of several members.
                 stream = stack.enter_context(self._only_member(zipfile.ZipFile(stream)))
-            elif module := _COMPRESSIONS.get(self.suffixes[-1]):
-                stream = stack.enter_context(import_module(module).open(stream))
+            elif self._compression:
+                stream = stack.enter_context(compr[self._compression](stream, mode="rb"))
             yield stream
 
     def _only_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
@@ -111,12 +111,9 @@ class File:
         return archive.open(names[0])
 
     def _open(self, block_size: int | None) -> Any:
-        if remote := self.on_s3():
-            return remote.open(block_size)
         if self.remote:
-            import fsspec
-
-            return fsspec.open(self.path, "rb", **(self.storage_options or {}))
+            system, key = self.file_system()
+            return system.open(key, "rb", block_size)
         path = Path(self.path).expanduser()
         if path.exists() and not path.is_file():
             raise InputError(
@@ -127,8 +124,7 @@ class File:
     def read(self, limit: int) -> bytes:
         """Return the whole file, unless it is larger than ``limit``."""
         with self.open() as stream:
-            plain = self.suffixes[-1] not in _COMPRESSIONS
-            if not plain or stream.seek(0, os.SEEK_END) <= limit:
+            if self._compression or stream.seek(0, os.SEEK_END) <= limit:
                 stream.seek(0)
                 if len(content := stream.read(limit + 1)) <= limit:
                     return content
@@ -146,16 +142,19 @@ class File:
         """Blame the file for what a parser or a file system raises: their errors share no base."""
         try:
             yield
-        except RefusedError as error:
-            raise InputError(str(error)) from None
         except (RvdaskError, MemoryError):
             raise
         except FileNotFoundError:
             raise InputError(f"There is no file {self}.{self._near_name()}") from None
         except Exception as error:
-            cause = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
-            cause = redacted(cause, self.storage_options).rstrip(".")
-            raise InputError(f"{self} cannot be read: {cause:.300}.") from None
+            raise self.failure("read", error, InputError) from None
+
+    def failure(self, doing: str, error: Exception, kind: type[RvdaskError]) -> RvdaskError:
+        """Return an error of this ``kind``, unless a server failed in a way that may pass."""
+        if self.remote and urls.is_transient(error):
+            kind = StoreError
+        cause = urls.cause_of(error, self.path, self.storage_options)
+        return kind(f"{self} cannot be {doing}: {cause}.")
 
     def _near_name(self) -> str:
         path = Path(self.path)

@@ -18,7 +18,7 @@ from typing import Any
 
 from rvdask.core.errors import InputError
 from rvdask.core.text import is_url
-from rvdask.store.locks import locked_file
+from rvdask.store.locks import abandoned_lock, locked_file
 
 #: A table with no more cells than this stays in memory.
 MEMORY_CELLS = 2**22
@@ -109,7 +109,7 @@ def _private_folder(parent: Path) -> tuple[Path, ExitStack]:
     for old in parent.glob(f"{_PREFIX}*"):
         with suppress(OSError):
             is_settled = time.time() - old.lstat().st_mtime > _SECONDS_TO_LOCK
-            if is_settled and not old.is_symlink() and (lock := locked_file(old / "lock")):
+            if is_settled and not old.is_symlink() and (lock := abandoned_lock(old / "lock")):
                 lock.close()
                 shutil.rmtree(old)
     folder, cleanup = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent)), ExitStack()

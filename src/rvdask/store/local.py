@@ -130,8 +130,12 @@ class Folder(Backend):
         """Hold a lock that the system drops when its holder dies."""
         path = self.root / CLAIM
         made = list(takewhile(lambda folder: not folder.exists(), path.parents))
+        no_locks = (
+            f"The file system of {self} has no locks, so a second run would take the store over "
+            "from this one, instead of being refused."
+        )
         try:
-            lock = self._retry("write", CLAIM, partial(locked_file, path))
+            lock = self._retry("write", CLAIM, partial(locked_file, path, no_locks))
             if lock is None:
                 made = []
                 raise held_elsewhere(self)

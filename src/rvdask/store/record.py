@@ -20,8 +20,8 @@ from rvdask.store import encoding
 from rvdask.store.backend import PARTIAL, RECORDS, Backend, RefusedError
 from rvdask.store.encoding import GUARD, METADATA, Document
 
-#: Format 2 adds ``summary_size``, and columns that differ between batches. A store that needs
-#: neither is written as format 1, which every release reads.
+#: The formats that are read. The last is written: it adds ``summary_size``, and columns that
+#: differ between batches.
 FORMATS = (1, 2)
 SAMPLES = "samples"
 RECEIPTS = f"{RECORDS}/receipts"
@@ -106,10 +106,7 @@ class Record:
 
     def document(self) -> Document:
         """Return the metadata of ``_rvdask``."""
-        values = asdict(self)
-        if self.summary_size is None:  # Format 1 has no such field.
-            del values["summary_size"]
-        text = json.dumps(values, allow_nan=False)
+        text = json.dumps(asdict(self), allow_nan=False)
         return encoding.group_document({"record": text, "sha256": _sha256(text)})
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -15,25 +14,25 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.buffers import Bytes
-from rvdask.core.errors import InputError, import_extra
+from rvdask.core.errors import InputError
 from rvdask.core.text import redacted
-from rvdask.store import upload
+from rvdask.store import upload, urls
 from rvdask.store.backend import Backend, Claim
 from rvdask.store.encoding import METADATA
 from rvdask.store.lease import lease
-from rvdask.store.transient import http_status, is_transient
 
-_TAKEN, _EMPTY_RANGE = 412, 416
-#: A silent request is given up after this share of the timeout. It is less than a lease's term,
-#: so that one stalled heartbeat does not lose the lease.
-_IDLE_SHARE = 1 / 3
-#: Enough that no thread queues for a connection, which would look like a stall.
-_CONNECTIONS = 1024
+_EMPTY_RANGE = 416
 _CHANGES_AT_ONCE = 16
+#: The file systems whose copy is complete when it returns. Azure's may only have begun.
+_SERVER_COPIES = (*urls.S3, "gs://", "gcs://", "memory://")
 
 
 class Bucket(Backend):
-    """An object is durable, and whole, once its put returns."""
+    """An object is durable, and whole, once its put returns.
+
+    Requests are retried by `Backend`, as a folder's are, because botocore would resend a write
+    without checking that the lease is still ours.
+    """
 
     #: The claim under which this backend writes. It can expire while a write is being retried.
     fence: Claim | None = None
@@ -41,55 +40,23 @@ class Bucket(Backend):
     def __init__(self, url: str, storage_options: Mapping[str, Any]) -> None:
         super().__init__(url.rstrip("/"))
         self.storage_options = dict(storage_options)
-        self._idle_seconds = self.timeout * _IDLE_SHARE
-        self._is_s3 = url.startswith(("s3://", "s3a://"))
-        self._is_http = url.startswith(("http://", "https://"))
-        if redacted(url) != url:
-            raise InputError(
-                f"{self} holds a password or a query. Put credentials in the environment or in "
-                "storage_options, which keeps them out of logs and messages."
-            )
+        self._client_timeout = self.timeout  # A lease's heartbeat has a `timeout` of 0.
+        urls.refuse_credentials(url)
         self._connect()
 
     def redact(self, text: str) -> str:
         return redacted(text, self.storage_options)
 
-    def _connect(self) -> tuple[Any, str]:
-        """Return the file system, which fsspec keeps for each process, and the store's path."""
-        import fsspec
-
-        try:
-            system, root = fsspec.url_to_fs(self.location, **self._settings())
-        except (ImportError, TypeError, ValueError) as error:
-            raise InputError(self.redact(f"Cannot use {self.location}: {error}")) from None
-        if self._is_s3:
-            system.retries = 1
+    def _connect(self, retries: bool = False) -> tuple[Any, str]:
+        settings = self.storage_options, self._client_timeout, retries
+        system, root = urls.file_system(self.location, *settings)
         return system, root + self._subfolder
 
-    def _settings(self) -> dict[str, Any]:
-        """Return the user's storage options, over those that keep a request from hanging."""
-        settings: dict[str, Any] = {"use_listings_cache": False} | self.storage_options
-        if self._is_s3:
-            import_extra("s3fs", "s3")
-            limits = {
-                # The retries are ours alone, so that giving up takes the stated time.
-                "retries": {"total_max_attempts": 1},
-                "read_timeout": self._idle_seconds,
-                "max_pool_connections": _CONNECTIONS,
-            }
-            settings["config_kwargs"] = limits | settings.get("config_kwargs", {})
-            settings.setdefault("max_concurrency", 1)  # Else a HEAD precedes every GET.
-        elif self._is_http:
-            timeouts = dict.fromkeys(("sock_connect", "sock_read"), self._idle_seconds)
-            limit = import_extra("aiohttp", "s3").ClientTimeout(**timeouts)
-            settings["client_kwargs"] = {"timeout": limit} | settings.get("client_kwargs", {})
-        return settings
-
     def _put(self, key: str, content: bytes, mode: str) -> None:
-        system, root = self._connect()
-        if self._is_s3:
-            idle_seconds = system.config_kwargs["read_timeout"] or math.inf
-            upload.put(system, f"{root}/{key}".rstrip("/"), content, mode, idle_seconds)
+        is_in_parts = len(content) >= upload.LARGEST_PUT
+        system, root = self._connect(retries=is_in_parts)
+        if self.location.startswith(urls.S3) and not is_in_parts:
+            upload.put(system, f"{root}/{key}", content, mode)
         else:  # Not every file system knows of modes, and overwriting needs none.
             named = {} if mode == "overwrite" else {"mode": mode}
             system.pipe_file(f"{root}/{key}", content, **named)
@@ -104,7 +71,7 @@ class Bucket(Backend):
             except FileNotFoundError:
                 return None
             except Exception as error:
-                if http_status(error) != _EMPTY_RANGE:
+                if urls.http_status(error) != _EMPTY_RANGE:
                     raise
                 content = b""
             return np.frombuffer(content, np.uint8)[:limit]  # A web server may ignore the range.
@@ -121,15 +88,14 @@ class Bucket(Backend):
             try:
                 self._put(key, content, "create")
             except OSError as error:
-                # s3fs raises FileExistsError only for AWS's own wording of this status.
-                if not (isinstance(error, FileExistsError) or http_status(error) == _TAKEN):
+                if not urls.is_taken_error(error):
                     raise
 
         self._retry("write", key, action)
 
     def names(self, folder: str = "") -> list[str]:
-        if self._is_http:  # fsspec would take the links of any page there for a listing.
-            return []
+        if self.location.startswith(urls.WEB):
+            return []  # fsspec would take the links of any page there for a listing.
         system, root = self._connect()
         path = f"{root}/{folder}".rstrip("/")
 
@@ -159,9 +125,13 @@ class Bucket(Backend):
         system, root = self._connect()
         paths = [f"{root}/{key}" for key in keys]
 
-        def copy_file(path: str) -> None:  # The server copies it, with no download.
+        def copy_file(path: str) -> None:
+            original = f"{root}/{source}{path.removeprefix(f'{root}/{folder}')}"
             try:
-                system.cp_file(f"{root}/{source}{path.removeprefix(f'{root}/{folder}')}", path)
+                if self.location.startswith(_SERVER_COPIES):
+                    system.cp_file(original, path)
+                else:
+                    system.pipe_file(path, system.cat_file(original))
             except FileNotFoundError:  # It is lost, and no old chunk may pass for it.
                 self._remove(path)
 
@@ -206,5 +176,5 @@ class Bucket(Backend):
         self._retry(doing, key, fenced)
 
     def _is_transient(self, error: Exception) -> bool:
-        transient = is_transient(error)
+        transient = urls.is_transient(error)
         return super()._is_transient(error) if transient is None else transient

@@ -1,13 +1,14 @@
 """A put to S3 that ends when its bytes stop moving, however long a slow one may take.
 
-The HTTP client starts its read timeout only once the whole body is sent. So it would wait for
-ever for a server that stops reading, or that never answers ``Expect: 100-continue``.
+botocore's read timeout starts only once the whole body is sent, so alone it would wait for ever
+for a server that stops reading, or that never answers ``Expect: 100-continue``.
 """
 
 from __future__ import annotations
 
 import asyncio
 import io
+import math
 import time
 from concurrent.futures import wait
 from typing import Any
@@ -15,8 +16,8 @@ from typing import Any
 from rvdask.core.cancellation import checkpoint
 
 _POLL_SECONDS = 0.1
-#: S3's limit on a single put. A larger object goes in parts, whose progress cannot be seen.
-_LARGEST_PUT = 5 * 2**30
+#: S3's limit on a single put.
+LARGEST_PUT = 5 * 2**30
 
 
 class _Body(io.BytesIO):
@@ -34,13 +35,11 @@ class _Body(io.BytesIO):
         return super().read(size)
 
 
-def put(system: Any, path: str, content: bytes, mode: str, idle_seconds: float) -> None:
-    """Write an object through s3fs, or raise `TimeoutError` after so long without progress."""
-    if len(content) >= _LARGEST_PUT:
-        system.pipe_file(path, content, mode=mode)
-        return
+def put(system: Any, path: str, content: bytes, mode: str) -> None:
+    """Write an object through s3fs, or raise `TimeoutError` if it stalls for its read timeout."""
+    idle_seconds = system.config_kwargs["read_timeout"] or math.inf
     body = _Body(content)
-    request = system._pipe_file(path, body, chunksize=_LARGEST_PUT, mode=mode)
+    request = system._pipe_file(path, body, chunksize=LARGEST_PUT, mode=mode)
     answer = asyncio.run_coroutine_threadsafe(request, system.loop)
     try:
         while not wait([answer], _POLL_SECONDS).done:

@@ -24,7 +24,7 @@ from rvdask.store.contents import Contents
 from rvdask.store.encoding import METADATA, Document
 from rvdask.store.reader import StoreReader
 from rvdask.store.receipts import Receipts
-from rvdask.store.record import RECEIPTS, SAMPLES, StoreState
+from rvdask.store.record import FORMATS, RECEIPTS, SAMPLES, StoreState
 
 
 def commit(claim: Claim, backend: Backend, node: str, document: Document) -> None:
@@ -94,9 +94,8 @@ class Writer:
         return document | {"attributes": self._added.get(name, {}) | document["attributes"]}
 
     def _root(self) -> Document:
-        batched = any(column.batched for column in self._contents.extra.columns.values())
         ours = {
-            "rvdask_format": 2 if batched or self._record.summary_size is not None else 1,
+            "rvdask_format": FORMATS[-1],
             "rvdask_job": self._record.job,
             "rvdask_versions": json.dumps(library_versions()),
         }
