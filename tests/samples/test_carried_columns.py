@@ -88,6 +88,19 @@ def test_parts_whose_types_differ_get_one_that_holds_them_all(tmp_path):
     assert found == {"size": [1, 2**40], "raw": [b"ab", b"\xff"], "note": [None, [1]]}
 
 
+def test_an_index_of_periods_is_written_as_people_read_it(cli):
+    frame = pd.DataFrame(X, pd.period_range("2024-01", periods=N, freq="M", name="month"))
+    frame.to_parquet("in.parquet")
+    for given in (frame, "in.parquet"):
+        rvdask.correct(given, corr=0.5, out="out.csv", overwrite=True)
+        assert list(pd.read_csv("out.csv")["month"]) == [f"2024-{i + 1:02}" for i in range(N)]
+
+
+def test_a_type_that_parquet_cannot_hold_is_refused(tmp_path):
+    with pytest.raises(rvdask.InputError, match=r"Parquet cannot hold .* 'settings'"):
+        rvdask.correct(pa.table(X | {"settings": [{}] * N}), corr=0.5, out=tmp_path / "out.parquet")
+
+
 def test_a_column_of_mixed_kinds_is_text(tmp_path):
     mixed = [datetime.date(2024, 1, 1), datetime.datetime(2024, 1, 1, 9, 30), 3] * 4
     frame = pd.DataFrame(X | {"mixed": pd.Series(mixed, dtype=object)})

@@ -9,17 +9,25 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from rvdask.core.errors import InputError
 from rvdask.store.arrow_text import from_texts, to_texts
 from rvdask.store.column_types import numpy_dtype
+
+# pandas teaches Arrow its periods at the first use. Until then a stored one is read as a number.
+pa.array(pd.array([], "period[D]"))
 
 
 def to_table(data: Any) -> tuple[Any, bool]:
     """Return what offers Arrow's protocol as a table, and whether it was a single column."""
-    try:
+    with suppress(pa.ArrowInvalid, TypeError):
         return _without_views(pa.table(data)), False
-    except (pa.ArrowInvalid, TypeError):
+    try:
         column = pa.chunked_array(data if hasattr(data, "__arrow_c_stream__") else [data])
-        return _without_views(pa.table({getattr(data, "name", "") or "0": column})), True
+    except pa.ArrowException as error:
+        raise InputError(
+            f"A {type(data).__name__} holds a type that Arrow lacks: {error}. Cast that column."
+        ) from None
+    return _without_views(pa.table({getattr(data, "name", "") or "0": column})), True
 
 
 def to_pandas(data: Any) -> Any:
@@ -47,14 +55,19 @@ def to_frame(table: Any) -> Any:
     with_gaps = {str(column.type) for column in table.columns if column.null_count}
 
     def dtype_of(kind: Any) -> Any:
+        if _is_pandas_own(kind):
+            return kind.to_pandas_dtype()
         is_numpys = numpy_dtype(kind, str(kind) in with_gaps).kind != "O"
-        return None if is_numpys or _is_pandas_own(kind) else pd.ArrowDtype(kind)
+        return None if is_numpys else pd.ArrowDtype(kind)
 
     return table.to_pandas(types_mapper=dtype_of)
 
 
 def to_arrow(column: Any) -> Any:
     """Return a Series or an Index as a chunked array. What has no one Arrow type becomes text."""
+    column = pd.Series(column)  # pyarrow reads an index of periods as their numbers.
+    if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+        column = column.astype(column.dtype.newbyteorder())
     values = column.array
     if isinstance(values, pd.Categorical):  # The categories may have to become text.
         categories = to_arrow(values.categories).combine_chunks()

@@ -10,6 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from rvdask.core.errors import InputError
 from rvdask.io.formats.common import Table, as_json, piece_rows
 from rvdask.io.paths import File
 from rvdask.io.text.grid import check_cells
@@ -95,6 +96,13 @@ def write(stream: IO[bytes], tables: Iterable[Table], job: Mapping[str, Any], he
                 schema = group.schema.with_metadata(metadata)
                 # Random values neither repeat nor compress.
                 others = [field.name for field in schema if not pa.types.is_floating(field.type)]
-                writer = ParquetWriter(stream, schema, compression="none", use_dictionary=others)
+                try:
+                    writer = ParquetWriter(
+                        stream, schema, compression="none", use_dictionary=others
+                    )
+                except pa.ArrowNotImplementedError as error:
+                    raise InputError(
+                        f"Parquet cannot hold a column: {error} Write a store."
+                    ) from None
                 stack.enter_context(writer)
             writer.write_table(group)
