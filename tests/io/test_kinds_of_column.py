@@ -1,5 +1,6 @@
 """Which columns and rows of a table are data. Where there are two readings, it is refused."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -66,6 +67,8 @@ def test_correct_carries_a_boolean_along():
         "block,1,2,3\nunit,7,8,9\n" + ROWS,
         "site,a,b,c\ndepth,10,10,20\n" + ROWS,
         ",a,b,c\n,1,2,1\n" + ROWS,
+        "a,b,c\n1,2,3\n" + re.sub(r"(?m)^\d+,", "", ROWS),
+        ",1,1,2\n,1,2,1\n" + ROWS.replace(".", "0"),
         "10,5,1\n" + "0.5,0.25,0.75\n" * 5,
         "0,1,2\n" + "2,0,1\n1,1,0\n" * 3,
         pd.Series(X).to_csv(index=False),
@@ -74,6 +77,10 @@ def test_correct_carries_a_boolean_along():
 def test_a_row_that_may_be_header_or_data_is_refused(text, saved):
     with pytest.raises(InputError, match=r"may be a header or data.*#A\d+:XFD"):
         rvdask.moments(saved(text))
+
+
+def test_a_round_first_row_under_a_header_is_data(saved):
+    assert rvdask.moments(saved("t,a,b,c\n-1,100,100,99\n" + ROWS)).count == N + 1
 
 
 def test_the_range_of_the_data_settles_it(saved):
@@ -85,6 +92,7 @@ SURVEYS = {
     "picks": 'id,Picks,Q1,Q2\na,"1,3",3,4\nb,2,2,2\nc,"2,4",5,4\nd,1,4,1\n',
     "seconds and picks": 'id,Seconds,Picks,Q1,Q2\na,40.625,"1,3",3,4\nb,12.5,2,2,2\n'
     'c,7.25,"2,4",5,4\nd,3.125,1,4,1\n',
+    "picks in any order": 'Picks,Q1,Q2\n"3,1",3,4\n2,2,2\n"1,3",5,4\n1,4,1\n',
     "both marks": "Cost;Rate;Q1;Q2\n1.250;0,5;3;4\n2.5;1;2;2\n3;2;5;4\n4;3;4;1\n",
     "three headers": "StartDate,Finished,Q1,Q2\nStart Date,Finished,How calm?,How rested?\n"
     + ",".join(f'"{{""ImportId"":""{name}""}}"' for name in ("start", "end", "QID1", "QID2"))
@@ -97,11 +105,11 @@ def test_a_column_that_is_not_used_is_not_judged(survey, saved):
     assert_array_equal(rvdask.moments(saved(SURVEYS[survey]), columns="Q1,Q2").mean, [3.5, 2.75])
 
 
-@pytest.mark.parametrize("survey", ["picks", "seconds and picks"])
+@pytest.mark.parametrize("survey", ["picks", "seconds and picks", "picks in any order"])
 def test_a_list_of_answers_is_no_number(survey, saved):
     path = saved(SURVEYS[survey])
     for table in (path, pd.read_csv(path)):
-        with pytest.raises(InputError, match=r"'Picks': '1,3' may be a list.*columns"):
+        with pytest.raises(InputError, match=r"'Picks': '\d,\d' may be a list.*columns"):
             rvdask.moments(table)
 
 

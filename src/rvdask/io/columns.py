@@ -97,7 +97,10 @@ def style_of(cells: Iterable[Any], separator: str = "") -> Style:
 def _may_be_list(text: str) -> bool:
     """Tell whether a cell may hold the answers that were ticked in a survey."""
     match = _LIST.fullmatch(text)
-    return match is not None and int(match[1]) < int(match[2])
+    if match is None:
+        return False
+    first, second = map(int, match.groups())
+    return first < second or second < first <= 9  # A few may be in the order of ticking.
 
 
 def read_cells(cells: Iterable[Any], style: Style, place: str) -> list[tuple[str, float]]:

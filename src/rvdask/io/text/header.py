@@ -24,6 +24,8 @@ _PREAMBLE = 50
 _CHANCE_COUNT = 4
 #: The share of the cells under a row that make a pattern.
 _MOST = 0.7
+#: Fewer rows than this do not show the range of a column.
+_FEWEST_ROWS = 8
 _LONG_WHOLE = re.compile(r"-?[0-9]+")
 
 
@@ -244,24 +246,34 @@ def _refuse_doubtful_start(grid: Grid, i: int, has_header: bool) -> None:
     heads = list(grid.text[i, grid.numeric[i]])
     if len(grid) - i < 3 or not heads:
         return
-    corner, stands_out = _odd_corner(grid, i), _is_whole_over_fractions(grid, i)
-    is_doubtful = corner is not None and (stands_out or not is_bad_value(corner))
+    corner, is_whole = _odd_corner(grid, i), _is_whole_over_fractions(grid, i)
+    lengths = np.char.str_len(grid.text[i + 1 :, grid.numeric[i]].astype(str))
+    longer_by = np.quantile(lengths, 1 - _MOST) - max(map(len, heads))
+    is_doubtful = corner is not None and (is_whole or not is_bad_value(corner))
+    if len(set(heads)) > 1 and (is_whole or longer_by > 0):
+        is_doubtful = is_doubtful or _lies_far_out(grid, i)
     if not has_header and (len(set(heads)) > 1 or heads == ["0"]):
-        # Tenors and percentages rise, and are far shorter than the values under them.
-        lengths = np.char.str_len(grid.text[i + 1 :, grid.numeric[i]].astype(str))
-        is_short = np.mean(lengths > max(map(len, heads)) + 2) > _MOST
-        rises = np.all(np.diff(grid.numbers[i, grid.numeric[i]]) > 0)
+        rises = np.all(np.diff(grid.numbers[i, grid.numeric[i]]) > 0)  # As tenors do.
         counts = len(heads) > 2 and heads[0] == "0" and is_numbering(heads)
-        is_doubtful = is_doubtful or stands_out or counts or bool(is_short and rises)
+        is_doubtful = is_doubtful or is_whole or counts or bool(rises and longer_by > 2)
     if is_doubtful:
         row = grid.row_numbers[i]
-        remedy = (
-            "label it as the other rows are" if has_header else "put a header of names above it"
-        )
+        remedy = "move it further down" if has_header else "put a header of names above it"
         raise InputError(
             f"{grid.source}: row {row}, {grid.line(i)!r:.40}, may be a header or data. If it is "
             f"data, {remedy}. If not, give the range under it, #A{row + 1}:XFD."
         )
+
+
+def _lies_far_out(grid: Grid, i: int) -> bool:
+    """Tell whether most of a row's numbers are far beyond all that lie well under them."""
+    row, below = grid.numbers[i, grid.numeric[i]], grid.numbers[i + 3 :, grid.numeric[i]]
+    if len(below) < _FEWEST_ROWS:
+        return False
+    low, high = np.fmin.reduce(below), np.fmax.reduce(below)
+    return bool(
+        np.mean((np.maximum(low - row, row - high) > 3 * (high - low)) & (high > low)) > _MOST
+    )
 
 
 def _odd_corner(grid: Grid, i: int) -> str | None:
