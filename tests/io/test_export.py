@@ -18,6 +18,8 @@ from oracle import assert_exact, read
 import rvdask
 from rvdask import StoreError
 from rvdask.core.layout import Layout
+from rvdask.core.recorded_job import RecordedJob
+from rvdask.core.schema import Schema
 from rvdask.io.export import SampleFile
 from rvdask.io.formats import csv as csv_format
 from rvdask.io.paths import File
@@ -127,7 +129,7 @@ def test_a_name_like_a_formula_stays_text(tmp_path):
     for suffix in TABLES:
         path = tmp_path / f"s{suffix}"
         rvdask.transition_matrices(4, states=names, seed=1, key="=2+2", out=path)
-        assert rvdask.read_target(like=path).names == tuple(names)
+        assert rvdask.report(path).to_dict()["names"][1] == f"{names[0]} to {names[1]}"
     with (tmp_path / "s.csv").open() as stream:
         header, *rows = csv.reader(stream)
     assert header[2:] == [row[1] for row in rows[:5]] == ["'" + name for name in names]
@@ -230,9 +232,10 @@ def test_memory_does_not_grow_with_the_rows(suffix, rows, tmp_path):
     def peak(count):
         rng = np.random.default_rng(1)
         layout = Layout(count * rows, (2,), chunk_rows=rows)
-        file = SampleFile(File(f"{tmp_path}/{count}{suffix}"), layout, {"x": ("a", "b")}, False)
+        schema = Schema({"x": ("a", "b")}, layout.n, job=RecordedJob({}))
+        file = SampleFile(File(f"{tmp_path}/{count}{suffix}"), layout, schema, False)
         tracemalloc.start()
-        file.write((rng.normal(size=(rows, 2)) for _ in range(count)), {}, {})
+        file.write((rng.normal(size=(rows, 2)) for _ in range(count)), {})
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
@@ -244,7 +247,8 @@ def test_memory_does_not_grow_with_the_rows(suffix, rows, tmp_path):
 def test_labels_may_be_numbers(suffix, tmp_path):
     path, axes = tmp_path / f"s{suffix}", {"time": (0.5, 1.5), "tenor": (0.25, 2.5)}
     sample = np.arange(12.0).reshape(3, 2, 2)
-    SampleFile(File(str(path)), Layout(3, (2, 2)), axes, False).write([sample], {}, {})
+    schema = Schema(axes, 3, job=RecordedJob({}))
+    SampleFile(File(str(path)), Layout(3, (2, 2)), schema, False).write([sample], {})
     assert list(table(path)) == ["sample", "time", "0.25", "2.5"]
     assert list(table(path)["time"]) == [0.5, 1.5] * 3
     assert_array_equal(values(path)[:, 2:], sample.reshape(6, 2))

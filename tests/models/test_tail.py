@@ -112,7 +112,7 @@ def test_a_store_is_rerun_and_repaired_without_the_function(out, cli):
 
 
 def test_a_sample_without_its_weights_is_refused():
-    with pytest.raises(InputError, match="lost the coordinate 'weights'"):
+    with pytest.raises(InputError, match="lost its weights"):
         rvdask.estimate(LOSS, rvdask.generate(64, **JOB).drop_vars("weights"))
 
 
@@ -174,8 +174,8 @@ def test_a_seed_keeps_its_values(df, row):
 def test_every_reader_notices_that_the_weights_are_lost():
     x = rvdask.generate(200, **JOB).drop_vars("weights")
     for read in (rvdask.moments, rvdask.report, lambda x: rvdask.read_target(like=x)):
-        with pytest.raises(InputError, match="lost the coordinate 'weights'"):
+        with pytest.raises(InputError, match="lost its weights"):
             read(x)
-    with pytest.warns(RvdaskWarning, match="lost the coordinate 'weights'"):
+    with pytest.raises(InputError, match="lost its weights"):
         rvdask.correct(x, mean=0)
     assert_allclose(rvdask.moments(x.values).mean, x.values.mean(axis=0), rtol=1e-12)

@@ -143,7 +143,8 @@ def check_all(function, calls):
 
 @pytest.mark.parametrize("function", BASES)
 def test_every_option_has_an_example(function):
-    taken = set(inspect.signature(getattr(rvdask, function)).parameters) - {"x"}
+    # dim is for xarray inputs, which have a contract test of their own.
+    taken = set(inspect.signature(getattr(rvdask, function)).parameters) - {"x", "dim"}
     assert taken == set(map(option_of, examples_of(function)))
 
 

@@ -6,6 +6,7 @@ from scipy import stats
 
 import rvdask
 from rvdask import generate, probability_vectors, transition_matrices
+from rvdask.core.schema import Schema
 from rvdask.distributions.reference import Reference
 from rvdask.distributions.reference.marginals import simplex_reference
 from rvdask.distributions.simplex import simplex_from_job
@@ -232,7 +233,8 @@ def test_a_marginal_without_a_description_is_left_untested_and_said_so(out):
         (transition_matrices, {"around": np.full((40, 40), 1 / 40), "concentration": 400}),
     ],
 )
-def test_an_array_that_has_only_a_digest_of_its_target_says_so(function, options):
+def test_an_array_that_has_only_a_digest_of_its_target_says_so(function, options, monkeypatch):
+    monkeypatch.setattr(Schema.records, "__defaults__", (1000,))
     found = report(function(400, seed=1, **options)).to_dict()
     assert found["ok"]
     assert "sample's own" in found["target"]

@@ -169,14 +169,16 @@ def test_a_workbook_that_has_lost_a_row_is_flagged(tmp_path):
     assert "corr" in report(path, corr=0.4).to_dict()["target"]
 
 
-def test_a_job_that_was_damaged_is_not_used(tmp_path):
+def test_a_record_that_was_damaged_is_refused(tmp_path):
     generate(60, **MOMENTS, seed=1, out=(path := tmp_path / "x.xlsx"))
 
     def damage(book):
-        next(row for row in book["rvdask job"] if row[0].value == "cov")[2].value = "see note"
+        next(row for row in book["rvdask job"] if row[0].value == "rvdask_job")[
+            1
+        ].value = "see note"
 
-    with pytest.warns(rvdask.RvdaskWarning, match="cut short or was changed"):
-        assert "no target was given" in edited(path, damage).verdict
+    with pytest.raises(rvdask.InputError, match="cut short or changed"):
+        edited(path, damage)
 
 
 def test_the_verdict_says_when_there_was_no_target():

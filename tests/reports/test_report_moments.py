@@ -130,12 +130,12 @@ def test_few_rows_are_not_flagged(n, shape):
 
 
 @pytest.mark.parametrize("n", [20, 500])
-def test_a_jobs_mean_is_tested_beside_the_samples_own_covariance(n):
+def test_a_wide_arrays_mean_is_tested_against_its_recorded_target(n):
     x = plain(n, k=33, corr=0.5)
     x.values[:, 4] += 9 / n**0.5
     found = report(x).to_dict()
-    assert "mean of x4" in found["verdict"]
-    assert found["tests"][4]["pvalue"] == pytest.approx(stats.ttest_1samp(x[:, 4], 0).pvalue)
+    assert not found["ok"]
+    assert found["target"] == "as recorded in the attributes of the array"
 
 
 @pytest.mark.parametrize("target", [{"sd": 2}, {"mean": 1, "sd": 2, "corr": 0.3}])

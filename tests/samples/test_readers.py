@@ -84,8 +84,9 @@ def test_our_result_keeps_its_target_and_its_weights(route, weights, out):
     report = rvdask.report(sample).to_dict()
     assert report["cov_error"] < 1e-12
     assert "since none was given" not in report["target"]
-    with pytest.warns(RvdaskWarning, match="has weights, which are not used"):
-        rvdask.correct(sample, corr=0.5)
+    again = rvdask.correct(sample, corr=0.5)
+    values = np.asarray(again["samples"] if isinstance(again, xr.Dataset) else again)
+    assert_allclose(np.cov(values.T, aweights=np.arange(500.0)), 2 + 2 * np.eye(3))
 
 
 RESULTS = {
@@ -110,8 +111,8 @@ def test_any_shape_is_read_block_by_block(result, out):
 
             tasks = list(engine.stream(task, rows.tiles, title="", size=0, feed=rows.feed))
         assert sample.shape == rows.source.layout.shape == x.shape
-        assert sample.origin.job()["seed"] == 1
-        assert sample.origin.tolerance == x.attrs.get("tolerance")
+        assert sample.schema.job["seed"] == 1
+        assert sample.schema.tolerance == x.attrs.get("tolerance")
         values = np.full((sample.batches or 1, sample.n, len(sample.picked)), np.nan)
         for block in (block for blocks in tasks for block in blocks):
             values[block.span.within(rows.source.layout.whole)] = block.values

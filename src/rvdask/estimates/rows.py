@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from rvdask.core.errors import InputError
-from rvdask.core.layout import Axes, Layout
+from rvdask.core.layout import Layout
 from rvdask.engine.executor import Engine
-from rvdask.estimates.independence import Independence
 from rvdask.estimates.tally import ReadBlocks
 from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.to_xarray import rows_behind
 from rvdask.samples.mask import RowMask
-from rvdask.samples.opening import open_sample
 from rvdask.samples.sample import Sample
 from rvdask.samples.select import picked_layout, rows_as_stored
 from rvdask.samples.source import Supplied
@@ -25,35 +23,25 @@ if TYPE_CHECKING:
     from rvdask.engine.graphs import Feed
 
 
-@dataclass(frozen=True, eq=False)
-class EstimateRows:
-    """A sample that is ready for the pass. Its ``layout`` depends on its shape alone."""
+def blocks_of(
+    sample: Sample, options: Options, engine: Engine
+) -> tuple[Layout, ReadBlocks, Feed | None]:
+    """Return how a pass reads a sample. Rows that are drawn on demand never form chunks.
 
-    axes: Axes
-    layout: Layout
-    independence: Independence
-    read: ReadBlocks
-    feed: Feed | None = None
-
-
-def open_rows(options: Options, engine: Engine) -> EstimateRows:
-    """Open the option ``input``. Rows that are drawn on demand never form chunks."""
-    sample = open_sample(options, engine)
+    The layout depends on the sample's shape alone.
+    """
     if drawn := _drawn_rows(sample, options):
-        layout, feed = picked_layout(sample, RowMask([drawn.layout.whole.size], {})), None
-        read: ReadBlocks = partial(drawn.blocks, layout.blocks)
-    else:
-        rows = rows_as_stored(sample, options, engine)
-        if not rows.count:
-            raise InputError(f"{sample.source} has no complete row.")
-        layout, read, feed = rows.source.layout, _evenly_scaled(rows.source).blocks, rows.feed
-    axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
-    return EstimateRows(axes, layout, Independence.of_sample(sample, layout), read, feed)
+        layout = picked_layout(sample, RowMask([drawn.layout.whole.size], {}))
+        return layout, partial(drawn.blocks, layout.blocks), None
+    rows = rows_as_stored(sample, options, engine)
+    if not rows.count:
+        raise InputError(f"{sample.source} has no complete row.")
+    return rows.source.layout, _evenly_scaled(rows.source).blocks, rows.feed
 
 
 def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:
     """Return what draws the sample, if it is all of a lazy result or a recipe, as weighted."""
-    if options.has("columns", "weights"):
+    if options.has("columns", "weights", "dim", "dropna", "na_values"):
         return None
     rows = sample.store.row_reader if sample.store else rows_behind(options.input)
     if isinstance(rows, LazyRows) and rows.is_weighted == (sample.weights is not None):

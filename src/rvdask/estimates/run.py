@@ -12,13 +12,15 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, warn
 from rvdask.engine.executor import Engine
 from rvdask.estimates.bias import bias_warning
+from rvdask.estimates.independence import Independence
 from rvdask.estimates.intervals import FEWEST_ROWS, Interval, Output
 from rvdask.estimates.result import Estimate, Histogram
-from rvdask.estimates.rows import open_rows
+from rvdask.estimates.rows import blocks_of
 from rvdask.estimates.tally import EXACT_ROWS, Resolution, TallyTask, section_starts
 from rvdask.models.functions import RowFunction, with_functions
 from rvdask.options import Options, required
 from rvdask.options.parsing import check_storage_options
+from rvdask.samples.opening import open_sample
 
 #: A task's result is megabytes.
 _TALLY_VALUES = 2**18
@@ -34,13 +36,15 @@ def estimate(options: Options) -> Estimate | dict[Any, Estimate]:
     check(options)
     options = with_functions(options)
     with one_blas_thread(), Engine(options) as engine:
-        rows = open_rows(options, engine)
-        layout, independence = rows.layout, rows.independence
+        sample = open_sample(options, engine)
+        layout, read, feed = blocks_of(sample, options, engine)
+        independence = Independence.of_sample(sample, layout)
+        axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
         levels = (*(options.quantiles or ()), *(options.shortfall or ()))
         is_exact = layout.whole.size <= EXACT_ROWS
         task = TallyTask(
-            RowFunction.of("model", options, rows.axes),
-            rows.read,
+            RowFunction.of("model", options, axes),
+            read,
             layout,
             section_starts(independence, is_exact),
             Resolution(is_exact, levels, options.above or ()),
@@ -50,7 +54,7 @@ def estimate(options: Options) -> Estimate | dict[Any, Estimate]:
             layout.tasks,
             title="estimate",
             size=layout.nbytes,
-            feed=rows.feed,
+            feed=feed,
             result_values=_TALLY_VALUES,
         )
         found = {

@@ -5,13 +5,15 @@ from __future__ import annotations
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Grain, Layout
+from rvdask.core.recorded_job import RecordedJob
+from rvdask.core.schema import WEIGHTS, Schema
 from rvdask.core.target import Target
 from rvdask.engine.executor import Engine
 from rvdask.models import model_type
@@ -32,7 +34,7 @@ if TYPE_CHECKING:
     from rvdask.core.summary import Summary
     from rvdask.distributions.reference import Reference
     from rvdask.engine.graphs import Feed
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
     from rvdask.store.saved import SavedSample
 
 
@@ -132,7 +134,7 @@ class Model(ABC):
         return model_type("generate", given)
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         """Return what a report holds a result to. By default, that is its guarantee's moments."""
         if recorded.store:
             return recorded.guaranteed(cls.stored_guarantee(recorded.store)).testing_moments()
@@ -141,7 +143,7 @@ class Model(ABC):
 
     @classmethod
     def given_reference(
-        cls, recorded: RecordedJob, options: Options, engine: Engine, given: str
+        cls, recorded: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
         """Return the reference that a report's own options state. ``given`` lists them."""
         return recorded.overridden(read_parts(options, engine, recorded.names), given)
@@ -189,6 +191,15 @@ class Model(ABC):
             "chunk_rows": layout.chunks.batch_step * layout.chunks.row_step,
         }
         return {name: v for name, v in (common | self.settings).items() if v is not None}
+
+    @property
+    def schema(self) -> Schema:
+        """What the result is, apart from its values."""
+        layout, extra = self.layout, self.extra_columns
+        weights = extra.weights or (WEIGHTS if self.is_weighted else None)
+        columns = tuple(dict.fromkeys([*extra.columns, *filter(None, [weights])]))
+        schema = Schema(self.axes, layout.n, layout.batches, columns, weights)
+        return replace(schema, tolerance=self.guarantee.tolerance).made_by(RecordedJob.of(self.job))
 
     @property
     def groups(self) -> Groups | None:

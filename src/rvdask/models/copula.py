@@ -29,7 +29,7 @@ from rvdask.transforms.copula import copula_transform
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
     from rvdask.engine.executor import Engine
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
     from rvdask.store.saved import SavedSample
 
 
@@ -86,14 +86,14 @@ class GaussianCopula(Gaussian):
         return _target_of(resolve_copula(options, engine))
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         from rvdask.models.copula_reference import recorded_copula
 
         return recorded_copula(recorded)
 
     @classmethod
     def given_reference(
-        cls, recorded: RecordedJob, options: Options, engine: Engine, given: str
+        cls, recorded: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
         from rvdask.models.copula_reference import given_copula
 

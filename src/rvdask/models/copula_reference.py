@@ -18,8 +18,8 @@ from rvdask.distributions.specification import marginal_of
 from rvdask.engine.executor import Engine
 from rvdask.io.marginals import read_marginals
 from rvdask.models.discrete import DiscreteCopula
+from rvdask.models.examined import Examined
 from rvdask.models.gaussian import plain_sample
-from rvdask.models.recorded import RecordedJob
 from rvdask.options import Options
 from rvdask.targets.marginals import resolve_copula
 
@@ -29,7 +29,7 @@ _UNDESCRIBED = (
 )
 
 
-def recorded_copula(recorded: RecordedJob) -> Reference:
+def recorded_copula(recorded: Examined) -> Reference:
     """Return the reference of a job's copula, or of as much of it as was recorded."""
     job, places = recorded.job, recorded.places
     matrix = "rank_corr" if "rank_corr" in job else "corr"
@@ -51,11 +51,11 @@ def recorded_copula(recorded: RecordedJob) -> Reference:
     return replace(found, before=draws and replace(draws, is_standard=True))
 
 
-def given_copula(recorded: RecordedJob, options: Options, engine: Engine, given: str) -> Reference:
+def given_copula(recorded: Examined, options: Options, engine: Engine, given: str) -> Reference:
     """Return the reference that a report's options state, completed from the job."""
     names, marginals = recorded.names, options.marginals
     if not options.has("like"):
-        options = options.without("dropna", "na_values")
+        options = options.without("dim", "dropna", "na_values")
         if marginals is None or not read_marginals(marginals, options.files).names:
             options = options.without("columns")
     rest = _unstated(recorded, options)
@@ -70,7 +70,7 @@ def given_copula(recorded: RecordedJob, options: Options, engine: Engine, given:
     return DiscreteCopula.if_exact(found, copula, recorded) if copula.discrete else found
 
 
-def _unstated(recorded: RecordedJob, options: Options) -> dict[str, Any]:
+def _unstated(recorded: Examined, options: Options) -> dict[str, Any]:
     """Return, as options, whichever of the job's marginals and dependence was not given."""
     job, mean, cov = recorded.job, recorded.part("mean"), recorded.part("cov")
     found: dict[str, Any] = {}
@@ -100,7 +100,7 @@ def _names_families_only(options: Options) -> bool:
     return all(isinstance(entry, str) for entry in specs.entries)
 
 
-def _of_copula(recorded: RecordedJob, copula: Copula, places: Sequence[int]) -> Reference:
+def _of_copula(recorded: Examined, copula: Copula, places: Sequence[int]) -> Reference:
     whole = copula.target()
     target = recorded.reference(restricted(whole.mean, places), restricted(whole.cov, places))
     if copula.is_normal:

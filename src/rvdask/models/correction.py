@@ -25,8 +25,7 @@ from rvdask.models.supplied import SuppliedInput
 from rvdask.options import Method, Options
 from rvdask.samplers.source import Source
 from rvdask.samples.extras import kept_columns
-from rvdask.samples.measure import check_table, measure
-from rvdask.samples.opening import open_sample
+from rvdask.samples.measure import measure, open_table
 from rvdask.samples.select import Rows
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.targets.correction import with_sample
@@ -38,7 +37,7 @@ from rvdask.transforms.base import Parameters
 
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +79,7 @@ class Correction(Model):
     @one_blas_thread()
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Resolve the options. That takes the first pass, which the fit then reuses."""
-        sample = open_sample(options, engine, own_weights=False, to_measure=True)
-        check_table(sample)
+        sample = open_table(options, engine)
         parts = read_parts(options, engine, sample.names, of_sample=True)
         kept = kept_columns(sample, parts.names, options)
         if parts.corr is not None and not waits_for_sample(parts, options):
@@ -111,10 +109,10 @@ class Correction(Model):
         return cls(layout, None, *measured, asked, target, method, keeps, kept, stated)
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         if recorded.job.get("partial") and not recorded.store:  # It may have missed what it asked.
             job = {name: v for name, v in recorded.job.items() if name not in ("sd", "corr", "cov")}
-            recorded = replace(recorded, job=job)
+            recorded = recorded.with_job(job)
         before = recorded.uncorrected("the input of the correction")
         return replace(recorded.elliptical(), before=before)
 

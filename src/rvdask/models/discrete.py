@@ -28,7 +28,7 @@ from rvdask.transforms.discrete.columns import DiscreteColumns
 if TYPE_CHECKING:
     from rvdask.distributions.copula import Copula
     from rvdask.distributions.reference import Reference
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
 
 _REMARK = (
     "A discrete variable's mean and sd are held to the nearest that whole counts allow, and its "
@@ -41,7 +41,7 @@ class DiscreteCopula(GaussianCopula):
     """A copula whose discrete columns have fixed counts, beside any exact continuous ones."""
 
     @classmethod
-    def with_guarantee(cls, found: Reference, recorded: RecordedJob) -> Reference:
+    def with_guarantee(cls, found: Reference, recorded: Examined) -> Reference:
         """Return the reference of an exact job's copula, with what that job guaranteed."""
         guarantee: Guarantee[Any] | None = None
         if recorded.store:
@@ -55,7 +55,7 @@ class DiscreteCopula(GaussianCopula):
         return replace(found, guarantee=part, remarks=(*found.remarks, _REMARK))
 
     @classmethod
-    def if_exact(cls, found: Reference, copula: Copula, recorded: RecordedJob) -> Reference:
+    def if_exact(cls, found: Reference, copula: Copula, recorded: Examined) -> Reference:
         """Return a copula's reference, with what an exact job of so many rows would guarantee."""
         k, options = len(copula.names), Options(ddof=recorded.ddof)
         with suppress(InputError):  # No exact sample has these rows.

@@ -32,7 +32,7 @@ from rvdask.transforms.base import Transform
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference, Uncorrected
     from rvdask.engine.executor import Engine
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
 
 _OR_PARTIAL = " Or keep n, and reach the target's leading axes with partial=True (--partial)."
 
@@ -65,7 +65,7 @@ class Gaussian(Model):
         return replace(self, sampling=self.sampling.aimed(options, plain))
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         return replace(recorded.elliptical(), before=plain_sample(recorded))
 
     @property
@@ -108,7 +108,7 @@ def _reachable(target: Target, n: int, options: Options) -> Target:
     return leading_axes(target, rank, f"With n={n} the sample has rank {rank}")
 
 
-def plain_sample(recorded: RecordedJob) -> Uncorrected | None:
+def plain_sample(recorded: Examined) -> Uncorrected | None:
     """Return the moments that a store's draws would have given without their correction."""
 
     def affine() -> tuple[Array, Array]:

@@ -24,8 +24,7 @@ from rvdask.options import Options, in_groups
 from rvdask.samplers.source import Source
 from rvdask.samplers.streams import Streams
 from rvdask.samples.mask import RowMask
-from rvdask.samples.measure import check_table, measure
-from rvdask.samples.opening import open_sample
+from rvdask.samples.measure import measure, open_table
 from rvdask.samples.sample import Sample
 from rvdask.samples.select import Rows
 from rvdask.samples.source import Supplied
@@ -39,7 +38,7 @@ from rvdask.transforms.unchanged import Unchanged
 
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
 
 #: Sorting needs the sample in memory, about ten times over. Swapping is slow with many columns.
 MAX_VALUES, MAX_COLUMNS = 20_000_000, 200
@@ -95,9 +94,7 @@ class Reordering(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Read the sample, and find its order."""
         _check_options(options)
-        sample = reorderable(
-            open_sample(options, engine, own_weights=False, to_measure=True), options
-        )
+        sample = reorderable(open_table(options, engine), options)
         parts, ranked = _read_target(options, engine, sample), options.has("rank_corr")
         rows, moments = measure(sample, options, engine)
         values, names, streams = _loaded(rows, engine), parts.names, Streams(0)
@@ -121,7 +118,7 @@ class Reordering(Model):
         return cls(layout, None, supplied, moments, values, error, target, goal, ranks)
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         is_ranked = "rank_corr" in recorded.job
         if not recorded.store:
             found = replace(recorded.stated(), guarantee=None)
@@ -203,7 +200,11 @@ def _check_options(options: Options) -> None:
 
 
 def _check_size(sample: Sample) -> None:
-    check_table(sample)
+    if sample.weights is not None:
+        raise InputError(
+            f"{sample.source} has the weights {sample.weights!r}, which would not follow its "
+            "values as each column is reordered. Use another method."
+        )
     n, k = sample.n, len(sample.picked)
     if not 2 <= k <= MAX_COLUMNS:
         raise InputError(

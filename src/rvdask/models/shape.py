@@ -25,7 +25,7 @@ from rvdask.transforms.shape import check_population, shaping_of_normal
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
     from rvdask.engine.executor import Engine
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
 
 SHAPE_OPTIONS = in_groups("Shape")
 
@@ -61,7 +61,7 @@ class FourMoments(Gaussian):
         return target
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         return shape_reference(recorded)
 
     @cached_property
@@ -92,7 +92,7 @@ def shape_settings(target: Target) -> Job:
     return job
 
 
-def shape_reference(recorded: RecordedJob) -> Reference:
+def shape_reference(recorded: Examined) -> Reference:
     """Return a job's moments. It states no distribution, so a report holds it to none."""
     from rvdask.distributions.reference import AnyDistribution
 

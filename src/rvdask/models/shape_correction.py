@@ -25,7 +25,7 @@ from rvdask.transforms.shape import Shaping
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
     from rvdask.engine.executor import Engine
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class FourMomentCorrection(Correction):
         return model
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         before = recorded.uncorrected("the input of the correction")
         return replace(shape_reference(recorded), before=before)
 

@@ -82,6 +82,7 @@ def _described(options: Options, sample: Sample, digest: str | None) -> Job:
         "input_digest": digest,
         "columns": options.columns and sample.names,
         "weights": column,
+        "dim": options.dim,
         "dropna": options.dropna,
         "na_values": options.na_values,
         "encoding": options.encoding,

@@ -157,6 +157,9 @@ class Options:
     columns: tuple[str, ...] | None = _tables(
         values.NAMES, "The columns of a table, or the labels of a matrix, to use."
     )
+    dim: str | None = _tables(
+        values.TEXT, "The dim along which an xarray array's rows lie, if its names do not show it."
+    )
     dropna: bool = _tables(
         values.SWITCH, "Leave out a table's rows that have a missing value.", False
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from rvdask.core.errors import InputError
@@ -16,15 +15,14 @@ def matching_model(
     recorded: Job,
     options: Options,
     holder: str,
-    as_recorded: Callable[[Job], Job] = dict,
 ) -> Model | None:
     """Return the model, with the recorded seed, if its job is the recorded one.
 
     If not, return None with ``overwrite``, and refuse without it. ``holder`` begins the refusal,
-    as in "x.rvd is the recipe of". ``as_recorded`` makes any changes that recording a job does.
+    as in "x.rvd is the recipe of".
     """
     model = _with_recorded_seed(model, recorded, options)
-    asked = as_recorded(describe_job(model.job))
+    asked = describe_job(model.job)
     return model if is_same_job(recorded, asked, options, holder) else None
 
 

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from rvdask.core.errors import UnattainableError
 from rvdask.core.guarantee import WHOLE, Guarantee
-from rvdask.core.job import Job, describe_job
-from rvdask.core.layout import Axes, Layout, Pieces, Tile
+from rvdask.core.job import Job
+from rvdask.core.layout import Layout, Pieces, Tile
+from rvdask.core.schema import FILE_VALUES, Schema
 from rvdask.core.summary import RunningMerge
 from rvdask.engine.executor import Engine
 from rvdask.io.export import SampleFile
+from rvdask.io.file_schema import file_schema
 from rvdask.io.paths import File
-from rvdask.io.recorded_job import as_recorded, recorded_job
 from rvdask.models.base import Model
 from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 def plan_file(model: Model, out: str, options: Options) -> Result:
     """Refuse what `write_file` would refuse of the path, and write nothing."""
     if (same_job := _match(model, out, options)) is None:
-        _checked_file(out, model.layout, model.axes, options)
+        _checked_file(out, model.layout, model.schema, options)
     return Result("planned", same_job or model, absolute(out))
 
 
@@ -47,7 +48,7 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
     if same_job := _match(model, out, options):
         return Result("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
     whole = model.guarantee.whole_columns(tuple(model.axes))
-    file = replace(_checked_file(out, model.layout, model.axes, options), whole=whole)
+    file = replace(_checked_file(out, model.layout, model.schema, options), whole=whole)
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error = None
 
@@ -66,7 +67,7 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
         error = worst[0].judge(guarantee)
 
     try:
-        _write(file, chunks(), describe_job(model.job), extra_columns(model, rows))
+        _write(file, chunks(), extra_columns(model, rows))
     except UnattainableError as failure:
         raise UnattainableError(f"{failure} {out} was not written.") from None
     array, metrics = partial(drawn_array, model, rows), model.metrics(rows.parameters or {})
@@ -75,15 +76,14 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
 
 def export_store(store: SavedSample, out: str, options: Options, engine: Engine) -> Status:
     """Copy a finished store into a file, checking every chunk on the way."""
-    if recorded := _job_to_keep(out, options):
-        asked = as_recorded(File(out), store.record.options)
-        if is_same_job(recorded, asked, options, _holder(out)):
-            return "unchanged"
-    layout = store.record.layout
-    file = replace(_checked_file(out, layout, store.axes(), options), whole=store.get(WHOLE))
+    recorded = _job_to_keep(out, options)
+    if recorded and is_same_job(recorded, store.record.options, options, _holder(out)):
+        return "unchanged"
+    layout, schema = store.record.layout, store.schema(FILE_VALUES)
+    file = replace(_checked_file(out, layout, schema, options), whole=store.get(WHOLE))
     engine.check(store.is_visible, str(store))
     chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
-    _write(file, chunks, store.record.options, store.extra_columns())
+    _write(file, chunks, store.extra_columns())
     return "written"
 
 
@@ -91,11 +91,12 @@ def _match(model: Model, out: str, options: Options) -> Model | None:
     """Return the model, with the recorded seed, if the file holds its job and is to be kept."""
     if (recorded := _job_to_keep(out, options)) is None:
         return None
-    return matching_model(model, recorded, options, _holder(out), partial(as_recorded, File(out)))
+    return matching_model(model, recorded, options, _holder(out))
 
 
 def _job_to_keep(out: str, options: Options) -> Job | None:
-    return None if options.overwrite else recorded_job(File(out, None, options.storage_options))
+    schema = None if options.overwrite else file_schema(File(out, None, options.storage_options))
+    return dict(schema.job) if schema and schema.job else None
 
 
 def _holder(out: str) -> str:
@@ -108,14 +109,12 @@ def _redrawn(model: Model, options: Options) -> xarray.DataArray:
         return drawn_array(model, fit(model, engine)[0])
 
 
-def _write(file: SampleFile, chunks: Iterator[NDArray[Any]], job: Job, extra: ExtraColumns) -> None:
-    file.write(
-        chunks, job, {name: each.as_given for name, each in extra.columns.items()}, extra.order
-    )
+def _write(file: SampleFile, chunks: Iterator[NDArray[Any]], extra: ExtraColumns) -> None:
+    file.write(chunks, {name: each.as_given for name, each in extra.columns.items()}, extra.order)
 
 
-def _checked_file(out: str, layout: Layout, axes: Axes, options: Options) -> SampleFile:
-    return SampleFile(File(out, None, options.storage_options), layout, axes, options.overwrite)
+def _checked_file(out: str, layout: Layout, schema: Schema, options: Options) -> SampleFile:
+    return SampleFile(File(out, None, options.storage_options), layout, schema, options.overwrite)
 
 
 def _measured_chunk(

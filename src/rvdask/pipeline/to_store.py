@@ -155,7 +155,8 @@ def contents_of(model: Model, rows: LazyRows, raw: dict[str, Array]) -> Contents
     has_one_map = model.groups is None and (layout.batches is None or not model.transform.exact)
     affine = model.transform.as_affine(parameters) if has_one_map else None
     extra = extra_columns(model, rows)
-    return Contents(model.job, layout, model.axes, model.guarantee, parameters, affine, raw, extra)
+    job, schema = model.job, model.schema
+    return Contents(job, schema, layout, model.guarantee, parameters, affine, raw, extra)
 
 
 def _stored_fit(model: Model, store: StoreReader) -> tuple[LazyRows, dict[str, Array]] | None:

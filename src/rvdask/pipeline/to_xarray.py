@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rvdask.core.job import job_text
 from rvdask.core.layout import Axes, Layout, Rows, Span, Tiling, coordinate
+from rvdask.core.schema import WEIGHTS
 from rvdask.store.extra_columns import Column, ExtraColumns
 from rvdask.store.record import SAMPLES
 
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from rvdask.pipeline.blocks import LazyRows
     from rvdask.store.saved import SavedSample
 
-WEIGHTS = "weights"
 #: The labels of a row no wider than this are kept for the next result.
 _FEW_LABELS = 1000
 #: Up to so many rows have their groups' labels in memory, as xarray needs to select or group them.
@@ -52,7 +51,7 @@ def extra_columns(model: Model, rows: LazyRows) -> ExtraColumns:
 
 def drawn_array(model: Model, rows: LazyRows) -> xarray.DataArray:
     """Return a fitted model's result, computed on demand."""
-    attributes = attributes_of(model, rows) | {"rvdask_job": job_text(model.job)}
+    attributes = attributes_of(model, rows) | model.schema.records()
     extra = extra_columns(model, rows)
     array = _labelled(rows, model.layout, model.axes, extra, attributes, model.feed)
     return _with_groups(array, extra, model.groups.by if model.groups else None)
@@ -82,12 +81,13 @@ def stored_array(store: SavedSample, dask: bool = True) -> xarray.DataArray:
 
     Reading a damaged chunk raises `StoreError`.
     """
-    attributes = store.attributes | {"rvdask_job": store.record.job}
+    schema = store.schema()
+    attributes = store.attributes | schema.records()
     attributes.pop("coordinates", None)
     layout, extra = store.record.layout, store.extra_columns()
     units = None if dask and not layout.has_too_many_chunks else store.units
-    array = _labelled(store.row_reader, layout, store.axes(), extra, attributes, units=units)
-    return _with_groups(array, extra, store.record.options.get("by"))
+    array = _labelled(store.row_reader, layout, schema.axes, extra, attributes, units=units)
+    return _with_groups(array, extra, schema.by)
 
 
 def _with_groups(array: xarray.DataArray, extra: ExtraColumns, by: str | None) -> xarray.DataArray:

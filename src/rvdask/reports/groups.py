@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from rvdask.core.errors import InputError
+from rvdask.core.schema import GROUP
 from rvdask.engine.executor import Engine
-from rvdask.models.groups.jobs import job_of_group
-from rvdask.models.groups.options import DEFAULT_COLUMN, options_by_group
+from rvdask.models.groups.options import options_by_group
 from rvdask.models.groups.saved import saved_groups
 from rvdask.options import Options
-from rvdask.samples.groups import has_column, partition
-from rvdask.samples.origin import Origin
+from rvdask.samples.groups import partition
 from rvdask.samples.sample import Sample
 
 
 def report_options(sample: Sample, options: Options, engine: Engine) -> dict[str, Options]:
     """Return the options of each group's report, whose ``input`` is that group's rows."""
-    job = sample.origin.recorded if sample.origin else {}
-    by = options.by or job.get("by", DEFAULT_COLUMN)
-    is_recorded = by == job.get("by")
-    if is_recorded and not has_column(sample, by):
+    by = options.by or sample.schema.by or GROUP
+    is_recorded = by == sample.schema.by
+    if is_recorded and not sample.has_column(by):
         raise InputError(
             f"{sample.source} was made in groups, and has lost their labels, {by!r}. Keep that "
             "coordinate, or give the values alone."
@@ -31,13 +28,9 @@ def report_options(sample: Sample, options: Options, engine: Engine) -> dict[str
         inputs = saved_groups(sample.store)
     else:
         groups = partition(sample, by, options).groups
-        origin = sample.origin if is_recorded else None
-        inputs = {label: _with_job(group, label, origin) for label, group in groups.items()}
+        jobs = sample.schema.job.groups if sample.schema.job and is_recorded else {}
+        inputs = {
+            label: group.recorded_as(sample.schema.made_by(jobs[label])) if label in jobs else group
+            for label, group in groups.items()
+        }
     return options_by_group(options.updated(by=by), engine, inputs)
-
-
-def _with_job(group: Sample, label: str, whole: Origin | None) -> Sample:
-    if whole is None or label not in whole.recorded["groups"]:
-        return group
-    job = job_of_group(whole.job(), label)
-    return replace(group, origin=whole.of_part(job))

@@ -2,80 +2,89 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
+from rvdask.core.arrays import Array, correlations, reciprocal
 from rvdask.core.errors import InputError
-from rvdask.core.layout import Axes, Pieces, Tile, Tiling
+from rvdask.core.guarantee import LOOSEST_TOLERANCE, tolerance_for
+from rvdask.core.layout import Pieces, Tile
+from rvdask.core.moments import MomentSummary, summarise
+from rvdask.core.recorded_job import REACHED, RecordedJob
+from rvdask.core.summary import merge_all
 from rvdask.core.target import LARGEST_SD, check_size
 from rvdask.core.text import redacted
 from rvdask.distributions.reference.rows import RowBatch
 from rvdask.engine.executor import Engine
-from rvdask.io.labels import Labels, is_numbering, pick, row_name
+from rvdask.io.labels import is_numbering, pick, row_name
 from rvdask.models import model_of
+from rvdask.models.examined import Examined
 from rvdask.options import Options
 from rvdask.reports.battery import spread_evenly
+from rvdask.reports.statistics import merge_each
 from rvdask.samples.sample import Sample
-from rvdask.samples.select import rows_as_stored
+from rvdask.samples.select import Rows, rows_as_stored
 from rvdask.samples.source import Supplied
-from rvdask.store.saved import SavedSample
-
-if TYPE_CHECKING:
-    from rvdask.engine.graphs import Feed
 
 #: Of a row that is not a table's and has more entries, so many are examined.
 MOST_ENTRIES = 256
+Job = Mapping[str, Any]
+#: A spreadsheet that saves a workbook again keeps 15 digits.
+_SPREADSHEET_ROUNDING = 5e-15
+#: A pass's partial result is megabytes.
+_SCAN_VALUES = 2**20
 
-Job = dict[str, Any]
+Part = TypeVar("Part")
 
 
 @dataclass(frozen=True, eq=False)
-class ReportSample:
-    """A sample as rows, a tile at a time.
+class Passes:
+    """Runs a report's passes over its rows.
 
     Attributes
     ----------
     columns
-        Where ``names`` are in the rows that ``read`` gives, or None if they are all of them.
-    job
-        The job that made it, if that is known. An array that is known only by its digest is a
-        dict.
-    places
-        Where ``names`` are in that job's rows or, without a job, in the sample's own.
-    tolerance
-        What that job guaranteed, if it was exact and these are all the rows of a batch.
-    may_be_exact
-        Whether that job was exact, or is not known.
-    is_file
-        Whether a file records that job, and so should hold all its rows as they were written.
+        Where the examined entries are in the rows that are read, or None if they are all of them.
+    remarks
+        What was left out.
     """
 
     source: str
-    names: Labels
-    axes: Axes
-    count: int
-    dtype: str
-    tiles: Tiling
-    read: Callable[[Tile, Pieces], Iterator[RowBatch]]
-    feed: Feed | None = None
-    columns: list[int] | None = None
-    weighted: bool = False
-    job: Job = field(default_factory=dict)
-    places: Sequence[int] = ()
-    tolerance: float | None = None
-    may_be_exact: bool = True
-    is_file: bool = False
-    store: SavedSample | None = None
-    remarks: tuple[str, ...] = ()
+    rows: Rows
+    columns: list[int] | None
+    remarks: tuple[str, ...]
+    engine: Engine
+
+    def run(
+        self,
+        purpose: str,
+        examine: Callable[[Iterable[RowBatch]], Part],
+        merge: Callable[[Sequence[Any]], Any] = merge_each,
+    ) -> Part:
+        return self.engine.reduce(
+            partial(_examine_tile, self.rows.source, examine),
+            self.rows.tiles,
+            title=self.engine.next_pass(purpose),
+            size=8 * self.rows.count * self.rows.source.layout.width,
+            feed=self.rows.feed,
+            merge=merge,
+            result_values=_SCAN_VALUES,
+        )
+
+    def moments(self, ddof: int) -> MomentSummary:
+        return self.run("measure", partial(_moments, self.columns, ddof), merge_all)
+
+    def values(self) -> Array:
+        return self.run("read", partial(_values, self.columns), np.concatenate)
 
 
-def report_sample(sample: Sample, options: Options, engine: Engine) -> ReportSample:
-    """Prepare the option ``input``, which was opened as ``sample``. None of its rows is read."""
-    job = sample.origin.job() if sample.origin else {}
+def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined, Passes]:
+    """Choose what to examine of the option ``input``, which was opened as ``sample``."""
+    job = _whole_job(sample)
     sample, remarks = _batches(sample)
     if not options.has("columns"):
         sample, chosen = _entries(sample, job, options)
@@ -91,27 +100,44 @@ def report_sample(sample: Sample, options: Options, engine: Engine) -> ReportSam
     if places is None:
         remarks += ("The target recorded in the array is about other variables, and is not used.",)
         job = {}
-    is_whole_batch = sample.store or rows.count == job.get("n")
+    source = redacted(options.input) if isinstance(options.input, str) else "the sample"
+    columns = list(sample.picked) if len(read.picked) > len(sample.picked) else None
+    passes = Passes(source, rows, columns, remarks, engine)
+
+    ddof = options.ddof if options.has("ddof") else job.get("ddof", 1)
+    if rows.count < (least := max(ddof + 1, 2)):
+        raise InputError(f"A report needs at least {least} rows, and {source} has {rows.count}.")
     dtype = "float32" if job.get("dtype") == "float32" else sample.values.dtype.name
-    return ReportSample(
-        source=redacted(options.input) if isinstance(options.input, str) else "the sample",
-        names=sample.names,
-        axes=sample.axes,
-        count=rows.count,
-        dtype=dtype if dtype in ("float16", "float32") else "float64",
-        tiles=rows.tiles,
-        read=partial(_read, rows.source),
-        feed=rows.feed,
-        columns=list(sample.picked) if len(read.picked) > len(sample.picked) else None,
-        weighted=rows.source.is_weighted,
-        job=job,
-        places=places or (),
-        tolerance=sample.origin.tolerance if sample.origin and is_whole_batch else None,
-        may_be_exact=sample.origin.is_exact if sample.origin and job else True,
-        is_file=bool(job and sample.origin and sample.origin.is_file),
-        store=sample.store,
-        remarks=remarks,
+    dtype = dtype if dtype in ("float16", "float32") else "float64"
+    measure, is_file = cache(partial(passes.moments, ddof)), bool(job) and sample.is_file
+    schema = replace(sample.schema, n=rows.count, batches=None, job=RecordedJob(job) or None)
+    if is_file and schema.job and schema.job.is_exact:
+        schema = replace(schema, tolerance=_after_rounding(measure(), dtype))
+    elif not (sample.store or rows.count == job.get("n")):
+        schema = replace(schema, tolerance=None)
+    examined = Examined(
+        schema, sample.names, places or (), dtype, ddof, sample.store, measure, is_file
     )
+    return examined, passes
+
+
+def _whole_job(sample: Sample) -> Job:
+    """Return the job with every array that can be had. A store adds the target that it reached."""
+    store, recorded = sample.store, sample.schema.job
+    if recorded is None:
+        return {}
+    job, find = (store.job(), store.get) if store else (recorded.with_arrays(), recorded.arrays.get)
+    reached = {option: find(name) for option, name in REACHED.items()}
+    if reached["cov"] is None:
+        return job
+    return {**job, **{option: np.asarray(array) for option, array in reached.items()}}
+
+
+def _after_rounding(moments: MomentSummary, dtype: str) -> float:
+    """Return the tolerance of an exact sample's file, which a spreadsheet may have saved again."""
+    mean, sd = moments.mean, correlations(moments.cov)[0]
+    resaved = 2 * _SPREADSHEET_ROUNDING * float((np.abs(mean) * reciprocal(sd)).max())
+    return min(tolerance_for(mean, sd, dtype) + resaved, LOOSEST_TOLERANCE)
 
 
 def _batches(sample: Sample) -> tuple[Sample, tuple[str, ...]]:
@@ -119,8 +145,8 @@ def _batches(sample: Sample) -> tuple[Sample, tuple[str, ...]]:
     batches, n = sample.batches or 1, sample.n
     if batches == 1:
         return sample, ()
-    if sample.origin and sample.origin.is_exact:
-        return replace(sample, batches=1), (
+    if sample.schema.job and sample.schema.job.is_exact:
+        return sample.described(batches=1), (
             f"This is batch 0 of {batches:,}. Exact batches are not pooled, since together they "
             "are not a random sample. report(x[i]) shows another, and verify checks them all.",
         )
@@ -142,12 +168,26 @@ def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[
 
 def _places(sample: Sample, job: Job) -> list[int] | None:
     """Return where the variables are among the job's: by name or, if unnamed, by position."""
-    if sample.store or model_of(job).knows_rows(job, sample.axes):
+    if sample.store or model_of(job).knows_rows(dict(job), sample.axes):
         return list(sample.picked)
     names, place = sample.names, {name: j for j, name in enumerate(job.get("names", ()))}
     if all(name in place for name in names):
         return [place[name] for name in names]
     return list(range(len(names))) if len(names) == len(place) and is_numbering(names) else None
+
+
+def _moments(columns: list[int] | None, ddof: int, slabs: Iterable[RowBatch]) -> MomentSummary:
+    return merge_all(summarise(slab.picked(columns), ddof, slab.weights) for slab in slabs)
+
+
+def _values(columns: list[int] | None, slabs: Iterable[RowBatch]) -> Array:
+    return np.concatenate([slab.picked(columns).copy() for slab in slabs])
+
+
+def _examine_tile(
+    source: Supplied, examine: Callable[[Iterable[RowBatch]], Part], tile: Tile, pieces: Pieces
+) -> Part:
+    return examine(slab for run in _read(source, tile, pieces) for slab in run.slabs())
 
 
 def _read(source: Supplied, tile: Tile, pieces: Pieces) -> Iterator[RowBatch]:

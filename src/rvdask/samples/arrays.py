@@ -19,13 +19,16 @@ from rvdask.samples.sample import Sample, in_memory, matrix_sample
 
 
 def array_sample(
-    source: str, array: Any, options: Options, axes: Mapping[str, Labels] | None = None
+    source: str,
+    array: Any,
+    options: Options,
+    axes: Mapping[str, Labels] | None = None,
+    batches: int | None = None,
 ) -> Sample:
-    """Return the sample of an array, whose result is one like it. A spare axis is of batches."""
-    row_ndim, values, batches = len(axes) if axes else 1, array, None
-    if array.ndim > 2 and array.ndim - row_ndim <= 2:
-        batches = len(array) if array.ndim - row_ndim == 2 else None
-        values = array.reshape(*map(math.prod, (array.shape[:-row_ndim], array.shape[-row_ndim:])))
+    """Return the sample of an array, whose result is one like it. A third axis is of batches."""
+    values = array
+    if array.ndim == 3:
+        batches, values = len(array), array.reshape(-1, array.shape[-1])
     sample = matrix_sample(source, values, options, axes, batches)
 
     def restore(result: Any, mask: RowMask) -> Any:

@@ -12,12 +12,14 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
+from rvdask.core.schema import JOB, SCHEMA, Schema, users_attributes
 from rvdask.core.target import check_size
 from rvdask.io.arrow import in_kind, is_nullable, to_arrow, to_frame, to_table
 from rvdask.io.columns import numeric_columns, source_of, values_of
 from rvdask.io.formats.common import piece_rows
 from rvdask.io.labels import Labels
 from rvdask.options import Options
+from rvdask.samples.long_form import leading_columns
 from rvdask.samples.mask import RowMask
 from rvdask.samples.reading import Reader, run_lengths
 from rvdask.samples.sample import Sample, check_shape, components, free_label, in_memory
@@ -42,10 +44,11 @@ def frame_sample(source: str, frame: Any, options: Options) -> Sample:
         moved = replaced(
             names, options.keep or (), frame.iloc[mask.index], in_memory(result, options)
         )
-        moved.attrs = frame.attrs | {k: v for k, v in result.attrs.items() if k != "rvdask_job"}
+        figures = {k: v for k, v in result.attrs.items() if k not in (JOB, SCHEMA)}
+        moved.attrs = users_attributes(frame.attrs) | figures
         return moved
 
-    sample = Sample(source, values, {"component": names}, range(len(names)), len(frame))
+    sample = Sample(source, values, Schema({"component": names}, len(frame)), range(len(names)))
     pieces = run_lengths(len(frame), piece_rows(frame.shape[1]))
     return replace(sample, extras=extras, types=types, order=order, pieces=pieces, restore=restore)
 
@@ -83,6 +86,10 @@ def components_of(
 ) -> Labels:
     """Return the columns that are asked for, or else the variables other than the weights."""
     numeric = numeric_columns(frame, options, pieces)
+    if options.columns is None:
+        labels = list(map(str, frame.columns))
+        lead = leading_columns(labels, lambda label: frame.iloc[:2, labels.index(label)])
+        numeric = tuple(label for label in numeric if label not in lead.values())
     names = tuple(numeric[j] for j in components(numeric, options, source_of(frame)))
     if not names:
         raise InputError(f"{source_of(frame)} has no column of numbers but the weights or labels.")

@@ -15,6 +15,7 @@ from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError, note, warn
 from rvdask.core.groups import COUNTED_ROWS, Interleaved, members_of
 from rvdask.core.layout import BLOCK_VALUES
+from rvdask.core.schema import Schema
 from rvdask.io.codes import codes_of, numeric_codes
 from rvdask.io.labels import hint_among, row_name
 from rvdask.io.missing import first_missing
@@ -80,14 +81,9 @@ class _Shelf:
             self.lengths.append(len(piece))
 
 
-def has_column(sample: Sample, label: str) -> bool:
-    """Tell whether a sample has a column with this label, as a variable or beside them."""
-    return label in sample.extras or label in sample.labels
-
-
 def partition(sample: Sample, by: str, options: Options) -> Partition:
     """Read a sample once, and set each group's rows aside. A large one's go to a folder."""
-    if not has_column(sample, by):
+    if not sample.has_column(by):
         known = [*sample.extras, *sample.labels]
         hint = hint_among(by, known)
         raise InputError(f"by names {by!r}, which {sample.source} lacks.{hint}")
@@ -200,9 +196,9 @@ def _group(
     values = Reader(partial(_columns, read, slice(k)), (count, k), dtype)
     weights = Reader(partial(_columns, read, k), (count,), np.float64)
     extras = {} if sample.weights is None else {sample.weights: weights}
-    n = count // (batches or 1)
+    schema = Schema(axes, count // (batches or 1), batches, weights=sample.weights)
     return Sample(
-        sample.source, values, axes, range(k), n, batches, extras, sample.weights, runs=runs
+        sample.source, values, schema, range(k), extras, runs=runs, is_file=sample.is_file
     )
 
 

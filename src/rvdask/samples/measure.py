@@ -66,7 +66,7 @@ def moments(options: Options) -> Moments:
     """Return the moments of the option ``input``."""
     check_storage_options(options)
     with Engine(options) as engine:
-        return _moments_of(open_sample(options, engine, to_measure=True), options, engine)[1]
+        return _moments_of(open_table(options, engine), options, engine)[1]
 
 
 def _moments_of(
@@ -99,7 +99,7 @@ def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments, lis
 def open_like(options: Options, engine: Engine, to_measure: bool = False) -> Sample:
     """Open the option ``like``, with any weights that are meant for it."""
     with _engine_for(options.like, engine) as reader:
-        return open_sample(_as_input(options), reader, "like", to_measure=to_measure)
+        return open_table(_as_input(options), reader, "like", to_measure=to_measure)
 
 
 def _as_input(options: Options) -> Options:
@@ -109,7 +109,7 @@ def _as_input(options: Options) -> Options:
         from rvdask.samples.frames import as_frame
 
         like = as_frame("like", like)  # Its rows may hold text, as a frame's do.
-    unread = ("names", "weights") if options.has("input") else ("names",)
+    unread = ("names", "weights", "dim") if options.has("input") else ("names",)
     return options.without(*unread).updated(input=like)
 
 
@@ -119,10 +119,16 @@ def _engine_for(like: object, engine: Engine) -> AbstractContextManager[Engine]:
     return Engine(Options(scheduler="synchronous", progress=False))
 
 
-def check_table(sample: Sample) -> None:
-    """Refuse a sample that has no single covariance matrix, or too large a one."""
+def open_table(
+    options: Options, engine: Engine, source: str = "The sample", *, to_measure: bool = True
+) -> Sample:
+    """Open a sample that has a single covariance matrix, of a size that can be held."""
+    sample = open_sample(options, engine, source, to_measure=to_measure)
+    if sample.pieces and sample.batches:  # A table's batches matter only to a standard error.
+        sample = sample.described(n=sample.values.shape[0], batches=None)
     check_shape(sample.source, sample.shape)
     check_size(len(sample.picked))
+    return sample
 
 
 def measure(
@@ -133,7 +139,6 @@ def measure(
     The order of the sums decides their last bits, which are part of a job's identity. So a table
     that gives a target is always summed ``in_pieces``, as it is parsed, and any other in blocks.
     """
-    check_table(sample)
     lengths = sample.pieces or run_lengths(sample.n, piece_rows(len(sample.labels)))
     rows, ddof = select_rows(sample, options, engine, lengths if in_pieces else ()), options.ddof
     if rows.count < (least := max(ddof + 1, 2 if in_pieces else 1)):
@@ -141,7 +146,7 @@ def measure(
             f"{sample.source} has {counted(rows.count, 'complete row')}, too few for "
             f"a covariance with ddof={ddof}. Give at least {least}."
         )
-    is_screened = sample.origin or isinstance(options.input, Sample) or not is_costly(sample)
+    is_screened = sample.schema.job or isinstance(options.input, Sample) or not is_costly(sample)
     survey = partial(Survey.of, range(len(sample.picked)), may_have_totals(sample))
     found = engine.reduce(
         partial(_measure_tile, rows.source, ddof, in_pieces, None if is_screened else survey),

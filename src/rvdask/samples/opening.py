@@ -14,9 +14,12 @@ from rvdask.core.factor_target import FactorTarget
 from rvdask.core.interchange import is_arrow
 from rvdask.core.layout import Span
 from rvdask.core.moments import Moments
+from rvdask.core.schema import SAMPLE
 from rvdask.core.target import Target
 from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
+from rvdask.io.export import index_columns
+from rvdask.io.file_schema import file_schema
 from rvdask.io.formats import format_of, npy
 from rvdask.io.formats.parquet_folder import is_parquet_folder
 from rvdask.io.paths import File, Settings
@@ -24,11 +27,11 @@ from rvdask.options import Options
 from rvdask.samples.arrays import array_sample, as_array
 from rvdask.samples.codes import without_codes
 from rvdask.samples.labelled import labelled_sample
-from rvdask.samples.origin import Origin
+from rvdask.samples.long_form import as_its_header_says, folded
 from rvdask.samples.reading import Reader, is_dask, rows_of
 from rvdask.samples.sample import Sample, check_readable, matrix_sample
 from rvdask.samples.screening import is_costly, screen
-from rvdask.samples.weights import with_own_weights, with_weights
+from rvdask.samples.weights import with_weights
 from rvdask.store.foreign import open_foreign
 from rvdask.store.locate import absolute, locate
 from rvdask.store.reader import StoreReader, finished_store
@@ -37,40 +40,34 @@ from rvdask.store.saved import SavedSample
 
 
 def open_sample(
-    options: Options,
-    engine: Engine,
-    source: str = "The sample",
-    *,
-    own_weights: bool = True,
-    to_measure: bool = False,
-    prepare: Callable[[Sample], Sample] = lambda sample: sample,
+    options: Options, engine: Engine, source: str = "The sample", *, to_measure: bool = False
 ) -> Sample:
-    """Open the option ``input``, and refuse it if the workers cannot read it.
+    """Open the option ``input`` as its schema describes it, if the workers can read it.
 
-    ``source`` is what messages call data in memory. With ``own_weights``, a weighted result of
-    ours keeps its weights unless others are given. ``prepare`` sees the sample before that.
-    A costly sample that is opened ``to_measure`` is screened by that pass, and any other here.
+    ``source`` is what messages call data in memory. A costly sample that is opened ``to_measure``
+    is screened by that pass, and any other here.
     """
     if not options.has("input"):
         raise InputError(
             'input is missing. Give it, as in input = "sample.csv". A store names its input only '
             "if that was a path, and any weights were one of its columns."
         )
+    if options.has("dim") and not _may_have_dims(options.input):
+        options.refuse("dim", because="to a sample that has no named dims")
     is_open = isinstance(options.input, Sample)  # A group, of a sample that was opened here.
-    sample = prepare(_open(source, options.input, options, engine))
+    sample = _open(source, options.input, options, engine)
     if sample.store:
         engine.check(sample.store.is_visible, sample.source)
     elif sample.folder is not None:
         engine.check(partial(os.path.exists, sample.folder), sample.folder)
     if is_open:
         return sample
-    if options.has("weights"):
-        sample = with_weights(sample, options, engine)
-    else:
-        sample = with_own_weights(sample, own_weights)
+    if sample.pieces and sample.schema.units == "unknown":  # A table that keeps no schema.
+        sample = as_its_header_says(sample, options)
+    sample = with_weights(sample, options, engine)
     if options.na_values:
         sample = without_codes(sample, options.na_values)
-    if sample.origin is None and not (to_measure and is_costly(sample)):
+    if sample.schema.job is None and not (to_measure and is_costly(sample)):
         screen(sample, options.na_values, engine)
     return sample
 
@@ -151,10 +148,29 @@ def _at_path(path: str, options: Options) -> Sample:
         rows = npy.Indexed.of(file)
         sample = matrix_sample(str(file), Reader(rows.read, rows.shape, rows.dtype), options)
     else:
-        from rvdask.samples.pieces import file_sample
-
-        return file_sample(file, path, options)
+        return _table(file, path, options)
     return replace(sample, folder=None if file.remote else path)
+
+
+def _table(file: File, path: str, options: Options) -> Sample:
+    """Read a file of named columns, as any schema that it keeps describes them."""
+    from rvdask.samples.pieces import file_sample
+
+    if (recorded := file_schema(file)) is None:
+        return file_sample(file, path, options)
+    index = index_columns(recorded)
+    if options.columns is None:
+        names = map(str, list(recorded.axes.values())[-1])
+        by_option = (options.by, options.weights if isinstance(options.weights, str) else None)
+        options = options.updated(columns=tuple(n for n in names if n not in by_option))
+    table = file_sample(file, path, options)
+    if not index:  # A table calls its one dim "component", whatever it was.
+        table = table.described(axes=dict.fromkeys(recorded.axes, table.labels))
+    return replace(folded(table, index).recorded_as(recorded), is_file=True)
+
+
+def _may_have_dims(data: object) -> bool:
+    return hasattr(data, "coords") or (isinstance(data, str) and File.at(data).is_store)
 
 
 def _zarr(path: str, options: Options) -> Sample:
@@ -169,20 +185,22 @@ def _zarr(path: str, options: Options) -> Sample:
 
 def _ours(store: SavedSample, options: Options) -> Sample:
     """Read a store or a recipe, so that damage is an error and not part of the result."""
-    record, layout = store.record, store.record.layout
+    record, layout, schema = store.record, store.record.layout, store.schema()
+    if options.dim not in (None, SAMPLE):
+        raise InputError(f"The rows of {store} lie along {SAMPLE!r}. Leave dim out.")
 
     def reader(read: Callable[[Span], Any], dtype: Any, *row: int) -> Reader:
         shape, step = (layout.whole.size, *row), layout.chunks.row_step
         return Reader(partial(_read_span, read, layout.n), shape, dtype, step)
 
-    axes = {dim: tuple(map(str, labels)) for dim, labels in store.axes().items()}
+    axes = {dim: tuple(map(str, labels)) for dim, labels in schema.axes.items()}
     values, columns = reader(store.rows, layout.dtype, layout.width), store.extra_columns().columns
     return replace(
-        matrix_sample(str(store), values, options, axes, layout.batches),
+        matrix_sample(str(store), values, options, axes, layout.batches).recorded_as(schema),
         extras={label: reader(column.at, column.dtype) for label, column in columns.items()},
         types={label: column.original for label, column in columns.items() if column.original},
         order=tuple(record.order),
-        origin=Origin(record.options, record.tolerance, store.get, record.weights, store),
+        store=store,
     )
 
 

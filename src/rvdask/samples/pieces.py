@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from rvdask.core.arrays import Array, are_whole
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
+from rvdask.core.schema import Schema
 from rvdask.io.arrow import is_nullable, to_arrow
 from rvdask.io.columns import values_of, without_loss
 from rvdask.io.formats import PARQUET, TEXT, Format, format_of, parquet_folder
@@ -118,7 +119,7 @@ def _spooled(
         extras[label] = Reader(partial(across_runs, read_piece, starts), (n,), found.dtype)
     read = partial(across_runs, partial(spool.get, "values"), starts)
     matrix = Reader(read, (n, len(names)), np.float64) if spool.folder else read(range(n))
-    sample = Sample(source, matrix, {"component": names}, range(len(names)), n)
+    sample = Sample(source, matrix, Schema({"component": names}, n), range(len(names)))
     folder, lengths = str(spool.folder) if spool.folder else None, np.diff(starts).tolist()
     return replace(sample, extras=extras, types=types, order=order, pieces=lengths, folder=folder)
 

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from rvdask.core.errors import InputError
 from rvdask.core.layout import MAX_CHUNKS, Layout
+from rvdask.core.schema import Schema
 from rvdask.core.target import default_names
 from rvdask.io.labels import Labels, check_unique, pick
 from rvdask.options import Options
 from rvdask.samples.mask import RowMask
-from rvdask.samples.origin import Origin
-from rvdask.samples.reading import Reader
+from rvdask.samples.reading import Reader, rows_of
 from rvdask.store.column_types import ColumnType
 from rvdask.store.saved import SavedSample
 
@@ -31,10 +31,12 @@ class Sample:
         What messages call it.
     values
         A matrix, in which batches of ``n`` rows follow each other and a row's ``axes`` are flat.
+    schema
+        What those rows are. Its labels are text.
     picked
         The columns of ``values`` that are the sample's variables.
-    extras, weights
-        The index and the other columns, in the types of `plain`, and the label of any weights.
+    extras
+        The index and the other columns, in the types of `plain`.
     types
         The Arrow types of the extras, where they are known.
     order
@@ -47,32 +49,63 @@ class Sample:
         A local path that the workers must be able to see.
     runs
         The lengths of the runs in which tasks read it themselves, if Dask is never to do so.
+    is_file
+        Whether it is all the rows of a file that keeps its schema.
     """
 
     source: str
     values: Any
-    axes: Mapping[str, Labels]
+    schema: Schema
     picked: Sequence[int]
-    n: int
-    batches: int | None = None
     extras: Mapping[str, Any] = field(default_factory=dict)
-    weights: str | None = None
     order: Labels = ()
     pieces: Sequence[int] = ()
-    origin: Origin | None = None
+    store: SavedSample | None = None
     restore: Callable[[Any, RowMask], Any] = lambda result, mask: result
     folder: str | None = None
     types: Mapping[str, ColumnType] = field(default_factory=dict)
     runs: Sequence[int] = ()
+    is_file: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
-        rows = (self.batches, self.n) if self.batches else (self.n,)
-        return (*rows, *map(len, self.axes.values()))
+        return tuple(self.schema.dims.values())
 
     @property
-    def store(self) -> SavedSample | None:
-        return self.origin.store if self.origin else None
+    def axes(self) -> Mapping[str, Labels]:
+        return self.schema.axes
+
+    @property
+    def n(self) -> int:
+        return self.schema.n
+
+    @property
+    def batches(self) -> int | None:
+        return self.schema.batches
+
+    @property
+    def weights(self) -> str | None:
+        return self.schema.weights
+
+    def described(self, **changes: Any) -> Sample:
+        """Return the same values under a changed schema."""
+        return replace(self, schema=replace(self.schema, **changes))
+
+    def recorded_as(self, recorded: Schema) -> Sample:
+        """Return these rows, which may be only some of a result's, with what it records."""
+        schema = replace(recorded, axes=self.axes, n=self.n, batches=self.batches)
+        return replace(self, schema=schema)
+
+    def has_column(self, label: str) -> bool:
+        """Tell whether it has a column with this label, as a variable or beside them."""
+        return label in self.extras or label in self.labels
+
+    def column(self, label: str) -> Any:
+        """Return a column that it has, unread."""
+        if label in self.extras:
+            return self.extras[label]
+        read = partial(_column_of, self.values, self.labels.index(label))
+        return Reader(read, self.values.shape[:1], self.values.dtype)
 
     @cached_property
     def labels(self) -> Labels:
@@ -96,6 +129,10 @@ class Sample:
         return tuple(map(separator.join, zip(*parts, strict=True)))
 
 
+def _column_of(values: Any, j: int, rows: range) -> Any:
+    return rows_of(values, rows)[:, j]
+
+
 def matrix_sample(
     source: str,
     values: Any,
@@ -115,7 +152,7 @@ def matrix_sample(
     axes = axes or {"component": _default_labels(width, options)}
     for labels in axes.values():
         check_unique(labels, source)
-    sample = Sample(source, values, axes, range(width), count // (batches or 1), batches)
+    sample = Sample(source, values, Schema(axes, count // (batches or 1), batches), range(width))
     if options.has("columns", "weights", "by"):
         return replace(sample, picked=components(sample.labels, options, source))
     return sample

@@ -3,63 +3,93 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rvdask.core.errors import InputError, note, suggestion, warn
+from rvdask.core.errors import InputError, note, suggestion
+from rvdask.core.schema import WEIGHTS
 from rvdask.engine.executor import Engine
 from rvdask.options import Options
 from rvdask.samples.arrays import as_array
-from rvdask.samples.reading import floats, is_dask, rows_of
+from rvdask.samples.reading import Reader, floats, is_dask, rows_of
 from rvdask.samples.sample import Sample, free_label
 
-
-def with_own_weights(sample: Sample, use: bool) -> Sample:
-    """Weigh one of our results as its job did, or warn that this is not done."""
-    label = sample.origin.weights if sample.origin else None
-    if label is None or label not in sample.all_labels:
-        if sample.origin and "tail" in sample.origin.recorded:
-            _without_weights(sample, use)
-        return sample
-    if not use:
-        warn(f"{sample.source} has weights, which are not used. Give weights={label!r}.")
-        return sample
-    if sample.origin and "tail" not in sample.origin.recorded:  # Tail rows are never unweighted.
-        note(f"{sample.source} was made with the weights in {label!r}, so they are used here too.")
-    picked = [j for j in sample.picked if sample.labels[j] != label]
-    return replace(sample, weights=label, picked=picked or sample.picked)
-
-
-def _without_weights(sample: Sample, are_needed: bool) -> None:
-    """Refuse, or warn of, rows that crowd into a tail and have nothing to make up for it."""
-    lost = f"{sample.source} was drawn with tail, and has lost the coordinate 'weights'"
-    if are_needed:
-        raise InputError(
-            f"{lost}, without which every figure would be wrong. Keep it. For the figures of the "
-            "unweighted rows, give the values alone."
-        )
-    warn(f"{lost}, so its rows count equally. Keep it, and give weights='weights'.")
+#: The rows on which given weights are compared with a sample's own.
+_COMPARED_ROWS = 2**16
 
 
 def with_weights(sample: Sample, options: Options, engine: Engine) -> Sample:
-    """Return a sample that has the option ``weights`` as one of its columns."""
+    """Return a sample that is weighed by its own weights, by the option ``weights``, or by both."""
+    own, given = sample.weights, options.weights
+    labels = [*sample.labels, *sample.extras]
+    is_column = isinstance(given, str) and given in labels
+    job = sample.schema.job
+    if own is None or (is_column and job and not job.is_drawn):  # The user chose those, too.
+        return sample if given is None else _weighed_by_option(sample, options, engine)
+    if not sample.has_column(own):
+        raise InputError(
+            f"{sample.source} has lost its weights, {own!r}, without which every figure would be "
+            "wrong. Keep them. For the figures of the unweighted rows, give the values alone."
+        )
+    picked = [j for j in sample.picked if sample.labels[j] != own]
+    sample = replace(sample, picked=picked or sample.picked)
+    if given is None or (is_column and given == own):
+        if job and not job.is_drawn:
+            note(
+                f"{sample.source} was made with the weights in {own!r}, so they are used here too."
+            )
+        return sample
+    weighed = _weighed_by_option(sample, options, engine)
+    first, second = sample.column(own), weighed.column(str(weighed.weights))
+    if _holds_already(second, first):
+        return weighed
+    return _with_column(sample, _product(first, second))
+
+
+def _weighed_by_option(sample: Sample, options: Options, engine: Engine) -> Sample:
     labels, given = [*sample.labels, *sample.extras], options.weights
     if isinstance(given, str) and given in labels:
-        return replace(sample, weights=given)
+        return sample.described(weights=given)
     weights, index = _values_and_index(given, labels, options)
     weights = as_array("weights", weights, engine)
     weights = weights if is_dask(weights) else floats(weights)
     if index is not None:
         weights = weights[_positions(index, sample, options.input)]
+    if sample.batches and weights.shape == sample.shape[:2]:
+        weights = weights.reshape(-1)
     if weights.shape != sample.values.shape[:1]:
         raise InputError(
             f"weights has shape {weights.shape}, but {sample.source} has "
             f"{sample.values.shape[0]:,} rows. Give one weight for each."
         )
-    label = free_label("weights", labels)
-    extras = {**sample.extras, label: weights}
-    return replace(sample, extras=extras, weights=label, order=(*sample.all_labels, label))
+    return _with_column(sample, weights)
+
+
+def _with_column(sample: Sample, weights: Any) -> Sample:
+    label = free_label(WEIGHTS, [*sample.labels, *sample.extras])
+    extras, order = {**sample.extras, label: weights}, (*sample.all_labels, label)
+    return replace(sample, extras=extras, order=order).described(weights=label)
+
+
+def _holds_already(given: Any, own: Any) -> bool:
+    """Tell whether weights were made from the sample's own, as ``x.weights * mask`` is."""
+    head = range(min(own.shape[0], _COMPARED_ROWS))
+    given, own = (floats(rows_of(column, head)).astype(np.float64) for column in (given, own))
+    both = (given > 0) & (own > 0)
+    if not both.any() or np.ptp(own[both]) == 0:
+        return False
+    ratios = given[both] / own[both]
+    return bool(np.allclose(ratios, ratios[0], rtol=1e-6, atol=0))
+
+
+def _product(first: Any, second: Any) -> Reader:
+    return Reader(partial(_multiplied, first, second), first.shape, np.float64)
+
+
+def _multiplied(first: Any, second: Any, rows: range) -> Any:
+    return floats(rows_of(first, rows)) * floats(rows_of(second, rows))
 
 
 def _values_and_index(given: Any, labels: list[str], options: Options) -> tuple[Any, Any]:

@@ -14,7 +14,8 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.guarantee import MATRIX_DIMS, Guarantee, Variables
 from rvdask.core.job import JOB_ARRAY, Job, is_digested, job_arrays, job_text
-from rvdask.core.layout import Axes, Layout, coordinate
+from rvdask.core.layout import Layout, coordinate
+from rvdask.core.schema import Schema
 from rvdask.store import encoding
 from rvdask.store.backend import RECORDS
 from rvdask.store.extra_columns import ORIGINAL_TYPE, ExtraColumns, array_name, stored_form
@@ -34,8 +35,8 @@ class Contents:
     """
 
     job: Job
+    schema: Schema
     layout: Layout
-    axes: Axes
     guarantee: Guarantee[Any]
     parameters: Mapping[str, Array]
     affine: tuple[Array, Array] | None
@@ -45,8 +46,8 @@ class Contents:
     @cached_property
     def arrays(self) -> Variables:
         """The small arrays that are written before the samples."""
-        row_dims = tuple(self.axes)
-        arrays: Variables = {dim: ((dim,), coordinate(v)) for dim, v in self.axes.items()}
+        row_dims = tuple(self.schema.axes)
+        arrays: Variables = {dim: ((dim,), coordinate(v)) for dim, v in self.schema.axes.items()}
         arrays |= self.guarantee.targets(row_dims)
         if self.affine is not None:
             arrays["transform"] = MATRIX_DIMS, self.affine[0]
@@ -126,6 +127,6 @@ class Contents:
             layout.shape,
             layout.chunk_shape,
             np.dtype(layout.dtype),
-            layout.dims(self.axes),
+            layout.dims(self.schema.axes),
             {"coordinates": coordinates} if coordinates else {},
         )

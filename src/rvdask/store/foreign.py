@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,6 +37,11 @@ def open_foreign(location: str, storage_options: Mapping[str, Any] | None) -> An
     return arrays[tables[0]]
 
 
+def natural_order(name: object) -> list[str]:
+    """Return the key by which x2 sorts before x10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(name))]
+
+
 def _has_dims(array: Any) -> bool:
     named = getattr(array.metadata, "dimension_names", None) or "_ARRAY_DIMENSIONS" in array.attrs
     return bool(named) or not array.ndim
@@ -56,6 +62,8 @@ def _as_variable(location: str, storage_options: dict[str, Any] | None) -> Any:
 def _dataset(location: str, storage_options: dict[str, Any] | None) -> Any:
     import xarray
 
-    return xarray.open_zarr(
+    dataset = xarray.open_zarr(
         location, chunks=None, storage_options=storage_options, create_default_indexes=False
     )
+    # Zarr keeps no order of its arrays, and lists them as its requests happen to return.
+    return dataset[sorted(dataset.data_vars, key=natural_order)]

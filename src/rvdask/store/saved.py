@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
-from rvdask.core.job import Job, map_options
+from rvdask.core.job import JOB_ARRAY, Job, map_options
 from rvdask.core.layout import Axes, Rows, Span, Tiling
+from rvdask.core.recorded_job import RecordedJob
+from rvdask.core.schema import ATTRIBUTE_VALUES, Schema
 from rvdask.store.extra_columns import ExtraColumns
 from rvdask.store.record import MAP_ARRAY, RAW_ARRAY, SAMPLES, Record
 
@@ -57,6 +61,15 @@ class SavedSample(ABC):
         dims = self.record.dims
         return {dim: tuple(self.array(dim).tolist()) for dim in dims[dims.index("sample") + 1 :]}
 
+    def schema(self, most_values: int = ATTRIBUTE_VALUES) -> Schema:
+        """Return what the sample is. Its job has those large arrays that are within a size."""
+        record, layout = self.record, self.record.layout
+        names = [name for name in self.array_names if name.startswith(JOB_ARRAY)]
+        arrays = {name: self.array(name) for name in names if self._size_of(name) <= most_values}
+        schema = Schema(self.axes(), layout.n, layout.batches, (*record.columns,), record.weights)
+        job = RecordedJob(record.options, arrays)
+        return replace(schema, tolerance=record.tolerance).made_by(job)
+
     def job(self) -> Job:
         """Return the command and its resolved options, with arrays as arrays."""
         arrays = set(self.record.job_arrays)
@@ -91,6 +104,10 @@ class SavedSample(ABC):
     def get(self, name: str) -> NDArray[Any] | None:
         """Return one of the small arrays, if there is one of that name."""
         return self.array(name) if name in self.array_names else None
+
+    def _size_of(self, name: str) -> int:
+        document = self.record.arrays.get(name)
+        return math.prod(document["shape"]) if document else self.array(name).size
 
     def _arrays_under(self, prefix: str) -> dict[str, Array]:
         names = (name for name in self.array_names if name.startswith(prefix))

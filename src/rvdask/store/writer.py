@@ -45,6 +45,7 @@ class Writer:
     def __init__(self, claim: Claim, state: StoreState, contents: Contents) -> None:
         self._claim, self._backend, self._state = claim, claim.backend, state
         self._contents, self._record = contents, contents.new_record()
+        self._schema = contents.schema.records()
         self._unflushed: list[str] = []
         #: The attributes that the user gave to the root, and to the arrays of a job that resumes.
         self._added: dict[str, dict[str, Any]] = {}
@@ -56,7 +57,9 @@ class Writer:
             check_additions(backend, state, record, self._contents.members)
         self._added = {"": added_attributes(state.root, self._root()["attributes"])}
         for name, ours in state.record.arrays.items() if resume and state.record else ():
-            self._added[name] = added_attributes(backend.metadata(name), ours["attributes"])
+            self._added[name] = added_attributes(
+                backend.metadata(name), ours["attributes"] | self._schema
+            )
         members = sorted({*state.members, *self._contents.members})
         self._guard_root(members, record.identity if resume else None)
         self._commit(SAMPLES, encoding.guarded(self._annotated(SAMPLES)))
@@ -89,9 +92,10 @@ class Writer:
         self._guard_root(self._contents.members, None)
 
     def _annotated(self, name: str) -> Document:
-        """Return an array's metadata, with the attributes that the user added."""
+        """Return an array's metadata, with the user's attributes, and the schema of the samples."""
         document = self._record.arrays[name]
-        return document | {"attributes": self._added.get(name, {}) | document["attributes"]}
+        ours = document["attributes"] | (self._schema if name == SAMPLES else {})
+        return document | {"attributes": self._added.get(name, {}) | ours}
 
     def _root(self) -> Document:
         ours = {

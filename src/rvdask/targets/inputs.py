@@ -113,7 +113,7 @@ def _like_result(like: Target | FactorTarget | Moments, options: Options) -> Tar
     """Return the moments that an earlier result holds. They are used as they are."""
     if not options.has("input"):  # Otherwise these are for its rows.
         because = f"to a {type(like).__name__}, which has no rows"
-        options.refuse("dropna", "na_values", "weights", because=because)
+        options.refuse("dim", "dropna", "na_values", "weights", because=because)
     shape = {name: v for name in SHAPE_NAMES if (v := getattr(like, name, None)) is not None}
     unused = " and ".join(name for name in shape if not options.has(name, "match"))
     if unused:

@@ -80,7 +80,7 @@ def _check_combination(options: Options, imposed: bool) -> None:
     elif not options.has("cov", "corr", "rank_corr", "marginals", "keep"):
         options.refuse("repair", because="without a matrix, cov or corr, to repair")
     if not options.has("like") and not imposed:
-        options.refuse("dropna", "na_values", because="without a table, like")
+        options.refuse("dim", "dropna", "na_values", because="without a table, like")
     if not options.has("like", "input"):
         options.refuse("weights", because="without a table, like")
     check_size(options.k or len(options.names or ()))

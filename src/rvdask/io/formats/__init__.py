@@ -16,7 +16,19 @@ from typing import IO, Any
 import numpy as np
 
 from rvdask.core.errors import InputError
-from rvdask.io.formats import csv, json, npy, ods, parquet, statistics, variables, xls, xlsx
+from rvdask.io.formats import (
+    csv,
+    job_sheet,
+    json,
+    npy,
+    ods,
+    parquet,
+    statistics,
+    variables,
+    xls,
+    xlsx,
+    xlsx_writing,
+)
 from rvdask.io.formats.common import MAX_TEXT_BYTES, Table
 from rvdask.io.parts import Part
 from rvdask.io.paths import File
@@ -48,8 +60,10 @@ class Format:
     pieces
         Reads a table as DataFrames, for a format that has no ``cells``.
     write
-        ``write(stream, tables, job, header)`` writes named columns. npy has none, since it keeps
-        the result's own shape.
+        ``write(stream, tables, records, header)`` writes named columns. npy has none, since it
+        keeps the result's own shape.
+    records
+        Reads the texts that ``write`` recorded, and the header, if the format has a place for them.
     has_parts
         Whether a path may name a part of it, after ``#``.
     may_be_text
@@ -61,13 +75,16 @@ class Format:
     cells: Callable[[File, bool], AbstractContextManager[RawCells]] | None = None
     array: Callable[[File], Any] | None = None
     pieces: Callable[[File], Iterator[Any]] | None = None
-    write: Callable[[IO[bytes], Iterable[Table], Mapping[str, Any], bool], None] | None = None
+    write: Callable[[IO[bytes], Iterable[Table], Mapping[str, str], bool], None] | None = None
+    records: Callable[[IO[bytes]], tuple[dict[str, str], list[str]]] | None = None
     has_parts: bool = True
     may_be_text: bool = False
 
 
-def _of_arrays(suffix: str, signature: bytes, array: Callable[[File], Any], **more: bool) -> Format:
-    return Format((suffix,), signature, None, array, partial(npy.array_pieces, array), None, **more)
+def _of_arrays(suffix: str, signature: bytes, array: Callable[[File], Any], **more: Any) -> Format:
+    return Format(
+        (suffix,), signature, array=array, pieces=partial(npy.array_pieces, array), **more
+    )
 
 
 def _of_frames(suffixes: Iterable[str], pieces: Callable[[File], Iterator[Any]]) -> Format:
@@ -80,9 +97,17 @@ _ZIP = b"PK\x03\x04"
 TEXT = Format((".csv", ".tsv", ".txt", ".dat"), write=csv.write)
 NPY = Format((".npy",), b"\x93NUMPY", array=npy.array, pieces=npy.pieces, has_parts=False)
 PARQUET = Format(
-    (".parquet",), b"PAR1", None, parquet.frame, parquet.pieces, parquet.write, has_parts=False
+    (".parquet",),
+    b"PAR1",
+    array=parquet.frame,
+    pieces=parquet.pieces,
+    write=parquet.write,
+    records=parquet.records,
+    has_parts=False,
 )
-XLSX = Format((".xlsx", ".xlsm"), _ZIP, xlsx.cells, write=xlsx.write)
+XLSX = Format(
+    (".xlsx", ".xlsm"), _ZIP, xlsx.cells, write=xlsx_writing.write, records=job_sheet.records
+)
 JSON = Format((".json", ".jsonl", ".ndjson"), cells=json.cells)
 FORMATS = (
     TEXT,

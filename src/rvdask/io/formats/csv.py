@@ -18,8 +18,10 @@ from rvdask.io.text.cells import FORMULA_STARTS, is_number
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^[ #]| $')
 
 
-def write(stream: IO[bytes], tables: Iterable[Table], job: Mapping[str, Any], header: bool) -> None:
-    """Write UTF-8, with commas and decimal points. CSV has no place for the job."""
+def write(
+    stream: IO[bytes], tables: Iterable[Table], records: Mapping[str, str], header: bool
+) -> None:
+    """Write UTF-8, with commas and decimal points. CSV has no place for records."""
     for table in tables:
         check_printable(table, ".csv")
         if header:

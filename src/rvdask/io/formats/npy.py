@@ -76,7 +76,10 @@ class Indexed:
         if dtype.kind not in "fiub":
             raise InputError(f"{file} holds values of type {dtype}. Save an array of real numbers.")
         if len(shape) > 2:
-            raise InputError(f"{file} has shape {shape}. Save an array of one or two dimensions.")
+            raise InputError(
+                f"{file} has shape {shape}, and an npy file does not say which are batches, rows "
+                "or times. Save one of one or two dimensions, or give a store or a Parquet file."
+            )
         return cls(file, shape, fortran, dtype, origin)
 
     def read(self, rows: range) -> Any:

@@ -11,7 +11,8 @@ from typing import IO, Any
 import numpy as np
 
 from rvdask.core.errors import InputError
-from rvdask.io.formats.common import Table, as_json, piece_rows
+from rvdask.core.schema import JOB, SCHEMA
+from rvdask.io.formats.common import Table, piece_rows
 from rvdask.io.paths import File
 from rvdask.io.text.grid import check_cells
 
@@ -40,6 +41,15 @@ def pieces(file: File) -> Iterator[Any]:
                 piece.index = pd.Index(np.array(run[done : done + len(piece)]), name=run.name)
             done += len(piece)
             yield piece
+
+
+def records(stream: IO[bytes]) -> tuple[dict[str, str], list[str]]:
+    """Return the texts that `write` put into the metadata, and the names of the columns."""
+    from pyarrow.parquet import read_schema
+
+    schema = read_schema(stream)
+    texts = {name: (schema.metadata or {}).get(name.encode()) for name in (SCHEMA, JOB)}
+    return {name: text.decode() for name, text in texts.items() if text}, schema.names
 
 
 def _stored_range(parquet: Any) -> Any:
@@ -82,8 +92,10 @@ def _pandas_metadata(table: Table) -> dict[bytes, Any]:
     return dict(pa.Schema.from_pandas(empty, preserve_index=False).metadata)
 
 
-def write(stream: IO[bytes], tables: Iterable[Table], job: Mapping[str, Any], header: bool) -> None:
-    """Write a row group for each table, with the job in the metadata. Columns always have names."""
+def write(
+    stream: IO[bytes], tables: Iterable[Table], records: Mapping[str, str], header: bool
+) -> None:
+    """Write a row group for each table, and the records as metadata. Columns always have names."""
     import pyarrow as pa
     from pyarrow.parquet import ParquetWriter
 
@@ -92,7 +104,9 @@ def write(stream: IO[bytes], tables: Iterable[Table], job: Mapping[str, Any], he
         for table in tables:
             group = pa.table({name: pa.array(c, from_pandas=True) for name, c in table.items()})
             if writer is None:
-                metadata = _pandas_metadata(table) | {b"rvdask_job": as_json(job)}
+                metadata = _pandas_metadata(table) | {
+                    n.encode(): text for n, text in records.items()
+                }
                 schema = group.schema.with_metadata(metadata)
                 # Random values neither repeat nor compress.
                 others = [field.name for field in schema if not pa.types.is_floating(field.type)]

@@ -14,7 +14,7 @@ from rvdask.io.text.cells import TOTAL
 
 #: The sheets on which an exported workbook holds its rows, and records its job.
 VALUES_SHEET, JOB_SHEET = "values", "rvdask job"
-EXCEL_ROWS, EXCEL_COLUMNS = 1_048_576, 16_384
+EXCEL_ROWS, EXCEL_COLUMNS, EXCEL_TEXT = 1_048_576, 16_384, 32_767
 
 #: The rows that hold anything, each with its values by column. Both count from 1.
 SparseRows = Iterable[tuple[int, Mapping[int, Any]]]

@@ -1,4 +1,4 @@
-"""Excel workbooks, through openpyxl: values in, and numbers with every digit out.
+"""Reading Excel's workbooks, through openpyxl.
 
 python-calamine would not do as the reader: it gives an error cell, such as ``#DIV/0!``, as an
 empty one, and its memory grows with the rectangle around a sheet's values.
@@ -6,23 +6,16 @@ empty one, and its memory grows with the rectangle around a sheet's values.
 
 from __future__ import annotations
 
-import datetime
-import json
-import math
 import re
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
 from functools import cache
-from typing import IO, Any
+from typing import Any
 
-from rvdask.core.errors import InputError, ignored_warnings, warn
-from rvdask.io.formats.common import MAX_PARSED_BYTES, Table, as_json, objects_of
+from rvdask.core.errors import ignored_warnings, warn
+from rvdask.io.formats.common import MAX_PARSED_BYTES
 from rvdask.io.formats.workbook import (
-    EXCEL_COLUMNS,
-    EXCEL_ROWS,
-    JOB_SHEET,
-    VALUES_SHEET,
     Sheet,
     SparseRows,
     Uncalculated,
@@ -33,8 +26,6 @@ from rvdask.io.paths import File
 from rvdask.io.text import RawCells
 
 _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_EXCEL_TEXT, _EXCEL_WHOLE = 32_767, 10**15
 
 
 @contextmanager
@@ -109,77 +100,3 @@ def _parsed_rows(sheet: Any) -> Iterator[tuple[int, list[dict[str, Any]]]]:
             if row is None:
                 return
             yield row
-
-
-def check_size(file: File, rows: int, columns: int) -> None:
-    """Refuse a table that a sheet cannot hold."""
-    if rows >= EXCEL_ROWS or columns > EXCEL_COLUMNS:
-        raise InputError(
-            f"{file} would have {rows:,} rows and {columns:,} columns, but Excel holds "
-            f"{EXCEL_ROWS:,} rows with the header, and {EXCEL_COLUMNS:,} columns. Write .csv or "
-            ".parquet."
-        )
-
-
-def write(stream: IO[bytes], tables: Iterable[Table], job: Mapping[str, Any], header: bool) -> None:
-    """Write the rows on a first sheet, and the job on a second."""
-    import openpyxl
-
-    book = openpyxl.Workbook(write_only=True)
-    values, record = book.create_sheet(VALUES_SHEET), book.create_sheet(JOB_SHEET)
-    values.freeze_panes = "A2" if header else None
-    try:
-        for table in tables:
-            if header:
-                values.append(_sheet_cells(values, table))
-                header = False
-            plain = (c.tolist() if c.dtype.kind == "f" else objects_of(c) for c in table.values())
-            for row in zip(*plain, strict=True):
-                values.append(_sheet_cells(values, row))
-        for entry in _job_rows(job):
-            record.append(_sheet_cells(record, entry))
-        book.save(stream)
-    except BaseException:
-        for sheet in (values, record):  # Each spools to a temporary file, kept until exit.
-            with suppress(Exception):
-                sheet.close()
-                sheet._writer.cleanup()
-        raise
-
-
-def _sheet_cells(sheet: Any, row: Iterable[Any]) -> list[Any]:
-    from openpyxl.cell import WriteOnlyCell
-
-    cells = []
-    for value in row:
-        if isinstance(value, float) and math.isfinite(value):
-            # openpyxl would write 16 digits, and a float needs 17.
-            cell = WriteOnlyCell(sheet)
-            cell._value, cell.data_type = repr(float(value)), "n"
-        elif value is None or value != value or value == "":
-            cell = None
-        elif _is_native(value):
-            cell = value
-        else:
-            text = _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], str(value))
-            cell = WriteOnlyCell(sheet, text[:_EXCEL_TEXT])
-            cell.data_type = "s"  # Never a formula.
-        cells.append(cell)
-    return cells
-
-
-def _is_native(value: Any) -> bool:
-    if isinstance(value, datetime.date):
-        return value.year >= 1900 and getattr(value, "tzinfo", None) is None
-    return isinstance(value, int) and abs(value) < _EXCEL_WHOLE
-
-
-def _job_rows(job: Mapping[str, Any]) -> Iterator[list[Any]]:
-    """Yield a row for each option: a list runs across, and a matrix takes several rows."""
-    for name, value in json.loads(as_json(job)).items():
-        rows = [value] if isinstance(value, list) else [[value]]
-        if rows[0] and all(isinstance(row, list) for row in rows[0]):
-            rows = value
-        for i, row in enumerate(rows):
-            cells = (as_json(cell) if isinstance(cell, list | dict) else cell for cell in row)
-            yield [None if i else name, *cells]

@@ -38,7 +38,7 @@ from rvdask.transforms.factors import FactorMap, along_axis, factor_root
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
     from rvdask.engine.executor import Engine
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
     from rvdask.samplers.tilted import Tilted
     from rvdask.store.saved import SavedSample
 
@@ -101,14 +101,14 @@ class FactorModel(Model):
         return None  # A report finds the variables by their names.
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         from rvdask.models.factors.reference import recorded_factors
 
         return recorded_factors(recorded)
 
     @classmethod
     def given_reference(
-        cls, recorded: RecordedJob, options: Options, engine: Engine, given: str
+        cls, recorded: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
         from rvdask.models.factors.reference import given_factors
 

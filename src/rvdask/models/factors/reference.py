@@ -10,13 +10,13 @@ from rvdask.core.factor_target import FactorTarget, exposures, part_of
 from rvdask.core.target import make_target
 from rvdask.distributions.reference import Elliptical
 from rvdask.io.labels import align, is_numbering
+from rvdask.models.examined import ONLY_A_DIGEST, Examined
 from rvdask.models.factors.guarantee import FactorGuarantee
-from rvdask.models.recorded import ONLY_A_DIGEST, RecordedJob
 from rvdask.options import Options
 from rvdask.targets.factors import resolve_factors
 
 
-def recorded_factors(recorded: RecordedJob) -> Elliptical:
+def recorded_factors(recorded: Examined) -> Elliptical:
     """Return the job's distribution. Of its guarantee, the means and variances are checked."""
     parts = [recorded.job[name] for name in ("mean", "loadings", "specific_sd", "factor_cov")]
     if any(isinstance(part, dict) for part in parts):
@@ -27,7 +27,7 @@ def recorded_factors(recorded: RecordedJob) -> Elliptical:
     return _reference(recorded, part_of(whole, recorded.places))
 
 
-def given_factors(recorded: RecordedJob, options: Options, given: str) -> Elliptical:
+def given_factors(recorded: Examined, options: Options, given: str) -> Elliptical:
     """Return the distribution that a report's own options state."""
     options.refuse("cov", "corr", "like", "marginals", "rank_corr", because="to a factor model")
     whole = resolve_factors(options.without("columns"))
@@ -39,7 +39,7 @@ def given_factors(recorded: RecordedJob, options: Options, given: str) -> Ellipt
     return replace(_reference(recorded, part_of(whole, places)), origin=f"as given ({given})")
 
 
-def _reference(recorded: RecordedJob, target: FactorTarget) -> Elliptical:
+def _reference(recorded: Examined, target: FactorTarget) -> Elliptical:
     guarantee = FactorGuarantee(
         mean=target.mean,
         sd=target.sd,

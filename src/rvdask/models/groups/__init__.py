@@ -12,15 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
+from rvdask.core.group_jobs import key_of, shared_and_own
 from rvdask.core.groups import Arrangement, Stacked, part_of
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Grain, Layout
+from rvdask.core.schema import GROUP
 from rvdask.io.labels import listed
 from rvdask.models import resolve_model, stored_guarantee
 from rvdask.models.base import Groups, Model, streams_of
 from rvdask.models.groups.guarantee import GroupGuarantee
-from rvdask.models.groups.jobs import key_of, shared_and_own
-from rvdask.models.groups.options import DEFAULT_COLUMN, for_each_group, options_by_group
+from rvdask.models.groups.options import for_each_group, options_by_group
 from rvdask.models.groups.saved import saved_groups
 from rvdask.options import OPTIONS, Options
 from rvdask.options.values import MAX_COUNT
@@ -65,7 +66,7 @@ class Grouped(Model):
             return resolve_model(cls.command, own.without("chunk_rows"), engine)
 
         models = dict(zip(asked, for_each_group(asked, resolve), strict=True))
-        by, layout = options.by or DEFAULT_COLUMN, joint_layout(models, options)
+        by, layout = options.by or GROUP, joint_layout(models, options)
         first = next(iter(models.values()))
         taken = {*layout.dims(first.axes), *list(first.axes.values())[-1]}
         if by in taken or (by == "weights" and first.is_weighted):

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, Self
 
 from rvdask.core.errors import note
 from rvdask.core.job import Job
+from rvdask.core.schema import GROUP
 from rvdask.models import resolve_model
 from rvdask.models.base import Model
 from rvdask.models.groups import Grouped, joint_layout
-from rvdask.models.groups.options import DEFAULT_COLUMN, for_each_group, options_by_group
+from rvdask.models.groups.options import for_each_group, options_by_group
 from rvdask.models.supplied import SuppliedInput
 from rvdask.options import Options
 from rvdask.samples.extras import kept_columns
 from rvdask.samples.groups import partition
-from rvdask.samples.measure import check_table
-from rvdask.samples.opening import open_sample
+from rvdask.samples.measure import open_table
 from rvdask.store.extra_columns import ExtraColumns
 
 if TYPE_CHECKING:
@@ -36,10 +36,9 @@ class GroupedCorrection(Grouped):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         for overrides in (options.groups or {}).values():
             overrides.refuse("n", because="to correct, whose groups keep their rows")
-        by = options.by or DEFAULT_COLUMN
+        by = options.by or GROUP
         options = options.updated(by=by)
-        sample = open_sample(options, engine, own_weights=False)
-        check_table(sample)
+        sample = open_table(options, engine, to_measure=False)
         if options.method == "reorder":
             from rvdask.models.reordering import reorderable
 

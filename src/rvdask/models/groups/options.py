@@ -12,14 +12,13 @@ from rvdask.core.target import Target
 from rvdask.engine.executor import Engine
 from rvdask.io.labels import hint_among, listed
 from rvdask.options import Options, in_groups
-from rvdask.samples.groups import has_column, partition
+from rvdask.samples.groups import partition
 from rvdask.samples.measure import open_like
 from rvdask.samples.sample import Sample
 
 Result = TypeVar("Result")
 
 #: The column of labels, unless ``by`` names it.
-DEFAULT_COLUMN = "group"
 #: A group that gives one of these does not inherit those that it excludes.
 _EXCLUDES = {"cov": ("sd", "corr", "rank_corr"), "corr": ("rank_corr",), "rank_corr": ("corr",)}
 
@@ -67,7 +66,7 @@ def _likes(options: Options, engine: Engine, is_required: bool) -> Mapping[str, 
     if isinstance(options.like, Target | FactorTarget | Moments) and not is_required:
         return {}
     sample = open_like(options, engine)
-    if is_required or has_column(sample, options.by):
+    if is_required or sample.has_column(options.by):
         return partition(sample, options.by, options).groups
     note(f"like has no column {options.by!r}, so all of it serves every group.")
     return {}

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
+from rvdask.core.group_jobs import job_of_group
 from rvdask.core.groups import Arrangement, Interleaved, Stacked, prefix
-from rvdask.core.job import Job, job_text
+from rvdask.core.job import JOB_ARRAY, Job, job_text
 from rvdask.core.layout import Span, Tiling
 from rvdask.models.groups.guarantee import COUNTS, TOLERANCES, stored_name
-from rvdask.models.groups.jobs import job_of_group
 from rvdask.samples.groups import distinct_labels
 from rvdask.store.encoding import array_document
 from rvdask.store.extra_columns import Column, ExtraColumns
@@ -77,7 +77,7 @@ class SavedGroup(SavedSample):
         return read(Span(span.batches, rows))[:, where]
 
     def _stored_name(self, name: str) -> str:
-        for kind in (MAP_ARRAY, RAW_ARRAY):
+        for kind in (JOB_ARRAY, MAP_ARRAY, RAW_ARRAY):
             if name.startswith(kind):
                 return kind + prefix(self.number) + name.removeprefix(kind)
         return name if name in self.record.dims else stored_name(self.number, name)

@@ -41,7 +41,7 @@ from rvdask.transforms.rotations import principal_root
 
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
 
 #: n quasi-random points serve about so many times sqrt(n) columns. Later ones make an average no
 #: more precise, and some pairs of them correlate strongly, which would show between distant times.
@@ -96,7 +96,7 @@ class Paths(Model):
         return examined_entries(*map(len, axes.values())) if len(axes) == 2 else None
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         from rvdask.models.paths.reference import job_reference
 
         return job_reference(recorded)
@@ -107,7 +107,7 @@ class Paths(Model):
 
     @classmethod
     def given_reference(
-        cls, recorded: RecordedJob, options: Options, engine: Engine, given: str
+        cls, recorded: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
         from rvdask.models.paths.reference import given_reference
 

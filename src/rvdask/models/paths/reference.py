@@ -14,8 +14,8 @@ from rvdask.distributions.process import process_at
 from rvdask.distributions.reference import Reference
 from rvdask.distributions.reference.paths import PathReference
 from rvdask.engine.executor import Engine
+from rvdask.models.examined import ONLY_A_DIGEST, Examined
 from rvdask.models.paths.guarantee import PathGuarantee
-from rvdask.models.recorded import ONLY_A_DIGEST, RecordedJob
 from rvdask.options import Options
 from rvdask.targets.parts import complete
 from rvdask.targets.resolve import read_parts
@@ -67,12 +67,12 @@ def examined_entries(times: int, k: int) -> list[int]:
     return [int(entry) for entry in (chosen[:, None] * k + components).ravel()]
 
 
-def job_reference(recorded: RecordedJob) -> Reference:
+def job_reference(recorded: Examined) -> Reference:
     """Return the job's own process or, where that is not known, the sample's own moments."""
     is_paths = are_paths(dict(recorded.job), recorded.axes)
     mean, cov = _unit_moments(recorded) if is_paths else (None, None)
     if mean is None or cov is None:
-        own = replace(recorded, job={}, tolerance=None).elliptical()
+        own = recorded.with_job({}).elliptical()
         return replace(own, remarks=(ONLY_A_DIGEST if is_paths else _NOT_PATHS,))
     found = _reference(recorded, mean, cov)
     seen, stated = as_recorded(found.process.times), recorded.job["times"]
@@ -88,15 +88,11 @@ def job_reference(recorded: RecordedJob) -> Reference:
     )
 
 
-def given_reference(
-    recorded: RecordedJob, options: Options, engine: Engine, given: str
-) -> Reference:
+def given_reference(recorded: Examined, options: Options, engine: Engine, given: str) -> Reference:
     """Return the job's process, with the target that the options ``given`` state."""
     options.refuse("marginals", "rank_corr", because="to paths, which are normal")
     if not are_paths(dict(recorded.job), recorded.axes):
-        return replace(recorded, job={}).overridden(
-            read_parts(options, engine, recorded.names), given
-        )
+        return recorded.with_job({}).overridden(read_parts(options, engine, recorded.names), given)
     parts = read_parts(options.without("columns"), engine, recorded.axes["component"])
     mean, cov = _unit_moments(recorded)
     if (mean is None and parts.mean is None) or (cov is None and parts.cov is None):
@@ -106,7 +102,7 @@ def given_reference(
     return replace(found, origin=f"as given ({given}), and otherwise {recorded.origin}")
 
 
-def _unit_moments(recorded: RecordedJob) -> tuple[Array | None, Array | None]:
+def _unit_moments(recorded: Examined) -> tuple[Array | None, Array | None]:
     """Return the job's mean and covariance, where known, for the variables of the sample."""
     place = {name: j for j, name in enumerate(recorded.job["names"])}
     places = [place[name] for name in recorded.axes["component"]]
@@ -117,7 +113,7 @@ def _unit_moments(recorded: RecordedJob) -> tuple[Array | None, Array | None]:
     )
 
 
-def _reference(recorded: RecordedJob, mean: Array, cov: Array) -> PathReference:
+def _reference(recorded: Examined, mean: Array, cov: Array) -> PathReference:
     job = recorded.job
     process = process_at(np.array(recorded.axes["time"], np.float64), job.get("autocorr"))
     times, components = np.divmod(np.array(recorded.places), len(mean))

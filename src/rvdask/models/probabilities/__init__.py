@@ -26,7 +26,7 @@ from rvdask.transforms.unchanged import Unchanged
 if TYPE_CHECKING:
     from rvdask.distributions.reference import Reference
     from rvdask.engine.executor import Engine
-    from rvdask.models.recorded import RecordedJob
+    from rvdask.models.examined import Examined
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +60,9 @@ class ProbabilityVectors(Model):
         return dict.fromkeys(cls.form.dims, tuple(cast("list[str]", job["states"])))
 
     @classmethod
-    def reference(cls, recorded: RecordedJob) -> Reference:
+    def reference(cls, recorded: Examined) -> Reference:
         from rvdask.distributions.reference.marginals import simplex_moments, simplex_reference
-        from rvdask.models.recorded import ONLY_A_DIGEST
+        from rvdask.models.examined import ONLY_A_DIGEST
 
         job, places, states = recorded.job, recorded.places, len(recorded.job["states"])
         if any(isinstance(value, dict) for value in job.values()):

@@ -1,4 +1,4 @@
-"""What a report knows of the job that made its sample. A model builds its reference from this."""
+"""What a report examines of a sample. A model builds its reference from this."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from rvdask.core.guarantee import Guarantee, MeanGuarantee, MomentGuarantee
 from rvdask.core.job import describe_job
 from rvdask.core.layout import Axes
 from rvdask.core.moments import MomentSummary
+from rvdask.core.recorded_job import RecordedJob
+from rvdask.core.schema import Schema
 from rvdask.distributions.reference import Elliptical, Reference, Uncorrected
 from rvdask.store.saved import SavedSample
 from rvdask.targets.parts import Parts, complete, covariance_of
@@ -25,34 +27,52 @@ ONLY_A_DIGEST = (
 
 
 @dataclass(frozen=True, eq=False)
-class RecordedJob:
-    """A job, and the entries of its rows that a report examines.
+class Examined:
+    """The entries of a sample's rows that a report examines.
 
     Attributes
     ----------
-    job
-        It is empty if it is not known. An array that is known only by its digest is a dict.
+    schema
+        That of the rows which are read. Its job has every array that can be had, and it has a
+        tolerance only if these are all the rows of a batch.
     names, places
         The entries, and where they are in one of the job's rows once that is flattened.
-    axes
-        The dims of the sample's own rows, each with its labels as text.
-    tolerance
-        What the job guaranteed, if it was exact and these are all the rows of a batch.
     measure
         Returns the entries' own moments. The first call takes a pass.
+    is_file
+        Whether a file records the job, and so should hold all its rows as they were written.
     """
 
-    job: Mapping[str, Any]
+    schema: Schema
     names: tuple[str, ...]
     places: Sequence[int]
-    axes: Axes
-    count: int
     dtype: str
     ddof: int
-    tolerance: float | None
     store: SavedSample | None
     measure: Callable[[], MomentSummary]
-    is_file: bool = False
+    is_file: bool
+
+    @property
+    def job(self) -> Mapping[str, Any]:
+        """It is empty if it is not known. An array that is known only by its digest is a dict."""
+        return self.schema.job or {}
+
+    @property
+    def axes(self) -> Axes:
+        return self.schema.axes
+
+    @property
+    def count(self) -> int:
+        return self.schema.n
+
+    @property
+    def tolerance(self) -> float | None:
+        return self.schema.tolerance
+
+    def with_job(self, job: Mapping[str, Any]) -> Examined:
+        """Return the same entries, as if another job had made them. An empty one claims nothing."""
+        tolerance = self.tolerance if job else None
+        return replace(self, schema=replace(self.schema, job=RecordedJob(job), tolerance=tolerance))
 
     @property
     def origin(self) -> str:

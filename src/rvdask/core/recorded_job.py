@@ -1,0 +1,103 @@
+"""The job that made a sample, as that sample records it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from rvdask.core.arrays import Array
+from rvdask.core.group_jobs import job_of_group
+from rvdask.core.job import JOB_ARRAY, Job, describe_job, is_digested, job_arrays, map_options
+
+#: The arrays in which a store keeps the moments that its job reached, by the option for each.
+REACHED = {"mean": "target_mean", "cov": "target_cov"}
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedJob(Mapping[str, Any]):
+    """A command and its resolved options. What every job has is a property.
+
+    A kind of sample reads its own settings by name.
+
+    Attributes
+    ----------
+    options
+        As JSON values, in which a large array is only a digest.
+    arrays
+        Such of those arrays as came with it, by the names that their digests give, and any of
+        `REACHED`.
+    """
+
+    options: Mapping[str, Any]
+    arrays: Mapping[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, job: Job) -> RecordedJob:
+        """Return the record of a model's job."""
+        arrays = {JOB_ARRAY + name: v for name, v in job_arrays(job).items() if is_digested(v)}
+        return cls(describe_job(job), arrays)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.options[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.options)
+
+    def __len__(self) -> int:
+        return len(self.options)
+
+    @property
+    def n(self) -> int | None:
+        """The rows that it drew for each batch, unless it drew none or has groups of its own."""
+        return self.get("n")
+
+    @property
+    def ddof(self) -> int | None:
+        return self.get("ddof")
+
+    @property
+    def by(self) -> str | None:
+        """The column of the groups' labels."""
+        return self.get("by")
+
+    @property
+    def sampler(self) -> str:
+        return str(self.get("sampler", "random"))
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether it drew its rows. If not, it moved given rows, each according to the others."""
+        return "seed" in self and "input_digest" not in self
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the rows of each batch were fitted to a target together."""
+        return bool(self.get("exact", not self.is_drawn))
+
+    @property
+    def is_paired(self) -> bool:
+        return bool(self.get("antithetic"))
+
+    @property
+    def is_evenly_spread(self) -> bool:
+        """Whether its raw rows cover their range more evenly than independent draws would."""
+        return self.sampler not in ("random", "direct") or "tail" in self
+
+    @property
+    def groups(self) -> dict[str, RecordedJob]:
+        """The job that makes each group's rows by themselves, by label."""
+        labels = self.get("groups", ())
+        return {label: RecordedJob(job_of_group(self, label), self.arrays) for label in labels}
+
+    def with_arrays(self) -> RecordedJob:
+        """Return the job with each of its `arrays` in place of the digest."""
+
+        def restored(name: str, value: Any) -> Any:
+            return self.arrays.get(value["array"], value) if _is_digest(value) else value
+
+        return RecordedJob(map_options(self, restored))
+
+
+def _is_digest(value: object) -> bool:
+    return isinstance(value, dict) and "sha256" in value
