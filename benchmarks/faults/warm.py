@@ -7,7 +7,7 @@ import os
 import sys
 import tempfile
 import threading
-from contextlib import redirect_stderr, redirect_stdout, suppress
+from contextlib import nullcontext, redirect_stderr, redirect_stdout, suppress
 from functools import cache, partial
 from pathlib import Path
 
@@ -17,7 +17,7 @@ import s3fs  # noqa: F401
 
 from benchmarks.faults.jobs import FORMATS, Job, table
 from benchmarks.faults.steps import Injector
-from rvdask.cli.main import invoke, main
+from rvdask.cli import main as cli
 from rvdask.core import layout
 from rvdask.io import destination
 from rvdask.pipeline import to_store
@@ -53,11 +53,12 @@ def run(words, environment, injection, broken, parent):
         setattr(*BREAKS[broken])
     injector = Injector(*injection, parent)
     injector.install()
-    sys.argv[1:], sys.stdout, sys.stderr = words, io.StringIO(), io.StringIO()
+    sys.argv[1:], out, sys.stderr = words, io.StringIO(), io.StringIO()
+    cli.claim_standard_output = lambda: nullcontext(out)  # A file could be cut short by a fault.
     try:
-        main()
+        cli.main()
     finally:
-        parent.send(("ended", sys.stdout.getvalue(), sys.stderr.getvalue(), injector.seen))
+        parent.send(("ended", out.getvalue(), sys.stderr.getvalue(), injector.seen))
 
 
 async def _load_s3():
@@ -79,7 +80,7 @@ def _warm_up():
         jobs += [Job("export", f"{folder}/a{suffix}") for suffix in FORMATS[:2]]
         with redirect_stderr(io.StringIO()) as errors:
             for job in jobs:
-                assert not invoke(job.words(folder)), errors.getvalue()
+                assert not cli.invoke(job.words(folder)), errors.getvalue()
     with suppress(ImportError):
         import pyarrow.parquet  # noqa: F401
     for thread in set(threading.enumerate()) - {threading.current_thread()}:

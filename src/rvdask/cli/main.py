@@ -8,6 +8,7 @@ import re
 import shlex
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 from typing import Any, NoReturn
@@ -92,7 +93,7 @@ def invoke(arguments: Sequence[str]) -> int:
         message, code = f"Stopped by a signal.\n{_resumption(arguments)}", STOPPED
     except BaseException as error:  # A scheduled job still gets its JSON, and never 0 or 1.
         if not isinstance(error, MemoryError | OSError):
-            sys.excepthook(type(error), error, error.__traceback__)
+            print(redacted(traceback.format_exc()), end="", file=sys.stderr)
         cause = redacted(f"{type(error).__name__}: {error}")
         message, code = f"{cause}\n{_resumption(arguments)}", STOPPED
     else:
