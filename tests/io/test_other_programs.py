@@ -21,7 +21,7 @@ from saving import save, save_sheet
 import rvdask
 from rvdask import InputError, read_target
 from rvdask.core.errors import RvdaskWarning
-from rvdask.io.formats import common, statistics, xls
+from rvdask.io.formats import common, package, statistics, xls
 from rvdask.io.paths import File
 
 COV = np.array([[4.0, 1], [1, 9]])
@@ -164,11 +164,48 @@ def test_formulas_that_were_never_calculated(tmp_path):
 def test_formulas_that_were_calculated(tmp_path):
     path = save(tmp_path, (FILES / "formulas_never_calculated.xlsx").read_bytes(), "book.xlsx")
     rewritten(path, "xl/worksheets/sheet1.xml", "<v>0</v>", "<v>3</v>")
-    with pytest.warns(RvdaskWarning, match="asks to be recalculated"):
-        assert_array_equal(rvdask.moments(path).mean, [2, 6])
+    with pytest.raises(InputError, match="cell A2 was never calculated"):
+        rvdask.moments(path)
     rewritten(path, "xl/worksheets/sheet1.xml", "<v>3</v>", "<v>0</v>")
     rewritten(path, "xl/workbook.xml", ' fullCalcOnLoad="1"', "")
     assert_array_equal(read_target(cov=path).cov, [[4, 0], [0, 9]])
+
+
+def test_a_strict_ooxml_workbook(tmp_path):
+    FRAME.to_excel(usual := tmp_path / "usual.xlsx", index=False)
+    with zipfile.ZipFile(usual) as source, zipfile.ZipFile(tmp_path / "strict.xlsx", "w") as strict:
+        for name in source.namelist():
+            text = source.read(name).decode()
+            text = text.replace("<workbook ", '<workbook conformance="strict" ')
+            for kind in ("spreadsheetml", "officeDocument", "drawingml"):
+                text = text.replace(
+                    f"schemas.openxmlformats.org/{kind}/2006", f"purl.oclc.org/ooxml/{kind}"
+                )
+            strict.writestr(name, text)
+    target = read_target(like=tmp_path / "strict.xlsx")
+    assert target.names == ("a", "b")
+    assert_allclose(target.cov, np.cov(X.T), rtol=1e-13)
+
+
+@pytest.mark.parametrize("suffix", [".xlsx", ".ods"])
+def test_a_huge_cell_is_refused_unread(suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(package, "MAX_ROW_BYTES", 100_000)
+    path = save_sheet(tmp_path / f"book{suffix}", [["huge", "b"], *X.tolist()])
+    with zipfile.ZipFile(path) as archive:
+        part = next(name for name in archive.namelist() if b"huge" in archive.read(name))
+    rewritten(path, part, "huge", "x" * 10**6)
+    for option in ("cov", "like"):
+        with pytest.raises(InputError, match="a cell or a row of more than"):
+            read_target(**{option: path})
+
+
+def test_a_small_workbook_that_unpacks_past_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(package, "MAX_PARSED_BYTES", 100_000)
+    path = save_sheet(tmp_path / "book.xlsx", X.tolist())
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/more.xml", "<si>a</si>" * 10**5)
+    with pytest.raises(InputError, match="unpacks from"):
+        read_target(like=path)
 
 
 def test_a_hidden_ods_sheet_is_read_only_by_name(tmp_path):

@@ -7,14 +7,13 @@ empty one, and its memory grows with the rectangle around a sheet's values.
 from __future__ import annotations
 
 import re
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
-from functools import cache
 from typing import Any
 
-from rvdask.core.errors import ignored_warnings, warn
+from rvdask.core.errors import ignored_warnings
 from rvdask.io.formats.common import MAX_PARSED_BYTES
+from rvdask.io.formats.package import Package
 from rvdask.io.formats.workbook import (
     Sheet,
     SparseRows,
@@ -31,43 +30,36 @@ _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 @contextmanager
 def cells(file: File, whole: bool) -> Iterator[RawCells]:
     """Open a workbook's cells. Unless they are wanted ``whole``, it may be of any size."""
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
 
     with file.open() as stream:
-        archive = zipfile.ZipFile(stream)
+        archive = Package(stream, file)
         if whole and sum(part.file_size for part in archive.infolist()) > MAX_PARSED_BYTES:
             raise file.too_large(MAX_PARSED_BYTES)
         with ignored_warnings():  # Of styles and extensions that it drops.
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            # This is load_workbook, which takes no archive of ours.
+            reader = ExcelReader(stream, read_only=True, data_only=True)
+            reader.archive = archive
+            reader.read()
         # openpyxl reports this setting as on, even in a workbook that lacks it.
         settings = (archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml"))
         is_stale = any(map(_AWAITS_CALCULATION.search, settings))
-        with closing(book):
-            sheets = [_sheet(file, sheet, is_stale) for sheet in book.worksheets]
+        with closing(reader.wb) as book:
+            sheets = [_sheet(sheet, is_stale) for sheet in book.worksheets]
             yield cells_of(file, sheets, {n: r.value for n, r in book.defined_names.items()})
 
 
-def _sheet(file: File, sheet: Any, is_stale: bool) -> Sheet:
+def _sheet(sheet: Any, is_stale: bool) -> Sheet:
     """Return a sheet whose formulas have their last results.
 
     A library that writes a formula stores no result, or else 0 and a request to recalculate.
     """
 
-    @cache
-    def are_zeros_real() -> bool:
-        results = (c["value"] for _, row in _parsed_rows(sheet) for c in row if c["is_formula"])
-        if found := any(results):
-            warn(
-                f"{file} asks to be recalculated, and some of its formulas hold 0. If those are "
-                "not their results, open it in a spreadsheet, recalculate and save it."
-            )
-        return found
-
     def value(cell: Mapping[str, Any]) -> Any:
         result = cell["value"]
         if not cell["is_formula"] or (result is None and cell["data_type"] == "str"):
             return result
-        is_missing = result is None or (is_stale and result == 0 and not are_zeros_real())
+        is_missing = result is None or (is_stale and result == 0)
         return Uncalculated() if is_missing else result
 
     def rows() -> SparseRows:
