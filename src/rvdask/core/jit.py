@@ -9,7 +9,7 @@ from functools import update_wrapper
 from typing import Any, TypeVar, cast
 
 from rvdask.core.forks import fork_safe_lock
-from rvdask.core.version import source_digest
+from rvdask.core.version import module_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -55,7 +55,7 @@ def _dispatcher_of(function: Callable[..., Any], options: dict[str, Any]) -> Any
     compiled = numba.njit(error_model="numpy", **options)(function)
     if "inline" not in options:
         with suppress(RuntimeError):  # Neither the install nor the user's cache can be written.
-            compiled._cache = KernelCache(function, source_digest())
+            compiled._cache = KernelCache(function, module_digest(function.__module__))
     return compiled
 
 
