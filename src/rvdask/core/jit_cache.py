@@ -11,7 +11,7 @@ from numba.core.runtime import rtsys
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
-    """Numba's cache, keyed on a digest of all that a kernel imports, and never the cause of a failure.
+    """Numba's cache, keyed on all that a kernel imports, and never the cause of a failure.
 
     Numba looks only at the kernel's own file, so after an upgrade it would keep running old
     copies of the functions and constants that came from other files.
