@@ -6,6 +6,7 @@ import json
 import uuid
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -69,12 +70,51 @@ def test_parquet_types(through_store, small_pieces, cli):
     assert found["grade"].to_pandas().dtype == given["grade"].to_pandas().dtype
 
 
-@pytest.mark.parametrize("suffix", [".csv"])
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
 @pytest.mark.parametrize("name", ["key", "tags", "record"])
 def test_a_type_that_a_format_cannot_hold_is_refused(name, suffix, tmp_path):
     with pytest.raises(rvdask.InputError, match=f"'{name}' is of type .* {suffix} file cannot"):
         rvdask.correct(pa.table(X | {name: CODED[name]}), corr=0.5, out=tmp_path / f"out{suffix}")
     assert not list(tmp_path.iterdir())
+
+
+def test_decimals_keep_their_digits_in_csv_and_xlsx(cli):
+    prices = [decimal.Decimal("19.90"), decimal.Decimal("1234567890123456789.10")] * 6
+    for out in ("out.csv", "out.xlsx"):
+        rvdask.correct(pa.table(X | {"price": prices}), columns="x,y", corr=0.5, out=out)
+    assert list(pd.read_csv("out.csv", dtype=str)["price"]) == list(map(str, prices))
+    cells = openpyxl.load_workbook("out.xlsx").active["C"]
+    assert [cell.value for cell in cells[1:3]] == [19.9, "1234567890123456789.10"]
+
+
+@pytest.mark.parametrize("through_store", [False, True])
+def test_a_sheet_s_dates_times_and_booleans(through_store, cli):
+    carried = {
+        "day": [datetime.datetime(2024, 1, 31), None, datetime.datetime(9999, 12, 31)] * 4,
+        "start": [datetime.datetime(2024, 1, 1 + i, 9, 30) for i in range(N)],
+        "clock": [datetime.time(9, i) for i in range(N)],
+        "took": [datetime.timedelta(hours=20 + i) for i in range(N)],
+        "paid": [True, False] * 6,
+        "seen": [True, None, False] * 4,
+        "code": ["007", "1E5", "1.10"] * 4,
+    }
+    book = openpyxl.Workbook()
+    for row in [[*X, *carried], *zip(*X.values(), *carried.values(), strict=True)]:
+        book.active.append(row)
+    book.save("in.xlsx")
+    rvdask.correct(
+        "in.xlsx", columns="x,y", corr=0.5, out="s.zarr" if through_store else "out.xlsx"
+    )
+    if through_store:
+        rvdask.export("s.zarr", "out.xlsx")
+    found = list(zip(*openpyxl.load_workbook("out.xlsx").active.values, strict=True))[2:]
+    assert repr({name: cells for name, *cells in found}) == repr(carried)
+
+
+def test_text_that_is_too_long_for_a_cell_is_refused(tmp_path):
+    frame = pd.DataFrame(X | {"essay": ["a" * 32_768] * N})
+    with pytest.raises(rvdask.InputError, match="32,768 characters"):
+        rvdask.correct(frame, corr=0.5, out=tmp_path / "out.xlsx")
 
 
 def test_parts_whose_types_differ_get_one_that_holds_them_all(tmp_path):

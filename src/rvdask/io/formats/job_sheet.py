@@ -25,7 +25,8 @@ def rows_of(records: Mapping[str, str]) -> Iterator[list[Any]]:
             rows = value
         for i, row in enumerate(rows):
             cells = (json.dumps(cell) if isinstance(cell, list | dict) else cell for cell in row)
-            yield [None if i else name, *cells]
+            shown = (cell[:EXCEL_TEXT] if isinstance(cell, str) else cell for cell in cells)
+            yield [None if i else name, *shown]
     for name, text in records.items() if SCHEMA in records else ():
         yield [name, *(text[at : at + EXCEL_TEXT] for at in range(0, len(text), EXCEL_TEXT))]
 

@@ -7,11 +7,12 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from decimal import Decimal
 from typing import IO, Any
 
 from rvdask.core.errors import InputError
 from rvdask.io.formats import job_sheet
-from rvdask.io.formats.common import Table, objects_of
+from rvdask.io.formats.common import Table, check_printable, objects_of
 from rvdask.io.formats.workbook import (
     EXCEL_COLUMNS,
     EXCEL_ROWS,
@@ -22,8 +23,7 @@ from rvdask.io.formats.workbook import (
 from rvdask.io.paths import File
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-#: Excel keeps 15 digits.
-_EXCEL_WHOLE = 10**15
+_EXCEL_DIGITS = 15
 
 
 def check_size(file: File, rows: int, columns: int) -> None:
@@ -47,6 +47,7 @@ def write(
     values.freeze_panes = "A2" if header else None
     try:
         for table in tables:
+            check_printable(table, ".xlsx")
             if header:
                 values.append(_sheet_cells(values, table))
                 header = False
@@ -79,13 +80,23 @@ def _sheet_cells(sheet: Any, row: Iterable[Any]) -> list[Any]:
             cell = value
         else:
             text = _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], str(value))
-            cell = WriteOnlyCell(sheet, text[:EXCEL_TEXT])
+            if len(text) > EXCEL_TEXT:
+                raise InputError(
+                    f"The text {text[:20]!r}... has {len(text):,} characters, but a cell of Excel "
+                    f"holds {EXCEL_TEXT:,}. Write .csv or .parquet."
+                )
+            cell = WriteOnlyCell(sheet, text)
             cell.data_type = "s"  # Never a formula.
         cells.append(cell)
     return cells
 
 
 def _is_native(value: Any) -> bool:
-    if isinstance(value, datetime.date):
-        return value.year >= 1900 and getattr(value, "tzinfo", None) is None
-    return isinstance(value, int) and abs(value) < _EXCEL_WHOLE
+    """Tell whether Excel has a kind of cell that holds a value. Any other is written as text."""
+    if isinstance(value, datetime.date | datetime.time):
+        return getattr(value, "year", 1900) >= 1900 and getattr(value, "tzinfo", None) is None
+    if isinstance(value, datetime.timedelta):
+        return value >= datetime.timedelta(0)
+    if isinstance(value, Decimal):
+        return Decimal(f"{value:.{_EXCEL_DIGITS}g}") == value
+    return isinstance(value, int) and abs(value) < 10**_EXCEL_DIGITS
