@@ -9,6 +9,7 @@ from typing import IO, Any
 
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.schema import JOB, SCHEMA
+from rvdask.io.formats.package import Package
 from rvdask.io.formats.workbook import EXCEL_TEXT, JOB_SHEET, VALUES_SHEET
 
 #: A sheet does not tell a list of one entry, or a matrix of one row, from a single value.
@@ -33,10 +34,8 @@ def rows_of(records: Mapping[str, str]) -> Iterator[list[Any]]:
 
 def records(stream: IO[bytes]) -> tuple[dict[str, str], list[str]]:
     """Return a workbook's records and header. One of version 0.2.0 has only rows for people."""
-    import openpyxl
-
     cells: dict[str, list[list[Any]]] = {}
-    with ignored_warnings(), closing(openpyxl.load_workbook(stream, read_only=True)) as book:
+    with ignored_warnings(), closing(Package(stream, "The file").workbook()) as book:
         if JOB_SHEET not in book or VALUES_SHEET not in book:
             return {}, []
         header = [str(cell) for cell in next(book[VALUES_SHEET].values, ()) if cell is not None]

@@ -7,10 +7,9 @@ import re
 import zipfile
 from typing import IO, Any
 
-from rvdask.core.errors import InputError
+from rvdask.core.errors import InputError, ignored_warnings
 from rvdask.core.text import byte_size
 from rvdask.io.formats.common import MAX_PARSED_BYTES
-from rvdask.io.paths import File
 
 #: The most XML in one row, or in one shared string. A parser holds each whole.
 MAX_ROW_BYTES = 20_000_000
@@ -26,7 +25,7 @@ _TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 class Package(zipfile.ZipFile):
     """A workbook's parts, of which none can fill the memory from a small file."""
 
-    def __init__(self, stream: IO[bytes], file: File) -> None:
+    def __init__(self, stream: IO[bytes], file: object) -> None:
         super().__init__(stream)
         self._file = file
         for part in self.infolist():
@@ -40,11 +39,21 @@ class Package(zipfile.ZipFile):
     def open(self, *args: Any, **options: Any) -> Any:
         return _Part(super().open(*args, **options), self._file)
 
+    def workbook(self) -> Any:
+        """Open an xlsx file's values, as openpyxl's load_workbook would if it took an archive."""
+        from openpyxl.reader.excel import ExcelReader
+
+        reader = ExcelReader(self.fp, read_only=True, data_only=True)
+        reader.archive = self
+        with ignored_warnings():  # Of styles and extensions that it drops.
+            reader.read()
+        return reader.wb
+
 
 class _Part(io.IOBase):
     """XML that is refused at a row that is too long, if it is read a piece at a time."""
 
-    def __init__(self, stream: IO[bytes], file: File) -> None:
+    def __init__(self, stream: IO[bytes], file: object) -> None:
         self._stream, self._file = stream, file
         self._row_bytes = 0
 
@@ -61,7 +70,7 @@ class _Part(io.IOBase):
         super().close()
 
 
-def too_long(file: File) -> InputError:
+def too_long(file: object) -> InputError:
     """Return the refusal of a row past `MAX_ROW_BYTES`."""
     return InputError(
         f"{file} has a cell or a row of more than {byte_size(MAX_ROW_BYTES)}, which is the limit. "

@@ -30,21 +30,14 @@ _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 @contextmanager
 def cells(file: File, whole: bool) -> Iterator[RawCells]:
     """Open a workbook's cells. Unless they are wanted ``whole``, it may be of any size."""
-    from openpyxl.reader.excel import ExcelReader
-
     with file.open() as stream:
         archive = Package(stream, file)
         if whole and sum(part.file_size for part in archive.infolist()) > MAX_PARSED_BYTES:
             raise file.too_large(MAX_PARSED_BYTES)
-        with ignored_warnings():  # Of styles and extensions that it drops.
-            # This is load_workbook, which takes no archive of ours.
-            reader = ExcelReader(stream, read_only=True, data_only=True)
-            reader.archive = archive
-            reader.read()
         # openpyxl reports this setting as on, even in a workbook that lacks it.
         settings = (archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml"))
         is_stale = any(map(_AWAITS_CALCULATION.search, settings))
-        with closing(reader.wb) as book:
+        with closing(archive.workbook()) as book:
             sheets = [_sheet(sheet, is_stale) for sheet in book.worksheets]
             yield cells_of(file, sheets, {n: r.value for n, r in book.defined_names.items()})
 
