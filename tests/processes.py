@@ -221,7 +221,7 @@ class S3Server:
     def files(self):
         import s3fs
 
-        return s3fs.S3FileSystem(use_listings_cache=False, **self.options)
+        return s3fs.S3FileSystem(use_listings_cache=False, max_concurrency=1, **self.options)
 
     def start_storage(self):
         flags = {

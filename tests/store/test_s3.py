@@ -32,15 +32,21 @@ pytestmark = pytest.mark.slow
 WRITING = "rvdask.store.remote:Bucket.write"
 
 
+@pytest.fixture(scope="module", autouse=True)
+def starting(tmp_path_factory):
+    with S3Server(tmp_path_factory.mktemp("s3")) as server:
+        if shutil.which("weed"):
+            server.start_storage()
+        yield server
+
+
 @pytest.fixture(scope="module")
-def s3(tmp_path_factory):
+def s3(starting):
     if not shutil.which("weed"):
         missing = pytest.fail if os.environ.get("RVDASK_TEST_S3") == "required" else pytest.skip
         missing("SeaweedFS is absent: `weed` is not on PATH (conda-forge has it, as seaweedfs)")
-    with S3Server(tmp_path_factory.mktemp("s3")) as server:
-        server.start_storage()
-        server.start()
-        yield server
+    starting.start()
+    return starting
 
 
 class Remote:
@@ -56,8 +62,9 @@ class Remote:
     def files(self):
         """Return what the store holds, less the empty objects that stand for folders."""
         found = self.s3.files.find(self.url, detail=True)
-        paths = (path for path, entry in found.items() if entry["size"])
-        return {path.partition(".zarr/")[2]: self.s3.files.cat_file(path) for path in paths}
+        paths = [path for path, entry in found.items() if entry["size"]]
+        contents = self.s3.files.cat(paths) if paths else {}
+        return {path.partition(".zarr/")[2]: content for path, content in contents.items()}
 
     def bits(self):
         return digests(self.files())
@@ -72,6 +79,41 @@ def assert_no_credential(*texts):
     for text in texts:
         assert S3Server.KEY not in text
         assert S3Server.SECRET not in text
+
+
+# These two need no SeaweedFS, and come first so that it warms up meanwhile.
+@pytest.mark.parametrize(
+    ("flag", "suffix"), [("--out", ".parquet"), ("--like", ".csv"), ("--like", ".parquet")]
+)
+def test_a_file_on_a_silent_server_is_given_up(cli, monkeypatch, flag, suffix):
+    monkeypatch.setenv("RVDASK_TIMEOUT", "0.2")
+    words = ["--like", f"s3://samples/a{suffix}", "--out", "a.zarr"]
+    if flag == "--out":
+        words = ["-k", 2, "--out", words[1]]
+    with socket.create_server((HOST, 0)) as silent:
+        endpoint = f"http://{HOST}:{silent.getsockname()[1]}"
+        options = {"endpoint_url": endpoint, "key": S3Server.KEY, "secret": S3Server.SECRET}
+        stopped = cli("generate", "-n", 9, *words, "--storage-options", json.dumps(options))
+    assert (stopped.code, "timeout" in stopped.err) == (3, True)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["--storage-options {}", "--storage-options={}", "--set storage-options={}"],
+)
+def test_a_silent_server_ends_in_an_error_that_shows_no_credential(cli, monkeypatch, spelling):
+    monkeypatch.setenv("RVDASK_TIMEOUT", "0.2")
+    url = "s3://samples/a.zarr"
+    words = ["run", url] if "--set" in spelling else command(SMALL, url)
+    with socket.create_server((HOST, 0)) as silent:
+        endpoint = f"http://{HOST}:{silent.getsockname()[1]}"
+        options = json.dumps(
+            {"endpoint_url": endpoint, "key": S3Server.KEY, "secret": S3Server.SECRET}
+        )
+        stopped = cli(*words, *(word.format(options) for word in spelling.split()), "--json")
+    assert stopped.code == 3
+    assert "Gave up after 0.2 s" in stopped.err
+    assert_no_credential(stopped.out, stopped.err)
 
 
 def test_a_parquet_file_is_fetched_about_once(s3, tmp_path, monkeypatch):
@@ -177,9 +219,9 @@ def test_a_recipe_is_written_kept_and_read_there(s3, remote):
 
 def test_overwrite_removes_the_old_job_and_nothing_else(cli, s3, remote):
     neighbour = f"{remote.url}/samples-of-mine.txt"
-    assert cli(*remote.command(SMALL, chunk_rows=25)).code == 0
+    assert cli(*remote.command(SMALL, chunk_rows=75)).code == 0
     s3.files.pipe_file(neighbour, b"mine")
-    assert "chunk_rows is 25 there" in cli(*remote.command(SMALL)).err
+    assert "chunk_rows is 75 there" in cli(*remote.command(SMALL)).err
     assert cli(*remote.command(SMALL, overwrite=True)).code == 0
     assert s3.files.cat_file(neighbour) == b"mine"
     s3.files.rm_file(neighbour)
@@ -233,6 +275,19 @@ def test_of_newcomers_at_the_same_instant_one_gets_the_lease(remote, monkeypatch
         assert sorted(pool.map(contend, range(4))) == ["Another run is writing"] * 3 + ["won"]
 
 
+def test_a_slow_newcomer_does_not_get_the_claim_that_a_successor_removed(s3, remote, monkeypatch):
+    bucket = locate(remote.url, s3.options)
+    create = bucket.create
+
+    def late(*arguments):
+        s3.files.pipe_file(f"{remote.url}/_rvdask/claim-1", b"another")
+        create(*arguments)
+
+    monkeypatch.setattr(bucket, "create", late)
+    with pytest.raises(rvdask.StoreError, match="Another run is writing"), bucket.claim():
+        pass
+
+
 def test_of_two_runs_at_once_one_wins(remote, monkeypatch):
     monkeypatch.setenv("RVDASK_TIMEOUT", "16")
     runs = {seed: Run(*remote.command(SMALL, seed=seed)) for seed in (1, 2)}
@@ -257,7 +312,7 @@ def test_a_writer_that_was_paused_past_its_lease_writes_no_more(cli, remote, mon
 
 
 @pytest.mark.parametrize(
-    ("call", "naming"), [("cat_file", "claim-1"), ("find", "samples")], ids=["check", "listing"]
+    ("call", "naming"), [("cat_file", "claim-0"), ("find", "samples")], ids=["check", "listing"]
 )
 def test_a_writer_that_was_frozen_awaiting_an_answer_changes_nothing(
     s3, remote, monkeypatch, call, naming
@@ -268,7 +323,7 @@ def test_a_writer_that_was_frozen_awaiting_an_answer_changes_nothing(
         finally:
             if path.endswith(naming) and current_thread() is main_thread():
                 monkeypatch.undo()
-                s3.files.pipe_file(f"{remote.url}/{claim.successor}", b"another")
+                s3.files.rm_file(f"{remote.url}/{claim.key}")  # As a successor does.
                 time.sleep(0.3)
 
     def change():
@@ -307,7 +362,7 @@ def test_a_late_beat_does_not_bring_a_lost_lease_back(s3, remote, monkeypatch):
 def test_a_write_is_not_tried_again_once_the_lease_is_lost(s3, remote, monkeypatch):
     def lose_the_link_and_the_lease(*_, **__):
         monkeypatch.undo()
-        s3.files.pipe_file(f"{remote.url}/{claim.successor}", b"another")
+        s3.files.rm_file(f"{remote.url}/{claim.key}")  # As a successor does.
         raise ConnectionResetError
 
     with locate(remote.url, s3.options).claim() as claim:
@@ -349,21 +404,6 @@ def test_an_input_is_read_or_refused_by_name(s3, remote):
         rvdask.generate(10, like=f"{url}.absent.csv", **remote.options)
     with pytest.raises(rvdask.InputError, match="Forbidden"):
         rvdask.generate(10, like=url, storage_options=s3.options | {"secret": "wrong"})
-
-
-@pytest.mark.parametrize(
-    ("flag", "suffix"), [("--out", ".parquet"), ("--like", ".csv"), ("--like", ".parquet")]
-)
-def test_a_file_on_a_silent_server_is_given_up(cli, monkeypatch, flag, suffix):
-    monkeypatch.setenv("RVDASK_TIMEOUT", "0.2")
-    words = ["--like", f"s3://samples/a{suffix}", "--out", "a.zarr"]
-    if flag == "--out":
-        words = ["-k", 2, "--out", words[1]]
-    with socket.create_server((HOST, 0)) as silent:
-        endpoint = f"http://{HOST}:{silent.getsockname()[1]}"
-        options = {"endpoint_url": endpoint, "key": S3Server.KEY, "secret": S3Server.SECRET}
-        stopped = cli("generate", "-n", 9, *words, "--storage-options", json.dumps(options))
-    assert (stopped.code, "timeout" in stopped.err) == (3, True)
 
 
 def test_the_server_is_stopped_and_started_again(cli, s3, remote, tmp_path, monkeypatch):
@@ -424,22 +464,3 @@ def test_a_refusal_is_bad_input_and_shows_no_credential(s3, url, changes, messag
         rvdask.generate(**SMALL, out=url, storage_options=s3.options | changes)
     assert "Gave up" not in str(raised.value)
     assert_no_credential("".join(traceback.format_exception(raised.value)))
-
-
-@pytest.mark.parametrize(
-    "spelling",
-    ["--storage-options {}", "--storage-options={}", "--set storage-options={}"],
-)
-def test_a_silent_server_ends_in_an_error_that_shows_no_credential(cli, monkeypatch, spelling):
-    monkeypatch.setenv("RVDASK_TIMEOUT", "0.2")
-    url = "s3://samples/a.zarr"
-    words = ["run", url] if "--set" in spelling else command(SMALL, url)
-    with socket.create_server((HOST, 0)) as silent:
-        endpoint = f"http://{HOST}:{silent.getsockname()[1]}"
-        options = json.dumps(
-            {"endpoint_url": endpoint, "key": S3Server.KEY, "secret": S3Server.SECRET}
-        )
-        stopped = cli(*words, *(word.format(options) for word in spelling.split()), "--json")
-    assert stopped.code == 3
-    assert "Gave up after 0.2 s" in stopped.err
-    assert_no_credential(stopped.out, stopped.err)

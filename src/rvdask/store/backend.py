@@ -161,7 +161,7 @@ class Backend(ABC):
 
 @dataclass(frozen=True)
 class Claim:
-    """The right to write a store: ``key`` holds ``token``, and ``successor`` does not exist.
+    """The right to write a store: the file ``key`` holds ``token``.
 
     Workers outlive a killed client, so a task checks the claim before each chunk.
     """
@@ -169,13 +169,10 @@ class Claim:
     backend: Backend
     key: str
     token: bytes
-    successor: str | None = None
 
     def holds(self) -> bool:
         content = self.backend.read(self.key, len(self.token))
-        if content is None or content.tobytes() != self.token:
-            return False
-        return self.successor is None or self.backend.read(self.successor) is None
+        return content is not None and content.tobytes() == self.token
 
     def check(self) -> None:
         checkpoint()

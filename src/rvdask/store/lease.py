@@ -3,8 +3,8 @@
 The holder rewrites a heartbeat every few seconds. A newcomer watches it: a change means that the
 holder is alive, and a whole term without one means that it is dead. No two clocks are ever
 compared. Claims are numbered and made by conditional put, so of several newcomers one wins.
-A claim is never rewritten, so a holder that was only paused cannot bring its own back: it
-finds it gone, or its successor's beside it, and stops.
+The winner removes the earlier claims before it writes. A claim is never rewritten, so a holder
+that was only paused finds its own gone, and stops.
 """
 
 from __future__ import annotations
@@ -38,9 +38,10 @@ def lease(backend: Backend, create: Callable[[str, bytes], None]) -> Iterator[Cl
         earlier = _claim_numbers(backend)
     number = earlier[-1] + 1 if earlier else 0
     key, successor = f"{CLAIM}-{number}", f"{CLAIM}-{number + 1}"
-    claim = Claim(backend, key, secrets.token_hex(16).encode(), successor)
+    claim = Claim(backend, key, secrets.token_hex(16).encode())
     create(key, claim.token + f" {term}".encode())
-    if not claim.holds():
+    # A newcomer that was slow may have made a claim that its successor had just removed.
+    if not claim.holds() or backend.read(successor) is not None:
         raise held_elsewhere(backend)
 
     # Heartbeats and the release are not retried. The next heartbeat, or expiry, makes up for one.
