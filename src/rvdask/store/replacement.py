@@ -90,7 +90,8 @@ def move_into_place(claim: Claim) -> StoreReader:
             backend.transfer(f"{STAGED}/{folder}", folder, keys)
     backend.flush([*folders, *(f"{STAGED}/{folder}" for folder in folders)])
     commit(claim, backend, RECORDS, record.document())
-    commit(claim, backend, SAMPLES, record.arrays[SAMPLES])
+    # The record's copy of this metadata lacks the schema.
+    commit(claim, backend, SAMPLES, state.root["consolidated_metadata"]["metadata"][SAMPLES])
     commit(claim, backend, "", root)
     discard_staged(claim)
     return store
