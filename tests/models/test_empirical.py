@@ -1,11 +1,13 @@
 """`marginals="empirical"`: a twin of a table, judged against the table itself."""
 
 import json
+import re
 import tracemalloc
 
 import dask.array as da
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact, read
@@ -98,12 +100,13 @@ def test_another_mean_and_sd_shift_and_stretch_it():
     assert distance(x, 10 + 3 * stats.zscore(TABLE.income, ddof=1)) < 0.025
 
 
-def test_few_or_whole_values_are_kept():
+def test_few_values_are_kept_and_whole_ones_stay_whole():
     rng = np.random.default_rng(1)
     columns = rng.poisson(2, 9000), rng.choice([0.1, 0.25, 7.5], 9000), rng.geometric(1e-4, 9000)
     table = np.column_stack([*columns, np.full(9000, 0.3)])
     x = twin(20_000, table, exact=False).values
-    assert all(np.isin(ours, theirs).all() for ours, theirs in zip(x.T, table.T, strict=True))
+    assert all(np.isin(x[:, j], table[:, j]).all() for j in (0, 1, 3))
+    assert_array_equal(x[:, 2], x[:, 2].round())
     assert distance(x, table).max() < 0.012
     target = rvdask.read_target(like=table, marginals="empirical")
     assert_allclose(target.mean, table.mean(axis=0), rtol=1e-4)
@@ -161,10 +164,43 @@ def test_each_group_has_its_own_distributions(out, tmp_path):
     assert rvdask.report(out).ok
 
 
-def test_a_gross_outlier_makes_its_column_discrete():
-    table = np.append(TABLE.change, 1e6)
-    with pytest.warns(RvdaskWarning, match="gross outlier"):
-        assert np.isin(twin(100, table, exact=False), table).all()
+def test_a_gross_outlier_that_the_sd_would_show_is_refused():
+    with pytest.raises(InputError, match=r"would show its real values.*gross outlier"):
+        twin(100, np.append(TABLE.change, 1e6), exact=False)
+
+
+def numbers_in(text):
+    return np.array(re.findall(r"\d+\.?\d*(?:e[-+]?\d+)?", text), float)
+
+
+@pytest.mark.parametrize("decimals", [0, 2])
+@pytest.mark.parametrize("paid", [1000, 60])
+def test_no_record_holds_a_real_salary(decimals, paid, tmp_path):
+    salaries = np.random.default_rng(1).lognormal(11, 0.5, 1000).round(decimals)
+    salaries[paid:] = 0
+    real, (store, recipe, file) = (
+        salaries[:paid],
+        (tmp_path / f"t.{s}" for s in ("zarr", "rvd", "parquet")),
+    )
+    for out in store, recipe, file:
+        x = twin(5000, salaries, out=out)
+    jobs = x.attrs["rvdask_job"], json.dumps(json.loads(recipe.read_text())["job"])
+    for text in *jobs, (store / "zarr.json").read_text(), str(pq.read_schema(file).metadata):
+        assert not np.isin(real, numbers_in(text)).any()
+    cells = x.values[:, 0]
+    assert np.isin(cells, real).mean() < 0.03  # A whole number may be a real one by chance.
+    assert salaries.min() <= cells.min() < cells.max() < salaries.max()
+    assert (cells == cells.round()).all() == (decimals == 0)
+    assert distance(cells, salaries) < 0.02
+    moments = [[each.mean(), each.std(ddof=1)] for each in (cells, salaries)]
+    assert_allclose(*moments, rtol=1e-12 if decimals else 1e-4)
+    assert rvdask.report(store).ok
+
+
+def test_a_heavy_row_is_not_taken_for_a_shared_value():
+    weights = np.append(50.0, np.ones(599))
+    (found,) = recorded(TABLE.income, weights=weights)
+    assert not np.isin(TABLE.income, found["knots"]).any()
 
 
 def test_a_long_table_is_sketched_closely_and_alike_in_any_chunks(tmp_path):
@@ -173,9 +209,8 @@ def test_a_long_table_is_sketched_closely_and_alike_in_any_chunks(tmp_path):
     assert found == recorded(da.from_array(table, chunks=(170_001, 2)))
     x = rvdask.generate(2**16, marginals=found, exact=False, sampler="sobol", seed=1).values
     assert distance(x, table[:200_000]).max() < 0.01
-    assert [[m["knots"][0], m["knots"][-1]] for m in found] == np.percentile(
-        table, [0, 100], axis=0
-    ).T.tolist()
+    for marginal, column in zip(found, table.T, strict=True):
+        assert column.min() <= marginal["knots"][0] < marginal["knots"][-1] < column.max()
     stores = [tmp_path / "a.zarr", tmp_path / "b.zarr"]
     for store, rows in zip(stores, (50_000, 333_333), strict=True):
         rvdask.generate(600_000, k=2, seed=1, chunk_rows=rows, out=store)
@@ -245,4 +280,4 @@ def test_what_cannot_be_is_refused(options, message):
 
 
 def test_a_seed_keeps_its_values():
-    assert_allclose(twin(500)[7], [0.15075728, 0, -0.45536071], rtol=1e-5)
+    assert_allclose(twin(500)[7], [0.15295959, 0, -0.46900651], rtol=1e-5)

@@ -26,6 +26,8 @@ _NEGLIGIBLE = 1e-20
 _QUOTED_SD = 0.03
 #: Probabilities may miss a sum of 1 by this much, for their rounding.
 _QUOTED_SUM = 0.011
+#: To reach an sd, no value's probability changes by more than this factor.
+_MOST_TILT = 2.0
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ def listed(given: GivenParameters) -> Marginal:
     if "probabilities" in given.lists:
         probabilities = _probabilities(given)[order]
         possible = probabilities > 0
-        marginal = _marginal(given, values[possible], probabilities[possible])
+        marginal = of_shares(given, values[possible], probabilities[possible])
     else:
         marginal = _most_even(given, values, (values[0], values[-1]))
     if not marginal.scale:
@@ -136,12 +138,25 @@ def _probabilities(given: GivenParameters) -> Array:
     return probabilities / total
 
 
-def _marginal(
+def tilted(values: Array, shares: Array, mean: float, sd: float) -> Array | None:
+    """Return some values' shares times a mild parabola that gives a mean and an sd, if any does."""
+    powers, wanted = ((values - mean) / sd) ** np.arange(3)[:, None], np.array([1.0, 0.0, 1.0])
+    errors = wanted - powers @ shares
+    if np.abs(errors).max() < 1e-12:
+        return shares
+    factors = 1 + np.linalg.lstsq((powers * shares) @ powers.T, errors)[0] @ powers
+    is_mild = factors.min() > 1 / _MOST_TILT and factors.max() < _MOST_TILT
+    is_met = np.abs(powers @ (shares * factors) - wanted).max() < 1e-10
+    return shares * factors if is_mild and is_met else None
+
+
+def of_shares(
     given: GivenParameters,
     values: Array,
     probabilities: Array,
     support: tuple[float, float] | None = None,
 ) -> Marginal:
+    """Return the distribution of some increasing values."""
     mean = math.fsum(probabilities * values)
     if len(values) == 1:
         given.values.setdefault("mean", mean)
@@ -169,7 +184,7 @@ def _mean_within(given: GivenParameters, lower: float, upper: float) -> float:
 def _most_even(given: GivenParameters, values: Array, support: tuple[float, float]) -> Marginal:
     """Return the distribution of greatest entropy on some values, for any mean and sd."""
     if len(values) == 1 or not (given.offers("mean") or given.offers("sd")):
-        return _marginal(given, values, np.full(len(values), 1 / len(values)), support)
+        return of_shares(given, values, np.full(len(values), 1 / len(values)), support)
     mean = _mean_within(given, *support)
     if len(values) == 2:
         _drop_implied_sd(given, *values)
@@ -193,12 +208,12 @@ def _most_even(given: GivenParameters, values: Array, support: tuple[float, floa
     probabilities = _greatest_entropy(values - mean, sd, float(np.ptp(neighbours)))
     kept = np.flatnonzero(probabilities > _NEGLIGIBLE)
     run = slice(kept[0], kept[-1] + 1)
-    return _marginal(given, values[run], probabilities[run], support)
+    return of_shares(given, values[run], probabilities[run], support)
 
 
 def _on_two(given: GivenParameters, values: Array, support: tuple[float, float]) -> Marginal:
     shares = np.array([values[1] - given["mean"], given["mean"] - values[0]]) / np.ptp(values)
-    return _marginal(given, values[shares > 0], shares[shares > 0], support)
+    return of_shares(given, values[shares > 0], shares[shares > 0], support)
 
 
 def _drop_implied_sd(given: GivenParameters, low: float, high: float) -> None:

@@ -1,6 +1,6 @@
-"""A column's own distribution: a curve through its sorted values that has the column's moments.
+"""A column's own distribution: a curve near its sorted values that has the column's moments.
 
-Interpolation alone thins the tails, since it spreads each extreme value inwards. So the curve is
+A job records the curve, so it goes through `smoothed` values, which thins the tails. It is then
 read at slightly different probabilities, chiefly in the tails, until its moments are right again.
 """
 
@@ -15,9 +15,11 @@ import numpy as np
 from scipy import optimize, special
 
 from rvdask.core.arrays import EPS, Array
+from rvdask.distributions.discrete import of_shares, tilted
 from rvdask.distributions.marginal import Marginal
 from rvdask.distributions.parameters import AGREEMENT, GivenParameters
 from rvdask.distributions.quantile_table import KNOTS, STEP
+from rvdask.distributions.smoothing import smoothed
 from rvdask.distributions.survival import Survival
 from rvdask.distributions.tabulated import MASSES, Tabulated
 
@@ -34,6 +36,10 @@ _MOST_MOVED = 0.005
 _COMMON = 0.005
 #: A knot is rounded to so many digits of its step, which halves the text of a job.
 _DIGITS = 5
+#: How far `smoothed` reaches. The second is for a column whose sd needs nearly all its range.
+_REACHES = (0.95, 0.998)
+#: A rounded curve leaves out the points that have less probability than this.
+_NEGLIGIBLE = 1e-12
 #: A search starts with short steps, and its differences are well above the knots' rounding.
 _SEARCH = {"factor": 0.1, "epsfcn": 1e-10, "maxfev": 200}
 
@@ -46,11 +52,25 @@ def empirical(given: GivenParameters) -> Marginal:
     fits = len(knots) % 2 and 5 <= len(knots) <= len(KNOTS)
     if not fits or (np.diff(knots) < 0).any() or knots[1] == knots[-2]:
         raise given.refusal("has knots that no job recorded. Leave them out, and give like")
-    form = Tabulated.through(knots).form((float(knots[0]), float(knots[-1])))
+    curve = Tabulated.through(knots)
+    form = curve.form((float(knots[0]), float(knots[-1])))
     moments = given.default("mean", form.mean), given.default("sd", form.sd)
     is_own = _agree((form.mean, form.sd), moments)
     marginal = given.marginal(form, 0.0, 1.0) if is_own else given.placed(form)
+    if "step" in given:
+        marginal = _rounded(given, marginal.loc + marginal.scale * curve.points())
     return replace(marginal, description=marginal.description | given.lists)
+
+
+def _rounded(given: GivenParameters, points: Array) -> Marginal:
+    """Return a curve's points as multiples of ``step``, whose shares keep its mean and sd."""
+    step, is_likely = given.positive("step"), MASSES > _NEGLIGIBLE
+    values, places = np.unique(np.round(points[is_likely] / step) * step, return_inverse=True)
+    shares = np.bincount(places, MASSES[is_likely]) / MASSES[is_likely].sum()
+    found = tilted(values, shares, given["mean"], given["sd"])
+    if found is None:
+        raise given.refusal(f"has an sd too small for multiples of {step:g}. Raise it")
+    return of_shares(given, values, found)
 
 
 def knots_for(column: Survival, rows: int, mean: float, sd: float) -> list[float] | None:
@@ -58,14 +78,21 @@ def knots_for(column: Survival, rows: int, mean: float, sd: float) -> list[float
 
     Its skewness and kurtosis are as near to the column's as a slight warp can bring them.
     """
-    curves = _Curves.of(column, rows, mean, sd)
+    for reach in _REACHES:
+        stand_in = smoothed(column, rows, reach)
+        if stand_in and (knots := _fitted(_Curves.of(column, stand_in, rows, mean, sd), rows)):
+            return knots
+    return None
+
+
+def _fitted(curves: _Curves, rows: int) -> list[float] | None:
     with np.errstate(all="ignore"):  # A search may stray. What it finds is checked.
         for start in curves.shaped(), np.zeros(len(_POWERS)):
             warp = curves.placed(start)
             moved = np.abs(curves.levels(warp) - special.ndtr(curves.edges)).max()
             if moved <= _MOST_MOVED + 0.5 / math.sqrt(rows):
                 knots = curves.knots(warp, rounded=True)
-                if _agree(Tabulated.through(knots).moments(), (mean, sd)):
+                if _agree(Tabulated.through(knots).moments(), (curves.mean, curves.sd)):
                     return [float(knot) for knot in knots]
     return None
 
@@ -92,13 +119,13 @@ class _Curves:
     wanted: Array
 
     @classmethod
-    def of(cls, column: Survival, rows: int, mean: float, sd: float) -> Self:
+    def of(cls, real: Survival, column: Survival, rows: int, mean: float, sd: float) -> Self:
+        values, weights = real.masses()
+        wanted = np.r_[0, 0, _shape(values, weights / weights.sum(), mean, sd)[2:]]
         starts, ends = _levels_of(column)
         rarest = np.clip((ends - starts)[[0, -1]].min(), 1e-12, 1 / rows)
         count = math.ceil(-special.ndtri(rarest / 4) / STEP)
         edges = (np.arange(-count, count + 2) - 0.5) * STEP
-        values, weights = column.masses()
-        wanted = np.r_[0, 0, _shape(values, weights / weights.sum(), mean, sd)[2:]]
         limits = _limits(column, rows, special.ndtr(edges))
         return cls(_Quantiles.of(column, rows), edges, limits, mean, sd, wanted)
 

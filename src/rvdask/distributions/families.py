@@ -191,7 +191,7 @@ FAMILIES = {
     "gumbel": Family(_gumbel, ("mode", "scale"), ("mode", "scale")),
     "t": Family(_t, ("df", "mode", "scale"), ("mode", "scale")),
     **DISCRETE_FAMILIES,
-    "empirical": Family(empirical, ("knots",)),
+    "empirical": Family(empirical, ("knots", "step")),
 }
 #: Every parameter of some family.
 PARAMETERS = ("mean", "sd", *dict.fromkeys(p for f in FAMILIES.values() for p in f.parameters))

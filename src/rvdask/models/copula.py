@@ -14,7 +14,6 @@ from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.target import Target
 from rvdask.distributions.copula import Copula
-from rvdask.distributions.families import DISCRETE_FAMILIES
 from rvdask.io.labels import listed
 from rvdask.models.allowances import ALLOWANCES, AllowanceGuarantee
 from rvdask.models.base import layout_of, streams_of
@@ -123,19 +122,12 @@ class GaussianCopula(Gaussian):
             exact=self.sampling.exact,
             bounds=bounds if np.isfinite(bounds).any() else None,
         )
-        # An inexact sample of SciPy's families stays floats in a table, as it was first released.
-        whole = np.array(
-            [
-                m.description["distribution"] in DISCRETE_FAMILIES and m.is_whole
-                for m in self.copula.marginals
-            ]
-        )
+        whole = np.array([marginal.is_whole for marginal in self.copula.marginals])
         return replace(guarantee, whole=whole) if whole.any() else guarantee
 
     @property
     def settings(self) -> Job:
-        order: Job = dict.fromkeys(("ddof", "method"))  # That of the first release's job text.
-        return self.copula.settings | order | self.sampling.settings
+        return self.copula.settings | self.sampling.settings
 
 
 def _target_of(copula: Copula) -> Target:

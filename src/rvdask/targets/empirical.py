@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.arrays import Array, are_whole
-from rvdask.core.errors import InputError, note, warn
+from rvdask.core.errors import InputError, note
 from rvdask.distributions.copula import correlation_map
+from rvdask.distributions.discrete import tilted
 from rvdask.distributions.empirical import knots_for
 from rvdask.distributions.families import family_named
 from rvdask.distributions.marginal import Marginal
@@ -21,10 +22,10 @@ from rvdask.io.labels import listed
 from rvdask.samples.sketch import Column, sketch
 from rvdask.targets.parts import Parts
 
-#: A column keeps to so few values, if it has twice as many rows.
+#: The most distinct values of a scale, whose twin keeps to them.
 FEW_VALUES = 100
-#: To reach its column's sd, no value's probability changes by more than this factor.
-_MOST_CHANGE = 2.0
+#: Whole numbers that span no more than this are a scale, however few the rows.
+_SHORT_SPAN = 20
 
 
 def empirical_marginals(
@@ -47,7 +48,7 @@ def empirical_marginals(
         i: _marginal(parts.names[i], specs[i], stated[i], column, distribution)
         for i, column, distribution in zip(specs, columns, sketch(columns, engine), strict=True)
     }
-    if discrete := [parts.names[i] for i, marginal in found.items() if marginal.form.discrete]:
+    if discrete := [parts.names[i] for i, marginal in found.items() if _is_listed(marginal)]:
         note(f"Taken as discrete, with only the values in like: {listed(discrete)}.")
     return found
 
@@ -61,25 +62,25 @@ def with_column_sds(
     determine each other, as a total and its parts or a count and a flag of it, keep their shares:
     others would put their correlations out of reach.
     """
-    discrete = [i for i in places if marginals[i].form.discrete]
+    discrete = [i for i in places if _is_listed(marginals[i])]
     if not discrete or parts.columns is None:
         return list(marginals)
     free = np.ones(len(marginals)) if parts.corr is None else _unexplained(parts.corr)
-    tilted = {
+    changed = {
         i: found
         for i in discrete
         if free[i] * parts.columns[i].rows.count > 1
         and (found := _tilted(parts.names[i], marginals[i], parts.columns[i]))
     }
     while True:
-        result = [tilted.get(i, marginal) for i, marginal in enumerate(marginals)]
-        if not tilted or parts.corr is None:
+        result = [changed.get(i, marginal) for i, marginal in enumerate(marginals)]
+        if not changed or parts.corr is None:
             break
         mapping = correlation_map(parts.names, result, parts.corr, ranked=ranked)
         beyond = ~mapping.reaches(parts.corr) & ~np.eye(len(result), dtype=bool)
-        if not beyond[list(tilted)].any():
+        if not beyond[list(changed)].any():
             break
-        tilted = {i: marginal for i, marginal in tilted.items() if not beyond[i].any()}
+        changed = {i: marginal for i, marginal in changed.items() if not beyond[i].any()}
     if short := [i for i in discrete if not math.isclose(result[i].sd, parts.columns[i].sd)]:
         note(
             f"The sd of {listed([parts.names[i] for i in short])} is that of like with the divisor "
@@ -95,17 +96,14 @@ def _unexplained(corr: Array) -> Array:
 
 
 def _tilted(name: str, marginal: Marginal, column: Column) -> Marginal | None:
-    """Return the shares times a mild parabola that gives the column's mean and sd, if any does."""
+    """Return a scale with its column's mean and sd, if other shares are needed and will do."""
     values, shares = (np.array(marginal.description[key]) for key in ("values", "probabilities"))
-    z = (values - column.mean) / column.sd
-    powers, wanted = z ** np.arange(3)[:, None], np.array([1.0, 0.0, 1.0])
-    errors = wanted - powers @ shares
-    if np.abs(errors).max() < 1e-12:
-        return None
-    factors = 1 + np.linalg.lstsq((powers * shares) @ powers.T, errors)[0] @ powers
-    is_mild = factors.min() > 1 / _MOST_CHANGE and factors.max() < _MOST_CHANGE
-    is_met = np.abs(powers @ (shares * factors) - wanted).max() < 1e-10
-    return _listed(name, values, shares * factors) if is_mild and is_met else None
+    found = tilted(values, shares, column.mean, column.sd)
+    return None if found is None or found is shares else _listed(name, values, found)
+
+
+def _is_listed(marginal: Marginal) -> bool:
+    return "values" in marginal.description
 
 
 def _request(entry: Any) -> Mapping[str, Any] | None:
@@ -119,20 +117,20 @@ def _request(entry: Any) -> Mapping[str, Any] | None:
 def _marginal(
     name: str, spec: Mapping[str, Any], stated: Mapping[str, float], column: Column, found: Survival
 ) -> Marginal:
-    """Return a curve through a column's values or, where none suits, those values themselves."""
+    """Return a curve near a column's values or, if they are a scale, those values themselves."""
     own, rows = {"mean": column.mean, "sd": column.sd}, column.rows.count
     asked = own | numbers_of(name, "empirical", spec) | dict(stated)
     for key in asked.keys() - own.keys():
         raise InputError(f"The empirical marginal of {name!r} cannot take {key}. Leave it out.")
-    is_whole = are_whole(found.knots).all()
-    is_few = len(found.knots) <= min(FEW_VALUES, rows / 2)
-    if not (is_whole or is_few):
-        if knots := knots_for(found, rows, column.mean, column.sd):
-            return marginal_of(name, {"distribution": "empirical", "knots": knots, **asked})
-        warn(
-            f"No curve near the values of {name!r} has their sd, as happens with very few rows or "
-            "a gross outlier. So it is taken as discrete, and keeps to those values."
-        )
+    if not _is_scale(found, rows):
+        if not (knots := knots_for(found, rows, column.mean, column.sd)):
+            raise InputError(
+                f"A twin of {name!r} would show its real values: no smooth curve near them has "
+                "their mean and sd, as happens with very few rows or a gross outlier. Give more "
+                "rows, leave the outlier out, or name another distribution for it."
+            )
+        step = {"step": 1} if are_whole(found.knots).all() else {}
+        return marginal_of(name, {"distribution": "empirical", "knots": knots, **asked, **step})
     for key, value in asked.items():
         if not math.isclose(value, own[key], rel_tol=1e-12, abs_tol=1e-9 * column.sd):
             raise InputError(
@@ -140,14 +138,16 @@ def _marginal(
                 f"{key} is {own[key]:.6g} and cannot be {value:.6g}. Leave that out, or give it "
                 "another distribution, such as integer."
             )
-    return _discrete(name, found)
+    return _listed(name, found.knots, (found.reached - found.above) / found.weight)
 
 
-def _discrete(name: str, found: Survival) -> Marginal:
-    # A long column's sketch has some weight between its knots, which goes to both sides.
-    between = np.pad(found.above[:-1] - found.reached[1:], 1).clip(min=0)
-    weights = found.reached - found.above + (between[:-1] + between[1:]) / 2
-    return _listed(name, found.knots, weights / found.weight)
+def _is_scale(found: Survival, rows: int) -> bool:
+    """Tell whether a column's values are a few that recur, and so tell nothing of any one row."""
+    values, shares = found.knots, (found.reached - found.above) / found.weight
+    if len(values) == 1 or (are_whole(values).all() and np.ptp(values) <= _SHORT_SPAN):
+        return True
+    recurring = float(np.mean(shares * rows > 1.5))
+    return len(values) <= min(FEW_VALUES, rows / 2) and recurring >= 1 / 3
 
 
 def _listed(name: str, values: Array, probabilities: Array) -> Marginal:
