@@ -39,6 +39,9 @@ def test_an_archived_sample_opens_and_is_drawn_again(archive, name, tmp_path):
         assert rvdask.verify(recipe).ok
         xr.testing.assert_allclose(rvdask.open(recipe), x, atol=1e-12, rtol=0)
     assert snapshot(tmp_path) == before
+    if json.loads(x.attrs["rvdask_job"])["command"] != "correct":
+        next(file for file in (store / "samples" / "c").rglob("*") if file.is_file()).unlink()
+        xr.testing.assert_allclose(rvdask.run(store, overwrite=True), x, atol=1e-12, rtol=0)
 
 
 @pytest.mark.parametrize("recipe", sorted(RELEASES.glob("*.rvd")), ids=lambda path: path.stem)

@@ -71,6 +71,7 @@ EXAMPLES = {
     "sampler=direct": Example("direct"),
     "sampler=sobol": Example("sobol"),
     "sampler=halton": Example("halton"),
+    "basis": Example("lapack", method="pca"),
     "scramble": Example(False, sampler="sobol"),
     "forced": Example(1, sampler="sobol"),
     "flip": Example([0]),

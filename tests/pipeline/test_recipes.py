@@ -242,6 +242,46 @@ def test_a_damaged_one_is_refused_until_its_job_overwrites_it(small, damage, mes
     assert_array_equal(again(small, overwrite=True), values)
 
 
+def narrowed(name):
+    """Return an edit that leaves a parameter only the first entry along its last axis."""
+
+    def edit(body):
+        array = body["parameters"][name]
+        array["shape"][-1] = 1
+        array["values"] = array["values"][: np.prod(array["shape"])]
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        narrowed("matrix"),
+        narrowed("offset"),
+        lambda body: body["parameters"].pop("offset"),
+        lambda body: body["parameters"].update(matrix="x"),
+        lambda body: body["parameters"]["matrix"].update(shape=[10**9, 10**9, 0], values=[]),
+        lambda body: body.update(parameters=None, job=body["job"] | {"n": 10**12}),
+        lambda body: body.update(
+            parameters=None, job=body["job"] | {"n": 10**10, "batches": 10**5}
+        ),
+        lambda body: body.update(probes=[["x"]]),
+        lambda body: body.update(raw=[1]),
+        lambda body: body.update(max_error="small"),
+        lambda body: body["job"].update(groups={"a": 1}),
+        lambda body: body["job"].update(k=10**9),
+        lambda body: body["job"].update(command="paths", times=10**12),
+        lambda body: body["job"].update(command="correct"),
+    ],
+)
+def test_one_that_was_edited_and_digested_again_is_refused(small, edit):
+    forge(small, edit)
+    with pytest.raises(DamagedError, match=r"sample\.rvd"):
+        rvdask.open(small)
+    assert not rvdask.verify(small).ok
+    assert_exact(rvdask.generate(500, **TARGET, out=small, overwrite=True).values, MEAN, COV)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_line_endings_indentation_and_encoding_do_not_matter(small, encoding):
     text = json.dumps(json.loads(small.read_text()), indent=4).replace("\n", "\r\n")

@@ -33,6 +33,27 @@ def map_options(job: Mapping[str, Any], change: Callable[[str, Any], Any]) -> di
     return changed
 
 
+def has_basis(job: Mapping[str, Any]) -> bool:
+    """Tell whether a job's rows can depend on a choice of axes. See `rvdask.core.axes`."""
+    return job.get("command") != "correct" and any(
+        own.get("command") == "paths"
+        or own.get("sampler") == "direct"
+        or own.get("method") in ("pca", "tyanev", "cholesky")
+        for own in _each_group(job)
+    )
+
+
+def with_recorded_basis(job: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a recorded job, with the ``basis`` of version 0.2.0 if it needs one and has none."""
+    is_old = has_basis(job) and not any("basis" in own for own in _each_group(job))
+    return {**job, "basis": "lapack"} if is_old else dict(job)
+
+
+def _each_group(job: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    groups = job.get("groups")
+    return [{**job, **own} for own in groups.values()] if isinstance(groups, dict) else [job]
+
+
 def job_arrays(job: Mapping[str, JobValue]) -> dict[str, Array]:
     """Return the options that are arrays, by the names that `map_options` gives them."""
     options: Job = {}
@@ -43,6 +64,11 @@ def job_arrays(job: Mapping[str, JobValue]) -> dict[str, Array]:
 def is_digested(array: Array) -> bool:
     """Tell whether a job's text has only the digest of an array."""
     return array.size > _INLINE_VALUES
+
+
+def digest_of(array: Array) -> str:
+    """Return the digest of an array's values, in which adding zero turns -0.0 into 0.0."""
+    return hashlib.sha256(np.ascontiguousarray(array + 0.0, "<f8").data).hexdigest()
 
 
 def job_text(job: Mapping[str, JobValue]) -> str:
@@ -57,9 +83,7 @@ def job_text(job: Mapping[str, JobValue]) -> str:
             return value
         if not is_digested(value):
             return value.tolist()
-        # Adding zero turns -0.0 into 0.0.
-        digest = hashlib.sha256(np.ascontiguousarray(value + 0.0, "<f8").data).hexdigest()
-        return {"array": JOB_ARRAY + name, "sha256": digest}
+        return {"array": JOB_ARRAY + name, "sha256": digest_of(value)}
 
     return json.dumps(map_options(job, plain))
 

@@ -41,9 +41,17 @@ def centred_sums(rows: Array, origin: Array, small: bool = False) -> tuple[Array
     return sums.reshape(*stack, k), products.reshape(*stack, k, k)
 
 
+def check_stack(stack: Array, *shape: int) -> None:
+    """Refuse arrays of another shape. Kernels check no index, and a recipe may have been edited."""
+    if stack.shape[1:] != shape:
+        raise ValueError(f"Expected a stack of arrays of shape {shape}, and got {stack.shape}.")
+
+
 def affine(rows: Array, matrix: Array, offset: Array, out: Array) -> None:
     """Set ``out`` to ``rows @ matrix + offset``. A stack of one matrix serves every sample."""
-    p, k = matrix.shape[-2:]
+    p, k = rows.shape[-1], out.shape[-1]
+    check_stack(matrix, p, k)
+    check_stack(offset, k)
     if not p == k <= _NARROW_AFFINE:
         _shift(np.matmul(rows, matrix, out=out), offset, out)
     elif rows.size <= SMALL:

@@ -336,8 +336,12 @@ class Layout:
         """Whether each batch is fitted where it is drawn, so that no map reaches the client."""
         if self.batches is None:
             return False
-        map_values = self._grain.map_values
-        return self.n <= self._task_rows or self.batches * map_values > CLIENT_MAP_VALUES
+        return self.n <= self._task_rows or not self.has_room_for_maps
+
+    @property
+    def has_room_for_maps(self) -> bool:
+        """Whether the client can hold the maps of all the batches."""
+        return (self.batches or 1) * self._grain.map_values <= CLIENT_MAP_VALUES
 
     @property
     def _task_rows(self) -> int:

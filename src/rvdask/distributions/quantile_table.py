@@ -178,7 +178,7 @@ class Tables:
         """
         derivatives = np.zeros((len(values), values.shape[-1], 2, 2))
         warp = np.array(np.broadcast_to(warp, derivatives.shape[:-1]), order="C")
-        reach = np.array(np.broadcast_to(reach, len(values)))
+        reach = np.fmin(np.abs(np.broadcast_to(reach, len(values))), REACH)  # Within the tables.
         # A cluster may hand arrays over read-only, and the kernel would be compiled again.
         knots, places = np.require(self.knots, None, "W"), np.require(self.places, None, "W")
         spans = np.require(self.spans, None, "W")

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from rvdask.core.arrays import Array
 from rvdask.core.errors import DamagedError
 from rvdask.core.job import Job
+from rvdask.core.target import MAX_COMPONENTS
 from rvdask.core.version import library_versions
 from rvdask.io.destination import whole_file
 from rvdask.io.paths import File
@@ -23,6 +24,16 @@ from rvdask.options import OPTIONS, in_groups
 from rvdask.store.record import ForeignError
 
 FORMAT = 1
+#: What is raised by values of the wrong type or shape, as an edited recipe may hold.
+MALFORMED = (
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    MemoryError,
+    RecursionError,
+    TypeError,
+    ValueError,
+)
 _MARK, _DIGEST = "rvdask_recipe", "sha256"
 #: The mark lies within so many bytes of the start, so that another file is never read whole.
 _HEAD_BYTES = 256
@@ -54,6 +65,12 @@ class Recipe:
     max_error: float | None
     probes: Array
 
+    def __post_init__(self) -> None:
+        arrays = [self.probes, *(self.parameters or {}).values(), *self.raw.values()]
+        is_numeric = all(isinstance(array, np.ndarray) for array in arrays)
+        if not (is_numeric and isinstance(self.max_error, float | None)):
+            raise TypeError("A recipe's fit, probes and error are numbers.")
+
     def encode(self) -> bytes:
         parts = {part.name: getattr(self, part.name) for part in fields(self)}
         body = _plain({_MARK: FORMAT, "versions": library_versions(), **parts})
@@ -70,13 +87,13 @@ class Recipe:
                     f"{FORMAT}. Upgrade rvdask."
                 )
             if body.pop(_DIGEST) != _digest(body):
-                raise _damaged(file, "it was edited or corrupted, and no longer matches its digest")
+                raise damaged(file, "it was edited or corrupted, and no longer matches its digest")
             _check_job(body["job"], file)
             return cls(**{part.name: _restored(body[part.name]) for part in fields(cls)})
         except ForeignError:
             raise
-        except (AttributeError, KeyError, TypeError, ValueError, RecursionError):
-            raise _damaged(file, "it is cut short, or is not a recipe's JSON") from None
+        except MALFORMED:
+            raise damaged(file, "it is cut short, or is not a recipe's JSON") from None
 
     @classmethod
     def read(cls, file: File) -> Recipe:
@@ -97,12 +114,19 @@ class Recipe:
 def _check_job(job: Mapping[str, Any], file: File) -> None:
     """Refuse a job that is more than data, so that opening a recipe reaches nothing else."""
     if not isinstance(job["command"], str) or "chunk_rows" not in job:
-        raise _damaged(file, "its job is incomplete")
-    as_text = ["groups"] if isinstance(job.get("groups"), str) else []  # That could hide a path.
-    for name in [*_PLACES.intersection(job), *_named_files(job), *as_text]:
-        raise _damaged(file, f"its job sets {name} as no recipe may, since a recipe is only data")
-    for name in job.keys() - {"command", *OPTIONS}:
-        raise ForeignError(f"{file} has the option {name!r}, unknown to this rvdask. Upgrade it.")
+        raise damaged(file, "its job is incomplete")
+    groups = job.get("groups", {})
+    forbidden = [*_PLACES.intersection(job), *_named_files(job)]
+    if not (isinstance(groups, dict) and all(isinstance(own, dict) for own in groups.values())):
+        forbidden.append("groups")  # Text could hide a path.
+    if forbidden:
+        raise damaged(
+            file, f"its job sets {forbidden[0]} as no recipe may, since a recipe is only data"
+        )
+    if unknown := job.keys() - {"command", *OPTIONS}:
+        raise ForeignError(
+            f"{file} has the option {min(unknown)!r}, unknown to this rvdask. Upgrade it."
+        )
 
 
 def _named_files(value: object) -> Iterator[str]:
@@ -116,7 +140,7 @@ def _named_files(value: object) -> Iterator[str]:
         yield from _named_files(entry)
 
 
-def _damaged(file: File, cause: str) -> DamagedError:
+def damaged(file: File, cause: str) -> DamagedError:
     """Return the error for a recipe that is not as it was written."""
     return DamagedError(
         f"{file} is damaged: {cause}. Restore it from a copy, or run its job again with overwrite."
@@ -167,8 +191,10 @@ def _restored(value: Any) -> Any:
 
 
 def _restored_array(dtype: np.dtype[Any], shape: list[int], values: Any) -> NDArray[Any]:
-    if dtype.kind not in "fiub":
+    if dtype != np.float64 and dtype.kind not in "iub":
         raise TypeError(dtype)
+    if 0 in shape and max(shape) > MAX_COMPONENTS:  # A few bytes would stand for a vast list.
+        raise ValueError(shape)
     if isinstance(values, str):
         values = np.frombuffer(base64.b64decode(values), dtype.newbyteorder("<"), math.prod(shape))
     return np.array(values, dtype).reshape(shape)

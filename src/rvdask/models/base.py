@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
-from rvdask.core.job import Job
+from rvdask.core.job import Job, with_recorded_basis
 from rvdask.core.layout import Axes, Grain, Layout
 from rvdask.core.recorded_job import RecordedJob
 from rvdask.core.schema import WEIGHTS, Schema
@@ -98,6 +98,7 @@ class Model(ABC):
         """Return the model of a recorded job, or None if that has only the digest of an array."""
         if any(isinstance(value, dict) and "sha256" in value for value in job.values()):
             return None
+        job = with_recorded_basis(job)
         options = parse({name: value for name, value in job.items() if name != "command"})
         quiet = Options(scheduler="synchronous", progress=False)
         # The job gave its warnings when it ran.

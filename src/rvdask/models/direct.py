@@ -51,11 +51,14 @@ class DirectGaussian(Gaussian):
     @cached_property
     def transform(self) -> Direct:
         assert self.streams is not None
-        return Direct(self.target, self.sampling.ddof, self.layout.blocks, self.streams)
+        sampling = self.sampling
+        return Direct(self.target, sampling.ddof, self.layout.blocks, self.streams, sampling.basis)
 
     @property
     def settings(self) -> Job:
-        return super().settings | {"sampler": "direct", "method": None}
+        return (
+            super().settings | {"sampler": "direct", "method": None} | self.sampling.basis_setting
+        )
 
 
 def _grain(width: int) -> Grain:

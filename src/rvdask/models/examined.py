@@ -11,7 +11,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, restricted
 from rvdask.core.guarantee import Guarantee, MeanGuarantee, MomentGuarantee
-from rvdask.core.job import describe_job
+from rvdask.core.job import digest_of
 from rvdask.core.layout import Axes
 from rvdask.core.moments import MomentSummary
 from rvdask.core.recorded_job import RecordedJob
@@ -87,7 +87,7 @@ class Examined:
             if name in ("mean", "sd"):
                 return None
             identity = np.eye(len(self.job["names"]))
-            value = identity if describe_job({name: identity})[name] == value else None
+            value = identity if digest_of(identity) == value.get("sha256") else None
         return None if value is None else np.asarray(value, np.float64)
 
     def part(self, name: str) -> Array | None:

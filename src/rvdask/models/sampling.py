@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from rvdask.core.errors import InputError, suggestion, warn
-from rvdask.core.job import Job
+from rvdask.core.job import Job, has_basis
 from rvdask.core.layout import Layout
 from rvdask.core.target import Target
 from rvdask.models.row_counts import RowCounts
@@ -52,6 +52,7 @@ class Sampling:
     exact: bool
     ddof: int
     method: Method
+    basis: str = "fixed"
     tail: Tail | None = None
 
     @classmethod
@@ -88,6 +89,7 @@ class Sampling:
             exact=exact,
             ddof=ddof,
             method=options.method or "symmetric",
+            basis=options.basis,
         )
 
     def aimed(self, options: Options, plain: Model) -> Sampling:
@@ -126,7 +128,7 @@ class Sampling:
     @property
     def rotation(self) -> str:
         """The name of the rotation that `Affine` uses for ``method``."""
-        return rotation_for(self.method, self.points is not None)
+        return rotation_for(self.method, self.points is not None, self.basis)
 
     @property
     def settings(self) -> Job:
@@ -143,7 +145,13 @@ class Sampling:
             "df": self.df,
             "tail": self.tail.level if self.tail else None,
             "direction": self.tail.direction if self.tail else None,
+            **(self.basis_setting if has_basis({"method": self.method}) else {}),
         }
+
+    @property
+    def basis_setting(self) -> Job:
+        """The ``basis`` of a job that has one. Version 0.2.0 recorded none, and used LAPACK's."""
+        return {"basis": "fixed" if self.basis == "fixed" else None}
 
     def warn_of_bias(
         self,

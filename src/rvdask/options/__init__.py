@@ -217,6 +217,11 @@ class Options:
     )
     per_circle: int = _sampling(values.COUNT, "The circles sampler's points on each circle.", 4)
     antithetic: bool = _sampling(values.SWITCH, "Draw the rows in mirrored pairs.", False)
+    basis: Literal["fixed", "lapack"] = _sampling(
+        values.choice("fixed", "lapack"),
+        "The axes of equal eigenvalues: the same on every machine, or LAPACK's, as in 0.2.0.",
+        "fixed",
+    )
 
     tail: float | None = _tail(
         values.LEVEL, "Put half the rows near and beyond this quantile of loss, and weigh them."

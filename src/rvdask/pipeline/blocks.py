@@ -44,7 +44,9 @@ class LazyRows(ABC):
         if model.groups is None:
             return DrawnRows.of(model, parameters)
         groups = [
-            LazyRows.of(group, None if is_fitted_in_tasks(group) else part_of(parameters or {}, i))
+            LazyRows.of(
+                group, part_of(parameters or {}, i) or (None if is_fitted_in_tasks(group) else {})
+            )
             for i, group in enumerate(model.groups.models.values())
         ]
         arrangement = model.groups.arrangement

@@ -13,7 +13,7 @@ from rvdask.core.summary import Summary, concatenate
 from rvdask.engine.executor import Engine
 from rvdask.models.base import Model
 from rvdask.pipeline.blocks import DrawnRows, LazyRows, Renderer, is_fitted_in_tasks
-from rvdask.transforms.base import Parameters
+from rvdask.transforms.base import Parameters, stacked
 
 
 def takes_a_pass(model: Model) -> bool:
@@ -24,11 +24,18 @@ def takes_a_pass(model: Model) -> bool:
 
 
 @one_blas_thread()
-def fit(model: Model, engine: Engine) -> tuple[LazyRows, dict[str, Array]]:
-    """Return the fitted rows, and the statistics of the raw ones if the fit measured those."""
+def fit(
+    model: Model, engine: Engine, keeps_searches: bool = False
+) -> tuple[LazyRows, dict[str, Array]]:
+    """Return the fitted rows, and the statistics of the raw ones if the fit measured those.
+
+    With ``keeps_searches``, an erratic fit is kept for every batch, and not made as it is read.
+    """
     if model.groups:
-        return _fit_groups(model, model.groups.models, engine)
+        return _fit_groups(model, model.groups.models, engine, keeps_searches)
     if is_fitted_in_tasks(model):
+        if keeps_searches and model.transform.is_erratic and model.layout.has_room_for_maps:
+            return _fitted_in_tasks(model, engine), {}
         return _checked_for_tasks(model, engine), {}
     layout, raw = model.layout, model.raw_summary
 
@@ -53,11 +60,11 @@ def fit(model: Model, engine: Engine) -> tuple[LazyRows, dict[str, Array]]:
 
 
 def _fit_groups(
-    model: Model, groups: Mapping[str, Model], engine: Engine
+    model: Model, groups: Mapping[str, Model], engine: Engine, keeps_searches: bool
 ) -> tuple[LazyRows, dict[str, Array]]:
     from rvdask.models.groups.options import for_each_group
 
-    fits = for_each_group(groups, lambda label: fit(groups[label], engine))
+    fits = for_each_group(groups, lambda label: fit(groups[label], engine, keeps_searches))
     parameters = joined([rows.parameters or {} for rows, _ in fits])
     return LazyRows.of(model, parameters), joined([raw for _, raw in fits])
 
@@ -71,6 +78,20 @@ def _checked_for_tasks(model: Model, engine: Engine) -> LazyRows:
     elif layout.n * layout.row_bytes <= CHUNK_BYTES:
         _try_fits(rows, layout.blocks.tile(0, 0), Pieces())
     return rows
+
+
+def _fitted_in_tasks(model: Model, engine: Engine) -> LazyRows:
+    """Fit the batches where they are drawn, and gather their parameters."""
+    layout, task = model.layout, partial(_fits, DrawnRows.of(model, None))
+    title = engine.next_pass("fit")
+    fitted = engine.reduce(task, layout.tasks, title=title, size=layout.nbytes, merge=stacked)
+    return LazyRows.of(model, fitted)
+
+
+def _fits(rows: DrawnRows, span: Span, pieces: Pieces) -> Parameters:
+    renderer = Renderer(rows, pieces)
+    runs = dict.fromkeys(block.batches for block in rows.layout.blocks.over(span))
+    return stacked(map(renderer.parameters, runs))
 
 
 def _try_fits(rows: DrawnRows, span: Span, pieces: Pieces) -> int:

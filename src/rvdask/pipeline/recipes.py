@@ -15,10 +15,11 @@ from rvdask.core.errors import DamagedError, InputError
 from rvdask.core.guarantee import Guarantee
 from rvdask.core.layout import Pieces, Span, Tiling
 from rvdask.io.paths import File
-from rvdask.io.recipe import Recipe
+from rvdask.io.recipe import MALFORMED, Recipe, damaged
 from rvdask.models import model_of
 from rvdask.models.base import Model
-from rvdask.pipeline.blocks import LazyRows
+from rvdask.options.values import MAX_COUNT
+from rvdask.pipeline.blocks import LazyRows, is_fitted_in_tasks
 from rvdask.pipeline.to_store import contents_of
 from rvdask.pipeline.to_xarray import attributes_of
 from rvdask.store.extra_columns import ExtraColumns
@@ -29,6 +30,8 @@ from rvdask.store.saved import SavedSample
 _PROBE_ROWS, _PROBE_ENTRIES = 3, 16
 #: How far another machine's arithmetic may move a probe, as a share of its column's range there.
 _PROBE_TOLERANCE = 1e-9
+#: Opening a recipe may fit three batches, which at this size takes minutes.
+_MOST_FITTED_VALUES = 2**32
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +89,16 @@ def open_recipe(file: File) -> RecipeReader:
 
 def checked_reader(recipe: Recipe, file: File) -> RecipeReader:
     """Return the sample of a recipe that has been read, once its probe rows are drawn again."""
-    reader = _reader_of(recipe, file)
-    if not _agree(draw_probes(reader.drawn), recipe.probes, reader.drawn.layout.dtype):
+    try:
+        reader = RecipeReader.of(recipe, _model_of(recipe), file)
+        agrees = _agree(draw_probes(reader.drawn), recipe.probes, reader.drawn.layout.dtype)
+    except InputError as error:
+        raise DamagedError(
+            f"{file} holds a job that this rvdask refuses. {error} Use the versions that it lists."
+        ) from None
+    except MALFORMED as error:
+        raise damaged(file, "its parts do not fit together") from error
+    if not agrees:
         raise DamagedError(
             f"{file} no longer gives the sample that it was written for: its probe rows have "
             "moved. Use the versions that it lists. Or, to accept the new values, run it again "
@@ -97,6 +108,7 @@ def checked_reader(recipe: Recipe, file: File) -> RecipeReader:
 
 
 @one_blas_thread()
+@np.errstate(all="ignore")
 def draw_probes(rows: LazyRows) -> Array:
     """Return some evenly spread entries of each probe row, followed by any weight."""
     last = rows.layout.width - 1
@@ -120,19 +132,34 @@ def _probe_spans(whole: Span) -> Iterator[Span]:
 
 
 def _agree(found: Array, recorded: Array, dtype: str) -> bool:
-    if found.shape != np.shape(recorded):
+    if found.shape != recorded.shape or not np.isfinite(found).all():
         return False
     rounding = max(4 * float(np.finfo(dtype).eps), 1e-12) * np.abs(found).max(axis=0)
     allowed = _PROBE_TOLERANCE * np.ptp(found, axis=0) + rounding
     return bool((np.abs(found - recorded) <= allowed).all())
 
 
-def _reader_of(recipe: Recipe, file: File) -> RecipeReader:
-    try:
-        if (model := model_of(recipe.job).from_job(recipe.job)) is None:
-            raise InputError("It has only the digest of an array.")
-        return RecipeReader.of(recipe, model, file)
-    except InputError as error:
-        raise DamagedError(
-            f"{file} holds a job that this rvdask refuses. {error} Use the versions that it lists."
-        ) from None
+def _model_of(recipe: Recipe) -> Model:
+    """Return a recipe's model, once it is known that drawing its probes takes no vast pass."""
+    if (model := model_of(recipe.job).from_job(recipe.job)) is None:
+        raise InputError("It has only the digest of an array.")
+    check_size(model)
+    if recipe.parameters is None and not is_fitted_in_tasks(model):
+        raise ValueError("The fit is missing.")
+    for name, values in (recipe.parameters or {}).items():
+        if len(values) not in (1, model.layout.batches):
+            raise ValueError(f"{name} is for other batches.")
+    return model
+
+
+def check_size(model: Model) -> None:
+    """Refuse a job that is too large for a recipe."""
+    layout = model.layout
+    if layout.whole.size > MAX_COUNT:
+        raise InputError(f"A recipe holds at most {MAX_COUNT:,} rows, in all its batches.")
+    for each in model.groups.models.values() if model.groups else [model]:
+        if is_fitted_in_tasks(each) and each.layout.n * layout.width > _MOST_FITTED_VALUES:
+            raise InputError(
+                "Each of this many exact batches is fitted whenever it is read, so it may have at "
+                f"most {_MOST_FITTED_VALUES:,} values. Use fewer or smaller batches."
+            )

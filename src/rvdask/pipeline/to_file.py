@@ -77,7 +77,7 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
 def export_store(store: SavedSample, out: str, options: Options, engine: Engine) -> Status:
     """Copy a finished store into a file, checking every chunk on the way."""
     recorded = _job_to_keep(out, options)
-    if recorded and is_same_job(recorded, store.record.options, options, _holder(out)):
+    if recorded and is_same_job(recorded, store.job(), options, _holder(out)):
         return "unchanged"
     layout, schema = store.record.layout, store.schema(FILE_VALUES)
     file = replace(_checked_file(out, layout, schema, options), whole=store.get(WHOLE))
@@ -96,7 +96,7 @@ def _match(model: Model, out: str, options: Options) -> Model | None:
 
 def _job_to_keep(out: str, options: Options) -> Job | None:
     schema = None if options.overwrite else file_schema(File(out, None, options.storage_options))
-    return dict(schema.job) if schema and schema.job else None
+    return dict(schema.job.with_arrays()) if schema and schema.job else None
 
 
 def _holder(out: str) -> str:

@@ -6,9 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from rvdask.core.errors import DamagedError, InputError, UnattainableError, note
+from rvdask.core.errors import DamagedError, UnattainableError, note
 from rvdask.core.guarantee import Guarantee
-from rvdask.core.job import describe_job
 from rvdask.core.layout import Pieces, Tile
 from rvdask.engine.executor import Engine
 from rvdask.io.destination import check_destination, is_taken
@@ -16,13 +15,18 @@ from rvdask.io.paths import File
 from rvdask.io.recipe import Recipe
 from rvdask.models.base import Model
 from rvdask.options import Options
-from rvdask.options.values import MAX_COUNT
 from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.fit import fit, takes_a_pass
 from rvdask.pipeline.measure import Measurement, measure, worst_of
-from rvdask.pipeline.recipes import RecipeReader, checked_reader, draw_probes, open_recipe
+from rvdask.pipeline.recipes import (
+    RecipeReader,
+    check_size,
+    checked_reader,
+    draw_probes,
+    open_recipe,
+)
 from rvdask.pipeline.result import Result, Status
-from rvdask.pipeline.same_job import matching_model
+from rvdask.pipeline.same_job import matching_model, with_recorded_target
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification
 from rvdask.store.locate import absolute
@@ -45,7 +49,7 @@ def write_recipe(model: Model, out: str, options: Options, engine: Engine) -> Re
     model, reader = _prepared(model, file, options)
     if reader:
         return _result("unchanged", model, reader, file)
-    rows, raw = fit(model, engine)
+    rows, raw = fit(model, engine, keeps_searches=True)
     error = None
     if takes_a_pass(model) or _values(rows) <= ALWAYS_MEASURED:
         try:
@@ -86,8 +90,7 @@ def verify_recipe(file: File, engine: Engine) -> Verification:
 
 def _prepared(model: Model, file: File, options: Options) -> tuple[Model, RecipeReader | None]:
     """Return the model, with any recorded seed, and the recipe that is there if it is to stay."""
-    if model.layout.whole.size > MAX_COUNT:
-        raise InputError(f"A recipe holds at most {MAX_COUNT:,} rows, in all its batches.")
+    check_size(model)
     if takes_a_pass(model):
         model.layout.check_chunk_count(
             "Its fit takes a pass over them all. Draw fewer rows, or use a job that needs no such "
@@ -103,10 +106,9 @@ def _match(model: Model, file: File, options: Options) -> tuple[Model, RecipeRea
     """Judge the file that is there, and refuse to replace it without ``overwrite``."""
     try:
         recipe = Recipe.read(file)
-        holder = f"{file} is the recipe of"
-        if same_job := matching_model(model, describe_job(recipe.job), options, holder):
-            model = same_job  # A damaged recipe is written again with its own seed.
-            return model, checked_reader(recipe, file)
+        reader = checked_reader(recipe, file)
+        if same_job := matching_model(model, recipe.job, options, f"{file} is the recipe of"):
+            return with_recorded_target(same_job, recipe.job, options), reader
     except DamagedError:
         if not options.overwrite:
             raise

@@ -28,7 +28,7 @@ from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows, is_fitted_in_tasks
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.result import Result, Status
-from rvdask.pipeline.same_job import matching_model
+from rvdask.pipeline.same_job import matching_model, with_recorded_target
 from rvdask.pipeline.to_xarray import attributes_of, extra_columns, stored_array
 from rvdask.pipeline.verify import verify_store
 from rvdask.pipeline.write_chunks import WriteTask
@@ -105,7 +105,7 @@ def _replace(
     backend = claim.backend
     staged = inspect_staged(backend)
     writer = partial(Replacement, claim, old, staged)
-    if same_job := _match(model, staged, backend, options):
+    if same_job := _match(model, staged, backend.staged(), options):
         return _write(same_job, writer, claim, engine, StoreReader.of(backend.staged(), staged))
     return _write(model, writer, claim, engine)
 
@@ -177,7 +177,13 @@ def _match(model: Model, state: StoreState, backend: Backend, options: Options) 
             raise InputError(f"{backend} is a store whose record is lost. overwrite replaces it.")
         return None
     holder = f"{backend} holds {'a finished' if state.finished else 'an unfinished'} store of"
-    return matching_model(model, state.record.options, options, holder)
+    match = partial(matching_model, is_finished=state.finished and not state.moving)
+    try:
+        recorded = StoreReader.of(backend, state).job()
+    except DamagedError:  # A lost array is still known by its digest.
+        return match(model, state.record.options, options, holder)
+    same_job = match(model, recorded, options, holder)
+    return same_job and with_recorded_target(same_job, recorded, options)
 
 
 def _size(model: Model) -> int:

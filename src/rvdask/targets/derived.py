@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rvdask.core.arrays import Array, reciprocal
+from rvdask.core.axes import fixed_axes
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, warn
 from rvdask.core.spectrum import NOISE
@@ -70,6 +71,9 @@ def leading_axes(target: Target, rank: int, cause: str) -> Target:
     """Return the nearest target of a lower rank, and warn of what is lost, and of its ``cause``."""
     root = spectrum_of(target).root()
     left, lengths, _ = np.linalg.svd(root, full_matrices=False)
+    is_tied = rank and lengths[rank] > (1 - _TIED) * lengths[rank - 1]
+    if is_tied:
+        left = fixed_axes(left, lengths, root)
     reached = _from_root(target, target.mean, left[:, :rank].T @ root)
     message = (
         f"{cause} and the target has rank {target.rank}. The covariance that is reached keeps the "
@@ -77,7 +81,7 @@ def leading_axes(target: Target, rank: int, cause: str) -> Target:
         f"{np.trace(reached.cov) / np.trace(target.cov):.1%} of its variance: it is a store's "
         "target_cov, and rvdask.moments gives it."
     )
-    if rank and lengths[rank] > (1 - _TIED) * lengths[rank - 1]:
+    if is_tied:
         message += " The next eigenvalue equals the last of those, so the choice is arbitrary."
     warn(message)
     return reached

@@ -14,7 +14,7 @@ from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.spectrum import WIDE, Spectrum, is_wide_and_definite, sample_spectrum
 from rvdask.core.target import Target, sd_of, spectrum_of, triangular_root_of
 from rvdask.transforms.base import Measure, Parameters, Transform
-from rvdask.transforms.rotations import ROTATIONS, Whitened, axis_first
+from rvdask.transforms.rotations import ROTATIONS, TRIANGULAR, Whitened, axis_first
 
 
 def _times(vectors: Array, matrices: Array) -> Array:
@@ -46,7 +46,7 @@ class Affine(Transform[MomentSummary]):
 
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
         k = len(self.target.mean)
-        is_triangular = self.method == "cholesky" and WIDE <= k == self.target.rank
+        is_triangular = self.method in TRIANGULAR and WIDE <= k == self.target.rank
         if is_triangular and not self.exact:
             return self._centred(np.zeros((1, k)), triangular_root_of(self.target)[None])
         if not self.exact or self.target.rank == 0:

@@ -1,8 +1,10 @@
 """What the pipeline asks of anything that turns raw rows into results."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ClassVar, Generic, NoReturn
+
+import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.layout import Block
@@ -26,6 +28,8 @@ class Transform(ABC, Generic[SummaryType]):
     exact: bool
     #: Whether `fit` may refuse one batch of a job after it has fitted another.
     fallible: ClassVar[bool] = False
+    #: Whether another machine's rounding can lead `fit` to another of many solutions.
+    is_erratic: ClassVar[bool] = False
     #: Whether `apply` only copies, so that rows may be drawn straight into the result.
     is_identity: ClassVar[bool] = False
 
@@ -60,6 +64,18 @@ class Transform(ABC, Generic[SummaryType]):
     def as_affine(self, parameters: Parameters) -> tuple[Array, Array] | None:
         """Return S and r of ``y = S.T @ x + r`` for the first batch, if the map is affine."""
         return None
+
+
+def stacked(runs: Iterable[Parameters]) -> Parameters:
+    """Join the parameters of consecutive runs of batches. Zeros fill out any that are smaller."""
+
+    def joined(arrays: list[Array]) -> Array:
+        shape = np.max([array.shape for array in arrays], axis=0)
+        lacking = ([(0, 0), *((0, more) for more in (shape - a.shape)[1:])] for a in arrays)
+        return np.concatenate(list(map(np.pad, arrays, lacking)))
+
+    every = list(runs)
+    return {name: joined([run[name] for run in every]) for name in every[0]}
 
 
 def _never(_: object) -> NoReturn:

@@ -19,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rvdask.core.arrays import Array, Indices
+from rvdask.core.axes import fixed_axes
 from rvdask.core.jit import kernel
 from rvdask.distributions.process import Process
 
@@ -83,7 +84,7 @@ class Bridge:
         innovations[:, -1] *= self.shocks[0]
         _accumulate(innovations, self.steps, self.decays, self.shocks)
 
-    def principal_axes(self) -> tuple[Array, Array]:
+    def principal_axes(self, basis: str) -> tuple[Array, Array]:
         """Return a rotation of the coarse nodes, and the variance that each node then carries.
 
         The variance is summed over all times. The rotation's columns are the principal axes of
@@ -104,6 +105,8 @@ class Bridge:
         )
         found, axes = np.linalg.eigh(np.reshape(products, (size, size)))
         variances[:size], axes = found[::-1].clip(min=0), axes[:, ::-1]
+        if basis == "fixed":
+            axes = fixed_axes(axes, variances[:size], np.eye(size))
         # Each axis points along its first entry that is large, a choice that rounding cannot flip.
         leading = (np.abs(axes) > 0.9 * np.abs(axes).max(axis=0)).argmax(axis=0)
         return axes * np.sign(axes[leading, np.arange(size)]), variances

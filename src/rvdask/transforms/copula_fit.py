@@ -24,6 +24,7 @@ from rvdask.distributions.quantile_table import Tables
 from rvdask.transforms import newton
 from rvdask.transforms.affine import Affine
 from rvdask.transforms.base import Measure, Parameters
+from rvdask.transforms.rotations import TRIANGULAR
 
 #: The warp stops growing where so many values are expected to lie further out. The fewer they
 #: are, the smaller the distortion, but the harder the fit.
@@ -115,7 +116,7 @@ class Search:
         """Return roots of the matrices' semidefinite parts: symmetric, or else triangular."""
         values, vectors = np.linalg.eigh(latent)
         root: Array = (vectors * np.sqrt(values.clip(min=0))[..., None, :]) @ vectors.mT
-        if self._latent.method != "cholesky" or self._latent.target.rank < self._k:
+        if self._latent.method not in TRIANGULAR or self._latent.target.rank < self._k:
             return root
         upper = np.linalg.qr(root).R
         return np.asarray(upper * np.sign(diagonal(upper))[..., None])

@@ -85,6 +85,7 @@ class Direct(Transform[MomentSummary]):
     ddof: int
     blocks: Tiling
     streams: Streams
+    basis: str = "fixed"
     _path: _Path = field(default_factory=_Path, init=False)
 
     exact = False  # The result is exact, and the fit measures nothing.
@@ -100,7 +101,7 @@ class Direct(Transform[MomentSummary]):
             upper = np.asarray(np.linalg.qr(root, mode="r"))
             root = upper * np.sign(diagonal(upper))[:, None]
         elif spectrum.rank:
-            root = principal_root(spectrum)
+            root = principal_root(spectrum, self.basis)
         return {"root": np.ascontiguousarray(root[None]), "mean": self.target.mean[None]}
 
     def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:

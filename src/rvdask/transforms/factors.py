@@ -12,17 +12,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from rvdask.core.arrays import EPS, Array
+from rvdask.core.axes import fixed_axes
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.factor_sums import STRIP, FactorSums, strips, with_constant
 from rvdask.core.factor_target import FactorTarget, factors_of
 from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.jit import kernel
+from rvdask.core.kernels import check_stack
 from rvdask.core.layout import Block
 from rvdask.core.target import spectrum_of
 from rvdask.samplers.factors import Residuals
 from rvdask.transforms.base import Measure, Parameters, Transform
-from rvdask.transforms.rotations import ROTATIONS, Whitened
+from rvdask.transforms.rotations import ROTATIONS, Whitened, rotation_for
 
 #: A pass measures only so many pairs of a factor and a variable, because its merge tree holds
 #: dozens of summaries. Further passes take the other variables, and draw only the factors again.
@@ -68,6 +70,8 @@ class FactorMap(Transform[FactorSums]):
         return FactorSums.of(raw.values, raw.weights, residuals, len(columns))
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        check_stack(parameters["scale"], len(self.mean))
+        check_stack(parameters["offset"], len(self.mean))
         for strip in strips(range(len(self.mean))):
             np.matmul(raw.values, parameters["matrix"][..., strip], out=out[..., strip])
             scale, offset = (parameters[name][:, strip].copy() for name in ("scale", "offset"))
@@ -113,17 +117,20 @@ class FactorMap(Transform[FactorSums]):
 
 
 @one_blas_thread()
-def factor_root(target: FactorTarget, method: str) -> Array:
+def factor_root(target: FactorTarget, method: str, basis: str) -> Array:
     """Return the m x m root by which a method takes whitened raw columns to the factors."""
     spectrum, identity = spectrum_of(factors_of(target)), np.eye(len(target.factor_names))
     if not spectrum.rank:
         return 0 * identity
-    root: Array = ROTATIONS[method](Whitened(identity, identity), spectrum) @ spectrum.root()
+    rotate = ROTATIONS[rotation_for(method, False, basis)]
+    root: Array = rotate(Whitened(identity, identity), spectrum) @ spectrum.root()
     if method != "pca":
         return root
     # The axes that matter are those of the variables, and not those of the factors themselves.
-    axes = np.linalg.eigh(root @ (target.loadings.T @ target.loadings) @ root.T)[1][:, ::-1]
-    root = axes.T @ root
+    values, axes = np.linalg.eigh(root @ (target.loadings.T @ target.loadings) @ root.T)
+    if basis == "fixed":
+        return fixed_axes(axes[:, ::-1], values[::-1], root).T @ root
+    root = axes[:, ::-1].T @ root
     largest = np.take_along_axis(root, np.abs(root).argmax(axis=1, keepdims=True), axis=1)
     return np.asarray(np.where(largest < 0, -root, root))
 

@@ -19,7 +19,7 @@ from rvdask.core.arrays import Array, Indices
 from rvdask.core.buffers import scratch
 from rvdask.core.errors import InputError
 from rvdask.core.jit import fast_kernel, kernel
-from rvdask.core.kernels import affine
+from rvdask.core.kernels import affine, check_stack
 from rvdask.core.layout import Block
 from rvdask.core.summary import Summary
 from rvdask.transforms.base import Measure, Parameters, Transform
@@ -74,11 +74,13 @@ class PathTransform(Transform[NodeProducts]):
     exact: bool
 
     @classmethod
-    def of(cls, bridge: Bridge, mean: Array, root: Array, *, ordered: int, exact: bool) -> Self:
+    def of(
+        cls, bridge: Bridge, mean: Array, root: Array, *, ordered: int, exact: bool, basis: str
+    ) -> Self:
         """Return the map whose first ``ordered`` raw columns go to the largest principal axes."""
         columns, rotation = np.arange(len(bridge.steps) * len(root)), None
         if ordered:
-            rotation, over_time = bridge.principal_axes()
+            rotation, over_time = bridge.principal_axes(basis)
             lengths = np.linalg.norm(root / (np.abs(root).max() or 1.0), axis=1)
             variances = np.outer(over_time / (over_time.max() or 1.0), lengths**2).ravel()
             # Rounding must not decide between the many axes that are equal.
@@ -149,9 +151,10 @@ class PathTransform(Transform[NodeProducts]):
         self, parameters: Parameters, level: int, innovations: Array, values: Array
     ) -> None:
         """Apply whichever stages of a level have been fitted."""
-        first = self.bridge.levels[level].start
+        nodes, rank = self.bridge.levels[level], len(self.root)
         for name in filter(parameters.__contains__, (_name(level, 0), _name(level, 1))):
-            _apply_stage(innovations, values, first, self.bridge.starts, np.array(parameters[name]))
+            check_stack(stage := np.array(parameters[name]), len(nodes), rank, 1 + 3 * rank)
+            _apply_stage(innovations, values, nodes.start, self.bridge.starts, stage)
 
     def _levels_from(self, first: int, most: int) -> range:
         """Return the levels that the next pass measures."""

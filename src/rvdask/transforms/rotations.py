@@ -8,15 +8,19 @@ it is. Raw arrays may be stacks.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rvdask.core.arrays import Array, diagonal, reciprocal
+from rvdask.core.axes import fixed_axes, independent_first
 from rvdask.core.spectrum import Spectrum
 
 #: So few columns of a point set are too even for symmetric whitening to bias them. They keep
 #: it, and with it the values that their seeds have always given.
 _EVEN_COLUMNS = 4
+#: The names in `ROTATIONS` that give a target of full rank its Cholesky factor.
+TRIANGULAR = ("cholesky", "lapack-cholesky")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +48,11 @@ def _onto_axes(raw: Whitened, directions: Array) -> Array:
     return rotation if p == k else _polar(rotation)
 
 
-def _principal(root: Array) -> Array:
-    """Return the rotation of a root onto its covariance's principal axes, largest first.
-
-    Each axis points along its first entry that is large, a choice that rounding cannot flip.
-    """
-    rotation, _, axes = np.linalg.svd(root, full_matrices=False)
+def _principal(root: Array, basis: str) -> Array:
+    """Return the rotation of a root onto its covariance's principal axes, largest first."""
+    rotation, lengths, axes = np.linalg.svd(root, full_matrices=False)
+    if basis == "fixed":
+        return fixed_axes(rotation, lengths, root)
     sizes = np.abs(axes)
     leading = (sizes > (1 - 1e-6) * sizes.max(axis=-1, keepdims=True)).argmax(axis=-1)
     signs = np.sign(np.take_along_axis(axes, leading[..., None], axis=-1))
@@ -57,10 +60,10 @@ def _principal(root: Array) -> Array:
     return signed
 
 
-def principal_root(target: Spectrum) -> Array:
+def principal_root(target: Spectrum, basis: str = "fixed") -> Array:
     """Return the root by which ``pca`` maps whitened rows: row i lies along principal axis i."""
     root = target.root()
-    return _principal(root).T @ root
+    return _principal(root, basis).T @ root
 
 
 def _triangular(root: Array) -> Array:
@@ -79,27 +82,28 @@ def _nearest(raw: Whitened, target: Spectrum) -> Array:
     return _polar((raw.root * scale) @ (target.root() * scale).T)
 
 
-def _tyanev(raw: Whitened, target: Spectrum) -> Array:
-    return _principal(raw.root)[..., : target.rank] @ _principal(target.root()).T
+def _tyanev(raw: Whitened, target: Spectrum, basis: str) -> Array:
+    return _principal(raw.root, basis)[..., : target.rank] @ _principal(target.root(), basis).T
 
 
-def _cholesky(raw: Whitened, target: Spectrum) -> Array:
-    return _triangular(raw.root)[..., : target.rank] @ _triangular(target.root()).T
+def _cholesky(raw: Whitened, target: Spectrum, basis: str) -> Array:
+    root = independent_first(target.root()) if basis == "fixed" else target.root()
+    return _triangular(raw.root)[..., : target.rank] @ _triangular(root).T
 
 
-def _pca(raw: Whitened, target: Spectrum) -> Array:
-    return _onto_axes(raw, np.eye(*target.vectors.shape)) @ _principal(target.root()).T
+def _pca(raw: Whitened, target: Spectrum, basis: str) -> Array:
+    return _onto_axes(raw, np.eye(*target.vectors.shape)) @ _principal(target.root(), basis).T
 
 
-def _ordered_pca(raw: Whitened, target: Spectrum) -> Array:
+def _ordered_pca(raw: Whitened, target: Spectrum, basis: str) -> Array:
     """Whiten each raw column by the earlier ones alone, as a point set needs.
 
     Its late columns are the least even, and symmetric whitening would mix them into the first
     ones, which carry most of the variance.
     """
     if len(target.sd) <= _EVEN_COLUMNS:
-        return _pca(raw, target)
-    return _triangular(raw.root)[..., : target.rank] @ _principal(target.root()).T
+        return _pca(raw, target, basis)
+    return _triangular(raw.root)[..., : target.rank] @ _principal(target.root(), basis).T
 
 
 def axis_first(raw: Whitened, axis: Array) -> Array:
@@ -112,16 +116,16 @@ def axis_first(raw: Whitened, axis: Array) -> Array:
     return np.asarray(_triangular(raw.root @ basis) @ basis.T)
 
 
-def rotation_for(method: str, is_point_set: bool) -> str:
+def rotation_for(method: str, is_point_set: bool, basis: str = "fixed") -> str:
     """Return the name in `ROTATIONS` by which a method treats a sampler's rows."""
-    return "ordered-pca" if method == "pca" and is_point_set else method
+    name = "ordered-pca" if method == "pca" and is_point_set else method
+    return f"lapack-{name}" if basis == "lapack" and name in _WITH_BASIS else name
 
 
+_WITH_BASIS = {"tyanev": _tyanev, "cholesky": _cholesky, "pca": _pca, "ordered-pca": _ordered_pca}
 ROTATIONS: dict[str, Callable[[Whitened, Spectrum], Array]] = {
     "symmetric": _symmetric,
-    "tyanev": _tyanev,
-    "cholesky": _cholesky,
-    "pca": _pca,
-    "ordered-pca": _ordered_pca,
     "nearest": _nearest,
+    **{name: partial(rotate, basis="fixed") for name, rotate in _WITH_BASIS.items()},
+    **{f"lapack-{name}": partial(rotate, basis="lapack") for name, rotate in _WITH_BASIS.items()},
 }

@@ -10,6 +10,7 @@ from rvdask.core.arrays import Array, outer
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.jit import kernel
+from rvdask.core.kernels import check_stack
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.distributions.simplex.base import normalise
@@ -69,6 +70,7 @@ class Reweight(Transform[MomentSummary]):
 
     def _reweight(self, parameters: Parameters, raw: Array, out: Array) -> Array:
         """Write the reweighted vectors, and return the sums that they were divided by."""
+        check_stack(parameters["weights"], *self.mean.shape)
         shape = (-1, *self.mean.shape)
         sums = np.empty((raw.shape[1], len(self.mean)))
         _weigh(raw.reshape(shape), parameters["weights"][0].copy(), out.reshape(shape), sums)

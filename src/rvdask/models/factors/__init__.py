@@ -176,7 +176,8 @@ class FactorModel(Model):
 
     @cached_property
     def _exposures(self) -> Array:
-        root, axis = factor_root(self.target, self.sampling.method), self.sampling.axis
+        sampling = self.sampling
+        root, axis = factor_root(self.target, sampling.method, sampling.basis), sampling.axis
         return exposures(self.target, root if axis is None else along_axis(root, axis))
 
     @property

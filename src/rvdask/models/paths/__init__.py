@@ -131,10 +131,13 @@ class Paths(Model):
         target, sampling, n = self.target, self.sampling, self.layout.n
         exact, root = sampling.exact and target.rank > 0, np.zeros((1, len(target.names)))
         if target.rank:  # The correction gives a unit covariance with the divisor n.
-            root = principal_root(spectrum_of(target)) * math.sqrt((n - sampling.ddof * exact) / n)
+            root = principal_root(spectrum_of(target), sampling.basis)
+            root *= math.sqrt((n - sampling.ddof * exact) / n)
         ordered = sampling.points.forced if sampling.points else 0
         bridge = Bridge.of(self.process)
-        return PathTransform.of(bridge, self.guarantee.path, root, ordered=ordered, exact=exact)
+        return PathTransform.of(
+            bridge, self.guarantee.path, root, ordered=ordered, exact=exact, basis=sampling.basis
+        )
 
     @cached_property
     def guarantee(self) -> PathGuarantee:
@@ -151,6 +154,7 @@ class Paths(Model):
             "mean": target.mean,
             "cov": target.cov,
             **sampling.settings,
+            **sampling.basis_setting,
             "method": None,
         }
 

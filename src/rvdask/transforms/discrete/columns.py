@@ -16,6 +16,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, Indices, restricted
 from rvdask.core.errors import InputError
+from rvdask.core.kernels import check_stack
 from rvdask.core.layout import Block, Layout
 from rvdask.distributions.copula import Copula
 from rvdask.samplers.streams import Purpose, Streams
@@ -201,6 +202,8 @@ class DiscreteColumns:
         order = levels.argsort(axis=1, kind="stable")
         levels = np.take_along_axis(levels, order, axis=1)
         scores = np.array([own[at] for own, at in zip(self.scores, levels, strict=True)])
+        for name in "shares", "pushes":
+            check_stack(parameters[name], len(runs), len(scores), len(scores))
         for i in rounds:
             count = runs[i][1]
             bounds = np.maximum(self.goal.steps, self.goal.allowances / count)

@@ -33,6 +33,7 @@ class Shaping(Transform[MomentSummary]):
     supplied: bool = False
     exact: bool = True
     fallible = True
+    is_erratic = True
 
     @classmethod
     def of_supplied(cls, target: Target, method: str, ddof: int) -> Shaping:

@@ -16,6 +16,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.jit import inline, kernel
+from rvdask.core.kernels import check_stack
 
 #: The slope is linear between knots this far apart, and level beyond the last.
 STEP, REACH = 1 / 8, 8.0
@@ -35,6 +36,8 @@ def bend(values: Array, curves: Array, places: Array) -> None:
     ``curves`` is shaped (batches, k, 4), and ``places``, which holds loc and scale,
     (batches, k, 2). Two stacks of one serve every batch.
     """
+    check_stack(curves, values.shape[-1], 4)
+    check_stack(places, values.shape[-1], 2)
     _bend(values, np.array(curves, order="C"), np.array(places, order="C"))
 
 
