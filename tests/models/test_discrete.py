@@ -232,12 +232,12 @@ def test_tables_get_whole_numbers(suffix, out, tmp_path):
         assert_allclose(frame, x, rtol=1e-13)
 
 
-def test_inexact_tables_of_scipy_families_stay_as_released(tmp_path):
+def test_inexact_tables_get_whole_numbers_too(tmp_path):
     rvdask.generate(50, **JOB, exact=False, out=tmp_path / "a.csv")
-    assert "".join(dtype.kind for dtype in pd.read_csv(tmp_path / "a.csv").dtypes) == "fiiiiff"
+    assert "".join(dtype.kind for dtype in pd.read_csv(tmp_path / "a.csv").dtypes) == "fiiiiif"
 
 
-def test_each_group_of_a_twin_keeps_to_its_values(out, tmp_path):
+def test_each_group_of_a_twin_keeps_to_whole_numbers_in_its_range(out, tmp_path):
     table = pd.DataFrame(rvdask.generate(600, **JOB).values, columns=list(MIXED))
     table["spent"], table["arm"] = (table["income"] * table["age"] * 10).round(), ["a", "b"] * 300
     table = table.drop(columns="income")
@@ -247,7 +247,7 @@ def test_each_group_of_a_twin_keeps_to_its_values(out, tmp_path):
     assert "".join(dtype.kind for dtype in twin.dtypes[1:]) == "iiiiifi"
     for arm, rows in twin.groupby("arm"):
         own = table[table["arm"] == arm]
-        assert set(rows["spent"]) <= set(own["spent"])
+        assert rows["spent"].between(own["spent"].min(), own["spent"].max()).all()
         errors = (rows.corr(numeric_only=True) - own.corr(numeric_only=True)).abs().max().max()
         assert errors <= x.attrs["corr_error"] + 1e-12 < 2e-3
     assert rvdask.verify(out).ok

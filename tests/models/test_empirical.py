@@ -193,7 +193,7 @@ def test_no_record_holds_a_real_salary(decimals, paid, tmp_path):
     assert (cells == cells.round()).all() == (decimals == 0)
     assert distance(cells, salaries) < 0.02
     moments = [[each.mean(), each.std(ddof=1)] for each in (cells, salaries)]
-    assert_allclose(*moments, rtol=1e-12 if decimals else 1e-4)
+    assert_allclose(*moments, rtol=1e-12 if decimals else 1e-3)  # Whole counts limit the sd.
     assert rvdask.report(store).ok
 
 

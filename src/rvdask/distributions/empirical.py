@@ -79,22 +79,25 @@ def knots_for(column: Survival, rows: int, mean: float, sd: float) -> list[float
     Its skewness and kurtosis are as near to the column's as a slight warp can bring them.
     """
     for reach in _REACHES:
-        stand_in = smoothed(column, rows, reach)
-        if stand_in and (knots := _fitted(_Curves.of(column, stand_in, rows, mean, sd), rows)):
-            return knots
-    return None
-
-
-def _fitted(curves: _Curves, rows: int) -> list[float] | None:
-    with np.errstate(all="ignore"):  # A search may stray. What it finds is checked.
-        for start in curves.shaped(), np.zeros(len(_POWERS)):
-            warp = curves.placed(start)
-            moved = np.abs(curves.levels(warp) - special.ndtr(curves.edges)).max()
-            if moved <= _MOST_MOVED + 0.5 / math.sqrt(rows):
-                knots = curves.knots(warp, rounded=True)
-                if _agree(Tabulated.through(knots).moments(), (curves.mean, curves.sd)):
+        if (stand_in := smoothed(column, rows, reach)) is None:
+            break
+        curves = _Curves.of(column, stand_in, rows, mean, sd)
+        with np.errstate(all="ignore"):  # A search may stray. What it finds is checked.
+            for start in curves.shaped(), np.zeros(len(_POWERS)):
+                knots = curves.knots(curves.placed(start), rounded=True)
+                is_near = _distance(knots, stand_in) <= _MOST_MOVED + 0.5 / math.sqrt(rows)
+                if is_near and _agree(Tabulated.through(knots).moments(), (mean, sd)):
                     return [float(knot) for knot in knots]
     return None
+
+
+def _distance(knots: Array, column: Survival) -> float:
+    """Return the Kolmogorov distance from a curve to a column, at the curve's inner knots."""
+    count = len(knots) // 2 - 1
+    levels = special.ndtr(np.arange(-count, count + 1) * STEP)
+    found = column.at(knots[1:-1])
+    starts, ends = 1 - found.reached / column.weight, 1 - found.above / column.weight
+    return float(np.maximum(starts - levels, levels - ends).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,7 +252,7 @@ class _Quantiles:
         heights = ((self.values[at] - self.median) + (ends - self.median)) / 2
         integrals = self.integrals[at] + (levels - self.levels[at]) * heights
         means = self.median + np.diff(integrals) / np.diff(levels).clip(min=1e-300)
-        if rounded:
+        if rounded and np.isfinite(ends).all():
             places = _DIGITS - np.floor(np.log10(np.diff(ends).clip(min=1e-300))).astype(int)
             means = np.array(list(map(round, means.tolist(), places.tolist())))
         return np.concatenate([self.values[:1], means.clip(ends[:-1], ends[1:]), self.values[-1:]])

@@ -106,7 +106,7 @@ class Bridge:
         found, axes = np.linalg.eigh(np.reshape(products, (size, size)))
         variances[:size], axes = found[::-1].clip(min=0), axes[:, ::-1]
         if basis == "fixed":
-            axes = fixed_axes(axes, variances[:size], np.eye(size))
+            axes = fixed_axes(axes, np.sqrt(variances[:size]), np.eye(size))
         # Each axis points along its first entry that is large, a choice that rounding cannot flip.
         leading = (np.abs(axes) > 0.9 * np.abs(axes).max(axis=0)).argmax(axis=0)
         return axes * np.sign(axes[leading, np.arange(size)]), variances

@@ -129,7 +129,7 @@ def factor_root(target: FactorTarget, method: str, basis: str) -> Array:
     # The axes that matter are those of the variables, and not those of the factors themselves.
     values, axes = np.linalg.eigh(root @ (target.loadings.T @ target.loadings) @ root.T)
     if basis == "fixed":
-        return fixed_axes(axes[:, ::-1], values[::-1], root).T @ root
+        return fixed_axes(axes[:, ::-1], np.sqrt(values[::-1].clip(min=0)), root).T @ root
     root = axes[:, ::-1].T @ root
     largest = np.take_along_axis(root, np.abs(root).argmax(axis=1, keepdims=True), axis=1)
     return np.asarray(np.where(largest < 0, -root, root))
