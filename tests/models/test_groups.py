@@ -129,7 +129,8 @@ def test_a_store_without_a_seed_is_known_again(out):
     first = rvdask.generate(**job).values
     (out / "group/c/0").unlink()
     assert "group/c/0 is lost" in rvdask.verify(out).problems[0]
-    assert_array_equal(rvdask.generate(**job, overwrite=True), first)
+    assert_array_equal(rvdask.run(out, overwrite=True), first)
+    assert_array_equal(rvdask.generate(**job), first)
     with pytest.raises(InputError, match="groups differs"):
         rvdask.generate(**job | {"n": 61})
 

@@ -126,13 +126,22 @@ def test_only_rounding_leaves_a_job_the_same(suffix, k, grouped, tmp_path):
     cov = COV[:k, :k]
     run(cov)
     before = snapshot(tmp_path)
-    run(nudged(cov, 1e-15) * (1 + 4e-16), mean=1e-17)
+    run(nudged(cov, 1e-15) * (1 + 4e-16))
     for other in nudged(cov, 1e-10), cov * (1 + 1e-11), cov * 4:
         with pytest.raises(rvdask.InputError, match="a different job"):
             run(other)
     with pytest.raises(rvdask.InputError, match="mean differs"):
-        run(cov, mean=1e-12)
+        run(cov, mean=1e-17)
     assert snapshot(tmp_path) == before
+
+
+def test_a_file_knows_a_matrix_that_it_has_no_room_for(tmp_path):
+    run = partial(generate, 1, exact=False, method="cholesky", seed=1, out=tmp_path / "x.parquet")
+    run(cov=(cov := 0.7 * np.eye(1025) + 0.3))
+    run(cov=cov * (1 + 2e-16 * np.sin(np.add.outer(*[np.arange(1025)] * 2))))
+    for other in nudged(cov, 1e-9), cov * 4:
+        with pytest.raises(rvdask.InputError, match="cov differs"):
+            run(cov=other)
 
 
 def test_the_scale_of_a_difference_is_each_variables_own(out):

@@ -32,7 +32,7 @@ def verify(given: dict[str, Any]) -> Printed:
         needs = " (add --set storage_options=...)" if "storage_options" in given else ""
         lines.append(f"To repair it{needs}: {result._remedy}")
     else:
-        lines.append("To repair it, run the job that wrote it again, with overwrite.")
+        lines.append("To repair it, run the job that wrote it again, with overwrite and its seed.")
     return Printed(figures, "\n".join(lines), CHECK_FAILED)
 
 

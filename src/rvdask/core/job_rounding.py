@@ -45,7 +45,7 @@ def agree(name: str, first: Mapping[str, Any], second: Mapping[str, Any], share:
 
 
 def with_sums(job: Job) -> Job:
-    """Return `describe_job` for a file, which keeps no large array, and so a few sums of each."""
+    """Return `describe_job` with a few sums of each large array, to stand in for it."""
     described: dict[str, Any] = describe_job(job)
     groups: Any = job.get("groups", {})
     places = [(described, job), *((described["groups"][g], own) for g, own in groups.items())]

@@ -92,12 +92,12 @@ def knots_for(column: Survival, rows: int, mean: float, sd: float) -> list[float
 
 
 def _distance(knots: Array, column: Survival) -> float:
-    """Return the Kolmogorov distance from a curve to a column, at the curve's inner knots."""
+    """Return how far a column's CDF at a curve's inner knots is from the levels around them."""
     count = len(knots) // 2 - 1
-    levels = special.ndtr(np.arange(-count, count + 1) * STEP)
+    edges = special.ndtr((np.arange(-count, count + 2) - 0.5) * STEP)
     found = column.at(knots[1:-1])
     starts, ends = 1 - found.reached / column.weight, 1 - found.above / column.weight
-    return float(np.maximum(starts - levels, levels - ends).max())
+    return float(np.maximum(starts - edges[1:], edges[:-1] - ends).max())
 
 
 @dataclass(frozen=True, eq=False)

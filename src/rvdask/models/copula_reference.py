@@ -11,8 +11,8 @@ import numpy as np
 from rvdask.core.arrays import correlations, restricted
 from rvdask.core.errors import InputError
 from rvdask.distributions.copula import Copula
+from rvdask.distributions.marginal import Marginal
 from rvdask.distributions.reference import Elliptical, Reference
-from rvdask.distributions.reference.componentwise import Componentwise
 from rvdask.distributions.reference.marginals import copula_reference
 from rvdask.distributions.specification import marginal_of
 from rvdask.engine.executor import Engine
@@ -35,7 +35,9 @@ def recorded_copula(recorded: Examined) -> Reference:
     matrix = "rank_corr" if "rank_corr" in job else "corr"
     described = ["fingerprint" not in marginal for marginal in job["marginals"]]
     if (dependence := recorded.whole(matrix)) is not None and all(described):
-        found = _of_copula(recorded, Copula.from_job({**job, matrix: dependence}), places)
+        copula = Copula.from_job({**job, matrix: dependence})
+        marginals: list[Marginal | None] = [copula.marginals[j] for j in places]
+        found = _of_copula(recorded, copula, places)
     else:
         marginals = [
             marginal_of(job["names"][j], job["marginals"][j]) if described[j] else None
@@ -43,7 +45,7 @@ def recorded_copula(recorded: Examined) -> Reference:
         ]
         found = copula_reference(recorded.stated(), marginals, None)
         found = replace(found, remarks=found.remarks + (_UNDESCRIBED,) * (not all(marginals)))
-    if job["exact"] and isinstance(found, Componentwise) and found.discrete:
+    if job["exact"] and any(marginal and marginal.form.discrete for marginal in marginals):
         found = DiscreteCopula.with_guarantee(found, recorded)
     if found.is_normal:
         return replace(found, before=plain_sample(recorded))

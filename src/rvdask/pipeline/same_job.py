@@ -65,9 +65,7 @@ def with_recorded_target(model: Model, recorded: Job, options: Options) -> Model
 
 def is_same_job(recorded: Job, asked: Job, options: Options, holder: str) -> bool:
     """Tell whether two jobs are the same. Without ``overwrite``, refuse them if they differ."""
-    every = options, *(options.groups or {}).values()
-    share = SOLVERS if any(each.has(*_SOLVED) for each in every) else SUMS
-    changed = [_difference(name, recorded, asked) for name in _changed(recorded, asked, share)]
+    changed = [_difference(name, recorded, asked) for name in _changed(recorded, asked, options)]
     if changed and not options.overwrite:
         raise InputError(
             f"{holder} a different job: {'; '.join(changed)}. Use another out, or "
@@ -76,7 +74,7 @@ def is_same_job(recorded: Job, asked: Job, options: Options, holder: str) -> boo
     return not changed
 
 
-def _changed(recorded: Mapping[str, Any], asked: Mapping[str, Any], share: float) -> list[str]:
+def _changed(recorded: Mapping[str, Any], asked: Mapping[str, Any], options: Options) -> list[str]:
     """Return the options that differ by more than rounding."""
     if recorded["command"] != asked["command"]:
         return ["command"]
@@ -88,10 +86,20 @@ def _changed(recorded: Mapping[str, Any], asked: Mapping[str, Any], share: float
     for own_there, own_here in pairs or [({}, {})]:
         first, second = {**recorded, **own_there}, {**asked, **own_here}
         for name in first | second:
-            # An input is known by its content, so it may move.
-            if name not in ("input", "groups") and not agree(name, first, second, share):
+            if name in ("input", "groups"):  # An input is known by its content, so it may move.
+                continue
+            if not agree(name, first, second, _allowed_share(name, options)):
                 changed.append("groups" if name in own_there | own_here else name)
     return list(dict.fromkeys(changed))
+
+
+def _allowed_share(name: str, options: Options) -> float:
+    """Return how far rounding may have moved an option. Any matrix may have been computed."""
+    every = options, *(options.groups or {}).values()
+    given = {name for each in every for name in each.specified}
+    if name == "mean" and "given" not in given and (options.has("mean") or "like" not in given):
+        return 0.0
+    return SUMS if given.isdisjoint(_SOLVED) else SOLVERS
 
 
 def _difference(name: str, recorded: Job, asked: Job) -> str:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from rvdask.core.errors import UnattainableError
 from rvdask.core.guarantee import WHOLE, Guarantee
-from rvdask.core.job import Job
+from rvdask.core.job import Job, job_arrays
+from rvdask.core.job_rounding import with_sums
 from rvdask.core.layout import Layout, Pieces, Tile
 from rvdask.core.schema import FILE_VALUES, Schema
 from rvdask.core.summary import RunningMerge
@@ -48,7 +49,9 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
     if same_job := _match(model, out, options):
         return Result("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
     whole = model.guarantee.whole_columns(tuple(model.axes))
-    file = replace(_checked_file(out, model.layout, model.schema, options), whole=whole)
+    file = replace(
+        _checked_file(out, model.layout, _with_sums(model.schema, model.job), options), whole=whole
+    )
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error = None
 
@@ -79,7 +82,7 @@ def export_store(store: SavedSample, out: str, options: Options, engine: Engine)
     recorded = _job_to_keep(out, options)
     if recorded and is_same_job(recorded, store.job(), options, _holder(out)):
         return "unchanged"
-    layout, schema = store.record.layout, store.schema(FILE_VALUES)
+    layout, schema = store.record.layout, _with_sums(store.schema(FILE_VALUES), store.job())
     file = replace(_checked_file(out, layout, schema, options), whole=store.get(WHOLE))
     engine.check(store.is_visible, str(store))
     chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
@@ -97,6 +100,13 @@ def _match(model: Model, out: str, options: Options) -> Model | None:
 def _job_to_keep(out: str, options: Options) -> Job | None:
     schema = None if options.overwrite else file_schema(File(out, None, options.storage_options))
     return dict(schema.job.with_arrays()) if schema and schema.job else None
+
+
+def _with_sums(schema: Schema, job: Job) -> Schema:
+    """Return a schema by which a job is known again, even if a file has no room for its arrays."""
+    if schema.job is None or sum(a.size for a in job_arrays(job).values()) <= FILE_VALUES:
+        return schema
+    return replace(schema, job=replace(schema.job, options=with_sums(job)))
 
 
 def _holder(out: str) -> str:

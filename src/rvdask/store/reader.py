@@ -217,7 +217,7 @@ def why_unreadable(backend: Backend, state: StoreState) -> str:
     if state.finished:
         return (
             f"{backend} is damaged: its record, {RECORDS}/{encoding.METADATA}, is lost or changed. "
-            "Run its job again with overwrite."
+            "Run its job again with overwrite, and with its seed to get the same rows."
         )
     if not state.root and state.record is not None:
         return (
