@@ -128,7 +128,7 @@ def test_a_very_wide_array_is_read_in_small_blocks():
 
 
 def test_a_like_job_of_the_first_release_is_unchanged(tmp_path):
-    """The store holds the bits of the table's moments, as the first release summed them."""
+    """The first release summed the table in another order, so its moments have other bits."""
     shutil.unpack_archive(Path(__file__).parent / "like-0.1.0.zip", tmp_path)
     table = np.random.default_rng(0).normal(3, 1, (20_000, 40))
     before = snapshot(tmp_path)

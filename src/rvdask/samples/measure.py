@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -70,9 +69,9 @@ def moments(options: Options) -> Moments:
 
 
 def _moments_of(
-    sample: Sample, options: Options, engine: Engine, in_pieces: bool = False
+    sample: Sample, options: Options, engine: Engine, is_local: bool = False
 ) -> tuple[Rows, Moments]:
-    rows, summary = measure(sample, options, engine, in_pieces)
+    rows, summary = measure(sample, options, engine, is_local)
     found = Moments(
         summary.count, summary.mean[0], summary.cov[0], summary.ddof, names=sample.names
     )
@@ -90,10 +89,10 @@ def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments, lis
     if not options.has("input"):
         check_prices(sample, are_steps=options.has("times"))
     with _engine_for(options.like, engine) as reader:
-        in_pieces = reader is not engine
-        rows, found = _moments_of(sample, _as_input(options), reader, in_pieces)
+        is_local = reader is not engine
+        rows, found = _moments_of(sample, _as_input(options), reader, is_local)
     own = enumerate(zip(found.mean.tolist(), np.sqrt(np.diag(found.cov)).tolist(), strict=True))
-    return sample.names, found, [Column(rows, in_pieces, j, mean, sd) for j, (mean, sd) in own]
+    return sample.names, found, [Column(rows, is_local, j, mean, sd) for j, (mean, sd) in own]
 
 
 def open_like(options: Options, engine: Engine, to_measure: bool = False) -> Sample:
@@ -132,16 +131,15 @@ def open_table(
 
 
 def measure(
-    sample: Sample, options: Options, engine: Engine, in_pieces: bool = False
+    sample: Sample, options: Options, engine: Engine, is_local: bool = False
 ) -> tuple[Rows, MomentSummary]:
     """Return a sample's rows, with their digests, and their moments as a stack of one.
 
-    The order of the sums decides their last bits, which are part of a job's identity. So a table
-    that gives a target is always summed ``in_pieces``, as it is parsed, and any other in blocks.
+    ``is_local`` has one task read it all in this process, where alone it may be within reach.
     """
     lengths = sample.pieces or run_lengths(sample.n, piece_rows(len(sample.labels)))
-    rows, ddof = select_rows(sample, options, engine, lengths if in_pieces else ()), options.ddof
-    if rows.count < (least := max(ddof + 1, 2 if in_pieces else 1)):
+    rows, ddof = select_rows(sample, options, engine, lengths if is_local else ()), options.ddof
+    if rows.count < (least := max(ddof + 1, 2 if is_local else 1)):
         raise InputError(
             f"{sample.source} has {counted(rows.count, 'complete row')}, too few for "
             f"a covariance with ddof={ddof}. Give at least {least}."
@@ -149,8 +147,8 @@ def measure(
     is_screened = sample.schema.job or isinstance(options.input, Sample) or not is_costly(sample)
     survey = partial(Survey.of, range(len(sample.picked)), may_have_totals(sample))
     found = engine.reduce(
-        partial(_measure_tile, rows.source, ddof, in_pieces, None if is_screened else survey),
-        Tiling(1, rows.count, 1, rows.count) if in_pieces else rows.tiles,
+        partial(_measure_tile, rows.source, ddof, None if is_screened else survey),
+        Tiling(1, rows.count, 1, rows.count) if is_local else rows.tiles,
         title=engine.next_pass("measure"),
         size=rows.source.layout.nbytes,
         feed=rows.feed,
@@ -163,23 +161,20 @@ def measure(
 
 
 def _measure_tile(
-    source: Supplied, ddof: int, in_pieces: bool, survey: _Surveyor, tile: Tile, pieces: Pieces
+    source: Supplied, ddof: int, survey: _Surveyor, tile: Tile, pieces: Pieces
 ) -> BlockSummary:
     source = source.fed(pieces)
-    runs = (Span(range(1), range(a, b)) for a, b in pairwise(source.starts) if a < b)
-    spans = runs if in_pieces else source.layout.blocks.over(tile)
-    return merge_all(_measure_block(source, span, ddof, not in_pieces, survey) for span in spans)
+    spans = source.layout.blocks.over(tile)
+    return merge_all(_measure_block(source, span, ddof, survey) for span in spans)
 
 
 @np.errstate(all="ignore")  # What is not finite is refused by name, later.
-def _measure_block(
-    source: Supplied, span: Span, ddof: int, guess_mean: bool, survey: _Surveyor
-) -> BlockSummary:
+def _measure_block(source: Supplied, span: Span, ddof: int, survey: _Surveyor) -> BlockSummary:
     block = source.cut(span)
     values = scratch("raw", 8 * block.values.size).view(np.float64).reshape(block.values.shape)
     values[...] = block.values
     rows, weights = values[0], block.weights
-    moments = summarise(values, ddof, weights, rows[:64].mean(axis=0) if guess_mean else None)
+    moments = summarise(values, ddof, weights, rows[:64].mean(axis=0))
     missing = None if np.isfinite(moments.mean).all() else source.missing(span)
     varies = np.diag(moments.comoment[0]) > 0
     if not varies.all():
