@@ -71,7 +71,7 @@ EXAMPLES = {
     "sampler=direct": Example("direct"),
     "sampler=sobol": Example("sobol"),
     "sampler=halton": Example("halton"),
-    "basis": Example("lapack", method="pca"),
+    "basis": Example("lapack"),
     "scramble": Example(False, sampler="sobol"),
     "forced": Example(1, sampler="sobol"),
     "flip": Example([0]),
@@ -178,6 +178,7 @@ NEVER = {
 SUITED = {"names", "columns", "dropna", "na_values", "weights", "by", "keep", "partial"}
 #: An option that rightly changes nothing beside any of some others.
 NO_EFFECT = {
+    "basis": {"basis"},  # It matters only for equal eigenvalues, as in test_other_machine.py.
     "names": {"columns", "keep"},  # These need labelled columns, whose names are the same.
     "ddof": {"exact=False"},  # It is still the divisor of the covariance that a store records.
     "partial": {"repair", "given"},  # These leave two axes, which the rows can reach.

@@ -91,8 +91,9 @@ def test_every_command_takes_it_as_it_takes_a_store(make, job, path, out, tmp_pa
         == written.attrs["max_error"]
         == pytest.approx(expected.max_error, abs=1e-14)
     )
-    rvdask.export(path, tmp_path / "sample.npy")
-    assert_array_equal(np.load(tmp_path / "sample.npy"), stored)
+    for source, name in (path, "recipe.csv"), (out, "store.csv"):
+        rvdask.export(source, tmp_path / name)
+    assert (tmp_path / "recipe.csv").read_bytes() == (tmp_path / "store.csv").read_bytes()
 
 
 def test_the_readers_of_samples_take_it(small, out):
@@ -280,6 +281,28 @@ def test_one_that_was_edited_and_digested_again_is_refused(small, edit):
         rvdask.open(small)
     assert not rvdask.verify(small).ok
     assert_exact(rvdask.generate(500, **TARGET, out=small, overwrite=True).values, MEAN, COV)
+
+
+@pytest.mark.parametrize(
+    ("kind", "edit"),
+    [
+        ("markov", lambda body: body["job"].update(batches=1000)),
+        ("markov", narrowed("weights")),
+        ("factors", narrowed("scale")),
+    ],
+)
+def test_an_edit_never_takes_a_kernel_outside_its_arrays(kind, edit, path):
+    make, job = KINDS[kind]
+    make(**job, seed=1, out=path)
+    forge(path, edit)
+    with pytest.raises(DamagedError):
+        rvdask.open(path)
+
+
+def test_an_edited_warp_stays_within_its_table(path):
+    x = rvdask.generate(**KINDS["marginals"][1], seed=1, out=path).values
+    forge(path, lambda body: body["parameters"]["reach"].update(values=[-1e9]))
+    assert_allclose(rvdask.open(path), x, atol=1e-9)  # A uniform's warp is the same at any reach.
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -46,6 +46,7 @@ class ProbabilityVectors(Model):
 
     @classmethod
     def from_options(cls, options: Options, engine: Engine) -> Self:
+        options.refuse("batches", because=f"to {cls.title}")  # An edited recipe may have them.
         n, form = required("n", options.n, "n=1000"), cls.form
         if options.has("around"):
             (names, distribution), exact = scatter_about(options, form, n), options.exact
