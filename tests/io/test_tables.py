@@ -268,6 +268,8 @@ def test_columns_that_are_not_variables_keep_their_text(saved, tmp_path):
     path, out = saved(FRAME.assign(**others).to_csv(index=False)), tmp_path / "out.csv"
     rvdask.correct(path, columns="a,b", by="g", mean=0, out=out)
     assert pd.read_csv(out, dtype=str)[list(others)].to_dict("list") == others
-    assert_allclose(pd.read_csv(out)["a"].to_numpy().reshape(-1, 2).mean(axis=0), 0, atol=1e-15)
+    assert_allclose(
+        pd.read_csv(out)["a"].to_numpy().reshape(-1, 2).mean(axis=0), 0, atol=1e-15, rtol=0
+    )
     rvdask.correct(path, columns="a,code", keep="code", corr=0.5, out=out, overwrite=True)
     assert pd.read_csv(out, dtype=str)["code"].tolist() == others["code"]

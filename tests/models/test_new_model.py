@@ -100,7 +100,12 @@ def test_a_wide_row_makes_no_huge_block():
 
 @pytest.mark.slow
 def test_it_runs_on_a_cluster(out):
-    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp", "processes": False}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "protocol": "tcp",
+        "processes": False,
+    }
     with LocalCluster(n_workers=2, **local) as cluster:
         where = {"scheduler": cluster.scheduler_address}
         stored = rvdask.generate(3000, k=40, seed=1, out=out, **where)

@@ -159,7 +159,12 @@ def test_the_guarantee_sees_steps_that_are_wrong_between_exact_times():
 
 @pytest.mark.slow
 def test_it_runs_on_a_cluster(out):
-    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp", "processes": False}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "protocol": "tcp",
+        "processes": False,
+    }
     with LocalCluster(n_workers=2, **local) as cluster:
         where = {"scheduler": cluster.scheduler_address}
         stored = rvdask.paths(300, 40, **TARGET, seed=1, out=out, **where)

@@ -55,7 +55,7 @@ def call(function, options, suited, folder):
         given["out"] = out.replace("pairs", folder.name)
     elif out:
         given["out"], path = folder / out, folder / out.format(key=options.get("key"))
-        if "overwrite" in options and path.suffix in (".csv", ".npy"):
+        if "overwrite" in options and path.suffix in (".csv", ".parquet"):
             path.write_text("Another job's result.")
     result = getattr(rvdask, function)(**given)
     if isinstance(result, np.ndarray):
@@ -94,5 +94,10 @@ def check_written(path, made):
         cells = re.findall(r"-?\d[\d.e+-]*", path.read_text())
         assert np.isin(made.values, np.array(cells, made.values.dtype)).all()
     else:
-        written = np.load(path) if path.suffix == ".npy" else zarr.open_array(path / "samples")[...]
+        is_table = path.suffix == ".parquet"
+        written = (
+            pd.read_parquet(path).select_dtypes("number")
+            if is_table
+            else zarr.open_array(path / "samples")[...]
+        )
         assert np.isin(made.values, written).all()

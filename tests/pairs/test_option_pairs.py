@@ -163,8 +163,9 @@ def test_a_pair_is_exact_or_refused(function, first):
 @pytest.mark.parametrize("function", [f for f in BASES if any(map(is_delivery, examples_of(f)))])
 def test_no_delivery_changes_the_values_of_any_example(function):
     """Writing takes most of the time, so each call tries several pairs at once."""
-    rest = set(filter(is_delivery, examples_of(function))).difference(*TOGETHER)
-    deliveries = [*TOGETHER, *zip(sorted(rest))]
+    own = set(filter(is_delivery, examples_of(function)))
+    together = [ways for ways in TOGETHER if own.issuperset(ways)]
+    deliveries = [*together, *zip(sorted(own.difference(*together)))]
     check_all(function, [(*two, *ways) for two in in_twos(function) for ways in deliveries])
 
 

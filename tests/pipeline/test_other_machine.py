@@ -93,9 +93,13 @@ def test_recipes_and_jobs_from_another_cpu(written_elsewhere):
     for name, (draw, options) in (DRAWN | TIED).items():
         rows = np.load(folder / f"{name}.npy")
         allowed = 1e-6 if rows.dtype == np.float32 else 1e-9
-        assert_allclose(rvdask.open(folder / f"{name}.rvd"), rows, atol=allowed, err_msg=name)
+        assert_allclose(
+            rvdask.open(folder / f"{name}.rvd"), rows, atol=allowed, err_msg=name, rtol=0
+        )
         if name in TIED and name != "erratic":
-            assert_allclose(draw(**{"n": 64} | options, seed=1), rows, atol=allowed, err_msg=name)
+            assert_allclose(
+                draw(**{"n": 64} | options, seed=1), rows, atol=allowed, err_msg=name, rtol=0
+            )
     before = snapshot(folder)
     for name in COMPUTED:
         for suffix in SUFFIXES:
@@ -202,7 +206,7 @@ def test_equal_eigenvalues_have_the_variables_own_axes():
     raw = plain(k=3).values
     first = plain(k=3, corr=0.5, method="pca").values - raw[:, :1] * np.sqrt(2 / 3)
     axes = np.array([[2, -1, -1] / np.sqrt(6), [0, 1, -1] / np.sqrt(2)])
-    assert_allclose(first, raw[:, 1:] @ axes * np.sqrt(0.5), atol=1e-14)
+    assert_allclose(first, raw[:, 1:] @ axes * np.sqrt(0.5), atol=1e-14, rtol=0)
 
 
 def test_a_small_change_of_tied_sds_moves_paths_a_little():

@@ -302,7 +302,9 @@ def test_an_edit_never_takes_a_kernel_outside_its_arrays(kind, edit, path):
 def test_an_edited_warp_stays_within_its_table(path):
     x = rvdask.generate(**KINDS["marginals"][1], seed=1, out=path).values
     forge(path, lambda body: body["parameters"]["reach"].update(values=[-1e9]))
-    assert_allclose(rvdask.open(path), x, atol=1e-9)  # A uniform's warp is the same at any reach.
+    assert_allclose(
+        rvdask.open(path), x, atol=1e-9, rtol=0
+    )  # A uniform's warp is the same at any reach.
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -379,7 +381,12 @@ def test_it_gives_the_same_values_in_another_process_a_fork_and_a_cluster(small,
     assert_array_equal(np.load(saved), values)
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert_array_equal(pool.apply_async(np.asarray, [x[FAR]]).get(60), values)
-    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp", "processes": False}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "protocol": "tcp",
+        "processes": False,
+    }
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster):
         assert_array_equal(x[FAR].chunk(sample=300).compute(), values)
         assert rvdask.verify(small).ok

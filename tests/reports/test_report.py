@@ -165,7 +165,7 @@ def test_passes_are_counted(rows, options, passes):
     x = da.from_array(rows, chunks=(500, 3)).map_blocks(
         lambda b: reads.append(1) or b, meta=rows[:0]
     )
-    report(x, scheduler="synchronous", **options)
+    report(x, scheduler="synchronous", na_values=[], **options)
     assert len(reads) == 3 * passes
 
 
@@ -178,7 +178,7 @@ def test_many_tasks_merge_alike_on_any_scheduler(out, monkeypatch):
     assert found.to_dict()["ks_bound"] > 0
     monkeypatch.undo()
     assert_allclose(statistics(found), statistics(report(x.values, **TARGET)), rtol=0, atol=1e-12)
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
     with LocalCluster(n_workers=1, **settings) as cluster, Client(cluster) as client:
         assert report(out, scheduler=client).to_dict() == found.to_dict()
         assert report(generate(500, k=2, rank_corr=0.5, marginals="uniform", seed=1)).ok

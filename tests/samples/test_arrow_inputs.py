@@ -42,7 +42,7 @@ def test_a_polars_frame_comes_back_with_its_own_types():
 def test_groups_kept_columns_and_reordering(kind):
     given = kind(COLUMNS | {"g": ["u", "v"] * 20, "age": np.arange(40, dtype="i2") % 7})
     by_group = rvdask.correct(given, columns="b,a", by="g", mean=0)
-    assert_allclose(np.asarray(by_group["a"]).reshape(20, 2).mean(axis=0), 0, atol=1e-12)
+    assert_allclose(np.asarray(by_group["a"]).reshape(20, 2).mean(axis=0), 0, atol=1e-12, rtol=0)
     kept = rvdask.correct(given, corr=0.2, keep="age")
     assert kept["age"].equals(given["age"])
     reordered = rvdask.correct(given, corr=0.2, method="reorder")
@@ -73,14 +73,14 @@ def test_a_repaired_matrix_comes_back_in_kind(kind):
     given = kind(dict(zip("cab", corr, strict=True)))
     found = rvdask.nearest_correlation(given)
     assert (type(found), found.schema) == (type(given), given.schema)
-    assert_allclose(found["c"], [1, 0.5, -0.5], atol=1e-6)
+    assert_allclose(found["c"], [1, 0.5, -0.5], atol=1e-6, rtol=0)
 
 
 @COLUMN_KINDS
 def test_weights_and_vectors_go_by_position(kind):
     weights = np.arange(1.0, 41)
     found = rvdask.moments(pl.DataFrame(COLUMNS), weights=kind(weights))
-    assert_allclose(found.mean, np.average(ROWS, axis=0, weights=weights))
+    assert_allclose(found.mean, np.average(ROWS, axis=0, weights=weights), rtol=1e-10)
     sample = rvdask.generate(20, mean=kind([1.0, 2]), sd=kind([3.0, 4]), seed=1)
     assert_exact(sample.values, [1, 2], np.diag([9, 16]))
     with pytest.raises(rvdask.InputError, match="weight"):
@@ -90,7 +90,7 @@ def test_weights_and_vectors_go_by_position(kind):
 @KINDS
 def test_a_model_may_return_a_table(kind):
     found = rvdask.estimate(lambda rows: kind({"twice": 2 * rows[:, 0]}), kind(COLUMNS))
-    assert_allclose(found["twice"].mean.value, 2 * ROWS[:, 0].mean())
+    assert_allclose(found["twice"].mean.value, 2 * ROWS[:, 0].mean(), rtol=1e-10)
 
 
 def test_a_query_that_has_not_run_is_refused():

@@ -192,7 +192,7 @@ def test_labels_and_kept_columns_keep_their_spelling(small_pieces, cli):
     for out in ("groups.csv", "kept.csv"):
         assert pd.read_csv(out, dtype=str)[list(spelled)].to_dict("list") == spelled
     means = pd.read_csv("groups.csv", dtype={"g": str}).groupby("g")[["x", "y"]].mean()
-    np.testing.assert_allclose(means, np.zeros((2, 2)), atol=1e-14)
+    np.testing.assert_allclose(means, np.zeros((2, 2)), atol=1e-14, rtol=0)
     assert pq.read_table("kept.parquet")["size"].to_pylist() == [1e5, 2.5, 3, 7e4] * 3
 
 

@@ -36,12 +36,12 @@ def test_the_keys_of_partitions_are_columns(write, tmp_path):
     rvdask.correct(folder, columns="x,y", by="year", mean=0, out=tmp_path / "out.parquet")
     found = pq.read_table(tmp_path / "out.parquet").sort_by("id")
     assert found.select(list(keys)).to_pydict() == keys
-    assert_allclose(found["x"].to_numpy().reshape(2, 12).mean(axis=1), 0, atol=1e-14)
+    assert_allclose(found["x"].to_numpy().reshape(2, 12).mean(axis=1), 0, atol=1e-14, rtol=0)
 
 
 def test_a_key_is_no_variable(tmp_path):
     pq.write_to_dataset(TABLE.append_column("size", [[5, 8] * 12]), tmp_path, ["size"])
-    assert_allclose(rvdask.moments(tmp_path).cov, np.cov(ROWS.T))
+    assert_allclose(rvdask.moments(tmp_path).cov, np.cov(ROWS.T), rtol=1e-10)
 
 
 @pytest.mark.parametrize(

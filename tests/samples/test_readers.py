@@ -86,7 +86,7 @@ def test_our_result_keeps_its_target_and_its_weights(route, weights, out):
     assert "since none was given" not in report["target"]
     again = rvdask.correct(sample, corr=0.5)
     values = np.asarray(again["samples"] if isinstance(again, xr.Dataset) else again)
-    assert_allclose(np.cov(values.T, aweights=np.arange(500.0)), 2 + 2 * np.eye(3))
+    assert_allclose(np.cov(values.T, aweights=np.arange(500.0)), 2 + 2 * np.eye(3), rtol=1e-10)
 
 
 RESULTS = {

@@ -205,7 +205,7 @@ def test_a_csv_file_gives_the_stores_answers_or_asks(stored, tmp_path):
 def test_the_moments_of_a_table_of_batches_are_those_of_all_its_rows(suffix, tmp_path):
     x = make("tail batches", out=(path := tmp_path / f"x.{suffix}"))
     expected = np.cov(x.values.reshape(-1, 2).T, aweights=x["weights"].values.ravel())
-    assert_allclose(moments(path).cov, expected)
+    assert_allclose(moments(path).cov, expected, rtol=1e-10)
 
 
 def test_an_npy_file_gives_the_stores_values_or_is_refused(stored, tmp_path):
@@ -228,9 +228,11 @@ def test_the_stores_own_answers_are_numpys(stored):
     x = xr.open_zarr(store)["samples"]
     rows = x.values.reshape(-1, *x.shape[x.dims.index("sample") + 1 :])
     weights = next((x[name].values.ravel() for name in ("weights", "w") if name in x.coords), None)
-    assert_allclose(expected[estimated]["value"][0], np.average(model(rows), weights=weights))
+    assert_allclose(
+        expected[estimated]["value"][0], np.average(model(rows), weights=weights), rtol=1e-10
+    )
     if x.ndim == 2:
-        assert_allclose(expected[measured]["cov"], np.cov(rows.T, aweights=weights))
+        assert_allclose(expected[measured]["cov"], np.cov(rows.T, aweights=weights), rtol=1e-10)
 
 
 OLD_FILES = Path(__file__).parents[1] / "releases" / "files-0.2.0.zip"
@@ -250,7 +252,7 @@ def test_one_variable_of_batches_keeps_them():
     x = generate(64, batches=16, exact=False, mean=[5, 0], seed=1)
     found = estimate(1, x.sel(component="x0")).mean
     means = x.values[..., 0].mean(axis=1)
-    assert_allclose([found.value, found.se], [means.mean(), means.std(ddof=1) / 4])
+    assert_allclose([found.value, found.se], [means.mean(), means.std(ddof=1) / 4], rtol=1e-10)
 
 
 def test_renamed_and_stacked_dims_are_known():
@@ -268,8 +270,10 @@ def test_unknown_dims_need_dim():
             consumer(x)
     found = estimate(lambda rows: rows[:, 3, 4], x, dim="member").mean
     cell = values[:, 3, 4]
-    assert_allclose([found.value, found.se], [cell.mean(), cell.std(ddof=1) / np.sqrt(30)])
-    assert_allclose(moments(x[0].T, dim="member").mean, values[:, 0].mean(axis=0))
+    assert_allclose(
+        [found.value, found.se], [cell.mean(), cell.std(ddof=1) / np.sqrt(30)], rtol=1e-10
+    )
+    assert_allclose(moments(x[0].T, dim="member").mean, values[:, 0].mean(axis=0), rtol=1e-10)
     with pytest.raises(InputError, match="lacks"):
         moments(x, dim="members")
     with pytest.raises(InputError, match="dim does not apply"):
@@ -281,9 +285,9 @@ def test_given_weights_multiply_a_samples_own_once():
     values, own, mask = x.values[:, 0], x["weights"].values, np.arange(64) % 3
     for given, right in (np.ones(64), own), (mask, own * mask), (x["weights"], own):
         found = estimate([1, 0], x, weights=given).mean.value
-        assert_allclose(found, np.average(values, weights=right))
+        assert_allclose(found, np.average(values, weights=right), rtol=1e-10)
     found = moments(x, weights=x["weights"] * (mask > 0)).mean[0]
-    assert_allclose(found, np.average(values, weights=own * (mask > 0)))
+    assert_allclose(found, np.average(values, weights=own * (mask > 0)), rtol=1e-10)
 
 
 def test_weights_are_known_without_attributes_and_are_missed_when_lost():
@@ -298,7 +302,7 @@ def test_weights_are_known_without_attributes_and_are_missed_when_lost():
 def test_a_correction_keeps_the_weights_and_is_exact_by_them():
     y = correct(x := make("tail"), mean=0, sd=2)
     assert np.array_equal(y["weights"], x["weights"])
-    assert_allclose(np.cov(y.values.T, aweights=y["weights"].values).diagonal(), 4)
+    assert_allclose(np.cov(y.values.T, aweights=y["weights"].values).diagonal(), 4, rtol=1e-10)
 
 
 def test_a_correction_drops_the_figures_of_its_input():
@@ -313,7 +317,9 @@ def test_a_correction_drops_the_figures_of_its_input():
 def test_codes_are_found_in_a_lazy_result():
     x = make("whole numbers")
     kept = x.values[(x.values != 5).all(axis=1), 0]
-    assert_allclose(estimate([1, 0], x, na_values=[5], dropna=True).mean.value, kept.mean())
+    assert_allclose(
+        estimate([1, 0], x, na_values=[5], dropna=True).mean.value, kept.mean(), rtol=1e-10
+    )
 
 
 def test_the_variables_of_a_zarr_group_have_one_order(tmp_path):
@@ -331,7 +337,7 @@ def test_a_long_table_that_was_cut_or_sorted_is_not_misread(change, tmp_path):
     with pytest.raises(InputError, match="removed or moved"):
         estimated(tmp_path / "paths.parquet")
     found = estimate([1, 0], path).mean
-    assert_allclose([found.value, found.se], [table["x0"].to_numpy().mean(), np.nan])
+    assert_allclose([found.value, found.se], [table["x0"].to_numpy().mean(), np.nan], rtol=1e-10)
 
 
 def test_a_table_that_only_shares_our_column_names_is_read_line_by_line():
@@ -340,7 +346,7 @@ def test_a_table_that_only_shares_our_column_names_is_read_line_by_line():
     timed = pd.DataFrame({"time": days, "a": values[:, 0], "b": values[:, 1]})
     ragged = timed.drop(columns="time").assign(batch=np.arange(40) // 15, sample=np.arange(40) % 15)
     for table in timed.set_axis(2 * np.arange(40)), ragged[["batch", "sample", "a", "b"]]:
-        assert_allclose(moments(table).cov, np.cov(values.T))
+        assert_allclose(moments(table).cov, np.cov(values.T), rtol=1e-10)
 
 
 @pytest.mark.parametrize("k", [33, 95])

@@ -131,7 +131,7 @@ def test_a_parquet_file_is_fetched_about_once(s3, tmp_path, monkeypatch):
 
     monkeypatch.setattr(s3fs.core.S3File, "_fetch_range", counted)
     found = rvdask.moments(url, storage_options=s3.options)
-    np.testing.assert_allclose(found.cov, np.cov(rows.T), atol=1e-13)
+    np.testing.assert_allclose(found.cov, np.cov(rows.T), atol=1e-13, rtol=0)
     assert 1 <= sum(sizes) / path.stat().st_size < 1.1
 
 

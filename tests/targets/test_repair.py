@@ -160,8 +160,11 @@ def test_the_command_replaces_a_file_only_when_told(cli):
     for out in ("bad.csv", "good.zarr"):
         assert cli("repair", "bad.csv", "-o", out).code == 2
     assert [path.read_bytes() for path in Path().iterdir()] == [before]
-    assert cli("repair", "bad.csv", "-o", "bad.csv", "--overwrite").code == 0
-    assert "nothing was changed" in cli("repair", "bad.csv", "-o", "same.csv").out
+    assert cli("repair", "bad.csv", "-o", "bad.csv", "--overwrite").code == 2
+    Path("good.csv").write_text("An older matrix.")
+    assert cli("repair", "bad.csv", "-o", "good.csv").code == 2
+    assert cli("repair", "bad.csv", "-o", "good.csv", "--overwrite").code == 0
+    assert "nothing was changed" in cli("repair", "good.csv", "-o", "same.csv").out
 
 
 @pytest.mark.parametrize("floor", [1e-16, 1e-8, 0.2])

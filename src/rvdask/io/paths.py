@@ -11,9 +11,6 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from fsspec.compression import compr
-from fsspec.utils import infer_compression
-
 from rvdask.core.cancellation import timeout
 from rvdask.core.errors import InputError, RvdaskError, StoreError, suggestion
 from rvdask.core.text import byte_size, redacted
@@ -21,6 +18,8 @@ from rvdask.store import urls
 
 Settings = Mapping[str, Any] | None
 
+#: fsspec's name for each. Asking fsspec would add a tenth to the time of a small job.
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 _WITH_PART = re.compile(r"(.*?\.[A-Za-z]\w{0,8})#([^/]*)")
 
 
@@ -90,8 +89,7 @@ class File:
 
     @property
     def _compression(self) -> str | None:
-        name: str | None = infer_compression(f"file{self.suffixes[-1]}")
-        return name
+        return _COMPRESSIONS.get(self.suffixes[-1])
 
     @contextmanager
     def open(self, block_size: int | None = None) -> Iterator[IO[bytes]]:
@@ -101,6 +99,8 @@ class File:
             if self._compression == "zip":  # fsspec would take the first of several members.
                 stream = stack.enter_context(self._only_member(zipfile.ZipFile(stream)))
             elif self._compression:
+                from fsspec.compression import compr
+
                 stream = stack.enter_context(compr[self._compression](stream, mode="rb"))
             yield stream
 

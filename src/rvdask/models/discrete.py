@@ -14,6 +14,7 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.layout import Layout
+from rvdask.core.recorded_job import REACHED
 from rvdask.core.target import Target, make_target, sd_of
 from rvdask.models.allowances import AllowanceGuarantee, rank_table
 from rvdask.models.copula import GaussianCopula
@@ -47,7 +48,9 @@ class DiscreteCopula(GaussianCopula):
         if recorded.store:
             guarantee = cls.stored_guarantee(recorded.store)
         elif all("fingerprint" not in marginal for marginal in recorded.job["marginals"]):
-            model = GaussianCopula.from_job(dict(recorded.job))
+            model = GaussianCopula.from_job(
+                {n: v for n, v in recorded.job.items() if n not in REACHED}
+            )
             guarantee = model.guarantee if model else None
         part = found.guarantee and recorded.guaranteed(guarantee).guarantee
         if found.expectation and found.expectation.is_implied:  # Swaps do not keep a copula.

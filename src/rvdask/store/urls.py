@@ -7,8 +7,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import fsspec
-
 from rvdask.core.errors import InputError, import_extra
 from rvdask.core.text import redacted
 
@@ -62,6 +60,8 @@ def file_system(
         limit = aiohttp.ClientTimeout(sock_connect=idle_seconds, sock_read=idle_seconds)
         settings["client_kwargs"] = {"timeout": limit} | settings.get("client_kwargs", {})
     try:
+        import fsspec
+
         system, path = fsspec.url_to_fs(url, **settings)
     except (ImportError, TypeError, ValueError) as error:
         cause = cause_of(error, url, storage_options)
