@@ -19,7 +19,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.layout import Pieces
-from rvdask.io.paths import File
+from rvdask.files.file import File
 from rvdask.pipeline.blocks import Renderer
 from rvdask.pipeline.recipes import open_recipe
 

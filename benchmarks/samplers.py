@@ -21,10 +21,10 @@ import rvdask
 from benchmarks.harness import scratch_folder, show, time_calls
 from rvdask.core.layout import Layout
 from rvdask.core.target import default_names
-from rvdask.models.sampling import Sampling
+from rvdask.kinds.normal.sampling import Sampling
 from rvdask.options.parsing import parse
-from rvdask.samplers.registry import SAMPLERS
-from rvdask.samplers.streams import Streams
+from rvdask.sampling.registry import SAMPLERS
+from rvdask.sampling.streams import Streams
 
 ENGINES = {"sobol": qmc.Sobol, "halton": qmc.Halton, "systematic": qmc.LatinHypercube}
 

@@ -16,9 +16,9 @@ import rvdask
 from benchmarks.harness import show, time_calls
 from rvdask.core.layout import Layout
 from rvdask.engine.executor import Engine
-from rvdask.models import resolve_model
+from rvdask.kinds import resolve_model
 from rvdask.options.parsing import parse
-from rvdask.samplers.streams import Streams
+from rvdask.sampling.streams import Streams
 
 CASES = [(states, {"law": "exponential"}) for states in (3, 5, 10, 50, 1000)]
 CASES += [(10, {"alpha": alpha}) for alpha in (0.05, 0.5, 5)]

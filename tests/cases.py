@@ -6,7 +6,7 @@ import numpy as np
 
 JOBS = Path(__file__).parents[1] / "jobs"
 #: Made-up files, in the forms that real programs save.
-FILES = Path(__file__).parent / "io" / "cases"
+FILES = Path(__file__).parent / "files" / "cases"
 #: The covariance of Tyanev's example.
 COV = np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])
 

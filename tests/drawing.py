@@ -5,10 +5,10 @@ import numpy as np
 from rvdask.core.layout import Layout, Tile
 from rvdask.core.target import default_names
 from rvdask.engine.executor import Engine
-from rvdask.models import resolve_model
-from rvdask.models.sampling import Sampling
+from rvdask.kinds import resolve_model
+from rvdask.kinds.normal.sampling import Sampling
 from rvdask.options.parsing import parse
-from rvdask.samplers.streams import Streams
+from rvdask.sampling.streams import Streams
 
 
 def model_of(command, given):

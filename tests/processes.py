@@ -31,7 +31,7 @@ _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
         "rvdask.pipeline.execute",
-        "rvdask.models.gaussian",
+        "rvdask.kinds.normal",
         "rvdask.engine.cluster",
         "s3fs",
     ]

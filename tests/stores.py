@@ -15,7 +15,7 @@ import zarr
 from oracle import assert_exact, read
 
 import rvdask
-from rvdask.transforms.affine import Affine
+from rvdask.kinds.normal.affine import Affine
 
 MEAN, COV = [1, 2, 3], [[7, -3, 0], [-3, 7, 0], [0, 0, 1]]
 _TARGET = {"mean": "1,2,3", "cov": "7,-3,0;-3,7,0;0,0,1", "seed": 1}

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import rvdask
-from rvdask.models import MODELS
+from rvdask.kinds import KINDS
 from rvdask.options import OPTIONS
 
 ROOT = Path(__file__).parents[1]
@@ -81,10 +81,8 @@ def test_the_manual_lists_every_option_and_every_page():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == ["index.md"]
 
 
-def test_the_architecture_names_real_paths_and_every_models_module():
-    text, package = (ROOT / "docs/architecture.md").read_text(), ROOT / "src/rvdask"
+def test_the_architecture_names_real_paths_and_every_kind():
+    text, package = (ROOT / "docs/architecture.md").read_text(), ROOT / "rvdask"
     paths = set(re.findall(r"`([a-z_/]+(?:\.py|\.md|/))`", text))
     assert [p for p in paths if not (package / p).exists() and not (ROOT / p).exists()] == []
-    for entry in MODELS:
-        module = re.match(r"rvdask\.models\.(\w+)", entry.location)[1]
-        assert {f"models/{module}.py", f"models/{module}/"} & paths, module
+    assert {f"kinds/{kind}/" for kind in KINDS} <= paths

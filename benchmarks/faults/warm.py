@@ -19,9 +19,9 @@ from benchmarks.faults.jobs import FORMATS, Job, table
 from benchmarks.faults.steps import Injector
 from rvdask.cli import main as cli
 from rvdask.core import layout
-from rvdask.io import destination
+from rvdask.files import destination
+from rvdask.files.store import encoding
 from rvdask.pipeline import to_store
-from rvdask.store import encoding
 
 
 def _ignorable_guard(document, **state):

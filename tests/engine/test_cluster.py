@@ -201,7 +201,7 @@ def test_a_worker_with_another_rvdask_is_refused(cli, shared_cluster, out, tmp_p
     # One that joins after the cluster was checked is found out by its first task.
     cluster.remove(stranger)
     (worker,) = cluster.add_workers()
-    pause = at("rvdask.transforms.affine:Affine.fit", send=signal.SIGSTOP)
+    pause = at("rvdask.kinds.normal.affine:Affine.fit", send=signal.SIGSTOP)
     run = Run(*command(SMALL, out, scheduler=cluster.address), first=pause).paused()
     cluster.remove(worker)
     (stranger,) = cluster.add_workers(PYTHONPATH=str(other.parent))

@@ -23,7 +23,7 @@ from stores import COV, MEAN, SMALL, bits, undisturbed
 import rvdask
 from rvdask.core.errors import ignored_warnings
 from rvdask.reports import plots
-from rvdask.samples import spool
+from rvdask.sample import spool
 
 DATA = np.random.default_rng(1).gamma(2, size=(900, 3))
 

@@ -12,8 +12,8 @@ from scipy import stats
 
 import rvdask
 from rvdask import InputError
-from rvdask.io.paths import File
-from rvdask.io.recipe import Recipe
+from rvdask.files.file import File
+from rvdask.files.recipe import Recipe
 
 JOBS = Path(__file__).parents[2] / "jobs"
 MODEL = "from pathlib import Path\nPath('ran').touch()\ndef f(rows):\n    return rows[:, 0] ** 2\n"

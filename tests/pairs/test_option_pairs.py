@@ -27,7 +27,7 @@ from pairs.judging import judge
 from pairs.making import make
 
 import rvdask
-from rvdask.samplers.registry import Sampler
+from rvdask.sampling.registry import Sampler
 
 GUARANTEES = Path(__file__).parents[2] / "docs/guarantees.md"
 

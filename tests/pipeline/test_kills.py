@@ -25,7 +25,7 @@ import rvdask
 pytestmark = pytest.mark.slow
 
 MEASURING, PLACING = "rvdask.pipeline.blocks:DrawnRows.summarise", "os:replace"
-PUBLISHING = "rvdask.store.writer:Writer.publish"
+PUBLISHING = "rvdask.files.store.writer:Writer.publish"
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from stores import bits
 
 import rvdask
 from rvdask import generate, paths
-from rvdask.store.writer import Writer
+from rvdask.files.store.writer import Writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")  # The samples are small.
 

@@ -19,9 +19,9 @@ from oracle import assert_exact, snapshot
 
 import rvdask
 from rvdask.core.errors import DamagedError
+from rvdask.kinds.normal.affine import Affine
 from rvdask.pipeline import to_recipe
-from rvdask.samplers.normal import Normal
-from rvdask.transforms.affine import Affine
+from rvdask.sampling.normal import Normal
 
 MEAN, COV = [1.0, -2.0], [[4.0, 2.0], [2.0, 5.0]]
 TARGET = {"mean": MEAN, "cov": COV, "seed": 1}

@@ -7,9 +7,9 @@ from scipy import stats
 import rvdask
 from rvdask import generate, probability_vectors, transition_matrices
 from rvdask.core.schema import Schema
-from rvdask.distributions.reference import Reference
-from rvdask.distributions.reference.marginals import simplex_reference
-from rvdask.distributions.simplex import simplex_from_job
+from rvdask.kinds.marginals.brackets import simplex_reference
+from rvdask.kinds.simplex.laws import simplex_from_job
+from rvdask.model.reference import Reference
 
 LOGNORMAL = {"distribution": "lognormal", "mu": 0, "sigma": 1}
 MIXED = [stats.beta(2, 5), stats.gamma(2), stats.t(5), LOGNORMAL, stats.uniform()]

@@ -7,7 +7,7 @@ from scipy import stats
 
 import rvdask
 from rvdask import generate, transition_matrices
-from rvdask.distributions.reference.products import Expectation, Products
+from rvdask.model.reference.products import Expectation, Products
 
 LOGNORMAL = stats.lognorm(1)
 HISTOGRAM = stats.rv_histogram(([1, 2, 1], [0, 1, 2, 3]), density=True)

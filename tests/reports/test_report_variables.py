@@ -24,7 +24,7 @@ def skewed():
 
 @pytest.mark.parametrize(("offset", "scale"), [(0, 1), (1e7, 1), (0, 1e100)])
 def test_achieved_figures_are_scipys_however_far_the_target_is(skewed, offset, scale, monkeypatch):
-    monkeypatch.setattr("rvdask.distributions.reference.rows._SLAB_VALUES", 1000)
+    monkeypatch.setattr("rvdask.model.reference.rows._SLAB_VALUES", 1000)
     x = np.sort(skewed, axis=0) + offset
     found = figures(report(da.from_array(x * scale, chunks=(700, 2)), sd=scale, k=2), "achieved")
     assert_allclose(found["skew"], stats.skew(x - offset), rtol=1e-10)

@@ -1,0 +1,56 @@
+"""The rows that an estimate runs over, a block at a time, wherever they are."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from rvdask.core.errors import InputError
+from rvdask.core.layout import Layout
+from rvdask.engine.executor import Engine
+from rvdask.estimates.tally import ReadBlocks
+from rvdask.options import Options
+from rvdask.pipeline.blocks import LazyRows
+from rvdask.pipeline.to_xarray import rows_behind
+from rvdask.sample.mask import RowMask
+from rvdask.sample.sample import Sample
+from rvdask.sample.select import picked_layout, rows_as_stored
+from rvdask.sample.source import Supplied
+
+if TYPE_CHECKING:
+    from rvdask.engine.graphs import Feed
+
+
+def blocks_of(
+    sample: Sample, options: Options, engine: Engine
+) -> tuple[Layout, ReadBlocks, Feed | None]:
+    """Return how a pass reads a sample. Rows that are drawn on demand never form chunks.
+
+    The layout depends on the sample's shape alone.
+    """
+    if drawn := _drawn_rows(sample, options):
+        layout = picked_layout(sample, RowMask([drawn.layout.whole.size], {}))
+        return layout, partial(drawn.blocks, layout.blocks), None
+    rows = rows_as_stored(sample, options, engine)
+    if not rows.count:
+        raise InputError(f"{sample.source} has no complete row.")
+    return rows.source.layout, _evenly_scaled(rows.source).blocks, rows.feed
+
+
+def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:
+    """Return what draws the sample, if it is all of a lazy result or a recipe, as weighted."""
+    if options.has("columns", "weights", "dim", "dropna", "na_values"):
+        return None
+    rows = sample.store.row_reader if sample.store else rows_behind(options.input)
+    if isinstance(rows, LazyRows) and rows.is_weighted == (sample.weights is not None):
+        return rows
+    return None
+
+
+def _evenly_scaled(source: Supplied) -> Supplied:
+    """Scale weights by a power of four, which changes no bit even of their square roots."""
+    if source.weight_scale is None:
+        return source
+    return replace(source, weight_scale=4.0 ** (math.log2(source.weight_scale) // 2))

@@ -1,0 +1,251 @@
+"""Tables of data, of any length, read a piece at a time."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import chain, islice
+from typing import Any
+
+import pandas as pd
+
+from rvdask.core.errors import InputError
+from rvdask.core.forks import fork_safe_lock
+from rvdask.core.target import MAX_COMPONENTS, check_size
+from rvdask.files.cells import sniff
+from rvdask.files.cells.cell import holds_number
+from rvdask.files.cells.grid import check_width
+from rvdask.files.cells.several import (
+    Table,
+    are_several,
+    pick_table,
+    refuse_several,
+    tables_in_rows,
+)
+from rvdask.files.file import File
+from rvdask.files.formats import format_of, text_part
+from rvdask.files.formats.common import SAMPLE_ROWS, piece_rows
+from rvdask.files.parts import Area, NumberedRows
+from rvdask.files.tables.header import Heading, find_heading
+from rvdask.files.tables.pieces import typed_pieces
+from rvdask.options import Options
+
+_HEAD_CHARACTERS = _HEAD_CELLS = 2**18
+_LEAST_HEAD_ROWS = 20
+_MAX_LINE = 2**22
+#: So many columns of numbers may be ids, dates or weights, and no variables.
+_MOST_OTHER_NUMBERS = 100
+#: After a fault, a second table is looked for as its cause in so many rows.
+_SEARCHED_ROWS = 200_000
+#: Before 3.1, pandas reads the last digits of a float only if asked.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+#: Two threads that overlapped in `catch_warnings` would undo each other's filter.
+_filter_lock = fork_safe_lock()
+
+
+def table_pieces(path: str | os.PathLike[str], options: Options | None = None) -> Iterator[Any]:
+    """Yield a table as DataFrames, none of them empty, whose columns are the same throughout.
+
+    The variables and the weights are float64, except in a piece where one holds a stray word,
+    which `values_of` then finds. In text files and sheets, the other columns keep their cells as
+    they are. The index counts the rows, unless a Parquet file has its own.
+    """
+    options = options or Options()
+    file = File.at(path, *options.files)
+    done = 0
+    for piece in _pieces(file, options):
+        if len(piece):
+            check_width(str(file), piece.shape[1])
+            if isinstance(piece.index, pd.RangeIndex) and piece.index.name is None:
+                piece.index = pd.RangeIndex(done, done + len(piece))
+            piece.attrs["source"] = str(file)
+            done += len(piece)
+            yield piece
+    if not done:
+        raise InputError(f"{file} has no rows. Give a table of data.")
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A file's rows of cells, which can be read from the top again and again."""
+
+    source: str
+    read: Callable[[], NumberedRows]
+    separator: str = ""
+    headed: bool = False
+    is_padded: bool = False
+
+    def within(self, area: Area) -> _Rows:
+        return replace(self, read=lambda: area.cut(self.read()))
+
+    def tables(self, most_rows: int | None = None) -> list[Table]:
+        with suppress(csv.Error):  # What cannot be split is refused where it is parsed.
+            return (
+                []
+                if self.headed
+                else tables_in_rows(islice(self.read(), most_rows), self.separator)
+            )
+        return []
+
+    def picked(self, table: int | None) -> _Rows:
+        """Return the rows of the table that has a given number, if any is given."""
+        return self if table is None else self.within(pick_table(self.source, self.tables(), table))
+
+    def refuse_several(self, most_rows: int | None = None) -> None:
+        """List all the tables, if there are several in the first rows."""
+        if most_rows is None or are_several(self.tables(most_rows)):
+            refuse_several(self.source, self.tables())
+
+
+def _pieces(file: File, options: Options) -> Iterator[Any]:
+    found = format_of(file)
+    if found.pieces:
+        yield from found.pieces(file)
+    elif found.cells:
+        with found.cells(file, False) as cells:
+            rows = _Rows(str(file), cells.numbered, headed=cells.headed)
+            yield from _of_rows(rows.picked(cells.table), options)
+    else:
+        with file.reading():
+            yield from _of_text(file, options)
+
+
+def _of_text(file: File, options: Options) -> Iterator[Any]:
+    part = text_part(file)
+    with _opened(file) as text:
+        lines = _first_lines(text, file, part.area)
+    separator = sniff.find_separator(lines)
+    check_width(str(file), max((sniff.count_cells(line, separator) for line in lines), default=0))
+    is_padded = sniff.is_padded(lines, separator)
+    rows = _Rows(str(file), partial(_split_rows, file, separator), separator, is_padded=is_padded)
+    if file.part:
+        yield from _of_rows(rows.within(part.area).picked(part.table), options)
+        return
+    numbers = sum(map(holds_number, lines[-1].split(separator))) if lines else 0
+    if options.columns is None and numbers > MAX_COMPONENTS + _MOST_OTHER_NUMBERS:
+        check_size(numbers)
+    # pandas is much quicker than splitting each row, but can only run to the end of the file.
+    with _one_table(rows) as check, _opened(file) as text:
+        head = sniff.split_rows(lines, separator)
+        heading = find_heading(rows.source, head, separator, False, options)
+        for _ in range(heading.skip):
+            text.readline()
+        yield from typed_pieces(_parsed(text, rows, heading), heading, is_padded, check)
+
+
+def _of_rows(rows: _Rows, options: Options) -> Iterator[Any]:
+    with _one_table(rows) as check:
+        rest = iter(rows.read())
+        head = _first_rows(rest)
+        heading = find_heading(rows.source, head, rows.separator, rows.headed, options)
+        data = (row for number, row in chain(head, rest) if number > heading.skip)
+        batches = iter(lambda: list(islice(data, piece_rows(4 * heading.width))), [])
+        frames = (_frame(batch, heading) for batch in batches)
+        yield from typed_pieces(frames, heading, rows.is_padded, check)
+
+
+@contextmanager
+def _one_table(rows: _Rows) -> Iterator[Callable[[], None]]:
+    """Refuse several tables: near the top, as the cause of a fault, or when the check is called."""
+    rows.refuse_several(SAMPLE_ROWS // 10)
+    try:
+        yield cache(rows.refuse_several)
+    except (ValueError, pd.errors.ParserWarning):
+        rows.refuse_several(_SEARCHED_ROWS)
+        raise
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[io.TextIOWrapper]:
+    """Open a file's text. A line break within a cell stays as it is, where pandas allows that."""
+    with file.open() as stream:
+        newline = "" if b"\n" in stream.read(4096) else None
+        stream.seek(0)
+        with sniff.decoding(file) as encoding:
+            yield io.TextIOWrapper(stream, encoding, newline=newline)
+
+
+def _split_rows(file: File, separator: str) -> NumberedRows:
+    with _opened(file) as text:
+        yield from sniff.split_rows(_lines(text, file), separator)
+
+
+def _lines(text: io.TextIOWrapper, file: File) -> Iterator[str]:
+    for number, line in enumerate(iter(partial(text.readline, _MAX_LINE), ""), start=1):
+        if len(line) == _MAX_LINE:
+            raise InputError(
+                f"{file}: line {number} is longer than the limit of {_MAX_LINE:,} characters. "
+                "Give a table with one line for each row."
+            )
+        yield sniff.checked_text(line, file)
+
+
+def _first_lines(text: io.TextIOWrapper, file: File, area: Area) -> list[str]:
+    lines: list[str] = []
+    size = 0
+    for line in islice(
+        _lines(text, file), area.top - 1, min(area.bottom, area.top - 1 + SAMPLE_ROWS)
+    ):
+        lines.append(line)
+        if (size := size + len(line)) >= _HEAD_CHARACTERS and len(lines) >= _LEAST_HEAD_ROWS:
+            break
+    return lines
+
+
+def _first_rows(rows: Iterator[tuple[int, Sequence[Any]]]) -> list[tuple[int, Sequence[Any]]]:
+    head, width = [], 0
+    for number, row in islice(rows, SAMPLE_ROWS):
+        head.append((number, row))
+        width = max(width, len(row))
+        if width * len(head) >= _HEAD_CELLS and len(head) >= _LEAST_HEAD_ROWS:
+            break
+    return head
+
+
+def _parsed(text: io.TextIOWrapper, rows: _Rows, heading: Heading) -> Iterator[Any]:
+    # A spare column catches rows that are too long, which pandas would cut short in silence.
+    columns = range(heading.width + 1)
+    # pandas would read 1.250 in some way, even where the decimal mark is in doubt.
+    floats = heading.parsed if heading.style.decimal else ()
+    reader = pd.read_csv(
+        text,
+        sep=r"\s+" if rows.separator == sniff.SPACES else rows.separator,
+        header=None,
+        names=columns,
+        index_col=False,
+        dtype={j: object for j in columns if j not in floats},
+        keep_default_na=False,
+        na_values=[""],
+        comment="#" if rows.separator == sniff.SPACES else None,
+        decimal=heading.style.decimal or ".",
+        skipinitialspace=rows.is_padded,
+        low_memory=False,
+        chunksize=piece_rows(heading.width),
+        **_EXACT_FLOATS,
+    )
+    with reader:
+        while True:
+            with (
+                _filter_lock,
+                warnings.catch_warnings(action="error", category=pd.errors.ParserWarning),
+            ):
+                piece = next(reader, None)
+            if piece is None:
+                return
+            yield piece
+
+
+def _frame(rows: list[Sequence[Any]], heading: Heading) -> Any:
+    """Return the columns that have headings, and a spare one for any other cell of each row."""
+    used, lines = list(heading.names), []
+    for row in rows:
+        cells = {j: cell for j, cell in enumerate(row) if cell is not None and cell != ""}
+        lines.append([*(cells.pop(j, None) for j in used), next(iter(cells.values()), None)])
+    return pd.DataFrame(lines, columns=[*used, heading.width], dtype=object)

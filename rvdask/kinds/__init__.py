@@ -1,0 +1,145 @@
+"""The kinds of sample. Each has a folder here, and an entry in `KINDS`.
+
+The rest of the library knows a kind only through this registry, and none is imported until it is
+chosen. A kind may build on `normal` and `correct`, and on no other.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from rvdask.core.errors import InputError
+from rvdask.core.imports import import_module
+from rvdask.engine.executor import Engine
+from rvdask.options import Options, in_groups
+
+if TYPE_CHECKING:
+    from rvdask.core.guarantee import Guarantee
+    from rvdask.files.store.saved import SavedSample
+    from rvdask.model import Model
+    from rvdask.model.population import Population
+
+
+class Entry(NamedTuple):
+    """One model of a kind.
+
+    Attributes
+    ----------
+    command
+        The command that makes it.
+    location
+        Its class, as ``MODULE:NAME`` within the kind's folder. ``MODULE`` may be empty.
+    chosen_by
+        The options of which one must be given, each as ``NAME`` or ``NAME=VALUE``. Without any,
+        it is its command's default.
+    """
+
+    command: str
+    location: str
+    chosen_by: tuple[str, ...] = ()
+
+
+#: A job's model is the first that its options choose, or else its command's default.
+KINDS = {
+    "factors": [Entry("generate", ":FactorModel", in_groups("Factors"))],
+    "normal": [
+        Entry("generate", "direct:DirectGaussian", ("sampler=direct",)),
+        Entry("generate", ":Gaussian"),
+    ],
+    "correct": [
+        Entry("correct", "reordering:Reordering", ("method=reorder", "rank_corr")),
+        Entry("correct", "keeping:KeepingCorrection", ("keep",)),
+        Entry("correct", ":Correction"),
+    ],
+    "four_moments": [
+        Entry("generate", ":FourMoments", in_groups("Four moments")),
+        Entry("correct", "correction:FourMomentCorrection", in_groups("Four moments")),
+    ],
+    "marginals": [Entry("generate", ":GaussianCopula", ("marginals", "rank_corr"))],
+    "paths": [Entry("paths", ":Paths")],
+    "simplex": [Entry("simplex", ":ProbabilityVectors"), Entry("markov", ":TransitionMatrices")],
+}
+#: Groups are no kind: each group has a model of its own, which the pipeline joins.
+_GROUPED = "rvdask.pipeline.groups:Grouped"
+_GROUPED_CORRECTION = "rvdask.pipeline.groups.correction:GroupedCorrection"
+_READ_BY_ALL = {"input", "seed", "key", *in_groups("Size", "Output", "Execution")}
+
+
+def model_type(command: str, given: Collection[str]) -> type[Model]:
+    """Return the model that some options choose. Each is a ``NAME`` or a ``NAME=VALUE``."""
+    entries = [(kind, e) for kind, own in KINDS.items() for e in own if e.command == command]
+    if not entries:
+        raise InputError(f"This rvdask has no command {command!r}. Upgrade it.")
+    if not set(in_groups("Groups")).isdisjoint(given):
+        return _load(_GROUPED_CORRECTION if command == "correct" else _GROUPED)
+    chosen = [(kind, entry) for kind, entry in entries if set(entry.chosen_by) & set(given)]
+    kind, entry = (chosen or [(kind, entry) for kind, entry in entries if not entry.chosen_by])[0]
+    return _load(f"{__name__}.{kind}.{entry.location}".replace(".:", ":"))
+
+
+def _load(location: str) -> type[Model]:
+    module, name = location.split(":")
+    found: type[Model] = getattr(import_module(module), name)
+    return found
+
+
+def model_of(job: Mapping[str, Any]) -> type[Model]:
+    """Return the model of a job, whose options' values may choose it as well as their names."""
+    return model_type(job.get("command", "generate"), _choices(job))
+
+
+def _choices(given: Mapping[str, Any]) -> set[str]:
+    """Return each option as ``NAME``, and a word or a switch also as ``NAME=VALUE``."""
+    values = (f"{name}={value}" for name, value in given.items() if isinstance(value, str | bool))
+    return {*given, *values}
+
+
+def judging_model(maker: type[Model], given: Collection[str]) -> type[Model]:
+    """Return the model that reads a report's own target options, for the result of a ``maker``."""
+    return maker if maker.judges_given_target else model_type("generate", given)
+
+
+def supporting_model(command: str, options: Options) -> type[Model]:
+    """Return the model that the options choose, or refuse those that it does not support."""
+    given = _choices({name: getattr(options, name) for name in options.specified})
+    model = model_type(command, given)
+    for together, reason in model.refuses.items():
+        first, *others = together.split("+")
+        if given.issuperset([first, *others]):
+            raise InputError(
+                f"{first.removesuffix('=True')} does not apply {reason}. Leave it out."
+            )
+    unread = options.specified - _READ_BY_ALL - set(model.reads)
+    options.refuse(*sorted(unread), because=f"to {model.title}")
+    return model
+
+
+def resolve_model(command: str, options: Options, engine: Engine) -> Model:
+    """Return the model that a command's options describe, or refuse them."""
+    kind = supporting_model(command, options)
+    model = kind.from_options(replace(options, command=command), engine)
+    if options.has(*in_groups("Tail")) and not model.is_weighted:
+        options.refuse(*in_groups("Tail"), because=f"to {kind.title}")
+    if model.groups is None:
+        _ = model.guarantee, model.transform  # What these refuse is refused before any work.
+    return model
+
+
+def drawing_command(given: Collection[str]) -> str:
+    """Return the command that draws what some options describe."""
+    return "generate" if set(in_groups("Paths")).isdisjoint(given) else "paths"
+
+
+def read_population(options: Options) -> Population[Any]:
+    """Return what the options say is to be drawn, without drawing anything."""
+    command = drawing_command(options.specified)
+    with Engine(options) as engine:
+        model = supporting_model(command, options)
+        return model.read_population(replace(options, command=command), engine)
+
+
+def stored_guarantee(store: SavedSample) -> Guarantee[Any]:
+    """Return what a store claims of its samples."""
+    return model_of(store.record.options).stored_guarantee(store)

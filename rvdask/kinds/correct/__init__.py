@@ -1,0 +1,206 @@
+"""The model of `correct`: a sample that the user has, moved onto a target."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from rvdask.core.arrays import outer, reciprocal
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, note
+from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes
+from rvdask.core.moments import MomentSummary
+from rvdask.core.spectrum import Spectrum, sample_spectrum
+from rvdask.core.target import Target, sd_of
+from rvdask.core.transform import Parameters
+from rvdask.engine.executor import Engine
+from rvdask.engine.graphs import Feed
+from rvdask.files.store.extra_columns import ExtraColumns
+from rvdask.kinds.correct.supplied import SuppliedInput
+from rvdask.kinds.correct.target import with_sample
+from rvdask.kinds.normal.affine import Affine, Rescale
+from rvdask.model import Model
+from rvdask.options import Method, Options
+from rvdask.sample.extras import kept_columns
+from rvdask.sample.measure import measure, open_table
+from rvdask.sample.select import Rows
+from rvdask.sampling.source import Source
+from rvdask.target.derived import leading_axes
+from rvdask.target.parts import Parts, complete, waits_for_sample
+from rvdask.target.resolve import TARGET_OPTIONS, read_parts
+
+if TYPE_CHECKING:
+    from rvdask.model.examined import Examined
+    from rvdask.model.reference import Reference
+
+
+@dataclass(frozen=True, eq=False)
+class Correction(Model):
+    """A user's rows under the affine map that gives them the target's mean and covariance.
+
+    Attributes
+    ----------
+    moments, spectrum
+        Those of the sample as it is.
+    asked, target
+        What the options ask for, and what is reached. They differ only with ``partial``.
+    keeps_correlations
+        Whether each variable is only shifted and stretched.
+    kept
+        The variables that stay as they are.
+    stated
+        The parts of the target that were given, for the job.
+    """
+
+    input: SuppliedInput
+    rows: Rows
+    moments: MomentSummary
+    spectrum: Spectrum
+    asked: Target
+    target: Target
+    method: Method
+    keeps_correlations: bool
+    kept: list[int]
+    stated: Job
+
+    command = "correct"
+    title = "correct"
+    reads = (*TARGET_OPTIONS, "method", "partial")
+    is_table = True
+    has_distribution = False
+
+    @classmethod
+    @one_blas_thread()
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        """Resolve the options. That takes the first pass, which the fit then reuses."""
+        sample = open_table(options, engine)
+        parts = read_parts(options, engine, sample.names, of_sample=True)
+        kept = kept_columns(sample, parts.names, options)
+        if parts.corr is not None and not waits_for_sample(parts, options):
+            complete(parts)  # An invalid matrix is refused before the sample is read.
+        rows, moments = measure(sample, options, engine)
+        method = options.method or "nearest"
+        parts = with_sample(parts, moments.mean[0], moments.cov[0], options, kept)
+        asked = complete(parts, moments.mean[0], moments.cov[0])
+        spectrum = sample_spectrum(moments.cov[0])
+        keeps = (
+            parts.corr is None and method == "nearest" and not sd_of(asked)[spectrum.sd == 0].any()
+        )
+        target = asked if keeps else _reachable(asked, spectrum, rows.count, options, cls.reads)
+
+        supplied = SuppliedInput.of(
+            sample,
+            rows.mask,
+            target.names,
+            options,
+            digests=rows.source.digests,
+            tiles=rows.tiles,
+            weight_scale=rows.source.weight_scale or 1.0,
+            kept=kept,
+        )
+        layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
+        measured, stated = (supplied, rows, moments, spectrum), _describe_target(options, parts)
+        return cls(layout, None, *measured, asked, target, method, keeps, kept, stated)
+
+    @classmethod
+    def reference(cls, recorded: Examined) -> Reference:
+        if recorded.job.get("partial") and not recorded.store:  # It may have missed what it asked.
+            job = {name: v for name, v in recorded.job.items() if name not in ("sd", "corr", "cov")}
+            recorded = recorded.with_job(job)
+        before = recorded.uncorrected("the input of the correction")
+        return replace(recorded.elliptical(), before=before)
+
+    @property
+    def axes(self) -> Axes:
+        return {"component": self.target.names}
+
+    @property
+    def source(self) -> Source:
+        return self.rows.source
+
+    @cached_property
+    def transform(self) -> Affine | Rescale:
+        if self.keeps_correlations:
+            return Rescale(self.target, self._ddof)
+        return Affine(self.target, self.method, self._ddof)
+
+    @cached_property
+    def guarantee(self) -> MomentGuarantee:
+        return MomentGuarantee.of(self.target, ddof=self._ddof, dtype=self.layout.dtype, exact=True)
+
+    @property
+    def settings(self) -> Job:
+        return self.input.description | self.stated | {"ddof": self._ddof, "method": self.method}
+
+    @property
+    def feed(self) -> Feed | None:
+        return self.rows.feed
+
+    @property
+    def raw_summary(self) -> MomentSummary:
+        return self.moments
+
+    @property
+    def extra_columns(self) -> ExtraColumns:
+        return self.input.extra
+
+    @one_blas_thread()
+    def metrics(self, parameters: Parameters) -> dict[str, float]:
+        """Return how far the points move, and by how much a partial result misses its target.
+
+        Both are in the target's sd. The first is the root mean square over rows and variables.
+        """
+        moments, root, sd = self.moments, self.spectrum.root(), sd_of(self.asked)
+        matrix = self.transform.as_affine(parameters)[0]
+        squares = moments.divisor / moments.weight * ((root @ matrix - root) ** 2).sum(axis=0)
+        squares += (self.target.mean - moments.mean[0]) ** 2
+        scale = reciprocal(np.where(sd > 0, sd, self.spectrum.sd))
+        metrics = {"moved": float(np.sqrt(np.mean(squares * scale**2)))}
+        if self.target is not self.asked:
+            misses = (self.asked.cov - self.target.cov) * outer(scale)
+            metrics["shortfall"] = float(np.abs(misses).max())
+        return metrics
+
+    def restore(self, result: Any) -> Any:
+        note(f"The points moved by {result.attrs['moved']:.3g} sd (root mean square).")
+        return self.input.restore(result)
+
+    @property
+    def _ddof(self) -> int:
+        return self.moments.ddof
+
+
+def _reachable(
+    target: Target, raw: Spectrum, n: int, options: Options, reads: Sequence[str]
+) -> Target:
+    """Return the target, or with ``partial`` as many principal axes as the sample has."""
+    rank = len(raw.values)
+    if rank >= target.rank:
+        return target
+    if not options.partial:
+        why = f"{n} rows allow at most {n - 1}" if n <= target.rank else "its columns are collinear"
+        if n > target.rank and not raw.sd.all():
+            why = f"{target.names[int(raw.sd.argmin())]!r} is constant"
+        nearest = f"reach the nearest covariance of rank {rank} with partial=True (--partial)"
+        raise InputError(
+            f"The sample has rank {rank} ({why}) and the target has rank {target.rank}, and no "
+            "linear map raises rank. Give more rows or a target of lower rank"
+            + (f", or {nearest}." if "partial" in reads else ".")
+        )
+    return leading_axes(target, rank, f"The sample has rank {rank}")
+
+
+def _describe_target(options: Options, parts: Parts) -> Job:
+    """Record only the parts of the target that were given: the rest follow from the input."""
+    return {
+        "names": parts.names,
+        "mean": parts.mean,
+        **({"sd": parts.sd, "corr": parts.corr} if parts.cov is None else {"cov": parts.cov}),
+        "partial": options.partial,
+    }

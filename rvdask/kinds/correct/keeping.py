@@ -1,0 +1,54 @@
+"""The model of ``correct(keep=...)``: some columns stay as they are, and the others move."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from rvdask.core.errors import InputError
+from rvdask.core.job import Job
+from rvdask.core.transform import Transform
+from rvdask.kinds.correct import Correction
+from rvdask.kinds.correct.keeping_transform import MoveOthers, RescaleOthers
+from rvdask.options import Options
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+
+
+@dataclass(frozen=True, eq=False)
+class KeepingCorrection(Correction):
+    """The affine map that moves the points least, of those that leave the ``kept`` columns."""
+
+    title = "correct with keep, whose map is linear and leaves some columns as they are"
+    reads = (*(name for name in Correction.reads if name != "partial"), "keep")
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        if options.method not in (None, "nearest"):
+            raise InputError(
+                f"method={options.method!r} does not apply with keep, which always moves the other "
+                "columns least. Leave it out."
+            )
+        model = super().from_options(options, engine)
+        for name in (model.target.names[j] for j in model.kept):
+            own = model.extra_columns.columns[name].dtype
+            if options.dtype == "float32" and not np.can_cast(own, options.dtype):
+                raise InputError(f"float32 would round {name!r}, which is kept. Leave dtype out.")
+        return model
+
+    @cached_property
+    def transform(self) -> Transform[Any]:  # type: ignore[override]
+        if not self.kept:  # Only columns that are carried along were named.
+            return super().transform
+        if self.keeps_correlations:
+            return RescaleOthers(self.target, self.moments.ddof, kept=self.kept)
+        return MoveOthers(self.target, self.kept, self.moments.ddof)
+
+    @property
+    def settings(self) -> Job:
+        kept = [self.target.names[j] for j in self.kept]
+        return super().settings | ({"partial": None, "keep": kept} if kept else {})

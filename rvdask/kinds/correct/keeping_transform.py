@@ -1,0 +1,115 @@
+"""Maps that leave some columns bit for bit as they are, and move the others onto the target.
+
+The target fixes the regression of the moving columns on the kept ones, and the covariance of
+their residuals. So only the sample's own residuals are free to be turned and stretched, and they
+are, by the map that moves the points least.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rvdask.core.arrays import EPS, Array, outer, reciprocal
+from rvdask.core.errors import InputError
+from rvdask.core.guarantee import tolerance_for
+from rvdask.core.kernels import affine
+from rvdask.core.layout import Block
+from rvdask.core.moments import MomentSummary, summarise
+from rvdask.core.spectrum import sample_spectrum
+from rvdask.core.target import Target, sd_of
+from rvdask.core.transform import Measure, Parameters, Transform
+from rvdask.kinds.normal.affine import Rescale
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RescaleOthers(Rescale):
+    """Shifts and stretches every column but the ``kept`` ones."""
+
+    kept: list[int]
+
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        super().apply(parameters, raw, out)
+        out[..., self.kept] = raw.values[..., self.kept]
+
+
+@dataclass(frozen=True, eq=False)
+class MoveOthers(Transform[MomentSummary]):
+    """``y = (x - centre) @ whitener @ matrix + offset``, in all columns but the ``kept`` ones.
+
+    As in `Affine`, the second stage is fitted to the very bits that the first gives.
+    """
+
+    target: Target
+    kept: list[int]
+    ddof: int = 1
+    exact: bool = True
+
+    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
+        moments, kept = measure({}), self.kept
+        raw = sample_spectrum(moments.cov[0])
+        whitener = reciprocal(raw.sd)[:, None] * raw.vectors / np.sqrt(raw.values)
+        first = {"centre": moments.mean, "whitener": np.ascontiguousarray(whitener[None])}
+        second, h = measure(first), raw.rank
+        mean, cov, with_kept = second.mean[0, :h], second.cov[0, :h, :h], second.cov[0, :h, h:]
+        values, vectors = np.linalg.eigh(cov)
+        refiner = (vectors / np.sqrt(values.clip(min=EPS))) @ vectors.T
+        root = refiner @ cov @ raw.root()
+        root[:, kept] = refiner @ with_kept
+        kept_rank = sample_spectrum(moments.cov[0][np.ix_(kept, kept)]).rank
+        matrix = refiner @ self._nearest_root(root, kept_rank)
+
+        reached = matrix.T @ cov @ matrix
+        reached[:, kept] = matrix.T @ with_kept
+        self._check(reached)
+        return first | {"matrix": matrix[None], "offset": (self.target.mean - mean @ matrix)[None]}
+
+    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
+        """Return the moments of the raw rows, or of the first stage's beside the kept columns."""
+        if not parameters:
+            return summarise(raw.values, self.ddof, raw.weights)
+        centred = raw.values - parameters["centre"][:, None]
+        rows = np.dstack([centred @ parameters["whitener"], centred[..., self.kept]])
+        return summarise(np.ascontiguousarray(rows), self.ddof, raw.weights)
+
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        white = (raw.values - parameters["centre"][:, None]) @ parameters["whitener"]
+        affine(white, parameters["matrix"], parameters["offset"], out)
+        out[..., self.kept] = raw.values[..., self.kept]
+
+    def as_affine(self, parameters: Parameters) -> tuple[Array, Array]:
+        matrix = parameters["whitener"][0] @ parameters["matrix"][0]
+        offset = parameters["offset"][0] - parameters["centre"][0] @ matrix
+        matrix[:, self.kept], offset[self.kept] = np.eye(len(matrix))[:, self.kept], 0.0
+        return matrix, offset
+
+    def _nearest_root(self, root: Array, kept_rank: int) -> Array:
+        """Return the target's root that has the kept columns of the sample's, and is nearest it."""
+        kept, moved, sd = self.kept, self._moved, sd_of(self.target)
+        scaled, corr = root * reciprocal(sd), self.target.cov * outer(reciprocal(sd))
+        axes, sizes, turn = np.linalg.svd(scaled[:, kept])
+        spanned, free = axes[:, :kept_rank], axes[:, kept_rank:]
+        explained = turn[:kept_rank] @ corr[np.ix_(kept, moved)] / sizes[:kept_rank, None]
+        values, vectors = np.linalg.eigh(corr[np.ix_(moved, moved)] - explained.T @ explained)
+        residual = (vectors * np.sqrt(values.clip(min=0))).T[::-1][: free.shape[1]]
+        left, _, right = np.linalg.svd(free.T @ scaled[:, moved] @ residual.T, full_matrices=False)
+        result = root.copy()
+        result[:, moved] = (spanned @ explained + free @ left @ right @ residual) * sd[moved]
+        return result
+
+    def _check(self, reached: Array) -> None:
+        """Refuse a map that would miss the target, since a lazy result is never measured."""
+        sd = sd_of(self.target)
+        errors = np.abs(reached - self.target.cov) * outer(reciprocal(sd))
+        error, tolerance = errors[self._moved].max(), tolerance_for(self.target.mean, sd)
+        if not error <= tolerance / 2:
+            raise InputError(
+                f"The sample's error would be {error:.1e}, too near its tolerance of "
+                f"{tolerance:.1e}, because the kept columns are all but collinear, or the target "
+                "is at the edge of what they allow. Keep fewer, or ask for weaker correlations."
+            )
+
+    @property
+    def _moved(self) -> list[int]:
+        return sorted(set(range(len(self.target.names))) - set(self.kept))

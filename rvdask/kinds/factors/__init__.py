@@ -1,0 +1,245 @@
+"""A factor model: many normal or t variables, whose covariance is never held as a matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+
+from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError, warn
+from rvdask.core.guarantee import checked_tolerance
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes, Grain, cached_rows
+from rvdask.core.target import make_target
+from rvdask.core.text import counted
+from rvdask.kinds.factors.draws import Factors, Prewhitened, Residuals
+from rvdask.kinds.factors.guarantee import FactorGuarantee
+from rvdask.kinds.factors.population import FactorPopulation
+from rvdask.kinds.factors.reading import FACTOR_OPTIONS, resolve_factors
+from rvdask.kinds.factors.target import FactorTarget, exposures, total_sd
+from rvdask.kinds.factors.transform import FactorMap, along_axis, factor_root
+from rvdask.kinds.normal.row_counts import least_exact_rows
+from rvdask.kinds.normal.sampling import (
+    SAMPLING_OPTIONS,
+    TAIL_OPTIONS,
+    Sampling,
+    check_batches,
+    check_drawable,
+    row_counts,
+)
+from rvdask.model import Model, layout_of, streams_of
+from rvdask.options import Options
+from rvdask.options.values import MAX_COUNT
+from rvdask.sampling.source import Source
+from rvdask.sampling.streams import Streams
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+    from rvdask.files.store.saved import SavedSample
+    from rvdask.model.examined import Examined
+    from rvdask.model.reference import Reference
+    from rvdask.sampling.tilted import Tilted
+
+_METHODS = ("symmetric", "cholesky", "pca")
+#: The least rows of a block and of a task, whose sums are worth a dozen rows or more.
+_BLOCK_ROWS, _TASK_ROWS = 32, 256
+
+
+@dataclass(frozen=True, eq=False)
+class FactorModel(Model):
+    """The sampler draws the factors, and every variable adds a random residual of its own."""
+
+    population: FactorPopulation
+    sampling: Sampling
+
+    title = "a factor model, which is drawn from its loadings alone"
+    reads = (*FACTOR_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS)
+    refuses: ClassVar[Mapping[str, str]] = {
+        "given+df": "with df, since it conditions a normal distribution"
+    }
+    guarantee_type = FactorGuarantee
+    report_remarks = ("In a factor model the residuals have small chance correlations.",)
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_batches(options)
+        _check_method(options)
+        population = cls.read_population(options, engine)
+        target = population.target
+        k, m = target.loadings.shape
+        layout = layout_of(options, (k,), _grain(k, m))
+        _check_rows(options, layout.n, target)
+        sampling = Sampling.of(options, layout.n, target.factor_names, m)
+        # Whatever the method, each raw factor is whitened by the earlier ones alone, as in pca.
+        standard = make_target(np.zeros(m), np.eye(m))
+        replace(sampling, method="pca").warn_of_bias(options, layout, standard)
+        # The pilot's rows have normal residuals, which are the same whatever the job's seed.
+        endless = replace(layout, n=MAX_COUNT, batches=None)
+        pilot = cls(
+            endless, Streams(0, "pilot"), population, replace(sampling, exact=False, df=None)
+        )
+        sampling = sampling.aimed(options, pilot)
+        if sampling.tail and sampling.exact and layout.batches and target.specific_sd.any():
+            warn(
+                "Making the residuals exact widens them where the factors are far out, which can "
+                "bias a tail estimate by more than its standard error. Use exact=False "
+                "(--no-exact)."
+            )
+        return cls(layout, streams_of(options), population, sampling)
+
+    @classmethod
+    def read_population(cls, options: Options, engine: Engine) -> FactorPopulation:
+        return FactorPopulation(target=resolve_factors(options), df=options.df)
+
+    @classmethod
+    def parts_as_given(cls, options: Options, engine: Engine) -> None:
+        return None
+
+    @classmethod
+    def stored_guarantee(cls, store: SavedSample) -> FactorGuarantee:
+        model = cls.from_job(store.job())
+        assert model is not None
+        stated = FactorGuarantee.restore(
+            store.get, tolerance=store.record.tolerance, ddof=store.record.ddof
+        )
+        return replace(stated, factors=model._factors)
+
+    @classmethod
+    def recorded_axes(cls, job: Job) -> Axes | None:
+        return None  # A report finds the variables by their names.
+
+    @classmethod
+    def reference(cls, recorded: Examined) -> Reference:
+        from rvdask.kinds.factors.reference import recorded_factors
+
+        return recorded_factors(recorded)
+
+    @classmethod
+    def given_reference(
+        cls, recorded: Examined, options: Options, engine: Engine, given: str
+    ) -> Reference:
+        from rvdask.kinds.factors.reference import given_factors
+
+        return given_factors(recorded, options, given)
+
+    @property
+    def target(self) -> FactorTarget:
+        return self.population.target
+
+    @property
+    def axes(self) -> Axes:
+        return {"component": self.target.names}
+
+    @property
+    def raw_width(self) -> int:
+        return len(self.target.factor_names)
+
+    @property
+    def source(self) -> Source:
+        source = self._tilted or self.sampling.source
+        return Prewhitened(source, self.layout.blocks) if self._is_short else source
+
+    @cached_property
+    def transform(self) -> FactorMap:
+        assert self.streams is not None
+        target, sampling, layout = self.target, self.sampling, self.layout
+        return FactorMap(
+            mean=target.mean,
+            exposures=self._exposures,
+            specific_sd=target.specific_sd,
+            residuals=Residuals(
+                self.streams,
+                layout.blocks,
+                layout.width,
+                sampling.antithetic,
+                sampling.df,
+                self._tilted,
+            ),
+            ddof=sampling.ddof,
+            exact=sampling.exact,
+            is_short=self._is_short,
+        )
+
+    @cached_property
+    def guarantee(self) -> FactorGuarantee:
+        target, sampling, dtype = self.target, self.sampling, self.layout.dtype
+        sd = total_sd(self._exposures, target.specific_sd)
+        return FactorGuarantee(
+            mean=target.mean,
+            sd=sd,
+            exposures=self._exposures,
+            factors=self._factors,
+            tolerance=checked_tolerance(target.names, target.mean, sd, dtype, sampling.exact),
+            ddof=sampling.ddof,
+        )
+
+    @property
+    def settings(self) -> Job:
+        sampling = self.sampling
+        return {
+            **self.population.settings,
+            **sampling.settings,
+            "flip": list(map(str, sampling.flipped)) or None,  # A job has no factor's name.
+        }
+
+    @cached_property
+    def _exposures(self) -> Array:
+        sampling = self.sampling
+        root, axis = factor_root(self.target, sampling.method, sampling.basis), sampling.axis
+        return exposures(self.target, root if axis is None else along_axis(root, axis))
+
+    @property
+    def _tilted(self) -> Tilted | None:
+        """Aims the first raw factor, which whitening leaves unmixed and the root turns."""
+        sampling = self.sampling
+        if sampling.tail is None:
+            return None
+        from rvdask.sampling.tilted import Tilted
+
+        return Tilted(replace(sampling.tail, direction=np.ones(1)), sampling.points, sampling.df)
+
+    @property
+    def _factors(self) -> Factors | None:
+        """What an exact job's covariances are measured against."""
+        assert self.streams is not None
+        factors = Factors(self.source, self.streams, self.layout.blocks, self.raw_width)
+        return factors if self.sampling.exact else None
+
+    @property
+    def _is_short(self) -> bool:
+        """Whether draws may be nearly collinear. With more rows that chance is below 1e-12."""
+        return self.sampling.exact and self.layout.n < 4 * (self.raw_width + 6)
+
+
+def _grain(k: int, m: int) -> Grain:
+    return Grain(max(cached_rows(max(k, m)), _BLOCK_ROWS), _TASK_ROWS, map_values=(m + 2) * k)
+
+
+def _check_method(options: Options) -> None:
+    if options.method not in (None, *_METHODS):
+        raise InputError(
+            f"method={options.method!r} does not apply to a factor model, whose raw factors are "
+            f"whitened in order. Use one of {', '.join(_METHODS)}."
+        )
+
+
+def _check_rows(options: Options, n: int, target: FactorTarget) -> None:
+    m = len(target.factor_names)
+    if (options.forced or 0) > m:
+        raise InputError(
+            f"forced={options.forced} is more than the number of factors, {m:,}, and the residuals "
+            "are always random. Use at most that, or leave it out."
+        )
+    check_drawable(options, n, m)
+    directions = m + bool(target.specific_sd.any())
+    least, rest = least_exact_rows(directions, options.antithetic)
+    if options.exact and n < least:
+        raise InputError(
+            f"n={n} is too few rows for {counted(m, 'exact factor')}: each takes one degree "
+            f"of freedom, {'the residuals need one, ' * (directions > m)}and {rest}. The least "
+            f"that works is n={row_counts(options, least, m, m).at_least(least)}."
+        )

@@ -1,0 +1,255 @@
+"""From the options of a factor model to its `FactorTarget`, in time and memory linear in k."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.arrays import Array, frozen, restricted
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, note
+from rvdask.core.labels import Labels, align, as_names, is_numbering
+from rvdask.core.spectrum import NOISE
+from rvdask.core.target import (
+    MAX_COMPONENTS,
+    InvalidMatrixError,
+    Target,
+    check_sds,
+    default_names,
+    make_target,
+)
+from rvdask.files.cells import LabelledMatrix
+from rvdask.files.cells.grid import MAX_ROWS
+from rvdask.files.cells.matrix import ALL
+from rvdask.files.inputs import is_path, single_number, source_of
+from rvdask.files.matrices import Vector, full_matrix, read_labelled, read_vector
+from rvdask.files.matrices.symmetric import read_symmetric
+from rvdask.kinds.factors.loadings import factors_only, refuse_hidden, with_item_labels
+from rvdask.kinds.factors.target import FactorTarget, exposures, factors_of, part_of, total_sd
+from rvdask.options import Options, in_groups, required
+from rvdask.target.derived import by_position, conditioned
+from rvdask.target.parts import Parts, complete
+
+#: The options that hold a number for each variable. So may a column of the loadings.
+_VECTORS = ("mean", "sd", "specific_sd")
+#: Their other headings. Volatility is not among them, since it is also a usual factor.
+_SPELLINGS = {
+    **dict.fromkeys(("average", "expectedreturn"), "mean"),
+    **dict.fromkeys(("std", "stdev", "stddev", "standarddeviation"), "sd"),
+    **dict.fromkeys(("specificsd", "specificrisk", "residualsd"), "specific_sd"),
+}
+FACTOR_OPTIONS = (
+    *in_groups("Factors"), "mean", "sd", "k", "names", "columns", "given", "repair", "fixed",
+)  # fmt: skip
+
+
+@one_blas_thread()
+def resolve_factors(options: Options) -> FactorTarget:
+    """Read, align and check a factor model."""
+    if options.has("specific_sd"):
+        options.refuse("sd", because="with specific_sd, from which it follows")
+    names, loadings, vectors = _read_variables(options)
+    factors = _read_factors(options, loadings)
+    zeros = frozen(np.zeros(len(names)))
+    target = FactorTarget(names, vectors.get("mean", zeros), loadings.values, zeros, factors)
+    for name in {"sd", "specific_sd"} & set(vectors):
+        check_sds(vectors[name], names, name)
+    with np.errstate(over="ignore", invalid="ignore"):
+        explained = total_sd(exposures(target), 0.0)
+    check_sds(explained, names, "common sd")
+    specific_sd = vectors.get("specific_sd")
+    if specific_sd is None:
+        specific_sd = _unexplained(vectors.get("sd"), explained, names)
+    target = replace(target, specific_sd=specific_sd)
+    return _conditioned(target, options.given) if options.given else target
+
+
+def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str, Array]]:
+    """Return the variables' names, and in that order their loadings and each vector."""
+    loadings, found = _split_vectors(_read_loadings(options))
+    if loadings:
+        loadings = factors_only(loadings, are_correlated=options.has("factor_cov"))
+    if options.has("sd", "specific_sd"):  # Either outranks both columns.
+        found = {name: vector for name, vector in found.items() if name == "mean"}
+    known = set(options.names or (loadings and loadings.rows) or ())
+    sources = {name: source_of("loadings", options.loadings) for name in ("loadings", *found)}
+    for name in filter(options.has, _VECTORS):
+        found[name] = read_vector(name, getattr(options, name), options.files, known)
+        sources[name] = source_of(name, getattr(options, name))
+
+    sized = {name: (v.labels, len(v.values)) for name, v in found.items() if v.values.ndim}
+    if loadings:
+        _check_shape(loadings, is_settled=bool(sized) or options.has("k", "names", "factor_cov"))
+        sized = {"loadings": (loadings.rows, len(loadings.values))} | sized
+    names, against = _order(options, {sources[name]: size for name, size in sized.items()})
+    at = {
+        name: align(*size, names, sources[name], against, options.has("columns"))
+        for name, size in sized.items()
+    }
+    vectors = {
+        name: frozen(vector.values[at[name]] if name in at else np.full(len(names), vector.values))
+        for name, vector in found.items()
+    }
+    if loadings is None:
+        values = np.full((len(names), 1), single_number(options.loadings))
+        loadings = LabelledMatrix("loadings", values)
+    else:
+        values = np.ascontiguousarray(loadings.values[at["loadings"]])
+        loadings = LabelledMatrix(loadings.source, values, names, loadings.columns)
+    loadings.values.flags.writeable = False
+    return names, loadings, vectors
+
+
+def _read_loadings(options: Options) -> LabelledMatrix | None:
+    """Return the loadings, with a row for each variable, or None for a single number."""
+    value: Any = required("loadings", options.loadings, "loadings='loadings.csv'")
+    if single_number(value) is not None:
+        read_vector("loadings", value)  # This refuses a number that is not finite.
+        return None
+    matrix = read_labelled("loadings", value, options.files)
+    refuse_hidden(matrix)
+    matrix = full_matrix(with_item_labels(matrix) if is_path(value) else matrix)
+    is_matrix = not isinstance(value, str | Mapping) and np.ndim(value) == 2
+    if len(matrix.values) == 1 and not (is_matrix or matrix.rows):  # A vector is one factor.
+        return LabelledMatrix(matrix.source, matrix.values.T, matrix.columns)
+    return matrix
+
+
+def _check_shape(loadings: LabelledMatrix, is_settled: bool) -> None:
+    """Refuse too many factors, and a table that nothing else shows to be the right way round."""
+    k, m = loadings.values.shape
+    transposed = "Each row is a variable and each column a factor: is it transposed?"
+    if m > MAX_COMPONENTS:
+        raise InputError(f"{loadings.source} has over {MAX_COMPONENTS:,} factors. {transposed}")
+    if k > 1 and m > 2 * k and not is_settled:
+        raise InputError(
+            f"{loadings.source} has {m:,} factors for {k:,} variables. {transposed} If it is not, "
+            f"give k={k}."
+        )
+
+
+def _split_vectors(
+    loadings: LabelledMatrix | None,
+) -> tuple[LabelledMatrix | None, dict[str, Vector]]:
+    """Take off the columns that are named as options are, and are no factors."""
+    keys = [
+        re.sub(r"[\W_]", "", label.casefold()) for label in (loadings and loadings.columns) or ()
+    ]
+    labels = [_SPELLINGS.get(key, key) for key in keys]
+    places = {name: labels.index(name) for name in _VECTORS if name in labels}
+    if loadings is None or not places:
+        return loadings, {}
+    if len(places) == len(labels) or {"sd", "specific_sd"} <= set(places):
+        raise InputError(
+            f"{loadings.source} has the columns {', '.join(places)}. It needs a column for each "
+            "factor, and may have a mean, and either an sd or a specific_sd."
+        )
+    note(f"{loadings.source}: read {', '.join(places)} as those of the variables, not as factors.")
+    vectors = {name: Vector(loadings.values[:, j], loadings.rows) for name, j in places.items()}
+    return loadings.take(ALL, [j for j in range(len(labels)) if j not in places.values()]), vectors
+
+
+def _order(options: Options, inputs: dict[str, tuple[Labels | None, int]]) -> tuple[Labels, str]:
+    """Return the names that every input aligns to, and what messages call their owner."""
+    labelled = [(source, labels) for source, (labels, _) in inputs.items() if labels]
+    if not labelled:
+        options.refuse("columns", because="without labelled loadings")
+    if options.names:
+        options.refuse("columns", because="with names")
+    labelled.sort(key=lambda offer: is_numbering(offer[1]))
+    offers = [("names", options.names), ("columns", options.columns)]
+    offers += [(source, as_names(labels)) for source, labels in labelled]
+    sizes = [(source, size) for source, (_, size) in inputs.items()] or [("k", options.k or 0)]
+    who, names = next((offer for offer in offers if offer[1]), (sizes[0][0], None))
+    k = len(names) if names else sizes[0][1]
+    if not k:
+        raise InputError(
+            "With one number as loadings, nothing shows how many variables there are. Give k."
+        )
+    if options.k not in (None, k):
+        raise InputError(f"k is {options.k}, but {who} has {k}. Leave k out.")
+    if k > MAX_ROWS:
+        raise InputError(f"{k:,} variables are more than a factor model's limit of {MAX_ROWS:,}.")
+    return names or default_names(k), who
+
+
+def _read_factors(options: Options, loadings: LabelledMatrix) -> Target:
+    """Return the factors' target, in the order of the loadings' columns."""
+    m = loadings.values.shape[1]
+    if not options.repair:
+        options.refuse("fixed", because="without repair")
+    names = loadings.columns or tuple(f"f{j}" for j in range(m))
+    if not options.has("factor_cov"):
+        options.refuse("repair", because="without a matrix, factor_cov, to repair")
+        return complete(Parts(names))
+    square = read_symmetric("factor_cov", options.factor_cov, "cov", options.files)
+    names = (
+        loadings.columns or (as_names(square.labels) if len(square.values) == m else None) or names
+    )
+    what = source_of("factor_cov", options.factor_cov)
+    at = align(square.labels, len(square.values), names, what, "a row of loadings", None)
+    cov = restricted(square.values, at)
+    if options.repair:
+        from rvdask.target.repair import repaired
+
+        cov = repaired(cov, names, options)
+    try:
+        return complete(Parts(names, cov=cov))
+    except InvalidMatrixError as error:
+        raise InvalidMatrixError(f"{what}: {error}", error.min_eigenvalue) from None
+
+
+def _unexplained(sd: Array | None, explained: Array, names: Labels) -> Array:
+    """Return the specific sd that brings each variable up to ``sd``, or else to 1."""
+    variances = np.ones(len(names)) if sd is None else sd**2
+    left = variances - explained**2
+    excess = np.flatnonzero(left < -NOISE * variances)
+    if len(excess):
+        i = excess[0]
+        others = f" So do those of {len(excess) - 1:,} more." if len(excess) > 1 else ""
+        remedy = (
+            "Without sd or specific_sd every variance is 1, so give one of those."
+            if sd is None
+            else "Loadings are in the variables' own units: multiply standardised ones by sd."
+        )
+        raise InvalidMatrixError(
+            f"The loadings of {names[i]!r} explain a variance of {explained[i] ** 2:.14g}, which "
+            f"is more than its whole variance, {variances[i]:.14g}.{others} {remedy}"
+        )
+    return frozen(np.sqrt(np.where(left > NOISE * variances, left, 0.0)))
+
+
+def _conditioned(target: FactorTarget, given: Mapping[str, float]) -> FactorTarget:
+    """Condition on variables or factors. The other variables learn of them through the factors."""
+    k, m = target.loadings.shape
+    values = by_position(given, (*target.names, *_own_names(target)))
+    fixed = [i for i in values if i < k]
+    if m + len(fixed) > MAX_COMPONENTS:
+        raise InputError(f"given may fix at most {MAX_COMPONENTS - m:,} variables. Give fewer.")
+    known = part_of(target, fixed)
+    both = FactorTarget(
+        (*known.names, *_own_names(target)),
+        np.concatenate([known.mean, np.zeros(m)]),
+        np.vstack([known.loadings, np.eye(m)]),
+        np.concatenate([known.specific_sd, np.zeros(m)]),
+        factors_of(target),
+    )
+    places = [*range(len(fixed)), *(i - k + len(fixed) for i in values if i >= k)]
+    joint = make_target(both.mean, both.cov, both.names)
+    after = conditioned(joint, dict(zip(places, values.values(), strict=True)))
+
+    mean = target.mean + target.loadings @ after.mean[-m:]
+    loadings, specific_sd = target.loadings.copy(), target.specific_sd.copy()
+    mean[fixed], loadings[fixed], specific_sd[fixed] = after.mean[:-m], 0.0, 0.0
+    factors = make_target(np.zeros(m), after.cov[-m:, -m:], target.factor_names)
+    return FactorTarget(target.names, frozen(mean), frozen(loadings), frozen(specific_sd), factors)
+
+
+def _own_names(target: FactorTarget) -> Labels:
+    """Return the factors' names, each marked if a variable has it too, and so outranks it."""
+    taken = set(target.names)
+    return tuple(f"{name} (factor)" if name in taken else name for name in target.factor_names)

@@ -1,0 +1,96 @@
+"""The model of `correct` with a skewness and a kurtosis: given, or the sample's own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from rvdask.core.arrays import reciprocal
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.guarantee import BASE_TOLERANCE
+from rvdask.core.job import Job
+from rvdask.core.power_sums import shape_of
+from rvdask.core.target import sd_of
+from rvdask.core.transform import Parameters, Transform
+from rvdask.kinds.correct import Correction
+from rvdask.kinds.four_moments import SHAPE_OPTIONS, shape_reference, shape_settings
+from rvdask.kinds.four_moments.guarantee import ShapeGuarantee, shape_errors
+from rvdask.kinds.four_moments.transform import Shaping
+from rvdask.options import Options
+from rvdask.sample.skew_kurtosis import measure_shape
+from rvdask.target.skew_kurtosis import check_rows, check_skew_and_kurtosis, matched
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+    from rvdask.model.examined import Examined
+    from rvdask.model.reference import Reference
+
+
+@dataclass(frozen=True, eq=False)
+class FourMomentCorrection(Correction):
+    """A user's rows, mixed and bent until they have the target's four moments.
+
+    Attributes
+    ----------
+    bends
+        False if shifting and stretching each column is enough, which keeps its shape.
+    """
+
+    bends: bool = True
+
+    title = "a correction of four moments (skew, kurtosis or match)"
+    reads = (*(name for name in Correction.reads if name != "partial"), *SHAPE_OPTIONS)
+    guarantee_type = ShapeGuarantee
+
+    @classmethod
+    @one_blas_thread()
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        plain = super().from_options(options, engine)
+        own = None
+        lacks = options.has("match") and np.isnan(shape_of(plain.target)).any()
+        if plain.keeps_correlations or lacks:
+            own = measure_shape(plain.rows, plain.moments, engine)
+        target = matched(plain.target, options, own)
+        model = replace(plain, asked=target, target=target)
+        if own is not None and plain.keeps_correlations:
+            error = shape_errors(own, shape_of(target), BASE_TOLERANCE).max()
+            if error <= BASE_TOLERANCE / 10:
+                return replace(model, bends=False)
+        check_skew_and_kurtosis(target, options)
+        if not plain.source.is_weighted:
+            check_rows(target, plain.layout.n)
+        return model
+
+    @classmethod
+    def reference(cls, recorded: Examined) -> Reference:
+        before = recorded.uncorrected("the input of the correction")
+        return replace(shape_reference(recorded), before=before)
+
+    @cached_property
+    def transform(self) -> Transform[Any]:  # type: ignore[override]
+        if not self.bends:
+            return super().transform
+        return Shaping.of_supplied(self.target, self.method, self.moments.ddof)
+
+    @cached_property
+    def guarantee(self) -> ShapeGuarantee:
+        return ShapeGuarantee.extending(super().guarantee, shape=shape_of(self.target))
+
+    @property
+    def settings(self) -> Job:
+        settings = {name: v for name, v in super().settings.items() if name != "partial"}
+        return settings | shape_settings(self.target)
+
+    def metrics(self, parameters: Parameters) -> dict[str, float]:
+        """Return how far the points move, from how each column follows the one that it was."""
+        if not self.bends:
+            return super().metrics(parameters)
+        moments, sd, raw_sd = self.moments, sd_of(self.target), self.spectrum.sd
+        share = moments.divisor / moments.weight
+        squares = share * (sd**2 + raw_sd**2) - 2 * np.sqrt(share) * sd * parameters["with_raw"][0]
+        squares += (self.target.mean - moments.mean[0]) ** 2
+        scale = reciprocal(np.where(sd > 0, sd, raw_sd))
+        return {"moved": float(np.sqrt(np.mean(squares.clip(min=0) * scale**2)))}

@@ -1,0 +1,144 @@
+"""Marginal distributions, joined by a Gaussian or a t copula."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+
+import numpy as np
+
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError, warn
+from rvdask.core.guarantee import Guarantee, MomentGuarantee
+from rvdask.core.labels import listed
+from rvdask.core.transform import Transform
+from rvdask.kinds.correct.allowances import ALLOWANCES, AllowanceGuarantee
+from rvdask.kinds.marginals.copula import Copula
+from rvdask.kinds.marginals.population import CopulaPopulation
+from rvdask.kinds.marginals.target import as_given, resolve_copula
+from rvdask.kinds.marginals.transform import copula_transform
+from rvdask.kinds.normal import Gaussian
+from rvdask.kinds.normal.sampling import TAIL_OPTIONS, Sampling, check_batches
+from rvdask.model import layout_of, streams_of
+from rvdask.options import Options
+from rvdask.target.parts import Parts
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+    from rvdask.files.store.saved import SavedSample
+    from rvdask.model.examined import Examined
+    from rvdask.model.reference import Reference
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianCopula(Gaussian):
+    """Correlated normal or t values, each read through the quantile function of its marginal."""
+
+    population: CopulaPopulation
+
+    title = "marginals"
+    reads = (*Gaussian.reads, "marginals", "rank_corr")
+    refuses: ClassVar[Mapping[str, str]] = {
+        "given+marginals": "with marginals, since it conditions a normal distribution",
+        "given+rank_corr": "with rank_corr, since it conditions a normal distribution",
+        "partial": "with marginals, whose variances it would not keep",
+    }
+    has_copula = True
+
+    @classmethod
+    @one_blas_thread()
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_batches(options)
+        copula = resolve_copula(options, engine)
+        if options.exact and (unbounded := copula.without_variance):
+            raise InputError(
+                f"The marginal of {listed(unbounded)} has no finite variance, so there is none for "
+                "a sample to match. Use a lighter tail, or exact=False (--no-exact)."
+            )
+        population = _population_of(copula)
+        target, k = population.target, len(copula.names)
+        layout = layout_of(options, (k,))
+        sampling = Sampling.of(
+            options, layout.n, target.names, target.rank if copula.is_normal else k
+        )
+        if options.exact:
+            latent = target if copula.is_normal else copula.latent_target()
+            # The bias that a t has comes from its covariance, which a copula's fit does not use.
+            replace(sampling, df=None).warn_of_bias(options, layout, latent)
+        if options.exact and copula.discrete:
+            from rvdask.kinds.marginals.discrete import DiscreteCopula
+
+            options.refuse(
+                *TAIL_OPTIONS, because="to exact discrete marginals, whose counts are of equal rows"
+            )
+            return cast("Self", DiscreteCopula(layout, streams_of(options), population, sampling))
+        return cls(layout, streams_of(options), population, sampling).aimed(options)
+
+    @classmethod
+    def stored_guarantee(cls, store: SavedSample) -> Guarantee[Any]:
+        kind = AllowanceGuarantee if ALLOWANCES in store.array_names else MomentGuarantee
+        return kind.restore(store.get, tolerance=store.record.tolerance, ddof=store.record.ddof)
+
+    @classmethod
+    def read_population(cls, options: Options, engine: Engine) -> CopulaPopulation:
+        return _population_of(resolve_copula(options, engine))
+
+    @classmethod
+    def parts_as_given(cls, options: Options, engine: Engine) -> Parts:
+        return as_given(options, engine)
+
+    @property
+    def copula(self) -> Copula:
+        return self.population.copula
+
+    @classmethod
+    def reference(cls, recorded: Examined) -> Reference:
+        from rvdask.kinds.marginals.reference import recorded_copula
+
+        return recorded_copula(recorded)
+
+    @classmethod
+    def given_reference(
+        cls, recorded: Examined, options: Options, engine: Engine, given: str
+    ) -> Reference:
+        from rvdask.kinds.marginals.reference import given_copula
+
+        return given_copula(recorded, options, engine, given)
+
+    @cached_property
+    @one_blas_thread()
+    def transform(self) -> Transform[Any]:
+        sampling, dtype = self.sampling, self.layout.dtype
+        return copula_transform(
+            self.copula,
+            self.target,
+            sampling.rotation,
+            sampling.ddof,
+            sampling.exact,
+            dtype,
+            sampling.axis,
+        )
+
+    @cached_property
+    def guarantee(self) -> MomentGuarantee:
+        bounds = self.copula.bounds(self.layout.dtype)
+        guarantee = MomentGuarantee.of(
+            self.target,
+            ddof=self.sampling.ddof,
+            dtype=self.layout.dtype,
+            exact=self.sampling.exact,
+            bounds=bounds if np.isfinite(bounds).any() else None,
+        )
+        whole = np.array([marginal.is_whole for marginal in self.copula.marginals])
+        return replace(guarantee, whole=whole) if whole.any() else guarantee
+
+
+def _population_of(copula: Copula) -> CopulaPopulation:
+    if unbounded := copula.without_variance:
+        warn(
+            f"The marginal of {listed(unbounded)} has no finite variance. In the recorded target, "
+            "the normal distribution with its median and its interquartile range stands in for it."
+        )
+    return CopulaPopulation(target=copula.target(), df=copula.df, copula=copula)

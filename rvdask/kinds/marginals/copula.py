@@ -1,0 +1,195 @@
+"""Distributions joined by a Gaussian or a t copula, from Pearson's or Spearman's correlations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.arrays import Array, correlations, outer
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError
+from rvdask.core.job import Job
+from rvdask.core.target import ROUNDING, InvalidMatrixError, Target, make_target
+from rvdask.kinds.marginals.correlation_map import CorrelationMap, RankCorrelationMap
+from rvdask.kinds.marginals.families.marginal import NORMAL, Marginal
+from rvdask.kinds.marginals.families.specification import marginal_of
+from rvdask.kinds.marginals.jumps import has_ties
+
+_MOST_CULPRITS = 5
+#: The least eigenvalue of a latent matrix that has been made definite.
+_THINNEST = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Copula:
+    """A joint distribution: each variable is its marginal's quantile at a correlated normal value.
+
+    Attributes
+    ----------
+    latent
+        The correlations of those normal values or, with ``df``, of the t's that replace them.
+    pearson
+        The correlations of the variables themselves.
+    spearman
+        Their rank correlations, if it is by those that the dependence was given.
+    """
+
+    names: tuple[str, ...]
+    marginals: tuple[Marginal, ...]
+    pearson_map: CorrelationMap
+    latent: Array
+    pearson: Array
+    spearman: Array | None = None
+    df: float | None = None
+
+    @classmethod
+    @one_blas_thread()
+    def of(
+        cls,
+        names: Sequence[str],
+        marginals: Sequence[Marginal],
+        corr: Array,
+        *,
+        ranked: bool,
+        df: float | None = None,
+        exact: bool = False,
+    ) -> Copula:
+        """Return the copula that has these correlations or rank correlations, or refuse them.
+
+        An ``exact`` sample swaps its discrete values, and so needs only a copula that comes near.
+        """
+        mapping = correlation_map(names, marginals, corr, ranked=ranked).under(df)
+        given = "rank correlation" if ranked else "correlation"
+        _check_attainable(names, mapping, corr * mapping.discrete if ranked else corr, given)
+        latent = mapping.latent(corr)
+        if exact and mapping.discrete.any() and least_eigenvalue(latent) < 0:
+            latent = _made_definite(latent)
+        if (least := least_eigenvalue(latent)) < 0:
+            raise InvalidMatrixError(
+                f"No {copula_title(df)} gives these marginals these {given}s: the latent "
+                f"{'t' if df else 'normal'} matrix that they need is not positive semidefinite "
+                f"(its least eigenvalue is {least:.6g}), above all for {_culprits(names, latent)}. "
+                "Weaken them, or let repair=True (--repair) use the nearest that can be reached.",
+                least,
+            )
+        if not ranked:
+            return cls(tuple(names), tuple(marginals), mapping, latent, corr, None, df)
+        mapping = CorrelationMap.of(marginals).under(df)
+        pearson = mapping.pearson(latent)
+        return cls(tuple(names), tuple(marginals), mapping, latent, pearson, corr, df)
+
+    @classmethod
+    def from_job(cls, job: Mapping[str, Any]) -> Copula:
+        """Undo `settings`. Raises `InputError` if a marginal was an object with no description."""
+        names, ranked = job["names"], "rank_corr" in job
+        marginals = [
+            marginal_of(name, given) for name, given in zip(names, job["marginals"], strict=True)
+        ]
+        corr = np.asarray(job["rank_corr" if ranked else "corr"], dtype=np.float64)
+        exact = job.get("exact", False)
+        return cls.of(names, marginals, corr, ranked=ranked, df=job.get("df"), exact=exact)
+
+    @property
+    def settings(self) -> Job:
+        """The options that, with ``df``, give this copula again bit for bit, and without a file."""
+        job: Job = {"names": list(self.names), "marginals": [m.description for m in self.marginals]}
+        if self.spearman is None:
+            return job | {"corr": self.pearson}
+        return job | {"rank_corr": self.spearman}
+
+    @property
+    def without_variance(self) -> list[str]:
+        """The names of the variables that have no finite variance."""
+        return [
+            name for name, m in zip(self.names, self.marginals, strict=True) if not m.has_variance
+        ]
+
+    @property
+    def discrete(self) -> list[int]:
+        """The places of the variables that are discrete, and no constants."""
+        return [j for j, marginal in enumerate(self.marginals) if has_ties(marginal.form)]
+
+    @property
+    def is_normal(self) -> bool:
+        return self.df is None and all(marginal.form == NORMAL for marginal in self.marginals)
+
+    def latent_target(self) -> Target:
+        """Return the mean and covariance of the latent normal values."""
+        return make_target(np.zeros(len(self.names)), self.latent)
+
+    def target(self) -> Target:
+        """Return the mean and covariance, from `Marginal.moments`."""
+        mean, sd = np.array([marginal.moments for marginal in self.marginals]).T
+        return make_target(mean, self.pearson * outer(sd), self.names)
+
+    def bounds(self, dtype: str = "float64") -> Array:
+        """Return the least and the greatest value of ``dtype`` in each support, shaped (2, k)."""
+        exact = np.array([(marginal.lower, marginal.upper) for marginal in self.marginals]).T
+        with np.errstate(over="ignore"):
+            rounded = exact.astype(dtype)
+        inward = np.array([[np.inf], [-np.inf]], dtype)
+        outside = np.stack([rounded[0] < exact[0], rounded[1] > exact[1]]) & (exact[0] < exact[1])
+        return np.where(outside, np.nextafter(rounded, inward), rounded).astype(np.float64)
+
+
+def copula_title(df: float | None) -> str:
+    """Return what messages call a copula."""
+    return "Gaussian copula" if df is None else f"t copula with df = {df:g}"
+
+
+def correlation_map(
+    names: Sequence[str], marginals: Sequence[Marginal], corr: Array, *, ranked: bool
+) -> CorrelationMap:
+    """Return the map from latent correlations to those of the kind that ``corr`` holds."""
+    if ranked:
+        return RankCorrelationMap.of(marginals)
+    for name, marginal, row in zip(names, marginals, corr, strict=True):
+        if not marginal.has_variance and np.count_nonzero(row) > 1:
+            raise InputError(
+                f"The marginal of {name!r} has no finite variance, so it has no Pearson "
+                "correlation. Give the dependence as rank_corr."
+            )
+    return CorrelationMap.of(marginals)
+
+
+def _check_attainable(
+    names: Sequence[str], mapping: CorrelationMap, corr: Array, given: str
+) -> None:
+    beyond = np.argwhere(np.triu(~mapping.reaches(corr), 1))
+    for i, j in beyond:
+        (lowest, highest), others = mapping.attainable(), len(beyond) - 1
+        # Ties limit rank correlations too, so those are no way out for a discrete pair.
+        other = (
+            "check the variables' bounds, which set that range"
+            if mapping.discrete[i, j]
+            else "give the dependence as rank_corr"
+        )
+        raise InvalidMatrixError(
+            f"{names[i]!r} and {names[j]!r} cannot have a {given} of {corr[i, j]:.6g}: with "
+            f"their marginals, the attainable range is {lowest[i, j]:.6g} to {highest[i, j]:.6g}. "
+            + (f"Other pairs out of range: {others:,}. " if others else "")
+            + f"Choose a value within it, {other}, or let repair=True (--repair) use the nearest."
+        )
+
+
+def _made_definite(latent: Array) -> Array:
+    values, vectors = np.linalg.eigh(latent)
+    raised = (vectors * values.clip(min=_THINNEST)) @ vectors.T
+    return correlations((raised + raised.T) / 2)[1]
+
+
+def _culprits(names: Sequence[str], latent: Array) -> str:
+    """Name the few variables that make up most of the direction with a negative variance."""
+    shares = np.linalg.eigh(latent)[1][:, 0] ** 2
+    order = np.argsort(-shares, kind="stable")[:_MOST_CULPRITS]
+    count = 1 + np.searchsorted(np.cumsum(shares[order]), 0.9)
+    return ", ".join(repr(names[i]) for i in sorted(order[: max(count, 2)]))
+
+
+def least_eigenvalue(latent: Array) -> float:
+    """Return the least eigenvalue of a latent matrix, or 0 if rounding alone made it negative."""
+    least = float(np.linalg.eigvalsh(latent)[0])
+    return 0.0 if -ROUNDING / 2 <= least < 0 else least

@@ -1,0 +1,169 @@
+"""The map from raw rows to an exact sample that has discrete marginals.
+
+The discrete columns are settled first. The continuous ones are then tuned as in any exact copula,
+with the discrete values held fixed, so their correlations with those are exact too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from rvdask.core.arrays import Array, correlations, restricted
+from rvdask.core.layout import Block
+from rvdask.core.moments import MomentSummary
+from rvdask.core.summary import Summary
+from rvdask.core.target import Target, make_target
+from rvdask.core.transform import Measure, Parameters, Transform
+from rvdask.kinds.marginals.copula import Copula
+from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
+from rvdask.kinds.marginals.quantile_table import Tables
+from rvdask.kinds.marginals.student import ScoreTable
+from rvdask.kinds.marginals.transform import ExactCopulaTransform, check_continuous
+from rvdask.kinds.normal.affine import Affine
+
+#: The stages of a fit. A stage's parameters are those whose names start with its own.
+_LATENT, _DISCRETE, _CONTINUOUS = "latent_", "discrete_", "continuous_"
+#: Where a fit has begun a stage, and has none of its parameters yet, it gives this one.
+_BEGUN = {"begun": np.ones(1)}
+
+
+@dataclass(frozen=True, eq=False)
+class _Beside(ExactCopulaTransform):
+    """An exact copula whose first columns are ``fixed``.
+
+    Its latent root is triangular, so tuning the other columns leaves their latent values alone.
+    """
+
+    fixed: Array = field(default_factory=lambda: np.empty(0))
+
+    def _transform(
+        self, parameters: Parameters, raw: Array, out: Array, weights: Array | None = None
+    ) -> Array:
+        derivatives = super()._transform(parameters, raw, out, weights)
+        out[..., : self.fixed.shape[-1]] = self.fixed
+        return derivatives
+
+    def settled(self, summary: MomentSummary, count: int) -> MomentSummary:
+        """Return a trial's summary as if ``count`` fixed columns met their own correlations."""
+        k, means = len(self.target.names), summary.mean
+        corr = correlations(self.target.cov)[1][:count, :count]
+        products = means[:, -k * k :].reshape(-1, k, k).copy()
+        products[:, :count, :count] = corr * (1 - self.latent.ddof / summary.count)
+        means[:, :count], means[:, -k * k :] = 0.0, products.reshape(len(means), -1)
+        return MomentSummary.of_means(summary.count, means)
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteTransform(Transform[Any]):
+    """Latent normal rows, whose ranks order the discrete columns, and any continuous ones.
+
+    Attributes
+    ----------
+    order
+        The places of the discrete columns, and then of the others.
+    """
+
+    latent: Affine
+    discrete: DiscreteColumns
+    continuous: _Beside | None
+    order: list[int]
+    exact: bool = True
+    fallible = True
+
+    @classmethod
+    def of(
+        cls, copula: Copula, latent: Affine, discrete: DiscreteColumns, target: Target
+    ) -> DiscreteTransform:
+        """Return the map to a target that has the counts' own means and sds."""
+        places = [copula.names.index(name) for name in discrete.goal.names]
+        others = [j for j in range(len(copula.names)) if j not in places]
+        order = places + others
+        if not others:
+            return cls(latent, discrete, None, order)
+        check_continuous(copula, others)
+        marginals = [None if j in places else copula.marginals[j] for j in order]
+        names = tuple(copula.names[j] for j in order)
+        normal = make_target(np.zeros(len(order)), restricted(copula.latent, order))
+        continuous = _Beside(
+            Affine(normal, "cholesky", latent.ddof),
+            Tables.of(marginals, copula.bounds(discrete.layout.dtype)[:, order]),
+            make_target(target.mean[order], restricted(target.cov, order), names),
+            restricted(copula.pearson_map.slopes(copula.latent), order),
+            None if copula.df is None else ScoreTable.of(copula.df),
+        )
+        return cls(latent, discrete, continuous, order)
+
+    def fit(self, measure: Measure[Any]) -> Parameters:
+        fitted = _named(_LATENT, self.latent.fit(measure))
+
+        def within(stage: str) -> Callable[[Parameters], Any]:
+            return lambda trial: measure(fitted | _named(stage, trial or _BEGUN))
+
+        fitted |= _named(_DISCRETE, self.discrete.fit(within(_DISCRETE)))
+        if (continuous := self.continuous) is None:
+            return fitted
+
+        def measure_continuous(trial: Parameters) -> MomentSummary:
+            summary: MomentSummary = within(_CONTINUOUS)(trial)
+            return continuous.settled(summary, self._count) if "warp" in trial else summary
+
+        return fitted | _named(_CONTINUOUS, continuous.fit(measure_continuous))
+
+    def summarise(self, parameters: Parameters, raw: Block) -> Summary:
+        if not _of(_LATENT, parameters):
+            return self.latent.summarise(parameters, raw)
+        latent = self._latent_rows(parameters, raw)
+        if not (trial := _of(_CONTINUOUS, parameters)):
+            return self.discrete.summarise(_of(_DISCRETE, parameters), self._first(latent))
+        assert self.continuous is not None
+        return replace(self.continuous, fixed=self._values(parameters, latent)).summarise(
+            trial, latent
+        )
+
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        latent = self._latent_rows(parameters, raw)
+        values = self._values(parameters, latent)
+        if self.continuous is not None:
+            continuous, values = replace(self.continuous, fixed=values), np.empty(out.shape)
+            continuous.apply(_of(_CONTINUOUS, parameters), latent, values)
+        out[..., self.order] = values
+
+    @staticmethod
+    def error(parameters: Parameters) -> float | None:
+        """Return the largest error of a discrete pair's correlation, if the client fitted it."""
+        errors = _of(_DISCRETE, parameters).get("error")
+        return None if errors is None else float(errors.max())
+
+    @property
+    def _count(self) -> int:
+        return len(self.discrete.counts)
+
+    def _latent_rows(self, parameters: Parameters, raw: Block) -> Block:
+        """Return a block's latent values, in `order`."""
+        fitted, values = _of(_LATENT, parameters), np.empty(raw.values.shape)
+        for name in "matrix", "offset":
+            fitted[name] = np.ascontiguousarray(fitted[name][..., self.order])
+        self.latent.apply(fitted, raw, values)
+        return Block(raw.span, values)
+
+    def _first(self, latent: Block) -> Block:
+        return Block(latent.span, latent.values[..., : self._count])
+
+    def _values(self, parameters: Parameters, latent: Block) -> Array:
+        return self.discrete.values(_of(_DISCRETE, parameters), self._first(latent))
+
+
+def _named(stage: str, parameters: Parameters) -> Parameters:
+    return {stage + name: values for name, values in parameters.items()}
+
+
+def _of(stage: str, parameters: Parameters) -> Parameters:
+    return {
+        name.removeprefix(stage): values
+        for name, values in parameters.items()
+        if name.startswith(stage)
+    }

@@ -1,0 +1,128 @@
+"""The normal distribution, and the multivariate t, with a dense covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from rvdask.core.arrays import Array
+from rvdask.core.errors import InputError
+from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.jit import SMALL
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes
+from rvdask.core.target import Target, make_target
+from rvdask.core.transform import Transform
+from rvdask.kinds.normal.affine import Affine
+from rvdask.kinds.normal.sampling import (
+    SAMPLING_OPTIONS,
+    TAIL_OPTIONS,
+    Sampling,
+    check_batches,
+    row_counts,
+)
+from rvdask.model import Model, layout_of, streams_of
+from rvdask.model.population import Population
+from rvdask.options import Options
+from rvdask.sampling.normal import Normal
+from rvdask.sampling.source import Source
+from rvdask.target.derived import leading_axes
+from rvdask.target.resolve import TARGET_OPTIONS
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+    from rvdask.model.examined import Examined
+    from rvdask.model.reference import Reference, Uncorrected
+
+_OR_PARTIAL = " Or keep n, and reach the target's leading axes with partial=True (--partial)."
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Model):
+    """Raw rows under the affine map that gives them the target's mean and covariance."""
+
+    population: Population[Target]
+    sampling: Sampling
+
+    title = "a normal target"
+    reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS, "partial")
+    refuses: ClassVar[Mapping[str, str]] = {
+        "given+df": "with df, since it conditions a normal distribution",
+        "partial+exact=False": "with exact=False, which takes any n",
+    }
+    is_table = True
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_batches(options)
+        population = cls.read_population(options, engine)
+        layout = layout_of(options, (len(population.target.names),))
+        if options.partial:
+            population = replace(
+                population, target=_reachable(population.target, layout.n, options)
+            )
+        target = population.target
+        sampling = Sampling.of(options, layout.n, target.names, target.rank, _OR_PARTIAL)
+        sampling.warn_of_bias(options, layout, target)
+        return cls(layout, streams_of(options), population, sampling).aimed(options)
+
+    def aimed(self, options: Options) -> Self:
+        """Return this model with its rows aimed at any tail that the options ask for."""
+        plain = replace(self, sampling=replace(self.sampling, exact=False))
+        return replace(self, sampling=self.sampling.aimed(options, plain))
+
+    @classmethod
+    def reference(cls, recorded: Examined) -> Reference:
+        return replace(recorded.elliptical(), before=plain_sample(recorded))
+
+    @property
+    def target(self) -> Target:
+        return self.population.target
+
+    @property
+    def axes(self) -> Axes:
+        return {"component": self.target.names}
+
+    @property
+    def source(self) -> Source:
+        return self.sampling.source
+
+    @cached_property
+    def transform(self) -> Transform[Any]:
+        sampling = self.sampling
+        small = self.source == Normal() and self.layout.whole.size * self.layout.width <= SMALL
+        return Affine(
+            self.target, sampling.rotation, sampling.ddof, sampling.exact, small, sampling.axis
+        )
+
+    @cached_property
+    def guarantee(self) -> MomentGuarantee:
+        ddof, exact = self.sampling.ddof, self.sampling.exact
+        return MomentGuarantee.of(self.target, ddof=ddof, dtype=self.layout.dtype, exact=exact)
+
+    @property
+    def settings(self) -> Job:
+        return self.population.settings | self.sampling.settings
+
+
+def _reachable(target: Target, n: int, options: Options) -> Target:
+    """Return as many of the target's principal axes as n exact rows can have."""
+    rank = row_counts(options, n, len(target.names), target.rank).spanned(n)
+    if rank == target.rank:
+        return target
+    if not rank:
+        raise InputError(f"n={n} is too few rows for even one of the target's axes. Raise n.")
+    return leading_axes(target, rank, f"With n={n} the sample has rank {rank}")
+
+
+def plain_sample(recorded: Examined) -> Uncorrected | None:
+    """Return the moments that a store's draws would have given without their correction."""
+
+    def affine() -> tuple[Array, Array]:
+        job = recorded.job
+        plain = Affine(make_target(job["mean"], job["cov"]), job["method"], exact=False)
+        return plain.as_affine(plain.plain_parameters())
+
+    return recorded.uncorrected("the sample that the same seed gives with exact=False", affine)

@@ -1,0 +1,245 @@
+"""Paths through time: Brownian motion, or a stationary process."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from rvdask.core.blas import one_blas_thread
+from rvdask.core.errors import InputError
+from rvdask.core.job import Job
+from rvdask.core.layout import Axes, Grain
+from rvdask.core.target import MAX_COMPONENTS, Target, default_names, spectrum_of
+from rvdask.core.text import counted
+from rvdask.engine.executor import Engine
+from rvdask.files.inputs import single_number
+from rvdask.kinds.normal.bias import path_bias_warning
+from rvdask.kinds.normal.rotations import principal_root
+from rvdask.kinds.normal.row_counts import least_exact_rows
+from rvdask.kinds.normal.sampling import (
+    SAMPLING_OPTIONS,
+    Sampling,
+    check_batches,
+    check_drawable,
+    row_counts,
+)
+from rvdask.kinds.paths.bridge import Bridge
+from rvdask.kinds.paths.guarantee import PathGuarantee, checked_guarantee
+from rvdask.kinds.paths.process import Process
+from rvdask.kinds.paths.times import as_recorded, check_path_size, read_process
+from rvdask.kinds.paths.transform import PathTransform
+from rvdask.model import Model, layout_of, streams_of
+from rvdask.model.population import Details, Population
+from rvdask.options import Options, in_groups
+from rvdask.sampling.registry import POINT_SETS
+from rvdask.sampling.source import Source
+from rvdask.target.resolve import TARGET_OPTIONS, resolve_target
+
+if TYPE_CHECKING:
+    from rvdask.model.examined import Examined
+    from rvdask.model.reference import Reference
+
+#: n quasi-random points serve about so many times sqrt(n) columns. Later ones make an average no
+#: more precise, and some pairs of them correlate strongly, which would show between distant times.
+_REACH = 5
+_NOT_READ = {"given", "method", "flip", "df"}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PathPopulation(Population[Target]):
+    """A process whose target is that of one unit of time or, if it is stationary, of every time."""
+
+    process: Process
+
+    @property
+    def title(self) -> str:
+        times = self.process.times
+        span = f"{counted(len(times), 'time')} from {times[0]:g} to {times[-1]:g}"
+        return f"The paths are {self.process.description}, at {span}"
+
+    @property
+    def settings(self) -> Job:
+        return self._process_options | super().settings
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self._process_options | super().options
+
+    def details(self, ddof: int) -> Details:
+        """Say how many exact paths there must be, or refuse a target that none can meet."""
+        checked_guarantee(self.process, self.target, ddof=ddof, dtype="float64", exact=True)
+        times = len(self.process.times)
+        least = max(least_rows(times, self.target.rank), ddof + 1)
+        sentence = f"{self.title}. To be exact they need n={least} or more."
+        return Details({"times": times, "least_n": least}, [sentence])
+
+    @property
+    def _process_options(self) -> Job:
+        return {"times": as_recorded(self.process.times), "autocorr": self.process.autocorr}
+
+
+@dataclass(frozen=True, eq=False)
+class Paths(Model):
+    """A process for each principal axis of the target, exact at every time and in every step."""
+
+    population: PathPopulation
+    sampling: Sampling
+
+    command = "paths"
+    title = "paths"
+    reads = tuple({*in_groups("Paths"), *TARGET_OPTIONS, *SAMPLING_OPTIONS} - _NOT_READ)
+    guarantee_type = PathGuarantee
+    judges_given_target = True
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        check_batches(options)
+        population = cls.read_population(options, engine)
+        process, target = population.process, population.target
+        times, k = len(process.times), len(target.names)
+        summary = PathGuarantee.of(process, target.mean, target.cov, options.ddof).summary_size
+        layout = layout_of(options, (times, k), Grain.light(times * k, summary))
+        sampling = _sampling(options, layout.n, times, target.rank)
+        sampling.warn_of_bias(options, layout, target, partial(path_bias_warning, times=times))
+        return cls(layout, streams_of(options), population, sampling)
+
+    @classmethod
+    def read_population(cls, options: Options, engine: Engine) -> PathPopulation:
+        """Return the paths, which have one variable unless an option shows that they have more."""
+        process = read_process(options)
+        vectors = (value for value in (options.mean, options.sd) if value is not None)
+        is_sized = options.has("cov", "corr", "like", "k", "names", "columns") or any(
+            single_number(value) is None for value in vectors
+        )
+        target = resolve_target(options if is_sized else options.updated(k=1), engine)
+        check_path_size(len(process.times), len(target.names))
+        return PathPopulation(target=target, process=process)
+
+    @classmethod
+    def knows_rows(cls, job: Job, axes: Axes) -> bool:
+        from rvdask.kinds.paths.reference import are_paths
+
+        return are_paths(job, axes)
+
+    @classmethod
+    def examined_entries(cls, axes: Axes) -> list[int] | None:
+        from rvdask.kinds.paths.reference import examined_entries
+
+        return examined_entries(*map(len, axes.values())) if len(axes) == 2 else None
+
+    @classmethod
+    def reference(cls, recorded: Examined) -> Reference:
+        from rvdask.kinds.paths.reference import job_reference
+
+        return job_reference(recorded)
+
+    @classmethod
+    def given_reference(
+        cls, recorded: Examined, options: Options, engine: Engine, given: str
+    ) -> Reference:
+        from rvdask.kinds.paths.reference import given_reference
+
+        return given_reference(recorded, options, engine, given)
+
+    @property
+    def target(self) -> Target:
+        return self.population.target
+
+    @property
+    def process(self) -> Process:
+        return self.population.process
+
+    @property
+    def axes(self) -> Axes:
+        return {"time": tuple(self.process.times.tolist()), "component": self.target.names}
+
+    @property
+    def raw_width(self) -> int:
+        return len(self.process.times) * max(self.target.rank, 1)
+
+    @property
+    def source(self) -> Source:
+        return self.sampling.source
+
+    @cached_property
+    @one_blas_thread()
+    def transform(self) -> PathTransform:
+        target, sampling, n = self.target, self.sampling, self.layout.n
+        exact, root = sampling.exact and target.rank > 0, np.zeros((1, len(target.names)))
+        if target.rank:  # The correction gives a unit covariance with the divisor n.
+            root = principal_root(spectrum_of(target), sampling.basis)
+            root *= math.sqrt((n - sampling.ddof * exact) / n)
+        ordered = sampling.points.forced if sampling.points else 0
+        bridge = Bridge.of(self.process)
+        return PathTransform.of(
+            bridge, self.guarantee.path, root, ordered=ordered, exact=exact, basis=sampling.basis
+        )
+
+    @cached_property
+    def guarantee(self) -> PathGuarantee:
+        ddof, exact, dtype = self.sampling.ddof, self.sampling.exact, self.layout.dtype
+        return checked_guarantee(self.process, self.target, ddof=ddof, dtype=dtype, exact=exact)
+
+    @property
+    def settings(self) -> Job:
+        return self.population.settings | self.sampling.settings | {"method": None}
+
+
+def least_rows(times: int, rank: int) -> int:
+    """Return the fewest unpaired paths that can be exact.
+
+    >>> least_rows(1, 5), least_rows(252, 5)
+    (6, 16)
+    """
+    return least_exact_rows(_directions(times, rank), antithetic=False)[0]
+
+
+def _directions(times: int, rank: int) -> int:
+    """Return the most that one correction spans: those of a time, and of two others."""
+    return min(times, 3) * rank
+
+
+def _sampling(options: Options, n: int, times: int, rank: int) -> Sampling:
+    width, directions = times * max(rank, 1), _directions(times, rank)
+    check_drawable(options, n, width)
+    least, spare = least_exact_rows(directions, options.antithetic)
+    enough = _enough_rows(options, max(n, least), width, directions) if options.exact else n
+    if options.exact and n < least:
+        raise InputError(
+            f"n={n} is too few paths for a covariance of rank {rank:,} to be exact at every time "
+            f"and in every step, because that takes {directions:,} directions, and {spare}. "
+            f"The least that works is n={enough}. Or use exact=False (--no-exact)."
+        )
+    return Sampling.of(_forcing(options, enough, width), n, default_names(width), directions)
+
+
+def _enough_rows(options: Options, n: int, width: int, directions: int) -> int:
+    """Return the first number of paths that works, from n on. More paths force more columns."""
+    more = row_counts(_forcing(options, n, width), n, width, directions).at_least(n)
+    return n if more == n else _enough_rows(options, more, width, directions)
+
+
+def _forcing(options: Options, n: int, width: int) -> Options:
+    if options.sampler not in POINT_SETS:
+        return options
+    return options.updated(forced=_forced(options, n, width))
+
+
+def _forced(options: Options, n: int, width: int) -> int:
+    """Return how many raw columns come from a point set. The others are random."""
+    most = min(width, MAX_COMPONENTS)
+    if options.forced is None:
+        points = n // 2 if options.antithetic else n
+        reach = 2 if options.sampler == "circles" else max(int(_REACH * math.sqrt(points)), 1)
+        return min(most, reach)
+    if options.forced > most:
+        limit = "a path's independent values" if most == width else "the samplers' columns"
+        raise InputError(
+            f"forced={options.forced} is more than {limit}, which are {most:,}. Use at most that, "
+            "or leave it out."
+        )
+    return options.forced

@@ -1,0 +1,180 @@
+"""A Gauss-Markov path, built from coarse to fine as a Brownian bridge is, in linear time.
+
+An interval of time is held as two independent standard normals: u, the standardised value at its
+start, and v, the innovation from there to its end. A *node* splits it with a third, e. That is a
+rotation, ``v_left = cos v + sin e`` and ``v_right = sin v - cos e``, and the value between the
+halves is ``corr u + rest v_left``. Rotations lose no digits however uneven the times are.
+
+There is one node for each time, and they are numbered level by level. The arrays ``innovations``
+and ``values`` are shaped (batches, nodes + 1, variables, rows). A node's slot holds its e until it
+is split, and then the v and the u of the interval that starts at its time. The last slot is that
+of the interval from before the first time, where u is 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rvdask.core.arrays import Array, Indices
+from rvdask.core.axes import fixed_axes
+from rvdask.core.jit import kernel
+from rvdask.kinds.paths.process import Process
+
+#: The nodes of so many levels, which are 64, are turned onto their principal axes.
+_COARSE_LEVELS = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Bridge:
+    """The nodes of a process. Node 0 is the last time, and each later one halves an interval.
+
+    Attributes
+    ----------
+    levels
+        The nodes of each level.
+    parents, starts
+        For each node, the one that made its interval, and the slot of that interval.
+    first_times
+        The position of the first time in each node's interval.
+    weights
+        Each node's cos, sin, corr and rest.
+    steps
+        The slot in which the innovation of each time ends up.
+    """
+
+    levels: tuple[range, ...]
+    parents: Indices
+    starts: Indices
+    first_times: Indices
+    weights: Array
+    steps: Indices
+    decays: Array
+    shocks: Array
+
+    @classmethod
+    def of(cls, process: Process) -> Bridge:
+        count = len(process.times)
+        tiers = list(_halvings(count))
+        ends = np.cumsum([0] + [tier.shape[1] for tier in tiers]).tolist()
+        before, middle, after, parents = np.hstack(tiers)
+        slots = np.append(np.argsort(middle), count)  # Position -1 finds the last slot.
+        return cls(
+            levels=tuple(map(range, ends, ends[1:])),
+            parents=parents.copy(),
+            starts=slots[before],
+            first_times=before + 1,
+            weights=_weights(process, before, middle, after),
+            steps=np.append(count, slots[: count - 1]),
+            decays=process.decays,
+            shocks=process.shocks,
+        )
+
+    def split(self, level: range, innovations: Array, values: Array) -> None:
+        """Split the intervals of one level, in place."""
+        _split(innovations, values, level.start, level.stop, self.starts, self.weights)
+
+    def accumulate(self, innovations: Array) -> None:
+        """Replace the innovation of each time, once all nodes are split, with the process's value.
+
+        Adding the steps up, where ``values`` could be used, keeps the digits of each short step.
+        """
+        innovations[:, -1] *= self.shocks[0]
+        _accumulate(innovations, self.steps, self.decays, self.shocks)
+
+    def principal_axes(self, basis: str) -> tuple[Array, Array]:
+        """Return a rotation of the coarse nodes, and the variance that each node then carries.
+
+        The variance is summed over all times. The rotation's columns are the principal axes of
+        what the coarse nodes add to a path, which are all but those of the path itself.
+        """
+        variances = np.zeros(len(self.steps))
+        coarse: list[tuple[Indices, Array]] = []
+        for level in self.levels:
+            owners, loadings = self._loadings(level)
+            variances += np.bincount(owners, loadings**2, len(variances))
+            if len(coarse) < _COARSE_LEVELS:
+                coarse.append((owners, loadings))
+        size = self.levels[len(coarse) - 1].stop
+        products = sum(
+            np.bincount(owners * size + others, loadings * more, size**2)
+            for owners, loadings in coarse
+            for others, more in coarse
+        )
+        found, axes = np.linalg.eigh(np.reshape(products, (size, size)))
+        variances[:size], axes = found[::-1].clip(min=0), axes[:, ::-1]
+        if basis == "fixed":
+            axes = fixed_axes(axes, np.sqrt(variances[:size]), np.eye(size))
+        # Each axis points along its first entry that is large, a choice that rounding cannot flip.
+        leading = (np.abs(axes) > 0.9 * np.abs(axes).max(axis=0)).argmax(axis=0)
+        return axes * np.sign(axes[leading, np.arange(size)]), variances
+
+    def _loadings(self, level: range) -> tuple[Indices, Array]:
+        """Return, for each time, the one node of a level that can move it, and by how much."""
+        count, nodes = len(self.steps), slice(level.start, level.stop)
+        innovations, values = np.zeros((2, 1, count + 1, 1, 1))
+        innovations[:, nodes] = 1.0
+        _split(innovations, values, 0, count, self.starts, self.weights)
+        self.accumulate(innovations)
+        inside = np.searchsorted(self.first_times[nodes], np.arange(count), "right") - 1
+        return level.start + inside.clip(min=0), innovations[0, self.steps, 0, 0]
+
+
+def _halvings(count: int) -> Iterator[Indices]:
+    """Yield each level as four rows: the positions before, at and after a node, and its parent.
+
+    >>> [level[1].tolist() for level in _halvings(8)]
+    [[7], [3], [1, 5], [0, 2, 4, 6]]
+    """
+    level, done = np.array([[-1], [count - 1], [count - 1], [-1]], np.intp), 0
+    while level.size:
+        yield level
+        before, middle, after, _ = level
+        starts, ends = np.c_[before, middle].ravel(), np.c_[middle, after].ravel()
+        parents = np.repeat(done + np.arange(len(middle)), 2)
+        level = np.array([starts, (starts + ends) // 2, ends, parents])[:, ends - starts > 1]
+        done += len(middle)
+
+
+def _weights(process: Process, before: Indices, middle: Indices, after: Indices) -> Array:
+    corr, rest, has_start = np.zeros(len(middle)), np.ones(len(middle)), before >= 0
+    corr[has_start], rest[has_start] = process.link(before[has_start], middle[has_start])
+    onward_corr, onward_rest = process.link(middle[1:], after[1:])
+    cos, sin = np.append(0.0, onward_corr * rest[1:]), np.append(1.0, onward_rest)
+    length = np.sqrt(cos**2 + sin**2)
+    return np.column_stack([cos / length, sin / length, corr, rest])
+
+
+@kernel
+def _split(
+    innovations: Array, values: Array, first: int, stop: int, starts: Indices, weights: Array
+) -> None:
+    batches, _, variables, rows = innovations.shape
+    v, u = innovations.reshape(batches, -1), values.reshape(batches, -1)
+    size = np.uint64(variables * rows)  # Unsigned, so that no index is tested for being negative.
+    for batch in range(batches):
+        for node in range(first, stop):
+            cos, sin = weights[node, 0], weights[node, 1]
+            corr, rest = weights[node, 2], weights[node, 3]
+            left, right = np.uint64(starts[node]) * size, np.uint64(node) * size
+            for i in range(size):
+                whole, own = v[batch, left + i], v[batch, right + i]
+                v[batch, left + i] = cos * whole + sin * own
+                v[batch, right + i] = sin * whole - cos * own
+            for i in range(size):
+                u[batch, right + i] = corr * u[batch, left + i] + rest * v[batch, left + i]
+
+
+@kernel
+def _accumulate(innovations: Array, steps: Indices, decays: Array, shocks: Array) -> None:
+    batches, _, variables, rows = innovations.shape
+    y, size = innovations.reshape(batches, -1), np.uint64(variables * rows)
+    for batch in range(batches):
+        for t in range(1, len(steps)):
+            last, now = np.uint64(steps[t - 1]) * size, np.uint64(steps[t]) * size
+            decay, shock = decays[t], shocks[t]
+            for i in range(size):
+                value = y[batch, last + i]
+                y[batch, now + i] = value + (shock * y[batch, now + i] - decay * value)

@@ -1,0 +1,62 @@
+"""What is drawn, apart from how it is drawn and where it goes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from rvdask.core.errors import InputError
+from rvdask.core.job import Job
+from rvdask.core.mean_and_covariance import MeanAndCovariance
+
+AnyTarget = TypeVar("AnyTarget", bound=MeanAndCovariance)
+#: The variables that ``rvdask check`` shows, and the columns of correlations or loadings.
+SHOWN_ROWS, SHOWN_COLUMNS = 20, 8
+
+
+class Details(NamedTuple):
+    """What ``rvdask check`` shows of a population beyond a dense target: as JSON, and as text."""
+
+    figures: dict[str, Any]
+    lines: list[str]
+
+
+def shown_name(name: str) -> str:
+    """Return a variable's name as ``rvdask check`` shows it."""
+    return " ".join(name.split())[:40]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Population(Generic[AnyTarget]):
+    """A distribution with every option resolved: normal or, with ``df``, a multivariate t.
+
+    Other kinds extend it. Users hold one as a `rvdask.Distribution`.
+    """
+
+    target: AnyTarget
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.df is not None and self.df <= 2:
+            raise InputError(
+                f"df must be above 2, not {self.df:g}, since only then has the t a covariance. For "
+                "heavier tails, give t marginals with exact=False (--no-exact)."
+            )
+
+    @property
+    def title(self) -> str:
+        """What it is, in a few words."""
+        return "Normal" if self.df is None else f"Multivariate t with df={self.df:g}"
+
+    @property
+    def settings(self) -> Job:
+        """Its part of a job, but for ``df``, which the raw rows are drawn with."""
+        return {"names": self.target.names, "mean": self.target.mean, "cov": self.target.cov}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options that state it again, and of which any may be overridden."""
+        return {"like": self.target, "df": self.df}
+
+    def details(self, ddof: int) -> Details:
+        return Details({}, [])

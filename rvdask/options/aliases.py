@@ -1,0 +1,18 @@
+"""The types that the public functions' arguments take. Only a type checker imports this."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from numpy.typing import ArrayLike
+
+Count: TypeAlias = int | float | str
+Rows: TypeAlias = Count | Mapping[Any, Count] | None
+Groups: TypeAlias = Mapping[Any, Mapping[str, Any]] | str
+Location: TypeAlias = str | os.PathLike[str]
+Data: TypeAlias = ArrayLike | Location
+NaValues: TypeAlias = float | str | Sequence[float | str] | Mapping[str, Any]
+Names: TypeAlias = Sequence[str] | str
+Marginals: TypeAlias = Sequence[Any] | Mapping[str, Any] | Location
+Function: TypeAlias = Callable[[Any], Any] | Mapping[str, float] | Data
+Numbers: TypeAlias = Sequence[float] | float | str

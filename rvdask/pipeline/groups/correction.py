@@ -1,0 +1,83 @@
+"""The model of `correct` with groups: each is moved by itself, and the rows keep their order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+from rvdask.core.errors import note
+from rvdask.core.job import Job
+from rvdask.core.schema import GROUP
+from rvdask.files.store.extra_columns import ExtraColumns
+from rvdask.kinds import resolve_model
+from rvdask.kinds.correct.supplied import SuppliedInput
+from rvdask.model import Model
+from rvdask.options import Options
+from rvdask.pipeline.groups import Grouped, joint_layout
+from rvdask.pipeline.groups.options import for_each_group, options_by_group
+from rvdask.sample.extras import kept_columns
+from rvdask.sample.groups import partition
+from rvdask.sample.measure import open_table
+
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+
+
+@dataclass(frozen=True, eq=False)
+class GroupedCorrection(Grouped):
+    """A user's rows, divided by the labels in one column."""
+
+    input: SuppliedInput
+
+    @classmethod
+    def from_options(cls, options: Options, engine: Engine) -> Self:
+        for overrides in (options.groups or {}).values():
+            overrides.refuse("n", because="to correct, whose groups keep their rows")
+        by = options.by or GROUP
+        options = options.updated(by=by)
+        sample = open_table(options, engine, to_measure=False)
+        if options.method == "reorder":
+            from rvdask.kinds.correct.reordering import reorderable
+
+            sample = reorderable(sample, options)
+        divided = partition(sample, by, options)
+        asked = options_by_group(options, engine, divided.groups)
+
+        # A group's sample has only the variables, and no column that is merely carried along.
+        keep = tuple(
+            name
+            for name in options.keep or ()
+            if name not in sample.all_labels or name in sample.names
+        )
+
+        def resolve(label: str) -> Model:
+            own = asked[label].without("out", "chunk_rows", "keep")
+            return resolve_model("correct", own.updated(keep=keep) if keep else own, engine)
+
+        models = dict(zip(asked, for_each_group(asked, resolve), strict=True))
+        layout, names = joint_layout(models, options), next(iter(models.values())).axes["component"]
+        supplied = SuppliedInput.of(
+            sample,
+            divided.mask,
+            names,
+            options,
+            digests=divided.digest.to_bytes(4, "little"),
+            tiles=replace(layout, chunk_rows=None).leaves,
+            weight_scale=min(model.extra_columns.weight_scale for model in models.values()),
+            kept=kept_columns(sample, names, options),
+        )
+        return cls(layout, None, by, models, divided.arrangement, supplied)
+
+    @cached_property
+    def settings(self) -> Job:
+        return super().settings | self.input.description
+
+    @property
+    def extra_columns(self) -> ExtraColumns:
+        return self.input.extra
+
+    def restore(self, result: Any) -> Any:
+        if (moved := result.attrs.get("moved")) is not None:
+            note(f"No group's points moved by over {moved:.3g} sd (root mean square).")
+        return self.input.restore(result)

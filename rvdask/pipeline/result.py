@@ -1,0 +1,46 @@
+"""What a run did."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    import xarray
+
+    from rvdask.files.store.reader import StoreReader
+    from rvdask.model import Model
+
+Status = Literal["written", "resumed", "unchanged", "planned", "lazy"]
+
+#: The summaries that a task holds at once, at most, with the temporaries that make them.
+SUMMARIES_IN_TASK = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A run's figures. ``array`` builds its sample, which the command line never needs."""
+
+    status: Status
+    model: Model
+    out: str | None = None
+    array: Callable[[], xarray.DataArray] | None = None
+    chunks_written: int = 0
+    max_error: float | None = None
+    store: StoreReader | None = None
+    metrics: dict[str, float] = field(default_factory=dict)
+
+    def sample(self) -> Any:
+        """Return the sample, in the kind that its input came in."""
+        assert self.array is not None
+        return self.model.restore(self.array())
+
+    @property
+    def memory_per_worker(self) -> int:
+        """An estimate of the bytes that one task holds, beside the libraries themselves."""
+        model, layout = self.model, self.model.layout
+        block = layout.blocks.tile(0, 0).size * layout.width
+        fed = 0 if model.feed is None else 3 * layout.tasks.row_step * layout.width
+        summaries = SUMMARIES_IN_TASK * model.guarantee.summary_size
+        return 2 * layout.chunk_bytes + 8 * (4 * block + summaries + fed)

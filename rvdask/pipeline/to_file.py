@@ -1,0 +1,134 @@
+"""Results as single files: streamed in order, measured, and written completely or not at all."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rvdask.core.errors import UnattainableError
+from rvdask.core.guarantee import WHOLE, Guarantee
+from rvdask.core.job import Job, job_arrays
+from rvdask.core.job_rounding import with_sums
+from rvdask.core.layout import Layout, Pieces, Tile
+from rvdask.core.schema import FILE_VALUES, Schema
+from rvdask.core.summary import RunningMerge
+from rvdask.engine.executor import Engine
+from rvdask.files.export import SampleFile
+from rvdask.files.file import File
+from rvdask.files.schema import file_schema
+from rvdask.files.store.extra_columns import ExtraColumns
+from rvdask.files.store.locate import absolute
+from rvdask.files.store.saved import SavedSample
+from rvdask.model import Model
+from rvdask.options import Options
+from rvdask.pipeline.blocks import LazyRows
+from rvdask.pipeline.fit import fit
+from rvdask.pipeline.measure import Measurement, measure, worst_of
+from rvdask.pipeline.result import Result, Status
+from rvdask.pipeline.same_job import is_same_job, matching_model
+from rvdask.pipeline.to_xarray import drawn_array, extra_columns
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def plan_file(model: Model, out: str, options: Options) -> Result:
+    """Refuse what `write_file` would refuse of the path, and write nothing."""
+    if (same_job := _match(model, out, options)) is None:
+        _checked_file(out, model.layout, model.schema, options)
+    return Result("planned", same_job or model, absolute(out))
+
+
+def write_file(model: Model, out: str, options: Options, engine: Engine) -> Result:
+    """Run a job into a file, which appears only if the result meets its guarantee."""
+    if same_job := _match(model, out, options):
+        return Result("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
+    whole = model.guarantee.whole_columns(tuple(model.axes))
+    file = replace(
+        _checked_file(out, model.layout, _with_sums(model.schema, model.job), options), whole=whole
+    )
+    layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
+    error = None
+
+    def chunks() -> Iterator[NDArray[Any]]:
+        nonlocal error
+        task, title = partial(_measured_chunk, rows, guarantee), engine.next_pass("write")
+        worst: list[Measurement] = []
+        runs: RunningMerge[Measurement] = RunningMerge()
+        for values, measured in engine.stream(
+            task, layout.chunks, title=title, size=layout.nbytes, feed=model.feed
+        ):
+            runs.add(measured)
+            if runs.count == layout.chunks.grid[1]:
+                worst, runs = [worst_of(guarantee, [*worst, runs.total()])], RunningMerge()
+            yield values
+        error = worst[0].judge(guarantee)
+
+    try:
+        _write(file, chunks(), extra_columns(model, rows))
+    except UnattainableError as failure:
+        raise UnattainableError(f"{failure} {out} was not written.") from None
+    array, metrics = partial(drawn_array, model, rows), model.metrics(rows.parameters or {})
+    return Result("written", model, absolute(out), array, len(layout.chunks), error, None, metrics)
+
+
+def export_store(store: SavedSample, out: str, options: Options, engine: Engine) -> Status:
+    """Copy a finished store into a file, checking every chunk on the way."""
+    recorded = _job_to_keep(out, options)
+    if recorded and is_same_job(recorded, store.job(), options, _holder(out)):
+        return "unchanged"
+    layout, schema = store.record.layout, _with_sums(store.schema(FILE_VALUES), store.job())
+    file = replace(_checked_file(out, layout, schema, options), whole=store.get(WHOLE))
+    engine.check(store.is_visible, str(store))
+    chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
+    _write(file, chunks, store.extra_columns())
+    return "written"
+
+
+def _match(model: Model, out: str, options: Options) -> Model | None:
+    """Return the model, with the recorded seed, if the file holds its job and is to be kept."""
+    if (recorded := _job_to_keep(out, options)) is None:
+        return None
+    return matching_model(model, recorded, options, _holder(out))
+
+
+def _job_to_keep(out: str, options: Options) -> Job | None:
+    schema = None if options.overwrite else file_schema(File(out, None, options.storage_options))
+    return dict(schema.job.with_arrays()) if schema and schema.job else None
+
+
+def _with_sums(schema: Schema, job: Job) -> Schema:
+    """Return a schema by which a job is known again, even if a file has no room for its arrays."""
+    if schema.job is None or sum(a.size for a in job_arrays(job).values()) <= FILE_VALUES:
+        return schema
+    return replace(schema, job=replace(schema.job, options=with_sums(job)))
+
+
+def _holder(out: str) -> str:
+    return f"{File(out)} exists, and holds"
+
+
+def _redrawn(model: Model, options: Options) -> xarray.DataArray:
+    """Return the rows of a file that was left alone. The command line never asks for them."""
+    with Engine(options) as engine:
+        return drawn_array(model, fit(model, engine)[0])
+
+
+def _write(file: SampleFile, chunks: Iterator[NDArray[Any]], extra: ExtraColumns) -> None:
+    file.write(chunks, {name: each.as_given for name, each in extra.columns.items()}, extra.order)
+
+
+def _checked_file(out: str, layout: Layout, schema: Schema, options: Options) -> SampleFile:
+    return SampleFile(File(out, None, options.storage_options), layout, schema, options.overwrite)
+
+
+def _measured_chunk(
+    rows: LazyRows, guarantee: Guarantee[Any], chunk: Tile, pieces: Pieces
+) -> tuple[NDArray[Any], Measurement]:
+    values = np.empty((*chunk.shape, rows.layout.width), rows.layout.dtype)
+    return values, measure(guarantee, rows.renderer(pieces).render(chunk, values))

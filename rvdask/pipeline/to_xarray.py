@@ -1,0 +1,150 @@
+"""Results as labelled, lazy xarray arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rvdask.core.layout import Axes, Layout, Rows, Span, Tiling, coordinate
+from rvdask.core.schema import WEIGHTS
+from rvdask.files.store.extra_columns import Column, ExtraColumns
+from rvdask.files.store.record import SAMPLES
+
+if TYPE_CHECKING:
+    import xarray
+
+    from rvdask.engine.graphs import Feed
+    from rvdask.files.store.saved import SavedSample
+    from rvdask.model import Model
+    from rvdask.pipeline.blocks import LazyRows
+
+#: The labels of a row no wider than this are kept for the next result.
+_FEW_LABELS = 1000
+#: Up to so many rows have their groups' labels in memory, as xarray needs to select or group them.
+_LOADED_LABELS = 2**20
+
+
+def attributes_of(model: Model, rows: LazyRows, max_error: float | None = None) -> dict[str, Any]:
+    """Return a result's attributes. netCDF holds neither None nor an integer past 64 bits."""
+    seed = model.streams.seed if model.streams else None
+    named = {
+        "seed": str(seed) if seed is not None and seed >= 2**63 else seed,
+        "max_error": max_error,
+        "tolerance": model.guarantee.tolerance,
+        **model.metrics(rows.parameters or {}),
+    }
+    return {name: value for name, value in named.items() if value is not None}
+
+
+def extra_columns(model: Model, rows: LazyRows) -> ExtraColumns:
+    """Return a model's extra columns, with the weights of its source if they are not among them."""
+    extra = model.extra_columns
+    if extra.weights is not None or not model.is_weighted:
+        return extra
+    weights = Column(np.dtype(float), rows.weights, batched=model.layout.batches is not None)
+    return replace(extra, columns={**extra.columns, WEIGHTS: weights}, weights=WEIGHTS)
+
+
+def drawn_array(model: Model, rows: LazyRows) -> xarray.DataArray:
+    """Return a fitted model's result, computed on demand."""
+    attributes = attributes_of(model, rows) | model.schema.records()
+    extra = extra_columns(model, rows)
+    array = _labelled(rows, model.layout, model.axes, extra, attributes, model.feed)
+    return _with_groups(array, extra, model.groups.by if model.groups else None)
+
+
+def rows_behind(data: Any) -> Rows | None:
+    """Return what gives a lazy result's rows, unless its values or weights have been changed."""
+    if not hasattr(data, "coords") or hasattr(data, "data_vars"):
+        return None
+    if WEIGHTS in data.coords and not _rows_of(data[WEIGHTS].variable):
+        return None
+    return _rows_of(data.variable)
+
+
+def _rows_of(variable: Any) -> Rows | None:
+    if variable.chunks:
+        from rvdask.engine import lazy
+
+        return lazy.rows_of(variable.data)
+    from rvdask.pipeline import indexed
+
+    return indexed.rows_of(variable)
+
+
+def stored_array(store: SavedSample, dask: bool = True) -> xarray.DataArray:
+    """Return a saved sample, on Dask if that is asked for and can hold it.
+
+    Reading a damaged chunk raises `StoreError`.
+    """
+    schema = store.schema()
+    attributes = store.attributes | schema.records()
+    attributes.pop("coordinates", None)
+    layout, extra = store.record.layout, store.extra_columns()
+    units = None if dask and not layout.has_too_many_chunks else store.units
+    array = _labelled(store.row_reader, layout, schema.axes, extra, attributes, units=units)
+    return _with_groups(array, extra, schema.by)
+
+
+def _with_groups(array: xarray.DataArray, extra: ExtraColumns, by: str | None) -> xarray.DataArray:
+    n = array.sizes["sample"]
+    if by is not None and by not in array.dims[1:] and n <= _LOADED_LABELS:
+        array.coords[by] = "sample", extra.columns[by].rows(range(n))
+    return array
+
+
+def _labelled(
+    rows: Rows,
+    layout: Layout,
+    axes: Axes,
+    extra: ExtraColumns,
+    attributes: Mapping[str, Any],
+    feed: Feed | None = None,
+    units: Tiling | None = None,
+) -> xarray.DataArray:
+    """Given the ``units`` in which rows are read, xarray indexes them itself, without Dask."""
+    import xarray
+
+    coords: dict[str, Any] = {dim: coordinate(labels) for dim, labels in axes.items()}
+    for label, column in extra.columns.items():
+        batches, chunks = layout.batches if column.batched else None, layout.chunks
+        along = Layout(
+            layout.n, (), batches, str(column.dtype), chunks.batch_step * chunks.row_step
+        )
+        name = f"{label}_" if label in axes else label
+        coords[name] = along.dims(()), _lazy(partial(_column_values, column), along, units)
+    dims = layout.dims(axes)
+    labelled: Mapping[Any, Any] = coords
+    if not extra.columns and layout.width <= _FEW_LABELS:
+        labelled = _indexed(tuple((dim, tuple(labels)) for dim, labels in axes.items()))
+    array = xarray.DataArray(_lazy(rows, layout, units, feed), labelled, dims, SAMPLES, attributes)
+    if units is not None:
+        steps = dict(zip(dims, layout.chunk_shape, strict=True))
+        array.encoding = {"engine": "rvdask", "preferred_chunks": steps}
+    return array
+
+
+@lru_cache(maxsize=4)
+def _indexed(axes: tuple[tuple[str, tuple[Any, ...]], ...]) -> xarray.Coordinates:
+    """Return labels with their indexes, which take a fifth of a small job's time to build."""
+    import xarray
+
+    return xarray.Coordinates({dim: coordinate(labels) for dim, labels in axes})
+
+
+def _lazy(rows: Rows, layout: Layout, units: Tiling | None, feed: Feed | None = None) -> Any:
+    if units is None:
+        from rvdask.engine.lazy import lazy_array
+
+        return lazy_array(rows, layout, feed)
+    from rvdask.pipeline.indexed import indexed_array
+
+    return indexed_array(rows, layout, units)
+
+
+def _column_values(column: Column, span: Span, _: object) -> Any:
+    return column.at(span).copy()

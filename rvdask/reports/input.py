@@ -1,0 +1,204 @@
+"""The sample that a report is on: where its rows are, and what its job says of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rvdask.core.arrays import Array, correlations, reciprocal
+from rvdask.core.errors import InputError
+from rvdask.core.guarantee import LOOSEST_TOLERANCE, tolerance_for
+from rvdask.core.labels import is_numbering, pick, row_name
+from rvdask.core.layout import Pieces, Tile
+from rvdask.core.moments import MomentSummary, summarise
+from rvdask.core.recorded_job import REACHED, RecordedJob
+from rvdask.core.summary import merge_all
+from rvdask.core.target import LARGEST_SD, check_size
+from rvdask.core.text import redacted
+from rvdask.engine.executor import Engine
+from rvdask.kinds import judging_model, model_of
+from rvdask.model.examined import Examined
+from rvdask.model.reference.rows import RowBatch
+from rvdask.options import Options
+from rvdask.reports.battery import spread_evenly
+from rvdask.reports.statistics import merge_each
+from rvdask.sample.sample import Sample
+from rvdask.sample.select import Rows, rows_as_stored
+from rvdask.sample.source import Supplied
+
+#: Of a row that is not a table's and has more entries, so many are examined.
+MOST_ENTRIES = 256
+Job = Mapping[str, Any]
+#: A spreadsheet that saves a workbook again keeps 15 digits.
+_SPREADSHEET_ROUNDING = 5e-15
+#: A pass's partial result is megabytes.
+_SCAN_VALUES = 2**20
+
+Part = TypeVar("Part")
+
+
+@dataclass(frozen=True, eq=False)
+class Passes:
+    """Runs a report's passes over its rows.
+
+    Attributes
+    ----------
+    columns
+        Where the examined entries are in the rows that are read, or None if they are all of them.
+    remarks
+        What was left out.
+    """
+
+    source: str
+    rows: Rows
+    columns: list[int] | None
+    remarks: tuple[str, ...]
+    engine: Engine
+
+    def run(
+        self,
+        purpose: str,
+        examine: Callable[[Iterable[RowBatch]], Part],
+        merge: Callable[[Sequence[Any]], Any] = merge_each,
+    ) -> Part:
+        return self.engine.reduce(
+            partial(_examine_tile, self.rows.source, examine),
+            self.rows.tiles,
+            title=self.engine.next_pass(purpose),
+            size=8 * self.rows.count * self.rows.source.layout.width,
+            feed=self.rows.feed,
+            merge=merge,
+            result_values=_SCAN_VALUES,
+        )
+
+    def moments(self, ddof: int) -> MomentSummary:
+        return self.run("measure", partial(_moments, self.columns, ddof), merge_all)
+
+    def values(self) -> Array:
+        return self.run("read", partial(_values, self.columns), np.concatenate)
+
+
+def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined, Passes]:
+    """Choose what to examine of the option ``input``, which was opened as ``sample``."""
+    job = _whole_job(sample)
+    sample, remarks = _batches(sample)
+    if not options.has("columns"):
+        sample, chosen = _entries(sample, job, options)
+        remarks += chosen
+    check_size(len(sample.picked))
+    # Whether a probability vector is possible depends on the entries that are not examined too.
+    is_whole_row = bool(job) and not model_of(job).is_table
+    read = replace(sample, picked=range(sample.values.shape[1])) if is_whole_row else sample
+    rows = rows_as_stored(read, options, engine)
+    if rows.mask.dropped:
+        remarks += ("The row numbers do not count the rows that were left out.",)
+    places = _places(sample, job) if job else list(sample.picked)
+    if places is None:
+        remarks += ("The target recorded in the array is about other variables, and is not used.",)
+        job = {}
+    source = redacted(options.input) if isinstance(options.input, str) else "the sample"
+    columns = list(sample.picked) if len(read.picked) > len(sample.picked) else None
+    passes = Passes(source, rows, columns, remarks, engine)
+
+    ddof = options.ddof if options.has("ddof") else job.get("ddof", 1)
+    if rows.count < (least := max(ddof + 1, 2)):
+        raise InputError(f"A report needs at least {least} rows, and {source} has {rows.count}.")
+    dtype = "float32" if job.get("dtype") == "float32" else sample.values.dtype.name
+    dtype = dtype if dtype in ("float16", "float32") else "float64"
+    measure, is_file = cache(partial(passes.moments, ddof)), bool(job) and sample.is_file
+    schema = replace(sample.schema, n=rows.count, batches=None, job=RecordedJob(job) or None)
+    if is_file and schema.job and schema.job.is_exact:
+        schema = replace(schema, tolerance=_after_rounding(measure(), dtype))
+    elif not (sample.store or rows.count == job.get("n")):
+        schema = replace(schema, tolerance=None)
+    examined = Examined(
+        schema, sample.names, places or (), dtype, ddof, sample.store, measure, is_file
+    )
+    return examined, passes
+
+
+def _whole_job(sample: Sample) -> Job:
+    """Return the job with every array that can be had. A store adds the target that it reached."""
+    store, recorded = sample.store, sample.schema.job
+    if recorded is None:
+        return {}
+    job, find = (store.job(), store.get) if store else (recorded.with_arrays(), recorded.arrays.get)
+    reached = {option: find(name) for option, name in REACHED.items()}
+    if reached["cov"] is None:
+        return job
+    return {**job, **{option: np.asarray(array) for option, array in reached.items()}}
+
+
+def _after_rounding(moments: MomentSummary, dtype: str) -> float:
+    """Return the tolerance of an exact sample's file, which a spreadsheet may have saved again."""
+    mean, sd = moments.mean, correlations(moments.cov)[0]
+    resaved = 2 * _SPREADSHEET_ROUNDING * float((np.abs(mean) * reciprocal(sd)).max())
+    return min(tolerance_for(mean, sd, dtype) + resaved, LOOSEST_TOLERANCE)
+
+
+def _batches(sample: Sample) -> tuple[Sample, tuple[str, ...]]:
+    """Keep the batches that are read, and say which."""
+    batches, n = sample.batches or 1, sample.n
+    if batches == 1:
+        return sample, ()
+    if sample.schema.job and sample.schema.job.is_exact:
+        return sample.described(batches=1), (
+            f"This is batch 0 of {batches:,}. Exact batches are not pooled, since together they "
+            "are not a random sample. report(x[i]) shows another, and verify checks them all.",
+        )
+    return sample, (f"The {batches:,} batches are pooled. Row r of batch b is {n} b + r.",)
+
+
+def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[str, ...]]:
+    """Keep the columns that `correct` moved, or some of a wide row's, and say so."""
+    moved, width = job.get("columns"), len(sample.picked)
+    if moved and not sample.store and set(moved) <= set(sample.labels):
+        return replace(sample, picked=pick(sample.labels, moved, sample.source)), ()
+    model = model_of(job)
+    if model.is_table and judging_model(model, options.specified).is_table:
+        return sample, ()
+    picked = model.examined_entries(sample.axes) or spread_evenly(sample.picked, MOST_ENTRIES)
+    remark = f"{len(picked)} of the {width:,} entries are examined, evenly spread."
+    return replace(sample, picked=picked), (remark,) * (len(picked) < width)
+
+
+def _places(sample: Sample, job: Job) -> list[int] | None:
+    """Return where the variables are among the job's: by name or, if unnamed, by position."""
+    if sample.store or model_of(job).knows_rows(dict(job), sample.axes):
+        return list(sample.picked)
+    names, place = sample.names, {name: j for j, name in enumerate(job.get("names", ()))}
+    if all(name in place for name in names):
+        return [place[name] for name in names]
+    return list(range(len(names))) if len(names) == len(place) and is_numbering(names) else None
+
+
+def _moments(columns: list[int] | None, ddof: int, slabs: Iterable[RowBatch]) -> MomentSummary:
+    return merge_all(summarise(slab.picked(columns), ddof, slab.weights) for slab in slabs)
+
+
+def _values(columns: list[int] | None, slabs: Iterable[RowBatch]) -> Array:
+    return np.concatenate([slab.picked(columns).copy() for slab in slabs])
+
+
+def _examine_tile(
+    source: Supplied, examine: Callable[[Iterable[RowBatch]], Part], tile: Tile, pieces: Pieces
+) -> Part:
+    return examine(slab for run in _read(source, tile, pieces) for slab in run.slabs())
+
+
+def _read(source: Supplied, tile: Tile, pieces: Pieces) -> Iterator[RowBatch]:
+    """Yield a tile's rows, whose squares must be finite."""
+    for block in source.blocks(tile, pieces, source.layout.chunks):
+        first, values = block.span.flat(source.layout.n).start, block.values
+        values = values.reshape(block.span.size, -1)
+        if max(-float(values.min()), float(values.max())) > LARGEST_SD:
+            i, j = np.argwhere(np.abs(values) > LARGEST_SD)[0].tolist()
+            raise InputError(
+                f"{source.name}: {row_name(first + i)}, column {source.labels[j]!r}, is too large "
+                "to be squared. Change its units."
+            )
+        yield RowBatch(first, values, None if block.weights is None else block.weights.ravel())

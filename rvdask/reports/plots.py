@@ -1,0 +1,298 @@
+"""The page's figures, each as SVG whose text the browser sets, in whatever script it is."""
+
+from __future__ import annotations
+
+import io
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import special
+
+from rvdask.core.arrays import Array, outer, reciprocal
+from rvdask.core.errors import ignored_warnings
+from rvdask.core.text import plain
+from rvdask.kinds.paths.steps import PathReference, Steps
+from rvdask.reports.battery import KINDS, spread_evenly
+from rvdask.reports.statistics import TAIL
+from rvdask.reports.text import BY_CONSTRUCTION, figure
+from rvdask.reports.verdict import Judgement
+
+BLUE, ORANGE, RED, INK, GREY, PALE = (
+    "#2f6db5",
+    "#e08a1e",
+    "#c8372d",
+    "#222b36",
+    "#8a94a0",
+    "#e6ebf1",
+)
+#: The marginals that are drawn: all of so many, or else those that fit worst.
+MOST_MARGINALS = 8
+_MOST_LABELS, _MOST_NUMBERS, _MOST_CELLS = 16, 7, 250
+#: No figure is wider than this, in inches, so that a phone can show its text. The page sets
+#: several side by side where there is room.
+WIDTH = 4.4
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "rvdask",
+    "text.parse_math": False,  # A name with dollar signs is not a formula.
+    "font.size": 9,
+    "text.color": INK,
+    "axes.titlesize": 10,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": GREY,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "xtick.color": GREY,
+    "ytick.color": GREY,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+}
+#: matplotlib has one set of settings for the process. A page that began while another was being
+#: drawn would take that one's style for the user's, and put it back at the end.
+_settings_lock = threading.RLock()
+
+
+def draw(judged: Judgement) -> dict[str, list[bytes]]:
+    """Return the figures of each kind, of which a sample may have none."""
+    with styled():
+        makers = paths, spectrum, heat_maps, marginals, scatter, chances
+        return {make.__name__: list(map(svg, make(judged))) for make in makers}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw and save figures in our own style, whatever the user's is."""
+    with (
+        _settings_lock,
+        matplotlib.style.context(["default", _STYLE]),
+        ignored_warnings("Glyph|Matplotlib currently does not support"),
+    ):
+        yield
+
+
+def svg(picture: Figure) -> bytes:
+    """Return a figure as SVG, which is the same each time."""
+    stream = io.BytesIO()
+    picture.savefig(stream, format="svg", metadata={"Date": None})
+    return stream.getvalue()
+
+
+def paths(judged: Judgement) -> Iterator[Figure]:
+    """Draw the first few paths of some variables, over the target's mean and its bands."""
+    reference, found = judged.reference, judged.evidence.whole
+    if not (isinstance(reference, PathReference) and isinstance(found, Steps)):
+        return
+    process, (at, components) = reference.process, reference.drawn
+    if len(at) < 2:
+        return
+    times = process.times[at]
+    for j, drawn in zip(components, found.drawn.T, strict=True):
+        picture = Figure(figsize=(WIDTH, 2.6))
+        axes = picture.subplots()
+        mean = process.drift[at] * reference.unit_mean[j]
+        sd = np.sqrt(process.variances[at] * reference.unit_cov[j, j])
+        for reach in 1.96, 1.0:
+            axes.fill_between(times, mean - reach * sd, mean + reach * sd, fc=GREY, alpha=0.18)
+        axes.plot(times, drawn[:, 1:], color=BLUE, linewidth=0.6, alpha=0.45)
+        axes.plot(times, drawn[:, 0], color=ORANGE, linewidth=1.0)
+        axes.plot(times, mean, "--", color=INK, linewidth=1.1)
+        axes.set_title(plain(reference.components[j], 40), fontweight="bold")
+        axes.margins(x=0)
+        axes.set_xlabel("time")
+        yield picture
+
+
+def spectrum(judged: Judgement) -> Iterator[Figure]:
+    """Draw the whitened eigenvalues in their usual range."""
+    values, before = judged.defects.eigenvalues, judged.before
+    if not (len(values) and judged.reference.has_corr):
+        return
+    picture = Figure(figsize=(WIDTH, 2.6))
+    axes = picture.subplots()
+    if usual := judged.eigenvalue_range:
+        axes.axhspan(*usual, color=PALE, label="usual")
+    axes.axhline(1, color=GREY, linewidth=0.8)
+    shown = [(before.eigenvalues, ORANGE, "before")] if before else []
+    for series, colour, label in [*shown, (values, BLUE, "corrected" if before else "sample")]:
+        size = 6 if len(series) <= 30 else 2.5
+        axes.plot(1 + np.arange(len(series)), series, "o", ms=size, color=colour, label=label)
+    low, high = axes.get_ylim()
+    axes.set(xlabel="axis, longest first", ylabel="whitened eigenvalue")
+    axes.set(xlim=(0.5, len(values) + 0.5), ylim=(min(low, 1 - 1e-4), max(high, 1 + 1e-4)))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    picture.legend(loc="outside upper right", ncols=3, handletextpad=0.4, columnspacing=1.2)
+    yield picture
+
+
+def heat_maps(judged: Judgement) -> Iterator[Figure]:
+    """Draw the target's correlations, the sample's, and the covariance's errors."""
+    reference, before = judged.reference, judged.before
+    if len(reference.names) < 2:
+        return
+    errors = [("Covariance error, before", before.cov_errors)] if before else []
+    errors.append(("Covariance error" + ", corrected" * bool(before), judged.defects.cov_errors))
+    # One scale for all errors, on which an exact sample is blank and not magnified rounding.
+    reach = max(*(np.abs(e).max() for _, e in errors), 0.1 / math.sqrt(reference.count))
+    names = [plain(name, 14) for name in reference.names]
+    covariances = [("Target", reference.cov), ("Achieved", judged.moments.cov)]
+    if not reference.has_corr:
+        covariances, errors = covariances[1:], []
+    for title, cov in covariances:
+        corr = cov * outer(reciprocal(np.sqrt(np.diag(cov).clip(min=0))))
+        picture = _heat_map(f"{title}\ncorrelations", corr, names, 1.0, "RdBu_r")
+        if len(names) <= _MOST_NUMBERS:
+            _write_cells(picture.axes[0], corr)
+        yield picture
+    for title, matrix in errors:
+        title = f"{title}\nat most {figure(np.abs(matrix).max())}"
+        yield _heat_map(title, matrix, names, reach, "PuOr_r")
+
+
+def _heat_map(
+    title: str, matrix: Array, names: Sequence[str], reach: float, colours: str
+) -> Figure:
+    picture = Figure(figsize=(2.9, 3.5))
+    axes = picture.subplots()
+    k = len(names)
+    starts = np.arange(0, k, -(-k // _MOST_CELLS))
+    high, low = (
+        extreme.reduceat(extreme.reduceat(matrix, starts), starts, axis=1)
+        for extreme in (np.maximum, np.minimum)
+    )
+    cells = np.where(high >= -low, high, low)  # A cell for several entries shows the largest.
+    extent = (-0.5, k - 0.5, k - 0.5, -0.5)
+    image = axes.imshow(
+        cells, colours, vmin=-reach, vmax=reach, interpolation="none", extent=extent
+    )
+    bar = picture.colorbar(image, location="bottom", shrink=0.9, aspect=26)
+    bar.ax.xaxis.set_major_locator(MaxNLocator(3, symmetric=True))
+    bar.ax.set_frame_on(False)
+    ticks = range(0, k, 1 if k <= _MOST_LABELS else -(-k // 8))
+    labels = [names[tick] for tick in ticks]
+    upright = sum(map(len, labels)) + len(labels) <= 24
+    axes.set_xticks(ticks, labels, rotation=0 if upright else 90, fontsize=8)
+    axes.set_yticks(ticks, labels, fontsize=8)
+    axes.tick_params(length=0)
+    axes.set_title(title)
+    axes.spines[:].set(visible=True, color=PALE)
+    return picture
+
+
+def _write_cells(axes: Axes, corr: Array) -> None:
+    for (i, j), value in np.ndenumerate(corr):
+        text, colour = f"{round(value, 2) + 0.0:.2f}", "white" if abs(value) > 0.6 else INK
+        size = 9 if len(corr) < 5 else 6.5
+        axes.text(j, i, text, ha="center", va="center", color=colour, fontsize=size)
+
+
+def marginals(judged: Judgement) -> Iterator[Figure]:
+    """Draw some variables' histograms, each above the Q-Q plot of its scores if it is tested."""
+    reference = judged.reference
+    tests = [test for test in judged.tests if test.kind == "marginal"]
+    if not tests:
+        for j in spread_evenly(np.flatnonzero(reference.sd).tolist(), MOST_MARGINALS):
+            picture = Figure(figsize=(2.3, 1.9))
+            _histogram(picture.subplots(), judged, j, BLUE)
+            yield picture
+    for series in sorted(sorted(range(len(tests)), key=lambda i: tests[i].pvalue)[:MOST_MARGINALS]):
+        picture = Figure(figsize=(2.3, 3.4))
+        above, below = picture.subplots(2)
+        colour = RED if tests[series].pvalue < judged.threshold else BLUE
+        _histogram(above, judged, int(reference.single[series]), colour)
+        _quantiles(below, judged, series, colour)
+        yield picture
+
+
+def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> None:
+    edges, bars = judged.scanner.edges[component], judged.evidence.bars[component]
+    found, expected = bars[1:-1] / bars.sum(), np.diff(judged.reference.cdf(component, edges))
+    middles, taken = (edges[1:] + edges[:-1]) / 2, (found > 0) | (expected > 1e-4)
+    grid = judged.reference.grids.get(component)
+    if grid:
+        width = 0.8 * np.diff(middles[taken] if taken.sum() > 1 else middles).min()
+        axes.bar(middles[taken], found[taken], width, color=colour, alpha=0.45)
+        axes.plot(middles[taken], expected[taken], "o", ms=2.4, color=INK)
+    else:
+        axes.stairs(found, edges, fill=True, color=colour, alpha=0.45)
+        axes.plot(middles, expected, color=INK, linewidth=1.1)
+        if taken.any():
+            axes.set_xlim(edges[:-1][taken][0], edges[1:][taken][-1])
+    axes.set_title(plain(judged.reference.names[component], 20), fontweight="bold")
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=grid[1] >= 1) if grid else MaxNLocator(3))
+
+
+def _quantiles(axes: Axes, judged: Judgement, series: int, colour: str) -> None:
+    resolved = min(judged.effective_count, (judged.scanner.binning.bins or math.inf) / 4)
+    reach = -special.ndtri(0.5 / max(resolved, 2))
+    normal = np.linspace(-reach, reach, min(41, judged.moments.count))
+    found = judged.sketch.quantiles(series, special.ndtr(normal))
+    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    axes.plot(normal, special.ndtri(found.clip(1e-16, 1 - 1e-16)), "o", ms=2.6, color=colour)
+    axes.set(xlabel="normal quantile", ylabel="score")
+
+
+def scatter(judged: Judgement) -> Iterator[Figure]:
+    """Draw two variables, with the outliers and the ellipses of the target and the sample."""
+    reference, pair, evidence = judged.reference, judged.scanner.plotted, judged.evidence
+    if pair[0] == pair[1]:
+        return
+    picture = Figure(figsize=(WIDTH, 3.8))
+    axes = picture.subplots()
+    dots, far = evidence.dots.T, evidence.far[:, 2:].T
+    axes.plot(*dots, "o", ms=2.6, mew=0, alpha=0.4, color=BLUE, label="rows")
+    if far.size:
+        axes.plot(*far, "o", ms=4, mfc="none", mew=0.8, color=RED, label="worst outliers")
+    rings = (judged.moments, ORANGE, "-", "sample"), (reference, INK, "--", "target")
+    for moments, colour, dashes, label in rings[: 1 + reference.has_corr]:
+        ring = _ellipse(moments.cov[np.ix_(pair, pair)])
+        for radius, name in (1.0, label), (math.sqrt(special.chdtri(2, TAIL)), None):
+            points = moments.mean[pair] + radius * ring
+            axes.plot(*points.T, dashes, color=colour, linewidth=1.4, label=name)
+    axes.set(xlabel=plain(reference.names[pair[0]], 40), ylabel=plain(reference.names[pair[1]], 40))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    picture.legend(loc="outside upper center", ncols=4, handletextpad=0.3, columnspacing=0.8)
+    yield picture
+
+
+def _ellipse(cov: Array) -> Array:
+    """Return points at a Mahalanobis distance of 1."""
+    (sx, sy), angles = np.sqrt(np.diag(cov).clip(min=0)), np.linspace(0, 2 * np.pi, 121)
+    lag = math.acos(np.clip(cov[0, 1] / (sx * sy), -1, 1)) if sx * sy else 0.0
+    return np.column_stack([sx * np.cos(angles), sy * np.cos(angles - lag)])
+
+
+def chances(judged: Judgement) -> Iterator[Figure]:
+    """Draw every test's p-value, in a row for each kind."""
+    kinds = [kind for kind in KINDS if any(test.kind == kind for test in judged.tests)]
+    if not kinds:
+        return
+    picture = Figure(figsize=(WIDTH, 0.7 + 0.36 * len(kinds)))
+    axes = picture.subplots()
+    for row, kind in enumerate(kinds):
+        tests = [test for test in judged.tests if test.kind == kind]
+        axes.axhspan(row - 0.4, row + 0.4, color=PALE, alpha=0.6, linewidth=0)
+        if tests[0].forced:
+            axes.text(0.5, row, BY_CONSTRUCTION, ha="center", va="center", style="italic")
+            continue
+        pvalues = np.array([test.pvalue for test in tests])
+        heights = row + 0.5 * ((0.5 + np.arange(len(tests)) * 0.618034) % 1 - 0.5)
+        failed = pvalues < judged.threshold
+        for which, colour in (~failed, BLUE), (failed, RED):
+            axes.plot(pvalues[which], heights[which], "o", ms=5, mew=0, alpha=0.75, color=colour)
+    axes.set_yticks(range(len(kinds)), [kind.replace("_", " ") for kind in kinds])
+    axes.set(xlim=(-0.01, 1.01), ylim=(len(kinds) - 0.5, -0.5), xlabel="p-value")
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    yield picture

@@ -1,0 +1,134 @@
+"""DataFrames as samples: pandas', and polars' and other tables of Arrow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from rvdask.core.errors import InputError
+from rvdask.core.labels import Labels
+from rvdask.core.schema import JOB, SCHEMA, Schema, users_attributes
+from rvdask.core.target import check_size
+from rvdask.files.arrow import in_kind, is_nullable, to_arrow, to_frame, to_table
+from rvdask.files.formats.common import piece_rows
+from rvdask.files.store.column_types import ColumnType
+from rvdask.files.tables.columns import numeric_columns, source_of, values_of
+from rvdask.options import Options
+from rvdask.sample.long_form import leading_columns
+from rvdask.sample.mask import RowMask
+from rvdask.sample.reading import Reader, run_lengths
+from rvdask.sample.sample import Sample, check_shape, components, free_label, in_memory
+
+
+def frame_sample(source: str, frame: Any, options: Options) -> Sample:
+    """Return the sample of a DataFrame, whose result is one like it."""
+    check_shape(source, frame.shape)
+    named = as_frame(source, frame)
+    names = components_of(named, options)
+    values = values_of(named, names, 0, options.dropna)
+    others, order = others_of(frame, names, has_index(frame), options.keep or ())
+    columns = {label: to_arrow(column) for label, column in others.items()}
+    types = {label: ColumnType.of(columns[label], is_nullable(others[label])) for label in others}
+    extras = {
+        label: Reader(partial(_rows, columns[label], found), (len(frame),), found.dtype)
+        for label, found in types.items()
+    }
+
+    def restore(result: Any, mask: RowMask) -> Any:
+        moved = replaced(
+            names, options.keep or (), frame.iloc[mask.index], in_memory(result, options)
+        )
+        figures = {k: v for k, v in result.attrs.items() if k not in (JOB, SCHEMA)}
+        moved.attrs = users_attributes(frame.attrs) | figures
+        return moved
+
+    sample = Sample(source, values, Schema({"component": names}, len(frame)), range(len(names)))
+    pieces = run_lengths(len(frame), piece_rows(frame.shape[1]))
+    return replace(sample, extras=extras, types=types, order=order, pieces=pieces, restore=restore)
+
+
+def arrow_sample(source: str, data: Any, options: Options) -> Sample:
+    """Return the sample of a polars or Arrow table or column, whose result is one like it."""
+    table, is_column = to_table(data)
+    sample = frame_sample(source, to_frame(table), options)
+
+    def restore(result: Any, mask: RowMask) -> Any:
+        moved = table.filter(mask.index) if mask.dropped else table
+        for name, values in zip(sample.names, in_memory(result, options).T, strict=True):
+            if name not in (options.keep or ()):
+                j, column = table.column_names.index(name), pa.array(values)
+                if options.method == "reorder":
+                    column = column.cast(table.field(j).type)
+                moved = moved.set_column(j, name, column)
+        return in_kind(moved, data, is_column)
+
+    return replace(sample, restore=restore)
+
+
+def as_frame(source: str, data: Any) -> Any:
+    """Return rows, columns or a frame as a new frame, which messages call ``source``."""
+    try:
+        frame = pd.DataFrame(data)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{source} is not a table: {error}. Give rows of equal length.") from None
+    frame.attrs = {"source": source}
+    return frame
+
+
+def components_of(
+    frame: Any, options: Options, pieces: Callable[[], Iterable[Any]] = tuple
+) -> Labels:
+    """Return the columns that are asked for, or else the variables other than the weights."""
+    numeric = numeric_columns(frame, options, pieces)
+    if options.columns is None:
+        labels = list(map(str, frame.columns))
+        lead = leading_columns(labels, lambda label: frame.iloc[:2, labels.index(label)])
+        numeric = tuple(label for label in numeric if label not in lead.values())
+    names = tuple(numeric[j] for j in components(numeric, options, source_of(frame)))
+    if not names:
+        raise InputError(f"{source_of(frame)} has no column of numbers but the weights or labels.")
+    check_size(len(names))
+    return names
+
+
+def others_of(
+    frame: Any, names: Labels, with_index: bool, kept: Labels
+) -> tuple[dict[str, Any], Labels]:
+    """Return the index and every column that does not move, by label; and all the labels."""
+    others: dict[str, Any] = {}
+    index, order, taken = frame.index, [], set(map(str, frame.columns))
+    for level, name in enumerate(index.names if with_index else ()):
+        fallback = "sample" if index.nlevels == 1 else f"level_{level}"
+        order.append(free_label(fallback if name is None else str(name), {*taken, *others}))
+        others[order[-1]] = index.get_level_values(level)
+    chosen = set(names)
+    for j, label in enumerate(map(str, frame.columns)):
+        order.append(label if label in chosen else free_label(label, others))
+        if label not in chosen or label in kept:
+            others[order[-1]] = frame.iloc[:, j]
+    return others, tuple(order)
+
+
+def has_index(frame: Any) -> bool:
+    """Tell whether a table's index does more than count its rows."""
+    return frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
+
+
+def _rows(column: Any, found: ColumnType, rows: range) -> NDArray[Any]:
+    return found.to_numpy(column[rows.start : rows.stop])
+
+
+def replaced(names: Labels, kept: Labels, frame: Any, values: NDArray[Any]) -> Any:
+    """Return a copy of a frame, with new values in those variables that are not ``kept``."""
+    frame = frame.copy()
+    place = {str(label): j for j, label in enumerate(frame.columns)}
+    for j, name in enumerate(names):
+        if name not in kept:
+            frame.isetitem(place[name], values[:, j])
+    return frame

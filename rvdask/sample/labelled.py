@@ -1,0 +1,211 @@
+"""xarray's arrays and datasets as samples, in memory, on Dask or in a Zarr store."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rvdask.core.errors import InputError
+from rvdask.core.labels import Labels, listed
+from rvdask.core.layout import Layout
+from rvdask.core.recorded_job import REACHED
+from rvdask.core.schema import BATCH, JOB, SCHEMA, WEIGHTS, Schema, users_attributes
+from rvdask.files.schema import schema_of_job
+from rvdask.options import Options
+from rvdask.sample.arrays import array_sample
+from rvdask.sample.dims import Dims, dims_of
+from rvdask.sample.mask import RowMask
+from rvdask.sample.reading import Reader, plain, plain_dtype, rows_of
+from rvdask.sample.sample import Sample, check_readable, check_shape, free_label, matrix_sample
+
+#: So many rows at a time show which variables are dates or ids.
+_HEAD_ROWS = 2**14
+
+
+def labelled_sample(source: str, data: Any, options: Options, stored: bool = False) -> Sample:
+    """Return the sample of a ``DataArray`` or a ``Dataset``, whose result is one like it.
+
+    A ``stored`` dataset is never loaded, and its result stays a lazy ``DataArray``.
+    """
+    if not hasattr(data, "data_vars"):
+        return _array_sample(source, data, _recorded(source, data), options)
+    # The other variables of one of our stores describe its target.
+    dataset = data[["samples"]].drop_attrs(deep=False) if "rvdask_format" in data.attrs else data
+    matrix = _matrix_in(source, dataset)
+    names = [matrix] if matrix is not None else _components_in(source, dataset, options)
+    recorded = _recorded(source, dataset[names[0]], data)
+    dim = dims_of(source, dataset[names[0]], recorded, options.dim).rows[-1]
+    others = [name for name, v in dataset.data_vars.items() if v.dims == (dim,)]
+    whole = dataset.set_coords([name for name in others if name not in names])
+    if stored:
+        return _stored_sample(source, [whole[name] for name in names], recorded, options)
+    array = whole[matrix] if matrix is not None else whole[names].to_dataarray("component").T
+    sample = _array_sample(source, array, recorded, options)
+
+    def restore(result: Any, mask: RowMask) -> Any:
+        moved = sample.restore(result, mask).variable
+        changed = {matrix: moved} if matrix is not None else {}
+        for j, column in enumerate(() if changed else names):
+            if str(column) not in (options.keep or ()):
+                changed[column] = (dim, moved[:, j].data, dataset[column].attrs)
+        corrected = dataset.isel({dim: mask.index}).assign(changed)
+        corrected.attrs = users_attributes(dataset.attrs)
+        return corrected
+
+    return replace(sample, restore=restore)
+
+
+def _recorded(source: str, array: Any, dataset: Any = None) -> Schema | None:
+    """Return the schema in an array's attributes. Its dataset may add the target it reached."""
+    attributes = array.attrs if dataset is None else dataset.attrs | array.attrs
+    schema = Schema.from_records(attributes, source)
+    if schema is None and (schema := schema_of_job(attributes.get(JOB))):
+        schema = replace(schema, tolerance=attributes.get("tolerance"))
+    if schema is None or schema.job is None or dataset is None:
+        return schema
+    reached = {name: dataset[name].data for name in REACHED.values() if name in dataset}
+    return replace(schema, job=replace(schema.job, arrays={**schema.job.arrays, **reached}))
+
+
+def _array_sample(source: str, data: Any, recorded: Schema | None, options: Options) -> Sample:
+    dims = dims_of(source, data, recorded, options.dim)
+    array = _in_chunks(source, data, dims.rows).transpose(*dims.rows, *dims.variables)
+    count = math.prod(array.shape[: len(dims.rows)])
+    values = array.data.reshape(count, -1) if len(dims.rows) > 1 or array.ndim > 2 else array.data
+    batches = len(array) if len(dims.rows) > 1 else None
+    sample = array_sample(source, values, options, _axes(array, dims), batches)
+
+    def restore(result: Any, mask: RowMask) -> Any:
+        moved = array[mask.index].copy(deep=False, data=sample.restore(result, mask))
+        moved.encoding = {}  # A packing into integers would undo the correction.
+        moved.attrs = users_attributes(array.attrs) | result.attrs
+        return moved.transpose(*data.dims)
+
+    return replace(_described(sample, array, dims, recorded), restore=restore)
+
+
+def _described(sample: Sample, array: Any, dims: Dims, recorded: Schema | None) -> Sample:
+    """Return an array's sample with its coordinates, and with what it records of itself."""
+    sample = replace(sample, extras=_coordinates(array, dims.rows, sample))
+    if recorded is None:  # Arithmetic may have dropped the attributes, but keeps coordinates.
+        return sample.described(weights=WEIGHTS if WEIGHTS in sample.extras else None)
+    if dims.rows == (BATCH,):  # Each row is a figure of one batch, or one row of it.
+        return sample.described(weights=recorded.weights, units="rows")
+    return sample.recorded_as(recorded)
+
+
+def _in_chunks(source: str, array: Any, rows: tuple[Hashable, ...]) -> Any:
+    """Hand Dask an array that was opened with ``chunks=None``, which would be loaded whole."""
+    if array.encoding.get("engine") != "rvdask" or array.chunks or array.variable._in_memory:
+        return array
+    steps = {dim: array.encoding["preferred_chunks"].get(dim, -1) for dim in array.dims}
+    count, step = (math.prod(sizes[dim] for dim in rows) for sizes in (array.sizes, steps))
+    check_readable(source, Layout(count, (1,), chunk_rows=step if step > 0 else None))
+    return array.chunk(steps)
+
+
+def _stored_sample(
+    source: str, arrays: list[Any], recorded: Schema | None, options: Options
+) -> Sample:
+    """Return the sample of one array, or of some vectors as its columns."""
+    dims = dims_of(source, arrays[0], recorded, options.dim)
+    first = arrays[0].transpose(*dims.rows, *dims.variables)
+    batches = len(first) if len(dims.rows) > 1 else None
+    count, axes, dtype = math.prod(first.shape[: len(dims.rows)]), _axes(first, dims), first.dtype
+    shape = count, math.prod(first.shape[len(dims.rows) :])
+    check_shape(source, shape)
+    variables = [first.variable, *(array.variable for array in arrays[1:])]
+    if first.ndim == 1:
+        shape, dtype = (count, len(arrays)), np.float64
+        axes = {"component": tuple(str(array.name) for array in arrays)}
+    step = int(first.encoding.get("preferred_chunks", {}).get(dims.rows[-1], 1))
+    read = partial(_through_batches, variables[0]) if batches else partial(_stacked, variables)
+    sample = matrix_sample(source, Reader(read, shape, dtype, step), options, axes, batches)
+    return _described(sample, first, dims, recorded)
+
+
+def _matrix_in(source: str, dataset: Any) -> Hashable | None:
+    """Return the variable that is the whole sample, or None if each is one column."""
+    if "samples" in dataset.data_vars:
+        return "samples"
+    matrices: list[Hashable] = [name for name, v in dataset.data_vars.items() if v.ndim > 1]
+    if len(matrices) > 1:
+        raise InputError(
+            f"{source} holds several arrays that could be the sample: "
+            f"{listed(map(str, matrices))}. Give one of them, or its path within the store."
+        )
+    return matrices[0] if matrices else None
+
+
+def _components_in(source: str, dataset: Any, options: Options) -> list[Hashable]:
+    from rvdask.sample.frames import as_frame, components_of
+
+    vectors = {name: v.variable for name, v in dataset.data_vars.items() if v.ndim == 1}
+    wanted = options.columns
+    dims = {v.dims for name, v in vectors.items() if wanted is None or str(name) in wanted}
+    if len(dims) > 1 or not vectors:
+        raise InputError(
+            f"The variables of {source} do not lie along one dim. Pick some that do with columns."
+        )
+    along = {str(name): name for name, v in vectors.items() if not dims or v.dims in dims}
+    shape = vectors[next(iter(along.values()))].shape
+    check_shape(source, shape)
+
+    def pieces() -> Iterator[Any]:
+        for start in range(0, shape[0], _HEAD_ROWS):
+            rows = range(start, start + _HEAD_ROWS)
+            yield as_frame(source, {label: rows_of(vectors[n], rows) for label, n in along.items()})
+
+    return [along[label] for label in components_of(next(pieces()), options, pieces)]
+
+
+def _axes(array: Any, dims: Dims) -> dict[str, Labels] | None:
+    """Return the labels of each dim of a row, unless it has just one and that has none."""
+    if not dims.variables:
+        name = array["component"].item() if "component" in array.coords else array.name
+        return None if name is None else {"component": (str(name),)}
+    if len(dims.variables) == 1 and not dims.variables.keys() & array.coords.keys():
+        return None
+    labels = {name: array[dim].values.astype(object) for dim, name in dims.variables.items()}
+    return {name: tuple(plain(values)) for name, values in labels.items()}
+
+
+def _coordinates(array: Any, rows: tuple[Hashable, ...], sample: Sample) -> dict[str, Any]:
+    """Return the coordinates that have a value for each row."""
+    extras: dict[str, Any] = {}
+    for name, coordinate in array.coords.items():
+        if set(coordinate.dims) in (set(rows), {rows[-1]}):
+            # A store changes a label that is unsafe as a file's name.
+            is_changed = SCHEMA in array.attrs and "long_name" in coordinate.attrs
+            label = coordinate.attrs["long_name"] if is_changed else str(name)
+            variable, label = coordinate.variable, free_label(label, [*sample.labels, *extras])
+            if rows[1:]:
+                variable = variable.set_dims({dim: array.sizes[dim] for dim in rows}).stack(_=rows)
+            if variable.chunks and plain_dtype(variable.dtype) == variable.dtype != object:
+                extras[label] = variable.data
+            else:
+                read = partial(_plain_rows, variable)
+                extras[label] = Reader(read, variable.shape, plain_dtype(variable.dtype))
+    return extras
+
+
+def _plain_rows(variable: Any, rows: range) -> NDArray[Any]:
+    return plain(rows_of(variable, rows))
+
+
+def _stacked(variables: list[Any], rows: range) -> NDArray[Any]:
+    return np.column_stack([rows_of(v, rows).reshape(len(rows), -1) for v in variables])
+
+
+def _through_batches(variable: Any, rows: range) -> NDArray[Any]:
+    """Read rows that are numbered through the batches."""
+    n = variable.shape[1]
+    batches = range(rows.start // n, (rows.stop - 1) // n + 1)
+    parts = (variable[b, max(rows.start - b * n, 0) : rows.stop - b * n] for b in batches)
+    return np.concatenate([np.asarray(part) for part in parts])

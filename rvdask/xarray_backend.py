@@ -1,0 +1,34 @@
+"""``engine="rvdask"`` for xarray, which finds this module through the package's entry point."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from xarray import Dataset
+from xarray.backends import BackendEntrypoint
+
+from rvdask import api
+from rvdask.files.file import File
+
+
+class RvdaskBackend(BackendEntrypoint):
+    """Opens a recipe or a store as a dataset, whose one variable is ``samples``."""
+
+    description = "Open rvdask's recipes (.rvd) and stores"
+    open_dataset_parameters = ("filename_or_obj", "drop_variables", "storage_options")
+
+    def open_dataset(
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> Dataset:
+        array = api.open(filename_or_obj, chunks=None, storage_options=storage_options)
+        return array.to_dataset().drop_vars(drop_variables or (), errors="ignore")
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        """Claim recipes alone, since xarray's own engine opens a store."""
+        return isinstance(filename_or_obj, str | os.PathLike) and File.at(filename_or_obj).is_recipe

@@ -1,1 +1,0 @@
-"""Marginals, the copula that joins them, and the distributions of probability vectors."""

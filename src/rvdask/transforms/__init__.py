@@ -1,1 +1,0 @@
-"""Maps from raw rows to results: fitted to moments, applied block by block."""
