@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from numpy.typing import DTypeLike, NDArray
     from xarray import DataArray
 
-    from rvdask.core.mean_and_covariance import MeanAndCovariance
     from rvdask.core.moments import Moments
+    from rvdask.core.target import MeanAndCovariance
     from rvdask.estimates.result import Estimate
     from rvdask.options.aliases import (
         Count,

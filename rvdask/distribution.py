@@ -12,7 +12,7 @@ from rvdask.pipeline.edge import parse
 
 if TYPE_CHECKING:
     from rvdask.core.display import Display
-    from rvdask.core.mean_and_covariance import MeanAndCovariance
+    from rvdask.core.target import MeanAndCovariance
     from rvdask.options.aliases import Count, Data, Marginals, Names, NaValues
 
 #: An option that is given beside a distribution takes the place of these of its own too.

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 import click
 
-from rvdask.cli.output import Output
+from rvdask.cli.output import Printer
 from rvdask.cli.params import Printed
 from rvdask.cli.streams import claim_standard_output
 from rvdask.core.errors import DamagedError, InputError, RvdaskError, suggestion
@@ -70,7 +70,7 @@ def rvdask() -> None:
 
 def invoke(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit code."""
-    output = Output(as_json="--json" in arguments)
+    output = Printer(as_json="--json" in arguments)
     try:
         # Click's own `main` would turn any broken pipe into exit code 1.
         with output.listening(), rvdask.make_context("rvdask", [*arguments], obj=output) as context:

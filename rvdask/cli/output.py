@@ -16,7 +16,7 @@ from rvdask.core.errors import RvdaskError, RvdaskWarning, log
 from rvdask.core.text import printable, redacted
 
 
-class Output(logging.Handler):
+class Printer(logging.Handler):
     """Prints notes and warnings as they come, and the result or the failure at the end."""
 
     def __init__(self, as_json: bool) -> None:

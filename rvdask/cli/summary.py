@@ -6,7 +6,7 @@ from typing import Any
 
 from rvdask.cli.params import Printed
 from rvdask.core.text import byte_size
-from rvdask.pipeline.result import Result
+from rvdask.pipeline.result import RunResult
 
 #: Up to so many variables, the target and the measured covariance fit side by side.
 _SHOWN_COMPONENTS = 4
@@ -18,7 +18,7 @@ HEADINGS = {
 }
 
 
-def summarise_run(result: Result, seconds: float) -> Printed:
+def summarise_run(result: RunResult, seconds: float) -> Printed:
     """Say where a sample went, how big it is, its seed and its measured error."""
     layout, streams = result.model.layout, result.model.streams
     tolerance = result.model.guarantee.tolerance
@@ -60,7 +60,7 @@ def summarise_run(result: Result, seconds: float) -> Printed:
     return Printed(figures, "\n".join([heading, *body, *_covariances(result)]))
 
 
-def _kind_of_values(result: Result) -> str:
+def _kind_of_values(result: RunResult) -> str:
     """Return the dtype, or what a table holds in its place."""
     model, dtype = result.model, result.model.layout.dtype
     whole = model.guarantee.whole_columns(tuple(model.axes))
@@ -79,7 +79,7 @@ def describe_error(max_error: float | None, tolerance: float | None) -> str:
     return f"{error} ({bound})"
 
 
-def _covariances(result: Result) -> list[str]:
+def _covariances(result: RunResult) -> list[str]:
     if result.store is None or result.model.layout.width > _SHOWN_COMPONENTS:
         return []
     target, measured = result.store.get("target_cov"), result.store.get("sample_cov")

@@ -182,7 +182,7 @@ class Tiling:
 
 
 @dataclass(frozen=True)
-class Grain:
+class Sizing:
     """How finely a model's work is worth cutting. It follows from the shape of a row alone.
 
     Attributes
@@ -200,13 +200,13 @@ class Grain:
     map_values: int
 
     @classmethod
-    def dense(cls, width: int) -> Grain:
-        """Return the grain of blocks that bring ``width x width`` matrices, so need many rows."""
+    def dense(cls, width: int) -> Sizing:
+        """Return the sizing of blocks that bring ``width x width`` matrices, so need many rows."""
         return cls(max(cached_rows(width), MIN_BLOCK_ROWS), ROWS_PER_COMPONENT * width, width**2)
 
     @classmethod
-    def light(cls, width: int, summary_size: int = 0) -> Grain:
-        """Return the grain of blocks that only fill the cache, however wide a row is.
+    def light(cls, width: int, summary_size: int = 0) -> Sizing:
+        """Return the sizing of blocks that only fill the cache, however wide a row is.
 
         They grow to outweigh a summary of ``summary_size`` values, if that is large beside a row.
         """
@@ -230,7 +230,7 @@ class Layout:
     """The shape of a sample, and its tilings.
 
     `blocks` and `leaves` depend on the shape alone. That is why neither ``chunk_rows`` nor
-    the workers can change a bit of the result. Without a ``grain``, it is `Grain.dense`.
+    the workers can change a bit of the result. Without a ``sizing``, it is `Sizing.dense`.
     """
 
     n: int
@@ -238,7 +238,7 @@ class Layout:
     batches: int | None = None
     dtype: str = "float64"
     chunk_rows: int | None = None
-    grain: Grain | None = None
+    sizing: Sizing | None = None
 
     @property
     def width(self) -> int:
@@ -279,7 +279,7 @@ class Layout:
     @cached_property
     def blocks(self) -> Tiling:
         """The units of arithmetic: a run of one batch's rows, or several whole batches."""
-        rows = self._grain.block_rows
+        rows = self._sizing.block_rows
         # Each batch of a block brings k x k matrices, which outweigh a batch of under k rows.
         return self._tiling(max(rows // max(self.n, self.width), 1), rows)
 
@@ -341,16 +341,16 @@ class Layout:
     @property
     def has_room_for_maps(self) -> bool:
         """Whether the client can hold the maps of all the batches."""
-        return (self.batches or 1) * self._grain.map_values <= CLIENT_MAP_VALUES
+        return (self.batches or 1) * self._sizing.map_values <= CLIENT_MAP_VALUES
 
     @property
     def _task_rows(self) -> int:
         filling = CHUNK_BYTES // (8 * self.width)
-        return max(filling, self._grain.task_rows, _ceil(self.whole.size, TASKS))
+        return max(filling, self._sizing.task_rows, _ceil(self.whole.size, TASKS))
 
     @property
-    def _grain(self) -> Grain:
-        return self.grain or Grain.dense(self.width)
+    def _sizing(self) -> Sizing:
+        return self.sizing or Sizing.dense(self.width)
 
     def _tiling(self, batch_step: int, row_step: int) -> Tiling:
         batches = self.batches or 1

@@ -9,9 +9,8 @@ import numpy as np
 from rvdask.core.arrays import Array, diagonal, outer, reciprocal
 from rvdask.core.display import Display, moment_display
 from rvdask.core.kernels import centred_sums
-from rvdask.core.mean_and_covariance import MeanAndCovariance
 from rvdask.core.summary import Summary
-from rvdask.core.target import default_names
+from rvdask.core.target import MeanAndCovariance, default_names
 from rvdask.core.text import counted
 
 

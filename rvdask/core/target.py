@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rvdask.core.arrays import EPS, Array, cholesky_root, correlations, frozen, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.display import Display, moment_display
+from rvdask.core.display import Display, Displayed, moment_display
 from rvdask.core.errors import InputError, note, warn
-from rvdask.core.mean_and_covariance import MeanAndCovariance
 from rvdask.core.spectrum import (
     NOISE,
     Definite,
@@ -38,6 +38,19 @@ class InvalidMatrixError(InputError):
     def __init__(self, message: str, min_eigenvalue: float | None = None) -> None:
         super().__init__(message)
         self.min_eigenvalue = min_eigenvalue
+
+
+class MeanAndCovariance(Displayed):
+    """A result that holds moments and no rows. Any such result serves as ``like``."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def names(self) -> tuple[str, ...]: ...
+        @property
+        def mean(self) -> Array: ...
+        @property
+        def cov(self) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)

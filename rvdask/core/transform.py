@@ -1,13 +1,17 @@
 """What the pipeline asks of anything that turns raw rows into results."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import ClassVar, Generic, NoReturn
 
 import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.layout import Block
+from rvdask.core.moments import MomentSummary
 from rvdask.core.summary import SummaryType
 
 #: What a fit finds. The first axis of each array runs over the batches, or has length 1 to
@@ -80,3 +84,20 @@ def stacked(runs: Iterable[Parameters]) -> Parameters:
 
 def _never(_: object) -> NoReturn:
     raise AssertionError("An inexact map measures nothing.")
+
+
+@dataclass(frozen=True)
+class Unchanged(Transform[MomentSummary]):
+    """The raw rows are the result."""
+
+    exact: bool = False
+    is_identity = True
+
+    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
+        return {}
+
+    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
+        return MomentSummary.of_means(len(raw.span.rows), raw.values.mean(axis=1))
+
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        np.copyto(out, raw.values)

@@ -68,7 +68,7 @@ class Cluster:
 
     def run(self, graph: Graph, keys: list[Hashable], report: Callable[[int], None]) -> list[Any]:
         """Compute some keys, telling ``report`` how many leaves are done."""
-        retries = _INPUT_RETRIES if graph.is_fed else 0
+        retries = _INPUT_RETRIES if graph.has_input_graph else 0
         submit = partial(self._client.get, sync=False, retries=retries, priority=self._priority)
         with ignored_warnings("Sending large graph"):  # It is one shared node.
             futures = self._ask(partial(submit, graph.tasks, keys))

@@ -24,7 +24,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from rvdask.core.layout import Tiling
 from rvdask.core.watchdog import waiting_for
-from rvdask.engine.graphs import Feed
+from rvdask.engine.graphs import InputGraph
 
 Result = TypeVar("Result")
 _LOCK = type(threading.Lock())
@@ -62,9 +62,11 @@ class Runs:
             graph[name, i] = Task((name, i), function, *map(TaskRef, parts))
         return replace(self, graph=graph, keys=keys)
 
-    def feed(self, blocks: Tiling) -> Feed:
+    def input_graph(self, blocks: Tiling) -> InputGraph:
         """Return these runs as the input of tasks that work on ``blocks``."""
-        return Feed(self.graph, self.keys, list(accumulate(self.lengths, initial=0))[:-1], blocks)
+        return InputGraph(
+            self.graph, self.keys, list(accumulate(self.lengths, initial=0))[:-1], blocks
+        )
 
 
 def is_dask(data: Any) -> bool:

@@ -20,7 +20,7 @@ from rvdask.options import Options
 
 if TYPE_CHECKING:
     from rvdask.engine.cluster import Cluster
-    from rvdask.engine.graphs import Feed, Graph
+    from rvdask.engine.graphs import Graph, InputGraph
     from rvdask.engine.threads import Threads
 
 Result = TypeVar("Result")
@@ -73,7 +73,7 @@ class Engine:
         *,
         title: str,
         size: int,
-        feed: Feed | None = None,
+        input_graph: InputGraph | None = None,
         merge: Join[Any] = merge_all,
         gather: Join[Any] | None = None,
         result_values: int = 0,
@@ -86,24 +86,30 @@ class Engine:
         changes a bit.
         """
         with show_pass(title, size, self._progress) as advance:
-            if self._runs_inline(tiles, feed):
+            if self._runs_inline(tiles, input_graph):
                 return _inline(task, tiles)
-            graph = self._graph(task, feed, merge, gather or merge)
+            graph = self._graph(task, input_graph, merge, gather or merge)
             root = graph.add_reduction(tiles, result_values)
             result: Result = self._runner.run(graph, [root], lambda n: advance(n / graph.leaves))[0]
             return result
 
     def stream(
-        self, task: Task[Result], tiles: Tiling, *, title: str, size: int, feed: Feed | None = None
+        self,
+        task: Task[Result],
+        tiles: Tiling,
+        *,
+        title: str,
+        size: int,
+        input_graph: InputGraph | None = None,
     ) -> Iterator[Result]:
         """Yield a task's result for each tile in order, computing a few at a time."""
         waiting, done = iter(tiles), 0
         with show_pass(title, size, self._progress) as advance:
-            if self._runs_inline(tiles, feed):
+            if self._runs_inline(tiles, input_graph):
                 yield _inline(task, tiles)
                 return
             while window := list(islice(waiting, min(self._runner.parallelism, _WINDOW))):
-                graph = self._graph(task, feed)
+                graph = self._graph(task, input_graph)
                 keys = [graph.add_leaf(tile) for tile in window]
                 graph.cull(keys)
                 yield from self._runner.run(graph, keys, lambda _: None)
@@ -111,11 +117,11 @@ class Engine:
                 advance(done / len(tiles))
 
     def each(
-        self, function: Callable[[Any], Result], feed: Feed, *, title: str, size: int
+        self, function: Callable[[Any], Result], input_graph: InputGraph, *, title: str, size: int
     ) -> list[Result]:
         """Return a function's result, which must be small, for each chunk of an input."""
-        graph = self._graph(None, feed)
-        keys = [graph.add_probe(function, key) for key in feed.keys]
+        graph = self._graph(None, input_graph)
+        keys = [graph.add_probe(function, key) for key in input_graph.keys]
         with show_pass(title, size, self._progress) as advance:
             return self._runner.run(graph, keys, lambda n: advance(n / graph.leaves))
 
@@ -140,13 +146,15 @@ class Engine:
 
         return Cluster(self._scheduler, self._workers or CPU_COUNT)
 
-    def _runs_inline(self, tiles: Tiling, feed: Feed | None) -> bool:
-        return len(tiles) == 1 and feed is None and self._may_run_inline
+    def _runs_inline(self, tiles: Tiling, input_graph: InputGraph | None) -> bool:
+        return len(tiles) == 1 and input_graph is None and self._may_run_inline
 
-    def _graph(self, task: Task[Any] | None, feed: Feed | None, *joins: Join[Any]) -> Graph:
+    def _graph(
+        self, task: Task[Any] | None, input_graph: InputGraph | None, *joins: Join[Any]
+    ) -> Graph:
         from rvdask.engine.graphs import Graph
 
-        return Graph(task, feed, joins, build() if self._runner.is_remote else None)
+        return Graph(task, input_graph, joins, build() if self._runner.is_remote else None)
 
 
 def _inline(task: Task[Result], tiles: Tiling) -> Result:

@@ -25,7 +25,7 @@ _LEAF, _MERGE, _GATHER = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Feed:
+class InputGraph:
     """A Dask array's graph, whose chunk ``keys[i]`` holds the rows from ``starts[i]``.
 
     A task is given the chunks under the whole ``blocks`` that it overlaps.
@@ -50,20 +50,20 @@ class Graph:
     def __init__(
         self,
         leaf: Function | None,
-        feed: Feed | None,
+        input_graph: InputGraph | None,
         joins: Sequence[Function] = (),
         client_build: str | None = None,
     ) -> None:
-        self._token, self._feed, self._build = uuid.uuid4().hex, feed, client_build
+        self._token, self._input_graph, self._build = uuid.uuid4().hex, input_graph, client_build
         self._shared = f"rvdask-job-{self._token}"
-        self.tasks: dict[Hashable, Any] = dict(feed.graph) if feed else {}
+        self.tasks: dict[Hashable, Any] = dict(input_graph.graph) if input_graph else {}
         self.tasks[self._shared] = DataNode(self._shared, (leaf, *joins))
         self.leaf_name = f"rvdask-rows-{self._token}"
         self.leaves = 0
 
     @property
-    def is_fed(self) -> bool:
-        return self._feed is not None
+    def has_input_graph(self) -> bool:
+        return self._input_graph is not None
 
     def cull(self, keys: list[Hashable]) -> None:
         """Drop the chunks of the input that some keys do not need."""
@@ -71,7 +71,7 @@ class Graph:
 
     def add_leaf(self, tile: Tile, key: Hashable = None) -> Hashable:
         """Add the task of one tile."""
-        pieces = self._feed.arguments(tile) if self._feed else [0]
+        pieces = self._input_graph.arguments(tile) if self._input_graph else [0]
         return self._add_leaf(key, _leaf, tile, self._build, TaskRef(self._shared), *pieces)
 
     def add_probe(self, function: Function, of: Hashable) -> Hashable:

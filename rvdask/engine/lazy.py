@@ -12,18 +12,18 @@ from numpy.typing import NDArray
 
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.layout import Layout, Pieces, Rows, Span
-from rvdask.engine.graphs import Feed, Graph
+from rvdask.engine.graphs import Graph, InputGraph
 
 
-def lazy_array(rows: Rows, layout: Layout, feed: Feed | None = None) -> Any:
+def lazy_array(rows: Rows, layout: Layout, input_graph: InputGraph | None = None) -> Any:
     """Return a Dask array of a layout's shape. Building it computes nothing."""
     name = f"rvdask-{uuid.uuid4().hex}"
     meta = np.empty((0,) * len(layout.shape), layout.dtype)
-    if feed is None:
+    if input_graph is None:
         # Dask spells out only those chunks of this graph that are computed.
         view = _View(rows, layout)
         return da.from_array(view, layout.chunk_shape, name=name, meta=meta, fancy=False)
-    graph = Graph(partial(_chunk, layout, rows), feed)
+    graph = Graph(partial(_chunk, layout, rows), input_graph)
     for chunk in layout.chunks:
         graph.add_leaf(chunk, (name, chunk.index, 0))
     chunks = da.core.normalize_chunks(layout.chunk_shape, layout.shape)

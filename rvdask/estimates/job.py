@@ -11,14 +11,14 @@ from rvdask.model.functions import with_functions
 from rvdask.options import Options, in_groups
 from rvdask.options.parsing import check_storage_options, has_url
 from rvdask.pipeline.execute import execute
-from rvdask.pipeline.result import Result
+from rvdask.pipeline.result import RunResult
 
 
 class Answer(NamedTuple):
     """A job's figures, and the run that drew their sample, if the job drew one."""
 
     figures: Estimate | dict[Any, Estimate]
-    drawn: Result | None = None
+    drawn: RunResult | None = None
 
 
 def run_job(options: Options, drawn_by: str) -> Answer:
@@ -33,7 +33,7 @@ def run_job(options: Options, drawn_by: str) -> Answer:
     return Answer(run.estimate(asked.updated(input=x)), drawn)
 
 
-def plan_job(options: Options, drawn_by: str) -> Result:
+def plan_job(options: Options, drawn_by: str) -> RunResult:
     """Return the plan of the sample that a job would draw."""
     if options.has("input"):
         raise InputError("--dry-run does not apply to a job that draws nothing. Leave it out.")

@@ -20,12 +20,12 @@ from rvdask.sample.select import picked_layout, rows_as_stored
 from rvdask.sample.source import Supplied
 
 if TYPE_CHECKING:
-    from rvdask.engine.graphs import Feed
+    from rvdask.engine.graphs import InputGraph
 
 
 def blocks_of(
     sample: Sample, options: Options, engine: Engine
-) -> tuple[Layout, ReadBlocks, Feed | None]:
+) -> tuple[Layout, ReadBlocks, InputGraph | None]:
     """Return how a pass reads a sample. Rows that are drawn on demand never form chunks.
 
     The layout depends on the sample's shape alone.
@@ -36,7 +36,7 @@ def blocks_of(
     rows = rows_as_stored(sample, options, engine)
     if not rows.count:
         raise InputError(f"{sample.source} has no complete row.")
-    return rows.source.layout, _evenly_scaled(rows.source).blocks, rows.feed
+    return rows.source.layout, _evenly_scaled(rows.source).blocks, rows.input_graph
 
 
 def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:

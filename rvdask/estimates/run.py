@@ -37,7 +37,7 @@ def estimate(options: Options) -> Estimate | dict[Any, Estimate]:
     options = with_functions(options)
     with one_blas_thread(), Engine(options) as engine:
         sample = open_sample(options, engine)
-        layout, read, feed = blocks_of(sample, options, engine)
+        layout, read, input_graph = blocks_of(sample, options, engine)
         independence = Independence.of_sample(sample, layout)
         axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
         levels = (*(options.quantiles or ()), *(options.shortfall or ()))
@@ -54,7 +54,7 @@ def estimate(options: Options) -> Estimate | dict[Any, Estimate]:
             layout.tasks,
             title="estimate",
             size=layout.nbytes,
-            feed=feed,
+            input_graph=input_graph,
             result_values=_TALLY_VALUES,
         )
         found = {

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.job import Job, with_recorded_basis
-from rvdask.core.layout import Axes, Grain, Layout
+from rvdask.core.layout import Axes, Layout, Sizing
 from rvdask.core.recorded_job import RecordedJob
 from rvdask.core.schema import WEIGHTS, Schema
 from rvdask.core.transform import Parameters, Transform
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from rvdask.core.groups import Arrangement
     from rvdask.core.summary import Summary
-    from rvdask.engine.graphs import Feed
+    from rvdask.engine.graphs import InputGraph
     from rvdask.files.store.saved import SavedSample
     from rvdask.model.examined import Examined
     from rvdask.model.reference import Reference
@@ -222,7 +222,7 @@ class Model(ABC):
         return self.layout.width
 
     @property
-    def feed(self) -> Feed | None:
+    def input_graph(self) -> InputGraph | None:
         """The user's array that the source reads, if it does not draw its rows."""
         return None
 
@@ -245,10 +245,10 @@ class Model(ABC):
         return result
 
 
-def layout_of(options: Options, row_shape: tuple[int, ...], grain: Grain | None = None) -> Layout:
+def layout_of(options: Options, row_shape: tuple[int, ...], sizing: Sizing | None = None) -> Layout:
     """Return the layout of a sample that is drawn."""
     n = required("n", options.n, "n=1e6 (-n 1e6)")
-    return Layout(n, row_shape, options.batches, options.dtype, options.chunk_rows, grain)
+    return Layout(n, row_shape, options.batches, options.dtype, options.chunk_rows, sizing)
 
 
 def streams_of(options: Options) -> Streams:

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
-from rvdask.core.mean_and_covariance import MeanAndCovariance
+from rvdask.core.target import MeanAndCovariance
 
 AnyTarget = TypeVar("AnyTarget", bound=MeanAndCovariance)
 #: The variables that ``rvdask check`` shows, and the columns of correlations or loadings.

@@ -121,7 +121,7 @@ class Renderer:
 
     def __init__(self, rows: DrawnRows, pieces: Pieces) -> None:
         self._rows, self._blocks = rows, rows.layout.blocks
-        self._source, self._transform = rows.source.fed(pieces), rows.transform
+        self._source, self._transform = rows.source.with_pieces(pieces), rows.transform
         self._buffers: dict[str, Array] = {}
         self._drawn: Block | None = None
         self._image: Block | None = None

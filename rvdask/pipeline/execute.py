@@ -13,11 +13,11 @@ from rvdask.model.functions import with_functions
 from rvdask.options import Options
 from rvdask.options.parsing import check_storage_options
 from rvdask.pipeline.fit import fit
-from rvdask.pipeline.result import Result
+from rvdask.pipeline.result import RunResult
 from rvdask.pipeline.to_xarray import drawn_array
 
 
-def execute(command: str, options: Options, dry_run: bool = False) -> Result:
+def execute(command: str, options: Options, dry_run: bool = False) -> RunResult:
     """Run a command. A dry run refuses what the real one would, and draws and writes nothing."""
     out = options.out
     if out is None and options.overwrite:
@@ -39,8 +39,10 @@ def execute(command: str, options: Options, dry_run: bool = False) -> Result:
             )
         if out is None:
             if dry_run:
-                return Result("planned", model)
-            return Result("lazy", model, array=partial(drawn_array, model, fit(model, engine)[0]))
+                return RunResult("planned", model)
+            return RunResult(
+                "lazy", model, array=partial(drawn_array, model, fit(model, engine)[0])
+            )
         if is_recipe:
             from rvdask.pipeline.to_recipe import plan_recipe as plan
             from rvdask.pipeline.to_recipe import write_recipe as write

@@ -48,7 +48,7 @@ def fit(
             layout.leaves,
             title=engine.next_pass("measure"),
             size=layout.nbytes,
-            feed=model.feed,
+            input_graph=model.input_graph,
             gather=concatenate,
             result_values=model.guarantee.summary_size,
         )

@@ -35,7 +35,7 @@ def rows_of(variable: Any) -> Rows | None:
     return data.rows if isinstance(data, _Indexed) else None
 
 
-class _Run(NamedTuple):
+class _CachedRun(NamedTuple):
     """Some picked positions: their place among all, the range around them, and theirs in that."""
 
     place: slice
@@ -88,7 +88,7 @@ def _positions(key: Key, size: int) -> Indices:
     return positions % size
 
 
-def _runs(positions: Indices, unit: int, chunk: int) -> list[_Run]:
+def _runs(positions: Indices, unit: int, chunk: int) -> list[_CachedRun]:
     """Cut positions into rising runs, none of which skips a whole unit or leaves its chunk."""
     steps = np.diff(positions)
     cuts = np.flatnonzero((steps < 1) | (steps > unit) | (np.diff(positions // chunk) != 0)) + 1
@@ -96,5 +96,5 @@ def _runs(positions: Indices, unit: int, chunk: int) -> list[_Run]:
     for start, stop in pairwise([0, *cuts.tolist(), len(positions)] if len(positions) else []):
         cover = range(positions[start], positions[stop - 1] + 1)
         picks = slice(None) if len(cover) == stop - start else positions[start:stop] - cover.start
-        runs.append(_Run(slice(start, stop), cover, picks))
+        runs.append(_CachedRun(slice(start, stop), cover, picks))
     return runs

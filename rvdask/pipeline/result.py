@@ -19,7 +19,7 @@ SUMMARIES_IN_TASK = 24
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class RunResult:
     """A run's figures. ``array`` builds its sample, which the command line never needs."""
 
     status: Status
@@ -41,6 +41,6 @@ class Result:
         """An estimate of the bytes that one task holds, beside the libraries themselves."""
         model, layout = self.model, self.model.layout
         block = layout.blocks.tile(0, 0).size * layout.width
-        fed = 0 if model.feed is None else 3 * layout.tasks.row_step * layout.width
+        inputs = 0 if model.input_graph is None else 3 * layout.tasks.row_step * layout.width
         summaries = SUMMARIES_IN_TASK * model.guarantee.summary_size
-        return 2 * layout.chunk_bytes + 8 * (4 * block + summaries + fed)
+        return 2 * layout.chunk_bytes + 8 * (4 * block + summaries + inputs)

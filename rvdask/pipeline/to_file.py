@@ -29,7 +29,7 @@ from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.measure import Measurement, measure, worst_of
-from rvdask.pipeline.result import Result, Status
+from rvdask.pipeline.result import RunResult, Status
 from rvdask.pipeline.same_job import is_same_job, matching_model
 from rvdask.pipeline.to_xarray import drawn_array, extra_columns
 
@@ -37,17 +37,17 @@ if TYPE_CHECKING:
     import xarray
 
 
-def plan_file(model: Model, out: str, options: Options) -> Result:
+def plan_file(model: Model, out: str, options: Options) -> RunResult:
     """Refuse what `write_file` would refuse of the path, and write nothing."""
     if (same_job := _match(model, out, options)) is None:
         _checked_file(out, model.layout, model.schema, options)
-    return Result("planned", same_job or model, absolute(out))
+    return RunResult("planned", same_job or model, absolute(out))
 
 
-def write_file(model: Model, out: str, options: Options, engine: Engine) -> Result:
+def write_file(model: Model, out: str, options: Options, engine: Engine) -> RunResult:
     """Run a job into a file, which appears only if the result meets its guarantee."""
     if same_job := _match(model, out, options):
-        return Result("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
+        return RunResult("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
     whole = model.guarantee.whole_columns(tuple(model.axes))
     file = replace(
         _checked_file(out, model.layout, _with_sums(model.schema, model.job), options), whole=whole
@@ -61,7 +61,7 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
         worst: list[Measurement] = []
         runs: RunningMerge[Measurement] = RunningMerge()
         for values, measured in engine.stream(
-            task, layout.chunks, title=title, size=layout.nbytes, feed=model.feed
+            task, layout.chunks, title=title, size=layout.nbytes, input_graph=model.input_graph
         ):
             runs.add(measured)
             if runs.count == layout.chunks.grid[1]:
@@ -74,7 +74,9 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> Resu
     except UnattainableError as failure:
         raise UnattainableError(f"{failure} {out} was not written.") from None
     array, metrics = partial(drawn_array, model, rows), model.metrics(rows.parameters or {})
-    return Result("written", model, absolute(out), array, len(layout.chunks), error, None, metrics)
+    return RunResult(
+        "written", model, absolute(out), array, len(layout.chunks), error, None, metrics
+    )
 
 
 def export_store(store: SavedSample, out: str, options: Options, engine: Engine) -> Status:

@@ -26,7 +26,7 @@ from rvdask.pipeline.recipes import (
     draw_probes,
     open_recipe,
 )
-from rvdask.pipeline.result import Result, Status
+from rvdask.pipeline.result import RunResult, Status
 from rvdask.pipeline.same_job import matching_model, with_recorded_target
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification
@@ -37,13 +37,13 @@ ALWAYS_MEASURED = 2**24
 MOST_VERIFIED = 10**10
 
 
-def plan_recipe(model: Model, out: str, options: Options) -> Result:
+def plan_recipe(model: Model, out: str, options: Options) -> RunResult:
     """Refuse what `write_recipe` would refuse, and write nothing."""
     file = File(absolute(out), None, options.storage_options)
-    return Result("planned", _prepared(model, file, options)[0], str(file))
+    return RunResult("planned", _prepared(model, file, options)[0], str(file))
 
 
-def write_recipe(model: Model, out: str, options: Options, engine: Engine) -> Result:
+def write_recipe(model: Model, out: str, options: Options, engine: Engine) -> RunResult:
     """Fit a job and write its recipe, unless that is there already."""
     file = File(absolute(out), None, options.storage_options)
     model, reader = _prepared(model, file, options)
@@ -137,6 +137,6 @@ def _measure_task(
     return measure(guarantee, rows.blocks(rows.layout.blocks, task, pieces))
 
 
-def _result(status: Status, model: Model, reader: RecipeReader, file: File) -> Result:
+def _result(status: Status, model: Model, reader: RecipeReader, file: File) -> RunResult:
     array, error = partial(stored_array, reader, dask=False), reader.attributes.get("max_error")
-    return Result(status, model, str(file), array, max_error=error)
+    return RunResult(status, model, str(file), array, max_error=error)

@@ -39,7 +39,7 @@ from rvdask.model import Model
 from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows, is_fitted_in_tasks
 from rvdask.pipeline.fit import fit
-from rvdask.pipeline.result import Result, Status
+from rvdask.pipeline.result import RunResult, Status
 from rvdask.pipeline.same_job import matching_model, with_recorded_target
 from rvdask.pipeline.to_xarray import attributes_of, extra_columns, stored_array
 from rvdask.pipeline.verify import verify_store
@@ -49,7 +49,7 @@ from rvdask.pipeline.write_chunks import WriteTask
 _BYTES_PER_FILE = 8192
 
 
-def write_store(model: Model, out: str, options: Options, engine: Engine) -> Result:
+def write_store(model: Model, out: str, options: Options, engine: Engine) -> RunResult:
     """Bring a store to the finished state of a job, doing no more than that needs."""
     backend = locate_for_writing(out, options.storage_options)
     with ExitStack() as stack:
@@ -68,17 +68,17 @@ def write_store(model: Model, out: str, options: Options, engine: Engine) -> Res
         return _run(model, options, claim, engine)
 
 
-def plan_store(model: Model, out: str, options: Options) -> Result:
+def plan_store(model: Model, out: str, options: Options) -> RunResult:
     """Refuse what `write_store` would refuse of the location, and write nothing."""
     backend = locate_for_writing(out, options.storage_options)
     state = inspect(backend)
     same_job = _match(model, state, backend, options)
     if shortage := _shortage(model, backend, state, same_job is not None):
         note(shortage)
-    return Result("planned", same_job or model, str(backend))
+    return RunResult("planned", same_job or model, str(backend))
 
 
-def _run(model: Model, options: Options, claim: Claim, engine: Engine) -> Result:
+def _run(model: Model, options: Options, claim: Claim, engine: Engine) -> RunResult:
     """Do what the table above says, now that no other run can change the store."""
     backend, state = claim.backend, inspect(claim.backend)
     same_job = _match(model, state, backend, options)
@@ -105,7 +105,7 @@ def _run(model: Model, options: Options, claim: Claim, engine: Engine) -> Result
 
 def _replace(
     model: Model, old: StoreState, options: Options, claim: Claim, engine: Engine
-) -> Result:
+) -> RunResult:
     """Write over another job's finished store, which stays whole meanwhile."""
     backend = claim.backend
     staged = inspect_staged(backend)
@@ -121,7 +121,7 @@ def _write(
     claim: Claim,
     engine: Engine,
     resume: StoreReader | None = None,
-) -> Result:
+) -> RunResult:
     """Fit, write and publish. The intact chunks of ``resume``, an earlier run's store, stay."""
     engine.check(claim.holds, str(claim.backend))
     layout, guarantee = model.layout, model.guarantee
@@ -136,7 +136,7 @@ def _write(
             store.record.tasks,
             title=engine.next_pass("write"),
             size=layout.nbytes,
-            feed=model.feed,
+            input_graph=model.input_graph,
             gather=task.gather,
             result_values=guarantee.summary_size,
         )
@@ -214,6 +214,8 @@ def _shortage(model: Model, backend: Backend, state: StoreState, is_same_job: bo
     return f"{lack}. Free some space, or write elsewhere."
 
 
-def _result(status: Status, model: Model, store: StoreReader) -> Result:
+def _result(status: Status, model: Model, store: StoreReader) -> RunResult:
     error = store.attributes["max_error"]
-    return Result(status, model, str(store.backend), partial(stored_array, store), 0, error, store)
+    return RunResult(
+        status, model, str(store.backend), partial(stored_array, store), 0, error, store
+    )

@@ -11,13 +11,13 @@ import numpy as np
 
 from rvdask.core.layout import Axes, Layout, Rows, Span, Tiling, coordinate
 from rvdask.core.schema import WEIGHTS
-from rvdask.files.store.extra_columns import Column, ExtraColumns
+from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.files.store.record import SAMPLES
 
 if TYPE_CHECKING:
     import xarray
 
-    from rvdask.engine.graphs import Feed
+    from rvdask.engine.graphs import InputGraph
     from rvdask.files.store.saved import SavedSample
     from rvdask.model import Model
     from rvdask.pipeline.blocks import LazyRows
@@ -45,7 +45,7 @@ def extra_columns(model: Model, rows: LazyRows) -> ExtraColumns:
     extra = model.extra_columns
     if extra.weights is not None or not model.is_weighted:
         return extra
-    weights = Column(np.dtype(float), rows.weights, batched=model.layout.batches is not None)
+    weights = ExtraColumn(np.dtype(float), rows.weights, batched=model.layout.batches is not None)
     return replace(extra, columns={**extra.columns, WEIGHTS: weights}, weights=WEIGHTS)
 
 
@@ -53,7 +53,7 @@ def drawn_array(model: Model, rows: LazyRows) -> xarray.DataArray:
     """Return a fitted model's result, computed on demand."""
     attributes = attributes_of(model, rows) | model.schema.records()
     extra = extra_columns(model, rows)
-    array = _labelled(rows, model.layout, model.axes, extra, attributes, model.feed)
+    array = _labelled(rows, model.layout, model.axes, extra, attributes, model.input_graph)
     return _with_groups(array, extra, model.groups.by if model.groups else None)
 
 
@@ -103,7 +103,7 @@ def _labelled(
     axes: Axes,
     extra: ExtraColumns,
     attributes: Mapping[str, Any],
-    feed: Feed | None = None,
+    input_graph: InputGraph | None = None,
     units: Tiling | None = None,
 ) -> xarray.DataArray:
     """Given the ``units`` in which rows are read, xarray indexes them itself, without Dask."""
@@ -121,7 +121,9 @@ def _labelled(
     labelled: Mapping[Any, Any] = coords
     if not extra.columns and layout.width <= _FEW_LABELS:
         labelled = _indexed(tuple((dim, tuple(labels)) for dim, labels in axes.items()))
-    array = xarray.DataArray(_lazy(rows, layout, units, feed), labelled, dims, SAMPLES, attributes)
+    array = xarray.DataArray(
+        _lazy(rows, layout, units, input_graph), labelled, dims, SAMPLES, attributes
+    )
     if units is not None:
         steps = dict(zip(dims, layout.chunk_shape, strict=True))
         array.encoding = {"engine": "rvdask", "preferred_chunks": steps}
@@ -136,15 +138,17 @@ def _indexed(axes: tuple[tuple[str, tuple[Any, ...]], ...]) -> xarray.Coordinate
     return xarray.Coordinates({dim: coordinate(labels) for dim, labels in axes})
 
 
-def _lazy(rows: Rows, layout: Layout, units: Tiling | None, feed: Feed | None = None) -> Any:
+def _lazy(
+    rows: Rows, layout: Layout, units: Tiling | None, input_graph: InputGraph | None = None
+) -> Any:
     if units is None:
         from rvdask.engine.lazy import lazy_array
 
-        return lazy_array(rows, layout, feed)
+        return lazy_array(rows, layout, input_graph)
     from rvdask.pipeline.indexed import indexed_array
 
     return indexed_array(rows, layout, units)
 
 
-def _column_values(column: Column, span: Span, _: object) -> Any:
+def _column_values(column: ExtraColumn, span: Span, _: object) -> Any:
     return column.at(span).copy()

@@ -70,7 +70,7 @@ class Passes:
             self.rows.tiles,
             title=self.engine.next_pass(purpose),
             size=8 * self.rows.count * self.rows.source.layout.width,
-            feed=self.rows.feed,
+            input_graph=self.rows.input_graph,
             merge=merge,
             result_values=_SCAN_VALUES,
         )

@@ -46,11 +46,11 @@ def as_array(source: str, data: Any, engine: Engine) -> Any:
     """Return a NumPy array, or a Dask array with its chunk sizes known, which may take a pass."""
     if is_dask(data):
         from rvdask.engine.dask_input import graph_of, with_chunks
-        from rvdask.engine.graphs import Feed
+        from rvdask.engine.graphs import InputGraph
 
         if not any(map(math.isnan, data.shape)):
             return data
-        shapes = engine.each(np.shape, Feed(*graph_of(data)), title="count rows", size=0)
+        shapes = engine.each(np.shape, InputGraph(*graph_of(data)), title="count rows", size=0)
         return with_chunks(data, shapes)
     if hasattr(type(data), "collect"):
         raise InputError(f"{source} is a query that has not run. Give its rows, from collect().")

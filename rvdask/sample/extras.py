@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import hint_among
 from rvdask.files.store.column_types import ColumnType
-from rvdask.files.store.extra_columns import Column, ExtraColumns
+from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.options import Options
 from rvdask.sample.mask import RowMask
 from rvdask.sample.reading import LastCallCache, across_runs, plain, plain_dtype, rows_of
@@ -44,7 +44,7 @@ def carried_columns(
             continue
         if mask.dropped:
             read = partial(across_runs, partial(mask.read_run, read), mask.places)
-        column, original = Column.of_rows(plain_dtype(dtype), read), sample.types.get(label)
+        column, original = ExtraColumn.of_rows(plain_dtype(dtype), read), sample.types.get(label)
         if column.dtype.kind == "M" and not _are_xarrays_times(column, mask.places):
             column = _times_as_text(column)
         elif original and original.is_needed(column.dtype):
@@ -53,22 +53,22 @@ def carried_columns(
     return ExtraColumns(columns, sample.weights, weight_scale, sample.all_labels)
 
 
-def _are_xarrays_times(column: Column, starts: Sequence[int]) -> bool:
+def _are_xarrays_times(column: ExtraColumn, starts: Sequence[int]) -> bool:
     """Tell whether xarray can decode some times: it refuses a store with one such as 9999-12-31."""
     runs = (column.rows(range(*ends)) for ends in pairwise(starts) if ends[0] < ends[1])
     days = (times.astype("M8[D]") for times in runs)
     return not any(((run < _FIRST_DAY) | (run > _LAST_DAY)).any() for run in days)
 
 
-def _times_as_text(column: Column) -> Column:
+def _times_as_text(column: ExtraColumn) -> ExtraColumn:
     import pyarrow as pa
 
     original = ColumnType(pa.from_numpy_dtype(column.dtype), has_missing=True)
-    as_text = Column.of_rows(np.dtype(object), partial(_texts_of, column, original))
+    as_text = ExtraColumn.of_rows(np.dtype(object), partial(_texts_of, column, original))
     return replace(as_text, original=original)
 
 
-def _texts_of(column: Column, original: ColumnType, rows: range) -> NDArray[Any]:
+def _texts_of(column: ExtraColumn, original: ColumnType, rows: range) -> NDArray[Any]:
     import pyarrow as pa
 
     return original.to_text(pa.array(column.rows(rows)))

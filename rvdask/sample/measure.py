@@ -151,7 +151,7 @@ def measure(
         Tiling(1, rows.count, 1, rows.count) if is_local else rows.tiles,
         title=engine.next_pass("measure"),
         size=rows.source.layout.nbytes,
-        feed=rows.feed,
+        input_graph=rows.input_graph,
         result_values=len(sample.picked) ** 2 // 2,
     )
     _check(found, rows.source)
@@ -163,7 +163,7 @@ def measure(
 def _measure_tile(
     source: Supplied, ddof: int, survey: _Surveyor, tile: Tile, pieces: Pieces
 ) -> BlockSummary:
-    source = source.fed(pieces)
+    source = source.with_pieces(pieces)
     spans = source.layout.blocks.over(tile)
     return merge_all(_measure_block(source, span, ddof, survey) for span in spans)
 

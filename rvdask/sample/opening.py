@@ -12,8 +12,8 @@ from typing import Any
 from rvdask.core.errors import InputError
 from rvdask.core.interchange import is_arrow
 from rvdask.core.layout import Span
-from rvdask.core.mean_and_covariance import MeanAndCovariance
 from rvdask.core.schema import SAMPLE
+from rvdask.core.target import MeanAndCovariance
 from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
 from rvdask.files.export import index_columns

@@ -54,8 +54,12 @@ def screen(sample: Sample, na_values: NaValues, engine: Engine) -> None:
     elif na_values is None or na_values:
         from rvdask.engine.dask_input import Runs
 
-        feed = Runs.of(values, natural_runs(sample, count)).feed(Layout(count, (1,)).blocks)
-        found = engine.each(survey, feed, title="check values", size=8 * math.prod(values.shape))
+        input_graph = Runs.of(values, natural_runs(sample, count)).input_graph(
+            Layout(count, (1,)).blocks
+        )
+        found = engine.each(
+            survey, input_graph, title="check values", size=8 * math.prod(values.shape)
+        )
         reduce(Survey.merge, found).check(sample, na_values)
 
 

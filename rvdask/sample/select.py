@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rvdask.core.buffers import Bytes
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import row_name
-from rvdask.core.layout import BLOCK_VALUES, CHUNK_BYTES, Grain, Layout, Tiling
+from rvdask.core.layout import BLOCK_VALUES, CHUNK_BYTES, Layout, Sizing, Tiling
 from rvdask.core.target import MAX_COMPONENTS
 from rvdask.engine.executor import Engine
 from rvdask.options import Options
@@ -24,7 +24,7 @@ from rvdask.sample.sample import Sample
 from rvdask.sample.source import Supplied
 
 if TYPE_CHECKING:
-    from rvdask.engine.graphs import Feed
+    from rvdask.engine.graphs import InputGraph
 
 #: A run of rows follows the input's own chunks, unless a band of them is larger than this.
 _MAX_BAND_BYTES = 2**29
@@ -38,7 +38,7 @@ class Rows:
 
     source: Supplied
     tiles: Tiling
-    feed: Feed | None
+    input_graph: InputGraph | None
     mask: RowMask
 
     @property
@@ -88,10 +88,10 @@ def select_rows(
     width, lengths = sample.values.shape[1], lengths or sample.runs
     picked = partial(_picked, None if at == list(range(width)) else at)
     is_small = count * width <= _SMALL_VALUES and not any(map(is_dask, arrays))
-    is_fed = not (lengths or is_small)
+    has_input_graph = not (lengths or is_small)
     mask = RowMask(lengths or natural_runs(sample, count), {})
     read, scale = partial(_read, picked, arrays), None
-    if is_fed:
+    if has_input_graph:
         from rvdask.engine.dask_input import Runs
 
         first, *rest = (Runs.of(a[:count] if is_dask(a) else a, mask.lengths) for a in arrays)
@@ -101,9 +101,9 @@ def select_rows(
         scale = sample.store.record.weight_scale
     needs_scale = sample.weights is not None and scale is None
     if options.dropna or needs_scale:
-        if is_fed:
-            feed, size = runs.feed(Layout(count, (1,)).blocks), 8 * len(at) * count
-            found = engine.each(MissingCounts.of, feed, title="check rows", size=size)
+        if has_input_graph:
+            input_graph, size = runs.input_graph(Layout(count, (1,)).blocks), 8 * len(at) * count
+            found = engine.each(MissingCounts.of, input_graph, title="check rows", size=size)
         else:
             found = [MissingCounts.of(mask.read_run(read, i)) for i in range(len(mask.lengths))]
         if options.dropna:
@@ -119,12 +119,12 @@ def select_rows(
     # The entries of a vast row go by their numbers, since their labels would be as vast.
     labels = (*sample.names, sample.weights) if len(at) <= BLOCK_VALUES else range(len(at) + 1)
     source = Supplied(sample.source, labels, layout, scale)
-    if not is_fed:
+    if not has_input_graph:
         source = replace(source, read_run=partial(mask.read_run, read), starts=mask.places)
         return Rows(source, tiles, None, mask)
     if mask.dropped:
         runs = replace(runs.map(_complete_rows), lengths=mask.counts)
-    return Rows(source, tiles, runs.feed(layout.blocks), mask)
+    return Rows(source, tiles, runs.input_graph(layout.blocks), mask)
 
 
 def picked_layout(sample: Sample, mask: RowMask) -> Layout:
@@ -133,7 +133,7 @@ def picked_layout(sample: Sample, mask: RowMask) -> Layout:
     row_shape = tuple(map(len, sample.axes.values())) if is_whole else (len(sample.picked),)
     n, batches = (max(mask.places[-1], 1), None) if mask.dropped else (sample.n, sample.batches)
     dense = len(row_shape) == 1 and row_shape[0] <= MAX_COMPONENTS
-    return Layout(n, row_shape, batches, grain=None if dense else Grain.light(len(sample.picked)))
+    return Layout(n, row_shape, batches, sizing=None if dense else Sizing.light(len(sample.picked)))
 
 
 def natural_runs(sample: Sample, count: int) -> list[int]:

@@ -74,7 +74,7 @@ def sketch(columns: Sequence[Column], engine: Engine) -> list[Survival]:
             Tiling(1, rows.count, 1, rows.count) if columns[0].is_local else rows.tiles,
             title=engine.next_pass("sort"),
             size=rows.source.layout.nbytes,
-            feed=rows.feed,
+            input_graph=rows.input_graph,
             result_values=4 * _MOST_VALUES * len(places),
         )
     return found.columns

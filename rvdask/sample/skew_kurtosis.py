@@ -32,7 +32,7 @@ def measure_shape(rows: Rows, moments: MomentSummary, engine: Engine) -> Array:
         rows.tiles,
         title=engine.next_pass("measure"),
         size=rows.source.layout.nbytes,
-        feed=rows.feed,
+        input_graph=rows.input_graph,
     )
     return four_moments(found.powers[0])[2]
 

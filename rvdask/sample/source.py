@@ -50,7 +50,7 @@ class Supplied(Source):
     def is_weighted(self) -> bool:
         return self.weight_scale is not None
 
-    def fed(self, pieces: Pieces) -> Supplied:
+    def with_pieces(self, pieces: Pieces) -> Supplied:
         if self.read_run is not None:
             return replace(self, read_run=LastCallCache(self.read_run))
         starts = list(accumulate(map(len, pieces.arrays), initial=pieces.first_row))
@@ -58,7 +58,7 @@ class Supplied(Source):
 
     def blocks(self, tile: Tile, pieces: Pieces, units: Tiling | None = None) -> Iterator[Block]:
         """Yield a task's rows, which must be finite, in the layout's blocks or in other units."""
-        source = self.fed(pieces)
+        source = self.with_pieces(pieces)
         for unit in (units or self.layout.blocks).over(tile):
             block = source.cut(unit & tile)
             if not np.isfinite(block.values).all() and (missing := source.missing(block.span)):

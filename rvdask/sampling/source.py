@@ -41,6 +41,6 @@ class Source(ABC):
         self.fill(out, streams, block)
         return Block(block, out, self.weights(streams, block) if self.is_weighted else None)
 
-    def fed(self, pieces: Pieces) -> Source:
+    def with_pieces(self, pieces: Pieces) -> Source:
         """Return this source, ready to read the pieces of input that a task was given."""
         return self

@@ -11,8 +11,8 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, warn
 from rvdask.core.labels import Labels
-from rvdask.core.mean_and_covariance import MeanAndCovariance
 from rvdask.core.power_sums import SHAPE_NAMES
+from rvdask.core.target import MeanAndCovariance
 from rvdask.files.inputs import is_path, single_number, source_of
 from rvdask.files.matrices import read_vector
 from rvdask.files.matrices.pairs import Pairs

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rvdask
 from rvdask import kinds
 from rvdask.core.guarantee import MeanGuarantee
-from rvdask.core.layout import Grain
+from rvdask.core.layout import Sizing
 from rvdask.core.moments import MomentSummary
 from rvdask.core.transform import Transform
 from rvdask.model import Model, layout_of, streams_of
@@ -44,7 +44,7 @@ class Noise(Model):
     @classmethod
     def from_options(cls, options, engine):
         k = options.k
-        return cls(layout_of(options, (k, k), Grain.light(k * k)), streams_of(options))
+        return cls(layout_of(options, (k, k), Sizing.light(k * k)), streams_of(options))
 
     @property
     def axes(self):

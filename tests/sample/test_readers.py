@@ -109,7 +109,9 @@ def test_any_shape_is_read_block_by_block(result, out):
             def task(tile, pieces, source=rows.source):
                 return list(source.blocks(tile, pieces))
 
-            tasks = list(engine.stream(task, rows.tiles, title="", size=0, feed=rows.feed))
+            tasks = list(
+                engine.stream(task, rows.tiles, title="", size=0, input_graph=rows.input_graph)
+            )
         assert sample.shape == rows.source.layout.shape == x.shape
         assert sample.schema.job["seed"] == 1
         assert sample.schema.tolerance == x.attrs.get("tolerance")

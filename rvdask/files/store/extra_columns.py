@@ -16,12 +16,12 @@ from rvdask.files.store.column_types import ColumnType
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EPOCH = " since 1970-01-01"
-#: The attribute in which a store keeps a column's `Column.original`.
+#: The attribute in which a store keeps a column's `ExtraColumn.original`.
 ORIGINAL_TYPE = "rvdask_original_type"
 
 
 @dataclass(frozen=True)
-class Column:
+class ExtraColumn:
     """A value for each row: numbers, booleans, times, or text as objects.
 
     ``read`` returns the values of a span, shaped (batches, rows). Unless the column is
@@ -35,7 +35,7 @@ class Column:
     original: ColumnType | None = None
 
     @classmethod
-    def of_rows(cls, dtype: np.dtype[Any], read: Callable[[range], NDArray[Any]]) -> Column:
+    def of_rows(cls, dtype: np.dtype[Any], read: Callable[[range], NDArray[Any]]) -> ExtraColumn:
         """Return the column of a function that reads a run of rows."""
         return cls(dtype, partial(_read_rows, read))
 
@@ -70,7 +70,7 @@ class ExtraColumns:
     ``weight_scale``. ``order`` is where the labels and the variables stood in the input.
     """
 
-    columns: Mapping[str, Column] = field(default_factory=dict)
+    columns: Mapping[str, ExtraColumn] = field(default_factory=dict)
     weights: str | None = None
     weight_scale: float = 1.0
     order: tuple[str, ...] = ()

@@ -16,7 +16,12 @@ from rvdask.core.errors import DamagedError, InputError, StoreError
 from rvdask.core.layout import Span, Tile, Tiling
 from rvdask.files.store import encoding
 from rvdask.files.store.backend import RECORDS, Backend
-from rvdask.files.store.extra_columns import Column, ExtraColumns, original_dtype, original_type
+from rvdask.files.store.extra_columns import (
+    ExtraColumn,
+    ExtraColumns,
+    original_dtype,
+    original_type,
+)
 from rvdask.files.store.receipts import Receipt, Receipts
 from rvdask.files.store.record import RECEIPTS, SAMPLES, Record, StoreState, inspect
 from rvdask.files.store.saved import SavedSample
@@ -83,7 +88,9 @@ class StoreReader(SavedSample):
             dtype = original_dtype(document["data_type"], document["attributes"])
             batched = "batch" in document["dimension_names"]
             read = partial(self._column_values, name, dtype)
-            columns[label] = Column(dtype, read, batched, original_type(document["attributes"]))
+            columns[label] = ExtraColumn(
+                dtype, read, batched, original_type(document["attributes"])
+            )
         return ExtraColumns(columns, record.weights, record.weight_scale, tuple(record.order))
 
     def array(self, name: str, index: int = 0) -> NDArray[Any]:

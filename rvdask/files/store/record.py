@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.errors import InputError, StoreError
-from rvdask.core.layout import Grain, Layout, Tiling
+from rvdask.core.layout import Layout, Sizing, Tiling
 from rvdask.core.moments import MomentSummary
 from rvdask.files.store import encoding
 from rvdask.files.store.backend import PARTIAL, RECORDS, Backend, RefusedError
@@ -97,8 +97,8 @@ class Record:
         batches = shape[0] if lead == 2 else None
         n, row_shape, dtype = shape[lead - 1], tuple(shape[lead:]), samples["data_type"]
         size = self.summary_size
-        grain = None if size is None else Grain.light(math.prod(row_shape), size)
-        return Layout(n, row_shape, batches, dtype, chunk_rows, grain)
+        sizing = None if size is None else Sizing.light(math.prod(row_shape), size)
+        return Layout(n, row_shape, batches, dtype, chunk_rows, sizing)
 
     @cached_property
     def tasks(self) -> Tiling:

@@ -20,7 +20,7 @@ from rvdask.core.spectrum import Spectrum, sample_spectrum
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Parameters
 from rvdask.engine.executor import Engine
-from rvdask.engine.graphs import Feed
+from rvdask.engine.graphs import InputGraph
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.kinds.correct.supplied import SuppliedInput
 from rvdask.kinds.correct.target import with_sample
@@ -139,8 +139,8 @@ class Correction(Model):
         return self.input.description | self.stated | {"ddof": self._ddof, "method": self.method}
 
     @property
-    def feed(self) -> Feed | None:
-        return self.rows.feed
+    def input_graph(self) -> InputGraph | None:
+        return self.rows.input_graph
 
     @property
     def raw_summary(self) -> MomentSummary:

@@ -16,8 +16,7 @@ from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Pieces, Tile
 from rvdask.core.moments import MomentSummary
 from rvdask.core.target import Target, make_target
-from rvdask.core.transform import Parameters
-from rvdask.core.unchanged import Unchanged
+from rvdask.core.transform import Parameters, Unchanged
 from rvdask.engine.executor import Engine
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.kinds.correct.allowances import AllowanceGuarantee, rank_table
@@ -246,7 +245,7 @@ def _loaded(rows: Rows, engine: Engine) -> Array:
     task, size = partial(_tile, rows.source), rows.source.layout.nbytes
     title = engine.next_pass("read")
     return np.concatenate(
-        list(engine.stream(task, rows.tiles, title=title, size=size, feed=rows.feed))
+        list(engine.stream(task, rows.tiles, title=title, size=size, input_graph=rows.input_graph))
     )
 
 

@@ -13,7 +13,7 @@ from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, warn
 from rvdask.core.guarantee import checked_tolerance
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes, Grain, cached_rows
+from rvdask.core.layout import Axes, Sizing, cached_rows
 from rvdask.core.target import make_target
 from rvdask.core.text import counted
 from rvdask.kinds.factors.draws import Factors, Prewhitened, Residuals
@@ -71,7 +71,7 @@ class FactorModel(Model):
         population = cls.read_population(options, engine)
         target = population.target
         k, m = target.loadings.shape
-        layout = layout_of(options, (k,), _grain(k, m))
+        layout = layout_of(options, (k,), _sizing(k, m))
         _check_rows(options, layout.n, target)
         sampling = Sampling.of(options, layout.n, target.factor_names, m)
         # Whatever the method, each raw factor is whitened by the earlier ones alone, as in pca.
@@ -215,8 +215,8 @@ class FactorModel(Model):
         return self.sampling.exact and self.layout.n < 4 * (self.raw_width + 6)
 
 
-def _grain(k: int, m: int) -> Grain:
-    return Grain(max(cached_rows(max(k, m)), _BLOCK_ROWS), _TASK_ROWS, map_values=(m + 2) * k)
+def _sizing(k: int, m: int) -> Sizing:
+    return Sizing(max(cached_rows(max(k, m)), _BLOCK_ROWS), _TASK_ROWS, map_values=(m + 2) * k)
 
 
 def _check_method(options: Options) -> None:

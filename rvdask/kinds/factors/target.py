@@ -12,9 +12,8 @@ from rvdask.core.arrays import Array, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.display import MOST_COLUMNS, Display, variable_display
 from rvdask.core.errors import InputError
-from rvdask.core.mean_and_covariance import MeanAndCovariance
 from rvdask.core.spectrum import NOISE
-from rvdask.core.target import MAX_COMPONENTS, Target, spectrum_of
+from rvdask.core.target import MAX_COMPONENTS, MeanAndCovariance, Target, spectrum_of
 from rvdask.core.text import counted
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, Self
 
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
-from rvdask.core.layout import Grain, power_of_two
+from rvdask.core.layout import Sizing, power_of_two
 from rvdask.kinds.normal import Gaussian
 from rvdask.kinds.normal.direct_transform import Direct
 from rvdask.kinds.normal.sampling import TAIL_OPTIONS
@@ -51,7 +51,7 @@ class DirectGaussian(Gaussian):
                 f"The target has rank {model.target.rank:,}, and {_SAMPLER} takes at most "
                 f"{MAX_RANK:,}. Use the default sampler, which is as quick at that size."
             )
-        return replace(model, layout=replace(model.layout, grain=_grain(model.layout.width)))
+        return replace(model, layout=replace(model.layout, sizing=_sizing(model.layout.width)))
 
     @property
     def raw_width(self) -> int:
@@ -70,7 +70,7 @@ class DirectGaussian(Gaussian):
         )
 
 
-def _grain(width: int) -> Grain:
-    dense = Grain.dense(width)
+def _sizing(width: int) -> Sizing:
+    dense = Sizing.dense(width)
     rows = power_of_two(min(_ROWS_PER_COMPONENT * width, _MOST_BLOCK_VALUES // width))
     return replace(dense, block_rows=max(dense.block_rows, rows))

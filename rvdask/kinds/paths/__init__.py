@@ -12,7 +12,7 @@ import numpy as np
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
-from rvdask.core.layout import Axes, Grain
+from rvdask.core.layout import Axes, Sizing
 from rvdask.core.target import MAX_COMPONENTS, Target, default_names, spectrum_of
 from rvdask.core.text import counted
 from rvdask.engine.executor import Engine
@@ -102,7 +102,7 @@ class Paths(Model):
         process, target = population.process, population.target
         times, k = len(process.times), len(target.names)
         summary = PathGuarantee.of(process, target.mean, target.cov, options.ddof).summary_size
-        layout = layout_of(options, (times, k), Grain.light(times * k, summary))
+        layout = layout_of(options, (times, k), Sizing.light(times * k, summary))
         sampling = _sampling(options, layout.n, times, target.rank)
         sampling.warn_of_bias(options, layout, target, partial(path_bias_warning, times=times))
         return cls(layout, streams_of(options), population, sampling)

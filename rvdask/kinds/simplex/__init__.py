@@ -11,8 +11,8 @@ import numpy as np
 from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.job import Job
 from rvdask.core.labels import Labels
-from rvdask.core.layout import Axes, Grain
-from rvdask.core.unchanged import Unchanged
+from rvdask.core.layout import Axes, Sizing
+from rvdask.core.transform import Unchanged
 from rvdask.kinds.simplex.around import scatter_about
 from rvdask.kinds.simplex.guarantee import ProbabilityGuarantee
 from rvdask.kinds.simplex.laws import simplex_from_job
@@ -52,8 +52,8 @@ class ProbabilityVectors(Model):
             (names, distribution), exact = scatter_about(options, form, n), options.exact
         else:
             (names, distribution), exact = named_distribution(options, form), None
-        grain = None if form is VECTORS else Grain.light(len(names) ** 2)
-        layout = layout_of(options, (len(names),) * len(form.dims), grain)
+        sizing = None if form is VECTORS else Sizing.light(len(names) ** 2)
+        layout = layout_of(options, (len(names),) * len(form.dims), sizing)
         return cls(layout, streams_of(options), names, distribution, exact)
 
     @classmethod

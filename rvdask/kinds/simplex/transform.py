@@ -13,8 +13,7 @@ from rvdask.core.jit import kernel
 from rvdask.core.kernels import check_stack
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, summarise
-from rvdask.core.transform import Measure, Parameters, Transform
-from rvdask.core.unchanged import Unchanged
+from rvdask.core.transform import Measure, Parameters, Transform, Unchanged
 from rvdask.kinds.simplex.laws.base import normalise
 
 MAX_PASSES = 500

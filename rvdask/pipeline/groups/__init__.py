@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
-from rvdask.core.group_jobs import key_of, shared_and_own
 from rvdask.core.groups import Arrangement, Stacked, part_of
 from rvdask.core.job import Job
 from rvdask.core.labels import listed
-from rvdask.core.layout import Axes, Grain, Layout
+from rvdask.core.layout import Axes, Layout, Sizing
+from rvdask.core.recorded_job import key_of, shared_and_own
 from rvdask.core.schema import GROUP
 from rvdask.core.transform import Parameters
-from rvdask.files.store.extra_columns import Column, ExtraColumns
+from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.kinds import resolve_model, stored_guarantee
 from rvdask.model import Groups, Model, streams_of
 from rvdask.options import OPTIONS, Options
@@ -124,7 +124,7 @@ class Grouped(Model):
     def extra_columns(self) -> ExtraColumns:
         labels = _typed(list(self.resolved))
         read = partial(_labels_of, labels, self.arrangement)
-        return ExtraColumns({self.by: Column.of_rows(labels.dtype, read)})
+        return ExtraColumns({self.by: ExtraColumn.of_rows(labels.dtype, read)})
 
     def metrics(self, parameters: Parameters) -> dict[str, float]:
         """Return the largest of each figure that any group has."""
@@ -153,7 +153,7 @@ def joint_layout(models: Mapping[str, Model], options: Options) -> Layout:
         raise InputError(f"The groups have {n:,} rows in all, and the limit is {MAX_COUNT:,}.")
     size = sum(model.guarantee.summary_size + 1 for model in models.values())
     own = first.layout
-    return replace(own, n=n, chunk_rows=options.chunk_rows, grain=Grain.light(own.width, size))
+    return replace(own, n=n, chunk_rows=options.chunk_rows, sizing=Sizing.light(own.width, size))
 
 
 def _typed(labels: Sequence[str]) -> NDArray[Any]:

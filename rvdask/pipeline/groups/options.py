@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from rvdask.core.errors import InputError, Messages, held_messages, note
 from rvdask.core.labels import hint_among, listed
-from rvdask.core.mean_and_covariance import MeanAndCovariance
+from rvdask.core.target import MeanAndCovariance
 from rvdask.engine.executor import Engine
 from rvdask.options import Options, in_groups
 from rvdask.sample.groups import partition

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
-from rvdask.core.group_jobs import job_of_group
 from rvdask.core.groups import Arrangement, Interleaved, Stacked, prefix
 from rvdask.core.job import JOB_ARRAY, Job, job_text
 from rvdask.core.layout import Span, Tiling
+from rvdask.core.recorded_job import job_of_group
 from rvdask.files.store.encoding import array_document
-from rvdask.files.store.extra_columns import Column, ExtraColumns
+from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.files.store.record import MAP_ARRAY, RAW_ARRAY, SAMPLES, Record
 from rvdask.files.store.saved import SavedSample
 from rvdask.pipeline.groups.guarantee import COUNTS, TOLERANCES, stored_name
@@ -102,7 +102,7 @@ def saved_groups(whole: SavedSample) -> dict[str, SavedGroup]:
     return groups
 
 
-def _codes(labels: Column, numbers: dict[str, int], rows: range) -> NDArray[np.int16]:
+def _codes(labels: ExtraColumn, numbers: dict[str, int], rows: range) -> NDArray[np.int16]:
     places, texts = distinct_labels(labels.rows(rows))
     return np.array([numbers[text] for text in texts], np.int16)[places]
 

@@ -37,9 +37,9 @@ def low_rank(k, rank):
 def small_blocks(monkeypatch):
     """Sets the rows in a block, so that a short sample has a deep tree."""
     monkeypatch.setattr(layout, "BLOCK_VALUES", 1)
-    grain = direct._grain
+    sizing = direct._sizing
     return lambda rows: monkeypatch.setattr(
-        direct, "_grain", lambda width: replace(grain(width), block_rows=rows)
+        direct, "_sizing", lambda width: replace(sizing(width), block_rows=rows)
     )
 
 

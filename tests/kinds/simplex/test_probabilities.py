@@ -19,7 +19,7 @@ from scipy import stats
 import rvdask
 from rvdask import InputError, probability_vectors, transition_matrices
 from rvdask.core.errors import RvdaskWarning
-from rvdask.core.unchanged import Unchanged
+from rvdask.core.transform import Unchanged
 from rvdask.kinds.simplex import transform as simplex
 from rvdask.kinds.simplex.guarantee import ProbabilityGuarantee
 
