@@ -139,19 +139,19 @@ class Model(ABC):
         return None
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
+    def reference(cls, examined: Examined) -> Reference:
         """Return what a report holds a result to. By default, that is its guarantee's moments."""
-        if recorded.store:
-            return recorded.guaranteed(cls.stored_guarantee(recorded.store)).testing_moments()
-        model = cls.from_job(dict(recorded.job))
-        return recorded.guaranteed(model.guarantee if model else None).testing_moments()
+        if examined.store:
+            return examined.guaranteed(cls.stored_guarantee(examined.store)).testing_moments()
+        model = cls.from_job(dict(examined.job))
+        return examined.guaranteed(model.guarantee if model else None).testing_moments()
 
     @classmethod
     def given_reference(
-        cls, recorded: Examined, options: Options, engine: Engine, given: str
+        cls, examined: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
         """Return the reference that a report's own options state. ``given`` lists them."""
-        return recorded.overridden(read_parts(options, engine, recorded.names), given)
+        return examined.overridden(read_parts(options, engine, examined.names), given)
 
     @property
     @abstractmethod

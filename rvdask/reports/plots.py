@@ -18,7 +18,7 @@ from scipy import special
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.text import plain
-from rvdask.kinds.paths.steps import PathReference, Steps
+from rvdask.kinds.paths.steps import Innovations, PathReference
 from rvdask.reports.battery import KINDS, spread_evenly
 from rvdask.reports.statistics import TAIL
 from rvdask.reports.text import BY_CONSTRUCTION, figure
@@ -89,7 +89,7 @@ def svg(picture: Figure) -> bytes:
 def paths(judged: Judgement) -> Iterator[Figure]:
     """Draw the first few paths of some variables, over the target's mean and its bands."""
     reference, found = judged.reference, judged.evidence.whole
-    if not (isinstance(reference, PathReference) and isinstance(found, Steps)):
+    if not (isinstance(reference, PathReference) and isinstance(found, Innovations)):
         return
     process, (at, components) = reference.process, reference.drawn
     if len(at) < 2:

@@ -142,14 +142,14 @@ def _reference(sample: Examined, passes: Passes, options: Options) -> Reference:
     maker = model_of(job)
     judge = judging_model(maker, options.specified) if given else maker
     has_other_copula = judge.has_copula and options.df not in (None, job.get("df"))
-    recorded = sample.with_job({**job, "df": options.df}) if has_other_copula else sample
+    examined = sample.with_job({**job, "df": options.df}) if has_other_copula else sample
     if given:
-        found = judge.given_reference(recorded, options, engine, given)
+        found = judge.given_reference(examined, options, engine, given)
     else:
-        recorded = replace(recorded, names=read_parts(options, engine, sample.names).names)
-        found = judge.reference(recorded)
+        examined = replace(examined, names=read_parts(options, engine, sample.names).names)
+        found = judge.reference(examined)
     if options.has("df") and not judge.has_copula:
-        found = found if isinstance(found, Elliptical) else recorded.elliptical()
+        found = found if isinstance(found, Elliptical) else examined.elliptical()
         found = replace(found, df=options.df)
     by_moments = not maker.has_distribution and not options.has(*_DISTRIBUTION_OPTIONS)
     if has_other_copula or ddof != job.get("ddof", ddof) or (given and not by_moments):

@@ -17,7 +17,7 @@ from rvdask.core.moments import MomentSummary
 from rvdask.model.reference import Check, Reference
 from rvdask.model.reference.whitening import Whitener
 from rvdask.reports import battery
-from rvdask.reports.battery import Result
+from rvdask.reports.battery import Outcome
 from rvdask.reports.ecdf import Sketch
 from rvdask.reports.moment_errors import Defects, eigenvalues_of, tilt, usual_range
 from rvdask.reports.statistics import TAIL, Evidence, Scanner
@@ -133,7 +133,7 @@ class Judgement:
         )
 
     @cached_property
-    def tests(self) -> list[Result]:
+    def tests(self) -> list[Outcome]:
         return [*self._means(), *self._correlations(), *self._distances()]
 
     @cached_property
@@ -165,7 +165,7 @@ class Judgement:
         return LEVEL / max(self.trials, 1) / self.groups
 
     @cached_property
-    def failures(self) -> list[Result]:
+    def failures(self) -> list[Outcome]:
         """The tests that flag the sample, worst first."""
         failed = [test for test in self.tests if test.pvalue < self.threshold]
         return sorted(failed, key=lambda test: (test.pvalue, -abs(test.statistic)))
@@ -276,12 +276,12 @@ class Judgement:
     @property
     def _unsigned_count(self) -> float:
         count = self.effective_count / (1 + self.reference.paired)
-        return max(count - self.reference.spent_rows, min(count, 2))
+        return max(count - self.reference.lost_degrees, min(count, 2))
 
     def _names(self, components: np.ndarray, members: tuple[int, ...]) -> tuple[str, ...]:
         return tuple(self.reference.names[components[member]] for member in members)
 
-    def _means(self) -> Iterator[Result]:
+    def _means(self) -> Iterator[Outcome]:
         single, moments = self.reference.single, self.moments
         means, pvalue_of = self.evidence.sums / moments.weight, battery.mean_pvalue
         if self.reference.stated_mean is not None:
@@ -291,10 +291,10 @@ class Judgement:
         beyond_doubt = (np.abs(means) - 4 * self.reference.accuracy).clip(min=0)
         pvalues = pvalue_of(beyond_doubt, self.effective_count)
         for j, component in enumerate(single):
-            test = Result("mean", self._names(single, (j,)), float(means[j]), float(pvalues[j]))
+            test = Outcome("mean", self._names(single, (j,)), float(means[j]), float(pvalues[j]))
             yield _forced(test, self.defects.mean_errors[component]) if self.exact_mean else test
 
-    def _correlations(self) -> Iterator[Result]:
+    def _correlations(self) -> Iterator[Outcome]:
         joint, corr = self.scanner.tested, correlations(self.evidence.scores.cov)[1]
         pairs: list[tuple[int, ...]] = self.scanner.selection.pairs
         if len(joint) <= MOST_LISTED:
@@ -305,11 +305,11 @@ class Judgement:
         values = np.array([corr[pair] for pair in pairs])
         pvalues = battery.correlation_pvalue(values, self._unsigned_count)
         for (i, j), value, pvalue in zip(pairs, values.tolist(), pvalues.tolist(), strict=True):
-            test = Result("correlation", self._names(joint, (i, j)), value, pvalue)
+            test = Outcome("correlation", self._names(joint, (i, j)), value, pvalue)
             error = self.defects.cov_errors[joint[i], joint[j]]
             yield _forced(test, error) if self.exact_cov else test
 
-    def _distances(self) -> Iterator[Result]:
+    def _distances(self) -> Iterator[Outcome]:
         reference, entries = self.reference, self.scanner.selection.entries
         distances = np.array([self.sketch.distance(i) for i in range(len(entries))])
         squared = np.array([kind == "sum_of_squares" for kind, _ in entries], bool)
@@ -322,7 +322,7 @@ class Judgement:
             names = self._names(
                 reference.single if kind == "marginal" else reference.joint, members
             )
-            yield Result(kind, names, float(distance), float(pvalue))
+            yield Outcome(kind, names, float(distance), float(pvalue))
 
     @property
     def most_squares(self) -> float:
@@ -417,7 +417,7 @@ def _beside(found: float, wanted: float) -> str:
     return f"{found:.{digits}g} for a target of {wanted:.{digits}g}"
 
 
-def _forced(test: Result, error: float) -> Result:
+def _forced(test: Outcome, error: float) -> Outcome:
     return replace(test, statistic=float(error), pvalue=1.0, forced=True)
 
 

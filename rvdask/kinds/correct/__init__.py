@@ -22,10 +22,10 @@ from rvdask.core.transform import Parameters
 from rvdask.engine.executor import Engine
 from rvdask.engine.graphs import InputGraph
 from rvdask.files.store.extra_columns import ExtraColumns
-from rvdask.kinds.correct.supplied import SuppliedInput
 from rvdask.kinds.correct.target import with_sample
 from rvdask.kinds.normal.affine import Affine, Rescale
 from rvdask.model import Model
+from rvdask.model.supplied import SuppliedInput
 from rvdask.options import Method, Options
 from rvdask.sample.extras import kept_columns
 from rvdask.sample.measure import measure, open_table
@@ -109,12 +109,12 @@ class Correction(Model):
         return cls(layout, None, *measured, asked, target, method, keeps, kept, stated)
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
-        if recorded.job.get("partial") and not recorded.store:  # It may have missed what it asked.
-            job = {name: v for name, v in recorded.job.items() if name not in ("sd", "corr", "cov")}
-            recorded = recorded.with_job(job)
-        before = recorded.uncorrected("the input of the correction")
-        return replace(recorded.elliptical(), before=before)
+    def reference(cls, examined: Examined) -> Reference:
+        if examined.job.get("partial") and not examined.store:  # It may have missed what it asked.
+            job = {name: v for name, v in examined.job.items() if name not in ("sd", "corr", "cov")}
+            examined = examined.with_job(job)
+        before = examined.uncorrected("the input of the correction")
+        return replace(examined.elliptical(), before=before)
 
     @property
     def axes(self) -> Axes:

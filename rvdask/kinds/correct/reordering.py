@@ -21,9 +21,9 @@ from rvdask.engine.executor import Engine
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.kinds.correct.allowances import AllowanceGuarantee, rank_table
 from rvdask.kinds.correct.order import SortedColumns, reordered
-from rvdask.kinds.correct.supplied import SuppliedInput
 from rvdask.kinds.correct.swaps import Goal, arranged
 from rvdask.model import Model
+from rvdask.model.supplied import SuppliedInput
 from rvdask.options import Options, in_groups
 from rvdask.sample.mask import RowMask
 from rvdask.sample.measure import measure, open_table
@@ -117,12 +117,12 @@ class Reordering(Model):
         return cls(layout, None, supplied, moments, values, error, target, goal, ranks)
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
-        is_ranked = "rank_corr" in recorded.job
-        if not recorded.store:
-            found = replace(recorded.stated(), guarantee=None)
+    def reference(cls, examined: Examined) -> Reference:
+        is_ranked = "rank_corr" in examined.job
+        if not examined.store:
+            found = replace(examined.stated(), guarantee=None)
             return replace(found, remarks=(NO_RANKS,)) if is_ranked else found.testing_moments()
-        found = super().reference(recorded)
+        found = super().reference(examined)
         if is_ranked:
             found = replace(found, has_corr=False, exact_part=_EXACT_RANKS)
         return found

@@ -82,7 +82,7 @@ class FactorModel(Model):
         pilot = cls(
             endless, Streams(0, "pilot"), population, replace(sampling, exact=False, df=None)
         )
-        sampling = sampling.aimed(options, pilot)
+        sampling = sampling.with_tail(options, pilot)
         if sampling.tail and sampling.exact and layout.batches and target.specific_sd.any():
             warn(
                 "Making the residuals exact widens them where the factors are far out, which can "
@@ -113,18 +113,18 @@ class FactorModel(Model):
         return None  # A report finds the variables by their names.
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
+    def reference(cls, examined: Examined) -> Reference:
         from rvdask.kinds.factors.reference import recorded_factors
 
-        return recorded_factors(recorded)
+        return recorded_factors(examined)
 
     @classmethod
     def given_reference(
-        cls, recorded: Examined, options: Options, engine: Engine, given: str
+        cls, examined: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
         from rvdask.kinds.factors.reference import given_factors
 
-        return given_factors(recorded, options, given)
+        return given_factors(examined, options, given)
 
     @property
     def target(self) -> FactorTarget:

@@ -16,40 +16,40 @@ from rvdask.model.reference import Elliptical
 from rvdask.options import Options
 
 
-def recorded_factors(recorded: Examined) -> Elliptical:
+def recorded_factors(examined: Examined) -> Elliptical:
     """Return the job's distribution. Of its guarantee, the means and variances are checked."""
-    parts = [recorded.job[name] for name in ("mean", "loadings", "specific_sd", "factor_cov")]
+    parts = [examined.job[name] for name in ("mean", "loadings", "specific_sd", "factor_cov")]
     if any(isinstance(part, dict) for part in parts):
-        return replace(recorded.elliptical(), guarantee=None, remarks=(ONLY_A_DIGEST,))
+        return replace(examined.elliptical(), guarantee=None, remarks=(ONLY_A_DIGEST,))
     mean, loadings, specific_sd, factor_cov = (np.asarray(part, np.float64) for part in parts)
     factors = make_target(np.zeros(len(factor_cov)), factor_cov)
-    whole = FactorTarget(tuple(recorded.job["names"]), mean, loadings, specific_sd, factors)
-    return _reference(recorded, part_of(whole, recorded.places))
+    whole = FactorTarget(tuple(examined.job["names"]), mean, loadings, specific_sd, factors)
+    return _reference(examined, part_of(whole, examined.places))
 
 
-def given_factors(recorded: Examined, options: Options, given: str) -> Elliptical:
+def given_factors(examined: Examined, options: Options, given: str) -> Elliptical:
     """Return the distribution that a report's own options state."""
     options.refuse("cov", "corr", "like", "marginals", "rank_corr", because="to a factor model")
     whole = resolve_factors(options.without("columns"))
-    k, places = len(whole.names), recorded.places
-    is_unlabelled = is_numbering(whole.names) or recorded.names == tuple(f"x{i}" for i in places)
+    k, places = len(whole.names), examined.places
+    is_unlabelled = is_numbering(whole.names) or examined.names == tuple(f"x{i}" for i in places)
     # The last variable is always among those examined, unless columns picks some.
     if options.has("columns") or not (is_unlabelled and places and places[-1] == k - 1):
-        places = align(whole.names, k, recorded.names, "loadings", "the sample", subset=True)
-    return replace(_reference(recorded, part_of(whole, places)), origin=f"as given ({given})")
+        places = align(whole.names, k, examined.names, "loadings", "the sample", subset=True)
+    return replace(_reference(examined, part_of(whole, places)), origin=f"as given ({given})")
 
 
-def _reference(recorded: Examined, target: FactorTarget) -> Elliptical:
+def _reference(examined: Examined, target: FactorTarget) -> Elliptical:
     guarantee = FactorGuarantee(
         mean=target.mean,
         sd=target.sd,
         exposures=exposures(target),
-        tolerance=recorded.tolerance,
-        ddof=recorded.ddof,
+        tolerance=examined.tolerance,
+        ddof=examined.ddof,
     )
     return Elliptical.on(
-        recorded.reference(target.mean, target.cov),
-        df=recorded.job.get("df"),
-        guarantee=None if recorded.tolerance is None else guarantee,
+        examined.reference(target.mean, target.cov),
+        df=examined.job.get("df"),
+        guarantee=None if examined.tolerance is None else guarantee,
         exact_part="exact in its variances",
     )

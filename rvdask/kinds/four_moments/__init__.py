@@ -76,7 +76,7 @@ class FourMoments(Gaussian):
             check_rows(target, layout.n)
         sampling = Sampling.of(options, layout.n, target.names, target.rank)
         sampling.warn_of_bias(options, layout, target)
-        return cls(layout, streams_of(options), population, sampling).aimed(options)
+        return cls(layout, streams_of(options), population, sampling).with_tail(options)
 
     @classmethod
     def read_population(cls, options: Options, engine: Engine) -> FourMomentPopulation:
@@ -85,8 +85,8 @@ class FourMoments(Gaussian):
         return FourMomentPopulation(target=target)
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
-        return shape_reference(recorded)
+    def reference(cls, examined: Examined) -> Reference:
+        return shape_reference(examined)
 
     @cached_property
     @one_blas_thread()
@@ -112,15 +112,15 @@ def shape_settings(target: Target) -> Job:
     return job
 
 
-def shape_reference(recorded: Examined) -> Reference:
+def shape_reference(examined: Examined) -> Reference:
     """Return a job's moments. It states no distribution, so a report holds it to none."""
     from rvdask.model.reference import AnyDistribution
 
-    free = np.full(len(recorded.places), np.nan)
+    free = np.full(len(examined.places), np.nan)
     skew, kurtosis = (
-        free if (part := recorded.part(name)) is None else part for name in SHAPE_NAMES
+        free if (part := examined.part(name)) is None else part for name in SHAPE_NAMES
     )
-    found = AnyDistribution.on(recorded.stated(), skew=skew, kurtosis=kurtosis).testing_moments()
+    found = AnyDistribution.on(examined.stated(), skew=skew, kurtosis=kurtosis).testing_moments()
     remark = "The skewness and kurtosis are not tested, since they need not be exact in these rows."
     if isinstance(found.guarantee, MomentGuarantee):
         exact = ShapeGuarantee.extending(found.guarantee, shape=np.column_stack([skew, kurtosis]))

@@ -65,9 +65,9 @@ class FourMomentCorrection(Correction):
         return model
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
-        before = recorded.uncorrected("the input of the correction")
-        return replace(shape_reference(recorded), before=before)
+    def reference(cls, examined: Examined) -> Reference:
+        before = examined.uncorrected("the input of the correction")
+        return replace(shape_reference(examined), before=before)
 
     @cached_property
     def transform(self) -> Transform[Any]:  # type: ignore[override]

@@ -74,7 +74,7 @@ class GaussianCopula(Gaussian):
                 *TAIL_OPTIONS, because="to exact discrete marginals, whose counts are of equal rows"
             )
             return cast("Self", DiscreteCopula(layout, streams_of(options), population, sampling))
-        return cls(layout, streams_of(options), population, sampling).aimed(options)
+        return cls(layout, streams_of(options), population, sampling).with_tail(options)
 
     @classmethod
     def stored_guarantee(cls, store: SavedSample) -> Guarantee[Any]:
@@ -94,18 +94,18 @@ class GaussianCopula(Gaussian):
         return self.population.copula
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
+    def reference(cls, examined: Examined) -> Reference:
         from rvdask.kinds.marginals.reference import recorded_copula
 
-        return recorded_copula(recorded)
+        return recorded_copula(examined)
 
     @classmethod
     def given_reference(
-        cls, recorded: Examined, options: Options, engine: Engine, given: str
+        cls, examined: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
         from rvdask.kinds.marginals.reference import given_copula
 
-        return given_copula(recorded, options, engine, given)
+        return given_copula(examined, options, engine, given)
 
     @cached_property
     @one_blas_thread()

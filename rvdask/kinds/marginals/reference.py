@@ -18,7 +18,7 @@ from rvdask.kinds.marginals.families.marginal import Marginal
 from rvdask.kinds.marginals.families.specification import marginal_of
 from rvdask.kinds.marginals.reading import read_marginals
 from rvdask.kinds.marginals.target import resolve_copula
-from rvdask.kinds.normal import plain_sample
+from rvdask.kinds.normal import inexact_sample
 from rvdask.model.examined import Examined
 from rvdask.model.reference import Elliptical, Reference
 from rvdask.options import Options
@@ -29,64 +29,64 @@ _UNDESCRIBED = (
 )
 
 
-def recorded_copula(recorded: Examined) -> Reference:
+def recorded_copula(examined: Examined) -> Reference:
     """Return the reference of a job's copula, or of as much of it as was recorded."""
-    job, places = recorded.job, recorded.places
+    job, places = examined.job, examined.places
     matrix = "rank_corr" if "rank_corr" in job else "corr"
     described = ["fingerprint" not in marginal for marginal in job["marginals"]]
-    if (dependence := recorded.whole(matrix)) is not None and all(described):
+    if (dependence := examined.whole(matrix)) is not None and all(described):
         copula = Copula.from_job({**job, matrix: dependence})
         marginals: list[Marginal | None] = [copula.marginals[j] for j in places]
-        found = _of_copula(recorded, copula, places)
+        found = _of_copula(examined, copula, places)
     else:
         marginals = [
             marginal_of(job["names"][j], job["marginals"][j]) if described[j] else None
             for j in places
         ]
-        found = copula_reference(recorded.stated(), marginals, None)
+        found = copula_reference(examined.stated(), marginals, None)
         found = replace(found, remarks=found.remarks + (_UNDESCRIBED,) * (not all(marginals)))
     if job["exact"] and any(marginal and marginal.form.discrete for marginal in marginals):
-        found = DiscreteCopula.with_guarantee(found, recorded)
+        found = DiscreteCopula.with_guarantee(found, examined)
     if found.is_normal:
-        return replace(found, before=plain_sample(recorded))
-    draws = recorded.uncorrected("the raw normal draws, compared with the standard normal")
+        return replace(found, before=inexact_sample(examined))
+    draws = examined.uncorrected("the raw normal draws, compared with the standard normal")
     return replace(found, before=draws and replace(draws, is_standard=True))
 
 
-def given_copula(recorded: Examined, options: Options, engine: Engine, given: str) -> Reference:
+def given_copula(examined: Examined, options: Options, engine: Engine, given: str) -> Reference:
     """Return the reference that a report's options state, completed from the job."""
-    names, marginals = recorded.names, options.marginals
+    names, marginals = examined.names, options.marginals
     if not options.has("like"):
         options = options.without("dim", "dropna", "na_values")
         if marginals is None or not read_marginals(marginals, options.files).names:
             options = options.without("columns")
-    rest = _unstated(recorded, options)
+    rest = _unstated(examined, options)
     copula = resolve_copula(options.updated(names=options.names or names, **rest), engine)
     if len(copula.names) != len(names):
         raise InputError(
             f"The target has {len(copula.names)} variables, but the sample has {len(names)}. "
             "Make them agree."
         )
-    origin = f"as given ({given})" + f", and otherwise {recorded.origin}" * bool(rest)
-    found = replace(_of_copula(recorded, copula, range(len(names))), origin=origin)
-    return DiscreteCopula.if_exact(found, copula, recorded) if copula.discrete else found
+    origin = f"as given ({given})" + f", and otherwise {examined.origin}" * bool(rest)
+    found = replace(_of_copula(examined, copula, range(len(names))), origin=origin)
+    return DiscreteCopula.if_exact(found, copula, examined) if copula.discrete else found
 
 
-def _unstated(recorded: Examined, options: Options) -> dict[str, Any]:
+def _unstated(examined: Examined, options: Options) -> dict[str, Any]:
     """Return, as options, whichever of the job's marginals and dependence was not given."""
-    job, mean, cov = recorded.job, recorded.part("mean"), recorded.part("cov")
+    job, mean, cov = examined.job, examined.part("mean"), examined.part("cov")
     found: dict[str, Any] = {}
     if not options.has("marginals", "cov", "like"):
-        own = [job["marginals"][j] for j in recorded.places] if "marginals" in job else []
+        own = [job["marginals"][j] for j in examined.places] if "marginals" in job else []
         if own and not options.has("mean", "sd") and all("fingerprint" not in m for m in own):
             found["marginals"] = own
         else:
             found |= {"mean": mean, "sd": None if cov is None else np.sqrt(np.diag(cov))}
     elif job.get("command") == "correct" and _names_families_only(options):
-        moments = recorded.stated()
+        moments = examined.stated()
         found |= {"mean": moments.mean, "sd": moments.sd}
     if not options.has("rank_corr", "corr", "cov", "like"):
-        found |= {name: recorded.part(name) for name in ("rank_corr", "corr")}
+        found |= {name: examined.part(name) for name in ("rank_corr", "corr")}
         if cov is not None and not {"rank_corr", "corr"} & set(job):
             found["corr"] = correlations(cov)[1]
     if options.has("marginals") or "marginals" in found:
@@ -102,9 +102,9 @@ def _names_families_only(options: Options) -> bool:
     return all(isinstance(entry, str) for entry in specs.entries)
 
 
-def _of_copula(recorded: Examined, copula: Copula, places: Sequence[int]) -> Reference:
+def _of_copula(examined: Examined, copula: Copula, places: Sequence[int]) -> Reference:
     whole = copula.target()
-    target = recorded.reference(restricted(whole.mean, places), restricted(whole.cov, places))
+    target = examined.reference(restricted(whole.mean, places), restricted(whole.cov, places))
     if copula.is_normal:
         return Elliptical.on(target)
     marginals = [copula.marginals[j] for j in places]

@@ -66,16 +66,16 @@ class Gaussian(Model):
         target = population.target
         sampling = Sampling.of(options, layout.n, target.names, target.rank, _OR_PARTIAL)
         sampling.warn_of_bias(options, layout, target)
-        return cls(layout, streams_of(options), population, sampling).aimed(options)
+        return cls(layout, streams_of(options), population, sampling).with_tail(options)
 
-    def aimed(self, options: Options) -> Self:
+    def with_tail(self, options: Options) -> Self:
         """Return this model with its rows aimed at any tail that the options ask for."""
         plain = replace(self, sampling=replace(self.sampling, exact=False))
-        return replace(self, sampling=self.sampling.aimed(options, plain))
+        return replace(self, sampling=self.sampling.with_tail(options, plain))
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
-        return replace(recorded.elliptical(), before=plain_sample(recorded))
+    def reference(cls, examined: Examined) -> Reference:
+        return replace(examined.elliptical(), before=inexact_sample(examined))
 
     @property
     def target(self) -> Target:
@@ -117,12 +117,12 @@ def _reachable(target: Target, n: int, options: Options) -> Target:
     return leading_axes(target, rank, f"With n={n} the sample has rank {rank}")
 
 
-def plain_sample(recorded: Examined) -> Uncorrected | None:
+def inexact_sample(examined: Examined) -> Uncorrected | None:
     """Return the moments that a store's draws would have given without their correction."""
 
     def affine() -> tuple[Array, Array]:
-        job = recorded.job
+        job = examined.job
         plain = Affine(make_target(job["mean"], job["cov"]), job["method"], exact=False)
         return plain.as_affine(plain.plain_parameters())
 
-    return recorded.uncorrected("the sample that the same seed gives with exact=False", affine)
+    return examined.uncorrected("the sample that the same seed gives with exact=False", affine)

@@ -1,6 +1,6 @@
 """The options ``tail`` and ``loss``, for any model whose raw rows are normal or t.
 
-Such a model reads `TAIL_OPTIONS`, and replaces its `Sampling` by `Sampling.aimed`. Its source
+Such a model reads `TAIL_OPTIONS`, and replaces its `Sampling` by `Sampling.with_tail`. Its source
 is then tilted and weighted, and its job records the direction in place of the loss. Its exact
 transform must use the weights, and should leave the tail's axis unmixed, as `Affine` does.
 """
@@ -37,7 +37,7 @@ _UNSUITED = {
 
 @one_blas_thread()
 def find_tail(options: Options, plain: Model) -> Tail | None:
-    """Return where the options aim the rows, if anywhere. See `Sampling.aimed`."""
+    """Return where the options aim the rows, if anywhere. See `Sampling.with_tail`."""
     if options.tail is None:
         options.refuse("loss", "direction", because="without tail")
         return None

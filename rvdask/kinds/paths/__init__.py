@@ -132,18 +132,18 @@ class Paths(Model):
         return examined_entries(*map(len, axes.values())) if len(axes) == 2 else None
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
+    def reference(cls, examined: Examined) -> Reference:
         from rvdask.kinds.paths.reference import job_reference
 
-        return job_reference(recorded)
+        return job_reference(examined)
 
     @classmethod
     def given_reference(
-        cls, recorded: Examined, options: Options, engine: Engine, given: str
+        cls, examined: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
         from rvdask.kinds.paths.reference import given_reference
 
-        return given_reference(recorded, options, engine, given)
+        return given_reference(examined, options, engine, given)
 
     @property
     def target(self) -> Target:

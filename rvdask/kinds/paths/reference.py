@@ -67,74 +67,74 @@ def examined_entries(times: int, k: int) -> list[int]:
     return [int(entry) for entry in (chosen[:, None] * k + components).ravel()]
 
 
-def job_reference(recorded: Examined) -> Reference:
+def job_reference(examined: Examined) -> Reference:
     """Return the job's own process or, where that is not known, the sample's own moments."""
-    is_paths = are_paths(dict(recorded.job), recorded.axes)
-    mean, cov = _unit_moments(recorded) if is_paths else (None, None)
+    is_paths = are_paths(dict(examined.job), examined.axes)
+    mean, cov = _unit_moments(examined) if is_paths else (None, None)
     if mean is None or cov is None:
-        own = recorded.with_job({}).elliptical()
+        own = examined.with_job({}).elliptical()
         return replace(own, remarks=(ONLY_A_DIGEST if is_paths else _NOT_PATHS,))
-    found = _reference(recorded, mean, cov)
-    seen, stated = as_recorded(found.process.times), recorded.job["times"]
+    found = _reference(examined, mean, cov)
+    seen, stated = as_recorded(found.process.times), examined.job["times"]
     has_every_time = describe_job({"times": seen}) == describe_job({"times": stated})
-    if recorded.tolerance is None or not has_every_time:
+    if examined.tolerance is None or not has_every_time:
         return found
-    guarantee = PathGuarantee.of(found.process, mean, cov, recorded.ddof)
+    guarantee = PathGuarantee.of(found.process, mean, cov, examined.ddof)
     return replace(
         found,
-        guarantee=replace(guarantee, tolerance=recorded.tolerance),
+        guarantee=replace(guarantee, tolerance=examined.tolerance),
         exact_part="exact at each time and step",
         remarks=(*found.remarks, _EXACT_IN_PART),
     )
 
 
-def given_reference(recorded: Examined, options: Options, engine: Engine, given: str) -> Reference:
+def given_reference(examined: Examined, options: Options, engine: Engine, given: str) -> Reference:
     """Return the job's process, with the target that the options ``given`` state."""
     options.refuse("marginals", "rank_corr", because="to paths, which are normal")
-    if not are_paths(dict(recorded.job), recorded.axes):
-        return recorded.with_job({}).overridden(read_parts(options, engine, recorded.names), given)
-    parts = read_parts(options.without("columns"), engine, recorded.axes["component"])
-    mean, cov = _unit_moments(recorded)
+    if not are_paths(dict(examined.job), examined.axes):
+        return examined.with_job({}).overridden(read_parts(options, engine, examined.names), given)
+    parts = read_parts(options.without("columns"), engine, examined.axes["component"])
+    mean, cov = _unit_moments(examined)
     if (mean is None and parts.mean is None) or (cov is None and parts.cov is None):
         raise InputError(f"{ONLY_A_DIGEST} For paths, give both mean and cov.")
     target = complete(parts, mean, cov)
-    found = _reference(recorded, target.mean, target.cov)
-    return replace(found, origin=f"as given ({given}), and otherwise {recorded.origin}")
+    found = _reference(examined, target.mean, target.cov)
+    return replace(found, origin=f"as given ({given}), and otherwise {examined.origin}")
 
 
-def _unit_moments(recorded: Examined) -> tuple[Array | None, Array | None]:
+def _unit_moments(examined: Examined) -> tuple[Array | None, Array | None]:
     """Return the job's mean and covariance, where known, for the variables of the sample."""
-    place = {name: j for j, name in enumerate(recorded.job["names"])}
-    places = [place[name] for name in recorded.axes["component"]]
-    mean, cov = (recorded.whole(name) for name in ("mean", "cov"))
+    place = {name: j for j, name in enumerate(examined.job["names"])}
+    places = [place[name] for name in examined.axes["component"]]
+    mean, cov = (examined.whole(name) for name in ("mean", "cov"))
     return (
         None if mean is None else restricted(mean, places),
         None if cov is None else restricted(cov, places),
     )
 
 
-def _reference(recorded: Examined, mean: Array, cov: Array) -> PathReference:
-    job = recorded.job
-    process = process_at(np.array(recorded.axes["time"], np.float64), job.get("autocorr"))
-    times, components = np.divmod(np.array(recorded.places), len(mean))
-    entries = recorded.reference(
+def _reference(examined: Examined, mean: Array, cov: Array) -> PathReference:
+    job = examined.job
+    process = process_at(np.array(examined.axes["time"], np.float64), job.get("autocorr"))
+    times, components = np.divmod(np.array(examined.places), len(mean))
+    entries = examined.reference(
         process.drift[times] * mean[components],
         process.covariances(times) * cov[np.ix_(components, components)],
     )
     names = tuple(
-        f"{recorded.axes['component'][j]}({time:.5g})"
+        f"{examined.axes['component'][j]}({time:.5g})"
         for j, time in zip(components, process.times[times], strict=True)
     )
     # Each time was corrected against two others, which leaves chance fewer directions to use.
     directions = np.count_nonzero(np.diag(cov)) if job["exact"] else 0
     return PathReference.on(
         entries,
-        names=names if len(set(names)) == len(names) else recorded.names,
+        names=names if len(set(names)) == len(names) else examined.names,
         guarantee=None,
         remarks=(_STEPS, *[_QUASI_RANDOM] * (job.get("forced", 0) > _ENTRIES)),
-        spent_rows=2 * int(directions),
+        lost_degrees=2 * int(directions),
         process=process,
-        components=recorded.axes["component"],
+        components=examined.axes["component"],
         unit_mean=mean,
         unit_cov=cov,
     )

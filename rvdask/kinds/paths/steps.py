@@ -24,7 +24,7 @@ _COARSEST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class Innovations:
     """What is kept of the innovations of some paths, which are independent standard normals.
 
     Attributes
@@ -45,8 +45,8 @@ class Steps:
     largest: tuple[float, int, int]
     drawn: Array
 
-    def merge(self, other: Self) -> Steps:
-        return Steps(
+    def merge(self, other: Self) -> Innovations:
+        return Innovations(
             self.sums + other.sums,
             self.squares + other.squares,
             self.lagged + other.lagged,
@@ -78,7 +78,7 @@ class PathReference(Elliptical):
     def guaranteed_values(self, rows: RowBatch, values: Array) -> Array:
         return rows.picked(None)
 
-    def examine_whole(self, rows: RowBatch) -> Steps:
+    def examine_whole(self, rows: RowBatch) -> Innovations:
         process, tested = self.process, self._tested
         paths = rows.picked(None).reshape(len(rows.values), len(process.times), -1)
         moves = paths - np.outer(process.drift, self.unit_mean)
@@ -87,7 +87,7 @@ class PathReference(Elliptical):
         sizes = np.abs(white).max(axis=2, initial=0)
         row, step = np.unravel_index(sizes.argmax(), sizes.shape) if sizes.size else (0, 0)
         times, components = self.drawn
-        return Steps(
+        return Innovations(
             sums=white.sum(axis=0),
             squares=np.einsum("ptc,ptc->tc", white, white),
             lagged=float(np.einsum("ptc,ptc->", white[:, 1:], white[:, :-1])),
@@ -96,7 +96,7 @@ class PathReference(Elliptical):
         )
 
     def whole_checks(self, found: Mergeable, count: float) -> list[Check]:
-        assert isinstance(found, Steps)
+        assert isinstance(found, Innovations)
         if not (self.is_normal and found.sums.size):
             return []
         means, squares = found.sums / self.count, found.squares / self.count

@@ -61,17 +61,17 @@ class ProbabilityVectors(Model):
         return dict.fromkeys(cls.form.dims, tuple(cast("list[str]", job["states"])))
 
     @classmethod
-    def reference(cls, recorded: Examined) -> Reference:
+    def reference(cls, examined: Examined) -> Reference:
         from rvdask.kinds.marginals.brackets import simplex_moments, simplex_reference
         from rvdask.model.examined import ONLY_A_DIGEST
 
-        job, places, states = recorded.job, recorded.places, len(recorded.job["states"])
+        job, places, states = examined.job, examined.places, len(examined.job["states"])
         if any(isinstance(value, dict) for value in job.values()):
-            target = replace(recorded.stated(), guarantee=None, remarks=(ONLY_A_DIGEST,))
+            target = replace(examined.stated(), guarantee=None, remarks=(ONLY_A_DIGEST,))
             return simplex_reference(target, states, "of a distribution that is not known")
         components = list(map(simplex_from_job(job).marginal, places))
-        target = recorded.reference(*simplex_moments(components, places, states))
-        guarantee = ProbabilityGuarantee(mean=target.mean, tolerance=recorded.tolerance)
+        target = examined.reference(*simplex_moments(components, places, states))
+        guarantee = ProbabilityGuarantee(mean=target.mean, tolerance=examined.tolerance)
         remark = "Each entry is tested against its own marginal, and each vector's sum against 1."
         target = replace(target, guarantee=target.guarantee and guarantee, remarks=(remark,))
         return simplex_reference(target, states, job["law"], components)

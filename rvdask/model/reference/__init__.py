@@ -87,8 +87,8 @@ class Reference:
         meeting the guarantee only shows that it was made exact.
     exact_part
         How the page describes the covariance if the guarantee is met, and covers only a part of it.
-    spent_rows
-        The rows that such a guarantee takes out of what is left to chance.
+    lost_degrees
+        The degrees of freedom that such a guarantee uses up.
     paired
         Whether the rows are mirrored pairs, which count as one in whatever ignores signs.
     stated_mean, stated_sd
@@ -115,7 +115,7 @@ class Reference:
     guarantee: Guarantee[Any] | None = None
     is_promised: bool = True
     exact_part: str = ""
-    spent_rows: int = 0
+    lost_degrees: int = 0
     before: Uncorrected | None = None
     paired: bool = False
     stated_mean: Array | None = None

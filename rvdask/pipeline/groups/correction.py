@@ -11,8 +11,8 @@ from rvdask.core.job import Job
 from rvdask.core.schema import GROUP
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.kinds import resolve_model
-from rvdask.kinds.correct.supplied import SuppliedInput
 from rvdask.model import Model
+from rvdask.model.supplied import SuppliedInput
 from rvdask.options import Options
 from rvdask.pipeline.groups import Grouped, joint_layout
 from rvdask.pipeline.groups.options import for_each_group, options_by_group

@@ -43,27 +43,27 @@ class DiscreteCopula(GaussianCopula):
     """A copula whose discrete columns have fixed counts, beside any exact continuous ones."""
 
     @classmethod
-    def with_guarantee(cls, found: Reference, recorded: Examined) -> Reference:
+    def with_guarantee(cls, found: Reference, examined: Examined) -> Reference:
         """Return the reference of an exact job's copula, with what that job guaranteed."""
         guarantee: Guarantee[Any] | None = None
-        if recorded.store:
-            guarantee = cls.stored_guarantee(recorded.store)
-        elif all("fingerprint" not in marginal for marginal in recorded.job["marginals"]):
+        if examined.store:
+            guarantee = cls.stored_guarantee(examined.store)
+        elif all("fingerprint" not in marginal for marginal in examined.job["marginals"]):
             model = GaussianCopula.from_job(
-                {n: v for n, v in recorded.job.items() if n not in REACHED}
+                {n: v for n, v in examined.job.items() if n not in REACHED}
             )
             guarantee = model.guarantee if model else None
-        part = found.guarantee and recorded.guaranteed(guarantee).guarantee
+        part = found.guarantee and examined.guaranteed(guarantee).guarantee
         if found.expectation and found.expectation.is_implied:  # Swaps do not keep a copula.
             found = found.testing_moments()
         return replace(found, guarantee=part, remarks=(*found.remarks, _REMARK))
 
     @classmethod
-    def if_exact(cls, found: Reference, copula: Copula, recorded: Examined) -> Reference:
+    def if_exact(cls, found: Reference, copula: Copula, examined: Examined) -> Reference:
         """Return a copula's reference, with what an exact job of so many rows would guarantee."""
-        k, options = len(copula.names), Options(ddof=recorded.ddof)
+        k, options = len(copula.names), Options(ddof=examined.ddof)
         with suppress(InputError):  # No exact sample has these rows.
-            layout = Layout(recorded.count, (k,), None, recorded.dtype)
+            layout = Layout(examined.count, (k,), None, examined.dtype)
             sampling = Sampling.of(options, layout.n, copula.names, k)
             population = CopulaPopulation(target=copula.target(), copula=copula)
             model = cls(layout, Streams(0), population, sampling)
