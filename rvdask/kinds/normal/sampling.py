@@ -92,7 +92,7 @@ class Sampling:
             basis=options.basis,
         )
 
-    def aimed(self, options: Options, plain: Model) -> Sampling:
+    def with_tail(self, options: Options, plain: Model) -> Sampling:
         """Return this with its rows aimed at any tail that the options ask for.
 
         ``plain`` is the model without a tail and with ``exact=False``, whose map a pilot explores.
