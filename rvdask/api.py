@@ -666,9 +666,9 @@ def moments(
     array([[1.66666667]])
     """
     options = parse(_with_input(locals()))
-    from rvdask.sample import measure
+    from rvdask.target import measured
 
-    return measure.moments(options)
+    return measured.moments(options)
 
 
 @takes_options

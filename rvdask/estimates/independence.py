@@ -10,7 +10,7 @@ from rvdask.core.recorded_job import RecordedJob
 from rvdask.core.schema import Schema
 from rvdask.kinds import model_of
 from rvdask.sample.groups import distinct_labels
-from rvdask.sample.reading import rows_of
+from rvdask.sample.runs import rows_of
 from rvdask.sample.sample import Sample
 from rvdask.sampling.registry import GRIDS
 

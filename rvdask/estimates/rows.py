@@ -14,7 +14,7 @@ from rvdask.estimates.tally import ReadBlocks
 from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.to_xarray import rows_behind
-from rvdask.sample.mask import RowMask
+from rvdask.sample.runs import RowMask
 from rvdask.sample.sample import Sample
 from rvdask.sample.select import picked_layout, rows_as_stored
 from rvdask.sample.source import Supplied
@@ -33,7 +33,7 @@ def blocks_of(
     if drawn := _drawn_rows(sample, options):
         layout = picked_layout(sample, RowMask([drawn.layout.whole.size], {}))
         return layout, partial(drawn.blocks, layout.blocks), None
-    rows = rows_as_stored(sample, options, engine)
+    rows = rows_as_stored(sample, options.reading, engine)
     if not rows.count:
         raise InputError(f"{sample.source} has no complete row.")
     return rows.source.layout, _evenly_scaled(rows.source).blocks, rows.input_graph

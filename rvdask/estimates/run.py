@@ -36,7 +36,7 @@ def estimate(options: Options) -> Estimate | dict[Any, Estimate]:
     check(options)
     options = with_functions(options)
     with one_blas_thread(), Engine(options) as engine:
-        sample = open_sample(options, engine)
+        sample = open_sample(options.input, options.reading, engine)
         layout, read, input_graph = blocks_of(sample, options, engine)
         independence = Independence.of_sample(sample, layout)
         axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}

@@ -20,7 +20,8 @@ from rvdask.core.interchange import is_arrow
 from rvdask.core.labels import align, find, hint_among, is_numbering, listed
 from rvdask.core.layout import Axes
 from rvdask.files.matrices import read_labelled, read_vector
-from rvdask.options import OPTIONS, FileOptions, Options, values
+from rvdask.options import OPTIONS, Options, values
+from rvdask.options.reading import FileOptions
 
 #: A function's results for some rows, by name. The name is None if it returns just one.
 Outputs = dict[Any, Array]

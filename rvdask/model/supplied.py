@@ -15,7 +15,7 @@ from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.files.store.locate import absolute
 from rvdask.options import Options
 from rvdask.sample.extras import carried_columns
-from rvdask.sample.mask import RowMask
+from rvdask.sample.runs import RowMask
 from rvdask.sample.sample import Sample
 
 

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, get_args
 
 from rvdask.core.errors import InputError
 from rvdask.options import values
+from rvdask.options.reading import FileOptions, Reading
 from rvdask.sampling.registry import Sampler
 
 if TYPE_CHECKING:
@@ -30,16 +31,6 @@ SIMPLEX_NAMES = get_args(SimplexName)
 #: An array, a table, inline text or a path, as the user gave it. `rvdask.files` reads them all.
 Data: TypeAlias = object
 Value = TypeVar("Value")
-
-
-class FileOptions(NamedTuple):
-    """What it takes to read a user's file, beside its path."""
-
-    storage_options: Mapping[str, Any] | None = None
-    encoding: str | None = None
-
-
-PLAIN_FILES = FileOptions()
 
 
 @dataclass(frozen=True)
@@ -323,6 +314,25 @@ class Options:
     @property
     def files(self) -> FileOptions:
         return FileOptions(self.storage_options, self.encoding)
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(
+            columns=self.columns,
+            dim=self.dim,
+            dropna=self.dropna,
+            na_values=self.na_values,
+            weights=self.weights,
+            by=self.by,
+            names=self.names,
+            keep=self.keep or (),
+            files=self.files,
+            booleans_are_variables=self.command != "correct",
+            keeps_types=self.method == "reorder",
+            out=self.out,
+            workers=1 if self.scheduler == "synchronous" else self.workers,
+            open_recipe=self.open_recipe,
+        )
 
     def has(self, *names: str) -> bool:
         """Tell whether any of these options was given."""

@@ -20,7 +20,7 @@ from rvdask.core.groups import Arrangement, measured_units, part_of
 from rvdask.core.layout import Block, Layout, Pieces, Span, Tile, Tiling
 from rvdask.core.summary import Summary, merge_all
 from rvdask.core.transform import Parameters, Transform
-from rvdask.sample.reading import LastCallCache
+from rvdask.sample.runs import LastCallCache
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Streams
 

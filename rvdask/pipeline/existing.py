@@ -41,7 +41,7 @@ def export(options: Options) -> tuple[Status, SavedSample]:
     from rvdask.pipeline.to_file import export_store
     from rvdask.sample import opening
 
-    store = opening.open_saved(_file(options).path, options)
+    store = opening.open_saved(_file(options).path, options.reading)
     with Engine(options) as engine:
         out = required("out", options.out, "sample.csv")
         return export_store(store, out, options, engine), store

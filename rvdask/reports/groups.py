@@ -27,7 +27,7 @@ def report_options(sample: Sample, options: Options, engine: Engine) -> dict[str
     if sample.store and is_recorded and not options.has("weights"):
         inputs = saved_groups(sample.store)
     else:
-        groups = partition(sample, by, options).groups
+        groups = partition(sample, by, options.reading).groups
         jobs = sample.schema.job.groups if sample.schema.job and is_recorded else {}
         inputs = {
             label: group.recorded_as(sample.schema.made_by(jobs[label])) if label in jobs else group

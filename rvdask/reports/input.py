@@ -93,7 +93,7 @@ def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined,
     # Whether a probability vector is possible depends on the entries that are not examined too.
     is_whole_row = bool(job) and not model_of(job).is_table
     read = replace(sample, picked=range(sample.values.shape[1])) if is_whole_row else sample
-    rows = rows_as_stored(read, options, engine)
+    rows = rows_as_stored(read, options.reading, engine)
     if rows.mask.dropped:
         remarks += ("The row numbers do not count the rows that were left out.",)
     places = _places(sample, job) if job else list(sample.picked)

@@ -62,7 +62,7 @@ def make_report(options: Options) -> Report:
             f"df must be above 2, not {options.df:g}: only then has the t a covariance."
         )
     with one_blas_thread(), Engine(options) as engine:
-        sample = open_sample(options, engine)
+        sample = open_sample(options.input, options.reading, engine)
         if options.has("by", "groups") or sample.schema.by is not None:
             return _group_report(sample, options, engine)
         return Report(_judge(*prepare(sample, options, engine), options))
@@ -77,7 +77,7 @@ def _group_report(sample: Sample, options: Options, engine: Engine) -> GroupRepo
 
     def judge(label: str) -> Judgement:
         own = asked[label]
-        group, passes = prepare(open_sample(own, engine), own, engine)
+        group, passes = prepare(open_sample(own.input, own.reading, engine), own, engine)
         remarks = (*passes.remarks, "Rows are numbered within the group.")
         passes = replace(passes, source=f"the group {label!r} of {whole}", remarks=remarks)
         return replace(_judge(group, passes, own), groups=len(asked))

@@ -12,16 +12,15 @@ import numpy as np
 from rvdask.core.errors import InputError
 from rvdask.core.labels import Labels
 from rvdask.engine.executor import Engine
-from rvdask.options import Options
-from rvdask.sample.mask import RowMask
-from rvdask.sample.reading import is_dask
+from rvdask.options.reading import Reading
+from rvdask.sample.runs import RowMask, is_dask
 from rvdask.sample.sample import Sample, in_memory, matrix_sample
 
 
 def array_sample(
     source: str,
     array: Any,
-    options: Options,
+    reading: Reading,
     axes: Mapping[str, Labels] | None = None,
     batches: int | None = None,
 ) -> Sample:
@@ -29,10 +28,10 @@ def array_sample(
     values = array
     if array.ndim == 3:
         batches, values = len(array), array.reshape(-1, array.shape[-1])
-    sample = matrix_sample(source, values, options, axes, batches)
+    sample = matrix_sample(source, values, reading, axes, batches)
 
     def restore(result: Any, mask: RowMask) -> Any:
-        moved = result.data if is_dask(array) else in_memory(result, options)
+        moved = result.data if is_dask(array) else in_memory(result, reading)
         if sample.names != sample.labels:
             others = sorted(set(range(len(sample.labels))) - set(sample.picked))
             moved = np.concatenate([moved, sample.values[:, others][mask.index]], axis=1)

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError, suggestion
-from rvdask.files.codes import NaValues, numeric_codes
-from rvdask.sample.reading import Reader, floats, is_dask, rows_of
+from rvdask.files.missing import NaValues, numeric_codes
+from rvdask.sample.runs import Reader, floats, is_dask, rows_of
 from rvdask.sample.sample import Sample
 
 #: The codes of some columns, by position.

@@ -13,9 +13,8 @@ from rvdask.core.errors import InputError, note
 from rvdask.core.labels import hint_among
 from rvdask.files.store.column_types import ColumnType
 from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
-from rvdask.options import Options
-from rvdask.sample.mask import RowMask
-from rvdask.sample.reading import LastCallCache, across_runs, plain, plain_dtype, rows_of
+from rvdask.options.reading import Reading
+from rvdask.sample.runs import LastCallCache, RowMask, across_runs, plain, plain_dtype, rows_of
 from rvdask.sample.sample import Sample
 
 #: The whole days that nanoseconds since 1970 can reach.
@@ -74,16 +73,16 @@ def _texts_of(column: ExtraColumn, original: ColumnType, rows: range) -> NDArray
     return original.to_text(pa.array(column.rows(rows)))
 
 
-def kept_columns(sample: Sample, names: Sequence[str], options: Options) -> list[int]:
+def kept_columns(sample: Sample, names: Sequence[str], reading: Reading) -> list[int]:
     """Return the variables that ``keep`` names, as the sample or the target's ``names`` do."""
     places = {name: j for labels in (sample.names, names) for j, name in enumerate(labels)}
     known = [*places, *sample.all_labels]
-    for name in (name for name in options.keep or () if name not in places):
+    for name in (name for name in reading.keep if name not in places):
         if name not in known:
             hint = hint_among(name, dict.fromkeys(known))
             raise InputError(f"keep names {name!r}, which {sample.source} lacks.{hint}")
         note(f"{name!r} stays as it is, but is no part of the target unless columns names it.")
-    kept = sorted({places[name] for name in options.keep or () if name in places})
+    kept = sorted({places[name] for name in reading.keep if name in places})
     if len(kept) == len(names):
         raise InputError("keep names every variable, so nothing could move. Keep fewer.")
     return kept

@@ -19,20 +19,19 @@ from rvdask.files.arrow import in_kind, is_nullable, to_arrow, to_frame, to_tabl
 from rvdask.files.formats.common import piece_rows
 from rvdask.files.store.column_types import ColumnType
 from rvdask.files.tables.columns import numeric_columns, source_of, values_of
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 from rvdask.sample.long_form import leading_columns
-from rvdask.sample.mask import RowMask
-from rvdask.sample.reading import Reader, run_lengths
+from rvdask.sample.runs import Reader, RowMask, run_lengths
 from rvdask.sample.sample import Sample, check_shape, components, free_label, in_memory
 
 
-def frame_sample(source: str, frame: Any, options: Options) -> Sample:
+def frame_sample(source: str, frame: Any, reading: Reading) -> Sample:
     """Return the sample of a DataFrame, whose result is one like it."""
     check_shape(source, frame.shape)
     named = as_frame(source, frame)
-    names = components_of(named, options)
-    values = values_of(named, names, 0, options.dropna)
-    others, order = others_of(frame, names, has_index(frame), options.keep or ())
+    names = components_of(named, reading)
+    values = values_of(named, names, 0, reading.dropna)
+    others, order = others_of(frame, names, has_index(frame), reading.keep)
     columns = {label: to_arrow(column) for label, column in others.items()}
     types = {label: ColumnType.of(columns[label], is_nullable(others[label])) for label in others}
     extras = {
@@ -41,9 +40,7 @@ def frame_sample(source: str, frame: Any, options: Options) -> Sample:
     }
 
     def restore(result: Any, mask: RowMask) -> Any:
-        moved = replaced(
-            names, options.keep or (), frame.iloc[mask.index], in_memory(result, options)
-        )
+        moved = replaced(names, reading.keep, frame.iloc[mask.index], in_memory(result, reading))
         figures = {k: v for k, v in result.attrs.items() if k not in (JOB, SCHEMA)}
         moved.attrs = users_attributes(frame.attrs) | figures
         return moved
@@ -53,17 +50,17 @@ def frame_sample(source: str, frame: Any, options: Options) -> Sample:
     return replace(sample, extras=extras, types=types, order=order, pieces=pieces, restore=restore)
 
 
-def arrow_sample(source: str, data: Any, options: Options) -> Sample:
+def arrow_sample(source: str, data: Any, reading: Reading) -> Sample:
     """Return the sample of a polars or Arrow table or column, whose result is one like it."""
     table, is_column = to_table(data)
-    sample = frame_sample(source, to_frame(table), options)
+    sample = frame_sample(source, to_frame(table), reading)
 
     def restore(result: Any, mask: RowMask) -> Any:
         moved = table.filter(mask.index) if mask.dropped else table
-        for name, values in zip(sample.names, in_memory(result, options).T, strict=True):
-            if name not in (options.keep or ()):
+        for name, values in zip(sample.names, in_memory(result, reading).T, strict=True):
+            if name not in reading.keep:
                 j, column = table.column_names.index(name), pa.array(values)
-                if options.method == "reorder":
+                if reading.keeps_types:
                     column = column.cast(table.field(j).type)
                 moved = moved.set_column(j, name, column)
         return in_kind(moved, data, is_column)
@@ -82,15 +79,15 @@ def as_frame(source: str, data: Any) -> Any:
 
 
 def components_of(
-    frame: Any, options: Options, pieces: Callable[[], Iterable[Any]] = tuple
+    frame: Any, reading: Reading, pieces: Callable[[], Iterable[Any]] = tuple
 ) -> Labels:
     """Return the columns that are asked for, or else the variables other than the weights."""
-    numeric = numeric_columns(frame, options, pieces)
-    if options.columns is None:
+    numeric = numeric_columns(frame, reading, pieces)
+    if reading.columns is None:
         labels = list(map(str, frame.columns))
         lead = leading_columns(labels, lambda label: frame.iloc[:2, labels.index(label)])
         numeric = tuple(label for label in numeric if label not in lead.values())
-    names = tuple(numeric[j] for j in components(numeric, options, source_of(frame)))
+    names = tuple(numeric[j] for j in components(numeric, reading, source_of(frame)))
     if not names:
         raise InputError(f"{source_of(frame)} has no column of numbers but the weights or labels.")
     check_size(len(names))

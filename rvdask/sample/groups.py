@@ -17,14 +17,12 @@ from rvdask.core.groups import COUNTED_ROWS, Interleaved, members_of
 from rvdask.core.labels import hint_among, row_name
 from rvdask.core.layout import BLOCK_VALUES
 from rvdask.core.schema import Schema
-from rvdask.files.codes import codes_of, numeric_codes
-from rvdask.files.missing import first_missing
+from rvdask.files.missing import codes_of, first_missing, numeric_codes
 from rvdask.files.store.column_types import EMPTY
 from rvdask.files.store.encoding import checksum
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 from rvdask.options.values import MAX_GROUPS, label_text
-from rvdask.sample.mask import RowMask
-from rvdask.sample.reading import Reader, across_runs, floats, rows_of
+from rvdask.sample.runs import Reader, RowMask, across_runs, floats, rows_of
 from rvdask.sample.sample import Sample
 from rvdask.sample.select import natural_runs
 from rvdask.sample.spool import MEMORY_CELLS, Spool
@@ -81,14 +79,14 @@ class _Shelf:
             self.lengths.append(len(piece))
 
 
-def partition(sample: Sample, by: str, options: Options) -> Partition:
+def partition(sample: Sample, by: str, reading: Reading) -> Partition:
     """Read a sample once, and set each group's rows aside. A large one's go to a folder."""
     if not sample.has_column(by):
         known = [*sample.extras, *sample.labels]
         hint = hint_among(by, known)
         raise InputError(f"by names {by!r}, which {sample.source} lacks.{hint}")
     sample = replace(sample, picked=[j for j in sample.picked if sample.labels[j] != by])
-    spool, coder = Spool(options.out), _Coder(sample, by, options)
+    spool, coder = Spool(reading.out), _Coder(sample, by, reading)
     shelves: dict[int, _Shelf] = {}
     code_shelf, bits, digest = _Shelf(spool, "codes"), {}, 0
     lengths = natural_runs(sample, sample.values.shape[0])
@@ -127,9 +125,9 @@ def partition(sample: Sample, by: str, options: Options) -> Partition:
 class _Coder:
     """Numbers the labels as they appear, and judges the rows that lack a label or a value."""
 
-    def __init__(self, sample: Sample, by: str, options: Options) -> None:
-        self._sample, self._by, self._dropna = sample, by, options.dropna
-        codes = options.na_values or ()
+    def __init__(self, sample: Sample, by: str, reading: Reading) -> None:
+        self._sample, self._by, self._dropna = sample, by, reading.dropna
+        codes = reading.na_values or ()
         self._missing = {
             "",
             EMPTY,

@@ -6,53 +6,51 @@ import math
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
-from rvdask.core.labels import Labels, listed
+from rvdask.core.labels import Labels, hint_among, listed
 from rvdask.core.layout import Layout
 from rvdask.core.recorded_job import REACHED
-from rvdask.core.schema import BATCH, JOB, SCHEMA, WEIGHTS, Schema, users_attributes
+from rvdask.core.schema import BATCH, JOB, SAMPLE, SCHEMA, WEIGHTS, Schema, users_attributes
 from rvdask.files.schema import schema_of_job
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 from rvdask.sample.arrays import array_sample
-from rvdask.sample.dims import Dims, dims_of
-from rvdask.sample.mask import RowMask
-from rvdask.sample.reading import Reader, plain, plain_dtype, rows_of
+from rvdask.sample.runs import Reader, RowMask, plain, plain_dtype, rows_of
 from rvdask.sample.sample import Sample, check_readable, check_shape, free_label, matrix_sample
 
 #: So many rows at a time show which variables are dates or ids.
 _HEAD_ROWS = 2**14
 
 
-def labelled_sample(source: str, data: Any, options: Options, stored: bool = False) -> Sample:
+def labelled_sample(source: str, data: Any, reading: Reading, stored: bool = False) -> Sample:
     """Return the sample of a ``DataArray`` or a ``Dataset``, whose result is one like it.
 
     A ``stored`` dataset is never loaded, and its result stays a lazy ``DataArray``.
     """
     if not hasattr(data, "data_vars"):
-        return _array_sample(source, data, _recorded(source, data), options)
+        return _array_sample(source, data, _recorded(source, data), reading)
     # The other variables of one of our stores describe its target.
     dataset = data[["samples"]].drop_attrs(deep=False) if "rvdask_format" in data.attrs else data
     matrix = _matrix_in(source, dataset)
-    names = [matrix] if matrix is not None else _components_in(source, dataset, options)
+    names = [matrix] if matrix is not None else _components_in(source, dataset, reading)
     recorded = _recorded(source, dataset[names[0]], data)
-    dim = dims_of(source, dataset[names[0]], recorded, options.dim).rows[-1]
+    dim = dims_of(source, dataset[names[0]], recorded, reading.dim).rows[-1]
     others = [name for name, v in dataset.data_vars.items() if v.dims == (dim,)]
     whole = dataset.set_coords([name for name in others if name not in names])
     if stored:
-        return _stored_sample(source, [whole[name] for name in names], recorded, options)
+        return _stored_sample(source, [whole[name] for name in names], recorded, reading)
     array = whole[matrix] if matrix is not None else whole[names].to_dataarray("component").T
-    sample = _array_sample(source, array, recorded, options)
+    sample = _array_sample(source, array, recorded, reading)
 
     def restore(result: Any, mask: RowMask) -> Any:
         moved = sample.restore(result, mask).variable
         changed = {matrix: moved} if matrix is not None else {}
         for j, column in enumerate(() if changed else names):
-            if str(column) not in (options.keep or ()):
+            if str(column) not in reading.keep:
                 changed[column] = (dim, moved[:, j].data, dataset[column].attrs)
         corrected = dataset.isel({dim: mask.index}).assign(changed)
         corrected.attrs = users_attributes(dataset.attrs)
@@ -73,13 +71,13 @@ def _recorded(source: str, array: Any, dataset: Any = None) -> Schema | None:
     return replace(schema, job=replace(schema.job, arrays={**schema.job.arrays, **reached}))
 
 
-def _array_sample(source: str, data: Any, recorded: Schema | None, options: Options) -> Sample:
-    dims = dims_of(source, data, recorded, options.dim)
+def _array_sample(source: str, data: Any, recorded: Schema | None, reading: Reading) -> Sample:
+    dims = dims_of(source, data, recorded, reading.dim)
     array = _in_chunks(source, data, dims.rows).transpose(*dims.rows, *dims.variables)
     count = math.prod(array.shape[: len(dims.rows)])
     values = array.data.reshape(count, -1) if len(dims.rows) > 1 or array.ndim > 2 else array.data
     batches = len(array) if len(dims.rows) > 1 else None
-    sample = array_sample(source, values, options, _axes(array, dims), batches)
+    sample = array_sample(source, values, reading, _axes(array, dims), batches)
 
     def restore(result: Any, mask: RowMask) -> Any:
         moved = array[mask.index].copy(deep=False, data=sample.restore(result, mask))
@@ -111,10 +109,10 @@ def _in_chunks(source: str, array: Any, rows: tuple[Hashable, ...]) -> Any:
 
 
 def _stored_sample(
-    source: str, arrays: list[Any], recorded: Schema | None, options: Options
+    source: str, arrays: list[Any], recorded: Schema | None, reading: Reading
 ) -> Sample:
     """Return the sample of one array, or of some vectors as its columns."""
-    dims = dims_of(source, arrays[0], recorded, options.dim)
+    dims = dims_of(source, arrays[0], recorded, reading.dim)
     first = arrays[0].transpose(*dims.rows, *dims.variables)
     batches = len(first) if len(dims.rows) > 1 else None
     count, axes, dtype = math.prod(first.shape[: len(dims.rows)]), _axes(first, dims), first.dtype
@@ -126,7 +124,7 @@ def _stored_sample(
         axes = {"component": tuple(str(array.name) for array in arrays)}
     step = int(first.encoding.get("preferred_chunks", {}).get(dims.rows[-1], 1))
     read = partial(_through_batches, variables[0]) if batches else partial(_stacked, variables)
-    sample = matrix_sample(source, Reader(read, shape, dtype, step), options, axes, batches)
+    sample = matrix_sample(source, Reader(read, shape, dtype, step), reading, axes, batches)
     return _described(sample, first, dims, recorded)
 
 
@@ -143,11 +141,11 @@ def _matrix_in(source: str, dataset: Any) -> Hashable | None:
     return matrices[0] if matrices else None
 
 
-def _components_in(source: str, dataset: Any, options: Options) -> list[Hashable]:
+def _components_in(source: str, dataset: Any, reading: Reading) -> list[Hashable]:
     from rvdask.sample.frames import as_frame, components_of
 
     vectors = {name: v.variable for name, v in dataset.data_vars.items() if v.ndim == 1}
-    wanted = options.columns
+    wanted = reading.columns
     dims = {v.dims for name, v in vectors.items() if wanted is None or str(name) in wanted}
     if len(dims) > 1 or not vectors:
         raise InputError(
@@ -162,7 +160,7 @@ def _components_in(source: str, dataset: Any, options: Options) -> list[Hashable
             rows = range(start, start + _HEAD_ROWS)
             yield as_frame(source, {label: rows_of(vectors[n], rows) for label, n in along.items()})
 
-    return [along[label] for label in components_of(next(pieces()), options, pieces)]
+    return [along[label] for label in components_of(next(pieces()), reading, pieces)]
 
 
 def _axes(array: Any, dims: Dims) -> dict[str, Labels] | None:
@@ -209,3 +207,65 @@ def _through_batches(variable: Any, rows: range) -> NDArray[Any]:
     batches = range(rows.start // n, (rows.stop - 1) // n + 1)
     parts = (variable[b, max(rows.start - b * n, 0) : rows.stop - b * n] for b in batches)
     return np.concatenate([np.asarray(part) for part in parts])
+
+
+class Dims(NamedTuple):
+    """An array's dims by what they hold.
+
+    Attributes
+    ----------
+    rows
+        That of the rows, after that of any batches.
+    variables
+        Those of one row, in order, each with the name that the sample's schema has for it.
+    """
+
+    rows: tuple[Hashable, ...]
+    variables: dict[Hashable, str]
+
+
+def dims_of(source: str, array: Any, recorded: Schema | None, dim: str | None) -> Dims:
+    """Sort an array's dims, by its schema if it has one. ``dim`` names that of the rows."""
+    dims = {str(name): name for name in array.dims}
+    if dim is not None and dim not in dims:
+        raise InputError(f"dim names {dim!r}, which {source} lacks.{hint_among(dim, dims)}")
+    known = _renamed(array, recorded) if recorded else {}
+    role = {name: known.get(name, name) for name in dims}
+    row = dim or _dim_of_rows(role)
+    unknown = [name for name in dims if recorded and role[name] not in recorded.dims]
+    if row is None or (dim is None and set(unknown) - {row, BATCH} and len(dims) > 2):
+        raise InputError(
+            f"{source} has the dims {listed(dims)}, and nothing shows what each holds. Name that "
+            "of the rows, as in dim='member' (--dim member). The others are then the variables, "
+            f"unless one is named {BATCH!r}."
+        )
+    rows = [name for name in dims if role[name] == BATCH and name != row] + [row]
+    order = list(recorded.dims) if recorded else []
+    others = [name for name in dims if name not in rows]
+    others.sort(key=lambda name: order.index(role[name]) if role[name] in order else -1)
+    return Dims(tuple(dims[name] for name in rows), {dims[name]: role[name] for name in others})
+
+
+def _dim_of_rows(role: dict[str, str]) -> str | None:
+    for wanted in SAMPLE, BATCH:
+        if found := [name for name in role if role[name] == wanted]:
+            return found[0]
+    others = [name for name in role if role[name] != "component"] or list(role)
+    return others[0] if 0 < len(role) <= 2 else None
+
+
+def _renamed(array: Any, recorded: Schema) -> dict[str, str]:
+    """Return the recorded name of each dim that has since been given another."""
+    # A dim that was selected from leaves a coordinate without dims, if it had labels.
+    lost = {d: size for d, size in recorded.dims.items() if d not in {*array.dims, *array.coords}}
+    new = {str(d): size for d, size in array.sizes.items() if d not in recorded.dims}
+    found = {}
+    for name, size in new.items():
+        alike = [old for old in lost if lost[old] == size]
+        if len(alike) == 1 and list(new.values()).count(size) == 1:
+            found[name] = alike[0]
+    new_left = [name for name in new if name not in found]
+    lost_left = [old for old in lost if old not in found.values()]
+    if len(new_left) == 1 and (len(lost_left) == 1 or SAMPLE in lost_left):
+        found[new_left[0]] = SAMPLE if SAMPLE in lost_left else lost_left[0]
+    return found

@@ -16,8 +16,8 @@ from rvdask.core.errors import InputError
 from rvdask.core.labels import Labels
 from rvdask.core.schema import BATCH, GROUP, SAMPLE, WEIGHTS, Schema
 from rvdask.files.export import LINE_DIMS, PAIR
-from rvdask.options import Options
-from rvdask.sample.reading import Reader, floats, rows_of
+from rvdask.options.reading import Reading
+from rvdask.sample.runs import Reader, floats, rows_of
 from rvdask.sample.sample import Sample
 
 _LINES_AT_ONCE = 2**20
@@ -66,12 +66,12 @@ def leading_columns(labels: Sequence[str], head: Callable[[str], Iterable[Any]])
     return found
 
 
-def as_its_header_says(sample: Sample, options: Options) -> Sample:
+def as_its_header_says(sample: Sample, reading: Reading) -> Sample:
     """Return a table that keeps no schema, with what the names of its first columns show."""
     labels = sample.all_labels
     lead = leading_columns(labels, lambda label: rows_of(sample.column(label), range(2)))
     if not lead:
-        _refuse_two_readings(sample, options)
+        _refuse_two_readings(sample, reading)
     if not set(lead.values()).isdisjoint(sample.names):  # The user picked one as a variable.
         return sample
     index = [dim for dim in (BATCH, SAMPLE, *LINE_DIMS) if dim in lead]
@@ -83,9 +83,9 @@ def as_its_header_says(sample: Sample, options: Options) -> Sample:
     return sample.described(units="none") if is_dependent else sample
 
 
-def _refuse_two_readings(table: Sample, options: Options) -> None:
+def _refuse_two_readings(table: Sample, reading: Reading) -> None:
     """Refuse numbers that come first under the name that we give to labels or to weights."""
-    settled = {options.by, *(options.columns or ())}
+    settled = {reading.by, *(reading.columns or ())}
     first, *rest = table.all_labels
     if rest and first == GROUP:
         if first in table.names and first not in settled:
@@ -94,7 +94,7 @@ def _refuse_two_readings(table: Sample, options: Options) -> None:
                 "a variable. Name the variables with columns (--columns), or give by='group'."
             )
         first, *rest = rest
-    if rest and first == WEIGHTS and first not in settled and not options.has("weights"):
+    if rest and first == WEIGHTS and first not in settled and reading.weights is None:
         raise InputError(
             f"{table.source} starts with the column {WEIGHTS!r}, which may weigh the rows or be a "
             "variable. Give weights='weights' (--weights weights), or name it in columns."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,26 +11,20 @@ import numpy as np
 from rvdask.core.arrays import Array, Mask
 from rvdask.core.buffers import scratch
 from rvdask.core.errors import InputError
-from rvdask.core.labels import Labels
 from rvdask.core.layout import Pieces, Span, Tile, Tiling
-from rvdask.core.moments import Moments, MomentSummary, summarise
+from rvdask.core.moments import MomentSummary, summarise
+from rvdask.core.power_sums import four_moments, power_sums
 from rvdask.core.summary import merge_all
 from rvdask.core.target import LARGEST_SD, SMALLEST_SD, check_size
 from rvdask.core.text import counted
 from rvdask.engine.executor import Engine
-from rvdask.files.file import File
 from rvdask.files.formats.common import piece_rows
-from rvdask.options import Options
-from rvdask.options.parsing import check_storage_options
-from rvdask.sample.groups import warn_of_pooling
+from rvdask.options.reading import Reading
 from rvdask.sample.opening import open_sample
-from rvdask.sample.prices import check_prices
-from rvdask.sample.reading import run_lengths
+from rvdask.sample.runs import run_lengths
 from rvdask.sample.sample import Sample, check_shape
-from rvdask.sample.screening import Survey, is_costly, may_have_totals
+from rvdask.sample.screening import Survey, may_have_totals
 from rvdask.sample.select import Rows, select_rows
-from rvdask.sample.sketch import Column
-from rvdask.sample.skew_kurtosis import measure_shape
 from rvdask.sample.source import Supplied, digest_of
 
 _Surveyor = Callable[[Array], Survey] | None
@@ -61,68 +54,16 @@ class BlockSummary:
         return BlockSummary(a.merge(b), self.digest + other.digest, missing, varies, survey)
 
 
-def moments(options: Options) -> Moments:
-    """Return the moments of the option ``input``."""
-    check_storage_options(options)
-    with Engine(options) as engine:
-        return _moments_of(open_table(options, engine), options, engine)[1]
-
-
-def _moments_of(
-    sample: Sample, options: Options, engine: Engine, is_local: bool = False
-) -> tuple[Rows, Moments]:
-    rows, summary = measure(sample, options, engine, is_local)
-    found = Moments(
-        summary.count, summary.mean[0], summary.cov[0], summary.ddof, names=sample.names
-    )
-    if not options.has("match"):
-        return rows, found
-    skew, kurtosis = measure_shape(rows, summary, engine).T.copy()
-    return rows, replace(found, skew=skew, kurtosis=kurtosis)
-
-
-def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments, list[Column]]:
-    """Return the names, moments and columns of ``like``. Only a store is left to the workers."""
-    sample = open_like(options, engine, to_measure=True)
-    if options.has("n") and not options.has("columns"):
-        warn_of_pooling(sample)
-    if not options.has("input"):
-        check_prices(sample, are_steps=options.has("times"))
-    with _engine_for(options.like, engine) as reader:
-        is_local = reader is not engine
-        rows, found = _moments_of(sample, _as_input(options), reader, is_local)
-    own = enumerate(zip(found.mean.tolist(), np.sqrt(np.diag(found.cov)).tolist(), strict=True))
-    return sample.names, found, [Column(rows, is_local, j, mean, sd) for j, (mean, sd) in own]
-
-
-def open_like(options: Options, engine: Engine, to_measure: bool = False) -> Sample:
-    """Open the option ``like``, with any weights that are meant for it."""
-    with _engine_for(options.like, engine) as reader:
-        return open_table(_as_input(options), reader, "like", to_measure=to_measure)
-
-
-def _as_input(options: Options) -> Options:
-    """Return the options by which ``like`` is read. Where there is an input, weights are its."""
-    like = options.like
-    if isinstance(like, list | tuple) or getattr(like, "dtype", None) == np.dtype(object):
-        from rvdask.sample.frames import as_frame
-
-        like = as_frame("like", like)  # Its rows may hold text, as a frame's do.
-    unread = ("names", "weights", "dim") if options.has("input") else ("names",)
-    return options.without(*unread).updated(input=like)
-
-
-def _engine_for(like: object, engine: Engine) -> AbstractContextManager[Engine]:
-    if isinstance(like, str) and (File.at(like).is_store or File.at(like).is_recipe):
-        return nullcontext(engine)
-    return Engine(Options(scheduler="synchronous", progress=False))
-
-
 def open_table(
-    options: Options, engine: Engine, source: str = "The sample", *, to_measure: bool = True
+    data: object,
+    reading: Reading,
+    engine: Engine,
+    source: str = "The sample",
+    *,
+    to_measure: bool = True,
 ) -> Sample:
     """Open a sample that has a single covariance matrix, of a size that can be held."""
-    sample = open_sample(options, engine, source, to_measure=to_measure)
+    sample = open_sample(data, reading, engine, source, to_measure=to_measure)
     if sample.pieces and sample.batches:  # A table's batches matter only to a standard error.
         sample = sample.described(n=sample.values.shape[0], batches=None)
     check_shape(sample.source, sample.shape)
@@ -131,23 +72,22 @@ def open_table(
 
 
 def measure(
-    sample: Sample, options: Options, engine: Engine, is_local: bool = False
+    sample: Sample, reading: Reading, ddof: int, engine: Engine, is_local: bool = False
 ) -> tuple[Rows, MomentSummary]:
     """Return a sample's rows, with their digests, and their moments as a stack of one.
 
     ``is_local`` has one task read it all in this process, where alone it may be within reach.
     """
     lengths = sample.pieces or run_lengths(sample.n, piece_rows(len(sample.labels)))
-    rows, ddof = select_rows(sample, options, engine, lengths if is_local else ()), options.ddof
+    rows = select_rows(sample, reading, engine, lengths if is_local else ())
     if rows.count < (least := max(ddof + 1, 2 if is_local else 1)):
         raise InputError(
             f"{sample.source} has {counted(rows.count, 'complete row')}, too few for "
             f"a covariance with ddof={ddof}. Give at least {least}."
         )
-    is_screened = sample.schema.job or isinstance(options.input, Sample) or not is_costly(sample)
     survey = partial(Survey.of, range(len(sample.picked)), may_have_totals(sample))
     found = engine.reduce(
-        partial(_measure_tile, rows.source, ddof, None if is_screened else survey),
+        partial(_measure_tile, rows.source, ddof, None if sample.is_screened else survey),
         Tiling(1, rows.count, 1, rows.count) if is_local else rows.tiles,
         title=engine.next_pass("measure"),
         size=rows.source.layout.nbytes,
@@ -156,7 +96,7 @@ def measure(
     )
     _check(found, rows.source)
     if found.survey:
-        found.survey.check(sample, options.na_values)
+        found.survey.check(sample, reading.na_values)
     return replace(rows, source=replace(rows.source, digests=found.digest)), found.moments
 
 
@@ -206,3 +146,30 @@ def _check(found: BlockSummary, source: Supplied) -> None:
             f"{name}: column {labels[j]!r} has an sd below {SMALLEST_SD:g}, too small to be "
             "squared. Change its units."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    powers: Array
+
+    def merge(self, other: _Sums) -> _Sums:
+        return _Sums(self.powers + other.powers)
+
+
+def measure_skew_kurtosis(rows: Rows, moments: MomentSummary, engine: Engine) -> Array:
+    """Return each column's skewness and kurtosis, shaped (k, 2). A constant's are NaN."""
+    found = engine.reduce(
+        partial(_sum_tile, rows.source, moments.mean[0], np.sqrt(np.diag(moments.cov[0]))),
+        rows.tiles,
+        title=engine.next_pass("measure"),
+        size=rows.source.layout.nbytes,
+        input_graph=rows.input_graph,
+    )
+    return four_moments(found.powers[0])[2]
+
+
+def _sum_tile(source: Supplied, mean: Array, sd: Array, tile: Tile, pieces: Pieces) -> _Sums:
+    return merge_all(
+        _Sums(power_sums(np.asarray(block.values, np.float64), mean, sd, block.weights))
+        for block in source.blocks(tile, pieces)
+    )

@@ -26,58 +26,64 @@ from rvdask.files.store.locate import absolute, locate
 from rvdask.files.store.reader import StoreReader, finished_store
 from rvdask.files.store.record import SAMPLES, ForeignError
 from rvdask.files.store.saved import SavedSample
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 from rvdask.sample.arrays import array_sample, as_array
 from rvdask.sample.codes import without_codes
 from rvdask.sample.labelled import labelled_sample
 from rvdask.sample.long_form import as_its_header_says, folded
-from rvdask.sample.reading import Reader, is_dask, rows_of
+from rvdask.sample.runs import Reader, is_dask, rows_of
 from rvdask.sample.sample import Sample, check_readable, matrix_sample
 from rvdask.sample.screening import is_costly, screen
 from rvdask.sample.weights import with_weights
 
 
 def open_sample(
-    options: Options, engine: Engine, source: str = "The sample", *, to_measure: bool = False
+    data: object,
+    reading: Reading,
+    engine: Engine,
+    source: str = "The sample",
+    *,
+    to_measure: bool = False,
 ) -> Sample:
-    """Open the option ``input`` as its schema describes it, if the workers can read it.
+    """Open a sample as its schema describes it, if the workers can read it.
 
     ``source`` is what messages call data in memory. A costly sample that is opened ``to_measure``
     is screened by that pass, and any other here.
     """
-    if not options.has("input"):
+    if data is None:
         raise InputError(
             'input is missing. Give it, as in input = "sample.csv". A store names its input only '
             "if that was a path, and any weights were one of its columns."
         )
-    if options.has("dim") and not _may_have_dims(options.input):
-        options.refuse("dim", because="to a sample that has no named dims")
-    is_open = isinstance(options.input, Sample)  # A group, of a sample that was opened here.
-    sample = _open(source, options.input, options, engine)
+    if reading.dim is not None and not _may_have_dims(data):
+        raise InputError("dim does not apply to a sample that has no named dims. Leave it out.")
+    sample = _open(source, data, reading, engine)
     if sample.store:
         engine.check(sample.store.is_visible, sample.source)
     elif sample.folder is not None:
         engine.check(partial(os.path.exists, sample.folder), sample.folder)
-    if is_open:
-        return sample
+    if isinstance(data, Sample):  # A group, of a sample that was opened here.
+        return replace(sample, is_screened=True)
     if sample.pieces and sample.schema.units == "unknown":  # A table that keeps no schema.
-        sample = as_its_header_says(sample, options)
-    sample = with_weights(sample, options, engine)
-    if options.na_values:
-        sample = without_codes(sample, options.na_values)
-    if sample.schema.job is None and not (to_measure and is_costly(sample)):
-        screen(sample, options.na_values, engine)
-    return sample
+        sample = as_its_header_says(sample, reading)
+    sample = with_weights(sample, data, reading, engine)
+    if reading.na_values:
+        sample = without_codes(sample, reading.na_values)
+    if sample.schema.job is None:
+        if to_measure and is_costly(sample):
+            return sample
+        screen(sample, reading.na_values, engine)
+    return replace(sample, is_screened=True)
 
 
-def open_saved(path: str, options: Options) -> SavedSample:
+def open_saved(path: str, reading: Reading) -> SavedSample:
     """Open a recipe or one of our finished stores, in order to read all its rows."""
-    file = File(absolute(path), None, options.storage_options)
+    file = File(absolute(path), None, reading.files.storage_options)
     if not file.is_recipe:
-        return _open_store(path, options.storage_options)
-    if options.open_recipe is None:
+        return _open_store(path, reading.files.storage_options)
+    if reading.open_recipe is None:
         raise InputError(f"A recipe cannot be read here. Give rvdask.open({str(file)!r}).")
-    recipe = options.open_recipe(file)
+    recipe = reading.open_recipe(file)
     check_readable(str(file), recipe.record.layout)
     return recipe
 
@@ -93,75 +99,75 @@ def _open_store(path: str, storage_options: Settings) -> StoreReader:
         return finished_store(locate(parent, storage_options))
 
 
-def _open(source: str, data: Any, options: Options, engine: Engine) -> Sample:
+def _open(source: str, data: Any, reading: Reading, engine: Engine) -> Sample:
     """Choose the opener. pandas is imported only for the kinds that need it."""
     if isinstance(data, Sample):
         return data
     if isinstance(data, SavedSample):
-        return _ours(data, options)
+        return _ours(data, reading)
     if isinstance(data, str):
-        return _at_path(absolute(data), options)
+        return _at_path(absolute(data), reading)
     if isinstance(data, MeanAndCovariance):
         raise InputError(
             f"{source} is a {type(data).__name__}, which holds moments and no rows, but rows are "
             "needed here. Give the data itself."
         )
     if hasattr(data, "coords"):
-        return labelled_sample(source, data, options)
+        return labelled_sample(source, data, reading)
     if is_arrow(data):
         from rvdask.sample.frames import arrow_sample
 
-        return arrow_sample(source, data, options)
+        return arrow_sample(source, data, reading)
     if hasattr(data, "to_frame") and data.ndim == 1:
-        sample = _open(source, data.to_frame(), options, engine)
+        sample = _open(source, data.to_frame(), reading, engine)
         return _converted(sample, lambda frame: frame[frame.columns[0]].rename(data.name))
     if isinstance(data, Mapping):
         from rvdask.sample.frames import as_frame
 
-        sample = _open(source, as_frame(source, data), options, engine)
+        sample = _open(source, as_frame(source, data), reading, engine)
         return _converted(sample, lambda frame: dict(frame.items()))
     if hasattr(data, "iloc"):
         from rvdask.sample.frames import frame_sample
         from rvdask.sample.pieces import partitioned_sample
 
-        return (partitioned_sample if is_dask(data) else frame_sample)(source, data, options)
-    return array_sample(source, as_array(source, data, engine), options)
+        return (partitioned_sample if is_dask(data) else frame_sample)(source, data, reading)
+    return array_sample(source, as_array(source, data, engine), reading)
 
 
 def _converted(sample: Sample, convert: Callable[[Any], Any]) -> Sample:
     return replace(sample, restore=lambda result, mask: convert(sample.restore(result, mask)))
 
 
-def _at_path(path: str, options: Options) -> Sample:
-    file = File.at(path, options.storage_options)
+def _at_path(path: str, reading: Reading) -> Sample:
+    file = File.at(path, reading.files.storage_options)
     if file.is_recipe:
-        return _ours(open_saved(path, options), options)
+        return _ours(open_saved(path, reading), reading)
     if is_parquet_folder(file):
         from rvdask.sample.pieces import parquet_sample
 
-        return parquet_sample(file, options)
+        return parquet_sample(file, reading)
     if file.is_store:
-        sample = _zarr(path, options)
+        sample = _zarr(path, reading)
     elif format_of(file).suffixes[0] == file.suffixes[-1] == ".npy":  # And so not compressed.
         rows = npy.Indexed.of(file)
-        sample = matrix_sample(str(file), Reader(rows.read, rows.shape, rows.dtype), options)
+        sample = matrix_sample(str(file), Reader(rows.read, rows.shape, rows.dtype), reading)
     else:
-        return _table(file, path, options)
+        return _table(file, path, reading)
     return replace(sample, folder=None if file.remote else path)
 
 
-def _table(file: File, path: str, options: Options) -> Sample:
+def _table(file: File, path: str, reading: Reading) -> Sample:
     """Read a file of named columns, as any schema that it keeps describes them."""
     from rvdask.sample.pieces import file_sample
 
     if (recorded := file_schema(file)) is None:
-        return file_sample(file, path, options)
+        return file_sample(file, path, reading)
     index = index_columns(recorded)
-    if options.columns is None:
+    if reading.columns is None:
         names = map(str, list(recorded.axes.values())[-1])
-        by_option = (options.by, options.weights if isinstance(options.weights, str) else None)
-        options = options.updated(columns=tuple(n for n in names if n not in by_option))
-    table = file_sample(file, path, options)
+        by_option = (reading.by, reading.weights_column)
+        reading = replace(reading, columns=tuple(n for n in names if n not in by_option))
+    table = file_sample(file, path, reading)
     if not index:  # A table calls its one dim "component", whatever it was.
         table = table.described(axes=dict.fromkeys(recorded.axes, table.labels))
     return replace(folded(table, index).recorded_as(recorded), is_file=True)
@@ -171,20 +177,20 @@ def _may_have_dims(data: object) -> bool:
     return hasattr(data, "coords") or (isinstance(data, str) and File.at(data).is_store)
 
 
-def _zarr(path: str, options: Options) -> Sample:
+def _zarr(path: str, reading: Reading) -> Sample:
     with suppress(ForeignError):
-        return _ours(_open_store(path, options.storage_options), options)
-    found = open_foreign(path, options.storage_options)
+        return _ours(_open_store(path, reading.files.storage_options), reading)
+    found = open_foreign(path, reading.files.storage_options)
     if hasattr(found, "data_vars"):
-        return labelled_sample(redacted(path), found, options, stored=True)
+        return labelled_sample(redacted(path), found, reading, stored=True)
     reader = Reader(partial(rows_of, found), found.shape, found.dtype, (*found.chunks, 1)[0])
-    return matrix_sample(redacted(path), reader, options)
+    return matrix_sample(redacted(path), reader, reading)
 
 
-def _ours(store: SavedSample, options: Options) -> Sample:
+def _ours(store: SavedSample, reading: Reading) -> Sample:
     """Read a store or a recipe, so that damage is an error and not part of the result."""
     record, layout, schema = store.record, store.record.layout, store.schema()
-    if options.dim not in (None, SAMPLE):
+    if reading.dim not in (None, SAMPLE):
         raise InputError(f"The rows of {store} lie along {SAMPLE!r}. Leave dim out.")
 
     def reader(read: Callable[[Span], Any], dtype: Any, *row: int) -> Reader:
@@ -194,7 +200,7 @@ def _ours(store: SavedSample, options: Options) -> Sample:
     axes = {dim: tuple(map(str, labels)) for dim, labels in schema.axes.items()}
     values, columns = reader(store.rows, layout.dtype, layout.width), store.extra_columns().columns
     return replace(
-        matrix_sample(str(store), values, options, axes, layout.batches).recorded_as(schema),
+        matrix_sample(str(store), values, reading, axes, layout.batches).recorded_as(schema),
         extras={label: reader(column.at, column.dtype) for label, column in columns.items()},
         types={label: column.original for label, column in columns.items() if column.original},
         order=tuple(record.order),

@@ -23,32 +23,31 @@ from rvdask.files.formats import PARQUET, TEXT, Format, format_of, parquet_folde
 from rvdask.files.store.column_types import ColumnType
 from rvdask.files.tables import table_pieces
 from rvdask.files.tables.columns import values_of, without_loss
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 from rvdask.sample.frames import as_frame, components_of, has_index, others_of, replaced
-from rvdask.sample.mask import RowMask
-from rvdask.sample.reading import LastCallCache, Reader, across_runs, floats
+from rvdask.sample.runs import LastCallCache, Reader, RowMask, across_runs, floats
 from rvdask.sample.sample import Sample, check_shape
 from rvdask.sample.spool import Spool
 
 
-def file_sample(file: File, path: str, options: Options) -> Sample:
+def file_sample(file: File, path: str, reading: Reading) -> Sample:
     """Return the sample of a text file, a sheet, or any other file that is parsed."""
-    return _spooled(str(file), partial(table_pieces, path, options), options, format_of(file))
+    return _spooled(str(file), partial(table_pieces, path, reading), reading, format_of(file))
 
 
-def parquet_sample(folder: File, options: Options) -> Sample:
+def parquet_sample(folder: File, reading: Reading) -> Sample:
     """Return the sample of a folder of Parquet files."""
-    return _spooled(str(folder), partial(parquet_folder.pieces, folder), options)
+    return _spooled(str(folder), partial(parquet_folder.pieces, folder), reading)
 
 
-def partitioned_sample(source: str, frame: Any, options: Options) -> Sample:
+def partitioned_sample(source: str, frame: Any, reading: Reading) -> Sample:
     """Return the sample of a Dask DataFrame, whose result is one like it.
 
     It is computed just once, since a shuffle leaves its rows in another order each time.
     """
     from rvdask.engine import dask_input
 
-    spool = Spool(options.out)
+    spool = Spool(reading.out)
     spool.make_folder()
     lengths = dask_input.each_partition(partial(spool.save, "partition"), frame)
     check_shape(source, (sum(lengths), len(frame.columns)))
@@ -57,7 +56,7 @@ def partitioned_sample(source: str, frame: Any, options: Options) -> Sample:
     def pieces() -> Iterator[Any]:
         return (as_frame(source, load(i)) for i, length in enumerate(lengths) if length)
 
-    sample = _spooled(source, pieces, options)
+    sample = _spooled(source, pieces, reading)
 
     def restore(result: Any, mask: RowMask) -> Any:
         index, ends = mask.index, np.cumsum(lengths[:-1], dtype=int)
@@ -65,7 +64,7 @@ def partitioned_sample(source: str, frame: Any, options: Options) -> Sample:
         mask = RowMask(lengths, dict(enumerate(map(np.packbits, parts))))
         array = result.data.rechunk((tuple(mask.counts), -1))
         nothing = np.empty((0, len(sample.names)), array.dtype)
-        update = partial(replaced, sample.names, options.keep or ())
+        update = partial(replaced, sample.names, reading.keep)
         meta = update(next(pieces()).iloc[:0], nothing)
         joined = partial(_partition, load, update, mask)
         return dask_input.frame_of(joined, array, meta, frame)
@@ -86,24 +85,24 @@ def _partition(
 def _spooled(
     source: str,
     read_pieces: Callable[[], Iterator[Any]],
-    options: Options,
+    reading: Reading,
     origin: Format = PARQUET,
 ) -> Sample:
     """Read a table once. ``origin`` says what its cells are; a frame's are typed, as Parquet's."""
     pieces = read_pieces()
     first = next(pieces)
-    names, indexed = components_of(first, options, read_pieces), has_index(first)
-    spool, starts = Spool(options.out), [0]
+    names, indexed = components_of(first, reading, read_pieces), has_index(first)
+    spool, starts = Spool(reading.out), [0]
     types: dict[str, ColumnType] = {}
     for i, piece in enumerate(chain([first], pieces)):
         checkpoint()
         if not piece.columns.equals(first.columns):
             raise InputError(f"The parts of {source} have different columns. Make them agree.")
-        values = values_of(piece, names, starts[-1], options.dropna)
-        others, order = others_of(piece, names, indexed, options.keep or ())
+        values = values_of(piece, names, starts[-1], reading.dropna)
+        others, order = others_of(piece, names, indexed, reading.keep)
         for label, column in others.items():
             numbers = values[:, names.index(label)] if label in names else None
-            is_spelled = origin is TEXT and _keeps_spelling(column, numbers, options)
+            is_spelled = origin is TEXT and _keeps_spelling(column, numbers, reading)
             others[label] = _of_text(column) if is_spelled else _typed(column, numbers, origin)
             found = ColumnType.of(others[label], is_nullable(column))
             # Whole numbers in one piece and fractions in the next would turn 1 into 1.0.
@@ -130,7 +129,7 @@ def _column(
     return found.to_numpy(load(i)[label])
 
 
-def _keeps_spelling(column: Any, numbers: Array | None, options: Options) -> bool:
+def _keeps_spelling(column: Any, numbers: Array | None, reading: Reading) -> bool:
     """Tell whether a text file's column keeps a spelling such as 1E5.
 
     A kept variable, which has ``numbers``, does so only in another CSV file, and only if it has
@@ -138,7 +137,7 @@ def _keeps_spelling(column: Any, numbers: Array | None, options: Options) -> boo
     """
     if numbers is None:
         return True
-    is_csv = (options.out or "").lower().endswith(".csv")
+    is_csv = (reading.out or "").lower().endswith(".csv")
     return is_csv and np.array_equal(floats(column.to_numpy()), numbers, equal_nan=True)
 
 

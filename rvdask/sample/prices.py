@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.errors import InputError, warn
-from rvdask.sample.reading import floats, rows_of
+from rvdask.sample.runs import floats, rows_of
 from rvdask.sample.sample import Sample
 
 #: The first rows are judged, unless there are too few to tell a random walk from chance.

@@ -16,9 +16,8 @@ from rvdask.core.schema import Schema
 from rvdask.core.target import default_names
 from rvdask.files.store.column_types import ColumnType
 from rvdask.files.store.saved import SavedSample
-from rvdask.options import Options
-from rvdask.sample.mask import RowMask
-from rvdask.sample.reading import Reader, rows_of
+from rvdask.options.reading import Reading
+from rvdask.sample.runs import Reader, RowMask, rows_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +50,8 @@ class Sample:
         The lengths of the runs in which tasks read it themselves, if Dask is never to do so.
     is_file
         Whether it is all the rows of a file that keeps its schema.
+    is_screened
+        Whether it needs no further search for missing-value codes and a row of totals.
     """
 
     source: str
@@ -66,6 +67,7 @@ class Sample:
     types: Mapping[str, ColumnType] = field(default_factory=dict)
     runs: Sequence[int] = ()
     is_file: bool = False
+    is_screened: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -136,7 +138,7 @@ def _column_of(values: Any, j: int, rows: range) -> Any:
 def matrix_sample(
     source: str,
     values: Any,
-    options: Options,
+    reading: Reading,
     axes: Mapping[str, Labels] | None = None,
     batches: int | None = None,
 ) -> Sample:
@@ -149,33 +151,33 @@ def matrix_sample(
     elif len(values.shape) == 1:
         values = values[:, None]
     count, width = values.shape
-    axes = axes or {"component": _default_labels(width, options)}
+    axes = axes or {"component": _default_labels(width, reading)}
     for labels in axes.values():
         check_unique(labels, source)
     sample = Sample(source, values, Schema(axes, count // (batches or 1), batches), range(width))
-    if options.has("columns", "weights", "by"):
-        return replace(sample, picked=components(sample.labels, options, source))
+    if any(given is not None for given in (reading.columns, reading.weights, reading.by)):
+        return replace(sample, picked=components(sample.labels, reading, source))
     return sample
 
 
-def _default_labels(width: int, options: Options) -> Labels:
+def _default_labels(width: int, reading: Reading) -> Labels:
     """Return ``names``, the positions or the default names: the first that ``columns`` fits."""
-    wanted = set(options.columns or ())
-    offers = [options.names or (), tuple(map(str, range(width))) if wanted else ()]
+    wanted = set(reading.columns or ())
+    offers = [reading.names or (), tuple(map(str, range(width))) if wanted else ()]
     fitting = (labels for labels in offers if len(labels) == width and wanted <= set(labels))
     return next(fitting, default_names(width))
 
 
-def components(labels: Labels, options: Options, source: str) -> list[int]:
+def components(labels: Labels, reading: Reading, source: str) -> list[int]:
     """Return the columns that ``columns`` picks, or else all but the weights and labels."""
-    weights = options.weights if isinstance(options.weights, str) else None
-    if options.columns is None:
-        return [j for j, label in enumerate(labels) if label not in (weights, options.by)]
-    picked = pick(labels, options.columns, source)
+    weights = reading.weights_column
+    if reading.columns is None:
+        return [j for j, label in enumerate(labels) if label not in (weights, reading.by)]
+    picked = pick(labels, reading.columns, source)
     if weights in [labels[j] for j in picked]:
         raise InputError(f"{weights!r} holds the weights. Leave it out of columns.")
-    if options.by in [labels[j] for j in picked]:
-        raise InputError(f"{options.by!r} holds the groups' labels. Leave it out of columns.")
+    if reading.by in [labels[j] for j in picked]:
+        raise InputError(f"{reading.by!r} holds the groups' labels. Leave it out of columns.")
     return picked
 
 
@@ -205,9 +207,8 @@ def free_label(label: str, taken: Collection[str]) -> str:
     return label
 
 
-def in_memory(result: Any, options: Options) -> Any:
+def in_memory(result: Any, reading: Reading) -> Any:
     """Compute the values of a result in this process."""
     from rvdask.engine import dask_input
 
-    workers = 1 if options.scheduler == "synchronous" else options.workers
-    return dask_input.in_memory(result.data, workers)
+    return dask_input.in_memory(result.data, reading.workers)

@@ -17,8 +17,8 @@ from rvdask.core.errors import InputError
 from rvdask.core.labels import listed
 from rvdask.core.layout import Layout
 from rvdask.engine.executor import Engine
-from rvdask.files.codes import NaValues
-from rvdask.sample.reading import floats, is_dask, rows_of
+from rvdask.files.missing import NaValues
+from rvdask.sample.runs import floats, is_dask, rows_of
 from rvdask.sample.sample import Sample
 from rvdask.sample.select import natural_runs
 

@@ -17,9 +17,8 @@ from rvdask.core.labels import row_name
 from rvdask.core.layout import BLOCK_VALUES, CHUNK_BYTES, Layout, Sizing, Tiling
 from rvdask.core.target import MAX_COMPONENTS
 from rvdask.engine.executor import Engine
-from rvdask.options import Options
-from rvdask.sample.mask import RowMask
-from rvdask.sample.reading import floats, is_dask, rows_of, run_lengths
+from rvdask.options.reading import Reading
+from rvdask.sample.runs import RowMask, floats, is_dask, rows_of, run_lengths
 from rvdask.sample.sample import Sample
 from rvdask.sample.source import Supplied
 
@@ -63,18 +62,18 @@ class MissingCounts:
         return cls(bits, float(last.max(initial=0.0)), negative)
 
 
-def rows_as_stored(sample: Sample, options: Options, engine: Engine) -> Rows:
+def rows_as_stored(sample: Sample, reading: Reading, engine: Engine) -> Rows:
     """Return the rows for a pass that any tiles will suit. A store's tasks read their chunks."""
-    if sample.store is None or options.dropna or options.has("weights"):
-        return select_rows(sample, options, engine)
+    if sample.store is None or reading.dropna or reading.weights is not None:
+        return select_rows(sample, reading, engine)
     record, batches = sample.store.record, sample.batches or 1
     lengths = [chunk.size for chunk in replace(record.layout.chunks, batches=batches)]
-    rows = select_rows(sample, options, engine, lengths)
+    rows = select_rows(sample, reading, engine, lengths)
     return replace(rows, tiles=replace(record.tasks, batches=batches))
 
 
 def select_rows(
-    sample: Sample, options: Options, engine: Engine, lengths: Sequence[int] = ()
+    sample: Sample, reading: Reading, engine: Engine, lengths: Sequence[int] = ()
 ) -> Rows:
     """Pick the rows and columns. ``dropna``, and weights that are not a store's, take a pass.
 
@@ -97,16 +96,16 @@ def select_rows(
         first, *rest = (Runs.of(a[:count] if is_dask(a) else a, mask.lengths) for a in arrays)
         runs = first.map(picked, *rest)
 
-    if sample.store and sample.weights is not None and not options.has("weights"):
+    if sample.store and sample.weights is not None and reading.weights is None:
         scale = sample.store.record.weight_scale
     needs_scale = sample.weights is not None and scale is None
-    if options.dropna or needs_scale:
+    if reading.dropna or needs_scale:
         if has_input_graph:
             input_graph, size = runs.input_graph(Layout(count, (1,)).blocks), 8 * len(at) * count
             found = engine.each(MissingCounts.of, input_graph, title="check rows", size=size)
         else:
             found = [MissingCounts.of(mask.read_run(read, i)) for i in range(len(mask.lengths))]
-        if options.dropna:
+        if reading.dropna:
             bits = {i: run.bits for i, run in enumerate(found) if run.bits is not None}
             mask = RowMask(mask.lengths, bits)
         if needs_scale:

@@ -27,7 +27,7 @@ _RUN_BLOCKS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class MeasuredColumn:
     """A column of a table that has been measured, and can be read again.
 
     ``is_local`` tells that only this process can read it.
@@ -61,7 +61,7 @@ class _Sketches:
         return _Sketches(list(map(_thinned, map(Survival.merge, self.columns, other.columns))))
 
 
-def sketch(columns: Sequence[Column], engine: Engine) -> list[Survival]:
+def sketch(columns: Sequence[MeasuredColumn], engine: Engine) -> list[Survival]:
     """Return the distributions of some columns of one table.
 
     Blocks and tasks follow from its shape alone, so neither chunks nor workers change a bit.

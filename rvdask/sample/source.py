@@ -15,7 +15,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.layout import Block, Layout, Pieces, Span, Tile, Tiling
 from rvdask.files.missing import first_missing
 from rvdask.files.store.encoding import checksum
-from rvdask.sample.reading import LastCallCache, ReadRun, across_runs
+from rvdask.sample.runs import LastCallCache, ReadRun, across_runs
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Streams
 

@@ -11,23 +11,26 @@ import numpy as np
 from rvdask.core.errors import InputError, note, suggestion
 from rvdask.core.schema import WEIGHTS
 from rvdask.engine.executor import Engine
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 from rvdask.sample.arrays import as_array
-from rvdask.sample.reading import Reader, floats, is_dask, rows_of
+from rvdask.sample.runs import Reader, floats, is_dask, rows_of
 from rvdask.sample.sample import Sample, free_label
 
 #: The rows on which given weights are compared with a sample's own.
 _COMPARED_ROWS = 2**16
 
 
-def with_weights(sample: Sample, options: Options, engine: Engine) -> Sample:
-    """Return a sample that is weighed by its own weights, by the option ``weights``, or by both."""
-    own, given = sample.weights, options.weights
+def with_weights(sample: Sample, data: object, reading: Reading, engine: Engine) -> Sample:
+    """Return a sample that is weighed by its own weights, by the option ``weights``, or by both.
+
+    ``data`` is the input as it was given, whose index places weights that have one too.
+    """
+    own, given = sample.weights, reading.weights
     labels = [*sample.labels, *sample.extras]
     is_column = isinstance(given, str) and given in labels
     job = sample.schema.job
     if own is None or (is_column and job and not job.is_drawn):  # The user chose those, too.
-        return sample if given is None else _weighed_by_option(sample, options, engine)
+        return sample if given is None else _weighed_by_option(sample, data, reading, engine)
     if not sample.has_column(own):
         raise InputError(
             f"{sample.source} has lost its weights, {own!r}, without which every figure would be "
@@ -41,22 +44,22 @@ def with_weights(sample: Sample, options: Options, engine: Engine) -> Sample:
                 f"{sample.source} was made with the weights in {own!r}, so they are used here too."
             )
         return sample
-    weighed = _weighed_by_option(sample, options, engine)
+    weighed = _weighed_by_option(sample, data, reading, engine)
     first, second = sample.column(own), weighed.column(str(weighed.weights))
     if _holds_already(second, first):
         return weighed
     return _with_column(sample, _product(first, second))
 
 
-def _weighed_by_option(sample: Sample, options: Options, engine: Engine) -> Sample:
-    labels, given = [*sample.labels, *sample.extras], options.weights
+def _weighed_by_option(sample: Sample, data: object, reading: Reading, engine: Engine) -> Sample:
+    labels, given = [*sample.labels, *sample.extras], reading.weights
     if isinstance(given, str) and given in labels:
         return sample.described(weights=given)
-    weights, index = _values_and_index(given, labels, options)
+    weights, index = _values_and_index(given, labels, reading)
     weights = as_array("weights", weights, engine)
     weights = weights if is_dask(weights) else floats(weights)
     if index is not None:
-        weights = weights[_positions(index, sample, options.input)]
+        weights = weights[_positions(index, sample, data)]
     if sample.batches and weights.shape == sample.shape[:2]:
         weights = weights.reshape(-1)
     if weights.shape != sample.values.shape[:1]:
@@ -92,7 +95,7 @@ def _multiplied(first: Any, second: Any, rows: range) -> Any:
     return floats(rows_of(first, rows)) * floats(rows_of(second, rows))
 
 
-def _values_and_index(given: Any, labels: list[str], options: Options) -> tuple[Any, Any]:
+def _values_and_index(given: Any, labels: list[str], reading: Reading) -> tuple[Any, Any]:
     if hasattr(given, "coords"):
         return given.data, next(iter(given.indexes.values()), None)
     if hasattr(given, "to_frame") and hasattr(given, "loc"):
@@ -103,7 +106,7 @@ def _values_and_index(given: Any, labels: list[str], options: Options) -> tuple[
     from rvdask.files.matrices import read_vector
 
     try:
-        vector = read_vector("weights", given, options.files)
+        vector = read_vector("weights", given, reading.files)
     except InputError as error:
         hint = suggestion(given, labels)
         raise InputError(f"weights names no column of the sample.{hint} {error}") from None

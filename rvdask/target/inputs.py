@@ -93,7 +93,7 @@ def _like(options: Options, engine: Engine) -> TargetInput:
     like = options.like
     if isinstance(like, MeanAndCovariance):
         return _like_result(like, options)
-    from rvdask.sample.measure import measure_like
+    from rvdask.target.measured import measure_like
 
     labels, moments, columns = measure_like(options, engine)
     parts = {

@@ -39,7 +39,7 @@ class Parts:
     named_by_pairs
         Whether nothing but those pairs gave ``names``, so that there may be more variables.
     columns
-        Each variable's `Column` of ``like``, if that has rows.
+        Each variable's `MeasuredColumn` of ``like``, if that has rows.
     """
 
     names: tuple[str, ...]

@@ -20,7 +20,7 @@ from rvdask.files.matrices import read_vector
 from rvdask.files.matrices.symmetric import read_symmetric
 from rvdask.files.tables import table_pieces
 from rvdask.files.tables.columns import numeric_columns, values_of
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 
 LABELS = [
     "a", "B", "Gov bonds", "Équité", "M:SWVXX", "10Y", "Item 1", "Item 2", "x,y", "p;q", "PM2.5",
@@ -137,7 +137,7 @@ def test_a_table(path):
         rows = [["date"] * dated + names]
         rows += [[f"2024-01-{i + 1:02}"] * dated + list(row) for i, row in enumerate(values)]
         (piece,) = table_pieces(dialect.save(path, rows))
-        assert numeric_columns(piece, Options()) == tuple(names)
+        assert numeric_columns(piece, Reading()) == tuple(names)
         assert_array_equal(values_of(piece, names, 0, False), values)
 
     check_often_read(check)
@@ -245,4 +245,4 @@ def test_any_text_is_read_or_refused(path, scraps):
         assert np.isfinite(read_vector("mean", path).values).all()
     with suppress(InputError):
         for piece in table_pieces(path):
-            assert np.isfinite(values_of(piece, numeric_columns(piece, Options()), 0, False)).all()
+            assert np.isfinite(values_of(piece, numeric_columns(piece, Reading()), 0, False)).all()

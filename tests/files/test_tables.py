@@ -19,7 +19,7 @@ from rvdask import InputError, read_target
 from rvdask.files.formats import common
 from rvdask.files.tables import table_pieces
 from rvdask.files.tables.columns import numeric_columns, values_of
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 
 X = np.random.default_rng(1).normal([0, 2000, 0], [1e-3, 500, 1], (30, 3))
 NAMES = ("a", "b", "c")
@@ -41,7 +41,7 @@ def small_pieces(monkeypatch):
 
 def read(path, columns=None, dropna=False):
     pieces = list(table_pieces(path))
-    names, done, values = numeric_columns(pieces[0], Options(columns=columns)), 0, []
+    names, done, values = numeric_columns(pieces[0], Reading(columns=columns)), 0, []
     for piece in pieces:
         values.append(values_of(piece, names, done, dropna))
         done += len(piece)

@@ -103,8 +103,8 @@ def test_any_shape_is_read_block_by_block(result, out):
     for route in (out, xr.open_zarr(out), x):
         options = parse({"input": route})
         with Engine(options) as engine:
-            sample = open_sample(options, engine)
-            rows = rows_as_stored(sample, options, engine)
+            sample = open_sample(options.input, options.reading, engine)
+            rows = rows_as_stored(sample, options.reading, engine)
 
             def task(tile, pieces, source=rows.source):
                 return list(source.blocks(tile, pieces))
@@ -124,7 +124,7 @@ def test_any_shape_is_read_block_by_block(result, out):
 def test_a_very_wide_array_is_read_in_small_blocks():
     options = parse({"input": (x := np.arange(4e5).reshape(4, 100_000))})
     with Engine(options) as engine:
-        rows = rows_as_stored(open_sample(options, engine), options, engine)
+        rows = rows_as_stored(open_sample(options.input, options.reading, engine), options, engine)
     blocks = [block for tile in rows.tiles for block in rows.source.blocks(tile, Pieces())]
     assert_array_equal([block.values[0, 0] for block in blocks], x)
 

@@ -22,7 +22,7 @@ from rvdask.files.file import File
 from rvdask.files.formats import format_of, read_grid
 from rvdask.files.formats.json import nested_cells
 from rvdask.files.inputs import is_inline, single_number
-from rvdask.options import PLAIN_FILES, FileOptions
+from rvdask.options.reading import DEFAULT_FILES, FileOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Vector:
 
 
 def read_vector(
-    name: str, value: Any, files: FileOptions = PLAIN_FILES, known: Collection[str] = ()
+    name: str, value: Any, files: FileOptions = DEFAULT_FILES, known: Collection[str] = ()
 ) -> Vector:
     """Read the option ``name``: a number, a row or a column.
 
@@ -121,7 +121,7 @@ def _named_column(matrix: LabelledMatrix, j: int) -> LabelledMatrix:
     return replace(column, rows=labels) if could_be_labels(matrix.values[:, 0]) else column
 
 
-def read_matrix(name: str, value: Any, files: FileOptions = PLAIN_FILES) -> LabelledMatrix:
+def read_matrix(name: str, value: Any, files: FileOptions = DEFAULT_FILES) -> LabelledMatrix:
     """Read the option ``name``: any full matrix, square or not.
 
     >>> read_matrix("around", "0.9,0.1;0,1").values
@@ -142,7 +142,7 @@ def full_matrix(matrix: LabelledMatrix) -> LabelledMatrix:
     return replace(matrix, rows=as_names(rows), columns=as_names(columns))
 
 
-def read_labelled(name: str, value: Any, files: FileOptions = PLAIN_FILES) -> LabelledMatrix:
+def read_labelled(name: str, value: Any, files: FileOptions = DEFAULT_FILES) -> LabelledMatrix:
     """Return an option's numbers and labels. A vector comes as one row."""
     return labelled(read_content(name, value, files))
 
@@ -152,7 +152,9 @@ def labelled(content: Grid | LabelledMatrix) -> LabelledMatrix:
     return find_matrix(content) if isinstance(content, Grid) else content
 
 
-def read_content(name: str, value: Any, files: FileOptions = PLAIN_FILES) -> Grid | LabelledMatrix:
+def read_content(
+    name: str, value: Any, files: FileOptions = DEFAULT_FILES
+) -> Grid | LabelledMatrix:
     """Return an option's numbers and labels, or its cells if those are still to be told apart."""
     if isinstance(value, str) and is_inline(value):
         return _inline(name, value)

@@ -18,13 +18,13 @@ from rvdask.files.file import File
 from rvdask.files.formats import format_of, read_grid
 from rvdask.files.inputs import is_file_name
 from rvdask.files.matrices import read_labelled
-from rvdask.options import PLAIN_FILES, FileOptions
+from rvdask.options.reading import DEFAULT_FILES, FileOptions
 
 _RANGE = re.compile(r"(.+?)\s*\.\.\s*(.+)")
 
 
 def read_mask(
-    value: Any, names: Sequence[str], files: FileOptions = PLAIN_FILES, subset: bool = False
+    value: Any, names: Sequence[str], files: FileOptions = DEFAULT_FILES, subset: bool = False
 ) -> Mask:
     """Return ``fixed`` as a symmetric mask over ``names``.
 

@@ -17,10 +17,16 @@ from rvdask.files.cells.matrix import ALL
 from rvdask.files.file import File
 from rvdask.files.inputs import is_path
 from rvdask.files.matrices import labelled, read_content
-from rvdask.files.matrices.diagonal import with_unit_diagonal
 from rvdask.files.matrices.pairs import Pairs, find_pairs, pairs_in_memory
-from rvdask.files.matrices.triangles import Kind, mirrored, plain_labels, squared, without_numbers
-from rvdask.options import PLAIN_FILES, FileOptions
+from rvdask.files.matrices.triangles import (
+    Kind,
+    mirrored,
+    plain_labels,
+    squared,
+    with_unit_diagonal,
+    without_numbers,
+)
+from rvdask.options.reading import DEFAULT_FILES, FileOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +52,7 @@ class Square:
         return Square(self.values[np.ix_(at, at)], labels, mean, sd)
 
 
-def read_symmetric(name: str, value: Any, kind: Kind, files: FileOptions = PLAIN_FILES) -> Square:
+def read_symmetric(name: str, value: Any, kind: Kind, files: FileOptions = DEFAULT_FILES) -> Square:
     """Read the option ``name`` as a covariance, as correlations, or as whichever it is.
 
     >>> read_symmetric("corr", "0.1; 0.2, 0.3", "corr").values

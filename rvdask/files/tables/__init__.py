@@ -34,7 +34,7 @@ from rvdask.files.formats.common import SAMPLE_ROWS, piece_rows
 from rvdask.files.parts import Area, NumberedRows
 from rvdask.files.tables.header import Heading, find_heading
 from rvdask.files.tables.pieces import typed_pieces
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 
 _HEAD_CHARACTERS = _HEAD_CELLS = 2**18
 _LEAST_HEAD_ROWS = 20
@@ -50,17 +50,17 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _filter_lock = fork_safe_lock()
 
 
-def table_pieces(path: str | os.PathLike[str], options: Options | None = None) -> Iterator[Any]:
+def table_pieces(path: str | os.PathLike[str], reading: Reading | None = None) -> Iterator[Any]:
     """Yield a table as DataFrames, none of them empty, whose columns are the same throughout.
 
     The variables and the weights are float64, except in a piece where one holds a stray word,
     which `values_of` then finds. In text files and sheets, the other columns keep their cells as
     they are. The index counts the rows, unless a Parquet file has its own.
     """
-    options = options or Options()
-    file = File.at(path, *options.files)
+    reading = reading or Reading()
+    file = File.at(path, *reading.files)
     done = 0
-    for piece in _pieces(file, options):
+    for piece in _pieces(file, reading):
         if len(piece):
             check_width(str(file), piece.shape[1])
             if isinstance(piece.index, pd.RangeIndex) and piece.index.name is None:
@@ -104,20 +104,20 @@ class _Rows:
             refuse_several(self.source, self.tables())
 
 
-def _pieces(file: File, options: Options) -> Iterator[Any]:
+def _pieces(file: File, reading: Reading) -> Iterator[Any]:
     found = format_of(file)
     if found.pieces:
         yield from found.pieces(file)
     elif found.cells:
         with found.cells(file, False) as cells:
             rows = _Rows(str(file), cells.numbered, headed=cells.headed)
-            yield from _of_rows(rows.picked(cells.table), options)
+            yield from _of_rows(rows.picked(cells.table), reading)
     else:
         with file.reading():
-            yield from _of_text(file, options)
+            yield from _of_text(file, reading)
 
 
-def _of_text(file: File, options: Options) -> Iterator[Any]:
+def _of_text(file: File, reading: Reading) -> Iterator[Any]:
     part = text_part(file)
     with _opened(file) as text:
         lines = _first_lines(text, file, part.area)
@@ -126,25 +126,25 @@ def _of_text(file: File, options: Options) -> Iterator[Any]:
     is_padded = sniff.is_padded(lines, separator)
     rows = _Rows(str(file), partial(_split_rows, file, separator), separator, is_padded=is_padded)
     if file.part:
-        yield from _of_rows(rows.within(part.area).picked(part.table), options)
+        yield from _of_rows(rows.within(part.area).picked(part.table), reading)
         return
     numbers = sum(map(holds_number, lines[-1].split(separator))) if lines else 0
-    if options.columns is None and numbers > MAX_COMPONENTS + _MOST_OTHER_NUMBERS:
+    if reading.columns is None and numbers > MAX_COMPONENTS + _MOST_OTHER_NUMBERS:
         check_size(numbers)
     # pandas is much quicker than splitting each row, but can only run to the end of the file.
     with _one_table(rows) as check, _opened(file) as text:
         head = sniff.split_rows(lines, separator)
-        heading = find_heading(rows.source, head, separator, False, options)
+        heading = find_heading(rows.source, head, separator, False, reading)
         for _ in range(heading.skip):
             text.readline()
         yield from typed_pieces(_parsed(text, rows, heading), heading, is_padded, check)
 
 
-def _of_rows(rows: _Rows, options: Options) -> Iterator[Any]:
+def _of_rows(rows: _Rows, reading: Reading) -> Iterator[Any]:
     with _one_table(rows) as check:
         rest = iter(rows.read())
         head = _first_rows(rest)
-        heading = find_heading(rows.source, head, rows.separator, rows.headed, options)
+        heading = find_heading(rows.source, head, rows.separator, rows.headed, reading)
         data = (row for number, row in chain(head, rest) if number > heading.skip)
         batches = iter(lambda: list(islice(data, piece_rows(4 * heading.width))), [])
         frames = (_frame(batch, heading) for batch in batches)

@@ -18,10 +18,9 @@ from rvdask.core.errors import InputError, note
 from rvdask.core.labels import Labels, check_unique, listed, pick
 from rvdask.files.arrow import is_categorical
 from rvdask.files.cells.cell import MISSING, Style, clean, is_bad_value, read_cell
-from rvdask.files.codes import NaValues, codes_of
 from rvdask.files.formats.common import SAMPLE_ROWS, objects_of
-from rvdask.files.missing import first_missing
-from rvdask.options import Options
+from rvdask.files.missing import NaValues, codes_of, first_missing
+from rvdask.options.reading import Reading
 
 #: A name only says what to look for in a column's values.
 _ID = re.compile(
@@ -159,7 +158,7 @@ def source_of(frame: Any) -> str:
 
 
 def numeric_columns(
-    frame: Any, options: Options, pieces: Callable[[], Iterable[Any]] = tuple
+    frame: Any, reading: Reading, pieces: Callable[[], Iterable[Any]] = tuple
 ) -> Labels:
     """Return the names of the columns that were asked for, or else of all that are variables.
 
@@ -168,7 +167,7 @@ def numeric_columns(
     column that starts empty.
     """
     source, labels = source_of(frame), tuple(map(str, frame.columns))
-    columns, na_values = options.columns, options.na_values
+    columns, na_values = reading.columns, reading.na_values
     if columns is not None:
         _check_chosen(labels, columns, source)
         return tuple(labels[j] for j in pick(labels, columns, source))
@@ -180,7 +179,7 @@ def numeric_columns(
             break
     if frame.attrs.get("indexed") and kinds[0] == "number":
         kinds[0] = "id"
-    if options.command != "correct":  # There a boolean is carried along, so that it stays one.
+    if reading.booleans_are_variables:
         kinds = ["number" if kind == "boolean" else kind for kind in kinds]
     names = tuple(label for label, kind in zip(labels, kinds, strict=True) if kind == "number")
     if not names:
@@ -195,7 +194,7 @@ def numeric_columns(
         )
     for kind in ("date", "id", "text", "boolean", "empty"):
         found = (label for label, its in zip(labels, kinds, strict=True) if its == kind)
-        if left := [label for label in found if label != options.by]:
+        if left := [label for label in found if label != reading.by]:
             plural = "s" if len(left) > 1 else ""
             note(f"{source}: left out the {kind} column{plural} {listed(left, 12)}.")
     _check_chosen(labels, names, source)

@@ -24,7 +24,7 @@ from rvdask.files.cells.grid import Grid, build_grid
 from rvdask.files.cells.sniff import SPACES
 from rvdask.files.parts import NumberedRows
 from rvdask.files.tables.columns import kind_of, style_of
-from rvdask.options import Options
+from rvdask.options.reading import Reading
 
 #: Titles and details are looked for only so far down.
 _PREAMBLE = 50
@@ -69,7 +69,7 @@ class Heading:
 
 
 def find_heading(
-    source: str, head: NumberedRows, separator: str, headed: bool, options: Options
+    source: str, head: NumberedRows, separator: str, headed: bool, reading: Reading
 ) -> Heading:
     """Read a table's first rows."""
     head = list(head)
@@ -111,19 +111,19 @@ def find_heading(
         j for j, kind in kinds.items() if kind in ("number", "empty") and _fit_floats(body, j)
     )
     skip = grid.row_numbers[start] - 1 if header is None else grid.row_numbers[start - 1]
-    parsed, is_text = numeric & _used_columns(names, options), bool(separator)
+    parsed, is_text = numeric & _used_columns(names, reading), bool(separator)
     if style.decimal is None and is_text:
         style = style_of(body.text[:, sorted(parsed)].ravel(), separator)
     return Heading(source, int(skip), grid.width, names, numeric, parsed, indexed, is_text, style)
 
 
-def _used_columns(names: dict[int, str], options: Options) -> set[int]:
+def _used_columns(names: dict[int, str], reading: Reading) -> set[int]:
     """Return the columns that may be variables or weights, less those that are written back."""
     labels = list(names.values())
-    used = {labels[i] for i in find(labels, options.columns or labels) if i is not None}
-    if isinstance(options.weights, str):
-        used.add(options.weights)
-    used -= {options.by, *(options.keep or ())}
+    used = {labels[i] for i in find(labels, reading.columns or labels) if i is not None}
+    if reading.weights_column is not None:
+        used.add(reading.weights_column)
+    used -= {reading.by, *reading.keep}
     return {j for j, name in names.items() if name in used}
 
 

@@ -79,12 +79,12 @@ class Correction(Model):
     @one_blas_thread()
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Resolve the options. That takes the first pass, which the fit then reuses."""
-        sample = open_table(options, engine)
+        sample = open_table(options.input, options.reading, engine)
         parts = read_parts(options, engine, sample.names, of_sample=True)
-        kept = kept_columns(sample, parts.names, options)
+        kept = kept_columns(sample, parts.names, options.reading)
         if parts.corr is not None and not waits_for_sample(parts, options):
             complete(parts)  # An invalid matrix is refused before the sample is read.
-        rows, moments = measure(sample, options, engine)
+        rows, moments = measure(sample, options.reading, options.ddof, engine)
         method = options.method or "nearest"
         parts = with_sample(parts, moments.mean[0], moments.cov[0], options, kept)
         asked = complete(parts, moments.mean[0], moments.cov[0])

@@ -25,8 +25,8 @@ from rvdask.kinds.correct.swaps import Goal, arranged
 from rvdask.model import Model
 from rvdask.model.supplied import SuppliedInput
 from rvdask.options import Options, in_groups
-from rvdask.sample.mask import RowMask
 from rvdask.sample.measure import measure, open_table
+from rvdask.sample.runs import RowMask
 from rvdask.sample.sample import Sample
 from rvdask.sample.select import Rows
 from rvdask.sample.source import Supplied
@@ -93,9 +93,9 @@ class Reordering(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Read the sample, and find its order."""
         _check_options(options)
-        sample = reorderable(open_table(options, engine), options)
+        sample = reorderable(open_table(options.input, options.reading, engine), options)
         parts, ranked = _read_target(options, engine, sample), options.has("rank_corr")
-        rows, moments = measure(sample, options, engine)
+        rows, moments = measure(sample, options.reading, options.ddof, engine)
         values, names, streams = _loaded(rows, engine), parts.names, Streams(0)
         _check_kept(values, names, options)
 

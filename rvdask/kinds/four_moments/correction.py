@@ -20,7 +20,7 @@ from rvdask.kinds.four_moments import SHAPE_OPTIONS, shape_reference, shape_sett
 from rvdask.kinds.four_moments.guarantee import ShapeGuarantee, shape_errors
 from rvdask.kinds.four_moments.transform import Shaping
 from rvdask.options import Options
-from rvdask.sample.skew_kurtosis import measure_shape
+from rvdask.sample.measure import measure_skew_kurtosis
 from rvdask.target.skew_kurtosis import check_rows, check_skew_and_kurtosis, matched
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class FourMomentCorrection(Correction):
         own = None
         lacks = options.has("match") and np.isnan(shape_of(plain.target)).any()
         if plain.keeps_correlations or lacks:
-            own = measure_shape(plain.rows, plain.moments, engine)
+            own = measure_skew_kurtosis(plain.rows, plain.moments, engine)
         target = matched(plain.target, options, own)
         model = replace(plain, asked=target, target=target)
         if own is not None and plain.keeps_correlations:

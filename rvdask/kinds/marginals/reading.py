@@ -21,7 +21,7 @@ from rvdask.files.inputs import is_file_name
 from rvdask.kinds.marginals.families import FAMILIES, PARAMETERS, family_named
 from rvdask.kinds.marginals.families.quoted import quoted_name
 from rvdask.kinds.marginals.table import entries_of
-from rvdask.options import PLAIN_FILES, FileOptions
+from rvdask.options.reading import DEFAULT_FILES, FileOptions
 from rvdask.options.values import json_integer
 
 MAX_MARGINALS = 2_000
@@ -39,7 +39,7 @@ class MarginalSpecs:
     shared: bool = False
 
 
-def read_marginals(value: Any, files: FileOptions = PLAIN_FILES) -> MarginalSpecs:
+def read_marginals(value: Any, files: FileOptions = DEFAULT_FILES) -> MarginalSpecs:
     """Read a list, a mapping by name, one marginal for all, a table or a path.
 
     Text may also be JSON, or families' names with commas between them.

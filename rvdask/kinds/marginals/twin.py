@@ -19,7 +19,7 @@ from rvdask.kinds.marginals.families.discrete import tilted
 from rvdask.kinds.marginals.families.empirical import knots_for
 from rvdask.kinds.marginals.families.marginal import Marginal
 from rvdask.kinds.marginals.families.specification import marginal_of, numbers_of
-from rvdask.sample.sketch import Column, sketch
+from rvdask.sample.sketch import MeasuredColumn, sketch
 from rvdask.target.parts import Parts
 
 #: The most distinct values of a scale, whose twin keeps to them.
@@ -43,7 +43,7 @@ def empirical_marginals(
             f"The marginal of {listed([parts.names[i] for i in specs])} is empirical, which needs "
             "rows of data. Give a table as like (--like), or name another distribution."
         )
-    columns: list[Column] = [parts.columns[i] for i in specs]
+    columns: list[MeasuredColumn] = [parts.columns[i] for i in specs]
     found = {
         i: _marginal(parts.names[i], specs[i], stated[i], column, distribution)
         for i, column, distribution in zip(specs, columns, sketch(columns, engine), strict=True)
@@ -95,7 +95,7 @@ def _unexplained(corr: Array) -> Array:
     return np.asarray(1 / (vectors**2 / values.clip(min=1e-14)).sum(axis=1))
 
 
-def _tilted(name: str, marginal: Marginal, column: Column) -> Marginal | None:
+def _tilted(name: str, marginal: Marginal, column: MeasuredColumn) -> Marginal | None:
     """Return a scale with its column's mean and sd, if other shares are needed and will do."""
     values, shares = (np.array(marginal.description[key]) for key in ("values", "probabilities"))
     found = tilted(values, shares, column.mean, column.sd)
@@ -115,7 +115,11 @@ def _request(entry: Any) -> Mapping[str, Any] | None:
 
 
 def _marginal(
-    name: str, spec: Mapping[str, Any], stated: Mapping[str, float], column: Column, found: Survival
+    name: str,
+    spec: Mapping[str, Any],
+    stated: Mapping[str, float],
+    column: MeasuredColumn,
+    found: Survival,
 ) -> Marginal:
     """Return a curve near a column's values or, if they are a scale, those values themselves."""
     own, rows = {"mean": column.mean, "sd": column.sd}, column.rows.count

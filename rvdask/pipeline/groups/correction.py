@@ -36,12 +36,12 @@ class GroupedCorrection(Grouped):
             overrides.refuse("n", because="to correct, whose groups keep their rows")
         by = options.by or GROUP
         options = options.updated(by=by)
-        sample = open_table(options, engine, to_measure=False)
+        sample = open_table(options.input, options.reading, engine, to_measure=False)
         if options.method == "reorder":
             from rvdask.kinds.correct.reordering import reorderable
 
             sample = reorderable(sample, options)
-        divided = partition(sample, by, options)
+        divided = partition(sample, by, options.reading)
         asked = options_by_group(options, engine, divided.groups)
 
         # A group's sample has only the variables, and no column that is merely carried along.
@@ -65,7 +65,7 @@ class GroupedCorrection(Grouped):
             digests=divided.digest.to_bytes(4, "little"),
             tiles=replace(layout, chunk_rows=None).leaves,
             weight_scale=min(model.extra_columns.weight_scale for model in models.values()),
-            kept=kept_columns(sample, names, options),
+            kept=kept_columns(sample, names, options.reading),
         )
         return cls(layout, None, by, models, divided.arrangement, supplied)
 

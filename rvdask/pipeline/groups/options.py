@@ -11,8 +11,8 @@ from rvdask.core.target import MeanAndCovariance
 from rvdask.engine.executor import Engine
 from rvdask.options import Options, in_groups
 from rvdask.sample.groups import partition
-from rvdask.sample.measure import open_like
 from rvdask.sample.sample import Sample
+from rvdask.target.measured import open_like
 
 Result = TypeVar("Result")
 
@@ -65,7 +65,7 @@ def _likes(options: Options, engine: Engine, is_required: bool) -> Mapping[str, 
         return {}
     sample = open_like(options, engine)
     if is_required or sample.has_column(options.by):
-        return partition(sample, options.by, options).groups
+        return partition(sample, options.by, options.reading).groups
     note(f"like has no column {options.by!r}, so all of it serves every group.")
     return {}
 
