@@ -40,7 +40,7 @@ def numpy_draws(tiles, states, alpha):
 
 def sampler(n, states, options):
     parsed = parse({"n": n, "states": states, **options})
-    source = resolve_model("simplex", parsed, Engine(parsed)).source
+    source = resolve_model("simplex", parsed, Engine(parsed.execution)).source
     blocks, streams = list(Layout(n, (states,)).blocks), Streams(1)
     out = np.empty((1, blocks[0].size, states))
 

@@ -13,7 +13,7 @@ from rvdask.sampling.streams import Streams
 
 def model_of(command, given):
     options = parse(given)
-    with Engine(options) as engine:
+    with Engine(options.execution) as engine:
         return resolve_model(command, options, engine)
 
 

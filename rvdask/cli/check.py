@@ -59,7 +59,7 @@ def _invalid(error: InvalidMatrixError, given: dict[str, Any], options: Options)
     from rvdask.target.check import invalid_findings
 
     model = kinds.model_type(kinds.drawing_command(options.specified), options.specified)
-    with Engine(options) as engine:
+    with Engine(options.execution) as engine:
         parts = model.parts_as_given(options, engine)
     if parts is None:
         text = f"The target is not valid.\n\n{error}"

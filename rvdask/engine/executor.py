@@ -16,7 +16,7 @@ from rvdask.core.version import build
 from rvdask.engine.progress import show_pass
 from rvdask.engine.schedulers import is_local, resolve_scheduler
 from rvdask.engine.surroundings import is_in_task
-from rvdask.options import Options
+from rvdask.options import Execution
 
 if TYPE_CHECKING:
     from rvdask.engine.cluster import Cluster
@@ -35,12 +35,12 @@ _WINDOW = 8
 class Engine:
     """Runs a job's passes. It connects only when there is work, so an idle run starts nothing."""
 
-    def __init__(self, options: Options) -> None:
-        self._scheduler = resolve_scheduler(options.scheduler, options.workers)
-        self._workers, self._progress = options.workers, options.progress
+    def __init__(self, execution: Execution) -> None:
+        self._scheduler = resolve_scheduler(execution.scheduler, execution.workers)
+        self._workers, self._progress = execution.workers, execution.progress
         self._passes = 0
         # Thousands of tasks may each run a small job. They need no thread but their own.
-        is_nested = options.scheduler is None and is_in_task()
+        is_nested = execution.scheduler is None and is_in_task()
         self._may_run_inline = is_local(self._scheduler) or is_nested
         self._started: Threads | Cluster | None = None
         self._unchecked: list[tuple[Callable[[], bool], str]] = []

@@ -35,7 +35,7 @@ def estimate(options: Options) -> Estimate | dict[Any, Estimate]:
     check_storage_options(options)
     check(options)
     options = with_functions(options)
-    with one_blas_thread(), Engine(options) as engine:
+    with one_blas_thread(), Engine(options.execution) as engine:
         sample = open_sample(options.input, options.reading, engine)
         layout, read, input_graph = blocks_of(sample, options, engine)
         independence = Independence.of_sample(sample, layout)

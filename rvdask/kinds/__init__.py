@@ -135,7 +135,7 @@ def drawing_command(given: Collection[str]) -> str:
 def read_population(options: Options) -> Population[Any]:
     """Return what the options say is to be drawn, without drawing anything."""
     command = drawing_command(options.specified)
-    with Engine(options) as engine:
+    with Engine(options.execution) as engine:
         model = supporting_model(command, options)
         return model.read_population(replace(options, command=command), engine)
 

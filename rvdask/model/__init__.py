@@ -18,7 +18,7 @@ from rvdask.core.transform import Parameters, Transform
 from rvdask.engine.executor import Engine
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.model.population import Population
-from rvdask.options import Options, required
+from rvdask.options import IN_THIS_THREAD, Options, required
 from rvdask.options.parsing import parse
 from rvdask.options.values import FRESH_SEEDS
 from rvdask.sampling.source import Source
@@ -109,9 +109,8 @@ class Model(ABC):
             return None
         job = with_recorded_basis(job)
         options = parse({name: value for name, value in job.items() if name != "command"})
-        quiet = Options(scheduler="synchronous", progress=False)
         # The job gave its warnings when it ran.
-        with ignored_warnings(), Engine(quiet) as engine:
+        with ignored_warnings(), Engine(IN_THIS_THREAD) as engine:
             return cls.from_options(replace(options, command=str(job["command"])), engine)
 
     @classmethod

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar, get_args
 
 from rvdask.core.errors import InputError
 from rvdask.options import values
@@ -31,6 +31,18 @@ SIMPLEX_NAMES = get_args(SimplexName)
 #: An array, a table, inline text or a path, as the user gave it. `rvdask.files` reads them all.
 Data: TypeAlias = object
 Value = TypeVar("Value")
+
+
+class Execution(NamedTuple):
+    """How work runs. A field that is None takes the default of the option of its name."""
+
+    scheduler: object = None
+    workers: int | None = None
+    progress: bool | None = None
+
+
+#: Runs work in the calling thread, without showing progress.
+IN_THIS_THREAD = Execution("synchronous", progress=False)
 
 
 @dataclass(frozen=True)
@@ -333,6 +345,10 @@ class Options:
             workers=1 if self.scheduler == "synchronous" else self.workers,
             open_recipe=self.open_recipe,
         )
+
+    @property
+    def execution(self) -> Execution:
+        return Execution(self.scheduler, self.workers, self.progress)
 
     def has(self, *names: str) -> bool:
         """Tell whether any of these options was given."""

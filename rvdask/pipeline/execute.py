@@ -12,6 +12,7 @@ from rvdask.kinds import resolve_model
 from rvdask.model.functions import with_functions
 from rvdask.options import Options
 from rvdask.options.parsing import check_storage_options
+from rvdask.pipeline.delivery import Delivery
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.result import RunResult
 from rvdask.pipeline.to_xarray import drawn_array
@@ -30,7 +31,7 @@ def execute(command: str, options: Options, dry_run: bool = False) -> RunResult:
             f"A recipe holds no rows, and those of {command} come from its input, so out cannot "
             "end in .rvd. Write a store (.zarr) or a file."
         )
-    with Engine(options) as engine:
+    with Engine(options.execution) as engine:
         model = resolve_model(command, with_functions(options), engine)
         if not is_recipe:
             model.layout.check_chunk_count(
@@ -52,7 +53,8 @@ def execute(command: str, options: Options, dry_run: bool = False) -> RunResult:
         else:
             from rvdask.pipeline.to_store import plan_store as plan
             from rvdask.pipeline.to_store import write_store as write
-        return plan(model, out, options) if dry_run else write(model, out, options, engine)
+        delivery = Delivery.of(out, options)
+        return plan(model, delivery) if dry_run else write(model, delivery, engine)
 
 
 def _is_file(out: str) -> bool:

@@ -11,6 +11,7 @@ from rvdask.files.store.reader import finished_store
 from rvdask.files.store.saved import SavedSample
 from rvdask.options import Options, required, values
 from rvdask.options.parsing import check_storage_options
+from rvdask.pipeline.delivery import Delivery
 from rvdask.pipeline.recipes import open_recipe
 from rvdask.pipeline.result import Status
 from rvdask.pipeline.to_recipe import verify_recipe
@@ -30,7 +31,7 @@ def open_array(options: Options, dask: bool) -> xarray.DataArray:
 
 def verify(options: Options) -> Verification:
     """Check the store or the recipe that is the input."""
-    with Engine(options) as engine:
+    with Engine(options.execution) as engine:
         if (file := _file(options)).is_recipe:
             return verify_recipe(file, engine)
         return verify_store(locate(file.path, options.storage_options), engine)
@@ -42,9 +43,9 @@ def export(options: Options) -> tuple[Status, SavedSample]:
     from rvdask.sample import opening
 
     store = opening.open_saved(_file(options).path, options.reading)
-    with Engine(options) as engine:
+    with Engine(options.execution) as engine:
         out = required("out", options.out, "sample.csv")
-        return export_store(store, out, options, engine), store
+        return export_store(store, Delivery.of(out, options), engine), store
 
 
 def _file(options: Options) -> File:

@@ -20,58 +20,70 @@ from rvdask.options.parsing import parse
 _SOLVED = ("repair", "given", "partial", "marginals")
 
 
-def matching_model(
-    model: Model,
-    recorded: Job,
-    options: Options,
-    holder: str,
-    *,
-    is_finished: bool = True,
-) -> Model | None:
-    """Return the model, with the recorded seed and basis, if its job is the recorded one.
+class JobMatcher:
+    """Compares recorded jobs with the one asked for.
 
-    If not, return None with ``overwrite``, and refuse without it. ``holder`` begins the refusal,
-    as in "x.rvd is the recipe of".
+    It keeps the user's options, since a match can mean resolving the job again with the recorded
+    seed, basis or target.
     """
-    if model.streams and not options.has("seed"):
-        if is_finished and options.overwrite:
-            return None  # This asks for a new sample.
-        if (seed := str(recorded.get("seed"))).isdecimal():  # A workbook holds a long one as text.
-            model = replace(model, streams=replace(model.streams, seed=int(seed)))
-    is_old = with_recorded_basis(recorded).get("basis") == "lapack"
-    if is_old and model.streams and has_basis(model.job) and not options.has("basis"):
-        old = options.updated(basis="lapack", seed=model.streams.seed)
-        model = _resolved(model.command, with_functions(old))
-    return model if is_same_job(recorded, model.job, options, holder) else None
 
+    def __init__(self, options: Options) -> None:
+        self._options = options
 
-def with_recorded_target(model: Model, recorded: Job, options: Options) -> Model:
-    """Return a `matching_model` with the very bits of the record, which has all its arrays.
+    def matching_model(
+        self,
+        model: Model,
+        recorded: Job,
+        holder: str,
+        *,
+        is_finished: bool = True,
+    ) -> Model | None:
+        """Return the model, with the recorded seed and basis, if its job is the recorded one.
 
-    Another machine may have rounded the target otherwise, and a stored fit is for that target.
-    """
-    if describe_job(model.job) == describe_job(recorded):
-        return model
-    job = with_recorded_basis(recorded)
-    stated = {name: v for name, v in job.items() if name not in ("command", "input_digest")}
-    unrecorded = ["input", "out", "storage_options", *in_groups("Execution")]
-    unrecorded += ["weights"] if options.has("input") else []
-    if any("fingerprint" in marginal for marginal in job.get("marginals", ())):
-        unrecorded.append("marginals")
-    own = {name: getattr(options, name) for name in unrecorded if options.has(name)}
-    again = replace(parse(stated).updated(**own), open_recipe=options.open_recipe)
-    return _resolved(model.command, again)
+        If not, return None with ``overwrite``, and refuse without it. ``holder`` begins the
+        refusal, as in "x.rvd is the recipe of".
+        """
+        if model.streams and not self._options.has("seed"):
+            if is_finished and self._options.overwrite:
+                return None  # This asks for a new sample.
+            if (
+                seed := str(recorded.get("seed"))
+            ).isdecimal():  # A workbook holds a long one as text.
+                model = replace(model, streams=replace(model.streams, seed=int(seed)))
+        is_old = with_recorded_basis(recorded).get("basis") == "lapack"
+        if is_old and model.streams and has_basis(model.job) and not self._options.has("basis"):
+            old = self._options.updated(basis="lapack", seed=model.streams.seed)
+            model = _resolved(model.command, with_functions(old))
+        return model if self.is_same_job(recorded, model.job, holder) else None
 
+    def with_recorded_target(self, model: Model, recorded: Job) -> Model:
+        """Return a `matching_model` whose target is the record's, bit for bit.
 
-def is_same_job(recorded: Job, asked: Job, options: Options, holder: str) -> bool:
-    """Tell whether two jobs are the same. Without ``overwrite``, refuse them if they differ."""
-    changed = [_difference(name, recorded, asked) for name in _changed(recorded, asked, options)]
-    if changed and not options.overwrite:
-        raise InputError(
-            f"{holder} a different job: {'; '.join(changed)}. Use another out, or "
-            "overwrite=True (--overwrite) to replace it."
-        )
-    return not changed
+        Another machine may have rounded it differently, and a stored fit is for that target.
+        """
+        if describe_job(model.job) == describe_job(recorded):
+            return model
+        job = with_recorded_basis(recorded)
+        stated = {name: v for name, v in job.items() if name not in ("command", "input_digest")}
+        unrecorded = ["input", "out", "storage_options", *in_groups("Execution")]
+        unrecorded += ["weights"] if self._options.has("input") else []
+        if any("fingerprint" in marginal for marginal in job.get("marginals", ())):
+            unrecorded.append("marginals")
+        own = {name: getattr(self._options, name) for name in unrecorded if self._options.has(name)}
+        again = replace(parse(stated).updated(**own), open_recipe=self._options.open_recipe)
+        return _resolved(model.command, again)
+
+    def is_same_job(self, recorded: Job, asked: Job, holder: str) -> bool:
+        """Tell whether two jobs are the same. Without ``overwrite``, refuse them if they differ."""
+        changed = [
+            _difference(name, recorded, asked) for name in _changed(recorded, asked, self._options)
+        ]
+        if changed and not self._options.overwrite:
+            raise InputError(
+                f"{holder} a different job: {'; '.join(changed)}. Use another out, or "
+                "overwrite=True (--overwrite) to replace it."
+            )
+        return not changed
 
 
 def _changed(recorded: Mapping[str, Any], asked: Mapping[str, Any], options: Options) -> list[str]:
@@ -113,5 +125,5 @@ def _difference(name: str, recorded: Job, asked: Job) -> str:
 
 
 def _resolved(command: str, options: Options) -> Model:
-    with ignored_warnings(), Engine(options) as engine:  # The job has given its warnings.
+    with ignored_warnings(), Engine(options.execution) as engine:  # The job has given its warnings.
         return resolve_model(command, options, engine)

@@ -29,7 +29,7 @@ _last_model: dict[Hashable, Gaussian] = {}
 @one_blas_thread()
 def normal_array(options: Options) -> Array:
     """Return the rows that `generate` gives for a plain normal target. It needs local threads."""
-    with Engine(options) as engine:
+    with Engine(options.execution) as engine:
         model, streams = _model(options, engine), streams_of(options)
         layout = model.layout
         try:

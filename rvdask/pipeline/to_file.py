@@ -25,32 +25,33 @@ from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.files.store.locate import absolute
 from rvdask.files.store.saved import SavedSample
 from rvdask.model import Model
-from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows
+from rvdask.pipeline.delivery import Delivery
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 from rvdask.pipeline.result import RunResult, Status
-from rvdask.pipeline.same_job import is_same_job, matching_model
 from rvdask.pipeline.to_xarray import drawn_array, extra_columns
 
 if TYPE_CHECKING:
     import xarray
 
 
-def plan_file(model: Model, out: str, options: Options) -> RunResult:
+def plan_file(model: Model, delivery: Delivery) -> RunResult:
     """Refuse what `write_file` would refuse of the path, and write nothing."""
-    if (same_job := _match(model, out, options)) is None:
-        _checked_file(out, model.layout, model.schema, options)
-    return RunResult("planned", same_job or model, absolute(out))
+    if (same_job := _match(model, delivery)) is None:
+        _checked_file(delivery, model.layout, model.schema)
+    return RunResult("planned", same_job or model, absolute(delivery.out))
 
 
-def write_file(model: Model, out: str, options: Options, engine: Engine) -> RunResult:
+def write_file(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
     """Run a job into a file, which appears only if the result meets its guarantee."""
-    if same_job := _match(model, out, options):
-        return RunResult("unchanged", same_job, absolute(out), partial(_redrawn, same_job, options))
+    if same_job := _match(model, delivery):
+        return RunResult(
+            "unchanged", same_job, absolute(delivery.out), partial(_redrawn, same_job, delivery)
+        )
     whole = model.guarantee.whole_columns(tuple(model.axes))
     file = replace(
-        _checked_file(out, model.layout, _with_sums(model.schema, model.job), options), whole=whole
+        _checked_file(delivery, model.layout, _with_sums(model.schema, model.job)), whole=whole
     )
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error = None
@@ -72,35 +73,39 @@ def write_file(model: Model, out: str, options: Options, engine: Engine) -> RunR
     try:
         _write(file, chunks(), extra_columns(model, rows))
     except UnattainableError as failure:
-        raise UnattainableError(f"{failure} {out} was not written.") from None
+        raise UnattainableError(f"{failure} {delivery.out} was not written.") from None
     array, metrics = partial(drawn_array, model, rows), model.metrics(rows.parameters or {})
     return RunResult(
-        "written", model, absolute(out), array, len(layout.chunks), error, None, metrics
+        "written", model, absolute(delivery.out), array, len(layout.chunks), error, None, metrics
     )
 
 
-def export_store(store: SavedSample, out: str, options: Options, engine: Engine) -> Status:
+def export_store(store: SavedSample, delivery: Delivery, engine: Engine) -> Status:
     """Copy a finished store into a file, checking every chunk on the way."""
-    recorded = _job_to_keep(out, options)
-    if recorded and is_same_job(recorded, store.job(), options, _holder(out)):
+    recorded = _job_to_keep(delivery)
+    if recorded and delivery.matcher.is_same_job(recorded, store.job(), _holder(delivery.out)):
         return "unchanged"
     layout, schema = store.record.layout, _with_sums(store.schema(FILE_VALUES), store.job())
-    file = replace(_checked_file(out, layout, schema, options), whole=store.get(WHOLE))
+    file = replace(_checked_file(delivery, layout, schema), whole=store.get(WHOLE))
     engine.check(store.is_visible, str(store))
     chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
     _write(file, chunks, store.extra_columns())
     return "written"
 
 
-def _match(model: Model, out: str, options: Options) -> Model | None:
+def _match(model: Model, delivery: Delivery) -> Model | None:
     """Return the model, with the recorded seed, if the file holds its job and is to be kept."""
-    if (recorded := _job_to_keep(out, options)) is None:
+    if (recorded := _job_to_keep(delivery)) is None:
         return None
-    return matching_model(model, recorded, options, _holder(out))
+    return delivery.matcher.matching_model(model, recorded, _holder(delivery.out))
 
 
-def _job_to_keep(out: str, options: Options) -> Job | None:
-    schema = None if options.overwrite else file_schema(File(out, None, options.storage_options))
+def _job_to_keep(delivery: Delivery) -> Job | None:
+    schema = (
+        None
+        if delivery.overwrite
+        else file_schema(File(delivery.out, None, delivery.storage_options))
+    )
     return dict(schema.job.with_arrays()) if schema and schema.job else None
 
 
@@ -115,9 +120,9 @@ def _holder(out: str) -> str:
     return f"{File(out)} exists, and holds"
 
 
-def _redrawn(model: Model, options: Options) -> xarray.DataArray:
+def _redrawn(model: Model, delivery: Delivery) -> xarray.DataArray:
     """Return the rows of a file that was left alone. The command line never asks for them."""
-    with Engine(options) as engine:
+    with Engine(delivery.execution) as engine:
         return drawn_array(model, fit(model, engine)[0])
 
 
@@ -125,8 +130,10 @@ def _write(file: SampleFile, chunks: Iterator[NDArray[Any]], extra: ExtraColumns
     file.write(chunks, {name: each.as_given for name, each in extra.columns.items()}, extra.order)
 
 
-def _checked_file(out: str, layout: Layout, schema: Schema, options: Options) -> SampleFile:
-    return SampleFile(File(out, None, options.storage_options), layout, schema, options.overwrite)
+def _checked_file(delivery: Delivery, layout: Layout, schema: Schema) -> SampleFile:
+    return SampleFile(
+        File(delivery.out, None, delivery.storage_options), layout, schema, delivery.overwrite
+    )
 
 
 def _measured_chunk(

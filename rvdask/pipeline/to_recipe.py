@@ -15,8 +15,8 @@ from rvdask.files.file import File
 from rvdask.files.recipe import Recipe
 from rvdask.files.store.locate import absolute
 from rvdask.model import Model
-from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows
+from rvdask.pipeline.delivery import Delivery
 from rvdask.pipeline.fit import fit, takes_a_pass
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 from rvdask.pipeline.recipes import (
@@ -27,7 +27,6 @@ from rvdask.pipeline.recipes import (
     open_recipe,
 )
 from rvdask.pipeline.result import RunResult, Status
-from rvdask.pipeline.same_job import matching_model, with_recorded_target
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification
 
@@ -37,16 +36,16 @@ ALWAYS_MEASURED = 2**24
 MOST_VERIFIED = 10**10
 
 
-def plan_recipe(model: Model, out: str, options: Options) -> RunResult:
+def plan_recipe(model: Model, delivery: Delivery) -> RunResult:
     """Refuse what `write_recipe` would refuse, and write nothing."""
-    file = File(absolute(out), None, options.storage_options)
-    return RunResult("planned", _prepared(model, file, options)[0], str(file))
+    file = File(absolute(delivery.out), None, delivery.storage_options)
+    return RunResult("planned", _prepared(model, file, delivery)[0], str(file))
 
 
-def write_recipe(model: Model, out: str, options: Options, engine: Engine) -> RunResult:
+def write_recipe(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
     """Fit a job and write its recipe, unless that is there already."""
-    file = File(absolute(out), None, options.storage_options)
-    model, reader = _prepared(model, file, options)
+    file = File(absolute(delivery.out), None, delivery.storage_options)
+    model, reader = _prepared(model, file, delivery)
     if reader:
         return _result("unchanged", model, reader, file)
     rows, raw = fit(model, engine, keeps_searches=True)
@@ -60,7 +59,7 @@ def write_recipe(model: Model, out: str, options: Options, engine: Engine) -> Ru
     recipe = Recipe(model.job, rows.parameters, raw, error, draw_probes(rows))
     # What is published is known to open: it has been read back, and has given its probe rows.
     reader = checked_reader(Recipe.decode(recipe.encode(), file), file)
-    recipe.write(file, options.overwrite)
+    recipe.write(file, delivery.overwrite)
     metrics = model.metrics(rows.parameters or {})
     return replace(_result("written", model, reader, file), metrics=metrics)
 
@@ -88,7 +87,7 @@ def verify_recipe(file: File, engine: Engine) -> Verification:
     return Verification(True, error, guarantee.tolerance, [])
 
 
-def _prepared(model: Model, file: File, options: Options) -> tuple[Model, RecipeReader | None]:
+def _prepared(model: Model, file: File, delivery: Delivery) -> tuple[Model, RecipeReader | None]:
     """Return the model, with any recorded seed, and the recipe that is there if it is to stay."""
     check_size(model)
     if takes_a_pass(model):
@@ -96,21 +95,23 @@ def _prepared(model: Model, file: File, options: Options) -> tuple[Model, Recipe
             "Its fit takes a pass over them all. Draw fewer rows, or use a job that needs no such "
             "pass: sampler='direct' for a normal target, or exact=False (--no-exact)."
         )
-    model, reader = _match(model, file, options) if is_taken(file) else (model, None)
+    model, reader = _match(model, file, delivery) if is_taken(file) else (model, None)
     if reader is None:  # A recipe that stays needs no right to write.
-        check_destination(file, options.overwrite)
+        check_destination(file, delivery.overwrite)
     return model, reader
 
 
-def _match(model: Model, file: File, options: Options) -> tuple[Model, RecipeReader | None]:
+def _match(model: Model, file: File, delivery: Delivery) -> tuple[Model, RecipeReader | None]:
     """Judge the file that is there, and refuse to replace it without ``overwrite``."""
     try:
         recipe = Recipe.read(file)
         reader = checked_reader(recipe, file)
-        if same_job := matching_model(model, recipe.job, options, f"{file} is the recipe of"):
-            return with_recorded_target(same_job, recipe.job, options), reader
+        if same_job := delivery.matcher.matching_model(
+            model, recipe.job, f"{file} is the recipe of"
+        ):
+            return delivery.matcher.with_recorded_target(same_job, recipe.job), reader
     except DamagedError:
-        if not options.overwrite:
+        if not delivery.overwrite:
             raise
     return model, None
 

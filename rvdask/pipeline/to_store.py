@@ -36,11 +36,10 @@ from rvdask.files.store.replacement import (
 )
 from rvdask.files.store.writer import Writer
 from rvdask.model import Model
-from rvdask.options import Options
 from rvdask.pipeline.blocks import LazyRows, is_fitted_in_tasks
+from rvdask.pipeline.delivery import Delivery
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.result import RunResult, Status
-from rvdask.pipeline.same_job import matching_model, with_recorded_target
 from rvdask.pipeline.to_xarray import attributes_of, extra_columns, stored_array
 from rvdask.pipeline.verify import verify_store
 from rvdask.pipeline.write_chunks import WriteTask
@@ -49,15 +48,15 @@ from rvdask.pipeline.write_chunks import WriteTask
 _BYTES_PER_FILE = 8192
 
 
-def write_store(model: Model, out: str, options: Options, engine: Engine) -> RunResult:
+def write_store(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
     """Bring a store to the finished state of a job, doing no more than that needs."""
-    backend = locate_for_writing(out, options.storage_options)
+    backend = locate_for_writing(delivery.out, delivery.storage_options)
     with ExitStack() as stack:
         try:
             # A job that is done or refused needs no claim, and so no right to write.
             state = inspect(backend)
-            same_job = _match(model, state, backend, options)
-            if same_job and state.finished and not (options.overwrite or state.moving):
+            same_job = _match(model, state, backend, delivery)
+            if same_job and state.finished and not (delivery.overwrite or state.moving):
                 return _result("unchanged", same_job, StoreReader.of(backend, state))
             shortage = _shortage(model, backend, state, same_job is not None)
             if shortage and not (same_job and state.moving):
@@ -65,36 +64,36 @@ def write_store(model: Model, out: str, options: Options, engine: Engine) -> Run
             claim = stack.enter_context(backend.claim())
         except RefusedError as error:
             raise InputError(str(error)) from None
-        return _run(model, options, claim, engine)
+        return _run(model, delivery, claim, engine)
 
 
-def plan_store(model: Model, out: str, options: Options) -> RunResult:
+def plan_store(model: Model, delivery: Delivery) -> RunResult:
     """Refuse what `write_store` would refuse of the location, and write nothing."""
-    backend = locate_for_writing(out, options.storage_options)
+    backend = locate_for_writing(delivery.out, delivery.storage_options)
     state = inspect(backend)
-    same_job = _match(model, state, backend, options)
+    same_job = _match(model, state, backend, delivery)
     if shortage := _shortage(model, backend, state, same_job is not None):
         note(shortage)
     return RunResult("planned", same_job or model, str(backend))
 
 
-def _run(model: Model, options: Options, claim: Claim, engine: Engine) -> RunResult:
+def _run(model: Model, delivery: Delivery, claim: Claim, engine: Engine) -> RunResult:
     """Do what the table above says, now that no other run can change the store."""
     backend, state = claim.backend, inspect(claim.backend)
-    same_job = _match(model, state, backend, options)
+    same_job = _match(model, state, backend, delivery)
     status: Status = "unchanged"
     if state.moving:  # A run was stopped in the last step of a replacement.
         move_into_place(claim)
         status, state = "resumed", inspect(backend)
     writer = partial(Writer, claim, state)
     if same_job is None and state.finished:
-        return _replace(model, state, options, claim, engine)
+        return _replace(model, state, delivery, claim, engine)
     if same_job is None:
         return _write(model, writer, claim, engine)
     store = StoreReader.of(backend, state)
     if not state.finished:
         return _write(same_job, writer, claim, engine, resume=store)
-    if options.overwrite:
+    if delivery.overwrite:
         discard_staged(claim)
         if not (verified := verify_store(backend, engine)):
             # Chunks that match their receipts and miss the target were wrong when written.
@@ -104,13 +103,13 @@ def _run(model: Model, options: Options, claim: Claim, engine: Engine) -> RunRes
 
 
 def _replace(
-    model: Model, old: StoreState, options: Options, claim: Claim, engine: Engine
+    model: Model, old: StoreState, delivery: Delivery, claim: Claim, engine: Engine
 ) -> RunResult:
     """Write over another job's finished store, which stays whole meanwhile."""
     backend = claim.backend
     staged = inspect_staged(backend)
     writer = partial(Replacement, claim, old, staged)
-    if same_job := _match(model, staged, backend.staged(), options):
+    if same_job := _match(model, staged, backend.staged(), delivery):
         return _write(same_job, writer, claim, engine, StoreReader.of(backend.staged(), staged))
     return _write(model, writer, claim, engine)
 
@@ -172,23 +171,25 @@ def _stored_fit(model: Model, store: StoreReader) -> tuple[LazyRows, dict[str, A
     return None
 
 
-def _match(model: Model, state: StoreState, backend: Backend, options: Options) -> Model | None:
+def _match(model: Model, state: StoreState, backend: Backend, delivery: Delivery) -> Model | None:
     """Return the model, with the recorded seed, if a store holds its job.
 
     Return None if the store holds nothing that must be kept, and refuse otherwise.
     """
     if state.record is None:
-        if state.finished and not options.overwrite:
+        if state.finished and not delivery.overwrite:
             raise InputError(f"{backend} is a store whose record is lost. overwrite replaces it.")
         return None
     holder = f"{backend} holds {'a finished' if state.finished else 'an unfinished'} store of"
-    match = partial(matching_model, is_finished=state.finished and not state.moving)
+    match = partial(
+        delivery.matcher.matching_model, is_finished=state.finished and not state.moving
+    )
     try:
         recorded = StoreReader.of(backend, state).job()
     except DamagedError:  # A lost array is still known by its digest.
-        return match(model, state.record.options, options, holder)
-    same_job = match(model, recorded, options, holder)
-    return same_job and with_recorded_target(same_job, recorded, options)
+        return match(model, state.record.options, holder)
+    same_job = match(model, recorded, holder)
+    return same_job and delivery.matcher.with_recorded_target(same_job, recorded)
 
 
 def _size(model: Model) -> int:

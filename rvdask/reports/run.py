@@ -61,7 +61,7 @@ def make_report(options: Options) -> Report:
         raise InputError(
             f"df must be above 2, not {options.df:g}: only then has the t a covariance."
         )
-    with one_blas_thread(), Engine(options) as engine:
+    with one_blas_thread(), Engine(options.execution) as engine:
         sample = open_sample(options.input, options.reading, engine)
         if options.has("by", "groups") or sample.schema.by is not None:
             return _group_report(sample, options, engine)

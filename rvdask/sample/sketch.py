@@ -14,7 +14,7 @@ from rvdask.core.layout import Block, Pieces, Tile, Tiling
 from rvdask.core.summary import merge_all
 from rvdask.core.survival import Survival
 from rvdask.engine.executor import Engine
-from rvdask.options import Options
+from rvdask.options import IN_THIS_THREAD
 from rvdask.sample.select import Rows
 from rvdask.sample.source import Supplied
 
@@ -67,7 +67,7 @@ def sketch(columns: Sequence[MeasuredColumn], engine: Engine) -> list[Survival]:
     Blocks and tasks follow from its shape alone, so neither chunks nor workers change a bit.
     """
     rows, places = columns[0].rows, [column.place for column in columns]
-    with Engine(Options(scheduler="synchronous", progress=False)) as local:
+    with Engine(IN_THIS_THREAD) as local:
         engine = local if columns[0].is_local else engine
         found = engine.reduce(
             partial(_sketch_tile, rows.source, places),

@@ -11,7 +11,7 @@ from rvdask.core.labels import Labels
 from rvdask.core.moments import Moments
 from rvdask.engine.executor import Engine
 from rvdask.files.file import File
-from rvdask.options import Options
+from rvdask.options import IN_THIS_THREAD, Options
 from rvdask.options.parsing import check_storage_options
 from rvdask.sample.groups import warn_of_pooling
 from rvdask.sample.measure import measure, measure_skew_kurtosis, open_table
@@ -24,7 +24,7 @@ from rvdask.sample.sketch import MeasuredColumn
 def moments(options: Options) -> Moments:
     """Return the moments of the option ``input``."""
     check_storage_options(options)
-    with Engine(options) as engine:
+    with Engine(options.execution) as engine:
         return _moments_of(open_table(options.input, options.reading, engine), options, engine)[1]
 
 
@@ -80,4 +80,4 @@ def _as_input(options: Options) -> Options:
 def _engine_for(like: object, engine: Engine) -> AbstractContextManager[Engine]:
     if isinstance(like, str) and (File.at(like).is_store or File.at(like).is_recipe):
         return nullcontext(engine)
-    return Engine(Options(scheduler="synchronous", progress=False))
+    return Engine(IN_THIS_THREAD)

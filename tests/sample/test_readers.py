@@ -102,7 +102,7 @@ def test_any_shape_is_read_block_by_block(result, out):
     x = RESULTS[result](seed=1, out=out)
     for route in (out, xr.open_zarr(out), x):
         options = parse({"input": route})
-        with Engine(options) as engine:
+        with Engine(options.execution) as engine:
             sample = open_sample(options.input, options.reading, engine)
             rows = rows_as_stored(sample, options.reading, engine)
 
@@ -123,7 +123,7 @@ def test_any_shape_is_read_block_by_block(result, out):
 
 def test_a_very_wide_array_is_read_in_small_blocks():
     options = parse({"input": (x := np.arange(4e5).reshape(4, 100_000))})
-    with Engine(options) as engine:
+    with Engine(options.execution) as engine:
         rows = rows_as_stored(open_sample(options.input, options.reading, engine), options, engine)
     blocks = [block for tile in rows.tiles for block in rows.source.blocks(tile, Pieces())]
     assert_array_equal([block.values[0, 0] for block in blocks], x)
