@@ -14,7 +14,14 @@ from rvdask.core.labels import hint_among
 from rvdask.files.store.column_types import ColumnType
 from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.options.reading import Reading
-from rvdask.sample.runs import LastCallCache, RowMask, across_runs, plain, plain_dtype, rows_of
+from rvdask.sample.runs import (
+    LastCallCache,
+    RowMask,
+    across_runs,
+    rows_of,
+    storable,
+    storable_dtype,
+)
 from rvdask.sample.sample import Sample
 
 #: The whole days that nanoseconds since 1970 can reach.
@@ -43,7 +50,7 @@ def carried_columns(
             continue
         if mask.dropped:
             read = partial(across_runs, partial(mask.read_run, read), mask.places)
-        column, original = ExtraColumn.of_rows(plain_dtype(dtype), read), sample.types.get(label)
+        column, original = ExtraColumn.of_rows(storable_dtype(dtype), read), sample.types.get(label)
         if column.dtype.kind == "M" and not _are_xarrays_times(column, mask.places):
             column = _times_as_text(column)
         elif original and original.is_needed(column.dtype):
@@ -89,4 +96,4 @@ def kept_columns(sample: Sample, names: Sequence[str], reading: Reading) -> list
 
 
 def _column_of(band: LastCallCache, j: int, rows: range) -> NDArray[Any]:
-    return plain(np.asarray(band(rows))[:, j])
+    return storable(np.asarray(band(rows))[:, j])

@@ -32,12 +32,9 @@ def frame_sample(source: str, frame: Any, reading: Reading) -> Sample:
     names = components_of(named, reading)
     values = values_of(named, names, 0, reading.dropna)
     others, order = others_of(frame, names, has_index(frame), reading.keep)
-    columns = {label: to_arrow(column) for label, column in others.items()}
-    types = {label: ColumnType.of(columns[label], is_nullable(others[label])) for label in others}
-    extras = {
-        label: Reader(partial(_rows, columns[label], found), (len(frame),), found.dtype)
-        for label, found in types.items()
-    }
+    extras, types = {}, {}
+    for label, column in others.items():
+        extras[label], types[label] = carried(column)
 
     def restore(result: Any, mask: RowMask) -> Any:
         moved = replaced(names, reading.keep, frame.iloc[mask.index], in_memory(result, reading))
@@ -115,6 +112,14 @@ def others_of(
 def has_index(frame: Any) -> bool:
     """Tell whether a table's index does more than count its rows."""
     return frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
+
+
+def carried(column: Any) -> tuple[Reader, ColumnType]:
+    """Return a column in the form that it travels in, and the type that restores it."""
+    column = pd.Series(column)
+    array = to_arrow(column)
+    found = ColumnType.of(array, is_nullable(column))
+    return Reader(partial(_rows, array, found), (len(column),), found.dtype), found
 
 
 def _rows(column: Any, found: ColumnType, rows: range) -> NDArray[Any]:

@@ -19,10 +19,10 @@ from rvdask.core.schema import BATCH, JOB, SAMPLE, SCHEMA, WEIGHTS, Schema, user
 from rvdask.files.schema import schema_of_job
 from rvdask.options.reading import Reading
 from rvdask.sample.arrays import array_sample
-from rvdask.sample.runs import Reader, RowMask, plain, plain_dtype, rows_of
+from rvdask.sample.runs import Reader, RowMask, rows_of, storable, storable_dtype
 from rvdask.sample.sample import Sample, check_readable, check_shape, free_label, matrix_sample
 
-#: So many rows at a time show which variables are dates or ids.
+#: The rows that are read at a time to find what a column holds.
 _HEAD_ROWS = 2**14
 
 
@@ -90,7 +90,7 @@ def _array_sample(source: str, data: Any, recorded: Schema | None, reading: Read
 
 def _described(sample: Sample, array: Any, dims: Dims, recorded: Schema | None) -> Sample:
     """Return an array's sample with its coordinates, and with what it records of itself."""
-    sample = replace(sample, extras=_coordinates(array, dims.rows, sample))
+    sample = _with_coordinates(sample, array, dims.rows)
     if recorded is None:  # Arithmetic may have dropped the attributes, but keeps coordinates.
         return sample.described(weights=WEIGHTS if WEIGHTS in sample.extras else None)
     if dims.rows == (BATCH,):  # Each row is a figure of one batch, or one row of it.
@@ -171,12 +171,13 @@ def _axes(array: Any, dims: Dims) -> dict[str, Labels] | None:
     if len(dims.variables) == 1 and not dims.variables.keys() & array.coords.keys():
         return None
     labels = {name: array[dim].values.astype(object) for dim, name in dims.variables.items()}
-    return {name: tuple(plain(values)) for name, values in labels.items()}
+    return {name: tuple(storable(values)) for name, values in labels.items()}
 
 
-def _coordinates(array: Any, rows: tuple[Hashable, ...], sample: Sample) -> dict[str, Any]:
-    """Return the coordinates that have a value for each row."""
+def _with_coordinates(sample: Sample, array: Any, rows: tuple[Hashable, ...]) -> Sample:
+    """Return a sample that carries the coordinates that have a value for each row."""
     extras: dict[str, Any] = {}
+    types = {}
     for name, coordinate in array.coords.items():
         if set(coordinate.dims) in (set(rows), {rows[-1]}):
             # A store changes a label that is unsafe as a file's name.
@@ -185,16 +186,26 @@ def _coordinates(array: Any, rows: tuple[Hashable, ...], sample: Sample) -> dict
             variable, label = coordinate.variable, free_label(label, [*sample.labels, *extras])
             if rows[1:]:
                 variable = variable.set_dims({dim: array.sizes[dim] for dim in rows}).stack(_=rows)
-            if variable.chunks and plain_dtype(variable.dtype) == variable.dtype != object:
+            if _holds_bytes(variable):
+                from rvdask.sample.frames import carried
+
+                extras[label], types[label] = carried(variable.values.astype(object))
+            elif variable.chunks and storable_dtype(variable.dtype) == variable.dtype != object:
                 extras[label] = variable.data
             else:
-                read = partial(_plain_rows, variable)
-                extras[label] = Reader(read, variable.shape, plain_dtype(variable.dtype))
-    return extras
+                read = partial(_storable_rows, variable)
+                extras[label] = Reader(read, variable.shape, storable_dtype(variable.dtype))
+    return replace(sample, extras=extras, types=types)
 
 
-def _plain_rows(variable: Any, rows: range) -> NDArray[Any]:
-    return plain(rows_of(variable, rows))
+def _holds_bytes(variable: Any) -> bool:
+    if variable.dtype != object:
+        return bool(variable.dtype.kind == "S")
+    return bytes in map(type, rows_of(variable, range(_HEAD_ROWS)))
+
+
+def _storable_rows(variable: Any, rows: range) -> NDArray[Any]:
+    return storable(rows_of(variable, rows))
 
 
 def _stacked(variables: list[Any], rows: range) -> NDArray[Any]:

@@ -70,7 +70,7 @@ def run_lengths(count: int, step: int) -> list[int]:
     return [min(step, count - start) for start in range(0, count, step)]
 
 
-def plain_dtype(dtype: Any) -> np.dtype[Any]:
+def storable_dtype(dtype: Any) -> np.dtype[Any]:
     """Return the type in which a column is kept: its own if Zarr has it, and otherwise text."""
     if not isinstance(dtype, np.dtype):  # One of pandas' own, which may hold a missing value.
         return np.dtype(np.float64 if getattr(dtype, "kind", "") == "f" else object)
@@ -80,15 +80,18 @@ def plain_dtype(dtype: Any) -> np.dtype[Any]:
     return dtype.newbyteorder("=") if is_held else np.dtype(object)
 
 
-def plain(column: Any) -> NDArray[Any]:
-    """Return a pandas or NumPy column in its `plain_dtype`. Missing text is empty."""
-    dtype = plain_dtype(column.dtype)
+def storable(column: Any) -> NDArray[Any]:
+    """Return a pandas or NumPy column in its `storable_dtype`. Missing text is empty."""
+    dtype = storable_dtype(column.dtype)
     if dtype.kind != "O":
         return np.asarray(column, dtype)
     import pandas as pd
 
     cells = np.asarray(column.astype(object))
-    texts = [cell.decode(errors="replace") if type(cell) is bytes else str(cell) for cell in cells]
+    texts = [
+        cell.decode(errors="backslashreplace") if type(cell) is bytes else str(cell)
+        for cell in cells
+    ]
     return np.where(pd.isna(cells), "", np.array(texts, object))
 
 

@@ -35,7 +35,7 @@ class Sample:
     picked
         The columns of ``values`` that are the sample's variables.
     extras
-        The index and the other columns, in the types of `plain`.
+        The index and the other columns, in the types of `storable`.
     types
         The Arrow types of the extras, where they are known.
     order

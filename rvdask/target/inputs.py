@@ -56,7 +56,7 @@ def read_inputs(
     if sized and all(entry.doubt for entry in sized) and not (known or options.has("k")):
         raise InputError(
             f"{sized[0].source}: {sized[0].doubt}, and nothing else shows how many variables there "
-            "are. Fill it in, pick the values with a range such as #B2:B9, or confirm that there "
+            "are. Correct it, pick the values with a range such as #B2:B9, or confirm that there "
             f"are {sized[0].size} with k={sized[0].size}."
         )
     return inputs

@@ -26,7 +26,6 @@ FORMS = {
     "title and footnote": f"Pairs, 2024\n\nvar1,var2,rho\n{ROWS}\nSource: our own figures\n",
     "european": ROWS.replace(",", ";").replace(".", ","),
     "spaces and stars": ROWS.replace(",", " ").replace("4", "4**"),
-    "the number first": LONG[["r", "x", "y"]].to_csv(index=False),
     "row numbers": LONG.to_csv(quoting=2),
     "p-values": LONG.assign(n=50, p=0.01, method="Pearson").to_csv(index=False),
     "stacked": FRAME.stack().to_csv(),

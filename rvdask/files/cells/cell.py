@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from rvdask.core.errors import InputError
@@ -25,7 +26,7 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 _INVISIBLE = str.maketrans("\xa0\u202f\u2009\u2007", "    ", "\ufeff\u200b\u200e\u200f\xad")
 #: Dashes as the minus sign, full-width forms as ASCII, and a raised decimal point.
-_PLAINER = str.maketrans(
+_TO_ASCII = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-")
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
     | {"\xb7": "."}
@@ -37,6 +38,8 @@ _NUMBER = re.compile(
     \ ?(?P<unit>[%$€£¥]?)""",
     re.VERBOSE,
 )
+#: How many cells with a point or a comma are searched for the decimal mark.
+_STYLE_CELLS = 20_000
 _SIMPLE = re.compile(r" *-?[0-9]+(\.[0-9]+)? *")
 _AMBIGUOUS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _GROUPED = r"[1-9][0-9]{0,2}(?:[%s '\u2019][0-9]{3})+"
@@ -52,6 +55,12 @@ STARS = re.compile(
 )
 YEAR = re.compile(r"(19|20)\d\d")
 TOTAL = re.compile(r"(grand |row |column )?(totals?|sum|summe|somme|gesamt):?", re.I)
+#: The label of a line that sums up the others.
+SUMMARY = re.compile(
+    rf"{TOTAL.pattern}"
+    r"|(means?|average|avg|median|min|max|count|sd|std|st(d\.? ?|andard )dev\w*\.?):?",
+    re.I,
+)
 
 _PLACEHOLDER = re.compile(r"[-\u2010-\u2015\u2212/\\_.·…]*")
 _DAMAGED = re.compile(
@@ -99,7 +108,7 @@ def _match(text: str) -> re.Match[str] | None:
         text = "-" + text[1:-1]
     elif text.endswith("-"):
         text = "-" + text[:-1]
-    match = _NUMBER.fullmatch(text if text.isascii() else text.translate(_PLAINER))
+    match = _NUMBER.fullmatch(text if text.isascii() else text.translate(_TO_ASCII))
     return None if match is None or (match["sign"] and match["late_sign"]) else match
 
 
@@ -136,11 +145,12 @@ class Style:
     decimal: str | None = "."
 
     @classmethod
-    def of(cls, cells: Iterable[str], separator: str) -> Style:
-        """Find the mark from the cells that can be read in only one way."""
+    def of(cls, cells: Iterable[Any], separator: str) -> Style:
+        """Find the mark from the first cells that can be read in only one way."""
+        marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
         shown, doubtful = set(), set()
-        for cell in cells:
-            if ("." in cell or "," in cell) and (match := _match(cell)):
+        for cell in islice(marked, _STYLE_CELLS):
+            if match := _match(clean(cell).rstrip("*")):
                 if len(marks := _marks(match)) == 1:
                     shown.add(marks)
                 elif marks:

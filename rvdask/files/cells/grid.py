@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import listed
 from rvdask.core.target import MAX_COMPONENTS
-from rvdask.files.cells.cell import Style, clean, read_cell
+from rvdask.files.cells.cell import Style, read_cell
 from rvdask.files.cells.sniff import count_cells, find_separator, split_rows
 from rvdask.files.parts import Area, NumberedRows
 
@@ -26,9 +25,8 @@ MAX_ROWS = 2**20
 #: The most columns of a table, as in a spreadsheet.
 MAX_COLUMNS = 2**14
 
-_PLAIN = {".": re.compile(r"[-+.0-9eE]*"), ",": re.compile(r"[-+,0-9eE]*")}
+_BARE_NUMBERS = {".": re.compile(r"[-+.0-9eE]*"), ",": re.compile(r"[-+,0-9eE]*")}
 _RULE = re.compile(r"[-=_+:|]{3,}")
-_STYLE_CELLS = 20_000
 
 
 class RawCells(NamedTuple):
@@ -202,14 +200,8 @@ def rows_grid(
     source: str, read: Callable[[], NumberedRows], separator: str, headed: bool = False
 ) -> Grid:
     """Make a grid of rows, which are read once for their decimal mark and once for their values."""
-    return build_grid(source, read(), _find_style(read(), separator), separator, headed)
-
-
-def _find_style(rows: NumberedRows, separator: str) -> Style:
-    """Find the decimal mark from the first cells that hold a point or a comma."""
-    cells = (cell for _, row in rows for cell in row if isinstance(cell, str))
-    marked = (clean(cell).rstrip("*") for cell in cells if "." in cell or "," in cell)
-    return Style.of(islice(marked, _STYLE_CELLS), separator)
+    style = Style.of((cell for _, row in read() for cell in row), separator)
+    return build_grid(source, read(), style, separator, headed)
 
 
 def build_grid(
@@ -239,22 +231,22 @@ def build_grid(
 
 
 def _read_row(place: str, row: Sequence[Any], style: Style) -> tuple[list[str], list[float]]:
-    plain = _plain_numbers(row[1:], style)
+    rest = _bare_numbers(row[1:], style)
     texts, values = [], []
-    for j, cell in enumerate(row if plain is None else row[:1], start=1):
+    for j, cell in enumerate(row if rest is None else row[:1], start=1):
         try:
             text, value = ("", math.nan) if cell is None else read_cell(cell, style)
         except InputError as error:
             raise InputError(f"{place}, column {j}: {error}") from None
         texts.append(text)
         values.append(value)
-    return (texts, values) if plain is None else ([*texts, *row[1:]], values + plain)
+    return (texts, values) if rest is None else ([*texts, *row[1:]], values + rest)
 
 
-def _plain_numbers(cells: Sequence[Any], style: Style) -> list[float] | None:
+def _bare_numbers(cells: Sequence[Any], style: Style) -> list[float] | None:
     """Read a run of unadorned numbers at once, or return None."""
     try:
-        if style.decimal is None or not _PLAIN[style.decimal].fullmatch("".join(cells)):
+        if style.decimal is None or not _BARE_NUMBERS[style.decimal].fullmatch("".join(cells)):
             return None
         if style.decimal == ",":
             cells = [cell.replace(",", ".") for cell in cells]

@@ -14,7 +14,7 @@ from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import Labels, as_names, checked_labels, could_be_labels, is_numbering
 from rvdask.files.cells import Grid, LabelledMatrix, RawCells, find_matrix, text_grid, typed_grid
-from rvdask.files.cells.cell import Style, statistic_of
+from rvdask.files.cells.cell import SUMMARY, YEAR, Style, statistic_of
 from rvdask.files.cells.grid import build_grid, check_cells
 from rvdask.files.cells.matrix import ALL
 from rvdask.files.cells.several import refuse_several, tables_in_grid
@@ -63,11 +63,28 @@ def read_vector(
     labels = matrix.columns if width > 1 else matrix.rows
     if height == width == 1 and (labels is None or is_numbering(labels) or statistic_of(labels[0])):
         labels = None if matrix.columns and statistic_of(matrix.columns[0]) else matrix.columns
-    doubt = _doubt(matrix, content) if isinstance(content, Grid) else None
+    doubt = None
+    if isinstance(content, Grid):
+        doubt = _extra_value(matrix, labels) or _lost_value(matrix, content)
     return Vector(matrix.values.ravel(), checked_labels(labels, matrix.source), doubt)
 
 
-def _doubt(matrix: LabelledMatrix, whole: Grid) -> str | None:
+def _extra_value(line: LabelledMatrix, labels: Labels | None) -> str | None:
+    """Find a year at the top of a column, or a summary at either end, that may be no variable's."""
+    count = line.values.size
+    if count < 2:
+        return None
+    for label in (labels[0], labels[-1]) if labels else ():
+        if SUMMARY.fullmatch(label):
+            return f"{label!r} may be a heading or a summary, and not a variable"
+    if line.columns is None and len(line.values) == count:
+        first, second = line.text(0, 0), line.text(1, 0)
+        if YEAR.fullmatch(first) and not YEAR.fullmatch(second):
+            return f"{first} may be a heading, and not a value"
+    return None
+
+
+def _lost_value(matrix: LabelledMatrix, whole: Grid) -> str | None:
     """Find a gap, or a title, that may be a variable without its value.
 
     Labels under a header leave no doubt, and nor do gaps between all the values.

@@ -130,8 +130,6 @@ def find_pairs(grid: Grid) -> Pairs | None:
     if grid.width < 3 or grid.numeric.sum(axis=1).max() > _MOST_NUMBERS:
         return None
     grid = without_stars(grid)[0]
-    if grid.width == 3 and not grid.numeric[:, 1:].any():
-        grid = grid[:, [1, 2, 0]]  # The number comes first.
     rows = np.flatnonzero((grid.filled.sum(axis=1) > 2) & grid.numeric[:, 2:].any(axis=1))
     if not len(rows):
         return None

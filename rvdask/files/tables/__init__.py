@@ -39,9 +39,9 @@ from rvdask.options.reading import Reading
 _HEAD_CHARACTERS = _HEAD_CELLS = 2**18
 _LEAST_HEAD_ROWS = 20
 _MAX_LINE = 2**22
-#: So many columns of numbers may be ids, dates or weights, and no variables.
+#: The most columns of numbers that may be ids, dates or weights, beside the variables.
 _MOST_OTHER_NUMBERS = 100
-#: After a fault, a second table is looked for as its cause in so many rows.
+#: The rows that are searched for a second table, when one may be the cause of an error.
 _SEARCHED_ROWS = 200_000
 #: Before 3.1, pandas reads the last digits of a float only if asked.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
@@ -73,7 +73,7 @@ def table_pieces(path: str | os.PathLike[str], reading: Reading | None = None) -
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _CellRows:
     """A file's rows of cells, which can be read from the top again and again."""
 
     source: str
@@ -82,19 +82,16 @@ class _Rows:
     headed: bool = False
     is_padded: bool = False
 
-    def within(self, area: Area) -> _Rows:
+    def within(self, area: Area) -> _CellRows:
         return replace(self, read=lambda: area.cut(self.read()))
 
     def tables(self, most_rows: int | None = None) -> list[Table]:
-        with suppress(csv.Error):  # What cannot be split is refused where it is parsed.
-            return (
-                []
-                if self.headed
-                else tables_in_rows(islice(self.read(), most_rows), self.separator)
-            )
+        if not self.headed:
+            with suppress(csv.Error):  # What cannot be split is refused where it is parsed.
+                return tables_in_rows(islice(self.read(), most_rows), self.separator)
         return []
 
-    def picked(self, table: int | None) -> _Rows:
+    def picked(self, table: int | None) -> _CellRows:
         """Return the rows of the table that has a given number, if any is given."""
         return self if table is None else self.within(pick_table(self.source, self.tables(), table))
 
@@ -110,7 +107,7 @@ def _pieces(file: File, reading: Reading) -> Iterator[Any]:
         yield from found.pieces(file)
     elif found.cells:
         with found.cells(file, False) as cells:
-            rows = _Rows(str(file), cells.numbered, headed=cells.headed)
+            rows = _CellRows(str(file), cells.numbered, headed=cells.headed)
             yield from _of_rows(rows.picked(cells.table), reading)
     else:
         with file.reading():
@@ -124,7 +121,9 @@ def _of_text(file: File, reading: Reading) -> Iterator[Any]:
     separator = sniff.find_separator(lines)
     check_width(str(file), max((sniff.count_cells(line, separator) for line in lines), default=0))
     is_padded = sniff.is_padded(lines, separator)
-    rows = _Rows(str(file), partial(_split_rows, file, separator), separator, is_padded=is_padded)
+    rows = _CellRows(
+        str(file), partial(_split_rows, file, separator), separator, is_padded=is_padded
+    )
     if file.part:
         yield from _of_rows(rows.within(part.area).picked(part.table), reading)
         return
@@ -140,7 +139,7 @@ def _of_text(file: File, reading: Reading) -> Iterator[Any]:
         yield from typed_pieces(_parsed(text, rows, heading), heading, is_padded, check)
 
 
-def _of_rows(rows: _Rows, reading: Reading) -> Iterator[Any]:
+def _of_rows(rows: _CellRows, reading: Reading) -> Iterator[Any]:
     with _one_table(rows) as check:
         rest = iter(rows.read())
         head = _first_rows(rest)
@@ -152,7 +151,7 @@ def _of_rows(rows: _Rows, reading: Reading) -> Iterator[Any]:
 
 
 @contextmanager
-def _one_table(rows: _Rows) -> Iterator[Callable[[], None]]:
+def _one_table(rows: _CellRows) -> Iterator[Callable[[], None]]:
     """Refuse several tables: near the top, as the cause of a fault, or when the check is called."""
     rows.refuse_several(SAMPLE_ROWS // 10)
     try:
@@ -180,11 +179,28 @@ def _split_rows(file: File, separator: str) -> NumberedRows:
 def _lines(text: io.TextIOWrapper, file: File) -> Iterator[str]:
     for number, line in enumerate(iter(partial(text.readline, _MAX_LINE), ""), start=1):
         if len(line) == _MAX_LINE:
-            raise InputError(
-                f"{file}: line {number} is longer than the limit of {_MAX_LINE:,} characters. "
-                "Give a table with one line for each row."
-            )
+            raise _too_long(f"{file}: line {number}")
         yield sniff.checked_text(line, file)
+
+
+class _WholeLines(io.TextIOBase):
+    """Text for pandas, which would hold a line of any length. Each read ends with its line."""
+
+    def __init__(self, text: io.TextIOWrapper, source: str) -> None:
+        self._text, self._source = text, source
+
+    def read(self, size: int | None = -1) -> str:
+        start, rest = self._text.read(size), self._text.readline(_MAX_LINE)
+        if len(rest) == _MAX_LINE:
+            raise _too_long(f"{self._source}: a line")
+        return start + rest
+
+
+def _too_long(line: str) -> InputError:
+    return InputError(
+        f"{line} is longer than the limit of {_MAX_LINE:,} characters. Give a table with one line "
+        "for each row."
+    )
 
 
 def _first_lines(text: io.TextIOWrapper, file: File, area: Area) -> list[str]:
@@ -209,13 +225,13 @@ def _first_rows(rows: Iterator[tuple[int, Sequence[Any]]]) -> list[tuple[int, Se
     return head
 
 
-def _parsed(text: io.TextIOWrapper, rows: _Rows, heading: Heading) -> Iterator[Any]:
+def _parsed(text: io.TextIOWrapper, rows: _CellRows, heading: Heading) -> Iterator[Any]:
     # A spare column catches rows that are too long, which pandas would cut short in silence.
     columns = range(heading.width + 1)
     # pandas would read 1.250 in some way, even where the decimal mark is in doubt.
     floats = heading.parsed if heading.style.decimal else ()
     reader = pd.read_csv(
-        text,
+        _WholeLines(text, rows.source),
         sep=r"\s+" if rows.separator == sniff.SPACES else rows.separator,
         header=None,
         names=columns,

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -36,10 +35,9 @@ _DATE = re.compile(r"(.*[ _.])?(date|datum|datetime)|date[ _.].*", re.I)
 _CHANCE_RUN = 10
 _PADDED = re.compile(r"0\d+")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
-_LIST = re.compile(r"([1-9]\d?),([1-9]\d?)")
+#: The answers that were ticked in a survey, such as 2 or 1,3.
+_ANSWERS = re.compile(r"[1-9]\d?(,[1-9]\d?)*")
 _FLAGS = {"true": 1.0, "false": 0.0}
-#: So many cells with a point or a comma are enough to show the decimal mark.
-_STYLE_CELLS = 20_000
 
 
 def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
@@ -53,6 +51,8 @@ def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
         return "boolean" if words else "empty"
     if len(words) > len(known) and (not known.size or not all(map(is_bad_value, words))):
         return "date" if re.match(r"\d{1,4}[-/.]\w{1,3}[-/.]\d", words[0]) else "text"
+    if words and all(_ANSWERS.fullmatch(text) for text in texts if text not in MISSING):
+        return "text"  # A cell such as 1,2,4 shows that 1,3 is a list too.
     if _are_dates(name, texts, known):
         return "date"
     are_whole = np.all(known == np.floor(known))
@@ -86,20 +86,19 @@ def _are_sorted(values: Array) -> bool:
     return bool(np.all(values[1:] >= values[:-1]) or np.all(values[1:] <= values[:-1]))
 
 
-def style_of(cells: Iterable[Any], separator: str = "") -> Style:
-    """Find a table's decimal mark. A cell such as 1,3 shows it only between semicolons."""
-    marked = (clean(c) for c in cells if isinstance(c, str) and ("." in c or "," in c))
-    telling = (text for text in marked if separator == ";" or not _may_be_list(text))
-    return Style.of(islice(telling, _STYLE_CELLS), separator)
+def style_of(cells: Collection[Any], separator: str = "") -> Style:
+    """Find a table's decimal mark. A cell such as 1,3 is a last resort, between semicolons."""
+    style = Style.of((cell for cell in cells if not _may_be_list(cell)), separator)
+    return Style.of(cells, separator) if style.decimal is None and separator == ";" else style
 
 
-def _may_be_list(text: str) -> bool:
-    """Tell whether a cell may hold the answers that were ticked in a survey."""
-    match = _LIST.fullmatch(text)
-    if match is None:
+def _may_be_list(cell: Any) -> bool:
+    """Tell whether a cell may hold several answers."""
+    if not (isinstance(cell, str) and "," in cell and _ANSWERS.fullmatch(text := clean(cell))):
         return False
-    first, second = map(int, match.groups())
-    return first < second or second < first <= 9  # A few may be in the order of ticking.
+    first, second, *others = map(int, text.split(","))
+    # A few may be in the order of ticking.
+    return bool(others) or first < second or second < first <= 9
 
 
 def read_cells(cells: Iterable[Any], style: Style, place: str) -> list[tuple[str, float]]:
@@ -108,7 +107,8 @@ def read_cells(cells: Iterable[Any], style: Style, place: str) -> list[tuple[str
         read = [read_cell(cell, style) for cell in cells]
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
-    if style.decimal == "." and (lists := [text for text, _ in read if _may_be_list(text)]):
+    lists = [text for text, _ in read if _may_be_list(text)]
+    if lists and (style.decimal == "." or any(text.count(",") > 1 for text in lists)):
         raise InputError(
             f"{place}: {lists[0]!r} may be a list, or a number with a decimal comma. Name the "
             "other variables in columns, or save the numbers with a decimal point."

@@ -26,12 +26,12 @@ from rvdask.files.parts import NumberedRows
 from rvdask.files.tables.columns import kind_of, style_of
 from rvdask.options.reading import Reading
 
-#: Titles and details are looked for only so far down.
+#: The most rows that titles and details may take.
 _PREAMBLE = 50
 #: A row of data may count from 0 by chance, but no further than this.
 _CHANCE_COUNT = 4
-#: The share of the cells under a row that make a pattern.
-_MOST = 0.7
+#: What holds for this share of the cells under a row counts as usual for them.
+_USUAL_SHARE = 0.7
 #: Fewer rows than this do not show the range of a column.
 _FEWEST_ROWS = 8
 _LONG_WHOLE = re.compile(r"-?[0-9]+")
@@ -73,7 +73,7 @@ def find_heading(
 ) -> Heading:
     """Read a table's first rows."""
     head = list(head)
-    style = style_of((cell for _, row in head for cell in row), separator)
+    style = style_of([cell for _, row in head for cell in row], separator)
     # A doubtful number is refused later, and only if its column is used.
     grid = build_grid(source, head, Style(style.decimal or "."), separator, headed)
     header, start = _find_header(grid)
@@ -100,9 +100,9 @@ def find_heading(
     indexed = not heads[first := min(heads)]
     names = {j: head or f"column {j + 1}" for j, head in heads.items()}
     if indexed:
-        names[first], kinds[first] = "index" + "_" * ("index" in heads.values()), "id"
-    for j in [j for j in heads if not heads[j] and j != first and body.numeric[:, j].any()]:
-        i = int(body.numeric[:, j].argmax())
+        names[first], kinds[first] = "index_" if "index" in heads.values() else "index", "id"
+    if unnamed := [j for j in heads if not heads[j] and j != first and body.numeric[:, j].any()]:
+        i, j = int(body.numeric[:, unnamed[0]].argmax()), unnamed[0]
         raise InputError(
             f"{body.place(i, j)}: {body.text[i, j]!r} stands under no heading. Name its "
             "column, or look for a stray separator or a decimal comma."
@@ -256,7 +256,7 @@ def _refuse_doubtful_start(grid: Grid, i: int, has_header: bool) -> None:
         return
     corner, is_whole = _odd_corner(grid, i), _is_whole_over_fractions(grid, i)
     lengths = np.char.str_len(grid.text[i + 1 :, grid.numeric[i]].astype(str))
-    longer_by = np.quantile(lengths, 1 - _MOST) - max(map(len, heads))
+    longer_by = np.quantile(lengths, 1 - _USUAL_SHARE) - max(map(len, heads))
     is_doubtful = corner is not None and (is_whole or not is_bad_value(corner))
     if len(set(heads)) > 1 and (is_whole or longer_by > 0):
         is_doubtful = is_doubtful or _lies_far_out(grid, i)
@@ -280,7 +280,8 @@ def _lies_far_out(grid: Grid, i: int) -> bool:
         return False
     low, high = np.fmin.reduce(below), np.fmax.reduce(below)
     return bool(
-        np.mean((np.maximum(low - row, row - high) > 3 * (high - low)) & (high > low)) > _MOST
+        np.mean((np.maximum(low - row, row - high) > 3 * (high - low)) & (high > low))
+        > _USUAL_SHARE
     )
 
 
@@ -288,7 +289,7 @@ def _odd_corner(grid: Grid, i: int) -> str | None:
     """Return a row's first cell if it has no digit, and stands over dates or row numbers."""
     below = grid[i + 1 :, :]
     j = int(below.filled.any(axis=0).argmax())
-    dated = np.mean([cell[:1].isdigit() for cell in below.column(j)]) > _MOST
+    dated = np.mean([cell[:1].isdigit() for cell in below.column(j)]) > _USUAL_SHARE
     labels = dated and kind_of("row", below.column(j), below.numbers[:, j]) in ("date", "id")
     is_odd = (labels or is_numbering(below.column(j))) and not re.search(r"\d", grid.text[i, j])
     return str(grid.text[i, j]) if is_odd else None
@@ -297,7 +298,7 @@ def _odd_corner(grid: Grid, i: int) -> str | None:
 def _is_whole_over_fractions(grid: Grid, i: int) -> bool:
     values = grid.numbers[i + 1 :, grid.numeric[i]]
     fractions = np.isfinite(values) & (values != np.floor(values))
-    return _are_whole(grid[i : i + 1, :]) and bool(np.mean(fractions) > _MOST)
+    return _are_whole(grid[i : i + 1, :]) and bool(np.mean(fractions) > _USUAL_SHARE)
 
 
 def _are_whole(grid: Grid) -> bool:
@@ -321,10 +322,10 @@ def _refuse_split_labels(grid: Grid, body: Grid) -> None:
     """Refuse rows whose numbers start in different columns, after labels with spaces in them."""
     if grid.separator == SPACES:
         starts = body.numeric.argmax(axis=1)
-        for i in np.flatnonzero((starts != starts[0]) & (starts > 0) & (starts[0] > 0))[:1]:
+        if starts[0] and len(odd := np.flatnonzero((starts != starts[0]) & (starts > 0))):
             raise InputError(
-                f"{body.place(i, 0)}: the rows' labels seem to hold spaces, which also split the "
-                "cells. Save the table as CSV, or quote its labels."
+                f"{body.place(odd[0], 0)}: the rows' labels seem to hold spaces, which also split "
+                "the cells. Save the table as CSV, or quote its labels."
             )
 
 

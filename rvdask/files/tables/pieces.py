@@ -15,7 +15,7 @@ from rvdask.core.errors import InputError, note
 from rvdask.core.labels import listed
 from rvdask.files.cells.cell import (
     MISSING,
-    TOTAL,
+    SUMMARY,
     cell_text,
     is_bad_value,
     is_footnote,
@@ -25,10 +25,6 @@ from rvdask.files.cells.cell import (
 from rvdask.files.tables.columns import read_cells
 from rvdask.files.tables.header import Heading
 
-_SUMMARY = re.compile(
-    rf"{TOTAL.pattern}|(mean|average|median|min|max|count|sd|std|st(d\.? ?|andard )dev\w*\.?):?",
-    re.I,
-)
 _COMMENT = re.compile(r"#.*|//.*|```")
 _LETTER = re.compile(r"[^\W\d]")
 #: The most rows that totals and footnotes may take.
@@ -134,7 +130,7 @@ def _footer(piece: Any, others: Any, heading: Heading, comments: list[int]) -> l
         valued = any(map(is_number, _texts(others.iloc[i]) + texts[:1]))
         words = [text for text in texts if not is_number(text)]
         # A label that other rows have too is a category.
-        summary = len(words) == 1 and _SUMMARY.fullmatch(words[0])
+        summary = len(words) == 1 and SUMMARY.fullmatch(words[0])
         summary = summary and piece.isin(words).to_numpy().sum() == 1
         if not summary and (valued or not is_footnote(texts[0])):
             break
