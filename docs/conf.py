@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import rvdask
+from rvdask.options import OPTIONS
 
 project = "rvdask"
 release = rvdask.__version__
@@ -16,6 +17,10 @@ myst_heading_anchors = 3
 default_role = "py:obj"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
+napoleon_custom_sections = [
+    (f"Options for {group.lower()}", "params_style")
+    for group in sorted({o.group for o in OPTIONS.values()})
+]
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 python_maximum_signature_line_length = 100

@@ -3,23 +3,13 @@
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 import rvdask.core.imports as _imports  # First, since it governs how the rest is imported.
-from rvdask.api import (
-    correct,
-    estimate,
-    export,
-    generate,
-    moments,
-    multivariate_normal,
-    nearest_correlation,
-    open,
-    paths,
-    probability_vectors,
-    read_target,
-    report,
-    run,
-    transition_matrices,
-    verify,
-)
+from rvdask.api.analysis import estimate, moments, report
+from rvdask.api.jobs import run
+from rvdask.api.paths import paths
+from rvdask.api.samples import correct, generate, multivariate_normal
+from rvdask.api.simplex import probability_vectors, transition_matrices
+from rvdask.api.stores import export, open, verify
+from rvdask.api.targets import nearest_correlation, read_target
 from rvdask.core.errors import InputError, RvdaskError, RvdaskWarning, StoreError
 from rvdask.core.version import __version__ as __version__
 from rvdask.distribution import Distribution

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from rvdask.core.errors import InputError
-from rvdask.options.signatures import takes_options
+from rvdask.options.signatures import checks_names, documents_options
 from rvdask.pipeline.edge import parse
 
 if TYPE_CHECKING:
@@ -24,11 +24,21 @@ _REPLACES = {
 }
 
 
+@documents_options("mean sd corr cov like marginals df")
 class Distribution:
     """What is drawn, without how or where. It is read and checked at once.
 
     Give it as ``like``. `generate` and `paths` then draw it, and `report` tests a sample against
     it. `correct` takes its moments. An option that is given beside it replaces that part of it.
+
+    Parameters
+    ----------
+    <options>
+
+    Raises
+    ------
+    InputError
+        If an input cannot be read, or the options describe no distribution.
 
     Examples
     --------
@@ -38,7 +48,7 @@ class Distribution:
     array([1., 2.])
     """
 
-    @takes_options
+    @checks_names
     def __init__(
         self,
         *,
@@ -72,17 +82,6 @@ class Distribution:
         weights: Data | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Read and check the options.
-
-        Parameters
-        ----------
-        <options>
-
-        Raises
-        ------
-        InputError
-            If an input cannot be read, or the options describe no distribution.
-        """
         given = {name: value for name, value in locals().items() if name != "self"}
         options = parse(spelled_out(given, given))
         from rvdask.kinds import read_population

@@ -38,11 +38,6 @@ def load(job: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in (given | dict(overrides)).items() if value is not None}
 
 
-def drawn_by(job: Mapping[str, Any]) -> str:
-    """Return the command that draws the sample of an ``estimate`` job without an ``input``."""
-    return "paths" if "times" in job else "generate"
-
-
 def _refuse_code(recorded: Mapping[str, Any], location: str) -> None:
     """Refuse a record that names a function, as none that rvdask wrote does."""
     for name in recorded.keys() & OPTIONS.keys():
@@ -135,7 +130,7 @@ def _is_path(name: str, text: str, folder: Path) -> bool:
 
 
 def _recorded(location: str, storage_options: Any) -> dict[str, Any]:
-    """Return the job that wrote a store or a recipe, aimed at the same place."""
+    """Return the job that wrote a store or a recipe, with that place as its ``out``."""
     from rvdask.files.file import File
     from rvdask.files.recipe import Recipe
     from rvdask.files.store.locate import absolute, locate

@@ -9,7 +9,7 @@ from typing import Any
 from xarray import Dataset
 from xarray.backends import BackendEntrypoint
 
-from rvdask import api
+from rvdask.api import stores
 from rvdask.files.file import File
 
 
@@ -26,7 +26,7 @@ class RvdaskBackend(BackendEntrypoint):
         drop_variables: str | Iterable[str] | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> Dataset:
-        array = api.open(filename_or_obj, chunks=None, storage_options=storage_options)
+        array = stores.open(filename_or_obj, chunks=None, storage_options=storage_options)
         return array.to_dataset().drop_vars(drop_variables or (), errors="ignore")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:

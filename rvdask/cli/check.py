@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rvdask import api
+from rvdask.api import targets
 from rvdask.cli import params
 from rvdask.cli.params import Printed
 from rvdask.cli.stores import CHECK_FAILED
 from rvdask.core.errors import InputError
 from rvdask.core.text import counted, redacted
-from rvdask.options import Options, in_groups
+from rvdask.options import OPTIONS, Options, in_groups
 from rvdask.options.signatures import options_of
 from rvdask.pipeline.edge import parse
 
@@ -23,20 +23,22 @@ if TYPE_CHECKING:
     from rvdask.model.population import Details
     from rvdask.target.check import Findings
 
-_OF_PATHS = in_groups("Paths")
+_OF_PATHS = {name: OPTIONS[name] for name in in_groups("Paths")}
 #: A file that is given without an option, which is only taken in order to say so.
 _STRAY = click.Argument(["stray"], nargs=-1, metavar="")
 
 
-@params.command("check", [*options_of(api.read_target), *_OF_PATHS], [_STRAY])
+@params.command(
+    "check", options_of(targets.read_target) | _OF_PATHS, [_STRAY], example="--sd 1,3 --corr 0.5"
+)
 def command(given: dict[str, Any]) -> Printed:
     """Show a target as it was read, and whether it is valid."""
     from rvdask import kinds
     from rvdask.core.target import InvalidMatrixError, Target
     from rvdask.target.check import findings_of
 
-    for stray in given.pop("stray", ()):
-        file = shlex.quote(redacted(stray))
+    if strays := given.pop("stray", ()):
+        file = shlex.quote(redacted(strays[0]))
         raise InputError(
             f"Say what {file} holds: --corr {file} for correlations, --cov for a covariance, "
             "--marginals for distributions, or --like for data."

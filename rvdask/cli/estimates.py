@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rvdask import api
+from rvdask.api import analysis
 from rvdask.cli import params
 from rvdask.cli.params import Printed, with_progress
 from rvdask.options.signatures import options_of
@@ -18,7 +18,12 @@ if TYPE_CHECKING:
     from rvdask.options import Options
 
 
-@params.command("estimate", options_of(api.estimate), [click.Argument(["x"], metavar="SAMPLE")])
+@params.command(
+    "estimate",
+    options_of(analysis.estimate),
+    [click.Argument(["x"], metavar="SAMPLE")],
+    example="sample.zarr --model 0.6,0.4 --quantiles 0.99",
+)
 def command(given: dict[str, Any]) -> Printed:
     """Run a model over a sample, and give figures with standard errors.
 
@@ -26,7 +31,7 @@ def command(given: dict[str, Any]) -> Printed:
     of rows to one number for each, or a vector of weights for their sum.
     """
     given.setdefault("model", None)  # Which is refused by name.
-    found = api.estimate(**with_progress(given))
+    found = analysis.estimate(**with_progress(given))
     return _with_page(_figures(found), given.get("html"))
 
 

@@ -15,11 +15,12 @@ from typing import Any, NoReturn
 
 import click
 
+from rvdask.api.commands import COMMANDS
+from rvdask.cli import check, estimates, repair, reports, sampling, stores
 from rvdask.cli.output import Printer
 from rvdask.cli.params import Printed
 from rvdask.cli.streams import claim_standard_output
 from rvdask.core.errors import DamagedError, InputError, RvdaskError, suggestion
-from rvdask.core.imports import import_module
 from rvdask.core.text import redacted
 from rvdask.core.version import __version__
 from rvdask.options.parsing import INSTEAD
@@ -27,41 +28,39 @@ from rvdask.options.parsing import INSTEAD
 BAD_INPUT, STOPPED = 2, 3
 _STORAGE_OPTIONS = re.compile(r"(storage[-_]options\s*=).*", re.DOTALL)
 
-#: Each command's module and its name there. They are imported when they are needed.
-_COMMANDS = {
-    "generate": "sampling:generate",
-    "correct": "sampling:correct",
-    "paths": "sampling:paths",
-    "simplex": "sampling:simplex",
-    "markov": "sampling:markov",
-    "estimate": "estimates:command",
-    "run": "sampling:run",
-    "verify": "stores:verify",
-    "report": "reports:command",
-    "check": "check:command",
-    "repair": "repair:command",
-    "export": "stores:export",
-}
-
 
 class _Commands(click.Group):
+    """A group that lists its commands in the order given, and suggests one for a wrong name."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
+        return list(self.commands)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
-        if cmd_name not in _COMMANDS:
-            raise click.UsageError(
-                f"No such command {cmd_name!r}.{suggestion(cmd_name, _COMMANDS)}"
-            )
-        module, name = _COMMANDS[cmd_name].split(":")
-        found: click.Command = getattr(import_module(f"rvdask.cli.{module}"), name)
-        return found
+        if cmd_name not in self.commands:
+            hint = suggestion(cmd_name, self.commands)
+            raise click.UsageError(f"No such command {cmd_name!r}.{hint}")
+        return self.commands[cmd_name]
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    commands=[
+        *(sampling.command_of(COMMANDS[name]) for name in sorted(COMMANDS)),
+        estimates.command,
+        sampling.run,
+        stores.verify,
+        reports.command,
+        check.command,
+        repair.command,
+        stores.export,
+    ],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(__version__, message="rvdask %(version)s")
 def rvdask() -> None:
     """Random samples whose sample mean and covariance are exact, at any size.
+
+    Start with `rvdask generate --help`.
 
     Exit codes: 0 done, or already done; 1 a check failed; 2 bad input, and nothing was
     written; 3 stopped part way, or another run holds the store: the same command resumes.

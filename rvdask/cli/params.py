@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from typing import Any
@@ -11,24 +12,11 @@ from typing import Any
 import click
 
 from rvdask.core.errors import InputError
-from rvdask.options import OPTIONS, values
+from rvdask.options import OPTIONS, Option, values
+from rvdask.options.signatures import COMMON
 
 _SHORT = {"n": ["-n"], "k": ["-k"], "out": ["-o", "--out"]}
-#: The options that each command's help lists first, before the flags that are its own.
-_COMMON = {
-    "generate": ("n", "mean", "sd", "corr", "cov", "like", "marginals", "seed", "out"),
-    "correct": ("mean", "sd", "corr", "cov", "like", "columns", "out"),
-    "paths": ("n", "times", "mean", "sd", "corr", "cov", "autocorr", "seed", "out"),
-    "simplex": ("n", "states", "alpha", "around", "concentration", "seed", "out"),
-    "markov": ("n", "states", "alpha", "around", "concentration", "seed", "out"),
-    "estimate": ("model", "quantiles", "shortfall", "above", "confidence", "html"),
-    "report": ("mean", "sd", "corr", "cov", "like", "marginals", "html"),
-    "check": ("mean", "sd", "corr", "cov", "like", "marginals"),
-    "repair": ("fixed", "min_eigenvalue", "overwrite"),
-    "export": ("overwrite",),
-}
-_GENERAL = ("dry_run", "json", "quiet")
-#: Every description in a help starts after so many columns. A longer flag has a line to itself.
+#: The column at which descriptions start in a help. A longer flag has a line to itself.
 _FLAG_WIDTH = 22
 #: Choices that take more room are listed in the description, which can be wrapped.
 _LONGEST_CHOICES = 60
@@ -51,42 +39,49 @@ class Printed:
 class _Command(click.Command):
     """A command whose help lists the common options, and then the others in their groups."""
 
+    def __init__(self, name: str, options: Mapping[str, Option], **settings: Any) -> None:
+        super().__init__(name, **settings)
+        self._options = options
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        shown = (p for p in self.get_params(ctx) if isinstance(p, click.Option) and not p.hidden)
-        flags = {str(flag.name): flag for flag in shown}
-        declared = (str(param.name) for param in self.params if param.name in flags)
-        own = [name for name in declared if name not in OPTIONS and name not in _GENERAL]
-        sections = {"Common options": [*_COMMON.get(str(self.name), ()), *own]}
-        for name in flags:
-            if name not in sections["Common options"]:
-                title = OPTIONS[name].group if name in OPTIONS else "General"
-                sections.setdefault(title, []).append(name)
-        for title, names in sections.items():
-            if names:
-                with formatter.section(title):
-                    entries = [_help_entry(flags[name], ctx) for name in names]
+        sections: dict[str, list[tuple[str, str]]] = {COMMON: []}
+        for flag in self.get_params(ctx):
+            if isinstance(flag, click.Option) and not flag.hidden:
+                sections.setdefault(self._group_of(flag), []).append(_help_entry(flag, ctx))
+        for group, entries in sections.items():
+            if entries:
+                with formatter.section("Common options" if group == COMMON else group):
                     formatter.write_dl(entries, col_max=_FLAG_WIDTH)
+
+    def _group_of(self, flag: click.Option) -> str:
+        if flag.name in self._options:
+            return self._options[flag.name].group
+        return "General" if flag.is_flag else COMMON
 
 
 def _help_entry(flag: click.Option, ctx: click.Context) -> tuple[str, str]:
     """Return a flag and its description. A switch that is off by default has one spelling."""
     spelling, text = flag.get_help_record(ctx) or ("", "")
     if flag.secondary_opts and OPTIONS[str(flag.name)].default is False:
-        spelling, text = flag.opts[0], OPTIONS[str(flag.name)].help
+        spelling, text = flag.opts[0], text.removesuffix(" Default: false.")
     elif flag.secondary_opts:
         spelling = flag.opts[0].replace("--", "--[no-]")
     return spelling.ljust(_FLAG_WIDTH), text
 
 
 def command(
-    name: str, options: Iterable[str] = (), extra: Sequence[click.Parameter] = ()
+    name: str,
+    options: Mapping[str, Option],
+    extra: Sequence[click.Parameter],
+    *,
+    example: str,
+    help: str | None = None,
 ) -> Callable[[Callable[[dict[str, Any]], Printed]], click.Command]:
     """Make a command of a function that takes the values given, by name, and returns `Printed`.
 
-    ``options`` are names from `OPTIONS`; ``extra`` holds arguments, and flags of its own. The
-    function's docstring is the help. Errors, notes and printing are `rvdask.cli.main`'s job.
+    ``extra`` holds its arguments, and flags that are not options. ``help`` is by default the
+    function's docstring. Errors, notes and printing are `rvdask.cli.main`'s job.
     """
-    wanted = set(options)
 
     def build(function: Callable[[dict[str, Any]], Printed]) -> click.Command:
         def callback(json: bool, quiet: bool, **arguments: Any) -> Printed:
@@ -98,21 +93,27 @@ def command(
         kept = ", and an estimate that no page keeps" if name in ("estimate", "run") else ""
         quiet = f"Print only warnings and failures{kept}."
         params = [
-            *(flag_of(option) for option in OPTIONS if option in wanted),
+            *(flag_of(*entry) for entry in options.items()),
             *extra,
             click.Option(["--json"], is_flag=True, help="Print one JSON object, also on failure."),
             click.Option(["--quiet"], is_flag=True, help=quiet),
         ]
-        text = function.__doc__ or ""
-        summary = text.partition("\n")[0]  # Click would cut a long one short.
-        return _Command(name, callback=callback, params=params, help=text, short_help=summary)
+        text = inspect.cleandoc(help or function.__doc__ or "")
+        return _Command(
+            name,
+            options,
+            callback=callback,
+            params=params,
+            help=f"{text}\n\n\b\nExample:\n  rvdask {name} {example}",
+            short_help=text.partition("\n")[0],  # Click would cut a long one short.
+        )
 
     return build
 
 
-def flag_of(name: str, hidden: bool = False) -> click.Option:
+def flag_of(name: str, option: Option, hidden: bool = False) -> click.Option:
     """Return the flag of an option. A ``hidden`` one works, and the help leaves it out."""
-    option, dashed = OPTIONS[name], name.replace("_", "-")
+    dashed = name.replace("_", "-")
     text = option.describe(lambda default: str(default).lower())
     if option.kind is values.SWITCH:
         both = f"--{dashed}/--no-{dashed}"

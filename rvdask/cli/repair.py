@@ -6,17 +6,24 @@ from typing import Any
 
 import click
 
-from rvdask import api
+from rvdask.api import targets
 from rvdask.cli import params
 from rvdask.cli.params import Printed
-from rvdask.options.signatures import options_of
+from rvdask.options.signatures import options_of, reworded
 from rvdask.pipeline.edge import parse
 
-_OPTIONS = [*options_of(api.nearest_correlation), "overwrite"]
+_OPTIONS = options_of(targets.nearest_correlation) | reworded(
+    "overwrite", "Replace the output if it exists."
+)
 _OUT = click.Option(["-o", "--out", "to"], metavar="FILE", help="A .csv, .npy, .parquet or .xlsx.")
 
 
-@params.command("repair", _OPTIONS, [click.Argument(["file"]), _OUT])
+@params.command(
+    "repair",
+    _OPTIONS,
+    [click.Argument(["file"]), _OUT],
+    example='"1,1,0; 1,1,1; 0,1,1" -o valid.csv',
+)
 def command(given: dict[str, Any]) -> Printed:
     """Write the valid matrix that is nearest to the one in FILE.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from rvdask import api
+from rvdask.api import analysis
 from rvdask.cli import params
 from rvdask.cli.params import Printed, with_progress
 from rvdask.options.signatures import options_of
@@ -18,7 +18,9 @@ _OWN = [
 ]
 
 
-@params.command("report", options_of(api.report), _OWN)
+@params.command(
+    "report", options_of(analysis.report), _OWN, example="sample.zarr --html report.html"
+)
 def command(given: dict[str, Any]) -> Printed:
     """Compare a sample with its target, and test its distribution.
 
@@ -31,7 +33,7 @@ def command(given: dict[str, Any]) -> Printed:
 
         parse({"input" if name == "x" else name: v for name, v in given.items()} | {"html": page})
         page_file(page)  # A place that cannot be written is refused before the sample is read.
-    report = api.report(**with_progress(given))
+    report = analysis.report(**with_progress(given))
     if page is None:
         return Printed(report.to_dict(), str(report))
     report.to_html(page)

@@ -5,11 +5,14 @@ from __future__ import annotations
 import time
 import tomllib
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import click
 
-from rvdask import api, jobfile
+from rvdask import jobfile
+from rvdask.api.commands import SamplingCommand
+from rvdask.api.jobs import read_job
 from rvdask.cli.params import Printed, check_lasting, command, flag_of, with_progress
 from rvdask.core.errors import InputError
 from rvdask.options import OPTIONS, required
@@ -26,57 +29,30 @@ _SET = click.Option(
     help="Replace one of the job's options; with no value, remove it. May be repeated.",
 )
 #: Messages advise flags, such as --overwrite, without knowing that a job file is being run.
-_ANY_FLAG = [flag_of(name, hidden=True) for name in OPTIONS]
+_ANY_FLAG = [flag_of(name, option, hidden=True) for name, option in OPTIONS.items()]
 
 
-@command("generate", options_of(api.generate), [_DRY_RUN])
-def generate(given: dict[str, Any]) -> Printed:
-    """Draw a sample with an exact mean and covariance.
-
-    A VECTOR or MATRIX is a file, a number, or inline text such as "7,-3;-3,7".
-    """
-    return _sample("generate", given)
-
-
-@command("correct", options_of(api.correct), [click.Argument(["input"]), _DRY_RUN])
-def correct(given: dict[str, Any]) -> Printed:
-    """Move an existing sample onto a target.
-
-    INPUT is a Zarr store or a table. What the target leaves out stays as the sample has it.
-    """
-    return _sample("correct", given)
+def command_of(declared: SamplingCommand) -> click.Command:
+    """Return the command line's form of a public function that makes a sample."""
+    extra = [click.Argument(["input"]), _DRY_RUN] if declared.takes_input else [_DRY_RUN]
+    options = options_of(declared.function)
+    build = command(declared.name, options, extra, example=declared.example, help=declared.help)
+    return build(partial(_sample, declared.name))
 
 
-@command("paths", options_of(api.paths), [_DRY_RUN])
-def paths(given: dict[str, Any]) -> Printed:
-    """Draw paths that are exact at every time and step.
-
-    They are Brownian motion from 0, whose target is for each unit of time. With --autocorr they
-    are stationary, and the target holds at every time.
-    """
-    return _sample("paths", given)
-
-
-@command("simplex", options_of(api.probability_vectors), [_DRY_RUN])
-def simplex(given: dict[str, Any]) -> Printed:
-    """Draw probability vectors."""
-    return _sample("simplex", given)
-
-
-@command("markov", options_of(api.transition_matrices), [_DRY_RUN])
-def markov(given: dict[str, Any]) -> Printed:
-    """Draw Markov transition matrices."""
-    return _sample("markov", given)
-
-
-@command("run", extra=[click.Argument(["job"]), _SET, _DRY_RUN, *_ANY_FLAG])
+@command(
+    "run",
+    {},
+    [click.Argument(["job"]), _SET, _DRY_RUN, *_ANY_FLAG],
+    example="sample.zarr --set seed=2 -o second.zarr",
+)
 def run(given: dict[str, Any]) -> Printed:
     """Run a job file.
 
     JOB is a TOML file, or a store or a recipe, which stands for the job that wrote it. An option's
     own flag, such as --overwrite or --no-exact, does the same as --set.
     """
-    name, options = api.read_job(given["job"], _overrides(given))
+    name, options = read_job(given["job"], _overrides(given))
     if name == "estimate":
         return _estimate(options, given["dry_run"])
     return _sample(name, options | {"dry_run": given["dry_run"]})
@@ -90,8 +66,8 @@ def _estimate(job: dict[str, Any], dry_run: bool) -> Printed:
     from rvdask.estimates.job import plan_job, run_job
 
     if dry_run:
-        return summarise_run(plan_job(options, jobfile.drawn_by(job)), time.monotonic() - started)
-    return summarise_job(run_job(options, jobfile.drawn_by(job)), options)
+        return summarise_run(plan_job(options), time.monotonic() - started)
+    return summarise_job(run_job(options), options)
 
 
 def _overrides(given: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from rvdask import api
+from rvdask.api import stores
 from rvdask.cli.params import Printed, check_lasting, command, with_progress
 from rvdask.core.text import byte_size
 from rvdask.options.signatures import options_of
@@ -14,14 +14,15 @@ from rvdask.pipeline.edge import parse
 
 CHECK_FAILED = 1
 _STORE = click.Argument(["store"])
+_EXPORT_OPTIONS = {name: o for name, o in options_of(stores.export).items() if name != "out"}
 
 
-@command("verify", options_of(api.verify), [_STORE])
+@command("verify", options_of(stores.verify), [_STORE], example="sample.zarr")
 def verify(given: dict[str, Any]) -> Printed:
     """Check every chunk of a store, or the probe rows of a recipe, and the moments."""
     from rvdask.cli.summary import describe_error
 
-    result = api.verify(**with_progress(given))
+    result = stores.verify(**with_progress(given))
     figures = {name: getattr(result, name) for name in ("ok", "max_error", "tolerance", "problems")}
     if result.ok:
         error = describe_error(result.max_error, result.tolerance)
@@ -36,7 +37,9 @@ def verify(given: dict[str, Any]) -> Printed:
     return Printed(figures, "\n".join(lines), CHECK_FAILED)
 
 
-@command("export", [*options_of(api.verify), "overwrite"], [_STORE, click.Argument(["file"])])
+@command(
+    "export", _EXPORT_OPTIONS, [_STORE, click.Argument(["file"])], example="sample.zarr sample.csv"
+)
 def export(given: dict[str, Any]) -> Printed:
     """Copy a store or a recipe into a .csv, .npy, .parquet or .xlsx file."""
     from rvdask.cli.summary import HEADINGS

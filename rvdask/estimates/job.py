@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from rvdask.core.errors import InputError, note
 from rvdask.estimates import run
 from rvdask.estimates.result import Estimate
+from rvdask.kinds import drawing_command
 from rvdask.model.functions import with_functions
 from rvdask.options import Options, in_groups
 from rvdask.options.parsing import check_storage_options, has_url
@@ -21,23 +22,23 @@ class Answer(NamedTuple):
     drawn: RunResult | None = None
 
 
-def run_job(options: Options, drawn_by: str) -> Answer:
-    """Return a job's figures. ``drawn_by`` is the command that draws any sample that it needs."""
+def run_job(options: Options) -> Answer:
+    """Return a job's figures."""
     if options.has("input"):
         return Answer(run.estimate(options))
     drawing, asked = _halves(options)
-    drawn = execute(drawn_by, drawing)
+    drawn = execute(drawing_command(options.specified), drawing)
     x = drawn.sample()
     if not options.has("seed"):
         note(f"The sample was drawn with seed = {x.attrs['seed']}.")
     return Answer(run.estimate(asked.updated(input=x)), drawn)
 
 
-def plan_job(options: Options, drawn_by: str) -> RunResult:
+def plan_job(options: Options) -> RunResult:
     """Return the plan of the sample that a job would draw."""
     if options.has("input"):
         raise InputError("--dry-run does not apply to a job that draws nothing. Leave it out.")
-    return execute(drawn_by, _halves(options)[0], dry_run=True)
+    return execute(drawing_command(options.specified), _halves(options)[0], dry_run=True)
 
 
 def _halves(options: Options) -> tuple[Options, Options]:

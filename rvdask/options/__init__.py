@@ -2,7 +2,8 @@
 
 Python calls, job files and the command line all pass through `parsing.parse`, and from there on
 an option is a typed field of `Options`. Which options a command takes is the signature of its
-function in `rvdask.api`. Nothing heavy is imported here, so that ``--help`` is quick.
+function in `rvdask.api`, which may reword an option's help. Nothing heavy is imported here, so
+that ``--help`` is quick.
 """
 
 from __future__ import annotations
@@ -71,7 +72,7 @@ _size, _target, _distribution, _tables, _matching, _sampling = map(
 )
 _factors, _paths = map(_group, ("Factors", "Paths"))
 _probabilities, _output, _execution = map(_group, ("Probabilities", "Output", "Execution"))
-_shape = _group("Four moments")
+_four_moments = _group("Four moments")
 _tail, _estimate, _groups = map(_group, ("Tail", "Estimate", "Groups"))
 
 
@@ -98,10 +99,10 @@ class Options:
     open_recipe: Callable[[File], SavedSample] | None = None
 
     n: int | None = _size(
-        values.COUNT, "How many rows to draw, such as 1e9. With batches or groups, those of each."
+        values.COUNT, "How many rows to draw, such as 1e9. With groups, those of each."
     )
     batches: int | None = _size(
-        values.COUNT, "Draw so many independent samples. Then exact must be given."
+        values.COUNT, "The number of independent samples of n rows. It requires exact."
     )
 
     mean: Data = _target(values.VECTOR, "The means.")
@@ -143,19 +144,17 @@ class Options:
     marginals: Data = _distribution(
         values.MARGINALS, "The distribution of each variable, if they are not normal."
     )
-    rank_corr: Data = _distribution(
-        values.MATRIX, "Spearman correlations: through a copula, or in correct by reordering."
-    )
+    rank_corr: Data = _distribution(values.MATRIX, "The Spearman correlations of a copula.")
     df: float | None = _distribution(
         values.NUMBER, "The degrees of freedom of a multivariate t or, with marginals, a t copula."
     )
 
-    skew: Data = _shape(values.VECTOR, "The skewness of each variable, to be matched too.")
-    kurtosis: Data = _shape(
+    skew: Data = _four_moments(values.VECTOR, "The skewness of each variable, to be matched too.")
+    kurtosis: Data = _four_moments(
         values.VECTOR, "The excess kurtosis of each variable, which is 0 for a normal one."
     )
-    match: int | None = _shape(
-        values.FOUR, "4 takes the skewness and kurtosis too from like, a table or the sample."
+    match: int | None = _four_moments(
+        values.FOUR, "4 takes the skewness and kurtosis from like too."
     )
 
     columns: tuple[str, ...] | None = _tables(
@@ -175,7 +174,7 @@ class Options:
     )
 
     by: str | None = _groups(
-        values.TEXT, "The column of labels that divides a table into groups, each exact by itself."
+        values.TEXT, "The column of the groups' labels. Each group is treated by itself."
     )
     groups: Mapping[str, Options] | None = _groups(
         values.GROUPS, "Each group's own n and target options, by its label."
@@ -183,9 +182,7 @@ class Options:
 
     exact: bool = _matching(values.SWITCH, "Make the sample's own moments equal the target.", True)
     method: Method | None = _matching(
-        values.choice(*get_args(Method)),
-        "Which exact sample to return. Default: symmetric, or nearest for correct, "
-        "which also has reorder.",
+        values.choice(*get_args(Method)), "Which exact sample to return. Default: symmetric."
     )
     weights: Data = _matching(
         values.VECTOR, "Relative weights of the rows, or the column that holds them."
@@ -209,7 +206,7 @@ class Options:
     scramble: bool = _sampling(values.SWITCH, "Randomise the sampler's points by the seed.", True)
     forced: int | None = _sampling(
         values.COUNT,
-        "Take only so many raw variables from the sampler. Default: all, or for paths 5 sqrt(n).",
+        "How many raw variables come from the sampler. Default: all.",
     )
     flip: tuple[str, ...] | None = _sampling(
         values.NAMES, "The variables, by name or position, whose raw signs are reversed."
@@ -270,7 +267,7 @@ class Options:
         values.VECTOR, "How tight that scatter is: one number, or one per row."
     )
     nonzeros: int | None = _probabilities(
-        values.COUNT, "Give each vector only so many states, chosen at random."
+        values.COUNT, "How many states, chosen at random, each vector can take."
     )
 
     model: Data = _estimate(

@@ -2,14 +2,18 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Count: TypeAlias = int | float | str
 Rows: TypeAlias = Count | Mapping[Any, Count] | None
 Groups: TypeAlias = Mapping[Any, Mapping[str, Any]] | str
 Location: TypeAlias = str | os.PathLike[str]
+Scheduler: TypeAlias = "Location | Client"
 Data: TypeAlias = ArrayLike | Location
 NaValues: TypeAlias = float | str | Sequence[float | str] | Mapping[str, Any]
 Names: TypeAlias = Sequence[str] | str

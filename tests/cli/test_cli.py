@@ -4,6 +4,7 @@ import inspect
 import os
 import pty
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,6 @@ from numpy.testing import assert_array_equal
 from oracle import assert_exact, max_error, read
 
 import rvdask
-from rvdask.cli.main import _COMMANDS
 from rvdask.cli.main import rvdask as group
 from rvdask.options import OPTIONS
 from rvdask.options.signatures import options_of
@@ -104,7 +104,7 @@ def test_the_public_names_are_those_listed():
     assert (Path(rvdask.__file__).parent / "py.typed").exists()
 
 
-@pytest.mark.parametrize("name", _COMMANDS)
+@pytest.mark.parametrize("name", group.commands)
 def test_help_fits_80_columns_and_lists_every_flag_once(name, cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     text = cli(name, "--help").out
@@ -113,6 +113,32 @@ def test_help_fits_80_columns_and_lists_every_flag_once(name, cli, monkeypatch):
     params = group.get_command(None, name).params
     flags = [p.opts[0] for p in params if p.param_type_name == "option" and not p.hidden]
     assert sorted(listed) == sorted([*flags, "-h"])
+
+
+@pytest.mark.parametrize("name", group.commands)
+def test_the_example_in_a_help_runs(name, cli):
+    def run_example(command):
+        example = cli(command, "--help").out.partition("Example:\n")[2].splitlines()[0]
+        program, *arguments = shlex.split(example)
+        assert (program, arguments[0]) == ("rvdask", command)
+        result = cli(*arguments)
+        assert result.code == 0, result.err
+
+    run_example("generate")  # The others use its sample.
+    run_example(name)
+
+
+def test_a_help_leaves_out_what_belongs_to_other_commands(cli):
+    assert "reorder" in cli("correct", "--help").out
+    assert not re.search("reorder|paths", cli("generate", "--help").out)
+    assert not re.search("transition|batches|covariance", cli("simplex", "--help").out)
+
+
+@pytest.mark.parametrize("documented", [rvdask.generate, rvdask.Distribution])
+def test_a_docstring_has_the_common_options_before_its_example(documented):
+    first, _, rest = documented.__doc__.partition("\nExamples\n")
+    assert "\nmean : " in first
+    assert "\nddof : " in rest.partition("\nOptions for target\n")[2]
 
 
 def test_help_lists_the_common_options_first(cli):

@@ -40,7 +40,7 @@ def value_and_hits(package, before=""):
 
 def test_a_change_to_an_inlined_function_is_compiled(package):
     assert value_and_hits(package) == (1, 0)
-    (package / "api.py").write_text((package / "api.py").read_text() + "# Of no concern.\n")
+    (package / "jobfile.py").write_text((package / "jobfile.py").read_text() + "# Of no concern.\n")
     assert value_and_hits(package) == (1, 1)
     (package / "inner.py").write_text(INNER.format(2))
     assert value_and_hits(package) == (2, 0)
