@@ -101,19 +101,39 @@ def judging_model(maker: type[Model], given: Collection[str]) -> type[Model]:
     return maker if maker.judges_given_target else model_type("generate", given)
 
 
+def chosen_model(command: str, options: Options) -> type[Model]:
+    """Return the model that the options choose, whether or not it supports them all."""
+    return model_type(command, _choices(_given(options)))
+
+
+def refusal(command: str, given: Mapping[str, Any]) -> str | None:
+    """Return why some options do not go together, by their model's ``reads`` and ``refuses``.
+
+    >>> refusal("generate", {"sampler": "direct", "antithetic": True})
+    "antithetic does not apply to sampler='direct', whose rows cannot come in pairs. Leave it out."
+    """
+    choices = _choices(given)
+    model = model_type(command, choices)
+    unread = sorted(set(given) - _READ_BY_ALL - set(model.reads))
+    reasons = [*model.refuses.items(), *((name, f"to {model.title}") for name in unread)]
+    for conflict, reason in reasons:
+        parts = conflict.split("+")
+        if choices.issuperset(parts):
+            name, _, value = parts[0].partition("=")
+            shown = name if value in ("", "True") else f"{name}={given[name]!r}"
+            return f"{shown} does not apply {reason}. Leave it out."
+    return None
+
+
 def supporting_model(command: str, options: Options) -> type[Model]:
     """Return the model that the options choose, or refuse those that it does not support."""
-    given = _choices({name: getattr(options, name) for name in options.specified})
-    model = model_type(command, given)
-    for together, reason in model.refuses.items():
-        first, *others = together.split("+")
-        if given.issuperset([first, *others]):
-            raise InputError(
-                f"{first.removesuffix('=True')} does not apply {reason}. Leave it out."
-            )
-    unread = options.specified - _READ_BY_ALL - set(model.reads)
-    options.refuse(*sorted(unread), because=f"to {model.title}")
-    return model
+    if message := refusal(command, _given(options)):
+        raise InputError(message)
+    return chosen_model(command, options)
+
+
+def _given(options: Options) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in options.specified}
 
 
 def resolve_model(command: str, options: Options, engine: Engine) -> Model:

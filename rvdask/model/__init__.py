@@ -29,11 +29,13 @@ if TYPE_CHECKING:
     import xarray
 
     from rvdask.core.groups import Arrangement
+    from rvdask.core.moments import MomentSummary
     from rvdask.core.summary import Summary
     from rvdask.engine.graphs import InputGraph
     from rvdask.files.store.saved import SavedSample
     from rvdask.model.examined import Examined
     from rvdask.model.reference import Reference
+    from rvdask.sample.sample import Sample
     from rvdask.target.parts import Parts
 
 
@@ -151,6 +153,18 @@ class Model(ABC):
     ) -> Reference:
         """Return the reference that a report's own options state. ``given`` lists them."""
         return examined.overridden(read_parts(options, engine, examined.names), given)
+
+    @classmethod
+    def revised_reference(
+        cls, examined: Examined, reference: Reference, moments: MomentSummary, options: Options
+    ) -> Reference | None:
+        """Return a better reference, if the rows' own ``moments`` and values show one."""
+        return None
+
+    @classmethod
+    def prepared_input(cls, sample: Sample, options: Options) -> Sample:
+        """Return a user's whole sample as this model takes it, before it is split into groups."""
+        return sample
 
     @property
     @abstractmethod

@@ -39,6 +39,8 @@ class Examined:
         The entries, and where they are in one of the job's rows once that is flattened.
     measure
         Returns the entries' own moments. The first call takes a pass.
+    load
+        Returns the entries themselves. Each call takes a pass.
     is_file
         Whether a file records the job, and so should hold all its rows as they were written.
     """
@@ -50,7 +52,9 @@ class Examined:
     ddof: int
     store: SavedSample | None
     measure: Callable[[], MomentSummary]
+    load: Callable[[], Array]
     is_file: bool
+    is_weighted: bool
 
     @property
     def job(self) -> Mapping[str, Any]:
@@ -138,7 +142,7 @@ class Examined:
         return replace(
             found,
             origin=origin,
-            remarks=(ONLY_A_DIGEST,) * lost,
+            remarks=(ONLY_A_DIGEST,) if lost else (),
             has_mean=mean is not None,
             has_sd=known["sd"] is not None or known["cov"] is not None,
             has_corr=known["corr"] is not None or known["cov"] is not None,

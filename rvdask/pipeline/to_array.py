@@ -11,24 +11,25 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
+from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.layout import Pieces, Span
 from rvdask.core.spectrum import WIDE
 from rvdask.core.text import byte_size
 from rvdask.engine.executor import Engine
-from rvdask.kinds.normal import Gaussian
-from rvdask.model import streams_of
+from rvdask.kinds import model_type
+from rvdask.model import Model, streams_of
 from rvdask.options import Options
 from rvdask.pipeline.blocks import DrawnRows, LazyRows
 from rvdask.pipeline.fit import fit
 
 #: The last narrow model. Checking a small target takes as long as drawing from it, and a
 #: simulation asks for the same one thousands of times.
-_last_model: dict[Hashable, Gaussian] = {}
+_last_model: dict[Hashable, Model] = {}
 
 
 @one_blas_thread()
 def normal_array(options: Options) -> Array:
-    """Return the rows that `generate` gives for a plain normal target. It needs local threads."""
+    """Return the rows that `generate` gives for a normal target. It needs local threads."""
     with Engine(options.execution) as engine:
         model, streams = _model(options, engine), streams_of(options)
         layout = model.layout
@@ -49,26 +50,27 @@ def normal_array(options: Options) -> Array:
     return out.reshape(layout.shape)
 
 
-def _model(options: Options, engine: Engine) -> Gaussian:
+def _model(options: Options, engine: Engine) -> Model:
     """Return the model of everything but the seed."""
     if model := _last_model.get(_key(options, options.mean, options.cov)):
         return model
     try:
-        model = Gaussian.from_options(options, engine)
+        model = model_type("generate", ()).from_options(options, engine)
     except InputError as error:
         if "=" in str(error):
             error.add_note("Here n is called size, and any other option named is generate's.")
         raise
-    _ = model.guarantee  # It refuses a target that float64 cannot hold.
+    target = model.guarantee  # It refuses a target that float64 cannot hold.
+    assert isinstance(target, MomentGuarantee)
     # It is kept under the checked values, so a matrix that draws a warning does so every time.
-    if (key := _key(options, model.target.mean, model.target.cov)) is not None:
+    if (key := _key(options, target.mean, target.cov)) is not None:
         _last_model.clear()
         _last_model[key] = model
     return model
 
 
 def _key(options: Options, *target: object) -> Hashable:
-    """Return what decides a model, or None unless its target is narrow and is plain numbers."""
+    """Return what decides a model, or None unless its target is a small array of numbers."""
     if not all(type(part) in (np.ndarray, list, tuple) for part in target):
         return None
     try:

@@ -28,7 +28,7 @@ _EXACT_KS_ROWS = 200
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Finding:
     """One test. ``forced`` marks an entry that is perfect by construction, and so no test."""
 
     kind: Kind

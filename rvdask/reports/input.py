@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Any, TypeVar
+from functools import cache, partial, reduce
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from rvdask.options import Options
 from rvdask.reports.battery import spread_evenly
 from rvdask.reports.statistics import merge_each
 from rvdask.sample.sample import Sample
+from rvdask.sample.screening import Survey, may_have_totals
 from rvdask.sample.select import Rows, rows_as_stored
 from rvdask.sample.source import Supplied
 
@@ -41,7 +42,12 @@ _SCAN_VALUES = 2**20
 Part = TypeVar("Part")
 
 
-@dataclass(frozen=True, eq=False)
+class _Screening(NamedTuple):
+    survey_of: Callable[[Array], Survey]
+    check: Callable[[Survey], None]
+
+
+@dataclass(eq=False)
 class Passes:
     """Runs a report's passes over its rows.
 
@@ -51,6 +57,8 @@ class Passes:
         Where the examined entries are in the rows that are read, or None if they are all of them.
     remarks
         What was left out.
+    screening
+        The check for missing-value codes and totals, until the first pass has made it.
     """
 
     source: str
@@ -58,12 +66,28 @@ class Passes:
     columns: list[int] | None
     remarks: tuple[str, ...]
     engine: Engine
+    screening: _Screening | None
 
     def run(
         self,
         purpose: str,
         examine: Callable[[Iterable[RowBatch]], Part],
         merge: Callable[[Sequence[Any]], Any] = merge_each,
+    ) -> Part:
+        """Examine all the rows, and merge what each task found."""
+        if self.screening is None:
+            return self._reduce(purpose, examine, merge)
+        (survey_of, check), self.screening = self.screening, None
+        surveyed = partial(_surveyed, survey_of, examine)
+        found, survey = self._reduce(purpose, surveyed, partial(_merge_surveyed, merge))
+        check(survey)
+        return found
+
+    def _reduce(
+        self,
+        purpose: str,
+        examine: Callable[[Iterable[RowBatch]], Part],
+        merge: Callable[[Sequence[Any]], Any],
     ) -> Part:
         return self.engine.reduce(
             partial(_examine_tile, self.rows.source, examine),
@@ -102,7 +126,7 @@ def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined,
         job = {}
     source = redacted(options.input) if isinstance(options.input, str) else "the sample"
     columns = list(sample.picked) if len(read.picked) > len(sample.picked) else None
-    passes = Passes(source, rows, columns, remarks, engine)
+    passes = Passes(source, rows, columns, remarks, engine, _screening(read, options))
 
     ddof = options.ddof if options.has("ddof") else job.get("ddof", 1)
     if rows.count < (least := max(ddof + 1, 2)):
@@ -116,9 +140,27 @@ def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined,
     elif not (sample.store or rows.count == job.get("n")):
         schema = replace(schema, tolerance=None)
     examined = Examined(
-        schema, sample.names, places or (), dtype, ddof, sample.store, measure, is_file
+        schema=schema,
+        names=sample.names,
+        places=places or (),
+        dtype=dtype,
+        ddof=ddof,
+        store=sample.store,
+        measure=measure,
+        load=passes.values,
+        is_file=is_file,
+        is_weighted=rows.source.is_weighted,
     )
     return examined, passes
+
+
+def _screening(sample: Sample, options: Options) -> _Screening | None:
+    if sample.is_screened:
+        return None
+    return _Screening(
+        partial(Survey.of, range(len(sample.picked)), may_have_totals(sample)),
+        partial(Survey.check, sample=sample, na_values=options.na_values),
+    )
 
 
 def _whole_job(sample: Sample) -> Job:
@@ -163,7 +205,7 @@ def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[
         return sample, ()
     picked = model.examined_entries(sample.axes) or spread_evenly(sample.picked, MOST_ENTRIES)
     remark = f"{len(picked)} of the {width:,} entries are examined, evenly spread."
-    return replace(sample, picked=picked), (remark,) * (len(picked) < width)
+    return replace(sample, picked=picked), (remark,) if len(picked) < width else ()
 
 
 def _places(sample: Sample, job: Job) -> list[int] | None:
@@ -182,6 +224,29 @@ def _moments(columns: list[int] | None, ddof: int, slabs: Iterable[RowBatch]) ->
 
 def _values(columns: list[int] | None, slabs: Iterable[RowBatch]) -> Array:
     return np.concatenate([slab.picked(columns).copy() for slab in slabs])
+
+
+def _surveyed(
+    survey_of: Callable[[Array], Survey],
+    examine: Callable[[Iterable[RowBatch]], Part],
+    slabs: Iterable[RowBatch],
+) -> tuple[Part, Survey]:
+    """Examine some rows, and survey each slab as it goes by."""
+    surveys = []
+
+    def watched() -> Iterator[RowBatch]:
+        for slab in slabs:
+            surveys.append(survey_of(slab.values))
+            yield slab
+
+    return examine(watched()), reduce(Survey.merge, surveys)
+
+
+def _merge_surveyed(
+    merge: Callable[[Sequence[Part]], Part], results: Sequence[tuple[Part, Survey]]
+) -> tuple[Part, Survey]:
+    parts, surveys = zip(*results, strict=True)
+    return merge(parts), reduce(Survey.merge, surveys)
 
 
 def _examine_tile(

@@ -18,7 +18,6 @@ from scipy import special
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.text import plain
-from rvdask.kinds.paths.steps import Innovations, PathReference
 from rvdask.reports.battery import KINDS, spread_evenly
 from rvdask.reports.statistics import TAIL
 from rvdask.reports.text import BY_CONSTRUCTION, figure
@@ -64,7 +63,7 @@ _settings_lock = threading.RLock()
 def draw(judged: Judgement) -> dict[str, list[bytes]]:
     """Return the figures of each kind, of which a sample may have none."""
     with styled():
-        makers = paths, spectrum, heat_maps, marginals, scatter, chances
+        makers = traces, spectrum, heat_maps, marginals, scatter, chances
         return {make.__name__: list(map(svg, make(judged))) for make in makers}
 
 
@@ -86,26 +85,20 @@ def svg(picture: Figure) -> bytes:
     return stream.getvalue()
 
 
-def paths(judged: Judgement) -> Iterator[Figure]:
+def traces(judged: Judgement) -> Iterator[Figure]:
     """Draw the first few paths of some variables, over the target's mean and its bands."""
-    reference, found = judged.reference, judged.evidence.whole
-    if not (isinstance(reference, PathReference) and isinstance(found, Innovations)):
+    if judged.evidence.whole is None:
         return
-    process, (at, components) = reference.process, reference.drawn
-    if len(at) < 2:
-        return
-    times = process.times[at]
-    for j, drawn in zip(components, found.drawn.T, strict=True):
+    for variable in judged.reference.traces(judged.evidence.whole):
+        times, drawn, mean, sd = variable.times, variable.values, variable.mean, variable.sd
         picture = Figure(figsize=(WIDTH, 2.6))
         axes = picture.subplots()
-        mean = process.drift[at] * reference.unit_mean[j]
-        sd = np.sqrt(process.variances[at] * reference.unit_cov[j, j])
         for reach in 1.96, 1.0:
             axes.fill_between(times, mean - reach * sd, mean + reach * sd, fc=GREY, alpha=0.18)
         axes.plot(times, drawn[:, 1:], color=BLUE, linewidth=0.6, alpha=0.45)
         axes.plot(times, drawn[:, 0], color=ORANGE, linewidth=1.0)
         axes.plot(times, mean, "--", color=INK, linewidth=1.1)
-        axes.set_title(plain(reference.components[j], 40), fontweight="bold")
+        axes.set_title(plain(variable.name, 40), fontweight="bold")
         axes.margins(x=0)
         axes.set_xlabel("time")
         yield picture
@@ -140,7 +133,8 @@ def heat_maps(judged: Judgement) -> Iterator[Figure]:
     if len(reference.names) < 2:
         return
     errors = [("Covariance error, before", before.cov_errors)] if before else []
-    errors.append(("Covariance error" + ", corrected" * bool(before), judged.defects.cov_errors))
+    title = "Covariance error, corrected" if before else "Covariance error"
+    errors.append((title, judged.defects.cov_errors))
     # One scale for all errors, on which an exact sample is blank and not magnified rounding.
     reach = max(*(np.abs(e).max() for _, e in errors), 0.1 / math.sqrt(reference.count))
     names = [plain(name, 14) for name in reference.names]
@@ -255,7 +249,7 @@ def scatter(judged: Judgement) -> Iterator[Figure]:
     if far.size:
         axes.plot(*far, "o", ms=4, mfc="none", mew=0.8, color=RED, label="worst outliers")
     rings = (judged.moments, ORANGE, "-", "sample"), (reference, INK, "--", "target")
-    for moments, colour, dashes, label in rings[: 1 + reference.has_corr]:
+    for moments, colour, dashes, label in rings if reference.has_corr else rings[:1]:
         ring = _ellipse(moments.cov[np.ix_(pair, pair)])
         for radius, name in (1.0, label), (math.sqrt(special.chdtri(2, TAIL)), None):
             points = moments.mean[pair] + radius * ring

@@ -13,18 +13,21 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
-from rvdask.kinds import judging_model, model_of
+from rvdask.kinds import judging_model, model_of, model_type
 from rvdask.model.examined import ONLY_A_DIGEST, Examined
 from rvdask.model.reference import AnyDistribution, Elliptical, Reference
 from rvdask.options import Options, in_groups
 from rvdask.options.parsing import check_storage_options
+from rvdask.pipeline.groups.options import for_each_group
 from rvdask.pipeline.to_xarray import rows_behind
+from rvdask.reports.groups import report_options
 from rvdask.reports.input import Passes, prepare
 from rvdask.reports.result import GroupReport, Report
 from rvdask.reports.statistics import Scanner
 from rvdask.reports.verdict import Judgement
 from rvdask.sample.opening import open_sample
 from rvdask.sample.sample import Sample
+from rvdask.sample.screening import screen
 from rvdask.target.resolve import read_parts
 
 #: The options that state a target, which then outranks that of the sample's job.
@@ -62,16 +65,15 @@ def make_report(options: Options) -> Report:
             f"df must be above 2, not {options.df:g}: only then has the t a covariance."
         )
     with one_blas_thread(), Engine(options.execution) as engine:
-        sample = open_sample(options.input, options.reading, engine)
+        sample = open_sample(options.input, options.reading, engine, to_measure=True)
         if options.has("by", "groups") or sample.schema.by is not None:
+            if not sample.is_screened:  # No pass reads all the groups together.
+                screen(sample, options.na_values, engine)
             return _group_report(sample, options, engine)
         return Report(_judge(*prepare(sample, options, engine), options))
 
 
 def _group_report(sample: Sample, options: Options, engine: Engine) -> GroupReport:
-    from rvdask.pipeline.groups.options import for_each_group
-    from rvdask.reports.groups import report_options
-
     asked = report_options(sample, options, engine)
     whole = redacted(options.input) if isinstance(options.input, str) else "the sample"
 
@@ -89,23 +91,21 @@ def _judge(sample: Examined, passes: Passes, options: Options) -> Judgement:
     reference = _reference(sample, passes, options)
     if ONLY_A_DIGEST in reference.remarks and rows_behind(options.input) is None:
         raise InputError(ONLY_A_DIGEST)
-    judged = _examined(sample, passes, reference)
-    is_reordered = sample.is_file and sample.job.get("method") == "reorder"
-    if is_reordered and not options.has(*_TARGET_OPTIONS, "df"):
-        from rvdask.reports.rearranged import as_recorded
-
-        if found := as_recorded(judged, sample.job, list(sample.places), passes.values):
-            return _examined(sample, passes, found)
+    judged = _scanned(sample, passes, reference)
+    if sample.job and not options.has(*_TARGET_OPTIONS, "df"):
+        maker = model_of(sample.job)
+        if found := maker.revised_reference(sample, judged.reference, judged.moments, options):
+            return _scanned(sample, passes, found)
     if sample.job or options.has("df", "marginals"):
         return judged
     if not options.has(*_TARGET_OPTIONS):
-        remarks = reference.remarks + (_GIVE_A_TARGET,) * bool(judged.problems)
+        remarks = (*reference.remarks, _GIVE_A_TARGET) if judged.problems else reference.remarks
         return replace(_against(judged, replace(reference, remarks=remarks)), has_target=False)
     return _if_corrected(judged, sample, passes, options) if judged.problems else judged
 
 
-def _examined(sample: Examined, passes: Passes, reference: Reference) -> Judgement:
-    scanner = Scanner(reference, sample.ddof, passes.rows.source.is_weighted, passes.columns)
+def _scanned(sample: Examined, passes: Passes, reference: Reference) -> Judgement:
+    scanner = Scanner(reference, sample.ddof, sample.is_weighted, passes.columns)
     if scanner.can_refit and (sample.schema.job is None or sample.schema.job.is_exact):
         scanner = scanner.refitted(*passes.run("measure", scanner.measure))
     evidence, sketch = passes.run("examine", scanner.scan)
@@ -123,11 +123,9 @@ def _if_corrected(
     if judged.exact_mean and judged.exact_cov and not options.has("rank_corr"):
         remarks = (*reference.remarks, _NOT_NORMAL)
         return _against(judged, AnyDistribution.on(reference, remarks=remarks))
-    if options.has("corr", "rank_corr", "cov", "like"):
-        from rvdask.reports.rearranged import as_given
-
-        if found := as_given(judged, options, passes.values):
-            return _examined(sample, passes, found)
+    maker = model_type("correct", ())
+    if found := maker.revised_reference(sample, reference, judged.moments, options):
+        return _scanned(sample, passes, found)
     return judged
 
 

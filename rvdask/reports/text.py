@@ -11,7 +11,7 @@ from rvdask.core.arrays import correlations, reciprocal
 from rvdask.core.display import Table, rounded, short_name, text_table, wrapped
 from rvdask.core.text import counted, plain
 from rvdask.model.reference import Check
-from rvdask.reports.battery import KINDS, Outcome, spread_evenly
+from rvdask.reports.battery import KINDS, Finding, spread_evenly
 from rvdask.reports.moment_errors import Defects
 from rvdask.reports.verdict import MOST_LISTED, Judgement, written
 
@@ -208,7 +208,7 @@ def _label(check: Check) -> str:
     return _CHECK_LABELS.get(check.name, check.name)
 
 
-def members(test: Outcome) -> str:
+def members(test: Finding) -> str:
     """Return the variables of a test."""
     return test.members(short_name)
 

@@ -17,7 +17,7 @@ from rvdask.core.moments import MomentSummary
 from rvdask.model.reference import Check, Reference
 from rvdask.model.reference.whitening import Whitener
 from rvdask.reports import battery
-from rvdask.reports.battery import Outcome
+from rvdask.reports.battery import Finding
 from rvdask.reports.ecdf import Sketch
 from rvdask.reports.moment_errors import Defects, eigenvalues_of, tilt, usual_range
 from rvdask.reports.statistics import TAIL, Evidence, Scanner
@@ -133,7 +133,7 @@ class Judgement:
         )
 
     @cached_property
-    def tests(self) -> list[Outcome]:
+    def tests(self) -> list[Finding]:
         return [*self._means(), *self._correlations(), *self._distances()]
 
     @cached_property
@@ -165,7 +165,7 @@ class Judgement:
         return LEVEL / max(self.trials, 1) / self.groups
 
     @cached_property
-    def failures(self) -> list[Outcome]:
+    def failures(self) -> list[Finding]:
         """The tests that flag the sample, worst first."""
         failed = [test for test in self.tests if test.pvalue < self.threshold]
         return sorted(failed, key=lambda test: (test.pvalue, -abs(test.statistic)))
@@ -281,7 +281,7 @@ class Judgement:
     def _names(self, components: np.ndarray, members: tuple[int, ...]) -> tuple[str, ...]:
         return tuple(self.reference.names[components[member]] for member in members)
 
-    def _means(self) -> Iterator[Outcome]:
+    def _means(self) -> Iterator[Finding]:
         single, moments = self.reference.single, self.moments
         means, pvalue_of = self.evidence.sums / moments.weight, battery.mean_pvalue
         if self.reference.stated_mean is not None:
@@ -291,10 +291,10 @@ class Judgement:
         beyond_doubt = (np.abs(means) - 4 * self.reference.accuracy).clip(min=0)
         pvalues = pvalue_of(beyond_doubt, self.effective_count)
         for j, component in enumerate(single):
-            test = Outcome("mean", self._names(single, (j,)), float(means[j]), float(pvalues[j]))
+            test = Finding("mean", self._names(single, (j,)), float(means[j]), float(pvalues[j]))
             yield _forced(test, self.defects.mean_errors[component]) if self.exact_mean else test
 
-    def _correlations(self) -> Iterator[Outcome]:
+    def _correlations(self) -> Iterator[Finding]:
         joint, corr = self.scanner.tested, correlations(self.evidence.scores.cov)[1]
         pairs: list[tuple[int, ...]] = self.scanner.selection.pairs
         if len(joint) <= MOST_LISTED:
@@ -305,11 +305,11 @@ class Judgement:
         values = np.array([corr[pair] for pair in pairs])
         pvalues = battery.correlation_pvalue(values, self._unsigned_count)
         for (i, j), value, pvalue in zip(pairs, values.tolist(), pvalues.tolist(), strict=True):
-            test = Outcome("correlation", self._names(joint, (i, j)), value, pvalue)
+            test = Finding("correlation", self._names(joint, (i, j)), value, pvalue)
             error = self.defects.cov_errors[joint[i], joint[j]]
             yield _forced(test, error) if self.exact_cov else test
 
-    def _distances(self) -> Iterator[Outcome]:
+    def _distances(self) -> Iterator[Finding]:
         reference, entries = self.reference, self.scanner.selection.entries
         distances = np.array([self.sketch.distance(i) for i in range(len(entries))])
         squared = np.array([kind == "sum_of_squares" for kind, _ in entries], bool)
@@ -322,7 +322,7 @@ class Judgement:
             names = self._names(
                 reference.single if kind == "marginal" else reference.joint, members
             )
-            yield Outcome(kind, names, float(distance), float(pvalue))
+            yield Finding(kind, names, float(distance), float(pvalue))
 
     @property
     def most_squares(self) -> float:
@@ -417,7 +417,7 @@ def _beside(found: float, wanted: float) -> str:
     return f"{found:.{digits}g} for a target of {wanted:.{digits}g}"
 
 
-def _forced(test: Outcome, error: float) -> Outcome:
+def _forced(test: Finding, error: float) -> Finding:
     return replace(test, statistic=float(error), pvalue=1.0, forced=True)
 
 

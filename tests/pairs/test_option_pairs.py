@@ -27,6 +27,7 @@ from pairs.judging import judge
 from pairs.making import make
 
 import rvdask
+from rvdask import kinds
 from rvdask.sampling.registry import Sampler
 
 GUARANTEES = Path(__file__).parents[2] / "docs/guarantees.md"
@@ -173,7 +174,7 @@ def table_of_the_manual():
     """Return, by function and by example, the examples that the manual says it is refused with."""
 
     def labels(cell):
-        cell = cell.replace("Discrete `marginals`", "`marginals=integer`").replace('"', "")
+        cell = cell.replace('"', "")
         return re.findall(r"`(.*?)`", cell.replace("`marginals`", "`marginals=uniform`"))
 
     rows, function = {}, None
@@ -191,7 +192,29 @@ def test_the_manual_says_which_options_go_together(function):
     for first, listed in rows.items():
         others = [label for label in rows if option_of(label) != option_of(first)]
         refused = {label for label in others if check(function, first, label)}
-        # The manual names a kind of marginal only where it differs from the others.
-        if "marginals=uniform" in listed:
-            listed = [*listed, "marginals=integer"]
         assert refused == set(listed), first
+
+
+def test_discrete_marginals_are_also_refused_with_tail():
+    rows = table_of_the_manual()["generate"]
+    others = [label for label in rows if option_of(label) != "marginals"]
+    refused = {label for label in others if check("generate", "marginals=integer", label)}
+    assert refused == {*rows["marginals=uniform"], "tail"}
+
+
+def declared_rows(function, labels):
+    """Return the rows of the manual's table, from the models' ``reads`` and ``refuses`` alone."""
+
+    def conflict(*pair):
+        given = {option_of(label): examples_of(function)[label].value for label in pair}
+        return kinds.refusal(function, given)
+
+    return {
+        a: {b for b in labels if option_of(a) != option_of(b) and conflict(a, b)} for a in labels
+    }
+
+
+@pytest.mark.parametrize("function", ["generate", "correct"])
+def test_the_manual_follows_from_what_the_models_declare(function):
+    rows = table_of_the_manual()[function]
+    assert {label: set(listed) for label, listed in rows.items()} == declared_rows(function, rows)

@@ -165,8 +165,16 @@ def test_passes_are_counted(rows, options, passes):
     x = da.from_array(rows, chunks=(500, 3)).map_blocks(
         lambda b: reads.append(1) or b, meta=rows[:0]
     )
-    report(x, scheduler="synchronous", na_values=[], **options)
+    report(x, scheduler="synchronous", **options)
     assert len(reads) == 3 * passes
+
+
+@pytest.mark.parametrize("options", [TARGET, {}])
+def test_the_first_pass_finds_codes_for_missing_values(rows, options):
+    coded = rows.copy()
+    coded[[3, -2], 1] = -9999
+    with pytest.raises(InputError, match=r"-9999 in .*x1.* may be a code"):
+        report(da.from_array(coded, chunks=(500, 3)), scheduler="synchronous", **options)
 
 
 @pytest.mark.slow

@@ -116,6 +116,17 @@ class Correction(Model):
         before = examined.uncorrected("the input of the correction")
         return replace(examined.elliptical(), before=before)
 
+    @classmethod
+    def revised_reference(
+        cls, examined: Examined, reference: Reference, moments: MomentSummary, options: Options
+    ) -> Reference | None:
+        """Recognise a table that has no job, but was reordered or swapped onto a given target."""
+        if examined.job or not options.has("corr", "rank_corr", "cov", "like"):
+            return None
+        from rvdask.kinds.correct.reference import as_given  # It needs SciPy.
+
+        return as_given(examined, reference, moments, options)
+
     @property
     def axes(self) -> Axes:
         return {"component": self.target.names}

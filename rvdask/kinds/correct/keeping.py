@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from rvdask.core.job import Job
 from rvdask.core.transform import Transform
 from rvdask.kinds.correct import Correction
 from rvdask.kinds.correct.keeping_transform import MoveOthers, RescaleOthers
-from rvdask.options import Options
+from rvdask.options import METHODS, Options
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine
@@ -25,14 +26,14 @@ class KeepingCorrection(Correction):
 
     title = "correct with keep, whose map is linear and leaves some columns as they are"
     reads = (*(name for name in Correction.reads if name != "partial"), "keep")
+    refuses: ClassVar[Mapping[str, str]] = {
+        f"method={method}": "with keep, which always moves the other columns least"
+        for method in METHODS
+        if method != "nearest"
+    }
 
     @classmethod
     def from_options(cls, options: Options, engine: Engine) -> Self:
-        if options.method not in (None, "nearest"):
-            raise InputError(
-                f"method={options.method!r} does not apply with keep, which always moves the other "
-                "columns least. Leave it out."
-            )
         model = super().from_options(options, engine)
         for name in (model.target.names[j] for j in model.kept):
             own = model.extra_columns.columns[name].dtype

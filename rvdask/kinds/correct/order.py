@@ -65,11 +65,9 @@ class SortedColumns:
         return cls(values, scores, order, gaps)
 
     def goal(self, names: tuple[str, ...], corr: Array, ranked: bool) -> Goal:
-        """Return the goal of these correlations, or refuse one that no order can give."""
-        n, scores = self.values.shape[1], self.scores
-        goal = Goal.of(names, corr, ranked, n, self.gaps * np.sqrt(n), max(CLOSEST, 1 / n))
-        goal.check_range(scores @ scores[:, ::-1].T, scores @ scores.T, "their values")
-        return goal
+        """Return the goal of these correlations, with the allowances that these values need."""
+        n = self.values.shape[1]
+        return Goal.of(names, corr, ranked, n, self.gaps * np.sqrt(n), max(CLOSEST, 1 / n))
 
     def distinct(self, j: int) -> tuple[Array, Array]:
         """Return a column's values and their scores, each once."""
@@ -83,7 +81,9 @@ class SortedColumns:
 
 
 def reordered(columns: SortedColumns, goal: Goal, streams: Streams) -> tuple[Indices, float]:
-    """Return an order that meets the goal, and its largest error."""
+    """Return an order that meets the goal, and its largest error, or refuse the goal."""
+    scores = columns.scores
+    goal.check_range(scores @ scores[:, ::-1].T, scores @ scores.T, "their values")
     order, excess = columns.order, goal.excess(columns.correlations(columns.order))
     if goal.shortfall(excess) > 1:
         order, excess = _sorted_by_scores(columns, goal, streams)

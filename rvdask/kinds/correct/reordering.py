@@ -21,6 +21,7 @@ from rvdask.engine.executor import Engine
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.kinds.correct.allowances import AllowanceGuarantee, rank_table
 from rvdask.kinds.correct.order import SortedColumns, reordered
+from rvdask.kinds.correct.reference import NO_RANKS, as_recorded
 from rvdask.kinds.correct.swaps import Goal, arranged
 from rvdask.model import Model
 from rvdask.model.supplied import SuppliedInput
@@ -42,12 +43,11 @@ if TYPE_CHECKING:
 #: Sorting needs the sample in memory, about ten times over. Swapping is slow with many columns.
 MAX_VALUES, MAX_COLUMNS = 20_000_000, 200
 _EXACT_RANKS = "meets its variances and rank correlations"
-NO_RANKS = "The rank correlations are not checked here. To check them, report on a store."
 _OWN_OPTIONS = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed")
 
 
 @dataclass(frozen=True, eq=False)
-class _Held(Source):
+class _InMemory(Source):
     """Rows that are in memory."""
 
     rows: Array
@@ -93,7 +93,7 @@ class Reordering(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         """Read the sample, and find its order."""
         _check_options(options)
-        sample = reorderable(open_table(options.input, options.reading, engine), options)
+        sample = _reorderable(open_table(options.input, options.reading, engine), options)
         parts, ranked = _read_target(options, engine, sample), options.has("rank_corr")
         rows, moments = measure(sample, options.reading, options.ddof, engine)
         values, names, streams = _loaded(rows, engine), parts.names, Streams(0)
@@ -127,13 +127,23 @@ class Reordering(Model):
             found = replace(found, has_corr=False, exact_part=_EXACT_RANKS)
         return found
 
+    @classmethod
+    def revised_reference(
+        cls, examined: Examined, reference: Reference, moments: MomentSummary, options: Options
+    ) -> Reference | None:
+        return as_recorded(examined, reference, moments) if examined.is_file else None
+
+    @classmethod
+    def prepared_input(cls, sample: Sample, options: Options) -> Sample:
+        return _reorderable(sample, options)
+
     @property
     def axes(self) -> Axes:
         return {"component": self.target.names}
 
     @property
     def source(self) -> Source:
-        return _Held(self.values)
+        return _InMemory(self.values)
 
     @property
     def transform(self) -> Unchanged:
@@ -171,7 +181,7 @@ class Reordering(Model):
         return self.input.restore(result)
 
 
-def reorderable(sample: Sample, options: Options) -> Sample:
+def _reorderable(sample: Sample, options: Options) -> Sample:
     """Return a sample whose result keeps its dtypes, or refuse one that is too large."""
     _check_size(sample)
     dtypes = _dtypes_of(options.input)
@@ -271,8 +281,9 @@ def _check_kept(values: Array, names: tuple[str, ...], options: Options) -> None
     dtype, dtypes = options.dtype, _dtypes_of(options.input)
     with np.errstate(over="ignore"):
         is_rounded = (values.astype(dtype, copy=False) != values).any(axis=0)
-    for j in np.flatnonzero(is_rounded):
-        raise InputError(f"{dtype} cannot hold the values of {names[j]!r}. Leave dtype out.")
+    if is_rounded.any():
+        name = names[is_rounded.argmax()]
+        raise InputError(f"{dtype} cannot hold the values of {name!r}. Leave dtype out.")
     by_name = {str(k): v for k, v in dtypes.items()} if isinstance(dtypes, dict) else {}
     for j in np.flatnonzero(np.abs(values).max(axis=0) >= WHOLE_LIMIT):
         is_float = getattr(by_name.get(names[j], dtypes), "kind", None) == "f"

@@ -24,6 +24,7 @@ from rvdask.kinds.factors.target import FactorTarget, exposures, total_sd
 from rvdask.kinds.factors.transform import FactorMap, along_axis, factor_root
 from rvdask.kinds.normal.row_counts import least_exact_rows
 from rvdask.kinds.normal.sampling import (
+    SAMPLING_CONFLICTS,
     SAMPLING_OPTIONS,
     TAIL_OPTIONS,
     Sampling,
@@ -59,7 +60,8 @@ class FactorModel(Model):
     title = "a factor model, which is drawn from its loadings alone"
     reads = (*FACTOR_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS)
     refuses: ClassVar[Mapping[str, str]] = {
-        "given+df": "with df, since it conditions a normal distribution"
+        **SAMPLING_CONFLICTS,
+        "given+df": "with df, since it conditions a normal distribution",
     }
     guarantee_type = FactorGuarantee
     report_remarks = ("In a factor model the residuals have small chance correlations.",)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from rvdask.core.transform import Transform
 from rvdask.kinds.four_moments.guarantee import ShapeGuarantee
 from rvdask.kinds.four_moments.transform import check_population, shaping_of_normal
 from rvdask.kinds.normal import Gaussian
-from rvdask.kinds.normal.sampling import Sampling, check_batches, check_drawable
+from rvdask.kinds.normal.sampling import SAMPLING_CONFLICTS, Sampling, check_batches, check_drawable
 from rvdask.model import layout_of, streams_of
 from rvdask.model.population import Population
 from rvdask.options import Options, in_groups
@@ -59,7 +58,7 @@ class FourMoments(Gaussian):
         *(name for name in Gaussian.reads if name not in ("df", "partial", "given")),
         *SHAPE_OPTIONS,
     )
-    refuses: ClassVar[Mapping[str, str]] = {}
+    refuses = SAMPLING_CONFLICTS
     guarantee_type = ShapeGuarantee
 
     @classmethod

@@ -20,7 +20,7 @@ from rvdask.kinds.marginals.population import CopulaPopulation
 from rvdask.kinds.marginals.target import as_given, resolve_copula
 from rvdask.kinds.marginals.transform import copula_transform
 from rvdask.kinds.normal import Gaussian
-from rvdask.kinds.normal.sampling import TAIL_OPTIONS, Sampling, check_batches
+from rvdask.kinds.normal.sampling import SAMPLING_CONFLICTS, TAIL_OPTIONS, Sampling, check_batches
 from rvdask.model import layout_of, streams_of
 from rvdask.options import Options
 from rvdask.target.parts import Parts
@@ -41,6 +41,7 @@ class GaussianCopula(Gaussian):
     title = "marginals"
     reads = (*Gaussian.reads, "marginals", "rank_corr")
     refuses: ClassVar[Mapping[str, str]] = {
+        **SAMPLING_CONFLICTS,
         "given+marginals": "with marginals, since it conditions a normal distribution",
         "given+rank_corr": "with rank_corr, since it conditions a normal distribution",
         "partial": "with marginals, whose variances it would not keep",

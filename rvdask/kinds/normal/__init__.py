@@ -17,6 +17,7 @@ from rvdask.core.target import Target, make_target
 from rvdask.core.transform import Transform
 from rvdask.kinds.normal.affine import Affine
 from rvdask.kinds.normal.sampling import (
+    SAMPLING_CONFLICTS,
     SAMPLING_OPTIONS,
     TAIL_OPTIONS,
     Sampling,
@@ -49,6 +50,7 @@ class Gaussian(Model):
     title = "a normal target"
     reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS, "partial")
     refuses: ClassVar[Mapping[str, str]] = {
+        **SAMPLING_CONFLICTS,
         "given+df": "with df, since it conditions a normal distribution",
         "partial+exact=False": "with exact=False, which takes any n",
     }

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 
 from rvdask.core.arrays import reciprocal
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import note
 from rvdask.core.target import Target, spectrum_of
 from rvdask.kinds.normal.rotations import principal_root
 from rvdask.sampling.registry import GRIDS
 
-_SEQUENCES = ("sobol", "halton")
+SEQUENCES = ("sobol", "halton")
 #: Whitening mixes into a column the others that correlate with it. In a sequence that bends the
 #: column's distribution, up to so many rows for each pair of a forced column and any column.
 _ROWS_PER_PAIR = 4
@@ -23,13 +22,7 @@ _ROWS_PER_PAIR = 4
 _LEADING_COLUMNS, _LATE_SHARE = 8, 0.5
 #: Whitening pulls a t's extreme rows in, up to so many rows times ``(k + 1) / df``.
 _STUDENT_ROWS = 1000
-#: Exact paths differ too little in their realised variance, up to so many rows in all and for
-#: each direction of the target.
-_PATH_ROWS, _PATH_ROWS_PER_RANK = 256, 8
-#: The small bias of each step adds up along a path, and chance errors do not. The two are level
-#: at so many rows for each step.
-_PATH_ROWS_PER_STEP = 12
-_INEXACT = "exact=False (--no-exact)"
+INEXACT = "exact=False (--no-exact)"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,39 +56,12 @@ def bias_warning(draw: ExactDraw) -> str | None:
     sample may be just a data set with given moments, which has no bias to warn of.
     """
     if draw.has_tail:  # Its axis is evenly spread, and no other column is mixed into it.
-        return _short_student(draw) or _divisor(draw)
-    if draw.sampler in _SEQUENCES:
-        return _tyanev(draw) or _short_sequence(draw) or _short_student(draw) or _divisor(draw)
+        return _short_student(draw) or divisor_warning(draw)
+    if draw.sampler in SEQUENCES:
+        return (
+            _tyanev(draw) or _short_sequence(draw) or _short_student(draw) or divisor_warning(draw)
+        )
     return (_grid(draw) or _short_student(draw)) if draw.batches > 1 else None
-
-
-def path_bias_warning(draw: ExactDraw, times: int) -> str | None:
-    """Return the warning for exact paths, whose correction works at each time by itself.
-
-    ``python -m benchmarks.paths bias`` measures on both sides of its limits.
-    """
-    if draw.batches == 1 and draw.sampler not in _SEQUENCES:
-        return None
-    if draw.sampler in GRIDS:
-        return (
-            f"Every batch of sampler={draw.sampler!r} comes from the same grid, whose error can "
-            "bias an average over the paths by more than its standard error, at any n. "
-            "Use sampler='sobol' with ddof=0."
-        )
-    copies = 2 if draw.antithetic else 1
-    if draw.n < (least := copies * max(_PATH_ROWS, _PATH_ROWS_PER_RANK * draw.target.rank)):
-        return (
-            f"With {draw.n:,} paths, the exact correction can bias an average by more than its "
-            "standard error, above all one that depends on the sizes of the steps. "
-            f"Use n={least} or more, or {_INEXACT}."
-        )
-    if draw.n < (least := copies * _PATH_ROWS_PER_STEP * times):
-        note(
-            "Exact steps have slightly light tails. A payoff that adds up a kinked function of "
-            f"every step, as a cliquet does, is off by about {25 * copies / draw.n:.2g}%, which "
-            f"can pass its standard error. For such a one, use n={least} or more, or {_INEXACT}."
-        )
-    return _divisor(draw) if draw.sampler in _SEQUENCES else None
 
 
 def _tyanev(draw: ExactDraw) -> str | None:
@@ -104,7 +70,7 @@ def _tyanev(draw: ExactDraw) -> str | None:
     return (
         f"With method='tyanev', averages over exact {draw.sampler} rows are biased at any n, "
         "because it turns the points onto the axes along which they are least even. "
-        f"Use method='pca' (--method pca), or {_INEXACT}."
+        f"Use method='pca' (--method pca), or {INEXACT}."
     )
 
 
@@ -124,7 +90,7 @@ def _short_sequence(draw: ExactDraw) -> str | None:
     return (
         f"With {draw.n:,} {draw.sampler} rows of {draw.k:,} variables, the exact correction can "
         "bias an average by more than its standard error, above all one that depends on few of "
-        f"the variables. Use {pca}n={least} or more, or {_INEXACT}."
+        f"the variables. Use {pca}n={least} or more, or {INEXACT}."
     )
 
 
@@ -146,11 +112,12 @@ def _short_student(draw: ExactDraw) -> str | None:
     return (
         f"With {draw.n:,} rows and df={draw.df:g}, the exact correction thins the t's tails, which "
         "can bias an average over the rows by more than its standard error. "
-        f"Use n={least} or more, or {_INEXACT}."
+        f"Use n={least} or more, or {INEXACT}."
     )
 
 
-def _divisor(draw: ExactDraw) -> str | None:
+def divisor_warning(draw: ExactDraw) -> str | None:
+    """Return the warning for batches whose ``ddof`` was left at its default."""
     if draw.ddof is not None or draw.batches == 1:
         return None
     kind = "tail" if draw.has_tail else draw.sampler

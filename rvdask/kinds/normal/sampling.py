@@ -28,6 +28,18 @@ if TYPE_CHECKING:
 SAMPLING_OPTIONS = (*in_groups("Sampling"), "exact", "ddof", "method", "df")
 #: Read by the models that can aim their rows, as `rvdask.kinds.normal.tail` describes.
 TAIL_OPTIONS = in_groups("Tail")
+#: What every model that has a `Sampling` refuses. See `Model.refuses`.
+SAMPLING_CONFLICTS = {
+    "sampler=direct": "here, since it draws only normal rows with a full covariance matrix",
+    "loss+direction+tail": "with direction, which stands for it",
+    "tail+sampler=systematic": "to sampler='systematic', since its fixed grid never reaches the "
+    "ends of a distribution",
+    "tail+sampler=circles": "to sampler='circles', since its fixed radii never reach the ends of a "
+    "distribution",
+    "antithetic=True+tail": "with tail, whose mirror image is the other tail",
+    "scramble=False+tail": "with tail, whose weights need random points",
+    "flip+tail": "with tail, which it would turn away from the loss",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,11 +202,6 @@ def check_batches(options: Options) -> None:
 
 def check_drawable(options: Options, n: int, k: int) -> None:
     """Refuse what no other check's advice on n would mend, for rows of k raw variables."""
-    if options.sampler == "direct":
-        raise InputError(
-            "sampler='direct' draws only normal rows with a full covariance matrix, since it "
-            "shares out their mean and scatter. Use another sampler."
-        )
     if options.method == "reorder":
         raise InputError(
             "method='reorder' belongs to correct, which has a sample to reorder. To draw one "

@@ -29,10 +29,6 @@ _HIGHEST_LEVEL = 1 - 1e-12
 _DECIMALS = 8
 #: ``python -m benchmarks.convergence tails`` measures the bias of plain rows below this size.
 _TUNED_ROWS = 4096
-_UNSUITED = {
-    "systematic": "its fixed grid never reaches the ends of a distribution",
-    "circles": "its fixed radii never reach the ends of a distribution",
-}
 
 
 @one_blas_thread()
@@ -69,15 +65,6 @@ def _check(options: Options, level: float) -> None:
             f"tail must be from 0.5 to 1 - 1e-12, not {level!r}. It is the level of a high "
             "quantile of the loss, such as 0.999. For a low one, negate the loss."
         )
-    if options.has("direction"):
-        options.refuse("loss", because="with direction, which stands for it")
-    if reason := _UNSUITED.get(options.sampler):
-        options.refuse("tail", because=f"to sampler={options.sampler!r}, since {reason}")
-    if options.antithetic:
-        options.refuse("antithetic", because="with tail, whose mirror image is the other tail")
-    if not options.scramble:
-        options.refuse("scramble", because="with tail, whose weights need random points")
-    options.refuse("flip", because="with tail, which it would turn away from the loss")
 
 
 def _warn_of_bias(options: Options, n: int) -> None:

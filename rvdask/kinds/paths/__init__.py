@@ -17,16 +17,17 @@ from rvdask.core.target import MAX_COMPONENTS, Target, default_names, spectrum_o
 from rvdask.core.text import counted
 from rvdask.engine.executor import Engine
 from rvdask.files.inputs import single_number
-from rvdask.kinds.normal.bias import path_bias_warning
 from rvdask.kinds.normal.rotations import principal_root
 from rvdask.kinds.normal.row_counts import least_exact_rows
 from rvdask.kinds.normal.sampling import (
+    SAMPLING_CONFLICTS,
     SAMPLING_OPTIONS,
     Sampling,
     check_batches,
     check_drawable,
     row_counts,
 )
+from rvdask.kinds.paths.bias import path_bias_warning
 from rvdask.kinds.paths.bridge import Bridge
 from rvdask.kinds.paths.guarantee import PathGuarantee, checked_guarantee
 from rvdask.kinds.paths.process import Process
@@ -92,6 +93,7 @@ class Paths(Model):
     command = "paths"
     title = "paths"
     reads = tuple({*in_groups("Paths"), *TARGET_OPTIONS, *SAMPLING_OPTIONS} - _NOT_READ)
+    refuses = SAMPLING_CONFLICTS
     guarantee_type = PathGuarantee
     judges_given_target = True
 

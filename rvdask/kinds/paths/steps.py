@@ -13,7 +13,7 @@ from scipy import special
 from rvdask.core.arrays import Array, Indices, reciprocal
 from rvdask.core.summary import Mergeable
 from rvdask.kinds.paths.process import Process
-from rvdask.model.reference import Check, Elliptical
+from rvdask.model.reference import Check, Elliptical, Traces
 from rvdask.model.reference.rows import RowBatch
 from rvdask.model.reference.whitening import Whitener
 
@@ -117,6 +117,22 @@ class PathReference(Elliptical):
             pvalue = 2 * float(special.ndtr(-abs(corr) * math.sqrt(count * pairs)))
             checks.append(Check("memory", pvalue, f"successive steps correlate by {corr:.2g}"))
         return checks
+
+    def traces(self, found: Mergeable) -> list[Traces]:
+        assert isinstance(found, Innovations)
+        process, (at, components) = self.process, self.drawn
+        if len(at) < 2:
+            return []
+        return [
+            Traces(
+                name=self.components[j],
+                times=process.times[at],
+                values=values,
+                mean=process.drift[at] * self.unit_mean[j],
+                sd=np.sqrt(process.variances[at] * self.unit_cov[j, j]),
+            )
+            for j, values in zip(components, found.drawn.T, strict=True)
+        ]
 
     def _worst(self, name: str, moment: str, pvalues: Array) -> Check:
         step, free = np.unravel_index(pvalues.argmin(), pvalues.shape)

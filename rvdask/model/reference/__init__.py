@@ -70,6 +70,17 @@ class Uncorrected:
     is_standard: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """One variable through time: some rows, shaped (times, rows), and the target's mean and sd."""
+
+    name: str
+    times: Array
+    values: Array
+    mean: Array
+    sd: Array
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Reference:
     """What some entries of ``count`` rows, rounded to ``dtype``, are held to.
@@ -233,6 +244,10 @@ class Reference:
 
     def whole_checks(self, found: Mergeable, count: float) -> list[Check]:
         """Return the tests of what `examine_whole` found, in as good as ``count`` free rows."""
+        return []
+
+    def traces(self, found: Mergeable) -> list[Traces]:
+        """Return what the page draws through time, from what `examine_whole` found."""
         return []
 
 

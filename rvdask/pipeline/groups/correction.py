@@ -10,7 +10,7 @@ from rvdask.core.errors import note
 from rvdask.core.job import Job
 from rvdask.core.schema import GROUP
 from rvdask.files.store.extra_columns import ExtraColumns
-from rvdask.kinds import resolve_model
+from rvdask.kinds import chosen_model, resolve_model
 from rvdask.model import Model
 from rvdask.model.supplied import SuppliedInput
 from rvdask.options import Options
@@ -37,10 +37,8 @@ class GroupedCorrection(Grouped):
         by = options.by or GROUP
         options = options.updated(by=by)
         sample = open_table(options.input, options.reading, engine, to_measure=False)
-        if options.method == "reorder":
-            from rvdask.kinds.correct.reordering import reorderable
-
-            sample = reorderable(sample, options)
+        model = chosen_model("correct", options.without("by", "groups"))
+        sample = model.prepared_input(sample, options)
         divided = partition(sample, by, options.reading)
         asked = options_by_group(options, engine, divided.groups)
 

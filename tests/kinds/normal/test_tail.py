@@ -131,7 +131,7 @@ def test_a_sample_without_its_weights_is_refused():
         ({"antithetic": True}, "antithetic does not apply"),
         ({"sampler": "systematic"}, "tail does not apply"),
         ({"sampler": "direct"}, "does not apply to sampler=.direct"),
-        ({"sampler": "sobol", "scramble": False}, "scramble does not apply"),
+        ({"sampler": "sobol", "scramble": False}, "scramble=False does not apply"),
         ({"n": 9}, "Use n=10 or more"),
     ],
 )

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from rvdask.core.arrays import Array, correlations, outer, spearman_of_latent
 from rvdask.core.guarantee import MomentGuarantee
+from rvdask.core.moments import MomentSummary
 from rvdask.kinds.correct.allowances import AllowanceGuarantee, rank_table
 from rvdask.kinds.correct.order import SortedColumns
-from rvdask.kinds.correct.reordering import NO_RANKS
-from rvdask.kinds.correct.swaps import CLOSEST, Goal
+from rvdask.kinds.correct.swaps import Goal
+from rvdask.model.examined import Examined
 from rvdask.model.reference import AnyDistribution, Reference
 from rvdask.options import Options
-from rvdask.reports.verdict import Judgement
 from rvdask.sampling.streams import Streams
 
-#: The gaps between values, and their ranks, are found in memory for at most so many.
+#: The most values that are loaded into memory to find their gaps and ranks.
 MOST_VALUES = 2**22
+NO_RANKS = "The rank correlations are not checked here. To check them, report on a store."
 _REMARK = (
     "The sample meets all that was given as nearly as its values allow, so it is taken to be "
     "corrected or reordered. To test its distribution, name one with marginals (--marginals)."
@@ -44,13 +43,16 @@ class _Reach:
     gaps: Array
 
 
-def as_given(judged: Judgement, options: Options, load: Callable[[], Array]) -> Reference | None:
+def as_given(
+    examined: Examined, given: Reference, moments: MomentSummary, options: Options
+) -> Reference | None:
     """Return the reference of just the parts that were given, if the sample meets them all."""
-    given, moments, ranked = judged.reference, judged.moments, options.has("rank_corr")
+    ranked = options.has("rank_corr")
     n, sd, corr = moments.count, correlations(moments.cov)[0], correlations(given.cov)[1]
     if ranked:  # Without marginals, they were read as those of a normal distribution.
         corr = spearman_of_latent(corr)
-    if not given.sd.all() or not (reach := _reach(judged, corr, ranked, load)) or not reach.is_met:
+    reach = _reach(examined, given, moments, corr, ranked) if given.sd.all() else None
+    if reach is None or not reach.is_met:
         return None
     has_mean = options.has("mean", "like") or bool(given.mean.any())
     has_sd = options.has("sd", "cov", "like") or not np.allclose(given.sd, 1)
@@ -72,16 +74,18 @@ def as_given(judged: Judgement, options: Options, load: Callable[[], Array]) -> 
 
 
 def as_recorded(
-    judged: Judgement, job: Mapping[str, Any], places: list[int], load: Callable[[], Array]
+    examined: Examined, reference: Reference, moments: MomentSummary
 ) -> Reference | None:
     """Return the reference of a file that records its reordering, with what that guaranteed."""
+    job, places = examined.job, list(examined.places)
     ranked = "rank_corr" in job
     if isinstance(corr := job["rank_corr" if ranked else "corr"], dict):  # It is only a digest.
         return None
-    if not (reach := _reach(judged, np.array(corr, float)[np.ix_(places, places)], ranked, load)):
+    corr = np.array(corr, float)[np.ix_(places, places)]
+    if not (reach := _reach(examined, reference, moments, corr, ranked)):
         return None
-    remarks = tuple(remark for remark in judged.reference.remarks if remark != NO_RANKS)
-    found = replace(judged.reference, guarantee=reach.guarantee, expectation=None, remarks=remarks)
+    remarks = tuple(remark for remark in reference.remarks if remark != NO_RANKS)
+    found = replace(reference, guarantee=reach.guarantee, expectation=None, remarks=remarks)
     if ranked:
         return replace(
             found, origin="the recorded rank_corr, and otherwise the sample's own moments"
@@ -90,22 +94,22 @@ def as_recorded(
 
 
 def _reach(
-    judged: Judgement, corr: Array, ranked: bool, load: Callable[[], Array]
+    examined: Examined, reference: Reference, moments: MomentSummary, corr: Array, ranked: bool
 ) -> _Reach | None:
-    reference, moments = judged.reference, judged.moments
     n, k, (sd, found) = moments.count, len(corr), correlations(moments.cov)
     if k < 2 or not sd.all():
         return None
-    gaps, ranks, least = np.zeros(k), [], 0.0
+    gaps, ranks = np.zeros(k), []
     if ranked or not reference.matches(float(np.abs(found - corr).max())):
-        if n * k > MOST_VALUES or judged.scanner.weighted:
+        if n * k > MOST_VALUES or examined.is_weighted:
             return None
-        columns = SortedColumns.of(load(), reference.names, ranked, Streams(0))
+        columns = SortedColumns.of(examined.load(), reference.names, ranked, Streams(0))
         gaps, found = columns.gaps * np.sqrt(n), columns.correlations(columns.order)
-        least, divisor = max(CLOSEST, 1 / n), n - moments.ddof
+        goal, divisor = columns.goal(reference.names, corr, ranked), n - moments.ddof
         if ranked:
             ranks = [rank_table(*columns.distinct(j), divisor, reference.dtype) for j in range(k)]
-    goal = Goal.of(reference.names, corr, ranked, n, gaps, least)
+    else:
+        goal = Goal.of(reference.names, corr, ranked, n, gaps, 0.0)
     exact = MomentGuarantee(
         mean=moments.mean,
         cov=moments.cov if ranked else corr * outer(sd),
