@@ -17,9 +17,8 @@ import click
 
 from rvdask.api.commands import COMMANDS
 from rvdask.cli import check, estimates, repair, reports, sampling, stores
-from rvdask.cli.output import Printer
+from rvdask.cli.output import Printer, claim_standard_output
 from rvdask.cli.params import Printed
-from rvdask.cli.streams import claim_standard_output
 from rvdask.core.errors import DamagedError, InputError, RvdaskError, suggestion
 from rvdask.core.text import redacted
 from rvdask.core.version import __version__

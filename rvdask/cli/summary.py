@@ -8,7 +8,7 @@ from rvdask.cli.params import Printed
 from rvdask.core.text import byte_size
 from rvdask.pipeline.result import RunResult
 
-#: Up to so many variables, the target and the measured covariance fit side by side.
+#: The most variables for which the target and the measured covariance fit side by side.
 _SHOWN_COMPONENTS = 4
 HEADINGS = {
     "written": "Wrote",

@@ -1,1 +1,1 @@
-"""Moments, targets, layouts and errors: plain arrays, with no Dask and no Zarr."""
+"""Moments, targets, layouts and errors: NumPy arrays, with no Dask and no Zarr."""

@@ -15,7 +15,7 @@ WHOLE_LIMIT = 2**53
 
 
 def frozen(values: ArrayLike) -> Array:
-    """Return a read-only float64 copy, which its giver can no longer change."""
+    """Return a read-only float64 copy, which later changes to the original do not affect."""
     array = np.array(values, dtype=np.float64, order="C")
     array.flags.writeable = False
     return array
@@ -59,7 +59,7 @@ def are_whole(values: Array) -> Mask:
 
 
 def correlations(cov: Array) -> tuple[Array, Array]:
-    """Return a matrix's sd and correlations, valid or not. What has no variance is uncorrelated."""
+    """Return a matrix's sd and correlations, valid or not. A constant is uncorrelated."""
     sd = np.sqrt(np.diag(cov).clip(min=0))
     with np.errstate(over="ignore", invalid="ignore"):  # Such an sd is refused by the target.
         corr = cov * outer(reciprocal(sd))

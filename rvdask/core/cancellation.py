@@ -28,7 +28,7 @@ def timeout() -> float:
     return seconds
 
 
-def obey(stop: threading.Event) -> None:
+def set_stop_event(stop: threading.Event) -> None:
     """Make `checkpoint` raise in this thread once ``stop`` is set."""
     _thread.stop = stop
 

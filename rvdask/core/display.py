@@ -10,13 +10,13 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from rvdask.core.arrays import Array, correlations
-from rvdask.core.text import plain
+from rvdask.core.text import one_line
 
-#: Rows of cells. The first is the head.
+#: Rows of cells. The first is the header.
 Table = list[list[str]]
 
 WIDTH = 80
-#: A table shows so many variables, and their correlations or loadings if it takes so few columns.
+#: The most variables that a table shows, and the most columns of correlations or loadings.
 MOST_ROWS, MOST_COLUMNS = 12, 6
 _LONGEST_NAME = 30
 
@@ -31,7 +31,7 @@ class Display:
 
     def text(self) -> str:
         notes = (line for note in self.notes for line in wrapped(note))
-        return "\n".join([plain(self.heading), *text_table(self.table), *notes])
+        return "\n".join([one_line(self.heading), *text_table(self.table), *notes])
 
     def html(self) -> str:
         notes = "".join(f"<p>{_escaped(note)}</p>" for note in self.notes)
@@ -61,7 +61,7 @@ def text_table(table: Table, left: Collection[int] = (0,)) -> Iterator[str]:
     >>> print(*text_table([["name", "sd"], ["a", "1.25"]]), sep="|")
       name    sd|  a     1.25
     """
-    rows = [list(map(plain, row)) for row in table]
+    rows = [list(map(one_line, row)) for row in table]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         pads = (" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True))
@@ -90,7 +90,7 @@ def html_table(table: Table, left: Collection[int] = (0,)) -> str:
 def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
     """Return text in lines that fit a terminal, with indents for the first line and the rest."""
     return textwrap.wrap(
-        plain(text),
+        one_line(text),
         WIDTH,
         initial_indent=first,
         subsequent_indent=rest,
@@ -101,11 +101,11 @@ def wrapped(text: str, first: str = "", rest: str = "") -> list[str]:
 
 def short_name(name: str) -> str:
     """Return a variable's name as a table shows it."""
-    return plain(name, _LONGEST_NAME)
+    return one_line(name, _LONGEST_NAME)
 
 
 def rounded(value: float, scale: float, digits: int = 5) -> str:
-    """Show a value to the place of so many digits of ``scale``. It is blank if not finite.
+    """Round a value as ``scale`` would be to ``digits`` digits. It is blank if not finite.
 
     >>> rounded(1e9 + 0.25, 2.0), rounded(-1e-17, 2.0), rounded(0.123456789, 0.0)
     ('1000000000.25', '0', '0.123456789')
@@ -134,7 +134,7 @@ def variable_display(
     """
     columns = {title: values for title, values in more.items() if values is not None}
     what, titles, matrix = beside or ("", (), mean[:, None][:, :0])
-    table = [["", "mean", "sd", *columns, *(plain(title, 10) for title in titles)]]
+    table = [["", "mean", "sd", *columns, *(one_line(title, 10) for title in titles)]]
     for i, name in enumerate(names[:MOST_ROWS]):
         figures = (rounded(values[i], abs(values[i]) + 1e-5, 4) for values in columns.values())
         entries = (f"{round(value, 3) + 0.0:.3f}" for value in matrix[i])
@@ -157,7 +157,7 @@ def moment_display(
 
 
 def _escaped(text: str) -> str:
-    return html.escape(plain(text))
+    return html.escape(one_line(text))
 
 
 def _width(text: str) -> int:

@@ -1,4 +1,4 @@
-"""Errors, and the two ways in which a job tells its user something short of one."""
+"""Errors, warnings and notes."""
 
 import logging
 import re
@@ -63,7 +63,7 @@ def warn(message: str) -> None:
 
 
 def _callers_level() -> int:
-    """Return the ``stacklevel``, for the function that asks, of the nearest line of a user's."""
+    """Return the ``stacklevel``, for the function that asks, of the nearest user code."""
     frame, level = sys._getframe(1), 1
     while frame.f_back:
         package = str(frame.f_globals.get("__name__")).partition(".")[0]

@@ -18,7 +18,7 @@ from rvdask.core.layout import Layout, Tiling
 
 Value = TypeVar("Value")
 
-#: Interleaved groups have their rows counted after each run of so many. Stores depend on it.
+#: The interval, in rows, at which interleaved groups' rows are counted. Stores depend on it.
 COUNTED_ROWS = 2**16
 
 

@@ -231,7 +231,8 @@ def checked_tolerance(
     wider = "Use dtype float64, or " if dtype == "float32" else "Instead, "
     too_large = np.abs(mean) + 40 * sd > float(limits.max)
     too_small = (sd > 0) & (sd * float(limits.eps) < float(limits.tiny))
-    for i in np.flatnonzero(too_large | too_small):
+    if (out_of_range := too_large | too_small).any():
+        i = int(np.argmax(out_of_range))
         raise InputError(
             f"{names[i]!r}, with mean {mean[i]:g} and sd {sd[i]:g}, is out of the range of "
             f"{dtype}. {wider}change its units."

@@ -5,8 +5,10 @@ pandas or matplotlib. Python locks each module on its own, though, and two threa
 package by different modules can each be left with half of it, for good. Importing everything at
 the first call would cost five seconds.
 
-So every module of rvdask is given its own ``__import__``, which takes turns. Importing this file
-sets that up. No other package's imports change.
+One lock around those imports is the cure, but there are hundreds of them, and most reach a library
+through another module of ours, so a ``with`` at each could not be kept complete. Instead every
+module of rvdask is given its own ``__import__``, which holds the lock. Importing this file sets
+that up. No other package's imports change.
 """
 
 import builtins
@@ -18,11 +20,11 @@ from types import ModuleType
 
 from rvdask.core.forks import fork_safe_lock
 
-_turn = fork_safe_lock()
+_lock = fork_safe_lock()
 
 
 def import_module(name: str) -> ModuleType:
-    """Import a module by name, in turn with rvdask's other imports."""
+    """Import a module by name, under the same lock as rvdask's other imports."""
     _import(name)
     return sys.modules[name]
 
@@ -41,7 +43,7 @@ def _import(
 ) -> ModuleType:
     # Only a module's top level has locals. It holds that module's lock, so it must not wait.
     if locals is None:
-        with _turn:
+        with _lock:
             return _import(name, globals, {}, fromlist, level)
     # Packages go before their modules, in case another library is importing one meanwhile.
     for package in accumulate(name.split(".")[:-1], "{}.{}".format):

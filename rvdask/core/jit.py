@@ -13,7 +13,7 @@ from rvdask.core.version import module_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-#: Up to so many values, NumPy is quick enough that loading a kernel would not be worth its time.
+#: The largest array for which NumPy is quicker than loading a kernel.
 SMALL = 2**15
 
 _lock = fork_safe_lock()

@@ -78,14 +78,14 @@ def job_text(job: Mapping[str, JobValue]) -> str:
     '{"command": "generate", "mean": [0.0, 0.0]}'
     """
 
-    def plain(name: str, value: JobValue) -> object:
+    def as_json(name: str, value: JobValue) -> object:
         if not isinstance(value, np.ndarray):
             return value
         if not is_digested(value):
             return value.tolist()
         return {"array": JOB_ARRAY + name, "sha256": digest_of(value)}
 
-    return json.dumps(map_options(job, plain))
+    return json.dumps(map_options(job, as_json))
 
 
 def describe_job(job: Mapping[str, JobValue]) -> Job:

@@ -14,7 +14,7 @@ from rvdask.core.jit import SMALL, fast_kernel, inline, kernel
 _NARROW_SUMS = 32
 _NARROW_AFFINE = 7
 _LONG_ROW = 256
-#: So many rows of a narrow block stay in the first-level cache.
+#: The rows of a narrow block that fit in the first-level cache.
 _TILE = 256
 
 
@@ -79,7 +79,7 @@ def _shift(rows: Array, offsets: Array, out: Array) -> None:
 
 @fast_kernel
 def _narrow_sums(rows: Array, origin: Array, sums: Array, products: Array) -> None:
-    """Turn each tile on its side, so that products run along its length, two by two at once."""
+    """Transpose each tile, so that products run along contiguous memory, two by two at once."""
     batches, count, k = rows.shape
     even = k + k % 2
     tile, totals = np.zeros((even, _TILE)), np.empty((even, even + 1))
@@ -100,7 +100,7 @@ def _narrow_sums(rows: Array, origin: Array, sums: Array, products: Array) -> No
 
 @inline
 def _add_products(tile: Array, length: int, totals: Array) -> None:
-    """Add to the lower triangle of ``totals``, and the plain sums to its last column."""
+    """Add to the lower triangle of ``totals``, and the column sums to its last column."""
     for i in range(0, len(tile), 2):
         a, b = tile[i], tile[i + 1]
         sum_a = sum_b = 0.0

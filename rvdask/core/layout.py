@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 
-#: A block of so many float64 values, 1 MiB, stays in a core's cache. It fixes the streams.
+#: The float64 values in a block: 1 MiB, to fit a core's cache. The streams depend on it.
 BLOCK_VALUES = 2**17
 MIN_BLOCK_ROWS = 1024
 CHUNK_BYTES = 2**25

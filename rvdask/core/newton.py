@@ -13,7 +13,7 @@ import numpy as np
 from rvdask.core.arrays import Array, Mask, reciprocal
 
 MAX_PASSES = 100
-#: A system is given up when so many passes have not cut its residual by a tenth.
+#: The passes after which a system is given up, if its residual has not fallen by a tenth.
 _PATIENCE = 10
 #: The secants that are kept.
 _MEMORY = 8

@@ -14,17 +14,17 @@ from rvdask.core.arrays import Array, reciprocal
 from rvdask.core.jit import kernel
 from rvdask.core.target import Target
 
-#: The options, in the order in which arrays of shapes hold them along their last axis.
-SHAPE_NAMES = ("skew", "kurtosis")
+#: The two options, in the order in which arrays hold them along their last axis.
+SKEW_AND_KURTOSIS = ("skew", "kurtosis")
 #: Rows are summed in runs of this length, so that rounding does not grow with a block's.
 _RUN = 256
 
 
-def shape_of(target: Target) -> Array:
+def skew_and_kurtosis_of(target: Target) -> Array:
     """Return a target's skewness and kurtosis, shaped (k, 2)."""
     free = np.full(len(target.names), np.nan)
-    shape = np.column_stack([free if v is None else v for v in (target.skew, target.kurtosis)])
-    return np.where(target.cov.diagonal()[:, None] > 0, shape, np.nan)
+    both = np.column_stack([free if v is None else v for v in (target.skew, target.kurtosis)])
+    return np.where(target.cov.diagonal()[:, None] > 0, both, np.nan)
 
 
 def power_sums(rows: Array, origin: Array, sd: Array, weights: Array | None) -> Array:
@@ -69,7 +69,7 @@ def standardised(powers: Array, mean: Array, sd: Array) -> Array:
 
 @np.errstate(all="ignore")
 def four_moments(sums: Array) -> tuple[Array, Array, Array]:
-    """Return the mean, the sd with ddof=0, and the shape that `power_sums` imply.
+    """Return the mean, the sd with ddof=0, the skewness and the kurtosis from `power_sums`.
 
     >>> four_moments(np.array([2.0, 2, 2, 2, 2]) + [2, 0, 0, 0, 0])
     (np.float64(0.5), np.float64(0.5), array([ 0., -2.]))

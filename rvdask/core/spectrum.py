@@ -1,7 +1,7 @@
 """The eigendecomposition of a correlation matrix, refined until its root rebuilds the matrix.
 
 LAPACK's eigenvalues are right only to within rounding of the *largest* one. Where one factor
-dominates thousands of variables, the plain root misses the matrix by 1e-12 or more.
+dominates thousands of variables, the unrefined root misses the matrix by 1e-12 or more.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from rvdask.core.forks import fork_safe_lock
 NOISE = 1e-13
 #: A root that rebuilds its correlations this well is left as it is.
 _GOOD_ENOUGH = 1e-14
-#: From so many variables, an eigendecomposition takes long enough to be worth avoiding.
+#: The number of variables from which an eigendecomposition is slow enough to avoid.
 WIDE = 128
 #: With no eigenvalue below this, a Cholesky factor and the eigenpairs lead to the same sample.
 _FAR_FROM_SINGULAR = 0.02
@@ -167,7 +167,7 @@ def _descending(matrix: Array) -> tuple[Array, Array]:
 
 
 def _newton_step(values: Array, vectors: Array, rest: Array, residual: Array) -> Array:
-    """Return the D for which ``F.T @ D + D.T @ F`` is the residual, where F is the plain root.
+    """Return the D for which ``F.T @ D + D.T @ F`` is the residual, where F is the unrefined root.
 
     Among the eigenvectors that equation is solved entry by entry. ``rest`` holds those that the
     root leaves out.

@@ -20,7 +20,7 @@ from rvdask.core.arrays import EPS, Array
 _TAIL_SHARES = 0.5 * np.exp(-0.005 * np.arange(6000))
 #: Near a level that is asked for the knots close in further, by these parts of its tail.
 _APPROACHES = 0.1 * np.exp(-0.05 * np.arange(300))
-#: So few knots are all kept, so that an output of whole numbers stays exact.
+#: The most knots that are kept without thinning, so that whole numbers stay exact.
 _FEW_KNOTS = 2**13
 
 

@@ -144,7 +144,7 @@ def make_target(mean: ArrayLike, cov: ArrayLike, names: Sequence[str] | None = N
     names = default_names(mean.size) if names is None else tuple(names)
     _check_shapes(mean, cov, names)
     given = cov
-    if not _is_plain(mean, cov):
+    if not _is_well_formed(mean, cov):
         _check_finite(mean, cov, names)
         given = frozen(without_noise_variables(cov, names))
         _check_variances(given, names)
@@ -172,8 +172,8 @@ def _check_shapes(mean: Array, cov: Array, names: Sequence[str]) -> None:
         raise InputError(f"The name {twice!r} is used twice. Give each variable its own.")
 
 
-def _is_plain(mean: Array, cov: Array) -> bool:
-    """Tell in a few steps that all is finite and symmetric, and no variance is tiny or huge."""
+def _is_well_formed(mean: Array, cov: Array) -> bool:
+    """Check quickly that all is finite and symmetric, and no variance is tiny or huge."""
     variances = cov.diagonal().tolist()
     least, largest = min(variances), max(variances)
     in_range = max(16 * _EPS32 * largest, SMALLEST_SD) < least and largest < LARGEST_SD
@@ -183,9 +183,11 @@ def _is_plain(mean: Array, cov: Array) -> bool:
 
 
 def _check_finite(mean: Array, cov: Array, names: Sequence[str]) -> None:
-    for i in np.flatnonzero(~np.isfinite(mean)).tolist():
+    if not np.isfinite(mean).all():
+        i = int(np.argmin(np.isfinite(mean)))
         raise InputError(f"The mean of {names[i]!r} is {mean[i]}. Give a finite number.")
-    for i, j in np.argwhere(~np.isfinite(cov)):
+    if not np.isfinite(cov).all():
+        i, j = np.argwhere(~np.isfinite(cov))[0]
         raise InputError(f"The matrix holds {cov[i, j]} at {_at(i, j, names)}. It must be finite.")
 
 

@@ -52,10 +52,10 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
-def plain(text: str, most: int | None = None) -> str:
+def one_line(text: str, most: int | None = None) -> str:
     r"""Return a user's text on one line, with nothing in it that a terminal would act on.
 
-    >>> print(plain("a\nb\x1b"), plain("abcdefgh", 6))
+    >>> print(one_line("a\nb\x1b"), one_line("abcdefgh", 6))
     a\nb\x1b abc...
     """
     text = printable(text).replace("\n", r"\n")

@@ -50,7 +50,7 @@ class Cluster:
         self._name = where if isinstance(where, str) else "the client's scheduler"
         try:
             if is_in_task():
-                self._closing.enter_context(_thread_given_up())
+                self._closing.enter_context(_seceded())
             self._client = self._connect(where, workers) if isinstance(where, str) else where
             if self._client.status != "running":
                 raise InputError(f"The Client is {self._client.status}. Give one that is running.")
@@ -184,7 +184,7 @@ class Cluster:
         if running != before:
             stall.restart()
         if workers := sorted({worker for worker, _ in running}):
-            others = f" and {len(workers) - 1:,} more" * (len(workers) > 1)
+            others = f" and {len(workers) - 1:,} more" if len(workers) > 1 else ""
             stall.what = f"tasks that were given to the worker at {workers[0]}{others}"
         else:
             stall.what = f"a worker of {self._name} to be free, or to send its result"
@@ -222,7 +222,7 @@ class Cluster:
 
 
 @contextmanager
-def _thread_given_up() -> Iterator[None]:
+def _seceded() -> Iterator[None]:
     """Let this task's worker run other tasks meanwhile. Ours may need the very thread it has."""
     with ExitStack() as seceded:
         seceded.enter_context(distributed.worker_client())

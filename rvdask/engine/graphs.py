@@ -18,7 +18,7 @@ from rvdask.core.version import build
 
 Function = Callable[..., Any]
 
-#: From so many values, a task's result is megabytes, and is merged as soon as it can be.
+#: The size, in values, from which a task's result is merged as soon as it can be.
 _LARGE_RESULT = 2**18
 #: Where a graph's shared node has each of its functions.
 _LEAF, _MERGE, _GATHER = range(3)

@@ -1,4 +1,4 @@
-"""Progress of a pass: a bar on a terminal or in a notebook, and plain lines elsewhere."""
+"""Progress of a pass: a bar on a terminal or in a notebook, and log lines elsewhere."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Where a call finds itself: inside a task of a Dask worker, or in a forked child."""
+"""Detecting that a call runs inside a task of a Dask worker, or in a forked child."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def is_in_task() -> bool:
 
 
 @after_fork
-def _forget_the_parents_threads() -> None:
+def _reset_thread_pools() -> None:
     """Dask would hand a child's tasks, a lazy result's among them, to threads that are gone."""
     if threaded := sys.modules.get("dask.threaded"):
         vars(threaded).update(default_pool=None, pools_lock=threading.Lock())

@@ -12,7 +12,7 @@ import dask.config
 import dask.local
 from dask.system import CPU_COUNT
 
-from rvdask.core.cancellation import obey
+from rvdask.core.cancellation import set_stop_event
 from rvdask.core.watchdog import waiting_for
 from rvdask.engine.graphs import Graph
 
@@ -26,7 +26,7 @@ class Threads:
         threads = workers or dask.config.get("num_workers", None) or CPU_COUNT
         self._stop = threading.Event()
         # Its threads start only when they are needed.
-        self._pool = ThreadPoolExecutor(threads, "rvdask", obey, (self._stop,))
+        self._pool = ThreadPoolExecutor(threads, "rvdask", set_stop_event, (self._stop,))
         self.parallelism: int = threads
         self._get: Callable[..., Any]
         if scheduler == "synchronous":

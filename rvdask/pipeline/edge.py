@@ -1,4 +1,4 @@
-"""Where a user's options enter. Nothing heavy is imported here, so that ``--help`` is quick."""
+"""Parsing a user's options. Nothing heavy is imported here, so that ``--help`` is quick."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def parse(given: Mapping[str, object]) -> Options:
-    """Check a user's options, and give them the means to open any recipe that they name.
+    """Check a user's options, and attach the function that opens any recipe that they name.
 
     ``given`` may also hold ``job``, the location that they were read from.
     """

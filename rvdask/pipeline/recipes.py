@@ -26,7 +26,7 @@ from rvdask.pipeline.blocks import LazyRows, is_fitted_in_tasks
 from rvdask.pipeline.to_store import contents_of
 from rvdask.pipeline.to_xarray import attributes_of
 
-#: So many rows are probed at the start, the middle and the end, each in so many entries at most.
+#: The rows probed at each of the start, the middle and the end, and the most entries of each.
 _PROBE_ROWS, _PROBE_ENTRIES = 3, 16
 #: How far another machine's arithmetic may move a probe, as a share of its column's range there.
 _PROBE_TOLERANCE = 1e-9

@@ -20,7 +20,7 @@ SUMMARIES_IN_TASK = 24
 
 @dataclass(frozen=True, eq=False)
 class RunResult:
-    """A run's figures. ``array`` builds its sample, which the command line never needs."""
+    """What a run wrote and measured. ``array`` builds its sample on demand."""
 
     status: Status
     model: Model

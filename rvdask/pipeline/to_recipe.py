@@ -30,9 +30,9 @@ from rvdask.pipeline.result import RunResult, Status
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification
 
-#: A sample of up to so many values is measured before its recipe is written, in under a second.
+#: The largest sample, in values, that is always measured before its recipe is written.
 ALWAYS_MEASURED = 2**24
-#: `verify` measures a recipe's sample up to so many values, which take a core a few minutes.
+#: The largest sample, in values, that `verify` measures. It takes one core a few minutes.
 MOST_VERIFIED = 10**10
 
 

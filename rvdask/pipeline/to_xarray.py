@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 #: The labels of a row no wider than this are kept for the next result.
 _FEW_LABELS = 1000
-#: Up to so many rows have their groups' labels in memory, as xarray needs to select or group them.
+#: The most rows whose group labels are kept in memory, where xarray can select or group by them.
 _LOADED_LABELS = 2**20
 
 

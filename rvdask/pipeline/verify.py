@@ -21,7 +21,7 @@ from rvdask.files.store.record import inspect
 from rvdask.kinds import stored_guarantee
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 
-#: Past so many faults, the rest are counted and not named.
+#: The most faults that are named. Any others are only counted.
 MAX_NAMED = 10_000
 
 

@@ -7,7 +7,7 @@ import base64
 import jinja2
 
 from rvdask.core.display import html_table
-from rvdask.core.text import plain
+from rvdask.core.text import one_line
 from rvdask.core.version import __version__
 from rvdask.reports import plots, text
 from rvdask.reports.statistics import TAIL
@@ -42,7 +42,7 @@ def template(package: str, name: str = "page.html") -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"plain": plain, "figure": text.figure}
+    environment.filters |= {"one_line": one_line, "figure": text.figure}
     environment.globals["html_table"] = html_table
     return environment.get_template(f"{package}/{name}")
 

@@ -17,7 +17,7 @@ from scipy import special
 
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.errors import ignored_warnings
-from rvdask.core.text import plain
+from rvdask.core.text import one_line
 from rvdask.reports.battery import KINDS, spread_evenly
 from rvdask.reports.statistics import TAIL
 from rvdask.reports.text import BY_CONSTRUCTION, figure
@@ -98,7 +98,7 @@ def traces(judged: Judgement) -> Iterator[Figure]:
         axes.plot(times, drawn[:, 1:], color=BLUE, linewidth=0.6, alpha=0.45)
         axes.plot(times, drawn[:, 0], color=ORANGE, linewidth=1.0)
         axes.plot(times, mean, "--", color=INK, linewidth=1.1)
-        axes.set_title(plain(variable.name, 40), fontweight="bold")
+        axes.set_title(one_line(variable.name, 40), fontweight="bold")
         axes.margins(x=0)
         axes.set_xlabel("time")
         yield picture
@@ -137,7 +137,7 @@ def heat_maps(judged: Judgement) -> Iterator[Figure]:
     errors.append((title, judged.defects.cov_errors))
     # One scale for all errors, on which an exact sample is blank and not magnified rounding.
     reach = max(*(np.abs(e).max() for _, e in errors), 0.1 / math.sqrt(reference.count))
-    names = [plain(name, 14) for name in reference.names]
+    names = [one_line(name, 14) for name in reference.names]
     covariances = [("Target", reference.cov), ("Achieved", judged.moments.cov)]
     if not reference.has_corr:
         covariances, errors = covariances[1:], []
@@ -221,7 +221,7 @@ def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> No
         axes.plot(middles, expected, color=INK, linewidth=1.1)
         if taken.any():
             axes.set_xlim(edges[:-1][taken][0], edges[1:][taken][-1])
-    axes.set_title(plain(judged.reference.names[component], 20), fontweight="bold")
+    axes.set_title(one_line(judged.reference.names[component], 20), fontweight="bold")
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=grid[1] >= 1) if grid else MaxNLocator(3))
@@ -254,7 +254,9 @@ def scatter(judged: Judgement) -> Iterator[Figure]:
         for radius, name in (1.0, label), (math.sqrt(special.chdtri(2, TAIL)), None):
             points = moments.mean[pair] + radius * ring
             axes.plot(*points.T, dashes, color=colour, linewidth=1.4, label=name)
-    axes.set(xlabel=plain(reference.names[pair[0]], 40), ylabel=plain(reference.names[pair[1]], 40))
+    axes.set(
+        xlabel=one_line(reference.names[pair[0]], 40), ylabel=one_line(reference.names[pair[1]], 40)
+    )
     axes.xaxis.set_major_locator(MaxNLocator(5))
     picture.legend(loc="outside upper center", ncols=4, handletextpad=0.3, columnspacing=0.8)
     yield picture

@@ -10,7 +10,7 @@ from typing import Any
 
 from rvdask.core.errors import InputError
 from rvdask.core.labels import listed
-from rvdask.core.text import plain
+from rvdask.core.text import one_line
 from rvdask.files.destination import check_destination, whole_file
 from rvdask.files.file import File
 from rvdask.reports import text
@@ -126,7 +126,7 @@ class GroupReport(Report):
 
     def __repr__(self) -> str:
         parts = (f"Group {label!r}\n{report}" for label, report in self.groups.items())
-        return "\n\n".join([plain(self.verdict), *parts])
+        return "\n\n".join([one_line(self.verdict), *parts])
 
     def to_dict(self) -> dict[str, Any]:
         """Return ``ok``, ``verdict``, and each group's figures under ``groups``."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from rvdask.core.arrays import correlations, reciprocal
 from rvdask.core.display import Table, rounded, short_name, text_table, wrapped
-from rvdask.core.text import counted, plain
+from rvdask.core.text import counted, one_line
 from rvdask.model.reference import Check
 from rvdask.reports.battery import KINDS, Finding, spread_evenly
 from rvdask.reports.moment_errors import Defects
@@ -294,7 +294,7 @@ def summary(judged: Judgement) -> str:
             f"  These are {len(shown)} of {k:,} variables. The page and the JSON list all."
         )
     sections = [
-        [plain(judged.verdict)],
+        [one_line(judged.verdict)],
         _labelled(facts),
         variables,
         list(text_table(defect_table(judged))),

@@ -47,8 +47,8 @@ def _safe_rows(width: int) -> int:
     for most, rows in ((2, 0), (3, 100), (5, 500), (10, 1000)):
         if width <= most:
             return rows
-    # The last two columns visit every cell of their grid once in so many rows, and the
-    # published range for ten columns is one and a half such rounds.
+    # The last two columns visit every cell of their grid once per product of their bases.
+    # The published range for ten columns is one and a half such rounds.
     return 3 * int(_primes(width)[-2:].prod()) // 2
 
 

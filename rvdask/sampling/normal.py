@@ -12,14 +12,14 @@ from rvdask.core.layout import Tile
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Purpose, State, Streams, Words, load, next_bits, next_uniform
 
-#: NumPy seeds so many streams in the time that it takes to draw a small sample.
+#: The streams that NumPy can seed in the time that it takes to draw a small sample.
 _FEW_STREAMS = 16
 
 _TAIL = 3.6541528853610088
 _INVERSE_TAIL = 0.27366123732975828
 
 _LAYERS = np.loadtxt((files(__package__) / "ziggurat.txt").read_text().splitlines())
-# Nine bits pick a layer and a sign at once, which spares the sign a branch.
+# Nine bits pick a layer and a sign at once, which avoids a branch.
 _INNER = np.tile(_LAYERS[:, 0].astype(np.int64), 2)
 _WIDTH = np.concatenate([_LAYERS[:, 1], -_LAYERS[:, 1]])
 _HEIGHT = _LAYERS[:, 2].copy()
@@ -87,7 +87,7 @@ def _next_in_tail(state: State) -> tuple[float, State]:
 
 @kernel
 def _fill(out: Array, states: Words) -> None:
-    """Repeat `next_normal`. A rejected value is overwritten, which spares an erratic branch."""
+    """Repeat `next_normal`. A rejected value is overwritten, to avoid an unpredictable branch."""
     for batch in range(out.shape[0]):
         state, values, done = load(states, batch), out[batch], np.uint64(0)
         while done < np.uint64(len(values)):

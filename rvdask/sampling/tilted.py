@@ -34,7 +34,7 @@ _SOBOL = Sobol(n=1, forced=1)
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """Where the rows are aimed: at the quantile ``level`` of ``raw @ direction``.
+    """The tail that is sampled: that beyond the quantile ``level`` of ``raw @ direction``.
 
     ``direction`` has any length but zero, and may cover only the first columns of a raw row.
     """

@@ -10,7 +10,7 @@ import numpy as np
 from rvdask.core.arrays import Array, restricted
 from rvdask.core.errors import InputError, note, warn
 from rvdask.core.labels import Labels, align, is_numbering, listed
-from rvdask.core.power_sums import SHAPE_NAMES
+from rvdask.core.power_sums import SKEW_AND_KURTOSIS
 from rvdask.core.target import (
     check_size,
     default_names,
@@ -104,7 +104,11 @@ def aligned(entry: TargetInput, order: Labels, against: str, subset: bool) -> di
         return {"corr": pairs.correlations(), "stated": pairs.stated}
     if entry.size is None:
         return {name: _constant(name, float(value), k) for name, value in entry.parts.items()}
-    if entry.labels and set(entry.parts) <= set(SHAPE_NAMES) and set(entry.labels) < set(order):
+    if (
+        entry.labels
+        and set(entry.parts) <= set(SKEW_AND_KURTOSIS)
+        and set(entry.labels) < set(order)
+    ):
         return {
             name: spread_shapes(part, entry.labels, order) for name, part in entry.parts.items()
         }

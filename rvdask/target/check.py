@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rvdask.core.arrays import Array, correlations
-from rvdask.core.power_sums import SHAPE_NAMES
+from rvdask.core.power_sums import SKEW_AND_KURTOSIS
 from rvdask.core.target import InvalidMatrixError, Target, spectrum_of
 from rvdask.options import Options
 from rvdask.target.diagnose import explain
@@ -42,7 +42,7 @@ def findings_of(target: Target, options: Options) -> Findings:
     values = spectrum_of(target).values
     least = _least_eigenvalue(target.cov, options) if target.rank == len(target.names) else 0.0
     condition = float(values[0] / values[-1]) if target.rank else None
-    shape = {name: v for name in SHAPE_NAMES if (v := getattr(target, name)) is not None}
+    shape = {name: v for name in SKEW_AND_KURTOSIS if (v := getattr(target, name)) is not None}
     return Findings(
         target.names, target.mean, target.cov, target.rank, least, condition, shape=shape
     )

@@ -11,7 +11,7 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, warn
 from rvdask.core.labels import Labels
-from rvdask.core.power_sums import SHAPE_NAMES
+from rvdask.core.power_sums import SKEW_AND_KURTOSIS
 from rvdask.core.target import MeanAndCovariance
 from rvdask.files.inputs import is_path, single_number, source_of
 from rvdask.files.matrices import read_vector
@@ -50,7 +50,7 @@ def read_inputs(
     inputs += [_like(options, engine)] if options.has("like") else []
     known = {*(imposed or ()), *(options.names or ())}
     known.update(label for entry in inputs for label in entry.labels or ())
-    vectors = filter(options.has, ("mean", "sd", *SHAPE_NAMES))
+    vectors = filter(options.has, ("mean", "sd", *SKEW_AND_KURTOSIS))
     inputs = [_vector(name, options, known) for name in vectors] + inputs
     sized = [entry for entry in inputs if entry.size]
     if sized and all(entry.doubt for entry in sized) and not (known or options.has("k")):
@@ -101,7 +101,7 @@ def _like(options: Options, engine: Engine) -> TargetInput:
         **cov_parts(moments.cov),
         "columns": np.array(columns, object),
     }
-    parts |= {name: getattr(moments, name) for name in SHAPE_NAMES if options.has("match")}
+    parts |= {name: getattr(moments, name) for name in SKEW_AND_KURTOSIS if options.has("match")}
     return TargetInput(source_of("like", like), parts, labels, len(labels))
 
 
@@ -110,7 +110,7 @@ def _like_result(like: MeanAndCovariance, options: Options) -> TargetInput:
     if not options.has("input"):  # Otherwise these are for its rows.
         because = f"to a {type(like).__name__}, which has no rows"
         options.refuse("dim", "dropna", "na_values", "weights", because=because)
-    shape = {name: v for name in SHAPE_NAMES if (v := getattr(like, name, None)) is not None}
+    shape = {name: v for name in SKEW_AND_KURTOSIS if (v := getattr(like, name, None)) is not None}
     unused = " and ".join(name for name in shape if not options.has(name, "match"))
     if unused:
         warn(f"like: left out its {unused}. For four moments, give match=4.")

@@ -10,7 +10,7 @@ import numpy as np
 from rvdask.core.arrays import Array, outer
 from rvdask.core.errors import note
 from rvdask.core.labels import Labels, find, listed
-from rvdask.core.power_sums import SHAPE_NAMES
+from rvdask.core.power_sums import SKEW_AND_KURTOSIS
 
 MOMENTS = ("mean", "sd")
 
@@ -64,5 +64,5 @@ def spread_shapes(values: Array, labels: Labels, order: Labels) -> Array:
 
 def filled_shapes(first: Mapping[str, Array], second: Mapping[str, Array]) -> dict[str, Array]:
     """Return the shapes that two inputs both give: the first's, and the second's where NaN."""
-    shared = (name for name in SHAPE_NAMES if name in first and name in second)
+    shared = (name for name in SKEW_AND_KURTOSIS if name in first and name in second)
     return {name: np.where(np.isnan(first[name]), second[name], first[name]) for name in shared}

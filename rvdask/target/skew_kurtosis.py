@@ -11,7 +11,7 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note, warn
 from rvdask.core.labels import listed
-from rvdask.core.power_sums import SHAPE_NAMES, shape_of
+from rvdask.core.power_sums import SKEW_AND_KURTOSIS, skew_and_kurtosis_of
 from rvdask.core.target import InvalidMatrixError, Target, sd_of
 from rvdask.files.matrices.symmetric import Square
 from rvdask.options import Options
@@ -50,12 +50,12 @@ def matched(target: Target, options: Options, own: Array | None = None) -> Targe
 
     A constant has no shape, so its entries become NaN.
     """
-    if set(SHAPE_NAMES) <= options.specified and not options.has("like", "corr", "input"):
+    if set(SKEW_AND_KURTOSIS) <= options.specified and not options.has("like", "corr", "input"):
         options.refuse("match", because="with both skew and kurtosis, and no table to fill them in")
-    parts = {name: getattr(target, name) for name in SHAPE_NAMES}
+    parts = {name: getattr(target, name) for name in SKEW_AND_KURTOSIS}
     if options.has("match") and own is not None:
-        stated = shape_of(target)
-        parts = dict(zip(SHAPE_NAMES, np.where(np.isnan(stated), own, stated).T, strict=True))
+        stated = skew_and_kurtosis_of(target)
+        parts = dict(zip(SKEW_AND_KURTOSIS, np.where(np.isnan(stated), own, stated).T, strict=True))
     if options.has("match") and (lacking := [name for name, v in parts.items() if v is None]):
         raise InputError(
             f"match=4 finds no {' and no '.join(lacking)} to match. Give a table of data as like, "
@@ -71,7 +71,9 @@ def matched(target: Target, options: Options, own: Array | None = None) -> Targe
 
 def check_skew_and_kurtosis(target: Target, options: Options) -> None:
     """Refuse shapes that no number of rows could have, with this covariance."""
-    for name, (skew, kurtosis) in zip(target.names, shape_of(target).tolist(), strict=True):
+    for name, (skew, kurtosis) in zip(
+        target.names, skew_and_kurtosis_of(target).tolist(), strict=True
+    ):
         _check_variable(name, skew, kurtosis)
     if len(target.names) > MOST_VARIABLES:
         raise InputError(
@@ -93,7 +95,9 @@ def check_skew_and_kurtosis(target: Target, options: Options) -> None:
 
 def check_rows(target: Target, n: int) -> None:
     """Refuse shapes that n rows of equal weight cannot hold, and name the least n that can."""
-    for name, (skew, kurtosis) in zip(target.names, shape_of(target).tolist(), strict=True):
+    for name, (skew, kurtosis) in zip(
+        target.names, skew_and_kurtosis_of(target).tolist(), strict=True
+    ):
         if excess := _beyond(n, skew, kurtosis):
             counts = range(n, 2**40)
             least = counts[bisect_left(counts, True, key=lambda m: not _beyond(m, skew, kurtosis))]

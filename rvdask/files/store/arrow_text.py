@@ -52,7 +52,7 @@ def _is_bytes(arrow_type: Any) -> bool:
 
 
 def _list_type(arrow_type: Any) -> Any:
-    """Return the type of a list or a map as that of a plain list."""
+    """Return the type of a list or a map as that of an ordinary list."""
     return pa.list_(arrow_type.field(0))
 
 

@@ -74,11 +74,9 @@ class Folder(Backend):
 
     def names(self, folder: str = "") -> list[str]:
         path = self.root / folder
-        for place in () if folder else (path, *path.parents):
-            if os.path.isfile(place):  # noqa: PTH113  (never raises)
-                raise InputError(
-                    f"{place} is a file, and a Zarr store is a folder. Use another path."
-                )
+        # Unlike Path.is_file, os.path.isfile never raises.
+        if not folder and (file := next(filter(os.path.isfile, (path, *path.parents)), None)):
+            raise InputError(f"{file} is a file, and a Zarr store is a folder. Use another path.")
         return self._retry(
             "list",
             folder,
@@ -167,8 +165,8 @@ class Folder(Backend):
 
     def missing_bytes(self, size: int, replaced: Iterable[str]) -> int:
         missing = size - self._retry("measure", "", partial(free_bytes, self.root))
-        for folder in replaced if missing > 0 else ():
-            missing -= sum(path.stat().st_size for path in self._files(folder))
+        if missing > 0:
+            missing -= sum(path.stat().st_size for old in replaced for path in self._files(old))
         return max(missing, 0)
 
     def _files(self, folder: str) -> Iterator[Path]:

@@ -217,7 +217,7 @@ def _holds_nothing(backend: Backend, name: str) -> bool:
 
 
 def _members(arrays: Iterable[str]) -> tuple[str, ...]:
-    """Keep plain names only: these come from a file, and will be deleted."""
+    """Keep only names that are not paths: these come from a file, and will be deleted."""
     return tuple(name for name in arrays if re.fullmatch(r"\w+", name) and name != RECORDS)
 
 

@@ -56,16 +56,17 @@ class Writer:
         if state.finished and not resume:
             check_additions(backend, state, record, self._contents.members)
         self._added = {"": added_attributes(state.root, self._root()["attributes"])}
-        for name, ours in state.record.arrays.items() if resume and state.record else ():
-            self._added[name] = added_attributes(
-                backend.metadata(name), ours["attributes"] | self._schema
-            )
+        if resume and state.record:
+            for name, ours in state.record.arrays.items():
+                attributes = ours["attributes"] | self._schema
+                self._added[name] = added_attributes(backend.metadata(name), attributes)
         members = sorted({*state.members, *self._contents.members})
         self._guard_root(members, record.identity if resume else None)
         self._commit(SAMPLES, encoding.guarded(self._annotated(SAMPLES)))
-        for key in () if resume else [*backend.records(), *state.members]:
-            self._claim.check()
-            backend.delete(f"{SAMPLES}/c" if key == SAMPLES else key)
+        if not resume:
+            for key in [*backend.records(), *state.members]:
+                self._claim.check()
+                backend.delete(f"{SAMPLES}/c" if key == SAMPLES else key)
         self._put_arrays(self._contents.arrays)
         self._put_columns()
         self._put(f"{RECEIPTS}/{METADATA}", encoding.dump(Receipts(record).document))
@@ -125,8 +126,10 @@ class Writer:
         chunks, columns = self._contents.layout.chunks, self._contents.extra.columns
         for label, name in self._record.columns.items():
             self._declare(name, self._contents.column_document(label))
+        if not columns:
+            return
         # Chunk by chunk, since the columns of one run of rows are read together.
-        for chunk in chunks if columns else ():
+        for chunk in chunks:
             for label, column in columns.items():
                 if column.batched or chunk.group == 0:
                     span = chunk if column.batched else Span(range(1), chunk.rows)

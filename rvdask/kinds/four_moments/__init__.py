@@ -11,7 +11,7 @@ import numpy as np
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.job import Job
-from rvdask.core.power_sums import SHAPE_NAMES, shape_of
+from rvdask.core.power_sums import SKEW_AND_KURTOSIS, skew_and_kurtosis_of
 from rvdask.core.target import Target
 from rvdask.core.transform import Transform
 from rvdask.kinds.four_moments.guarantee import ShapeGuarantee
@@ -99,13 +99,13 @@ class FourMoments(Gaussian):
 
     @cached_property
     def guarantee(self) -> ShapeGuarantee:
-        return ShapeGuarantee.extending(super().guarantee, shape=shape_of(self.target))
+        return ShapeGuarantee.extending(super().guarantee, shape=skew_and_kurtosis_of(self.target))
 
 
 def shape_settings(target: Target) -> Job:
     """Return a target's shapes for its job. JSON has no NaN, so a free one is None."""
     job: Job = {}
-    for name in SHAPE_NAMES:
+    for name in SKEW_AND_KURTOSIS:
         if (values := getattr(target, name)) is not None:
             job[name] = [None if np.isnan(value) else value for value in values.tolist()]
     return job
@@ -117,7 +117,7 @@ def shape_reference(examined: Examined) -> Reference:
 
     free = np.full(len(examined.places), np.nan)
     skew, kurtosis = (
-        free if (part := examined.part(name)) is None else part for name in SHAPE_NAMES
+        free if (part := examined.part(name)) is None else part for name in SKEW_AND_KURTOSIS
     )
     found = AnyDistribution.on(examined.stated(), skew=skew, kurtosis=kurtosis).testing_moments()
     remark = "The skewness and kurtosis are not tested, since they need not be exact in these rows."

@@ -12,7 +12,7 @@ from rvdask.core.arrays import reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.job import Job
-from rvdask.core.power_sums import shape_of
+from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.target import sd_of
 from rvdask.core.transform import Parameters, Transform
 from rvdask.kinds.correct import Correction
@@ -50,13 +50,13 @@ class FourMomentCorrection(Correction):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         plain = super().from_options(options, engine)
         own = None
-        lacks = options.has("match") and np.isnan(shape_of(plain.target)).any()
+        lacks = options.has("match") and np.isnan(skew_and_kurtosis_of(plain.target)).any()
         if plain.keeps_correlations or lacks:
             own = measure_skew_kurtosis(plain.rows, plain.moments, engine)
         target = matched(plain.target, options, own)
         model = replace(plain, asked=target, target=target)
         if own is not None and plain.keeps_correlations:
-            error = shape_errors(own, shape_of(target), BASE_TOLERANCE).max()
+            error = shape_errors(own, skew_and_kurtosis_of(target), BASE_TOLERANCE).max()
             if error <= BASE_TOLERANCE / 10:
                 return replace(model, bends=False)
         check_skew_and_kurtosis(target, options)
@@ -77,7 +77,7 @@ class FourMomentCorrection(Correction):
 
     @cached_property
     def guarantee(self) -> ShapeGuarantee:
-        return ShapeGuarantee.extending(super().guarantee, shape=shape_of(self.target))
+        return ShapeGuarantee.extending(super().guarantee, shape=skew_and_kurtosis_of(self.target))
 
     @property
     def settings(self) -> Job:

@@ -12,7 +12,7 @@ from rvdask.core.arrays import Array
 from rvdask.core.guarantee import BASE_TOLERANCE, MomentGuarantee, ReadArray, Variables
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary
-from rvdask.core.power_sums import SHAPE_NAMES, four_moments, power_sums
+from rvdask.core.power_sums import SKEW_AND_KURTOSIS, four_moments, power_sums
 
 SHAPE_TOLERANCE = 1e-10
 
@@ -74,7 +74,7 @@ class ShapeGuarantee(MomentGuarantee):
 
     @classmethod
     def restore(cls, read: ReadArray, *, tolerance: float | None, ddof: int) -> Self:
-        shape = np.column_stack([np.asarray(read(f"target_{name}")) for name in SHAPE_NAMES])
+        shape = np.column_stack([np.asarray(read(f"target_{name}")) for name in SKEW_AND_KURTOSIS])
         moments = MomentGuarantee.restore(read, tolerance=tolerance, ddof=ddof)
         return cls.extending(moments, shape=shape)
 
@@ -95,4 +95,6 @@ class ShapeGuarantee(MomentGuarantee):
 
 
 def _named(prefix: str, dims: tuple[str, ...], shape: Array) -> Variables:
-    return {f"{prefix}_{name}": (dims, shape[:, i].copy()) for i, name in enumerate(SHAPE_NAMES)}
+    return {
+        f"{prefix}_{name}": (dims, shape[:, i].copy()) for i, name in enumerate(SKEW_AND_KURTOSIS)
+    }

@@ -15,7 +15,7 @@ import numpy as np
 from rvdask.core.arrays import Array, Indices, Mask, correlations
 from rvdask.core.errors import InputError
 from rvdask.core.moments import MomentSummary
-from rvdask.core.power_sums import SHAPE_NAMES, shape_of
+from rvdask.core.power_sums import SKEW_AND_KURTOSIS, skew_and_kurtosis_of
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.four_moments.curve import plain_curves
@@ -135,7 +135,7 @@ class Search:
 
     @np.errstate(all="ignore")
     def _refusal(self, shape: Array, corr: Array) -> InputError:
-        names, shapes = self._target.names, shape_of(self._target)
+        names, shapes = self._target.names, skew_and_kurtosis_of(self._target)
         own, between = np.abs(residuals(shape, shapes)), np.abs(corr - self._corr)
         if between.max() > own.max():
             i, j = divmod(int(between.argmax()), self._k)
@@ -143,7 +143,7 @@ class Search:
             reached, wanted = corr[i, j], self._corr[i, j]
         else:
             j, which = divmod(int(own.argmax()), 2)
-            worst = f"the {SHAPE_NAMES[which]} of {names[j]!r}"
+            worst = f"the {SKEW_AND_KURTOSIS[which]} of {names[j]!r}"
             reached, wanted = shape[j, which], shapes[j, which]
         return InputError(
             f"No {self._raw.count:,} rows were found with these shapes and correlations: at best, "
@@ -158,7 +158,7 @@ def eased(target: Target, layer: int) -> Target:
 
     One curve that went all the way would split the rows in two before their shares were right.
     """
-    skew, kurtosis = shape_of(target).T
+    skew, kurtosis = skew_and_kurtosis_of(target).T
     least = np.nan_to_num(skew) ** 2 - 2
     floor = least + (least + 3) * _FIRST_ROOM / _NARROWING**layer
     is_near = (kurtosis < floor).any()

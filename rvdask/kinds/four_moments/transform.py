@@ -10,7 +10,7 @@ from rvdask.core.arrays import Array, correlations, outer
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary
-from rvdask.core.power_sums import shape_of
+from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.target import Target, make_target, sd_of
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.four_moments import layers
@@ -71,7 +71,7 @@ def shaping_of_normal(
 ) -> Shaping | PlainShaping:
     """Return the map of raw N(0, I) rows. ``n`` is the rows that share its tails, if limited."""
     first = eased(target, 0) if exact else target
-    population, corr = NormalCurves.of(shape_of(first), n), correlations(target.cov)[1]
+    population, corr = NormalCurves.of(skew_and_kurtosis_of(first), n), correlations(target.cov)[1]
     wanted = population.correlation_map().latent(corr)
     wanted = _definite(wanted, corr) if exact or np.linalg.eigvalsh(wanted)[0] <= 0 else wanted
     latent = Affine(_standard(target, wanted), method, ddof, exact, axis=axis)
@@ -84,7 +84,7 @@ def shaping_of_normal(
 
 def check_population(target: Target) -> None:
     """Refuse a target that `PlainShaping` would miss, and that only a fit to a sample can reach."""
-    population, corr = NormalCurves.of(shape_of(target)), correlations(target.cov)[1]
+    population, corr = NormalCurves.of(skew_and_kurtosis_of(target)), correlations(target.cov)[1]
     for j in np.flatnonzero(~population.solved):
         raise InputError(
             f"The shape of {target.names[j]!r} is too extreme for a smooth distribution. Use a "

@@ -15,7 +15,7 @@ import numpy as np
 from rvdask.core import newton
 from rvdask.core.arrays import Array, Mask, correlations, diagonal, outer
 from rvdask.core.guarantee import tolerance_for
-from rvdask.core.power_sums import four_moments, shape_of
+from rvdask.core.power_sums import four_moments, skew_and_kurtosis_of
 from rvdask.core.target import Target, sd_of
 from rvdask.kinds.four_moments.equations import jacobian, residuals, step_of
 from rvdask.kinds.four_moments.guarantee import shape_errors
@@ -87,7 +87,7 @@ class Tuning:
 
     def __init__(self, target: Target, start: Layer, latent: Array, try_layer: TryLayer) -> None:
         self._start, self._latent, self._try = start, latent, try_layer
-        self._wanted, self._corr = shape_of(target), correlations(target.cov)[1]
+        self._wanted, self._corr = skew_and_kurtosis_of(target), correlations(target.cov)[1]
         self._tolerance = tolerance_for(target.mean, sd_of(target))
         self._k, self._varies = len(latent), sd_of(target) > 0
         self._pairs = np.outer(self._varies, self._varies) & ~np.eye(self._k, dtype=bool)
