@@ -7,8 +7,8 @@ from scipy import stats
 import rvdask
 from rvdask import generate, probability_vectors, transition_matrices
 from rvdask.core.schema import Schema
-from rvdask.kinds.marginals.brackets import simplex_reference
 from rvdask.kinds.simplex.laws import simplex_from_job
+from rvdask.kinds.simplex.reference import simplex_reference
 from rvdask.model.reference import Reference
 
 LOGNORMAL = {"distribution": "lognormal", "mu": 0, "sigma": 1}

@@ -33,7 +33,7 @@ from rvdask.kinds.normal.sampling import (
     row_counts,
 )
 from rvdask.model import Model, layout_of, streams_of
-from rvdask.options import Options
+from rvdask.options import Options, in_groups
 from rvdask.options.values import MAX_COUNT
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Streams
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from rvdask.sampling.tilted import Tilted
 
 _METHODS = ("symmetric", "cholesky", "pca")
-#: The least rows of a block and of a task, whose sums are worth a dozen rows or more.
+#: The fewest rows in a block and in a task, since a summary is as large as a dozen rows or more.
 _BLOCK_ROWS, _TASK_ROWS = 32, 256
 
 
@@ -62,6 +62,11 @@ class FactorModel(Model):
     refuses: ClassVar[Mapping[str, str]] = {
         **SAMPLING_CONFLICTS,
         "given+df": "with df, since it conditions a normal distribution",
+        **dict.fromkeys(
+            ("marginals", "rank_corr", *in_groups("Four moments")),
+            "to a factor model, whose variables are linear in the factors. Bending each one would "
+            "change the covariance of every pair",
+        ),
     }
     guarantee_type = FactorGuarantee
     report_remarks = ("In a factor model the residuals have small chance correlations.",)
@@ -196,7 +201,7 @@ class FactorModel(Model):
 
     @property
     def _tilted(self) -> Tilted | None:
-        """Aims the first raw factor, which whitening leaves unmixed and the root turns."""
+        """The source for a tail. It shifts the first raw factor, which whitening leaves unmixed."""
         sampling = self.sampling
         if sampling.tail is None:
             return None
@@ -240,8 +245,9 @@ def _check_rows(options: Options, n: int, target: FactorTarget) -> None:
     directions = m + bool(target.specific_sd.any())
     least, rest = least_exact_rows(directions, options.antithetic)
     if options.exact and n < least:
+        residuals = "the residuals need one, " if directions > m else ""
         raise InputError(
             f"n={n} is too few rows for {counted(m, 'exact factor')}: each takes one degree "
-            f"of freedom, {'the residuals need one, ' * (directions > m)}and {rest}. The least "
+            f"of freedom, {residuals}and {rest}. The least "
             f"that works is n={row_counts(options, least, m, m).at_least(least)}."
         )

@@ -76,7 +76,7 @@ class Residuals:
     """The k residuals of any block. They are mirrored and scaled in the rows that the factors are.
 
     Each strip has a stream of its own, so a pass over some columns draws no others. ``tilted`` is
-    the factors' source, if they are aimed at a tail.
+    the factors' source, if it samples a tail.
     """
 
     streams: Streams

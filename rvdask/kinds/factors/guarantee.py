@@ -24,8 +24,8 @@ from rvdask.kinds.factors.sums import FactorSums, strips
 from rvdask.sampling.normal import Normal
 from rvdask.sampling.streams import Purpose
 
-#: Every receipt holds the covariances that are measured. Past so many, and past so many factors,
-#: they are those with some random mixtures of all the factors, at least ``_MIXTURES`` of them.
+#: Every receipt holds the covariances that are measured. If those would outnumber
+#: ``_COVARIANCES``, random mixtures stand in for the factors: at least ``_MIXTURES`` of them.
 _COVARIANCES, _MIXTURES = 2**18, 8
 
 

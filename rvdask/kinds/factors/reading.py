@@ -224,7 +224,7 @@ def _unexplained(sd: Array | None, explained: Array, names: Labels) -> Array:
 
 
 def _conditioned(target: FactorTarget, given: Mapping[str, float]) -> FactorTarget:
-    """Condition on variables or factors. The other variables learn of them through the factors."""
+    """Condition on variables or factors. The other variables follow through the factors."""
     k, m = target.loadings.shape
     values = by_position(given, (*target.names, *_own_names(target)))
     fixed = [i for i in values if i < k]

@@ -1,4 +1,4 @@
-"""The sums that relate many variables to a few factors. Nothing in them is variable by variable."""
+"""The sums that relate many variables to a few factors, without any k x k matrix."""
 
 from __future__ import annotations
 

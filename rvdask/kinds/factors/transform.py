@@ -26,7 +26,7 @@ from rvdask.kinds.factors.sums import STRIP, FactorSums, strips, with_constant
 from rvdask.kinds.factors.target import FactorTarget, factors_of
 from rvdask.kinds.normal.rotations import ROTATIONS, Whitened, rotation_for
 
-#: A pass measures only so many pairs of a factor and a variable, because its merge tree holds
+#: The most pairs of a factor and a variable that one pass measures, since its merge tree holds
 #: dozens of summaries. Further passes take the other variables, and draw only the factors again.
 _PAIRS_IN_PASS = 2**19
 
@@ -41,7 +41,7 @@ class FactorMap(Transform[FactorSums]):
         The loadings on uncorrelated factors of unit variance, shaped (m, k).
     is_short
         Whether the rows are so few that a residual can be all but a mixture of the factors. A
-        first stage then takes out its ``regression``, and the fit is to the bits that are left.
+        first stage then takes out its ``regression``, and the fit is to what is left.
     """
 
     mean: Array
@@ -54,12 +54,13 @@ class FactorMap(Transform[FactorSums]):
 
     def fit(self, measure: Measure[FactorSums]) -> Parameters:
         if not self.exact:
-            plain = {"matrix": self.exposures, "scale": self.specific_sd, "offset": self.mean}
-            return {name: values[None] for name, values in plain.items()}
+            given = {"matrix": self.exposures, "scale": self.specific_sd, "offset": self.mean}
+            return {name: values[None] for name, values in given.items()}
         first: Parameters = {}
         second: Parameters = {}
-        for columns, sums in self._passes(measure, {}) if self.is_short else ():
-            self._place(first, columns, regression=_regression(sums))
+        if self.is_short:
+            for columns, sums in self._passes(measure, {}):
+                self._place(first, columns, regression=_regression(sums))
         for columns, sums in self._passes(measure, first):
             self._place(second, columns, **self._fitted(columns, sums))
         return first | second

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.guarantee import MomentGuarantee
-from rvdask.core.job import Job
-from rvdask.core.power_sums import SKEW_AND_KURTOSIS, skew_and_kurtosis_of
-from rvdask.core.target import Target
+from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.transform import Transform
-from rvdask.kinds.four_moments.guarantee import ShapeGuarantee
-from rvdask.kinds.four_moments.transform import check_population, shaping_of_normal
+from rvdask.kinds.four_moments.guarantee import FourMomentGuarantee
+from rvdask.kinds.four_moments.population import FourMomentPopulation
+from rvdask.kinds.four_moments.reference import four_moment_reference
+from rvdask.kinds.four_moments.transform import check_population, transform_of_normals
 from rvdask.kinds.normal import Gaussian
 from rvdask.kinds.normal.sampling import SAMPLING_CONFLICTS, Sampling, check_batches, check_drawable
 from rvdask.model import layout_of, streams_of
-from rvdask.model.population import Population
 from rvdask.options import Options, in_groups
 from rvdask.target.resolve import resolve_target
 from rvdask.target.skew_kurtosis import check_rows, check_skew_and_kurtosis, matched
@@ -29,24 +26,7 @@ if TYPE_CHECKING:
     from rvdask.model.examined import Examined
     from rvdask.model.reference import Reference
 
-SHAPE_OPTIONS = in_groups("Four moments")
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class FourMomentPopulation(Population[Target]):
-    """Variables of which a skewness or a kurtosis is given, beside the mean and covariance."""
-
-    @property
-    def title(self) -> str:
-        return "Four moments"
-
-    @property
-    def settings(self) -> Job:
-        return super().settings | shape_settings(self.target)
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return super().options | shape_settings(self.target)
+FOUR_MOMENT_OPTIONS = in_groups("Four moments")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +36,15 @@ class FourMoments(Gaussian):
     title = "a target of four moments (skew, kurtosis or match)"
     reads = (
         *(name for name in Gaussian.reads if name not in ("df", "partial", "given")),
-        *SHAPE_OPTIONS,
+        *FOUR_MOMENT_OPTIONS,
     )
-    refuses = SAMPLING_CONFLICTS
-    guarantee_type = ShapeGuarantee
+    refuses: ClassVar[Mapping[str, str]] = {
+        **SAMPLING_CONFLICTS,
+        "marginals": f"to {title}, since a marginal fixes its own skewness and kurtosis",
+        "df": f"to {title}, since df fixes the skewness and kurtosis of a t",
+        "given": f"to {title}, since four moments do not determine a conditional distribution",
+    }
+    guarantee_type = FourMomentGuarantee
 
     @classmethod
     @one_blas_thread()
@@ -85,46 +70,20 @@ class FourMoments(Gaussian):
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
-        return shape_reference(examined)
+        return four_moment_reference(examined)
 
     @cached_property
     @one_blas_thread()
     def transform(self) -> Transform[Any]:
         sampling = self.sampling
-        # A sample that is aimed at a tail has many rows there, and is asked about its far end.
+        # A sample of a tail has many rows there, and its far end matters, so it is not tapered.
         n = self.layout.n if sampling.exact and not sampling.tail else None
-        return shaping_of_normal(
+        return transform_of_normals(
             self.target, n, sampling.rotation, sampling.ddof, sampling.exact, sampling.axis
         )
 
     @cached_property
-    def guarantee(self) -> ShapeGuarantee:
-        return ShapeGuarantee.extending(super().guarantee, shape=skew_and_kurtosis_of(self.target))
-
-
-def shape_settings(target: Target) -> Job:
-    """Return a target's shapes for its job. JSON has no NaN, so a free one is None."""
-    job: Job = {}
-    for name in SKEW_AND_KURTOSIS:
-        if (values := getattr(target, name)) is not None:
-            job[name] = [None if np.isnan(value) else value for value in values.tolist()]
-    return job
-
-
-def shape_reference(examined: Examined) -> Reference:
-    """Return a job's moments. It states no distribution, so a report holds it to none."""
-    from rvdask.model.reference import AnyDistribution
-
-    free = np.full(len(examined.places), np.nan)
-    skew, kurtosis = (
-        free if (part := examined.part(name)) is None else part for name in SKEW_AND_KURTOSIS
-    )
-    found = AnyDistribution.on(examined.stated(), skew=skew, kurtosis=kurtosis).testing_moments()
-    remark = "The skewness and kurtosis are not tested, since they need not be exact in these rows."
-    if isinstance(found.guarantee, MomentGuarantee):
-        exact = ShapeGuarantee.extending(found.guarantee, shape=np.column_stack([skew, kurtosis]))
-        found = replace(found, guarantee=exact)
-        remark = (
-            "The skewness and kurtosis are checked too, and must be within 1e-10 of the target."
+    def guarantee(self) -> FourMomentGuarantee:
+        return FourMomentGuarantee.extending(
+            super().guarantee, shape=skew_and_kurtosis_of(self.target)
         )
-    return replace(found, remarks=(*found.remarks, remark))

@@ -16,9 +16,11 @@ from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.target import sd_of
 from rvdask.core.transform import Parameters, Transform
 from rvdask.kinds.correct import Correction
-from rvdask.kinds.four_moments import SHAPE_OPTIONS, shape_reference, shape_settings
-from rvdask.kinds.four_moments.guarantee import ShapeGuarantee, shape_errors
-from rvdask.kinds.four_moments.transform import Shaping
+from rvdask.kinds.four_moments import FOUR_MOMENT_OPTIONS
+from rvdask.kinds.four_moments.guarantee import FourMomentGuarantee, four_moment_errors
+from rvdask.kinds.four_moments.population import four_moment_settings
+from rvdask.kinds.four_moments.reference import four_moment_reference
+from rvdask.kinds.four_moments.transform import FourMomentTransform
 from rvdask.options import Options
 from rvdask.sample.measure import measure_skew_kurtosis
 from rvdask.target.skew_kurtosis import check_rows, check_skew_and_kurtosis, matched
@@ -42,47 +44,49 @@ class FourMomentCorrection(Correction):
     bends: bool = True
 
     title = "a correction of four moments (skew, kurtosis or match)"
-    reads = (*(name for name in Correction.reads if name != "partial"), *SHAPE_OPTIONS)
-    guarantee_type = ShapeGuarantee
+    reads = (*(name for name in Correction.reads if name != "partial"), *FOUR_MOMENT_OPTIONS)
+    guarantee_type = FourMomentGuarantee
 
     @classmethod
     @one_blas_thread()
     def from_options(cls, options: Options, engine: Engine) -> Self:
-        plain = super().from_options(options, engine)
+        linear = super().from_options(options, engine)
         own = None
-        lacks = options.has("match") and np.isnan(skew_and_kurtosis_of(plain.target)).any()
-        if plain.keeps_correlations or lacks:
-            own = measure_skew_kurtosis(plain.rows, plain.moments, engine)
-        target = matched(plain.target, options, own)
-        model = replace(plain, asked=target, target=target)
-        if own is not None and plain.keeps_correlations:
-            error = shape_errors(own, skew_and_kurtosis_of(target), BASE_TOLERANCE).max()
+        lacks = options.has("match") and np.isnan(skew_and_kurtosis_of(linear.target)).any()
+        if linear.keeps_correlations or lacks:
+            own = measure_skew_kurtosis(linear.rows, linear.moments, engine)
+        target = matched(linear.target, options, own)
+        model = replace(linear, asked=target, target=target)
+        if own is not None and linear.keeps_correlations:
+            error = four_moment_errors(own, skew_and_kurtosis_of(target), BASE_TOLERANCE).max()
             if error <= BASE_TOLERANCE / 10:
                 return replace(model, bends=False)
         check_skew_and_kurtosis(target, options)
-        if not plain.source.is_weighted:
-            check_rows(target, plain.layout.n)
+        if not linear.source.is_weighted:
+            check_rows(target, linear.layout.n)
         return model
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
         before = examined.uncorrected("the input of the correction")
-        return replace(shape_reference(examined), before=before)
+        return replace(four_moment_reference(examined), before=before)
 
     @cached_property
     def transform(self) -> Transform[Any]:  # type: ignore[override]
         if not self.bends:
             return super().transform
-        return Shaping.of_supplied(self.target, self.method, self.moments.ddof)
+        return FourMomentTransform.of_supplied(self.target, self.method, self.moments.ddof)
 
     @cached_property
-    def guarantee(self) -> ShapeGuarantee:
-        return ShapeGuarantee.extending(super().guarantee, shape=skew_and_kurtosis_of(self.target))
+    def guarantee(self) -> FourMomentGuarantee:
+        return FourMomentGuarantee.extending(
+            super().guarantee, shape=skew_and_kurtosis_of(self.target)
+        )
 
     @property
     def settings(self) -> Job:
         settings = {name: v for name, v in super().settings.items() if name != "partial"}
-        return settings | shape_settings(self.target)
+        return settings | four_moment_settings(self.target)
 
     def metrics(self, parameters: Parameters) -> dict[str, float]:
         """Return how far the points move, from how each column follows the one that it was."""

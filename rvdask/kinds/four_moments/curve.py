@@ -3,7 +3,7 @@
 The logarithm of its slope at u is ``tilt u + flare h(u)``, where h is a hyperbola. So the curve
 rises whatever the two numbers are, and cannot fold back as a cubic does. Of a normal value it
 makes much the same distributions as Johnson's system, in one formula: the normal at (0, 0), a
-lognormal without flare, two heavy tails with it, and bounded shapes with a negative one, down to
+lognormal without flare, two heavy tails with it, and bounded ones with a negative one, down to
 two points in the limit.
 
 Beyond a *taper* on either side, the slope also falls as the normal density does. That shortens a
@@ -25,7 +25,7 @@ _KNOTS = round(2 * REACH / STEP) + 1
 _WIDTH = 1.5
 
 
-def plain_curves(k: int) -> Array:
+def straight_curves(k: int) -> Array:
     """Return k straight lines, each as its tilt, its flare, and its lower and upper taper."""
     return np.tile([0.0, 0.0, -REACH, REACH], (k, 1))
 
@@ -34,7 +34,7 @@ def bend(values: Array, curves: Array, places: Array) -> None:
     """Replace each of ``values``, shaped (batches, rows, k), with ``loc + scale * curve(value)``.
 
     ``curves`` is shaped (batches, k, 4), and ``places``, which holds loc and scale,
-    (batches, k, 2). Two stacks of one serve every batch.
+    (batches, k, 2). If both are of one batch, that serves them all.
     """
     check_stack(curves, values.shape[-1], 4)
     check_stack(places, values.shape[-1], 2)
@@ -54,9 +54,10 @@ def _bend(values: Array, curves: Array, places: Array) -> None:
     slopes, tables = np.empty(_KNOTS), np.empty((k, _KNOTS + 1, 4))
     cells = np.empty(k, np.uint32)
     for batch in range(batches):
-        for j in range(k if batch < len(curves) else 0):
-            _slopes(curves[batch, j], slopes)
-            _tabulate(slopes, places[batch, j, 0], places[batch, j, 1], tables[j])
+        if batch < len(curves):
+            for j in range(k):
+                _slopes(curves[batch, j], slopes)
+                _tabulate(slopes, places[batch, j, 0], places[batch, j, 1], tables[j])
         for i in range(count):
             for j in range(k):
                 cells[j] = _cell(values[batch, i, j])

@@ -10,7 +10,7 @@ from rvdask.core.power_sums import standardised
 
 #: If only the skewness is wanted, the flare moves this much less readily than the tilt, and the
 #: other way round if only the kurtosis is.
-_RELUCTANCE = 0.1
+_FREE_DAMPING = 0.1
 #: The longest step along each of a Jacobian's axes, in units of 1 plus the curve's own size.
 _LONGEST_STEP = 0.6
 
@@ -75,7 +75,9 @@ def step_of(jacobian: Array, wanted: Array, bends: Array, residual: Array) -> Ar
     It is Newton's step, cut short along each singular axis by itself. Where one row holds both
     moments, the step along the weak axis is wild, and would crowd out the useful one.
     """
-    ease = np.where(np.isnan(wanted), _RELUCTANCE, 1.0) * (1 + np.abs(bends).max(-1, keepdims=True))
+    ease = np.where(np.isnan(wanted), _FREE_DAMPING, 1.0) * (
+        1 + np.abs(bends).max(-1, keepdims=True)
+    )
     left, values, right = np.linalg.svd(jacobian * ease[..., None, :])
     along = (residual[..., None, :] @ left) * (values / (values**2 + 1e-20))[..., None, :]
     return np.asarray(ease * (along.clip(-_LONGEST_STEP, _LONGEST_STEP) @ right)[..., 0, :])

@@ -14,27 +14,27 @@ from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary
 from rvdask.core.power_sums import SKEW_AND_KURTOSIS, four_moments, power_sums
 
-SHAPE_TOLERANCE = 1e-10
+FOUR_MOMENT_TOLERANCE = 1e-10
 
 
-def shape_errors(found: Array, wanted: Array, tolerance: float) -> Array:
+def four_moment_errors(found: Array, wanted: Array, tolerance: float) -> Array:
     """Return the errors of shapes, scaled so that ``tolerance`` bounds them as it does the others.
 
     Their own bound is 1e-10, and what rounding the stored values can do to a fourth moment.
     """
     fourth = np.fmax(wanted[:, 1], 2 * np.nan_to_num(wanted[:, 0]) ** 2) + 3
-    bound = SHAPE_TOLERANCE + 2 * fourth * (tolerance - BASE_TOLERANCE)
+    bound = FOUR_MOMENT_TOLERANCE + 2 * fourth * (tolerance - BASE_TOLERANCE)
     return np.where(np.isnan(wanted), 0.0, np.abs(found - wanted) * (tolerance / bound)[:, None])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ShapeSummary(MomentSummary):
+class FourMomentSummary(MomentSummary):
     """Adds `power_sums`, which every part must have taken about the same origin and sd."""
 
     powers: Array
 
     @classmethod
-    def of(cls, moments: MomentSummary, powers: Array) -> ShapeSummary:
+    def of(cls, moments: MomentSummary, powers: Array) -> FourMomentSummary:
         shared = {field.name: getattr(moments, field.name) for field in fields(MomentSummary)}
         return cls(**shared, powers=powers)
 
@@ -43,33 +43,33 @@ class ShapeSummary(MomentSummary):
         """The skewness and the kurtosis, shaped (batches, k, 2)."""
         return four_moments(self.powers)[2]
 
-    def merge(self, other: MomentSummary) -> ShapeSummary:
-        assert isinstance(other, ShapeSummary)
+    def merge(self, other: MomentSummary) -> FourMomentSummary:
+        assert isinstance(other, FourMomentSummary)
         return self.of(super().merge(other), self.powers + other.powers)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ShapeGuarantee(MomentGuarantee):
+class FourMomentGuarantee(MomentGuarantee):
     """The skewness and kurtosis in ``shape``, which is shaped (k, 2), are exact as well."""
 
     shape: Array
 
-    def summarise(self, block: Block) -> ShapeSummary:
+    def summarise(self, block: Block) -> FourMomentSummary:
         powers = power_sums(block.values, self.mean, np.sqrt(self.cov.diagonal()), block.weights)
-        return ShapeSummary.of(super().summarise(block), powers)
+        return FourMomentSummary.of(super().summarise(block), powers)
 
     def error(self, summary: MomentSummary) -> Array:
-        assert isinstance(summary, ShapeSummary)
+        assert isinstance(summary, FourMomentSummary)
         if summary.count < 2:  # One row has no shape to judge.
             return super().error(summary)
-        errors = shape_errors(summary.shape, self.shape, self.tolerance or BASE_TOLERANCE)
+        errors = four_moment_errors(summary.shape, self.shape, self.tolerance or BASE_TOLERANCE)
         return np.asarray(np.maximum(super().error(summary), errors.max(axis=(-2, -1))))
 
     def targets(self, dims: tuple[str, ...]) -> Variables:
         return super().targets(dims) | _named("target", dims, self.shape)
 
     def measured(self, summary: MomentSummary, dims: tuple[str, ...]) -> Variables:
-        assert isinstance(summary, ShapeSummary)
+        assert isinstance(summary, FourMomentSummary)
         return super().measured(summary, dims) | _named("sample", dims, summary.shape[0])
 
     @classmethod
@@ -86,12 +86,12 @@ class ShapeGuarantee(MomentGuarantee):
         return super().summary_size + 5 * len(self.shape)
 
     def pack(self, summary: MomentSummary) -> Array:
-        assert isinstance(summary, ShapeSummary)
+        assert isinstance(summary, FourMomentSummary)
         return np.concatenate([summary.pack(), summary.powers.ravel()])
 
-    def unpack(self, vector: Array) -> ShapeSummary:
+    def unpack(self, vector: Array) -> FourMomentSummary:
         moments, powers = np.split(vector, [super().summary_size])
-        return ShapeSummary.of(super().unpack(moments), powers.reshape(1, -1, 5))
+        return FourMomentSummary.of(super().unpack(moments), powers.reshape(1, -1, 5))
 
 
 def _named(prefix: str, dims: tuple[str, ...], shape: Array) -> Variables:

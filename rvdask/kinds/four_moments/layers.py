@@ -54,7 +54,7 @@ class Means(NamedTuple):
     with_raw
         That of y times its own raw column, if the rows have a ``centre``.
     responses, couplings, slopes
-        Only if the trial has ``steers``: `response_sums`; each column times each curve's
+        Only if the trial has ``derivatives``: `response_sums`; each column times each curve's
         derivative in its tilt and in its flare; and the products of two curves' slopes.
     """
 
@@ -99,7 +99,7 @@ def _sums(trial: Parameters, raw: Array, weights: Array | None) -> list[Array]:
     last = Layer(*(trial[name][:, -1] for name in Layer._fields))
     values = scratch("shaped", raw.nbytes).view(np.float64).reshape(raw.shape)
     affine(inputs, last.matrix, last.offset, values)
-    changes = derivatives(values, last.curves) if "steers" in trial else None
+    changes = derivatives(values, last.curves) if "derivatives" in trial else None
     bend(values, last.curves, last.places)
 
     origin, with_raw = np.zeros(k), np.zeros((batches, k))

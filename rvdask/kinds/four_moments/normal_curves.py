@@ -11,13 +11,13 @@ from scipy import special
 from rvdask.core import newton
 from rvdask.core.arrays import Array, Mask
 from rvdask.core.power_sums import four_moments, power_sums
-from rvdask.kinds.four_moments.curve import REACH, STEP, bend, derivatives, plain_curves
+from rvdask.kinds.four_moments.curve import REACH, STEP, bend, derivatives, straight_curves
 from rvdask.kinds.four_moments.equations import jacobian, residuals, response_sums, step_of
-from rvdask.kinds.marginals.correlation_map import CorrelationMap
+from rvdask.kinds.normal.correlation_map import SmoothCorrelationMap, map_of_curves
 
 #: A tail is tapered if its last row would hold more than this share of the fourth moment,
 _MOST_SHARE = 0.05
-#: and if the curve is so much steeper there than in the middle.
+#: and if the curve is this many times as steep there as in the middle.
 _HEAVY = 1.5
 #: The most rows that lie beyond a taper.
 _TAIL_ROWS = 20
@@ -35,9 +35,10 @@ class NormalCurves:
     @classmethod
     def of(cls, wanted: Array, n: int | None = None) -> NormalCurves:
         """Fit shapes, (k, 2). For an exact sample of n rows, the heavy tails are tapered."""
-        plain = cls._fitted(wanted, plain_curves(len(wanted)))
-        tapered = plain.curves if n is None else plain._tapered(wanted, n)
-        return plain if np.array_equal(tapered, plain.curves) else cls._fitted(wanted, tapered)
+        untapered = cls._fitted(wanted, straight_curves(len(wanted)))
+        if n is None or np.array_equal(tapered := untapered._tapered(wanted, n), untapered.curves):
+            return untapered
+        return cls._fitted(wanted, tapered)
 
     @classmethod
     @np.errstate(all="ignore")  # A step that goes astray gives NaN, and is taken back.
@@ -63,9 +64,9 @@ class NormalCurves:
         """Return each variable's z-scores at some normal values, shaped (k, values)."""
         return np.asarray(((_values(self.curves, z)[0] - self.mean) / self.sd).T)
 
-    def correlation_map(self) -> CorrelationMap:
+    def correlation_map(self) -> SmoothCorrelationMap:
         """Return the map from the correlations of the normal values to those of the variables."""
-        return CorrelationMap.of_curves(self.standard_values)
+        return map_of_curves(self.standard_values)
 
     def _tapered(self, wanted: Array, n: int) -> Array:
         """Return the curves, tapered where the kurtosis would rest on the last of n rows.

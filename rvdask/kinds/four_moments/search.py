@@ -18,24 +18,24 @@ from rvdask.core.moments import MomentSummary
 from rvdask.core.power_sums import SKEW_AND_KURTOSIS, skew_and_kurtosis_of
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters
-from rvdask.kinds.four_moments.curve import plain_curves
+from rvdask.kinds.four_moments.curve import straight_curves
 from rvdask.kinds.four_moments.equations import residuals
 from rvdask.kinds.four_moments.layers import Layer, Means, stacked
 from rvdask.kinds.four_moments.tuning import Outcome, Tuning
 from rvdask.kinds.normal.affine import Affine
 
 _MOST_LAYERS = 24
-#: An attempt is given up when so many layers have not cut its residual by a tenth.
+#: An attempt is given up when this many layers have not cut its residual by a tenth.
 _IDLE_LAYERS = 3
 #: A drawn sample may have no solution by bad luck, as when one row is the extreme of two columns.
-#: It is then tried in other rotations, as many as make so many rows in all, within these bounds.
+#: It is then tried in other rotations, up to this many rows in all and this many attempts.
 _ATTEMPTED_ROWS, _MOST_ATTEMPTS = 20_000, 12
 #: How near a first layer goes to the least kurtosis, as a share of that fourth moment, and how
 #: many times nearer each next one does.
 _FIRST_ROOM, _NARROWING = 0.05, 3.0
 
 
-class Search:
+class LayerSearch:
     """One fit of a stack. ``latent`` and ``curves`` are the first layer, as it starts.
 
     Rows that are ``supplied`` by a user may lie far from zero, and must not be rotated.
@@ -102,15 +102,15 @@ class Search:
                 break
             batches, record, idle = batches[goes_on], record[goes_on], idle[goes_on]
             matrix, latent = _nearest_mixing(found.corr[goes_on], self._corr), self._corr
-            start = _starting(matrix, np.zeros(matrix.shape[:2]), plain_curves(self._k))
+            start = _starting(matrix, np.zeros(matrix.shape[:2]), straight_curves(self._k))
         return unsolved
 
-    def _try(self, batches: Indices, number: int, layer: Layer, steers: bool) -> Means:
+    def _try(self, batches: Indices, number: int, layer: Layer, differentiates: bool) -> Means:
         self._set(batches, number, layer)
         active = np.zeros(len(self._depth))
         active[batches] = 1.0
         trial = stacked(self._layers[: number + 1], self._depth) | self._centre | {"active": active}
-        trial |= {"steers": active} if steers else {}
+        trial |= {"derivatives": active} if differentiates else {}
         return Means.of(self._measure(trial).mean[batches], self._k)
 
     def _set(self, batches: Indices, number: int, layer: Layer) -> None:

@@ -18,10 +18,10 @@ from rvdask.core.guarantee import tolerance_for
 from rvdask.core.power_sums import four_moments, skew_and_kurtosis_of
 from rvdask.core.target import Target, sd_of
 from rvdask.kinds.four_moments.equations import jacobian, residuals, step_of
-from rvdask.kinds.four_moments.guarantee import shape_errors
+from rvdask.kinds.four_moments.guarantee import four_moment_errors
 from rvdask.kinds.four_moments.layers import Layer, Means
 
-#: A layer is left when so many passes have not cut its residual by a tenth.
+#: A layer is given up when this many passes have not cut its residual by a tenth.
 _PATIENCE = 4
 #: Below this residual the derivatives no longer change, and passes leave them out.
 _SETTLED = 3e-3
@@ -91,7 +91,7 @@ class Tuning:
         self._tolerance = tolerance_for(target.mean, sd_of(target))
         self._k, self._varies = len(latent), sd_of(target) > 0
         self._pairs = np.outer(self._varies, self._varies) & ~np.eye(self._k, dtype=bool)
-        self._steers = np.ones(len(start.matrix), bool)
+        self._differentiates = np.ones(len(start.matrix), bool)
         self._last: Outcome | None = None
         self._best: Outcome | None = None
         self._derivatives: _Derivatives | None = None
@@ -118,20 +118,24 @@ class Tuning:
         layer = Layer(
             start.matrix @ unit, (start.offset[:, None] @ unit)[:, 0], curves, start.places
         )
-        means = self._try(layer, bool(self._steers.any()))
+        means = self._try(layer, bool(self._differentiates.any()))
 
         mean, sd, shape = four_moments(means.powers)
         sd = np.where(self._varies, sd, 1.0)
         corr = np.where(self._pairs, (means.products - outer(mean)) / outer(sd), self._corr)
         residual = _joined(residuals(shape, self._wanted), corr - self._corr)
-        errors = _joined(shape_errors(shape, self._wanted, self._tolerance), corr - self._corr)
+        errors = _joined(
+            four_moment_errors(shape, self._wanted, self._tolerance), corr - self._corr
+        )
         size = np.linalg.norm(residual, axis=-1)
 
         last = Outcome(*layer[:3], mean, sd, shape, corr, means.with_raw / sd, size)
         self._last, self._best = last, last.where(size < (self._best or last).size, self._best)
-        if self._steers.any():
-            self._derivatives = self._measured(means, last).where(self._steers, self._derivatives)
-        self._steers = ~(np.abs(residual).max(axis=-1) < _SETTLED)
+        if self._differentiates.any():
+            self._derivatives = self._measured(means, last).where(
+                self._differentiates, self._derivatives
+            )
+        self._differentiates = ~(np.abs(residual).max(axis=-1) < _SETTLED)
         return newton.Trial(residual, np.abs(errors).max(axis=-1), partial(self._step, point))
 
     def _measured(self, means: Means, at: Outcome) -> _Derivatives:

@@ -9,20 +9,29 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 
+from rvdask.core.arrays import outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, warn
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.labels import listed
-from rvdask.core.transform import Transform
-from rvdask.kinds.correct.allowances import ALLOWANCES, AllowanceGuarantee
+from rvdask.core.layout import Layout
+from rvdask.core.recorded_job import REACHED
+from rvdask.core.target import Target, make_target, sd_of
+from rvdask.core.transform import Parameters, Transform
+from rvdask.kinds.correct.allowances import ALLOWANCES, AllowanceGuarantee, rank_table
 from rvdask.kinds.marginals.copula import Copula
+from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
+from rvdask.kinds.marginals.discrete.transform import DiscreteTransform
 from rvdask.kinds.marginals.population import CopulaPopulation
+from rvdask.kinds.marginals.reference import given_copula, recorded_copula
 from rvdask.kinds.marginals.target import as_given, resolve_copula
 from rvdask.kinds.marginals.transform import copula_transform
 from rvdask.kinds.normal import Gaussian
+from rvdask.kinds.normal.affine import Affine
 from rvdask.kinds.normal.sampling import SAMPLING_CONFLICTS, TAIL_OPTIONS, Sampling, check_batches
 from rvdask.model import layout_of, streams_of
 from rvdask.options import Options
+from rvdask.sampling.streams import Streams
 from rvdask.target.parts import Parts
 
 if TYPE_CHECKING:
@@ -69,8 +78,6 @@ class GaussianCopula(Gaussian):
             # The bias that a t has comes from its covariance, which a copula's fit does not use.
             replace(sampling, df=None).warn_of_bias(options, layout, latent)
         if options.exact and copula.discrete:
-            from rvdask.kinds.marginals.discrete import DiscreteCopula
-
             options.refuse(
                 *TAIL_OPTIONS, because="to exact discrete marginals, whose counts are of equal rows"
             )
@@ -96,17 +103,15 @@ class GaussianCopula(Gaussian):
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
-        from rvdask.kinds.marginals.reference import recorded_copula
 
-        return recorded_copula(examined)
+        return recorded_copula(examined, _recorded_guarantee)
 
     @classmethod
     def given_reference(
         cls, examined: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
-        from rvdask.kinds.marginals.reference import given_copula
 
-        return given_copula(examined, options, engine, given)
+        return given_copula(examined, options, engine, given, _exact_guarantee)
 
     @cached_property
     @one_blas_thread()
@@ -134,6 +139,81 @@ class GaussianCopula(Gaussian):
         )
         whole = np.array([marginal.is_whole for marginal in self.copula.marginals])
         return replace(guarantee, whole=whole) if whole.any() else guarantee
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteCopula(GaussianCopula):
+    """A copula whose discrete columns have fixed counts, beside any exact continuous ones."""
+
+    @cached_property
+    @one_blas_thread()
+    def columns(self) -> DiscreteColumns:
+        assert self.streams is not None
+        copula, ddof = self.copula, self.sampling.ddof
+        return DiscreteColumns.of(copula, copula.discrete, self.layout, self.streams, ddof)
+
+    @cached_property
+    def reached(self) -> Target:
+        """The target, with the means and sds that the counts have."""
+        mean, sd, places = self.target.mean.copy(), sd_of(self.target).copy(), self.copula.discrete
+        mean[places] = [each.mean for each in self.columns.counts]
+        sd[places] = [each.sd(self.sampling.ddof) for each in self.columns.counts]
+        return make_target(mean, self.copula.pearson * outer(sd), self.target.names)
+
+    @cached_property
+    @one_blas_thread()
+    def transform(self) -> DiscreteTransform:
+        copula, sampling = self.copula, self.sampling
+        # A t's moments depend on its farthest rows, and say little of the other rows' ranks.
+        latent = Affine(copula.latent_target(), sampling.rotation, sampling.ddof, copula.df is None)
+        return DiscreteTransform.of(copula, latent, self.columns, self.reached)
+
+    @cached_property
+    def guarantee(self) -> AllowanceGuarantee:
+        columns, places = self.columns, self.copula.discrete
+        ddof, dtype = self.sampling.ddof, self.layout.dtype
+        bounds = self.copula.bounds(dtype)
+        bounds[:, places] = np.transpose([each.values[[0, -1]] for each in columns.counts])
+        whole = np.array([marginal.is_whole for marginal in self.copula.marginals])
+        exact = MomentGuarantee.of(self.reached, ddof=ddof, dtype=dtype, exact=True, bounds=bounds)
+        ranks = [
+            rank_table(each.values, scores, self.layout.n - ddof, dtype)
+            for each, scores in zip(columns.counts, columns.scores, strict=True)
+        ]
+        return AllowanceGuarantee.within(replace(exact, whole=whole), columns.goal, places, ranks)
+
+    def metrics(self, parameters: Parameters) -> dict[str, float]:
+        """Return the largest errors of the discrete columns, in the target's sd."""
+        places = self.copula.discrete
+        sd = sd_of(self.target)[places]
+        errors = {
+            "mean_error": float((np.abs(self.reached.mean - self.target.mean)[places] / sd).max()),
+            "sd_error": float(np.abs(sd_of(self.reached)[places] / sd - 1).max()),
+            "corr_error": self.transform.error(parameters),
+        }
+        return {name: error for name, error in errors.items() if error is not None}
+
+
+def _recorded_guarantee(examined: Examined) -> Guarantee[Any] | None:
+    """Return what a job guaranteed, if its store or its record shows that."""
+    if examined.store:
+        return GaussianCopula.stored_guarantee(examined.store)
+    if any("fingerprint" in marginal for marginal in examined.job["marginals"]):
+        return None
+    model = GaussianCopula.from_job({n: v for n, v in examined.job.items() if n not in REACHED})
+    return model.guarantee if model else None
+
+
+def _exact_guarantee(copula: Copula, examined: Examined) -> Guarantee[Any] | None:
+    """Return what an exact discrete sample of this size would guarantee, if there is one."""
+    k = len(copula.names)
+    try:
+        layout = Layout(examined.count, (k,), None, examined.dtype)
+        sampling = Sampling.of(Options(ddof=examined.ddof), layout.n, copula.names, k)
+        population = CopulaPopulation(target=copula.target(), copula=copula)
+        return DiscreteCopula(layout, Streams(0), population, sampling).guarantee
+    except InputError:
+        return None
 
 
 def _population_of(copula: Copula) -> CopulaPopulation:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, correlations, outer
+from rvdask.core.arrays import Array, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
@@ -17,6 +17,7 @@ from rvdask.kinds.marginals.correlation_map import CorrelationMap, RankCorrelati
 from rvdask.kinds.marginals.families.marginal import NORMAL, Marginal
 from rvdask.kinds.marginals.families.specification import marginal_of
 from rvdask.kinds.marginals.jumps import has_ties
+from rvdask.kinds.normal.correlation_map import made_definite
 
 _MOST_CULPRITS = 5
 #: The least eigenvalue of a latent matrix that has been made definite.
@@ -66,7 +67,7 @@ class Copula:
         _check_attainable(names, mapping, corr * mapping.discrete if ranked else corr, given)
         latent = mapping.latent(corr)
         if exact and mapping.discrete.any() and least_eigenvalue(latent) < 0:
-            latent = _made_definite(latent)
+            latent = made_definite(latent, _THINNEST)
         if (least := least_eigenvalue(latent)) < 0:
             raise InvalidMatrixError(
                 f"No {copula_title(df)} gives these marginals these {given}s: the latent "
@@ -159,7 +160,8 @@ def _check_attainable(
     names: Sequence[str], mapping: CorrelationMap, corr: Array, given: str
 ) -> None:
     beyond = np.argwhere(np.triu(~mapping.reaches(corr), 1))
-    for i, j in beyond:
+    if len(beyond):
+        i, j = beyond[0]
         (lowest, highest), others = mapping.attainable(), len(beyond) - 1
         # Ties limit rank correlations too, so those are no way out for a discrete pair.
         other = (
@@ -173,12 +175,6 @@ def _check_attainable(
             + (f"Other pairs out of range: {others:,}. " if others else "")
             + f"Choose a value within it, {other}, or let repair=True (--repair) use the nearest."
         )
-
-
-def _made_definite(latent: Array) -> Array:
-    values, vectors = np.linalg.eigh(latent)
-    raised = (vectors * values.clip(min=_THINNEST)) @ vectors.T
-    return correlations((raised + raised.T) / 2)[1]
 
 
 def _culprits(names: Sequence[str], latent: Array) -> str:

@@ -15,9 +15,9 @@ from scipy import special
 
 from rvdask.core.arrays import Array, Indices
 from rvdask.kinds.marginals.families.marginal import StandardForm, quietly
-from rvdask.kinds.marginals.quantile_table import Steps
+from rvdask.kinds.marginals.quantile_table import SteppedQuantiles
 
-#: So many values on each side of the median are taken one by one. Others are taken in groups.
+#: The values on each side of the median that are taken one by one. Others are grouped.
 _WINDOW = 2048
 #: A tail with less probability than this is joined to the value next to it.
 _NEGLIGIBLE = 1e-18
@@ -87,7 +87,7 @@ def has_ties(form: StandardForm) -> bool:
 
 @lru_cache(maxsize=2048)
 def _atoms(form: StandardForm) -> tuple[Array, Array]:
-    """Return a discrete form's values, and the normal values at which each gives way."""
+    """Return a discrete form's values, and the normal values at which it steps to the next."""
     with quietly():
         if form.atoms:
             values = np.array(form.atoms)
@@ -110,7 +110,7 @@ def _lattice(form: StandardForm) -> Array:
     below = form.curves.cdf(window[0] - 1, *form.arguments)
     if below + form.curves.sf(window[-1], *form.arguments) < 1e-14:
         return window
-    return np.union1d(window, Steps.of(form).values[1:-1])
+    return np.union1d(window, SteppedQuantiles.of(form).values[1:-1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,8 +52,9 @@ def transform(
                 _interpolate(count, ends, along, places[j], z, slope)
                 for i in range(count):
                     rows[i, j] = z[i]
-                for i in range(count if weights.size else 0):
-                    slope[i] *= weights[batch, start + i]
+                if weights.size:
+                    for i in range(count):
+                        slope[i] *= weights[batch, start + i]
                 sums = derivatives[batch, j]
                 _add_derivatives(count, z, slope, leverage, stretch, places[j], steps, sums)
 

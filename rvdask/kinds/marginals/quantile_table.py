@@ -16,10 +16,12 @@ from numpy.typing import NDArray
 from rvdask.core.arrays import EPS, Array, frozen, reciprocal
 from rvdask.kinds.marginals.families.marginal import NORMAL, Marginal, StandardForm, quietly
 from rvdask.kinds.marginals.quantile_kernel import REACH, transform
+from rvdask.kinds.normal import correlation_map
 
-STEP = 1 / 64
+#: The knots lie on the grid of the correlation map, which reads the tables there.
+STEP = correlation_map.STEP
 KNOTS = np.arange(-REACH / STEP, REACH / STEP + 1) * STEP
-#: `Steps` end sooner, since SciPy finds some discrete quantiles by summing up to them.
+#: `SteppedQuantiles` ends sooner, since SciPy finds some discrete quantiles by summing up to them.
 STEPS_REACH = 4.5
 #: A table is refined until even half of its knots would give probabilities this close.
 _ACCURACY = 1e-5
@@ -66,7 +68,7 @@ def leverage_of(slopes: Array, z: Array) -> Array:
     return steep
 
 
-@lru_cache(maxsize=2048)  # A job asks for each table thrice, and may have 2,000 of them.
+@lru_cache(maxsize=2048)  # A job asks for each table three times, and may have 2,000 of them.
 def table_of(form: StandardForm) -> Array:
     """Return the value, the slope and the leverage at each knot, shaped (knots, 3)."""
     if form.table is not None:
@@ -99,14 +101,14 @@ def is_continuous(form: StandardForm) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class SteppedQuantiles:
     """A form that no cubic fits. SciPy is asked only between knots whose quantiles differ."""
 
     form: StandardForm
     values: Array
 
     @classmethod
-    def of(cls, form: StandardForm) -> Steps:
+    def of(cls, form: StandardForm) -> SteppedQuantiles:
         inner = quantiles(form, KNOTS[np.abs(KNOTS) <= STEPS_REACH + STEP])
         return cls(form, np.pad(inner, 1, constant_values=np.nan))
 

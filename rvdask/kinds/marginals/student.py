@@ -18,7 +18,7 @@ from rvdask.core.jit import kernel
 from rvdask.kinds.marginals.quantile_kernel import REACH
 from rvdask.sampling.tilted import student_quantile
 
-#: So many leading bits of a mantissa pick a cell of `ScoreTable`, and the others lie along it.
+#: The leading bits of a mantissa that pick a cell of `ScoreTable`. The rest give the place in it.
 _CELL_BITS = 6
 _ALONG_BITS = 52 - _CELL_BITS
 _FIRST_CELL = 1023 << _CELL_BITS

@@ -110,7 +110,7 @@ def _columns(header: list[str], body: Grid) -> dict[str, int]:
     if not all(heads[j] for j in used):
         raise InputError(
             f"{body.source} has numbers under no heading. Give every column one, and write "
-            "numbers without thousands separators or decimal commas if commas part the cells."
+            "numbers without thousands separators or decimal commas if commas separate the cells."
         )
     check_unique([heads[j] for j in used], body.source)
     return {heads[j]: j for j in used}
@@ -134,8 +134,8 @@ def _check_line(body: Grid, i: int, columns: dict[str, int], given: dict[str, in
             f"{body.source}: {body.line(i)!r:.80} has numbers but no distribution. Give it one, "
             "such as normal, or remove it."
         )
-    is_plain_cv = "cv" in given and "%" not in body.text[i, given["cv"]]
-    if is_plain_cv and body.numbers[i, given["cv"]] > _LARGEST_CV:
+    is_bare_cv = "cv" in given and "%" not in body.text[i, given["cv"]]
+    if is_bare_cv and body.numbers[i, given["cv"]] > _LARGEST_CV:
         raise InputError(
             f"{body.place(i, given['cv'])}: a cv of {body.text[i, given['cv']]} seems to be in "
             "percent. Give it as a fraction, or with a % sign; or give the sd."

@@ -165,15 +165,16 @@ def _marginals(
 ) -> list[Marginal]:
     """Build each marginal. Its own mean and sd give way to the options', but not to a table's."""
     moments = {"mean": parts.mean, "sd": parts.sd}
-    outranking = {"mean": options.has("mean"), "sd": options.has("sd", "cov")}
+    is_option = {"mean": options.has("mean"), "sd": options.has("sd", "cov")}
     rest = [
         {key: float(values[i]) for key, values in moments.items() if values is not None}
         for i in range(len(entries))
     ]
-    stated = [{key: value for key, value in each.items() if outranking[key]} for each in rest]
+    stated = [{key: value for key, value in each.items() if is_option[key]} for each in rest]
     for key, missing in (("mean", parts.mean_left_out), ("sd", parts.sd_left_out)):
-        for i in () if missing is None else np.flatnonzero(missing).tolist():
-            del stated[i][key]
+        if missing is not None:
+            for i in np.flatnonzero(missing).tolist():
+                del stated[i][key]
     empirical = empirical_marginals(parts, entries, stated, engine)
     marginals = [
         empirical.get(i) or marginal_of(name, entry, stated=stated[i], rest=rest[i])
@@ -183,8 +184,8 @@ def _marginals(
     check_sds(np.array([marginal.moments[1] for marginal in marginals]), parts.names)
     for key, values in moments.items():
         if values is None:
-            _tell_of_assumed(key, parts.names, marginals, entries)
-        elif not outranking[key]:
+            _note_assumed(key, parts.names, marginals, entries)
+        elif not is_option[key]:
             differing = [i for i, m in enumerate(marginals) if getattr(m, key) != values[i]]
             # Against its own column, a discrete marginal differs at most by the divisor.
             explained = () if options.has("corr") else empirical
@@ -193,7 +194,7 @@ def _marginals(
     return marginals
 
 
-def _tell_of_assumed(
+def _note_assumed(
     key: str, names: Sequence[str], marginals: Sequence[Marginal], entries: Sequence[Any]
 ) -> None:
     """Note a default mean or sd. Refuse one that stands in for a blank, which may be a loss."""
@@ -218,10 +219,10 @@ def _repaired(matrix: Array, parts: Parts, marginals: list[Marginal], options: O
     # Swaps reach correlations that no copula has, so an exact sample needs no valid latent matrix.
     is_swapped = options.exact and mapping.discrete.any()
     if reachable.all() and least_eigenvalue(wanted if is_swapped else latent) >= 0:
-        return matrix if np.array_equal(matrix, wanted) else _told(names, matrix, wanted)
+        return matrix if np.array_equal(matrix, wanted) else _announced(names, matrix, wanted)
 
     def nearest(margin: float) -> Array:
-        # X has no eigenvalue below the margin just if (X - margin I) / (1 - margin) is valid.
+        # X has no eigenvalue below the margin exactly when (X - margin I) / (1 - margin) is valid.
         scale = np.where(np.eye(len(marginals), dtype=bool), 1.0, 1 - margin)
         repair = repair_of(latent / scale, names, options, parts.stated)
         kept = (repair.after == repair.before) & reachable
@@ -229,14 +230,15 @@ def _repaired(matrix: Array, parts: Parts, marginals: list[Marginal], options: O
 
     if not mapping.discrete.any():
         is_normal = options.df is None and all(marginal.form == NORMAL for marginal in marginals)
-        return _told(names, matrix, nearest(0.0 if is_normal else REPAIR_MARGIN))
+        return _announced(names, matrix, nearest(0.0 if is_normal else REPAIR_MARGIN))
     for repaired in map(nearest, _DISCRETE_MARGINS):
         if np.linalg.eigvalsh(mapping.latent(repaired))[0] > -1e-14:
             break
-    return _told(names, matrix, repaired)
+    return _announced(names, matrix, repaired)
 
 
-def _told(names: tuple[str, ...], before: Array, after: Array) -> Array:
+def _announced(names: tuple[str, ...], before: Array, after: Array) -> Array:
+    """Return repaired correlations, with a warning that says what changed."""
     if np.abs(after - before).max() > 1e-13:
         warn(str(Repair(names, before, after)))
     return after

@@ -22,8 +22,8 @@ from rvdask.core.moments import MomentSummary, sums_about
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.marginals.copula import Copula
-from rvdask.kinds.marginals.fit import Search
-from rvdask.kinds.marginals.quantile_table import Steps, Tables, is_continuous
+from rvdask.kinds.marginals.quantile_table import SteppedQuantiles, Tables, is_continuous
+from rvdask.kinds.marginals.search import CopulaSearch
 from rvdask.kinds.marginals.student import ScoreTable
 from rvdask.kinds.normal.affine import Affine, AfterAffine
 
@@ -48,7 +48,7 @@ def copula_transform(
     tables = Tables.of(tabled, copula.bounds(dtype))
     scores = None if copula.df is None else ScoreTable.of(copula.df)
     if not exact:
-        steps = {j: (m.loc, m.scale, Steps.of(m.form)) for j, m in stepped.items()}
+        steps = {j: (m.loc, m.scale, SteppedQuantiles.of(m.form)) for j, m in stepped.items()}
         return CopulaTransform(latent, tables, steps, scores)
     slopes = copula.pearson_map.slopes(copula.latent)
     return ExactCopulaTransform(latent, tables, target, slopes, scores)
@@ -70,7 +70,7 @@ class CopulaTransform(AfterAffine):
     """A copula, uncorrected. ``steps`` has loc, scale and form where no table fits."""
 
     tables: Tables
-    steps: dict[int, tuple[float, float, Steps]]
+    steps: dict[int, tuple[float, float, SteppedQuantiles]]
     scores: ScoreTable | None = None
     exact: bool = False
 
@@ -86,7 +86,7 @@ class CopulaTransform(AfterAffine):
 
 @dataclass(frozen=True, eq=False)
 class ExactCopulaTransform(Transform[MomentSummary]):
-    """A copula, tuned until the sample's own moments are the target's. See `Search`."""
+    """A copula, tuned until the sample's own moments are the target's. See `CopulaSearch`."""
 
     latent: Affine
     tables: Tables
@@ -97,7 +97,7 @@ class ExactCopulaTransform(Transform[MomentSummary]):
     fallible = True
 
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
-        return Search(self.latent, self.tables, self.target, self.corr_slopes, measure).run()
+        return CopulaSearch(self.latent, self.tables, self.target, self.corr_slopes, measure).run()
 
     def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
         """Under a trial, return as one long mean the standardised moments and their derivatives."""
@@ -118,7 +118,7 @@ class ExactCopulaTransform(Transform[MomentSummary]):
     def _as_normal(self, raw: Block) -> Block:
         """Return the rows whose moments the fit starts from.
 
-        A t's own hang on its few farthest rows, and to whiten by those would move all the others.
+        A t's moments depend on its few farthest rows, so whitening by them would move the others.
         """
         if self.scores is None:
             return raw

@@ -22,7 +22,7 @@ from rvdask.kinds.marginals.families.specification import marginal_of, numbers_o
 from rvdask.sample.sketch import MeasuredColumn, sketch
 from rvdask.target.parts import Parts
 
-#: The most distinct values of a scale, whose twin keeps to them.
+#: A column with at most this many distinct values may be a *scale*: its twin takes only those.
 FEW_VALUES = 100
 #: Whole numbers that span no more than this are a scale, however few the rows.
 _SHORT_SPAN = 20
@@ -124,7 +124,7 @@ def _marginal(
     """Return a curve near a column's values or, if they are a scale, those values themselves."""
     own, rows = {"mean": column.mean, "sd": column.sd}, column.rows.count
     asked = own | numbers_of(name, "empirical", spec) | dict(stated)
-    for key in asked.keys() - own.keys():
+    if key := min(asked.keys() - own.keys(), default=None):
         raise InputError(f"The empirical marginal of {name!r} cannot take {key}. Leave it out.")
     if not _is_scale(found, rows):
         if not (knots := knots_for(found, rows, column.mean, column.sd)):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Self, cast
 
@@ -15,10 +16,8 @@ from rvdask.core.layout import Axes, Sizing
 from rvdask.core.transform import Unchanged
 from rvdask.kinds.simplex.around import scatter_about
 from rvdask.kinds.simplex.guarantee import ProbabilityGuarantee
-from rvdask.kinds.simplex.laws import simplex_from_job
 from rvdask.kinds.simplex.laws.base import SimplexDistribution
-from rvdask.kinds.simplex.named import named_distribution
-from rvdask.kinds.simplex.states import MATRICES, VECTORS, Form
+from rvdask.kinds.simplex.reading import MATRICES, PARAMETERS, VECTORS, Form, named_distribution
 from rvdask.kinds.simplex.transform import Reweight
 from rvdask.model import Model, layout_of, streams_of
 from rvdask.options import Options, in_groups, required
@@ -42,6 +41,10 @@ class ProbabilityVectors(Model):
     command = "simplex"
     title = "probabilities"
     reads = (*in_groups("Probabilities"), "exact")
+    refuses: ClassVar[Mapping[str, str]] = {
+        f"{name}+around": "with around, whose scatter is set by concentration"
+        for name in (*PARAMETERS, "nonzeros")
+    }
     guarantee_type = ProbabilityGuarantee
 
     @classmethod
@@ -62,19 +65,9 @@ class ProbabilityVectors(Model):
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
-        from rvdask.kinds.marginals.brackets import simplex_moments, simplex_reference
-        from rvdask.model.examined import ONLY_A_DIGEST
+        from rvdask.kinds.simplex.reference import recorded_simplex  # It loads SciPy.
 
-        job, places, states = examined.job, examined.places, len(examined.job["states"])
-        if any(isinstance(value, dict) for value in job.values()):
-            target = replace(examined.stated(), guarantee=None, remarks=(ONLY_A_DIGEST,))
-            return simplex_reference(target, states, "of a distribution that is not known")
-        components = list(map(simplex_from_job(job).marginal, places))
-        target = examined.reference(*simplex_moments(components, places, states))
-        guarantee = ProbabilityGuarantee(mean=target.mean, tolerance=examined.tolerance)
-        remark = "Each entry is tested against its own marginal, and each vector's sum against 1."
-        target = replace(target, guarantee=target.guarantee and guarantee, remarks=(remark,))
-        return simplex_reference(target, states, job["law"], components)
+        return recorded_simplex(examined)
 
     @property
     def axes(self) -> Axes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -13,11 +14,9 @@ from rvdask.core.errors import InputError, note, warn
 from rvdask.core.labels import Labels, align, is_numbering, listed
 from rvdask.files.cells.matrix import ALL, LabelledMatrix
 from rvdask.files.matrices import full_matrix, read_labelled, read_matrix, read_vector
-from rvdask.kinds.simplex.absorbing import with_absorbing_rows
 from rvdask.kinds.simplex.laws.base import SimplexDistribution
 from rvdask.kinds.simplex.laws.dirichlet import Around
-from rvdask.kinds.simplex.named import PARAMETERS
-from rvdask.kinds.simplex.states import (
+from rvdask.kinds.simplex.reading import (
     VECTORS,
     Form,
     dirichlet_values,
@@ -29,13 +28,16 @@ from rvdask.options import Options, required
 #: However coarse a table is, a row that misses 1 by more than this was not only rounded.
 _MOST_ROUNDING = 0.02
 _DASHES = ("-", "--", "\u2013", "\u2014", "\u2212")
+_FINAL_STATE = re.compile(
+    r"d|sd|d/sd|sd/d|def|default(s|ed)?|nr|notrated|unrated|w|wr|wd|withdrawn|paid(off|infull)"
+    r"|dead|death|died",
+)
 
 
 def scatter_about(options: Options, form: Form, n: int) -> tuple[Labels, SimplexDistribution]:
     """Return the states and the distribution of a job with ``around``."""
     if options.law != "dirichlet":
         options.refuse("law", because="with around, whose scatter is always dirichlet")
-    options.refuse(*PARAMETERS, "nonzeros", because="with around, whose scatter is concentration")
     required(
         "concentration",
         options.concentration,
@@ -194,3 +196,36 @@ def _warn_of_thin_entries(alpha: Array, n: int, names: Labels) -> None:
             "takes it far from its Dirichlet distribution. Raise n or concentration, or use "
             "exact=False (--no-exact)."
         )
+
+
+def with_absorbing_rows(matrix: LabelledMatrix, states: Labels | None) -> LabelledMatrix:
+    """Give each final state that has only a column a row in which it stays, and say so.
+
+    ``states`` names the columns of a matrix that has no header.
+    """
+    (height, width), rows = matrix.values.shape, matrix.rows
+    names = list(matrix.columns or states or ())
+    if not 1 < height < width == len(names):
+        return matrix
+    places = list(range(height))
+    if rows and not (is_numbering(rows) and rows[0] not in names):
+        places = align(names, width, rows, "around's header", "its first column", subset=True)
+        for place, label in zip(places, rows, strict=True):
+            names[place] = label
+    added = sorted(set(range(width)) - set(places))
+    if lost := [names[j] for j in added if not _is_final(names[j], is_last=j > max(places))]:
+        raise InputError(
+            f"{matrix.source} has no row for {listed(lost)}. Only a state such as D, NR or Default "
+            "may lack one. Add the row, with all of its chance on itself if it absorbs."
+        )
+    note(f"{matrix.source} has no row for {listed(names[j] for j in added)}: taken as absorbing.")
+    values = np.eye(width) * (100 if np.median(matrix.values.sum(axis=1)) > 10 else 1)
+    values[:height] = matrix.values[:, places + added]
+    labels = tuple(names[j] for j in places + added)
+    return LabelledMatrix(matrix.source, values, labels, labels)
+
+
+def _is_final(name: str, is_last: bool) -> bool:
+    """Tell a final state by its name. A letter before other states, as D before E, is a grade."""
+    key = re.sub(r"[\s._-]", "", name.casefold())
+    return bool(_FINAL_STATE.fullmatch(key)) and (is_last or len(key) > 1)

@@ -39,7 +39,7 @@ class Reweight(Transform[MomentSummary]):
     exact: bool = True
 
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
-        searches = [_Search(row) for row in self.mean]
+        searches = [_WeightSearch(row) for row in self.mean]
         for _ in range(MAX_PASSES):
             parameters = {"weights": np.array([[search.weights for search in searches]])}
             moments = measure(parameters)
@@ -89,7 +89,7 @@ def _weigh(raw: Array, weights: Array, out: Array, sums: Array) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Point:
+class _Measured:
     """What one pass measured of one row, on the states whose target is positive."""
 
     weights: Array
@@ -99,7 +99,7 @@ class _Point:
     error: float
 
 
-class _Search:
+class _WeightSearch:
     """Newton's method for one row's weights, within a trust region.
 
     The region matters where a few draws carry an entry's whole mean. The objective is then
@@ -112,7 +112,7 @@ class _Search:
         self.done = False
         self._support = np.flatnonzero(target)
         self._target = target[self._support]
-        self._best: _Point | None = None
+        self._best: _Measured | None = None
         self._radius = 16.0
         self._stride = 0.0
         self._sure = True
@@ -126,14 +126,14 @@ class _Search:
             return
         products = cov[np.ix_(self._support, self._support)] + outer(mean)
         objective = log_sum - float(self._target @ np.log(weights))
-        point = _Point(weights, mean, products, objective, error)
+        point = _Measured(weights, mean, products, objective, error)
         if self._best is None or self._sure or _improves(point, self._best):
             self._best, self._radius = point, max(self._radius, 2 * self._stride)
         else:
             self._radius = self._stride / 4
         self._step_from(self._best)
 
-    def _step_from(self, point: _Point) -> None:
+    def _step_from(self, point: _Measured) -> None:
         """Solve for the log of each mean, which is nearly linear in its own log weight.
 
         Full damping gives Sinkhorn's step, ``weights * target / mean``, which never does harm.
@@ -151,7 +151,7 @@ class _Search:
         self.weights[self._support] = np.exp((logs - logs.max()).clip(min=-_LOG_RANGE))
 
 
-def _improves(new: _Point, old: _Point) -> bool:
+def _improves(new: _Measured, old: _Measured) -> bool:
     """Judge by the objective, or by the error where rounding hides the objective's change."""
     change = new.objective - old.objective
     return change < 0 if abs(change) > BASE_TOLERANCE else new.error < old.error

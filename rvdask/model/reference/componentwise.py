@@ -19,8 +19,6 @@ from rvdask.model.reference.whitening import Whitener
 
 #: Scores that come through a tabulated distribution carry errors of about this variance.
 _THINNEST_LATENT = 1e-6
-#: How far from 1 the sum of a probability vector may be: float32 must pass.
-_SUM_LEEWAY = 1e-6
 
 
 class Bracketed(Protocol):
@@ -49,8 +47,6 @@ class Componentwise(Reference):
         The variables that cannot take a value which has no probability of its own.
     table_error
         The error of a CDF that is tabulated, here or in the sampler.
-    states
-        For probabilities: each run of so many stored values sums to 1.
     """
 
     title: str
@@ -61,7 +57,6 @@ class Componentwise(Reference):
     df: float | None = None
     discrete: frozenset[int] = frozenset()
     table_error: float = 0.0
-    states: int | None = None
 
     @property
     def description(self) -> str:
@@ -134,7 +129,4 @@ class Componentwise(Reference):
             values > upper + slack * np.abs(upper)
         )
         impossible: Mask = outside.any(axis=1)
-        if self.states:
-            sums = stored.reshape(len(stored), -1, self.states).sum(axis=-1, dtype=np.float64)
-            impossible |= (np.abs(sums - 1) > _SUM_LEEWAY).any(axis=1)
         return impossible

@@ -19,7 +19,7 @@ import rvdask
 from rvdask import InputError
 from rvdask.core.errors import RvdaskWarning, UnattainableError
 from rvdask.engine.executor import Engine
-from rvdask.kinds.four_moments.transform import Shaping
+from rvdask.kinds.four_moments.transform import FourMomentTransform
 
 COV = np.array([[4, 1, -0.3], [1, 1, 0.1], [-0.3, 0.1, 0.25]])
 JOB = {"mean": [1, -2, 0], "cov": COV, "skew": [1.5, 0, -0.5], "kurtosis": [6, -1, 1], "seed": 1}
@@ -220,7 +220,7 @@ def test_a_store_states_its_shapes_and_is_repaired_from_its_own_record(out):
 
 
 def test_a_sample_that_misses_only_its_kurtosis_is_not_published(out, monkeypatch):
-    fit = Shaping.fit
+    fit = FourMomentTransform.fit
 
     def astray(self, measure):
         return fit(
@@ -228,7 +228,7 @@ def test_a_sample_that_misses_only_its_kurtosis_is_not_published(out, monkeypatc
             measure,
         )
 
-    monkeypatch.setattr(Shaping, "fit", astray)
+    monkeypatch.setattr(FourMomentTransform, "fit", astray)
     with pytest.raises(UnattainableError, match="past the tolerance"):
         rvdask.generate(500, **JOB, out=out)
 

@@ -16,7 +16,7 @@ from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.correlation_map import CorrelationMap
 from rvdask.kinds.marginals.families import DISCRETE_FAMILIES, FAMILIES
 from rvdask.kinds.marginals.families.specification import marginal_of
-from rvdask.kinds.marginals.quantile_table import Steps, Tables
+from rvdask.kinds.marginals.quantile_table import SteppedQuantiles, Tables
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
 
@@ -225,7 +225,7 @@ def test_values_beyond_a_table_take_its_ends():
 
 def test_steps_give_scipys_own_quantiles():
     z = np.linspace(-6, 6, 5001)
-    steps = Steps.of(marginal_of("x", stats.poisson(30)).form)
+    steps = SteppedQuantiles.of(marginal_of("x", stats.poisson(30)).form)
     assert_array_equal(steps.at_normal(z), stats.poisson(30).ppf(special.ndtr(z)))
 
 

@@ -222,11 +222,13 @@ def test_the_papers_exponential_constants(published):
 def test_the_papers_generating_efficiencies(published):
     values = np.empty(4_000_000)
     for entry in entries(published, "generating_efficiency"):
-        spent = kutsuwa.Normal(5, 0.04, entry["parameters"]["c_p"]).parent.draw(values, stream())
+        used = kutsuwa.NormalShares(5, 0.04, entry["parameters"]["c_p"]).parent.draw(
+            values, stream()
+        )
         efficiency = entry["published"]
         # The proposals for each value are geometric, and each takes two uniforms.
         error = efficiency * math.sqrt((1 - 2 * efficiency) / len(values))
-        assert len(values) / spent == pytest.approx(efficiency, abs=entry["tolerance"] + 3 * error)
+        assert len(values) / used == pytest.approx(efficiency, abs=entry["tolerance"] + 3 * error)
     assert kutsuwa.Triangular(5, 0.1).parent.draw(values, stream()) == len(values)
 
 

@@ -7,17 +7,19 @@ counts come out right, and its errors are shared among its blocks, each of which
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+from scipy import special
 
 from rvdask.core.arrays import Array, Indices, restricted
 from rvdask.core.errors import InputError
 from rvdask.core.kernels import check_stack
 from rvdask.core.layout import Block, Layout
+from rvdask.core.summary import Summary
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.correct.swaps import (
     CLOSEST,
@@ -32,7 +34,6 @@ from rvdask.kinds.correct.swaps import (
 )
 from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.discrete.counts import Counts
-from rvdask.kinds.marginals.discrete.cuts import Totals, count_below, find_cuts
 from rvdask.sampling.streams import Purpose, Streams
 
 MAX_COLUMNS = 100
@@ -44,6 +45,11 @@ _ALONE = Effort(THOROUGH.tries, THOROUGH.work // 20)
 #: A push that stalls tries a little longer, since no other block can do its part.
 _PUSHING = Effort(THOROUGH.tries, THOROUGH.work // 100)
 _REMEDY = "Use a larger n, weaker correlations, or exact=False (--no-exact)."
+#: The edges that a pass tries in all, and the fewest and most for each cut.
+_EDGES, _FEWEST, _MOST = 2**16, 8, 1024
+_MAX_PASSES = 40
+#: No latent value lies further out.
+_FAR = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,7 +238,7 @@ class DiscreteColumns:
         return np.asarray(scores.mT @ scores)
 
     def _split(self, by_cut: Array) -> list[Array]:
-        """Part an array that runs over all the cuts into those of each column."""
+        """Split an array that runs over all the cuts into those of each column."""
         return np.split(by_cut, np.cumsum([len(each) - 1 for each in self.scores])[:-1])
 
 
@@ -260,3 +266,42 @@ def _attainable(counts: Sequence[Counts], scores: Sequence[Array]) -> tuple[Arra
             )
             found[i, j] = found[j, i] = products @ np.diff(ends, prepend=0)
     return lowest, highest
+
+
+@dataclass(frozen=True, eq=False)
+class Totals(Summary):
+    """Any sums over the rows."""
+
+    sums: Array
+
+    def merge(self, other: Totals) -> Totals:
+        return Totals(self.sums + other.sums)
+
+
+def count_below(columns: Array, edges: Sequence[Array]) -> Array:
+    """Return how many values of each of some columns lie below each of its edges."""
+    found = [np.searchsorted(np.sort(c), e) for c, e in zip(columns, edges, strict=True)]
+    return np.concatenate(found).astype(np.float64)
+
+
+def find_cuts(below: Array, n: int, count: Callable[[Array], Array]) -> Array:
+    """Return the cuts of each batch, shaped (batches, cuts), for about standard normal values.
+
+    ``count`` takes edges, shaped (batches or 1, cuts, edges), to the rows that are below each.
+    """
+    along = np.linspace(0, 1, int(np.clip(_EDGES // len(below), _FEWEST, _MOST)) + 2)[1:-1]
+    wanted = below[:, None]
+    likely = wanted + 5 * (2 * along - 1) * np.sqrt(wanted * (1 - wanted / n) + 1)
+    edges = special.ndtri(likely.clip(1e-3, n - 1e-3) / n)[None]
+    low, high = np.array(-_FAR), np.array(_FAR)
+    for _ in range(_MAX_PASSES):
+        found = count(edges)
+        low = np.maximum(low, np.where(found <= wanted, edges, -_FAR).max(axis=-1))
+        high = np.minimum(high, np.where(found >= wanted, edges, _FAR).min(axis=-1))
+        if (high <= low).all():  # Both have the right count, and so has all between them.
+            return np.asarray((low + high) / 2)
+        edges = low[..., None] + (high - low)[..., None] * along
+    raise InputError(
+        "The raw rows have tied values, so the counts of a discrete marginal cannot be fixed. "
+        "Use another sampler, or exact=False (--no-exact)."
+    )

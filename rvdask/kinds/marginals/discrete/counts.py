@@ -17,9 +17,9 @@ from rvdask.core.errors import InputError
 from rvdask.kinds.marginals.families.discrete import MAX_VALUES
 from rvdask.kinds.marginals.families.marginal import Marginal, quietly
 
-#: A tail is left out where a sample has so few rows in it, on average.
+#: A tail is left out where a sample has fewer rows than this in it, on average.
 _TAIL_ROWS = 1e-3
-#: Pairs are made of so many of the cheapest moves in each direction.
+#: The number of cheap moves in each direction from which pairs are made.
 _CANDIDATES = 96
 #: What a move costs beside its distance from the distribution, so that few moves are preferred.
 _LEAST_COST = 1e-3

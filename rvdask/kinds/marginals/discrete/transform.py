@@ -27,12 +27,12 @@ from rvdask.kinds.normal.affine import Affine
 
 #: The stages of a fit. A stage's parameters are those whose names start with its own.
 _LATENT, _DISCRETE, _CONTINUOUS = "latent_", "discrete_", "continuous_"
-#: Where a fit has begun a stage, and has none of its parameters yet, it gives this one.
+#: The placeholder parameter of a stage that has begun and has none of its own yet.
 _BEGUN = {"begun": np.ones(1)}
 
 
 @dataclass(frozen=True, eq=False)
-class _Beside(ExactCopulaTransform):
+class _ContinuousColumns(ExactCopulaTransform):
     """An exact copula whose first columns are ``fixed``.
 
     Its latent root is triangular, so tuning the other columns leaves their latent values alone.
@@ -69,7 +69,7 @@ class DiscreteTransform(Transform[Any]):
 
     latent: Affine
     discrete: DiscreteColumns
-    continuous: _Beside | None
+    continuous: _ContinuousColumns | None
     order: list[int]
     exact: bool = True
     fallible = True
@@ -88,7 +88,7 @@ class DiscreteTransform(Transform[Any]):
         marginals = [None if j in places else copula.marginals[j] for j in order]
         names = tuple(copula.names[j] for j in order)
         normal = make_target(np.zeros(len(order)), restricted(copula.latent, order))
-        continuous = _Beside(
+        continuous = _ContinuousColumns(
             Affine(normal, "cholesky", latent.ddof),
             Tables.of(marginals, copula.bounds(discrete.layout.dtype)[:, order]),
             make_target(target.mean[order], restricted(target.cov, order), names),

@@ -16,12 +16,12 @@ from rvdask.kinds.marginals.families.marginal import Marginal, StandardForm, sta
 from rvdask.kinds.marginals.families.parameters import AGREEMENT, GivenParameters
 
 MAX_VALUES = 100_000
-#: Whole numbers further than so many sds from the mean have no probability worth listing, unless
+#: Whole numbers more than this many sds from the mean have no probability worth listing, unless
 #: the distribution is wider than a geometric one.
 _REACH = 45
 #: The values at either end that have less probability than this are left out.
 _NEGLIGIBLE = 1e-20
-#: The sd that is quoted for two values may be off by so much of their distance: it is a sample's,
+#: A quoted sd of two values may be off by this share of their distance: it is a sample's,
 #: with the divisor n - 1, and both it and the mean are printed to two digits.
 _QUOTED_SD = 0.03
 #: Probabilities may miss a sum of 1 by this much, for their rounding.
@@ -87,14 +87,14 @@ def integer(given: GivenParameters) -> Marginal:
             f"spreads from {first:g} to {last:g}, and the limit is {MAX_VALUES:,} whole numbers "
             "below 2**53. Narrow its bounds, change its units, or use a continuous distribution"
         )
-    return _most_even(given, np.arange(first, last + 1.0), (lower, upper))
+    return _max_entropy(given, np.arange(first, last + 1.0), (lower, upper))
 
 
 def binary(given: GivenParameters) -> Marginal:
     """Return two values, which are 0 and 1 unless ``lower`` and ``upper`` say otherwise."""
     ends = given.default("lower", 0.0), given.default("upper", 1.0)
     given.distance("lower", "upper")
-    return _most_even(given, np.array(ends), ends)
+    return _max_entropy(given, np.array(ends), ends)
 
 
 def poisson(given: GivenParameters) -> Marginal:
@@ -116,7 +116,7 @@ def listed(given: GivenParameters) -> Marginal:
         possible = probabilities > 0
         marginal = of_shares(given, values[possible], probabilities[possible])
     else:
-        marginal = _most_even(given, values, (values[0], values[-1]))
+        marginal = _max_entropy(given, values, (values[0], values[-1]))
     if not marginal.scale:
         return marginal
     return replace(marginal, description=marginal.description | given.lists)
@@ -181,7 +181,7 @@ def _mean_within(given: GivenParameters, lower: float, upper: float) -> float:
     return given["mean"]
 
 
-def _most_even(given: GivenParameters, values: Array, support: tuple[float, float]) -> Marginal:
+def _max_entropy(given: GivenParameters, values: Array, support: tuple[float, float]) -> Marginal:
     """Return the distribution of greatest entropy on some values, for any mean and sd."""
     if len(values) == 1 or not (given.offers("mean") or given.offers("sd")):
         return of_shares(given, values, np.full(len(values), 1 / len(values)), support)
@@ -195,11 +195,10 @@ def _most_even(given: GivenParameters, values: Array, support: tuple[float, floa
     sd = given["sd"] if given.offers("sd") else None
     if sd is not None and not least * (1 - AGREEMENT) <= sd <= most * (1 + AGREEMENT):
         widest = math.sqrt((mean - support[0]) * (support[1] - mean)) if most else most
+        or_widen = ", or widen the bounds" if sd > most else ""
         raise given.refusal(
             f"cannot have sd = {sd:g}: with its values and a mean of {mean:g}, the attainable "
-            f"range is {least:.6g} to {widest:.6g}. Correct the mean or the sd"
-            + ", or widen the bounds"
-            * (sd > most)
+            f"range is {least:.6g} to {widest:.6g}. Correct the mean or the sd{or_widen}"
         )
     if not most or (sd is not None and sd >= most * (1 - AGREEMENT / 2)):
         return _on_two(given, ends, support)
@@ -237,7 +236,7 @@ def _drop_implied_sd(given: GivenParameters, low: float, high: float) -> None:
 def _greatest_entropy(centred: Array, sd: float | None, gap: float) -> Array:
     """Return probabilities ``exp(a x + b x**2)`` that have mean 0 and any sd.
 
-    The logarithm of their sum is convex in a and b, so a damped Newton's method finds its least.
+    The logarithm of their sum is convex in a and b, so a damped Newton's method finds its minimum.
     """
     scaled = centred / (sd or min(-centred[0], centred[-1]))
     features = np.array([scaled] if sd is None else [scaled, scaled**2 - 1])

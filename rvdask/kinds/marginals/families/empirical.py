@@ -19,11 +19,10 @@ from rvdask.core.survival import Survival
 from rvdask.kinds.marginals.families.discrete import of_shares, tilted
 from rvdask.kinds.marginals.families.marginal import Marginal
 from rvdask.kinds.marginals.families.parameters import AGREEMENT, GivenParameters
-from rvdask.kinds.marginals.families.smoothing import smoothed
 from rvdask.kinds.marginals.families.tabulated import MASSES, Tabulated
 from rvdask.kinds.marginals.quantile_table import KNOTS, STEP
 
-#: A lone extreme value moves so far towards the next, so that no rows pile up on the bound itself.
+#: A lone extreme value moves this share of the way to the next, so no rows pile up on the bound.
 _INSET = 0.05
 #: The powers of a normal value that make up a warp. The first two are a shift and a stretch, and
 #: the last two reach only the few most extreme values.
@@ -32,9 +31,9 @@ _POWERS = np.array([0, 1, 4, 5, 20, 21])
 _PRIORITIES = np.array([10, 10, 3, 3])
 #: A warp may move the CDF by this much, beside the largest standard error of the column's own.
 _MOST_MOVED = 0.005
-#: A repeated value with so much probability stays as likely as it was, whatever the warp.
+#: A repeated value with at least this probability keeps it, whatever the warp.
 _COMMON = 0.005
-#: A knot is rounded to so many digits of its step, which halves the text of a job.
+#: The digits of its step to which a knot is rounded, which halves the text of a job.
 _DIGITS = 5
 #: How far `smoothed` reaches. The second is for a column whose sd needs nearly all its range.
 _REACHES = (0.95, 0.998)
@@ -42,6 +41,14 @@ _REACHES = (0.95, 0.998)
 _NEGLIGIBLE = 1e-12
 #: A search starts with short steps, and its differences are well above the knots' rounding.
 _SEARCH = {"factor": 0.1, "epsfcn": 1e-10, "maxfev": 200}
+#: How many distinct values are pooled, and how many rows must share a value for it to stay.
+_NEIGHBOURS = 10
+#: A short column still makes this many pools, as long as each has half of `_NEIGHBOURS`.
+_LEAST_POOLS = 10
+#: The levels of the points that stand for a pool.
+_LEVELS = (np.arange(40) + 0.5) / 40
+#: No single row weighs more than this, once a table's weights are scaled.
+_HEAVIEST_ROW = 2.0
 
 
 def empirical(given: GivenParameters) -> Marginal:
@@ -81,9 +88,9 @@ def knots_for(column: Survival, rows: int, mean: float, sd: float) -> list[float
     for reach in _REACHES:
         if (stand_in := smoothed(column, rows, reach)) is None:
             break
-        curves = _Curves.of(column, stand_in, rows, mean, sd)
+        curves = _WarpedCurves.of(column, stand_in, rows, mean, sd)
         with np.errstate(all="ignore"):  # A search may stray. What it finds is checked.
-            for start in curves.shaped(), np.zeros(len(_POWERS)):
+            for start in curves.four_moment_warp(), np.zeros(len(_POWERS)):
                 knots = curves.knots(curves.placed(start), rounded=True)
                 is_near = _distance(knots, stand_in) <= _MOST_MOVED + 0.5 / math.sqrt(rows)
                 if is_near and _agree(Tabulated.through(knots).moments(), (mean, sd)):
@@ -101,7 +108,7 @@ def _distance(knots: Array, column: Survival) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class _Curves:
+class _WarpedCurves:
     """The curves through one column, each of which has its own warp of the normal values.
 
     Attributes
@@ -111,7 +118,7 @@ class _Curves:
     limits
         The least and the greatest that each knot may be.
     wanted
-        The column's own `_shape`.
+        The column's own `_moments`.
     """
 
     quantiles: _Quantiles
@@ -124,7 +131,7 @@ class _Curves:
     @classmethod
     def of(cls, real: Survival, column: Survival, rows: int, mean: float, sd: float) -> Self:
         values, weights = real.masses()
-        wanted = np.r_[0, 0, _shape(values, weights / weights.sum(), mean, sd)[2:]]
+        wanted = np.r_[0, 0, _moments(values, weights / weights.sum(), mean, sd)[2:]]
         starts, ends = _levels_of(column)
         rarest = np.clip((ends - starts)[[0, -1]].min(), 1e-12, 1 / rows)
         count = math.ceil(-special.ndtri(rarest / 4) / STEP)
@@ -132,7 +139,7 @@ class _Curves:
         limits = _limits(column, rows, special.ndtr(edges))
         return cls(_Quantiles.of(column, rows), edges, limits, mean, sd, wanted)
 
-    def shaped(self) -> Array:
+    def four_moment_warp(self) -> Array:
         """Return a slight warp that nearly gives the curve all four moments."""
         # Each power costs the probability that it moves, and a little for moving at all.
         density = np.exp(-(self.edges**2) / 2) / math.sqrt(2 * math.pi)
@@ -177,7 +184,7 @@ class _Curves:
 
     def _errors(self, warp: Array) -> Array:
         points = Tabulated.through(self.knots(warp)).points()
-        return _shape(points, MASSES, self.mean, self.sd) - self.wanted
+        return _moments(points, MASSES, self.mean, self.sd) - self.wanted
 
 
 def _limits(column: Survival, rows: int, levels: Array) -> tuple[Array, Array]:
@@ -202,7 +209,7 @@ def _agree(found: tuple[float, float], wanted: tuple[float, float]) -> bool:
     return bool(error <= AGREEMENT / 2 * found[1] + 2 * EPS * abs(found[0]))
 
 
-def _shape(values: Array, masses: Array, mean: float, sd: float) -> Array:
+def _moments(values: Array, masses: Array, mean: float, sd: float) -> Array:
     """Return the errors of a mean and an sd, and then the skewness and kurtosis on like scales."""
     standard = (values - mean) / sd
     shift = (masses * standard).sum()
@@ -256,3 +263,42 @@ class _Quantiles:
             places = _DIGITS - np.floor(np.log10(np.diff(ends).clip(min=1e-300))).astype(int)
             means = np.array(list(map(round, means.tolist(), places.tolist())))
         return np.concatenate([self.values[:1], means.clip(ends[:-1], ends[1:]), self.values[-1:]])
+
+
+def smoothed(column: Survival, rows: int, reach: float) -> Survival | None:
+    """Replace each run of neighbouring values by a curve inside it, with its mean and variance.
+
+    A curve ends at most the share ``reach`` of the way from its mean to the run's ends. A value
+    that many rows share stays as it is. Return None if there are too few to pool.
+    """
+    values, weights = column.masses()
+    size = int(np.clip(rows // _LEAST_POOLS, _NEIGHBOURS // 2, _NEIGHBOURS))
+    is_shared = (weights >= size * column.weight / rows) & (weights > _HEAVIEST_ROW)
+    is_shared[len(column.knots) :] = False  # Each of these stands for many values of a sketch.
+    rare = np.flatnonzero(~is_shared & (weights > 1e-12 * column.weight))
+    rare = rare[np.argsort(values[rare], kind="stable")]
+    pools = np.array_split(rare, max(len(rare) // size, 1)) if len(rare) > 2 else []
+    curves = [_curve(values[i], weights[i], reach) for i in pools]
+    points = np.concatenate([values[is_shared], *curves])
+    shares = np.repeat([weights[i].sum() / len(_LEVELS) for i in pools], len(_LEVELS))
+    return Survival.of(points, np.r_[weights[is_shared], shares]) if len(points) > 1 else None
+
+
+def _curve(values: Array, weights: Array, reach: float) -> Array:
+    """Return the quantiles of a beta distribution with nearly the moments of some values."""
+    mean = np.average(values, weights=weights)
+    below, above = reach * _far(mean - values), reach * _far(values - mean)
+    if not (below and above):  # The values differ only by rounding.
+        return np.full(len(_LEVELS), mean)
+    room = 1 / np.average((values - mean) / below * (values - mean) / above, weights=weights)
+    size, width = max(room - 1, 0.05), below + above
+    quantiles = special.betaincinv(size * below / width, size * above / width, _LEVELS)
+    return np.asarray(mean - below + width * quantiles)
+
+
+def _far(distances: Array) -> float:
+    """Return a distance that depends on all the positive ones, and is at most the largest."""
+    if (largest := distances.max()) <= 0:
+        return 0.0
+    scaled = distances.clip(min=0) / largest
+    return float(largest * np.sum(scaled**7) / np.sum(scaled**6))

@@ -92,7 +92,7 @@ def marginal_of_object(name: str, distribution: Any, stated: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
-class _Curves:
+class _Methods:
     """The functions of one distribution, by their classic names."""
 
     cdf: Any
@@ -129,7 +129,7 @@ def _own_form(name: str, distribution: Any) -> StandardForm:
     discrete = isinstance(family, stats.rv_discrete) or any(
         base.__name__ == "DiscreteDistribution" for base in type(family).__mro__
     )
-    curves = _Curves(*(getattr(distribution, method) for method in methods))
+    curves = _Methods(*(getattr(distribution, method) for method in methods))
     listed = np.asarray(getattr(family, "xk", ()), np.float64)
     atoms = tuple((listed + (lower - listed[:1])).tolist())  # It may have been frozen with a loc.
     return StandardForm(

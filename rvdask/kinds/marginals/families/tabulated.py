@@ -20,9 +20,9 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 _ALONG = (_NODES[:, None] + 1) / 2
 MASSES: Array = _NODE_WEIGHTS[:, None] * np.exp(-((KNOTS[:-1] + STEP * _ALONG) ** 2) / 2)
 MASSES /= MASSES.sum()
-#: So many halvings of a step find a probability to 1e-8.
+#: The bisections of a step that find a probability to 1e-8.
 _HALVINGS = 19
-#: The slopes of data are noisy, so the leverage follows their mean over about so many steps.
+#: The slopes of data are noisy, so the leverage follows their mean over about this many steps.
 _SMOOTHING = 32
 
 

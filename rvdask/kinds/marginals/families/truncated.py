@@ -7,7 +7,7 @@ from scipy import optimize
 
 from rvdask.core.arrays import Array
 
-#: So many sds from its mean, a log-concave density is below 1e-20 of its peak.
+#: This many sds from its mean, a log-concave density is below 1e-20 of its peak.
 _REACH = 50.0
 _PANELS = 100
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -42,7 +42,7 @@ def truncated_moments(lower: float, upper: float) -> tuple[float, float]:
 
 
 def widest_sd(below: float, above: float) -> float:
-    """Return the bound on the sd of a truncated normal whose mean is so far from its ends.
+    """Return the bound on the sd of a truncated normal whose mean is this far from its ends.
 
     As the parent widens, the distribution tends to a truncated exponential, and this is its sd.
     """

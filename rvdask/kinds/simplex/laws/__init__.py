@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.kinds.simplex.laws.base import Dense, SimplexDistribution
+from rvdask.kinds.simplex.laws.base import Dense, SimplexDistribution, Sparse
 from rvdask.kinds.simplex.laws.dirichlet import Around, Dirichlet, Exponential
-from rvdask.kinds.simplex.laws.kutsuwa import Normal, Piecewise, Triangular, TwoState
+from rvdask.kinds.simplex.laws.kutsuwa import NormalShares, Piecewise, Triangular, TwoState
 from rvdask.kinds.simplex.laws.marginal import MarginalExponential, MarginalNormal
-from rvdask.kinds.simplex.laws.sparse import Sparse
 from rvdask.options import SimplexName
 
 #: The class that each value of the option ``law`` chooses.
@@ -18,7 +17,7 @@ DISTRIBUTIONS: dict[SimplexName, type[Dense]] = {
     for kind in (
         Dirichlet,
         Exponential,
-        Normal,
+        NormalShares,
         Triangular,
         Piecewise,
         TwoState,

@@ -1,20 +1,24 @@
 """What every distribution of probability vectors has in common."""
 
+import math
 from abc import abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import ClassVar
 
-from rvdask.core.arrays import Array
+import numpy as np
+
+from rvdask.core.arrays import Array, Indices
 from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
 from rvdask.core.job import Job
 from rvdask.core.layout import Tile
 from rvdask.kinds.simplex.laws.component import Component
+from rvdask.kinds.simplex.laws.variates import next_index
 from rvdask.options import SimplexName
 from rvdask.sampling.source import Source
-from rvdask.sampling.streams import Purpose, Streams, Words
+from rvdask.sampling.streams import Purpose, Streams, Words, load
 
-#: Plain sums of so many values err by under 4e-15, even if every rounding goes one way.
+#: The longest uncompensated sum. It errs by under 4e-15, even if every rounding goes one way.
 _RUN = 32
 #: The closed ranges of the parameters that set a spread. Rejection slows down as the width grows.
 _RANGES = {"sigma": (1e-9, 1.0), "width": (0.01, 10.0)}
@@ -92,7 +96,7 @@ def normalise(vectors: Array) -> None:
 
 @kernel
 def _long_sum(values: Array) -> float:
-    """Add runs of positive values plainly, and the runs' sums with Neumaier's compensation."""
+    """Add runs of positive values directly, and the runs' sums with Neumaier's compensation."""
     total = lost = 0.0
     for start in range(0, len(values), _RUN):
         part = 0.0
@@ -102,3 +106,40 @@ def _long_sum(values: Array) -> float:
         total = larger + smaller
         lost += (larger - total) + smaller
     return total + lost
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse(SimplexDistribution):
+    """The vectors of ``dense``, each spread over a random choice among ``states`` states."""
+
+    dense: Dense
+
+    @property
+    def settings(self) -> Job:
+        return self.dense.settings | {"nonzeros": self.dense.states}
+
+    def fill(self, out: Array, streams: Streams, block: Tile) -> None:
+        vectors = out.reshape(-1, self.states)
+        values = np.empty((len(vectors), self.dense.states))
+        self.dense.fill(values, streams, block)
+        vectors.fill(0.0)
+        stream = streams.states(Purpose.SUPPORT, block.batches, block.index)
+        _scatter(values, vectors, np.arange(self.states), stream)
+
+    def marginal(self, column: int) -> Component:
+        chosen, chance = self.dense.marginal(0), self.dense.states / self.states
+        atoms = {value: mass * chance for value, mass in chosen.atoms.items()}
+        atoms[0.0] = atoms.get(0.0, 0.0) + 1 - chance
+        variance = chance * (chosen.sd**2 + (1 - chance) * chosen.mean**2)
+        return replace(chosen, mean=chance * chosen.mean, sd=math.sqrt(variance), atoms=atoms)
+
+
+@kernel
+def _scatter(values: Array, vectors: Array, order: Indices, stream: Words) -> None:
+    state = load(stream, 0)
+    for i in range(values.shape[0]):
+        # The start of a shuffle is a fair choice, whatever order the last row left behind.
+        for j in range(values.shape[1]):
+            step, state = next_index(len(order) - j, state)
+            order[j], order[j + step] = order[j + step], order[j]
+            vectors[i, order[j]] = values[i, j]

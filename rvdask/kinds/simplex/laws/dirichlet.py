@@ -17,7 +17,7 @@ from rvdask.options import SimplexName
 from rvdask.sampling.gamma import next_gamma
 from rvdask.sampling.streams import Words, load, next_bits
 
-#: Exponentials take bits from so many generators, so many times each in a round. This fixes a
+#: The generators that exponentials take bits from, and the draws of each in a round. These fix a
 #: seed's values.
 _LANES, _STEPS = 32, 8
 

@@ -107,7 +107,7 @@ class _Normalised(Dense):
 
 
 @dataclass(frozen=True, eq=False)
-class Normal(_Normalised):
+class NormalShares(_Normalised):
     """The parent is N(1 / states, sigma**2), cut at ``width`` sigmas and at 0."""
 
     sigma: float

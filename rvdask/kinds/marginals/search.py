@@ -1,6 +1,6 @@
 """The search for the latent correlations and warps that make a copula's sample exact.
 
-A plain shift and stretch of each latent column would be enough to match its mean and sd. But a
+A simple shift and stretch of each latent column would be enough to match its mean and sd. But a
 heavy tail's sample variance is off because of its few largest values, and to correct that by moving
 all the others distorts the marginal: a lognormal with sigma = 1 would often fail a KS test, at any
 size. So each column is *warped*, by an amount that grows with the steepness of its quantile
@@ -26,7 +26,7 @@ from rvdask.kinds.marginals.quantile_table import Tables
 from rvdask.kinds.normal.affine import Affine
 from rvdask.kinds.normal.rotations import TRIANGULAR
 
-#: The warp stops growing where so many values are expected to lie further out. The fewer they
+#: The warp stops growing where this many values are expected to lie further out. The fewer they
 #: are, the smaller the distortion, but the harder the fit.
 _TAIL_VALUES = (2.0, 20.0, np.inf)
 #: The most that a warp may move a distribution's CDF, times the root of n: a KS test's limit at 1%.
@@ -35,7 +35,7 @@ MOST_DISTORTION = 1.63
 _MIRRORS = 7
 
 
-class Search:
+class CopulaSearch:
     """One fit of a stack. A point holds each column's warp, then each pair's latent correlation.
 
     ``latent`` gives raw rows the population's latent correlations, and ``slopes`` holds the
