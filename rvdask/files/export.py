@@ -36,7 +36,7 @@ PAIR = "pair"
 #: The columns beside a sample's values, by name. Each gives its cells for a span of rows.
 OtherColumns = Mapping[str, Callable[[Span], NDArray[Any]]]
 
-#: Chunks are cut down to so many values, since text takes ten times their memory.
+#: The values that are written at a time. Text takes ten times the memory of numbers.
 _TEXT_VALUES, _PARQUET_VALUES = 2**16, 2**22
 
 
@@ -134,7 +134,7 @@ class SampleFile:
                 arranged = {name: table.pop(name) for name in order if name in table}
                 lead = self._index_columns(done + at)
                 if not written_format(self.file).records:
-                    lead |= self._telling_columns((done + at) // lines_per_row, table)
+                    lead |= self._marker_columns((done + at) // lines_per_row, table)
                 _check_distinct(lead, [*table, *arranged])
                 yield lead | table | arranged
             done += len(lines)
@@ -146,8 +146,8 @@ class SampleFile:
             for dim, at in zip(self._index_dims, places, strict=False)
         }
 
-    def _telling_columns(self, rows: NDArray[Any], table: Table) -> Table:
-        """Return the columns by which a table without a schema shows what would be misread."""
+    def _marker_columns(self, rows: NDArray[Any], table: Table) -> Table:
+        """Return the columns that mark pairs and groups in a format that keeps no schema."""
         schema, columns = self.schema, {}
         if schema.units == "pairs" and not schema.batches:
             columns[PAIR] = rows // 2
@@ -185,8 +185,8 @@ def written_format(file: File) -> Format:
 
 
 def _check_distinct(some: Iterable[str], others: Iterable[str]) -> None:
-    for name in sorted(set(some) & set(others)):
-        raise InputError(f"The table would have two columns named {name!r}. Rename one.")
+    if shared := set(some) & set(others):
+        raise InputError(f"The table would have two columns named {min(shared)!r}. Rename one.")
 
 
 def write_matrix(

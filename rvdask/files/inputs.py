@@ -66,8 +66,8 @@ def single_number(value: Any) -> float | None:
         text = clean(value)
         if _NOT_FINITE.fullmatch(text):
             return float(text)
-        plain = is_number(text) and not re.search(r"[,\s(]", text)
-        return Style().number(text) if plain else None
+        is_single = is_number(text) and not re.search(r"[,\s(]", text)
+        return Style().number(text) if is_single else None
     if isinstance(value, list | tuple | Mapping) or getattr(value, "ndim", 0) > 0:
         return None
     array = np.asarray(value)

@@ -35,9 +35,9 @@ MALFORMED = (
     ValueError,
 )
 _MARK, _DIGEST = "rvdask_recipe", "sha256"
-#: The mark lies within so many bytes of the start, so that another file is never read whole.
+#: The bytes at the start that must hold the mark, so that another file is never read whole.
 _HEAD_BYTES = 256
-#: An array of up to so many values is written as numbers, for people to read.
+#: The size of the largest array that is written as numbers, for people to read.
 _LISTED_VALUES = 64
 #: The options that say where a job runs, reads or writes.
 _PLACES = {"input", "out", "overwrite", "storage_options", *in_groups("Execution")}
@@ -73,7 +73,7 @@ class Recipe:
 
     def encode(self) -> bytes:
         parts = {part.name: getattr(self, part.name) for part in fields(self)}
-        body = _plain({_MARK: FORMAT, "versions": library_versions(), **parts})
+        body = _to_json({_MARK: FORMAT, "versions": library_versions(), **parts})
         return f"{_lines(body | {_DIGEST: _digest(body)})}\n".encode()
 
     @classmethod
@@ -89,7 +89,7 @@ class Recipe:
             if body.pop(_DIGEST) != _digest(body):
                 raise damaged(file, "it was edited or corrupted, and no longer matches its digest")
             _check_job(body["job"], file)
-            return cls(**{part.name: _restored(body[part.name]) for part in fields(cls)})
+            return cls(**{part.name: _from_json(body[part.name]) for part in fields(cls)})
         except ForeignError:
             raise
         except MALFORMED:
@@ -161,18 +161,18 @@ def _lines(value: object, depth: int = 0) -> str:
     return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     """Return a value as JSON holds it, with an object for each array of numbers."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
-        return _plain_array(value)
+        return _array_to_json(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {str(name): _plain(entry) for name, entry in value.items()}
-    return list(map(_plain, value)) if isinstance(value, list | tuple) else value
+        return {str(name): _to_json(entry) for name, entry in value.items()}
+    return list(map(_to_json, value)) if isinstance(value, list | tuple) else value
 
 
-def _plain_array(array: NDArray[Any]) -> dict[str, object]:
+def _array_to_json(array: NDArray[Any]) -> dict[str, object]:
     values: object
     if array.size <= _LISTED_VALUES and np.isfinite(array).all():
         values = array.ravel().tolist()
@@ -181,16 +181,16 @@ def _plain_array(array: NDArray[Any]) -> dict[str, object]:
     return {"dtype": array.dtype.name, "shape": list(array.shape), "values": values}
 
 
-def _restored(value: Any) -> Any:
-    """Undo `_plain`."""
+def _from_json(value: Any) -> Any:
+    """Undo `_to_json`."""
     if isinstance(value, dict):
         if list(value) == ["dtype", "shape", "values"] and isinstance(value["dtype"], str):
-            return _restored_array(np.dtype(value["dtype"]), value["shape"], value["values"])
-        return {name: _restored(entry) for name, entry in value.items()}
-    return list(map(_restored, value)) if isinstance(value, list) else value
+            return _array_from_json(np.dtype(value["dtype"]), value["shape"], value["values"])
+        return {name: _from_json(entry) for name, entry in value.items()}
+    return list(map(_from_json, value)) if isinstance(value, list) else value
 
 
-def _restored_array(dtype: np.dtype[Any], shape: list[int], values: Any) -> NDArray[Any]:
+def _array_from_json(dtype: np.dtype[Any], shape: list[int], values: Any) -> NDArray[Any]:
     if dtype != np.float64 and dtype.kind not in "iub":
         raise TypeError(dtype)
     if 0 in shape and max(shape) > MAX_COMPONENTS:  # A few bytes would stand for a vast list.

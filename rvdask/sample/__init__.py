@@ -1,1 +1,1 @@
-"""The samples that users bring. Each kind is opened as a `Table`, by `opening.open_table`."""
+"""The samples that users bring. `opening.open_sample` opens each kind as a `Sample`."""

@@ -27,7 +27,7 @@ from rvdask.sample.sample import Sample
 from rvdask.sample.select import natural_runs
 from rvdask.sample.spool import MEMORY_CELLS, Spool
 
-#: A column looks like labels if its first so many rows hold at most so many values.
+#: The rows that show whether a column holds labels, and the most labels that they may have.
 _HEAD_ROWS, _FEW_LABELS = 1000, 20
 
 
@@ -49,7 +49,7 @@ class Partition:
     digest: int
 
 
-class _Shelf:
+class _RowWriter:
     """Rows that are put into a spool as they come, in pieces of about a block."""
 
     def __init__(self, spool: Spool, kind: str) -> None:
@@ -87,8 +87,8 @@ def partition(sample: Sample, by: str, reading: Reading) -> Partition:
         raise InputError(f"by names {by!r}, which {sample.source} lacks.{hint}")
     sample = replace(sample, picked=[j for j in sample.picked if sample.labels[j] != by])
     spool, coder = Spool(reading.out), _Coder(sample, by, reading)
-    shelves: dict[int, _Shelf] = {}
-    code_shelf, bits, digest = _Shelf(spool, "codes"), {}, 0
+    writers: dict[int, _RowWriter] = {}
+    code_writer, bits, digest = _RowWriter(spool, "codes"), {}, 0
     lengths = natural_runs(sample, sample.values.shape[0])
     for i, start in enumerate(accumulate(lengths[:-1], initial=0)):
         checkpoint()
@@ -100,22 +100,22 @@ def partition(sample: Sample, by: str, reading: Reading) -> Partition:
         if not len(values):
             continue
         codes = coder.codes(labels)
-        code_shelf.add(codes, BLOCK_VALUES)
+        code_writer.add(codes, BLOCK_VALUES)
         digest = checksum(np.ascontiguousarray(values, np.float64).ravel().view(np.uint8), digest)
         for group, where in members_of(codes):
-            shelf = shelves.setdefault(group, _Shelf(spool, f"group{group}"))
-            shelf.add(values[where], min(BLOCK_VALUES, MEMORY_CELLS // len(coder.numbers)))
+            writer = writers.setdefault(group, _RowWriter(spool, f"group{group}"))
+            writer.add(values[where], min(BLOCK_VALUES, MEMORY_CELLS // len(coder.numbers)))
     mask = RowMask(lengths, bits)
-    if not shelves:
+    if not writers:
         raise InputError(f"{sample.source} has no complete row.")
     if mask.dropped:
         count = mask.starts[-1]
         note(f"{sample.source}: left out {mask.dropped:,} of {count:,} rows, for missing values.")
-    read_codes, readers = code_shelf.close(), {i: shelf.close() for i, shelf in shelves.items()}
+    read_codes, readers = code_writer.close(), {i: writer.close() for i, writer in writers.items()}
     batches = None if mask.dropped else sample.batches
     folder = str(spool.folder) if spool.folder else None
     groups = {
-        label: replace(_group(sample, readers[i], shelves[i].lengths, batches), folder=folder)
+        label: replace(_group(sample, readers[i], writers[i].lengths, batches), folder=folder)
         for label, i in coder.numbers.items()
     }
     before = _counts_before(read_codes, mask.places[-1], len(groups))
@@ -144,7 +144,8 @@ class _Coder:
         names = (*sample.names, sample.weights)
         if missing := first_missing(values, sample.source, names, first_row):
             raise InputError(missing)
-        for i in np.flatnonzero(~is_labelled)[:1].tolist():
+        if not is_labelled.all():
+            i = int(is_labelled.argmin())
             raise InputError(
                 f"{sample.source}: {row_name(first_row + i)} has no label in {self._by!r}. Give "
                 "it one, or leave such rows out with dropna."

@@ -66,7 +66,7 @@ def leading_columns(labels: Sequence[str], head: Callable[[str], Iterable[Any]])
     return found
 
 
-def as_its_header_says(sample: Sample, reading: Reading) -> Sample:
+def with_schema_from_header(sample: Sample, reading: Reading) -> Sample:
     """Return a table that keeps no schema, with what the names of its first columns show."""
     labels = sample.all_labels
     lead = leading_columns(labels, lambda label: rows_of(sample.column(label), range(2)))

@@ -136,15 +136,15 @@ def _check(found: BlockSummary, source: Supplied) -> None:
             f"ddof={moments.ddof}. Spread them over more rows."
         )
     variances = np.diag(moments.cov[0])
-    for j in np.flatnonzero(~(variances <= LARGEST_SD**2)).tolist():
+    if len(large := np.flatnonzero(~(variances <= LARGEST_SD**2))):
         raise InputError(
-            f"{name}: column {labels[j]!r} is too large to be squared. Change its units."
+            f"{name}: column {labels[large[0]]!r} is too large to be squared. Change its units."
         )
     least = np.minimum(variances, np.diag(moments.comoment[0]))
-    for j in np.flatnonzero(found.varies & (least < SMALLEST_SD**2)).tolist():
+    if len(small := np.flatnonzero(found.varies & (least < SMALLEST_SD**2))):
         raise InputError(
-            f"{name}: column {labels[j]!r} has an sd below {SMALLEST_SD:g}, too small to be "
-            "squared. Change its units."
+            f"{name}: column {labels[small[0]]!r} has an sd below {SMALLEST_SD:g}, too small to "
+            "be squared. Change its units."
         )
 
 

@@ -30,7 +30,7 @@ from rvdask.options.reading import Reading
 from rvdask.sample.arrays import array_sample, as_array
 from rvdask.sample.codes import without_codes
 from rvdask.sample.labelled import labelled_sample
-from rvdask.sample.long_form import as_its_header_says, folded
+from rvdask.sample.long_form import folded, with_schema_from_header
 from rvdask.sample.runs import Reader, is_dask, rows_of
 from rvdask.sample.sample import Sample, check_readable, matrix_sample
 from rvdask.sample.screening import is_costly, screen
@@ -65,7 +65,7 @@ def open_sample(
     if isinstance(data, Sample):  # A group, of a sample that was opened here.
         return replace(sample, is_screened=True)
     if sample.pieces and sample.schema.units == "unknown":  # A table that keeps no schema.
-        sample = as_its_header_says(sample, reading)
+        sample = with_schema_from_header(sample, reading)
     sample = with_weights(sample, data, reading, engine)
     if reading.na_values:
         sample = without_codes(sample, reading.na_values)
@@ -104,7 +104,7 @@ def _open(source: str, data: Any, reading: Reading, engine: Engine) -> Sample:
     if isinstance(data, Sample):
         return data
     if isinstance(data, SavedSample):
-        return _ours(data, reading)
+        return _saved_sample(data, reading)
     if isinstance(data, str):
         return _at_path(absolute(data), reading)
     if isinstance(data, MeanAndCovariance):
@@ -141,7 +141,7 @@ def _converted(sample: Sample, convert: Callable[[Any], Any]) -> Sample:
 def _at_path(path: str, reading: Reading) -> Sample:
     file = File.at(path, reading.files.storage_options)
     if file.is_recipe:
-        return _ours(open_saved(path, reading), reading)
+        return _saved_sample(open_saved(path, reading), reading)
     if is_parquet_folder(file):
         from rvdask.sample.pieces import parquet_sample
 
@@ -179,7 +179,7 @@ def _may_have_dims(data: object) -> bool:
 
 def _zarr(path: str, reading: Reading) -> Sample:
     with suppress(ForeignError):
-        return _ours(_open_store(path, reading.files.storage_options), reading)
+        return _saved_sample(_open_store(path, reading.files.storage_options), reading)
     found = open_foreign(path, reading.files.storage_options)
     if hasattr(found, "data_vars"):
         return labelled_sample(redacted(path), found, reading, stored=True)
@@ -187,7 +187,7 @@ def _zarr(path: str, reading: Reading) -> Sample:
     return matrix_sample(redacted(path), reader, reading)
 
 
-def _ours(store: SavedSample, reading: Reading) -> Sample:
+def _saved_sample(store: SavedSample, reading: Reading) -> Sample:
     """Read a store or a recipe, so that damage is an error and not part of the result."""
     record, layout, schema = store.record, store.record.layout, store.schema()
     if reading.dim not in (None, SAMPLE):

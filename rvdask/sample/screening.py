@@ -31,7 +31,7 @@ _SIZES = np.array([
 _USUAL = np.union1d(_SIZES, _SIZES.astype(np.float32))
 #: A 9 or a 98 stands out only among this many rows.
 _ENOUGH_ROWS = 20
-#: A table with totals is no longer than a sheet.
+#: The lengths of a table that may end in totals: up to that of a spreadsheet.
 _TOTALLED_ROWS = range(5, 2**20 + 1)
 #: An input with more values is read by the workers.
 _MOST_LOCAL_VALUES = 2**24
@@ -44,7 +44,7 @@ def is_costly(sample: Sample) -> bool:
 
 
 def screen(sample: Sample, na_values: NaValues, engine: Engine) -> None:
-    """Survey a sample in a pass of its own. An empty ``na_values`` spares a costly one that."""
+    """Survey a sample in its own pass. A costly one is skipped if ``na_values`` is empty."""
     values, count = sample.values, sample.values.shape[0]
     survey = partial(Survey.of, sample.picked, may_have_totals(sample))
     if not is_costly(sample):

@@ -115,7 +115,7 @@ def select_rows(
 
     layout = picked_layout(sample, mask)
     tiles = layout.chunks if layout.batches else layout.leaves
-    # The entries of a vast row go by their numbers, since their labels would be as vast.
+    # Messages name the entries of a very long row by position, to save building their labels.
     labels = (*sample.names, sample.weights) if len(at) <= BLOCK_VALUES else range(len(at) + 1)
     source = Supplied(sample.source, labels, layout, scale)
     if not has_input_graph:

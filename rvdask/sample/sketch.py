@@ -22,7 +22,7 @@ from rvdask.sample.source import Supplied
 _MOST_VALUES = 2048
 #: Any other keeps its quantiles at these shares, twice as many as an empirical marginal has knots.
 _SHARES = np.array([math.erfc(z / math.sqrt(2)) / 2 for z in np.arange(-7, 7, 1 / 128)])
-#: So many blocks are sorted together.
+#: The number of blocks that are sorted together.
 _RUN_BLOCKS = 8
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from rvdask.core.errors import InputError, note, suggestion
 from rvdask.core.schema import WEIGHTS
 from rvdask.engine.executor import Engine
+from rvdask.files.matrices import read_vector
 from rvdask.options.reading import Reading
 from rvdask.sample.arrays import as_array
 from rvdask.sample.runs import Reader, floats, is_dask, rows_of
@@ -103,8 +104,6 @@ def _values_and_index(given: Any, labels: list[str], reading: Reading) -> tuple[
         return series, series.index
     if not isinstance(given, str):
         return given, None
-    from rvdask.files.matrices import read_vector
-
     try:
         vector = read_vector("weights", given, reading.files)
     except InputError as error:
@@ -121,16 +120,19 @@ def _positions(labels: Any, sample: Sample, data: Any) -> Any:
     rows = range(sample.values.shape[0])
     is_labelled = any(hasattr(data, mark) for mark in ("to_frame", "iloc", "coords"))
     if isinstance(data, pd.DataFrame | pd.Series):
-        owners = [data.index]
+        candidates = [data.index]
     elif is_labelled or (sample.extras and not index.equals(pd.RangeIndex(len(index)))):
         # Any column may be the rows' labels, and an index that only counts them is not kept.
-        owners = [pd.Index(rows_of(column, rows)) for column in sample.extras.values()]
-        owners = [owner for owner in owners if owner.is_unique or owner.equals(index)]
-        owners += [pd.RangeIndex(len(rows))] * (index.dtype.kind in "iu")
+        candidates = [pd.Index(rows_of(column, rows)) for column in sample.extras.values()]
+        candidates = [
+            candidate for candidate in candidates if candidate.is_unique or candidate.equals(index)
+        ]
+        if index.dtype.kind in "iu":
+            candidates.append(pd.RangeIndex(len(rows)))
     else:
         return slice(None)
-    found = [at for owner in owners if (at := _lookup(owner, index)) is not None]
-    if found and (owners[0].equals(index) or all(np.array_equal(at, found[0]) for at in found)):
+    found = [at for candidate in candidates if (at := _lookup(candidate, index)) is not None]
+    if found and (candidates[0].equals(index) or all(np.array_equal(at, found[0]) for at in found)):
         return found[0]
     raise InputError(
         "The index of weights does not match the sample's, or does so in two ways. Make them "

@@ -11,13 +11,10 @@ from rvdask.core.arrays import Array, restricted
 from rvdask.core.errors import InputError, note, warn
 from rvdask.core.labels import Labels, align, is_numbering, listed
 from rvdask.core.power_sums import SKEW_AND_KURTOSIS
-from rvdask.core.target import (
-    check_size,
-    default_names,
-)
+from rvdask.core.target import check_size, default_names
 from rvdask.options import Options
 from rvdask.target.inputs import TargetInput
-from rvdask.target.partial import MOMENTS, spread_over, spread_shapes
+from rvdask.target.partial import MOMENTS, spread_over, spread_skew_kurtosis
 
 
 def common_order(
@@ -110,7 +107,8 @@ def aligned(entry: TargetInput, order: Labels, against: str, subset: bool) -> di
         and set(entry.labels) < set(order)
     ):
         return {
-            name: spread_shapes(part, entry.labels, order) for name, part in entry.parts.items()
+            name: spread_skew_kurtosis(part, entry.labels, order)
+            for name, part in entry.parts.items()
         }
     at = align(entry.labels, entry.size, order, entry.source, against, subset)
     if at == list(range(entry.size)):

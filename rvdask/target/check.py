@@ -42,9 +42,9 @@ def findings_of(target: Target, options: Options) -> Findings:
     values = spectrum_of(target).values
     least = _least_eigenvalue(target.cov, options) if target.rank == len(target.names) else 0.0
     condition = float(values[0] / values[-1]) if target.rank else None
-    shape = {name: v for name in SKEW_AND_KURTOSIS if (v := getattr(target, name)) is not None}
+    higher = {name: v for name in SKEW_AND_KURTOSIS if (v := getattr(target, name)) is not None}
     return Findings(
-        target.names, target.mean, target.cov, target.rank, least, condition, shape=shape
+        target.names, target.mean, target.cov, target.rank, least, condition, shape=higher
     )
 
 

@@ -19,7 +19,7 @@ from rvdask.files.matrices.pairs import Pairs
 from rvdask.files.matrices.symmetric import read_symmetric
 from rvdask.options import Options
 from rvdask.target.parts import cov_parts
-from rvdask.target.skew_kurtosis import table_shapes
+from rvdask.target.skew_kurtosis import table_skew_kurtosis
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine
@@ -85,7 +85,7 @@ def _matrix(name: Any, options: Options) -> TargetInput:
     parts: dict[str, Any] = cov_parts(square.values) if name == "cov" else {"corr": square.values}
     parts |= {key: v for key, v in (("mean", square.mean), ("sd", square.sd)) if v is not None}
     parts |= {"stated": square.pairs.stated} if square.pairs else {}
-    parts |= table_shapes(square, source, options)
+    parts |= table_skew_kurtosis(square, source, options)
     return TargetInput(source, parts, square.labels, len(square.values), from_file=is_path(value))
 
 
@@ -110,13 +110,13 @@ def _like_result(like: MeanAndCovariance, options: Options) -> TargetInput:
     if not options.has("input"):  # Otherwise these are for its rows.
         because = f"to a {type(like).__name__}, which has no rows"
         options.refuse("dim", "dropna", "na_values", "weights", because=because)
-    shape = {name: v for name in SKEW_AND_KURTOSIS if (v := getattr(like, name, None)) is not None}
-    unused = " and ".join(name for name in shape if not options.has(name, "match"))
+    higher = {name: v for name in SKEW_AND_KURTOSIS if (v := getattr(like, name, None)) is not None}
+    unused = " and ".join(name for name in higher if not options.has(name, "match"))
     if unused:
         warn(f"like: left out its {unused}. For four moments, give match=4.")
     parts = {
         "mean": like.mean,
         **cov_parts(like.cov),
-        **(shape if options.has("match") else {}),
+        **(higher if options.has("match") else {}),
     }
     return TargetInput("like", parts, like.names or None, len(like.mean))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, outer
+from rvdask.core.arrays import Array, outer, spearman_of_latent
 from rvdask.core.errors import note
 from rvdask.core.labels import Labels, find, listed
 from rvdask.core.power_sums import SKEW_AND_KURTOSIS
@@ -35,11 +35,8 @@ def left_out(found: Mapping[str, Any], data: Mapping[str, Any], ranked: bool) ->
     """Return those fields of `Parts` that change when a later input fills in what they left out."""
     changed: dict[str, Any] = {}
     for name in MOMENTS:
-        if (
-            found.get(name) is not None
-            and name in data
-            and (missing := np.isnan(found[name])).any()
-        ):
+        is_in_both = found.get(name) is not None and name in data
+        if is_in_both and (missing := np.isnan(found[name])).any():
             changed[name] = np.where(missing, data[name], found[name])
             changed[f"{name}_left_out"] = missing
     if found.get("stated") is not None and not found.get("has_data_pairs") and "corr" in data:
@@ -47,8 +44,6 @@ def left_out(found: Mapping[str, Any], data: Mapping[str, Any], ranked: bool) ->
         # Normal variables with the data's correlations have these rank correlations.
         own = data["corr"]
         if ranked:
-            from rvdask.core.arrays import spearman_of_latent
-
             own = spearman_of_latent(own)
         changed |= {"corr": np.where(stated, found["corr"], own), "has_data_pairs": True}
         if found.get("cov") is not None:
@@ -56,13 +51,15 @@ def left_out(found: Mapping[str, Any], data: Mapping[str, Any], ranked: bool) ->
     return changed
 
 
-def spread_shapes(values: Array, labels: Labels, order: Labels) -> Array:
-    """Return the shapes of some variables as those of all, with NaN for the others."""
+def spread_skew_kurtosis(values: Array, labels: Labels, order: Labels) -> Array:
+    """Return some variables' skewness or kurtosis as that of all, with NaN for the others."""
     given = dict(zip(labels, values, strict=True))
     return np.array([given.get(label, np.nan) for label in order])
 
 
-def filled_shapes(first: Mapping[str, Array], second: Mapping[str, Array]) -> dict[str, Array]:
-    """Return the shapes that two inputs both give: the first's, and the second's where NaN."""
+def filled_skew_kurtosis(
+    first: Mapping[str, Array], second: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Return the first input's skewness and kurtosis, with the second's where they are NaN."""
     shared = (name for name in SKEW_AND_KURTOSIS if name in first and name in second)
     return {name: np.where(np.isnan(first[name]), second[name], first[name]) for name in shared}

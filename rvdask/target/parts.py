@@ -10,13 +10,10 @@ from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array, Mask, correlations, outer
 from rvdask.core.labels import Labels
-from rvdask.core.target import (
-    InvalidMatrixError,
-    Target,
-    make_target,
-)
+from rvdask.core.target import InvalidMatrixError, Target, make_target
 from rvdask.options import Options
 from rvdask.target.diagnose import explain
+from rvdask.target.repair import repaired
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +75,9 @@ def complete(parts: Parts, mean: Array | None = None, cov: Array | None = None) 
     except InvalidMatrixError as error:
         if error.min_eigenvalue is None:
             raise
-        culprits = explain(correlations(cov)[1], parts.names, parts.stated)[0] + left_out_text(
-            parts
-        )
-        raise InvalidMatrixError(f"{error} {culprits}", error.min_eigenvalue) from None
+        culprits = explain(correlations(cov)[1], parts.names, parts.stated)[0]
+        message = f"{error} {culprits}{left_out_text(parts)}"
+        raise InvalidMatrixError(message, error.min_eigenvalue) from None
     return replace(target, skew=parts.skew, kurtosis=parts.kurtosis)
 
 
@@ -123,8 +119,6 @@ def repaired_parts(
     parts: Parts, options: Options, order: Labels, kept: Mask | None = None
 ) -> Parts:
     """Repair the target's matrix. The ``kept`` entries stay, as given pairs do if they can."""
-    from rvdask.target.repair import repaired
-
     if options.has("cov") and parts.cov is not None:
         cov = repaired(parts.cov, order, options, parts.stated)
         return replace(parts, cov=cov, corr=correlations(cov)[1])

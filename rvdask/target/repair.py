@@ -150,8 +150,9 @@ def read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
 
         matrix = to_pandas(matrix)
     square = read_symmetric("matrix", matrix, "either", options.files)
-    if square.shape:
-        note(f"{source_of('the matrix', matrix)}: left out its {' and '.join(square.shape)}.")
+    if square.higher_moments:
+        unused = " and ".join(square.higher_moments)
+        note(f"{source_of('the matrix', matrix)}: left out its {unused}.")
     if options.columns:
         labels = square.labels or default_names(len(square.values))
         square = square.take(pick(labels, options.columns, source_of("the matrix", matrix)))

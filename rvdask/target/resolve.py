@@ -6,17 +6,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from rvdask.core.target import (
-    Target,
-    check_sds,
-    check_size,
-    default_names,
-)
+from rvdask.core.target import Target, check_sds, check_size, default_names
 from rvdask.options import Options, in_groups
 from rvdask.target.alignment import aligned, common_order, partly_aligned, tell_of_positions
 from rvdask.target.derived import by_position, conditioned
 from rvdask.target.inputs import read_inputs
-from rvdask.target.partial import filled_shapes, left_out
+from rvdask.target.partial import filled_skew_kurtosis, left_out
 from rvdask.target.parts import Parts, complete, repaired_parts, waits_for_sample
 
 if TYPE_CHECKING:
@@ -52,7 +47,9 @@ def read_parts(
         parts = parts or aligned(entry, order, against, subset)
         if "sd" in found or "corr" in found:
             parts.pop("cov", None)
-        filled = filled_shapes(found, parts) | left_out(found, parts, options.has("rank_corr"))
+        filled = filled_skew_kurtosis(found, parts) | left_out(
+            found, parts, options.has("rank_corr")
+        )
         found = parts | found | filled
     final = order if names is None or tuple(names) == default_names(len(names)) else tuple(names)
     result = Parts(final, labelled=final != default_names(len(final)), **found)

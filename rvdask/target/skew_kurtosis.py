@@ -16,17 +16,17 @@ from rvdask.core.target import InvalidMatrixError, Target, sd_of
 from rvdask.files.matrices.symmetric import Square
 from rvdask.options import Options
 
-#: A kurtosis so near its least, in proportion, is that of two values but for rounding.
+#: A kurtosis within this share of its lower bound is that of a variable with two values.
 _ROUNDING = 1e-9
 #: Past this, the rounding of a kurtosis in float64 nears its tolerance.
 LARGEST_KURTOSIS = 1e5
 MOST_VARIABLES = 2_000
 
 
-def table_shapes(table: Square, source: str, options: Options) -> dict[str, Array]:
+def table_skew_kurtosis(table: Square, source: str, options: Options) -> dict[str, Array]:
     """Return a paper's skewness and kurtosis with ``match``, or else say that they are unused."""
     if not options.has("match"):
-        unused = " and ".join(name for name in table.shape if not options.has(name))
+        unused = " and ".join(name for name in table.higher_moments if not options.has(name))
         if unused and options.has("marginals", "rank_corr", "times", "df"):
             note(f"{source}: left out its {unused}.")
         elif unused:
@@ -35,20 +35,20 @@ def table_shapes(table: Square, source: str, options: Options) -> dict[str, Arra
                 "with match=4 (--match 4)."
             )
         return {}
-    for name, line in table.shape.items():
+    for name, line in table.higher_moments.items():
         line.require()
         if line.values.size != len(table.values):
             raise InputError(
                 f"{source} has {line.values.size} values of {name} for its {len(table.values)} "
                 "variables. Give one for each."
             )
-    return {name: line.values.ravel() for name, line in table.shape.items()}
+    return {name: line.values.ravel() for name, line in table.higher_moments.items()}
 
 
 def matched(target: Target, options: Options, own: Array | None = None) -> Target:
-    """Return the target with what ``match`` adds from a sample's ``own`` shape, if that is given.
+    """Return the target with what ``match`` adds from a sample's ``own`` skewness and kurtosis.
 
-    A constant has no shape, so its entries become NaN.
+    A constant has no skewness or kurtosis, so its entries become NaN.
     """
     if set(SKEW_AND_KURTOSIS) <= options.specified and not options.has("like", "corr", "input"):
         options.refuse("match", because="with both skew and kurtosis, and no table to fill them in")
@@ -70,10 +70,9 @@ def matched(target: Target, options: Options, own: Array | None = None) -> Targe
 
 
 def check_skew_and_kurtosis(target: Target, options: Options) -> None:
-    """Refuse shapes that no number of rows could have, with this covariance."""
-    for name, (skew, kurtosis) in zip(
-        target.names, skew_and_kurtosis_of(target).tolist(), strict=True
-    ):
+    """Refuse a skewness or kurtosis that no number of rows could have, with this covariance."""
+    stated = skew_and_kurtosis_of(target).tolist()
+    for name, (skew, kurtosis) in zip(target.names, stated, strict=True):
         _check_variable(name, skew, kurtosis)
     if len(target.names) > MOST_VARIABLES:
         raise InputError(
@@ -94,10 +93,9 @@ def check_skew_and_kurtosis(target: Target, options: Options) -> None:
 
 
 def check_rows(target: Target, n: int) -> None:
-    """Refuse shapes that n rows of equal weight cannot hold, and name the least n that can."""
-    for name, (skew, kurtosis) in zip(
-        target.names, skew_and_kurtosis_of(target).tolist(), strict=True
-    ):
+    """Refuse a skewness or kurtosis that n rows cannot hold, and name the least n that can."""
+    stated = skew_and_kurtosis_of(target).tolist()
+    for name, (skew, kurtosis) in zip(target.names, stated, strict=True):
         if excess := _beyond(n, skew, kurtosis):
             counts = range(n, 2**40)
             least = counts[bisect_left(counts, True, key=lambda m: not _beyond(m, skew, kurtosis))]

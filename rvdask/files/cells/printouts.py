@@ -52,10 +52,10 @@ def without_stars(grid: Grid) -> tuple[Grid, bool]:
     """Read the numbers that carry marks of significance, and tell whether there were any."""
     numbers, starred = grid.numbers, False
     for i, j in np.argwhere(grid.filled & ~grid.numeric):
-        plain, marks = STARS.subn("", grid.text[i, j])
-        if marks and is_number(plain):
+        unstarred, marks = STARS.subn("", grid.text[i, j])
+        if marks and is_number(unstarred):
             numbers = numbers if starred else numbers.copy()
-            numbers[i, j], starred = grid.style.number(plain), True
+            numbers[i, j], starred = grid.style.number(unstarred), True
     return replace(grid, numbers=numbers), starred
 
 
@@ -141,11 +141,11 @@ def _with_whole_label(row: list[str]) -> list[str]:
     label, rest = row[: last + 1], row[last + 1 :]
     counts_columns = len(rest) > 1 and is_ordinal_numbering(rest)
     # A number among the words is more likely a value, with a stray word after it.
-    plain = all(
+    are_words = all(
         is_word(cell) or cell in "-&/"
         for cell in label[bool(re.fullmatch(r"\(?\d+[.)]", row[0])) :]
     )
-    return [" ".join(label), *rest] if rest and plain and not counts_columns else row
+    return [" ".join(label), *rest] if rest and are_words and not counts_columns else row
 
 
 def _rebuilt(grid: Grid, rows: list[list[str]]) -> Grid:

@@ -32,7 +32,7 @@ _LISTED_TABLES = 20
 
 
 @dataclass(frozen=True)
-class Table:
+class FoundTable:
     """Where a table lies, with its titles. It ``is_narrow`` if a row has just one number."""
 
     area: Area
@@ -42,12 +42,12 @@ class Table:
     is_narrow: bool = False
 
     def __str__(self) -> str:
-        column = f", column {column_letters(self.area.left)}" * (self.area.left > 1)
-        title = f", {self.title!r:.70}" * bool(self.title)
+        column = f", column {column_letters(self.area.left)}" if self.area.left > 1 else ""
+        title = f", {self.title!r:.70}" if self.title else ""
         return f"{counted(self.rows, 'row')} from row {self.area.top:,}{column}{title}"
 
 
-def pick_table(source: str, tables: Sequence[Table], number: int) -> Area:
+def pick_table(source: str, tables: Sequence[FoundTable], number: int) -> Area:
     """Return where the table of a given number lies."""
     if len(tables) <= 1 and number == 1:
         return Area()
@@ -62,7 +62,7 @@ def pick_table(source: str, tables: Sequence[Table], number: int) -> Area:
     return tables[number - 1].area
 
 
-def are_several(tables: Sequence[Table]) -> bool:
+def are_several(tables: Sequence[FoundTable]) -> bool:
     """Tell several tables from one that stands under lines of details, such as ``N,516``."""
     for above in tables[:-1]:
         is_lesser = not tables[-1].is_narrow or tables[-1].has_header > above.has_header
@@ -71,7 +71,7 @@ def are_several(tables: Sequence[Table]) -> bool:
     return False
 
 
-def refuse_several(source: str, tables: Sequence[Table]) -> None:
+def refuse_several(source: str, tables: Sequence[FoundTable]) -> None:
     """List the tables of a file that has more than one."""
     if are_several(tables):
         raise InputError(
@@ -80,9 +80,11 @@ def refuse_several(source: str, tables: Sequence[Table]) -> None:
         )
 
 
-def _listing(source: str, tables: Sequence[Table]) -> str:
+def _listing(source: str, tables: Sequence[FoundTable]) -> str:
     lines = [f"  {source}#{i}  {table}" for i, table in enumerate(tables[:_LISTED_TABLES], 1)]
-    return "\n".join(lines + ["  and so on"] * (len(tables) > _LISTED_TABLES))
+    if len(tables) > _LISTED_TABLES:
+        lines.append("  and so on")
+    return "\n".join(lines)
 
 
 class _Row(NamedTuple):
@@ -118,15 +120,15 @@ class _Run:
         """A single row is only a title with a number in it, unless it has a header."""
         return self.rows > 1 or (self.header is not None and len(self.first.value_columns) > 1)
 
-    def table(self, top: int, bottom: int) -> Table:
+    def table(self, top: int, bottom: int) -> FoundTable:
         header = self.header
         titles = [row for row in self.above if row is not header] or self.above
         title = " ".join(titles[-1].entries) if titles else ""
         is_narrow = max(len(self.first.value_columns), len(self.last.value_columns)) < 2
-        return Table(Area(top, bottom), self.rows, title, header is not None, is_narrow)
+        return FoundTable(Area(top, bottom), self.rows, title, header is not None, is_narrow)
 
 
-def tables_in_rows(rows: NumberedRows, separator: str) -> list[Table]:
+def tables_in_rows(rows: NumberedRows, separator: str) -> list[FoundTable]:
     """Find the tables that have their own headers or titles, in rows of any number."""
     runs: list[_Run] = []
     words: deque[_Row] = deque(maxlen=PREAMBLE_ROWS)
@@ -138,7 +140,7 @@ def tables_in_rows(rows: NumberedRows, separator: str) -> list[Table]:
         if not _has_values(row, separator, runs[-1] if runs else None):
             words.append(row)
             continue
-        if runs and not (words and _part_tables(list(words), runs[-1], row)):
+        if runs and not (words and _starts_new_table(list(words), runs[-1], row)):
             runs[-1].last, runs[-1].rows = row, runs[-1].rows + 1
         else:
             runs.append(_Run(_top(list(words), row), list(words), row, row))
@@ -173,7 +175,7 @@ def _header_among(words: list[_Row], values: _Row) -> _Row | None:
     return None
 
 
-def _part_tables(words: list[_Row], run: _Run, values: _Row) -> bool:
+def _starts_new_table(words: list[_Row], run: _Run, values: _Row) -> bool:
     """Tell whether rows of words begin a new table, and are not damaged rows of the last."""
     header, is_apart = _header_among(words, values), any(row.after_gap for row in words)
     if header is None:
@@ -184,21 +186,21 @@ def _part_tables(words: list[_Row], run: _Run, values: _Row) -> bool:
 
 
 def _top(words: list[_Row], values: _Row) -> int:
-    """Return where a table's titles begin. What clings to the table above belongs to that."""
+    """Return where a table's titles begin. Lines right under the table above are its own."""
     header = _header_among(words, values) or values
     apart = [row for row in words if row.after_gap and row.number <= header.number]
     return (apart or words or [values])[0].number
 
 
-def tables_in_grid(grid: Grid) -> list[Table]:
+def tables_in_grid(grid: Grid) -> list[FoundTable]:
     """Find all the tables in a grid. What a package prints in several bands is one."""
     if grid.headed or len(tables := list(_tables(grid))) < 2:
         return []
-    plain = undo_printing(grid)
-    return tables if plain is grid else list(_tables(plain))
+    unprinted = undo_printing(grid)
+    return tables if unprinted is grid else list(_tables(unprinted))
 
 
-def _tables(grid: Grid) -> Iterator[Table]:
+def _tables(grid: Grid) -> Iterator[FoundTable]:
     for left, right in pairwise([1, *_side_by_side(grid), sys.maxsize]):
         side = Area(left=left, right=right - 1)
         band = grid.within(side)
@@ -218,7 +220,7 @@ def _side_by_side(grid: Grid) -> list[int]:
     ]
 
 
-def _blocks(table: Table, grid: Grid) -> list[Table]:
+def _blocks(table: FoundTable, grid: Grid) -> list[FoundTable]:
     """Split a table whose rows of values are several blocks, without headers of their own."""
     valued = np.flatnonzero(grid.numeric.any(axis=1))
     if len(valued) < 4:
@@ -231,7 +233,7 @@ def _blocks(table: Table, grid: Grid) -> list[Table]:
     ends = [*(lines[start - 1] for start in starts[1:]), table.area.bottom]
     tops = [lines[starts[0]] if starts[0] else table.area.top, *(end + 1 for end in ends[:-1])]
     return [
-        Table(replace(table.area, top=top, bottom=end), stop - start)
+        FoundTable(replace(table.area, top=top, bottom=end), stop - start)
         for top, end, (start, stop) in zip(tops, ends, pairwise([*starts, len(body)]), strict=True)
     ]
 

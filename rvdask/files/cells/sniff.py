@@ -59,7 +59,7 @@ def read_text(file: File, limit: int) -> str:
 
 
 def find_separator(lines: Sequence[str]) -> str:
-    """Return the separator that frees the most numbers and leaves the fewest run together.
+    """Return the separator that gives the most numbers, and the fewest cells with several.
 
     >>> find_separator(["1;0,25", "0,25;1"]), find_separator(["1 0,25", "0,25 1"])
     (';', ' ')
@@ -139,14 +139,16 @@ def _without_comments(lines: Iterator[str], separator: str) -> Iterator[str]:
     """Empty the comments, except for a header that `numpy.savetxt` wrote as one."""
     above = ""
     for line in lines:
-        if not _is_comment(line, separator) and _has_numbers(line, separator):
-            yield from [_as_header(above, line, separator)] * bool(above)
+        is_data = not _is_comment(line, separator) and _has_numbers(line, separator)
+        if above:
+            yield _as_header(above, line, separator) if is_data else _uncommented(above, separator)
+        if is_data:
             yield line
             break
-        yield from [_uncommented(above, separator)] * bool(above)
         above = line
     else:
-        yield from [_uncommented(above, separator)] * bool(above)
+        if above:
+            yield _uncommented(above, separator)
     for line in lines:
         is_words = line.startswith("# ") and not _has_numbers(line, separator)
         yield "\n" if is_words or _is_comment(line, separator) else line

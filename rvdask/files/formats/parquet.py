@@ -71,7 +71,7 @@ def _opened(file: File) -> Iterator[Any]:
 
     with file.open() as stream, ExitStack() as stack:
         if file.remote or file.suffix != file.suffixes[-1]:
-            # The reader jumps from column to column, which only a plain local file does cheaply.
+            # The reader jumps from column to column, which only a local file does cheaply.
             copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(stream, copy, _COPIED_BYTES)
             stream = copy

@@ -230,14 +230,17 @@ def _frame(source: str, frame: Any) -> Grid | LabelledMatrix:
 def _mapping(name: str, mapping: Mapping[Any, Any]) -> Grid | LabelledMatrix:
     if not any(isinstance(entry, Mapping) or np.ndim(entry) for entry in mapping.values()):
         return _array(name, list(mapping.values()), None, _labels(mapping))
-    plain = {
+    entries = {
         str(key): {str(k): v for k, v in entry.items()} if hasattr(entry, "items") else list(entry)
         for key, entry in mapping.items()
         if hasattr(entry, "__iter__")
     }
-    if len(plain) < len(mapping) or len({len(e) for e in plain.values() if type(e) is list}) > 1:
+    if (
+        len(entries) < len(mapping)
+        or len({len(e) for e in entries.values() if type(e) is list}) > 1
+    ):
         raise InputError(f"{name}: the mapping's entries differ in length. Give each the same.")
-    return typed_grid(name, nested_cells(plain))
+    return typed_grid(name, nested_cells(entries))
 
 
 def _array(

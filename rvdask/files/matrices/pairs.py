@@ -236,7 +236,7 @@ def _collected(
     if all(re.fullmatch(r"x?[0-9]+", label) for label in labels):
         labels.sort(key=lambda label: int(label.lstrip("x")))
     check_size(len(labels))
-    _refuse_twins(source, labels, keys)
+    _refuse_misspellings(source, labels, keys)
     place = {label: i for i, label in enumerate(labels)}
     values = np.full((len(labels), len(labels)), np.nan)
     for key, number in zip(keys, numbers.tolist(), strict=True):
@@ -251,16 +251,16 @@ def _collected(
     return Pairs(source, tuple(labels), values, first_position)
 
 
-def _refuse_twins(source: str, labels: Sequence[str], keys: list[tuple[str, str]]) -> None:
+def _refuse_misspellings(source: str, labels: Sequence[str], keys: list[tuple[str, str]]) -> None:
     """Refuse what may be one label typed in two ways, unless a pair shows that they are two."""
     seen: dict[str, str] = {}
     for label in labels:
         key = re.sub(r"[\s_]|\.$", "", unicodedata.normalize("NFKC", label).casefold())
-        twin = seen.setdefault(key, label)
-        if twin != label and len(key) > 1 and {(twin, label), (label, twin)}.isdisjoint(keys):
+        other = seen.setdefault(key, label)
+        if other != label and len(key) > 1 and {(other, label), (label, other)}.isdisjoint(keys):
             raise InputError(
-                f"{source} names both {twin!r} and {label!r}. If they are one variable, spell them "
-                "alike. If they are two, list their pair, even if it is 0."
+                f"{source} names both {other!r} and {label!r}. If they are one variable, spell "
+                "them alike. If they are two, list their pair, even if it is 0."
             )
 
 

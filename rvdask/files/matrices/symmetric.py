@@ -19,10 +19,10 @@ from rvdask.files.inputs import is_path
 from rvdask.files.matrices import labelled, read_content
 from rvdask.files.matrices.pairs import Pairs, find_pairs, pairs_in_memory
 from rvdask.files.matrices.triangles import (
-    Kind,
+    MatrixKind,
     mirrored,
-    plain_labels,
     squared,
+    unnumbered_labels,
     with_unit_diagonal,
     without_numbers,
 )
@@ -34,8 +34,8 @@ class Square:
     """A full, finite matrix, and the means and sd that a paper's table gave with it.
 
     Whether it is symmetric and semidefinite is still to be judged. If it was a list of ``pairs``,
-    those know which entries were left out, and are 0 here. ``shape`` holds a table's ``skew``
-    and ``kurtosis``, which are checked only if they are used.
+    those know which entries were left out, and are 0 here. ``higher_moments`` holds a table's
+    ``skew`` and ``kurtosis``, which are checked only if they are used.
     """
 
     values: Array
@@ -43,7 +43,7 @@ class Square:
     mean: Array | None = None
     sd: Array | None = None
     pairs: Pairs | None = None
-    shape: dict[str, LabelledMatrix] = field(default_factory=dict)
+    higher_moments: dict[str, LabelledMatrix] = field(default_factory=dict)
 
     def take(self, at: list[int]) -> Square:
         """Return some of the variables."""
@@ -52,7 +52,9 @@ class Square:
         return Square(self.values[np.ix_(at, at)], labels, mean, sd)
 
 
-def read_symmetric(name: str, value: Any, kind: Kind, files: FileOptions = DEFAULT_FILES) -> Square:
+def read_symmetric(
+    name: str, value: Any, kind: MatrixKind, files: FileOptions = DEFAULT_FILES
+) -> Square:
     """Read the option ``name`` as a covariance, as correlations, or as whichever it is.
 
     >>> read_symmetric("corr", "0.1; 0.2, 0.3", "corr").values
@@ -69,7 +71,7 @@ def read_symmetric(name: str, value: Any, kind: Kind, files: FileOptions = DEFAU
     return _of_matrix(labelled(content), kind, File.at(value) if is_path(value) else None)
 
 
-def _of_pairs(pairs: Pairs, kind: Kind) -> Square:
+def _of_pairs(pairs: Pairs, kind: MatrixKind) -> Square:
     if kind == "corr" and pairs.heading.casefold() in ("cov", "covariance"):
         raise InputError(
             f"{pairs.source} is headed {pairs.heading!r}, but was given as correlations. Give it "
@@ -85,8 +87,8 @@ def _of_pairs(pairs: Pairs, kind: Kind) -> Square:
     return Square(values, pairs.labels, pairs.mean, pairs.sd, pairs)
 
 
-def _of_matrix(given: LabelledMatrix, kind: Kind, file: File | None) -> Square:
-    if kind == "cov" and _is_plain_square(given):
+def _of_matrix(given: LabelledMatrix, kind: MatrixKind, file: File | None) -> Square:
+    if kind == "cov" and _is_bare_square(given):
         check_size(len(given.values))
         return Square(given.values)
     matrix, statistics = _split_statistics(_without_subheadings(given).without_totals())
@@ -110,7 +112,7 @@ def _of_matrix(given: LabelledMatrix, kind: Kind, file: File | None) -> Square:
     height, matrix = len(matrix.values), squared(matrix, "corr" if from_paper else kind)
     if file and matrix.rows is None and len(matrix.values) > height > 1:
         _refuse_covariance(matrix)
-    shape = {key: statistics.pop(key) for key in list(statistics) if key in ("skew", "kurtosis")}
+    higher = {key: statistics.pop(key) for key in list(statistics) if key in ("skew", "kurtosis")}
     lines = {key: _statistic(key, line, len(matrix.values)) for key, line in statistics.items()}
     sd = lines.get("sd", np.sqrt(lines["variance"]) if "variance" in lines else None)
     if file and file.suffix == ".cor" and kind != "cov" and sd is None:  # As NONMEM writes it.
@@ -118,10 +120,10 @@ def _of_matrix(given: LabelledMatrix, kind: Kind, file: File | None) -> Square:
         sd = diagonal if np.any(np.abs(diagonal - 1) > ROUNDING) else None
     if from_paper or sd is not None or kind == "corr" or _shows_correlations(matrix, kind):
         matrix = with_unit_diagonal(matrix, sd)
-    return Square(mirrored(matrix), matrix.rows, lines.get("mean"), sd, shape=shape)
+    return Square(mirrored(matrix), matrix.rows, lines.get("mean"), sd, higher_moments=higher)
 
 
-def _is_plain_square(matrix: LabelledMatrix) -> bool:
+def _is_bare_square(matrix: LabelledMatrix) -> bool:
     """Tell a full, square array without labels, in which there is nothing to interpret."""
     is_bare = matrix.grid is None and matrix.rows is None and matrix.columns is None
     height, width = matrix.values.shape
@@ -211,10 +213,10 @@ def _statistic(name: str, line: LabelledMatrix, k: int) -> Array:
 
 def _is_numbered(matrix: LabelledMatrix) -> bool:
     """Tell whether a matrix has a paper's numbered labels, with only the numbers above."""
-    rows, columns = plain_labels(matrix)
+    rows, columns = unnumbered_labels(matrix)
     return rows != matrix.rows and columns is not None and is_numbering(columns)
 
 
-def _shows_correlations(matrix: LabelledMatrix, kind: Kind) -> bool:
+def _shows_correlations(matrix: LabelledMatrix, kind: MatrixKind) -> bool:
     bracketed = all("(" in matrix.text(i, i) for i in range(len(matrix.values)))
     return kind == "either" and (bracketed or bool(np.isnan(np.diag(matrix.values)).all()))

@@ -23,24 +23,24 @@ from rvdask.core.target import ROUNDING
 from rvdask.files.cells import LabelledMatrix
 
 #: What a matrix is to be read as. ``either`` goes by its diagonal.
-Kind = Literal["cov", "corr", "either"]
+MatrixKind = Literal["cov", "corr", "either"]
 
 _NUMBERED = re.compile(r"\(?(\d+)(?:[.):]\s*|\s+)(\D.*)")
 
 
-def squared(matrix: LabelledMatrix, kind: Kind) -> LabelledMatrix:
+def squared(matrix: LabelledMatrix, kind: MatrixKind) -> LabelledMatrix:
     """Return a square matrix, NaN where nothing was given, with the same labels on both sides."""
-    rows, columns = plain_labels(matrix)
+    rows, columns = unnumbered_labels(matrix)
     matrix = replace(matrix, rows=rows, columns=columns)
     by_label = (_named(rows) and _named(columns)) or set(rows or ()) == set(columns or ())
     if rows and columns and by_label and (placed := _by_label(matrix, rows, columns)):
         return placed
     named = [side for side in (rows, columns) if _named(side)]
     labels = max(named or [rows or (), columns or ()], key=lambda side: len(side or ())) or None
-    return _by_shape(matrix, checked_labels(labels, matrix.source), kind)
+    return _by_row_lengths(matrix, checked_labels(labels, matrix.source), kind)
 
 
-def plain_labels(matrix: LabelledMatrix) -> tuple[Labels | None, Labels | None]:
+def unnumbered_labels(matrix: LabelledMatrix) -> tuple[Labels | None, Labels | None]:
     """Return a matrix's labels without the numbers that tie a paper's rows to its columns."""
     rows, columns = matrix.rows, matrix.columns
     if columns and is_ordinal_numbering(columns):
@@ -84,7 +84,9 @@ def _by_label(matrix: LabelledMatrix, rows: Labels, columns: Labels) -> Labelled
     return None
 
 
-def _by_shape(matrix: LabelledMatrix, labels: Labels | None, kind: Kind) -> LabelledMatrix:
+def _by_row_lengths(
+    matrix: LabelledMatrix, labels: Labels | None, kind: MatrixKind
+) -> LabelledMatrix:
     """Place the numbers by how many each row has."""
     height, width = matrix.values.shape
     k = len(labels) if labels else max(height, width)
@@ -121,7 +123,7 @@ def _by_shape(matrix: LabelledMatrix, labels: Labels | None, kind: Kind) -> Labe
     raise _not_square(matrix, written.sum(axis=1))
 
 
-def _lacks_diagonal(matrix: LabelledMatrix, shifts: Any, kind: Kind) -> bool:
+def _lacks_diagonal(matrix: LabelledMatrix, shifts: Any, kind: MatrixKind) -> bool:
     """Tell whether the edge of an unlabelled triangle holds correlations, not the diagonal."""
     at = [(i, i - shift) for i, shift in enumerate(shifts)]
     edge = np.array([matrix.values[place] for place in at])

@@ -22,7 +22,7 @@ from rvdask.files.cells import sniff
 from rvdask.files.cells.cell import holds_number
 from rvdask.files.cells.grid import check_width
 from rvdask.files.cells.several import (
-    Table,
+    FoundTable,
     are_several,
     pick_table,
     refuse_several,
@@ -85,7 +85,7 @@ class _CellRows:
     def within(self, area: Area) -> _CellRows:
         return replace(self, read=lambda: area.cut(self.read()))
 
-    def tables(self, most_rows: int | None = None) -> list[Table]:
+    def tables(self, most_rows: int | None = None) -> list[FoundTable]:
         if not self.headed:
             with suppress(csv.Error):  # What cannot be split is refused where it is parsed.
                 return tables_in_rows(islice(self.read(), most_rows), self.separator)

@@ -279,10 +279,8 @@ def _lies_far_out(grid: Grid, i: int) -> bool:
     if len(below) < _FEWEST_ROWS:
         return False
     low, high = np.fmin.reduce(below), np.fmax.reduce(below)
-    return bool(
-        np.mean((np.maximum(low - row, row - high) > 3 * (high - low)) & (high > low))
-        > _USUAL_SHARE
-    )
+    is_far = (np.maximum(low - row, row - high) > 3 * (high - low)) & (high > low)
+    return bool(np.mean(is_far) > _USUAL_SHARE)
 
 
 def _odd_corner(grid: Grid, i: int) -> str | None:

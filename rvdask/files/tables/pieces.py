@@ -147,7 +147,7 @@ def _as_numbers(column: Any, name: str, heading: Heading) -> Any:
     cells = column.tolist()
     with suppress(TypeError, ValueError, OverflowError):  # The usual cause is a marker such as NA.
         if heading.style.decimal == "." or not any("." in str(cell) for cell in cells):
-            return pd.Series([_plain(cell) for cell in cells], column.index, np.float64)
+            return pd.Series([_bare_number(cell) for cell in cells], column.index, np.float64)
     read = read_cells(cells, heading.style, f"{heading.source}, column {name!r}")
     mixed = [text if math.isnan(x) and text not in MISSING else x for text, x in read]
     stray = {cell for cell in mixed if isinstance(cell, str)}
@@ -159,7 +159,7 @@ def _as_numbers(column: Any, name: str, heading: Heading) -> Any:
     return pd.Series(mixed, column.index, object if stray else np.float64)
 
 
-def _plain(cell: Any) -> float:
+def _bare_number(cell: Any) -> float:
     if cell is None or type(cell) in (float, int):
         return math.nan if cell is None else float(cell)
     if "_" in cell:  # Python alone reads 1_000.
