@@ -16,7 +16,7 @@ from rvdask.core.version import build
 from rvdask.engine.progress import show_pass
 from rvdask.engine.schedulers import is_local, resolve_scheduler
 from rvdask.engine.surroundings import is_in_task
-from rvdask.options import Execution
+from rvdask.options.execution import Execution
 
 if TYPE_CHECKING:
     from rvdask.engine.cluster import Cluster

@@ -18,7 +18,8 @@ from rvdask.core.transform import Parameters, Transform
 from rvdask.engine.executor import Engine
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.model.population import Population
-from rvdask.options import IN_THIS_THREAD, Options, required
+from rvdask.options import Options, required
+from rvdask.options.execution import IN_THIS_THREAD
 from rvdask.options.parsing import parse
 from rvdask.options.values import FRESH_SEEDS
 from rvdask.sampling.source import Source

@@ -10,10 +10,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, get_args
 
 from rvdask.core.errors import InputError
 from rvdask.options import values
+from rvdask.options.execution import Execution
 from rvdask.options.reading import FileOptions, Reading
 from rvdask.sampling.registry import Sampler
 
@@ -32,18 +33,6 @@ SIMPLEX_NAMES = get_args(SimplexName)
 #: An array, a table, inline text or a path, as the user gave it. `rvdask.files` reads them all.
 Data: TypeAlias = object
 Value = TypeVar("Value")
-
-
-class Execution(NamedTuple):
-    """How work runs. A field that is None takes the default of the option of its name."""
-
-    scheduler: object = None
-    workers: int | None = None
-    progress: bool | None = None
-
-
-#: Runs work in the calling thread, without showing progress.
-IN_THIS_THREAD = Execution("synchronous", progress=False)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from rvdask.options import Execution, Options
+from rvdask.options import Options
+from rvdask.options.execution import Execution
 from rvdask.pipeline.same_job import JobMatcher
 
 

@@ -14,7 +14,7 @@ from rvdask.core.layout import Block, Pieces, Tile, Tiling
 from rvdask.core.summary import merge_all
 from rvdask.core.survival import Survival
 from rvdask.engine.executor import Engine
-from rvdask.options import IN_THIS_THREAD
+from rvdask.options.execution import IN_THIS_THREAD
 from rvdask.sample.select import Rows
 from rvdask.sample.source import Supplied
 

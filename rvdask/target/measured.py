@@ -11,7 +11,8 @@ from rvdask.core.labels import Labels
 from rvdask.core.moments import Moments
 from rvdask.engine.executor import Engine
 from rvdask.files.file import File
-from rvdask.options import IN_THIS_THREAD, Options
+from rvdask.options import Options
+from rvdask.options.execution import IN_THIS_THREAD
 from rvdask.options.parsing import check_storage_options
 from rvdask.sample.groups import warn_of_pooling
 from rvdask.sample.measure import measure, measure_skew_kurtosis, open_table

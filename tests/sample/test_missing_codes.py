@@ -150,7 +150,7 @@ def test_a_correction_records_its_codes_and_keeps_those_that_it_carries(cli, out
     assert cli("correct", PATH, *flags, "-o", out).code == 0
     assert json.loads(rvdask.open(out).attrs["rvdask_job"])["na_values"] == ["-99.99"]
     assert cli("run", out, "--json").json["status"] == "unchanged"
-    assert cli("correct", PATH, *flags, "--columns", "Sizing,Tools", "-o", "x.csv").code == 0
+    assert cli("correct", PATH, *flags, "--columns", "Grain,Tools", "-o", "x.csv").code == 0
     assert pd.read_csv("x.csv")["Drink"].tolist() == FRAME["Drink"].tolist()
     assert "na_values" not in rvdask.correct(out, corr=0.1).attrs["rvdask_job"]
 
