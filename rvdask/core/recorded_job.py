@@ -56,6 +56,15 @@ class RecordedJob(Mapping[str, Any]):
         return self.get("ddof")
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """The variables, if its rows have any."""
+        return tuple(self.get("names", ()))
+
+    @property
+    def df(self) -> float | None:
+        return self.get("df")
+
+    @property
     def by(self) -> str | None:
         """The column of the groups' labels."""
         return self.get("by")

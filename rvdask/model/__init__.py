@@ -71,7 +71,7 @@ class Model(ABC):
     #: The options that it reads. Any other is refused, but for size, seed, output and execution.
     reads: ClassVar[tuple[str, ...]]
     #: Why it refuses options that its users may well try, as in "df does not apply REASON". A key
-    #: is ``NAME`` or ``NAME=VALUE``, or several of those joined by ``+`` if only they conflict.
+    #: is ``NAME`` or ``NAME=VALUE``, or several joined by ``+``, of which the first is refused.
     refuses: ClassVar[Mapping[str, str]] = {}
     #: What messages call it, as in "cov does not apply to a factor model".
     title: ClassVar[str]

@@ -57,9 +57,9 @@ class Examined:
     is_weighted: bool
 
     @property
-    def job(self) -> Mapping[str, Any]:
-        """It is empty if it is not known. An array that is known only by its digest is a dict."""
-        return self.schema.job or {}
+    def job(self) -> RecordedJob:
+        """The job, or an empty one. An array that is known only by its digest is a dict."""
+        return self.schema.job or RecordedJob({})
 
     @property
     def axes(self) -> Axes:
@@ -90,7 +90,7 @@ class Examined:
         if isinstance(value, dict):  # Of all that a digest stands for, only the identity is known.
             if name in ("mean", "sd"):
                 return None
-            identity = np.eye(len(self.job["names"]))
+            identity = np.eye(len(self.job.names))
             value = identity if digest_of(identity) == value.get("sha256") else None
         return None if value is None else np.asarray(value, np.float64)
 
@@ -110,7 +110,7 @@ class Examined:
             dtype=self.dtype,
             origin=self.origin,
             guarantee=None if self.tolerance is None else exact,
-            paired=self.job.get("antithetic", False),
+            paired=self.job.is_paired,
         )
 
     def guaranteed(self, guarantee: Guarantee[Any] | None) -> Reference:
@@ -150,7 +150,7 @@ class Examined:
 
     def elliptical(self) -> Elliptical:
         """Return the normal distribution, or the job's t, with the moments of `stated`."""
-        found, known = Elliptical.on(self.stated(), df=self.job.get("df")), self._parts
+        found, known = Elliptical.on(self.stated(), df=self.job.df), self._parts
         if known["cov"] is not None or known["corr"] is not None:
             return found
         # With few rows, the sample's own covariance is so thin in some directions that any
@@ -178,7 +178,7 @@ class Examined:
             origin += f", with {', '.join(assumed)}"
         if any(fallbacks.values()):
             origin += f", and otherwise {self.origin}"
-        found = Elliptical.on(self.reference(target.mean, target.cov), df=self.job.get("df"))
+        found = Elliptical.on(self.reference(target.mean, target.cov), df=self.job.df)
         return replace(found, names=parts.names, origin=origin)
 
     def uncorrected(

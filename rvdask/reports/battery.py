@@ -19,11 +19,11 @@ Kind = Literal["mean", "correlation", "marginal", "sum", "difference", "sum_of_s
 KINDS: tuple[Kind, ...] = get_args(Kind)
 Item = TypeVar("Item")
 
-#: So many pairs are summed, subtracted and squared: all of them, up to 7 variables.
+#: The most pairs that are summed, subtracted and squared. That is every pair of 7 variables.
 MOST_PAIRS = 21
-#: Sums and sums of squares are also taken of so many leading variables, and of all.
+#: The numbers of leading variables whose sums and sums of squares are tested, beside that of all.
 _GROUP_SIZES = (3, 5, 10, 20, 50)
-#: Past so many rows, the limiting CDF with its first corrections is within 1e-4 of the exact one.
+#: The most rows that need the exact CDF. Beyond, the corrected limiting one is within 1e-4 of it.
 _EXACT_KS_ROWS = 200
 
 
@@ -52,7 +52,7 @@ class Finding:
 
 
 def spread_evenly(items: Sequence[Item], most: int) -> list[Item]:
-    """Return all the items, or so many of them at even steps.
+    """Return all the items, or ``most`` of them at even steps.
 
     >>> spread_evenly(range(9), 3)
     [0, 4, 8]
@@ -75,7 +75,9 @@ class Selection:
         few = math.comb(joint, 2) <= MOST_PAIRS
         pairs: list[tuple[int, ...]]
         pairs = list(combinations(range(joint), 2) if few else pairwise(range(joint)))
-        sizes = [size for size in _GROUP_SIZES if size < joint] + [joint] * (joint > 2)
+        sizes = [size for size in _GROUP_SIZES if size < joint]
+        if joint > 2:
+            sizes.append(joint)
         return cls(singles, spread_evenly(pairs, MOST_PAIRS), [tuple(range(v)) for v in sizes])
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -31,12 +31,11 @@ from rvdask.sample.screening import Survey, may_have_totals
 from rvdask.sample.select import Rows, rows_as_stored
 from rvdask.sample.source import Supplied
 
-#: Of a row that is not a table's and has more entries, so many are examined.
+#: The most entries that are examined of a row that is not a table's.
 MOST_ENTRIES = 256
-Job = Mapping[str, Any]
 #: A spreadsheet that saves a workbook again keeps 15 digits.
 _SPREADSHEET_ROUNDING = 5e-15
-#: A pass's partial result is megabytes.
+#: About how many values a task's result holds, for planning how results are merged.
 _SCAN_VALUES = 2**20
 
 Part = TypeVar("Part")
@@ -123,21 +122,21 @@ def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined,
     places = _places(sample, job) if job else list(sample.picked)
     if places is None:
         remarks += ("The target recorded in the array is about other variables, and is not used.",)
-        job = {}
+        job = RecordedJob({})
     source = redacted(options.input) if isinstance(options.input, str) else "the sample"
     columns = list(sample.picked) if len(read.picked) > len(sample.picked) else None
     passes = Passes(source, rows, columns, remarks, engine, _screening(read, options))
 
-    ddof = options.ddof if options.has("ddof") else job.get("ddof", 1)
+    ddof = options.ddof if options.has("ddof") or job.ddof is None else job.ddof
     if rows.count < (least := max(ddof + 1, 2)):
         raise InputError(f"A report needs at least {least} rows, and {source} has {rows.count}.")
     dtype = "float32" if job.get("dtype") == "float32" else sample.values.dtype.name
     dtype = dtype if dtype in ("float16", "float32") else "float64"
     measure, is_file = cache(partial(passes.moments, ddof)), bool(job) and sample.is_file
-    schema = replace(sample.schema, n=rows.count, batches=None, job=RecordedJob(job) or None)
-    if is_file and schema.job and schema.job.is_exact:
+    schema = replace(sample.schema, n=rows.count, batches=None, job=job or None)
+    if is_file and job.is_exact:
         schema = replace(schema, tolerance=_after_rounding(measure(), dtype))
-    elif not (sample.store or rows.count == job.get("n")):
+    elif not (sample.store or rows.count == job.n):
         schema = replace(schema, tolerance=None)
     examined = Examined(
         schema=schema,
@@ -163,16 +162,16 @@ def _screening(sample: Sample, options: Options) -> _Screening | None:
     )
 
 
-def _whole_job(sample: Sample) -> Job:
+def _whole_job(sample: Sample) -> RecordedJob:
     """Return the job with every array that can be had. A store adds the target that it reached."""
     store, recorded = sample.store, sample.schema.job
     if recorded is None:
-        return {}
+        return RecordedJob({})
     job, find = (store.job(), store.get) if store else (recorded.with_arrays(), recorded.arrays.get)
     reached = {option: find(name) for option, name in REACHED.items()}
     if reached["cov"] is None:
-        return job
-    return {**job, **{option: np.asarray(array) for option, array in reached.items()}}
+        return RecordedJob(job)
+    return RecordedJob({**job, **{option: np.asarray(array) for option, array in reached.items()}})
 
 
 def _after_rounding(moments: MomentSummary, dtype: str) -> float:
@@ -195,7 +194,7 @@ def _batches(sample: Sample) -> tuple[Sample, tuple[str, ...]]:
     return sample, (f"The {batches:,} batches are pooled. Row r of batch b is {n} b + r.",)
 
 
-def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[str, ...]]:
+def _entries(sample: Sample, job: RecordedJob, options: Options) -> tuple[Sample, tuple[str, ...]]:
     """Keep the columns that `correct` moved, or some of a wide row's, and say so."""
     moved, width = job.get("columns"), len(sample.picked)
     if moved and not sample.store and set(moved) <= set(sample.labels):
@@ -208,11 +207,11 @@ def _entries(sample: Sample, job: Job, options: Options) -> tuple[Sample, tuple[
     return replace(sample, picked=picked), (remark,) if len(picked) < width else ()
 
 
-def _places(sample: Sample, job: Job) -> list[int] | None:
+def _places(sample: Sample, job: RecordedJob) -> list[int] | None:
     """Return where the variables are among the job's: by name or, if unnamed, by position."""
     if sample.store or model_of(job).knows_rows(dict(job), sample.axes):
         return list(sample.picked)
-    names, place = sample.names, {name: j for j, name in enumerate(job.get("names", ()))}
+    names, place = sample.names, {name: j for j, name in enumerate(job.names)}
     if all(name in place for name in names):
         return [place[name] for name in names]
     return list(range(len(names))) if len(names) == len(place) and is_numbering(names) else None

@@ -31,7 +31,7 @@ BLUE, ORANGE, RED, INK, GREY, PALE = (
     "#8a94a0",
     "#e6ebf1",
 )
-#: The marginals that are drawn: all of so many, or else those that fit worst.
+#: The most marginals that are drawn. Of more, those that fit worst are chosen.
 MOST_MARGINALS = 8
 _MOST_LABELS, _MOST_NUMBERS, _MOST_CELLS = 16, 7, 250
 #: No figure is wider than this, in inches, so that a phone can show its text. The page sets

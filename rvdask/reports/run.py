@@ -1,16 +1,18 @@
-"""The passes of a report: one to examine the rows, after one to measure them where that is needed.
+"""Making a report: one pass examines the rows.
 
-That is where there is no target, and where an exact fit may have moved a distribution that is not
-normal. Only a t without a target needs both.
+A pass measures them first if there is no target, or if an exact fit may have moved a distribution
+that is not normal. Only a t without a target needs both of those.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from rvdask.core.arrays import correlations, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
+from rvdask.core.schema import GROUP
 from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
 from rvdask.kinds import judging_model, model_of, model_type
@@ -18,13 +20,14 @@ from rvdask.model.examined import ONLY_A_DIGEST, Examined
 from rvdask.model.reference import AnyDistribution, Elliptical, Reference
 from rvdask.options import Options, in_groups
 from rvdask.options.parsing import check_storage_options
-from rvdask.pipeline.groups.options import for_each_group
+from rvdask.pipeline.groups.options import for_each_group, options_by_group
+from rvdask.pipeline.groups.saved import saved_groups
 from rvdask.pipeline.to_xarray import rows_behind
-from rvdask.reports.groups import report_options
 from rvdask.reports.input import Passes, prepare
 from rvdask.reports.result import GroupReport, Report
 from rvdask.reports.statistics import Scanner
 from rvdask.reports.verdict import Judgement
+from rvdask.sample.groups import partition
 from rvdask.sample.opening import open_sample
 from rvdask.sample.sample import Sample
 from rvdask.sample.screening import screen
@@ -74,7 +77,7 @@ def make_report(options: Options) -> Report:
 
 
 def _group_report(sample: Sample, options: Options, engine: Engine) -> GroupReport:
-    asked = report_options(sample, options, engine)
+    asked = _options_by_group(sample, options, engine)
     whole = redacted(options.input) if isinstance(options.input, str) else "the sample"
 
     def judge(label: str) -> Judgement:
@@ -85,6 +88,28 @@ def _group_report(sample: Sample, options: Options, engine: Engine) -> GroupRepo
         return replace(_judge(group, passes, own), groups=len(asked))
 
     return GroupReport(whole, dict(zip(asked, for_each_group(asked, judge), strict=True)))
+
+
+def _options_by_group(sample: Sample, options: Options, engine: Engine) -> dict[str, Options]:
+    """Return the options of each group's report, whose ``input`` is that group's rows."""
+    by = options.by or sample.schema.by or GROUP
+    is_recorded = by == sample.schema.by
+    if is_recorded and not sample.has_column(by):
+        raise InputError(
+            f"{sample.source} was made in groups, and has lost their labels, {by!r}. Keep that "
+            "coordinate, or give the values alone."
+        )
+    inputs: Mapping[str, object]
+    if sample.store and is_recorded and not options.has("weights"):
+        inputs = saved_groups(sample.store)
+    else:
+        groups = partition(sample, by, options.reading).groups
+        jobs = sample.schema.job.groups if sample.schema.job and is_recorded else {}
+        inputs = {
+            label: group.recorded_as(sample.schema.made_by(jobs[label])) if label in jobs else group
+            for label, group in groups.items()
+        }
+    return options_by_group(options.updated(by=by), engine, inputs)
 
 
 def _judge(sample: Examined, passes: Passes, options: Options) -> Judgement:
@@ -106,7 +131,7 @@ def _judge(sample: Examined, passes: Passes, options: Options) -> Judgement:
 
 def _scanned(sample: Examined, passes: Passes, reference: Reference) -> Judgement:
     scanner = Scanner(reference, sample.ddof, sample.is_weighted, passes.columns)
-    if scanner.can_refit and (sample.schema.job is None or sample.schema.job.is_exact):
+    if scanner.can_refit and (not sample.job or sample.job.is_exact):
         scanner = scanner.refitted(*passes.run("measure", scanner.measure))
     evidence, sketch = passes.run("examine", scanner.scan)
     return Judgement(passes.source, scanner, evidence, sketch)
@@ -139,7 +164,7 @@ def _reference(sample: Examined, passes: Passes, options: Options) -> Reference:
     job, given = sample.job, ", ".join(filter(options.has, _TARGET_OPTIONS))
     maker = model_of(job)
     judge = judging_model(maker, options.specified) if given else maker
-    has_other_copula = judge.has_copula and options.df not in (None, job.get("df"))
+    has_other_copula = judge.has_copula and options.df not in (None, job.df)
     examined = sample.with_job({**job, "df": options.df}) if has_other_copula else sample
     if given:
         found = judge.given_reference(examined, options, engine, given)
@@ -150,7 +175,7 @@ def _reference(sample: Examined, passes: Passes, options: Options) -> Reference:
         found = found if isinstance(found, Elliptical) else examined.elliptical()
         found = replace(found, df=options.df)
     by_moments = not maker.has_distribution and not options.has(*_DISTRIBUTION_OPTIONS)
-    if has_other_copula or ddof != job.get("ddof", ddof) or (given and not by_moments):
+    if has_other_copula or job.ddof not in (None, ddof) or (given and not by_moments):
         guarantee = None if found.is_promised else found.guarantee
         found = replace(found, guarantee=guarantee, before=None)
     if by_moments:

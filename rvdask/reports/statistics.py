@@ -48,7 +48,7 @@ class Evidence:
     sums, squares
         The weighted sums of the single scores, and of their squares.
     products
-        Those of `Scores.plain`, if there are such columns.
+        Those of `Scores.standardised`, if there are such columns.
     guaranteed
         The summary that the reference's guarantee asks for, if it has one.
     whole
@@ -239,7 +239,7 @@ class Scanner:
         span = Span(range(1), range(rows.first, rows.first + len(values)))
         guaranteed = self.reference.guaranteed_values(rows, values)
         block = Block(span, guaranteed[None], None if rows.weights is None else weights[None])
-        guarantee = self.reference.guarantee
+        guarantee, columns = self.reference.guarantee, scores.standardised
         return Evidence(
             inner=moments(~beyond),
             outer=moments(beyond),
@@ -247,7 +247,7 @@ class Scanner:
             scores=self._summary(scores.joint, rows),
             sums=weights @ single,
             squares=np.einsum("i,ij,ij->j", weights, single, single),
-            products=None if scores.plain is None else Products.of(scores.plain, weights),
+            products=None if columns is None else Products.of(columns, weights),
             guaranteed=guarantee.summarise(block) if guarantee else None,
             whole=self.reference.examine_whole(rows),
             impossible=int(np.isinf(squares[far]).sum()),

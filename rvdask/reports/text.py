@@ -16,7 +16,7 @@ from rvdask.reports.moment_errors import Defects
 from rvdask.reports.verdict import MOST_LISTED, Judgement, written
 
 BY_CONSTRUCTION = "exact by construction"
-#: The first table shows all of at most so many variables, and otherwise the smaller number.
+#: The most variables that the first table shows in full, and how many it shows of more.
 MOST_VARIABLES, _SOME_VARIABLES = 15, 10
 #: What the checks of the whole sample are called, where their JSON keys would not do.
 _CHECK_LABELS = {
@@ -42,7 +42,7 @@ def size(judged: Judgement) -> str:
     """Return the sample's size."""
     k, rank = len(judged.reference.names), len(judged.defects.eigenvalues)
     text = f"{counted(judged.moments.count, 'row')} of {counted(k, 'variable')}"
-    return text + f", rank {rank:,}" * (rank < k)
+    return f"{text}, rank {rank:,}" if rank < k else text
 
 
 def exactness(judged: Judgement) -> dict[str, str]:
@@ -99,18 +99,16 @@ def shown_variables(judged: Judgement) -> list[int]:
 
 def variable_table(judged: Judgement, shown: Sequence[int]) -> Table:
     """Return two rows for each variable: its target's figures, and the sample's."""
-    with_kurtosis = judged.reference.kurtosis is not None
-    table = [
-        ["variable", "", "mean", "sd", "skewness", *["kurtosis"] * with_kurtosis, "min", "max"]
-    ]
+    higher = ["skewness"] if judged.reference.kurtosis is None else ["skewness", "kurtosis"]
+    table = [["variable", "", "mean", "sd", *higher, "min", "max"]]
     for j in shown:
         name, scale = short_name(judged.reference.names[j]), judged.variables["achieved"].sd[j]
         for side, figures in judged.variables.items():
-            shape = [figures.skew[j], *[figures.kurtosis[j]] * with_kurtosis]
+            values = [figures.skew[j], figures.kurtosis[j]][: len(higher)]
             cells = [
                 rounded(figures.mean[j], scale),
                 rounded(figures.sd[j], figures.sd[j]),
-                *(rounded(value, 1.0, 3) for value in shape),
+                *(rounded(value, 1.0, 3) for value in values),
                 *(
                     rounded(end, min(scale, abs(end)), 3)
                     for end in (figures.min[j], figures.max[j])
@@ -200,7 +198,8 @@ def detail_table(judged: Judgement) -> Table:
     table = [["test", "of", "statistic", "p-value", "P(better)", ""]]
     for pvalue, cells in sorted(rows, key=lambda row: row[0]):
         better = f"{1 - pvalue:.3f}" if pvalue > 0.0005 else "> 0.999"
-        table.append([*cells, written(pvalue), better, "fails" * (pvalue < judged.threshold)])
+        mark = "fails" if pvalue < judged.threshold else ""
+        table.append([*cells, written(pvalue), better, mark])
     return table
 
 
@@ -244,19 +243,21 @@ def remarks(judged: Judgement) -> Iterator[str]:
         )
     if reference.expectation and not judged.exact_cov:
         columns = "ranks" if reference.expectation.ranked else "values"
-        yield (
-            f'The check "moments" tests the means, variances and correlations of the {columns}.'
-            + " A pair fails only if its Pearson correlation is off too."
-            * reference.expectation.is_implied
-        )
+        text = f'The check "moments" tests the means, variances and correlations of the {columns}.'
+        if reference.expectation.is_implied:
+            text += " A pair fails only if its Pearson correlation is off too."
+        yield text
     if pairs < math.comb(joint, 2):
         sizes = ", ".join(f"{len(group):,}" for group in scanner.selection.groups)
-        yield (
+        text = (
             f"Sums, differences and squares are tested for {pairs} pairs of neighbours, evenly "
             f"spread, and sums and squares also for the first {sizes} variables."
-            + " Every correlation is tested, but only those pairs and the worst one are listed."
-            * (joint > MOST_LISTED and not judged.exact_cov)
         )
+        if joint > MOST_LISTED and not judged.exact_cov:
+            text += (
+                " Every correlation is tested, but only those pairs and the worst one are listed."
+            )
+        yield text
     if joint > judged.most_squares:
         yield (
             f"Sums of more than {int(judged.most_squares):,} squares are left out: with so few "
@@ -266,12 +267,10 @@ def remarks(judged: Judgement) -> Iterator[str]:
         yield "Exact moments improve every fit, so the p-values tend to be high."
     if (bound := scanner.binning.bound) and scanner.selection.entries:
         likely = scanner.binning.likely_bound
-        yield (
-            "Streamed in bins, the Kolmogorov-Smirnov distances are off by at most "
-            f"{bound:.1e}"
-            + f", and for random rows by about {likely:.1e}" * (likely < bound / 2)
-            + "."
-        )
+        text = f"Streamed in bins, the Kolmogorov-Smirnov distances are off by at most {bound:.1e}"
+        if likely < bound / 2:
+            text += f", and for random rows by about {likely:.1e}"
+        yield f"{text}."
 
 
 def summary(judged: Judgement) -> str:

@@ -46,7 +46,7 @@ class Profile:
         first, second = (part._powers_about(centre, greatest - least) for part in (self, other))
         return Profile(least, greatest, centre, first + second)
 
-    def shape(self) -> Array:
+    def skew_and_kurtosis(self) -> Array:
         """Return the skewness and the excess kurtosis, shaped (2, k). A constant's are NaN."""
         return four_moments(self.powers)[2].T
 
@@ -71,7 +71,7 @@ class Figures:
     @classmethod
     def achieved(cls, moments: MomentSummary, profile: Profile) -> Figures:
         sd = np.sqrt(np.diag(moments.cov).clip(min=0))
-        skew, kurtosis = profile.shape()
+        skew, kurtosis = profile.skew_and_kurtosis()
         return cls(moments.mean, sd, skew, kurtosis, profile.least, profile.greatest)
 
     @classmethod

@@ -25,7 +25,7 @@ from rvdask.reports.variables import Figures
 
 #: The chance that a valid sample is flagged, over all of its tests together.
 LEVEL = 0.001
-#: Every correlation is tested. Up to so many variables, every one is also listed.
+#: The most variables for which every correlation is listed. All are tested in any case.
 MOST_LISTED = 20
 _WORST_ROWS = 20
 _AS_NORMAL = " It was tested as a normal sample, because no target was given."
@@ -100,7 +100,7 @@ class Judgement:
         """Where a random sample's eigenvalues mostly lie. It is known only for normal rows."""
         if not self.reference.is_normal:
             return None
-        return usual_range(len(self.defects.eigenvalues), self._unsigned_count)
+        return usual_range(len(self.defects.eigenvalues), self._free_count)
 
     @cached_property
     def exact_mean(self) -> bool:
@@ -150,7 +150,7 @@ class Judgement:
             (self._moment_check, products and not (self.exact_mean and self.exact_cov)),
         )
         checks, whole = [make() for make, applies in wanted if applies], self.evidence.whole
-        return checks + (self.reference.whole_checks(whole, self._unsigned_count) if whole else [])
+        return checks + (self.reference.whole_checks(whole, self._free_count) if whole else [])
 
     @cached_property
     def trials(self) -> int:
@@ -190,14 +190,14 @@ class Judgement:
 
     @property
     def verdict(self) -> str:
-        return self._finding + _AS_NORMAL * (not self.has_target)
+        return self._conclusion if self.has_target else self._conclusion + _AS_NORMAL
 
     @property
     def named(self) -> list[int]:
         """The variables that the verdict names."""
         names = [name for c in self.checks if c.pvalue < self.threshold for name in c.components]
-        for worst in self.failures[:1]:
-            names += worst.components if len(worst.components) <= 3 else ()
+        if self.failures and len(self.failures[0].components) <= 3:
+            names += self.failures[0].components
         return [*map(self.reference.names.index, names), *(self._largest_error or ())]
 
     @cached_property
@@ -241,7 +241,7 @@ class Judgement:
         return bool(reference.guarantee and reference.is_promised and not self._meets_guarantee)
 
     @property
-    def _finding(self) -> str:
+    def _conclusion(self) -> str:
         if self.problems:
             flagged = f"Flagged: {'; '.join(self.problems)}."
             if self._largest_error is None:
@@ -274,7 +274,8 @@ class Judgement:
         return self._meets_guarantee and isinstance(self.reference.guarantee, kind)
 
     @property
-    def _unsigned_count(self) -> float:
+    def _free_count(self) -> float:
+        """The independent rows for tests that ignore signs, in which a mirrored pair is one."""
         count = self.effective_count / (1 + self.reference.paired)
         return max(count - self.reference.lost_degrees, min(count, 2))
 
@@ -303,7 +304,7 @@ class Judgement:
             worst = divmod(int(np.abs(np.triu(corr, 1)).argmax()), len(joint))
             pairs = sorted({*pairs, worst} - {(0, 0)})
         values = np.array([corr[pair] for pair in pairs])
-        pvalues = battery.correlation_pvalue(values, self._unsigned_count)
+        pvalues = battery.correlation_pvalue(values, self._free_count)
         for (i, j), value, pvalue in zip(pairs, values.tolist(), pvalues.tolist(), strict=True):
             test = Finding("correlation", self._names(joint, (i, j)), value, pvalue)
             error = self.defects.cov_errors[joint[i], joint[j]]
@@ -314,7 +315,7 @@ class Judgement:
         distances = np.array([self.sketch.distance(i) for i in range(len(entries))])
         squared = np.array([kind == "sum_of_squares" for kind, _ in entries], bool)
         pvalues = (distances - reference.accuracy).clip(min=0)
-        for which, count in (~squared, self.effective_count), (squared, self._unsigned_count):
+        for which, count in (~squared, self.effective_count), (squared, self._free_count):
             pvalues[which] = battery.ks_pvalue(pvalues[which], count)
         for (kind, members), distance, pvalue in zip(entries, distances, pvalues, strict=True):
             if kind == "sum_of_squares" and len(members) > self.most_squares:
@@ -331,10 +332,10 @@ class Judgement:
         An exact covariance narrows that sum's spread, until with k + 1 rows it has none. Up to
         this many, the CDF moves by under a quarter of one over the root of n.
         """
-        return 2 * math.sqrt(self._unsigned_count) if self.exact_cov else math.inf
+        return 2 * math.sqrt(self._free_count) if self.exact_cov else math.inf
 
     def _count_check(self) -> Check:
-        outliers, count = self.outliers, self._unsigned_count
+        outliers, count = self.outliers, self._free_count
         found = outliers.count * count / self.moments.count
         pvalue = special.betainc(found, count - found + 1, TAIL) if found else 1.0
         problem = f"{outliers.count:,} outliers, where {outliers.expected:,.1f} are expected"
@@ -359,11 +360,11 @@ class Judgement:
 
     def _spectrum_check(self) -> Check:
         values = eigenvalues_of(self.evidence.scores.cov)
-        pvalue = battery.spectrum_pvalue(values, self._unsigned_count)
+        pvalue = battery.spectrum_pvalue(values, self._free_count)
         return Check("spectrum", pvalue, "the eigenvalues of the covariance are too far off")
 
     def _variance_check(self) -> Check:
-        single, count = self.reference.single, self._unsigned_count
+        single, count = self.reference.single, self._free_count
         squares = self.evidence.squares / self.moments.weight
         if (sd := self.reference.stated_sd) is not None:
             single, count = np.flatnonzero(sd), max(count - 1, 1)
@@ -381,12 +382,12 @@ class Judgement:
         expected, found = self.reference.expectation, self.evidence.products
         assert expected is not None
         assert found is not None
-        pvalues = expected.pvalues(found, self._unsigned_count)
+        pvalues = expected.pvalues(found, self._free_count)
         if expected.is_implied:
             # Values that were swapped to meet a Pearson target do not have the copula's ranks.
             pairs = np.ix_(expected.components, expected.components)
             own, wanted = (correlations(of.cov[pairs])[1] for of in (self.moments, self.reference))
-            of_values = np.triu(battery.fisher_pvalue(own, wanted, self._unsigned_count), 1)
+            of_values = np.triu(battery.fisher_pvalue(own, wanted, self._free_count), 1)
             pvalues[1:, 1:] = np.maximum(pvalues[1:, 1:], of_values)
         tested = np.triu(np.full(pvalues.shape, not self.exact_cov))
         tested[0, 0], tested[0, 1:] = False, not self.exact_mean

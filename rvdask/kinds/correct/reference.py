@@ -9,7 +9,7 @@ import numpy as np
 from rvdask.core.arrays import Array, correlations, outer, spearman_of_latent
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.moments import MomentSummary
-from rvdask.kinds.correct.allowances import AllowanceGuarantee, rank_table
+from rvdask.kinds.correct.guarantee import AllowanceGuarantee, rank_table
 from rvdask.kinds.correct.order import SortedColumns
 from rvdask.kinds.correct.swaps import Goal
 from rvdask.model.examined import Examined
@@ -27,7 +27,7 @@ _REMARK = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Reach:
+class _Attainable:
     """How near a sample's values can come to some correlations.
 
     Attributes
@@ -51,7 +51,7 @@ def as_given(
     n, sd, corr = moments.count, correlations(moments.cov)[0], correlations(given.cov)[1]
     if ranked:  # Without marginals, they were read as those of a normal distribution.
         corr = spearman_of_latent(corr)
-    reach = _reach(examined, given, moments, corr, ranked) if given.sd.all() else None
+    reach = _attainable(examined, given, moments, corr, ranked) if given.sd.all() else None
     if reach is None or not reach.is_met:
         return None
     has_mean = options.has("mean", "like") or bool(given.mean.any())
@@ -82,7 +82,7 @@ def as_recorded(
     if isinstance(corr := job["rank_corr" if ranked else "corr"], dict):  # It is only a digest.
         return None
     corr = np.array(corr, float)[np.ix_(places, places)]
-    if not (reach := _reach(examined, reference, moments, corr, ranked)):
+    if not (reach := _attainable(examined, reference, moments, corr, ranked)):
         return None
     remarks = tuple(remark for remark in reference.remarks if remark != NO_RANKS)
     found = replace(reference, guarantee=reach.guarantee, expectation=None, remarks=remarks)
@@ -93,9 +93,9 @@ def as_recorded(
     return found
 
 
-def _reach(
+def _attainable(
     examined: Examined, reference: Reference, moments: MomentSummary, corr: Array, ranked: bool
-) -> _Reach | None:
+) -> _Attainable | None:
     n, k, (sd, found) = moments.count, len(corr), correlations(moments.cov)
     if k < 2 or not sd.all():
         return None
@@ -117,4 +117,4 @@ def _reach(
         ddof=moments.ddof,
     )
     is_met = reference.matches(float((np.abs(goal.excess(found)) - goal.allowances).max()))
-    return _Reach(AllowanceGuarantee.within(exact, goal, range(k), ranks), is_met, gaps)
+    return _Attainable(AllowanceGuarantee.within(exact, goal, range(k), ranks), is_met, gaps)

@@ -19,7 +19,7 @@ from rvdask.core.target import Target, make_target
 from rvdask.core.transform import Parameters, Unchanged
 from rvdask.engine.executor import Engine
 from rvdask.files.store.extra_columns import ExtraColumns
-from rvdask.kinds.correct.allowances import AllowanceGuarantee, rank_table
+from rvdask.kinds.correct.guarantee import AllowanceGuarantee, rank_table
 from rvdask.kinds.correct.order import SortedColumns, reordered
 from rvdask.kinds.correct.reference import NO_RANKS, as_recorded
 from rvdask.kinds.correct.swaps import Goal, arranged

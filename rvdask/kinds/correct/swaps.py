@@ -22,17 +22,17 @@ from rvdask.sampling.streams import State, Words, load, next_uniform
 
 #: No correlation is guaranteed more closely than this, however many rows there are.
 CLOSEST = 1e-4
-#: A swap disturbs every pair that its column is in. Past so many columns, one step is out of reach,
-#: and the steps that are allowed grow as the 1.5th power of their number.
+#: The most columns whose correlations can all come within one step, since a swap disturbs every
+#: pair that its column is in. With more, the steps allowed grow as the 1.5th power of their number.
 FEW_COLUMNS = 15
 #: Once every error is within its bound, swaps go on while they help, down to this share of the
 #: closest guarantee.
-_AIM = 0.25
+_FINAL_SHARE = 0.25
 #: At a stall, the weight of a pair that is out of bounds grows by one factor, and others' fade.
 _GROWTH, _FADING = 1.3, 0.98
 #: A sweep that removes less than this share of the squared errors has stalled.
 _STALLED = 1e-3
-#: Annealing cools between these heats, in squares of the widest bound, in at most so many sweeps.
+#: The first and last temperature of annealing, in squares of the widest bound, and its most sweeps.
 _HOT, _COLD, _SWEEPS = 300.0, 0.1, 300
 
 
@@ -88,7 +88,8 @@ class Goal:
     def check_range(self, lowest: Array, highest: Array, because: str) -> None:
         """Refuse a correlation beyond those of its columns when they are sorted."""
         beyond = (self.corr < lowest - self.allowances) | (self.corr > highest + self.allowances)
-        for i, j in np.argwhere(np.triu(beyond, 1)):
+        if len(pairs := np.argwhere(np.triu(beyond, 1))):
+            i, j = pairs[0]
             raise InputError(
                 f"{self._pair(i, j)}: with {because}, the attainable range is {lowest[i, j]:.6g} "
                 f"to {highest[i, j]:.6g}. Choose a value within it."
@@ -145,7 +146,7 @@ def swap(
     """
     rows, errors = arranged(scores, order), np.array(excess, order="C")
     # The margin keeps rounding from putting a pair beyond its bound after all.
-    aim = _AIM * (min(CLOSEST, bounds.min()) if effort.work else bounds.min())
+    aim = _FINAL_SHARE * (min(CLOSEST, bounds.min()) if effort.work else bounds.min())
     bounds, (tries, work, anneals) = 0.9999 * bounds, effort
     columns = rows, order, _run_ends(scores), errors
     _search(*columns, bounds, aim, stream, tries, work // 25 if anneals else work)

@@ -18,7 +18,7 @@ from rvdask.core.layout import Layout
 from rvdask.core.recorded_job import REACHED
 from rvdask.core.target import Target, make_target, sd_of
 from rvdask.core.transform import Parameters, Transform
-from rvdask.kinds.correct.allowances import ALLOWANCES, AllowanceGuarantee, rank_table
+from rvdask.kinds.correct.guarantee import ALLOWANCES, AllowanceGuarantee, rank_table
 from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
 from rvdask.kinds.marginals.discrete.transform import DiscreteTransform

@@ -72,8 +72,8 @@ class Gaussian(Model):
 
     def with_tail(self, options: Options) -> Self:
         """Return this model with its rows aimed at any tail that the options ask for."""
-        plain = replace(self, sampling=replace(self.sampling, exact=False))
-        return replace(self, sampling=self.sampling.with_tail(options, plain))
+        inexact = replace(self, sampling=replace(self.sampling, exact=False))
+        return replace(self, sampling=self.sampling.with_tail(options, inexact))
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
@@ -124,7 +124,7 @@ def inexact_sample(examined: Examined) -> Uncorrected | None:
 
     def affine() -> tuple[Array, Array]:
         job = examined.job
-        plain = Affine(make_target(job["mean"], job["cov"]), job["method"], exact=False)
-        return plain.as_affine(plain.plain_parameters())
+        inexact = Affine(make_target(job["mean"], job["cov"]), job["method"], exact=False)
+        return inexact.as_affine(inexact.plain_parameters())
 
     return examined.uncorrected("the sample that the same seed gives with exact=False", affine)

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 #: A thread holds nine matrices of this size for each level of the tree: 1 GB for 1e15 rows.
 MAX_RANK = 1000
-#: Each block pays for some factorisations, so it has so many rows for each variable, as far as
-#: so many values allow. These fix a seed's values.
+#: A block's rows for each variable, which spread the cost of its factorisations, and the most
+#: values in a block. Changing either changes a seed's values.
 _ROWS_PER_COMPONENT, _MOST_BLOCK_VALUES = 64, 2**22
 _SAMPLER = "sampler='direct'"
 

@@ -24,9 +24,9 @@ from rvdask.kinds.normal.rotations import principal_root
 from rvdask.kinds.normal.wishart import draw_statistics
 from rvdask.sampling.streams import Purpose, Streams
 
-#: A node has so many parts. More would spare factorisations, and cost memory. It fixes the values.
+#: The children of a node. More would save factorisations, cost memory, and change a seed's values.
 _FAN_OUT = 8
-#: A node's stream is numbered by its height, above so many bits of its index.
+#: The low bits of a node's stream number, which hold its index. The bits above hold its height.
 _INDEX_BITS = 48
 
 
@@ -66,15 +66,15 @@ class Split:
         return Share(count, shift, factor @ self._matrix)
 
 
-class _Path(threading.local):
+class _RecentSplits(threading.local):
     """A thread's last split at each height, with its batch and index. Nearby blocks share them."""
 
     def __init__(self) -> None:
         self.root: Array | None = None
         self.splits: dict[int, tuple[int, int, Split]] = {}
 
-    def __reduce__(self) -> tuple[type[_Path], tuple[()]]:
-        return _Path, ()
+    def __reduce__(self) -> tuple[type[_RecentSplits], tuple[()]]:
+        return _RecentSplits, ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class Direct(Transform[MomentSummary]):
     blocks: Tiling
     streams: Streams
     basis: str = "fixed"
-    _path: _Path = field(default_factory=_Path, init=False)
+    _path: _RecentSplits = field(default_factory=_RecentSplits, init=False)
 
     exact = False  # The result is exact, and the fit measures nothing.
 
@@ -150,7 +150,7 @@ class Direct(Transform[MomentSummary]):
 
 
 def _is_well_conditioned(share: Share) -> bool:
-    """Tell whether so many raw rows are sure to have a scatter that Cholesky's method can whiten.
+    """Tell whether a share's raw rows are enough for Cholesky's method to whiten them safely.
 
     Its condition number is then about 34 at most, and the chance of 1,000 is negligible.
     """

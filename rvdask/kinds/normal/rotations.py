@@ -16,8 +16,7 @@ from rvdask.core.arrays import Array, diagonal, reciprocal
 from rvdask.core.axes import fixed_axes, independent_first
 from rvdask.core.spectrum import Spectrum
 
-#: So few columns of a point set are too even for symmetric whitening to bias them. They keep
-#: it, and with it the values that their seeds have always given.
+#: A point set with at most this many columns is even enough for symmetric whitening.
 _EVEN_COLUMNS = 4
 #: The names in `ROTATIONS` that give a target of full rank its Cholesky factor.
 TRIANGULAR = ("cholesky", "lapack-cholesky")

@@ -24,7 +24,7 @@ _THINNEST = 1e-10
 
 
 def least_exact_rows(directions: int, antithetic: bool) -> tuple[int, str]:
-    """Return the fewest rows that span so many directions about their mean, and the reason."""
+    """Return the fewest rows that span ``directions`` about their mean, and the reason."""
     if antithetic and directions > 1:
         return 2 * directions, "a mirrored pair spans only one direction"
     return directions + 1, "centring uses one degree of freedom"

@@ -104,16 +104,16 @@ class Sampling:
             basis=options.basis,
         )
 
-    def with_tail(self, options: Options, plain: Model) -> Sampling:
+    def with_tail(self, options: Options, inexact: Model) -> Sampling:
         """Return this with its rows aimed at any tail that the options ask for.
 
-        ``plain`` is the model without a tail and with ``exact=False``, whose map a pilot explores.
+        ``inexact`` is the model with no tail and ``exact=False``, whose map a pilot explores.
         """
         if not options.has(*TAIL_OPTIONS):
             return self
         from rvdask.kinds.normal.tail import find_tail
 
-        return replace(self, tail=find_tail(options, plain))
+        return replace(self, tail=find_tail(options, inexact))
 
     @property
     def source(self) -> Source:
@@ -201,7 +201,7 @@ def check_batches(options: Options) -> None:
 
 
 def check_drawable(options: Options, n: int, k: int) -> None:
-    """Refuse what no other check's advice on n would mend, for rows of k raw variables."""
+    """Refuse what must be refused before any advice on n, for rows of k raw variables."""
     if options.method == "reorder":
         raise InputError(
             "method='reorder' belongs to correct, which has a sample to reorder. To draw one "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from rvdask.core.errors import InputError
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Sizing
 from rvdask.core.target import MAX_COMPONENTS, Target, default_names, spectrum_of
-from rvdask.core.text import counted
 from rvdask.engine.executor import Engine
 from rvdask.files.inputs import single_number
 from rvdask.kinds.normal.rotations import principal_root
@@ -30,11 +29,15 @@ from rvdask.kinds.normal.sampling import (
 from rvdask.kinds.paths.bias import path_bias_warning
 from rvdask.kinds.paths.bridge import Bridge
 from rvdask.kinds.paths.guarantee import PathGuarantee, checked_guarantee
+from rvdask.kinds.paths.population import (
+    PathPopulation,
+    check_path_size,
+    directions_spanned,
+    read_process,
+)
 from rvdask.kinds.paths.process import Process
-from rvdask.kinds.paths.times import as_recorded, check_path_size, read_process
 from rvdask.kinds.paths.transform import PathTransform
 from rvdask.model import Model, layout_of, streams_of
-from rvdask.model.population import Details, Population
 from rvdask.options import Options, in_groups
 from rvdask.sampling.registry import POINT_SETS
 from rvdask.sampling.source import Source
@@ -44,43 +47,10 @@ if TYPE_CHECKING:
     from rvdask.model.examined import Examined
     from rvdask.model.reference import Reference
 
-#: n quasi-random points serve about so many times sqrt(n) columns. Later ones make an average no
+#: n quasi-random points fill up to this multiple of sqrt(n) columns. Later ones make an average no
 #: more precise, and some pairs of them correlate strongly, which would show between distant times.
 _REACH = 5
 _NOT_READ = {"given", "method", "flip", "df"}
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class PathPopulation(Population[Target]):
-    """A process whose target is that of one unit of time or, if it is stationary, of every time."""
-
-    process: Process
-
-    @property
-    def title(self) -> str:
-        times = self.process.times
-        span = f"{counted(len(times), 'time')} from {times[0]:g} to {times[-1]:g}"
-        return f"The paths are {self.process.description}, at {span}"
-
-    @property
-    def settings(self) -> Job:
-        return self._process_options | super().settings
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return self._process_options | super().options
-
-    def details(self, ddof: int) -> Details:
-        """Say how many exact paths there must be, or refuse a target that none can meet."""
-        checked_guarantee(self.process, self.target, ddof=ddof, dtype="float64", exact=True)
-        times = len(self.process.times)
-        least = max(least_rows(times, self.target.rank), ddof + 1)
-        sentence = f"{self.title}. To be exact they need n={least} or more."
-        return Details({"times": times, "least_n": least}, [sentence])
-
-    @property
-    def _process_options(self) -> Job:
-        return {"times": as_recorded(self.process.times), "autocorr": self.process.autocorr}
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,22 +161,8 @@ class Paths(Model):
         return self.population.settings | self.sampling.settings | {"method": None}
 
 
-def least_rows(times: int, rank: int) -> int:
-    """Return the fewest unpaired paths that can be exact.
-
-    >>> least_rows(1, 5), least_rows(252, 5)
-    (6, 16)
-    """
-    return least_exact_rows(_directions(times, rank), antithetic=False)[0]
-
-
-def _directions(times: int, rank: int) -> int:
-    """Return the most that one correction spans: those of a time, and of two others."""
-    return min(times, 3) * rank
-
-
 def _sampling(options: Options, n: int, times: int, rank: int) -> Sampling:
-    width, directions = times * max(rank, 1), _directions(times, rank)
+    width, directions = times * max(rank, 1), directions_spanned(times, rank)
     check_drawable(options, n, width)
     least, spare = least_exact_rows(directions, options.antithetic)
     enough = _enough_rows(options, max(n, least), width, directions) if options.exact else n

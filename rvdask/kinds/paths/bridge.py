@@ -23,7 +23,7 @@ from rvdask.core.axes import fixed_axes
 from rvdask.core.jit import kernel
 from rvdask.kinds.paths.process import Process
 
-#: The nodes of so many levels, which are 64, are turned onto their principal axes.
+#: The first levels, whose 64 nodes are turned onto their principal axes.
 _COARSE_LEVELS = 7
 
 

@@ -25,11 +25,11 @@ from rvdask.core.summary import Summary
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.paths.bridge import Bridge
 
-#: A pass measures as many levels as fit into a summary of so many values, and at least one.
+#: The most values in a pass's summary. A pass measures as many levels as fit, and at least one.
 _SUMMARY_VALUES = 2**22
-#: All the passes together may magnify the rounding errors of their sums by so much.
+#: The largest factor by which all the passes together may magnify rounding errors.
 _MOST_GROWTH = 256.0
-#: What lets a first stage whiten a variance that rounding has lost. The second makes up for it.
+#: Lets the first stage whiten a variance that rounding has lost. The second stage undoes it.
 _JITTER = 1e-13
 
 

@@ -40,14 +40,14 @@ class Scores:
         Columns that are each standard normal, or None if ``joint`` serves.
     impossible
         The rows that the distribution cannot give.
-    plain
+    standardised
         The columns that `Reference.expectation` is about, if there is one.
     """
 
     joint: Array
     single: Array | None
     impossible: Mask
-    plain: Array | None = None
+    standardised: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -189,7 +189,7 @@ class Reference:
 
     @staticmethod
     def thinnest(rounding: float, count: int) -> float:
-        """Return the share of variance below which so many rows would show rounding as excess."""
+        """Return the share of variance below which ``count`` rows would show rounding as excess."""
         return min((rounding**2 + _THINNEST) * math.sqrt(count), 0.01)
 
     @property
@@ -227,8 +227,8 @@ class Reference:
     def scores(self, rows: RowBatch, values: Array) -> Scores:
         """Score some rows. ``values`` are the entries that are examined, as float64."""
         expected = self.expectation
-        plain = expected.standardised(values[:, expected.components]) if expected else None
-        return Scores(values[:, :0], None, np.zeros(len(values), bool), plain)
+        columns = expected.standardised(values[:, expected.components]) if expected else None
+        return Scores(values[:, :0], None, np.zeros(len(values), bool), columns)
 
     def cdf(self, component: int, x: Array) -> Array:
         """Return the probability that a variable is at most ``x``, or NaN if it is not known."""
@@ -307,7 +307,7 @@ class AnyDistribution(Reference):
 
     def scores(self, rows: RowBatch, values: Array) -> Scores:
         white, found = self.whitener.whiten(values), super().scores(rows, values)
-        return Scores(white, values[:, :0], found.impossible, found.plain)
+        return Scores(white, values[:, :0], found.impossible, found.standardised)
 
 
 def normal_radii(white: Array, df: float) -> Array:

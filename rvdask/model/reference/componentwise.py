@@ -104,8 +104,8 @@ class Componentwise(Reference):
         joint = self._unlinked(linked)
         if (expected := self.expectation) is None:
             return Scores(joint, single, impossible)
-        plain = ranks if expected.ranked else values[:, expected.components]
-        return Scores(joint, single, impossible, expected.standardised(plain))
+        tested = ranks if expected.ranked else values[:, expected.components]
+        return Scores(joint, single, impossible, expected.standardised(tested))
 
     def cdf(self, component: int, x: Array) -> Array:
         marginal = self.marginals[component]

@@ -13,10 +13,9 @@ import numpy as np
 
 from rvdask.core.arrays import Array, Indices, correlations, outer, reciprocal
 
-#: Where a column's range is not known, it is taken as so many times what the sample shows, and
-#: as at least so many sd.
+#: An unknown range is taken as this multiple of the sample's, and as at least this many sd.
 _WIDENING, _LEAST_REACH = 1.5, 4.0
-#: Values are held within so many sd, so that their fourth powers can be summed.
+#: Values are clipped at this many sd, so that their fourth powers can be summed.
 _FARTHEST = 1e50
 
 

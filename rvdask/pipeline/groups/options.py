@@ -16,7 +16,6 @@ from rvdask.target.measured import open_like
 
 Result = TypeVar("Result")
 
-#: The column of labels, unless ``by`` names it.
 #: A group that gives one of these does not inherit those that it excludes.
 _EXCLUDES = {"cov": ("sd", "corr", "rank_corr"), "corr": ("rank_corr",), "rank_corr": ("corr",)}
 
@@ -96,6 +95,6 @@ def for_each_group(labels: Collection[str], work: Callable[[str], Result]) -> li
                 told.setdefault(message, {})[label] = None
     finally:
         for (tell, text), groups in told.items():
-            which = f"In the group{'s' * (len(groups) > 1)} {listed(groups)}: "
+            which = f"In the {'groups' if len(groups) > 1 else 'group'} {listed(groups)}: "
             tell(text if len(groups) == len(labels) else which + text)
     return results

@@ -1,21 +1,78 @@
-"""From the options ``times`` and ``autocorr`` to a checked process."""
+"""The population of paths: a target, and the process of ``times`` and ``autocorr``."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rvdask.core.arrays import Array, frozen
 from rvdask.core.errors import InputError
+from rvdask.core.job import Job
+from rvdask.core.target import Target
+from rvdask.core.text import counted
 from rvdask.files.inputs import single_number, source_of
 from rvdask.files.matrices import read_vector
+from rvdask.kinds.normal.row_counts import least_exact_rows
+from rvdask.kinds.paths.guarantee import checked_guarantee
 from rvdask.kinds.paths.process import Process, process_at
+from rvdask.model.population import Details, Population
 from rvdask.options import Options, required
 
+#: The most values in one path.
 MAX_VALUES = 1_000_000
 #: The most entries in the covariances of all the times, which a task holds several times over.
 MAX_COVARIANCES = 2**24
 #: Past this, sums of the times' squares could leave float64's range.
 _LARGEST_TIME = 1e100
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PathPopulation(Population[Target]):
+    """A process whose target is that of one unit of time or, if it is stationary, of every time."""
+
+    process: Process
+
+    @property
+    def title(self) -> str:
+        times = self.process.times
+        span = f"{counted(len(times), 'time')} from {times[0]:g} to {times[-1]:g}"
+        return f"The paths are {self.process.description}, at {span}"
+
+    @property
+    def settings(self) -> Job:
+        return self._process_options | super().settings
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self._process_options | super().options
+
+    def details(self, ddof: int) -> Details:
+        """Say how many exact paths there must be, or refuse a target that none can meet."""
+        checked_guarantee(self.process, self.target, ddof=ddof, dtype="float64", exact=True)
+        times = len(self.process.times)
+        least = max(least_rows(times, self.target.rank), ddof + 1)
+        sentence = f"{self.title}. To be exact they need n={least} or more."
+        return Details({"times": times, "least_n": least}, [sentence])
+
+    @property
+    def _process_options(self) -> Job:
+        return {"times": as_recorded(self.process.times), "autocorr": self.process.autocorr}
+
+
+def least_rows(times: int, rank: int) -> int:
+    """Return the fewest unpaired paths that can be exact.
+
+    >>> least_rows(1, 5), least_rows(252, 5)
+    (6, 16)
+    """
+    return least_exact_rows(directions_spanned(times, rank), antithetic=False)[0]
+
+
+def directions_spanned(times: int, rank: int) -> int:
+    """Return the most directions that one correction spans: those of a time, and of two others."""
+    return min(times, 3) * rank
 
 
 def read_process(options: Options) -> Process:
