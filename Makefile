@@ -10,7 +10,7 @@ run: $(VENV)/.has-base
 
 # Idle BLAS threads would otherwise spin, on the cores that the other test processes need.
 test: $(VENV)/.has-test
-	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -n auto --maxprocesses 8 $(ARGS)
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -5,6 +5,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from catalog import OPTIONAL, PRESENT
 from dask.system import CPU_COUNT
 from hypothesis import settings
 
@@ -14,6 +15,10 @@ SHARED = Path(__file__).parents[2] / "shared"
 
 # S3 clients must never look for a cloud's metadata address.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+# Every kind has an examples.py, which `catalog` imports. Its tests go with it if it is left out.
+collect_ignore_glob = ["kinds/*/examples.py"]
+collect_ignore = [f"kinds/{kind}" for kind in OPTIONAL if kind not in PRESENT]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -29,6 +34,15 @@ def pytest_collection_finish():
     """Spare each garbage collection the libraries and the tests, which live to the end."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(50_000)  # Numba's compiler and matplotlib make objects by the million.
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_wait_for_the_disk():
+    """Only a power cut could tell. The runs in processes of their own do flush."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", os.fstat)
+        yield
 
 
 def shared(name):

@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pytest
-from cases import JOBS
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact
 from scipy import stats
@@ -15,25 +14,12 @@ from rvdask import Distribution, InputError, generate
 MOMENTS = {"mean": [1, 2], "sd": [1, 3], "corr": 0.5}
 SKEWED = [{"distribution": "lognormal", "mean": 1, "sd": 0.5}, stats.gamma(3)]
 HISTOGRAM = stats.rv_histogram(([1, 3, 2], [0, 1, 2, 3]))
-STATED = {
-    "normal": MOMENTS,
-    "conditioned": {"k": 3, "corr": 0.5, "given": {"x0": 1}},
-    "t of a table": {"like": JOBS / "returns.csv", "df": 5},
-    "marginals": {"marginals": SKEWED, "corr": 0.3},
-    "t copula": {"marginals": SKEWED, "rank_corr": 0.3, "df": 5},
-    "an undescribed marginal": {"marginals": [HISTOGRAM] * 2, "corr": 0.3},
-    "twin": {"like": JOBS / "returns.csv", "marginals": "empirical"},
-    "four_moments": MOMENTS | {"skew": [1, None]},
-    "factors": {"loadings": [[0.5], [0.6], [0.7]], "df": 6},
-    "paths": MOMENTS | {"times": [0.5, 1, 3], "autocorr": 0.8},
-}
 
 
-@pytest.mark.parametrize("name", STATED)
-def test_it_draws_what_its_keywords_do(name):
-    draw = rvdask.paths if name == "paths" else generate
-    distribution = pickle.loads(pickle.dumps(Distribution(**STATED[name])))
-    found, expected = draw(200, like=distribution, seed=1), draw(200, **STATED[name], seed=1)
+def test_it_holds_a_marginal_that_no_job_can_describe():
+    stated = {"marginals": [HISTOGRAM] * 2, "corr": 0.3}
+    distribution = pickle.loads(pickle.dumps(Distribution(**stated)))
+    found, expected = generate(200, like=distribution, seed=1), generate(200, **stated, seed=1)
     assert_array_equal(found, expected)
     assert found.attrs == expected.attrs
     assert len(repr(distribution).splitlines()) < 8
@@ -59,7 +45,7 @@ def test_it_stands_without_its_file(tmp_path):
 def test_an_option_beside_it_replaces_that_part():
     x = generate(100, like=Distribution(**MOMENTS), corr=-0.5)
     assert_exact(x, [1, 2], [[1, -1.5], [-1.5, 9]])
-    x = generate(500, like=Distribution(**STATED["t copula"]), corr=0.6, seed=1)
+    x = generate(500, like=Distribution(marginals=SKEWED, rank_corr=0.3, df=5), corr=0.6, seed=1)
     assert_allclose(np.corrcoef(x.T)[0, 1], 0.6)
     assert x.min() > 0
 
@@ -72,7 +58,7 @@ def test_groups_may_each_have_one():
 
 
 def test_a_report_tests_against_it_and_a_correction_takes_its_moments():
-    skewed = Distribution(**STATED["marginals"])
+    skewed = Distribution(marginals=SKEWED, corr=0.3)
     rows = generate(2000, like=skewed, exact=False, seed=1).values
     normal = generate(2000, like=skewed.target, exact=False, seed=1).values
     assert rvdask.report(rows, like=skewed).ok

@@ -7,14 +7,14 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from catalog import OPTIONAL, PRESENT, kinds_in, needs
 
 import rvdask
-from rvdask.kinds import KINDS
 from rvdask.options import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-JOBS = sorted(path.name for path in (ROOT / "jobs").glob("*.toml"))
+JOBS = sorted((ROOT / "jobs").glob("*.toml"))
 #: A job of more rows than this is planned at its own size, and run at this one.
 MOST_ROWS = 100_000
 
@@ -24,16 +24,30 @@ def beside_jobs(cli):
     shutil.copytree(ROOT / "jobs", "jobs")
 
 
+def blocks_of(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def code_of(page):
+    """Return the code that a page runs, with that of the job files which it names."""
+    code = "".join(block for language, block in blocks_of(page) if language in ("python", "bash"))
+    return code + "".join(job.read_text() for job in JOBS if f"jobs/{job.name}" in code)
+
+
+def case(path, code):
+    return pytest.param(path, marks=needs(*kinds_in(code)), id=path.name)
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.usefixtures("beside_jobs")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli):
-    text, namespace = page.read_text(), {}
-    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.M | re.S):
+@pytest.mark.parametrize("page", [case(page, code_of(page)) for page in PAGES])
+def test_a_pages_examples_run(page, cli):
+    namespace = {}
+    for language, block in blocks_of(page):
         if language == "python":
             exec(compile(block, page.name, "exec"), namespace)
         elif language == "toml":
@@ -45,17 +59,21 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, cli):
                     re.search(r"# exit (\d)", line),
                 )
                 assert ran.code == (int(wanted[1]) if wanted else 0), (line, ran.err)
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = page.parent / path if path else page
         assert linked.exists(), path
         assert not anchor or anchor in anchors(linked), (path, anchor)
 
 
 @pytest.mark.usefixtures("beside_jobs")
-@pytest.mark.parametrize("name", JOBS)
-def test_a_ready_job_runs(name, cli):
-    job = tomllib.loads(Path("jobs", name).read_text())
-    run = ["run", f"jobs/{name}", "--json"]
+@pytest.mark.parametrize("path", [case(job, job.read_text()) for job in JOBS])
+def test_a_ready_job_runs(path, cli):
+    job = tomllib.loads(path.read_text())
+    run = ["run", f"jobs/{path.name}", "--json"]
     if job.get("command") == "estimate":
         assert cli(*run, "--dry-run").json["status"] == "planned"
         found = cli(*run).json
@@ -84,5 +102,7 @@ def test_the_manual_lists_every_option_and_every_page():
 def test_the_architecture_names_real_paths_and_every_kind():
     text, package = (ROOT / "docs/architecture.md").read_text(), ROOT / "rvdask"
     paths = set(re.findall(r"`([a-z_/]+(?:\.py|\.md|/))`", text))
+    left_out = tuple(f"kinds/{kind}/" for kind in OPTIONAL if kind not in PRESENT)
+    paths = {path for path in paths if not path.startswith(left_out)}
     assert [p for p in paths if not (package / p).exists() and not (ROOT / p).exists()] == []
-    assert {f"kinds/{kind}/" for kind in KINDS} <= paths
+    assert {f"kinds/{kind}/" for kind in PRESENT} <= paths

@@ -7,15 +7,27 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from catalog import kinds_in, needs
 from numpy.testing import assert_allclose
 from oracle import snapshot
 
 import rvdask
 
 RELEASES = Path(__file__).parent / "releases"
+
+
+def job_in(store):
+    return json.loads((store / "zarr.json").read_text(encoding="utf-8"))["attributes"]["rvdask_job"]
+
+
 #: Each archived store, as its archive and its name.
 STORES = [
-    pytest.param(archive, entry.name, id=f"{archive.stem}/{entry.name}")
+    pytest.param(
+        archive,
+        entry.name,
+        id=f"{archive.stem}/{entry.name}",
+        marks=needs(*kinds_in(job_in(entry))),
+    )
     for archive in sorted(RELEASES.glob("*.zip"))
     for entry in zipfile.Path(archive).iterdir()
     if entry.suffix == ".zarr"

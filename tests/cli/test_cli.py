@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import COV
+from catalog import marked, needs
 from numpy.testing import assert_array_equal
 from oracle import assert_exact, max_error, read
 
@@ -23,13 +24,13 @@ from rvdask.options.signatures import options_of
 
 GENERATE = ["generate", "-n", "1e3", "--cov", "7,-3,0;-3,7,0;0,0,1", "--seed", 1, "-o", "s.zarr"]
 FUNCTIONS = {
-    "generate": rvdask.generate,
-    "correct": rvdask.correct,
-    "simplex": rvdask.probability_vectors,
-    "markov": rvdask.transition_matrices,
-    "verify": rvdask.verify,
-    "report": rvdask.report,
-    "check": rvdask.read_target,
+    "generate": "generate",
+    "correct": "correct",
+    "simplex": "probability_vectors",
+    "markov": "transition_matrices",
+    "verify": "verify",
+    "report": "report",
+    "check": "read_target",
 }
 
 
@@ -90,9 +91,10 @@ def test_a_job_files_paths_are_relative_to_it(cli, tmp_path):
     assert "Did you mean 'seed'" in cli("run", "jobs/job.toml", "--set", "sed=2").err
 
 
-@pytest.mark.parametrize("command", FUNCTIONS)
+@pytest.mark.parametrize("command", marked(FUNCTIONS))
 def test_an_option_has_one_name_everywhere(cli, command):
-    text, function = cli(command, "--help").out.replace("[no-]", ""), FUNCTIONS[command]
+    text = cli(command, "--help").out.replace("[no-]", "")
+    function = getattr(rvdask, FUNCTIONS[command])
     for name in options_of(function):
         assert ("-" if len(name) == 1 else "--") + name.replace("_", "-") in text
         assert f"\n{name} : " in function.__doc__
@@ -131,6 +133,10 @@ def test_the_example_in_a_help_runs(name, cli):
 def test_a_help_leaves_out_what_belongs_to_other_commands(cli):
     assert "reorder" in cli("correct", "--help").out
     assert not re.search("reorder|paths", cli("generate", "--help").out)
+
+
+@needs("simplex")
+def test_the_help_of_probabilities_leaves_out_what_belongs_to_others(cli):
     assert not re.search("transition|batches|covariance", cli("simplex", "--help").out)
 
 

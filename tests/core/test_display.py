@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from catalog import can_run, needs
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -38,6 +39,7 @@ def test_moments_print_their_names_and_any_shapes(frame):
     assert_allclose(np.array(first.split()[1:5], float), expected, rtol=1e-3)
 
 
+@needs("factors")
 def test_a_wide_factor_model_prints_briefly_without_its_covariance():
     lines = repr(read_target(loadings=0.6, k=20_000)).splitlines()
     assert lines[0] == "Target of 20,000 variables on 1 factor"
@@ -59,7 +61,8 @@ def test_a_verification_prints_its_problems_and_the_remedy(out):
 def test_names_stay_text(frame):
     loadings = pd.DataFrame(np.eye(3) / 2, HOSTILE, HOSTILE)
     named = frame.set_axis(HOSTILE, axis=1)
-    for result in read_target(names=HOSTILE), moments(named), read_target(loadings=loadings):
+    targets = filter(can_run, [{"names": HOSTILE}, {"loadings": loadings}])
+    for result in moments(named), *(read_target(**target) for target in targets):
         page = result._repr_html_()
         assert "&lt;script&gt;alert(1)" in page
         assert "<script" not in page
@@ -82,11 +85,13 @@ def test_a_result_serves_as_like(make, frame):
         rvdask.correct(like, sd=1)
 
 
+@needs("factors")
 def test_a_factor_model_serves_as_like():
     found = read_target(like=read_target(loadings=[[0.6], [0.5]]))
     assert_allclose(found.cov, [[1, 0.3], [0.3, 1]], rtol=1e-14)
 
 
+@needs("four_moments")
 def test_the_shapes_of_like_are_matched_on_request(frame):
     like = moments(frame, match=4)
     x = generate(500, like=like, match=4, seed=1)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.stats
+from catalog import needs
 
 import rvdask
 
@@ -22,12 +23,15 @@ def two_values(size):
     [
         lambda size: rvdask.generate(50, sd=[size, 1]),
         lambda size: rvdask.generate(50, like=X, sd=size),
-        lambda size: rvdask.generate(50, loadings=[[0.5], [0.5]], sd=size),
+        pytest.param(
+            lambda size: rvdask.generate(50, loadings=[[0.5], [0.5]], sd=size),
+            marks=needs("factors"),
+        ),
         lambda size: rvdask.generate(50, k=2, groups={"a": {"sd": size}}),
         lambda size: rvdask.generate(50, marginals=[{"distribution": "normal", "sd": size}]),
         lambda size: rvdask.generate(50, marginals=[scipy.stats.gamma(2, scale=size)]),
         lambda size: rvdask.generate(50, marginals=[two_values(size)]),
-        lambda size: rvdask.paths(50, 3, sd=size),
+        pytest.param(lambda size: rvdask.paths(50, 3, sd=size), marks=needs("paths")),
         lambda size: rvdask.correct(X, sd=size),
         lambda size: rvdask.correct(X * size, mean=0),
         lambda size: rvdask.moments(X * size),

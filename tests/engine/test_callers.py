@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
+from catalog import can_run
 from numpy.testing import assert_array_equal
 from processes import DEADLINE
 
@@ -46,7 +47,9 @@ def test_first_calls_of_several_threads(out):
         "estimate([1, 1], x)",
         "Report",
     ]
-    subprocess.run([sys.executable, "-c", FIRST_CALLS, *calls], check=True, timeout=DEADLINE)
+    subprocess.run(
+        [sys.executable, "-c", FIRST_CALLS, *filter(can_run, calls)], check=True, timeout=DEADLINE
+    )
 
 
 ASYMMETRIC = [[1, 0.3], [0.3 + 1e-8, 1]]

@@ -1,5 +1,6 @@
 """Jobs on ``dask scheduler`` and ``dask worker``, and what becomes of them when those fail."""
 
+import os
 import shutil
 import signal
 import socket
@@ -250,7 +251,7 @@ def test_a_scheduler_that_fails_during_the_run(cli, tmp_path, out, monkeypatch, 
         monkeypatch.setenv("RVDASK_TIMEOUT", "3")
         run = Run(*command(SMALL, out, scheduler=cluster.address))
         gate.wait()
-        cluster.scheduler.process.send_signal(number)
+        os.kill(cluster.scheduler.process.pid, number)
         stopped = run.end()
     assert stopped.code == 3
     assert f"scheduler at {cluster.address}" in stopped.json["message"]

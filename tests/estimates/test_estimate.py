@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from catalog import needs
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -259,15 +260,17 @@ def test_the_page_labels_its_log_scale_in_plain_numbers():
 @pytest.mark.parametrize(
     ("draw", "options", "are_alike"),
     [
-        (rvdask.generate, {"k": 1}, True),
-        (rvdask.generate, {"k": 1, "df": 6}, False),
-        (rvdask.generate, {"loadings": [[0.5]], "specific_sd": 1}, False),
-        (rvdask.paths, {"times": [1.0]}, True),
-        (rvdask.paths, {"times": [1.0, 2.0, 3.0]}, False),
+        ("generate", {"k": 1}, True),
+        ("generate", {"k": 1, "df": 6}, False),
+        pytest.param(
+            "generate", {"loadings": [[0.5]], "specific_sd": 1}, False, marks=needs("factors")
+        ),
+        pytest.param("paths", {"times": [1.0]}, True, marks=needs("paths")),
+        pytest.param("paths", {"times": [1.0, 2.0, 3.0]}, False, marks=needs("paths")),
     ],
 )
 def test_systematic_batches_lack_an_error_only_where_they_are_alike(draw, options, are_alike):
-    x = draw(64, **options, batches=8, exact=False, sampler="systematic", seed=1)
+    x = getattr(rvdask, draw)(64, **options, batches=8, exact=False, sampler="systematic", seed=1)
     assert (np.ptp(np.sort(x.values.reshape(8, -1)), axis=0).max() < 1e-12) == are_alike
     found = rvdask.estimate(lambda rows: rows.reshape(len(rows), -1).max(axis=1), x)
     assert np.isnan(found.mean.se) == are_alike

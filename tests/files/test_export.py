@@ -12,6 +12,7 @@ import openpyxl
 import pandas as pd
 import pyarrow.parquet
 import pytest
+from catalog import needs
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact, read
 
@@ -86,6 +87,7 @@ def test_batches_go_in_long_form(suffix, chunk_rows, tmp_path):
     assert rvdask.read_target(like=path).names == tuple(NAMES)
 
 
+@needs("simplex")
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_transition_matrices_go_in_long_form(suffix, tmp_path):
     path = tmp_path / f"s{suffix}"
@@ -124,6 +126,7 @@ def test_the_job_goes_with_the_values(store, cli):
     assert (job["seed"], job["cov"]) == (1, COV.tolist())
 
 
+@needs("simplex")
 def test_a_name_like_a_formula_stays_text(tmp_path):
     names = ["=1+1", "+x", "-y", "@SUM(A1)", '=A1&"b,c"']
     for suffix in TABLES:

@@ -9,6 +9,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from cases import FILES
+from catalog import needs
 from numpy.testing import assert_allclose, assert_array_equal
 from saving import save
 
@@ -162,6 +163,7 @@ Sources: our own figures.
 """
 
 
+@needs("simplex")
 def test_states_without_a_row_absorb(tmp_path, caplog):
     for path in (FILES / "ratings_with_nr.csv", save(tmp_path, AGENCY)):
         with caplog.at_level(logging.INFO, "rvdask"):
@@ -171,6 +173,7 @@ def test_states_without_a_row_absorb(tmp_path, caplog):
     assert caplog.text.count("no row for 'D', 'NR': taken as absorbing") == 2
 
 
+@needs("simplex")
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -187,6 +190,7 @@ def test_a_row_that_may_be_lost_is_refused(content, cause, tmp_path):
         around(save(tmp_path, content))
 
 
+@needs("simplex")
 @pytest.mark.parametrize("last", ["", ",D,,,\n", ",Final,,,\n,D,0,0,100%\n"])
 def test_a_row_without_numbers_is_not_a_state(last, tmp_path):
     top = "Ratings,,,,\n,From/to,A,B,D\n,One-year,,,\n,A,90%,9%,1%\n"
@@ -195,6 +199,7 @@ def test_a_row_without_numbers_is_not_a_state(last, tmp_path):
     assert_allclose(matrix, [[0.9, 0.09, 0.01], [0.05, 0.85, 0.1], [0, 0, 1]], rtol=0, atol=1e-5)
 
 
+@needs("simplex")
 def test_one_table_of_ratings_by_its_number():
     names, matrix = around(f"{FILES}/ratings_two_tables.xlsx#2")
     assert names == ["A", "B", "D"]

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from catalog import can_run
 
 import rvdask
 
@@ -144,6 +145,7 @@ BASES = {
     "probability_vectors": {"n": 32, "states": 4, "seed": 1},
     "transition_matrices": {"n": 32, "states": 4, "seed": 1},
 }
+BASES = {function: base for function, base in BASES.items() if can_run([function])}
 #: These say where and how a sample is made, and must change none of its values.
 DELIVERY = {
     "out",
@@ -190,9 +192,16 @@ def option_of(label):
     return label.partition("=")[0]
 
 
+def options_taken_by(function):
+    """Return a function's options, less those of any kind that has been left out."""
+    return {
+        name for name in inspect.signature(getattr(rvdask, function)).parameters if can_run([name])
+    }
+
+
 @cache
 def examples_of(function):
-    taken = inspect.signature(getattr(rvdask, function)).parameters
+    taken = options_taken_by(function)
     examples = EXAMPLES | OWN_EXAMPLES.get(function, {})
     return {label: example for label, example in examples.items() if option_of(label) in taken}
 

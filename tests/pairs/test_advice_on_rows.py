@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from catalog import kinds_in, needs
 from pairs.examples import LOADINGS
 from pairs.making import make
 
@@ -31,7 +32,7 @@ def remedies_in(refusal):
     return counts + [{"partial": True}] * ("partial=True" in refusal)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [pytest.param(k, marks=needs(*kinds_in(KINDS[k]))) for k in KINDS])
 def test_the_advice_on_rows_works(kind):
     function, job = KINDS[kind]
     followed = 0
@@ -44,6 +45,7 @@ def test_the_advice_on_rows_works(kind):
     assert followed
 
 
+@needs("four_moments")
 def test_too_few_rows_for_a_shape_are_told_what_the_shape_takes():
     refusal = make("generate", {"n": 2, "k": 2, "skew": 1.5}, frozenset())
     assert "6 at the very least" in refusal

@@ -6,12 +6,12 @@ The table in docs/guarantees.md is held to the same calls.
 """
 
 import ast
-import inspect
 import re
 from pathlib import Path
 from typing import get_args
 
 import pytest
+from catalog import can_run
 from pairs.examples import (
     BASES,
     DELIVERY,
@@ -22,11 +22,11 @@ from pairs.examples import (
     examples_of,
     option_of,
     options_for,
+    options_taken_by,
 )
 from pairs.judging import judge
 from pairs.making import make
 
-import rvdask
 from rvdask import kinds
 from rvdask.sampling.registry import Sampler
 
@@ -145,7 +145,7 @@ def check_all(function, calls):
 @pytest.mark.parametrize("function", BASES)
 def test_every_option_has_an_example(function):
     # dim is for xarray inputs, which have a contract test of their own.
-    taken = set(inspect.signature(getattr(rvdask, function)).parameters) - {"x", "dim"}
+    taken = options_taken_by(function) - {"x", "dim"}
     assert taken == set(map(option_of, examples_of(function)))
 
 
@@ -187,7 +187,11 @@ def table_of_the_manual():
 
 @pytest.mark.parametrize("function", ["generate", "correct"])
 def test_the_manual_says_which_options_go_together(function):
-    rows = table_of_the_manual()[function]
+    rows = {
+        first: [label for label in listed if can_run([label])]
+        for first, listed in table_of_the_manual()[function].items()
+        if can_run([first])
+    }
     assert len(rows) > 1
     for first, listed in rows.items():
         others = [label for label in rows if option_of(label) != option_of(first)]

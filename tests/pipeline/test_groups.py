@@ -8,9 +8,8 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle import assert_exact, exact_moments, read
+from oracle import assert_exact, exact_moments
 from scipy import stats
 
 import rvdask
@@ -26,25 +25,6 @@ LEAVES = Path(__file__).parents[2] / "jobs/leaves.csv"
 PARTS = ["length", "width", "stalk"]
 ARMS = {"control": {}, "treated": {"n": 40, "mean": [0.5, 1.0]}}
 TRIAL = {"n": 60, "k": 2, "corr": 0.3, "groups": ARMS, "seed": 1}
-MOVED = {"a": {}, "b": {"n": 96, "mean": 2}}
-#: For each model: the function, what the groups share, and what each has to itself.
-MODELS = {
-    "normal": (rvdask.generate, {"k": 2, "corr": 0.3, "dtype": "float32"}, MOVED),
-    "wide": (rvdask.generate, {"k": 33}, {"a": {"corr": 0.1}, "b": {"corr": 0.2}}),
-    "batches": (rvdask.generate, {"k": 2, "batches": 3, "exact": True}, MOVED),
-    "inexact": (rvdask.generate, {"k": 2, "batches": 3, "exact": False}, MOVED),
-    "direct": (rvdask.generate, {"k": 2, "sampler": "direct"}, MOVED),
-    "tail": (rvdask.generate, {"n": 512, "k": 2, "tail": 0.9, "loss": [1, 1]}, MOVED),
-    "factors": (rvdask.generate, {"loadings": np.full((5, 1), 0.5)}, MOVED),
-    "shape": (rvdask.generate, {"k": 2, "kurtosis": 1}, {"a": {"skew": 0.5}, "b": {"skew": 0}}),
-    "mixed": (rvdask.generate, {"k": 2}, {"a": {}, "b": {"marginals": "uniform"}}),
-    "paths": (rvdask.paths, {"times": 3}, MOVED),
-    "simplex": (
-        rvdask.probability_vectors,
-        {"concentration": 20},
-        {"a": {"around": [0.2, 0.8]}, "b": {"around": [0.5, 0.5]}},
-    ),
-}
 
 
 @pytest.fixture
@@ -55,10 +35,6 @@ def leaves():
 @pytest.fixture
 def shuffled(leaves):
     return leaves.sample(frac=1, random_state=1)
-
-
-def group_of(x, label, by="group"):
-    return x.isel(sample=x[by].values == label)
 
 
 @pytest.mark.parametrize("as_path", [False, True])
@@ -78,29 +54,6 @@ def test_iris_is_one_labelled_table(data, tmp_path):
     for label, rows in table.groupby("species"):
         real = iris[iris.species == label].drop(columns="species")
         assert_exact(rows[real.columns], *exact_moments(real))
-
-
-@pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")
-@pytest.mark.parametrize(("make", "shared", "groups"), MODELS.values(), ids=list(MODELS))
-def test_a_group_is_its_models_sample_under_its_label_as_key(make, shared, groups, out):
-    shared = {"n": 128, "seed": 5} | shared
-    lazy = make(**shared, groups=groups)
-    stored = make(**shared, groups=groups, out=out, chunk_rows=100)
-    assert_array_equal(read(out), lazy)
-    for label, own in groups.items():
-        alone = make(**shared | own, key=label)
-        for x in (lazy, stored):
-            xr.testing.assert_equal(group_of(x, label).drop_vars("group"), alone)
-    assert rvdask.verify(out).ok
-    for x in (out, lazy):
-        found = rvdask.report(x).to_dict()
-        assert found["ok"], found["verdict"]
-        assert list(found["groups"]) == list(groups)
-
-    next(path for path in (out / "samples/c").rglob("*") if path.is_file()).unlink()
-    assert not rvdask.verify(out).ok
-    assert_array_equal(rvdask.run(out, overwrite=True), lazy)
-    assert rvdask.verify(out).ok
 
 
 def test_a_power_study_agrees_with_theory():

@@ -9,41 +9,26 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from catalog import PRESENT, Example, can_run, gather, needs
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import snapshot
-from releases.make import ARMS, BATCHES, DRAWN
 from stores import bits
 
 import rvdask
-from rvdask import generate, paths
+from rvdask import generate
 from rvdask.files.store.writer import Writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")  # The samples are small.
 
 EQUAL = {"k": 5, "corr": 0.3}
-#: A constant, a copy, and four equal eigenvalues.
-ROOT = np.linalg.cholesky(0.7 * np.eye(5) + 0.3).T[:, [0, 0, 0, 1, 2, 3, 4]] * [0, 1, 1, 1, 1, 1, 1]
-SINGULAR = {"cov": ROOT.T @ ROOT}
-BLOCKS = {"loadings": np.kron(np.eye(5), [[0.5], [0.6]]), "factor_cov": 0.7 * np.eye(5) + 0.3}
-#: Jobs in which LAPACK has a choice.
-TIED = {
-    "paths": (paths, EQUAL | BATCHES | {"times": 16, "sampler": "sobol"}),
-    "white-noise": (paths, BATCHES | {"times": 9, "autocorr": 0, "sampler": "sobol"}),
-    "grouped-paths": (paths, EQUAL | BATCHES | {"times": 2, "groups": ARMS}),
-    "pca": (generate, EQUAL | BATCHES | {"method": "pca"}),
-    "sobol-pca": (generate, EQUAL | BATCHES | {"method": "pca", "sampler": "sobol"}),
-    "tyanev": (generate, EQUAL | BATCHES | {"method": "tyanev"}),
-    "circles": (generate, BATCHES | {"sd": [1, 2], "method": "tyanev", "sampler": "circles"}),
-    "singular-cholesky": (generate, SINGULAR | BATCHES | {"method": "cholesky"}),
-    "singular-direct": (generate, SINGULAR | {"sampler": "direct"}),
-    "tail": (generate, EQUAL | BATCHES | {"method": "pca", "tail": 0.9, "loss": [1, 2, 3, 4, 5]}),
-    "factors": (generate, BLOCKS | BATCHES | {"method": "pca"}),
-    "partial": (generate, EQUAL | {"n": 4, "partial": True}),
-    "erratic": (
-        generate,
-        EQUAL | BATCHES | {"n": 16, "skew": 1.5, "kurtosis": 2, "method": "cholesky"},
-    ),
+TIED = gather("TIED")
+DRAWN = {
+    name: each for name, each in gather("EXAMPLES", "VARIANTS", "TIED").items() if each.is_drawn
 }
+if "four_moments" in PRESENT:
+    # Rounding decides where this fit ends, so only its recipe gives the same rows.
+    ERRATIC = {"n": 16, "skew": 1.5, "kurtosis": 2, "method": "cholesky", "batches": 2, "ddof": 0}
+    DRAWN["erratic"] = Example("generate", EQUAL | ERRATIC | {"exact": True})
 
 TABLE = np.random.default_rng(1).gamma(2, size=(500, 40)).cumsum(axis=1)
 INVALID = np.eye(40) + np.sin(np.add.outer(*[np.arange(40.0) ** 2] * 2)) * (1 - np.eye(40)) / 2
@@ -56,6 +41,7 @@ COMPUTED = {
     "match": {"like": TABLE[:, :3], "match": 4},
     "partial": EQUAL | {"n": 4, "partial": True},
 }
+COMPUTED = {name: job for name, job in COMPUTED.items() if can_run(job)}
 SUFFIXES = ".zarr", ".rvd", ".parquet"
 
 
@@ -68,8 +54,8 @@ def corrected(out):
 
 
 def write_everything(folder):
-    for name, (draw, options) in (DRAWN | TIED).items():
-        np.save(folder / name, draw(**{"n": 64} | options, seed=1, out=folder / f"{name}.rvd"))
+    for name, example in DRAWN.items():
+        np.save(folder / name, example.make(out=folder / f"{name}.rvd"))
     for name in COMPUTED:
         for suffix in SUFFIXES:
             computed(name, folder / f"computed-{name}{suffix}")
@@ -90,16 +76,14 @@ def written_elsewhere(tmp_path_factory):
 @pytest.mark.slow
 def test_recipes_and_jobs_from_another_cpu(written_elsewhere):
     folder = written_elsewhere
-    for name, (draw, options) in (DRAWN | TIED).items():
+    for name, example in DRAWN.items():
         rows = np.load(folder / f"{name}.npy")
         allowed = 1e-6 if rows.dtype == np.float32 else 1e-9
         assert_allclose(
             rvdask.open(folder / f"{name}.rvd"), rows, atol=allowed, err_msg=name, rtol=0
         )
-        if name in TIED and name != "erratic":
-            assert_allclose(
-                draw(**{"n": 64} | options, seed=1), rows, atol=allowed, err_msg=name, rtol=0
-            )
+        if name in TIED:
+            assert_allclose(example.make(), rows, atol=allowed, err_msg=name, rtol=0)
     before = snapshot(folder)
     for name in COMPUTED:
         for suffix in SUFFIXES:
@@ -189,13 +173,15 @@ def test_an_unfinished_store_keeps_its_seed_even_with_overwrite(out, monkeypatch
     assert_array_equal(generate(100, k=2, out=out, overwrite=True), generate(100, k=2, seed=5))
 
 
-@pytest.mark.parametrize("name", ["paths", "grouped-paths", "tail", "factors"])
+@pytest.mark.parametrize(
+    "name",
+    [name for name in ("tied paths", "grouped paths", "tied tail", "tied factors") if name in TIED],
+)
 def test_a_store_with_lapacks_basis_is_repaired_to_its_own_rows(name, out):
-    draw, options = TIED[name]
-    options = {"n": 64, "seed": 1, "out": out, "chunk_rows": 40} | options
-    assert "basis" not in draw(**options, basis="lapack").attrs["rvdask_job"]  # As 0.2.0 wrote it.
+    draw = partial(TIED[name].make, out=out, chunk_rows=40)
+    assert "basis" not in draw(basis="lapack").attrs["rvdask_job"]  # As 0.2.0 wrote it.
     before = bits(out)
-    for repair in partial(draw, **options), partial(rvdask.run, out):
+    for repair in draw, partial(rvdask.run, out):
         next(file for file in (out / "samples" / "c").rglob("*") if file.is_file()).unlink()
         repair(overwrite=True)
         assert bits(out) == before
@@ -209,10 +195,13 @@ def test_equal_eigenvalues_have_the_variables_own_axes():
     assert_allclose(first, raw[:, 1:] @ axes * np.sqrt(0.5), atol=1e-14, rtol=0)
 
 
+@needs("paths")
 def test_a_small_change_of_tied_sds_moves_paths_a_little():
     for target in {"k": 2, "corr": 0.4}, EQUAL:
         bump = 1e-6 * np.eye(target["k"])[1]
-        first, bumped = (paths(256, 12, sd=0.2 + by * bump, **target, seed=1) for by in (0, 1))
+        first, bumped = (
+            rvdask.paths(256, 12, sd=0.2 + by * bump, **target, seed=1) for by in (0, 1)
+        )
         assert_allclose(first, bumped, rtol=0, atol=1e-4)
 
 

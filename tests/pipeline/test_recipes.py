@@ -3,7 +3,6 @@
 import hashlib
 import json
 import multiprocessing
-import pickle
 import subprocess
 import sys
 import tracemalloc
@@ -12,7 +11,7 @@ from pathlib import Path
 import fsspec
 import numpy as np
 import pytest
-import xarray as xr
+from catalog import gather, needs
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact, snapshot
@@ -27,27 +26,6 @@ MEAN, COV = [1.0, -2.0], [[4.0, 2.0], [2.0, 5.0]]
 TARGET = {"mean": MEAN, "cov": COV, "seed": 1}
 VAST = {"n": 10**15, "k": 16, "corr": 0.3, "sampler": "direct", "seed": 1}
 FAR = slice(7 * 10**14, 7 * 10**14 + 1000)
-TABLE = np.random.default_rng(0).gamma(2, size=(80, 2))
-COUNTS = {"mean": 4, "sd": 2, "rank_corr": 0.4}
-KINDS = {
-    "two passes": (rvdask.generate, {"n": 70_000, **TARGET}),
-    "direct": (rvdask.generate, {"n": 70_000, "sampler": "direct", "dtype": "float32", **TARGET}),
-    "inexact": (rvdask.generate, {"n": 1, "k": 40, "corr": 0.1, "exact": False, "key": "a"}),
-    "batches": (rvdask.generate, {"n": 9, "batches": 5, "exact": True, **TARGET}),
-    "given": (rvdask.generate, {"n": 50, "given": {"x0": 2}, "sampler": "direct", **TARGET}),
-    "tail": (rvdask.generate, {"n": 512, "tail": 0.99, "loss": lambda r: r.sum(1), **TARGET}),
-    "factors": (rvdask.generate, {"n": 50, "loadings": np.full((30, 1), 0.5)}),
-    "marginals": (rvdask.generate, {"n": 300, "k": 2, "marginals": "uniform", "corr": 0.4}),
-    "empirical": (rvdask.generate, {"n": 300, "like": TABLE, "marginals": "empirical"}),
-    "t copula": (rvdask.generate, {"n": 300, "marginals": "uniform,gumbel", "df": 4}),
-    "groups": (
-        rvdask.generate,
-        {"n": {"a": 50, "b": 70}, "k": 33, "groups": {"a": {}, "b": {"corr": 0.2}}},
-    ),
-    "discrete": (rvdask.generate, {"n": 300, "marginals": "poisson,gamma,poisson", **COUNTS}),
-    "discrete blocks": (rvdask.generate, {"n": 70_000, "k": 3, "marginals": "poisson", **COUNTS}),
-    "markov": (rvdask.transition_matrices, {"n": 50, "around": ".9,.1;0,1", "concentration": 9}),
-}
 
 
 @pytest.fixture
@@ -68,32 +46,6 @@ def forge(path, change):
     change(body)
     digest = hashlib.sha256(json.dumps(body, separators=(",", ":")).encode()).hexdigest()
     path.write_text(json.dumps(body | {"sha256": digest}))
-
-
-@pytest.mark.parametrize(("make", "job"), KINDS.values(), ids=list(KINDS))
-def test_every_command_takes_it_as_it_takes_a_store(make, job, path, out, tmp_path):
-    job = {"seed": 3} | job
-    stored, written = make(**job, out=out), make(**job, out=path)
-    assert written.chunks is None
-    for x in (
-        written,
-        pickle.loads(pickle.dumps(written)),
-        rvdask.open(path),
-        rvdask.run(path),
-        xr.open_dataarray(path),
-    ):
-        xr.testing.assert_identical(x.drop_attrs(), stored.drop_attrs())
-        assert x.attrs["rvdask_job"] == stored.attrs["rvdask_job"]
-    found, expected = rvdask.verify(path), rvdask.verify(out)
-    assert (found.ok, found.tolerance) == (True, expected.tolerance)
-    assert (
-        found.max_error
-        == written.attrs["max_error"]
-        == pytest.approx(expected.max_error, abs=1e-14)
-    )
-    for source, name in (path, "recipe.csv"), (out, "store.csv"):
-        rvdask.export(source, tmp_path / name)
-    assert (tmp_path / "recipe.csv").read_bytes() == (tmp_path / "store.csv").read_bytes()
 
 
 def test_the_readers_of_samples_take_it(small, out):
@@ -271,7 +223,9 @@ def narrowed(name):
         lambda body: body.update(max_error="small"),
         lambda body: body["job"].update(groups={"a": 1}),
         lambda body: body["job"].update(k=10**9),
-        lambda body: body["job"].update(command="paths", times=10**12),
+        pytest.param(
+            lambda body: body["job"].update(command="paths", times=10**12), marks=needs("paths")
+        ),
         lambda body: body["job"].update(command="correct"),
     ],
 )
@@ -284,23 +238,24 @@ def test_one_that_was_edited_and_digested_again_is_refused(small, edit):
 
 
 @pytest.mark.parametrize(
-    ("kind", "edit"),
+    ("name", "edit"),
     [
-        ("markov", lambda body: body["job"].update(batches=1000)),
-        ("markov", narrowed("weights")),
-        ("factors", narrowed("scale")),
+        pytest.param(
+            "around a chain", lambda body: body["job"].update(batches=1000), marks=needs("simplex")
+        ),
+        pytest.param("around a chain", narrowed("weights"), marks=needs("simplex")),
+        pytest.param("factors", narrowed("scale"), marks=needs("factors")),
     ],
 )
-def test_an_edit_never_takes_a_kernel_outside_its_arrays(kind, edit, path):
-    make, job = KINDS[kind]
-    make(**job, seed=1, out=path)
+def test_an_edit_never_takes_a_kernel_outside_its_arrays(name, edit, path):
+    gather("EXAMPLES", "VARIANTS")[name].make(out=path)
     forge(path, edit)
     with pytest.raises(DamagedError):
         rvdask.open(path)
 
 
 def test_an_edited_warp_stays_within_its_table(path):
-    x = rvdask.generate(**KINDS["marginals"][1], seed=1, out=path).values
+    x = rvdask.generate(300, k=2, marginals="uniform", corr=0.4, seed=1, out=path).values
     forge(path, lambda body: body["parameters"]["reach"].update(values=[-1e9]))
     assert_allclose(
         rvdask.open(path), x, atol=1e-9, rtol=0

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from catalog import needs
 from oracle import assert_exact, read, snapshot
 from stores import (
     COV,
@@ -104,8 +105,8 @@ def test_an_omitted_seed_is_the_recorded_one(cli, out, stop_before):
         "generate -n 500 -k 3 --no-exact --chunk-rows 100",
         "generate -n 512 -k 3 --sampler sobol --chunk-rows 100",
         "generate -n 4 -k 3 --mean 1e6 --chunk-rows 1",
-        "simplex -n 500 --states 4 --chunk-rows 100",
-        "markov -n 500 --states 3 --chunk-rows 100",
+        pytest.param("simplex -n 500 --states 4 --chunk-rows 100", marks=needs("simplex")),
+        pytest.param("markov -n 500 --states 3 --chunk-rows 100", marks=needs("simplex")),
     ],
 )
 def test_a_store_can_resume_its_own_job(cli, out, stop_before, words):
@@ -175,6 +176,7 @@ def test_overwrite_keeps_the_old_store_until_pass_1_is_done(cli, out, monkeypatc
     assert snapshot(out) == before
 
 
+@needs("simplex")
 def test_overwrite_leaves_nothing_of_the_old_job_and_all_of_the_users(cli, out):
     cli("markov", "-n", 3000, "--states", 3, "--chunk-rows", 100, "-o", out)
     (out / "notes.txt").write_text("mine")

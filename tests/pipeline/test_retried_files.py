@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from catalog import needs
 from numpy.testing import assert_array_equal
 from stores import SMALL, command
 
@@ -38,7 +39,9 @@ def test_the_same_job_is_unchanged_and_needs_no_cluster(cli, name, seed):
     [
         lambda out: rvdask.generate(50, k=40, corr=0.1, out=out),
         lambda out: rvdask.generate(50, names=["=1", "\x01"], marginals="uniform", out=out),
-        lambda out: rvdask.transition_matrices(5, states=2, out=out),
+        pytest.param(
+            lambda out: rvdask.transition_matrices(5, states=2, out=out), marks=needs("simplex")
+        ),
         lambda out: rvdask.correct(np.arange(12.0).reshape(6, 2) ** 2, corr=0.5, out=out),
     ],
     ids=["a digest", "odd names", "markov", "correct"],

@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 import zarr
 from cases import COV
+from catalog import needs
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -267,7 +268,11 @@ def test_names_stay_text_in_the_page_its_plots_and_the_terminal():
     [
         (lambda: generate(2, k=1, seed=1), 3),
         (lambda: generate(9, mean=[1, 2], sd=0, seed=1), 4),
-        (lambda: rvdask.probability_vectors(300, states=2, nonzeros=1, seed=1), 8),
+        pytest.param(
+            lambda: rvdask.probability_vectors(300, states=2, nonzeros=1, seed=1),
+            8,
+            marks=needs("simplex"),
+        ),
     ],
 )
 def test_degenerate_samples_show_in_a_notebook(make, pictures):

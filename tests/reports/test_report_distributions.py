@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
+from catalog import kinds_in, needs
 from scipy import stats
 
 import rvdask
-from rvdask import generate, probability_vectors, transition_matrices
+from rvdask import generate
 from rvdask.core.schema import Schema
-from rvdask.kinds.simplex.laws import simplex_from_job
-from rvdask.kinds.simplex.reference import simplex_reference
-from rvdask.model.reference import Reference
 
 LOGNORMAL = {"distribution": "lognormal", "mu": 0, "sigma": 1}
 MIXED = [stats.beta(2, 5), stats.gamma(2), stats.t(5), LOGNORMAL, stats.uniform()]
@@ -74,21 +72,30 @@ MATRICES = {
 SOUND = {
     name: (function, {"n": 1000} | options)
     for function, cases in (
-        (generate, GENERATED),
-        (probability_vectors, VECTORS),
-        (transition_matrices, MATRICES),
+        ("generate", GENERATED),
+        ("probability_vectors", VECTORS),
+        ("transition_matrices", MATRICES),
     )
     for name, options in cases.items()
 }
+
+
+def sound(name):
+    function, options = SOUND[name]
+    return getattr(rvdask, function), options
+
+
+def case(name, *values):
+    return pytest.param(name, *values, marks=needs(*kinds_in(SOUND[name][0])))
 
 
 def report(x, **options):
     return rvdask.report(x, scheduler="synchronous", **options)
 
 
-@pytest.mark.parametrize("name", SOUND)
+@pytest.mark.parametrize("name", [case(name) for name in SOUND])
 def test_a_sound_result_passes_both_lazy_and_stored(name, out):
-    function, options = SOUND[name]
+    function, options = sound(name)
     function(seed=1, out=out, **options)
     stored, lazy = report(out), report(function(seed=1, **options))
     assert stored.ok, stored.verdict
@@ -111,16 +118,16 @@ def test_a_sound_result_passes_both_lazy_and_stored(name, out):
         ("heavy and close", {"marginals": "normal", "k": 3, "mean": 1.6487, "sd": 2.1612}),
         ("same ranks", {"marginals": [LOGNORMAL, stats.gamma(1.3)]}),
         ("discrete", {"marginals": [stats.poisson(2.4), stats.bernoulli(0.3), stats.expon()]}),
-        ("dirichlet", {"alpha": [1, 4, 6]}),
-        ("tiny alpha", {"alpha": [2e-5, 1e-5, 1e-5]}),
-        ("normal", {"sigma": 0.07}),
-        ("two-state", {"base": 0.05}),
-        ("sparse", {"nonzeros": 3}),
-        ("chain", {"concentration": 20}),
+        case("dirichlet", {"alpha": [1, 4, 6]}),
+        case("tiny alpha", {"alpha": [2e-5, 1e-5, 1e-5]}),
+        case("normal", {"sigma": 0.07}),
+        case("two-state", {"base": 0.05}),
+        case("sparse", {"nonzeros": 3}),
+        case("chain", {"concentration": 20}),
     ],
 )
 def test_the_rows_of_another_job_are_flagged(name, other):
-    function, options = SOUND[name]
+    function, options = sound(name)
     options = options | {"n": 4000, "seed": 1}
     impostor = function(**options).copy(data=function(**options | other).values)
     assert not report(impostor).ok
@@ -140,12 +147,12 @@ def test_the_right_marginals_in_the_wrong_copula_are_flagged():
         ("singular and plain", 1, 5.01),
         ("singular and plain", 2, 0.0),
         ("same ranks", 1, -0.1),
-        ("dirichlet", 0, 0.5),
-        ("chain", (0, 2), 0.01),
+        case("dirichlet", 0, 0.5),
+        case("chain", (0, 2), 0.01),
     ],
 )
 def test_one_impossible_row_is_flagged(name, where, value):
-    function, options = SOUND[name]
+    function, options = sound(name)
     x = function(seed=1, **options).load()
     x.values[17][where] = value
     found = report(x).to_dict()
@@ -180,30 +187,13 @@ def test_a_t_needs_no_target():
     )
 
 
-@pytest.mark.parametrize("name", ["t without a fourth moment", "discrete", "sparse"])
+@pytest.mark.parametrize("name", ["t without a fourth moment", "discrete", case("sparse")])
 def test_pvalues_are_uniform_under_other_laws(name):
-    function, options = SOUND[name]
+    function, options = sound(name)
     reports = (report(function(**options | {"n": 250, "seed": seed})) for seed in range(100))
     pvalues = np.array([[test["pvalue"] for test in r.to_dict()["tests"]] for r in reports])
     least = min(stats.kstest(column, "uniform").pvalue for column in pvalues.T)
     assert least > 0.01 / pvalues.shape[1]
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_values_that_pile_up_on_a_bound_are_spread_evenly(dtype):
-    """Without a sample's noise, a bias that only millions of rows would show is plain."""
-    job, levels = (
-        {"law": "dirichlet", "states": "ab", "alpha": 0.01},
-        np.arange(0.5, 20_000) / 20_000,
-    )
-    target = Reference(names=("a",), mean=np.ones(1) / 2, cov=np.eye(1), count=1, dtype=dtype)
-    component = simplex_from_job(job).marginal(0)
-    law = simplex_reference(target, 2, "dirichlet", [component]).marginals[0]
-    tails = stats.beta.ppf(np.minimum(levels, 1 - levels), 0.01, 0.01)
-    low, high = law.bracket(np.where(levels < 0.5, tails, 1 - tails).astype(dtype))
-    points = np.linspace(0, 1, 201)[:, None]
-    spread = ((points - low) / np.maximum(high - low, 1e-12)).clip(0, 1).mean(axis=1)
-    assert np.abs(spread - points[:, 0]).max() < 2 / len(levels)
 
 
 def test_mirrored_pairs_count_once():
@@ -228,14 +218,18 @@ def test_a_marginal_without_a_description_is_left_untested_and_said_so(out):
 @pytest.mark.parametrize(
     ("function", "options"),
     [
-        (generate, {"k": 40, "corr": 0.5}),
-        (generate, {"k": 40, "corr": 0.5, "marginals": {"distribution": "uniform"}}),
-        (transition_matrices, {"around": np.full((40, 40), 1 / 40), "concentration": 400}),
+        ("generate", {"k": 40, "corr": 0.5}),
+        ("generate", {"k": 40, "corr": 0.5, "marginals": {"distribution": "uniform"}}),
+        pytest.param(
+            "transition_matrices",
+            {"around": np.full((40, 40), 1 / 40), "concentration": 400},
+            marks=needs("simplex"),
+        ),
     ],
 )
 def test_an_array_that_has_only_a_digest_of_its_target_says_so(function, options, monkeypatch):
     monkeypatch.setattr(Schema.records, "__defaults__", (1000,))
-    found = report(function(400, seed=1, **options)).to_dict()
+    found = report(getattr(rvdask, function)(400, seed=1, **options)).to_dict()
     assert found["ok"]
     assert "sample's own" in found["target"]
     assert any("digest" in remark for remark in found["remarks"])

@@ -4,7 +4,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from catalog import gather, needs
 
 import rvdask
 from rvdask import correct, generate
@@ -70,7 +70,7 @@ def test_a_wrong_rank_correlation_is_called_one():
         ),
         ({"marginals": "empirical", "like": SKEWED, "corr": 0.4}, {}),
         ({"marginals": "empirical", "like": RATINGS, "corr": 0.4}, {}),
-        (MOMENTS, {"skew": 1.5, "kurtosis": 5}),
+        pytest.param(MOMENTS, {"skew": 1.5, "kurtosis": 5}, marks=needs("four_moments")),
         ({"mean": [4.2, 4, 2], "sd": [0.9, 1, 1], "corr": 0.4}, {"marginals": ITEM}),
     ],
     ids=["ranks", "mixed", "empirical", "empirical ties", "four moments", "only the moments"],
@@ -95,45 +95,6 @@ def test_a_table_with_new_correlations_is_held_to_just_those(data, option, metho
     assert not report(y, **{option: 0.4}, sd=1).ok
 
 
-JOBS = {
-    "normal": (generate, MOMENTS | {"n": 60}),
-    "one variable": (generate, {"n": 60, "mean": 1e6, "sd": 2, "names": ["a"]}),
-    "float32": (generate, MOMENTS | {"n": 60, "dtype": "float32"}),
-    "inexact t": (generate, MOMENTS | {"n": 60, "df": 5, "exact": False}),
-    "whole numbers": (generate, {"n": 60, "marginals": [ITEM] * 2, "corr": 0.4}),
-    "a free skewness": (generate, MOMENTS | {"n": 60, "skew": [None, 1, None]}),
-    "batches": (generate, MOMENTS | {"n": 30, "batches": 3, "exact": True}),
-    "weights": (generate, {"n": 200, "k": 2, "tail": 0.99, "loss": [1, 1]}),
-    "groups": (generate, {"n": 30, "groups": {"1": {"mean": 1}, "2": {"n": 40}}, "k": 2}),
-    "factors": (generate, {"n": 60, "loadings": [[0.5], [0.6], [0.7]]}),
-    "paths": (rvdask.paths, {"n": 40, "times": 3, "k": 2}),
-    "vectors": (rvdask.probability_vectors, {"n": 40, "states": 3}),
-    "matrices": (rvdask.transition_matrices, {"n": 40, "states": 3}),
-    "correction": (correct, MOMENTS | {"x": SKEWED}),
-    "some columns": (correct, {"x": SKEWED, "columns": ["a", "c"], "corr": 0.4}),
-    "reordering": (correct, {"x": RATINGS, "corr": 0.4, "method": "reorder"}),
-    "reordered ranks": (correct, {"x": SKEWED, "rank_corr": 0.4, "method": "reorder"}),
-}
-
-
-@pytest.mark.parametrize("suffix", ["parquet", "xlsx"])
-@pytest.mark.parametrize("name", JOBS)
-def test_a_file_that_records_its_job_is_judged_as_its_store_is(name, suffix, tmp_path):
-    make, job = JOBS[name]
-    store, file = tmp_path / "x.zarr", tmp_path / f"x.{suffix}"
-    make(**job, **({} if make is correct else {"seed": 1}), out=store)
-    rvdask.export(store, file)
-    reports = [report(path).to_dict() for path in (file, store)]
-    found, expected = (each["groups"]["2"] if "groups" in each else each for each in reports)
-    assert found["ok"], found["verdict"]
-    assert "recorded" in found["target"]
-    for key in "names", "count", "law":
-        assert found[key] == expected[key]
-    pvalues = ([test["pvalue"] for test in each["tests"]] for each in (found, expected))
-    assert_allclose(*pvalues, rtol=1e-6)
-    assert found["verdict"].split(" (")[0] == expected["verdict"].split(" (")[0]
-
-
 def edited(path, edit):
     book = openpyxl.load_workbook(path)
     edit(book)
@@ -141,10 +102,9 @@ def edited(path, edit):
     return report(path)
 
 
-@pytest.mark.parametrize("name", ["normal", "whole numbers", "correction", "reordering"])
+@pytest.mark.parametrize("name", ["exact", "whole numbers", "correction", "reordering"])
 def test_a_workbook_may_be_saved_again_but_an_edit_is_found(name, tmp_path):
-    make, job = JOBS[name]
-    make(**job, **({} if make is correct else {"seed": 1}), out=(path := tmp_path / "x.xlsx"))
+    gather("EXAMPLES", "VARIANTS")[name].make(out=(path := tmp_path / "x.xlsx"))
 
     def save_with_a_new_column(book):
         for i, row in enumerate(book["values"].iter_rows(min_row=2), 2):

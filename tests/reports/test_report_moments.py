@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
+from catalog import needs
 from scipy import stats
 
 import rvdask
-from rvdask import generate, transition_matrices
+from rvdask import generate
 from rvdask.model.reference.products import Expectation, Products
 
 LOGNORMAL = stats.lognorm(1)
@@ -87,8 +88,9 @@ def test_an_exact_covariance_does_not_hide_a_shifted_t():
     assert "mean is too far off" in report(x + 0.15, k=2, df=30).verdict
 
 
+@needs("simplex")
 def test_rows_of_a_transition_matrix_that_move_together_are_flagged():
-    x = transition_matrices(2000, states=3, seed=1).load()
+    x = rvdask.transition_matrices(2000, states=3, seed=1).load()
     x.values[:, 1] = x.values[:, 0]
     assert "correlation of" in report(x).verdict
 

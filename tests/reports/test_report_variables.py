@@ -3,6 +3,7 @@
 import dask.array as da
 import numpy as np
 import pytest
+from catalog import needs
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -55,6 +56,7 @@ def test_the_target_of_marginals_is_theirs_and_lacks_what_they_lack():
     assert_allclose(found["max"], [np.nan, 1, np.nan, np.nan, np.nan], rtol=0)
 
 
+@needs("simplex")
 @pytest.mark.parametrize("alpha", [0.05, 2, 3000])
 def test_the_target_skewness_of_a_probability_is_the_betas(alpha):
     x = rvdask.probability_vectors(50, states=4, alpha=alpha, seed=1)
@@ -62,6 +64,7 @@ def test_the_target_skewness_of_a_probability_is_the_betas(alpha):
     assert_allclose(figures(report(x), "target")["skew"], expected, rtol=2e-3)
 
 
+@needs("four_moments")
 def test_four_moments_are_shown_with_their_targets():
     found = report(generate(500, k=2, skew=[1, 0], kurtosis=[3, -0.5], seed=1))
     for side in "target", "achieved":

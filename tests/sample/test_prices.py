@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from catalog import needs
 from scipy import signal
 
 import rvdask
@@ -55,6 +56,7 @@ def test_other_tables_are_not(table, recwarn):
     assert not recwarn.list
 
 
+@needs("paths")
 @pytest.mark.parametrize("table", [dated(prices(250)), prices(250, 1), prices(24)])
 def test_prices_are_refused_as_the_steps_of_paths(table):
     with pytest.raises(rvdask.InputError, match=r"looks like prices.*rvdask\.moments"):
@@ -63,6 +65,7 @@ def test_prices_are_refused_as_the_steps_of_paths(table):
     assert first.mean(axis=0) == pytest.approx(np.mean(np.asarray(table), axis=0), rel=1e-12)
 
 
+@needs("paths")
 @pytest.mark.parametrize("steps", [returns(250), 1 + returns(250), 1 + returns(24)])
 def test_other_steps_are_not(steps):
     first = rvdask.paths(64, 2, like=steps).values[:, 0]

@@ -9,9 +9,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from catalog import needs
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import snapshot
-from samples.test_inputs import KINDS, NAMES, X, frame_of, labelled
+from sample.test_inputs import KINDS, NAMES, X, frame_of, labelled
 
 import rvdask
 from rvdask import InputError
@@ -97,7 +98,14 @@ RESULTS = {
 }
 
 
-@pytest.mark.parametrize("result", RESULTS)
+@pytest.mark.parametrize(
+    "result",
+    [
+        "batches",
+        "long batches",
+        *(pytest.param(name, marks=needs("simplex")) for name in ("matrices", "wide")),
+    ],
+)
 def test_any_shape_is_read_block_by_block(result, out):
     x = RESULTS[result](seed=1, out=out)
     for route in (out, xr.open_zarr(out), x):

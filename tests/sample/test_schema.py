@@ -1,7 +1,4 @@
-"""A sample means the same by every route: each kind, through each format, to each consumer."""
-
-import zipfile
-from pathlib import Path
+"""What a sample is, apart from its values, survives what users do to it, or is missed."""
 
 import numpy as np
 import openpyxl
@@ -9,196 +6,21 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import xarray as xr
+from catalog import gather, needs
+from consumers import assert_same, estimated, measured, reported
 from numpy.testing import assert_allclose
 
-import rvdask
-from rvdask import InputError, correct, estimate, generate, moments, paths, report
+from rvdask import InputError, correct, estimate, generate, moments, report
 
 pytestmark = pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")  # The samples are small.
 
-TARGET = {"mean": [1, 2], "sd": [1, 3], "corr": 0.4}
-BATCHES = {"batches": 4, "exact": True, "ddof": 0}
-TAIL = {"tail": 0.99, "loss": [1, 1]}
-NUMBERED = {"1": {"mean": 1}, "2": {"mean": 5}}
-ITEM = {"distribution": "integer", "lower": 1, "upper": 5, "mean": 3.4, "sd": 1.1}
-TABLE = pd.DataFrame(np.random.default_rng(7).gamma(4, size=(64, 3)), columns=["x", "y", "w"])
 
-KINDS = {
-    "exact": (generate, TARGET),
-    "plain": (generate, TARGET | {"exact": False}),
-    "one variable": (generate, {"mean": 5, "names": ["id"]} | BATCHES),
-    "pairs": (generate, TARGET | {"exact": False, "antithetic": True}),
-    "sobol batches": (generate, TARGET | BATCHES | {"sampler": "sobol"}),
-    "tail": (generate, TARGET | TAIL),
-    "tail batches": (generate, TARGET | TAIL | BATCHES),
-    "groups": (generate, {"k": 2, "groups": NUMBERED}),
-    "named groups": (generate, {"k": 2, "groups": NUMBERED, "by": "arm"}),
-    "grouped batches": (generate, {"k": 2, "groups": NUMBERED} | BATCHES),
-    "whole numbers": (generate, {"marginals": [ITEM] * 2, "corr": 0.3}),
-    "four moments": (generate, TARGET | {"skew": [1, 0]}),
-    "factors": (generate, {"loadings": [[0.5], [0.6], [0.7]]}),
-    "paths": (paths, {"times": [0.5, 1, 3], "k": 2, "exact": False}),
-    "path batches": (paths, {"times": 2} | BATCHES),
-    "paired paths": (paths, {"times": 2, "exact": False, "antithetic": True}),
-    "vectors": (rvdask.probability_vectors, {"states": 3}),
-    "matrices": (rvdask.transition_matrices, {"states": ["up", "down"]}),
-    "weighted correction": (correct, {"corr": 0.4, "weights": "w"}),
-}
+EXAMPLES = gather("EXAMPLES")
+TABLE = EXAMPLES["weighted correction"].options["x"]
 
 
-def make(kind, **more):
-    function, options = KINDS[kind]
-    if function is correct:
-        return correct(TABLE, **options, **more)
-    return function(64, **options, seed=1, **more)
-
-
-def model(rows):
-    """Depends on the place of every entry, and has an even part, which pairs do not cancel."""
-    places = 1 + np.indices(rows.shape[1:]).cumsum(axis=0).prod(axis=0)
-    return ((rows + rows**2) * places).reshape(len(rows), -1).sum(axis=1) + 100 * rows.ndim
-
-
-def estimated(x, **options):
-    found = estimate(model, x, quantiles=[0.8], scheduler="synchronous", **options)
-    return {"value": [found.mean.value, found.quantiles[0.8].value], "se": found.mean.se}
-
-
-def measured(x, **options):
-    found = moments(x, scheduler="synchronous", **options)
-    return {"mean": found.mean, "cov": found.cov}
-
-
-def imitated(x, **options):
-    found = rvdask.read_target(like=x, **options)
-    return {"mean": found.mean, "cov": found.cov}
-
-
-def corrected(x, **options):
-    found = correct(x, mean=0, sd=2, scheduler="synchronous", **options)
-    found = found["samples"] if isinstance(found, xr.Dataset) else found
-    return {"values": np.sort(np.asarray(found), axis=None)}
-
-
-def reported(x, **options):
-    found = report(x, scheduler="synchronous", **options).to_dict()
-    parts = list(found["groups"].values()) if "groups" in found else [found]
-    return {
-        "ok": [part["ok"] for part in parts],
-        "count": [part["count"] for part in parts],
-        "pvalues": [test["pvalue"] for part in parts for test in part["tests"]],
-    }
-
-
-CONSUMERS = [estimated, measured, imitated, corrected, reported]
-
-
-def answer(consumer, x, **options):
-    """Return a consumer's figures, or its refusal."""
-    try:
-        return consumer(x, **options)
-    except InputError as refusal:
-        return refusal
-
-
-@pytest.fixture(scope="module", params=KINDS)
-def stored(request, tmp_path_factory):
-    """A kind's name, its store, and what each consumer makes of that store."""
-    store = tmp_path_factory.mktemp("kind") / "x.zarr"
-    make(request.param, out=store)
-    return request.param, store, {consumer: answer(consumer, store) for consumer in CONSUMERS}
-
-
-def assert_same(found, expected, ignoring=()):
-    if isinstance(expected, InputError):
-        assert isinstance(found, InputError)
-        return
-    assert not isinstance(found, InputError), found
-    for name in expected.keys() - set(ignoring):
-        values = (np.array(each[name], float) for each in (found, expected))
-        assert_allclose(*values, rtol=1e-6, atol=1e-9, err_msg=name)
-
-
-def comparable(consumers, kind, x):
-    """Leave out those that refuse the batches of a store, and pool those of a table."""
-    is_table = isinstance(x, Path) and x.suffix != ".zarr"
-    if is_table and "batches" in KINDS[kind][1] and "times" not in KINDS[kind][1]:
-        return [consumer for consumer in consumers if consumer in (estimated, reported)]
-    return consumers
-
-
-def exported(suffix):
-    def route(kind, store, folder):
-        rvdask.export(store, folder / f"x.{suffix}")
-        return folder / f"x.{suffix}"
-
-    return route
-
-
-def written(suffix):
-    def route(kind, store, folder):
-        make(kind, out=folder / f"x.{suffix}")
-        return folder / f"x.{suffix}"
-
-    return route
-
-
-def copied(kind, store, folder):
-    xr.open_zarr(store)[["samples"]].drop_encoding().to_zarr(folder / "copy.zarr", zarr_format=2)
-    return folder / "copy.zarr"
-
-
-ROUTES = {
-    "open": lambda kind, store, folder: rvdask.open(store),
-    "xarray's array": lambda kind, store, folder: xr.open_zarr(store)["samples"],
-    "xarray's dataset": lambda kind, store, folder: xr.open_zarr(store),
-    "xarray's copy": copied,
-    "transposed": lambda kind, store, folder: rvdask.open(store).load().T,
-    "renamed": lambda kind, store, folder: rvdask.open(store).load().rename(sample="path").T,
-    "parquet": exported("parquet"),
-    "xlsx": exported("xlsx"),
-    "parquet as out": written("parquet"),
-}
-
-
-@pytest.mark.parametrize("route", ROUTES)
-def test_a_format_that_keeps_the_schema_gives_the_stores_answers(stored, route, tmp_path):
-    kind, store, expected = stored
-    x = ROUTES[route](kind, store, tmp_path)
-    for consumer in comparable(CONSUMERS, kind, x):
-        assert_same(answer(consumer, x), expected[consumer])
-
-
-def test_a_lazy_result_and_a_recipe_give_the_stores_answers(stored, tmp_path):
-    kind, _, expected = stored
-    if KINDS[kind][0] is correct:
-        routes = [correct(xr.Dataset(TABLE).to_dataarray("component").T, **KINDS[kind][1])]
-    else:
-        routes = [make(kind), written("rvd")(kind, None, tmp_path)]
-    for x in routes:
-        for consumer in CONSUMERS[:3]:
-            assert_same(answer(consumer, x), expected[consumer])
-
-
-#: What settles a CSV file whose first column has two readings.
-SETTLED = {
-    "tail": {"weights": "weights"},
-    "groups": {"columns": ["x0", "x1"]},
-}
-
-
-def test_a_csv_file_gives_the_stores_answers_or_asks(stored, tmp_path):
-    kind, store, expected = stored
-    path, options = exported("csv")(kind, store, tmp_path), SETTLED.get(kind, {})
-    if options:
-        with pytest.raises(InputError, match=f"starts with the column .* {next(iter(options))}"):
-            moments(path)
-    if kind == "weighted correction":  # It has the columns of its input, and is read as that is.
-        options = {"weights": "w"}
-    # Without a job, rows that have no standard error are taken as independent.
-    ignoring = ["se"] if np.isnan(expected[estimated]["se"]) else []
-    for consumer in comparable(CONSUMERS[:4], kind, path):
-        assert_same(answer(consumer, path, **options), expected[consumer], ignoring)
+def make(name, **more):
+    return EXAMPLES[name].make(**more)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
@@ -206,46 +28,6 @@ def test_the_moments_of_a_table_of_batches_are_those_of_all_its_rows(suffix, tmp
     x = make("tail batches", out=(path := tmp_path / f"x.{suffix}"))
     expected = np.cov(x.values.reshape(-1, 2).T, aweights=x["weights"].values.ravel())
     assert_allclose(moments(path).cov, expected, rtol=1e-10)
-
-
-def test_an_npy_file_gives_the_stores_values_or_is_refused(stored, tmp_path):
-    kind, store, expected = stored
-    options = KINDS[kind][1]
-    if options.keys() & {"tail", "groups", "antithetic", "weights"}:
-        with pytest.raises(InputError, match=r"cannot hold (the weights|the labels|its antith)"):
-            rvdask.export(store, tmp_path / "x.npy")
-        assert not list(tmp_path.iterdir())
-    elif np.load(path := exported("npy")(kind, store, tmp_path)).ndim > 2:
-        with pytest.raises(InputError, match="does not say which are batches"):
-            estimated(path)
-    else:
-        assert_same(estimated(path), expected[estimated], ["se"])
-        assert_same(measured(path), expected[measured])
-
-
-def test_the_stores_own_answers_are_numpys(stored):
-    _, store, expected = stored
-    x = xr.open_zarr(store)["samples"]
-    rows = x.values.reshape(-1, *x.shape[x.dims.index("sample") + 1 :])
-    weights = next((x[name].values.ravel() for name in ("weights", "w") if name in x.coords), None)
-    assert_allclose(
-        expected[estimated]["value"][0], np.average(model(rows), weights=weights), rtol=1e-10
-    )
-    if x.ndim == 2:
-        assert_allclose(expected[measured]["cov"], np.cov(rows.T, aweights=weights), rtol=1e-10)
-
-
-OLD_FILES = Path(__file__).parents[1] / "releases" / "files-0.2.0.zip"
-
-
-@pytest.mark.parametrize("suffix", ["parquet", "xlsx"])
-def test_a_file_of_version_0_2_is_read_by_the_job_that_it_records(stored, suffix, tmp_path):
-    kind, _, _ = stored
-    with zipfile.ZipFile(OLD_FILES) as archive:
-        archive.extractall(tmp_path, [name for name in archive.namelist() if name.startswith(kind)])
-    for consumer in comparable([estimated, measured, reported], kind, Path(f"x.{suffix}")):
-        expected = answer(consumer, tmp_path / f"{kind}.zarr")
-        assert_same(answer(consumer, tmp_path / f"{kind}.{suffix}"), expected)
 
 
 def test_one_variable_of_batches_keeps_them():
@@ -329,6 +111,7 @@ def test_the_variables_of_a_zarr_group_have_one_order(tmp_path):
     assert {moments(tmp_path / "x.zarr").names for _ in range(5)} == {("a", "b", "x2", "x10")}
 
 
+@needs("paths")
 @pytest.mark.parametrize("change", [lambda t: t.slice(1), lambda t: t.sort_by("x0")])
 def test_a_long_table_that_was_cut_or_sorted_is_not_misread(change, tmp_path):
     for kind in "paths", "sobol batches":

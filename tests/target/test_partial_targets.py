@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from catalog import PRESENT
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact, exact_moments
 
@@ -93,7 +94,8 @@ def test_like_takes_weights(table, tmp_path):
     table.assign(w=weights).to_csv(path := tmp_path / "table.csv", index=False)
     assert_exact(rvdask.generate(50, like=table, weights=weights), *expected)
     assert_exact(rvdask.generate(50, like=path, weights="w"), *expected)
-    assert_exact(rvdask.paths(50, 2, like=path, weights="w")[:, 0], *expected)
+    if "paths" in PRESENT:
+        assert_exact(rvdask.paths(50, 2, like=path, weights="w")[:, 0], *expected)
     assert_allclose(rvdask.read_target(like=path, weights="w").mean, expected[0], rtol=1e-14)
 
     odd = np.arange(80) % 2 == 1

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from catalog import marked
 from oracle import read, snapshot
 
 import rvdask
@@ -79,7 +80,7 @@ run jobs/risk.toml --html jobs/risk.toml
 """
 
 
-@pytest.mark.parametrize("line", (COMMANDS + PAGES.lstrip()).strip().splitlines())
+@pytest.mark.parametrize("line", marked((COMMANDS + PAGES.lstrip()).strip().splitlines()))
 def test_a_command_is_refused_and_never_advised_to_overwrite(cli, tmp_path, monkeypatch, line):
     monkeypatch.setattr(fsspec, "url_to_fs", None)  # No URL is reached, even if this fails.
     before, words = snapshot(tmp_path), shlex.split(line.format(cwd=tmp_path))

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from catalog import needs
 from fsspec.implementations.local import LocalFileSystem
 from fsspec.implementations.memory import MemoryFileSystem
 from oracle import read, snapshot
@@ -78,7 +79,9 @@ class Place:
         return states
 
 
-@pytest.fixture(params=["folder", "object store"])
+@pytest.fixture(
+    params=[pytest.param(kind, marks=needs("simplex")) for kind in ("folder", "object store")]
+)
 def place(request, cli, out, monkeypatch):
     # These commands run in the test's own process, where memory:// does last.
     monkeypatch.setattr("rvdask.cli.sampling.check_lasting", lambda out: None)
@@ -296,6 +299,7 @@ def test_a_users_other_variables_outlive_the_sample(out):
     assert list(zarr.open_array(out / "price")[:]) == [5, 6, 7]
 
 
+@needs("simplex")
 def test_a_job_may_not_take_the_name_of_a_users_variable(cli, out):
     assert cli("simplex", "-n", 50, "--states", 3, "-o", out).code == 0
     zarr.create_array(out / "offset", data=np.ones(2))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from cases import COV
+from catalog import marked
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -114,7 +115,7 @@ def test_a_singular_sample_is_exact_where_its_rank_allows(x):
         rvdask.correct(x, cov=COV)
 
 
-@pytest.mark.parametrize("option", [{"skew": 0.5}, {"match": 4}, {"keep": ["x0"]}])
+@pytest.mark.parametrize("option", marked([{"skew": 0.5}, {"match": 4}, {"keep": ["x0"]}]))
 def test_partial_is_not_advised_where_it_is_refused(x, option):
     x[:, 2] = x[:, 0] + x[:, 1]
     with pytest.raises(InputError, match=r"a target of lower rank\.$"):

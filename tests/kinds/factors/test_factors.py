@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from kinds.factors.examples import assert_guaranteed, model
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle import assert_exact, read, tolerance
+from oracle import assert_exact, read
 from scipy import stats
 from scipy.spatial import distance
 from stores import bits, flip
@@ -19,36 +20,6 @@ import rvdask
 from rvdask import InputError
 from rvdask.kinds.factors import FactorModel
 from rvdask.pipeline.measure import Measurement
-
-FACTOR_COV = np.array([[1, 0.4, 0], [0.4, 2, -0.3], [0, -0.3, 0.5]])
-
-
-def model(k, factor_cov=FACTOR_COV):
-    """Return the options of k variables, after the factors themselves."""
-    rng, m = np.random.default_rng(k), len(factor_cov)
-    return {
-        "loadings": np.vstack([np.eye(m), rng.normal(size=(k, m))]),
-        "factor_cov": factor_cov,
-        "specific_sd": np.r_[np.zeros(m), rng.uniform(0.5, 2, k)],
-        "mean": np.r_[np.zeros(m), rng.normal(size=k)],
-    }
-
-
-def assert_guaranteed(x, job, weights=None):
-    """Judge, in extended precision, a sample whose first columns are its factors."""
-    loadings, mean, m = job["loadings"], job["mean"], len(job["factor_cov"])
-    with_factors = job["factor_cov"] @ loadings.T
-    sd = np.sqrt((loadings.T * with_factors).sum(axis=0) + job["specific_sd"] ** 2)
-    worst = np.abs(mean / sd).argmax()
-    bound = tolerance(mean[worst], [[sd[worst] ** 2]], x.dtype)
-    x = np.asarray(x).astype(np.longdouble)
-    w = np.ones(len(x), np.longdouble) if weights is None else np.asarray(weights, np.longdouble)
-    found_mean = w @ x / w.sum()
-    centred = x - found_mean
-    weighted = centred.T * w / (w.sum() - job.get("ddof", 1) * (w @ w) / w.sum())
-    assert np.abs((found_mean - mean) / sd).max() <= bound
-    assert np.abs((weighted.T * centred).sum(axis=0) / sd**2 - 1).max() <= bound
-    assert np.abs((weighted[:m] @ centred - with_factors) / np.outer(sd[:m], sd)).max() <= bound
 
 
 def residuals(x, job):
@@ -194,12 +165,6 @@ def test_the_pilot_aims_20000_variables_whatever_the_seed():
     )
     assert first == second
     assert distance.cosine(first, -loadings.mean(axis=0)) < 0.01
-
-
-def test_a_recipe_gives_the_same_rows(tmp_path):
-    job = model(50) | {"n": 200, "seed": 1, "tail": 0.99, "loss": 1}
-    assert_array_equal(rvdask.generate(**job, out=tmp_path / "x.rvd"), rvdask.generate(**job))
-    assert rvdask.verify(tmp_path / "x.rvd").max_error < 1e-12
 
 
 def test_a_seed_keeps_its_values():

@@ -10,10 +10,10 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kinds.four_moments.examples import COV, JOB, assert_shape
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact, exact_moments, exact_shape, read
 from scipy import stats
-from stores import bits, flip
 
 import rvdask
 from rvdask import InputError
@@ -21,19 +21,11 @@ from rvdask.core.errors import RvdaskWarning, UnattainableError
 from rvdask.engine.executor import Engine
 from rvdask.kinds.four_moments.transform import FourMomentTransform
 
-COV = np.array([[4, 1, -0.3], [1, 1, 0.1], [-0.3, 0.1, 0.25]])
-JOB = {"mean": [1, -2, 0], "cov": COV, "skew": [1.5, 0, -0.5], "kurtosis": [6, -1, 1], "seed": 1}
 PAPER = """Variable,M,SD,Skewness,Kurtosis,1,2,3
 1. Stress,3.1,0.8,0.45,-0.3,-,,
 2. Sleep,6.9,1.2,-0.8,1.4,-.35**,-,
 3. Visits,2.0,2.5,2.1,6.5,.28**,-.12,-
 """
-
-
-def assert_shape(x, skew=None, kurtosis=None, weights=None, bound=1e-10):
-    for found, wanted in zip(exact_shape(x, weights), (skew, kurtosis), strict=True):
-        wanted = np.broadcast_to(np.array(wanted, float), found.shape)  # None becomes NaN: free.
-        assert (np.abs(found - wanted)[~np.isnan(wanted)] <= bound).all()
 
 
 def assert_job(x, weights=None, ddof=1):
@@ -196,27 +188,12 @@ def test_exact_samples_reach_correlations_that_no_gaussian_copula_has():
     assert_shape(x, 0, job["kurtosis"])
 
 
-@pytest.mark.parametrize("suffix", [".zarr", ".rvd"])
-@pytest.mark.parametrize("options", [{"n": 25}, {"n": 50, "batches": 3, "exact": True}], ids=str)
-def test_stores_and_recipes_hold_the_same_rows(tmp_path, suffix, options):
-    out = tmp_path / f"sample{suffix}"
-    stored = rvdask.generate(**options, **JOB, out=out, chunk_rows=7)
-    assert_array_equal(stored.values, rvdask.generate(**options, **JOB, workers=1).values)
-    assert rvdask.verify(out).ok
-    assert rvdask.report(out).ok
-
-
-def test_a_store_states_its_shapes_and_is_repaired_from_its_own_record(out):
+def test_a_store_states_its_shapes(out):
     rvdask.generate(70_000, **JOB, out=out, chunk_rows=20_000, dtype="float32")
     assert_shape(read(out), JOB["skew"], JOB["kurtosis"], bound=1e-5)
     with xr.open_zarr(out, chunks=None) as dataset:
         assert_array_equal(dataset["target_kurtosis"], JOB["kurtosis"])
         assert_allclose(dataset["sample_skew"], exact_shape(read(out))[0].astype(float), rtol=1e-3)
-    before = bits(out)
-    flip(out / "samples/c/1/0")
-    assert not rvdask.verify(out).ok
-    rvdask.run(out, overwrite=True)
-    assert bits(out) == before
 
 
 def test_a_sample_that_misses_only_its_kurtosis_is_not_published(out, monkeypatch):

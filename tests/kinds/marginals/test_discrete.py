@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from kinds.marginals.examples import FIVE, SURVEY, assert_within_a_step
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact, read
 from scipy import stats
@@ -17,24 +18,8 @@ from rvdask.kinds import resolve_model
 from rvdask.kinds.correct import swaps
 from rvdask.options.parsing import parse
 
-FIVE = {"distribution": "integer", "lower": 1, "upper": 5}
-SURVEY = {
-    "trust": FIVE | {"mean": 3.9, "sd": 0.8},
-    "ease": FIVE | {"mean": 2.71, "sd": 1.13},
-    "female": {"distribution": "binary", "mean": 0.32},
-    "age": {"distribution": "integer", "lower": 18, "upper": 80, "mean": 41.3, "sd": 12.2},
-    "visits": stats.poisson(2),
-}
 MIXED = {"income": {"distribution": "lognormal", "mean": 3, "sd": 1}, **SURVEY, "z": stats.norm()}
 JOB = {"marginals": MIXED, "corr": 0.3, "seed": 1}
-
-
-def assert_within_a_step(x, corr, gaps=1.0, steps=1.0):
-    per_sd = gaps / x.std(axis=0, ddof=1)
-    allowed = np.maximum(steps * np.outer(per_sd, per_sd) / len(x), 1e-4)
-    errors = np.abs(np.corrcoef(x.T) - corr) * (1 - np.eye(x.shape[1]))
-    assert (errors <= allowed).all()
-    return errors.max()
 
 
 def items(k):
@@ -182,15 +167,6 @@ def test_each_batch_meets_the_guarantee_whatever_the_chunks(n, batches, out):
     assert (x[0] != x[1]).any()
     rvdask.generate(n, **job, chunk_rows=n // 3, workers=1, out=out)
     assert_array_equal(read(out), x)
-
-
-def test_a_store_is_repaired_and_reported(out):
-    x = rvdask.generate(40_000, **JOB, chunk_rows=9000, out=out).values
-    next(path for path in (out / "samples/c/2").rglob("*") if path.is_file()).unlink()
-    assert not rvdask.verify(out).ok
-    rvdask.run(out, overwrite=True)
-    assert_array_equal(read(out), x)
-    assert rvdask.report(out).ok
 
 
 def test_a_repair_leaves_what_swaps_can_reach_though_no_copula_has_it():

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 from cases import JOBS, pair
 from drawing import job_of, model_of
+from kinds.marginals.examples import DENSE, MIXED
 from numpy.testing import assert_allclose, assert_array_equal
-from oracle import assert_exact, max_error, read
+from oracle import assert_exact, max_error
 from scipy import stats
 
 import rvdask
@@ -19,22 +20,6 @@ from rvdask.core.guarantee import MomentGuarantee
 from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.transform import CopulaTransform
 
-MIXED = [
-    stats.beta(0.9, 3.5, 65e9, 1e10),
-    stats.gamma(2, scale=1e-7),
-    stats.t(5),
-    stats.lognorm(1),
-    stats.uniform(2.5, 0.1),
-]
-DENSE = np.array(
-    [
-        [1.0, 0.5, -0.3, 0.2, 0.4],
-        [0.5, 1.0, -0.2, 0.4, 0.3],
-        [-0.3, -0.2, 1.0, 0.1, -0.4],
-        [0.2, 0.4, 0.1, 1.0, 0.25],
-        [0.4, 0.3, -0.4, 0.25, 1.0],
-    ]
-)
 #: Valid as it is, but not once it is mapped to the latent scale of `SKEWED`.
 OPPOSED = np.full((3, 3), -0.45) + 1.45 * np.eye(3)
 SKEWED = [stats.expon(), stats.gamma(2), stats.lognorm(0.5)]
@@ -105,28 +90,6 @@ def test_hundreds_of_tiny_batches_are_each_exact():
     cov = (0.5 + 0.5 * np.eye(3)) * np.outer(sd, sd)
     x = draw(12, batches=300, exact=True, marginals=marginals, corr=0.5)
     assert max(max_error(batch, [given.mean() for given in marginals], cov) for batch in x) <= 1e-12
-
-
-def test_bits_depend_on_neither_chunks_nor_workers_nor_laziness(out):
-    options = {"marginals": MIXED[:3], "corr": 0.3, "seed": 5}
-    rvdask.generate(70_000, **options, out=out, chunk_rows=9_999, workers=2)
-    assert_array_equal(read(out), rvdask.generate(70_000, **options, scheduler="synchronous"))
-    assert rvdask.verify(out).ok
-
-
-@pytest.mark.slow
-def test_a_cluster_gives_the_same_bits(out):
-    options = {"marginals": MIXED[:3], "corr": 0.3, "seed": 5}
-    rvdask.generate(5_000, **options, out=out, scheduler="local", workers=1)
-    assert_array_equal(read(out), rvdask.generate(5_000, **options))
-
-
-def test_a_damaged_store_is_repaired_to_the_same_bits(out):
-    options = {"marginals": MIXED, "rank_corr": DENSE, "seed": 2, "out": out, "chunk_rows": 500}
-    before = rvdask.generate(2_000, **options).values
-    next(path for path in (out / "samples" / "c").rglob("*") if path.is_file()).unlink()
-    assert not rvdask.verify(out).ok
-    assert_array_equal(rvdask.generate(2_000, **options, overwrite=True), before)
 
 
 @pytest.mark.filterwarnings("ignore:The matrix was repaired")
@@ -347,23 +310,6 @@ def test_a_late_batch_that_cannot_be_fitted_is_refused_before_anything_is_writte
     with pytest.raises(InputError, match="larger n"):
         rvdask.generate(100, batches=12_000, out=out, **options)
     assert not out.exists()
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"marginals": MIXED, "rank_corr": DENSE, "dtype": "float32"},
-        {"marginals": "gamma", "mean": [2, 3], "sd": 1, "batches": 3, "exact": True},
-        {"marginals": [stats.poisson(2), stats.t(3)], "corr": 0.3, "exact": False},
-        {"df": 5, "k": 2, "antithetic": True},
-    ],
-)
-def test_a_store_is_its_own_job(options, cli, out):
-    before = rvdask.generate(300, out=out, **options, seed=1).values
-    assert cli("run", out, "--json").json["status"] == "unchanged"
-    next(path for path in (out / "samples" / "c").rglob("*") if path.is_file()).unlink()
-    assert cli("run", out, "--set", "overwrite=true", "--json").json["status"] == "resumed"
-    assert_array_equal(read(out), before)
 
 
 def test_check_finds_a_correlation_that_cannot_be_reached(cli):

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from oracle import assert_exact, read
+from numpy.testing import assert_allclose
+from oracle import assert_exact
 from scipy import special, stats
 
 import rvdask
@@ -106,12 +106,6 @@ def test_a_report_tells_the_copulas_apart(out):
     assert not rvdask.report(x, df=30).ok
     assert not rvdask.report(x.values, **stated).ok
     assert not rvdask.report(rvdask.generate(4000, seed=1, **stated), df=4).ok
-
-
-def test_a_store_is_verified_and_its_job_gives_the_same_bits_in_other_chunks(out, tmp_path):
-    rvdask.generate(3000, **JOB, out=out)
-    assert rvdask.verify(out).ok
-    assert_array_equal(rvdask.run(out, out=tmp_path / "b.zarr", chunk_rows=700), read(out))
 
 
 def test_a_tail_is_aimed_at_and_weighted(ranks):

@@ -7,38 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import LocalCluster
 from drawing import model_of
+from kinds.paths.examples import COV, MEAN, TARGET, UNEVEN, worst_error
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import read
 
 import rvdask
 from rvdask import InputError
 from rvdask.core.layout import Block
-
-MEAN = np.array([0.5, -1.0, 2.0])
-COV = np.array([[4.0, 1.2, -0.4], [1.2, 1.0, 0.1], [-0.4, 0.1, 0.5]])
-TARGET = {"mean": MEAN, "cov": COV}
-UNEVEN = np.cumsum(np.random.default_rng(1).exponential(size=37) ** 3)
-
-
-def worst_error(x, mean=MEAN, cov=COV, autocorr=None, ddof=1):
-    """Return the largest error at any time or in any step, in its own sd and extended precision."""
-    t, values = x.time.values.astype(np.longdouble), x.values.astype(np.longdouble)
-    drift, at_times, of_steps = t, t, np.diff(t)
-    if autocorr is not None:
-        drift = at_times = np.ones_like(t)
-        of_steps = 2 * (1 - np.longdouble(autocorr) ** np.diff(t))
-    values = values - np.outer(drift, mean)
-    values = np.concatenate([values, np.diff(values, axis=1)], axis=1)
-    expected = np.append(at_times, of_steps)[:, None, None] * np.atleast_2d(cov)
-    sd = np.sqrt(np.einsum("tii->ti", expected))
-    assert np.abs(values[:, sd == 0]).max(initial=0) <= 1e-15 * np.abs(x.values).max()
-    sd[sd == 0] = np.inf
-    shift = values.mean(axis=0)
-    found = np.einsum("pti,ptj->tij", values - shift, values - shift) / (len(values) - ddof)
-    errors = (found - expected) / sd[:, :, None] / sd[:, None]
-    return float(max(np.abs(shift / sd).max(), np.abs(errors).max()))
 
 
 @pytest.mark.parametrize("autocorr", [None, 0.0, 0.3, 0.999])
@@ -137,14 +113,6 @@ def test_it_is_the_same_lazy_or_stored_and_verifies(size, out):
     assert_array_equal(xr.open_zarr(out)["target_cov"], COV)
 
 
-def test_a_damaged_store_is_repaired_from_its_own_record(out):
-    before = rvdask.paths(20, np.arange(1, 1100) / 7, autocorr=0.9, out=out, chunk_rows=8).values
-    (out / "samples/c/1/0/0").unlink()
-    assert not rvdask.verify(out).ok
-    assert_array_equal(rvdask.run(out, overwrite=True), before)
-    assert rvdask.verify(out).ok
-
-
 def test_the_guarantee_sees_steps_that_are_wrong_between_exact_times():
     model = model_of("paths", {"n": 50, "times": 9, **TARGET})
     guarantee, x = model.guarantee, rvdask.paths(50, 9, **TARGET, seed=1).values
@@ -157,27 +125,10 @@ def test_the_guarantee_sees_steps_that_are_wrong_between_exact_times():
     assert error() > 1e-3
 
 
-@pytest.mark.slow
-def test_it_runs_on_a_cluster(out):
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "protocol": "tcp",
-        "processes": False,
-    }
-    with LocalCluster(n_workers=2, **local) as cluster:
-        where = {"scheduler": cluster.scheduler_address}
-        stored = rvdask.paths(300, 40, **TARGET, seed=1, out=out, **where)
-        assert rvdask.verify(out, **where).ok
-        assert rvdask.report(out, **where).ok
-    assert_array_equal(stored, rvdask.paths(300, 40, **TARGET, seed=1))
-
-
-def test_a_recipe_gives_the_same_paths_and_estimate_takes_it(tmp_path):
+def test_report_and_estimate_take_a_recipe(tmp_path):
     job = {"times": UNEVEN, **TARGET, "sampler": "sobol", "ddof": 0, "seed": 1}
     recipe = tmp_path / "paths.rvd"
-    assert_array_equal(rvdask.paths(256, **job, out=recipe), rvdask.paths(256, **job))
-    assert rvdask.verify(recipe).ok
+    rvdask.paths(256, **job, out=recipe)
     assert rvdask.report(recipe).ok
     found = rvdask.estimate(lambda x: x[:, -1, 0] - x[:, -2, 0], recipe)
     assert_allclose(found.mean.value, MEAN[0] * (UNEVEN[-1] - UNEVEN[-2]), rtol=1e-11)

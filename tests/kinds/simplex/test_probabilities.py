@@ -12,6 +12,7 @@ from cases import JOBS
 from drawing import job_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kinds.simplex.examples import ABOUT_CHAIN, CHAIN, NAMES, assert_exact, assert_on_simplex
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from oracle import read
 from scipy import stats
@@ -22,23 +23,6 @@ from rvdask.core.errors import RvdaskWarning
 from rvdask.core.transform import Unchanged
 from rvdask.kinds.simplex import transform as simplex
 from rvdask.kinds.simplex.guarantee import ProbabilityGuarantee
-
-CHAIN = np.array([[0.9, 0.08, 0.02], [0.25, 0.75, 0.0], [0.0, 0.0, 1.0]])
-NAMES = ["up", "slow", "down"]
-ABOUT_CHAIN = {"around": CHAIN, "concentration": 50, "seed": 1}
-
-
-def assert_on_simplex(x, tolerance=1e-14):
-    assert x.min() >= 0
-    assert x.max() <= 1
-    assert np.abs(x.astype(np.longdouble).sum(axis=-1) - 1).max() <= tolerance
-
-
-def assert_exact(x, around):
-    assert_on_simplex(x)
-    assert np.abs(x.astype(np.longdouble).mean(axis=0) - around).max() <= 1e-12
-    assert not x[:, np.asarray(around) == 0].any()
-    assert (x[:, np.asarray(around) == 1] == 1).all()
 
 
 def resolved(around, **options):
@@ -165,32 +149,6 @@ def test_a_fit_that_does_not_converge_is_refused_and_writes_nothing(monkeypatch,
     with pytest.raises(InputError, match="use exact=False"):
         transition_matrices(100, out=tmp_path / "m.zarr", **ABOUT_CHAIN)
     assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize(
-    ("draw", "n", "options"),
-    [
-        (transition_matrices, 20_000, ABOUT_CHAIN),
-        (transition_matrices, 3, {"states": 400, "nonzeros": 3, "seed": 1}),
-        (probability_vectors, 40_000, {"states": 5, "law": "marginal-exponential", "seed": 1}),
-    ],
-)
-def test_the_bits_do_not_depend_on_chunks_workers_or_writing(draw, n, options, tmp_path):
-    lazy = draw(n, scheduler="synchronous", **options).values
-    written = draw(n, out=tmp_path / "x.zarr", chunk_rows=n // 3 + 1, workers=2, **options)
-    assert_array_equal(written.values, lazy)
-    assert rvdask.verify(tmp_path / "x.zarr").ok
-    assert not np.array_equal(draw(n, key="other", **options).values, lazy)
-
-
-def test_a_lost_chunk_is_found_and_repaired(tmp_path):
-    store = tmp_path / "m.zarr"
-    x = transition_matrices(1000, out=store, chunk_rows=300, **ABOUT_CHAIN).values
-    assert rvdask.verify(store).tolerance == 1e-12
-    next(path for path in (store / "samples" / "c").rglob("*") if path.is_file()).unlink()
-    assert not rvdask.verify(store).ok
-    mended = transition_matrices(1000, out=store, chunk_rows=300, overwrite=True, **ABOUT_CHAIN)
-    assert_array_equal(mended.values, x)
 
 
 def test_float32_is_the_float64_result_rounded(tmp_path):
@@ -345,24 +303,6 @@ def test_the_markov_job_is_exact_and_says_what_it_kept(cli, out):
     assert "19 zeros stay zero" in done.err
     assert "'D' stays absorbing" in done.err
     assert_exact(read(out), pd.read_csv(JOBS / "ratings.csv", index_col=0).to_numpy() / 100)
-
-
-@pytest.mark.parametrize(
-    "command",
-    [
-        ("simplex", "--states", "a,b,c", "--law", "normal", "--sigma", 0.1),
-        ("simplex", "--around", "33.3,33.3,33.3", "--concentration", 9, "--dtype", "float32"),
-        ("markov", "--states", 6, "--alpha", 0.5, "--nonzeros", 2),
-        ("markov", "--around", JOBS / "ratings.csv", "--concentration", "9,8,7,6,5,4,3,2"),
-    ],
-)
-def test_a_store_is_its_own_job(command, cli, out):
-    assert cli(*command, "-n", 2000, "--seed", 1, "-o", out).code == 0
-    before = read(out)
-    assert cli("run", out, "--json").json["status"] == "unchanged"
-    next(path for path in (out / "samples" / "c").rglob("*") if path.is_file()).unlink()
-    assert cli("run", out, "--set", "overwrite=true", "--json").json["status"] == "resumed"
-    assert_array_equal(read(out), before)
 
 
 @pytest.mark.parametrize("vector", [(0.5, 0.5 + 2e-14), (-1e-300, 1), (np.nan, 1)])

@@ -14,6 +14,8 @@ from scipy import optimize, signal, stats
 
 import rvdask
 from rvdask.kinds.simplex.laws import DISTRIBUTIONS, dirichlet, kutsuwa, marginal, simplex_from_job
+from rvdask.kinds.simplex.reference import simplex_reference
+from rvdask.model.reference import Reference
 from rvdask.options import SIMPLEX_NAMES
 from rvdask.sampling.streams import Purpose, Streams
 
@@ -357,3 +359,20 @@ def test_every_name_has_one_class_that_reads_its_own_settings_back():
         settings = simplex_from_job(job).settings
         assert settings.items() >= {"law": name, "nonzeros": 5, **options}.items()
         assert settings.items() <= job.items()
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_values_that_pile_up_on_a_bound_are_spread_evenly(dtype):
+    """Without a sample's noise, a bias that only millions of rows would show is plain."""
+    job, levels = (
+        {"law": "dirichlet", "states": "ab", "alpha": 0.01},
+        np.arange(0.5, 20_000) / 20_000,
+    )
+    target = Reference(names=("a",), mean=np.ones(1) / 2, cov=np.eye(1), count=1, dtype=dtype)
+    component = simplex_from_job(job).marginal(0)
+    law = simplex_reference(target, 2, "dirichlet", [component]).marginals[0]
+    tails = stats.beta.ppf(np.minimum(levels, 1 - levels), 0.01, 0.01)
+    low, high = law.bracket(np.where(levels < 0.5, tails, 1 - tails).astype(dtype))
+    points = np.linspace(0, 1, 201)[:, None]
+    spread = ((points - low) / np.maximum(high - low, 1e-12)).clip(0, 1).mean(axis=1)
+    assert np.abs(spread - points[:, 0]).max() < 2 / len(levels)

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-JOBS = Path(__file__).parents[1] / "jobs"
+JOBS = Path(__file__).parents[2] / "jobs"
 #: Made-up files, in the forms that real programs save.
-FILES = Path(__file__).parent / "files" / "cases"
+FILES = Path(__file__).parents[1] / "files" / "cases"
 #: The covariance of Tyanev's example.
 COV = np.array([[7.0, -3, 0], [-3, 7, 0], [0, 0, 1]])
 

@@ -33,6 +33,9 @@ _CONTEXT.set_forkserver_preload(
         "rvdask.pipeline.execute",
         "rvdask.kinds.normal",
         "rvdask.engine.cluster",
+        "distributed.cli.dask_scheduler",
+        "distributed.cli.dask_worker",
+        "numba",
         "s3fs",
     ]
 )
@@ -129,7 +132,7 @@ class Server:
 
     def __init__(self, command, folder, **environment):
         folder.mkdir(parents=True, exist_ok=True)
-        self._log = folder / "log"
+        self._log, self._command = folder / "log", command
         with self._log.open("ab") as log:
             self.process = subprocess.Popen(
                 [*map(str, command)],
@@ -144,17 +147,50 @@ class Server:
     def log(self):
         return self._log.read_text()
 
+    @property
+    def is_alive(self):
+        return self.process.poll() is None
+
     def ready_when(self, condition):
         def ready():
-            assert self.process.poll() is None, self.log
+            assert self.is_alive, self.log
             return condition()
 
-        wait_until(ready, self.process.args)
+        wait_until(ready, self._command)
         return self
 
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+
+class ForkedDask(Server):
+    """A ``dask`` command that is forked, and so does not import its libraries again."""
+
+    def __init__(self, words, folder):
+        folder.mkdir(parents=True)
+        self._log, self._command = folder / "log", [*map(str, words)]
+        self._log.touch()
+        settings = self._command, dict(os.environ), folder
+        self.process = _CONTEXT.Process(target=_run_dask, args=settings, daemon=True)
+        self.process.start()
+
+    @property
+    def is_alive(self):
+        return self.process.is_alive()
+
+    def kill(self):
+        self.process.kill()
+        self.process.join()
+
+
+def _run_dask(words, environment, folder):
+    os.environ.clear()
+    os.environ.update(environment)
+    os.chdir(folder)
+    for descriptor in 1, 2:
+        os.dup2(os.open("log", os.O_WRONLY | os.O_APPEND), descriptor)
+    resolve_name(f"distributed.cli.dask_{words[0]}:main")(words[1:])
 
 
 class DaskCluster:
@@ -179,7 +215,7 @@ class DaskCluster:
 
     def remove(self, *workers):
         """Kill workers, and wait until the scheduler knows it."""
-        living = [worker for worker in workers if worker.process.poll() is None]
+        living = [worker for worker in workers if worker.is_alive]
         expected = self.scheduler.log.count("Remove worker") + len(living)
         for worker in workers:
             worker.kill()
@@ -194,8 +230,11 @@ class DaskCluster:
             server.kill()
 
     def _start(self, role, *flags, **environment):
-        command = sys.executable, "-m", "dask", role, *flags, "--host", HOST, "--no-dashboard"
-        return Server(command, self._folder / f"{role}-{next(self._names)}", **environment)
+        words = role, *flags, "--host", HOST, "--no-dashboard"
+        folder = self._folder / f"{role}-{next(self._names)}"
+        if environment:  # It may decide what is imported.
+            return Server((sys.executable, "-m", "dask", *words), folder, **environment)
+        return ForkedDask(words, folder)
 
 
 class S3Server:

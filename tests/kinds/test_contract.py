@@ -1,0 +1,230 @@
+"""What holds for every kind. A kind joins by its entry in `KINDS` and its ``examples.py``."""
+
+import json
+import pickle
+import shutil
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from catalog import PRESENT, examples_module, gather, has_examples
+from drawing import job_of
+from numpy.testing import assert_allclose, assert_array_equal
+from oracle import read, snapshot
+from processes import DaskCluster
+from stores import bits, flip
+
+import rvdask
+from rvdask import kinds
+from rvdask.options import in_groups
+
+pytestmark = pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")  # The samples are small.
+
+SMALL = gather("EXAMPLES", "VARIANTS")
+ALL = gather("EXAMPLES", "VARIANTS", "LARGE")
+DRAWN = [name for name, example in ALL.items() if example.is_drawn]
+UNGROUPED = [name for name, example in SMALL.items() if "groups" not in example.options]
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """Gives an example, which now reads any input from a file, and its store of several chunks."""
+
+    @cache
+    def store_of(name):
+        example, folder = ALL[name], tmp_path_factory.mktemp("kind")
+        if not example.is_drawn:
+            example.options["x"].to_parquet(path := folder / "input.parquet")
+            example = replace(example, options=example.options | {"x": path})
+        example.make(out=folder / "x.zarr", chunk_rows=chunk_rows(example))
+        return example, folder / "x.zarr"
+
+    return store_of
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with DaskCluster(tmp_path_factory.mktemp("cluster")) as running:
+        running.add_workers()
+        yield running.address
+
+
+def chunk_rows(example):
+    return example.job.get("n", 64) * example.job.get("batches", 1) // 3 + 1
+
+
+def first_chunk(store):
+    return min(path for path in (store / "samples/c").rglob("*") if path.is_file())
+
+
+def group_of(x, label, by="group"):
+    return x.isel(sample=x[by].values.astype(str) == label)
+
+
+def test_every_kind_is_registered_and_has_examples():
+    folders = Path(kinds.__file__).parent.glob("*/__init__.py")
+    assert {path.parent.name for path in folders} == set(PRESENT)
+    for kind in PRESENT:
+        assert has_examples(kind), f"Write tests/kinds/{kind}/examples.py."
+        assert examples_module(kind).EXAMPLES
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if ALL[name].job.get("exact", True)])
+def test_it_is_exact(name, stored):
+    _, store = stored(name)
+    job, x = ALL[name].job, rvdask.open(store).copy(data=read(store)).load()
+    for label, own in job.get("groups", {None: {}}).items():
+        group = x if label is None else group_of(x, label, job.get("by", "group"))
+        for batch in group if "batch" in x.dims else [group]:
+            ALL[name].judge(batch, job | own)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_its_bits_depend_on_neither_chunks_nor_workers_nor_writing(name, stored):
+    example, store = stored(name)
+    expected = read(store)
+    assert_array_equal(example.make(scheduler="synchronous"), expected)
+    lazy = example.make(workers=3, chunk_rows=chunk_rows(example) // 2 + 1)
+    assert_array_equal(pickle.loads(pickle.dumps(lazy)) if example.is_drawn else lazy, expected)
+    if example.is_drawn:
+        assert not np.array_equal(example.make(key="other"), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", gather("EXAMPLES", "LARGE"))
+def test_a_cluster_writes_the_same_bits_and_judges_them(name, stored, cluster, out):
+    example, store = stored(name)
+    example.make(out=out, scheduler=cluster)
+    assert_array_equal(read(out), read(store))
+    assert rvdask.verify(out, scheduler=cluster).ok
+    if name in SMALL:
+        assert rvdask.report(out, scheduler=cluster).ok
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_its_store_verifies_and_a_second_run_changes_nothing(name, stored, cli):
+    example, store = stored(name)
+    before = snapshot(store)
+    assert rvdask.verify(store).ok
+    example.make(out=store, chunk_rows=chunk_rows(example))
+    assert cli("run", store, "--json").json["status"] == "unchanged"
+    assert snapshot(store) == before
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_its_store_is_repaired_by_its_own_record_and_by_its_job(name, stored, cli, out):
+    example, store = stored(name)
+    shutil.copytree(store, out)
+    first_chunk(out).unlink()
+    assert not rvdask.verify(out).ok
+    repair = cli("run", out, "--set", "overwrite=true", "--json").json
+    assert (repair["status"], repair["chunks_written"]) == ("resumed", 1)
+    assert bits(out) == bits(store)
+    flip(first_chunk(out))
+    example.make(out=out, chunk_rows=chunk_rows(example), overwrite=True)
+    assert bits(out) == bits(store)
+
+
+@pytest.mark.parametrize("name", DRAWN)
+def test_its_job_resolves_to_itself(name, stored):
+    def text(job):
+        return json.dumps(job, default=np.ndarray.tolist, allow_nan=False)
+
+    example, store = stored(name)
+    x, again = rvdask.open(store), rvdask.run(store, out=None)
+    assert_array_equal(again, x)
+    assert again.attrs["rvdask_job"] == x.attrs["rvdask_job"]
+    command = json.loads(x.attrs["rvdask_job"])["command"]
+    job = text(job_of(command, example.job))
+    assert text(job_of(command, json.loads(job))) == job
+
+
+@pytest.mark.parametrize("name", DRAWN)
+def test_its_recipe_stands_for_its_store(name, stored, tmp_path):
+    example, store = stored(name)
+    expected, written = rvdask.open(store).load(), example.make(out=(path := tmp_path / "x.rvd"))
+    assert written.chunks is None
+    copy = pickle.loads(pickle.dumps(written))
+    for x in written, copy, rvdask.open(path), rvdask.run(path), xr.open_dataarray(path):
+        xr.testing.assert_identical(x.drop_attrs(), expected.drop_attrs())
+        assert x.attrs["rvdask_job"] == expected.attrs["rvdask_job"]
+    found, of_store = rvdask.verify(path), rvdask.verify(store)
+    assert (found.ok, found.tolerance) == (True, of_store.tolerance)
+    assert found.max_error == written.max_error == pytest.approx(of_store.max_error, abs=1e-14)
+    if expected.size <= 250_000:
+        for source, file in (path, "recipe.csv"), (store, "store.csv"):
+            rvdask.export(source, tmp_path / file)
+        assert (tmp_path / "recipe.csv").read_bytes() == (tmp_path / "store.csv").read_bytes()
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if ALL[name].job.get("n", 64) > 3])
+def test_a_report_passes_its_store_and_the_files_that_record_its_job(name, stored, tmp_path):
+    def parts(source):
+        found = rvdask.report(source, scheduler="synchronous").to_dict()
+        assert found["ok"], found["verdict"]
+        return list(found["groups"].values()) if "groups" in found else [found]
+
+    _, store = stored(name)
+    of_store = parts(store)
+    for suffix in ("parquet", "xlsx") if name in SMALL else ():
+        rvdask.export(store, file := tmp_path / f"x.{suffix}")
+        for found, expected in zip(parts(file), of_store, strict=True):
+            assert "recorded" in found["target"]
+            for key in "names", "count", "law":
+                assert found[key] == expected[key]
+            pvalues = ([test["pvalue"] for test in each["tests"]] for each in (found, expected))
+            assert_allclose(*pvalues, rtol=1e-6)
+            assert found["verdict"].split(" (")[0] == expected["verdict"].split(" (")[0]
+
+
+@pytest.mark.parametrize("name", [name for name in UNGROUPED if name in DRAWN])
+def test_a_group_is_its_sample_under_the_groups_label_as_key(name, out):
+    example = ALL[name]
+    groups = {"a": {}, "b": example.other}
+    lazy, written = (
+        example.make(groups=groups),
+        example.make(groups=groups, out=out, chunk_rows=100),
+    )
+    xr.testing.assert_equal(written, lazy := lazy.load())
+    for label, own in groups.items():
+        xr.testing.assert_equal(
+            group_of(lazy, label).drop_vars("group"), example.make(**own, key=label)
+        )
+    for x in out, lazy:
+        found = rvdask.report(x).to_dict()
+        assert found["ok"], found["verdict"]
+        assert list(found["groups"]) == list(groups)
+    first_chunk(out).unlink()
+    assert not rvdask.verify(out).ok
+    assert_array_equal(rvdask.run(out, overwrite=True), lazy)
+    assert rvdask.verify(out).ok
+
+
+@pytest.mark.parametrize("name", [name for name in UNGROUPED if name not in DRAWN])
+def test_a_group_is_corrected_as_it_is_alone(name):
+    example = ALL[name]
+    table = example.options["x"].assign(site=lambda rows: np.resize(["u", "v"], len(rows)))
+    together = example.make(x=table, by="site")
+    for _, rows in table.groupby("site"):
+        pd.testing.assert_frame_equal(
+            together.loc[rows.index], example.make(x=rows), check_exact=True
+        )
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in UNGROUPED if ALL[name].function in ("generate", "paths")]
+)
+def test_a_distribution_draws_what_its_keywords_do(name):
+    example = ALL[name]
+    how = {"seed", "exact", "ddof", "partial", *in_groups("Size", "Sampling", "Tail", "Output")}
+    stated = {option: value for option, value in example.job.items() if option not in how}
+    distribution = pickle.loads(pickle.dumps(rvdask.Distribution(**stated)))
+    rest = {option: value for option, value in example.job.items() if option in how}
+    found, expected = replace(example, options=rest).make(like=distribution), example.make()
+    assert_array_equal(found, expected)
+    assert found.attrs == expected.attrs
+    assert len(repr(distribution).splitlines()) < 8 + max(expected.shape[-1] - 3, 0)
