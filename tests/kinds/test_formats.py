@@ -141,7 +141,7 @@ OLD_NAMES = [entry.name for entry in zipfile.Path(OLD_FILES).iterdir()]
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "xlsx"])
-@pytest.mark.parametrize("kind", [name for name in EXAMPLES if f"{name}.xlsx" in OLD_NAMES])
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if f"{name}.xlsx" in OLD_NAMES])
 def test_a_file_of_version_0_2_is_read_by_the_job_that_it_records(name, suffix, tmp_path):
     with zipfile.ZipFile(OLD_FILES) as archive:
         archive.extractall(tmp_path, [file for file in archive.namelist() if file.startswith(name)])
