@@ -1,95 +1,104 @@
-"""Paired timing: the contenders take turns, so that a busy spell falls on all of them."""
+"""Runs one job in a process of its own, and measures it.
+
+On Linux a process's peak memory starts at its parent's, so the runner imports no large library.
+"""
 
 import os
-import statistics
+import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+ROOT = Path(__file__).resolve().parent.parent
 RVDASK = [sys.executable, "-m", "rvdask"]
-#: On Linux a process's peak memory starts at its parent's, so a small process starts each command.
-_LAUNCHER = """
-import os, subprocess, sys, time
-started = time.perf_counter()
-process = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
-_, status, usage = os.wait4(process.pid, 0)
-print(os.waitstatus_to_exitcode(status), time.perf_counter() - started, usage.ru_maxrss)
+#: The megabytes in a unit of ``ru_maxrss``.
+_MB = 1e-6 if sys.platform == "darwin" else 1024e-6
+#: Sets a job up, and then times it whenever a line arrives.
+_WARM = """
+import resource, sys, time
+{setup}
+for _ in sys.stdin:
+    started = time.{clock}()
+    for call in range({calls}):
+        {statement}
+    seconds = (time.{clock}() - started) / {calls}
+    print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, flush=True)
 """
 
 
-@dataclass(frozen=True)
-class Timing:
-    """The seconds of each round, and the largest peak memory in MB, where it was measured."""
-
-    rounds: list[float]
-    peak: float | None = None
-
-    @property
-    def seconds(self):
-        return statistics.median(self.rounds)
-
-    def speedup_over(self, other):
-        """The median, over the rounds, of the other's time divided by this one's."""
-        return statistics.median(b / a for a, b in zip(self.rounds, other.rounds, strict=True))
-
-
 @contextmanager
-def scratch_folder(parent=None):
-    """A temporary folder for large outputs. Without a parent, TMPDIR picks the disk."""
-    with tempfile.TemporaryDirectory(prefix="rvdask-benchmark-", dir=parent) as folder:
+def scratch_folder():
+    """A temporary folder for large outputs. TMPDIR picks the disk."""
+    with tempfile.TemporaryDirectory(prefix="rvdask-benchmark-") as folder:
         yield Path(folder)
 
 
-def run_process(command):
-    """Return a whole process's wall seconds and peak resident MB."""
-    # Without byte code, every run would be timed compiling its imports.
-    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
-    launch = [sys.executable, "-I", "-S", "-c", _LAUNCHER, *map(str, command)]
-    done = subprocess.run(launch, env=environment, stdout=subprocess.PIPE, check=True)
-    status, seconds, peak = map(float, done.stdout.split())
+def python(code):
+    """Return the command that runs some code, after importing the modules that it uses."""
+    imports = [f"import {name}" for name in ("numpy", "rvdask") if f"{name}." in code]
+    imports += [
+        f"from benchmarks import {name}" for name in ("inputs", "peers") if f"{name}." in code
+    ]
+    return [sys.executable, "-c", "\n".join([*imports, code])]
+
+
+def run_process(job, place):
+    """Return the seconds and the peak memory of a command line of rvdask, or of Python code."""
+    command = [*RVDASK, *shlex.split(job)[1:]] if job.startswith("rvdask ") else python(job)
+    started = time.perf_counter()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, **place) as process:
+        _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise subprocess.CalledProcessError(int(status), command)
-    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), job)
+    return time.perf_counter() - started, usage.ru_maxrss
 
 
-def time_processes(commands, rounds=5, parents=None):
-    """Time whole processes in turn. ``commands`` maps a name to a function of an empty folder.
-
-    ``parents`` maps a name to where its folder goes, if that is not the temporary folder.
-    """
-    measured = {name: [] for name in commands}
-    for _ in range(rounds):
-        for name, command in commands.items():
-            with scratch_folder((parents or {}).get(name)) as folder:
-                measured[name].append(run_process(command(folder)))
-            os.sync()  # One run's writing must not be charged to the next.
-    return {
-        name: Timing([seconds for seconds, _ in runs], max(peak for _, peak in runs))
-        for name, runs in measured.items()
-    }
+def run_again(job, process):
+    """Return the seconds and the peak memory of one more call in a warm process."""
+    process.stdin.write(b"\n")
+    if not (answer := process.stdout.readline()):
+        raise subprocess.CalledProcessError(process.wait(), job)
+    return map(float, answer.split())
 
 
-def time_calls(calls, rounds=5, clock=time.perf_counter):
-    """Time functions in turn, in this process, after one call of each to warm it up."""
-    measured = {name: [] for name in calls}
-    for _ in range(rounds + 1):
-        for name, call in calls.items():
-            started = clock()
-            call()
-            measured[name].append(clock() - started)
-    return {name: Timing(seconds[1:]) for name, seconds in measured.items()}
+@contextmanager
+def workplace(source, inputs, settings):
+    """Make a folder with a case's inputs, and yield the `Popen` options that run a job there."""
+    path = os.pathsep.join(filter(None, [str(source), os.environ.get("PYTHONPATH")]))
+    # Without byte code, every run would be timed compiling its imports.
+    environment = os.environ | {"PYTHONPATH": path, "PYTHONDONTWRITEBYTECODE": ""}
+    with scratch_folder() as folder:
+        for name in "benchmarks", "jobs":
+            (folder / name).symlink_to(ROOT / name)
+        place = {"cwd": folder, "env": environment}
+        if inputs:
+            run_process(inputs.format(**settings), place)
+        yield place
 
 
-def show(title, timings, ours="rvdask"):
-    """Print each contender's median time, its memory, and how many times as fast ours is."""
-    print(title)
-    for name, timing in timings.items():
-        peak = "" if timing.peak is None else f"{timing.peak:7.0f} MB"
-        ratio = (
-            "" if name == ours else f"  {ours} is {timings[ours].speedup_over(timing):.2f}x as fast"
-        )
-        print(f"  {name:<16}{timing.seconds:8.3f} s{peak}{ratio}", flush=True)
+@contextmanager
+def timer(job, settings, place, timed, calls):
+    """Yield a function that runs a job once, and returns its seconds and its peak MB."""
+    job, out = job.format(**settings, folder=place["cwd"]), place["cwd"] / "out"
+
+    def measure(run):
+        out.mkdir()
+        os.sync()  # One run's writing must not be charged to the next.
+        seconds, peak = run()
+        shutil.rmtree(out)
+        return seconds, peak * _MB
+
+    if timed == "process":
+        yield partial(measure, partial(run_process, job, place))
+        return
+    setup, _, statement = job.rpartition("\n")
+    clock = "process_time" if timed == "warm CPU" else "perf_counter"
+    code = _WARM.format(setup=setup, statement=statement, clock=clock, calls=calls)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with subprocess.Popen(python(code), **pipes, **place) as process:
+        yield partial(measure, partial(run_again, job, process))

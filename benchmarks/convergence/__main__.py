@@ -1,39 +1,51 @@
-"""Measure the error and the bias of estimates, for each way of drawing.
-
-    python -m benchmarks.convergence [STUDY ...] [--repeats R] [--returns FILE] [--plot FILE]
-
-The studies are ``basket``, ``dimensions``, ``bias``, ``coverage`` and ``tails``. Without a name,
-all of them run.
-"""
+"""Measure the error and the bias of samples and estimates. Without a name, every study runs."""
 
 import argparse
 
-from benchmarks.convergence import basket, bias, coverage, dimensions, tails
+from benchmarks.convergence import (
+    asian,
+    basket,
+    bias,
+    coverage,
+    dimensions,
+    discrete,
+    path_bias,
+    tails,
+    twins,
+)
+
+
+def repeated(study, *options):
+    """Return a function that runs a study, with its repeats and these options."""
+    return lambda args: study.run(args.repeats or study.REPEATS, *map(vars(args).get, options))
+
 
 STUDIES = {
-    "basket": basket,
-    "dimensions": dimensions,
-    "bias": bias,
-    "coverage": coverage,
-    "tails": tails,
+    "basket": repeated(basket, "returns", "plot"),
+    "dimensions": repeated(dimensions),
+    "bias": repeated(bias),
+    "coverage": repeated(coverage),
+    "tails": repeated(tails, "returns"),
+    "asian": repeated(asian),
+    "path-bias": repeated(path_bias),
+    "twins": repeated(twins, "returns", "rows"),
+    "survey": lambda args: discrete.survey(args.rows),
+    "reorder": lambda args: discrete.reorder(args.rows),
 }
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser("python -m benchmarks.convergence", description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--repeats", type=int, help="repeats behind each figure")
-    parser.add_argument("--returns", help="a CSV file of the basket's daily returns, by share")
+    parser.add_argument("--rows", type=int, nargs="+", help="for twins, survey and reorder")
+    parser.add_argument("--returns", help="a CSV file of daily returns, by share")
     parser.add_argument("--plot", help="where to save the basket's plot")
-    arguments = parser.parse_args()
-    for name in set(arguments.studies) - set(STUDIES):
-        parser.error(f"there is no study {name!r}: choose from {', '.join(STUDIES)}")
-    for name in arguments.studies or STUDIES:
-        study = STUDIES[name]
-        own = {basket: (arguments.returns, arguments.plot), tails: (arguments.returns,)}.get(
-            study, ()
-        )
-        study.run(arguments.repeats or study.REPEATS, *own)
+    args = parser.parse_args()
+    if unknown := set(args.studies) - set(STUDIES):
+        parser.error(f"there is no study {min(unknown)!r}: choose from {', '.join(STUDIES)}")
+    for name in args.studies or STUDIES:
+        STUDIES[name](args)
 
 
 if __name__ == "__main__":
