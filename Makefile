@@ -22,7 +22,7 @@ docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs out/site
 
 benchmark: $(VENV)/.has-base
-	$(BIN)/python -m benchmarks.generate $(ARGS)
+	$(BIN)/python -m benchmarks $(or $(ARGS),store)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rvdask needs Python 3.11 or later. Name one, as in: make PYTHON=python3.13")'

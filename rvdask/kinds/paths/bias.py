@@ -14,7 +14,7 @@ _PATH_ROWS_PER_STEP = 12
 def path_bias_warning(draw: ExactDraw, times: int) -> str | None:
     """Return the warning for exact paths, whose correction works at each time by itself.
 
-    ``python -m benchmarks.paths bias`` measures on both sides of its limits.
+    ``python -m benchmarks.convergence path-bias`` measures on both sides of its limits.
     """
     if draw.batches == 1 and draw.sampler not in SEQUENCES:
         return None
