@@ -85,5 +85,5 @@ class FourMoments(Gaussian):
     @cached_property
     def guarantee(self) -> FourMomentGuarantee:
         return FourMomentGuarantee.extending(
-            super().guarantee, shape=skew_and_kurtosis_of(self.target)
+            super().guarantee, skew_kurt=skew_and_kurtosis_of(self.target)
         )

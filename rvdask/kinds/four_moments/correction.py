@@ -38,7 +38,7 @@ class FourMomentCorrection(Correction):
     Attributes
     ----------
     bends
-        False if shifting and stretching each column is enough, which keeps its shape.
+        False if shifting and stretching each column is enough.
     """
 
     bends: bool = True
@@ -80,7 +80,7 @@ class FourMomentCorrection(Correction):
     @cached_property
     def guarantee(self) -> FourMomentGuarantee:
         return FourMomentGuarantee.extending(
-            super().guarantee, shape=skew_and_kurtosis_of(self.target)
+            super().guarantee, skew_kurt=skew_and_kurtosis_of(self.target)
         )
 
     @property

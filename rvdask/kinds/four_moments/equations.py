@@ -1,4 +1,4 @@
-"""How far the values of some curves are from the shapes that are wanted, and the step to them."""
+"""The equations for each curve's skewness and kurtosis, and Newton's step on them."""
 
 from __future__ import annotations
 
@@ -42,31 +42,31 @@ def _response_sums(values: Array, changes: Array, weights: Array, sums: Array) -
                     total[3, j] += change * y * y * y
 
 
-def _room(shape: Array, wanted: Array) -> Array:
+def _room(found: Array, wanted: Array) -> Array:
     """Return how far a kurtosis is above its least, at this skewness if that is wanted too."""
-    return np.asarray(shape[..., 1] + 2 - np.where(np.isnan(wanted[..., 0]), 0, shape[..., 0] ** 2))
+    return np.asarray(found[..., 1] + 2 - np.where(np.isnan(wanted[..., 0]), 0, found[..., 0] ** 2))
 
 
-def residuals(shape: Array, wanted: Array) -> Array:
-    """Return the misses of shapes, on scales that have no edge and are nearly linear in a curve."""
-    skew = np.arcsinh(shape[..., 0]) - np.arcsinh(wanted[..., 0])
-    kurtosis = np.log(_room(shape, wanted) / _room(wanted, wanted)) / 2
+def residuals(found: Array, wanted: Array) -> Array:
+    """Return errors of skewness and kurtosis, on unbounded scales nearly linear in a curve."""
+    skew = np.arcsinh(found[..., 0]) - np.arcsinh(wanted[..., 0])
+    kurtosis = np.log(_room(found, wanted) / _room(wanted, wanted)) / 2
     return np.where(np.isnan(wanted), 0.0, np.stack([skew, kurtosis], axis=-1))
 
 
-def jacobian(responses: Array, mean: Array, sd: Array, shape: Array, wanted: Array) -> Array:
+def jacobian(responses: Array, mean: Array, sd: Array, found: Array, wanted: Array) -> Array:
     """Return the derivatives of `residuals` in the tilt and the flare, shaped (..., 2, 2).
 
     It takes the means of `response_sums`, and the `four_moments` of the same values.
     """
     z = standardised(responses, mean[..., None], sd[..., None]) / sd[..., None, None]
-    skew, fourth = shape[..., :1], shape[..., 1:] + 3
+    skew, fourth = found[..., :1], found[..., 1:] + 3
     of_skew = 3 * (z[..., 2] - z[..., 0] - skew * z[..., 1])
     of_room = 4 * (z[..., 3] - skew * z[..., 0] - fourth * z[..., 1])
     of_room -= np.where(np.isnan(wanted[..., :1]), 0.0, 2 * skew * of_skew)
-    rows = of_skew / np.hypot(1, skew), of_room / (2 * _room(shape, wanted)[..., None])
-    found = np.stack(rows, axis=-2)
-    return np.where(np.isfinite(found) & ~np.isnan(wanted)[..., None], found, 0.0)
+    rows = of_skew / np.hypot(1, skew), of_room / (2 * _room(found, wanted)[..., None])
+    slopes = np.stack(rows, axis=-2)
+    return np.where(np.isfinite(slopes) & ~np.isnan(wanted)[..., None], slopes, 0.0)
 
 
 def step_of(jacobian: Array, wanted: Array, bends: Array, residual: Array) -> Array:

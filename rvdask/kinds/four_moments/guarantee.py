@@ -18,7 +18,7 @@ FOUR_MOMENT_TOLERANCE = 1e-10
 
 
 def four_moment_errors(found: Array, wanted: Array, tolerance: float) -> Array:
-    """Return the errors of shapes, scaled so that ``tolerance`` bounds them as it does the others.
+    """Return the errors of skewness and kurtosis, scaled so that ``tolerance`` bounds them too.
 
     Their own bound is 1e-10, and what rounding the stored values can do to a fourth moment.
     """
@@ -39,7 +39,7 @@ class FourMomentSummary(MomentSummary):
         return cls(**shared, powers=powers)
 
     @property
-    def shape(self) -> Array:
+    def skew_kurt(self) -> Array:
         """The skewness and the kurtosis, shaped (batches, k, 2)."""
         return four_moments(self.powers)[2]
 
@@ -50,9 +50,9 @@ class FourMomentSummary(MomentSummary):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FourMomentGuarantee(MomentGuarantee):
-    """The skewness and kurtosis in ``shape``, which is shaped (k, 2), are exact as well."""
+    """The skewness and kurtosis in ``skew_kurt``, which is shaped (k, 2), are exact as well."""
 
-    shape: Array
+    skew_kurt: Array
 
     def summarise(self, block: Block) -> FourMomentSummary:
         powers = power_sums(block.values, self.mean, np.sqrt(self.cov.diagonal()), block.weights)
@@ -60,30 +60,34 @@ class FourMomentGuarantee(MomentGuarantee):
 
     def error(self, summary: MomentSummary) -> Array:
         assert isinstance(summary, FourMomentSummary)
-        if summary.count < 2:  # One row has no shape to judge.
+        if summary.count < 2:  # One row has no skewness or kurtosis to judge.
             return super().error(summary)
-        errors = four_moment_errors(summary.shape, self.shape, self.tolerance or BASE_TOLERANCE)
+        errors = four_moment_errors(
+            summary.skew_kurt, self.skew_kurt, self.tolerance or BASE_TOLERANCE
+        )
         return np.asarray(np.maximum(super().error(summary), errors.max(axis=(-2, -1))))
 
     def targets(self, dims: tuple[str, ...]) -> Variables:
-        return super().targets(dims) | _named("target", dims, self.shape)
+        return super().targets(dims) | _named("target", dims, self.skew_kurt)
 
     def measured(self, summary: MomentSummary, dims: tuple[str, ...]) -> Variables:
         assert isinstance(summary, FourMomentSummary)
-        return super().measured(summary, dims) | _named("sample", dims, summary.shape[0])
+        return super().measured(summary, dims) | _named("sample", dims, summary.skew_kurt[0])
 
     @classmethod
     def restore(cls, read: ReadArray, *, tolerance: float | None, ddof: int) -> Self:
-        shape = np.column_stack([np.asarray(read(f"target_{name}")) for name in SKEW_AND_KURTOSIS])
+        skew_kurt = np.column_stack(
+            [np.asarray(read(f"target_{name}")) for name in SKEW_AND_KURTOSIS]
+        )
         moments = MomentGuarantee.restore(read, tolerance=tolerance, ddof=ddof)
-        return cls.extending(moments, shape=shape)
+        return cls.extending(moments, skew_kurt=skew_kurt)
 
     def restricted(self, places: Sequence[int]) -> Self:
-        return replace(super().restricted(places), shape=self.shape[list(places)])
+        return replace(super().restricted(places), skew_kurt=self.skew_kurt[list(places)])
 
     @property
     def summary_size(self) -> int:
-        return super().summary_size + 5 * len(self.shape)
+        return super().summary_size + 5 * len(self.skew_kurt)
 
     def pack(self, summary: MomentSummary) -> Array:
         assert isinstance(summary, FourMomentSummary)
@@ -94,7 +98,7 @@ class FourMomentGuarantee(MomentGuarantee):
         return FourMomentSummary.of(super().unpack(moments), powers.reshape(1, -1, 5))
 
 
-def _named(prefix: str, dims: tuple[str, ...], shape: Array) -> Variables:
+def _named(prefix: str, dims: tuple[str, ...], values: Array) -> Variables:
     return {
-        f"{prefix}_{name}": (dims, shape[:, i].copy()) for i, name in enumerate(SKEW_AND_KURTOSIS)
+        f"{prefix}_{name}": (dims, values[:, i].copy()) for i, name in enumerate(SKEW_AND_KURTOSIS)
     }

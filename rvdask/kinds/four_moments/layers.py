@@ -1,4 +1,4 @@
-"""The map of a sample with given shapes, and what one pass measures of it.
+"""The map of a sample with four given moments, and what one pass measures of it.
 
 A *layer* mixes the columns by an affine map, and then bends each by its curve. Most samples need
 one. The parameters hold, after the axis of batches and that of layers, each layer's ``matrix``,

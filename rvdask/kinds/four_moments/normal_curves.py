@@ -1,4 +1,4 @@
-"""The curves that give a *normal* variable each shape: where the fit to a sample starts."""
+"""The curves that give a *normal* variable a skewness and kurtosis. A sample's fit starts there."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _TAIL_ROWS = 20
 
 @dataclass(frozen=True, eq=False)
 class NormalCurves:
-    """The curve of each variable, its values' mean and sd, and whether it has its shape."""
+    """The curve of each variable, its values' mean and sd, and whether its fit succeeded."""
 
     curves: Array
     mean: Array
@@ -34,7 +34,7 @@ class NormalCurves:
 
     @classmethod
     def of(cls, wanted: Array, n: int | None = None) -> NormalCurves:
-        """Fit shapes, (k, 2). For an exact sample of n rows, the heavy tails are tapered."""
+        """Fit (k, 2) skewnesses and kurtoses. For n exact rows, heavy tails are tapered."""
         untapered = cls._fitted(wanted, straight_curves(len(wanted)))
         if n is None or np.array_equal(tapered := untapered._tapered(wanted, n), untapered.curves):
             return untapered

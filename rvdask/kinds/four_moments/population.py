@@ -31,7 +31,7 @@ class FourMomentPopulation(Population[Target]):
 
 
 def four_moment_settings(target: Target) -> Job:
-    """Return a target's shapes for its job. JSON has no NaN, so a free one is None."""
+    """Return a job's skewness and kurtosis. JSON has no NaN, so a free one is None."""
     job: Job = {}
     for name in SKEW_AND_KURTOSIS:
         if (values := getattr(target, name)) is not None:

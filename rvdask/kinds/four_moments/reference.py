@@ -23,7 +23,7 @@ def four_moment_reference(examined: Examined) -> Reference:
     remark = "The skewness and kurtosis are not tested, since they need not be exact in these rows."
     if isinstance(found.guarantee, MomentGuarantee):
         exact = FourMomentGuarantee.extending(
-            found.guarantee, shape=np.column_stack([skew, kurtosis])
+            found.guarantee, skew_kurt=np.column_stack([skew, kurtosis])
         )
         found = replace(found, guarantee=exact)
         remark = (

@@ -131,12 +131,12 @@ class LayerSearch:
         for i in np.flatnonzero(~solved):
             nearest = self._nearest.get(batch := int(batches[i]))
             if nearest is None or found.size[i] < nearest[0]:
-                self._nearest[batch] = found.size[i], found.shape[i], found.corr[i]
+                self._nearest[batch] = found.size[i], found.skew_kurt[i], found.corr[i]
 
     @np.errstate(all="ignore")
-    def _refusal(self, shape: Array, corr: Array) -> InputError:
-        names, shapes = self._target.names, skew_and_kurtosis_of(self._target)
-        own, between = np.abs(residuals(shape, shapes)), np.abs(corr - self._corr)
+    def _refusal(self, found: Array, corr: Array) -> InputError:
+        names, asked = self._target.names, skew_and_kurtosis_of(self._target)
+        own, between = np.abs(residuals(found, asked)), np.abs(corr - self._corr)
         if between.max() > own.max():
             i, j = divmod(int(between.argmax()), self._k)
             worst = f"the correlation of {names[i]!r} and {names[j]!r}"
@@ -144,7 +144,7 @@ class LayerSearch:
         else:
             j, which = divmod(int(own.argmax()), 2)
             worst = f"the {SKEW_AND_KURTOSIS[which]} of {names[j]!r}"
-            reached, wanted = shape[j, which], shapes[j, which]
+            reached, wanted = found[j, which], asked[j, which]
         return InputError(
             f"No {self._raw.count:,} rows were found with these shapes and correlations: at best, "
             f"{worst} came to {reached:.6g}, not {wanted:.6g}. Variables of unlike shapes cannot "

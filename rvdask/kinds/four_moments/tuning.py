@@ -1,4 +1,4 @@
-"""Newton's method on one layer: its curves for the shapes, and its mixing for the correlations.
+"""Newton's method on one layer: its curves for skew and kurtosis, its mixing for correlations.
 
 The mean and sd need no tuning, since the layer's loc and scale give them afterwards.
 """
@@ -53,7 +53,7 @@ class Outcome(_Stack):
     curves: Array
     mean: Array
     sd: Array
-    shape: Array
+    skew_kurt: Array
     corr: Array
     with_raw: Array
     size: Array
@@ -61,12 +61,12 @@ class Outcome(_Stack):
 
 @dataclass(frozen=True, eq=False)
 class _Derivatives(_Stack):
-    """Those of the residuals. The shapes' in the mixing are left out, being 0 for normal rows.
+    """The residuals' derivatives. Mixing leaves normal rows' skewness and kurtosis as they are.
 
     Attributes
     ----------
     own
-        How each shape follows its curve: see `jacobian`.
+        How each skewness and kurtosis follows its curve: see `jacobian`.
     couplings
         How correlation (i, j) follows the tilt, and the flare, of curve j.
     slopes
@@ -111,7 +111,7 @@ class Tuning:
         return point[:, : 2 * k].reshape(-1, k, 2), point[:, 2 * k :].reshape(-1, k, k)
 
     def _evaluate(self, point: Array) -> newton.Trial:
-        """Run one pass. Residuals are those of each column's shape, then of the correlations."""
+        """Run one pass. Residuals are each column's skewness and kurtosis, then correlations."""
         (bends, mixing), start = self._split(point), self._start
         unit = mixing / np.sqrt(diagonal(mixing.mT @ self._latent @ mixing))[:, None]
         curves = np.concatenate([bends, start.curves[..., 2:]], axis=-1)
@@ -120,16 +120,16 @@ class Tuning:
         )
         means = self._try(layer, bool(self._differentiates.any()))
 
-        mean, sd, shape = four_moments(means.powers)
+        mean, sd, skew_kurt = four_moments(means.powers)
         sd = np.where(self._varies, sd, 1.0)
         corr = np.where(self._pairs, (means.products - outer(mean)) / outer(sd), self._corr)
-        residual = _joined(residuals(shape, self._wanted), corr - self._corr)
+        residual = _joined(residuals(skew_kurt, self._wanted), corr - self._corr)
         errors = _joined(
-            four_moment_errors(shape, self._wanted, self._tolerance), corr - self._corr
+            four_moment_errors(skew_kurt, self._wanted, self._tolerance), corr - self._corr
         )
         size = np.linalg.norm(residual, axis=-1)
 
-        last = Outcome(*layer[:3], mean, sd, shape, corr, means.with_raw / sd, size)
+        last = Outcome(*layer[:3], mean, sd, skew_kurt, corr, means.with_raw / sd, size)
         self._last, self._best = last, last.where(size < (self._best or last).size, self._best)
         if self._differentiates.any():
             self._derivatives = self._measured(means, last).where(
@@ -143,7 +143,7 @@ class Tuning:
         with_z = (means.couplings - at.mean[:, None, :, None] * changes) / at.sd[:, None, :, None]
         couplings = with_z - at.corr[:, None] * diagonal(with_z)[:, :, None]
         return _Derivatives(
-            jacobian(means.responses, at.mean, at.sd, at.shape, self._wanted),
+            jacobian(means.responses, at.mean, at.sd, at.skew_kurt, self._wanted),
             np.where(self._pairs & np.isfinite(couplings), couplings / at.sd[:, None, None], 0.0),
             np.fmax(means.slopes / outer(at.sd), _LEAST_SLOPE),
         )
