@@ -146,7 +146,8 @@ def test_its_job_resolves_to_itself(name, stored):
 @pytest.mark.parametrize("name", DRAWN)
 def test_its_recipe_stands_for_its_store(name, stored, tmp_path):
     example, store = stored(name)
-    expected, written = rvdask.open(store).load(), example.make(out=(path := tmp_path / "x.rvd"))
+    expected, path = rvdask.open(store).load(), tmp_path / "x.rvd"
+    written = example.make(out=path, chunk_rows=chunk_rows(example))
     assert written.chunks is None
     copy = pickle.loads(pickle.dumps(written))
     for x in written, copy, rvdask.open(path), rvdask.run(path), xr.open_dataarray(path):
