@@ -232,7 +232,7 @@ def checked_tolerance(
     too_large = np.abs(mean) + 40 * sd > float(limits.max)
     too_small = (sd > 0) & (sd * float(limits.eps) < float(limits.tiny))
     if (out_of_range := too_large | too_small).any():
-        i = int(np.argmax(out_of_range))
+        i = np.argmax(out_of_range)
         raise InputError(
             f"{names[i]!r}, with mean {mean[i]:g} and sd {sd[i]:g}, is out of the range of "
             f"{dtype}. {wider}change its units."
