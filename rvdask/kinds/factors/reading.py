@@ -33,6 +33,7 @@ from rvdask.kinds.factors.target import FactorTarget, exposures, factors_of, par
 from rvdask.options import Options, in_groups, required
 from rvdask.target.derived import by_position, conditioned
 from rvdask.target.parts import Parts, complete
+from rvdask.target.repair import repaired
 
 #: The options that hold a number for each variable. So may a column of the loadings.
 _VECTORS = ("mean", "sd", "specific_sd")
@@ -194,8 +195,6 @@ def _read_factors(options: Options, loadings: LabelledMatrix) -> Target:
     at = align(square.labels, len(square.values), names, what, "a row of loadings", None)
     cov = restricted(square.values, at)
     if options.repair:
-        from rvdask.target.repair import repaired
-
         cov = repaired(cov, names, options)
     try:
         return complete(Parts(names, cov=cov))
