@@ -90,11 +90,11 @@ CASES = {
         peers={"only-drawing": "peers.consume(rvdask.open('x.rvd'), 'threads')"},
     ),
     "marginals": Case(
-        MARGINALS, (1e7, 5e6, 5e4), inputs="inputs.save_marginals()",
+        MARGINALS, (1e7, 8e6, 5e4), inputs="inputs.save_marginals()",
         peers={"scipy": "peers.scipy_copula({n})"},
     ),
     "four-moments": Case(
-        FOUR_MOMENTS, (1e7, 7e5, 2e4), {"k": 20}, inputs="inputs.save_shapes({k})",
+        FOUR_MOMENTS, (1e7, 1.1e6, 2e4), {"k": 20}, inputs="inputs.save_shapes({k})",
         peers={"inexact": FOUR_MOMENTS + " --no-exact", "scipy": "peers.scipy_johnson({n}, {k})"},
     ),
     "factors": Case(
@@ -107,15 +107,15 @@ CASES = {
         (4096, 512, 256), {"times": 100_000, "k": 1},
     ),
     "survey": Case(
-        GENERATE + " --marginals survey.json --corr 0.4", (1e7, 7e5, 500),
+        GENERATE + " --marginals survey.json --corr 0.4", (1e7, 1e6, 500),
         inputs="inputs.save_marginals()",
     ),
     "t-copula": Case(
-        MARGINALS + " --df 5", (1e7, 3e6, 5e4), inputs="inputs.save_marginals()",
+        MARGINALS + " --df 5", (1e7, 5e6, 5e4), inputs="inputs.save_marginals()",
         peers={"scipy": "peers.scipy_copula({n}, df=5)"},
     ),
     "empirical": Case(
-        TWIN, (1e7, 3.5e6, 5e4), inputs="inputs.save_table(2000, 4, 'csv')",
+        TWIN, (1e7, 6e6, 5e4), inputs="inputs.save_table(2000, 4, 'csv')",
         peers={"scipy": "peers.scipy_empirical({n})"},
     ),
     "moments-parquet": Case(
