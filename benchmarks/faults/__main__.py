@@ -22,14 +22,13 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from tests.processes import S3Server
-
 from benchmarks.faults.checks import held
 from benchmarks.faults.jobs import OLD
 from benchmarks.faults.places import BadServer, Bucket, Folder
 from benchmarks.faults.runs import Launcher
 from benchmarks.faults.trials import OPERATIONS, Stage, run_trial
 from benchmarks.harness import scratch_folder
+from tests.helpers.processes import S3Server
 
 COLUMNS = "faults", "landed", "begun", "exit 0", "nothing", "old", "new", "failed"
 

@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from xml.etree import ElementTree
 
-from tests.processes import HOST
+from tests.helpers.processes import HOST
 
 
 class Folder:

@@ -4,7 +4,7 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.processes import Server
+from tests.helpers.processes import Server
 
 #: Every host has a disk of its own at this path.
 DISK = Path("/run")

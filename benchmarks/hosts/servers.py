@@ -5,9 +5,9 @@ import shutil
 import sys
 
 import s3fs
-from tests.processes import S3Server
 
 from benchmarks.hosts.network import DISK, Host
+from tests.helpers.processes import S3Server
 
 #: The scheduler drops a worker that is silent for so many seconds. Dask's default is 300.
 WORKER_TTL = 10

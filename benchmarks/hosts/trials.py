@@ -13,11 +13,11 @@ from functools import partial
 import numpy as np
 import xarray as xr
 import zarr
-from tests.processes import wait_until
 
 from benchmarks.harness import RVDASK
 from benchmarks.hosts.network import DISK, become_client, partition
 from benchmarks.hosts.servers import WORKER_TTL, Cluster, Storage
+from tests.helpers.processes import wait_until
 
 #: RVDASK_TIMEOUT, and the seconds from a fault within which its job must end.
 TIMEOUT, LIMIT = 10, 45
