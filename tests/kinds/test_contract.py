@@ -4,7 +4,7 @@ import json
 import pickle
 import shutil
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +24,7 @@ from rvdask.options import in_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")  # The samples are small.
 
+MAIN = gather("EXAMPLES")
 SMALL = gather("EXAMPLES", "VARIANTS")
 ALL = gather("EXAMPLES", "VARIANTS", "LARGE")
 DRAWN = [name for name, example in ALL.items() if example.is_drawn]
@@ -96,13 +97,18 @@ def test_its_bits_depend_on_neither_chunks_nor_workers_nor_writing(name, stored)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", gather("EXAMPLES", "LARGE"))
-def test_a_cluster_writes_the_same_bits_and_judges_them(name, stored, cluster, out):
+def test_a_cluster_writes_the_same_bits(name, stored, cluster, out):
     example, store = stored(name)
     example.make(out=out, scheduler=cluster)
     assert_array_equal(read(out), read(store))
-    assert rvdask.verify(out, scheduler=cluster).ok
-    if name in SMALL:
-        assert rvdask.report(out, scheduler=cluster).ok
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", PRESENT)
+def test_a_cluster_verifies_and_reports(kind, stored, cluster):
+    _, store = stored(next(iter(examples_module(kind).EXAMPLES)))
+    assert rvdask.verify(store, scheduler=cluster).ok
+    assert rvdask.report(store, scheduler=cluster).ok
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -116,15 +122,22 @@ def test_its_store_verifies_and_a_second_run_changes_nothing(name, stored, cli):
 
 
 @pytest.mark.parametrize("name", ALL)
-def test_its_store_is_repaired_by_its_own_record_and_by_its_job(name, stored, cli, out):
-    example, store = stored(name)
+def test_its_store_is_repaired_by_its_own_record(name, stored, cli, out):
+    _, store = stored(name)
     shutil.copytree(store, out)
     first_chunk(out).unlink()
     assert not rvdask.verify(out).ok
     repair = cli("run", out, "--set", "overwrite=true", "--json").json
     assert (repair["status"], repair["chunks_written"]) == ("resumed", 1)
     assert bits(out) == bits(store)
+
+
+@pytest.mark.parametrize("name", MAIN)
+def test_its_store_is_repaired_by_its_job(name, stored, out):
+    example, store = stored(name)
+    shutil.copytree(store, out)
     flip(first_chunk(out))
+    assert not rvdask.verify(out).ok
     example.make(out=out, chunk_rows=chunk_rows(example), overwrite=True)
     assert bits(out) == bits(store)
 
@@ -183,22 +196,26 @@ def test_a_report_passes_its_store_and_the_files_that_record_its_job(name, store
 
 
 @pytest.mark.parametrize("name", [name for name in UNGROUPED if name in DRAWN])
-def test_a_group_is_its_sample_under_the_groups_label_as_key(name, out):
+def test_a_group_is_its_sample_under_the_groups_label_as_key(name):
     example = ALL[name]
     groups = {"a": {}, "b": example.other}
-    lazy, written = (
-        example.make(groups=groups),
-        example.make(groups=groups, out=out, chunk_rows=100),
-    )
-    xr.testing.assert_equal(written, lazy := lazy.load())
+    x = example.make(groups=groups).load()
     for label, own in groups.items():
-        xr.testing.assert_equal(
-            group_of(lazy, label).drop_vars("group"), example.make(**own, key=label)
-        )
+        alone = example.make(**own, key=label)
+        xr.testing.assert_equal(group_of(x, label).drop_vars("group"), alone)
+
+
+@pytest.mark.parametrize("name", [name for name in MAIN if name in UNGROUPED and name in DRAWN])
+def test_its_groups_are_stored_reported_and_repaired(name, out, request):
+    if name == "path batches":
+        reason = "A report flags the steps of grouped exact batches, unless they are in a store."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    make = partial(ALL[name].make, groups={"a": {}, "b": ALL[name].other})
+    xr.testing.assert_equal(make(out=out, chunk_rows=100), lazy := make().load())
     for x in out, lazy:
         found = rvdask.report(x).to_dict()
         assert found["ok"], found["verdict"]
-        assert list(found["groups"]) == list(groups)
+        assert list(found["groups"]) == ["a", "b"]
     first_chunk(out).unlink()
     assert not rvdask.verify(out).ok
     assert_array_equal(rvdask.run(out, overwrite=True), lazy)

@@ -41,10 +41,11 @@ EXAMPLES = {
 }
 VARIANTS = {
     "float32": normal(THREE | {"dtype": "float32"}),
+    "direct groups": normal({"k": 2, "groups": NUMBERED, "sampler": "direct", "dtype": "float32"}),
     "a large mean": normal({"mean": 1e6, "sd": 2, "names": ["a"]}),
     "wide": Example("generate", {"k": 33, "corr": 0.1}, other={"corr": 0.2}),
     "inexact t": normal(TARGET | {"df": 5, "exact": False}),
-    "inexact batches": normal({"k": 2, "batches": 3, "exact": False}),
+    "inexact batches": normal({"k": 2, "batches": 3, "exact": False, "groups": NUMBERED}),
     "t in pairs": normal({"df": 5, "k": 2, "antithetic": True}),
     "t of a table": normal(
         {"like": JOBS / "returns.csv", "df": 5}, has_moments(*exact_moments(RETURNS))

@@ -43,6 +43,9 @@ VARIANTS = {
     "around a vector": vectors(
         {"around": np.array([0.2, 0.8]), "concentration": 20}, around=[0.5, 0.5]
     ),
+    "groups around vectors": vectors(
+        {"concentration": 20, "groups": {"a": {"around": [0.2, 0.8]}, "b": {"around": [0.5, 0.5]}}}
+    ),
     "around a chain": matrices(ABOUT_CHAIN),
     "normal vectors": vectors({"states": "a,b,c", "law": "normal", "sigma": 0.1}),
     "rounded percentages": vectors(
