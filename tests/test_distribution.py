@@ -46,7 +46,7 @@ def test_an_option_beside_it_replaces_that_part():
     x = generate(100, like=Distribution(**MOMENTS), corr=-0.5)
     assert_exact(x, [1, 2], [[1, -1.5], [-1.5, 9]])
     x = generate(500, like=Distribution(marginals=SKEWED, rank_corr=0.3, df=5), corr=0.6, seed=1)
-    assert_allclose(np.corrcoef(x.T)[0, 1], 0.6)
+    assert_allclose(np.corrcoef(x.T)[0, 1], 0.6, rtol=1e-11)
     assert x.min() > 0
 
 

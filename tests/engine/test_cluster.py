@@ -190,7 +190,7 @@ def test_with_all_workers_killed_the_run_ends_and_can_resume(
 def test_a_worker_with_another_rvdask_is_refused(cli, shared_cluster, out, tmp_path):
     cluster, other = shared_cluster, tmp_path / "other" / "rvdask"
     shutil.copytree(Path(rvdask.__file__).parent, other, ignore=shutil.ignore_patterns("__py*"))
-    with (other / "transforms" / "affine.py").open("a") as source:
+    with (other / "kinds" / "normal" / "affine.py").open("a") as source:
         source.write("# Another checkout of the same version.\n")
     cluster.remove(*cluster.workers)
     (stranger,) = cluster.add_workers(PYTHONPATH=str(other.parent))

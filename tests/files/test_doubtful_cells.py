@@ -41,7 +41,7 @@ def survey(tmp_path, answers, decimal):
 @pytest.mark.parametrize("decimal", ".,")
 def test_lists_of_answers_between_semicolons_are_text(tmp_path, decimal):
     path = survey(tmp_path, ["1,3", "2", "1,2,4"], decimal)
-    assert_allclose(rvdask.moments(path, dropna=True).mean, X.mean(axis=0))
+    assert_allclose(rvdask.moments(path, dropna=True).mean, X.mean(axis=0), rtol=1e-12)
     with pytest.raises(InputError, match="may be a list"):
         rvdask.moments(path, columns=["a", "picks"], dropna=True)
 

@@ -37,9 +37,9 @@ def around(path, **options):
     "name",
     [
         "monthly_then_annual.csv",
-        "ratings_two_blocks.csv",
-        "ratings_two_tables.xlsx",
-        "ratings_stacked_horizons.csv",
+        pytest.param("ratings_two_blocks.csv", marks=needs("simplex")),
+        pytest.param("ratings_two_tables.xlsx", marks=needs("simplex")),
+        pytest.param("ratings_stacked_horizons.csv", marks=needs("simplex")),
     ],
 )
 def test_the_tables_are_listed(name):

@@ -31,7 +31,7 @@ PRESENT = [kind for kind in kinds.KINDS if Path(*kinds.__path__, kind, "__init__
 OPTIONAL = {
     "factors": r"\b(loadings|factor_cov|specific_sd)\b",
     "four_moments": r"""(--|["'])(skew|kurtosis|match)\b|\b(skew|kurtosis|match) ?=""",
-    "paths": r"""\bpaths\(|(^|rvdask )paths |["'](paths|times)["']|\btimes ?=""",
+    "paths": r"""\bpaths\(|(^|rvdask )paths\b|["'](paths|times)["']|\btimes ?=""",
     "simplex": r"\b(simplex|markov|probability_vectors|transition_matrices)\b",
 }
 

@@ -175,7 +175,11 @@ def table_of_the_manual():
 
     def labels(cell):
         cell = cell.replace('"', "")
-        return re.findall(r"`(.*?)`", cell.replace("`marginals`", "`marginals=uniform`"))
+        return [
+            label
+            for label in re.findall(r"`(.*?)`", cell.replace("`marginals`", "`marginals=uniform`"))
+            if can_run([label])
+        ]
 
     rows, function = {}, None
     text = GUARANTEES.read_text().partition("| Function | Option | Is refused with |")[2]
@@ -187,11 +191,7 @@ def table_of_the_manual():
 
 @pytest.mark.parametrize("function", ["generate", "correct"])
 def test_the_manual_says_which_options_go_together(function):
-    rows = {
-        first: [label for label in listed if can_run([label])]
-        for first, listed in table_of_the_manual()[function].items()
-        if can_run([first])
-    }
+    rows = table_of_the_manual()[function]
     assert len(rows) > 1
     for first, listed in rows.items():
         others = [label for label in rows if option_of(label) != option_of(first)]
