@@ -158,7 +158,8 @@ class Paths(Model):
 
     @property
     def settings(self) -> Job:
-        return self.population.settings | self.sampling.settings | {"method": None}
+        sampling = self.sampling.settings | self.sampling.basis_setting
+        return self.population.settings | sampling | {"method": None}
 
 
 def _sampling(options: Options, n: int, times: int, rank: int) -> Sampling:
