@@ -22,13 +22,13 @@ _BACKSLASHES = " Write a path with backslashes in 'single quotes'."
 
 def load(job: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Return a job's keys and values, not yet parsed. An override of None removes an option."""
-    from rvdask.core.job import with_recorded_basis
+    from rvdask.core.job import with_old_defaults
     from rvdask.files.file import File
 
     location = values.PATH.parse("job", job)
     path = Path(location).expanduser()
     if "://" in location or path.is_dir() or File(location).is_recipe:
-        given = with_recorded_basis(_recorded(location, overrides.get("storage_options")))
+        given = with_old_defaults(_recorded(location, overrides.get("storage_options")))
         _refuse_code(given, location)
         if {"n", "batches"} & set(overrides):  # The chunks were cut to fit the old size.
             del given["chunk_rows"]

@@ -76,6 +76,7 @@ def paths(
     per_circle: int | None = None,
     antithetic: bool | None = None,
     basis: str | None = None,
+    edition: str | None = None,
     out: Location | None = None,
     dtype: DTypeLike | None = None,
     chunk_rows: Count | None = None,

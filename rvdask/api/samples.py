@@ -89,6 +89,7 @@ def generate(
     per_circle: int | None = None,
     antithetic: bool | None = None,
     basis: str | None = None,
+    edition: str | None = None,
     tail: float | None = None,
     loss: Function | None = None,
     direction: Data | None = None,

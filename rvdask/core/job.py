@@ -43,10 +43,28 @@ def has_basis(job: Mapping[str, Any]) -> bool:
     )
 
 
-def with_recorded_basis(job: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a recorded job, with the ``basis`` of version 0.2.0 if it needs one and has none."""
-    is_old = has_basis(job) and not any("basis" in own for own in _each_group(job))
-    return {**job, "basis": "lapack"} if is_old else dict(job)
+def has_edition(job: Mapping[str, Any]) -> bool:
+    """Tell whether a job is one whose rows version 0.2.0 may have drawn in another way."""
+    return job.get("command") != "correct" and any(
+        own.get("sampler") == "systematic"
+        or (own.get("exact") and (own.get("df") or own.get("marginals")))
+        for own in _each_group(job)
+    )
+
+
+def old_defaults(job: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that a recorded job needs and lacks, as version 0.2.0 had them."""
+    needed = {"basis": has_basis(job) and "lapack", "edition": has_edition(job) and "first"}
+    return {
+        name: value
+        for name, value in needed.items()
+        if value and not any(name in own for own in _each_group(job))
+    }
+
+
+def with_old_defaults(job: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a recorded job with its `old_defaults`."""
+    return {**job, **old_defaults(job)}
 
 
 def _each_group(job: Mapping[str, Any]) -> list[Mapping[str, Any]]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
-from rvdask.core.job import Job, with_recorded_basis
+from rvdask.core.job import Job, with_old_defaults
 from rvdask.core.layout import Axes, Layout, Sizing
 from rvdask.core.recorded_job import RecordedJob
 from rvdask.core.schema import WEIGHTS, Schema
@@ -110,7 +110,7 @@ class Model(ABC):
         """Return the model of a recorded job, or None if that has only the digest of an array."""
         if any(isinstance(value, dict) and "sha256" in value for value in job.values()):
             return None
-        job = with_recorded_basis(job)
+        job = with_old_defaults(job)
         options = parse({name: value for name, value in job.items() if name != "command"})
         # The job gave its warnings when it ran.
         with ignored_warnings(), Engine(IN_THIS_THREAD) as engine:

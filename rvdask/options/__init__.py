@@ -200,10 +200,9 @@ class Options:
     flip: tuple[str, ...] | None = _sampling(
         values.NAMES, "The variables, by name or position, whose raw signs are reversed."
     )
-    grid: Literal["midpoint", "interior"] = _sampling(
+    grid: Literal["midpoint", "interior"] | None = _sampling(
         values.choice("midpoint", "interior"),
-        "The systematic sampler's points: (i - 1/2)/n, or i/(n + 1).",
-        "midpoint",
+        "Fix the systematic sampler's points, at (i - 1/2)/n or at i/(n + 1).",
     )
     per_circle: int = _sampling(values.COUNT, "The circles sampler's points on each circle.", 4)
     antithetic: bool = _sampling(values.SWITCH, "Draw the rows in mirrored pairs.", False)
@@ -211,6 +210,11 @@ class Options:
         values.choice("fixed", "lapack"),
         "The axes of equal eigenvalues: the same on every machine, or LAPACK's, as in 0.2.0.",
         "fixed",
+    )
+    edition: Literal["second", "first"] = _sampling(
+        values.choice("second", "first"),
+        "The way of drawing. The first is 0.2.0's, which its stores and recipes ask for.",
+        "second",
     )
 
     tail: float | None = _tail(

@@ -7,7 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 from rvdask.core.errors import InputError, ignored_warnings
-from rvdask.core.job import Job, describe_job, has_basis, with_recorded_basis
+from rvdask.core.job import (
+    Job,
+    describe_job,
+    has_basis,
+    has_edition,
+    old_defaults,
+    with_old_defaults,
+)
 from rvdask.core.job_rounding import SOLVERS, SUMS, agree
 from rvdask.engine.executor import Engine
 from rvdask.kinds import resolve_model
@@ -24,7 +31,7 @@ class JobMatcher:
     """Compares recorded jobs with the one asked for.
 
     It keeps the user's options, since a match can mean resolving the job again with the recorded
-    seed, basis or target.
+    seed, defaults or target.
     """
 
     def __init__(self, options: Options) -> None:
@@ -38,7 +45,7 @@ class JobMatcher:
         *,
         is_finished: bool = True,
     ) -> Model | None:
-        """Return the model, with the recorded seed and basis, if its job is the recorded one.
+        """Return the model, with the recorded seed and defaults, if its job is the recorded one.
 
         If not, return None with ``overwrite``, and refuse without it. ``holder`` begins the
         refusal, as in "x.rvd is the recipe of".
@@ -50,9 +57,9 @@ class JobMatcher:
                 seed := str(recorded.get("seed"))
             ).isdecimal():  # A workbook holds a long one as text.
                 model = replace(model, streams=replace(model.streams, seed=int(seed)))
-        is_old = with_recorded_basis(recorded).get("basis") == "lapack"
-        if is_old and model.streams and has_basis(model.job) and not self._options.has("basis"):
-            old = self._options.updated(basis="lapack", seed=model.streams.seed)
+        defaults = {n: v for n, v in old_defaults(recorded).items() if not self._options.has(n)}
+        if defaults and model.streams and (has_basis(model.job) or has_edition(model.job)):
+            old = self._options.updated(**defaults, seed=model.streams.seed)
             model = _resolved(model.command, with_functions(old))
         return model if self.is_same_job(recorded, model.job, holder) else None
 
@@ -63,7 +70,7 @@ class JobMatcher:
         """
         if describe_job(model.job) == describe_job(recorded):
             return model
-        job = with_recorded_basis(recorded)
+        job = with_old_defaults(recorded)
         stated = {name: v for name, v in job.items() if name not in ("command", "input_digest")}
         unrecorded = ["input", "out", "storage_options", *in_groups("Execution")]
         unrecorded += ["weights"] if self._options.has("input") else []

@@ -1,4 +1,4 @@
-"""Kahn's systematic sampling: every column holds the same n normal quantiles, in its own order."""
+"""Kahn's systematic sampling: every column has one value in each of n equally likely cells."""
 
 import itertools
 import math
@@ -15,30 +15,27 @@ from rvdask.sampling.streams import Words
 
 #: The most that a job may risk two columns of a batch falling into the same order.
 _RISK = 1e-6
+#: The number that derives the key of the places within cells. No permutation uses it.
+_CELLS = -2
+#: A place within a cell has 52 random bits, and is at neither end.
+_SPARE_BITS, _UNIT = np.uint64(12), 2.0**-52
 
 
 @dataclass(frozen=True, kw_only=True)
 class Systematic(PointSet):
-    """The quantiles of ``(i - 1/2) / n``, or on the interior grid those of ``i / (n + 1)``.
+    """A random point in each cell, so that every row is normal and averages have no bias.
 
+    A ``grid`` fixes the points instead, at the quantiles of ``(i - 1/2) / n`` or ``i / (n + 1)``.
     Unscrambled, the first column is in order and the others have fixed permutations. Mirrored,
     the rows take half of the grid with random signs, so that the pairs hold all of it.
     """
 
-    grid: str = "midpoint"
+    grid: str | None = None
 
     def draw(self, columns: Array, rows: range, keys: Words) -> None:
-        margin = 0.5 if self.grid == "midpoint" else 1.0
-        _fill(columns, rows.start, self.n, margin, keys, self.scramble, self.mirrored)
+        margin, is_fixed = 1.0 if self.grid == "interior" else 0.5, self.grid is not None
+        _fill(columns, rows.start, self.n, margin, keys, self.scramble, self.mirrored, is_fixed)
         to_normal(columns.reshape(-1))
-
-    def hazard(self, k: int, batches: int) -> str | None:
-        if k > 1 or batches == 1:
-            return None
-        return (
-            "Systematic batches of one variable all hold the same values, so their spread is "
-            "no standard error. Use sampler='sobol' for that."
-        )
 
     def least_rows(self, rank: int, batches: int) -> tuple[int, str] | None:
         if rank < 2:
@@ -54,7 +51,14 @@ class Systematic(PointSet):
 
 @kernel
 def _fill(
-    columns: Array, first: int, n: int, margin: float, keys: Words, scramble: bool, mirrored: bool
+    columns: Array,
+    first: int,
+    n: int,
+    margin: float,
+    keys: Words,
+    scramble: bool,
+    mirrored: bool,
+    is_fixed: bool,
 ) -> None:
     batches, width, rows = columns.shape
     ranks, span = np.empty(rows, np.int64), n - 1 + 2 * margin
@@ -69,6 +73,9 @@ def _fill(
                     for row in range(rows):
                         if derive(~key, first + row) >> np.uint64(63):
                             ranks[row] = n - 1 - ranks[row]
+            inset, cell_key = margin, derive(key, _CELLS)
             for row in range(rows):  # Counting from the nearer end keeps the grid symmetric.
+                if not is_fixed:
+                    inset = (np.int64(derive(cell_key, first + row) >> _SPARE_BITS) + 0.5) * _UNIT
                 under, over = ranks[row], n - 1 - ranks[row]
-                out[row] = (under + margin if under <= over else -(over + margin)) / span
+                out[row] = (under + inset if under <= over else -(over + inset)) / span

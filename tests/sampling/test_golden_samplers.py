@@ -37,6 +37,10 @@ GOLDEN = {
         -0.1649592113892, -4.4659335197182, 1.9467416591556,
     ],
     "systematic": [
+        -0.3296192297103, -0.8530870363525, 1.1220809845069, -0.7141383104954,
+        1.1794445249994, -4.1206180166342, 2.5000970834960,
+    ],
+    "systematic, first edition": [
         -0.4272302791013, -0.8527685074330, 1.1220810082567, -0.7136269436948,
         1.1684678138533, -4.1221463155536, 2.6217492560331,
     ],
@@ -53,10 +57,10 @@ def fingerprint(x):
     return float(values @ np.cos(np.arange(values.size) ** 2 % 10_007) / np.sqrt(values.size))
 
 
-def fingerprints(sampler):
-    hybrid = {"forced": 2} if sampler == "circles" else {}
+def fingerprints(sampler, **options):
+    own = {"circles": {"forced": 2}}.get(sampler, {}) | options
     return [
-        fingerprint(rvdask.generate(**job, **hybrid, sampler=sampler, seed=2026).isel(sample=rows))
+        fingerprint(rvdask.generate(**job, **own, sampler=sampler, seed=2026).isel(sample=rows))
         for job, rows in JOBS
     ]
 
@@ -67,6 +71,12 @@ def test_a_seed_gives_the_values_that_it_always_gave(sampler):
     found = fingerprints(sampler)
     assert sampler in GOLDEN, f"pin it: {np.round(found, 13).tolist()}"
     assert found == pytest.approx(GOLDEN[sampler], rel=0, abs=2e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.* can bias")
+def test_the_first_edition_keeps_systematic_points_at_their_cells_middles():
+    found = fingerprints("systematic", edition="first")
+    assert found == pytest.approx(GOLDEN["systematic, first edition"], rel=0, abs=2e-12)
 
 
 def test_unscrambled_systematic_columns_keep_their_order():

@@ -147,6 +147,23 @@ def test_every_systematic_column_holds_the_whole_grid(grid, scramble, antithetic
         assert_array_equal(column, -column[::-1])
 
 
+@pytest.mark.parametrize("antithetic", [False, True])
+@pytest.mark.parametrize("n", [10, 70_000])
+def test_scrambling_puts_a_systematic_point_anywhere_in_each_cell(n, antithetic):
+    x = draw(n, 3, sampler="systematic", antithetic=antithetic)
+    cells, places = np.divmod(n * ndtr(np.sort(x, axis=0)), 1)
+    assert (np.arange(n) == cells.T).all()
+    assert stats.kstest(places[: n // 2].ravel(), "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("antithetic", [False, True])
+def test_systematic_batches_differ_and_have_no_bias(antithetic):
+    x = draw(64, 1, sampler="systematic", antithetic=antithetic, batches=4000)[..., 0]
+    calls = np.maximum(x - 1, 0).mean(axis=1)
+    assert 0 < calls.std() < 0.01  # Plain rows have 0.033.
+    assert stats.ttest_1samp(calls, stats.norm.pdf(1) - stats.norm.sf(1)).pvalue > 0.01
+
+
 def test_only_the_first_unscrambled_systematic_column_is_in_order():
     x = draw(1001, 3, sampler="systematic", scramble=False)
     assert (np.diff(x, axis=0) > 0).all(axis=0).tolist() == [True, False, False]

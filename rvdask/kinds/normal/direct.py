@@ -32,7 +32,16 @@ class DirectGaussian(Gaussian):
     """Blocks of normal rows, each under the map that gives it its share of the target's moments."""
 
     title = f"{_SAMPLER}, which draws normal rows with a full covariance matrix"
-    reads = (*TARGET_OPTIONS, "sampler", "exact", "antithetic", "basis", "ddof", "partial")
+    reads = (
+        *TARGET_OPTIONS,
+        "sampler",
+        "exact",
+        "antithetic",
+        "basis",
+        "edition",
+        "ddof",
+        "partial",
+    )
     refuses: ClassVar[Mapping[str, str]] = {
         **dict.fromkeys(TAIL_OPTIONS, f"to {_SAMPLER}, whose rows have no weights"),
         "exact=False": f"to {_SAMPLER}, whose rows are always exact. With exact=False the default "

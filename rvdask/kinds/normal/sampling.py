@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from rvdask.core.errors import InputError, suggestion, warn
-from rvdask.core.job import Job, has_basis
+from rvdask.core.job import Job, has_basis, has_edition
 from rvdask.core.layout import Layout
 from rvdask.core.target import Target
 from rvdask.kinds.normal.bias import ExactDraw, bias_warning
@@ -32,8 +32,7 @@ TAIL_OPTIONS = in_groups("Tail")
 SAMPLING_CONFLICTS = {
     "sampler=direct": "here, since it draws only normal rows with a full covariance matrix",
     "loss+direction+tail": "with direction, which stands for it",
-    "tail+sampler=systematic": "to sampler='systematic', since its fixed grid never reaches the "
-    "ends of a distribution",
+    "tail+sampler=systematic": "to sampler='systematic', whose grid is not made for weighted rows",
     "tail+sampler=circles": "to sampler='circles', since its fixed radii never reach the ends of a "
     "distribution",
     "antithetic=True+tail": "with tail, whose mirror image is the other tail",
@@ -54,6 +53,8 @@ class Sampling:
         The position and the name of each variable whose raw sign is reversed.
     tail
         Where the rows are aimed, if they are.
+    edition
+        The way of drawing, or None if every edition draws these rows alike.
     """
 
     sampler: Sampler
@@ -65,6 +66,7 @@ class Sampling:
     ddof: int
     method: Method
     basis: str = "fixed"
+    edition: str | None = None
     tail: Tail | None = None
 
     @classmethod
@@ -92,6 +94,8 @@ class Sampling:
             )
         if options.df is not None:
             _check_df(options.df, exact and not options.has("marginals"))
+        drawing = {"sampler": options.sampler, "exact": exact, "df": options.df}
+        drawing["marginals"] = options.has("marginals", "rank_corr")
         return cls(
             sampler=options.sampler,
             points=points,
@@ -102,6 +106,7 @@ class Sampling:
             ddof=ddof,
             method=options.method or "symmetric",
             basis=options.basis,
+            edition=options.edition if has_edition(drawing) else None,
         )
 
     def with_tail(self, options: Options, inexact: Model) -> Sampling:
@@ -155,6 +160,7 @@ class Sampling:
             **{name: getattr(self.points, name) for name in fields},
             "flip": list(self.flipped.values()) or None,
             "df": self.df,
+            "edition": None if self.edition == "first" else self.edition,  # 0.2.0 recorded none.
             "tail": self.tail.level if self.tail else None,
             "direction": self.tail.direction if self.tail else None,
             **(self.basis_setting if has_basis({"method": self.method}) else {}),
@@ -242,6 +248,8 @@ def _point_set(options: Options, n: int, k: int) -> PointSet | None:
             "Use at most that, or leave it out to force them all."
         )
     fields = {name: getattr(options, name) for name in ("scramble", *own)}
+    if "grid" in own and (options.edition == "first" or not options.scramble):
+        fields["grid"] = options.grid or "midpoint"
     points = point_set(sampler)(n=n, forced=forced, mirrored=options.antithetic, **fields)
     points.check(k)
     if batches > 1 and not points.scramble and forced == k:

@@ -17,7 +17,7 @@ from rvdask.core.errors import InputError, RvdaskWarning
         ({"flip": "1"}, {"sampler": "random", "flip": ["x1"]}),
         ({"sampler": "sobol"}, {"scramble": True, "forced": 2}),
         ({"sampler": "halton", "scramble": False, "forced": 1}, {}),
-        ({"sampler": "systematic"}, {"scramble": True, "forced": 2, "grid": "midpoint"}),
+        ({"sampler": "systematic"}, {"scramble": True, "forced": 2, "edition": "second"}),
         ({"sampler": "circles"}, {"scramble": True, "forced": 2, "per_circle": 4}),
     ],
 )
@@ -79,13 +79,9 @@ def test_unscrambled_halton_warns_only_outside_its_safe_range(safe, k):
     resolved(safe - 1, k, sampler="halton")
 
 
-@pytest.mark.parametrize(
-    ("k", "options"),
-    [(3, {"sampler": "sobol", "scramble": False, "forced": 2}), (1, {"sampler": "systematic"})],
-)
-def test_batches_that_understate_the_error_warn(k, options):
+def test_batches_that_understate_the_error_warn():
     with pytest.warns(RvdaskWarning, match="standard error"):
-        resolved(100, k, batches=10, **options)
+        resolved(100, 3, batches=10, sampler="sobol", scramble=False, forced=2)
 
 
 def test_a_sampler_loads_only_what_it_needs():
