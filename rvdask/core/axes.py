@@ -3,6 +3,9 @@
 LAPACK may return either sign of an eigenvector, and any basis for equal eigenvalues. Which it
 returns depends on the CPU and the library's version. Version 0.2.0 kept LAPACK's basis, so the
 stores and recipes that it wrote are read with ``basis="lapack"``.
+
+No such choice is continuous: principal axes swap where two variances cross, and each must change
+its sign somewhere. `smooth_axes` stays near them and never jumps, as bumping a target needs.
 """
 
 from __future__ import annotations
@@ -11,7 +14,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rvdask.core.arrays import Array, reciprocal
+from rvdask.core.arrays import Array, diagonal, reciprocal
 from rvdask.core.blas import one_blas_thread
 
 #: Values count as equal within this share of the largest. Rounding turns the axes of any others
@@ -21,6 +24,46 @@ _EQUAL = 1e-5
 _PREFERENCE = 1e-3
 #: A column depends on the earlier ones if they leave less than this share of its length.
 _DEPENDENT = 1e-6
+#: Steps of subspace iteration. More come nearer to the principal axes, and turn faster at a tie.
+_STEPS = 4
+#: How much of the other variables is mixed into each starting axis.
+_MIXED = 0.2
+
+
+def smooth_axes(cov: Array, start: Array) -> Array:
+    """Return orthonormal columns near the principal axes of ``cov``, the largest first.
+
+    They are what a few steps of subspace iteration make of the columns of ``start``, and so are
+    a smooth function of both. Axes of like variance stay mixed, which costs a point set little.
+
+    >>> smooth_axes(np.diag([1.0, 100.0]), np.array([[1.0, 1.0], [1.0, -1.0]])).round(3) + 0
+    array([[0., 1.],
+           [1., 0.]])
+    """
+    values, vectors = np.linalg.eigh(cov)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    # Among the eigenvectors a step only scales rows, so the short axes keep their digits.
+    growth = (values / (values[0] or 1.0) + _EQUAL) ** _STEPS
+    return np.asarray(vectors @ triangular_axes(growth[:, None] * (vectors.T @ start)))
+
+
+def unit_free_axes(root: Array) -> Array:
+    """Return axes for a root's rows that follow its correlations smoothly, and ignore its sds.
+
+    They are near those of a Cholesky factor, from which equal sds turn `smooth_axes` slowly. A
+    little of every variable in each, in no pattern, lets it reach the axes of any target.
+    """
+    rank, k = root.shape
+    irregular = np.random.RandomState(0).standard_normal((rank, k))  # This stream never changes.
+    mixtures = np.eye(rank, k) + _MIXED * irregular / np.sqrt(k)
+    return triangular_axes(root * reciprocal(np.linalg.norm(root, axis=0)) @ mixtures.T)
+
+
+def triangular_axes(root: Array) -> Array:
+    """Return the rotation of a root onto the upper triangular one with a positive diagonal."""
+    rotation, upper = np.linalg.qr(root)
+    signed: Array = rotation * np.where(diagonal(upper) < 0, -1.0, 1.0)[..., None, :]
+    return signed
 
 
 def fixed_axes(vectors: Array, values: Array, root: Array) -> Array:

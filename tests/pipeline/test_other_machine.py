@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from catalog import PRESENT, Example, can_run, gather, needs
+from catalog import PRESENT, Example, can_run, gather
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import snapshot
 from stores import bits
@@ -185,24 +185,6 @@ def test_a_store_with_lapacks_basis_is_repaired_to_its_own_rows(name, out):
         next(file for file in (out / "samples" / "c").rglob("*") if file.is_file()).unlink()
         repair(overwrite=True)
         assert bits(out) == before
-
-
-def test_equal_eigenvalues_have_the_variables_own_axes():
-    plain = partial(generate, 8, exact=False, seed=1)
-    raw = plain(k=3).values
-    first = plain(k=3, corr=0.5, method="pca").values - raw[:, :1] * np.sqrt(2 / 3)
-    axes = np.array([[2, -1, -1] / np.sqrt(6), [0, 1, -1] / np.sqrt(2)])
-    assert_allclose(first, raw[:, 1:] @ axes * np.sqrt(0.5), atol=1e-14, rtol=0)
-
-
-@needs("paths")
-def test_a_small_change_of_tied_sds_moves_paths_a_little():
-    for target in {"k": 2, "corr": 0.4}, EQUAL:
-        bump = 1e-6 * np.eye(target["k"])[1]
-        first, bumped = (
-            rvdask.paths(256, 12, sd=0.2 + by * bump, **target, seed=1) for by in (0, 1)
-        )
-        assert_allclose(first, bumped, rtol=0, atol=1e-4)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,10 @@ JOBS = (
     ({"n": 3000, "batches": 50, "antithetic": True, "flip": 1, **RAW}, slice(None)),
     ({"n": 1100, "k": 300, "exact": False}, slice(None)),
     ({"n": 40_000, **TARGET}, slice(None)),
-    ({"n": 64, "batches": 3, "exact": True, "method": "pca", **TARGET}, slice(None)),
+    (
+        {"n": 64, "batches": 3, "exact": True, "method": "pca", "basis": "lapack", **TARGET},
+        slice(None),
+    ),
 )
 
 GOLDEN = {
@@ -77,6 +80,11 @@ def test_a_seed_gives_the_values_that_it_always_gave(sampler):
 def test_the_first_edition_keeps_systematic_points_at_their_cells_middles():
     found = fingerprints("systematic", edition="first")
     assert found == pytest.approx(GOLDEN["systematic, first edition"], rel=0, abs=2e-12)
+
+
+def test_pca_keeps_its_axes():
+    x = rvdask.generate(64, **TARGET, method="pca", seed=2026)
+    assert fingerprint(x) == pytest.approx(3.8010526347101, rel=0, abs=2e-12)
 
 
 def test_unscrambled_systematic_columns_keep_their_order():

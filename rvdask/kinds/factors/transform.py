@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rvdask.core.arrays import EPS, Array
-from rvdask.core.axes import fixed_axes
+from rvdask.core.axes import smooth_axes, unit_free_axes
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import BASE_TOLERANCE
@@ -128,10 +128,10 @@ def factor_root(target: FactorTarget, method: str, basis: str) -> Array:
     if method != "pca":
         return root
     # The axes that matter are those of the variables, and not those of the factors themselves.
-    values, axes = np.linalg.eigh(root @ (target.loadings.T @ target.loadings) @ root.T)
+    explained = root @ (target.loadings.T @ target.loadings) @ root.T
     if basis == "fixed":
-        return fixed_axes(axes[:, ::-1], np.sqrt(values[::-1].clip(min=0)), root).T @ root
-    root = axes[:, ::-1].T @ root
+        return np.asarray(smooth_axes(explained, unit_free_axes(root)).T @ root)
+    root = np.linalg.eigh(explained).eigenvectors[:, ::-1].T @ root
     largest = np.take_along_axis(root, np.abs(root).argmax(axis=1, keepdims=True), axis=1)
     return np.asarray(np.where(largest < 0, -root, root))
 

@@ -12,8 +12,14 @@ from functools import partial
 
 import numpy as np
 
-from rvdask.core.arrays import Array, diagonal, reciprocal
-from rvdask.core.axes import fixed_axes, independent_first
+from rvdask.core.arrays import Array, reciprocal
+from rvdask.core.axes import (
+    fixed_axes,
+    independent_first,
+    smooth_axes,
+    triangular_axes,
+    unit_free_axes,
+)
 from rvdask.core.spectrum import Spectrum
 
 #: A point set with at most this many columns is even enough for symmetric whitening.
@@ -59,17 +65,18 @@ def _principal(root: Array, basis: str) -> Array:
     return signed
 
 
-def principal_root(target: Spectrum, basis: str = "fixed") -> Array:
-    """Return the root by which ``pca`` maps whitened rows: row i lies along principal axis i."""
+def _largest_first(root: Array, basis: str) -> Array:
+    """Return a rotation of a target's root that is near `_principal`, and smooth in the target."""
+    if basis == "lapack":
+        return _principal(root, basis)
+    scaled = root / np.abs(root).max()
+    return smooth_axes(scaled @ scaled.T, unit_free_axes(root))
+
+
+def principal_root(target: Spectrum, basis: str = "lapack") -> Array:
+    """Return the root by which ``pca`` maps whitened rows: row i lies near principal axis i."""
     root = target.root()
-    return _principal(root, basis).T @ root
-
-
-def _triangular(root: Array) -> Array:
-    """Return the rotation of a root onto the upper triangular one with a positive diagonal."""
-    rotation, upper = np.linalg.qr(root)
-    signed: Array = rotation * np.where(diagonal(upper) < 0, -1.0, 1.0)[..., None, :]
-    return signed
+    return _largest_first(root, basis).T @ root
 
 
 def _symmetric(raw: Whitened, target: Spectrum) -> Array:
@@ -87,11 +94,11 @@ def _tyanev(raw: Whitened, target: Spectrum, basis: str) -> Array:
 
 def _cholesky(raw: Whitened, target: Spectrum, basis: str) -> Array:
     root = independent_first(target.root()) if basis == "fixed" else target.root()
-    return _triangular(raw.root)[..., : target.rank] @ _triangular(root).T
+    return triangular_axes(raw.root)[..., : target.rank] @ triangular_axes(root).T
 
 
 def _pca(raw: Whitened, target: Spectrum, basis: str) -> Array:
-    return _onto_axes(raw, np.eye(*target.vectors.shape)) @ _principal(target.root(), basis).T
+    return _onto_axes(raw, np.eye(*target.vectors.shape)) @ _largest_first(target.root(), basis).T
 
 
 def _ordered_pca(raw: Whitened, target: Spectrum, basis: str) -> Array:
@@ -102,7 +109,7 @@ def _ordered_pca(raw: Whitened, target: Spectrum, basis: str) -> Array:
     """
     if len(target.sd) <= _EVEN_COLUMNS:
         return _pca(raw, target, basis)
-    return _triangular(raw.root)[..., : target.rank] @ _principal(target.root(), basis).T
+    return triangular_axes(raw.root)[..., : target.rank] @ _largest_first(target.root(), basis).T
 
 
 def axis_first(raw: Whitened, axis: Array) -> Array:
@@ -112,7 +119,7 @@ def axis_first(raw: Whitened, axis: Array) -> Array:
     The raw rows must have full rank.
     """
     basis = np.linalg.qr(axis[:, None], mode="complete").Q
-    return np.asarray(_triangular(raw.root @ basis) @ basis.T)
+    return np.asarray(triangular_axes(raw.root @ basis) @ basis.T)
 
 
 def rotation_for(method: str, is_point_set: bool, basis: str = "fixed") -> str:

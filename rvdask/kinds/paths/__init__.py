@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
+from rvdask.core.arrays import Array
+from rvdask.core.axes import unit_free_axes
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
@@ -55,7 +57,7 @@ _NOT_READ = {"given", "method", "flip", "df"}
 
 @dataclass(frozen=True, eq=False)
 class Paths(Model):
-    """A process for each principal axis of the target, exact at every time and in every step."""
+    """A process for each axis of the target, exact at every time and in every step."""
 
     population: PathPopulation
     sampling: Sampling
@@ -143,8 +145,7 @@ class Paths(Model):
         target, sampling, n = self.target, self.sampling, self.layout.n
         exact, root = sampling.exact and target.rank > 0, np.zeros((1, len(target.names)))
         if target.rank:  # The correction gives a unit covariance with the divisor n.
-            root = principal_root(spectrum_of(target), sampling.basis)
-            root *= math.sqrt((n - sampling.ddof * exact) / n)
+            root = _root(target, sampling) * math.sqrt((n - sampling.ddof * exact) / n)
         ordered = sampling.points.forced if sampling.points else 0
         bridge = Bridge.of(self.process)
         return PathTransform.of(
@@ -160,6 +161,15 @@ class Paths(Model):
     def settings(self) -> Job:
         sampling = self.sampling.settings | self.sampling.basis_setting
         return self.population.settings | sampling | {"method": None}
+
+
+def _root(target: Target, sampling: Sampling) -> Array:
+    """Return the target's root. Only a point set gains by having the largest axes first."""
+    spectrum = spectrum_of(target)
+    if sampling.points or sampling.basis == "lapack":
+        return principal_root(spectrum, sampling.basis)
+    root = spectrum.root()
+    return np.asarray(unit_free_axes(root).T @ root)
 
 
 def _sampling(options: Options, n: int, times: int, rank: int) -> Sampling:

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rvdask.core.arrays import Array, Indices
-from rvdask.core.axes import fixed_axes
+from rvdask.core.axes import smooth_axes, triangular_axes, unit_free_axes
 from rvdask.core.jit import kernel
 from rvdask.kinds.paths.process import Process
 
@@ -87,8 +87,8 @@ class Bridge:
     def principal_axes(self, basis: str) -> tuple[Array, Array]:
         """Return a rotation of the coarse nodes, and the variance that each node then carries.
 
-        The variance is summed over all times. The rotation's columns are the principal axes of
-        what the coarse nodes add to a path, which are all but those of the path itself.
+        The variance is summed over all times. The rotation's columns are near the principal axes
+        of what the coarse nodes add to a path, which are all but those of the path itself.
         """
         variances = np.zeros(len(self.steps))
         coarse: list[tuple[Indices, Array]] = []
@@ -103,10 +103,11 @@ class Bridge:
             for owners, loadings in coarse
             for others, more in coarse
         )
-        found, axes = np.linalg.eigh(np.reshape(products, (size, size)))
+        cov = np.reshape(products, (size, size))
+        found, axes = np.linalg.eigh(cov)
         variances[:size], axes = found[::-1].clip(min=0), axes[:, ::-1]
         if basis == "fixed":
-            axes = fixed_axes(axes, np.sqrt(variances[:size]), np.eye(size))
+            return smooth_axes(cov, _waves(coarse, size)), variances
         # Each axis points along its first entry that is large, a choice that rounding cannot flip.
         leading = (np.abs(axes) > 0.9 * np.abs(axes).max(axis=0)).argmax(axis=0)
         return axes * np.sign(axes[leading, np.arange(size)]), variances
@@ -120,6 +121,15 @@ class Bridge:
         self.accumulate(innovations)
         inside = np.searchsorted(self.first_times[nodes], np.arange(count), "right") - 1
         return level.start + inside.clip(min=0), innovations[0, self.steps, 0, 0]
+
+
+def _waves(coarse: list[tuple[Indices, Array]], size: int) -> Array:
+    """Return the coarse nodes' axes for ever faster waves, as the principal ones nearly are."""
+    count = len(coarse[0][0])
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    waves = (np.cos(turns * angles) for turns in range(size))
+    along = [sum(np.bincount(owners, by * wave, size) for owners, by in coarse) for wave in waves]
+    return triangular_axes(np.column_stack(along)) @ unit_free_axes(np.eye(size))
 
 
 def _halvings(count: int) -> Iterator[Indices]:

@@ -81,8 +81,11 @@ class PathTransform(Transform[NodeProducts]):
         columns, rotation = np.arange(len(bridge.steps) * len(root)), None
         if ordered:
             rotation, over_time = bridge.principal_axes(basis)
-            lengths = np.linalg.norm(root / (np.abs(root).max() or 1.0), axis=1)
-            variances = np.outer(over_time / (over_time.max() or 1.0), lengths**2).ravel()
+            if basis == "fixed":
+                variances = _typical_variances(len(over_time), len(root))
+            else:
+                lengths = np.linalg.norm(root / (np.abs(root).max() or 1.0), axis=1)
+                variances = np.outer(over_time / (over_time.max() or 1.0), lengths**2).ravel()
             # Rounding must not decide between the many axes that are equal.
             largest = np.argsort(-variances.astype(np.float32), kind="stable")[:ordered]
             columns = np.argsort(np.append(largest, np.delete(columns, largest)))
@@ -215,6 +218,15 @@ class PathTransform(Transform[NodeProducts]):
                 "exact. Use more rows, or scrambled points."
             )
         return stage
+
+
+def _typical_variances(times: int, rank: int) -> Array:
+    """Return the variance along each pair of an axis of time and an axis of the variables.
+
+    It is that of Brownian motion in a typical market. The target's own would reorder the raw
+    columns, and so give another sample, wherever a small change made two of them cross.
+    """
+    return np.outer((2 * np.arange(times) + 1.0) ** -2, (np.arange(rank) + 1.0) ** -1.5).ravel()
 
 
 def _name(level: int, stage: int) -> str:

@@ -48,12 +48,26 @@ def test_the_methods_are_their_textbook_formulas():
         "symmetric": white @ linalg.sqrtm(DENSE / np.outer(sd, sd)) * sd,
         "tyanev": raw @ v * np.sqrt(d / lam) @ phi.T,
         "cholesky": raw @ linalg.inv(linalg.cholesky(cov)) @ linalg.cholesky(DENSE),
-        "pca": white * np.sqrt(d) @ phi.T,
     }
     for method, rows in expected.items():
         assert_allclose(
             draw(500, cov=DENSE, method=method), rows, rtol=0, atol=1e-11, err_msg=method
         )
+
+
+@pytest.mark.parametrize("k", [2, 5, 40])
+def test_pca_gives_its_first_columns_nearly_the_most_variance_that_any_can_have(k):
+    rng, shares = np.random.default_rng(k), []
+    for _ in range(10):
+        cov = np.cov(
+            rng.normal(size=(k, 3 * k)) * rng.uniform(1, 3, (k, 1)) + rng.normal(size=3 * k)
+        )
+        raw, rows = (
+            draw(50, exact=False, **job) for job in ({"k": k}, {"cov": cov, "method": "pca"})
+        )
+        carried = np.cumsum((np.linalg.lstsq(raw, rows)[0] ** 2).sum(axis=1))
+        shares.append(carried / np.cumsum(np.linalg.eigvalsh(cov)[::-1]))
+    assert np.mean(shares, axis=0).min() > 0.9
 
 
 def test_inexact_cholesky_is_plain_cholesky_sampling():

@@ -90,8 +90,9 @@ def test_the_first_columns_go_to_the_directions_of_most_variance(times, autocorr
     transform.apply(transform.fit(None), Block(None, raw), images)
     assert_allclose(images[0].T @ images[0], cov, rtol=0, atol=1e-11)
     variances = (images[0] ** 2).sum(axis=1)
-    assert_allclose(variances[:6], np.linalg.eigvalsh(cov)[::-1][:6], rtol=0.02)
-    assert (np.diff(variances[:80]) < 1e-6 * variances[0]).all()
+    shares = np.cumsum(variances) / np.cumsum(np.linalg.eigvalsh(cov)[::-1])
+    assert shares[0] > 0.98
+    assert (shares[2:] > 0.9).all()
 
 
 def test_small_batches_are_biased_and_are_warned_of():
