@@ -5,12 +5,12 @@ import argparse
 from benchmarks.convergence import (
     asian,
     basket,
-    bias,
     coverage,
     dimensions,
     discrete,
-    path_bias,
+    rare,
     tails,
+    tolerance,
     twins,
 )
 
@@ -23,11 +23,11 @@ def repeated(study, *options):
 STUDIES = {
     "basket": repeated(basket, "returns", "plot"),
     "dimensions": repeated(dimensions),
-    "bias": repeated(bias),
-    "coverage": repeated(coverage),
+    "coverage": repeated(coverage, "only"),
+    "rare": repeated(rare, "only"),
+    "tolerance": repeated(tolerance),
     "tails": repeated(tails, "returns"),
     "asian": repeated(asian),
-    "path-bias": repeated(path_bias),
     "twins": repeated(twins, "returns", "rows"),
     "survey": lambda args: discrete.survey(args.rows),
     "reorder": lambda args: discrete.reorder(args.rows),
@@ -39,6 +39,7 @@ def main():
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--repeats", type=int, help="repeats behind each figure")
     parser.add_argument("--rows", type=int, nargs="+", help="for twins, survey and reorder")
+    parser.add_argument("--only", nargs="+", help="words in the names of the problems to run")
     parser.add_argument("--returns", help="a CSV file of daily returns, by share")
     parser.add_argument("--plot", help="where to save the basket's plot")
     args = parser.parse_args()

@@ -78,8 +78,7 @@ def true_values(market, repeats=16, n=2**19):
 
 
 def chunks_of_batches(market, n, batches, options):
-    chunks, _ = draw(n, batches, {"cov": market.cov} | options)
-    return chunks
+    return draw(n, batches, {"cov": market.cov} | options)
 
 
 def relative_errors(market, truth, n, batches, options):

@@ -21,9 +21,9 @@ WAYS = {
 
 
 def cells(problem, n, repeats, options):
-    errors, warned = errors_of(problem, n, repeats, options | {"ddof": 0})
+    errors = errors_of(problem, n, repeats, options | {"ddof": 0})
     bias = f"{errors.mean():+.3%} ± {stats.sem(errors):.3%}"
-    return f"{np.sqrt(np.mean(errors**2)):.3%}", bias + " †" * warned
+    return f"{np.sqrt(np.mean(errors**2)):.3%}", bias
 
 
 def run(repeats):

@@ -1,36 +1,21 @@
-"""What ``tail`` gains: for a portfolio's value at risk, and for a beam's chance of failing."""
+"""What aimed rows gain over plain ones, for a portfolio's value at risk and shortfall."""
 
-import itertools
-import tomllib
-import warnings
 from pathlib import Path
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
 import rvdask
 from benchmarks.convergence.measuring import print_header, print_row
 
 REPEATS = 200
 ROOT = Path(__file__).parents[2]
-N, BATCHES = 1024, 16
-FAILURE = 1e-5
-WAYS = {
-    "exact": {"exact": True},
-    "exact, sobol": {"exact": True, "sampler": "sobol"},
-    "not exact": {"exact": False},
-    "not exact, sobol": {"exact": False, "sampler": "sobol"},
-}
+N = 1024
 
 
-def samples(repeats, batches, n=N, **options):
-    """Yield independent samples of so many batches, or of none, which are all drawn at once."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        x = rvdask.generate(n, batches=repeats * (batches or 1), **{"ddof": 0, "seed": 1} | options)
-    step = batches or 1
-    for first in range(0, len(x), 20 * step):
-        held = x[first : first + 20 * step].compute()
-        yield from (held[i : i + step] if batches else held[i] for i in range(0, len(held), step))
+def samples(repeats, **options):
+    """Yield independent samples, which are all drawn at once."""
+    yield from rvdask.generate(N, batches=repeats, ddof=0, seed=1, **options).compute()
 
 
 def standard_tail(p, df=None):
@@ -49,86 +34,33 @@ def portfolio(returns):
     return options, loss, loss @ target.mean, np.sqrt(loss @ target.cov @ loss)
 
 
-def deflection(rows):
-    stiffness, force, length, inertia = rows.T
-    return force * length**3 / (3 * stiffness * inertia)
-
-
-def cantilever():
-    """Return the beam's inputs, and the deflection that is passed with the chance `FAILURE`.
-
-    Given the other three inputs, the force's lognormal distribution has that chance in closed
-    form. Gauss and Hermite's rule averages it over them.
-    """
-    job = tomllib.loads((ROOT / "jobs/cantilever.toml").read_text())
-    nodes, weights = np.polynomial.hermite_e.hermegauss(48)
-    a, b, c = np.meshgrid(nodes, nodes, nodes, indexing="ij", sparse=True)
-    latent = 2 * np.sin(np.pi * -0.2 / 6)
-    stiffness = stats.beta(0.9, 3.5, 65e9, 10e9).ppf(stats.norm.cdf(a.clip(-7, 7)))
-    length = 2.5 + 0.1 * stats.norm.cdf(b)
-    mixed = (latent * b + np.sqrt(1 - latent**2) * c).clip(-7, 7)
-    inertia = stats.beta(2.5, 4, 1.3e-7, 0.4e-7).ppf(stats.norm.cdf(mixed))
-    force = stats.lognorm(np.sqrt(np.log(1.01)), scale=300 / np.sqrt(1.01))
-
-    def chance(limit):
-        given = force.sf(limit * 3 * stiffness * inertia / length**3)
-        return given @ weights @ weights @ weights / weights.sum() ** 3
-
-    limit = optimize.brentq(lambda limit: np.log(chance(limit) / FAILURE), 0.2, 0.4)
-    return {name: job[name] for name in ("marginals", "rank_corr")}, limit
-
-
-def value_at_risk(repeats, returns):
+def run(repeats, returns):
     target, loss, mean, sd = portfolio(returns)
 
-    def rmse(p, df, **options):
-        truth = mean + sd * np.array(standard_tail(p, df))
-        drawn = samples(repeats, None, df=df, **target, **options)
-        found = (rvdask.estimate(loss, x, quantiles=p, shortfall=p) for x in drawn)
+    def rmse(p, df, found):
         values = np.array([(e.quantiles[p].value, e.shortfall[p].value) for e in found])
-        return np.sqrt(((values - truth) ** 2).mean(axis=0))
+        return np.sqrt(((values - mean - sd * np.array(standard_tail(p, df))) ** 2).mean(axis=0))
 
-    print_header(f"Gain in value at risk, shortfall; {len(loss)} shares", "exact", "not exact")
+    def of_samples(p, df, **options):
+        drawn = samples(repeats, df=df, **target, **options)
+        figures = {"quantiles": p, "shortfall": p, "max_calls": N}
+        return rmse(p, df, (rvdask.estimate(loss, x, **figures) for x in drawn))
+
+    def of_distribution(p, df):
+        """Return the error of the default budget, scaled to N rows as a plain sample's would be."""
+        market = rvdask.Distribution(df=df, **target)
+        found = [
+            rvdask.estimate(loss, market, quantiles=p, shortfall=p, seed=seed)
+            for seed in range(repeats)
+        ]
+        return rmse(p, df, found) * np.sqrt(found[0].calls / N)
+
+    title = f"Gain in value at risk, shortfall; {len(loss)} shares"
+    print_header(title, "`Distribution`", "`tail`, exact", "`tail`, not exact")
     for df in (None, 5):
         for p in (0.99, 0.999):
-            plain = rmse(p, df, exact=False)
-            gains = (plain / rmse(p, df, exact=exact, tail=p, loss=loss) for exact in (True, False))
+            plain = of_samples(p, df, exact=False)
+            aimed = [of_samples(p, df, exact=exact, tail=p, loss=loss) for exact in (True, False)]
+            gains = (plain / each for each in (of_distribution(p, df), *aimed))
             name = f"{p:.1%}" + (f", df={df}" if df else "")
             print_row(name, *("{:.0f}x, {:.0f}x".format(*gain) for gain in gains))
-
-
-def intervals(repeats, returns):
-    target, loss, mean, sd = portfolio(returns)
-    p = 0.99
-    print_header("Intervals at 99%", "Value at risk", "Its RMSE", "Shortfall", "Its RMSE")
-    for df, exact in itertools.product((None, 6), (True, False)):
-        options = {"df": df, "exact": exact, "sampler": "sobol", "tail": p, "loss": loss}
-        drawn = samples(repeats, BATCHES, **target, **options)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            found = [rvdask.estimate(loss, x, quantiles=p, shortfall=p) for x in drawn]
-        cells = []
-        for kind, truth in zip(("quantiles", "shortfall"), standard_tail(p, df), strict=True):
-            truth, figures = mean + sd * truth, [getattr(each, kind)[p] for each in found]
-            covered = np.mean([each.low <= truth <= each.high for each in figures])
-            rmse = np.sqrt(np.mean([(each.value / truth - 1) ** 2 for each in figures]))
-            cells += [f"{covered:.0%}", f"{rmse:.3%}"]
-        print_row(f"{f'df={df}' if df else 'normal'}, {'exact' if exact else 'not exact'}", *cells)
-
-
-def failure(repeats):
-    inputs, limit = cantilever()
-    print_header(f"A chance of {FAILURE:g}", "Stated se", "Largest", "RMSE", "Bias", "Covered")
-    for way, options in WAYS.items():
-        drawn = samples(repeats, BATCHES, tail=1 - FAILURE, loss=deflection, **inputs, **options)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            found = [rvdask.estimate(deflection, x, above=limit).above[limit] for x in drawn]
-        errors, se = np.array([(each.value - FAILURE, each.se) for each in found]).T / FAILURE
-        covered = np.mean([each.low <= FAILURE <= each.high for each in found])
-        figures = se.mean(), se.max(), np.sqrt((errors**2).mean()), errors.mean(), covered
-        print_row(way, *(f"{figure:.1%}" for figure in figures))
-
-
-def run(repeats, returns):
-    value_at_risk(repeats, returns)
-    intervals(repeats, returns)
-    failure(repeats)

@@ -11,9 +11,12 @@ from rvdask.options.signatures import checks_names, documents_options, reworded
 from rvdask.pipeline.edge import parse
 
 if TYPE_CHECKING:
+    from numpy.random import Generator
+
     from rvdask.core.moments import Moments
     from rvdask.estimates.result import Estimate
     from rvdask.options.aliases import (
+        Count,
         Data,
         Function,
         Groups,
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
     from rvdask.reports.result import Report
 
 
-@documents_options("model quantiles shortfall above confidence html")
+@documents_options("model quantiles shortfall above rtol max_calls seed html")
 @checks_names
 def estimate(
     model: Function,
@@ -37,6 +40,11 @@ def estimate(
     shortfall: Numbers = (),
     above: Numbers = (),
     confidence: float = 0.95,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_calls: Count | None = None,
+    seed: int | Generator | None = None,
+    key: str | None = None,
     html: Location | None = None,
     weights: Data | None = None,
     columns: Names | None = None,
@@ -49,17 +57,19 @@ def estimate(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> Estimate | Any:
-    """Run a model over a sample, and return its figures with honest standard errors.
+    """Run a model over a distribution or a sample, and return figures with honest intervals.
 
     The model runs on the workers, once for each block of rows, so memory stays flat. A block is
-    a float64 array shaped ``(rows, k)``, or ``(rows, time, k)`` for paths. Standard errors come
-    from the batches, or from the rows where those are independent. One exact or quasi-random
-    sample has none: they are then NaN, and the result says why.
+    a float64 array shaped ``(rows, k)``, or ``(rows, time, k)`` for paths.
+
+    Over a `Distribution`, rvdask draws the rows itself, and aims them at any tail that is asked
+    about. Over a sample, the values are those of its rows. If they are exact, the model is also
+    run on as many unbiased rows, so that the intervals hold the distribution's true figures.
 
     Parameters
     ----------
-    x : DataArray, array, DataFrame or path
-        A result, a store or a recipe, or whatever `correct` takes. Its weights are used.
+    x : Distribution, DataArray, array, DataFrame or path
+        A sample is a result, a store or a recipe, or whatever `correct` takes.
     <options>
 
     Returns
@@ -74,12 +84,12 @@ def estimate(
 
     Examples
     --------
-    >>> from rvdask import generate
-    >>> x = generate(1024, batches=16, exact=True, ddof=0, k=2, sampler="sobol", seed=1)
-    >>> found = estimate(lambda rows: rows.max(axis=1), x, above=[0])
-    >>> round(found.mean.value, 3), found.above[0].low < 0.75 < found.above[0].high
-    (0.564, True)
+    >>> found = estimate(lambda rows: rows.max(axis=1), Distribution(k=2), above=[4], seed=1)
+    >>> round(found.mean.value, 2), f"{found.above[4].value:.1e}"
+    (0.56, '6.3e-05')
     """
+    if isinstance(x, Distribution):
+        x = x._population
     options = parse(with_input(locals()))
     from rvdask.estimates import run
 

@@ -93,6 +93,7 @@ def generate(
     tail: float | None = None,
     loss: Function | None = None,
     direction: Data | None = None,
+    mixture: Sequence[Mapping[str, Any]] | None = None,
     out: Location | None = None,
     dtype: DTypeLike | None = None,
     chunk_rows: Count | None = None,

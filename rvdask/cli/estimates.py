@@ -10,29 +10,44 @@ import click
 from rvdask.api import analysis
 from rvdask.cli import params
 from rvdask.cli.params import Printed, with_progress
+from rvdask.cli.stores import CHECK_FAILED
+from rvdask.distribution import Distribution
+from rvdask.options import OPTIONS
+from rvdask.options.parsing import check_names
 from rvdask.options.signatures import options_of
+from rvdask.pipeline.edge import parse
 
 if TYPE_CHECKING:
     from rvdask.estimates.job import Answer
     from rvdask.estimates.result import Estimate
     from rvdask.options import Options
 
+_OPTIONS = options_of(analysis.estimate) | {
+    name: OPTIONS[name]
+    for name in options_of(Distribution)
+    if name not in options_of(analysis.estimate)
+}
+
 
 @params.command(
     "estimate",
-    options_of(analysis.estimate),
-    [click.Argument(["x"], metavar="SAMPLE")],
-    example="sample.zarr --model 0.6,0.4 --quantiles 0.99",
+    _OPTIONS,
+    [click.Argument(["input"], metavar="[SAMPLE]", required=False)],
+    example="--model 0.6,0.4 --sd 2,1 --corr 0.3 --df 5 --quantiles 0.99",
 )
 def command(given: dict[str, Any]) -> Printed:
-    """Run a model over a sample, and give figures with standard errors.
+    """Run a model over a distribution or a sample, and give figures with intervals.
 
-    SAMPLE is a store, a recipe or a table. The model is a function in a Python file, from a block
-    of rows to one number for each, or a vector of weights for their sum.
+    State the distribution with options such as --like or --marginals, or give a SAMPLE: a store, a
+    recipe or a table. The model is a function in a Python file, from a block of rows to one number
+    for each, or a vector of weights for their sum.
     """
-    given.setdefault("model", None)  # Which is refused by name.
-    found = analysis.estimate(**with_progress(given))
-    return _with_page(_figures(found), given.get("html"))
+    if "input" in given:
+        check_names(given, [*options_of(analysis.estimate), "input"], "the estimate of a sample")
+    options = parse(with_progress(given))
+    from rvdask.estimates.job import run_job
+
+    return summarise_job(run_job(options), options)
 
 
 def summarise_job(answer: Answer, options: Options) -> Printed:
@@ -41,16 +56,20 @@ def summarise_job(answer: Answer, options: Options) -> Printed:
     from rvdask.files.store.locate import absolute
 
     said, drawn = _figures(answer.figures), answer.drawn
+    first = (
+        next(iter(answer.figures.values())) if isinstance(answer.figures, dict) else answer.figures
+    )
     streams = drawn.model.streams if drawn else None
-    stream = {"key": options.key, "seed": streams.seed if streams else None}
+    stream = {"key": options.key, "seed": streams.seed if streams else first.seed}
     lines = [said.text]
     if named := [f"{name} {value}" for name, value in stream.items() if value is not None]:
-        lines.append(f"The sample is that of {' and '.join(named)}.")
+        lines.append(f"The rows are those of {' and '.join(named)}.")
     if drawn and drawn.out:
         lines.append(f"{HEADINGS[drawn.status]} {drawn.out}")
     run = {"status": "estimated", **stream, "out": drawn.out if drawn else None, "html": None}
     page = options.html and absolute(options.html)
-    return _with_page(Printed(run | said.json, "\n".join(lines)), page)
+    code = 0 if first.converged else CHECK_FAILED
+    return _with_page(Printed(run | said.json, "\n".join(lines), code), page)
 
 
 def _figures(found: Estimate | dict[Any, Estimate]) -> Printed:
@@ -64,4 +83,4 @@ def _figures(found: Estimate | dict[Any, Estimate]) -> Printed:
 def _with_page(said: Printed, page: str | None) -> Printed:
     if page is None:
         return replace(said, is_only_copy=True)
-    return Printed(said.json | {"html": page}, f"{said.text}\nWrote {page}")
+    return replace(said, json=said.json | {"html": page}, text=f"{said.text}\nWrote {page}")

@@ -64,10 +64,13 @@ def _estimate(job: dict[str, Any], dry_run: bool) -> Printed:
     from rvdask.cli.estimates import summarise_job
     from rvdask.cli.summary import summarise_run
     from rvdask.estimates.job import plan_job, run_job
+    from rvdask.model.population import Population
 
-    if dry_run:
-        return summarise_run(plan_job(options), time.monotonic() - started)
-    return summarise_job(run_job(options), options)
+    if not dry_run:
+        return summarise_job(run_job(options), options)
+    if isinstance(plan := plan_job(options), Population):
+        return Printed({"status": "planned"}, f"Would run the model. {plan.title}.")
+    return summarise_run(plan, time.monotonic() - started)
 
 
 def _overrides(given: dict[str, Any]) -> dict[str, Any]:

@@ -22,6 +22,8 @@ _COMPUTED = {
 }
 #: An empirical marginal's knots come from a rough search. Its mean and sd show any change of data.
 _KNOTS = 1e-4
+#: How far rounding may move what a pilot finds of a tail, through its finite differences.
+_PILOT = 1e-6
 
 
 def agree(name: str, first: Mapping[str, Any], second: Mapping[str, Any], share: float) -> bool:
@@ -39,6 +41,11 @@ def agree(name: str, first: Mapping[str, Any], second: Mapping[str, Any], share:
         return "sums" in a and np.allclose(a["sums"], _sums(name, second), rtol=0, atol=allowed)
     if name == "marginals" and isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(map(_marginals_agree, a, b, [share] * len(a)))
+    if name == "mixture" and isinstance(a, list) and isinstance(b, list) and len(a) == len(b):
+        pairs = zip(a, b, strict=True)
+        return all(_are_near(x[key], y.get(key), _PILOT) for x, y in pairs for key in x)
+    if name == "direction" and a is not None and b is not None and not isinstance(b, dict):
+        return _are_near(a, b, _PILOT)
     if name in _COMPUTED and all(isinstance(value, list | tuple | np.ndarray) for value in (a, b)):
         return _are_near(a, b, share * _scale(name, second))
     return describe_job({name: a}) == describe_job({name: b})

@@ -98,13 +98,13 @@ class Engine:
         task: Task[Result],
         tiles: Tiling,
         *,
-        title: str,
+        title: str | None,
         size: int,
         input_graph: InputGraph | None = None,
     ) -> Iterator[Result]:
-        """Yield a task's result for each tile in order, computing a few at a time."""
+        """Yield a task's result for each tile in order, a few at a time. A ``title`` shows it."""
         waiting, done = iter(tiles), 0
-        with show_pass(title, size, self._progress) as advance:
+        with show_pass(title or "", size, self._progress if title else False) as advance:
             if self._runs_inline(tiles, input_graph):
                 yield _inline(task, tiles)
                 return

@@ -8,27 +8,25 @@ from typing import Literal
 from rvdask.core.layout import Layout
 from rvdask.core.recorded_job import RecordedJob
 from rvdask.core.schema import Schema
-from rvdask.kinds import model_of
 from rvdask.sample.groups import distinct_labels
 from rvdask.sample.runs import rows_of
 from rvdask.sample.sample import Sample
 from rvdask.sampling.registry import GRIDS
 
-#: The rows of so small a part of an exact sample are as good as independent: their spread
-#: overstates a standard error by at most 2.6%.
+#: The rows of this share of an exact sample are as good as independent: their spread overstates a
+#: standard error by at most 2.6%.
 _SMALL_PART = 0.05
 _ASSUMED = (
     "The rows are taken to be independent, since the sample does not say how it was drawn. Those "
     "of an exact or a quasi-random sample are not."
 )
 _ASSUMED_BATCHES = "The batches are taken to be independent."
-_SAME_GRID = (
-    "Every batch comes from the same grid, whose own error the standard errors leave out. "
-    "sampler='sobol' has no such error."
+_OVERSTATED = (
+    "The standard errors are those of independent rows, which overstate those of exact ones."
 )
 _USE_BATCHES = "Draw it in batches, as with batches=16 (--batches 16)."
 _UNLIKE = "There is no standard error, because the rows of different groups are not alike."
-#: The labels of so many rows at each end are read. Drawn groups are stacked, so that shows if a
+#: The rows at each end whose labels are read. Drawn groups are stacked, so those show whether a
 #: longer part holds more than one.
 _END_ROWS = 2**19
 
@@ -49,8 +47,14 @@ class Independence:
         The rows of a batch whose moments are exact, if any are, and its covariance's ddof.
     is_plain
         Whether the raw rows were plain draws.
-    is_pooled
-        Whether the rows are of several groups. ``exact_rows`` is then the least of any group.
+    pooling
+        Says that the rows are of several groups. ``exact_rows`` is then the least of any group.
+    strata
+        The rows of each group, if they are independent within it.
+    is_exact, shares_grid
+        Whether the rows were made exact, and whether every batch has the same points.
+    design, plain_share
+        If `estimate` drew the rows: how, and what share of them is from the distribution itself.
     """
 
     units: Literal["rows", "pairs", "batches"] | None
@@ -60,7 +64,17 @@ class Independence:
     exact_rows: int | None = None
     ddof: int = 0
     is_plain: bool = True
-    is_pooled: bool = False
+    pooling: str | None = None
+    strata: tuple[int, ...] = ()
+    is_exact: bool = False
+    shares_grid: bool = False
+    design: str | None = None
+    plain_share: float = 0.0
+
+    @classmethod
+    def of_design(cls, batches: int, rows: int, title: str, plain_share: float) -> Independence:
+        """Return the batches that `estimate` draws itself."""
+        return cls("batches", batches, rows, is_plain=False, design=title, plain_share=plain_share)
 
     @classmethod
     def of_sample(cls, sample: Sample, layout: Layout) -> Independence:
@@ -68,7 +82,7 @@ class Independence:
         schema = sample.schema
         if schema.job is None or not schema.job.groups:
             return cls.of(schema, layout)
-        jobs = _groups_in(sample, schema.job)
+        jobs = jobs_in(sample, schema.job)
         if len(jobs) == 1:
             return cls.of(schema.made_by(jobs[0]), layout)
         return cls._pooled(schema, jobs, layout)
@@ -78,12 +92,19 @@ class Independence:
         groups = [cls.of(schema.made_by(job), layout) for job in jobs]
         found = next((group for group in groups if group.units is None), groups[0])
         remarks = [group.remark for group in groups if group.units == found.units and group.remark]
+        is_whole = layout.n == sum(job.n or 0 for job in jobs)
         if (layout.batches or 1) == 1 and jobs[0].is_drawn:
-            found, remarks = cls(None, 1, layout.whole.size), [f"{_UNLIKE} {_USE_BATCHES}"]
+            if (
+                is_whole
+                and all(g.units == "rows" for g in groups)
+                and min(j.n or 0 for j in jobs) > 1
+            ):
+                found = replace(found, strata=tuple(job.n or 0 for job in jobs))
+            else:
+                found, remarks = cls(None, 1, layout.whole.size), [f"{_UNLIKE} {_USE_BATCHES}"]
         pooling = (
             f"The groups of {schema.by!r} are pooled. For one group's figures, select its rows."
         )
-        is_whole = layout.n == sum(job.n or 0 for job in jobs)
         sizes = [job.n for job in jobs if job.is_exact and job.n and is_whole]
         return replace(
             found,
@@ -91,7 +112,8 @@ class Independence:
             exact_rows=min(sizes, default=None),
             ddof=jobs[0].ddof or 0,
             is_plain=not all(job.is_evenly_spread for job in jobs),
-            is_pooled=True,
+            pooling=pooling,
+            is_exact=any(job.is_exact for job in jobs),
         )
 
     @classmethod
@@ -103,8 +125,7 @@ class Independence:
         if obstacle := _against_batches(schema) if batches > 1 else _against_rows(schema, size):
             found = cls(None, 1, size, f"There is no standard error, because {obstacle}")
         elif batches > 1:
-            remark = _SAME_GRID if job and job.sampler in GRIDS else None
-            found = cls("batches", batches, layout.n, remark if job else _ASSUMED_BATCHES)
+            found = cls("batches", batches, layout.n, None if job else _ASSUMED_BATCHES)
         elif schema.units == "pairs":
             found = cls("pairs", size // 2, 2)
         else:
@@ -112,19 +133,36 @@ class Independence:
         if job is None:
             return found
         exact_rows = job.n if job.is_exact and layout.n == job.n else None
-        is_plain = not job.is_evenly_spread
-        return replace(found, exact_rows=exact_rows, ddof=job.ddof or 0, is_plain=is_plain)
+        is_exact = job.is_exact and (batches > 1 or size > _SMALL_PART * (job.n or 0))
+        return replace(
+            found,
+            remark=_OVERSTATED if is_exact and found.units in ("rows", "pairs") else found.remark,
+            exact_rows=exact_rows,
+            ddof=job.ddof or 0,
+            is_plain=not job.is_evenly_spread,
+            is_exact=is_exact,
+            shares_grid=job.sampler in GRIDS,
+        )
+
+    @property
+    def needs_other_rows(self) -> bool:
+        """Whether the units' spread may not show the whole error of a figure."""
+        return self.is_exact or self.shares_grid or self.units is None
 
     @property
     def description(self) -> str | None:
         """What the standard errors come from, if there are any."""
         kinds = {"rows": "independent rows", "pairs": "mirrored pairs", "batches": "batches"}
+        if self.design:
+            return f"{self.count:,} {self.design} batches"
         return f"{self.count:,} {kinds[self.units]}" if self.units else None
 
 
-def _groups_in(sample: Sample, job: RecordedJob) -> list[RecordedJob]:
-    """Return the jobs of the groups that the rows are of, or of all if that is not known."""
-    jobs, by = job.groups, str(job.by)
+def jobs_in(sample: Sample, job: RecordedJob) -> list[RecordedJob]:
+    """Return a sample's job, or those of the groups that it may hold."""
+    if not (jobs := job.groups):
+        return [job]
+    by = str(job.by)
     if not sample.has_column(by):
         return list(jobs.values())
     rows = range(sample.n)
@@ -136,22 +174,9 @@ def _groups_in(sample: Sample, job: RecordedJob) -> list[RecordedJob]:
 
 def _against_batches(schema: Schema) -> str | None:
     """Say why the batches' spread is not their error, if it is not."""
-    if (job := schema.job) is None:
-        return None
-    if job.get("scramble") is False:
+    if schema.job is not None and schema.job.get("scramble") is False:
         return "with scramble=False the batches share their points. Leave scramble on."
-    if job.sampler == "systematic" and _draws_one_value(job):
-        return "systematic batches of one variable are all alike. Use sampler='sobol'."
     return None
-
-
-def _draws_one_value(job: RecordedJob) -> bool:
-    """Tell whether a row comes from a single raw value. A t draws its scale as well."""
-    if len(job.get("names", ())) != 1 or "df" in job:
-        return False
-    model = model_of(job)
-    axes = {} if model.is_table else model.recorded_axes(dict(job))
-    return axes is not None and all(len(labels) == 1 for labels in axes.values())
 
 
 def _against_rows(schema: Schema, count: int) -> str | None:
@@ -164,8 +189,6 @@ def _against_rows(schema: Schema, count: int) -> str | None:
         return f"the rows of one evenly spread sample are not independent. {_USE_BATCHES}"
     elif not job.is_drawn:
         return "corrected rows are not independent. Correct several samples, and compare them."
-    elif job.is_exact and count > _SMALL_PART * (job.n or 0):
-        return f"the rows of one exact sample are not independent. {_USE_BATCHES}"
     elif is_paired and count != job.n:
         return "a part of an antithetic sample may split its pairs. Use the whole sample."
     if is_paired and count == 2:

@@ -25,6 +25,8 @@ from rvdask.estimates.tally import Section
 #: With fewer rows than this at or beyond a quantile, their spread says nothing of its error.
 FEWEST_ROWS = 5
 _FEW_UNITS = 64
+#: The most skewness that a batch is taken to have from that of its rows.
+_MOST_SKEW = 3.0
 #: The error of an sd needs the fourth powers of the outputs' distances from their mean.
 _LEAST_RANGE = 1e-70
 
@@ -43,7 +45,7 @@ class Interval:
 
 
 @dataclass(frozen=True, eq=False)
-class Output:
+class ModelOutput:
     """One output of a model over a whole sample."""
 
     sections: Sequence[Section]
@@ -60,14 +62,30 @@ class Output:
             )
         return pooled
 
+    @property
+    def is_constant(self) -> bool:
+        return len(self.pooled.survival.knots) == 1
+
+    @property
+    def may_hide_a_value(self) -> bool:
+        """Whether a distribution's rows all gave one output, which says nothing of a rare other."""
+        return bool(self.independence.design) and self.is_constant
+
     @cached_property
     def mean(self) -> Interval:
-        mean = self.pooled.mean
-        se = self._se(lambda y: y - mean, lambda part: part.weight * (part.mean - mean))
+        mean, known = self.pooled.mean, self.independence
+        if not known.units or self.may_hide_a_value:
+            return Interval(mean)
+        errors, counts = self._errors(lambda y: y - mean, lambda p: p.weight * (p.mean - mean))
+        if not known.is_plain:
+            return self._skewed(mean, errors, counts, lean=self._lean(mean))
+        se = _length(errors, counts)
         return Interval(mean, se, mean - self._critical * se, mean + self._critical * se)
 
     @cached_property
     def sd(self) -> Interval:
+        if self.may_hide_a_value:
+            return Interval(0.0)
         mean, weight = self.pooled.mean, self.pooled.weight
         variance = self.pooled.squares_about(mean) / weight
         se = self._se(
@@ -84,7 +102,7 @@ class Output:
         survival = self.pooled.survival
         chance = float(survival.at(threshold).above[0]) / survival.weight
         if chance in (0.0, 1.0):
-            return self._never_or_always(chance)
+            return self.never_or_always(chance)
         se = self._se_of_chance(threshold, least_rows=0.5)
         pull = (self._critical * se) ** 2 / (chance * (1 - chance))
         centre, reach = chance + pull / 2, math.hypot(self._critical * se, pull / 2)
@@ -107,12 +125,7 @@ class Output:
         return Interval(value, (high - low) / (2 * self._critical), low, high)
 
     def shortfall(self, level: float) -> Interval:
-        """Return the mean beyond a quantile, as Rockafellar and Uryasev (2002) define it.
-
-        Its error rests on few rows, and a sample that lacks large values also seems precise. The
-        interval allows for the first by Satterthwaite's degrees of freedom, and for the second by
-        the first term of Cornish and Fisher's expansion.
-        """
+        """Return the mean beyond a quantile, as Rockafellar and Uryasev (2002) define it."""
         survival, tail = self.pooled.survival, 1 - level
         start = survival.quantile(level)
         excess = float(survival.at(start).excess[0]) / survival.weight
@@ -123,17 +136,42 @@ class Output:
             lambda y: (y - start).clip(min=0) - excess,
             lambda part: float(part.survival.at(start).excess[0]) - part.weight * excess,
         )
-        if not (spread := _length(errors, counts)):
-            return Interval(value, 0.0, value, value)
         row = self._row_weight(start) if self.independence.units == "rows" else 1.0
-        skew, kurtosis = (float(counts @ (errors / spread) ** n) * row ** (n - 2) for n in (3, 4))
+        return self._skewed(value, errors / tail, counts, row)
+
+    def _skewed(
+        self, value: float, errors: Array, counts: Array, row: float = 1.0, lean: float = 0.0
+    ) -> Interval:
+        """Return the interval of a figure whose error rests on a few rows of about one weight.
+
+        A sample that lacks large values also seems precise. The interval allows for the few rows
+        by Satterthwaite's degrees of freedom, and for their skewness by the first term of Cornish
+        and Fisher's expansion. ``lean`` is a skewness that they are known to have at least.
+        """
+        if not (se := _length(errors, counts)):
+            return Interval(value, 0.0, value, value)
+        skew, kurtosis = (float(counts @ (errors / se) ** n) * row ** (n - 2) for n in (3, 4))
         degrees = 2 / max(kurtosis - 1 / self._units, 2 / (self._units - 1))
         t = float(special.stdtrit(degrees, (1 + self.confidence) / 2))
-        se, shift = spread / tail, skew * (2 * t**2 + 1) / 6
-        # The near end comes in by at most half, and not at all if few units gave the skewness.
-        most = t / 2 if self._units > _FEW_UNITS else 0.0
-        below, beyond = t - min(shift, most), t + max(shift, -most)
-        return Interval(value, se, value - below * se, value + beyond * se)
+        less, more = (each * (2 * t**2 + 1) / 6 for each in (min(skew, lean), max(skew, lean)))
+        if self._units > _FEW_UNITS:  # The near end comes in too, by at most half.
+            less = more = skew * (2 * t**2 + 1) / 6
+            return Interval(
+                value, se, value - (t - min(less, t / 2)) * se, value + (t + max(more, -t / 2)) * se
+            )
+        return Interval(value, se, value - (t - min(less, 0)) * se, value + (t + max(more, 0)) * se)
+
+    def _lean(self, mean: float) -> float:
+        """Return the skewness of the mean of evenly spread batches, as their rows show it.
+
+        Such a batch errs mostly by its one or two furthest rows. So a long tail makes the batches
+        skewed, however many rows they have, and even if none of them happens to show it.
+        """
+        values, squares = self._squared.masses()
+        if not (spread := _length(values - mean, squares / squares.sum())):
+            return 0.0
+        skew = float(squares @ ((values - mean) / spread) ** 3 / squares.sum())
+        return float(np.clip(skew, -_MOST_SKEW, _MOST_SKEW)) / math.sqrt(self._units)
 
     def rows_beyond(self, level: float) -> float:
         """Return how many equal rows are worth those from a quantile to the nearer end (Kish)."""
@@ -157,7 +195,7 @@ class Output:
         known, count = self.independence, self.pooled.moments.count
         if known.exact_rows:
             # No divisor suits both the spread within groups and that between them.
-            return known.ddof * (1 if known.is_pooled else count // known.exact_rows)
+            return known.ddof * (1 if known.pooling else count // known.exact_rows)
         return int(known.is_plain and known.units != "pairs")
 
     @cached_property
@@ -177,10 +215,10 @@ class Output:
         ``influence`` has a mean of zero, and ``total`` gives its weighted sum over a section.
         """
         if self.independence.units == "rows":
-            values, counts = self._squared.masses()
-            errors = influence(values)
-        else:
-            errors, counts = np.array([*map(total, self.sections)]), np.ones(len(self.sections))
+            strata = [_deviations(section, influence) for section in self.sections]
+            errors, counts = map(np.concatenate, zip(*strata, strict=True))
+            return errors / self.pooled.weight, counts
+        errors, counts = np.array([*map(total, self.sections)]), np.ones(len(self.sections))
         return errors / self.pooled.weight, counts * (self._units / (self._units - 1))
 
     def _se(self, influence: Callable[[Array], Array], total: Callable[[Section], float]) -> float:
@@ -199,18 +237,31 @@ class Output:
         return max(se, least_rows * self._row_weight(threshold) / survival.weight)
 
     def _row_weight(self, threshold: float) -> float:
-        """Return the typical weight of a row that reaches a threshold."""
-        weight, squares = (
-            s.at(threshold).reached[0] for s in (self.pooled.survival, self._squared)
-        )
-        return float(squares / weight) if weight else 0.0
+        """Return the typical weight of a row on the rarer side of a threshold, or else at it."""
+        survival = self.pooled.survival
+        there, squared = (each.at(threshold) for each in (survival, self._squared))
+        if 0 < (below := survival.weight - there.above[0]) < there.above[0]:
+            return float(max(self._squared.weight - squared.above[0], 0.0) / below)
+        if there.above[0]:
+            return float(squared.above[0] / there.above[0])
+        return float(squared.reached[0] / there.reached[0]) if there.reached[0] else 0.0
 
-    def _never_or_always(self, chance: float) -> Interval:
-        """Bound a chance that no row showed, which only equal, independent rows can do."""
-        if self.independence.units != "rows" or self.pooled.squared:
+    def never_or_always(self, chance: float) -> Interval:
+        """Bound a chance that no row showed, by the rows that were drawn without any aim."""
+        known = self.independence
+        is_plain = known.units == "rows" and not self.pooled.squared
+        if not (rows := self.pooled.moments.count * (1.0 if is_plain else known.plain_share)):
             return Interval(chance)
-        reach = -math.expm1(math.log((1 - self.confidence) / 2) / self.independence.count)
+        reach = -math.expm1(math.log((1 - self.confidence) / 2) / rows)
         return Interval(chance, math.nan, max(chance - reach, 0.0), min(chance + reach, 1.0))
+
+
+def _deviations(section: Section, influence: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Return the influence of a section's values about its own mean, and how much each counts."""
+    values, weights = section.survival.masses()
+    centre, count = weights @ influence(values) / section.weight, section.moments.count
+    values, squares = (section.squared or section.survival).masses()
+    return influence(values) - centre, squares * (count / (count - 1))
 
 
 def _length(errors: Array, counts: Array) -> float:

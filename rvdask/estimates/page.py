@@ -53,7 +53,7 @@ def _histogram(found: Estimate, scale: str) -> Figure:
         axes.axvline(threshold, color=plots.GREY, linestyle="--", label="threshold")
     margin = 0.03 * (edges[-1] - edges[0])
     axes.set(xlim=(edges[0] - margin, edges[-1] + margin), xlabel="output", yscale=scale)
-    axes.set_ylabel("probability" + ", on a log scale" * (scale == "log"))
+    axes.set_ylabel("probability, on a log scale" if scale == "log" else "probability")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     # The usual labels of a log scale are formulas, which our style leaves as raw text.
     axes.yaxis.set_major_formatter("{x:.3g}")

@@ -31,7 +31,9 @@ class Histogram(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate:
-    """What a model gives over a sample. It prints as a table, and is a page in a notebook.
+    """What a model gives over a distribution or a sample.
+
+    It prints as a table, and is a page in a notebook.
 
     Each figure has a ``value``, its standard error ``se``, and the ends ``low`` and ``high`` of
     its confidence interval. All but the value are NaN where the sample cannot tell them.
@@ -46,6 +48,12 @@ class Estimate:
     confidence : float
     count : int
         The rows of all the batches together.
+    calls : int
+        The rows that the model saw, those of any pilot included.
+    converged : bool
+        Whether the tolerance was met, if one was given.
+    seed : int or None
+        The seed that gives these figures again, if `estimate` drew the rows.
     remarks : tuple of str
         Why a standard error is missing, and whatever else qualifies the figures.
     """
@@ -57,6 +65,9 @@ class Estimate:
     above: Mapping[float, Interval]
     confidence: float
     count: int
+    calls: int
+    converged: bool = True
+    seed: int | None = None
     remarks: tuple[str, ...]
     _name: str | None = field(default=None)
     _errors_from: str | None
@@ -80,17 +91,19 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """Return every figure as JSON can hold it: a level is text, and NaN is None."""
 
-        def plain(figure: Interval) -> dict[str, float | None]:
+        def as_json(figure: Interval) -> dict[str, float | None]:
             return {name: None if math.isnan(x) else x for name, x in asdict(figure).items()}
 
         def each(found: Mapping[float, Interval]) -> dict[str, Any]:
-            return {_shortest(at): plain(figure) for at, figure in found.items()}
+            return {_shortest(at): as_json(figure) for at, figure in found.items()}
 
         return {
             "count": self.count,
+            "calls": self.calls,
+            "converged": self.converged,
             "confidence": self.confidence,
-            "mean": plain(self.mean),
-            "sd": plain(self.sd),
+            "mean": as_json(self.mean),
+            "sd": as_json(self.sd),
             "quantiles": each(self.quantiles),
             "shortfall": each(self.shortfall),
             "above": each(self.above),
@@ -132,7 +145,7 @@ def table(found: Estimate) -> Table:
     head = ["", "value", "se", f"{level} low", f"{level} high"]
     scale = found.sd.value if found.sd.value > 0 else 0.0
     rows = [
-        [label, *_cells(each, scale * ("above" not in label))] for label, each in figures(found)
+        [label, *_cells(each, 0.0 if "above" in label else scale)] for label, each in figures(found)
     ]
     return [head, *rows]
 

@@ -11,8 +11,8 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import islice
-from typing import Any
+from itertools import accumulate, islice
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,13 +26,19 @@ from rvdask.core.survival import Survival, knot_shares
 from rvdask.estimates.independence import Independence
 from rvdask.model.functions import Outputs, RowFunction
 
-#: Up to so many rows every output is kept, and quantiles and shortfalls are exact.
+if TYPE_CHECKING:
+    from rvdask.engine.executor import Engine
+    from rvdask.engine.graphs import InputGraph
+
+#: The most rows whose outputs are all kept, so that quantiles and shortfalls are exact.
 EXACT_ROWS = 2**20
 #: The most sections of any units, and of batches whose outputs are all kept. Past that, the spread
 #: is that of groups of units, since each section costs a millisecond and may hold its own knots.
 _SECTIONS, _EXACT_BATCHES = 64, 1024
-#: The outputs of about so many rows are sorted together.
-_RUN_ROWS = 2**18
+#: About how many rows have their outputs sorted together, and the values in a task's result.
+_RUN_ROWS = _TALLY_VALUES = 2**18
+#: A row with this share of the largest weight counts for nothing, and a model may fail on it.
+_NEGLIGIBLE = 1e-13
 
 #: Yields the rows of a task, in the blocks of a layout.
 ReadBlocks = Callable[[Tile, Pieces], Iterable[Block]]
@@ -105,7 +111,7 @@ class Tally:
     resolution: Resolution
 
     def merge(self, other: Tally) -> Tally:
-        _check_same_outputs(self.sections, other.sections)
+        check_same_outputs(self.sections, other.sections)
         merged = {key: ours | other.sections[key] for key, ours in self.sections.items()}
         for key, ours in self.sections.items():
             for number in ours.keys() & other.sections[key].keys():
@@ -117,11 +123,34 @@ class Tally:
 
 def section_starts(independence: Independence, is_exact: bool) -> list[int]:
     """Return the first row of each section, and then the number of rows."""
+    if independence.strata:
+        return list(accumulate(independence.strata, initial=0))
     units = independence.count
     most = _EXACT_BATCHES if is_exact and independence.units == "batches" else _SECTIONS
     # The spread of single rows can be read from their distribution, and needs no sections.
     sections = 1 if independence.units == "rows" else min(units, most)
     return [i * units // sections * independence.rows for i in range(sections + 1)]
+
+
+def run_pass(
+    model: RowFunction,
+    read: ReadBlocks,
+    layout: Layout,
+    independence: Independence,
+    resolution: Resolution,
+    engine: Engine,
+    input_graph: InputGraph | None = None,
+) -> Tally:
+    """Run a model over the rows that ``read`` gives."""
+    starts = section_starts(independence, resolution.is_exact)
+    return engine.reduce(
+        TallyTask(model, read, layout, starts, resolution),
+        layout.tasks,
+        title=engine.next_pass("estimate"),
+        size=layout.nbytes,
+        input_graph=input_graph,
+        result_values=_TALLY_VALUES,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,14 +177,22 @@ class TallyTask:
         # The model may change its argument, which must then not be the user's own array.
         rows = np.require(block.values, np.float64, ["C_CONTIGUOUS", "OWNDATA", "WRITEABLE"])
         rows = rows.reshape(span.size, *self.layout.row_shape)
-        outputs = self.model(rows, partial(self._describe, span))
         weights = None if block.weights is None else block.weights.flatten()
+        describe = partial(self._describe, span)
+        if weights is None or weights.min() >= _NEGLIGIBLE * weights.max():
+            outputs = self.model(rows, describe)
+        else:
+            outputs = self.model.on_far_rows(rows, describe)
+            is_far = weights < _NEGLIGIBLE * weights.max()
+            for key, output in outputs.items():
+                output[is_far & np.isnan(output)] = output[weights.argmax()]
+                self.model.refuse_missing(key, output, describe)
         return _Evaluated(span.flat(self.layout.n), outputs, weights)
 
     def _tally(self, run: list[_Evaluated]) -> Tally:
         first, stop = run[0].rows.start, run[-1].rows.stop
         for block in run:
-            _check_same_outputs(run[0].outputs, block.outputs)
+            check_same_outputs(run[0].outputs, block.outputs)
         numbers = range(bisect_right(self.starts, first) - 1, bisect_right(self.starts, stop - 1))
         cuts = [self.starts[number] - first for number in numbers[1:]]
         given = [block.weights for block in run if block.weights is not None]
@@ -186,7 +223,8 @@ class _Evaluated:
     weights: Array | None
 
 
-def _check_same_outputs(ours: Iterable[Any], theirs: Iterable[Any]) -> None:
+def check_same_outputs(ours: Iterable[Any], theirs: Iterable[Any]) -> None:
+    """Refuse a model whose outputs have other names for some rows than for others."""
     if differing := set(ours) ^ set(theirs):
         raise InputError(
             f"model gave {listed(sorted(str(key) for key in differing if key is not None))} for "

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from rvdask.engine.graphs import InputGraph
     from rvdask.files.store.saved import SavedSample
     from rvdask.model.examined import Examined
+    from rvdask.model.raw_map import RawMap
     from rvdask.model.reference import Reference
     from rvdask.sample.sample import Sample
     from rvdask.target.parts import Parts
@@ -249,6 +250,14 @@ class Model(ABC):
     def extra_columns(self) -> ExtraColumns:
         """What is kept beside the values, with one value for each row."""
         return ExtraColumns()
+
+    def raw_map(self) -> RawMap:
+        """Return the map from raw rows to the result's, for a model that is not exact."""
+        from rvdask.model.raw_map import RawMap
+
+        df = self.job.get("df")
+        assert df is None or isinstance(df, float)
+        return RawMap.of_transform(self.transform, self.raw_width, self.layout.row_shape, df)
 
     def metrics(self, parameters: Parameters) -> dict[str, float]:
         """Return figures that follow from the fitted transform, for the result's attributes."""

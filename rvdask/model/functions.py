@@ -61,6 +61,33 @@ class RowFunction:
 
     def __call__(self, rows: Array, describe: Callable[[range], str]) -> Outputs:
         """Return the checked outputs. ``describe`` tells a message which rows are at fault."""
+        outputs = self._outputs(rows, describe)
+        for key, output in outputs.items():
+            self.refuse_missing(key, output, describe)
+        return outputs
+
+    def on_far_rows(self, rows: Array, describe: Callable[[range], str]) -> Outputs:
+        """Return the outputs, with NaN for any that is unusable, as that of a far row may be."""
+        with np.errstate(all="ignore"):
+            outputs = self._outputs(rows, describe)
+        return {key: np.where(np.abs(y) <= _LARGEST, y, np.nan) for key, y in outputs.items()}
+
+    def refuse_missing(self, key: Any, output: Array, describe: Callable[[range], str]) -> None:
+        """Refuse an output that is NaN or too large for some row."""
+        if -_LARGEST <= output.min() <= output.max() <= _LARGEST:
+            return
+        valid = np.abs(output) <= _LARGEST
+        i, count = int(valid.argmin()), int((~valid).sum())
+        others = f", and for {count - 1:,} more rows of that block" if count > 1 else ""
+        raise InputError(
+            f"{self._who(key)} gave {output[i]} for {describe(range(i, i + 1))}{others}. It must "
+            f"give a number of size at most {_LARGEST:g} for every row."
+        )
+
+    def _who(self, key: Any) -> str:
+        return self.name if key is None else f"The output {key!r} of {self.name}"
+
+    def _outputs(self, rows: Array, describe: Callable[[range], str]) -> Outputs:
         everywhere = range(len(rows))
         with _refusing_failures(
             lambda: f"{self.name} failed on {describe(everywhere)}, a block of shape {rows.shape}"
@@ -79,27 +106,18 @@ class RowFunction:
     def _checked(
         self, key: Any, found: Any, rows: Array, describe: Callable[[range], str]
     ) -> Array:
-        who = self.name if key is None else f"The output {key!r} of {self.name}"
         is_ragged = isinstance(found, list | tuple) and len(set(map(np.shape, found))) > 1
         output = np.asarray(found, object if is_ragged else None)
         if output.shape != rows.shape[:1] or output.dtype.kind not in "fiub":
             what = "None" if found is None else f"{output.dtype} values of shape {output.shape}"
             raise InputError(
-                f"{who} gave {what} for {describe(range(len(rows)))}, a block of shape "
+                f"{self._who(key)} gave {what} for {describe(range(len(rows)))}, a block of shape "
                 f"{rows.shape}. It must give one real number for each row, or a mapping of such "
                 "outputs."
             )
         output = output.astype(np.float64)  # A copy, since a view would keep its block alive.
         if isinstance(found, np.ma.MaskedArray):
             output[np.ma.getmaskarray(found)] = np.nan
-        if not -_LARGEST <= output.min() <= output.max() <= _LARGEST:
-            valid = np.abs(output) <= _LARGEST
-            i, count = int(valid.argmin()), int((~valid).sum())
-            others = f", and for {count - 1:,} more rows of that block" if count > 1 else ""
-            raise InputError(
-                f"{who} gave {output[i]} for {describe(range(i, i + 1))}{others}. It must give "
-                f"a number of size at most {_LARGEST:g} for every row."
-            )
         return output
 
 

@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
+from rvdask.core.layout import Axes
 from rvdask.core.target import MeanAndCovariance
 
 AnyTarget = TypeVar("AnyTarget", bound=MeanAndCovariance)
@@ -47,6 +48,11 @@ class Population(Generic[AnyTarget]):
     def title(self) -> str:
         """What it is, in a few words."""
         return "Normal" if self.df is None else f"Multivariate t with df={self.df:g}"
+
+    @property
+    def axes(self) -> Axes:
+        """The dims of one row, each with its labels."""
+        return {"component": self.target.names}
 
     @property
     def settings(self) -> Job:

@@ -227,6 +227,9 @@ class Options:
     direction: Data = _tail(
         values.VECTOR, "Where loss rises among the raw rows. A job records this in its place."
     )
+    mixture: Data = _tail(
+        values.RECORDED, "What a job records in place of a loss that no one direction serves."
+    )
 
     times: Data = _paths(
         values.VECTOR, "The times of each path: increasing values, or a count for 1, 2, and so on."
@@ -277,6 +280,14 @@ class Options:
         values.NUMBERS, "The thresholds whose chances of being exceeded to estimate."
     )
     confidence: float = _estimate(values.LEVEL, "The level of the confidence intervals.", 0.95)
+    rtol: float | None = _estimate(
+        values.POSITIVE, "Go on until each figure's half-width is within atol + rtol * abs(value)."
+    )
+    atol: float | None = _estimate(values.POSITIVE, "The absolute part of that tolerance.")
+    max_calls: int | None = _estimate(
+        values.COUNT,
+        "The most rows that the model may see. Default: 65,536, or 2**26 with a tolerance.",
+    )
     html: str | None = _estimate(values.PATH, "Also write the estimate to this file, as one page.")
 
     out: str | None = _output(
@@ -370,6 +381,12 @@ OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Optio
 def in_groups(*groups: str) -> tuple[str, ...]:
     """Return the names of all the options in some groups."""
     return tuple(name for name, option in OPTIONS.items() if option.group in groups)
+
+
+#: The options that say what is drawn.
+POPULATION_OPTIONS = frozenset(
+    (*in_groups("Target", "Factors", "Distributions", "Four moments", "Tables", "Paths"), "weights")
+)
 
 
 def required(name: str, value: Value | None, example: str) -> Value:

@@ -55,7 +55,9 @@ def parse(given: Mapping[str, object]) -> Options:
         except InputError as error:
             raise type(error)(f"In the group {label!r}: {error}") from None
         parsed["groups"][label], is_keyed = Options.of(own_parsed), is_keyed or is_own_keyed
-    if key and "input" in parsed and not is_keyed:  # Nothing is drawn, so there is no seed.
+    if (
+        key and "input" in parsed and "seed" not in parsed and not is_keyed
+    ):  # Nothing is drawn, so there is no seed.
         raise InputError(
             "key stands for {key} in a path, and no path has it. Put it into one, or leave key out."
         )

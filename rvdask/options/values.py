@@ -239,6 +239,12 @@ def _numbers(each: Callable[[str, Any], float]) -> Callable[[str, Any], tuple[fl
     return parse
 
 
+def _positive(name: str, value: object) -> float:
+    if (number := _number(name, value)) <= 0:
+        raise InputError(f"{name} must be above 0, not {number:g}.")
+    return number
+
+
 def _level(name: str, value: Any) -> float:
     if not 0 < (level := _number(name, value)) < 1:
         raise _refusal(name, "a probability between 0 and 1, such as 0.99", value)
@@ -313,6 +319,7 @@ COUNT = _whole(1, MAX_COUNT)
 DDOF = _whole(0, MAX_COUNT)
 SEED = Kind(_seed, "int or numpy.random.Generator", "N")
 NUMBER = Kind(_number, "float", "X")
+POSITIVE = Kind(_positive, "float", "X")
 NUMBERS = Kind(_numbers(_number), "float or sequence of float", "X,Y,...")
 LEVEL = Kind(_level, "float", "P")
 LEVELS = Kind(_numbers(_level), "float or sequence of float", "P,Q,...")
@@ -329,6 +336,7 @@ PATH = Kind(_path, "path or URL", "PATH", path=True)
 SETTINGS = Kind(_settings, "mapping", "JSON")
 GROUPS = Kind(_groups, "mapping of label to mapping of options", "JSON")
 CONDITIONS = Kind(_conditions, "mapping of str to float", "A=X,B=Y,...")
+RECORDED = Kind(_data, "list", "JSON")
 VECTOR = Kind(_data, "array_like, path or inline text", "VECTOR", path=True)
 MATRIX = Kind(_data, "array_like, path or inline text", "MATRIX", path=True)
 MASK = Kind(_data, "array_like of bool, or sequence of str", "NAMES|FILE", path=True)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from rvdask.core.layout import Axes, Layout, Rows, Span, Tiling, coordinate
 from rvdask.core.schema import WEIGHTS
 from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.files.store.record import SAMPLES
+from rvdask.pipeline.blocks import LazyRows
 
 if TYPE_CHECKING:
     import xarray
@@ -20,12 +22,13 @@ if TYPE_CHECKING:
     from rvdask.engine.graphs import InputGraph
     from rvdask.files.store.saved import SavedSample
     from rvdask.model import Model
-    from rvdask.pipeline.blocks import LazyRows
 
 #: The labels of a row no wider than this are kept for the next result.
 _FEW_LABELS = 1000
 #: The most rows whose group labels are kept in memory, where xarray can select or group by them.
 _LOADED_LABELS = 2**20
+#: The model of each lazy result. It stays here, since the rows travel to the workers.
+_models: WeakKeyDictionary[LazyRows, Model] = WeakKeyDictionary()
 
 
 def attributes_of(model: Model, rows: LazyRows, max_error: float | None = None) -> dict[str, Any]:
@@ -52,7 +55,7 @@ def extra_columns(model: Model, rows: LazyRows) -> ExtraColumns:
 def drawn_array(model: Model, rows: LazyRows) -> xarray.DataArray:
     """Return a fitted model's result, computed on demand."""
     attributes = attributes_of(model, rows) | model.schema.records()
-    extra = extra_columns(model, rows)
+    extra, _models[rows] = extra_columns(model, rows), model
     array = _labelled(rows, model.layout, model.axes, extra, attributes, model.input_graph)
     return _with_groups(array, extra, model.groups.by if model.groups else None)
 
@@ -64,6 +67,12 @@ def rows_behind(data: Any) -> Rows | None:
     if WEIGHTS in data.coords and not _rows_of(data[WEIGHTS].variable):
         return None
     return _rows_of(data.variable)
+
+
+def model_behind(data: Any) -> Model | None:
+    """Return the model of a lazy result that this process made, unless that has been changed."""
+    rows = rows_behind(data)
+    return _models.get(rows) if isinstance(rows, LazyRows) else None
 
 
 def _rows_of(variable: Any) -> Rows | None:

@@ -51,7 +51,9 @@ def measure_like(options: Options, engine: Engine) -> tuple[Labels, Moments, lis
         check_prices(sample, are_steps=options.has("times"))
     with _engine_for(options.like, engine) as reader:
         is_local = reader is not engine
-        rows, found = _moments_of(sample, _as_input(options), reader, is_local)
+        # Batches are averaged, so their ddof=0 must not shrink the distribution as well.
+        own_options = _as_input(options.without("ddof") if options.has("batches") else options)
+        rows, found = _moments_of(sample, own_options, reader, is_local)
     own = enumerate(zip(found.mean.tolist(), np.sqrt(np.diag(found.cov)).tolist(), strict=True))
     return (
         sample.names,

@@ -84,6 +84,14 @@ def test_a_lazy_result_is_computed_on_the_cluster(client):
     np.testing.assert_array_equal(client.compute(lazy.data).result(), rvdask.generate(**SMALL))
 
 
+def test_an_estimate_on_the_cluster_has_the_bits_of_threads(client):
+    def answer(scheduler):
+        inputs, asked = rvdask.Distribution(k=3), {"above": 4, "rtol": 0.01, "seed": 1}
+        return rvdask.estimate(lambda x: x.max(axis=1), inputs, **asked, scheduler=scheduler)
+
+    assert answer(client).to_dict() == answer("threads").to_dict()
+
+
 def test_verify_and_mend_on_the_cluster(cli, cluster, out):
     cli(*command(SMALL, out))
     flip(out / "samples/c/3/0")

@@ -9,13 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from catalog import needs
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import rvdask
 from rvdask import InputError
-from rvdask.core.errors import RvdaskWarning
 
 FIGURES = {"quantiles": [0.1, 0.9], "shortfall": [0.9], "above": [1.5]}
 BATCHED = {"batches": 8, "exact": True, "ddof": 0, "k": 2, "seed": 1}
@@ -68,7 +66,7 @@ def test_batches_give_the_error_and_are_pooled_for_the_value():
     found, y = rvdask.estimate(curved, x, **FIGURES), curved(x.values.reshape(-1, 2))
     assert_allclose(found.mean.se, stats.sem(y.reshape(8, -1).mean(axis=1)), rtol=1e-9)
     assert found.quantiles[0.9].value == np.quantile(y, 0.9, method="inverted_cdf")
-    assert found.remarks == ()
+    assert found.count < found.calls <= 2 * found.count
 
 
 def test_antithetic_pairs_are_the_units():
@@ -79,22 +77,32 @@ def test_antithetic_pairs_are_the_units():
 
 
 @pytest.mark.parametrize(
-    ("options", "part", "cause"),
+    ("options", "part", "is_measured"),
     [
-        ({}, ..., "one exact sample"),
-        ({}, slice(100), "one exact sample"),
-        ({}, slice(50), None),
-        ({"exact": False}, ..., None),
-        ({"exact": False, "sampler": "sobol"}, ..., "evenly spread"),
-        ({"exact": False, "tail": 0.9, "loss": 1}, ..., "evenly spread"),
-        ({"exact": True, "batches": 3}, 0, "one exact sample"),
-        ({"exact": True, "batches": 3}, slice(2), None),
+        ({}, ..., True),
+        ({}, slice(100), True),
+        ({}, slice(50), False),
+        ({"exact": False}, ..., False),
+        ({"exact": False, "sampler": "sobol"}, ..., True),
+        ({"exact": False, "tail": 0.9, "loss": 1}, ..., True),
+        ({"exact": True, "batches": 3}, 0, True),
+        ({"exact": False, "batches": 3}, slice(2), False),
     ],
 )
-def test_there_is_an_error_only_where_the_job_allows_one(options, part, cause):
+def test_other_rows_are_run_only_where_the_samples_own_cannot_give_an_error(
+    options, part, is_measured
+):
     found = rvdask.estimate(curved, rvdask.generate(1000, k=2, seed=1, **options)[part])
-    assert np.isnan([found.mean.se, found.mean.low, found.sd.se]).all() == bool(cause)
-    assert not cause or (cause in found.remarks[0] and "batches=16" in found.remarks[0])
+    assert found.mean.low <= found.mean.value <= found.mean.high
+    assert (found.calls > found.count) == is_measured
+
+
+def test_rows_that_are_no_longer_their_jobs_are_not_compared_with_it():
+    x = rvdask.generate(1000, k=2, seed=1, sampler="sobol").compute()
+    x += 5
+    found = rvdask.estimate(curved, x)
+    assert np.isnan(found.mean.se)
+    assert "batches=16" in found.remarks[0]
 
 
 def test_a_corrected_sample_has_no_error(rows):
@@ -108,11 +116,10 @@ def test_an_exact_sample_gives_a_weighted_sum_its_own_mean_and_sd(ddof):
     assert_allclose([found.mean.value, found.sd.value], [-3, 12**0.5], rtol=1e-12)
 
 
-def test_a_bias_that_may_pass_the_error_is_warned_of():
+def test_the_interval_allows_for_a_bias_that_the_batches_share():
     x = rvdask.generate(8, **BATCHED | {"batches": 1000, "ddof": 1})
-    with pytest.warns(RvdaskWarning, match="errors: mean, quantile 0.99. Use ddof=0"):
-        found = rvdask.estimate(lambda rows: np.abs(rows[:, 0]), x, quantiles=0.99)
-    assert found.mean.high < np.sqrt(2 / np.pi)
+    mean = rvdask.estimate(lambda rows: np.abs(rows[:, 0]), x).mean
+    assert mean.value + 5 * mean.se < np.sqrt(2 / np.pi) < mean.high < 0.81
 
 
 def test_a_tail_that_few_rows_reach_has_no_error(rows):
@@ -256,21 +263,8 @@ def test_the_page_labels_its_log_scale_in_plain_numbers():
     assert "$" not in logarithmic
 
 
-@pytest.mark.filterwarnings("ignore::rvdask.core.errors.RvdaskWarning")
-@pytest.mark.parametrize(
-    ("draw", "options", "are_alike"),
-    [
-        ("generate", {"k": 1}, True),
-        ("generate", {"k": 1, "df": 6}, False),
-        pytest.param(
-            "generate", {"loadings": [[0.5]], "specific_sd": 1}, False, marks=needs("factors")
-        ),
-        pytest.param("paths", {"times": [1.0]}, True, marks=needs("paths")),
-        pytest.param("paths", {"times": [1.0, 2.0, 3.0]}, False, marks=needs("paths")),
-    ],
-)
-def test_systematic_batches_lack_an_error_only_where_they_are_alike(draw, options, are_alike):
-    x = getattr(rvdask, draw)(64, **options, batches=8, exact=False, sampler="systematic", seed=1)
-    assert (np.ptp(np.sort(x.values.reshape(8, -1)), axis=0).max() < 1e-12) == are_alike
-    found = rvdask.estimate(lambda rows: rows.reshape(len(rows), -1).max(axis=1), x)
-    assert np.isnan(found.mean.se) == are_alike
+@pytest.mark.parametrize("sampler", ["systematic", "circles"])
+def test_the_interval_allows_for_an_error_that_batches_on_one_grid_share(sampler):
+    x = rvdask.generate(64, k=2, batches=8, exact=False, sampler=sampler, seed=1)
+    mean = rvdask.estimate(lambda rows: np.exp(rows[:, 0]), x).mean
+    assert mean.low < np.exp(0.5) < mean.high

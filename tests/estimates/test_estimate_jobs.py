@@ -29,7 +29,7 @@ def expected(cli):
 
 def test_the_command_runs_a_function_in_a_file(expected, cli):
     ran = cli("estimate", "x.zarr", "--model", "model.py:f", "--quantiles", "0.5,0.9", "--json")
-    assert ran.json == {"notes": []} | expected
+    assert expected.items() <= ran.json.items()
     ran = cli("estimate", "x.zarr", "--model", "model.py:ff")
     assert (ran.code, "Did you mean 'f'" in ran.err) == (2, True)
 
@@ -53,7 +53,7 @@ def test_the_nightly_job_finds_the_value_at_risk(cli):
     assert [said for said in ran.json["notes"] if "date column" not in said] == []
     returns = pd.read_csv(JOBS / "returns.csv", comment="#", index_col=0)
     loss = returns @ np.array([-6e5, -3e5, -1e5])
-    truth = loss.mean() + loss.std(ddof=0) * np.sqrt(4 / 6) * stats.t.ppf(0.99, 6)
+    truth = loss.mean() + loss.std(ddof=1) * np.sqrt(4 / 6) * stats.t.ppf(0.99, 6)
     assert abs(found["value"] - truth) < 4 * found["se"] < 2e-3 * truth
 
 

@@ -2,15 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import rvdask
-from rvdask import RvdaskWarning
 
 GROUPS = {"a": {}, "b": {"n": 96, "mean": 2}}
 JOB = {"n": 32, "k": 1, "groups": GROUPS, "seed": 1}
 
 
-@pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")
 @pytest.mark.parametrize(
     ("shared", "own"),
     [
@@ -43,15 +42,22 @@ def test_pooled_batches_give_the_figures_of_the_mixture(name, tmp_path):
     assert found.remarks[0].startswith("The groups of 'group' are pooled.")
 
 
-def test_pooled_rows_have_no_standard_error():
+def test_independent_groups_have_the_error_of_a_stratified_sample():
     x = rvdask.generate(**JOB, exact=False)
-    for rows in x, x[16:48], x.drop_vars("group"):
-        found = rvdask.estimate([1], rows)
-        assert np.isnan(found.mean.se)
-        assert "different groups are not alike" in found.remarks[0]
+    a, b = np.split(x.values[:, 0], [32])
+    se = np.sqrt(32 * a.var(ddof=1) + 96 * b.var(ddof=1)) / 128
+    assert rvdask.estimate([1], x).mean.se == pytest.approx(se, rel=1e-10)
 
 
-def test_the_bias_of_small_exact_groups_is_warned_of():
-    x = rvdask.generate(**JOB, batches=400, exact=True)
-    with pytest.warns(RvdaskWarning, match="batches of 32 rows with ddof=1 .* sd, quantile 0.99"):
-        rvdask.estimate([1], x, quantiles=[0.99])
+def test_a_part_of_several_groups_has_no_standard_error():
+    found = rvdask.estimate([1], rvdask.generate(**JOB, exact=False)[16:48])
+    assert np.isnan(found.mean.se)
+    assert "different groups are not alike" in found.remarks[0]
+
+
+def test_the_interval_allows_for_the_bias_of_small_exact_groups():
+    x = rvdask.generate(**JOB, batches=4000, exact=True)
+    found = rvdask.estimate([1], x, above=[5]).above[5]
+    truth = 0.25 * stats.norm.sf(5) + 0.75 * stats.norm.sf(3)
+    assert found.low < truth < found.high
+    assert found.value + 3 * found.se < truth

@@ -103,8 +103,10 @@ def test_a_csv_file_gives_the_stores_answers_or_asks(stored, tmp_path):
             moments(path)
     if name == "weighted correction":  # It has the columns of its input, and is read as that is.
         options = {"weights": "w"}
-    # Without a job, rows that have no standard error are taken as independent.
-    ignoring = ["se"] if np.isnan(expected[estimated]["se"]) else []
+    # Without a job, the rows are taken as independent, which only plain ones are.
+    drawn = EXAMPLES[name].options
+    is_plain = drawn.get("exact") is False and not drawn.keys() & {"tail", "sampler", "groups"}
+    ignoring = [] if is_plain or drawn.keys() & {"batches", "antithetic"} else ["se"]
     for consumer in comparable(CONSUMERS[:4], name, path):
         assert_same(answer(consumer, path, **options), expected[consumer], ignoring)
 

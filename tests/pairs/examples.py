@@ -83,6 +83,13 @@ EXAMPLES = {
     "tail": Example(0.9, loss=[1, 1, 0.5]),
     "loss": Example([1, 1, 0.5], tail=0.9),
     "direction": Example([1, 0.5, 0], tail=0.9),
+    "mixture": Example(
+        [
+            {"share": 0.5, "mean": [shift, 0, 0], "axes": [[1, 0, 0]], "scales": [1], "rest": 1}
+            for shift in (-0.5, 0.5)
+        ],
+        tail=0.9,
+    ),
     "times": Example([1, 3]),
     "autocorr": Example(0.5),
     "states": Example([*NAMES, "d"]),
@@ -168,6 +175,7 @@ STANDS_FOR = {
     "cov": ("sd", "corr"),
     "rank_corr": ("corr",),
     "direction": ("loss",),
+    "mixture": ("loss",),
     "loadings": ("corr", "sd"),
 }
 #: Examples that a function refuses whatever comes with them.

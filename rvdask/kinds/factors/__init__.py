@@ -4,24 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.errors import InputError, warn
+from rvdask.core.errors import InputError
 from rvdask.core.guarantee import checked_tolerance
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Sizing, cached_rows
-from rvdask.core.target import make_target
 from rvdask.core.text import counted
 from rvdask.kinds.factors.draws import Factors, Prewhitened, Residuals
 from rvdask.kinds.factors.guarantee import FactorGuarantee
 from rvdask.kinds.factors.population import FactorPopulation
 from rvdask.kinds.factors.reading import FACTOR_OPTIONS, resolve_factors
 from rvdask.kinds.factors.target import FactorTarget, exposures, total_sd
-from rvdask.kinds.factors.transform import FactorMap, along_axis, factor_root
+from rvdask.kinds.factors.transform import FactorMap, along_axis, factor_root, factor_rows
 from rvdask.kinds.normal.row_counts import least_exact_rows
 from rvdask.kinds.normal.sampling import (
     SAMPLING_CONFLICTS,
@@ -34,7 +33,6 @@ from rvdask.kinds.normal.sampling import (
 )
 from rvdask.model import Model, layout_of, streams_of
 from rvdask.options import Options, in_groups
-from rvdask.options.values import MAX_COUNT
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Streams
 
@@ -42,12 +40,16 @@ if TYPE_CHECKING:
     from rvdask.engine.executor import Engine
     from rvdask.files.store.saved import SavedSample
     from rvdask.model.examined import Examined
+    from rvdask.model.raw_map import RawMap
     from rvdask.model.reference import Reference
-    from rvdask.sampling.tilted import Tilted
+    from rvdask.sampling.tails.source import MixtureSource
+    from rvdask.sampling.tails.tilted import Tilted
 
 _METHODS = ("symmetric", "cholesky", "pca")
 #: The fewest rows in a block and in a task, since a summary is as large as a dozen rows or more.
 _BLOCK_ROWS, _TASK_ROWS = 32, 256
+#: The most residuals that a pilot looks at one by one. Of more, none matters much by itself.
+_ADAPTED_RESIDUALS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,22 +83,8 @@ class FactorModel(Model):
         layout = layout_of(options, (k,), _sizing(k, m))
         _check_rows(options, layout.n, target)
         sampling = Sampling.of(options, layout.n, target.factor_names, m)
-        # Whatever the method, each raw factor is whitened by the earlier ones alone, as in pca.
-        standard = make_target(np.zeros(m), np.eye(m))
-        replace(sampling, method="pca").warn_of_bias(options, layout, standard)
-        # The pilot's rows have normal residuals, which are the same whatever the job's seed.
-        endless = replace(layout, n=MAX_COUNT, batches=None)
-        pilot = cls(
-            endless, Streams(0, "pilot"), population, replace(sampling, exact=False, df=None)
-        )
-        sampling = sampling.with_tail(options, pilot)
-        if sampling.tail and sampling.exact and layout.batches and target.specific_sd.any():
-            warn(
-                "Making the residuals exact widens them where the factors are far out, which can "
-                "bias a tail estimate by more than its standard error. Use exact=False "
-                "(--no-exact)."
-            )
-        return cls(layout, streams_of(options), population, sampling)
+        inexact = cls(layout, Streams(0), population, replace(sampling, exact=False))
+        return cls(layout, streams_of(options), population, sampling.with_tail(options, inexact))
 
     @classmethod
     def read_population(cls, options: Options, engine: Engine) -> FactorPopulation:
@@ -199,15 +187,21 @@ class FactorModel(Model):
         root, axis = factor_root(self.target, sampling.method, sampling.basis), sampling.axis
         return exposures(self.target, root if axis is None else along_axis(root, axis))
 
-    @property
-    def _tilted(self) -> Tilted | None:
-        """The source for a tail. It shifts the first raw factor, which whitening leaves unmixed."""
-        sampling = self.sampling
-        if sampling.tail is None:
-            return None
-        from rvdask.sampling.tilted import Tilted
+    def raw_map(self) -> RawMap:
+        """Return the map of the factors and then the residuals, all as raw columns."""
+        from rvdask.model.raw_map import RawMap
 
-        return Tilted(replace(sampling.tail, direction=np.ones(1)), sampling.points, sampling.df)
+        target, (m, k) = self.target, self._exposures.shape
+        image = partial(factor_rows, target.mean, self._exposures, target.specific_sd)
+        return RawMap(image, m + k, (k,), m + k if k <= _ADAPTED_RESIDUALS else m, self.sampling.df)
+
+    @property
+    def _tilted(self) -> Tilted | MixtureSource | None:
+        """The source for a tail. One direction becomes the first factor, which stays unmixed."""
+        sampling, tail = self.sampling, self.sampling.tail
+        if tail is not None and tail.mixture is None:
+            tail = replace(tail, direction=np.ones(1))
+        return None if tail is None else tail.source(sampling.points, sampling.df)
 
     @property
     def _factors(self) -> Factors | None:

@@ -19,7 +19,8 @@ from rvdask.sampling.streams import Purpose, Streams
 from rvdask.sampling.student import Student
 
 if TYPE_CHECKING:
-    from rvdask.sampling.tilted import Tilted
+    from rvdask.sampling.tails.source import MixtureSource
+    from rvdask.sampling.tails.tilted import Tilted
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Residuals:
     k: int
     antithetic: bool = False
     df: float | None = None
-    tilted: Tilted | None = None
+    tilted: Tilted | MixtureSource | None = None
 
     def draw(self, block: Span, columns: slice) -> Array:
         """Return one strip of a block. It is valid until this thread draws the next."""

@@ -117,6 +117,12 @@ class FactorMap(Transform[FactorSums]):
         return {"matrix": matrix, "scale": scale, "offset": self.mean[columns] - shift}
 
 
+def factor_rows(mean: Array, exposures: Array, specific_sd: Array, raw: Array) -> Array:
+    """Return the rows of some raw factors, each followed by its raw residuals."""
+    factors, residuals = np.split(raw, [len(exposures)], axis=1)
+    return np.asarray(factors @ exposures + residuals * specific_sd + mean)
+
+
 @one_blas_thread()
 def factor_root(target: FactorTarget, method: str, basis: str) -> Array:
     """Return the m x m root by which a method takes whitened raw columns to the factors."""

@@ -59,7 +59,6 @@ class FourMoments(Gaussian):
         elif not options.has("tail"):
             check_rows(target, layout.n)
         sampling = Sampling.of(options, layout.n, target.names, target.rank)
-        sampling.warn_of_bias(options, layout, target)
         return cls(layout, streams_of(options), population, sampling).with_tail(options)
 
     @classmethod

@@ -73,10 +73,6 @@ class GaussianCopula(Gaussian):
         sampling = Sampling.of(
             options, layout.n, target.names, target.rank if copula.is_normal else k
         )
-        if options.exact:
-            latent = target if copula.is_normal else copula.latent_target()
-            # The bias that a t has comes from its covariance, which a copula's fit does not use.
-            replace(sampling, df=None).warn_of_bias(options, layout, latent)
         if options.exact and copula.discrete:
             options.refuse(
                 *TAIL_OPTIONS, because="to exact discrete marginals, whose counts are of equal rows"

@@ -39,7 +39,7 @@ from rvdask.kinds.normal.correlation_map import (
     solve_rising,
     with_ends,
 )
-from rvdask.sampling.tilted import student_quantile
+from rvdask.sampling.tails.tilted import student_quantile
 
 _NEAR = np.abs(GRID) <= REACH
 #: Up to this latent correlation, the terms that the series leaves out sum to under 1e-12.

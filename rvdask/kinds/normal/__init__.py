@@ -67,7 +67,6 @@ class Gaussian(Model):
             )
         target = population.target
         sampling = Sampling.of(options, layout.n, target.names, target.rank, _OR_PARTIAL)
-        sampling.warn_of_bias(options, layout, target)
         return cls(layout, streams_of(options), population, sampling).with_tail(options)
 
     def with_tail(self, options: Options) -> Self:

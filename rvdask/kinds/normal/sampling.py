@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from rvdask.core.errors import InputError, suggestion, warn
 from rvdask.core.job import Job, has_basis, has_edition
-from rvdask.core.layout import Layout
-from rvdask.core.target import Target
-from rvdask.kinds.normal.bias import ExactDraw, bias_warning
 from rvdask.kinds.normal.rotations import rotation_for
 from rvdask.kinds.normal.row_counts import RowCounts
 from rvdask.options import Method, Options, in_groups
@@ -23,7 +19,8 @@ if TYPE_CHECKING:
     from rvdask.core.arrays import Array
     from rvdask.model import Model
     from rvdask.sampling.points import PointSet
-    from rvdask.sampling.tilted import Tail
+    from rvdask.sampling.tails.source import MixedTail
+    from rvdask.sampling.tails.tilted import Tail
 
 SAMPLING_OPTIONS = (*in_groups("Sampling"), "exact", "ddof", "method", "df")
 #: Read by the models that can aim their rows, as `rvdask.kinds.normal.tail` describes.
@@ -32,6 +29,7 @@ TAIL_OPTIONS = in_groups("Tail")
 SAMPLING_CONFLICTS = {
     "sampler=direct": "here, since it draws only normal rows with a full covariance matrix",
     "loss+direction+tail": "with direction, which stands for it",
+    "loss+mixture+tail": "with mixture, which stands for it",
     "tail+sampler=systematic": "to sampler='systematic', whose grid is not made for weighted rows",
     "tail+sampler=circles": "to sampler='circles', since its fixed radii never reach the ends of a "
     "distribution",
@@ -67,7 +65,7 @@ class Sampling:
     method: Method
     basis: str = "fixed"
     edition: str | None = None
-    tail: Tail | None = None
+    tail: Tail | MixedTail | None = None
 
     @classmethod
     def of(
@@ -123,9 +121,7 @@ class Sampling:
     @property
     def source(self) -> Source:
         if self.tail:
-            from rvdask.sampling.tilted import Tilted
-
-            return Tilted(self.tail, self.points, self.df)
+            return self.tail.source(self.points, self.df)
         source: Source = self.points or Normal()
         if self.flipped:
             source = Flipped(source, tuple(self.flipped))
@@ -163,6 +159,7 @@ class Sampling:
             "edition": None if self.edition == "first" else self.edition,  # 0.2.0 recorded none.
             "tail": self.tail.level if self.tail else None,
             "direction": self.tail.direction if self.tail else None,
+            "mixture": self.tail.mixture.to_json() if self.tail and self.tail.mixture else None,
             **(self.basis_setting if has_basis({"method": self.method}) else {}),
         }
 
@@ -170,31 +167,6 @@ class Sampling:
     def basis_setting(self) -> Job:
         """The ``basis`` of a job that has one. Version 0.2.0 recorded none, and used LAPACK's."""
         return {"basis": "fixed" if self.basis == "fixed" else None}
-
-    def warn_of_bias(
-        self,
-        options: Options,
-        layout: Layout,
-        target: Target,
-        judge: Callable[[ExactDraw], str | None] = bias_warning,
-    ) -> None:
-        """Warn if mapping the raw rows exactly onto ``target`` would bias an average over them."""
-        if not (self.exact and target.rank):
-            return
-        draw = ExactDraw(
-            target=target,
-            n=layout.n,
-            batches=layout.batches or 1,
-            sampler=self.sampler,
-            forced=self.points.forced if self.points else len(target.names),
-            antithetic=self.antithetic,
-            df=self.df,
-            method=self.method,
-            has_tail=options.has("tail"),
-            ddof=self.ddof if options.has("ddof") else None,
-        )
-        if message := judge(draw):
-            warn(message)
 
 
 def check_batches(options: Options) -> None:

@@ -1,51 +1,60 @@
 """The options ``tail`` and ``loss``, for any model whose raw rows are normal or t.
 
 Such a model reads `TAIL_OPTIONS`, and replaces its `Sampling` by `Sampling.with_tail`. Its source
-is then tilted and weighted, and its job records the direction in place of the loss. Its exact
-transform must use the weights, and should leave the tail's axis unmixed, as `Affine` does.
+is then tilted and weighted, and its job records a direction or a mixture in place of the loss.
+Its exact transform must use the weights, and leave the tail's axis unmixed, as `Affine` does.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from rvdask.core.arrays import Array, frozen
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, warn
-from rvdask.core.layout import Block, Span
+from rvdask.core.errors import InputError
+from rvdask.core.target import MAX_COMPONENTS
 from rvdask.files.matrices import read_vector
-from rvdask.kinds.normal.pilot import Loss, search
 from rvdask.model import Model
 from rvdask.model.functions import RowFunction
+from rvdask.model.raw_map import PilotRows, start_pilot
 from rvdask.options import Options, required
-from rvdask.sampling.tilted import Tail, student_quantile
+from rvdask.sampling.streams import Streams
+from rvdask.sampling.tails.mixture import Mixture
+from rvdask.sampling.tails.pilot import SoughtTail, aim, usual_calls
+from rvdask.sampling.tails.source import MixedTail
+from rvdask.sampling.tails.tilted import Tail
 
 #: Past this, a level's complement has too few digits, and quantile tables end.
 _HIGHEST_LEVEL = 1 - 1e-12
-#: A recorded direction has so many decimals, so that a BLAS's last bits make no other job of it.
+#: The decimals of a recorded direction, so that a BLAS's last bits make no other job of it.
 _DECIMALS = 8
-#: ``python -m benchmarks.convergence tails`` measures the bias of plain rows below this size.
-_TUNED_ROWS = 4096
 
 
 @one_blas_thread()
-def find_tail(options: Options, plain: Model) -> Tail | None:
+def find_tail(options: Options, inexact: Model) -> Tail | MixedTail | None:
     """Return where the options aim the rows, if anywhere. See `Sampling.with_tail`."""
-    if options.tail is None:
-        options.refuse("loss", "direction", because="without tail")
+    if (level := options.tail) is None:
+        options.refuse("loss", "direction", "mixture", because="without tail")
         return None
-    n, columns = required("n", options.n, "n=1e6 (-n 1e6)"), plain.raw_width
-    _warn_of_bias(options, n)
-    if options.has("direction"):
-        return Tail(options.tail, _given_direction(options, columns))
+    columns, is_t = inexact.raw_width, options.df is not None
+    if options.has("direction", "mixture"):
+        direction = _given_direction(options, columns) if is_t or options.mixture is None else None
+        if options.mixture is None and direction is not None:
+            return Tail(level, direction)
+        width = min(columns + is_t, MAX_COMPONENTS - 1)
+        return MixedTail(level, Mixture.from_json(options.mixture, width), columns, direction)
     required("loss", options.loss, "loss=-holdings, or as a function of the rows")
-    direction = _direction(options, options.tail, plain)
-    return Tail(
-        options.tail, frozen(np.round(direction / np.abs(direction).max(), _DECIMALS) + 0.0)
-    )
+    loss, transform = RowFunction.of("loss", options, inexact.axes), inexact.transform
+    slopes = None if loss.vector is None else transform.slopes(transform.plain_parameters())
+    if loss.vector is None or slopes is None:
+        return _piloted(loss, level, inexact)
+    if not (gradient := _linear_direction(slopes, loss.vector)).any():
+        raise _no_tail()
+    return Tail(level, _recorded(gradient))
 
 
 def check_tail(options: Options, level: float, n: int, columns: int) -> None:
@@ -67,16 +76,6 @@ def _check(options: Options, level: float) -> None:
         )
 
 
-def _warn_of_bias(options: Options, n: int) -> None:
-    is_tuned = options.exact and options.has("marginals") and options.sampler == "random"
-    if is_tuned and options.batches and n < _TUNED_ROWS:
-        warn(
-            f"Tuning {n:,} plain rows to the marginals' exact moments moves their tail, so that "
-            "intervals from such batches miss too often. Use sampler='sobol' (--sampler sobol), "
-            f"n={_TUNED_ROWS} or more, or exact=False (--no-exact)."
-        )
-
-
 def _given_direction(options: Options, columns: int) -> Array:
     direction = read_vector("direction", options.direction, options.files).values.ravel()
     if len(direction) != columns or not direction.any():
@@ -87,37 +86,48 @@ def _given_direction(options: Options, columns: int) -> Array:
     return frozen(direction)
 
 
-def _direction(options: Options, level: float, plain: Model) -> Array:
-    function = RowFunction.of("loss", options, plain.axes)
-    parameters = plain.transform.plain_parameters()
+def _piloted(loss: RowFunction, level: float, inexact: Model) -> Tail | MixedTail:
+    """Run a pilot, whose own fixed seed gives a job the same tail whatever its seed is."""
+    columns = inexact.raw_width
+    raw_map, budget = replace(inexact.raw_map(), leading=columns), usual_calls(columns)
+    pilot, student = start_pilot(raw_map, partial(_losses, loss), Streams(0, "pilot"), budget)
+    if np.isnan(losses := pilot.outputs[:, 0]).mean() > 0.5:
+        loss.refuse_missing(None, losses, lambda _: "a row of the pilot run")
+    if np.nanmin(losses) == np.nanmax(losses):
+        raise _no_tail()
+    mixture, direction = aim(pilot, [SoughtTail(0, 1.0, 1 - level)])
+    if direction is None:
+        axis = None if student is None else _padded(student.axis, columns)
+        return MixedTail(level, mixture, columns, axis)
+    if student is not None:
+        direction = student.apply(max(float(special.ndtri(level)), 1.0) * direction[None])[0][0]
+    return Tail(level, _recorded(_padded(direction, columns)))
 
-    def image(raw: Array) -> Array:
-        scratch = raw[None].copy()
-        rows = np.empty((1, len(raw), plain.layout.width))
-        plain.transform.apply(parameters, Block(Span(range(1), range(len(raw))), scratch), rows)
-        return rows.reshape(len(raw), *plain.layout.row_shape)
 
-    vector = function.vector
-    if vector is not None and (slopes := plain.transform.slopes(parameters)) is not None:
-        direction, is_single = _linear_direction(slopes, vector), True
-    else:
-        reach = special.ndtri(np.array([level]))
-        reach = reach if options.df is None else student_quantile(reach, options.df)
-        loss = _raw_loss(function, image, plain.layout.blocks.row_step)
-        direction, is_single = search(loss, plain.raw_width, float(reach[0]))
-    if not direction.any():
-        over = "with the factors" if options.has("loadings") else "over this target"
-        raise InputError(
-            f"loss does not vary {over}, so it has no tail to aim at. If it is 0 or 1, "
-            "give instead the quantity whose threshold decides that."
-        )
-    if not is_single:
-        warn(
-            "loss is large in more than one direction, as a two-sided loss is, and the rows are "
-            "aimed along only one. Estimates stay unbiased, but gain little, and their standard "
-            "errors miss a side that no row reaches. Give each side a sample of its own."
-        )
-    return direction
+def _losses(loss: RowFunction, maker: PilotRows, rows: Array, first: int | None) -> Array:
+    found = []
+    for start in range(0, len(rows), maker.step):
+        raw = maker.raw(rows[start : start + maker.step], None if first is None else first + start)
+        outputs = loss.on_far_rows(maker.raw_map(raw), lambda _: "the pilot run's rows")
+        if list(outputs) != [None]:
+            raise InputError("loss gave a mapping. It must give the one output whose tail matters.")
+        found.append(outputs[None])
+    return np.concatenate(found)[:, None]
+
+
+def _padded(direction: Array, columns: int) -> Array:
+    return np.pad(direction, (0, columns - len(direction)))
+
+
+def _recorded(direction: Array) -> Array:
+    return frozen(np.round(direction / np.abs(direction).max(), _DECIMALS) + 0.0)
+
+
+def _no_tail() -> InputError:
+    return InputError(
+        "loss does not vary over this target, or with its factors, so it has no tail to aim at. "
+        "If it is 0 or 1, give instead the quantity whose threshold decides that."
+    )
 
 
 def _linear_direction(matrix: Array, vector: Array) -> Array:
@@ -125,17 +135,3 @@ def _linear_direction(matrix: Array, vector: Array) -> Array:
     gradient = matrix @ vector
     is_rounding = np.abs(gradient).max() <= 1e-13 * (np.abs(matrix) @ np.abs(vector)).max()
     return np.zeros_like(gradient) if is_rounding else gradient
-
-
-def _raw_loss(function: RowFunction, image: Callable[[Array], Array], step: int) -> Loss:
-    """Return the loss as a function of raw rows, which it takes a block at a time."""
-
-    def of_block(raw: Array) -> Array:
-        outputs = function(image(raw), lambda _: "the pilot run's rows")
-        if list(outputs) != [None]:
-            raise InputError("loss gave a mapping. It must give the one output whose tail matters.")
-        return outputs[None]
-
-    return lambda raw: np.concatenate(
-        [of_block(raw[start : start + step]) for start in range(0, len(raw), step)]
-    )

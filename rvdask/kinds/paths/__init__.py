@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -28,7 +28,6 @@ from rvdask.kinds.normal.sampling import (
     check_drawable,
     row_counts,
 )
-from rvdask.kinds.paths.bias import path_bias_warning
 from rvdask.kinds.paths.bridge import Bridge
 from rvdask.kinds.paths.guarantee import PathGuarantee, checked_guarantee
 from rvdask.kinds.paths.population import (
@@ -78,7 +77,6 @@ class Paths(Model):
         summary = PathGuarantee.of(process, target.mean, target.cov, options.ddof).summary_size
         layout = layout_of(options, (times, k), Sizing.light(times * k, summary))
         sampling = _sampling(options, layout.n, times, target.rank)
-        sampling.warn_of_bias(options, layout, target, partial(path_bias_warning, times=times))
         return cls(layout, streams_of(options), population, sampling)
 
     @classmethod
@@ -129,7 +127,7 @@ class Paths(Model):
 
     @property
     def axes(self) -> Axes:
-        return {"time": tuple(self.process.times.tolist()), "component": self.target.names}
+        return self.population.axes
 
     @property
     def raw_width(self) -> int:

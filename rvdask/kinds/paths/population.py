@@ -10,6 +10,7 @@ import numpy as np
 from rvdask.core.arrays import Array, frozen
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
+from rvdask.core.layout import Axes
 from rvdask.core.target import Target
 from rvdask.core.text import counted
 from rvdask.files.inputs import single_number, source_of
@@ -39,6 +40,10 @@ class PathPopulation(Population[Target]):
         times = self.process.times
         span = f"{counted(len(times), 'time')} from {times[0]:g} to {times[-1]:g}"
         return f"The paths are {self.process.description}, at {span}"
+
+    @property
+    def axes(self) -> Axes:
+        return {"time": tuple(self.process.times.tolist()), **super().axes}
 
     @property
     def settings(self) -> Job:

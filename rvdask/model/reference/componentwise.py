@@ -117,7 +117,7 @@ class Componentwise(Reference):
             return linked[:, :0]
         if self.df is None:
             return self._unlink.whiten(linked)
-        from rvdask.sampling.tilted import student_quantile
+        from rvdask.sampling.tails.tilted import student_quantile
 
         white = self._unlink.whiten(student_quantile(linked, self.df))
         return white * normal_radii(white, self.df)[:, None]

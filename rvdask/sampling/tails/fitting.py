@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+
 import numpy as np
 
 from rvdask.core.arrays import Array
@@ -18,7 +19,7 @@ _POINTS, _ROWS_PER_NUMBER = 1024, 6
 _VARIANCES = 0.03, 9.0
 #: The least variance at which the weights do not grow again far out.
 _SAFE_VARIANCE = 0.5
-#: Shares are raised to this power, since a small mode that is undersampled costs more than it saves.
+#: Shares are raised to this power, since too few rows at a small mode cost more than they save.
 TEMPERING = 0.75
 #: The standard errors by which a direction must stand out, among up to a thousand.
 _SIGNIFICANT = 4.5
@@ -80,7 +81,9 @@ def _fit(basis: Array, rows: Array, weights: Array, most: int) -> list[Component
         sizes = masses.sum(axis=1)
         means = masses @ points / sizes[:, None]
         centred = points - means[:, None]
-        values, axes = np.linalg.eigh((centred.mT * masses[:, None]) @ centred / sizes[:, None, None])
+        values, axes = np.linalg.eigh(
+            (centred.mT * masses[:, None]) @ centred / sizes[:, None, None]
+        )
         counts = np.maximum(count * sizes, 1.0)[:, None]
         usual = _usual_variances(values, counts) if is_whole else np.full(counts.shape, rest**2)
         variances = _without_noise(values, counts, usual)
@@ -113,7 +116,7 @@ def _rest_sd(rows: Array, points: Array, shares: Array, count: float) -> float:
 
 
 def _usual_variances(values: Array, counts: Array) -> Array:
-    """Return the variance that most of a component's axes have. It is 1 unless they show another."""
+    """Return the variance of most of a component's axes. It is 1 unless they show another."""
     middle, rank = np.median(values, axis=1, keepdims=True), values.shape[1]
     is_clear = (rank > 3) & (np.abs(middle - 1) > 4 / np.sqrt(counts * rank) + rank / counts)
     return np.where(is_clear, middle.clip(_SAFE_VARIANCE, _VARIANCES[1]), 1.0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -97,13 +97,13 @@ class Mixture:
         means = np.array([component.mean for component in self.components])
         squares, products = np.einsum("ij,ij->i", rows, rows), means @ rows.T
         terms = np.empty(products.shape)
-        for term, product, each in zip(terms, products, self.components, strict=True):
+        for i, (product, each) in enumerate(zip(products, self.components, strict=True)):
             distances = (squares - 2 * product + each.mean @ each.mean) / each.rest**2
             stretch = each.scales**-2 - each.rest**-2
             if stretch.any():
                 distances += (rows @ each.axes.T - each.axes @ each.mean) ** 2 @ stretch
             volume = np.log(each.scales / each.rest).sum() + self.width * np.log(each.rest)
-            term[:] = np.log(each.share) - volume + (squares - distances) / 2
+            terms[i] = np.log(each.share) - volume + (squares - distances) / 2
         largest = terms.max(axis=0)
         return np.asarray(largest + np.log(np.exp(terms - largest).sum(axis=0)))
 
@@ -115,7 +115,7 @@ class Mixture:
         ]
 
     @classmethod
-    def from_json(cls, recorded: Sequence[Mapping[str, Any]], width: int) -> Mixture:
+    def from_json(cls, recorded: Any, width: int) -> Mixture:
         """Undo `to_json`, or refuse what is no mixture of rows of that width."""
         try:
             components = [

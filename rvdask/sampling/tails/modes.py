@@ -62,10 +62,14 @@ class Slopes:
         """Return the loss at a point and its gradient, unless that is zero or costs too much."""
         columns, size = np.arange(len(point)), math.isqrt(len(point))
         if len(point) > _UNGROUPED:  # Most columns of a wide row often have no effect at all.
-            moves = (columns // size == np.arange(-(-len(point) // size))[:, None]) * np.sin(1.0 + columns)
+            moves = (columns // size == np.arange(-(-len(point) // size))[:, None]) * np.sin(
+                1.0 + columns
+            )
             if (grouped := self._differences(point, moves)) is None:
                 return None
             columns = columns[grouped[1][columns // size] != 0]
+        if len(columns) >= self.budget:
+            return None
         moves = np.zeros((len(columns), len(point)))
         moves[np.arange(len(columns)), columns] = 1.0
         if not len(columns) or (single := self._differences(point, moves)) is None:
@@ -142,7 +146,8 @@ def _climb(
     """Follow the slope until it leads straight outwards. Return None unless the mode is new."""
     mode = None
     for turn in range(_TURNS):
-        if (found := tangent(point)) is None:
+        # A loss may level off far out, as a capped one does.
+        if (found := tangent(point) or tangent(point := point / 2)) is None:
             break
         value, gradient = found
         direction = unit(gradient)

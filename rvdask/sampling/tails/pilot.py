@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from rvdask.core.arrays import Array
-from rvdask.core.layout import Tile
+from rvdask.core.layout import Tile, power_of_two
 from rvdask.sampling.sobol import Sobol
 from rvdask.sampling.streams import Streams
 from rvdask.sampling.tails import fitting
@@ -27,10 +27,8 @@ from rvdask.sampling.tails.modes import Mode, Slopes, find_modes, unit
 #: The flag says that the rows are to be compared, so that any noise must be the same in all.
 Evaluate = Callable[[Array, bool], Array]
 
-#: The most columns that a pilot adapts. Further ones stay N(0, 1).
-MOST_COLUMNS = 1024
-#: The calls that a pilot may take, and the fewest with which it is of any use.
-USUAL_CALLS, LEAST_CALLS = 13_500, 400
+#: The fewest calls with which a pilot is of any use.
+LEAST_CALLS = 400
 #: A tail with more than this chance needs no aiming.
 RARE = 0.1
 #: The sds of the first rows, which reach tails of up to 8 sd in any direction.
@@ -42,13 +40,18 @@ _LEAST_SHARE = 1 / 24
 _PLAIN_SHARE, _WIDE_SHARE = 3 / 16, 1 / 16
 
 
-class Tail(NamedTuple):
-    """Where ``sign`` times an output passes a ``threshold`` or, if that is NaN, has a ``chance``."""
+def usual_calls(width: int) -> int:
+    """Return the calls that a pilot may take, if it adapts ``width`` columns."""
+    return max(13_500, 8 * width)
+
+
+class SoughtTail(NamedTuple):
+    """Where ``sign`` times an output is in its upper ``chance``, or else passes a threshold."""
 
     output: int
     sign: float
-    chance: float = math.nan
-    threshold: float = math.nan
+    chance: float = 0.0
+    threshold: float = math.inf
 
 
 @dataclass(eq=False)
@@ -71,7 +74,9 @@ class Pilot:
     @property
     def round_rows(self) -> int:
         """The rows of a round: a power of two that leaves room for about six."""
-        return min(1 << (self.budget // 6).bit_length() - 1, 2048)
+        return min(
+            power_of_two(self.budget // 6), max(power_of_two(2**22 // self.width), 512), 2048
+        )
 
     @property
     def weights(self) -> Array:
@@ -109,7 +114,7 @@ class Pilot:
     def slopes(self, output: int, sign: float, budget: int) -> Slopes:
         return Slopes(lambda rows: _losses(self.run(rows, True)[:, output], sign), budget)
 
-    def losses(self, tail: Tail) -> Array:
+    def losses(self, tail: SoughtTail) -> Array:
         return _losses(self.outputs[:, tail.output], tail.sign)
 
 
@@ -118,17 +123,18 @@ def _losses(outputs: Array, sign: float) -> Array:
 
 
 class Aim(NamedTuple):
-    """The mixture to draw from, and the one direction that serves as well, if any does."""
+    """The mixture to draw from, which starts with N(0, I), and any one direction that will do."""
 
     mixture: Mixture
     direction: Array | None
 
 
-def aim(pilot: Pilot, tails: Sequence[Tail]) -> Aim:
+def aim(pilot: Pilot, tails: Sequence[SoughtTail]) -> Aim:
     """Return where to draw rows for some tails. The pilot must have looked around."""
     shifted, slopes = _shifted_normals(pilot, tails)
     basis = _first_basis(pilot, tails, [each.axes[0] for each in shifted] + slopes)
     aimed, is_fitted = [(1.0, shifted)], False
+    chances: list[Array] = []
     for _ in range(_MOST_ROUNDS):
         if (count := pilot.round_rows) > pilot.budget - pilot.calls:
             break
@@ -151,19 +157,32 @@ def aim(pilot: Pilot, tails: Sequence[Tail]) -> Aim:
         if is_fitted and are_reached and fitting.effective_rows(weights) > count / 3:
             break
         is_fitted = True
+    direction = _mean_direction(pilot.rows, chances[0]) if len(chances) == 1 else None
     if shifted and not is_fitted:
-        return _of_shifted(shifted, pilot.width)
+        return _of_shifted(shifted, direction)
     plain, wide = pilot.spheres([1.0]), _wide(pilot, basis, _SPREADS[1:])
     # Without any aim, the wide rows have all that is left.
     aimed = [((1 - _PLAIN_SHARE - _WIDE_SHARE) * share, family or wide) for share, family in aimed]
-    return Aim(Mixture.of((_PLAIN_SHARE, plain), (_WIDE_SHARE, wide), *aimed), None)
+    mixture = Mixture.of((_PLAIN_SHARE, plain), (_WIDE_SHARE, wide), *aimed)
+    return Aim(mixture, direction)
 
 
-def _shifted_normals(pilot: Pilot, tails: Sequence[Tail]) -> tuple[list[Component], list[Array]]:
+def _mean_direction(rows: Array, chances: Array) -> Array | None:
+    """Return the direction of a tail's mean, if one normal there does nearly as well as any."""
+    if not (mean := chances @ rows).any():
+        return None
+    shifted = Component.along(unit(mean)[None], shift=-float(special.ndtri(chances.sum())))
+    return unit(mean) if _suffice([shifted], rows, [chances], slack=2.0) else None
+
+
+def _shifted_normals(
+    pilot: Pilot, tails: Sequence[SoughtTail]
+) -> tuple[list[Component], list[Array]]:
     """Return a normal at each mode of each tail, and all the slopes that were met on the way."""
     sides = list(dict.fromkeys((tail.output, tail.sign) for tail in tails))
     budget = (pilot.budget - pilot.calls - 2 * pilot.round_rows) // len(sides)
-    families, met = [], []
+    families = []
+    met: list[Array] = []
     for side in sides:
         own = [tail for tail in tails if (tail.output, tail.sign) == side]
         slopes = pilot.slopes(*side, budget)
@@ -174,7 +193,7 @@ def _shifted_normals(pilot: Pilot, tails: Sequence[Tail]) -> tuple[list[Componen
     return (list(Mixture.of(*families).components) if has_any else []), met
 
 
-def _furthest_radius(tails: Sequence[Tail]) -> Callable[[Mode], float]:
+def _furthest_radius(tails: Sequence[SoughtTail]) -> Callable[[Mode], float]:
     def radius(mode: Mode) -> float:
         return max(
             -float(special.ndtri(tail.chance)) if tail.chance > 0 else mode.radius(tail.threshold)
@@ -184,7 +203,7 @@ def _furthest_radius(tails: Sequence[Tail]) -> Callable[[Mode], float]:
     return radius
 
 
-def _at_modes(modes: Sequence[Mode], tail: Tail) -> list[Component]:
+def _at_modes(modes: Sequence[Mode], tail: SoughtTail) -> list[Component]:
     """Return a normal where each mode enters a tail, with a share that follows its chance."""
 
     def chances(level: float) -> Array:
@@ -206,7 +225,7 @@ def _at_modes(modes: Sequence[Mode], tail: Tail) -> list[Component]:
     ]
 
 
-def _first_basis(pilot: Pilot, tails: Sequence[Tail], directions: list[Array]) -> Array:
+def _first_basis(pilot: Pilot, tails: Sequence[SoughtTail], directions: list[Array]) -> Array:
     """Return the directions in which components are fitted: all, or those that seem to matter."""
     if pilot.width <= fitting.MOST_AXES:
         return np.eye(pilot.width)
@@ -226,7 +245,7 @@ def _wide(pilot: Pilot, basis: Array, spreads: Sequence[float]) -> list[Componen
     return pilot.spheres(spreads)
 
 
-def _furthest(pilot: Pilot, tail: Tail, needed: float) -> tuple[Array, bool]:
+def _furthest(pilot: Pilot, tail: SoughtTail, needed: float) -> tuple[Array, bool]:
     """Return the weights of the rows in a tail, and whether those are enough to fit to.
 
     If they are not, return those of the furthest rows that are, short of the bulk.
@@ -236,7 +255,11 @@ def _furthest(pilot: Pilot, tail: Tail, needed: float) -> tuple[Array, bool]:
     ranked, weights = losses[order], pilot.weights[order].clip(min=1e-150)
     chances = np.cumsum(weights)
     is_enough = chances**2 >= needed * np.cumsum(weights**2)
-    inside = np.searchsorted(chances, tail.chance) + 1 if tail.chance > 0 else (ranked > tail.threshold).sum()
+    inside = (
+        np.searchsorted(chances, tail.chance) + 1
+        if tail.chance > 0
+        else (ranked > tail.threshold).sum()
+    )
     # A cut never parts equal losses.
     cuts = np.flatnonzero((ranked[:-1] > ranked[1:]) & (chances[:-1] < 0.5))
     wanted = cuts[cuts >= inside - 1]
@@ -256,13 +279,15 @@ def _second_moment(aimed: Mixture, rows: Array, chances: Array) -> float:
         return float(chances[inside] @ np.exp(-aimed.log_ratios(rows[inside])))
 
 
-def _suffice(shifted: list[Component], rows: Array, tails: Sequence[Array]) -> bool:
+def _suffice(
+    shifted: list[Component], rows: Array, tails: Sequence[Array], slack: float = 1.3
+) -> bool:
     """Tell whether shifted normals do nearly as well as they would for a linear loss."""
     aimed = Mixture(shifted)
     for chances in tails:
         radius = -float(special.ndtri(chances.sum()))
         linear = math.exp(radius**2 + special.log_ndtr(-2 * radius))
-        if not _second_moment(aimed, rows, chances) < 1.3 * len(tails) * linear:
+        if not _second_moment(aimed, rows, chances) < slack * len(tails) * linear:
             return False
     return True
 
@@ -271,7 +296,7 @@ def _best_shares(families: Sequence[list[Component]], rows: Array, chances: Arra
     """Share out the rows among some families, by how they do on rows that none was fitted to."""
     inside, shares = chances > 0, np.array([bool(family) for family in families], float)
     logs = np.full((len(families), inside.sum()), -np.inf)
-    for j in np.flatnonzero(shares):
+    for j in np.flatnonzero(shares).tolist():
         logs[j] = Mixture.of((1, families[j])).log_ratios(rows[inside])
     if inside.any():
         largest = logs.max(axis=0)
@@ -282,10 +307,10 @@ def _best_shares(families: Sequence[list[Component]], rows: Array, chances: Arra
     return shares
 
 
-def _of_shifted(shifted: list[Component], width: int) -> Aim:
-    axes = fitting.orthonormal([each.axes[0] for each in shifted], width)
+def _of_shifted(shifted: list[Component], direction: Array | None) -> Aim:
+    axes = fitting.orthonormal([each.axes[0] for each in shifted], len(shifted[0].mean))
     if len(axes) == 1:
         mixture = Mixture.of((1 / 2, [Component.along(axes)]), (1 / 2, shifted))
         is_one_sided = all(each.axes[0] @ axes[0] > 0 for each in shifted)
         return Aim(mixture, axes[0] if is_one_sided else None)
-    return Aim(Mixture.of((1 / 4, [Component.along(axes[:1])]), (3 / 4, shifted)), None)
+    return Aim(Mixture.of((1 / 4, [Component.along(axes[:1])]), (3 / 4, shifted)), direction)

@@ -153,8 +153,6 @@ def test_the_one_factor_credit_model_has_vasiceks_quantile():
     x = rvdask.generate(1024, **job, exact=False)
     found = rvdask.estimate(defaults, x, quantiles=[0.999]).quantiles[0.999]
     assert abs(found.value - finite) < 3 * found.se < 3
-    with pytest.warns(UserWarning, match="bias a tail estimate"):
-        rvdask.generate(64, **job, exact=True, ddof=0)
 
 
 def test_the_pilot_aims_20000_variables_whatever_the_seed():
@@ -297,7 +295,7 @@ def test_a_report_judges_any_sample_by_given_loadings():
         ({"method": "tyanev"}, "does not apply to a factor model"),
         ({"cov": np.eye(3)}, "cov does not apply to a factor model"),
         ({"marginals": "lognormal"}, "marginals does not apply to a factor model.*linear"),
-        ({"tail": 0.99, "loss": [1, -1, 0]}, "loss does not vary with the factors"),
+        ({"tail": 0.99, "loss": [1, -1, 0]}, "loss does not vary"),
         ({"tail": 0.99, "loss": 1, "n": 7}, "Use n=8"),
         ({"partial": True}, "partial does not apply to a factor model"),
         ({"given": {"y": 1}}, "given names 'y'"),

@@ -12,7 +12,6 @@ from stores import bits, flip
 
 import rvdask
 from rvdask import InputError
-from rvdask.core.errors import RvdaskWarning
 
 MEAN, COV = np.array([1.0, 2, 3]), np.array([[4.0, 1, 0], [1, 3, -1], [0, -1, 2]])
 LOSS = np.array([1.0, -2, 0.5])
@@ -88,11 +87,14 @@ def test_a_pilot_run_finds_the_direction_among_many_variables():
 @pytest.mark.parametrize(
     "loss", [lambda r: np.abs(r[:, 0]), lambda r: r.max(axis=1)], ids=["two sides", "the larger"]
 )
-def test_a_loss_of_two_directions_is_warned_of_and_stays_unbiased(loss):
-    with pytest.warns(RvdaskWarning, match="more than one direction"):
-        x = rvdask.generate(2048, batches=16, exact=False, k=2, tail=0.99, loss=loss, seed=1)
-    found = rvdask.estimate(loss, x, above=2.5).above[2.5]
-    assert abs(found.value - 2 * stats.norm.sf(2.5)) < 4 * found.se < 0.003
+def test_a_loss_of_two_directions_gets_rows_in_both(loss, out):
+    job = {"batches": 16, "exact": False, "k": 2, "tail": 0.99999, "loss": loss, "seed": 1}
+    x = rvdask.generate(1024, **job, out=out)
+    found = rvdask.estimate(loss, x, above=4.4).above[4.4]
+    assert abs(found.value - 2 * stats.norm.sf(4.4)) < 4 * found.se < 0.02 * found.value
+    intact = bits(out)
+    rvdask.run(out, overwrite=True)  # The job records the mixture, and needs no function.
+    assert bits(out) == intact
 
 
 def test_a_store_is_rerun_and_repaired_without_the_function(out, cli):

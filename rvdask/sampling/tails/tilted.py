@@ -42,6 +42,12 @@ class Tail:
     level: float
     direction: Array
 
+    #: It needs no mixture but the one that `Tilted` has along the direction.
+    mixture = None
+
+    def source(self, points: PointSet | None, df: float | None) -> Tilted:
+        return Tilted(self, points, df)
+
     @property
     def axis(self) -> Array:
         """The direction as a unit vector."""
@@ -73,7 +79,7 @@ class Tilted(Source):
         assert self.df is not None
         even = self._even(2, streams, block)
         t = student_quantile(self._axis(even[..., 0]), self.df)
-        return _student_scales(t, even[..., 1], self.df)
+        return student_scales(t, even[..., 1], self.df)
 
     def fill(self, out: Array, streams: Streams, block: Tile) -> None:
         self.read(out, streams, block)
@@ -86,7 +92,7 @@ class Tilted(Source):
             out[..., 0] = axis
         else:
             self._fill_student(out, streams, block, axis, even[..., 1])
-        _turn(out, self.tail.axis)
+        turn(out, self.tail.axis)
         return Block(block, out, self._weights(axis))
 
     def _even(self, columns: int, streams: Streams, block: Tile) -> Array:
@@ -128,10 +134,10 @@ class Tilted(Source):
         (points or Normal()).fill(wider, streams, block)
         t = student_quantile(axis, df)
         out[..., 0] = t
-        out[..., 1:] = wider[..., 2:] * _student_scales(t, scale, df)[..., None]
+        out[..., 1:] = wider[..., 2:] * student_scales(t, scale, df)[..., None]
 
 
-def _student_scales(t: Array, normal: Array, df: float) -> Array:
+def student_scales(t: Array, normal: Array, df: float) -> Array:
     """Return the scales, given the axis ``t``, that have the ranks of some normal values."""
     gamma = special.gammaincinv((df + 1) / 2, np.minimum(special.ndtr(normal), 1 - EPS))
     return np.asarray(np.sqrt((df - 2 + t**2) / (2 * gamma)))
@@ -143,7 +149,7 @@ def student_quantile(normal: Array, df: float) -> Array:
     return np.asarray(np.copysign(lower * math.sqrt((df - 2) / df), normal))
 
 
-def _turn(rows: Array, axis: Array) -> None:
+def turn(rows: Array, axis: Array) -> None:
     """Reflect rows so that their first column comes to lie along a unit vector (Householder)."""
     mirror, sign = axis.copy(), math.copysign(1.0, axis[0])
     mirror[0] += sign  # With this sign nothing cancels, and the reflection gives -sign * axis.

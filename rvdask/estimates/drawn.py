@@ -1,0 +1,76 @@
+"""An estimate over a distribution: its batches grow until a tolerance is met or a budget spent."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from rvdask.core.errors import InputError
+from rvdask.core.layout import Layout, Sizing, power_of_two
+from rvdask.engine.executor import Engine
+from rvdask.estimates.design import Design, choose_design
+from rvdask.estimates.figures import Asked, estimates_of
+from rvdask.estimates.independence import Independence
+from rvdask.estimates.result import Estimate
+from rvdask.estimates.tally import Tally, run_pass
+from rvdask.model.functions import RowFunction
+from rvdask.model.raw_map import RawMap
+from rvdask.sampling.streams import Streams
+
+#: The calls of an estimate without a tolerance, and the most of one with a tolerance.
+DEFAULT_CALLS, MOST_CALLS = 2**16, 2**26
+#: The fewest batches. A budget may give up to twice as many, since their rows are a power of two.
+BATCHES = 16
+#: The rows of each batch when a tolerance is first looked at. Fewer may agree by chance.
+_FIRST_ROWS = 256
+
+
+def estimate_drawn(
+    raw_map: RawMap,
+    model: RowFunction,
+    asked: Asked,
+    streams: Streams,
+    max_calls: int | None,
+    engine: Engine,
+) -> dict[Any, Estimate]:
+    """Return the figures of each of a model's outputs, over the distribution of a map."""
+    budget = max_calls or (MOST_CALLS if asked.has_tolerance else DEFAULT_CALLS)
+    if budget < BATCHES:
+        raise InputError(f"max_calls must be at least {BATCHES}, to give a standard error.")
+    # A pilot is sized for the usual budget, since a tolerance may be met long before the limit.
+    design = choose_design(raw_map, model, asked, streams, min(budget, DEFAULT_CALLS), engine)
+    longest = power_of_two((budget - design.calls) // BATCHES)
+    batches = BATCHES if asked.has_tolerance else (budget - design.calls) // longest
+    rows, tally = 0, None
+    while True:
+        more = rows or (min(_FIRST_ROWS, longest) if asked.has_tolerance else longest)
+        tally = _lengthened(tally, design, model, asked, batches, range(rows, rows + more), engine)
+        rows += more
+        known = Independence.of_design(batches, rows, design.title, design.plain_share)
+        found = estimates_of(tally, known, asked)
+        converged = all(map(asked.is_met, found.values()))
+        if converged or rows == longest:
+            calls = design.calls + batches * rows
+            return {
+                name: replace(each, calls=calls, converged=converged, seed=streams.seed)
+                for name, each in found.items()
+            }
+
+
+def _lengthened(
+    tally: Tally | None,
+    design: Design,
+    model: RowFunction,
+    asked: Asked,
+    batches: int,
+    rows: range,
+    engine: Engine,
+) -> Tally:
+    """Run a model on some further rows of every batch, and add those to what is known."""
+    sizing = Sizing.light(design.raw_map.width)
+    layout = Layout(len(rows), design.raw_map.row_shape, batches, sizing=sizing)
+    read = partial(design.blocks, rows.start, layout.blocks)
+    units = Independence.of_design(batches, len(rows), design.title, design.plain_share)
+    more = run_pass(model, read, layout, units, asked.resolution(batches * rows.stop), engine)
+    return more if tally is None else replace(tally, resolution=more.resolution).merge(more)
