@@ -49,7 +49,10 @@ def theirs(failure, seed, method):
     solver.setBlockSize(100)
     solver.setMaximumOuterSampling(int(CALLS / steps / 100))
     solver.setMaximumCoefficientOfVariation(0.0)
-    solver.run()
+    try:
+        solver.run()
+    except RuntimeError:
+        return (np.nan,) * 4
     found = solver.getResult()
     value, half = found.getProbabilityEstimate(), found.getConfidenceLength(0.95) / 2
     return value, value - half, value + half, sum(calls)
@@ -57,10 +60,12 @@ def theirs(failure, seed, method):
 
 def cell(failure, runs):
     """Return the RMSE of some runs, how many of their intervals cover, and their mean calls."""
-    value, low, high, calls = np.array(runs).T
+    has_stopped = np.isnan(runs).any(axis=1)
+    value, low, high, calls = np.array(runs)[~has_stopped].T
+    stopped = f" ({has_stopped.sum()} stopped)" if has_stopped.any() else ""
     rmse = np.sqrt(np.mean((value / failure.chance - 1) ** 2))
     covered = np.mean((low <= failure.chance) & (failure.chance <= high))
-    return f"{rmse:.2%}, {covered:.0%}, {calls.mean():,.0f}"
+    return f"{rmse:.2%}, {covered:.0%}, {calls.mean():,.0f}{stopped}"
 
 
 def run(repeats, only):
