@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rvdask.core.arrays import EPS, Array
-from rvdask.core.errors import InputError, note, warn
+from rvdask.core.errors import InputError, note
 from rvdask.core.labels import Labels, align, is_numbering, listed
 from rvdask.files.cells.matrix import ALL, LabelledMatrix
 from rvdask.files.matrices import full_matrix, read_labelled, read_matrix, read_vector
@@ -50,8 +50,6 @@ def scatter_about(options: Options, form: Form, n: int) -> tuple[Labels, Simplex
     concentration = _concentration(options, names, form)
     distribution = Around(len(names), around[0] if form is VECTORS else around, concentration)
     _describe_zeros(around, names)
-    if options.exact:
-        _warn_of_thin_entries(distribution.alphas, n, names)
     return names, distribution
 
 
@@ -183,19 +181,6 @@ def _describe_zeros(around: Array, names: Labels) -> None:
         absorbing := [names[i] for i in np.flatnonzero(around.diagonal() == 1)]
     ):
         note(f"around: {listed(absorbing)} {'stay' if absorbing[1:] else 'stays'} absorbing.")
-
-
-def _warn_of_thin_entries(alpha: Array, n: int, names: Labels) -> None:
-    """Warn if a weight is likely to be far from 1: its log has an sd near 1 / sqrt(n alpha)."""
-    random = (alpha > 0) & (np.count_nonzero(alpha, axis=1) > 1)[:, None]
-    i, j = np.unravel_index(np.where(random, alpha, np.inf).argmin(), alpha.shape)
-    if random[i, j] and n * alpha[i, j] < 1:
-        warn(
-            f"For {_entry(alpha.shape, int(i), int(j), names)}, n x concentration x around is only "
-            f"{n * alpha[i, j]:.2g}, so a draw or two carry its whole mean, and making that exact "
-            "takes it far from its Dirichlet distribution. Raise n or concentration, or use "
-            "exact=False (--no-exact)."
-        )
 
 
 def with_absorbing_rows(matrix: LabelledMatrix, states: Labels | None) -> LabelledMatrix:

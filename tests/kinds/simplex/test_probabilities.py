@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,6 @@ from scipy import stats
 
 import rvdask
 from rvdask import InputError, probability_vectors, transition_matrices
-from rvdask.core.errors import RvdaskWarning
 from rvdask.core.transform import Unchanged
 from rvdask.kinds.simplex import transform as simplex
 from rvdask.kinds.simplex.guarantee import ProbabilityGuarantee
@@ -108,7 +106,6 @@ def test_exact_only_weights_the_components_of_the_plain_draws():
     assert_allclose(ratio, np.broadcast_to(ratio[0], ratio.shape), rtol=1e-14)
 
 
-@pytest.mark.filterwarnings("ignore::rvdask.core.errors.RvdaskWarning")
 @pytest.mark.parametrize("n", [2, 3, 500])
 @pytest.mark.parametrize("concentration", [1e-100, 1e-3, 1, 1e3, 1e12])
 def test_the_mean_is_exact_even_where_draws_underflow(n, concentration):
@@ -132,16 +129,23 @@ def test_any_sparse_and_lopsided_chain_is_met(n, states, power, seed):
     around = 10 ** rng.uniform(-10, 0, (states, states)) * (rng.random((states, states)) < 0.6)
     around[np.arange(states), rng.integers(states, size=states)] = 1
     around /= around.sum(axis=1, keepdims=True)
-    with warnings.catch_warnings(action="ignore", category=RvdaskWarning):
-        x = transition_matrices(
-            n, around=around, concentration=10**power, seed=seed, scheduler="synchronous"
-        )
+    x = transition_matrices(
+        n, around=around, concentration=10**power, seed=seed, scheduler="synchronous"
+    )
     assert_exact(x.values, around)
 
 
-def test_a_fit_that_bends_the_distribution_is_announced():
-    with pytest.warns(RvdaskWarning, match="'up' to 'down'.* only 0.2,"):
-        transition_matrices(10, around=CHAIN, states=NAMES, concentration=1, seed=1)
+@pytest.mark.parametrize(("n", "thin"), [(20, 1e-3), (100, 5e-4)])
+def test_a_thin_entry_follows_its_distribution_as_closely_as_in_a_plain_sample(n, thin):
+    around, levels = np.array([0.9, 0.1 - thin, thin]), np.array([[0.25], [0.5], [0.75], [0.95]])
+    quantiles = stats.beta.ppf(levels, 10 * around, 10 * (1 - around))[:, None]
+
+    def errors(exact):
+        job = {"around": around, "concentration": 10, "exact": exact}
+        samples = (probability_vectors(n, **job, seed=seed).values for seed in range(40))
+        return np.linalg.norm([(x < quantiles).mean(axis=1) - levels for x in samples], axis=0)
+
+    assert (errors(True) <= 1.2 * errors(False)).all()
 
 
 def test_a_fit_that_does_not_converge_is_refused_and_writes_nothing(monkeypatch, tmp_path):
