@@ -38,6 +38,7 @@ class Purpose(IntEnum):
     SWAP = 40
     TIES = 41
     SHUFFLE = 42
+    ROUNDING = 43
 
 
 @dataclass(frozen=True)

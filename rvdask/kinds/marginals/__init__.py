@@ -21,6 +21,7 @@ from rvdask.core.transform import Parameters, Transform
 from rvdask.kinds.correct.guarantee import ALLOWANCES, AllowanceGuarantee, rank_table
 from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
+from rvdask.kinds.marginals.discrete.guarantee import SLACK, RoundedGuarantee
 from rvdask.kinds.marginals.discrete.transform import DiscreteTransform
 from rvdask.kinds.marginals.population import CopulaPopulation
 from rvdask.kinds.marginals.reference import given_copula, recorded_copula
@@ -83,6 +84,7 @@ class GaussianCopula(Gaussian):
     @classmethod
     def stored_guarantee(cls, store: SavedSample) -> Guarantee[Any]:
         kind = AllowanceGuarantee if ALLOWANCES in store.array_names else MomentGuarantee
+        kind = RoundedGuarantee if SLACK in store.array_names else kind
         return kind.restore(store.get, tolerance=store.record.tolerance, ddof=store.record.ddof)
 
     @classmethod
@@ -146,11 +148,16 @@ class DiscreteCopula(GaussianCopula):
     def columns(self) -> DiscreteColumns:
         assert self.streams is not None
         copula, ddof = self.copula, self.sampling.ddof
-        return DiscreteColumns.of(copula, copula.discrete, self.layout, self.streams, ddof)
+        by_chance = self.layout.batches is not None and self.sampling.edition != "first"
+        return DiscreteColumns.of(
+            copula, copula.discrete, self.layout, self.streams, ddof, by_chance
+        )
 
     @cached_property
     def reached(self) -> Target:
-        """The target, with the means and sds that the counts have."""
+        """The target, with the means and sds of the counts, unless each batch has its own."""
+        if self.columns.chances:
+            return self.target
         mean, sd, places = self.target.mean.copy(), sd_of(self.target).copy(), self.copula.discrete
         mean[places] = [each.mean for each in self.columns.counts]
         sd[places] = [each.sd(self.sampling.ddof) for each in self.columns.counts]
@@ -176,7 +183,12 @@ class DiscreteCopula(GaussianCopula):
             rank_table(each.values, scores, self.layout.n - ddof, dtype)
             for each, scores in zip(columns.counts, columns.scores, strict=True)
         ]
-        return AllowanceGuarantee.within(replace(exact, whole=whole), columns.goal, places, ranks)
+        eased = replace(exact, whole=whole), columns.goal, places, ranks
+        if not columns.chances:
+            return AllowanceGuarantee.within(*eased)
+        slack = np.zeros((2, len(whole)))
+        slack[:, places] = np.transpose([each.slack for each in columns.chances])
+        return replace(RoundedGuarantee.within(*eased), slack=slack)
 
     def metrics(self, parameters: Parameters) -> dict[str, float]:
         """Return the largest errors of the discrete columns, in the target's sd."""
@@ -187,6 +199,8 @@ class DiscreteCopula(GaussianCopula):
             "sd_error": float(np.abs(sd_of(self.reached)[places] / sd - 1).max()),
             "corr_error": self.transform.error(parameters),
         }
+        if self.columns.chances:  # Each batch has its own.
+            del errors["mean_error"], errors["sd_error"]
         return {name: error for name, error in errors.items() if error is not None}
 
 

@@ -157,7 +157,7 @@ def test_other_options(options, out):
     assert rvdask.verify(out).ok
 
 
-@pytest.mark.parametrize(("n", "batches"), [(60, 7), (20_000, 2)])
+@pytest.mark.parametrize(("n", "batches"), [(100, 7), (20_000, 2)])
 def test_each_batch_meets_the_guarantee_whatever_the_chunks(n, batches, out):
     job = {"batches": batches, "exact": True, **JOB}
     x = rvdask.generate(n, **job).values
@@ -167,6 +167,71 @@ def test_each_batch_meets_the_guarantee_whatever_the_chunks(n, batches, out):
     assert (x[0] != x[1]).any()
     rvdask.generate(n, **job, chunk_rows=n // 3, workers=1, out=out)
     assert_array_equal(read(out), x)
+
+
+def batches_of(n, batches, *marginals, **options):
+    job = {"marginals": marginals, "batches": batches, "exact": True, "seed": 1}
+    return rvdask.generate(n, **job, **options).values
+
+
+@pytest.mark.parametrize(
+    ("n", "marginal"),
+    [
+        (128, stats.bernoulli(0.01)),
+        (40, stats.bernoulli(0.01)),
+        (256, stats.poisson(0.5)),
+        (30, stats.poisson(0.5)),
+        (51, stats.binom(4, 0.8)),
+    ],
+)
+def test_batches_share_no_rounding(n, marginal):
+    x = batches_of(n, 1000, marginal, ddof=0)
+    values = np.arange(5)
+    # A count that is rounded by chance has an sd of about 0.5, so these averages have one of 0.016.
+    assert_allclose((x > values).sum(axis=1).mean(axis=0), n * marginal.sf(values), atol=0.06)
+
+
+def test_batches_have_a_rare_jackpot_as_often_as_they_should():
+    listed = {"values": [0, 1, 1000], "probabilities": [0.9, 0.099, 0.001]}
+    x = batches_of(100, 1000, {"distribution": "discrete", **listed})
+    assert stats.binomtest(int((x == 1000).sum()), 1000, 0.1).pvalue > 0.01
+
+
+@pytest.mark.parametrize("corr", [0, 0.3])
+def test_rare_events_meet_as_often_as_they_should_over_batches(corr):
+    x = batches_of(128, 1000, *[stats.bernoulli(0.03)] * 2, corr=corr)
+    both = 128 * (0.03**2 + corr * 0.03 * 0.97)
+    assert x.prod(axis=-1).sum(axis=-1).mean() == pytest.approx(both, abs=0.05)
+
+
+def test_a_batch_of_common_values_keeps_its_mean_and_sd():
+    x = batches_of(100, 200, FIVE | {"mean": 3.137, "sd": 1.1})[..., 0]
+    assert set(x.sum(axis=1)) == {313, 314}
+    assert np.abs(x.std(axis=1, ddof=1) - 1.1).max() < 0.02
+
+
+def test_the_first_edition_rounds_every_batch_alike():
+    assert (batches_of(128, 20, stats.bernoulli(0.01), edition="first").sum(axis=1) == 1).all()
+
+
+def test_batches_that_may_be_constant_are_refused_beside_a_continuous_column():
+    with pytest.raises(rvdask.InputError, match="at least n=100"):
+        batches_of(64, 4, stats.bernoulli(0.01), stats.expon())
+
+
+def test_a_batch_is_held_to_its_slack_and_its_correlations():
+    job = {"marginals": [stats.poisson(2)] * 2, "corr": 0.5, "batches": 2, "exact": True, "seed": 1}
+    guarantee = resolve_model("generate", parse({"n": 400, **job}), None).guarantee
+
+    def is_met(rows):
+        summary = guarantee.summarise(Block(Span(range(1), range(400)), rows[None]))
+        return guarantee.met_by(guarantee.error(summary).item())
+
+    x = rvdask.generate(400, **job).values[1]
+    assert is_met(x)
+    assert not is_met(x + np.array([3 / 400, 0]))
+    assert not is_met(2 + (x - 2) * 1.5)
+    assert not is_met(np.column_stack([x[:, 0], x[::-1, 1]]))
 
 
 def test_a_repair_leaves_what_swaps_can_reach_though_no_copula_has_it():

@@ -15,10 +15,10 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from rvdask.core.arrays import Array, Indices, restricted
+from rvdask.core.arrays import Array, Indices, diagonal, outer, reciprocal, restricted
 from rvdask.core.errors import InputError
 from rvdask.core.kernels import check_stack
-from rvdask.core.layout import Block, Layout
+from rvdask.core.layout import Block, Layout, Span
 from rvdask.core.summary import Summary
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.correct.swaps import (
@@ -33,7 +33,7 @@ from rvdask.kinds.correct.swaps import (
     swap,
 )
 from rvdask.kinds.marginals.copula import Copula
-from rvdask.kinds.marginals.discrete.counts import Counts
+from rvdask.kinds.marginals.discrete.counts import ChanceCounts, Counts
 from rvdask.sampling.streams import Purpose, Streams
 
 MAX_COLUMNS = 100
@@ -62,6 +62,9 @@ class DiscreteColumns:
         Those of each column's values, or of their mid-ranks.
     limits
         The lowest and the highest correlation that each pair can have.
+    chances
+        What draws each batch's own counts, if it has any. ``counts`` are then their average, and
+        the parameter ``counts`` has each batch's, one column after another.
     """
 
     counts: tuple[Counts, ...]
@@ -70,10 +73,17 @@ class DiscreteColumns:
     limits: tuple[Array, Array]
     layout: Layout
     streams: Streams
+    chances: tuple[ChanceCounts, ...] = ()
 
     @classmethod
     def of(
-        cls, copula: Copula, places: Sequence[int], layout: Layout, streams: Streams, ddof: int
+        cls,
+        copula: Copula,
+        places: Sequence[int],
+        layout: Layout,
+        streams: Streams,
+        ddof: int,
+        by_chance: bool,
     ) -> DiscreteColumns:
         """Fix the counts of some of a copula's columns, or refuse what n rows cannot have."""
         if len(places) > MAX_COLUMNS:
@@ -84,32 +94,40 @@ class DiscreteColumns:
             )
         n, ranked = layout.n, copula.spearman is not None
         names = tuple(copula.names[j] for j in places)
-        counts = tuple(Counts.of(copula.names[j], copula.marginals[j], n, ddof) for j in places)
+        columns = [(copula.names[j], copula.marginals[j], n, ddof) for j in places]
+        chances = tuple(ChanceCounts.of(*column) for column in columns) if by_chance else ()
+        counts = tuple([c.expected for c in chances] or [Counts.of(*column) for column in columns])
         scores = tuple(
             scores_of(mid_ranks(c.counts) if ranked else c.values, c.counts) for c in counts
         )
-        if ranked:
+        limits = _attainable(counts, scores)
+        if by_chance and not ranked:
+            scores = tuple((c.values - c.mean) / (c.sd * np.sqrt(n - ddof)) for c in chances)
+        if ranked or by_chance:
             gaps = [np.diff(each).max() * np.sqrt(n - ddof) for each in scores]
         else:
             gaps = [each.gap / each.sd(ddof) for each in counts]
         corr = restricted(copula.pearson if copula.spearman is None else copula.spearman, places)
         goal = Goal.of(names, corr, ranked, n, np.array(gaps), CLOSEST)
-        limits = _attainable(counts, scores)
         goal.check_range(*limits, f"the counts that n={n} gives their values")
-        return cls(counts, scores, goal, limits, layout, streams)
+        return cls(counts, scores, goal, limits, layout, streams, chances)
 
     def fit(self, measure: Measure[Totals]) -> Parameters:
         """Return what gives every batch its levels, with the ``error`` of its correlations."""
+        drawn = {"counts": measure({"rounding": np.ones(1)}).sums} if self.chances else {}
         if self._is_one_block:
-            levels = measure({}).sums.astype(self._level_type)
-            parameters, excess = {"levels": levels}, self.goal.excess(self._products(levels))
+            levels = measure(drawn).sums.astype(self._level_type)
+            parameters = drawn | {"levels": levels}
+            excess = self._excess(self._products(levels), drawn)
         else:
-            parameters, excess = self._shared(measure)
+            parameters, excess = self._shared(measure, drawn)
         self.goal.check_reached(excess[self.goal.shortfall(excess).argmax()], _REMEDY)
         return parameters | {"error": np.abs(excess).max(axis=(1, 2))}
 
     def summarise(self, parameters: Parameters, latent: Block) -> Totals:
         """Return what `fit` asks for: counts, sums of products, or the levels of a whole batch."""
+        if "rounding" in parameters:
+            return Totals(self._drawn_counts(latent.span))
         if "edges" in parameters:
             edges = self._split(parameters["edges"][0])
             return Totals(count_below(_untied(latent)[0], edges)[None])
@@ -120,6 +138,45 @@ class DiscreteColumns:
         """Return the values of a block of latent rows."""
         return _looked_up([each.values for each in self.counts], self._levels(parameters, latent))
 
+    def batch_moments(self, parameters: Parameters) -> tuple[Array, Array]:
+        """Return the means and the sds of batches that have their own counts."""
+        n, counts = self.layout.n, parameters["counts"]
+        centred = [c.values - c.mean for c in self.chances]
+        shifts = self._sums(centred, counts) / n
+        squares = self._sums([each**2 for each in centred], counts) - n * shifts**2
+        means = np.array([c.mean for c in self.chances]) + shifts
+        return means, np.sqrt(squares.clip(min=0) / (n - self.chances[0].ddof))
+
+    def standardised(self, parameters: Parameters, values: Array) -> Array:
+        """Return values, shifted and scaled to any mean and sd that their batches only average."""
+        if not self.chances:
+            return values
+        means, sds = self.batch_moments(parameters)
+        mean, sd = np.transpose([(c.mean, c.sd) for c in self.chances])
+        return np.asarray(mean + (values - means[:, None]) * (sd * reciprocal(sds))[:, None])
+
+    def _drawn_counts(self, span: Span) -> Array:
+        """Return the counts of some batches. Only the first block of each reports them."""
+        if span.rows.start:
+            return np.zeros((len(span.batches), sum(map(len, self.scores))))
+        streams = (self.streams.generator(Purpose.ROUNDING, batch) for batch in span.batches)
+        return np.array([np.concatenate([c.draw(rng) for c in self.chances]) for rng in streams])
+
+    def _excess(self, products: Array, parameters: Parameters) -> Array:
+        """Return by how much products of scores exceed the goal, for each batch's own counts."""
+        if not self.chances:
+            return self.goal.excess(products)
+        centred = products - outer(self._sums(self.scores, parameters["counts"])) / self.layout.n
+        sizes = outer(np.sqrt(diagonal(centred).clip(min=0)))
+        return self.goal.excess(centred - self.goal.corr * (sizes - 1))
+
+    def _sums(self, tables: Sequence[Array], counts: Array) -> Array:
+        """Return each batch's sums, over its rows, of a number for each value of each column."""
+        return np.column_stack(list(map(np.vecdot, self._by_column(counts), tables)))
+
+    def _by_column(self, counts: Array) -> list[Array]:
+        return np.split(counts, np.cumsum([*map(len, self.scores)])[:-1], axis=-1)
+
     @property
     def _is_one_block(self) -> bool:
         return self.layout.blocks.row_step == self.layout.n
@@ -128,17 +185,18 @@ class DiscreteColumns:
     def _level_type(self) -> np.dtype[np.integer]:
         return np.min_scalar_type(max(map(len, self.scores)))
 
-    def _shared(self, measure: Measure[Totals]) -> tuple[Parameters, Array]:
+    def _shared(self, measure: Measure[Totals], drawn: Parameters) -> tuple[Parameters, Array]:
         """Cut the latent values, and then share the errors among blocks, round after round.
 
         A round has a run of blocks, as its first, their number and the number at which they wrap
         around, and a full block's share. It takes fewer blocks as the errors shrink, and more if
         those could not take their shares. A short last block then takes its turns too.
         """
-        goal, below = self.goal, np.concatenate([each.below for each in self.counts])
+        counts = self._by_column(drawn["counts"]) if drawn else [c.counts for c in self.counts]
+        goal, below = self.goal, np.hstack([c.cumsum(axis=-1)[..., :-1] for c in counts])
         cuts = find_cuts(below, self.layout.n, lambda edges: measure({"edges": edges}).sums)
-        parameters = {"cuts": cuts}
-        excess = goal.excess(measure(parameters).sums)
+        parameters = drawn | {"cuts": cuts}
+        excess = self._excess(measure(parameters).sums, drawn)
         length = self.layout.n / self.layout.blocks.row_step
         load, first = np.full(len(cuts), _LOAD), np.zeros(len(cuts))
         blocks, is_stuck = np.full(len(cuts), np.floor(length)), np.zeros(len(cuts), bool)
@@ -156,7 +214,7 @@ class DiscreteColumns:
             rounds["shares"].append(excess / full_blocks[:, None, None])
             rounds["pushes"].append(pushes)
             parameters |= {name: np.stack(each, axis=1) for name, each in rounds.items()}
-            excess = goal.excess(measure(parameters).sums)
+            excess = self._excess(measure(parameters).sums, drawn)
             is_slow = goal.shortfall(excess) > before / 2
             is_stuck |= is_slow
             blocks = np.where(is_stuck, np.ceil(length), blocks)
@@ -181,13 +239,35 @@ class DiscreteColumns:
         if not self._is_one_block:  # Its block is of one batch.
             return self._of_part(parameters, latent)[None]
         batches = zip(_untied(latent), latent.span.batches, strict=True)
-        return np.stack([self._of_whole(columns, batch) for columns, batch in batches])
+        if not self.chances:
+            return np.stack([self._of_whole(columns, batch) for columns, batch in batches])
+        own = zip(batches, parameters["counts"], strict=True)
+        return np.stack([self._of_rounded(*batch, counts) for batch, counts in own])
 
     def _of_whole(self, latent: Array, batch: int) -> Array:
         order, (levels, scores) = latent.argsort(axis=1), self._all_rising
         rows = arranged(scores, order)
         stream = self.streams.states(Purpose.SWAP, range(batch, batch + 1))
         swap(scores, order, self.goal.excess(rows.T @ rows), self.goal.allowances, stream, THOROUGH)
+        return arranged(levels, order)
+
+    def _of_rounded(self, latent: Array, batch: int, counts: Array) -> Array:
+        """Arrange a batch that has its own counts. Its products are rounded by chance as well."""
+        order, (levels, scores) = latent.argsort(axis=1), self._rising(self._by_column(counts))
+
+        def excess() -> Array:
+            rows = arranged(scores, order)
+            return np.asarray(self._excess((rows.T @ rows)[None], {"counts": counts[None]})[0])
+
+        steps = outer(np.array([np.diff(each).min() for each in self.scores]))
+        chance = np.triu(
+            self.streams.generator(Purpose.ROUNDING, batch, 1).random(steps.shape) - 0.5, 1
+        )
+        stream = self.streams.states(Purpose.SWAP, range(batch, batch + 1))
+        allowances = self.goal.allowances
+        swap(scores, order, excess() + steps * (chance + chance.T), allowances / 2, stream, QUICK)
+        if (np.abs(left := excess()) > allowances).any():
+            swap(scores, order, left, allowances, stream, THOROUGH)
         return arranged(levels, order)
 
     def _of_part(self, parameters: Parameters, latent: Block) -> Array:
@@ -227,10 +307,11 @@ class DiscreteColumns:
 
     @cached_property
     def _all_rising(self) -> tuple[Array, Array]:
-        """The levels and the scores of a whole batch, each column in rising order."""
-        levels = np.array(
-            [np.repeat(np.arange(len(c.counts)), c.counts.astype(int)) for c in self.counts]
-        )
+        return self._rising([each.counts for each in self.counts])
+
+    def _rising(self, counts: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the levels and the scores of a whole batch, each column in rising order."""
+        levels = np.array([np.repeat(np.arange(len(c)), c.astype(int)) for c in counts])
         return levels, np.array([own[at] for own, at in zip(self.scores, levels, strict=True)])
 
     def _products(self, levels: Array) -> Array:
@@ -289,10 +370,10 @@ def find_cuts(below: Array, n: int, count: Callable[[Array], Array]) -> Array:
 
     ``count`` takes edges, shaped (batches or 1, cuts, edges), to the rows that are below each.
     """
-    along = np.linspace(0, 1, int(np.clip(_EDGES // len(below), _FEWEST, _MOST)) + 2)[1:-1]
-    wanted = below[:, None]
+    along = np.linspace(0, 1, int(np.clip(_EDGES // below.shape[-1], _FEWEST, _MOST)) + 2)[1:-1]
+    wanted = np.atleast_2d(below)[..., None]
     likely = wanted + 5 * (2 * along - 1) * np.sqrt(wanted * (1 - wanted / n) + 1)
-    edges = special.ndtri(likely.clip(1e-3, n - 1e-3) / n)[None]
+    edges = special.ndtri(likely.clip(1e-3, n - 1e-3) / n)
     low, high = np.array(-_FAR), np.array(_FAR)
     for _ in range(_MAX_PASSES):
         found = count(edges)

@@ -85,6 +85,8 @@ class DiscreteTransform(Transform[Any]):
         if not others:
             return cls(latent, discrete, None, order)
         check_continuous(copula, others)
+        for name, chances in zip(discrete.goal.names, discrete.chances, strict=False):
+            chances.check_varies(name)
         marginals = [None if j in places else copula.marginals[j] for j in order]
         names = tuple(copula.names[j] for j in order)
         normal = make_target(np.zeros(len(order)), restricted(copula.latent, order))
@@ -120,9 +122,10 @@ class DiscreteTransform(Transform[Any]):
         if not (trial := _of(_CONTINUOUS, parameters)):
             return self.discrete.summarise(_of(_DISCRETE, parameters), self._first(latent))
         assert self.continuous is not None
-        return replace(self.continuous, fixed=self._values(parameters, latent)).summarise(
-            trial, latent
+        fixed = self.discrete.standardised(
+            _of(_DISCRETE, parameters), self._values(parameters, latent)
         )
+        return replace(self.continuous, fixed=fixed).summarise(trial, latent)
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         latent = self._latent_rows(parameters, raw)
