@@ -11,7 +11,6 @@ from rvdask.core.schema import Schema
 from rvdask.sample.groups import distinct_labels
 from rvdask.sample.runs import rows_of
 from rvdask.sample.sample import Sample
-from rvdask.sampling.registry import GRIDS
 
 #: The rows of this share of an exact sample are as good as independent: their spread overstates a
 #: standard error by at most 2.6%.
@@ -141,7 +140,7 @@ class Independence:
             ddof=job.ddof or 0,
             is_plain=not job.is_evenly_spread,
             is_exact=is_exact,
-            shares_grid=job.sampler in GRIDS,
+            shares_grid=job.sampler == "circles" or "grid" in job,
         )
 
     @property

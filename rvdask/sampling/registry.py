@@ -21,8 +21,6 @@ OWN_OPTIONS = {"systematic": ("grid",), "circles": ("per_circle",)}
 #: The samplers of raw rows, which serve any model. "direct" picks a model of its own.
 SAMPLERS: tuple[str, ...] = tuple(name for name in get_args(Sampler) if name != "direct")
 POINT_SETS = tuple(name for name in SAMPLERS if name != "random")
-#: Samplers whose batches all hold the same quantiles or radii.
-GRIDS = ("systematic", "circles")
 
 
 def point_set(name: str) -> type[PointSet]:

@@ -263,8 +263,10 @@ def test_the_page_labels_its_log_scale_in_plain_numbers():
     assert "$" not in logarithmic
 
 
-@pytest.mark.parametrize("sampler", ["systematic", "circles"])
-def test_the_interval_allows_for_an_error_that_batches_on_one_grid_share(sampler):
-    x = rvdask.generate(64, k=2, batches=8, exact=False, sampler=sampler, seed=1)
+@pytest.mark.parametrize(
+    "own", [{"sampler": "systematic", "grid": "midpoint"}, {"sampler": "circles"}]
+)
+def test_the_interval_allows_for_an_error_that_batches_on_one_grid_share(own):
+    x = rvdask.generate(64, k=2, batches=8, exact=False, **own, seed=1)
     mean = rvdask.estimate(lambda rows: np.exp(rows[:, 0]), x).mean
     assert mean.low < np.exp(0.5) < mean.high

@@ -76,7 +76,6 @@ def test_a_seed_gives_the_values_that_it_always_gave(sampler):
     assert found == pytest.approx(GOLDEN[sampler], rel=0, abs=2e-12)
 
 
-@pytest.mark.filterwarnings("ignore:.* can bias")
 def test_the_first_edition_keeps_systematic_points_at_their_cells_middles():
     found = fingerprints("systematic", edition="first")
     assert found == pytest.approx(GOLDEN["systematic, first edition"], rel=0, abs=2e-12)
