@@ -67,7 +67,6 @@ MARKS = {"loans": needs("factors"), "a cliquet": needs("paths")}
 MARKS["loans in the tail"] = MARKS["loans"]
 
 
-@pytest.mark.filterwarnings("ignore:With df=2.5")
 @pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS.get(name, ())) for name in CASES])
 def test_the_interval_holds_the_truth_and_is_no_wider_than_it_must_be(name):
     job, model, figure, truth = CASES[name]

@@ -118,10 +118,11 @@ def test_a_dropped_column_of_labels_is_warned_of(leaves):
 
 
 def test_a_warning_is_given_once_and_names_its_groups():
-    groups = {"a": {"df": 3}, "b": {"df": 3}, "c": {}}
+    heavy = {"marginals": "scipy.stats.cauchy"}
+    groups = {"a": heavy, "b": heavy, "c": {}}
     with pytest.warns(RvdaskWarning) as caught:
-        rvdask.generate(100, k=1, groups=groups)
-    assert [str(w.message)[:36] for w in caught] == ["In the groups 'a', 'b': With df=3 th"]
+        rvdask.generate(100, k=1, groups=groups, exact=False)
+    assert [str(w.message)[:36] for w in caught] == ["In the groups 'a', 'b': The marginal"]
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from oracle import assert_exact, numpy_stream
 from scipy import stats
 
 import rvdask
-from rvdask.core.errors import InputError, RvdaskWarning
+from rvdask.core.errors import InputError
 from rvdask.core.layout import Tile
 from rvdask.sampling.normal import Normal
 from rvdask.sampling.streams import Purpose, Streams
@@ -51,9 +51,7 @@ def test_small_batches_are_each_exact():
         assert_exact(x, MEAN, COV)
 
 
-def test_few_degrees_of_freedom_warn_only_when_exact():
-    with pytest.warns(RvdaskWarning, match="large and erratic"):
-        assert_exact(rvdask.generate(1_000, mean=MEAN, cov=COV, df=4, seed=1), MEAN, COV)
+def test_plain_rows_are_finite_with_hardly_a_variance():
     assert np.isfinite(rvdask.generate(1_000, k=2, df=2.01, exact=False, seed=1)).all()
 
 

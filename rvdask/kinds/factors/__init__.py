@@ -83,6 +83,7 @@ class FactorModel(Model):
         layout = layout_of(options, (k,), _sizing(k, m))
         _check_rows(options, layout.n, target)
         sampling = Sampling.of(options, layout.n, target.factor_names, m)
+        sampling.refuse_heavy_tails("In a factor model")
         inexact = cls(layout, Streams(0), population, replace(sampling, exact=False))
         return cls(layout, streams_of(options), population, sampling.with_tail(options, inexact))
 

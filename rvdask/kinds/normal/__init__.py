@@ -67,6 +67,8 @@ class Gaussian(Model):
             )
         target = population.target
         sampling = Sampling.of(options, layout.n, target.names, target.rank, _OR_PARTIAL)
+        if options.has("tail"):
+            sampling.refuse_heavy_tails("With tail")
         return cls(layout, streams_of(options), population, sampling).with_tail(options)
 
     def with_tail(self, options: Options) -> Self:
@@ -94,9 +96,15 @@ class Gaussian(Model):
     def transform(self) -> Transform[Any]:
         sampling = self.sampling
         small = self.source == Normal() and self.layout.whole.size * self.layout.width <= SMALL
-        return Affine(
+        affine = Affine(
             self.target, sampling.rotation, sampling.ddof, sampling.exact, small, sampling.axis
         )
+        if (df := sampling.exact_df) and not sampling.tail:
+            from rvdask.kinds.normal.longest_rows import LIGHT_DF, LongestRows
+
+            if df < LIGHT_DF and self.target.rank:
+                return LongestRows(affine, df, sampling.antithetic)
+        return affine
 
     @cached_property
     def guarantee(self) -> MomentGuarantee:

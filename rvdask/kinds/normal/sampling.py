@@ -90,8 +90,6 @@ class Sampling:
                 f"A covariance's divisor is n - ddof, so with ddof={ddof}, n must be at least "
                 f"{ddof + 1}, not {n}."
             )
-        if options.df is not None:
-            _check_df(options.df, exact and not options.has("marginals"))
         drawing = {"sampler": options.sampler, "exact": exact, "df": options.df}
         drawing["marginals"] = options.has("marginals", "rank_corr")
         return cls(
@@ -117,6 +115,20 @@ class Sampling:
         from rvdask.kinds.normal.tail import find_tail
 
         return replace(self, tail=find_tail(options, inexact))
+
+    @property
+    def exact_df(self) -> float | None:
+        """The ``df`` of an exact t. The first edition treated one as it did normal rows."""
+        return self.df if self.exact and self.edition != "first" else None
+
+    def refuse_heavy_tails(self, where: str) -> None:
+        """Refuse a t that an affine map would distort, for a model that has no other map."""
+        if (df := self.exact_df) and df < 4:
+            raise InputError(
+                f"{where}, an exact sample needs a df of at least 4, not {df:g}: a few far rows "
+                "would decide its moments, and correcting those would distort all the other rows. "
+                "Use exact=False (--no-exact)."
+            )
 
     @property
     def source(self) -> Source:
@@ -194,15 +206,6 @@ def check_drawable(options: Options, n: int, k: int) -> None:
 def row_counts(options: Options, n: int, k: int, rank: int) -> RowCounts:
     """Return which numbers of rows near n give k raw variables a rank, as the options draw them."""
     return RowCounts(_point_set(options, n, k), options.antithetic, k, rank, options.batches or 1)
-
-
-def _check_df(df: float, exact: bool) -> None:
-    if exact and df <= 4:
-        warn(
-            f"With df={df:g} the t has no fourth moment, so a sample's covariance settles slowly "
-            "and the exact correction is large and erratic, at any n. Use a df above 4, or "
-            "exact=False (--no-exact)."
-        )
 
 
 def _point_set(options: Options, n: int, k: int) -> PointSet | None:
