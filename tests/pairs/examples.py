@@ -190,7 +190,7 @@ SUITED = {"names", "columns", "dropna", "na_values", "weights", "by", "keep", "p
 #: An option that rightly changes nothing beside any of some others.
 NO_EFFECT = {
     "basis": {"basis"},  # It matters only for equal eigenvalues, as in test_other_machine.py.
-    "edition": {"grid", "scramble"},  # Fixed points are the same in every edition.
+    "edition": {"grid", "scramble", "forced", "per_circle"},  # Their points have only one edition.
     "names": {"columns", "keep"},  # These need labelled columns, whose names are the same.
     "ddof": {"exact=False"},  # It is still the divisor of the covariance that a store records.
     "partial": {"repair", "given"},  # These leave two axes, which the rows can reach.

@@ -51,8 +51,10 @@ def judge_moments(options, values, weights, mean, cov):
         # A sum moves by 1 and a sum of squares by 2. A correlation is within one step.
         n, found_sd = len(values), np.sqrt(np.diag(found_cov))
         cov = cov * np.where(np.eye(3), 1, np.outer(found_sd / sd, found_sd / sd))
-        mean_allowed = 0.5 / n + allowed
-        cov_allowed = np.where(np.eye(3), 1 / (n - options.get("ddof", 1)), 1 / n) + allowed
+        # One sample rounds to the nearest, and a batch to either side.
+        moves = 1 if "batches" in options else 0.5
+        mean_allowed, squares = moves / n + allowed, 2 * moves / (n - options.get("ddof", 1))
+        cov_allowed = np.where(np.eye(3), squares, 1 / n) + allowed
     assert (np.abs(found_mean - mean) <= mean_allowed).all(), f"mean {found_mean} for {mean}"
     assert not (np.abs(found_cov - cov) > cov_allowed).any(), f"cov {found_cov} for {cov}"
 

@@ -118,7 +118,7 @@ def test_a_dropped_column_of_labels_is_warned_of(leaves):
 
 
 def test_a_warning_is_given_once_and_names_its_groups():
-    heavy = {"marginals": "scipy.stats.cauchy"}
+    heavy = {"marginals": {"distribution": "t", "df": 2, "mode": 0, "scale": 1}}
     groups = {"a": heavy, "b": heavy, "c": {}}
     with pytest.warns(RvdaskWarning) as caught:
         rvdask.generate(100, k=1, groups=groups, exact=False)
