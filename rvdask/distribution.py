@@ -13,6 +13,7 @@ from rvdask.pipeline.edge import parse
 if TYPE_CHECKING:
     from rvdask.core.display import Display
     from rvdask.core.target import MeanAndCovariance
+    from rvdask.model.population import Population
     from rvdask.options.aliases import Count, Data, Marginals, Names, NaValues
 
 #: An option that is given beside a distribution takes the place of these of its own too.
@@ -84,9 +85,10 @@ class Distribution:
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         options = parse(spelled_out(given, given))
-        from rvdask.kinds import read_population
+        from rvdask.estimates.record import recorded_population
 
-        self._population = read_population(options)
+        base = like._population if isinstance(like, Distribution) else None
+        self._population: Population[Any] = recorded_population(options, base)
 
     @property
     def target(self) -> MeanAndCovariance:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from rvdask.core.errors import InputError, note
 from rvdask.estimates import run
+from rvdask.estimates.record import recorded_population
 from rvdask.estimates.result import Estimate
-from rvdask.kinds import drawing_command, read_population
+from rvdask.kinds import drawing_command
 from rvdask.model.functions import with_functions
 from rvdask.model.population import Population
 from rvdask.options import POPULATION_OPTIONS, Options, in_groups
@@ -61,7 +62,7 @@ def _stated(options: Options) -> tuple[Population[Any], Options]:
     options.refuse(
         *sorted(unread), because="without n, since rvdask then draws the rows its own way"
     )
-    population = read_population(options.without(*(options.specified - stating - shared)))
+    population = recorded_population(options.without(*(options.specified - stating - shared)))
     return population, _settled(options.without(*(stating - shared)))
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from rvdask.core.errors import InputError
@@ -31,11 +32,13 @@ def shown_name(name: str) -> str:
 class Population(Generic[AnyTarget]):
     """A distribution with every option resolved: normal or, with ``df``, a multivariate t.
 
-    Other kinds extend it. Users hold one as a `rvdask.Distribution`.
+    Other kinds extend it. Users hold one as a `rvdask.Distribution`. ``inputs`` tells what it was
+    read from, for the record of an estimate.
     """
 
     target: AnyTarget
     df: float | None = None
+    inputs: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.df is not None and self.df <= 2:

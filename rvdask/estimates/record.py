@@ -1,0 +1,186 @@
+"""What identifies an estimate, as JSON values: its key, seed, model, inputs and options."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from rvdask.core.errors import InputError
+from rvdask.core.job import describe_job
+from rvdask.core.layout import Pieces, Tile
+from rvdask.core.recorded_job import RecordedJob
+from rvdask.core.schema import JOB
+from rvdask.core.target import MeanAndCovariance
+from rvdask.core.version import __version__
+from rvdask.engine.executor import Engine
+from rvdask.estimates.digests import digest_of
+from rvdask.files.file import File
+from rvdask.files.inputs import is_file_name
+from rvdask.files.store.locate import absolute
+from rvdask.files.store.record import ForeignError
+from rvdask.kinds import read_population
+from rvdask.model.population import Population
+from rvdask.options import OPTIONS, POPULATION_OPTIONS, Options, in_groups, values
+from rvdask.options.parsing import kind_of
+from rvdask.pipeline.to_xarray import rows_behind
+from rvdask.sample.opening import open_saved
+from rvdask.sample.runs import is_dask
+from rvdask.sample.sample import Sample
+from rvdask.sample.select import rows_as_stored
+from rvdask.sample.source import Supplied
+
+Record = dict[str, Any]
+
+#: The options that decide the figures, beside the model, the inputs, the seed and the key.
+_SETTINGS = [name for name in in_groups("Estimate", "Tables") if not OPTIONS[name].kind.path]
+
+
+def record_of(options: Options, subject: Population[Any] | Sample, engine: Engine) -> Record:
+    """Return what identifies an estimate over a population, or over the sample ``options.input``.
+
+    It is taken before the model runs. The seed is None if a fresh one has yet to be picked.
+    """
+    if isinstance(subject, Population):
+        stream = {"key": options.key, "seed": options.seed}
+        stated = digest_of(describe_job({**subject.settings, "df": subject.df}))
+        inputs = {**subject.inputs, "distribution": {"name": subject.title, "sha256": stated}}
+    else:
+        job: Mapping[str, Any] = subject.schema.job or {}
+        stream = {"key": options.key or job.get("key"), "seed": job.get("seed")}
+        inputs = {"sample": _sample(subject, options, engine), **_inputs(options)}
+    settings = {name: getattr(options, name) for name in _SETTINGS}
+    record = {
+        **stream,
+        "model": _described("model", options),
+        "inputs": inputs,
+        "options": {name: v for name, v in settings.items() if v},
+        "version": __version__,
+    }
+    return dict(json.loads(json.dumps(record)))  # Just as it is read back from a file.
+
+
+def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """Return which of the model, the inputs and the key differ. Names and places do not count."""
+
+    def digests(record: Mapping[str, Any]) -> dict[str, Any]:
+        parts = {"model": record["model"], **record["inputs"]}
+        return {name: part["sha256"] for name, part in parts.items()} | {"key": record["key"]}
+
+    before, after = digests(old), digests(new)
+    return [name for name in before | after if before.get(name) != after.get(name)]
+
+
+def recorded_population(options: Options, base: Population[Any] | None = None) -> Population[Any]:
+    """Read a population, and note its inputs as they are now, since a file may grow later.
+
+    ``base`` is the population that the options were spelled out from, if any.
+    """
+    files = [file for name in _data_options(options) if (file := _file_of(name, options))]
+    before = list(map(_stamp, files))
+    population, inputs = read_population(options), _inputs(options)
+    for file, stamp in zip(files, before, strict=True):
+        if _stamp(file) != stamp:
+            raise InputError(f"{file} changed while it was read. Try again once it is written.")
+    return replace(population, inputs={**(base.inputs if base else {}), **inputs})
+
+
+def _stamp(file: File) -> tuple[int, int] | None:
+    with suppress(OSError, ValueError):
+        status = os.stat(file.path)  # noqa: PTH116
+        return status.st_size, status.st_mtime_ns
+    return None
+
+
+def _data_options(options: Options) -> list[str]:
+    return sorted(name for name in options.specified & POPULATION_OPTIONS if kind_of(name).path)
+
+
+def _inputs(options: Options) -> Record:
+    """Describe the options that hold data. Those without a digest show in the distribution's."""
+    described = {name: _described(name, options) for name in _data_options(options)}
+    return {name: entry for name, entry in described.items() if entry["sha256"]}
+
+
+def _described(name: str, options: Options) -> Record:
+    """Return what an option's value is called, and its digest if that takes no pass of Dask."""
+    value = getattr(options, name)
+    if file := _file_of(name, options):
+        return {"name": str(file), "sha256": _file_digest(file, options)}
+    if callable(value):
+        called = getattr(value, "__name__", type(value).__name__)
+        return {"name": called, "sha256": digest_of(value)}
+    if rows_behind(value) and JOB in value.attrs:
+        return {"name": None, "sha256": _job_digest(json.loads(value.attrs[JOB]))}
+    is_lazy = is_dask(value) or hasattr(type(value), "store_path")  # The latter is a Zarr array.
+    is_resolved = isinstance(value, MeanAndCovariance) or name == "marginals"
+    return {"name": None, "sha256": None if is_lazy or is_resolved else digest_of(value)}
+
+
+def _file_of(name: str, options: Options) -> File | None:
+    value = getattr(options, name)
+    if not isinstance(value, str) or not (kind_of(name) is values.TABLE or is_file_name(value)):
+        return None
+    file = File.at(value, *options.files)
+    if name == "weights" and not file.remote and not _stamp(file):  # A column, such as "w.npy".
+        return None
+    return replace(file, path=absolute(file.path))
+
+
+def _file_digest(file: File, options: Options) -> str | None:
+    """Return the digest of a file's bytes, unpacked, or of the job of a store or a recipe."""
+    if file.is_recipe or file.is_store:
+        with suppress(ForeignError):
+            return _job_digest(open_saved(file.path, options.reading).record.options)
+        return None
+    with file.open() as stream:
+        digest = hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
+    return digest_of([digest, file.part]) if file.part else digest
+
+
+def _job_digest(job: Mapping[str, Any]) -> str | None:
+    """Return the digest of a job, unless that does not tell all its rows."""
+    parts = RecordedJob(job).groups.values() or [RecordedJob(job)]
+    if not (job.get("input_digest") or all(p.is_drawn or p.get("input_digest") for p in parts)):
+        return None
+    return digest_of(sorted((name, v) for name, v in job.items() if name != "chunk_rows"))
+
+
+def _sample(sample: Sample, options: Options, engine: Engine) -> Record:
+    """Describe a sample by its job, by its file, or else by a pass over its values."""
+    is_named = isinstance(options.input, str) or rows_behind(options.input)
+    described = _described("input", options) if is_named else {"name": None, "sha256": None}
+    if described["sha256"]:
+        return described
+    rows = rows_as_stored(sample, options.reading, engine)
+    found = engine.reduce(
+        partial(_digest_tile, rows.source),
+        rows.tiles,
+        title=engine.next_pass("digest"),
+        size=rows.source.layout.nbytes,
+        input_graph=rows.input_graph,
+    )
+    return described | {"sha256": digest_of([sample.axes, sample.batches, found.total])}
+
+
+@dataclass(frozen=True)
+class _BlockDigests:
+    """The sum of some blocks' digests. Each holds its block's place, so any order will do."""
+
+    total: int
+
+    def merge(self, other: _BlockDigests) -> _BlockDigests:
+        return _BlockDigests(self.total + other.total)
+
+
+def _digest_tile(source: Supplied, tile: Tile, pieces: Pieces) -> _BlockDigests:
+    parts = (
+        [block.span.flat(source.layout.n).start, block.values, block.weights]
+        for block in source.blocks(tile, pieces)
+    )
+    return _BlockDigests(sum(int(digest_of(part), 16) for part in parts))
