@@ -73,7 +73,7 @@ EXAMPLES = {
     "sampler=sobol": Example("sobol"),
     "sampler=halton": Example("halton"),
     "basis": Example("lapack"),
-    "edition": Example("first", sampler="systematic"),
+    "edition": Example("first"),
     "scramble": Example(False, sampler="sobol"),
     "forced": Example(1, sampler="sobol"),
     "flip": Example([0]),
@@ -190,7 +190,7 @@ SUITED = {"names", "columns", "dropna", "na_values", "weights", "by", "keep", "p
 #: An option that rightly changes nothing beside any of some others.
 NO_EFFECT = {
     "basis": {"basis"},  # It matters only for equal eigenvalues, as in test_other_machine.py.
-    "edition": {"grid", "scramble", "forced", "per_circle"},  # Their points have only one edition.
+    "edition": {"edition"},  # It matters only to the jobs that 0.2.0 drew in another way.
     "names": {"columns", "keep"},  # These need labelled columns, whose names are the same.
     "ddof": {"exact=False"},  # It is still the divisor of the covariance that a store records.
     "partial": {"repair", "given"},  # These leave two axes, which the rows can reach.
