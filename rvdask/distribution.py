@@ -81,6 +81,7 @@ class Distribution:
         na_values: NaValues | None = None,
         encoding: str | None = None,
         weights: Data | None = None,
+        halflife: float | None = None,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}

@@ -105,6 +105,7 @@ def moments(
     ddof: int = 1,
     weights: Data | None = None,
     *,
+    halflife: float | None = None,
     match: Literal[4] | None = None,
     columns: Names | None = None,
     dim: str | None = None,

@@ -67,6 +67,7 @@ def paths(
     groups: Groups | None = None,
     exact: bool | None = None,
     weights: Data | None = None,
+    halflife: float | None = None,
     seed: int | Generator | None = None,
     key: str | None = None,
     sampler: Sampler | None = None,

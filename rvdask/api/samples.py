@@ -78,6 +78,7 @@ def generate(
     exact: bool | None = None,
     method: Method | None = None,
     weights: Data | None = None,
+    halflife: float | None = None,
     partial: bool | None = None,
     seed: int | Generator | None = None,
     key: str | None = None,

@@ -51,6 +51,7 @@ def read_target(
     na_values: NaValues | None = None,
     encoding: str | None = None,
     weights: Data | None = None,
+    halflife: float | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> MeanAndCovariance:
     """Read and check a target, as `generate` would.

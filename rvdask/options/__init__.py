@@ -158,6 +158,10 @@ class Options:
     na_values: tuple[str, ...] | Mapping[str, tuple[str, ...]] | None = _tables(
         values.NA_VALUES, "Values, such as -99.99, that stand for a missing one in a table."
     )
+    halflife: float | None = _tables(
+        values.POSITIVE,
+        "Give a row of a table half the weight of one that is this many rows newer.",
+    )
     encoding: str | None = _tables(
         values.ENCODING, "The encoding of the text files that are read. Default: UTF-8."
     )

@@ -52,6 +52,13 @@ def with_weights(sample: Sample, data: object, reading: Reading, engine: Engine)
     return _with_column(sample, _product(first, second))
 
 
+def times_weights(sample: Sample, factors: Any) -> Sample:
+    """Return a sample whose weights, if it has any, are multiplied by these."""
+    if sample.weights is not None:
+        factors = _product(sample.column(sample.weights), factors)
+    return _with_column(sample, factors)
+
+
 def _weighed_by_option(sample: Sample, data: object, reading: Reading, engine: Engine) -> Sample:
     labels, given = [*sample.labels, *sample.extras], reading.weights
     if isinstance(given, str) and given in labels:

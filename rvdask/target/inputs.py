@@ -109,7 +109,7 @@ def _like_result(like: MeanAndCovariance, options: Options) -> TargetInput:
     """Return the moments that an earlier result holds. They are used as they are."""
     if not options.has("input"):  # Otherwise these are for its rows.
         because = f"to a {type(like).__name__}, which has no rows"
-        options.refuse("dim", "dropna", "na_values", "weights", because=because)
+        options.refuse("dim", "dropna", "na_values", "weights", "halflife", because=because)
     higher = {name: v for name in SKEW_AND_KURTOSIS if (v := getattr(like, name, None)) is not None}
     unused = " and ".join(name for name in higher if not options.has(name, "match"))
     if unused:

@@ -26,7 +26,17 @@ def moments(options: Options) -> Moments:
     """Return the moments of the option ``input``."""
     check_storage_options(options)
     with Engine(options.execution) as engine:
-        return _moments_of(open_table(options.input, options.reading, engine), options, engine)[1]
+        sample = _decayed(open_table(options.input, options.reading, engine), options)
+        return _moments_of(sample, options, engine)[1]
+
+
+def _decayed(sample: Sample, options: Options) -> Sample:
+    """Apply any ``halflife``, unless the input is a group of a table that has had it applied."""
+    if options.halflife is None or isinstance(options.input, Sample):
+        return sample
+    from rvdask.sample.decay import with_decay  # It needs pandas, which is slow to import.
+
+    return with_decay(sample, options.halflife, options.by)
 
 
 def _moments_of(
@@ -66,7 +76,8 @@ def open_like(options: Options, engine: Engine, to_measure: bool = False) -> Sam
     """Open the option ``like``, with any weights that are meant for it."""
     with _engine_for(options.like, engine) as reader:
         own = _as_input(options)
-        return open_table(own.input, own.reading, reader, "like", to_measure=to_measure)
+        sample = open_table(own.input, own.reading, reader, "like", to_measure=to_measure)
+        return _decayed(sample, own)
 
 
 def _as_input(options: Options) -> Options:

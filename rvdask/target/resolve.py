@@ -73,4 +73,6 @@ def _check_combination(options: Options, imposed: bool) -> None:
         options.refuse("dim", "dropna", "na_values", because="without a table, like")
     if not options.has("like", "input"):
         options.refuse("weights", because="without a table, like")
+    if not options.has("like"):
+        options.refuse("halflife", because="without a table, like")
     check_size(options.k or len(options.names or ()))

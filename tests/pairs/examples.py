@@ -60,6 +60,7 @@ EXAMPLES = {
     "dropna": Example(True, like=TABLE),
     "na_values": Example(-99, dropna=True, like=TABLE),
     "weights": Example("w", like=TABLE),
+    "halflife": Example(60, like=TABLE),
     "by": Example("site", like=TABLE),
     "groups": Example({"u": {}, "v": {"mean": [1.2, 1.9, 3.1]}}),
     "exact=False": Example(False),

@@ -7,8 +7,12 @@ from pairs.examples import table
 
 def complete_rows(role, options, suited, group):
     """Return the values and the weights of a table's rows that count for a group."""
-    frame = table(role, suited).replace(-99, np.nan).dropna()
+    frame = table(role, suited).replace(-99, np.nan)
     frame = frame[frame["site"] == group] if "by" in options else frame
+    if "halflife" in options:
+        ages = np.arange(len(frame))[::-1]
+        frame = frame.assign(w=frame.get("w", 1) * 0.5 ** (ages / options["halflife"]))
+    frame = frame.dropna()
     return frame.iloc[:, :3].to_numpy(), frame["w"].to_numpy() if "w" in frame else None
 
 

@@ -90,7 +90,7 @@ def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Pa
     """Return the rest of the target, and the marginal of each of its variables."""
     labels, entries = specs.names, specs.entries
     if not options.has("like"):
-        options.refuse("dim", "dropna", "na_values", because="without a table, like")
+        options.refuse("dim", "dropna", "na_values", "halflife", because="without a table, like")
     if specs.shared:
         parts = read_parts(options, engine)
         return parts, entries * len(parts.names)
