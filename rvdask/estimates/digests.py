@@ -20,7 +20,7 @@ import numpy as np
 from rvdask.core.imports import imported
 
 #: Code in these folders goes by its name alone. Any other is the user's own, and is read.
-_INSTALLED = (
+_INSTALLED: tuple[str | Path, ...] = (
     sysconfig.get_path("stdlib"),
     *site.getsitepackages(),
     site.getusersitepackages(),

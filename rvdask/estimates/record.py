@@ -139,7 +139,7 @@ def _file_digest(file: File, options: Options) -> str | None:
             return _job_digest(open_saved(file.path, options.reading).record.options)
         return None
     with file.open() as stream:
-        digest = hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
+        digest: str = hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[call-overload]
     return digest_of([digest, file.part]) if file.part else digest
 
 
