@@ -5,6 +5,7 @@ A pickle's is not: it depends on which objects are shared, on the order of sets,
 
 from __future__ import annotations
 
+import dis
 import hashlib
 import site
 import sysconfig
@@ -103,18 +104,39 @@ def _array_parts(array: np.ndarray[Any, Any]) -> list[Any]:
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
-    """Return a function's code with its defaults, and the variables outside it that it names."""
-    cells = []
-    for cell in function.__closure__ or ():
+    """Return a function's code with its defaults, and the variables outside it that it reads."""
+    code, outside = function.__code__, {}
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # Its variable has no value yet.
-            cells.append(cell.cell_contents)
-    if _is_installed(function.__code__.co_filename):
-        return [function.__module__, function.__qualname__, cells]
-    names = sorted(set(_names_in(function.__code__)))
-    used = {name: function.__globals__[name] for name in names if name in function.__globals__}
-    modules = [m for m in (*used.values(), *cells) if isinstance(m, ModuleType) and _is_own(m)]
-    members = [vars(module)[name] for module in modules for name in names if name in vars(module)]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, cells, used, members]
+            outside[name] = cell.cell_contents
+    if _is_installed(code.co_filename):
+        return [function.__module__, function.__qualname__, outside]
+    steps = list(_instructions(code))
+    named = sorted({step.argval for step in steps if step.opcode in dis.hasname})
+    loaded = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    outside |= {name: function.__globals__.get(name) for name in sorted(loaded)}
+    used = _without_tallies(outside, code, ("GLOBAL", "DEREF"))
+    modules = [each for each in used.values() if isinstance(each, ModuleType) and _is_own(each)]
+    members = [vars(module)[name] for module in modules for name in named if name in vars(module)]
+    return [code, function.__defaults__, function.__kwdefaults__, used, members]
+
+
+def _without_tallies(
+    variables: Mapping[str, Any], code: CodeType, scopes: tuple[str, ...]
+) -> dict[str, Any]:
+    """Leave out what some code changes, as in ``n += 1``, ``n[0] += 1`` or ``seen.append(x)``.
+
+    A model that counts its calls is still the same model once it has run. ``scopes`` are the ends
+    of the names of the instructions that reach these variables.
+    """
+    steps, changed = list(_instructions(code)), set()
+    for step, second, third in zip(steps, steps[1:], [*steps[2:], steps[-1]], strict=False):
+        is_set = step.opname.startswith("STORE")
+        is_appended = second.opcode in dis.hasname and second.argval in ("append", "extend")
+        is_counted = second.opname == "LOAD_CONST" and (third.opname, third.arg) == ("COPY", 2)
+        if step.opname.endswith(scopes) and (is_set or is_appended or is_counted):
+            changed.add(step.argval)
+    return {name: value for name, value in variables.items() if name not in changed}
 
 
 def _object_parts(value: Any) -> list[Any]:
@@ -127,8 +149,11 @@ def _object_parts(value: Any) -> list[Any]:
         return [value.index, value.columns, *(column.to_numpy() for _, column in value.items())]
     if xarray and isinstance(value, xarray.DataArray):
         return [value.dims, value.data, {name: c.data for name, c in value.coords.items()}]
-    if isinstance(value, np.random.RandomState):  # SciPy's distributions hold the global one.
+    if isinstance(value, np.random.RandomState | Iterator):  # Every use changes these.
         return [type(value)]
+    code = getattr(vars(type(value)).get("__call__"), "__code__", None)
+    if code and not _is_installed(code.co_filename) and hasattr(value, "__dict__"):
+        return [type(value), _without_tallies(vars(value), code, ("ATTR",))]
     if is_dataclass(value):
         return [type(value), *(getattr(value, each.name, None) for each in fields(value))]
     if wrapped := getattr(value, "__dict__", {}).get("__wrapped__"):  # Compiled, or cached.
@@ -140,11 +165,12 @@ def _object_parts(value: Any) -> list[Any]:
     return [list(part) if isinstance(part, Iterator) else part for part in state]
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    """Yield the instructions of some code, and of the functions that it defines."""
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names_in(constant)
+            yield from _instructions(constant)
 
 
 def _is_own(module: ModuleType | None) -> bool:
