@@ -51,7 +51,7 @@ def theirs(failure, seed, method):
     solver.setMaximumCoefficientOfVariation(0.0)
     try:
         solver.run()
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         return (np.nan,) * 4
     found = solver.getResult()
     value, half = found.getProbabilityEstimate(), found.getConfidenceLength(0.95) / 2

@@ -36,6 +36,8 @@ def estimate(
     model: Function,
     x: Any,
     *,
+    vectorized: bool = True,
+    nan_policy: Literal["raise", "omit"] = "raise",
     quantiles: Numbers = (),
     shortfall: Numbers = (),
     above: Numbers = (),
@@ -75,7 +77,7 @@ def estimate(
     Returns
     -------
     Estimate
-        Or a dict of them, if the model returns a mapping of outputs.
+        Its figures are arrays if the output is. A mapping of outputs gives a dict of them.
 
     Raises
     ------

@@ -19,7 +19,7 @@ from rvdask.pipeline.edge import parse
 
 if TYPE_CHECKING:
     from rvdask.estimates.job import Answer
-    from rvdask.estimates.result import Estimate
+    from rvdask.estimates.result import Estimate, Estimates
     from rvdask.options import Options
 
 _OPTIONS = options_of(analysis.estimate) | {
@@ -56,9 +56,7 @@ def summarise_job(answer: Answer, options: Options) -> Printed:
     from rvdask.files.store.locate import absolute
 
     said, drawn = _figures(answer.figures), answer.drawn
-    first = (
-        next(iter(answer.figures.values())) if isinstance(answer.figures, dict) else answer.figures
-    )
+    first = answer.figures
     streams = drawn.model.streams if drawn else None
     stream = {"key": options.key, "seed": streams.seed if streams else first.seed}
     lines = [said.text]
@@ -72,12 +70,12 @@ def summarise_job(answer: Answer, options: Options) -> Printed:
     return _with_page(Printed(run | said.json, "\n".join(lines), code), page)
 
 
-def _figures(found: Estimate | dict[Any, Estimate]) -> Printed:
+def _figures(found: Estimate | Estimates) -> Printed:
     """Return what there is to say of one output, or of several."""
     if not isinstance(found, dict):
         return Printed(found.to_dict(), str(found))
     outputs = {str(name): each.to_dict() for name, each in found.items()}
-    return Printed({"outputs": outputs}, "\n\n".join(map(str, found.values())))
+    return Printed({"outputs": outputs}, str(found))
 
 
 def _with_page(said: Printed, page: str | None) -> Printed:

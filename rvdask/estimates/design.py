@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,10 +15,10 @@ from rvdask.core.errors import ignored_warnings
 from rvdask.core.layout import Block, Pieces, Tile, Tiling
 from rvdask.core.survival import Survival
 from rvdask.engine.executor import Engine
+from rvdask.estimates.calls import Evaluate, outputs_of
 from rvdask.estimates.figures import Asked
-from rvdask.estimates.tally import check_same_outputs
 from rvdask.kinds import drawing_command, resolve_model, supporting_model
-from rvdask.model.functions import Outputs, RowFunction
+from rvdask.model.functions import LARGEST, Call, RowFunction
 from rvdask.model.population import Population
 from rvdask.model.raw_map import PilotRows, RawMap, start_pilot
 from rvdask.options.parsing import parse
@@ -41,8 +41,6 @@ _SLOPES, _MOST_DIRECTIONS = 6, 3
 _HELD = 0.9
 #: The sd along them. The weights then flatten an output that grows as an exponential does.
 _WIDENING = 1.4
-#: The fractional parts of its multiples are evenly spread, however many are taken.
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 def principal_map(population: Population[Any], engine: Engine) -> RawMap:
@@ -96,9 +94,10 @@ def choose_design(
     allowed = min(pilots.usual_calls(raw_map.leading), int(_TAIL_SHARE * budget))
     if allowed < pilots.LEAST_CALLS:
         return Design(raw_map, source, streams)
+    evaluate: Evaluate = partial(map, model)
     own = replace(streams, key=f"{streams.key or ''}/pilot")
-    pilot, student = start_pilot(raw_map, _PilotRunner(model, engine), own, allowed)
-    tails = _tails(pilot, asked)
+    pilot, student = start_pilot(raw_map, partial(_pilot_outputs, evaluate), own, allowed)
+    tails = _tails(pilot, asked) if pilot.outputs.shape[1] <= _MOST_TAILS else []
     mixture: Mixture | None
     if 0 < len(tails) <= _MOST_TAILS:
         mixture, title = pilots.aim(pilot, tails).mixture, "aimed Sobol"
@@ -112,29 +111,21 @@ def choose_design(
     return Design(raw_map, source, streams, title, pilot.calls, plain_share)
 
 
-class _PilotRunner:
-    """Runs a model on a pilot's rows, wherever the job's other work runs."""
+def _pilot_outputs(evaluate: Evaluate, maker: PilotRows, rows: Array, first: int | None) -> Array:
+    """Return the first outputs of a pilot's rows, with NaN for any that is unusable."""
 
-    def __init__(self, model: RowFunction, engine: Engine) -> None:
-        self._model, self._engine = model, engine
-        self._names: list[Any] = []
+    def blocks() -> Iterator[Call]:
+        for start in range(0, len(rows), maker.step):
+            raw = maker.raw(rows[start:][: maker.step], None if first is None else first + start)
+            yield Call(maker.raw_map(raw), _name_pilot_rows, is_far=True)
 
-    def __call__(self, maker: PilotRows, rows: Array, first: int | None) -> Array:
-        task = partial(_pilot_outputs, self._model, maker, rows, first)
-        tiles = Tiling(1, len(rows), 1, max(maker.step, 2**22 // maker.raw_map.width))
-        parts = list(self._engine.stream(task, tiles, title=None, size=0))
-        self._names = self._names or list(parts[0])
-        for part in parts:
-            check_same_outputs(self._names, part)
-        return np.vstack([np.column_stack([part[name] for name in self._names]) for part in parts])
+    evaluated = outputs_of(blocks(), len(rows), evaluate)
+    values = np.vstack([each.values[:, : _MOST_TAILS + 1].copy() for _, each in evaluated])
+    return np.where(np.abs(values) <= LARGEST, values, np.nan)
 
 
-def _pilot_outputs(
-    model: RowFunction, maker: PilotRows, rows: Array, first: int | None, tile: Tile, _: Pieces
-) -> Outputs:
-    start, stop = tile.rows.start, tile.rows.stop
-    raw = maker.raw(rows[start:stop], None if first is None else first + start)
-    return model.on_far_rows(maker.raw_map(raw), lambda _: "the pilot's rows")
+def _name_pilot_rows(_: range) -> str:
+    return "the pilot's rows"
 
 
 def _tails(pilot: Pilot, asked: Asked) -> list[SoughtTail]:
@@ -194,14 +185,19 @@ def _along_slopes(pilot: Pilot, budget: int) -> Mixture | None:
     # Slopes that each need a direction of their own say nothing of the next one.
     if needed > min(_MOST_DIRECTIONS, sum(map(len, found)) / 2) and needed < pilot.width:
         return None
-    return Mixture([Component.along(axes[: min(needed, _MOST_DIRECTIONS)], _WIDENING)])
+    axes = axes[: min(needed, _MOST_DIRECTIONS)]
+    return Mixture([Component.along(axes * np.copysign(1, axes @ found[0][0])[:, None], _WIDENING)])
 
 
-def _telling_rows(pilot: Pilot, outputs: Array) -> Sequence[Array]:
-    """Return some rows that are spread over those which give an output its variance."""
-    known = np.flatnonzero(~np.isnan(outputs))
+def _telling_rows(pilot: Pilot, outputs: Array) -> Array:
+    """Return the first rows that are not far out, and at which an output is far from its mean.
+
+    A small change of the model leaves that choice as it is, so two estimates can be paired.
+    """
+    known = np.flatnonzero(~np.isnan(outputs) & (pilot.weights >= np.median(pilot.weights)))
+    if not len(known):
+        return pilot.rows[known]
     weights = pilot.weights[known]
     deviations = np.abs(outputs[known] - np.average(outputs[known], weights=weights))
-    masses = np.cumsum(weights * (deviations / (deviations.max() or 1.0)) ** 2)
-    ranks = (np.arange(1, 3 * _SLOPES) * _GOLDEN_RATIO) % 1 * masses[-1]
-    return [pilot.rows[known[i]] for i in dict.fromkeys(np.searchsorted(masses, ranks))]
+    is_telling = deviations > 1.5 * np.average(deviations, weights=weights)
+    return np.asarray(pilot.rows[known[is_telling][: 4 * _SLOPES]])

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Layout, Sizing, power_of_two
 from rvdask.engine.executor import Engine
 from rvdask.estimates.design import Design, choose_design
-from rvdask.estimates.figures import Asked, estimates_of
+from rvdask.estimates.figures import Asked, Findings, findings_of
 from rvdask.estimates.independence import Independence
-from rvdask.estimates.result import Estimate
 from rvdask.estimates.tally import Tally, run_pass
 from rvdask.model.functions import RowFunction
 from rvdask.model.raw_map import RawMap
@@ -33,8 +31,8 @@ def estimate_drawn(
     streams: Streams,
     max_calls: int | None,
     engine: Engine,
-) -> dict[Any, Estimate]:
-    """Return the figures of each of a model's outputs, over the distribution of a map."""
+) -> Findings:
+    """Return the figures of a model's outputs, over the distribution of a map."""
     budget = max_calls or (MOST_CALLS if asked.has_tolerance else DEFAULT_CALLS)
     if budget < BATCHES:
         raise InputError(f"max_calls must be at least {BATCHES}, to give a standard error.")
@@ -48,14 +46,11 @@ def estimate_drawn(
         tally = _lengthened(tally, design, model, asked, batches, range(rows, rows + more), engine)
         rows += more
         known = Independence.of_design(batches, rows, design.title, design.plain_share)
-        found = estimates_of(tally, known, asked)
-        converged = all(map(asked.is_met, found.values()))
+        found = findings_of(tally, known, asked)
+        converged = asked.is_met(found)
         if converged or rows == longest:
             calls = design.calls + batches * rows
-            return {
-                name: replace(each, calls=calls, converged=converged, seed=streams.seed)
-                for name, each in found.items()
-            }
+            return replace(found, calls=calls, converged=converged, seed=streams.seed)
 
 
 def _lengthened(
@@ -73,4 +68,4 @@ def _lengthened(
     read = partial(design.blocks, rows.start, layout.blocks)
     units = Independence.of_design(batches, len(rows), design.title, design.plain_share)
     more = run_pass(model, read, layout, units, asked.resolution(batches * rows.stop), engine)
-    return more if tally is None else replace(tally, resolution=more.resolution).merge(more)
+    return more if tally is None else tally.merge(more)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import Literal
 
 from rvdask.core.layout import Layout
@@ -28,6 +30,11 @@ _UNLIKE = "There is no standard error, because the rows of different groups are 
 #: The rows at each end whose labels are read. Drawn groups are stacked, so those show whether a
 #: longer part holds more than one.
 _END_ROWS = 2**19
+#: The most sections of rows, of other units, and of batches whose outputs are all kept. Past that,
+#: the spread is that of groups of units, since each section costs time and may hold its own knots.
+_ROW_SECTIONS, _SECTIONS, _EXACT_BATCHES = 32, 64, 1024
+#: The most sections of all the outputs together, and the fewest of each.
+_ALL_SECTIONS, _LEAST_SECTIONS = 2**17, 8
 
 
 @dataclass(frozen=True)
@@ -142,6 +149,34 @@ class Independence:
             is_exact=is_exact,
             shares_grid=job.sampler == "circles" or "grid" in job,
         )
+
+    @property
+    def size(self) -> int:
+        """The rows of the whole sample."""
+        return self.count * self.rows
+
+    def section_starts(self, width: int, is_exact: bool) -> list[int]:
+        """Return the first row of each section for ``width`` outputs, and then `size`."""
+        most = {"rows": _ROW_SECTIONS, "batches": _EXACT_BATCHES if is_exact else _SECTIONS}
+        sections = min(
+            most.get(str(self.units), _SECTIONS), max(_ALL_SECTIONS // width, _LEAST_SECTIONS)
+        )
+        if not self.strata:
+            sections = min(sections, self.count)
+            return [i * self.count // sections * self.rows for i in range(sections + 1)]
+        each, firsts = max(sections // len(self.strata), 2), accumulate(self.strata, initial=0)
+        strata = zip(firsts, self.strata, strict=False)
+        return [*(first + i * n // each for first, n in strata for i in range(each)), self.size]
+
+    def pairing(self, sections: int) -> object:
+        """Return what is equal for two samples whose sections hold the same units."""
+        is_one_each = self.units == "batches" and sections == self.count
+        return self.units if is_one_each else (self.units, self.count, self.strata, sections)
+
+    def unseen_chance(self, confidence: float, is_weighted: bool) -> float:
+        """Bound a chance that no row showed, by the rows that were drawn without any aim."""
+        rows = self.size * (1.0 if self.units == "rows" and not is_weighted else self.plain_share)
+        return -math.expm1(math.log((1 - confidence) / 2) / rows) if rows else math.nan
 
     @property
     def needs_other_rows(self) -> bool:

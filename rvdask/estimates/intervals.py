@@ -1,26 +1,31 @@
-"""Each figure of an output, with its standard error and its interval.
+"""Each figure of some outputs, with its standard error and its interval.
 
 A figure's value always comes from all the rows pooled, since the mean of the batches' own
 quantiles is biased, and no number of batches cures that. Its error is that of its linear part:
-the sum over the rows of an *influence*, whose spread is measured between independent units.
+a sum over the rows, whose spread is measured between independent units.
+
+The last axis of every array runs over the outputs.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 from rvdask.core.summary import merge_all
-from rvdask.core.survival import Survival
 from rvdask.estimates.independence import Independence
-from rvdask.estimates.tally import Section
+from rvdask.estimates.pooled import AllValues, Sketches, pooled
+from rvdask.estimates.powers import Powers, shifted
+from rvdask.estimates.sections import Section
 
 #: With fewer rows than this at or beyond a quantile, their spread says nothing of its error.
 FEWEST_ROWS = 5
@@ -31,171 +36,268 @@ _MOST_SKEW = 3.0
 _LEAST_RANGE = 1e-70
 
 
-@dataclass(frozen=True)
-class Interval:
-    """A figure, its standard error, and the ends of its confidence interval.
+class Figure(NamedTuple):
+    """One figure of each output. All but its value are NaN where the sample cannot tell them.
 
-    All but ``value`` are NaN where the sample cannot tell them.
+    Attributes
+    ----------
+    parts
+        What each section adds to its error, by which two estimates are paired.
+    grain
+        The step in which single rows change it, if it changes in steps.
     """
 
-    value: float
-    se: float = math.nan
-    low: float = math.nan
-    high: float = math.nan
+    value: Array
+    se: Array
+    low: Array
+    high: Array
+    parts: Array
+    grain: Array
+
+    def take(self, outputs: slice | list[int]) -> Figure:
+        return Figure(*(array[..., outputs] for array in self))
+
+    def unless(self, is_unknown: Array) -> Figure:
+        """Return it with no error where that is unknown."""
+        return Figure(self.value, *(np.where(is_unknown, np.nan, each) for each in self[1:]))
+
+
+class _Errors(NamedTuple):
+    """The standard error of a mean, the skewness and kurtosis of its terms, and its parts."""
+
+    se: Array
+    skew: Array
+    kurtosis: Array
+    parts: Array
 
 
 @dataclass(frozen=True, eq=False)
-class ModelOutput:
-    """One output of a model over a whole sample."""
+class ModelOutputs:
+    """Some outputs of a model over a whole sample, whose ``total`` sections go by number."""
 
-    sections: Sequence[Section]
+    sections: Mapping[int, Section]
+    total: int
     independence: Independence
     confidence: float
 
-    @cached_property
-    def pooled(self) -> Section:
-        pooled = merge_all(self.sections)
-        if pooled.weight and 0 < (reach := np.ptp(pooled.survival.knots)) < _LEAST_RANGE:
+    def __post_init__(self) -> None:
+        reach = self.reach
+        if ((reach > 0) & (reach < _LEAST_RANGE)).any():
             raise InputError(
-                f"model's outputs differ by at most {reach:.3g}, and their errors can be measured "
-                f"only from {_LEAST_RANGE:g}. Change their units, or return their logarithms."
+                f"model's outputs differ by at most {reach[reach > 0].min():.3g}, and their errors "
+                f"can be measured only from {_LEAST_RANGE:g}. Change their units, or return their "
+                "logarithms."
             )
-        return pooled
-
-    @property
-    def is_constant(self) -> bool:
-        return len(self.pooled.survival.knots) == 1
-
-    @property
-    def may_hide_a_value(self) -> bool:
-        """Whether a distribution's rows all gave one output, which says nothing of a rare other."""
-        return bool(self.independence.design) and self.is_constant
 
     @cached_property
-    def mean(self) -> Interval:
-        mean, known = self.pooled.mean, self.independence
-        if not known.units or self.may_hide_a_value:
-            return Interval(mean)
-        errors, counts = self._errors(lambda y: y - mean, lambda p: p.weight * (p.mean - mean))
-        if not known.is_plain:
-            return self._skewed(mean, errors, counts, lean=self._lean(mean))
-        se = _length(errors, counts)
-        return Interval(mean, se, mean - self._critical * se, mean + self._critical * se)
+    def pooled(self) -> AllValues | Sketches:
+        return pooled(list(self.sections.values()))
 
     @cached_property
-    def sd(self) -> Interval:
-        if self.may_hide_a_value:
-            return Interval(0.0)
-        mean, weight = self.pooled.mean, self.pooled.weight
-        variance = self.pooled.squares_about(mean) / weight
-        se = self._se(
-            lambda y: (y - mean) ** 2 - variance,
-            lambda part: part.squares_about(mean) - part.weight * variance,
-        )
-        kept = 1 - self._lost_degrees * float(self.pooled.moments.weight_squares) / weight**2
-        sd = math.sqrt(variance / kept) if kept > 0 else math.nan
-        se *= sd / (2 * variance) if variance else 1.0
-        return Interval(sd, se, max(sd - self._critical * se, 0.0), sd + self._critical * se)
+    def reach(self) -> Array:
+        """The distance from each output's least value to its greatest."""
+        return self.pooled.ends[1] - self.pooled.ends[0]
 
-    def above(self, threshold: float) -> Interval:
+    @cached_property
+    def mean(self) -> Figure:
+        mean, (weighted, squared) = self._powers.mean, self._about_mean
+        errors = self._errors(weighted[1], lambda: squared)
+        if self.independence.is_plain:
+            found = self._symmetric(mean, errors.se, errors.parts)
+        else:
+            found = self._skewed(mean, errors, lean=self._lean())
+        return found.unless(self._may_hide_a_value)
+
+    @cached_property
+    def sd(self) -> Figure:
+        (weighted, squared), whole = self._about_mean, self._powers
+        errors, variance = self._errors(weighted[2], lambda: squared[::2]), whole.weighted[2]
+        kept = 1 - self._lost_degrees * whole.squared[0, 0] / self._weight**2
+        sd = np.sqrt(variance / self._weight / (kept if kept > 0 else math.nan))
+        slope = _ratio(sd * self._weight, 2 * variance)
+        found = self._symmetric(sd, errors.se * slope, errors.parts * slope)
+        return found._replace(low=found.low.clip(min=0)).unless(self._may_hide_a_value)
+
+    def above(self, threshold: float) -> Figure:
         """Return the chance of exceeding a threshold, with Wilson's interval."""
-        survival = self.pooled.survival
-        chance = float(survival.at(threshold).above[0]) / survival.weight
-        if chance in (0.0, 1.0):
-            return self.never_or_always(chance)
-        se = self._se_of_chance(threshold, least_rows=0.5)
-        pull = (self._critical * se) ** 2 / (chance * (1 - chance))
-        centre, reach = chance + pull / 2, math.hypot(self._critical * se, pull / 2)
-        return Interval(chance, se, (centre - reach) / (1 + pull), (centre + reach) / (1 + pull))
-
-    def quantile(self, level: float) -> Interval:
-        """Return a quantile. Its interval is that of its level, inverted (Woodruff, 1952)."""
-        quantile = self.pooled.survival.quantile
-        value = quantile(level)
-        if not self.independence.units or self.rows_beyond(level) < FEWEST_ROWS:
-            return Interval(value)
-
-        def ends(se: float) -> list[float]:
-            return [quantile(level + sign * self._critical * se) for sign in (-1, 1)]
-
-        # Evenly spread batches may by chance agree at one value, so its neighbours count too.
-        first = self._se_of_chance(value, least_rows=1.0)
-        nearby = [first, *(self._se_of_chance(end, least_rows=1.0) for end in ends(first))]
-        low, high = ends(math.sqrt(np.mean(np.square(nearby))))
-        return Interval(value, (high - low) / (2 * self._critical), low, high)
-
-    def shortfall(self, level: float) -> Interval:
-        """Return the mean beyond a quantile, as Rockafellar and Uryasev (2002) define it."""
-        survival, tail = self.pooled.survival, 1 - level
-        start = survival.quantile(level)
-        excess = float(survival.at(start).excess[0]) / survival.weight
-        value = start + excess / tail
-        if not self.independence.units or self.rows_beyond(level) < FEWEST_ROWS:
-            return Interval(value)
-        errors, counts = self._errors(
-            lambda y: (y - start).clip(min=0) - excess,
-            lambda part: float(part.survival.at(start).excess[0]) - part.weight * excess,
+        at = np.full(len(self.reach), threshold)
+        chance, errors, grain = self._chance(at)
+        is_certain = (threshold < self.pooled.ends[0]) | (threshold >= self.pooled.ends[1])
+        chance = np.where(is_certain, chance.round(), chance)
+        se = np.where(is_certain, np.nan, np.maximum(errors.se, grain / 2))
+        pull = _ratio((self._critical * se) ** 2, chance * (1 - chance))
+        centre, reach = chance + pull / 2, np.hypot(self._critical * se, pull / 2)
+        bound = self.independence.unseen_chance(self.confidence, self.pooled.is_weighted)
+        low = np.where(is_certain, chance - bound, (centre - reach) / (1 + pull))
+        high = np.where(is_certain, chance + bound, (centre + reach) / (1 + pull))
+        return Figure(
+            chance, se, low.clip(min=0), high.clip(max=1), self._placed(errors.parts), grain
         )
-        row = self._row_weight(start) if self.independence.units == "rows" else 1.0
-        return self._skewed(value, errors / tail, counts, row)
 
-    def _skewed(
-        self, value: float, errors: Array, counts: Array, row: float = 1.0, lean: float = 0.0
-    ) -> Interval:
+    def quantile(self, level: float) -> Figure:
+        """Return a quantile. Its interval is that of its level, inverted (Woodruff, 1952)."""
+        value = self._quantile(level)
+        _, errors, grain = self._chance(value)
+
+        def ends(se: Array) -> list[Array]:
+            reach = np.nan_to_num(self._critical * se)
+            return [self.pooled.quantile(level + sign * reach) for sign in (-1, 1)]
+
+        se = np.maximum(errors.se, grain)
+        if self.independence.units != "rows":
+            # Evenly spread batches may by chance agree at one value, so its neighbours count too.
+            nearby = [np.maximum(there.se, step) for _, there, step in map(self._chance, ends(se))]
+            se = np.sqrt(np.mean(np.square([se, *nearby]), axis=0))
+        low, high = ends(se)
+        slope = _ratio(high - low, 2 * self._critical * se)
+        found = Figure(
+            value, slope * se, low, high, slope * self._placed(errors.parts), slope * grain
+        )
+        return found.unless(self._is_unresolved(level, value))
+
+    def shortfall(self, level: float) -> Figure:
+        """Return the mean beyond a quantile, as Rockafellar and Uryasev (2002) define it."""
+        start, tail = self._quantile(level), 1 - level
+        excess = self.pooled.excess(start)
+
+        def squared() -> Array:
+            return np.concatenate([self._about_mean[1][:1], self.pooled.excess_powers(start)])
+
+        errors = self._errors(excess, squared)
+        errors = errors._replace(se=errors.se / tail, parts=errors.parts / tail)
+        if self.independence.units == "rows":
+            row = self._chance(start)[2] * self._weight
+            errors = errors._replace(skew=errors.skew * row, kurtosis=errors.kurtosis * row**2)
+        found = self._skewed(start + excess.sum(axis=0) / self._weight / tail, errors)
+        return found.unless(self._is_unresolved(level, start))
+
+    def _symmetric(self, value: Array, se: Array, parts: Array) -> Figure:
+        low, high = value - self._critical * se, value + self._critical * se
+        return Figure(value, se, low, high, self._placed(parts), np.zeros(len(value)))
+
+    def _skewed(self, value: Array, errors: _Errors, lean: Array | float = 0.0) -> Figure:
         """Return the interval of a figure whose error rests on a few rows of about one weight.
 
         A sample that lacks large values also seems precise. The interval allows for the few rows
         by Satterthwaite's degrees of freedom, and for their skewness by the first term of Cornish
         and Fisher's expansion. ``lean`` is a skewness that they are known to have at least.
         """
-        if not (se := _length(errors, counts)):
-            return Interval(value, 0.0, value, value)
-        skew, kurtosis = (float(counts @ (errors / se) ** n) * row ** (n - 2) for n in (3, 4))
-        degrees = 2 / max(kurtosis - 1 / self._units, 2 / (self._units - 1))
-        t = float(special.stdtrit(degrees, (1 + self.confidence) / 2))
-        less, more = (each * (2 * t**2 + 1) / 6 for each in (min(skew, lean), max(skew, lean)))
+        se, skew, kurtosis, parts = errors
+        degrees = 2 / np.maximum(kurtosis - 1 / self._units, 2 / max(self._units - 1, 1))
+        t = special.stdtrit(degrees, (1 + self.confidence) / 2)
+        pull = (2 * t**2 + 1) / 6
         if self._units > _FEW_UNITS:  # The near end comes in too, by at most half.
-            less = more = skew * (2 * t**2 + 1) / 6
-            return Interval(
-                value, se, value - (t - min(less, t / 2)) * se, value + (t + max(more, -t / 2)) * se
-            )
-        return Interval(value, se, value - (t - min(less, 0)) * se, value + (t + max(more, 0)) * se)
+            down, up = t - np.minimum(skew * pull, t / 2), t + np.maximum(skew * pull, -t / 2)
+        else:
+            down = t - np.minimum(skew, lean).clip(max=0) * pull
+            up = t + np.maximum(skew, lean).clip(min=0) * pull
+        found = self._symmetric(value, se, parts)
+        return found._replace(low=value - down * se, high=value + up * se)
 
-    def _lean(self, mean: float) -> float:
+    def _lean(self) -> Array:
         """Return the skewness of the mean of evenly spread batches, as their rows show it.
 
         Such a batch errs mostly by its one or two furthest rows. So a long tail makes the batches
         skewed, however many rows they have, and even if none of them happens to show it.
         """
-        values, squares = self._squared.masses()
-        if not (spread := _length(values - mean, squares / squares.sum())):
-            return 0.0
-        skew = float(squares @ ((values - mean) / spread) ** 3 / squares.sum())
-        return float(np.clip(skew, -_MOST_SKEW, _MOST_SKEW)) / math.sqrt(self._units)
+        squared = self._powers.squared
+        skew = _ratio(_ratio(squared[3], squared[2]), np.sqrt(squared[2] / squared[0]))
+        return np.asarray(skew.clip(-_MOST_SKEW, _MOST_SKEW) / math.sqrt(self._units))
 
-    def rows_beyond(self, level: float) -> float:
-        """Return how many equal rows are worth those from a quantile to the nearer end (Kish)."""
-        survival, squared = self.pooled.survival, self._squared
-        value = survival.quantile(level)
-        if level >= 0.5:
-            weight, squares = (each.at(value).reached[0] for each in (survival, squared))
-        else:
-            weight, squares = (
-                each.weight - each.at(value).above[0] for each in (survival, squared)
-            )
-        return float(weight**2 / squares) if squares > 0 else 0.0
+    def _errors(self, totals: Array, squared: Callable[[], Array]) -> _Errors:
+        """Return the errors of the mean of some function of the outputs.
+
+        ``totals`` is its weighted sum over each section. ``squared`` gives the sums of its powers
+        under the squares of the weights, from the 0th on.
+        """
+        weights, firsts, sizes = self._about_mean[0][0], *self._strata
+        centres = np.add.reduceat(totals, firsts) / np.add.reduceat(weights, firsts)
+        parts = (totals - weights * centres.repeat(sizes, axis=0)) / self._weight
+        if not self.independence.units or self._units < 2:
+            unknown = np.full(parts.shape[1], np.nan)
+            return _Errors(unknown, unknown, unknown, np.full(parts.shape, np.nan))
+        if self.independence.units == "rows":
+            rows = np.add.reduceat([own.powers.count for own in self.sections.values()], firsts)
+            sums = shifted(np.add.reduceat(squared(), firsts, axis=1), -centres)
+            sums, scale = sums.swapaxes(1, 2) @ (rows / (rows - 1).clip(min=1)), 1 / self._weight
+        else:  # The parts are scaled, or their powers might underflow.
+            scale = np.abs(parts).max(axis=0)
+            powers = _ratio(parts, scale) ** np.arange(5)[:, None, None]
+            sums = powers.sum(axis=1) * (self._units / (self._units - 1))
+        squares = sums[2].clip(min=0)
+        third, fourth = _ratio(sums[3:], squares) if len(sums) > 3 else (squares, squares)
+        spread = np.sqrt(squares)
+        return _Errors(scale * spread, _ratio(third, spread), _ratio(fourth, squares), parts)
+
+    def _chance(self, threshold: Array) -> tuple[Array, _Errors, Array]:
+        """Return the chance of exceeding a threshold, its errors, and what one row adds to it.
+
+        Evenly spread batches may all have the same count, and are still no finer than a row.
+        """
+        above, every = self.pooled.above(threshold), self._about_mean[1][0]
+        squares = self.pooled.above(threshold, 2) if self.pooled.is_weighted else above
+        errors = self._errors(above, lambda: np.array([every, squares, squares]))
+        above, squares = above.sum(axis=0), squares.sum(axis=0)
+        is_lower = (above > self._weight / 2) & (threshold >= self.pooled.ends[0])
+        rarer = np.where(is_lower, self._weight - above, above)
+        row = _ratio(np.where(is_lower, every.sum(axis=0) - squares, squares), rarer).clip(min=0)
+        return above / self._weight, errors, row / self._weight
+
+    def _is_unresolved(self, level: float, value: Array) -> Array:
+        """Tell whether the rows from a quantile to the nearer end are worth too few (Kish)."""
+        if not self.independence.units or self._units < 2:
+            return np.ones(len(value), bool)
+        side = self.pooled.reached if level >= 0.5 else self.pooled.above
+        weight = side(value).sum(axis=0)
+        squares = side(value, 2).sum(axis=0) if self.pooled.is_weighted else weight
+        if level < 0.5:
+            weight, squares = self._weight - weight, self._powers.squared[0] - squares
+        return np.asarray(_ratio(weight**2, squares) < FEWEST_ROWS)
+
+    def _quantile(self, level: float) -> Array:
+        return self.pooled.quantile(np.full(len(self.reach), level))
+
+    def _placed(self, parts: Array) -> Array:
+        """Return the parts by the sections' numbers. One whose rows were all left out adds 0."""
+        placed = np.zeros((self.total, parts.shape[1]))
+        placed[list(self.sections)] = parts
+        return placed
+
+    @cached_property
+    def _powers(self) -> Powers:
+        return merge_all(section.powers for section in self.sections.values())
+
+    @cached_property
+    def _about_mean(self) -> tuple[Array, Array]:
+        """Each section's `Powers.about` the mean, shaped (powers, sections, outputs)."""
+        own = [section.powers for section in self.sections.values()]
+        steps = np.array([powers.mean for powers in own]) - self._powers.mean
+        weighted = np.stack([powers.weighted for powers in own], axis=1)
+        squared = np.stack([powers.squared for powers in own], axis=1)
+        return shifted(weighted, steps), shifted(squared, steps)
+
+    @cached_property
+    def _strata(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The first section of each stratum, and how many it has."""
+        strata = np.array(list(self.sections)) * (len(self.independence.strata) or 1) // self.total
+        return np.unique(strata, return_index=True, return_counts=True)[1:]
 
     @property
-    def _squared(self) -> Survival:
-        return self.pooled.squared or self.pooled.survival
+    def _weight(self) -> float:
+        return self._powers.weight
+
+    @property
+    def _may_hide_a_value(self) -> Array:
+        """Whether a distribution's rows all gave one output, which says nothing of a rare other."""
+        return np.asarray((self.reach == 0) & bool(self.independence.design))
 
     @property
     def _lost_degrees(self) -> int:
         """What the sd's divisor lacks, so that an exact sample gives a weighted sum its own."""
-        known, count = self.independence, self.pooled.moments.count
+        known = self.independence
         if known.exact_rows:
             # No divisor suits both the spread within groups and that between them.
-            return known.ddof * (1 if known.pooling else count // known.exact_rows)
+            return known.ddof * (1 if known.pooling else known.size // known.exact_rows)
         return int(known.is_plain and known.units != "pairs")
 
     @cached_property
@@ -205,66 +307,10 @@ class ModelOutput:
 
     @property
     def _units(self) -> int:
-        return self.independence.count if self.independence.units == "rows" else len(self.sections)
-
-    def _errors(
-        self, influence: Callable[[Array], Array], total: Callable[[Section], float]
-    ) -> tuple[Array, Array]:
-        """Return what the units add to a figure's error, and how much each square counts.
-
-        ``influence`` has a mean of zero, and ``total`` gives its weighted sum over a section.
-        """
-        if self.independence.units == "rows":
-            strata = [_deviations(section, influence) for section in self.sections]
-            errors, counts = map(np.concatenate, zip(*strata, strict=True))
-            return errors / self.pooled.weight, counts
-        errors, counts = np.array([*map(total, self.sections)]), np.ones(len(self.sections))
-        return errors / self.pooled.weight, counts * (self._units / (self._units - 1))
-
-    def _se(self, influence: Callable[[Array], Array], total: Callable[[Section], float]) -> float:
-        if not self.independence.units:
-            return math.nan
-        return _length(*self._errors(influence, total))
-
-    def _se_of_chance(self, threshold: float, least_rows: float) -> float:
-        survival = self.pooled.survival
-        chance = float(survival.at(threshold).above[0]) / survival.weight
-        se = self._se(
-            lambda y: np.where(y > threshold, 1 - chance, -chance),
-            lambda part: float(part.survival.at(threshold).above[0]) - part.weight * chance,
-        )
-        # Evenly spread batches may all have the same count, and are still no finer than a row.
-        return max(se, least_rows * self._row_weight(threshold) / survival.weight)
-
-    def _row_weight(self, threshold: float) -> float:
-        """Return the typical weight of a row on the rarer side of a threshold, or else at it."""
-        survival = self.pooled.survival
-        there, squared = (each.at(threshold) for each in (survival, self._squared))
-        if 0 < (below := survival.weight - there.above[0]) < there.above[0]:
-            return float(max(self._squared.weight - squared.above[0], 0.0) / below)
-        if there.above[0]:
-            return float(squared.above[0] / there.above[0])
-        return float(squared.reached[0] / there.reached[0]) if there.reached[0] else 0.0
-
-    def never_or_always(self, chance: float) -> Interval:
-        """Bound a chance that no row showed, by the rows that were drawn without any aim."""
-        known = self.independence
-        is_plain = known.units == "rows" and not self.pooled.squared
-        if not (rows := self.pooled.moments.count * (1.0 if is_plain else known.plain_share)):
-            return Interval(chance)
-        reach = -math.expm1(math.log((1 - self.confidence) / 2) / rows)
-        return Interval(chance, math.nan, max(chance - reach, 0.0), min(chance + reach, 1.0))
+        return self._powers.count if self.independence.units == "rows" else len(self.sections)
 
 
-def _deviations(section: Section, influence: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """Return the influence of a section's values about its own mean, and how much each counts."""
-    values, weights = section.survival.masses()
-    centre, count = weights @ influence(values) / section.weight, section.moments.count
-    values, squares = (section.squared or section.survival).masses()
-    return influence(values) - centre, squares * (count / (count - 1))
-
-
-def _length(errors: Array, counts: Array) -> float:
-    """Return the root of ``counts @ errors**2``, even if those squares would underflow."""
-    largest = float(np.abs(errors).max())
-    return largest * math.sqrt(counts @ (errors / largest) ** 2) if largest else 0.0
+def _ratio(above: Array, below: Array) -> Array:
+    """Divide, and give 0 for a division by 0."""
+    shape = np.broadcast_shapes(np.shape(above), np.shape(below))
+    return np.divide(above, below, np.zeros(shape), where=below != 0)

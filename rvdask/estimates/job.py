@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from rvdask.core.errors import InputError, note
 from rvdask.estimates import run
 from rvdask.estimates.record import recorded_population
-from rvdask.estimates.result import Estimate
+from rvdask.estimates.result import Estimate, Estimates
 from rvdask.kinds import drawing_command
 from rvdask.model.functions import with_functions
 from rvdask.model.population import Population
@@ -20,7 +20,7 @@ from rvdask.pipeline.result import RunResult
 class Answer(NamedTuple):
     """A job's figures, and the run that drew their sample, if the job drew one."""
 
-    figures: Estimate | dict[Any, Estimate]
+    figures: Estimate | Estimates
     drawn: RunResult | None = None
 
 

@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from rvdask.core.version import __version__
-from rvdask.estimates.result import Estimate, figures, heading, table
+from rvdask.estimates.tables import heading, table
 from rvdask.reports import plots
 from rvdask.reports.page import embedded, template
 from rvdask.reports.result import saved_page
+
+if TYPE_CHECKING:
+    from rvdask.estimates.result import Estimate
 
 _COLOURS = {"mean": plots.INK, "quantile": plots.ORANGE, "shortfall": plots.RED}
 
@@ -28,13 +32,15 @@ def render(estimates: Sequence[Estimate], whole: bool) -> str:
     with plots.styled():
         pictures = [
             [embedded(plots.svg(_histogram(found, scale))) for scale in ("linear", "log")]
+            if found._found.histograms and not found._output.shape
+            else []
             for found in estimates
         ]
     return template("estimates").render(
         shown=zip(estimates, pictures, strict=True),
         whole=whole,
-        heading=heading,
-        cells=table,
+        heading=lambda found: heading(found._found),
+        cells=lambda found: table(found._found),
         version=__version__,
     )
 
@@ -42,11 +48,13 @@ def render(estimates: Sequence[Estimate], whole: bool) -> str:
 def _histogram(found: Estimate, scale: str) -> Figure:
     """Draw the distribution with each figure on it. A log scale shows its tails."""
     picture = Figure(figsize=(plots.WIDTH, 2.8))
-    axes, (edges, shares) = picture.subplots(), found._histogram
+    assert found._found.histograms
+    axes, ((edges,), (shares,)) = picture.subplots(), found._found.histograms
     axes.stairs(shares, edges, fill=True, color=plots.BLUE, alpha=0.55)
-    for label, figure in figures(found):
-        if colour := _COLOURS.get(label.split()[0]):
-            axes.axvline(figure.value, color=colour, linewidth=1, label=label.split()[0])
+    for key in found._found.figures:
+        if colour := _COLOURS.get(key[0]):
+            figure = found._interval(key)
+            axes.axvline(figure.value, color=colour, linewidth=1, label=key[0])
             if not math.isnan(figure.se):
                 axes.axvspan(figure.low, figure.high, color=colour, alpha=0.2, linewidth=0)
     for threshold in found.above:

@@ -4,39 +4,52 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, astuple, dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
-from rvdask.core.arrays import Array
-from rvdask.core.display import Display, Table
-from rvdask.core.text import counted
-from rvdask.estimates.intervals import Interval
+import numpy as np
+
+from rvdask.core.display import Display
+from rvdask.core.errors import InputError
+from rvdask.estimates.comparing import difference
+from rvdask.estimates.figures import MEAN, SD, Findings, Key
+from rvdask.estimates.intervals import Figure
+from rvdask.estimates.tables import display, label_of, shortest
+from rvdask.model.outputs import Output, OutputForm, labels_along
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
-#: The significant digits that a table shows: of a figure with no error, and at the most.
-_USUAL_DIGITS, _MOST_DIGITS = 6, 10
-#: A standard error below this share of its figure is the rounding of an exact one.
-_ROUNDING = 1e-13
+_PARTS = ("value", "se", "low", "high")
 
 
-class Histogram(NamedTuple):
-    """The share of the weight between each edge and the next."""
+@dataclass(frozen=True)
+class Interval:
+    """A figure, its standard error, and the ends of its confidence interval.
 
-    edges: Array
-    shares: Array
+    Each is a number, or an array if the output is one. All but ``value`` are NaN where the sample
+    cannot tell them.
+    """
+
+    value: Any
+    se: Any = math.nan
+    low: Any = math.nan
+    high: Any = math.nan
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """What a model gives over a distribution or a sample.
 
     It prints as a table, and is a page in a notebook.
 
     Each figure has a ``value``, its standard error ``se``, and the ends ``low`` and ``high`` of
-    its confidence interval. All but the value are NaN where the sample cannot tell them.
+    its confidence interval. All but the value are NaN where the sample cannot tell them. They are
+    arrays if the output is one, with its labels. ``b - a`` is the difference of two estimates,
+    whose error uses their common random numbers.
 
     Attributes
     ----------
@@ -48,6 +61,8 @@ class Estimate:
     confidence : float
     count : int
         The rows of all the batches together.
+    omitted : int
+        The rows that were left out, since the model gave NaN for them.
     calls : int
         The rows that the model saw, those of any pilot included.
     converged : bool
@@ -56,25 +71,68 @@ class Estimate:
         The seed that gives these figures again, if `estimate` drew the rows.
     remarks : tuple of str
         Why a standard error is missing, and whatever else qualifies the figures.
+    record : mapping
+        What identifies the estimate.
     """
 
-    mean: Interval
-    sd: Interval
-    quantiles: Mapping[float, Interval]
-    shortfall: Mapping[float, Interval]
-    above: Mapping[float, Interval]
-    confidence: float
-    count: int
-    calls: int
-    converged: bool = True
-    seed: int | None = None
-    remarks: tuple[str, ...]
-    _name: str | None = field(default=None)
-    _errors_from: str | None
-    _histogram: Histogram
+    _found: Findings
+    record: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def mean(self) -> Interval:
+        return self._interval(MEAN)
+
+    @property
+    def sd(self) -> Interval:
+        return self._interval(SD)
+
+    @property
+    def quantiles(self) -> dict[float, Interval]:
+        return self._intervals("quantile")
+
+    @property
+    def shortfall(self) -> dict[float, Interval]:
+        return self._intervals("shortfall")
+
+    @property
+    def above(self) -> dict[float, Interval]:
+        return self._intervals("above")
+
+    @property
+    def confidence(self) -> float:
+        return self._found.confidence
+
+    @property
+    def count(self) -> int:
+        return self._found.count
+
+    @property
+    def omitted(self) -> int:
+        return self._found.omitted
+
+    @property
+    def calls(self) -> int:
+        return self._found.calls
+
+    @property
+    def converged(self) -> bool:
+        return self._found.converged
+
+    @property
+    def seed(self) -> int | None:
+        return self._found.seed
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        return self._found.all_remarks()
+
+    def __sub__(self, other: Estimate) -> Estimate:
+        if not isinstance(other, Estimate):
+            return NotImplemented
+        return Estimate(difference(self._found, other._found))
 
     def __repr__(self) -> str:
-        return Display(" ".join(heading(self)), table(self), self.remarks).text()
+        return self._display().text()
 
     def _repr_html_(self) -> str:
         from rvdask.estimates.page import render
@@ -82,32 +140,60 @@ class Estimate:
         return render([self], whole=False)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row for each figure, with the columns value, se, low and high."""
+        """Return a row for each figure of each entry, with the columns value, se, low and high."""
         import pandas as pd
 
-        rows = {label: asdict(figure) for label, figure in figures(self)}
+        if self._output.shape:
+            return self.to_dataset().to_dataframe()[list(_PARTS)]
+        rows = {label_of(key): vars(self._interval(key)) for key in self._found.figures}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("figure")
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return the variables value, se, low and high, along ``figure`` and the output's dims."""
+        import xarray as xr
+
+        figures, (_, shape, labels) = self._found.figures, self._output
+        dims = labels.dims if labels is not None else [f"dim_{i}" for i in range(len(shape))]
+        parts = {
+            part: (["figure", *dims], np.reshape([f[i] for f in figures.values()], (-1, *shape)))
+            for i, part in enumerate(_PARTS)
+        }
+        found = xr.Dataset(parts, None if labels is None else labels.coords)
+        found.attrs.update(confidence=self.confidence, count=self.count, calls=self.calls)
+        return found.assign_coords(figure=[*map(label_of, figures)])
 
     def to_dict(self) -> dict[str, Any]:
         """Return every figure as JSON can hold it: a level is text, and NaN is None."""
+        found, (_, shape, labels) = self._found, self._output
 
-        def as_json(figure: Interval) -> dict[str, float | None]:
-            return {name: None if math.isnan(x) else x for name, x in asdict(figure).items()}
+        def as_json(figure: Figure) -> dict[str, Any]:
+            arrays = (
+                np.where(np.isnan(part), np.array(None), part) for part in figure[: len(_PARTS)]
+            )
+            return {name: a.reshape(shape).tolist() for name, a in zip(_PARTS, arrays, strict=True)}
 
-        def each(found: Mapping[float, Interval]) -> dict[str, Any]:
-            return {_shortest(at): as_json(figure) for at, figure in found.items()}
+        def each(kind: str) -> dict[str, Any]:
+            return {shortest(at): as_json(found.figures[kind, at]) for at in self._levels(kind)}
 
+        more: dict[str, Any] = {}
+        if labels is not None:
+            more["labels"] = {dim: [*map(str, labels[dim].values)] for dim in labels.dims}
+        if found.histograms and not shape:
+            parts = found.histograms._asdict().items()
+            more["histogram"] = {name: part[0].tolist() for name, part in parts}
         return {
+            **self.record,
             "count": self.count,
+            "omitted": self.omitted,
             "calls": self.calls,
             "converged": self.converged,
             "confidence": self.confidence,
-            "mean": as_json(self.mean),
-            "sd": as_json(self.sd),
-            "quantiles": each(self.quantiles),
-            "shortfall": each(self.shortfall),
-            "above": each(self.above),
-            "histogram": {name: part.tolist() for name, part in self._histogram._asdict().items()},
+            "mean": as_json(found.figures[MEAN]),
+            "sd": as_json(found.figures[SD]),
+            "quantiles": each("quantile"),
+            "shortfall": each("shortfall"),
+            "above": each("above"),
+            **more,
             "remarks": list(self.remarks),
         }
 
@@ -123,55 +209,82 @@ class Estimate:
 
         return whole_page([self], path)
 
+    def _display(self) -> Display:
+        return display(self._found)
 
-def heading(found: Estimate) -> tuple[str, str]:
-    """Return what an estimate is of, and what it rests on."""
-    errors = f", with standard errors from {found._errors_from}" if found._errors_from else ""
-    title = "Estimate" if found._name is None else f"Estimate of {found._name}"
-    return title, f"over {counted(found.count, 'row')}{errors}"
+    @property
+    def _output(self) -> Output:
+        return self._found.form.outputs[0]
 
+    def _levels(self, kind: str) -> list[float]:
+        return [at for own, at in self._found.figures if own == kind and at is not None]
 
-def figures(found: Estimate) -> Iterator[tuple[str, Interval]]:
-    """Yield each figure with its label."""
-    yield from (("mean", found.mean), ("sd", found.sd))
-    kinds = {"quantile": found.quantiles, "shortfall": found.shortfall, "above": found.above}
-    for kind, members in kinds.items():
-        yield from ((f"{kind} {_shortest(at)}", figure) for at, figure in members.items())
+    def _interval(self, key: Key) -> Interval:
+        return Interval(*map(self._output.shaped, self._found.figures[key][: len(_PARTS)]))
 
-
-def table(found: Estimate) -> Table:
-    """Return the cells of the table, with its head."""
-    level = f"{100 * found.confidence:.10g}%"
-    head = ["", "value", "se", f"{level} low", f"{level} high"]
-    scale = found.sd.value if found.sd.value > 0 else 0.0
-    rows = [
-        [label, *_cells(each, 0.0 if "above" in label else scale)] for label, each in figures(found)
-    ]
-    return [head, *rows]
+    def _intervals(self, kind: str) -> dict[float, Interval]:
+        return {at: self._interval((kind, at)) for at in self._levels(kind)}
 
 
-def _cells(figure: Interval, scale: float) -> list[str]:
-    """Show a figure to the second digit of its error. ``scale`` tells what is only rounding."""
-    size = max(abs(figure.value), scale)
-    if not size > 0:
-        return ["" if math.isnan(number) else f"{number:.2g}" for number in astuple(figure)]
-    first = math.floor(math.log10(size))
-    has_error = figure.se > _ROUNDING * size
-    last = math.floor(math.log10(figure.se)) - 1 if has_error else first - _USUAL_DIGITS + 1
-    last = min(max(last, first - _MOST_DIGITS + 1), first)
+class Estimates(dict[Any, Estimate]):
+    """The `Estimate` of each of a mapping of outputs.
 
-    def shown(number: float) -> str:
-        if math.isnan(number):
-            return ""
-        if abs(number) < 10.0**last / 2:
-            return "0"
-        number = round(number, -last)
-        if -4 <= first < 15:
-            return f"{number:,.{max(-last, 0)}f}"
-        return f"{number / 10.0**first:.{first - last}f}e{first:+03}"
+    If each is one number, it also has the attributes of one estimate of them all, with labels.
+    """
 
-    return [shown(number) for number in astuple(figure)]
+    #: With more outputs than this, they are shown in one table.
+    _FEW = 3
+
+    def __init__(self, found: Findings, record: Mapping[str, Any]) -> None:
+        super().__init__({o.name: Estimate(found.only(o), record) for o in found.form.outputs})
+        self._found, self.record = found, record
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(Estimate, name):
+            raise AttributeError(name)
+        is_shared = name in ("confidence", "count", "omitted", "calls", "converged", "seed")
+        return getattr(next(iter(self.values())) if is_shared else self._together, name)
+
+    def __sub__(self, other: Estimates) -> Estimates:
+        if not isinstance(other, Estimates):
+            return NotImplemented
+        return Estimates(difference(self._found, other._found), {})
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self._shown))
+
+    def _repr_html_(self) -> str:
+        from rvdask.estimates.page import render
+
+        return render(self._shown, whole=False)
+
+    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return all the outputs as one page, as `Estimate.to_html` does."""
+        from rvdask.estimates.page import whole_page
+
+        return whole_page(self._shown, path)
+
+    @property
+    def _shown(self) -> list[Estimate]:
+        is_one_table = len(self) > self._FEW and not any(each.shape for each in self._outputs)
+        return [self._together] if is_one_table else list(self.values())
+
+    @property
+    def _outputs(self) -> list[Output]:
+        return list(self._found.form.outputs)
+
+    @cached_property
+    def _together(self) -> Estimate:
+        if any(output.shape for output in self._outputs):
+            raise InputError(
+                f"Some outputs are arrays. Pick one first, as in [{next(iter(self))!r}]."
+            )
+        order = [self._found.form.columns[name].start for name in self]
+        form = OutputForm([Output(None, (len(self),), labels_along("output", list(self)))])
+        return Estimate(replace(self._found.take(order), form=form), self.record)
 
 
-def _shortest(number: float) -> str:
-    return repr(number).removesuffix(".0")
+def as_result(found: Findings, record: Mapping[str, Any] | None = None) -> Estimate | Estimates:
+    """Return some findings in the form that the model's outputs had."""
+    is_single = [output.name for output in found.form.outputs] == [None]
+    return (Estimate if is_single else Estimates)(found, record or {})

@@ -9,9 +9,9 @@ from rvdask.core.errors import InputError, warn
 from rvdask.engine.executor import Engine
 from rvdask.estimates.design import principal_map
 from rvdask.estimates.drawn import estimate_drawn
-from rvdask.estimates.figures import Asked, estimates_of
+from rvdask.estimates.figures import Asked, Findings, findings_of
 from rvdask.estimates.independence import Independence
-from rvdask.estimates.result import Estimate
+from rvdask.estimates.result import Estimate, Estimates, as_result
 from rvdask.estimates.rows import blocks_of
 from rvdask.estimates.tally import run_pass
 from rvdask.estimates.truth import with_true_intervals
@@ -23,7 +23,7 @@ from rvdask.options.parsing import check_storage_options
 from rvdask.sample.opening import open_sample
 
 
-def estimate(options: Options) -> Estimate | dict[Any, Estimate]:
+def estimate(options: Options) -> Estimate | Estimates:
     """Return the figures of the option ``model`` over ``input``, a sample or a `Population`."""
     check_storage_options(options)
     check(options)
@@ -33,11 +33,10 @@ def estimate(options: Options) -> Estimate | dict[Any, Estimate]:
             found = _over_population(options.input, options, engine)
         else:
             found = _over_sample(options, engine)
+    result = as_result(found)
     if options.html:
-        from rvdask.estimates.page import whole_page
-
-        whole_page(list(found.values()), options.html)
-    return found[None] if list(found) == [None] else found
+        result.to_html(options.html)
+    return result
 
 
 def check(options: Options) -> None:
@@ -49,9 +48,7 @@ def check(options: Options) -> None:
         page_file(options.html)
 
 
-def _over_population(
-    population: Population[Any], options: Options, engine: Engine
-) -> dict[Any, Estimate]:
+def _over_population(population: Population[Any], options: Options, engine: Engine) -> Findings:
     options.refuse(
         *(name for name in (*in_groups("Tables"), "weights") if name != "encoding"),
         because="beside a Distribution, which has no rows. Give it to the Distribution",
@@ -59,12 +56,12 @@ def _over_population(
     model, asked = RowFunction.of("model", options, population.axes), Asked.of(options)
     raw_map, streams = principal_map(population, engine), streams_of(options)
     found = estimate_drawn(raw_map, model, asked, streams, options.max_calls, engine)
-    if not (first := next(iter(found.values()))).converged:
-        warn(f"The tolerance was not met in {first.calls:,} calls. Raise max_calls, or loosen it.")
+    if not found.converged:
+        warn(f"The tolerance was not met in {found.calls:,} calls. Raise max_calls, or loosen it.")
     return found
 
 
-def _over_sample(options: Options, engine: Engine) -> dict[Any, Estimate]:
+def _over_sample(options: Options, engine: Engine) -> Findings:
     options.refuse(
         "seed",
         "rtol",
@@ -81,5 +78,5 @@ def _over_sample(options: Options, engine: Engine) -> dict[Any, Estimate]:
     model = RowFunction.of("model", options, axes)
     tally = run_pass(model, read, layout, known, asked.resolution(count), engine, input_graph)
     given = None if options.has("weights", "dim", "dropna") else options.input
-    found = estimates_of(tally, known, asked)
-    return with_true_intervals(found, sample, given, known, model, asked, max_calls, engine)
+    found = findings_of(tally, known, asked)
+    return with_true_intervals(found, sample, given, model, asked, max_calls, engine)

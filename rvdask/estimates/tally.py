@@ -1,135 +1,75 @@
 """The pass of an estimate: run the model on each block, and keep a summary of its outputs.
 
 The rows are cut into *sections*, each of whole independent units, whose spread gives the standard
-errors. Blocks, runs, tasks and sections all follow from the sample's shape alone, so neither its
+errors. Calls, runs, tasks and sections all follow from shapes alone, so neither the sample's
 chunks nor the workers change a bit of the result.
 """
 
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import accumulate, islice
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
-from rvdask.core.errors import InputError
-from rvdask.core.labels import listed
-from rvdask.core.layout import Block, Layout, Pieces, Span, Tile
-from rvdask.core.moments import MomentSummary, summarise
+from rvdask.core.layout import Block, Layout, Pieces, Tile
 from rvdask.core.summary import merge_all
-from rvdask.core.survival import Survival, knot_shares
+from rvdask.estimates.calls import Evaluate, outputs_of
 from rvdask.estimates.independence import Independence
-from rvdask.model.functions import Outputs, RowFunction
+from rvdask.estimates.sections import Resolution, Section
+from rvdask.model.functions import LARGEST, Call, RowFunction
+from rvdask.model.outputs import OutputForm, Outputs
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine
     from rvdask.engine.graphs import InputGraph
 
-#: The most rows whose outputs are all kept, so that quantiles and shortfalls are exact.
-EXACT_ROWS = 2**20
-#: The most sections of any units, and of batches whose outputs are all kept. Past that, the spread
-#: is that of groups of units, since each section costs a millisecond and may hold its own knots.
-_SECTIONS, _EXACT_BATCHES = 64, 1024
-#: About how many rows have their outputs sorted together, and the values in a task's result.
-_RUN_ROWS = _TALLY_VALUES = 2**18
+#: The most rows and values that are sorted together, and the fewest rows however wide they are.
+_RUN_ROWS, _RUN_VALUES, _LEAST_RUN_ROWS = 2**18, 2**22, 2**10
+#: About how many values a task's result has.
+_TALLY_VALUES = 2**18
 #: A row with this share of the largest weight counts for nothing, and a model may fail on it.
 _NEGLIGIBLE = 1e-13
 
 #: Yields the rows of a task, in the blocks of a layout.
 ReadBlocks = Callable[[Tile, Pieces], Iterable[Block]]
-
-
-@dataclass(frozen=True, eq=False)
-class Section:
-    """One output of some rows. ``squared`` is its distribution under the squares of any weights."""
-
-    moments: MomentSummary
-    survival: Survival
-    squared: Survival | None
-
-    @classmethod
-    def of(cls, values: Array, weights: Array | None) -> Section:
-        squared = None if weights is None else Survival.of(values, weights**2)
-        return cls(summarise(values[:, None], 0, weights), Survival.of(values, weights), squared)
-
-    @property
-    def weight(self) -> float:
-        return float(self.moments.weight)
-
-    @property
-    def mean(self) -> float:
-        return float(self.moments.mean[0])
-
-    def squares_about(self, centre: float) -> float:
-        """Return the weighted sum of the squared distances from a value."""
-        return float(self.moments.comoment[0, 0]) + self.weight * (self.mean - centre) ** 2
-
-    def merge(self, other: Section) -> Section:
-        squared = self.squared and other.squared and self.squared.merge(other.squared)
-        moments = self.moments.merge(other.moments)
-        return Section(moments, self.survival.merge(other.survival), squared)
-
-
-@dataclass(frozen=True, eq=False)
-class Resolution:
-    """How much of an output's distribution is kept: all, or what some figures need."""
-
-    is_exact: bool
-    levels: Sequence[float]
-    thresholds: Sequence[float]
-
-    @cached_property
-    def _shares(self) -> Array:
-        return knot_shares(self.levels)
-
-    def section(self, values: Array, weights: Array | None) -> Section:
-        """Return the section of some outputs, which may be left sorted."""
-        if self.is_exact or weights is not None:
-            return self.applied(Section.of(values, weights))
-        values.sort()
-        moments = summarise(values[:, None], 0, near=values[[len(values) // 2]])
-        return Section(moments, Survival.of_sorted(values, self._shares, self.thresholds), None)
-
-    def applied(self, section: Section) -> Section:
-        if self.is_exact:
-            return section
-        thin = partial(Survival.thinned, shares=self._shares, thresholds=self.thresholds)
-        squared = section.squared and thin(section.squared)
-        return Section(section.moments, thin(section.survival), squared)
+#: Neighbouring calls, with their outputs.
+_Run = list[tuple[Call, Outputs]]
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """For each output, the sections that some rows lie in, by number."""
+    """The sections that some rows lie in, by number.
 
-    sections: dict[Any, dict[int, Section]]
+    Attributes
+    ----------
+    count, omitted
+        The rows that the model saw, and those of them that were left out for giving NaN.
+    """
+
+    sections: dict[int, Section]
+    form: OutputForm
     resolution: Resolution
+    count: int
+    omitted: int
 
     def merge(self, other: Tally) -> Tally:
-        check_same_outputs(self.sections, other.sections)
-        merged = {key: ours | other.sections[key] for key, ours in self.sections.items()}
-        for key, ours in self.sections.items():
-            for number in ours.keys() & other.sections[key].keys():
-                merged[key][number] = self.resolution.applied(
-                    ours[number].merge(merged[key][number])
-                )
-        return Tally(merged, self.resolution)
-
-
-def section_starts(independence: Independence, is_exact: bool) -> list[int]:
-    """Return the first row of each section, and then the number of rows."""
-    if independence.strata:
-        return list(accumulate(independence.strata, initial=0))
-    units = independence.count
-    most = _EXACT_BATCHES if is_exact and independence.units == "batches" else _SECTIONS
-    # The spread of single rows can be read from their distribution, and needs no sections.
-    sections = 1 if independence.units == "rows" else min(units, most)
-    return [i * units // sections * independence.rows for i in range(sections + 1)]
+        """Add the next rows, at their resolution, which may be coarser."""
+        self.form.check_same(other.form)
+        resolution = other.resolution
+        sections = {
+            number: resolution.merged(ours, other.sections[number])
+            if number in other.sections
+            else resolution.applied(ours)
+            for number, ours in self.sections.items()
+        }
+        count, omitted = self.count + other.count, self.omitted + other.omitted
+        return Tally(other.sections | sections, self.form, resolution, count, omitted)
 
 
 def run_pass(
@@ -142,9 +82,8 @@ def run_pass(
     input_graph: InputGraph | None = None,
 ) -> Tally:
     """Run a model over the rows that ``read`` gives."""
-    starts = section_starts(independence, resolution.is_exact)
     return engine.reduce(
-        TallyTask(model, read, layout, starts, resolution),
+        TallyTask(model, partial(map, model), read, layout, independence, resolution),
         layout.tasks,
         title=engine.next_pass("estimate"),
         size=layout.nbytes,
@@ -155,78 +94,96 @@ def run_pass(
 
 @dataclass(frozen=True, eq=False)
 class TallyTask:
-    """The task of the pass. ``starts`` is the result of `section_starts`."""
+    """The task of the pass. It fits ``resolution`` to the outputs, once it has seen some."""
 
     model: RowFunction
+    evaluate: Evaluate
     read: ReadBlocks
     layout: Layout
-    starts: Sequence[int]
+    independence: Independence
     resolution: Resolution
 
     def __call__(self, tile: Tile, pieces: Pieces) -> Tally:
-        return merge_all(map(self._tally, self._runs(tile, pieces)))
+        blocks = map(self._as_call, self.read(tile, pieces))
+        evaluated = outputs_of(blocks, self.layout.whole.size, self.evaluate)
+        return merge_all(map(self._tally, self._runs(evaluated)))
 
-    def _runs(self, tile: Tile, pieces: Pieces) -> Iterator[list[_Evaluated]]:
-        evaluated = map(self._evaluate, self.read(tile, pieces))
-        blocks = max(_RUN_ROWS // self.layout.blocks.tile(0, 0).size, 1)
-        while run := list(islice(evaluated, blocks)):
-            yield run
-
-    def _evaluate(self, block: Block) -> _Evaluated:
-        span = block.span
+    def _as_call(self, block: Block) -> Call:
         # The model may change its argument, which must then not be the user's own array.
         rows = np.require(block.values, np.float64, ["C_CONTIGUOUS", "OWNDATA", "WRITEABLE"])
-        rows = rows.reshape(span.size, *self.layout.row_shape)
         weights = None if block.weights is None else block.weights.flatten()
-        describe = partial(self._describe, span)
-        if weights is None or weights.min() >= _NEGLIGIBLE * weights.max():
-            outputs = self.model(rows, describe)
-        else:
-            outputs = self.model.on_far_rows(rows, describe)
-            is_far = weights < _NEGLIGIBLE * weights.max()
-            for key, output in outputs.items():
-                output[is_far & np.isnan(output)] = output[weights.argmax()]
-                self.model.refuse_missing(key, output, describe)
-        return _Evaluated(span.flat(self.layout.n), outputs, weights)
-
-    def _tally(self, run: list[_Evaluated]) -> Tally:
-        first, stop = run[0].rows.start, run[-1].rows.stop
-        for block in run:
-            check_same_outputs(run[0].outputs, block.outputs)
-        numbers = range(bisect_right(self.starts, first) - 1, bisect_right(self.starts, stop - 1))
-        cuts = [self.starts[number] - first for number in numbers[1:]]
-        given = [block.weights for block in run if block.weights is not None]
-        weights = np.split(np.concatenate(given), cuts) if given else [None] * len(numbers)
-
-        def sections(key: Any) -> dict[int, Section]:
-            values = np.split(np.concatenate([block.outputs[key] for block in run]), cuts)
-            parts = map(self.resolution.section, values, weights)
-            return dict(zip(numbers, parts, strict=True))
-
-        return Tally({key: sections(key) for key in run[0].outputs}, self.resolution)
-
-    def _describe(self, span: Span, places: range) -> str:
-        """Name some of a block's rows, by the indices that they have in the sample."""
-
-        def name(row: int) -> str:
-            batch, index = divmod(row, self.layout.n)
-            return f"row {index:,} of batch {batch:,}" if self.layout.batches else f"row {index:,}"
-
-        rows = span.flat(self.layout.n)[places.start : places.stop]
-        return name(rows[0]) + (f" to {name(rows[-1])}" if len(rows) > 1 else "")
-
-
-@dataclass(frozen=True, eq=False)
-class _Evaluated:
-    rows: range
-    outputs: Outputs
-    weights: Array | None
-
-
-def check_same_outputs(ours: Iterable[Any], theirs: Iterable[Any]) -> None:
-    """Refuse a model whose outputs have other names for some rows than for others."""
-    if differing := set(ours) ^ set(theirs):
-        raise InputError(
-            f"model gave {listed(sorted(str(key) for key in differing if key is not None))} for "
-            "some rows and not for others. It must give the same outputs for every block."
+        return Call(
+            rows.reshape(block.span.size, *self.layout.row_shape),
+            partial(_name_rows, self.layout.n if self.layout.batches else None),
+            block.span.flat(self.layout.n).start,
+            weights,
+            weights is not None and bool(weights.min() < _NEGLIGIBLE * weights.max()),
         )
+
+    def _runs(self, evaluated: Iterable[tuple[Call, Outputs]]) -> Iterator[_Run]:
+        run: _Run = []
+        for call, outputs in evaluated:
+            if not call.is_far:  # A slow model should not run on after a fault.
+                self._usable(call, outputs, 0.0)
+            run.append((call, outputs))
+            rows = min(max(_RUN_VALUES // outputs.values.shape[1], _LEAST_RUN_ROWS), _RUN_ROWS)
+            if call.first + len(call.rows) - run[0][0].first >= rows:
+                yield run
+                run = []
+        if run:
+            yield run
+
+    def _tally(self, run: _Run) -> Tally:
+        """Sum up a run, and empty it."""
+        first, form = run[0][0].first, run[0][1].form
+        given = [call.weights for call, _ in run if call.weights is not None]
+        weights = np.concatenate(given) if given else None
+        least = 0.0 if weights is None else _NEGLIGIBLE * weights.max()
+        values = np.concatenate([outputs.values.T for _, outputs in run], axis=1)
+        is_usable = np.ones(values.shape[1], bool)
+        if self.model.omits_nan or any(call.is_far for call, _ in run):
+            is_usable = np.concatenate([self._usable(*each, least) for each in run])
+        run.clear()
+        resolution = replace(self.resolution, width=len(values))
+        starts = self.independence.section_starts(len(values), resolution.is_exact)
+        resolution = replace(resolution, sections=len(starts) - 1)
+        sections, stop = {}, first + len(is_usable)
+        for number in range(bisect_right(starts, first) - 1, bisect_right(starts, stop - 1)):
+            rows = slice(max(starts[number] - first, 0), starts[number + 1] - first)
+            own, own_weights = _without(~is_usable[rows], values, weights, rows)
+            if own.size and (own_weights is None or own_weights.any()):
+                sections[number] = resolution.section(own, own_weights)
+        omitted = int((~is_usable).sum()) if self.model.omits_nan else 0
+        return Tally(sections, form, resolution, len(is_usable), omitted)
+
+    def _usable(self, call: Call, outputs: Outputs, least: float) -> NDArray[np.bool_]:
+        """Return which rows have usable outputs, and refuse any other that may not be left out."""
+        values = outputs.values
+        if -LARGEST <= values.min() <= values.max() <= LARGEST:
+            return np.ones(len(values), bool)
+        is_usable = np.asarray((np.abs(values) <= LARGEST).all(axis=1))
+        is_fault = (np.abs(values) > LARGEST).any(axis=1) if self.model.omits_nan else ~is_usable
+        if call.weights is not None:
+            is_fault &= call.weights >= least
+        if is_fault.any():
+            raise self.model.refusal(call, outputs, int(is_fault.argmax()))
+        return is_usable
+
+
+def _without(
+    is_left_out: NDArray[np.bool_], values: Array, weights: Array | None, rows: slice
+) -> tuple[Array, Array | None]:
+    """Return the values and the weights of some rows, less any that are left out."""
+    picked = ~is_left_out if is_left_out.any() else slice(None)
+    return values[:, rows][:, picked], None if weights is None else weights[rows][picked]
+
+
+def _name_rows(batch_rows: int | None, rows: range) -> str:
+    """Name some rows by the indices that they have in the sample."""
+
+    def name(row: int) -> str:
+        if batch_rows is None:
+            return f"row {row:,}"
+        return f"row {row % batch_rows:,} of batch {row // batch_rows:,}"
+
+    return name(rows[0]) + (f" to {name(rows[-1])}" if len(rows) > 1 else "")

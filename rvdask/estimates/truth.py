@@ -8,9 +8,8 @@ same distribution, and each interval reaches from the sample's value to that est
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -20,12 +19,11 @@ from rvdask.core.errors import InputError
 from rvdask.core.layout import Pieces, Span
 from rvdask.core.recorded_job import RecordedJob
 from rvdask.engine.executor import Engine
+from rvdask.estimates.comparing import allowing_for_bias
 from rvdask.estimates.design import principal_map
 from rvdask.estimates.drawn import BATCHES, DEFAULT_CALLS, estimate_drawn
-from rvdask.estimates.figures import Asked
-from rvdask.estimates.independence import Independence, jobs_in
-from rvdask.estimates.intervals import Interval
-from rvdask.estimates.result import Estimate
+from rvdask.estimates.figures import SD, Asked, Findings
+from rvdask.estimates.independence import jobs_in
 from rvdask.kinds import model_of
 from rvdask.model import Model
 from rvdask.model.functions import RowFunction
@@ -40,8 +38,6 @@ from rvdask.sampling.streams import Streams
 _UNBIASED_ROWS = 2**20
 #: The rows by which a sample in memory or in a file is known to be its job's.
 _COMPARED_ROWS = 8
-#: A standard error below this share of the sd is rounding: the exact moments fix the figure.
-_ROUNDING = 1e-9
 _MEASURED = "The intervals allow for the error of these rows, measured against {:,} unbiased ones."
 _UNMEASURED = (
     "Exact rows bias a figure, and that bias could not be measured, since these rows are not just "
@@ -50,71 +46,40 @@ _UNMEASURED = (
 
 
 def with_true_intervals(
-    found: dict[Any, Estimate],
+    found: Findings,
     sample: Sample,
     given: object,
-    known: Independence,
     model: RowFunction,
     asked: Asked,
     max_calls: int | None,
     engine: Engine,
-) -> dict[Any, Estimate]:
+) -> Findings:
     """Return a sample's figures with intervals that allow for its bias, if it may have any.
 
     ``given`` is the sample as the user gave it, or None if options have changed its rows.
     """
-    job, count = sample.schema.job, next(iter(found.values())).count
+    job, count, known = sample.schema.job, found.calls, found.known
     if job is None or not job.is_drawn or not known.needs_other_rows:
         return found
     if sample.n >= _UNBIASED_ROWS and known.units == "batches":
         return found
     # A weighted sum costs next to nothing, while a function is run no more than twice as often.
-    least = 0 if model.vector is None else min(2**22 // len(model.vector), DEFAULT_CALLS)
+    least = 0 if model.weights is None else min(2**22 // model.weights.size, DEFAULT_CALLS)
     budget = max(count if sample.n < _UNBIASED_ROWS else _UNBIASED_ROWS, least, 2 * BATCHES)
     budget = budget if max_calls is None else min(budget, max_calls - count)
     raw_map = (
         _map_behind(sample, given, engine) if given is not None and budget >= BATCHES else None
     )
     if raw_map is None:
-        remarks = (_UNMEASURED,) if known.is_exact and known.units == "batches" else ()
-        return {name: replace(e, remarks=(*e.remarks, *remarks)) for name, e in found.items()}
+        said = (_UNMEASURED,) if known.is_exact and known.units == "batches" else ()
+        return replace(found, remarks=(*found.remarks, *said))
     first = jobs_in(sample, job)[0]
     streams = Streams(first["seed"], f"{first.get('key', '')}/unbiased")
     unbiased = estimate_drawn(raw_map, model, asked, streams, budget, engine)
-    return {name: _joined(own, unbiased[name], known, sample.n) for name, own in found.items()}
-
-
-def _joined(own: Estimate, unbiased: Estimate, known: Independence, n: int) -> Estimate:
-    def joined(first: Interval, second: Interval, scale: float) -> Interval:
-        reach = second.high - second.low
-        is_fixed = first.se <= _ROUNDING * scale and abs(first.value - second.value) <= reach
-        if (is_fixed and not known.shares_grid) or (n >= _UNBIASED_ROWS and first.se < second.se):
-            return first
-        if math.isnan(reach):
-            return Interval(first.value, first.se if known.units == "batches" else math.nan)
-        se = math.hypot(first.value - second.value, np.nan_to_num(second.se))
-        low, high = min(second.low, first.value), max(second.high, first.value)
-        has_own = known.units == "batches" and not math.isnan(first.se)
-        return Interval(first.value, first.se if has_own else se, low, high)
-
-    def each(name: str, scale: float) -> Mapping[float, Interval]:
-        first, second = getattr(own, name), getattr(unbiased, name)
-        return {at: joined(first[at], second[at], scale) for at in first}
-
-    sd = own.sd.value
-    kept = [r for r in own.remarks if r != known.remark and r not in unbiased.remarks]
-    remarks = [known.pooling, _MEASURED.format(unbiased.count), *unbiased.remarks]
-    return replace(
-        own,
-        mean=joined(own.mean, unbiased.mean, sd),
-        sd=joined(own.sd, unbiased.sd, sd),
-        quantiles=each("quantiles", 0.0),
-        shortfall=each("shortfall", 0.0),
-        above=each("above", 0.0),
-        calls=own.calls + unbiased.calls,
-        remarks=tuple(filter(None, [*remarks, *kept])),
-        _errors_from=own._errors_from if known.units == "batches" else None,
-    )
+    kept = [remark for remark in found.remarks if remark != known.remark]
+    remarks = tuple(filter(None, [known.pooling, _MEASURED.format(unbiased.count), *kept]))
+    found = replace(found, calls=found.calls + unbiased.calls, remarks=remarks)
+    return allowing_for_bias(found, unbiased, found.figures[SD].value)
 
 
 def _map_behind(sample: Sample, given: object, engine: Engine) -> RawMap | None:

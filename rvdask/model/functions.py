@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import runpy
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,113 +16,112 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, suggestion
-from rvdask.core.interchange import is_arrow
-from rvdask.core.labels import align, find, hint_among, is_numbering, listed
 from rvdask.core.layout import Axes
-from rvdask.files.matrices import read_labelled, read_vector
+from rvdask.model.outputs import Outputs, UnusableOutputError, read_outputs, stacked
+from rvdask.model.weights import WeightedSums
 from rvdask.options import OPTIONS, Options, values
-from rvdask.options.reading import FileOptions
 
-#: A function's results for some rows, by name. The name is None if it returns just one.
-Outputs = dict[Any, Array]
+#: The error of an sd needs the fourth powers of the outputs.
+LARGEST = 1e70
 
 
 @dataclass(frozen=True, eq=False)
-class WeightedSum:
-    """The function that a vector stands for. It has one weight for each entry of a row."""
+class Call:
+    """Some rows for a function, which it may change.
 
-    vector: Array
+    Attributes
+    ----------
+    first, name_rows
+        The number of the first row, and what a message calls the rows of some numbers.
+    is_far
+        Whether some rows lie so far out that the function may overflow on them.
+    """
 
-    def __call__(self, rows: Array) -> Array:
-        return rows.reshape(len(rows), -1) @ self.vector
+    rows: Array
+    name_rows: Callable[[range], str]
+    first: int = 0
+    weights: Array | None = None
+    is_far: bool = False
+
+    def part(self, start: int, stop: int) -> Call:
+        weights = None if self.weights is None else self.weights[start:stop]
+        return replace(self, rows=self.rows[start:stop], first=self.first + start, weights=weights)
+
+    def describe(self, row: int | None = None) -> str:
+        """Name one of the rows, or all."""
+        numbers = range(self.first, self.first + len(self.rows))
+        return self.name_rows(numbers if row is None else numbers[row : row + 1])
 
 
 @dataclass(frozen=True, eq=False)
 class RowFunction:
-    """A function that gives one number for each row. ``name`` is the option that held it."""
+    """A function that gives outputs for each row. ``name`` is the option that held it."""
 
     name: str
     function: Callable[[Array], Any]
+    vectorized: bool = True
+    omits_nan: bool = False
 
     @classmethod
     def of(cls, name: str, options: Options, axes: Axes) -> RowFunction:
-        """Read an option that holds a function, or a vector for rows with these axes."""
+        """Read an option that holds a function, or weights for rows with these axes."""
         given = getattr(options, name)
         if values.named_function(given):
             raise InputError(f"{name} names a file of code, which is never run from a record.")
         if callable(given):
-            return cls(name, given)
-        return cls(name, WeightedSum(_weights(name, given, axes, options.files)))
+            return cls(name, given, options.vectorized, options.nan_policy == "omit")
+        return cls(name, WeightedSums.read(name, given, axes, options.files))
 
     @property
-    def vector(self) -> Array | None:
-        """The weights, if the function is a weighted sum."""
-        return self.function.vector if isinstance(self.function, WeightedSum) else None
+    def weights(self) -> Array | None:
+        """The vector or the matrix that the function stands for, if it was given as one."""
+        return self.function.weights if isinstance(self.function, WeightedSums) else None
 
-    def __call__(self, rows: Array, describe: Callable[[range], str]) -> Outputs:
-        """Return the checked outputs. ``describe`` tells a message which rows are at fault."""
-        outputs = self._outputs(rows, describe)
-        for key, output in outputs.items():
-            self.refuse_missing(key, output, describe)
-        return outputs
+    def __call__(self, call: Call) -> Outputs:
+        """Return the outputs, in which any value is still allowed."""
+        if isinstance(self.function, WeightedSums):
+            return self.function(call.rows)
+        try:
+            with np.errstate(all="ignore" if call.is_far else None):
+                return read_outputs(self._results(call), len(call.rows))
+        except UnusableOutputError as error:
+            name, what = error.args
+            raise InputError(
+                f"{self._who(name)} gave {what} for {call.describe()}, a block of shape "
+                f"{call.rows.shape}. It must give a real number or an array for each row, or a "
+                f"mapping of such outputs.{self._hint}"
+            ) from None
 
-    def on_far_rows(self, rows: Array, describe: Callable[[range], str]) -> Outputs:
-        """Return the outputs, with NaN for any that is unusable, as that of a far row may be."""
-        with np.errstate(all="ignore"):
-            outputs = self._outputs(rows, describe)
-        return {key: np.where(np.abs(y) <= _LARGEST, y, np.nan) for key, y in outputs.items()}
-
-    def refuse_missing(self, key: Any, output: Array, describe: Callable[[range], str]) -> None:
-        """Refuse an output that is NaN or too large for some row."""
-        if -_LARGEST <= output.min() <= output.max() <= _LARGEST:
-            return
-        valid = np.abs(output) <= _LARGEST
-        i, count = int(valid.argmin()), int((~valid).sum())
-        others = f", and for {count - 1:,} more rows of that block" if count > 1 else ""
-        raise InputError(
-            f"{self._who(key)} gave {output[i]} for {describe(range(i, i + 1))}{others}. It must "
-            f"give a number of size at most {_LARGEST:g} for every row."
+    def refusal(self, call: Call, outputs: Outputs, row: int) -> InputError:
+        """Return the error for a row with an output that is NaN or too large."""
+        column = int((np.abs(outputs.values[row]) <= LARGEST).argmin())
+        value, who = outputs.values[row, column], self._who(outputs.form.name_of(column))
+        may_omit = np.isnan(value) and self.name == "model"
+        remedy = ' To leave such rows out, give nan_policy="omit".' if may_omit else ""
+        return InputError(
+            f"{who} gave {value} for {call.describe(row)}. It must give a number of size at most "
+            f"{LARGEST:g} for every row.{remedy}"
         )
+
+    def _results(self, call: Call) -> Any:
+        if self.vectorized:
+            return self._run(
+                call.rows, lambda: f"{call.describe()}, a block of shape {call.rows.shape}"
+            )
+        rows = enumerate(call.rows)
+        return stacked([self._run(row, partial(call.describe, i)) for i, row in rows])
+
+    def _run(self, argument: Array, describe: Callable[[], str]) -> Any:
+        with _refusing_failures(lambda: f"{self.name} failed on {describe()}"):
+            return self.function(argument)
 
     def _who(self, key: Any) -> str:
         return self.name if key is None else f"The output {key!r} of {self.name}"
 
-    def _outputs(self, rows: Array, describe: Callable[[range], str]) -> Outputs:
-        everywhere = range(len(rows))
-        with _refusing_failures(
-            lambda: f"{self.name} failed on {describe(everywhere)}, a block of shape {rows.shape}"
-        ):
-            result = self.function(rows)
-        if is_arrow(result):
-            from rvdask.files.arrow import to_pandas
-
-            result = to_pandas(result)
-        is_mapping = isinstance(result, Mapping) or hasattr(result, "columns")
-        outputs = dict(result.items()) if is_mapping else {None: result}
-        if not outputs:
-            raise InputError(f"{self.name} returned no outputs for {describe(everywhere)}.")
-        return {key: self._checked(key, found, rows, describe) for key, found in outputs.items()}
-
-    def _checked(
-        self, key: Any, found: Any, rows: Array, describe: Callable[[range], str]
-    ) -> Array:
-        is_ragged = isinstance(found, list | tuple) and len(set(map(np.shape, found))) > 1
-        output = np.asarray(found, object if is_ragged else None)
-        if output.shape != rows.shape[:1] or output.dtype.kind not in "fiub":
-            what = "None" if found is None else f"{output.dtype} values of shape {output.shape}"
-            raise InputError(
-                f"{self._who(key)} gave {what} for {describe(range(len(rows)))}, a block of shape "
-                f"{rows.shape}. It must give one real number for each row, or a mapping of such "
-                "outputs."
-            )
-        output = output.astype(np.float64)  # A copy, since a view would keep its block alive.
-        if isinstance(found, np.ma.MaskedArray):
-            output[np.ma.getmaskarray(found)] = np.nan
-        return output
-
-
-#: The error of an sd needs the fourth powers of the outputs.
-_LARGEST = 1e70
+    @property
+    def _hint(self) -> str:
+        takes_blocks = self.vectorized and self.name == "model"
+        return " If it takes one row at a time, give vectorized=False." if takes_blocks else ""
 
 
 def with_functions(options: Options) -> Options:
@@ -176,41 +175,3 @@ def _their_traceback(error: BaseException) -> str:
     while frames and frames.tb_frame.f_globals.get("__name__") in (__name__, runpy.__name__):
         frames = frames.tb_next
     return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
-
-
-def _weights(name: str, given: Any, axes: Axes, files: FileOptions) -> Array:
-    """Return a weight for each entry of a row. Variables that labels leave out have none."""
-    *outer, names = (tuple(map(str, labels)) for labels in axes.values())
-    if outer:
-        return _grid_of_weights(name, given, (*outer, names), files)
-    vector = read_vector(name, given, files, names)
-    weights, labels = vector.values, vector.labels
-    if not weights.ndim:
-        return np.full(len(names), weights)
-    places = [] if labels is None else find(names, labels)
-    if places and None not in places:
-        spread = np.zeros(len(names))
-        spread[np.array(places)] = weights
-        return spread
-    if labels and not is_numbering(labels):
-        unknown = [label for label, at in zip(labels, places, strict=True) if at is None]
-        hint = hint_among(unknown[0], names)
-        raise InputError(f"{name} names {listed(unknown)}, which the sample lacks.{hint}")
-    return weights[align(None, len(weights), names, name, "the sample")]
-
-
-def _grid_of_weights(
-    name: str, given: Any, axes: tuple[tuple[str, ...], ...], files: FileOptions
-) -> Array:
-    matrix, shape = read_labelled(name, given, files), tuple(map(len, axes))
-    matrix.require()
-    if matrix.values.shape == shape:
-        columns = align(matrix.columns, shape[1], axes[1], name, "the sample", subset=None)
-        return matrix.values[:, columns].ravel()
-    if matrix.values.size != math.prod(shape) or 1 not in matrix.values.shape:
-        raise InputError(
-            f"A row has shape {shape}, so {name} needs a weight for each of its "
-            f"{math.prod(shape):,} entries, not {matrix.values.size:,}. Give an array of that "
-            "shape, or a function."
-        )
-    return matrix.values.ravel()

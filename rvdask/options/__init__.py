@@ -272,7 +272,15 @@ class Options:
 
     model: Data = _estimate(
         values.FUNCTION,
-        "A function from a block of rows to one number for each, or the weights of a sum.",
+        "A function from a block of rows to the outputs of each, or the weights of some sums.",
+    )
+    vectorized: bool = _estimate(
+        values.SWITCH, "Whether the model takes a block of rows. If not, it takes one row.", True
+    )
+    nan_policy: Literal["raise", "omit"] = _estimate(
+        values.choice("raise", "omit"),
+        "Whether a row that gives NaN ends the run, or is left out.",
+        "raise",
     )
     quantiles: tuple[float, ...] | None = _estimate(
         values.LEVELS, "The levels of the quantiles to estimate, such as 0.99."

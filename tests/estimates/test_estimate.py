@@ -216,6 +216,9 @@ def test_a_mapping_of_outputs_gives_a_mapping_of_estimates(rows):
     assert_allclose(found["up"].mean.value, (rows[:, 0] > 0).mean(), rtol=1e-12)
 
 
+MARKED = rvdask.generate(10, **BATCHED).values[2, 3, 0]
+
+
 def broken(rows):
     raise KeyError("no such curve")
 
@@ -223,11 +226,12 @@ def broken(rows):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (broken, r"(?s)row 0 of batch 0 to row 9 of batch 7.*in broken.*no such curve"),
-        (lambda r: np.where(np.arange(80) == 23, np.nan, 0), "gave nan for row 3 of batch 2\\."),
-        (lambda r: r, r"shape \(80, 2\) for row 0 of batch 0"),
+        (broken, r"(?s)row 0 of batch 0 to row 6 of batch 0.*in broken.*no such curve"),
+        (lambda r: np.where(r[:, 0] == MARKED, np.nan, 0), "gave nan for row 3 of batch 2\\."),
+        (lambda r: r.T, r"shape \(2, 7\) for row 0 of batch 0"),
+        (lambda r: r @ r.T, "changes its shape"),
         (lambda r: None, "gave None"),
-        (lambda r: {"a": ["text"] * 80}, "The output 'a' of model gave"),
+        (lambda r: {"a": ["text"] * len(r)}, "The output 'a' of model gave"),
         (None, "model is missing"),
     ],
 )

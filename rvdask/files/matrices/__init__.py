@@ -52,7 +52,11 @@ def read_vector(
         if not np.isfinite(number):
             raise InputError(f"{name} is {number}. Give a finite number.")
         return Vector(np.array(number))
-    content = read_content(name, value, files)
+    return vector_in(name, read_content(name, value, files), known)
+
+
+def vector_in(name: str, content: Grid | LabelledMatrix, known: Collection[str] = ()) -> Vector:
+    """Return the row or the column in what `read_content` gave."""
     matrix = _one_line(name, labelled(content).without_totals(known))
     if name in ("skew", "kurtosis"):  # A blank leaves that one free.
         matrix.refuse_text()

@@ -19,7 +19,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.target import MAX_COMPONENTS
 from rvdask.files.matrices import read_vector
 from rvdask.model import Model
-from rvdask.model.functions import RowFunction
+from rvdask.model.functions import LARGEST, Call, RowFunction
 from rvdask.model.raw_map import PilotRows, start_pilot
 from rvdask.options import Options, required
 from rvdask.sampling.streams import Streams
@@ -41,18 +41,23 @@ def find_tail(options: Options, inexact: Model) -> Tail | MixedTail | None:
         options.refuse("loss", "direction", "mixture", because="without tail")
         return None
     columns, is_t = inexact.raw_width, options.df is not None
-    if options.has("direction", "mixture"):
-        direction = _given_direction(options, columns) if is_t or options.mixture is None else None
-        if options.mixture is None and direction is not None:
-            return Tail(level, direction)
+    if options.mixture is not None:
         width = min(columns + is_t, MAX_COMPONENTS - 1)
-        return MixedTail(level, Mixture.from_json(options.mixture, width), columns, direction)
+        mixture = Mixture.from_json(options.mixture, width)
+        if not is_t:
+            options.refuse("direction", because="with mixture, except for a t")
+        return MixedTail(
+            level, mixture, columns, _given_direction(options, columns) if is_t else None
+        )
+    if options.direction is not None:
+        return Tail(level, _given_direction(options, columns))
     required("loss", options.loss, "loss=-holdings, or as a function of the rows")
     loss, transform = RowFunction.of("loss", options, inexact.axes), inexact.transform
-    slopes = None if loss.vector is None else transform.slopes(transform.plain_parameters())
-    if loss.vector is None or slopes is None:
+    vector = loss.weights
+    slopes = None if vector is None else transform.slopes(transform.plain_parameters())
+    if vector is None or vector.ndim > 1 or slopes is None:
         return _piloted(loss, level, inexact)
-    if not (gradient := _linear_direction(slopes, loss.vector)).any():
+    if not (gradient := _linear_direction(slopes, vector)).any():
         raise _no_tail()
     return Tail(level, _recorded(gradient))
 
@@ -92,7 +97,7 @@ def _piloted(loss: RowFunction, level: float, inexact: Model) -> Tail | MixedTai
     raw_map, budget = replace(inexact.raw_map(), leading=columns), usual_calls(columns)
     pilot, student = start_pilot(raw_map, partial(_losses, loss), Streams(0, "pilot"), budget)
     if np.isnan(losses := pilot.outputs[:, 0]).mean() > 0.5:
-        loss.refuse_missing(None, losses, lambda _: "a row of the pilot run")
+        raise InputError("loss gave nan for most of the pilot run's rows. It must give numbers.")
     if np.nanmin(losses) == np.nanmax(losses):
         raise _no_tail()
     mixture, direction = aim(pilot, [SoughtTail(0, 1.0, 1 - level)])
@@ -108,11 +113,13 @@ def _losses(loss: RowFunction, maker: PilotRows, rows: Array, first: int | None)
     found = []
     for start in range(0, len(rows), maker.step):
         raw = maker.raw(rows[start : start + maker.step], None if first is None else first + start)
-        outputs = loss.on_far_rows(maker.raw_map(raw), lambda _: "the pilot run's rows")
-        if list(outputs) != [None]:
-            raise InputError("loss gave a mapping. It must give the one output whose tail matters.")
-        found.append(outputs[None])
-    return np.concatenate(found)[:, None]
+        values, form = loss(Call(maker.raw_map(raw), lambda _: "the pilot run's rows", is_far=True))
+        if [(output.name, output.shape) for output in form.outputs] != [(None, ())]:
+            raise InputError(
+                "loss gave a mapping or an array. It must give the one output whose tail matters."
+            )
+        found.append(np.where(np.abs(values) <= LARGEST, values, np.nan))
+    return np.concatenate(found)
 
 
 def _padded(direction: Array, columns: int) -> Array:
