@@ -103,7 +103,7 @@ def export(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> None:
-    """Copy a store or a recipe into one ``.csv``, ``.npy``, ``.parquet`` or ``.xlsx`` file.
+    """Copy a store or a recipe into one file: CSV, npy, Parquet, xlsx or NetCDF (``.nc``).
 
     Parameters
     ----------

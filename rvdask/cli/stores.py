@@ -41,7 +41,7 @@ def verify(given: dict[str, Any]) -> Printed:
     "export", _EXPORT_OPTIONS, [_STORE, click.Argument(["file"])], example="sample.zarr sample.csv"
 )
 def export(given: dict[str, Any]) -> Printed:
-    """Copy a store or a recipe into a .csv, .npy, .parquet or .xlsx file."""
+    """Copy a store or a recipe into a .csv, .npy, .parquet, .xlsx or .nc file."""
     from rvdask.cli.summary import HEADINGS
     from rvdask.pipeline import existing
 

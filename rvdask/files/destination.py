@@ -119,7 +119,7 @@ def _renamed(file: File, path: Path, overwrite: bool) -> Iterator[IO[bytes]]:
     made = [folder for folder in path.parents if not folder.exists()]
     try:
         with _draft_of(path) as draft:
-            with draft.open("xb") as stream:
+            with draft.open("x+b") as stream:
                 yield stream
                 stream.flush()
                 flush_to_disk(stream.fileno())
@@ -152,7 +152,7 @@ def _link_unless_taken(draft: Path, path: Path) -> bool:
 def _uploaded(file: File, overwrite: bool) -> Iterator[IO[bytes]]:
     """Put the file together in the temporary folder, where only its owner may read it."""
     with _draft_of(draft_place(file)) as draft:
-        with open(draft, "xb", opener=partial(os.open, mode=0o600)) as stream:
+        with open(draft, "x+b", opener=partial(os.open, mode=0o600)) as stream:
             yield stream
         check_destination(file, overwrite)
         with _failing_as(StoreError, file, Exception), waiting_for(f"the upload of {file}"):

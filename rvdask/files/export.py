@@ -1,4 +1,4 @@
-"""A sample as one CSV, npy, Parquet or xlsx file: streamed, and written whole or not at all."""
+"""A sample as one file of any format: streamed, and written whole or not at all."""
 
 from __future__ import annotations
 
@@ -21,10 +21,20 @@ from rvdask.core.target import default_names
 from rvdask.core.text import byte_size
 from rvdask.files.destination import check_destination, draft_place, whole_file
 from rvdask.files.file import File
-from rvdask.files.formats import FORMATS, NPY, PARQUET, XLSX, Format, npy, xlsx_writing
+from rvdask.files.formats import (
+    FORMATS,
+    NETCDF,
+    NPY,
+    PARQUET,
+    XLSX,
+    Format,
+    netcdf,
+    npy,
+    xlsx_writing,
+)
 from rvdask.files.formats.common import Table, as_json
 
-_WRITTEN = {found.suffixes[0]: found for found in FORMATS if found.write or found is NPY}
+_WRITTEN = {found.suffixes[0]: found for found in FORMATS if found.write or found in (NPY, NETCDF)}
 SUFFIXES = tuple(_WRITTEN)
 
 #: In long form, a row has a line for each label of one of these dims. Each is given with the dim
@@ -62,6 +72,8 @@ class SampleFile:
             xlsx_writing.check_size(file, math.prod(outer), width + len(self._index_dims))
         if found is NPY:
             _check_needs_no_columns(file, self.schema)
+        elif found is NETCDF:
+            netcdf.library()
         else:
             _check_distinct(self._index_dims, self._names)
         check_destination(file, self.overwrite)
@@ -198,6 +210,8 @@ def write_matrix(
     overwrite: bool,
 ) -> None:
     """Write a square matrix so that it reads back the same, with any ``Mean`` and ``SD``."""
+    if written_format(file) is NETCDF:
+        raise InputError(f"{file}: only a sample is written as NetCDF. Write .csv or .parquet.")
     labels = labels or (default_names(len(values)) if statistics else None)
     names = labels or [str(j) for j in range(len(values))]
     table = {"": np.array(labels, object), **statistics} if labels else {}

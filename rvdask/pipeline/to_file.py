@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -18,8 +18,10 @@ from rvdask.core.layout import Layout, Pieces, Tile
 from rvdask.core.schema import FILE_VALUES, Schema
 from rvdask.core.summary import RunningMerge
 from rvdask.engine.executor import Engine
+from rvdask.files.destination import whole_file
 from rvdask.files.export import SampleFile
 from rvdask.files.file import File
+from rvdask.files.formats import netcdf
 from rvdask.files.schema import file_schema
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.files.store.locate import absolute
@@ -30,7 +32,7 @@ from rvdask.pipeline.delivery import Delivery
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 from rvdask.pipeline.result import RunResult, Status
-from rvdask.pipeline.to_xarray import drawn_array, extra_columns
+from rvdask.pipeline.to_xarray import drawn_array, extra_columns, stored_dataset, with_targets
 
 if TYPE_CHECKING:
     import xarray
@@ -54,7 +56,7 @@ def write_file(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
         _checked_file(delivery, model.layout, _with_sums(model.schema, model.job)), whole=whole
     )
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
-    error = None
+    error, reached = None, guarantee.targets(tuple(model.axes))
 
     def chunks() -> Iterator[NDArray[Any]]:
         nonlocal error
@@ -69,9 +71,13 @@ def write_file(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
                 worst, runs = [worst_of(guarantee, [*worst, runs.total()])], RunningMerge()
             yield values
         error = worst[0].judge(guarantee)
+        reached.update(guarantee.measured(worst[0].summary, tuple(model.axes)))
+
+    def describe() -> xarray.Dataset:
+        return with_targets(drawn_array(model, rows).assign_attrs(max_error=error), reached)
 
     try:
-        _write(file, chunks(), extra_columns(model, rows))
+        _write(file, chunks(), extra_columns(model, rows), describe)
     except UnattainableError as failure:
         raise UnattainableError(f"{failure} {delivery.out} was not written.") from None
     array, metrics = partial(drawn_array, model, rows), model.metrics(rows.parameters or {})
@@ -89,7 +95,7 @@ def export_store(store: SavedSample, delivery: Delivery, engine: Engine) -> Stat
     file = replace(_checked_file(delivery, layout, schema), whole=store.get(WHOLE))
     engine.check(store.is_visible, str(store))
     chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
-    _write(file, chunks, store.extra_columns())
+    _write(file, chunks, store.extra_columns(), partial(stored_dataset, store))
     return "written"
 
 
@@ -126,7 +132,16 @@ def _redrawn(model: Model, delivery: Delivery) -> xarray.DataArray:
         return drawn_array(model, fit(model, engine)[0])
 
 
-def _write(file: SampleFile, chunks: Iterator[NDArray[Any]], extra: ExtraColumns) -> None:
+def _write(
+    file: SampleFile,
+    chunks: Iterator[NDArray[Any]],
+    extra: ExtraColumns,
+    describe: Callable[[], xarray.Dataset],
+) -> None:
+    if netcdf.is_netcdf(file.file):
+        with whole_file(file.file, file.overwrite) as stream:
+            netcdf.write(stream, chunks, file.layout, file.schema, extra.columns, describe)
+        return
     file.write(chunks, {name: each.as_given for name, each in extra.columns.items()}, extra.order)
 
 

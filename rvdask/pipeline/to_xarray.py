@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from rvdask.core.guarantee import MATRIX_DIMS, Variables
 from rvdask.core.layout import Axes, Layout, Rows, Span, Tiling, coordinate
 from rvdask.core.schema import WEIGHTS
 from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
@@ -97,6 +98,21 @@ def stored_array(store: SavedSample, dask: bool = True) -> xarray.DataArray:
     units = None if dask and not layout.has_too_many_chunks else store.units
     array = _labelled(store.row_reader, layout, schema.axes, extra, attributes, units=units)
     return _with_groups(array, extra, schema.by)
+
+
+def stored_dataset(store: SavedSample) -> xarray.Dataset:
+    """Return a saved sample, lazily, beside the arrays that state its target."""
+    return with_targets(stored_array(store, dask=False), store.targets())
+
+
+def with_targets(array: xarray.DataArray, arrays: Variables) -> xarray.Dataset:
+    """Return a result beside those of a guarantee's arrays that a store shows to xarray."""
+    dataset = array.to_dataset(name=SAMPLES)
+    shown = {name: v for name, v in arrays.items() if "/" not in name and name not in dataset}
+    dataset, (first, second) = dataset.assign(shown), MATRIX_DIMS
+    if second in dataset.dims and first in dataset.coords:
+        dataset.coords[second] = second, dataset[first].values
+    return dataset
 
 
 def _with_groups(array: xarray.DataArray, extra: ExtraColumns, by: str | None) -> xarray.DataArray:

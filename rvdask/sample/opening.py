@@ -18,7 +18,7 @@ from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
 from rvdask.files.export import index_columns
 from rvdask.files.file import File, Settings
-from rvdask.files.formats import format_of, npy
+from rvdask.files.formats import format_of, netcdf, npy
 from rvdask.files.formats.parquet_folder import is_parquet_folder
 from rvdask.files.schema import file_schema
 from rvdask.files.store.foreign import open_foreign
@@ -148,6 +148,9 @@ def _at_path(path: str, reading: Reading) -> Sample:
         return parquet_sample(file, reading)
     if file.is_store:
         sample = _zarr(path, reading)
+    elif netcdf.is_netcdf(file):
+        sample = labelled_sample(str(file), netcdf.open_dataset(file), reading, stored=True)
+        path = file.path
     elif format_of(file).suffixes[0] == file.suffixes[-1] == ".npy":  # And so not compressed.
         rows = npy.Indexed.of(file)
         sample = matrix_sample(str(file), Reader(rows.read, rows.shape, rows.dtype), reading)
@@ -174,7 +177,9 @@ def _table(file: File, path: str, reading: Reading) -> Sample:
 
 
 def _may_have_dims(data: object) -> bool:
-    return hasattr(data, "coords") or (isinstance(data, str) and File.at(data).is_store)
+    if isinstance(data, str):
+        return File.at(data).is_store or netcdf.is_netcdf(File.at(data))
+    return hasattr(data, "coords")
 
 
 def _zarr(path: str, reading: Reading) -> Sample:

@@ -28,7 +28,7 @@ def stored(request, tmp_path_factory):
 
 def comparable(consumers, name, x):
     """Leave out those that refuse the batches of a store, and pool those of a table."""
-    is_table = isinstance(x, Path) and x.suffix != ".zarr"
+    is_table = isinstance(x, Path) and x.suffix not in (".zarr", ".nc")
     if is_table and "batches" in EXAMPLES[name].options and "times" not in EXAMPLES[name].options:
         return [consumer for consumer in consumers if consumer in (estimated, reported)]
     return consumers
@@ -64,6 +64,7 @@ ROUTES = {
     "renamed": lambda name, store, folder: rvdask.open(store).load().rename(sample="path").T,
     "parquet": exported("parquet"),
     "xlsx": exported("xlsx"),
+    "netcdf as out": written("nc"),
     "parquet as out": written("parquet"),
 }
 

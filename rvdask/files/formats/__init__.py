@@ -24,6 +24,7 @@ from rvdask.files.formats import (
     csv,
     job_sheet,
     json,
+    netcdf,
     npy,
     ods,
     parquet,
@@ -37,7 +38,7 @@ from rvdask.files.formats.common import MAX_TEXT_BYTES, Table
 from rvdask.files.parts import Part
 
 _UNREADABLE = (
-    ".xlsb", ".numbers", ".rds", ".rda", ".rdata", ".pkl", ".pickle", ".h5", ".nc", ".feather",
+    ".xlsb", ".numbers", ".rds", ".rda", ".rdata", ".pkl", ".pickle", ".h5", ".feather",
     ".pdf", ".docx",
 )  # fmt: skip
 
@@ -60,8 +61,8 @@ class Format:
     pieces
         Reads a table as DataFrames, for a format that has no ``cells``.
     write
-        ``write(stream, tables, records, header)`` writes named columns. npy has none, since it
-        keeps the result's own shape.
+        ``write(stream, tables, records, header)`` writes named columns. npy and NetCDF
+        have none, since they keep the result's own shape.
     records
         Reads the texts that ``write`` recorded, and the header, if the format has a place for them.
     has_parts
@@ -108,12 +109,19 @@ PARQUET = Format(
 XLSX = Format(
     (".xlsx", ".xlsm"), _ZIP, xlsx.cells, write=xlsx_writing.write, records=job_sheet.records
 )
+NETCDF = Format(
+    netcdf.SUFFIXES,
+    array=netcdf.array,
+    pieces=netcdf.pieces,
+    records=netcdf.records,
+)
 JSON = Format((".json", ".jsonl", ".ndjson"), cells=json.cells)
 FORMATS = (
     TEXT,
     NPY,
     PARQUET,
     XLSX,
+    NETCDF,
     JSON,
     Format((".xls",), b"\xd0\xcf\x11\xe0", xls.cells, may_be_text=True),
     Format((".ods",), _ZIP, ods.cells),

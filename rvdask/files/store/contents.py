@@ -18,7 +18,7 @@ from rvdask.core.layout import Layout, coordinate
 from rvdask.core.schema import Schema
 from rvdask.files.store import encoding
 from rvdask.files.store.backend import RECORDS
-from rvdask.files.store.extra_columns import ORIGINAL_TYPE, ExtraColumns, array_name, stored_form
+from rvdask.files.store.extra_columns import ExtraColumns, array_name
 from rvdask.files.store.record import MAP_ARRAY, RAW_ARRAY, SAMPLES, Record
 
 
@@ -106,11 +106,7 @@ class Contents:
     def column_document(self, label: str) -> encoding.Document:
         """Return the metadata of an extra column, which is chunked as the samples are."""
         column, chunks = self.extra.columns[label], self.layout.chunks
-        dtype, attributes = stored_form(column.dtype)
-        if column.original:
-            attributes[ORIGINAL_TYPE] = column.original.to_json()
-        if self.column_names[label] != label:
-            attributes["long_name"] = label
+        dtype, attributes = column.stored_as(self.column_names[label], label)
         shape, steps = [chunks.batches, chunks.n], [chunks.batch_step, chunks.row_step]
         dims, lead = ["batch", "sample"], 0 if column.batched else 1
         return encoding.array_document(shape[lead:], steps[lead:], dtype, dims[lead:], attributes)

@@ -52,6 +52,15 @@ class ExtraColumn:
         """Return a run of the first batch's values."""
         return self.read(Span(range(1), rows)).reshape(len(rows))
 
+    def stored_as(self, name: str, label: str) -> tuple[np.dtype[Any], dict[str, str]]:
+        """Return the type and the attributes of the array ``name``, which holds this column."""
+        dtype, attributes = stored_form(self.dtype)
+        if self.original:
+            attributes[ORIGINAL_TYPE] = self.original.to_json()
+        if name != label:
+            attributes["long_name"] = label
+        return dtype, attributes
+
     def as_stored(self, span: Span) -> NDArray[Any]:
         """Return the values of a span in the type that a store holds them in."""
         values = np.ascontiguousarray(self.at(span), self.dtype)

@@ -54,6 +54,11 @@ def _as_variable(location: str, storage_options: dict[str, Any] | None) -> Any:
         dataset = _dataset(parent, storage_options)
     except (FileNotFoundError, KeyError, ValueError):  # No group, or not one of xarray's.
         return None
+    return with_only(dataset, name)
+
+
+def with_only(dataset: Any, name: str) -> Any:
+    """Return a dataset in which only this variable could be the sample."""
     ndim = dataset[name].ndim
     rivals = [other for other, v in dataset.data_vars.items() if v.ndim >= ndim and other != name]
     return dataset.drop_vars(rivals)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
+from rvdask.core.guarantee import Variables
 from rvdask.core.job import JOB_ARRAY, Job, map_options
 from rvdask.core.layout import Axes, Rows, Span, Tiling
 from rvdask.core.recorded_job import RecordedJob
@@ -80,6 +81,16 @@ class SavedSample(ABC):
             return self.array(value["array"]) if isinstance(value, dict) else np.array(value)
 
         return map_options(self.record.options, restored)
+
+    def targets(self) -> Variables:
+        """Return the arrays that state the target, and what the rows reached, with their dims."""
+        arrays = self.record.arrays
+        names = [name for name in arrays if name.startswith(("target_", "sample_"))]
+        return {
+            name: (tuple(arrays[name]["dimension_names"]), self.array(name))
+            for name in names
+            if name not in self.record.columns.values()
+        }
 
     def parameters(self) -> dict[str, Array]:
         """Return the parameters of the fitted transform."""
