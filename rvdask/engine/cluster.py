@@ -7,14 +7,17 @@ import multiprocessing
 import signal
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any, Literal, TypeVar
 
 import distributed
+from dask.task_spec import DataNode
 from distributed.comm import CommClosedError
 from distributed.scheduler import KilledWorker, NoWorkerError
 
@@ -22,7 +25,7 @@ from rvdask.core.cancellation import timeout
 from rvdask.core.errors import ClusterError, InputError, RvdaskError, ignored_warnings, note
 from rvdask.core.version import build
 from rvdask.core.watchdog import Wait, waiting_for
-from rvdask.engine.graphs import Graph, mismatch
+from rvdask.engine.graphs import Graph, call_shared, mismatch
 from rvdask.engine.schedulers import is_address
 from rvdask.engine.surroundings import is_in_task
 
@@ -73,20 +76,16 @@ class Cluster:
         with ignored_warnings("Sending large graph"):  # It is one shared node.
             futures = self._ask(partial(submit, graph.tasks, keys))
         try:
-            result = _in_thread(lambda: self._client.gather(futures))
-            self._watch(result, graph, keys[0], report)
-            return list(result.result())
-        except (KilledWorker, NoWorkerError) as error:
-            raise ClusterError(
-                "The workers kept dying, or are all gone. Look in their logs for the cause, which "
-                "is often too little memory."
-            ) from error
-        except (CancelledError, CommClosedError) as error:
-            raise self._gone() from error
+            with self._naming_failures():
+                result = _in_thread(lambda: self._client.gather(futures))
+                self._watch(result, graph, keys[0], report)
+                return list(result.result())
         finally:
-            if not all(future.done() for future in futures):
-                with suppress(Exception):
-                    _in_thread(lambda: self._client.cancel(futures)).result(_CLOSING_SECONDS)
+            self._cancel(futures)
+
+    def pool(self, function: Callable[[Any], Any]) -> _ClusterPool:
+        """Return a pool that runs a function on the workers."""
+        return _ClusterPool(self, function)
 
     def check(self, probe: Callable[[], bool], what: str) -> None:
         """Refuse to start unless every worker can see something that the client has made."""
@@ -103,6 +102,23 @@ class Cluster:
 
     def close(self) -> None:
         self._closing.close()
+
+    @contextmanager
+    def _naming_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except (KilledWorker, NoWorkerError) as error:
+            raise ClusterError(
+                "The workers kept dying, or are all gone. Look in their logs for the cause, which "
+                "is often too little memory."
+            ) from error
+        except (CancelledError, CommClosedError) as error:
+            raise self._gone() from error
+
+    def _cancel(self, futures: list[Any]) -> None:
+        if not all(future.done() for future in futures):
+            with suppress(Exception):
+                _in_thread(lambda: self._client.cancel(futures)).result(_CLOSING_SECONDS)
 
     def _connect(self, where: str, workers: int) -> Any:
         settings: dict[str, Any] = {"set_as_default": False, "timeout": self._timeout}
@@ -219,6 +235,73 @@ class Cluster:
 
     def _gave_up(self, what: str) -> ClusterError:
         return ClusterError(f"{what} within {self._timeout:g} s. RVDASK_TIMEOUT sets that time.")
+
+
+class _ClusterPool:
+    """Sends each worker the function once, and each item to the worker that has the least to do.
+
+    Left to itself, the scheduler would queue the items on the worker that holds the function.
+    """
+
+    def __init__(self, cluster: Cluster, function: Callable[[Any], Any]) -> None:
+        self._cluster, self._client = cluster, cluster._client
+        graph = Graph(function, None)
+        share = partial(self._client.get, graph.tasks, [graph.shared], sync=False)
+        with ignored_warnings("Sending large graph"):
+            self._function = cluster._ask(share)[0]
+        self._running: dict[int, tuple[str | None, Any]] = {}
+        self._finished: SimpleQueue[int] = SimpleQueue()
+        self._threads: dict[str, int] = {}
+        self._last_had_workers = time.monotonic()
+        self._look_at_workers()
+
+    @property
+    def size(self) -> int:
+        return max(sum(self._threads.values()), 1)
+
+    def submit(self, number: int, item: Any) -> None:
+        given = Counter(worker for worker, _ in self._running.values())
+        worker = min(self._threads, key=lambda w: given[w] / self._threads[w], default=None)
+        place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+        task = call_shared, build(), self._function, DataNode(None, item)
+        priority = self._cluster._priority
+        submit = partial(self._client.submit, *task, pure=False, priority=priority, **place)
+        with ignored_warnings("Sending large graph"):
+            future = self._cluster._ask(submit)
+        self._running[number] = worker, future
+        future.add_done_callback(lambda _: self._finished.put(number))
+
+    def next_finished(self) -> tuple[int, Any]:
+        number = None
+        while number is None:
+            self._watch()
+            with suppress(Empty):
+                number = self._finished.get(timeout=_POLL_SECONDS)
+        # If its worker dies now, the item is run again, so this wait is watched too.
+        result = _in_thread(self._running[number][1].result)
+        while not wait([result], _POLL_SECONDS).done:
+            self._watch()
+        del self._running[number]
+        with self._cluster._naming_failures():
+            return number, result.result()
+
+    def close(self) -> None:
+        self._cluster._cancel([future for _, future in self._running.values()])
+        self._running.clear()
+        self._function = None
+
+    def _watch(self) -> None:
+        if time.monotonic() - self._last_looked > _POLL_SECONDS:
+            self._look_at_workers()
+
+    def _look_at_workers(self) -> None:
+        """Learn which workers have come or gone, and give up if there have long been none."""
+        self._threads = self._cluster._ask(self._client.nthreads)
+        self._last_looked = time.monotonic()
+        if self._threads:
+            self._last_had_workers = self._last_looked
+        elif self._last_looked - self._last_had_workers > self._cluster._timeout:
+            raise self._cluster._gave_up(self._cluster._no_workers)
 
 
 @contextmanager

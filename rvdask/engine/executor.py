@@ -5,15 +5,16 @@ A pass of a single task runs inline, so a small job neither imports Dask nor sta
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.layout import Pieces, Tile, Tiling
-from rvdask.core.summary import merge_all
+from rvdask.core.summary import Part, merge_all
 from rvdask.core.version import build
-from rvdask.engine.progress import show_pass
+from rvdask.engine.progress import Advance, CallCounter, show_calls, show_pass
 from rvdask.engine.schedulers import is_local, resolve_scheduler
 from rvdask.engine.surroundings import is_in_task
 from rvdask.options.execution import Execution
@@ -21,6 +22,7 @@ from rvdask.options.execution import Execution
 if TYPE_CHECKING:
     from rvdask.engine.cluster import Cluster
     from rvdask.engine.graphs import Graph, InputGraph
+    from rvdask.engine.pools import Pool
     from rvdask.engine.threads import Threads
 
 Result = TypeVar("Result")
@@ -30,6 +32,8 @@ Join = Callable[[Sequence[Result]], Result]
 
 #: The most tiles that wait on the client to be written to one file.
 _WINDOW = 8
+#: The size, in values, from which a task's result is merged as soon as it can be.
+_LARGE_RESULT = 2**18
 
 
 class Engine:
@@ -86,12 +90,25 @@ class Engine:
         changes a bit.
         """
         with show_pass(title, size, self._progress) as advance:
-            if self._runs_inline(tiles, input_graph):
-                return _inline(task, tiles)
-            graph = self._graph(task, input_graph, merge, gather or merge)
-            root = graph.add_reduction(tiles, result_values)
-            result: Result = self._runner.run(graph, [root], lambda n: advance(n / graph.leaves))[0]
-            return result
+            joins = merge, gather or merge
+            return self.reduce_with(advance, task, tiles, input_graph, result_values, joins)
+
+    def reduce_with(
+        self,
+        advance: Advance,
+        task: Task[Result],
+        tiles: Tiling,
+        input_graph: InputGraph | None,
+        result_values: int,
+        joins: tuple[Join[Any], Join[Any]] = (merge_all, merge_all),
+    ) -> Result:
+        """Do as `reduce` does, for a caller that shows the progress itself."""
+        if self._runs_inline(tiles, input_graph):
+            return _inline(task, tiles)
+        graph = self._graph(task, input_graph, *joins)
+        root = graph.add_reduction(tiles, _fan_in(result_values))
+        result: Result = self._runner.run(graph, [root], lambda n: advance(n / graph.leaves))[0]
+        return result
 
     def stream(
         self,
@@ -125,6 +142,24 @@ class Engine:
         with show_pass(title, size, self._progress) as advance:
             return self._runner.run(graph, keys, lambda n: advance(n / graph.leaves))
 
+    def pool(self, function: Callable[[Any], Any]) -> Pool:
+        """Return a pool that runs a function on the workers. The caller closes it."""
+        return self._runner.pool(function)
+
+    def show_calls(self, title: str) -> AbstractContextManager[CallCounter]:
+        """Show a count of calls, in place of the passes that make them."""
+        return show_calls(title, self._progress)
+
+    @property
+    def may_run_inline(self) -> bool:
+        """Whether a little work may be done in the calling thread, in place of a worker's."""
+        return self._may_run_inline
+
+    @property
+    def parallelism(self) -> int:
+        """The tasks that can run at once."""
+        return self._runner.parallelism
+
     @property
     def _runner(self) -> Threads | Cluster:
         # Python 3.11's cached_property has one lock for all engines, which tasks would queue for.
@@ -155,6 +190,27 @@ class Engine:
         from rvdask.engine.graphs import Graph
 
         return Graph(task, input_graph, joins, build() if self._runner.is_remote else None)
+
+
+def merge_as_reduced(results: Iterable[Part], tiles: Tiling, result_values: int) -> Part:
+    """Merge the tiles' results as they come, in the very tree that `Engine.reduce` uses."""
+    (groups, runs), waiting, fan_in = tiles.grid, iter(results), _fan_in(result_values)
+    return _merge_tree((_merge_tree(waiting, runs, fan_in) for _ in range(groups)), groups, fan_in)
+
+
+def _merge_tree(parts: Iterator[Part], count: int, fan_in: int) -> Part:
+    """Merge the next ``count`` parts. Each branch but the last holds a power of ``fan_in``."""
+    if count == 1:
+        return next(parts)
+    branch = 1
+    while branch * fan_in < count:
+        branch *= fan_in
+    sizes = (min(branch, count - first) for first in range(0, count, branch))
+    return merge_all(_merge_tree(parts, size, fan_in) for size in sizes)
+
+
+def _fan_in(result_values: int) -> int:
+    return 2 if result_values >= _LARGE_RESULT else 8
 
 
 def _inline(task: Task[Result], tiles: Tiling) -> Result:

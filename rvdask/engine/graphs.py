@@ -18,8 +18,6 @@ from rvdask.core.version import build
 
 Function = Callable[..., Any]
 
-#: The size, in values, from which a task's result is merged as soon as it can be.
-_LARGE_RESULT = 2**18
 #: Where a graph's shared node has each of its functions.
 _LEAF, _MERGE, _GATHER = range(3)
 
@@ -55,9 +53,9 @@ class Graph:
         client_build: str | None = None,
     ) -> None:
         self._token, self._input_graph, self._build = uuid.uuid4().hex, input_graph, client_build
-        self._shared = f"rvdask-job-{self._token}"
+        self.shared = f"rvdask-job-{self._token}"
         self.tasks: dict[Hashable, Any] = dict(input_graph.graph) if input_graph else {}
-        self.tasks[self._shared] = DataNode(self._shared, (leaf, *joins))
+        self.tasks[self.shared] = DataNode(self.shared, (leaf, *joins))
         self.leaf_name = f"rvdask-rows-{self._token}"
         self.leaves = 0
 
@@ -72,15 +70,20 @@ class Graph:
     def add_leaf(self, tile: Tile, key: Hashable = None) -> Hashable:
         """Add the task of one tile."""
         pieces = self._input_graph.arguments(tile) if self._input_graph else [0]
-        return self._add_leaf(key, _leaf, tile, self._build, TaskRef(self._shared), *pieces)
+        return self._add_leaf(key, _leaf, tile, self._build, TaskRef(self.shared), *pieces)
 
     def add_probe(self, function: Function, of: Hashable) -> Hashable:
         """Add a leaf that looks at one chunk of the input."""
         return self._add_leaf(None, function, TaskRef(of))
 
-    def add_reduction(self, tiles: Tiling, result_values: int) -> Hashable:
+    def add_call(self, item: Any) -> Hashable:
+        """Add a leaf that gives one item to the graph's function."""
+        return self._add_leaf(
+            None, call_shared, self._build, TaskRef(self.shared), DataNode(None, item)
+        )
+
+    def add_reduction(self, tiles: Tiling, fan_in: int) -> Hashable:
         """Add a whole pass, and return the key of its result."""
-        fan_in = 2 if result_values >= _LARGE_RESULT else 8
         groups, runs = tiles.grid
         merged = []
         for group in range(groups):
@@ -102,7 +105,7 @@ class Graph:
 
     def _add_join(self, join: int, keys: list[Hashable]) -> Hashable:
         key = (f"rvdask-merge-{self._token}", len(self.tasks))
-        self.tasks[key] = Task(key, _join, join, TaskRef(self._shared), *map(TaskRef, keys))
+        self.tasks[key] = Task(key, _join, join, TaskRef(self.shared), *map(TaskRef, keys))
         return key
 
 
@@ -110,10 +113,21 @@ class Graph:
 def _leaf(
     tile: Tile, client_build: str | None, functions: Sequence[Function], row: int, *pieces: Any
 ) -> Any:
-    # A worker may have joined since the cluster was checked.
+    _check_build(client_build)
+    return functions[_LEAF](tile, Pieces(row, pieces))
+
+
+@one_blas_thread()
+def call_shared(client_build: str | None, functions: Sequence[Function], item: Any) -> Any:
+    """Give an item to the function in a graph's shared node."""
+    _check_build(client_build)
+    return functions[_LEAF](item)
+
+
+def _check_build(client_build: str | None) -> None:
+    """Refuse a worker that has joined since the cluster was checked, with another rvdask."""
     if client_build is not None and client_build != build():
         raise mismatch("A worker", build(), client_build)
-    return functions[_LEAF](tile, Pieces(row, pieces))
 
 
 @one_blas_thread()

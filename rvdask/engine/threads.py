@@ -15,6 +15,7 @@ from dask.system import CPU_COUNT
 from rvdask.core.cancellation import set_stop_event
 from rvdask.core.watchdog import waiting_for
 from rvdask.engine.graphs import Graph
+from rvdask.engine.pools import InlinePool, Pool, ThreadPool
 
 
 class Threads:
@@ -28,6 +29,7 @@ class Threads:
         # Its threads start only when they are needed.
         self._pool = ThreadPoolExecutor(threads, "rvdask", set_stop_event, (self._stop,))
         self.parallelism: int = threads
+        self._scheduler = scheduler
         self._get: Callable[..., Any]
         if scheduler == "synchronous":
             self._get = dask.local.get_sync
@@ -56,6 +58,19 @@ class Threads:
         except BaseException:
             self.close()  # No task may still be writing once the caller gives up its claim.
             raise
+
+    def pool(self, function: Callable[[Any], Any]) -> Pool:
+        """Return a pool that runs a function where this scheduler runs its tasks."""
+        if self._scheduler == "synchronous":
+            return InlinePool(function)
+        if callable(self._scheduler):
+            return ThreadPool(partial(self._run_one, function), self.parallelism)
+        return ThreadPool(function, self.parallelism)
+
+    def _run_one(self, function: Callable[[Any], Any], item: Any) -> Any:
+        graph = Graph(function, None)
+        key = graph.add_call(item)
+        return self._get(graph.tasks, [key])[0]
 
     def close(self) -> None:
         self._stop.set()
