@@ -6,7 +6,10 @@ Each trial is `generate`, `correct`, an `overwrite` or `export`, into a folder o
 one fault at a seeded step of its I/O. Every reader must then refuse the result or give a whole
 sample, an old sample may go only for a whole new one, and a run that reported success must have
 its sample there. After the same command has run again, every file must be that of an undisturbed
-run. The exit code is 1 if a trial fails, or if over 1% of the faults never landed.
+run. Every tenth trial is an `estimate` with a checkpoint, which is stopped at a seeded call, and
+may then be damaged. It must resume to the figures of an undisturbed run.
+
+The exit code is 1 if a trial fails, or if over 1% of the faults never landed.
 """
 
 import argparse
@@ -22,6 +25,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, suppress
 from functools import partial
 
+from benchmarks.faults.checkpoints import CheckpointStage
 from benchmarks.faults.checks import held
 from benchmarks.faults.jobs import OLD
 from benchmarks.faults.places import BadServer, Bucket, Folder
@@ -30,6 +34,7 @@ from benchmarks.faults.trials import OPERATIONS, Stage, run_trial
 from benchmarks.harness import scratch_folder
 from tests.helpers.processes import S3Server
 
+PLACES = "folder", "S3", "checkpoint"
 COLUMNS = "faults", "landed", "begun", "exit 0", "nothing", "old", "new", "failed"
 
 
@@ -38,13 +43,13 @@ def parse_arguments():
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", type=int, nargs="+", help="repeat the trials of these numbers")
-    parser.add_argument("--places", nargs="+", choices=["folder", "S3"], default=["folder", "S3"])
+    parser.add_argument("--places", nargs="+", choices=PLACES, default=PLACES)
     parser.add_argument("--at-once", type=int, default=12, help="most of a trial is waiting")
-    breaks = "no-guard", "in-place", "no-draft"
+    breaks = "no-guard", "in-place", "no-draft", "no-checksum"
     parser.add_argument("--broken", choices=breaks, help="break rvdask, to see the checks fail")
     arguments = parser.parse_args()
     if "S3" in arguments.places and not shutil.which("weed"):
-        parser.error("S3 needs SeaweedFS, and `weed` is not on PATH. Use --places folder.")
+        parser.error("S3 needs SeaweedFS, and `weed` is not on PATH. Leave it out of --places.")
     return arguments
 
 
@@ -62,8 +67,16 @@ def set_up(arguments, stack):
             place = Bucket(stack.enter_context(S3Server(scratch)), scratch)
         else:
             place = Folder(scratch / "watched")
-        stages[name] = Stage(Launcher(place, scratch, urls, arguments.broken))
+        stage = CheckpointStage if name == "checkpoint" else Stage
+        stages[name] = stage(Launcher(place, scratch, urls, arguments.broken))
     return stages
+
+
+def run_any_trial(stages, seed, number):
+    stores = {name: stage for name, stage in stages.items() if name != "checkpoint"}
+    if "checkpoint" in stages and (number % 10 == 9 or not stores):
+        return stages["checkpoint"].run_trial(seed, number)
+    return run_trial(stores, seed, number)
 
 
 def describe(outcome):
@@ -82,7 +95,8 @@ def tally(outcome):
     for run in outcome.runs[:1]:
         facts = {"landed": run.landed, "begun": run.had_begun, "exit 0": run.code == 0}
         columns += [name for name, holds in facts.items() if holds]
-        columns.append({None: "nothing", OLD: "old"}.get(held(outcome.seen), "new"))
+        if outcome.place != "checkpoint":
+            columns.append({None: "nothing", OLD: "old"}.get(held(outcome.seen), "new"))
     return columns
 
 
@@ -94,7 +108,7 @@ def report(outcomes):
     print("'begun' counts the faults that landed after a run's first change of a file.")
     print(f"{'':60}{'then readable':^27}")
     print(f"{'':<24}", *(f"{column:>8}" for column in COLUMNS))
-    for row in [*sorted(row for row in table if "," in row), *OPERATIONS, "all"]:
+    for row in [*sorted(row for row in table if "," in row), *OPERATIONS, "estimate", "all"]:
         print(f"{row:<24}", *(f"{table[row][column]:>8}" for column in COLUMNS))
     return table["all"]
 
@@ -104,7 +118,7 @@ def main():
     warnings.simplefilter("ignore")  # Zarr warns of each stray file that a killed run left.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the servers are ended.
     with ExitStack() as stack:
-        trial = partial(run_trial, set_up(arguments, stack), arguments.seed)
+        trial = partial(run_any_trial, set_up(arguments, stack), arguments.seed)
         pool = ThreadPoolExecutor(arguments.at_once)
         stack.callback(pool.shutdown, cancel_futures=True)
         numbers = arguments.only or range(arguments.runs)

@@ -65,6 +65,10 @@ class Run:
         if self.landed:
             self._link.send(None)
 
+    @property
+    def is_running(self):
+        return not (self._link.poll() or wait([self._process.sentinel], 0))
+
     def send(self, number):
         os.kill(self._process.pid, number)
 

@@ -10,6 +10,7 @@ import threading
 from contextlib import nullcontext, redirect_stderr, redirect_stdout, suppress
 from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import aiobotocore.session
 import botocore.loaders
@@ -19,6 +20,7 @@ from benchmarks.faults.jobs import FORMATS, Job, table
 from benchmarks.faults.steps import Injector
 from rvdask.cli import main as cli
 from rvdask.core import layout
+from rvdask.estimates import checkpoint
 from rvdask.files import destination
 from rvdask.files.store import encoding
 from rvdask.pipeline import to_store
@@ -42,6 +44,7 @@ BREAKS = {
     "no-guard": (encoding, "guarded", _ignorable_guard),
     "in-place": (to_store, "_replace", _in_place),
     "no-draft": (destination, "_renamed", _no_draft),
+    "no-checksum": (checkpoint, "zlib", SimpleNamespace(crc32=lambda body: 0)),
 }
 
 

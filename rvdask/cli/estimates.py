@@ -44,13 +44,18 @@ def command(given: dict[str, Any]) -> Printed:
     """
     if "input" in given:
         check_names(given, [*options_of(analysis.estimate), "input"], "the estimate of a sample")
-    options = parse(with_progress(given))
+    return run_estimate(parse(with_progress(given)))
+
+
+def run_estimate(options: Options) -> Printed:
+    """Run an estimate's job, and return what there is to say of it."""
+    click.get_current_context().obj.can_resume = options.has("checkpoint")
     from rvdask.estimates.job import run_job
 
-    return summarise_job(run_job(options), options)
+    return _summarise_job(run_job(options), options)
 
 
-def summarise_job(answer: Answer, options: Options) -> Printed:
+def _summarise_job(answer: Answer, options: Options) -> Printed:
     """Return a job's figures, with what tells its runs apart and where its files went."""
     from rvdask.cli.summary import HEADINGS
     from rvdask.files.store.locate import absolute

@@ -62,7 +62,8 @@ def rvdask() -> None:
     Start with `rvdask generate --help`.
 
     Exit codes: 0 done, or already done; 1 a check failed; 2 bad input, and nothing was
-    written; 3 stopped part way, or another run holds the store: the same command resumes.
+    written; 3 stopped part way, or another run holds the store: the same command resumes
+    (an estimate only if it has a checkpoint).
     """
 
 
@@ -86,14 +87,14 @@ def invoke(arguments: Sequence[str]) -> int:
     except (InputError, DamagedError) as error:
         message, code = str(error), BAD_INPUT
     except RvdaskError as error:
-        message, code = f"{error}\n{_resumption(arguments)}", STOPPED
+        message, code = f"{error}\n{_resumption(arguments, output)}", STOPPED
     except KeyboardInterrupt:
-        message, code = f"Stopped by a signal.\n{_resumption(arguments)}", STOPPED
+        message, code = f"Stopped by a signal.\n{_resumption(arguments, output)}", STOPPED
     except BaseException as error:  # A scheduled job still gets its JSON, and never 0 or 1.
         if not isinstance(error, MemoryError | OSError):
             print(redacted(traceback.format_exc()), end="", file=sys.stderr)
         cause = redacted(f"{type(error).__name__}: {error}")
-        message, code = f"{cause}\n{_resumption(arguments)}", STOPPED
+        message, code = f"{cause}\n{_resumption(arguments, output)}", STOPPED
     else:
         return result.exit_code
     output.fail(message)
@@ -107,8 +108,10 @@ def _no_such_flag(error: click.NoSuchOption) -> str:
     return redacted(error.format_message())
 
 
-def _resumption(arguments: Sequence[str]) -> str:
+def _resumption(arguments: Sequence[str], output: Printer) -> str:
     """Return the command that carries on, without the storage options, which may hold secrets."""
+    if not output.can_resume:
+        return "The estimate must start again. With --checkpoint PATH it would keep its work."
     shown = []
     for before, word in zip(["", *arguments], arguments, strict=False):
         if before == "--storage-options":

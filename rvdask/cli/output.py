@@ -25,6 +25,8 @@ class Printer(logging.Handler):
         super().__init__()
         self.as_json, self.quiet = as_json, False
         self.notes: list[str] = []
+        #: Whether the command keeps its work, so that running it again carries on.
+        self.can_resume = True
 
     def begin(self, as_json: bool, quiet: bool) -> None:
         self.as_json, self.quiet = as_json, quiet

@@ -13,6 +13,7 @@ import click
 from rvdask import jobfile
 from rvdask.api.commands import SamplingCommand
 from rvdask.api.jobs import read_job
+from rvdask.cli.estimates import run_estimate
 from rvdask.cli.params import Printed, check_lasting, command, flag_of, with_progress
 from rvdask.core.errors import InputError
 from rvdask.options import OPTIONS, required
@@ -60,14 +61,13 @@ def run(given: dict[str, Any]) -> Printed:
 
 def _estimate(job: dict[str, Any], dry_run: bool) -> Printed:
     started, options = time.monotonic(), parse(with_progress(job))
+    if not dry_run:
+        return run_estimate(options)
 
-    from rvdask.cli.estimates import summarise_job
     from rvdask.cli.summary import summarise_run
-    from rvdask.estimates.job import plan_job, run_job
+    from rvdask.estimates.job import plan_job
     from rvdask.model.population import Population
 
-    if not dry_run:
-        return summarise_job(run_job(options), options)
     if isinstance(plan := plan_job(options), Population):
         return Printed({"status": "planned"}, f"Would run the model. {plan.title}.")
     return summarise_run(plan, time.monotonic() - started)

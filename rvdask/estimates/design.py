@@ -17,8 +17,9 @@ from rvdask.core.survival import Survival
 from rvdask.engine.executor import Engine
 from rvdask.estimates.calls import Evaluate, outputs_of
 from rvdask.estimates.figures import Asked
+from rvdask.estimates.runner import Runner
 from rvdask.kinds import drawing_command, resolve_model, supporting_model
-from rvdask.model.functions import LARGEST, Call, RowFunction
+from rvdask.model.functions import LARGEST, Call
 from rvdask.model.population import Population
 from rvdask.model.raw_map import PilotRows, RawMap, start_pilot
 from rvdask.options.parsing import parse
@@ -86,7 +87,7 @@ class Design:
 
 
 def choose_design(
-    raw_map: RawMap, model: RowFunction, asked: Asked, streams: Streams, budget: int, engine: Engine
+    raw_map: RawMap, runner: Runner, asked: Asked, streams: Streams, budget: int
 ) -> Design:
     """Return the design that a pilot finds for some figures, within a part of a budget."""
     points = Sobol(n=1, forced=min(raw_map.width, _SOBOL_COLUMNS))
@@ -94,9 +95,9 @@ def choose_design(
     allowed = min(pilots.usual_calls(raw_map.leading), int(_TAIL_SHARE * budget))
     if allowed < pilots.LEAST_CALLS:
         return Design(raw_map, source, streams)
-    evaluate: Evaluate = partial(map, model)
+    runner.counter.begin(None, "the pilot")
     own = replace(streams, key=f"{streams.key or ''}/pilot")
-    pilot, student = start_pilot(raw_map, partial(_pilot_outputs, evaluate), own, allowed)
+    pilot, student = start_pilot(raw_map, partial(_pilot_outputs, runner.evaluate), own, allowed)
     tails = _tails(pilot, asked) if pilot.outputs.shape[1] <= _MOST_TAILS else []
     mixture: Mixture | None
     if 0 < len(tails) <= _MOST_TAILS:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from rvdask.core.errors import InputError, note
 from rvdask.estimates import run
+from rvdask.estimates.checkpoint import with_kept_seed
 from rvdask.estimates.record import recorded_population
 from rvdask.estimates.result import Estimate, Estimates
 from rvdask.kinds import drawing_command
@@ -31,7 +32,7 @@ def run_job(options: Options) -> Answer:
     if not options.has("n", "groups"):
         population, asked = _stated(options)
         return Answer(run.estimate(asked.updated(input=population)))
-    drawing, asked = _halves(options)
+    drawing, asked = _halves(with_kept_seed(options))
     drawn = execute(drawing_command(options.specified), drawing)
     x = drawn.sample()
     if not options.has("seed"):
@@ -58,7 +59,9 @@ def _stated(options: Options) -> tuple[Population[Any], Options]:
             'or like = "returns.csv".'
         )
     shared = {*in_groups("Execution"), "storage_options", "encoding"}
-    unread = options.specified - stating - shared - {*in_groups("Estimate"), "seed", "key"}
+    unread = (
+        options.specified - stating - shared - {*in_groups("Estimate"), "seed", "key", "overwrite"}
+    )
     options.refuse(
         *sorted(unread), because="without n, since rvdask then draws the rows its own way"
     )
@@ -74,7 +77,9 @@ def _halves(options: Options) -> tuple[Options, Options]:
     drawing = options.without(*in_groups("Estimate"))
     if options.has("tail") and not options.has("loss", "direction", "mixture"):
         drawing = drawing.updated(loss=options.model)
-    kept = {*in_groups("Estimate", "Execution"), "storage_options", "encoding"}
+    kept = {*in_groups("Estimate", "Execution"), "storage_options", "encoding", "overwrite"}
+    if not options.has("out"):
+        drawing = drawing.without("overwrite")
     return _settled(drawing), _settled(options.without(*(options.specified - kept)))
 
 

@@ -7,12 +7,15 @@ from typing import Any
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, warn
 from rvdask.engine.executor import Engine
+from rvdask.estimates.checkpoint import checked_path, with_kept_seed
 from rvdask.estimates.design import principal_map
 from rvdask.estimates.drawn import estimate_drawn
 from rvdask.estimates.figures import Asked, Findings, findings_of
 from rvdask.estimates.independence import Independence
+from rvdask.estimates.record import record_of
 from rvdask.estimates.result import Estimate, Estimates, as_result
 from rvdask.estimates.rows import blocks_of
+from rvdask.estimates.runner import running
 from rvdask.estimates.tally import run_pass
 from rvdask.estimates.truth import with_true_intervals
 from rvdask.model import streams_of
@@ -42,6 +45,8 @@ def estimate(options: Options) -> Estimate | Estimates:
 def check(options: Options) -> None:
     """Refuse, before any sample is drawn, an estimate that lacks its model or a place to go."""
     required("model", options.model, 'model="FILE.py:NAME", or as a function or a vector')
+    if options.checkpoint:
+        checked_path(options.checkpoint)
     if options.html:
         from rvdask.reports.result import page_file
 
@@ -54,8 +59,10 @@ def _over_population(population: Population[Any], options: Options, engine: Engi
         because="beside a Distribution, which has no rows. Give it to the Distribution",
     )
     model, asked = RowFunction.of("model", options, population.axes), Asked.of(options)
-    raw_map, streams = principal_map(population, engine), streams_of(options)
-    found = estimate_drawn(raw_map, model, asked, streams, options.max_calls, engine)
+    raw_map, streams = principal_map(population, engine), streams_of(with_kept_seed(options))
+    record = record_of(options, population, engine) if options.checkpoint else {}
+    with running(model, options, record | {"seed": streams.seed}, engine) as runner:
+        found = estimate_drawn(raw_map, runner, asked, streams, options.max_calls)
     if not found.converged:
         warn(f"The tolerance was not met in {found.calls:,} calls. Raise max_calls, or loosen it.")
     return found
@@ -76,7 +83,9 @@ def _over_sample(options: Options, engine: Engine) -> Findings:
     known = Independence.of_sample(sample, layout)
     axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
     model = RowFunction.of("model", options, axes)
-    tally = run_pass(model, read, layout, known, asked.resolution(count), engine, input_graph)
     given = None if options.has("weights", "dim", "dropna") else options.input
-    found = findings_of(tally, known, asked)
-    return with_true_intervals(found, sample, given, model, asked, max_calls, engine)
+    record = record_of(options, sample, engine) if options.checkpoint else {}
+    with running(model, options, record, engine) as runner:
+        tally = run_pass(runner, read, layout, known, asked.resolution(count), input_graph)
+        found = findings_of(tally, known, asked)
+        return with_true_intervals(found, sample, given, runner, asked, max_calls)

@@ -26,8 +26,8 @@ from rvdask.model.functions import LARGEST, Call, RowFunction
 from rvdask.model.outputs import OutputForm, Outputs
 
 if TYPE_CHECKING:
-    from rvdask.engine.executor import Engine
     from rvdask.engine.graphs import InputGraph
+    from rvdask.estimates.runner import Runner
 
 #: The most rows and values that are sorted together, and the fewest rows however wide they are.
 _RUN_ROWS, _RUN_VALUES, _LEAST_RUN_ROWS = 2**18, 2**22, 2**10
@@ -73,23 +73,17 @@ class Tally:
 
 
 def run_pass(
-    model: RowFunction,
+    runner: Runner,
     read: ReadBlocks,
     layout: Layout,
     independence: Independence,
     resolution: Resolution,
-    engine: Engine,
     input_graph: InputGraph | None = None,
+    stage: str = "",
 ) -> Tally:
-    """Run a model over the rows that ``read`` gives."""
-    return engine.reduce(
-        TallyTask(model, partial(map, model), read, layout, independence, resolution),
-        layout.tasks,
-        title=engine.next_pass("estimate"),
-        size=layout.nbytes,
-        input_graph=input_graph,
-        result_values=_TALLY_VALUES,
-    )
+    """Run a model over the rows that ``read`` gives. The progress names the ``stage``."""
+    task_with = partial(TallyTask, runner.model, read, layout, independence, resolution)
+    return runner.reduce(task_with, layout.tasks, input_graph, _TALLY_VALUES, stage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,16 +91,18 @@ class TallyTask:
     """The task of the pass. It fits ``resolution`` to the outputs, once it has seen some."""
 
     model: RowFunction
-    evaluate: Evaluate
     read: ReadBlocks
     layout: Layout
     independence: Independence
     resolution: Resolution
+    evaluate: Evaluate
 
     def __call__(self, tile: Tile, pieces: Pieces) -> Tally:
+        return merge_all(map(self._tally, self._runs(self.outputs(tile, pieces))))
+
+    def outputs(self, tile: Tile, pieces: Pieces) -> Iterator[tuple[Call, Outputs]]:
         blocks = map(self._as_call, self.read(tile, pieces))
-        evaluated = outputs_of(blocks, self.layout.whole.size, self.evaluate)
-        return merge_all(map(self._tally, self._runs(evaluated)))
+        return outputs_of(blocks, self.layout.whole.size, self.evaluate)
 
     def _as_call(self, block: Block) -> Call:
         # The model may change its argument, which must then not be the user's own array.

@@ -24,9 +24,9 @@ from rvdask.estimates.design import principal_map
 from rvdask.estimates.drawn import BATCHES, DEFAULT_CALLS, estimate_drawn
 from rvdask.estimates.figures import SD, Asked, Findings
 from rvdask.estimates.independence import jobs_in
+from rvdask.estimates.runner import Runner
 from rvdask.kinds import model_of
 from rvdask.model import Model
-from rvdask.model.functions import RowFunction
 from rvdask.model.raw_map import RawMap
 from rvdask.pipeline.fit import fit
 from rvdask.pipeline.to_xarray import model_behind
@@ -49,10 +49,9 @@ def with_true_intervals(
     found: Findings,
     sample: Sample,
     given: object,
-    model: RowFunction,
+    runner: Runner,
     asked: Asked,
     max_calls: int | None,
-    engine: Engine,
 ) -> Findings:
     """Return a sample's figures with intervals that allow for its bias, if it may have any.
 
@@ -64,7 +63,8 @@ def with_true_intervals(
     if sample.n >= _UNBIASED_ROWS and known.units == "batches":
         return found
     # A weighted sum costs next to nothing, while a function is run no more than twice as often.
-    least = 0 if model.weights is None else min(2**22 // model.weights.size, DEFAULT_CALLS)
+    weights, engine = runner.model.weights, runner.engine
+    least = 0 if weights is None else min(2**22 // weights.size, DEFAULT_CALLS)
     budget = max(count if sample.n < _UNBIASED_ROWS else _UNBIASED_ROWS, least, 2 * BATCHES)
     budget = budget if max_calls is None else min(budget, max_calls - count)
     raw_map = (
@@ -75,7 +75,7 @@ def with_true_intervals(
         return replace(found, remarks=(*found.remarks, *said))
     first = jobs_in(sample, job)[0]
     streams = Streams(first["seed"], f"{first.get('key', '')}/unbiased")
-    unbiased = estimate_drawn(raw_map, model, asked, streams, budget, engine)
+    unbiased = estimate_drawn(raw_map, runner, asked, streams, budget)
     kept = [remark for remark in found.remarks if remark != known.remark]
     remarks = tuple(filter(None, [known.pooling, _MEASURED.format(unbiased.count), *kept]))
     found = replace(found, calls=found.calls + unbiased.calls, remarks=remarks)

@@ -300,6 +300,9 @@ class Options:
         values.COUNT,
         "The most rows that the model may see. Default: 65,536, or 2**26 with a tolerance.",
     )
+    checkpoint: str | None = _estimate(
+        values.LOCAL_PATH, "Keep the model's outputs in this file, and resume from them."
+    )
     html: str | None = _estimate(values.PATH, "Also write the estimate to this file, as one page.")
 
     out: str | None = _output(

@@ -22,7 +22,7 @@ def parse(given: Mapping[str, object]) -> Options:
     # The input stays as it is, since the result comes back in its kind.
     given = {name: v if name == "input" else _from_arrow(v) for name, v in given.items()}
     options = parsing.parse({name: value for name, value in given.items() if name != "job"})
-    if options.has("out", "html"):
+    if options.has("out", "checkpoint", "html"):
         from rvdask.pipeline.overlap import check_outputs
 
         check_outputs(options, values.PATH.parse("job", given["job"]) if "job" in given else None)

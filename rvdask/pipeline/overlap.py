@@ -18,7 +18,7 @@ from rvdask.files.inputs import is_file_name
 from rvdask.options import Options, values
 from rvdask.options.parsing import kind_of
 
-_OUTPUTS = ("out", "html")
+_OUTPUTS = ("out", "checkpoint", "html")
 _LONGEST_PATH = 4096
 
 
@@ -29,8 +29,9 @@ def check_outputs(options: Options, job: str | None = None) -> None:
         inputs = list(_inputs(options, path))
         if job and not (output == "out" and _is_resumed(job, path)):
             inputs.append(("the job", job))
-        if output == "html" and options.out:  # An estimate reads the sample that it has drawn.
-            inputs.append(("out", options.out))
+        # An estimate reads the sample that it has drawn, and its checkpoint.
+        earlier = filter(options.has, _OUTPUTS[: _OUTPUTS.index(output)])
+        inputs += [(name, getattr(options, name)) for name in earlier]
         for name, location in inputs:
             read, written = _places(location), _places(path)
             if _any_within(read, written) or _any_within(written, read):
