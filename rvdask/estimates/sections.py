@@ -19,6 +19,8 @@ from rvdask.estimates.powers import Powers
 _EXACT_ROWS, _EXACT_VALUES = 2**20, 20_000_000
 #: The knots of all the sketches together, and the least and the most of each.
 _ALL_KNOTS, _KNOTS = 6_000_000, (48, 12_000)
+#: With fewer rows than this to a knot, a sketch would cost more than the values.
+_ROWS_PER_KNOT = 16
 #: The most knots on each side of a level that is asked for.
 _APPROACHES = 300
 #: The least share of the weight that a knot leaves beyond it, if the rows are weighted.
@@ -81,7 +83,8 @@ class Resolution:
     @property
     def knots(self) -> int:
         """About how many a sketch has for each output."""
-        return int(np.clip(_ALL_KNOTS // (self.width * self.sections), *_KNOTS))
+        wanted = min(_ALL_KNOTS // self.width, self.count // _ROWS_PER_KNOT) // self.sections
+        return int(np.clip(wanted, *_KNOTS))
 
     def section(self, values: Array, weights: Array | None) -> Section:
         """Return the section of values shaped (outputs, rows)."""
