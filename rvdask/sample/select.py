@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,7 +85,7 @@ def select_rows(
         arrays.append(sample.extras[sample.weights])
     elif sample.weights is not None:
         at.append(sample.labels.index(sample.weights))
-    width, lengths = sample.values.shape[1], lengths or sample.runs
+    width, lengths = sample.values.shape[1], lengths or _first_runs(sample.runs or (), count)
     picked = partial(_picked, None if at == list(range(width)) else at)
     is_small = count * width <= _SMALL_VALUES and not any(map(is_dask, arrays))
     has_input_graph = not (lengths or is_small)
@@ -133,6 +134,13 @@ def picked_layout(sample: Sample, mask: RowMask) -> Layout:
     n, batches = (max(mask.places[-1], 1), None) if mask.dropped else (sample.n, sample.batches)
     dense = len(row_shape) == 1 and row_shape[0] <= MAX_COMPONENTS
     return Layout(n, row_shape, batches, sizing=None if dense else Sizing.light(len(sample.picked)))
+
+
+def _first_runs(lengths: Sequence[int], count: int) -> list[int]:
+    """Return the runs that hold the first rows, since a sample may be only its first batch."""
+    starts = accumulate(lengths, initial=0)
+    pairs = zip(starts, lengths, strict=False)
+    return [min(length, count - start) for start, length in pairs if start < count]
 
 
 def natural_runs(sample: Sample, count: int) -> list[int]:
