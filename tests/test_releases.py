@@ -62,5 +62,10 @@ def test_an_archived_recipe_opens_and_verifies(recipe):
     assert rvdask.verify(recipe).ok
     probes = json.loads(before)["probes"]
     first = np.reshape(probes["values"], probes["shape"])[:3]
-    assert_allclose(rvdask.run(recipe)[:3], first, rtol=0, atol=1e-12)
+    assert_allclose(
+        rvdask.run(recipe)[..., :3, :].values.reshape(-1, first.shape[1])[:3],
+        first,
+        rtol=0,
+        atol=1e-12,
+    )
     assert recipe.read_bytes() == before

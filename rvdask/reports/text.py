@@ -56,7 +56,8 @@ def exactness(judged: Judgement) -> dict[str, str]:
     if not judged.exact_cov or reference.stated_sd is not None:
         cov = judged.exact_part or "not exact"
     elif reference.has_corr:
-        cov = "exact" if reference.matches(defects.cov_error) else _nearly_exact(judged)
+        is_exact = reference.matches(defects.cov_error)
+        cov = "exact" if is_exact else judged.exact_part or _nearly_exact(judged)
     else:
         cov = judged.exact_part or "exact in its variances"
     if not np.any(reference.has_sd):

@@ -55,6 +55,12 @@ def judge_moments(options, values, weights, mean, cov):
         moves = 1 if "batches" in options else 0.5
         mean_allowed, squares = moves / n + allowed, 2 * moves / (n - options.get("ddof", 1))
         cov_allowed = np.where(np.eye(3), squares, 1 / n) + allowed
+    elif "rank_corr" in options and options.get("edition") != "first":
+        cov_allowed = np.where(np.eye(3), cov_allowed, np.inf)
+        if weights is None and not np.isnan(cov).any():
+            ranks = pd.DataFrame(values).corr("spearman")
+            wanted = 6 / np.pi * np.arcsin(cov / np.outer(sd, sd) / 2)
+            assert_allclose(ranks, wanted, rtol=0, atol=40 / len(values) ** 2 + 1e-5)
     assert (np.abs(found_mean - mean) <= mean_allowed).all(), f"mean {found_mean} for {mean}"
     assert not (np.abs(found_cov - cov) > cov_allowed).any(), f"cov {found_cov} for {cov}"
 

@@ -7,16 +7,19 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rvdask.core.arrays import Array, Mask, outer, reciprocal, restricted
+from rvdask.core.arrays import Array, Mask, diagonal, outer, reciprocal, restricted
 from rvdask.core.guarantee import MomentGuarantee, ReadArray, Variables
-from rvdask.core.jit import SMALL
+from rvdask.core.jit import SMALL, kernel
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.kinds.correct.swaps import Goal
 
 ALLOWANCES = "_rvdask/allowances"
 _RANK_CORR, _RANKS, _RANK_SIZES = "_rvdask/rank_corr", "_rvdask/ranks", "_rvdask/rank_sizes"
+#: The rows whose ranks are sought side by side.
+_RUN = 256
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,13 +63,13 @@ class AllowanceGuarantee(MomentGuarantee):
 
     def summarise(self, block: Block) -> MomentSummary:
         """Return the moments of the values, followed by the ranks of the columns that have any."""
-        ranks = [
-            table[1, table[0, :-1].searchsorted(block.values[..., j])]
-            for j, table in enumerate(self.ranks)
-            if table is not None
-        ]
-        rows = np.dstack([block.values, *ranks]) if ranks else block.values
-        near = np.r_[self.mean, np.zeros(len(ranks))]
+        rows, tables = block.values, [table for table in self.ranks if table is not None]
+        if tables:
+            starts = np.cumsum([0, *(table.shape[1] for table in tables)])
+            flat = np.ascontiguousarray(rows.reshape(-1, rows.shape[-1]))
+            rows = _with_ranks(flat, np.flatnonzero(self._is_ranked), np.hstack(tables), starts)
+            rows = rows.reshape(*block.values.shape[:-1], rows.shape[-1])
+        near = np.r_[self.mean, np.zeros(len(tables))]
         return summarise(rows, self.ddof, block.weights, near, rows.size <= SMALL)
 
     def error(self, summary: MomentSummary) -> Array:
@@ -74,7 +77,9 @@ class AllowanceGuarantee(MomentGuarantee):
         k, scale = len(self.mean), reciprocal(np.sqrt(np.diag(self.cov)))
         errors = np.abs(summary.cov[..., :k, :k] - self.cov) * outer(scale)
         i, j = np.triu_indices(len(ranked := np.flatnonzero(self._is_ranked)), 1)
-        misses = summary.cov[..., k + i, k + j] - self.rank_corr[ranked[i], ranked[j]]
+        of_ranks = summary.cov[..., k:, k:]
+        of_ranks = of_ranks * outer(reciprocal(np.sqrt(diagonal(of_ranks))))
+        misses = of_ranks[..., i, j] - self.rank_corr[ranked[i], ranked[j]]
         errors[..., ranked[i], ranked[j]] = errors[..., ranked[j], ranked[i]] = np.abs(misses)
         means = self._mean_errors(self._of_values(summary)) * scale
         errors = np.concatenate([errors, means[..., None, :]], axis=-2)
@@ -132,6 +137,32 @@ class AllowanceGuarantee(MomentGuarantee):
         return replace(
             summary, origin=origin, offset=offset, comoment=summary.comoment[..., own, own]
         )
+
+
+@kernel
+def _with_ranks(
+    rows: Array, columns: NDArray[np.intp], tables: Array, starts: NDArray[np.intp]
+) -> Array:
+    """Append some columns' ranks to rows. A search without branches is far quicker than NumPy's."""
+    out, k = np.empty((len(rows), rows.shape[1] + len(columns))), rows.shape[1]
+    places, values = np.empty(_RUN, np.uint64), np.empty(_RUN)
+    for first in range(0, len(rows), _RUN):
+        count = min(_RUN, len(rows) - first)
+        for i in range(count):
+            for j in range(k):
+                out[first + i, j] = rows[first + i, j]
+        for j in range(len(columns)):
+            ends, size = tables[0, starts[j] :], starts[j + 1] - starts[j]
+            for i in range(count):
+                places[i], values[i] = 0, rows[first + i, columns[j]]
+            while size > 1:
+                half = np.uint64(size // 2)
+                for i in range(count):
+                    places[i] += half * np.uint64(ends[places[i] + half - np.uint64(1)] < values[i])
+                size -= size // 2
+            for i in range(count):
+                out[first + i, k + j] = tables[1, starts[j] + np.intp(places[i])]
+    return out
 
 
 def rank_table(values: Array, scores: Array, divisor: int, dtype: str) -> Array:

@@ -23,10 +23,11 @@ from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
 from rvdask.kinds.marginals.discrete.guarantee import SLACK, RoundedGuarantee
 from rvdask.kinds.marginals.discrete.transform import DiscreteTransform
+from rvdask.kinds.marginals.exact.guarantee import with_exact_ranks
 from rvdask.kinds.marginals.population import CopulaPopulation
 from rvdask.kinds.marginals.reference import given_copula, recorded_copula
 from rvdask.kinds.marginals.target import as_given, resolve_copula
-from rvdask.kinds.marginals.transform import copula_transform
+from rvdask.kinds.marginals.transform import copula_transform, has_exact_ranks
 from rvdask.kinds.normal import Gaussian
 from rvdask.kinds.normal.affine import Affine
 from rvdask.kinds.normal.sampling import SAMPLING_CONFLICTS, TAIL_OPTIONS, Sampling, check_batches
@@ -114,19 +115,17 @@ class GaussianCopula(Gaussian):
     @cached_property
     @one_blas_thread()
     def transform(self) -> Transform[Any]:
-        sampling, dtype = self.sampling, self.layout.dtype
-        return copula_transform(
-            self.copula,
-            self.target,
-            sampling.rotation,
-            sampling.ddof,
-            sampling.exact,
-            dtype,
-            sampling.axis,
-        )
+        return copula_transform(self.copula, self.target, self.sampling, self.layout)
 
     @cached_property
     def guarantee(self) -> MomentGuarantee:
+        if not has_exact_ranks(self.copula, self.sampling):
+            return self._moment_guarantee()
+        # The weights of a tail leave the bulk with about a third of the rows' worth.
+        rows = self.layout.n / (4 if self.sampling.tail else 2 if self.sampling.antithetic else 1)
+        return with_exact_ranks(self._moment_guarantee(), self.copula, self.layout, rows)
+
+    def _moment_guarantee(self) -> MomentGuarantee:
         bounds = self.copula.bounds(self.layout.dtype)
         guarantee = MomentGuarantee.of(
             self.target,
@@ -169,10 +168,9 @@ class DiscreteCopula(GaussianCopula):
         copula, sampling = self.copula, self.sampling
         # A t's moments depend on its farthest rows, and say little of the other rows' ranks.
         latent = Affine(copula.latent_target(), sampling.rotation, sampling.ddof, copula.df is None)
-        return DiscreteTransform.of(copula, latent, self.columns, self.reached)
+        return DiscreteTransform.of(copula, latent, self.columns, self.reached, sampling)
 
-    @cached_property
-    def guarantee(self) -> AllowanceGuarantee:
+    def _moment_guarantee(self) -> AllowanceGuarantee:
         columns, places = self.columns, self.copula.discrete
         ddof, dtype = self.sampling.ddof, self.layout.dtype
         bounds = self.copula.bounds(dtype)

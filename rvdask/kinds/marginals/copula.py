@@ -61,12 +61,15 @@ class Copula:
         """Return the copula that has these correlations or rank correlations, or refuse them.
 
         An ``exact`` sample swaps its discrete values, and so needs only a copula that comes near.
+        So does a twin, whose table shows that rows with these correlations exist.
         """
         mapping = correlation_map(names, marginals, corr, ranked=ranked).under(df)
         given = "rank correlation" if ranked else "correlation"
         _check_attainable(names, mapping, corr * mapping.discrete if ranked else corr, given)
         latent = mapping.latent(corr)
-        if exact and mapping.discrete.any() and least_eigenvalue(latent) < 0:
+        is_twin = not ranked and any("knots" in marginal.description for marginal in marginals)
+        is_near = is_twin and least_eigenvalue(latent) > -_THINNEST
+        if exact and (mapping.discrete.any() or is_near) and least_eigenvalue(latent) < 0:
             latent = made_definite(latent, _THINNEST)
         if (least := least_eigenvalue(latent)) < 0:
             raise InvalidMatrixError(

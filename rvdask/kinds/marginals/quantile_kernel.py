@@ -1,14 +1,14 @@
-"""The kernel that reads the quantile tables.
+"""The kernels that read tables over normal values, and that count values into such tables.
 
-It takes a run of one column through each step in turn. Loops that only fetch from a table are
-kept apart from those that only compute, which can then use SIMD: four times as fast in all.
+`read_quantiles` takes a run of one column through each step in turn. Loops that only fetch from a
+table are kept apart from those that only compute, which can then use SIMD: four times as fast.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
-from rvdask.core.jit import fast_kernel, inline, kernel
+from rvdask.core.jit import inline, kernel
 
 #: Tables end here. One normal value in 8e14 lies beyond, and takes the last knot's quantile.
 REACH = 8.0
@@ -19,61 +19,67 @@ Cells = NDArray[np.uint32]
 
 
 @kernel
-def transform(
-    values: Array,
-    knots: Array,
-    spans: NDArray[np.int64],
-    places: Array,
-    warp: Array,
-    reaches: Array,
-    weights: Array,
-    derivatives: Array,
+def read_quantiles(
+    values: Array, knots: Array, spans: NDArray[np.int64], places: Array, slopes: Array
 ) -> None:
-    """Do the work of `Tables.transform`."""
+    """Do the work of `Tables.transform`, on rows shaped (count, k). ``slopes`` may be empty."""
     z, along, slope = np.empty(_RUN), np.empty(_RUN), np.empty(_RUN)
-    leverage, stretch = np.empty(_RUN), np.empty(_RUN)
     cells, ends = np.empty(_RUN, np.uint32), np.empty((4, _RUN))
-    for batch in range(values.shape[0]):
-        for start in range(0, values.shape[1], _RUN):
-            rows = values[batch, start : start + _RUN]
-            count = len(rows)
-            for j in range(values.shape[2]):
-                table, steps = knots[spans[j, 0] :], spans[j, 1]
-                a, b = warp[batch, j, 0], warp[batch, j, 1]
+    for start in range(0, len(values), _RUN):
+        rows = values[start : start + _RUN]
+        count = len(rows)
+        for j in range(values.shape[1]):
+            table, steps = knots[spans[j, 0] :], spans[j, 1]
+            for i in range(count):
+                z[i] = rows[i, j]
+            for i in range(count):
+                cells[i], along[i] = _locate(z[i], steps)
+            _fetch(count, table, cells, ends)
+            _interpolate(count, ends, along, places[j], z, slope)
+            for i in range(count):
+                rows[i, j] = z[i]
+            if slopes.size:
+                unit = steps / (2 * REACH) * places[j, 1] * places[j, 5]
                 for i in range(count):
-                    z[i] = rows[i, j]
-                _locate(count, z, reaches[batch], steps, cells, along)
-                _leverages(count, table, cells, along, leverage)
-                for i in range(count):
-                    stretch[i] = z[i] * leverage[i] * leverage[i]
-                    z[i] += a * leverage[i] + b * stretch[i]
-                _locate(count, z, REACH, steps, cells, along)
-                _fetch(count, table, cells, ends)
-                _interpolate(count, ends, along, places[j], z, slope)
-                for i in range(count):
-                    rows[i, j] = z[i]
-                if weights.size:
-                    for i in range(count):
-                        slope[i] *= weights[batch, start + i]
-                sums = derivatives[batch, j]
-                _add_derivatives(count, z, slope, leverage, stretch, places[j], steps, sums)
+                    slopes[start + i, j] = slope[i] * unit
+
+
+@kernel
+def interpolated(tables: Array, z: Array) -> Array:
+    """Read tables shaped (batches, k, knots) at values shaped (batches, rows, k), linearly.
+
+    The knots are evenly spread within `REACH`.
+    """
+    out, steps = np.empty(z.shape), tables.shape[2] - 1
+    for batch in range(z.shape[0]):
+        for i in range(z.shape[1]):
+            for j in range(z.shape[2]):
+                cell, along = _locate(z[batch, i, j], steps)
+                left, right = tables[batch, j, cell], tables[batch, j, cell + np.uint32(1)]
+                out[batch, i, j] = left + along * (right - left)
+    return out
+
+
+@kernel
+def tallied(amounts: Array, z: Array, knots: int) -> Array:
+    """Share each value's amount between its two knots, and sum: the transpose of `interpolated`."""
+    tables = np.zeros((z.shape[0], z.shape[2], knots))
+    for batch in range(z.shape[0]):
+        for i in range(z.shape[1]):
+            for j in range(z.shape[2]):
+                cell, along = _locate(z[batch, i, j], knots - 1)
+                tables[batch, j, cell] += (1.0 - along) * amounts[batch, i, j]
+                tables[batch, j, cell + np.uint32(1)] += along * amounts[batch, i, j]
+    return tables
 
 
 @inline
-def _locate(count: int, z: Array, limit: float, steps: int, cells: Cells, along: Array) -> None:
-    """Find the knot below each value, once within the limit, and how far along its step it lies."""
-    half, per_unit = steps / 2, steps / (2 * REACH)
-    for i in range(count):
-        position = max(-limit, min(limit, z[i])) * per_unit
-        whole = min(np.floor(position), half - 1.0)
-        cells[i], along[i] = np.int32(whole + half), position - whole
-
-
-@inline
-def _leverages(count: int, table: Array, cells: Cells, along: Array, out: Array) -> None:
-    for i in range(count):
-        left, right = table[cells[i], 2], table[cells[i] + np.uint32(1), 2]
-        out[i] = left + along[i] * (right - left)
+def _locate(z: float, steps: int) -> tuple[np.uint32, float]:
+    """Find the knot below a value, once within `REACH`, and how far along its step it lies."""
+    half = steps / 2
+    position = max(-REACH, min(REACH, z)) * (steps / (2 * REACH))
+    whole = min(np.floor(position), half - 1.0)
+    return np.uint32(np.int32(whole + half)), position - whole
 
 
 @inline
@@ -89,7 +95,7 @@ def _fetch(count: int, table: Array, cells: Cells, ends: Array) -> None:
 def _interpolate(
     count: int, ends: Array, along: Array, place: Array, out: Array, slope: Array
 ) -> None:
-    """Evaluate Hermite's cubics and place them. The slopes, for a Jacobian, are only linear."""
+    """Evaluate Hermite's cubics and place them. The slopes are those of the unplaced cubics."""
     loc, scale, lower, upper = place[0], place[1], place[2], place[3]
     for i in range(count):
         t, left, right, rise = along[i], ends[1, i], ends[3, i], ends[2, i] - ends[0, i]
@@ -97,30 +103,4 @@ def _interpolate(
         square = rise - left - cubic
         value = ends[0, i] + t * (left + t * (square + t * cubic))
         out[i] = max(lower, min(upper, loc + scale * value))
-        slope[i] = left + t * (right - left)
-
-
-@fast_kernel
-def _add_derivatives(
-    count: int,
-    values: Array,
-    slope: Array,
-    shift: Array,
-    stretch: Array,
-    place: Array,
-    steps: int,
-    sums: Array,
-) -> None:
-    scale, mean, per_sd = place[1], place[4], place[5]
-    mean_a = mean_b = square_a = square_b = 0.0
-    for i in range(count):
-        by_a, by_b, centred = slope[i] * shift[i], slope[i] * stretch[i], values[i] - mean
-        mean_a += by_a
-        mean_b += by_b
-        square_a += by_a * centred
-        square_b += by_b * centred
-    unit = steps / (2 * REACH) * scale * per_sd
-    sums[0, 0] += unit * mean_a
-    sums[0, 1] += unit * mean_b
-    sums[1, 0] += unit * per_sd * square_a
-    sums[1, 1] += unit * per_sd * square_b
+        slope[i] = left + t * (2.0 * square + 3.0 * t * cubic)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from rvdask.core.arrays import EPS, Array, frozen, reciprocal
 from rvdask.kinds.marginals.families.marginal import NORMAL, Marginal, StandardForm, quietly
-from rvdask.kinds.marginals.quantile_kernel import REACH, transform
+from rvdask.kinds.marginals.quantile_kernel import REACH, read_quantiles
 from rvdask.kinds.normal import correlation_map
 
 #: The knots lie on the grid of the correlation map, which reads the tables there.
@@ -161,29 +161,21 @@ class Tables:
         return self.places[:, 2:4].T
 
     def leverage(self, z: Array) -> Array:
-        """Return each variable's leverage at the knots nearest to z, shaped (..., 1, count)."""
-        first, steps = self.spans[:, :1], self.spans[:, 1:]
-        nearest = first + np.rint((z / REACH + 1) / 2 * steps).astype(np.int64)
-        return np.asarray(self.knots[nearest, 2])
+        """Return each variable's `leverage_of` at normal values, shaped (..., k)."""
+        first, steps = self.spans.T
+        position = z.clip(-REACH, REACH) * (steps / (2 * REACH))
+        below = np.minimum(np.floor(position), steps / 2 - 1)
+        knot = first + steps // 2 + below.astype(np.int64)
+        left, right = self.knots[knot, 2], self.knots[knot + 1, 2]
+        return np.asarray(left + (position - below) * (right - left))
 
-    def transform(
-        self, values: Array, warp: Array, reach: Array, weights: Array | None = None
-    ) -> Array:
-        """Turn normal values, shaped (batches, rows, k), into their marginals' in place.
+    def transform(self, values: Array, slopes: Array | None = None) -> None:
+        """Turn C-contiguous normal values, shaped (..., k), into their marginals' in place.
 
-        Each value z first moves to ``z + a w + b z w**2``. The pairs (a, b) are ``warp``,
-        shaped (batches, k, 2), and w is the leverage at z, held level beyond each batch's
-        ``reach``.
-
-        Returns the derivatives in a and b of the sums of the standardised results and of half
-        their squares, shaped (batches, k, 2, 2). The sums take any ``weights`` of the rows.
+        Any ``slopes`` are filled with the derivatives, in units of each variable's sd.
         """
-        derivatives = np.zeros((len(values), values.shape[-1], 2, 2))
-        warp = np.array(np.broadcast_to(warp, derivatives.shape[:-1]), order="C")
-        reach = np.fmin(np.abs(np.broadcast_to(reach, len(values))), REACH)  # Within the tables.
         # A cluster may hand arrays over read-only, and the kernel would be compiled again.
         knots, places = np.require(self.knots, None, "W"), np.require(self.places, None, "W")
-        spans = np.require(self.spans, None, "W")
-        weights = np.empty((0, 0)) if weights is None else np.require(weights, None, ["C", "W"])
-        transform(values, knots, spans, places, warp, reach, weights, derivatives)
-        return derivatives
+        spans, k = np.require(self.spans, None, "W"), len(places)
+        slopes = np.empty(0) if slopes is None else slopes
+        read_quantiles(values.reshape(-1, k), knots, spans, places, slopes.reshape(-1, k))

@@ -35,6 +35,7 @@ _DISCRETE_REMARK = (
     "A discrete variable's mean and sd are held to the nearest that whole counts allow, and its "
     "correlations with other discrete variables to the recorded tolerance."
 )
+_EXACT_RANKS = "exact in its variances and rank correlations"
 _UNDESCRIBED = (
     "A marginal was a Python object that has no description, so neither it nor the copula is "
     "tested. To test them, give marginals and the correlations as options."
@@ -66,11 +67,15 @@ def recorded_copula(
         found = _componentwise(examined.stated(), marginals, None)
         if not all(marginals):
             found = replace(found, remarks=(*found.remarks, _UNDESCRIBED))
-    if job["exact"] and any(marginal and marginal.form.discrete for marginal in marginals):
+    is_discrete = any(marginal and marginal.form.discrete for marginal in marginals)
+    is_ranked = "rank_corr" in job and "edition" in job
+    if job["exact"] and (is_discrete or is_ranked):
         guarantee = found.guarantee and examined.guaranteed(guarantee_of(examined)).guarantee
+        found = replace(found, guarantee=guarantee, exact_part=_EXACT_RANKS if is_ranked else "")
+    if job["exact"] and is_discrete:
         if found.expectation and found.expectation.is_implied:  # Swaps do not keep a copula.
             found = found.testing_moments()
-        found = replace(found, guarantee=guarantee, remarks=(*found.remarks, _DISCRETE_REMARK))
+        found = replace(found, remarks=(*found.remarks, _DISCRETE_REMARK))
     if found.is_normal:
         return replace(found, before=inexact_sample(examined))
     draws = examined.uncorrected("the raw normal draws, compared with the standard normal")

@@ -81,7 +81,9 @@ def test_rank_correlations_are_those_of_the_mid_ranks(n, out):
     x = rvdask.generate(n, marginals=MIXED, rank_corr=0.35, seed=1, out=out)
     ranks = stats.rankdata(x.values[:, 1:-1], axis=0)
     gaps = np.array([np.diff(np.unique(column)).max() for column in ranks.T])
-    assert_allclose(assert_within_a_step(ranks, 0.35, gaps), x.attrs["max_error"], rtol=1e-6)
+    assert assert_within_a_step(ranks, 0.35, gaps) <= x.attrs["max_error"] * (1 + 1e-6)
+    with_continuous = stats.spearmanr(x.values).statistic[[0, -1], 1:-1]
+    assert np.abs(with_continuous - 0.35).max() < 1 / n
     assert rvdask.verify(out).ok
 
 

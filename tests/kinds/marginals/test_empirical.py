@@ -280,4 +280,4 @@ def test_what_cannot_be_is_refused(options, message):
 
 
 def test_a_seed_keeps_its_values():
-    assert_allclose(twin(500)[7], [0.15295959, 0, -0.46900651], rtol=1e-5)
+    assert_allclose(twin(500)[7], [0.15393241, 0.0, -0.27325232], rtol=1e-5)

@@ -186,7 +186,7 @@ def tabulated(distribution, z):
     found = marginal_of("x", distribution)
     values = z.reshape(1, -1, 1).copy()
     tables = Tables.of([found], np.array([[found.lower], [found.upper]]))
-    tables.transform(values, np.zeros(2), np.zeros(1))
+    tables.transform(values)
     return values.ravel()
 
 

@@ -67,12 +67,6 @@ def test_other_options_compose(options):
     assert_follows(x, MIXED, DENSE, options.get("ddof", 1))
 
 
-def test_with_cholesky_a_component_depends_only_on_those_before_it():
-    first = draw(500, marginals=MIXED, corr=DENSE, method="cholesky")
-    other = draw(500, marginals=[*MIXED[:4], stats.gumbel_r()], corr=DENSE, method="cholesky")
-    assert_allclose(first[:, :4], other[:, :4], rtol=1e-8)
-
-
 def test_units_change_one_column_and_no_other():
     first = draw(500, marginals=[stats.gamma(2), stats.t(6)], corr=0.5)
     scaled = draw(500, marginals=[stats.gamma(2, scale=1e100), stats.t(6)], corr=0.5)
@@ -125,7 +119,7 @@ def assert_is_the_cantilever(x):
     # A plain sample of a million errs by 2e-5. Exact moments leave only the third-order terms.
     assert deflection.mean() == pytest.approx(0.17074788, abs=3e-7)
     assert deflection.std() == pytest.approx(0.02080643, abs=1e-5)
-    assert np.corrcoef(length, inertia)[0, 1] == pytest.approx(-0.2030037, abs=5e-8)
+    assert stats.spearmanr(length, inertia).statistic == pytest.approx(-0.2, abs=1e-6)
 
 
 def test_the_cantilever_job_gives_the_known_deflection(out):
@@ -188,20 +182,6 @@ def test_labelled_correlations_align_to_the_marginals():
     )
     two = rvdask.read_target(marginals=marginals, corr=corr, columns=["c", "b"])
     assert (two.names, two.cov[0, 1]) == (("c", "b"), 0.2)
-
-
-def test_rank_corr_is_spearmans_and_its_pearson_matrix_is_exact():
-    marginals = [stats.lognorm(0.5), stats.lognorm(1)]
-    x = draw(50_000, marginals=marginals, rank_corr=0.6)
-    latent = 2 * np.sin(np.pi * 0.1)
-    pearson = np.expm1(latent * 0.5) / np.sqrt(np.expm1(0.25) * np.expm1(1))
-    assert np.corrcoef(x.T)[0, 1] == pytest.approx(pearson, abs=1e-9)
-    assert stats.spearmanr(x).statistic == pytest.approx(0.6, abs=0.01)
-
-
-def test_rank_corr_alone_means_normal_marginals():
-    x = draw(100, rank_corr=0.6, sd=[1, 2], mean=3)
-    assert_exact(x, 3, pair(2 * np.sin(np.pi * 0.1)) * [[1, 2], [2, 4]])
 
 
 def test_a_component_without_variance_is_constant():
@@ -283,7 +263,7 @@ def test_repair_leaves_reachable_correlations_alone():
         ({"marginals": [stats.lognorm(3)]}, "did not converge with 200 rows.*larger n"),
         ({"marginals": [stats.lognorm(3)], "batches": 3, "exact": True}, "did not converge"),
         ({"marginals": [stats.lognorm(2.3)]}, "would distort the distribution of 'x0'.*larger n"),
-        ({"marginals": SKEWED, "rank_corr": 1}, "at the edge"),
+        ({"marginals": [stats.lognorm(3)] * 2, "corr": 1}, "at the edge"),
         ({"marginals": SKEWED, "df": 2}, "df must be above 2"),
         ({"k": 2, "rank_corr": 0.3, "df": 5}, "says nothing of the marginals"),
         ({"rank_corr": 0.5, "corr": 0.5, "k": 2}, "corr does not apply with rank_corr"),

@@ -15,7 +15,7 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from rvdask.core.arrays import Array, Indices, diagonal, outer, reciprocal, restricted
+from rvdask.core.arrays import Array, Indices, diagonal, outer, restricted
 from rvdask.core.errors import InputError
 from rvdask.core.kernels import check_stack
 from rvdask.core.layout import Block, Layout, Span
@@ -137,23 +137,6 @@ class DiscreteColumns:
     def values(self, parameters: Parameters, latent: Block) -> Array:
         """Return the values of a block of latent rows."""
         return _looked_up([each.values for each in self.counts], self._levels(parameters, latent))
-
-    def batch_moments(self, parameters: Parameters) -> tuple[Array, Array]:
-        """Return the means and the sds of batches that have their own counts."""
-        n, counts = self.layout.n, parameters["counts"]
-        centred = [c.values - c.mean for c in self.chances]
-        shifts = self._sums(centred, counts) / n
-        squares = self._sums([each**2 for each in centred], counts) - n * shifts**2
-        means = np.array([c.mean for c in self.chances]) + shifts
-        return means, np.sqrt(squares.clip(min=0) / (n - self.chances[0].ddof))
-
-    def standardised(self, parameters: Parameters, values: Array) -> Array:
-        """Return values, shifted and scaled to any mean and sd that their batches only average."""
-        if not self.chances:
-            return values
-        means, sds = self.batch_moments(parameters)
-        mean, sd = np.transpose([(c.mean, c.sd) for c in self.chances])
-        return np.asarray(mean + (values - means[:, None]) * (sd * reciprocal(sds))[:, None])
 
     def _drawn_counts(self, span: Span) -> Array:
         """Return the counts of some batches. Only the first block of each reports them."""

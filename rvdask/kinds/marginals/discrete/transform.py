@@ -7,54 +7,27 @@ with the discrete values held fixed, so their correlations with those are exact 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, correlations, restricted
+from rvdask.core.arrays import Array, restricted
 from rvdask.core.layout import Block
-from rvdask.core.moments import MomentSummary
 from rvdask.core.summary import Summary
 from rvdask.core.target import Target, make_target
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
-from rvdask.kinds.marginals.quantile_table import Tables
-from rvdask.kinds.marginals.student import ScoreTable
-from rvdask.kinds.marginals.transform import ExactCopulaTransform, check_continuous
+from rvdask.kinds.marginals.exact import ExactCopula
+from rvdask.kinds.marginals.transform import exact_copula
 from rvdask.kinds.normal.affine import Affine
+from rvdask.kinds.normal.sampling import Sampling
 
 #: The stages of a fit. A stage's parameters are those whose names start with its own.
 _LATENT, _DISCRETE, _CONTINUOUS = "latent_", "discrete_", "continuous_"
 #: The placeholder parameter of a stage that has begun and has none of its own yet.
 _BEGUN = {"begun": np.ones(1)}
-
-
-@dataclass(frozen=True, eq=False)
-class _ContinuousColumns(ExactCopulaTransform):
-    """An exact copula whose first columns are ``fixed``.
-
-    Its latent root is triangular, so tuning the other columns leaves their latent values alone.
-    """
-
-    fixed: Array = field(default_factory=lambda: np.empty(0))
-
-    def _transform(
-        self, parameters: Parameters, raw: Array, out: Array, weights: Array | None = None
-    ) -> Array:
-        derivatives = super()._transform(parameters, raw, out, weights)
-        out[..., : self.fixed.shape[-1]] = self.fixed
-        return derivatives
-
-    def settled(self, summary: MomentSummary, count: int) -> MomentSummary:
-        """Return a trial's summary as if ``count`` fixed columns met their own correlations."""
-        k, means = len(self.target.names), summary.mean
-        corr = correlations(self.target.cov)[1][:count, :count]
-        products = means[:, -k * k :].reshape(-1, k, k).copy()
-        products[:, :count, :count] = corr * (1 - self.latent.ddof / summary.count)
-        means[:, :count], means[:, -k * k :] = 0.0, products.reshape(len(means), -1)
-        return MomentSummary.of_means(summary.count, means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,14 +42,19 @@ class DiscreteTransform(Transform[Any]):
 
     latent: Affine
     discrete: DiscreteColumns
-    continuous: _ContinuousColumns | None
+    continuous: ExactCopula | None
     order: list[int]
     exact: bool = True
     fallible = True
 
     @classmethod
     def of(
-        cls, copula: Copula, latent: Affine, discrete: DiscreteColumns, target: Target
+        cls,
+        copula: Copula,
+        latent: Affine,
+        discrete: DiscreteColumns,
+        target: Target,
+        sampling: Sampling,
     ) -> DiscreteTransform:
         """Return the map to a target that has the counts' own means and sds."""
         places = [copula.names.index(name) for name in discrete.goal.names]
@@ -84,19 +62,14 @@ class DiscreteTransform(Transform[Any]):
         order = places + others
         if not others:
             return cls(latent, discrete, None, order)
-        check_continuous(copula, others)
         for name, chances in zip(discrete.goal.names, discrete.chances, strict=False):
             chances.check_varies(name)
-        marginals = [None if j in places else copula.marginals[j] for j in order]
         names = tuple(copula.names[j] for j in order)
         normal = make_target(np.zeros(len(order)), restricted(copula.latent, order))
-        continuous = _ContinuousColumns(
-            Affine(normal, "cholesky", latent.ddof),
-            Tables.of(marginals, copula.bounds(discrete.layout.dtype)[:, order]),
-            make_target(target.mean[order], restricted(target.cov, order), names),
-            restricted(copula.pearson_map.slopes(copula.latent), order),
-            None if copula.df is None else ScoreTable.of(copula.df),
-        )
+        # With a triangular root, tuning the later columns leaves the discrete ones' latent values.
+        triangular = Affine(normal, "cholesky", latent.ddof)
+        ordered = make_target(target.mean[order], restricted(target.cov, order), names)
+        continuous = exact_copula(copula, triangular, ordered, discrete.layout, order, sampling)
         return cls(latent, discrete, continuous, order)
 
     def fit(self, measure: Measure[Any]) -> Parameters:
@@ -106,14 +79,9 @@ class DiscreteTransform(Transform[Any]):
             return lambda trial: measure(fitted | _named(stage, trial or _BEGUN))
 
         fitted |= _named(_DISCRETE, self.discrete.fit(within(_DISCRETE)))
-        if (continuous := self.continuous) is None:
+        if self.continuous is None:
             return fitted
-
-        def measure_continuous(trial: Parameters) -> MomentSummary:
-            summary: MomentSummary = within(_CONTINUOUS)(trial)
-            return continuous.settled(summary, self._count) if "warp" in trial else summary
-
-        return fitted | _named(_CONTINUOUS, continuous.fit(measure_continuous))
+        return fitted | _named(_CONTINUOUS, self.continuous.fit(within(_CONTINUOUS)))
 
     def summarise(self, parameters: Parameters, raw: Block) -> Summary:
         if not _of(_LATENT, parameters):
@@ -122,9 +90,7 @@ class DiscreteTransform(Transform[Any]):
         if not (trial := _of(_CONTINUOUS, parameters)):
             return self.discrete.summarise(_of(_DISCRETE, parameters), self._first(latent))
         assert self.continuous is not None
-        fixed = self.discrete.standardised(
-            _of(_DISCRETE, parameters), self._values(parameters, latent)
-        )
+        fixed = self._values(parameters, latent)
         return replace(self.continuous, fixed=fixed).summarise(trial, latent)
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:

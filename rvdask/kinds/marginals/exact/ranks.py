@@ -1,0 +1,226 @@
+"""Exact rank correlations, with each column's mean and sd.
+
+The latent correlations are tuned until the sample's own Spearman correlations meet the target. Each
+latent column is then *bent*, by a rising map that keeps its ranks, until its values have their mean
+and sd. The bend grows with the steepness of the marginal, so a heavy tail is corrected in its
+largest values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from rvdask.core import newton
+from rvdask.core.arrays import Array, diagonal, outer, reciprocal
+from rvdask.core.layout import Block
+from rvdask.core.moments import MomentSummary, sums_about
+from rvdask.core.transform import Measure, Parameters
+from rvdask.kinds.marginals.exact import ExactCopula, inverse_of_2x2
+from rvdask.kinds.marginals.quantile_kernel import REACH, interpolated, tallied
+
+#: The knots of a column's measured CDF, and those of its bend.
+_CDF_KNOTS, _BEND_KNOTS = np.linspace(-REACH, REACH, 2049), np.linspace(-REACH, REACH, 65)
+#: A batch of several blocks takes a step this small without a pass to confirm it.
+_LAST_STEP = 5e-5
+_MOST_PASSES, _PATIENCE = 40, 5
+
+
+@dataclass(frozen=True, eq=False)
+class ExactRanks(ExactCopula):
+    """Its parameter ``bend`` holds how far each latent column moves at each knot.
+
+    ``corr_slopes`` holds the population's derivative of each rank correlation in its latent one.
+    """
+
+    spearman: Array
+    corr_slopes: Array
+
+    def _fit(self, start: Parameters, measure: Measure[Any]) -> Parameters:
+        ranked, shares = self._fit_ranks(start, measure)
+        return ranked | {"bend": self._fit_bend(ranked, shares, measure)}
+
+    def _summarise(self, parameters: Parameters, latent: Block) -> MomentSummary:
+        stage = self._bent_sums if "bend" in parameters else self._rank_sums
+        return self._long_mean(stage(parameters, latent), latent)
+
+    def _move(self, parameters: Parameters, latent: Block) -> None:
+        latent.values[...] += interpolated(np.array(parameters["bend"]), latent.values)
+
+    def _fit_ranks(self, start: Parameters, measure: Measure[Any]) -> tuple[Parameters, Array]:
+        """Return the matrix and offset that came nearest, and any shares that `_rank_sums` gave."""
+        batches, k = start["offset"].shape
+        asked = outer(np.sign(self._per_sd)) * (1 - np.eye(k))
+        asked[: self.fixed_count, : self.fixed_count] = 0.0
+
+        def mapped(latent: Array) -> Parameters:
+            root = self._root(latent)
+            return self._with_latent(start, root / np.linalg.norm(root, axis=1, keepdims=True))
+
+        latent = np.tile(self.latent.target.cov, (batches, 1, 1))
+        best, least, idle = latent.copy(), np.full(batches, np.inf), np.zeros(batches)
+        going = np.ones(batches, bool)
+        cdf: Parameters = {}
+        for _ in range(_MOST_PASSES):
+            mean, products, shares = np.split(measure(mapped(latent) | cdf).mean, [k, k + k * k], 1)
+            scatter, shares = (
+                products.reshape(-1, k, k) - outer(mean),
+                shares.reshape(batches, k, -1),
+            )
+            corr = scatter * outer(reciprocal(np.sqrt(diagonal(scatter).clip(min=0))))
+            lacking = (self.spearman - corr) * asked
+            ahead = latent + lacking / self.corr_slopes.clip(min=0.05) / (1 + idle[:, None, None])
+            if cdf or not shares.size:
+                error = np.abs(lacking).max(axis=(1, 2))
+                better = going & (error < least)
+                best[better], least[better] = latent[better], error[better]
+                idle = np.where(better, 0, idle + 1)
+                # One swap of two neighbours' ranks changes a correlation by about 4 / n**2.
+                done = going & (error <= (_LAST_STEP if cdf else 4 / self.n**2))
+                best[done] = (ahead if cdf else latent)[done]
+                going &= ~done & (idle < _PATIENCE)
+                if not going.any():
+                    break
+            if shares.size:
+                cdf = {"cdf": shares.cumsum(axis=-1) - shares / 2}
+            latent = np.where(going[:, None, None], ahead, latent)
+        return mapped(best), shares
+
+    def _rank_sums(self, parameters: Parameters, latent: Block) -> list[Array]:
+        """Return the sums of the ranks and their products, and the weight near each knot.
+
+        A block that is a whole batch is ranked. Other blocks are read through the last pass's CDF.
+        """
+        z, weights = latent.values, _weights(latent)
+        if self.fixed is not None:
+            own = slice(self.fixed_count)
+            z[..., own] = (self.fixed - self.target.mean[own]) * self._per_sd[own]
+        if z.shape[1] == self.n:
+            ranks, shares = _mid_ranks(z, weights), np.empty((len(z), 0))
+        else:
+            normal = np.broadcast_to(
+                special.ndtr(_CDF_KNOTS), (len(z), z.shape[2], len(_CDF_KNOTS))
+            )
+            ranks = interpolated(np.array(parameters.get("cdf", normal), order="C"), z)
+            shares = tallied(weights, z, len(_CDF_KNOTS))
+        return [*sums_about(ranks, np.full(z.shape[2], 0.5), latent.weights), shares]
+
+    def _fit_bend(self, ranked: Parameters, shares: Array, measure: Measure[Any]) -> Array:
+        """Return the bend that gives each column its mean and sd. Each has two unknowns.
+
+        A batch of several blocks takes its Jacobian, and a start, from the shares at the knots.
+        """
+        batches, k = ranked["offset"].shape
+        is_settled = np.tile((self._per_sd == 0) | (np.arange(k) < self.fixed_count), batches)
+        knots = (
+            np.ascontiguousarray(np.broadcast_to(_CDF_KNOTS[:, None], shares.mT.shape))
+            if shares.size
+            else shares
+        )
+
+        def evaluate(point: Array, takes_pass: bool = True) -> newton.Trial:
+            bend, derivatives = self._bend(point.reshape(batches, k, 2))
+            unbiasing = np.ones((batches, 1))
+            if shares.size:
+                mean, squares, by_knot = self._sums_and_slopes(bend, knots, shares.mT)
+            if takes_pass:
+                summary: MomentSummary = measure(ranked | {"bend": bend})
+                mean, squares, own = np.split(summary.mean, [k, 2 * k], axis=1)
+                by_knot = own.reshape(batches, k, 2, -1) if own.size else by_knot
+                unbiasing = (summary.weight / summary.divisor)[:, None]
+            jacobian = by_knot @ derivatives
+            with np.errstate(all="ignore"):  # A step that goes astray gives NaN, and is taken back.
+                scatter = squares - mean**2
+                residual = np.dstack([mean, np.log(scatter * unbiasing) / 2]).reshape(-1, 2)
+                jacobian[:, :, 1] -= mean[..., None] * jacobian[:, :, 0]
+                jacobian[:, :, 1] /= scatter[..., None]
+                inverse = inverse_of_2x2(jacobian.reshape(-1, 2, 2))
+            residual[is_settled] = 0.0
+            error = np.abs(residual * [1, 2]).max(axis=1)
+            return newton.Trial(residual, error, lambda miss: np.vecdot(inverse, miss[:, None]))
+
+        point = np.zeros((batches * k, 2))
+        if shares.size:
+            point = newton.solve(partial(evaluate, takes_pass=False), point, 1e-6, is_settled)[0]
+        point, solved = newton.solve(evaluate, point, self._tolerance, is_settled)
+        if not solved.all():
+            column = int(solved.argmin()) % k
+            raise self._unsolved(column, column)
+        bend = self._bend(point.reshape(batches, k, 2))[0]
+        moved = special.ndtr(_BEND_KNOTS + bend) - special.ndtr(_BEND_KNOTS)
+        self._refuse_distortion(np.abs(moved).max(axis=-1))
+        return bend
+
+    def _bend(self, point: Array) -> tuple[Array, Array]:
+        """Return the moves at the knots, and their derivatives in the two unknowns.
+
+        Small moves are those unknowns times `_shapes`. Large ones give way, so that the map rises.
+        """
+        middle, step = len(_BEND_KNOTS) // 2, _BEND_KNOTS[1] - _BEND_KNOTS[0]
+        rises = np.diff(self._shapes, axis=1) / step
+        wanted = np.vecdot(rises, point[:, :, None])
+        slope = np.exp(np.arcsinh(wanted))
+
+        def from_middle(slopes: Array) -> Array:
+            sums = np.insert(slopes * step, 0, 0.0, axis=2).cumsum(axis=2)
+            return np.asarray(sums - sums[:, :, middle, None])
+
+        at_middle = self._shapes[:, middle, None]
+        derivatives = at_middle + from_middle((slope / np.hypot(1, wanted))[..., None] * rises)
+        return np.vecdot(at_middle, point[:, :, None]) + from_middle(slope - 1), derivatives
+
+    @cached_property
+    def _shapes(self) -> Array:
+        """The moves that change a mean and a variance most cheaply, shaped (k, knots, 2)."""
+        reach = -special.ndtri(min(0.25 / self.n, 0.1))  # Few samples have a value further out.
+        # The mean's move stops growing sooner, or the two would cancel in the farthest values.
+        near, far = (
+            self.tables.leverage(_BEND_KNOTS.clip(-end, end)[:, None]).T
+            for end in (0.7 * reach, reach)
+        )
+        return np.stack([near, _BEND_KNOTS * far**2], axis=-1)
+
+    def _bent_sums(self, parameters: Parameters, latent: Block) -> list[Array]:
+        """Return what `_sums_and_slopes` does, but no slopes for a part of a batch."""
+        if latent.values.shape[1] == self.n:
+            return list(self._sums_and_slopes(parameters["bend"], latent.values, _weights(latent)))
+        self._move(parameters, latent)
+        sums, products = sums_about(self._read(latent.values), self.target.mean, latent.weights)
+        return [sums * self._per_sd, diagonal(products) * self._per_sd**2]
+
+    def _sums_and_slopes(self, bend: Array, z: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Return the sums of the standardised values and of their squares, under a bend.
+
+        Then come the derivatives of the first and of half the second in each knot's move.
+        """
+        x, slopes = z + interpolated(bend.copy(), z), np.empty(z.shape)
+        self.tables.transform(x, slopes)
+        x = (x - self.target.mean) * self._per_sd
+        slopes *= weights
+        by_knot = [tallied(amounts, z, len(_BEND_KNOTS)) for amounts in (slopes, slopes * x)]
+        weighted = np.ascontiguousarray((x * weights).mT)  # NumPy then sums it pairwise.
+        return weighted.sum(axis=2), np.vecdot(weighted, x.mT), np.stack(by_knot, axis=2)
+
+
+def _weights(block: Block) -> Array:
+    """Return a weight for each value of a block."""
+    weights = np.ones(block.values.shape)
+    return weights if block.weights is None else weights * block.weights[..., None]
+
+
+def _mid_ranks(values: Array, weights: Array) -> Array:
+    """Return the share of its column's weight below each value, with half of that which ties."""
+    order = values.argsort(axis=1)
+    rising, weights = (np.take_along_axis(a, order, axis=1) for a in (values, weights))
+    reached = weights.cumsum(axis=1)
+    is_first = np.diff(rising, axis=1, prepend=-np.inf) > 0
+    below = np.maximum.accumulate(np.where(is_first, reached - weights, 0.0), axis=1)
+    ends = np.where(np.roll(is_first, -1, axis=1), reached, np.inf)
+    up_to = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
+    ranks = np.empty(values.shape)
+    np.put_along_axis(ranks, order, (below + up_to) / (2 * reached[:, -1:]), axis=1)
+    return ranks

@@ -1,0 +1,157 @@
+"""The part of `ExactMoments`' fit that runs in memory, on the rows that a pass has kept."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from rvdask.core.arrays import Array, Mask, correlations, diagonal, outer
+from rvdask.core.transform import Parameters
+from rvdask.kinds.marginals.exact.kept_rows import KeptRows, Sums
+from rvdask.kinds.marginals.exact.least_move import Movement, bounded, dot, yielding
+
+_MOST_STEPS, _MOST_HALVINGS = 300, 12
+#: No latent value moves further than this in one step.
+_LONGEST_STEP = 0.5
+
+Batches = NDArray[np.intp] | slice
+_ALL = slice(None)
+
+
+class RowFit:
+    """The kept rows of a stack of batches, as Gauss-Newton steps move them.
+
+    A held row takes each step from where it is. Any other takes all of its steps as if from where
+    it began, so that the sum of the multipliers gives its move, and that of the rows it stands for.
+    """
+
+    def __init__(self, movement: Movement, kept: KeptRows, n: int, ddof: int) -> None:
+        self._movement, self._kept, self._n = movement, kept, n
+        self._held, self._counts = slice(kept.held), kept.stands_for(n)
+        self._z, self._multipliers = kept.latent.copy(), np.zeros(kept.products.shape)
+        self._asked_moves = np.zeros(self._z.shape)
+        self._y, self._d = self._values_and_slopes(self._z, _ALL, _ALL)
+        total, given = kept.products[:, :1, :1], 1 + movement.fixed_count
+        self._divisor = total - ddof * kept.weight_squares[:, None, None] / total
+        # The fixed columns keep the sds that they have, and nothing is asked of them alone.
+        sd, corr = correlations(movement.target.cov)
+        scatter = diagonal(kept.products) - kept.products[:, 0] ** 2 / total[:, 0]
+        roots = np.r_[0, np.sign(sd)] * np.sqrt(self._divisor[:, 0])
+        roots[:, 1:given] = np.sqrt(scatter[:, 1:given].clip(min=0))
+        self._goal, self._asked = (
+            np.pad(corr, (1, 0)) * outer(roots),
+            np.ones(kept.products.shape[1:]),
+        )
+        self._asked[:given, :given] = 0.0
+        self._lacking = (self._goal - kept.products) * self._asked
+
+    @property
+    def has_every_row(self) -> bool:
+        return len(self._z[0]) == self._n
+
+    @property
+    def parameters(self) -> Parameters:
+        numbers, moved = self._kept.numbers[:, self._held], self._z[:, self._held]
+        held = {"numbers": numbers.astype(np.float64), "moved": moved.copy()}
+        if numbers.shape[1] == self._n:
+            return held
+        return held | {
+            "multipliers": self._multipliers.copy(),
+            "metric": np.tile(self._movement.metric, (len(numbers), 1, 1)),
+            "steepness": np.tile(self._movement.steepness, (len(numbers), 1, 1)),
+        }
+
+    @property
+    def errors(self) -> Array:
+        """How far each entry of ``outer(y)`` is from its target, in sd."""
+        return np.asarray(np.abs(self._lacking / self._divisor))
+
+    def correct(self, measured: Sums, batches: Mask) -> None:
+        """Take what some batches lack from a pass over all their rows, as those now lie."""
+        self._lacking[batches] = (self._goal - measured.products)[batches] * self._asked
+
+    def move_all(self, batches: Mask) -> None:
+        """Remove nearly all of some batches' errors."""
+        enough = np.where(batches, self.errors.max(axis=(1, 2)) / 300, np.inf)
+        self._solve(_ALL, enough, enough, patience=5)
+
+    def move_held(self, tolerance: float, batches: Mask) -> None:
+        """Meet the target. Within half the tolerance, a slow step has met the values' rounding."""
+        self._solve(
+            self._held, np.where(batches, tolerance / 10, np.inf), tolerance / 2, patience=60
+        )
+
+    def longest_last_move(self) -> Array:
+        """Return about how far `move_held` would move a latent value of each batch."""
+        return np.asarray(np.abs(self._step(_ALL, self._held)[1]).max(axis=(1, 2)))
+
+    def distortion(self) -> Array:
+        """Return how far the moves changed each column's CDF, smoothed over a third of an sd."""
+        weights, start = (self._counts * self._kept.weights)[:, None], self._kept.latent
+        changes = [
+            weights @ (special.ndtr(3 * (at - self._z)) - special.ndtr(3 * (at - start)))
+            for at in (-1.5, -0.5, 0.5, 1.5)
+        ]
+        return np.asarray((np.abs(changes).max(axis=0) / self._divisor)[:, 0])
+
+    def _solve(self, rows: slice, aim: float | Array, enough: float | Array, patience: int) -> None:
+        """Step until the error is at ``aim``, or ``enough`` and slow, or has stopped falling."""
+        y, d = self._values_and_slopes(self._z[:, rows], _ALL, rows)
+        self._d[:, self._held], sums = d[:, self._held], self._summed(y, _ALL, rows)
+        error = record = self.errors.max(axis=(1, 2))
+        going, idle = error > aim, np.zeros(len(error))
+        for _ in range(_MOST_STEPS):
+            if not going.any():
+                break
+            batches = np.flatnonzero(going)
+            sums[batches] = self._advance(batches, rows, sums[batches])
+            before, error = error, self.errors.max(axis=(1, 2))
+            progress = error < 0.9 * record
+            record, idle = np.where(progress, error, record), np.where(progress, 0, idle + 1)
+            going &= (error > np.where(error < before / 2, aim, enough)) & (idle < patience)
+
+    def _advance(self, batches: Batches, rows: slice, sums: Array) -> Array:
+        """Take one step, halved until it does not overshoot, and return the rows' new sums."""
+        multipliers, moves = self._step(batches, rows)
+        asked, before = self._asked_moves[batches, rows], self._lacking[batches]
+        longest = np.abs(moves * yielding(asked)[..., None]).max(axis=(1, 2), keepdims=True)
+        held, others = self._held, slice(self._held.stop, None)
+        share = _LONGEST_STEP / longest.clip(min=_LONGEST_STEP)
+        overshot = np.zeros(share.shape, bool)
+        for _ in range(_MOST_HALVINGS):
+            share = np.where(overshot, share / 2, share)
+            z = self._kept.latent[batches, rows] + bounded(asked + share * moves)
+            z[:, held] = self._z[batches, held] + share * moves[:, held]
+            y, d = self._values_and_slopes(z, batches, rows)
+            now = self._summed(y, batches, rows)
+            lacking = before - (now - sums) * self._asked
+            overshot = dot(multipliers, lacking + before / 2) < 0
+            overshot |= dot(lacking, lacking) > 2 * dot(before, before)
+            if not overshot.any():
+                break
+        self._z[batches, rows], self._lacking[batches] = z, lacking
+        self._y[batches, held], self._d[batches, held] = y[:, held], d[:, held]
+        if rows == _ALL:
+            self._multipliers[batches] += share * multipliers
+            self._asked_moves[batches, others] += share * moves[:, others]
+        return now
+
+    def _step(self, batches: Batches, rows: slice) -> tuple[Array, Array]:
+        y, d, counts = (each[batches, rows] for each in (self._y, self._d, self._counts))
+        counts = counts * yielding(self._asked_moves[batches, rows])
+        multipliers = self._movement.multipliers(self._lacking[batches], y, d, counts)
+        return multipliers, self._movement.moves(multipliers, y, d)
+
+    def _values_and_slopes(self, z: Array, batches: Batches, rows: slice) -> tuple[Array, Array]:
+        """Return y and d. The held rows' last steps are short, and need the very slopes."""
+        movement, weights = self._movement, self._kept.weights[batches, rows]
+        values, slopes = z.copy(), np.empty(z.shape)
+        movement.tables.transform(values, slopes)
+        values[..., : movement.fixed_count] = self._kept.fixed[batches, rows]
+        d = movement.mean_slopes(z, weights) if rows == _ALL else slopes * weights[..., None]
+        return movement.standardised(values), d
+
+    def _summed(self, y: Array, batches: Batches, rows: slice) -> Array:
+        weights = self._counts[batches, rows] * self._kept.weights[batches, rows]
+        return np.asarray((y * weights[..., None]).mT @ y)
