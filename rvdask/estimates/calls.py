@@ -46,7 +46,7 @@ def outputs_of(
                 yield call
 
     block = next(later)
-    # With a first call of another length, a model cannot mistake the variables for rows unnoticed.
+    # Calls of two lengths expose a model that works along the wrong axis, whatever its width.
     rows = min(step, _FIRST_ROWS) - 1
     head, rest = block.part(0, rows), block.part(rows, len(block.rows))
     (first,) = evaluate(cut([head]))

@@ -22,9 +22,9 @@ def allowing_for_bias(own: Findings, unbiased: Findings, sd: Array) -> Findings:
     has_batches = own.known.units == "batches"
 
     def joined(first: Figure, second: Figure, rounding: Array | float) -> Figure:
-        error, reach = np.abs(first.value - second.value), second.high - second.low
-        is_fixed = (first.se <= rounding) & (error <= reach) & (not own.known.shares_grid)
-        measured = np.where(np.isnan(reach), np.nan, np.hypot(error, np.nan_to_num(second.se)))
+        error, width = np.abs(first.value - second.value), second.high - second.low
+        is_fixed = (first.se <= rounding) & (error <= width) & (not own.known.shares_grid)
+        measured = np.where(np.isnan(width), np.nan, np.hypot(error, np.nan_to_num(second.se)))
         return first._replace(
             se=np.where((has_batches | is_fixed) & ~np.isnan(first.se), first.se, measured),
             low=np.where(is_fixed, first.low, np.minimum(second.low, first.value)),
@@ -71,7 +71,10 @@ def difference(b: Findings, a: Findings) -> Findings:
         histograms=None,
         calls=a.calls + b.calls,
         converged=a.converged and b.converged,
-        remarks=(*dict.fromkeys([*b.remarks, *a.remarks]), *(() if is_paired else (_UNPAIRED,))),
+        remarks=(
+            *dict.fromkeys([*b.all_remarks(), *a.all_remarks()]),
+            *(() if is_paired else (_UNPAIRED,)),
+        ),
         unbiased=None,
     )
     if b.unbiased is None and a.unbiased is None:

@@ -134,16 +134,16 @@ def findings_of(tally: Tally, known: Independence, asked: Asked) -> Findings:
             if tally.omitted == tally.count
             else "The weights are all zero. Give some rows a weight."
         )
-    kept, numbers = tally.resolution, sorted(tally.sections)
+    resolution, numbers = tally.resolution, sorted(tally.sections)
     size = (
-        (kept.count, _VALUES_AT_ONCE)
-        if kept.is_exact
-        else (kept.knots * kept.sections, _KNOTS_AT_ONCE)
+        (resolution.count, _VALUES_AT_ONCE)
+        if resolution.is_exact
+        else (resolution.knots * resolution.sections, _KNOTS_AT_ONCE)
     )
     found, histograms = [], []
-    for band in bands(kept.width, *size):
+    for band in bands(resolution.width, *size):
         sections = {number: tally.sections[number].take(band) for number in numbers}
-        outputs = ModelOutputs(sections, kept.sections, known, asked.confidence)
+        outputs = ModelOutputs(sections, resolution.sections, known, asked.confidence)
         found.append(_figures(outputs, asked))
         histograms.append(_histograms(outputs, found[-1], asked))
     omitted = _OMITTED.format(counted(tally.omitted, "row")) if tally.omitted else None
@@ -152,7 +152,7 @@ def findings_of(tally: Tally, known: Independence, asked: Asked) -> Findings:
         tally.form,
         Histogram(*_joined(histograms, 0)),
         known,
-        known.pairing(kept.sections),
+        known.pairing(resolution.sections),
         asked.confidence,
         count=tally.count - tally.omitted,
         calls=tally.count,
@@ -176,7 +176,7 @@ def _figures(outputs: ModelOutputs, asked: Asked) -> dict[Key, Figure]:
 
 
 def _histograms(outputs: ModelOutputs, figures: Mapping[Key, Figure], asked: Asked) -> Histogram:
-    pooled, ones = outputs.pooled, np.ones(len(outputs.reach))
+    pooled, ones = outputs.pooled, np.ones(len(outputs.ranges))
     marked = [
         each.value for (kind, _), each in figures.items() if kind in ("quantile", "shortfall")
     ]
@@ -201,9 +201,10 @@ def _unresolved(found: Findings) -> Iterator[str]:
             continue
         where = f"For {counted(int(lacking.sum()), 'output')}: " if len(lacking) > 1 else ""
         if kind == "mean" and known.design:
+            bound = known.unseen_chance(found.count, found.confidence, is_weighted=True)
             yield (
                 f"{where}Every row gave the same output. Any other one has a chance below "
-                f"{known.unseen_chance(found.confidence, True):.2g}, and may have been missed."
+                f"{bound:.2g}, and may have been missed."
             )
         elif kind in ("quantile", "shortfall"):
             yield (

@@ -173,9 +173,9 @@ class Independence:
         is_one_each = self.units == "batches" and sections == self.count
         return self.units if is_one_each else (self.units, self.count, self.strata, sections)
 
-    def unseen_chance(self, confidence: float, is_weighted: bool) -> float:
-        """Bound a chance that no row showed, by the rows that were drawn without any aim."""
-        rows = self.size * (1.0 if self.units == "rows" and not is_weighted else self.plain_share)
+    def unseen_chance(self, count: int, confidence: float, is_weighted: bool) -> float:
+        """Bound a chance that none of ``count`` rows showed, by those drawn without any aim."""
+        rows = count * (1.0 if self.units == "rows" and not is_weighted else self.plain_share)
         return -math.expm1(math.log((1 - confidence) / 2) / rows) if rows else math.nan
 
     @property

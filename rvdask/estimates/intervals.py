@@ -81,12 +81,12 @@ class ModelOutputs:
     confidence: float
 
     def __post_init__(self) -> None:
-        reach = self.reach
-        if ((reach > 0) & (reach < _LEAST_RANGE)).any():
+        ranges = self.ranges
+        if ((ranges > 0) & (ranges < _LEAST_RANGE)).any():
             raise InputError(
-                f"model's outputs differ by at most {reach[reach > 0].min():.3g}, and their errors "
-                f"can be measured only from {_LEAST_RANGE:g}. Change their units, or return their "
-                "logarithms."
+                f"model's outputs differ by at most {ranges[ranges > 0].min():.3g}, and their "
+                f"errors can be measured only from {_LEAST_RANGE:g}. Change their units, or return "
+                "their logarithms."
             )
 
     @cached_property
@@ -94,7 +94,7 @@ class ModelOutputs:
         return pooled(list(self.sections.values()))
 
     @cached_property
-    def reach(self) -> Array:
+    def ranges(self) -> Array:
         """The distance from each output's least value to its greatest."""
         return self.pooled.ends[1] - self.pooled.ends[0]
 
@@ -120,16 +120,18 @@ class ModelOutputs:
 
     def above(self, threshold: float) -> Figure:
         """Return the chance of exceeding a threshold, with Wilson's interval."""
-        at = np.full(len(self.reach), threshold)
+        at = np.full(len(self.ranges), threshold)
         chance, errors, grain = self._chance(at)
         is_certain = (threshold < self.pooled.ends[0]) | (threshold >= self.pooled.ends[1])
         chance = np.where(is_certain, chance.round(), chance)
         se = np.where(is_certain, np.nan, np.maximum(errors.se, grain / 2))
         pull = _ratio((self._critical * se) ** 2, chance * (1 - chance))
-        centre, reach = chance + pull / 2, np.hypot(self._critical * se, pull / 2)
-        bound = self.independence.unseen_chance(self.confidence, self.pooled.is_weighted)
-        low = np.where(is_certain, chance - bound, (centre - reach) / (1 + pull))
-        high = np.where(is_certain, chance + bound, (centre + reach) / (1 + pull))
+        centre, half = chance + pull / 2, np.hypot(self._critical * se, pull / 2)
+        bound = self.independence.unseen_chance(
+            self._powers.count, self.confidence, self.pooled.is_weighted
+        )
+        low = np.where(is_certain, chance - bound, (centre - half) / (1 + pull))
+        high = np.where(is_certain, chance + bound, (centre + half) / (1 + pull))
         return Figure(
             chance, se, low.clip(min=0), high.clip(max=1), self._placed(errors.parts), grain
         )
@@ -140,8 +142,8 @@ class ModelOutputs:
         _, errors, grain = self._chance(value)
 
         def ends(se: Array) -> list[Array]:
-            reach = np.nan_to_num(self._critical * se)
-            return [self.pooled.quantile(level + sign * reach) for sign in (-1, 1)]
+            half = np.nan_to_num(self._critical * se)
+            return [self.pooled.quantile(level + sign * half) for sign in (-1, 1)]
 
         se = np.maximum(errors.se, grain)
         if self.independence.units != "rows":
@@ -149,11 +151,15 @@ class ModelOutputs:
             nearby = [np.maximum(there.se, step) for _, there, step in map(self._chance, ends(se))]
             se = np.sqrt(np.mean(np.square([se, *nearby]), axis=0))
         low, high = ends(se)
+        if (is_tied := low == value).any():  # Then the rows at the value may be too many by chance.
+            _, there, step = self._chance(np.nextafter(value, -np.inf))
+            se = np.where(is_tied, np.maximum(se, np.maximum(there.se, step)), se)
+            low = ends(se)[0]
         slope = _ratio(high - low, 2 * self._critical * se)
         found = Figure(
             value, slope * se, low, high, slope * self._placed(errors.parts), slope * grain
         )
-        return found.unless(self._is_unresolved(level, value))
+        return found.unless(self._is_unresolved(value, is_upper=level >= 0.5))
 
     def shortfall(self, level: float) -> Figure:
         """Return the mean beyond a quantile, as Rockafellar and Uryasev (2002) define it."""
@@ -169,7 +175,10 @@ class ModelOutputs:
             row = self._chance(start)[2] * self._weight
             errors = errors._replace(skew=errors.skew * row, kurtosis=errors.kurtosis * row**2)
         found = self._skewed(start + excess.sum(axis=0) / self._weight / tail, errors)
-        return found.unless(self._is_unresolved(level, start))
+        is_unresolved = self._is_unresolved(start, is_upper=True)
+        if (is_top := start == self.pooled.ends[1]).any():  # No row beyond it shows any error.
+            is_unresolved |= is_top & (self.quantile(level).low < start)
+        return found.unless(is_unresolved)
 
     def _symmetric(self, value: Array, se: Array, parts: Array) -> Figure:
         low, high = value - self._critical * se, value + self._critical * se
@@ -208,7 +217,7 @@ class ModelOutputs:
         """Return the errors of the mean of some function of the outputs.
 
         ``totals`` is its weighted sum over each section. ``squared`` gives the sums of its powers
-        under the squares of the weights, from the 0th on.
+        under the squares of the weights, from the 0th to the second or, for a skewness, the fourth.
         """
         weights, firsts, sizes = self._about_mean[0][0], *self._strata
         centres = np.add.reduceat(totals, firsts) / np.add.reduceat(weights, firsts)
@@ -225,7 +234,7 @@ class ModelOutputs:
             powers = _ratio(parts, scale) ** np.arange(5)[:, None, None]
             sums = powers.sum(axis=1) * (self._units / (self._units - 1))
         squares = sums[2].clip(min=0)
-        third, fourth = _ratio(sums[3:], squares) if len(sums) > 3 else (squares, squares)
+        third, fourth = _ratio(sums[3:], squares) if len(sums) > 3 else [squares * np.nan] * 2
         spread = np.sqrt(squares)
         return _Errors(scale * spread, _ratio(third, spread), _ratio(fourth, squares), parts)
 
@@ -243,19 +252,19 @@ class ModelOutputs:
         row = _ratio(np.where(is_lower, every.sum(axis=0) - squares, squares), rarer).clip(min=0)
         return above / self._weight, errors, row / self._weight
 
-    def _is_unresolved(self, level: float, value: Array) -> Array:
-        """Tell whether the rows from a quantile to the nearer end are worth too few (Kish)."""
+    def _is_unresolved(self, value: Array, is_upper: bool) -> Array:
+        """Tell whether the rows from a value to one end are worth too few (Kish)."""
         if not self.independence.units or self._units < 2:
             return np.ones(len(value), bool)
-        side = self.pooled.reached if level >= 0.5 else self.pooled.above
+        side = self.pooled.reached if is_upper else self.pooled.above
         weight = side(value).sum(axis=0)
         squares = side(value, 2).sum(axis=0) if self.pooled.is_weighted else weight
-        if level < 0.5:
+        if not is_upper:
             weight, squares = self._weight - weight, self._powers.squared[0] - squares
         return np.asarray(_ratio(weight**2, squares) < FEWEST_ROWS)
 
     def _quantile(self, level: float) -> Array:
-        return self.pooled.quantile(np.full(len(self.reach), level))
+        return self.pooled.quantile(np.full(len(self.ranges), level))
 
     def _placed(self, parts: Array) -> Array:
         """Return the parts by the sections' numbers. One whose rows were all left out adds 0."""
@@ -289,7 +298,7 @@ class ModelOutputs:
     @property
     def _may_hide_a_value(self) -> Array:
         """Whether a distribution's rows all gave one output, which says nothing of a rare other."""
-        return np.asarray((self.reach == 0) & bool(self.independence.design))
+        return np.asarray((self.ranges == 0) & bool(self.independence.design))
 
     @property
     def _lost_degrees(self) -> int:

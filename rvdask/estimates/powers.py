@@ -16,9 +16,11 @@ class Powers:
 
     Attributes
     ----------
-    weighted, squared
-        Sums of the powers of the distances from the mean, from the 0th on: times the weights up
-        to the second power, and times the weights' squares up to the fourth.
+    weighted
+        ``weighted[p]`` is the sum of ``w * d**p`` for p up to 2, where w is a row's weight and d
+        its distance from the mean.
+    squared
+        ``squared[p]`` is the sum of ``w**2 * d**p``, for p up to 4.
     """
 
     count: int

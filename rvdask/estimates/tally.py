@@ -143,11 +143,12 @@ class TallyTask:
         resolution = replace(self.resolution, width=len(values))
         starts = self.independence.section_starts(len(values), resolution.is_exact)
         resolution = replace(resolution, sections=len(starts) - 1)
+        is_left_out = ~is_usable if weights is None else ~is_usable | (weights == 0)
         sections, stop = {}, first + len(is_usable)
         for number in range(bisect_right(starts, first) - 1, bisect_right(starts, stop - 1)):
             rows = slice(max(starts[number] - first, 0), starts[number + 1] - first)
-            own, own_weights = _without(~is_usable[rows], values, weights, rows)
-            if own.size and (own_weights is None or own_weights.any()):
+            own, own_weights = _without(is_left_out[rows], values, weights, rows)
+            if own.size:
                 sections[number] = resolution.section(own, own_weights)
         omitted = int((~is_usable).sum()) if self.model.omits_nan else 0
         return Tally(sections, form, resolution, len(is_usable), omitted)

@@ -130,6 +130,24 @@ def test_a_tail_that_few_rows_reach_has_no_error(rows):
     assert "No row is above 9" in str(found)
 
 
+def test_a_greatest_value_that_is_barely_common_enough_is_no_certain_quantile():
+    found = rvdask.estimate(first, 1.0 * (np.arange(1000) < 13), quantiles=0.99, shortfall=0.99)
+    assert (found.quantiles[0.99].low, found.quantiles[0.99].high) == (0, 1)
+    assert np.isnan(found.shortfall[0.99].se)
+
+
+def test_only_rows_that_count_bound_a_chance():
+    y = np.append(np.arange(10.0), np.full(990, 500.0))
+    omitted = rvdask.estimate(lambda x: np.where(x < 99, x, np.nan), y, above=99, nan_policy="omit")
+    assert_allclose(omitted.above[99].high, stats.beta.ppf(0.975, 1, 10), rtol=1e-9)
+    assert "No row is above 99" in str(rvdask.estimate(first, y, above=99, weights=1.0 * (y < 99)))
+
+
+def test_a_shortfall_at_a_low_level_rests_on_the_rows_above_it(rows):
+    found = rvdask.estimate(first, rows, shortfall=0.001)
+    assert_allclose(found.shortfall[0.001].se, found.mean.se, rtol=0.02)
+
+
 def test_intervals_cover_the_truth_from_small_batches():
     x = rvdask.generate(64, sampler="sobol", **BATCHED | {"batches": 8 * 60}).compute()
     z = stats.norm.ppf(0.9)
