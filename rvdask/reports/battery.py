@@ -126,6 +126,15 @@ def variance_pvalue(mean_square: Array, count: float) -> Array:
     return np.asarray(2 * np.minimum(*tails))
 
 
+def uniform_variance_pvalue(mean_square: Array, count: float) -> Array:
+    """Return cautious two-sided p-values of the mean squares of uniform values of sd 1.
+
+    A square has the variance 0.8, and is more skewed than a normal value and less than a gamma.
+    """
+    normal = mean_pvalue(mean_square - 1, count / 0.8)
+    return np.maximum(normal, variance_pvalue(mean_square, 2.5 * count))
+
+
 def correlation_pvalue(corr: Array, count: float) -> Array:
     """Return the two-sided p-values of correlations between independent normal columns."""
     if count <= 2:

@@ -45,6 +45,9 @@ class Evidence:
         Each variable's range and higher moments. It is None if no row has a weight.
     scores
         The moments of the joint scores.
+    ranks
+        Those of the joint scores' places in the normal distribution, before any refit. No row
+        weighs much in these, so they show the bulk. It is None if the distribution is normal.
     sums, squares
         The weighted sums of the single scores, and of their squares.
     products
@@ -66,6 +69,7 @@ class Evidence:
     outer: MomentSummary | None
     profile: Profile | None
     scores: MomentSummary
+    ranks: MomentSummary | None
     sums: Array
     squares: Array
     products: Products | None
@@ -86,6 +90,7 @@ class Evidence:
             outer=_either(self.outer, other.outer),
             profile=_either(self.profile, other.profile),
             scores=self.scores.merge(other.scores),
+            ranks=_either(self.ranks, other.ranks),
             sums=self.sums + other.sums,
             squares=self.squares + other.squares,
             products=_either(self.products, other.products),
@@ -198,7 +203,7 @@ class Scanner:
         sketch, found = self.binning.empty(), None
         for rows, values, scores in self._scored(slabs):
             weights = np.ones(len(values)) if rows.weights is None else rows.weights
-            squares = _squares(scores)
+            squares, ranks = _squares(scores), self._ranks(scores, rows)
             if self.refit:
                 scores = replace(scores, joint=self.refit.whiten(scores.joint))
                 # A fit pulls in a heavy tail or pushes it out, so a row must be far both ways.
@@ -206,7 +211,7 @@ class Scanner:
             joint = np.ascontiguousarray(scores.joint.T)
             single = joint if scores.single is None else scores.single.T
             sketch.add(self.selection.series(single, joint), weights)
-            part = self._examine(rows, values, scores, squares, weights)
+            part = self._examine(rows, values, scores, squares, weights, ranks)
             found = _either(found, part)
         assert found is not None
         return found, sketch
@@ -221,8 +226,20 @@ class Scanner:
             return MomentSummary.of_means(len(scores), np.empty(0))
         return summarise(scores, weights=rows.weights, near=np.zeros(scores.shape[1]))
 
+    def _ranks(self, scores: Scores, rows: RowBatch) -> MomentSummary | None:
+        """Return the moments of the joint scores as uniform values of mean 0 and sd 1."""
+        if not self.can_refit:
+            return None
+        return self._summary(12**0.5 * (special.ndtr(scores.joint) - 0.5), rows)
+
     def _examine(
-        self, rows: RowBatch, values: Array, scores: Scores, squares: Array, weights: Array
+        self,
+        rows: RowBatch,
+        values: Array,
+        scores: Scores,
+        squares: Array,
+        weights: Array,
+        ranks: MomentSummary | None,
     ) -> Evidence:
         def moments(mask: Mask) -> MomentSummary | None:
             shares = None if rows.weights is None else weights[mask]
@@ -245,6 +262,7 @@ class Scanner:
             outer=moments(beyond),
             profile=Profile.of(values, weights),
             scores=self._summary(scores.joint, rows),
+            ranks=ranks,
             sums=weights @ single,
             squares=np.einsum("i,ij,ij->j", weights, single, single),
             products=None if columns is None else Products.of(columns, weights),

@@ -146,6 +146,7 @@ class Judgement:
             (self._farthest_check, joint and not weighted),  # A light row may lie anywhere.
             (self._centre_check, joint and not self.exact_mean),
             (self._spectrum_check, joint and not self.exact_cov),
+            (self._bulk_check, self.scanner.can_refit and self.exact_cov),
             (self._variance_check, single and free_variances and not weighted),
             (self._moment_check, products and not (self.exact_mean and self.exact_cov)),
         )
@@ -362,6 +363,28 @@ class Judgement:
         values = eigenvalues_of(self.evidence.scores.cov)
         pvalue = battery.spectrum_pvalue(values, self._free_count)
         return Check("spectrum", pvalue, "the eigenvalues of the covariance are too far off")
+
+    def _bulk_check(self) -> Check:
+        """Test the dependence of ordinary rows. A few extreme ones can make a covariance exact."""
+        ranks, count, joint = self.evidence.ranks, self._free_count, self.scanner.tested
+        assert ranks is not None
+        doubt = 20 * self.reference.accuracy
+        corr = np.triu(correlations(ranks.cov)[1], 1)
+        squares = np.diag(ranks.comoment) / ranks.weight + ranks.mean**2
+        pair = divmod(int(np.abs(corr).argmax()), len(joint))
+        of_pair = battery.correlation_pvalue(np.maximum(np.abs(corr[pair]) - doubt, 0), count)
+        beyond_doubt = squares - (squares - 1).clip(-doubt, doubt)
+        of_spreads = battery.uniform_variance_pvalue(beyond_doubt, count)
+        if of_pair < of_spreads.min():
+            names = self._names(joint, pair)
+            fault = f"{' and '.join(names)} are {'more' if corr[pair] > 0 else 'less'} correlated"
+        else:
+            worst = int(of_spreads.argmin())
+            names = self._names(joint, (worst,))
+            fault = f"{names[0]} has {'more' if squares[worst] > 1 else 'less'} spread of its own"
+        pvalue = float(min(of_pair, of_spreads.min())) * math.comb(len(joint) + 1, 2)
+        problem = f"in the bulk of the rows, {fault} than the target implies"
+        return Check("bulk", min(pvalue, 1.0), problem, names)
 
     def _variance_check(self) -> Check:
         single, count = self.reference.single, self._free_count
