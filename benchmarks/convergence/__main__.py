@@ -29,6 +29,7 @@ STUDIES = {
     "tails": repeated(tails, "returns"),
     "asian": repeated(asian),
     "twins": repeated(twins, "returns", "rows"),
+    "fidelity": repeated(fidelity, "rows", "only"),
     "survey": lambda args: discrete.survey(args.rows),
     "reorder": lambda args: discrete.reorder(args.rows),
 }

@@ -24,6 +24,7 @@ _CHECK_LABELS = {
     "farthest": "farthest row",
     "centre": "all means together",
     "spectrum": "eigenvalues",
+    "bulk": "dependence in the bulk",
     "memory": "memory of steps",
 }
 

@@ -141,12 +141,13 @@ class Judgement:
         joint, weighted = len(self.scanner.tested) > 0, self.scanner.weighted
         single, products = len(self.reference.single) > 0, self.evidence.products is not None
         free_variances = not self.exact_cov or self.reference.stated_sd is not None
+        has_cov = self.reference.has_corr and bool(np.all(self.reference.has_sd))
         wanted = (
             (self._count_check, joint),
             (self._farthest_check, joint and not weighted),  # A light row may lie anywhere.
             (self._centre_check, joint and not self.exact_mean),
             (self._spectrum_check, joint and not self.exact_cov),
-            (self._bulk_check, self.scanner.can_refit and self.exact_cov),
+            (self._bulk_check, self.scanner.can_refit and self.exact_cov and has_cov),
             (self._variance_check, single and free_variances and not weighted),
             (self._moment_check, products and not (self.exact_mean and self.exact_cov)),
         )
