@@ -8,6 +8,7 @@ from benchmarks.convergence import (
     coverage,
     dimensions,
     discrete,
+    fidelity,
     rare,
     tails,
     tolerance,
@@ -39,7 +40,7 @@ def main():
     parser = argparse.ArgumentParser("python -m benchmarks.convergence", description=__doc__)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--repeats", type=int, help="repeats behind each figure")
-    parser.add_argument("--rows", type=int, nargs="+", help="for twins, survey and reorder")
+    parser.add_argument("--rows", type=int, nargs="+", help="for twins, fidelity, survey, reorder")
     parser.add_argument("--only", nargs="+", help="words in the names of the problems to run")
     parser.add_argument("--returns", help="a CSV file of daily returns, by share")
     parser.add_argument("--plot", help="where to save the basket's plot")

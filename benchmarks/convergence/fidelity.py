@@ -4,7 +4,6 @@ The truth comes from a plain sample so large that it adds under 0.1% to a square
 is a call at the money on the mean of the standardised variables.
 """
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -78,23 +77,26 @@ def figures(x, mean, sd):
     return [*np.quantile(z, LEVELS, axis=1), spearman, payoff]
 
 
-def ratios(draw, sizes, repeats):
-    """Yield for each size the ratio of the RMSEs of each figure, over all the variables."""
+def compare(name, draw, sizes, repeats):
+    """Print for each size the ratio of the RMSEs of each figure, over all the variables."""
     large = draw(TRUE_ROWS, 1, False)
     of = partial(figures, mean=large.mean(axis=1), sd=large.std(axis=1))
     truths = of(large)
+
+    def rmse(x):
+        return np.sqrt([np.mean((a - b) ** 2) for a, b in zip(of(x), truths, strict=True)])
+
     for n in sizes:
-        exact, plain = (
-            [np.mean((found - truth) ** 2) for found, truth in zip(of(x), truths, strict=True)]
-            for x in (draw(n, repeats, True), draw(n, repeats, False))
-        )
-        yield np.sqrt(np.divide(exact, plain))
+        try:
+            ratios = rmse(draw(n, repeats, True)) / rmse(draw(n, repeats, False))
+        except rvdask.InputError as refusal:
+            print_row(name, f"{n:,}", f"Refused: {refusal}")
+        else:
+            print_row(name, f"{n:,}", *(f"{ratio:.2f}" for ratio in ratios))
 
 
 def run(repeats, rows, only):
     print_header("Kind", "n", *(f"{level:.0%}" for level in LEVELS), "Ranks", "Payoff")
     for name, draw in CASES.items():
-        if (only or "").lower() in name.lower():
-            with warnings.catch_warnings(action="ignore", category=rvdask.RvdaskWarning):
-                for n, found in zip(rows or ROWS, ratios(draw, rows or ROWS, repeats), strict=True):
-                    print_row(name, f"{n:,}", *(f"{ratio:.2f}" for ratio in found))
+        if any(word.lower() in name.lower() for word in only or [""]):
+            compare(name, draw, rows or ROWS, repeats)

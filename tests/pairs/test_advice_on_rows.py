@@ -29,7 +29,8 @@ POINTS = [
 
 def remedies_in(refusal):
     counts = [{"n": int(n)} for n in re.findall(r"(?:Use|works is|or) n=(\d+)", refusal)]
-    return counts + [{"partial": True}] * ("partial=True" in refusal)
+    named = {"partial=True": {"partial": True}, "keep n with exact=False": {"exact": False}}
+    return counts + [remedy for text, remedy in named.items() if text in refusal]
 
 
 @pytest.mark.parametrize("kind", [pytest.param(k, marks=needs(*kinds_in(KINDS[k]))) for k in KINDS])

@@ -37,8 +37,6 @@ if TYPE_CHECKING:
     from rvdask.model.examined import Examined
     from rvdask.model.reference import Reference, Uncorrected
 
-_OR_PARTIAL = " Or keep n, and reach the target's leading axes with partial=True (--partial)."
-
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(Model):
@@ -66,7 +64,8 @@ class Gaussian(Model):
                 population, target=_reachable(population.target, layout.n, options)
             )
         target = population.target
-        sampling = Sampling.of(options, layout.n, target.names, target.rank, _OR_PARTIAL)
+        remedy = _keeping_n(is_always_exact="exact=False" in cls.refuses)
+        sampling = Sampling.of(options, layout.n, target.names, target.rank, remedy)
         if options.has("tail"):
             sampling.refuse_heavy_tails("With tail")
         return cls(layout, streams_of(options), population, sampling).with_tail(options)
@@ -114,6 +113,16 @@ class Gaussian(Model):
     @property
     def settings(self) -> Job:
         return self.population.settings | self.sampling.settings
+
+
+def _keeping_n(is_always_exact: bool) -> str:
+    """Return the ways out for too few rows, the one that loses nothing first."""
+    sampler = "the default sampler and " if is_always_exact else ""
+    return (
+        f" Or keep n with {sampler}exact=False (--no-exact), which draws from the whole "
+        "covariance. Or make its leading axes exact with partial=True (--partial), which loses "
+        "the variance of the others."
+    )
 
 
 def _reachable(target: Target, n: int, options: Options) -> Target:

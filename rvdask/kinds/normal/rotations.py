@@ -73,7 +73,7 @@ def _largest_first(root: Array, basis: str) -> Array:
     return smooth_axes(scaled @ scaled.T, unit_free_axes(root))
 
 
-def principal_root(target: Spectrum, basis: str = "lapack") -> Array:
+def principal_root(target: Spectrum, basis: str) -> Array:
     """Return the root by which ``pca`` maps whitened rows: row i lies near principal axis i."""
     root = target.root()
     return _largest_first(root, basis).T @ root
