@@ -30,7 +30,10 @@ if TYPE_CHECKING:
     from rvdask.reports.result import Report
 
 
-@documents_options("model quantiles shortfall above rtol max_calls seed html")
+@documents_options(
+    "model quantiles shortfall above rtol max_calls seed html",
+    reworded("overwrite", "Replace a page or a checkpoint of another model or of other inputs."),
+)
 @checks_names
 def estimate(
     model: Function,

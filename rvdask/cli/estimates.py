@@ -80,7 +80,7 @@ def _figures(found: Estimate | Estimates) -> Printed:
     if not isinstance(found, dict):
         return Printed(found.to_dict(), str(found))
     outputs = {str(name): each.to_dict() for name, each in found.items()}
-    return Printed({"outputs": outputs}, str(found))
+    return Printed({**found.record, "outputs": outputs}, str(found))
 
 
 def _with_page(said: Printed, page: str | None) -> Printed:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from rvdask.core.errors import InputError, note
 from rvdask.estimates import run
 from rvdask.estimates.checkpoint import with_kept_seed
-from rvdask.estimates.record import recorded_population
+from rvdask.estimates.record import inputs_of, recorded_population
 from rvdask.estimates.result import Estimate, Estimates
 from rvdask.kinds import drawing_command
 from rvdask.model.functions import with_functions
@@ -37,7 +37,7 @@ def run_job(options: Options) -> Answer:
     x = drawn.sample()
     if not options.has("seed"):
         note(f"The sample was drawn with seed = {x.attrs['seed']}.")
-    return Answer(run.estimate(asked.updated(input=x)), drawn)
+    return Answer(run.estimate(asked.updated(input=x), inputs_of(drawing)), drawn)
 
 
 def plan_job(options: Options) -> RunResult | Population[Any]:
@@ -77,9 +77,10 @@ def _halves(options: Options) -> tuple[Options, Options]:
     drawing = options.without(*in_groups("Estimate"))
     if options.has("tail") and not options.has("loss", "direction", "mixture"):
         drawing = drawing.updated(loss=options.model)
-    kept = {*in_groups("Estimate", "Execution"), "storage_options", "encoding", "overwrite"}
-    if not options.has("out"):
-        drawing = drawing.without("overwrite")
+    kept = {*in_groups("Estimate", "Execution"), "storage_options", "encoding"}
+    if options.has("html", "checkpoint"):  # overwrite is for these, and for a sample that is kept.
+        kept.add("overwrite")
+        drawing = drawing if options.out else drawing.without("overwrite")
     return _settled(drawing), _settled(options.without(*(options.specified - kept)))
 
 

@@ -1,79 +1,109 @@
-"""Estimates as HTML, with their figures and their style inside it."""
+"""Estimates as HTML, with their pictures, their style and their record inside it."""
 
 from __future__ import annotations
 
-import math
+import json
 import os
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter
+import numpy as np
 
-from rvdask.core.version import __version__
-from rvdask.estimates.tables import heading, table
+from rvdask.core.display import MOST_ROWS, Table
+from rvdask.estimates.figures import SD, Findings
+from rvdask.estimates.kept import check_kept_page
+from rvdask.estimates.pictures import MOST_NAMED, pictures_of
+from rvdask.estimates.tables import (
+    MOST_OUTPUTS,
+    heading,
+    label_of,
+    leading_figures,
+    shortest,
+    table,
+)
 from rvdask.reports import plots
 from rvdask.reports.page import embedded, template
 from rvdask.reports.result import saved_page
 
-if TYPE_CHECKING:
-    from rvdask.estimates.result import Estimate
+#: Only the first outputs of a mapping get pictures, which are slow to draw. The rest are folded.
+_MOST_DRAWN = 4
+#: The part of a digest that is shown. The page's head has all of it.
+_SHOWN_DIGITS = 16
 
-_COLOURS = {"mean": plots.INK, "quantile": plots.ORANGE, "shortfall": plots.RED}
+
+class _Section(NamedTuple):
+    """What a page shows of one output. Of a long array, ``table`` has only the ``chosen`` rows."""
+
+    title: str
+    basis: str
+    remarks: Sequence[str]
+    pictures: list[str]
+    is_array: bool
+    table: Table
+    chosen: str | None = None
+    whole_table: Table | None = None
 
 
-def whole_page(estimates: Sequence[Estimate], path: str | os.PathLike[str] | None) -> str:
+def whole_page(
+    shown: Sequence[Findings],
+    record: Mapping[str, Any],
+    path: str | os.PathLike[str] | None,
+    overwrite: bool,
+) -> str:
     """Return the page of some outputs, and save it if there is a path."""
-    return saved_page(lambda: render(estimates, whole=True), path)
+    if path is not None:
+        check_kept_page(path, record, overwrite)
+    return saved_page(lambda: render(shown, record, whole=True), path)
 
 
-def render(estimates: Sequence[Estimate], whole: bool) -> str:
+def render(shown: Sequence[Findings], record: Mapping[str, Any], whole: bool) -> str:
     """Return a page's head and body or, for a notebook, a fragment that styles only itself."""
     with plots.styled():
-        pictures = [
-            [embedded(plots.svg(_histogram(found, scale))) for scale in ("linear", "log")]
-            if found._found.histograms and not found._output.shape
-            else []
-            for found in estimates
-        ]
+        sections = [_section(found, i < _MOST_DRAWN) for i, found in enumerate(shown)]
     return template("estimates").render(
-        shown=zip(estimates, pictures, strict=True),
+        sections=sections,
         whole=whole,
-        heading=lambda found: heading(found._found),
-        cells=lambda found: table(found._found),
-        version=__version__,
+        level=f"{100 * shown[0].confidence:.10g}%",
+        kinds={kind for kind, _ in shown[0].figures},
+        facts=_facts(record),
+        record_text=json.dumps(record),
+        inputs=_inputs(record),
     )
 
 
-def _histogram(found: Estimate, scale: str) -> Figure:
-    """Draw the distribution with each figure on it. A log scale shows its tails."""
-    picture = Figure(figsize=(plots.WIDTH, 2.8))
-    assert found._found.histograms
-    axes, ((edges,), (shares,)) = picture.subplots(), found._found.histograms
-    axes.stairs(shares, edges, fill=True, color=plots.BLUE, alpha=0.55)
-    for key in found._found.figures:
-        if colour := _COLOURS.get(key[0]):
-            figure = found._interval(key)
-            axes.axvline(figure.value, color=colour, linewidth=1, label=key[0])
-            if not math.isnan(figure.se):
-                axes.axvspan(figure.low, figure.high, color=colour, alpha=0.2, linewidth=0)
-    for threshold in found.above:
-        axes.axvline(threshold, color=plots.GREY, linestyle="--", label="threshold")
-    margin = 0.03 * (edges[-1] - edges[0])
-    axes.set(xlim=(edges[0] - margin, edges[-1] + margin), xlabel="output", yscale=scale)
-    axes.set_ylabel("probability, on a log scale" if scale == "log" else "probability")
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-    # The usual labels of a log scale are formulas, which our style leaves as raw text.
-    axes.yaxis.set_major_formatter("{x:.3g}")
-    axes.yaxis.set_minor_formatter(NullFormatter())
-    lines, labels = axes.get_legend_handles_labels()
-    kinds = dict(zip(labels, lines, strict=True))
-    picture.legend(
-        kinds.values(),
-        kinds.keys(),
-        loc="outside upper right",
-        ncols=len(kinds),
-        handlelength=1.2,
-        columnspacing=1.0,
+def _section(found: Findings, is_drawn: bool) -> _Section:
+    pictures = [embedded(plots.svg(each)) for each in pictures_of(found)] if is_drawn else []
+    size, is_array = len(found.figures[SD].value), bool(found.form.outputs[0].shape)
+    common = *heading(found), found.all_remarks(), pictures, is_array
+    if size <= MOST_NAMED:
+        return _Section(*common, table(found))
+    key = leading_figures(found)[0]
+    largest = np.argsort(-np.abs(found.figures[key].value), kind="stable")[:MOST_ROWS]
+    return _Section(
+        *common,
+        table(found, largest.tolist()),
+        f"These are the {MOST_ROWS} of {size:,} whose {label_of(key)} is furthest from 0.",
+        table(found) if size <= MOST_OUTPUTS else None,
     )
-    return picture
+
+
+def _inputs(record: Mapping[str, Any]) -> Table:
+    parts = {"model": record["model"], **record["inputs"]}
+    rows = [["input", "name", "start of its SHA-256"]]
+    for name, part in parts.items():
+        settings = [f"{option} {_plain(v)}" for option, v in part.get("options", {}).items()]
+        called = ", ".join(filter(None, [part["name"], *settings]))
+        rows.append([name, called, part["sha256"][:_SHOWN_DIGITS]])
+    return rows
+
+
+def _facts(record: Mapping[str, Any]) -> dict[str, str]:
+    facts = {name: record[name] for name in ("key", "seed", "design")} | record["options"]
+    facts |= {"calls": f"{record['calls']:,}", "made by": f"rvdask {record['version']}"}
+    return {name: _plain(value) for name, value in facts.items() if value is not None}
+
+
+def _plain(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_plain, value))
+    return shortest(value) if isinstance(value, float) else str(value)

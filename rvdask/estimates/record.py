@@ -20,11 +20,13 @@ from rvdask.core.target import MeanAndCovariance
 from rvdask.core.version import __version__
 from rvdask.engine.executor import Engine
 from rvdask.estimates.digests import digest_of
+from rvdask.estimates.figures import Findings
 from rvdask.files.file import File
 from rvdask.files.inputs import is_file_name
 from rvdask.files.store.locate import absolute
 from rvdask.files.store.record import ForeignError
 from rvdask.kinds import read_population
+from rvdask.model.functions import RowFunction
 from rvdask.model.population import Population
 from rvdask.options import OPTIONS, POPULATION_OPTIONS, Options, in_groups, values
 from rvdask.options.parsing import kind_of
@@ -37,11 +39,13 @@ from rvdask.sample.source import Supplied
 
 Record = dict[str, Any]
 
-#: The options that decide the figures, beside the model, the inputs, the seed and the key.
-_SETTINGS = [name for name in in_groups("Estimate", "Tables") if not OPTIONS[name].kind.path]
+#: What an estimate is made over. Any other input may be given in one run and typed in the next.
+_SUBJECTS = ("distribution", "sample", "weights", "subtracted")
 
 
-def record_of(options: Options, subject: Population[Any] | Sample, engine: Engine) -> Record:
+def record_of(
+    options: Options, subject: Population[Any] | Sample, model: RowFunction, engine: Engine
+) -> Record:
     """Return what identifies an estimate over a population, or over the sample ``options.input``.
 
     It is taken before the model runs. The seed is None if a fresh one has yet to be picked.
@@ -53,13 +57,12 @@ def record_of(options: Options, subject: Population[Any] | Sample, engine: Engin
     else:
         job: Mapping[str, Any] = subject.schema.job or {}
         stream = {"key": options.key or job.get("key"), "seed": job.get("seed")}
-        inputs = {"sample": _sample(subject, options, engine), **_inputs(options)}
-    settings = {name: getattr(options, name) for name in _SETTINGS}
+        inputs = {"sample": _sample(subject, options, engine), **inputs_of(options)}
     record = {
         **stream,
-        "model": _described("model", options),
+        "model": _model(model, options),
         "inputs": inputs,
-        "options": {name: v for name, v in settings.items() if v},
+        "options": _settings(options, "Estimate", "Tables"),
         "version": __version__,
     }
     return dict(json.loads(json.dumps(record)))  # Just as it is read back from a file.
@@ -68,12 +71,32 @@ def record_of(options: Options, subject: Population[Any] | Sample, engine: Engin
 def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """Return which of the model, the inputs and the key differ. Names and places do not count."""
 
-    def digests(record: Mapping[str, Any]) -> dict[str, Any]:
+    def identity(record: Mapping[str, Any]) -> dict[str, Any]:
         parts = {"model": record["model"], **record["inputs"]}
-        return {name: part["sha256"] for name, part in parts.items()} | {"key": record["key"]}
+        reading = {name: record["options"].get(name) for name in in_groups("Tables")}
+        digests = {name: part["sha256"] for name, part in parts.items()}
+        return digests | reading | {"key": record["key"]}
 
-    before, after = digests(old), digests(new)
-    return [name for name in before | after if before.get(name) != after.get(name)]
+    before, after = identity(old), identity(new)
+    compared = dict.fromkeys([*(name for name in before if name in after), *_SUBJECTS])
+    return [name for name in compared if before.get(name) != after.get(name)]
+
+
+def completed(record: Record, found: Findings) -> Record:
+    """Add what is known once the model has run."""
+    seed = record["seed"] if found.seed is None else found.seed
+    design = found.known.description if found.known.design else "the sample's own rows"
+    return record | {"seed": seed, "design": design, "calls": found.calls}
+
+
+def of_difference(b: Mapping[str, Any], a: Mapping[str, Any]) -> Record:
+    """Return the record of b - a. It is b's, with a and those of its inputs that differ."""
+    ours, theirs = ({"model": each["model"], **each["inputs"]} for each in (b, a))
+    subtracted = {f"{name}, subtracted": v for name, v in theirs.items() if v != ours.get(name)}
+    whole = digest_of([a["key"], [part["sha256"] for part in theirs.values()]])
+    subtracted["subtracted"] = {"name": "the other estimate", "sha256": whole}
+    shared = {name: b[name] if b[name] == a[name] else None for name in ("key", "seed")}
+    return {**b, **shared, "inputs": b["inputs"] | subtracted, "calls": b["calls"] + a["calls"]}
 
 
 def recorded_population(options: Options, base: Population[Any] | None = None) -> Population[Any]:
@@ -83,7 +106,7 @@ def recorded_population(options: Options, base: Population[Any] | None = None) -
     """
     files = [file for name in _data_options(options) if (file := _file_of(name, options))]
     before = list(map(_stamp, files))
-    population, inputs = read_population(options), _inputs(options)
+    population, inputs = read_population(options), inputs_of(options)
     for file, stamp in zip(files, before, strict=True):
         if _stamp(file) != stamp:
             raise InputError(f"{file} changed while it was read. Try again once it is written.")
@@ -101,10 +124,28 @@ def _data_options(options: Options) -> list[str]:
     return sorted(name for name in options.specified & POPULATION_OPTIONS if kind_of(name).path)
 
 
-def _inputs(options: Options) -> Record:
+def inputs_of(options: Options) -> Record:
     """Describe the options that hold data. Those without a digest show in the distribution's."""
     described = {name: _described(name, options) for name in _data_options(options)}
+    if "like" in described and (reading := _settings(options, "Tables")):
+        described["like"]["options"] = reading
     return {name: entry for name, entry in described.items() if entry["sha256"]}
+
+
+def _settings(options: Options, *groups: str) -> Record:
+    """Return those options of some groups that are neither data nor at their defaults."""
+    names = (name for name in in_groups(*groups) if not OPTIONS[name].kind.path)
+    given = {name: getattr(options, name) for name in names}
+    return {name: v for name, v in given.items() if v not in ((), OPTIONS[name].default)}
+
+
+def _model(model: RowFunction, options: Options) -> Record:
+    """Describe a function by its code, and weights by their file or else by their values."""
+    if _file_of("model", options):
+        return _described("model", options)
+    given = options.model
+    name = getattr(given, "__name__", type(given).__name__) if callable(given) else "weights"
+    return {"name": name, "sha256": digest_of(model.function)}
 
 
 def _described(name: str, options: Options) -> Record:
@@ -112,13 +153,11 @@ def _described(name: str, options: Options) -> Record:
     value = getattr(options, name)
     if file := _file_of(name, options):
         return {"name": str(file), "sha256": _file_digest(file, options)}
-    if callable(value):
-        called = getattr(value, "__name__", type(value).__name__)
-        return {"name": called, "sha256": digest_of(value)}
     if rows_behind(value) and JOB in value.attrs:
         return {"name": None, "sha256": _job_digest(json.loads(value.attrs[JOB]))}
     is_lazy = is_dask(value) or hasattr(type(value), "store_path")  # The latter is a Zarr array.
-    is_resolved = isinstance(value, MeanAndCovariance) or name == "marginals"
+    is_typed = isinstance(value, str | int | float | list | tuple) and name != "weights"
+    is_resolved = is_typed or isinstance(value, MeanAndCovariance) or name == "marginals"
     return {"name": None, "sha256": None if is_lazy or is_resolved else digest_of(value)}
 
 
@@ -155,8 +194,8 @@ def _sample(sample: Sample, options: Options, engine: Engine) -> Record:
     """Describe a sample by its job, by its file, or else by a pass over its values."""
     is_named = isinstance(options.input, str) or rows_behind(options.input)
     described = _described("input", options) if is_named else {"name": None, "sha256": None}
-    if described["sha256"]:
-        return described
+    if described["sha256"]:  # A store, its recipe and its lazy array are one sample.
+        return described | {"name": None} if sample.store else described
     rows = rows_as_stored(sample, options.reading, engine)
     found = engine.reduce(
         partial(_digest_tile, rows.source),

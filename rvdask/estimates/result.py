@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from rvdask.core.errors import InputError
 from rvdask.estimates.comparing import difference
 from rvdask.estimates.figures import MEAN, SD, Findings, Key
 from rvdask.estimates.intervals import Figure
+from rvdask.estimates.record import of_difference
 from rvdask.estimates.tables import display, label_of, shortest
 from rvdask.model.outputs import Output, OutputForm, labels_along
 
@@ -72,11 +73,11 @@ class Estimate:
     remarks : tuple of str
         Why a standard error is missing, and whatever else qualifies the figures.
     record : mapping
-        What identifies the estimate.
+        Its key, seed, model, inputs, options, design and calls, and the version of rvdask.
     """
 
     _found: Findings
-    record: Mapping[str, Any] = field(default_factory=dict)
+    record: Mapping[str, Any]
 
     @property
     def mean(self) -> Interval:
@@ -129,7 +130,9 @@ class Estimate:
     def __sub__(self, other: Estimate) -> Estimate:
         if not isinstance(other, Estimate):
             return NotImplemented
-        return Estimate(difference(self._found, other._found))
+        return Estimate(
+            difference(self._found, other._found), of_difference(self.record, other.record)
+        )
 
     def __repr__(self) -> str:
         return self._display().text()
@@ -137,7 +140,7 @@ class Estimate:
     def _repr_html_(self) -> str:
         from rvdask.estimates.page import render
 
-        return render([self], whole=False)
+        return render([self._found], self.record, whole=False)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each figure of each entry, with the columns value, se, low and high."""
@@ -197,17 +200,21 @@ class Estimate:
             "remarks": list(self.remarks),
         }
 
-    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
-        """Return the histogram and the intervals as one page that needs no other file.
+    def to_html(
+        self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False
+    ) -> str:
+        """Return the figures, their pictures and the record as one page that needs no other file.
 
         Parameters
         ----------
         path : path, optional
-            Where to save it too. An earlier page is replaced, and any other file is kept.
+            Where to save it too. A page of the same model, inputs and key is replaced.
+        overwrite : bool
+            Replace any other page of rvdask's too. A file that is no such page is always kept.
         """
         from rvdask.estimates.page import whole_page
 
-        return whole_page([self], path)
+        return whole_page([self._found], self.record, path, overwrite)
 
     def _display(self) -> Display:
         return display(self._found)
@@ -248,43 +255,50 @@ class Estimates(dict[Any, Estimate]):
     def __sub__(self, other: Estimates) -> Estimates:
         if not isinstance(other, Estimates):
             return NotImplemented
-        return Estimates(difference(self._found, other._found), {})
+        return Estimates(
+            difference(self._found, other._found), of_difference(self.record, other.record)
+        )
 
     def __repr__(self) -> str:
-        return "\n\n".join(map(repr, self._shown))
+        return "\n\n".join(display(found).text() for found in self._shown)
 
     def _repr_html_(self) -> str:
         from rvdask.estimates.page import render
 
-        return render(self._shown, whole=False)
+        return render(self._shown, self.record, whole=False)
 
-    def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
+    def to_html(
+        self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False
+    ) -> str:
         """Return all the outputs as one page, as `Estimate.to_html` does."""
         from rvdask.estimates.page import whole_page
 
-        return whole_page(self._shown, path)
+        return whole_page(self._shown, self.record, path, overwrite)
 
     @property
-    def _shown(self) -> list[Estimate]:
-        is_one_table = len(self) > self._FEW and not any(each.shape for each in self._outputs)
-        return [self._together] if is_one_table else list(self.values())
-
-    @property
-    def _outputs(self) -> list[Output]:
-        return list(self._found.form.outputs)
+    def _shown(self) -> list[Findings]:
+        numbers = [output.name for output in self._found.form.outputs if not output.shape]
+        if len(numbers) <= self._FEW:
+            return [each._found for each in self.values()]
+        arrays = [each._found for each in self.values() if each._output.shape]
+        return [self._gathered(numbers), *arrays]
 
     @cached_property
     def _together(self) -> Estimate:
-        if any(output.shape for output in self._outputs):
+        if any(output.shape for output in self._found.form.outputs):
             raise InputError(
                 f"Some outputs are arrays. Pick one first, as in [{next(iter(self))!r}]."
             )
-        order = [self._found.form.columns[name].start for name in self]
-        form = OutputForm([Output(None, (len(self),), labels_along("output", list(self)))])
-        return Estimate(replace(self._found.take(order), form=form), self.record)
+        return Estimate(self._gathered(list(self)), self.record)
+
+    def _gathered(self, names: list[Any]) -> Findings:
+        """Return some outputs that are each one number, as one labelled vector."""
+        order = [self._found.form.columns[name].start for name in names]
+        form = OutputForm([Output(None, (len(names),), labels_along("output", names))])
+        return replace(self._found.take(order), form=form)
 
 
-def as_result(found: Findings, record: Mapping[str, Any] | None = None) -> Estimate | Estimates:
+def as_result(found: Findings, record: Mapping[str, Any]) -> Estimate | Estimates:
     """Return some findings in the form that the model's outputs had."""
     is_single = [output.name for output in found.form.outputs] == [None]
-    return (Estimate if is_single else Estimates)(found, record or {})
+    return (Estimate if is_single else Estimates)(found, record)

@@ -12,7 +12,8 @@ from rvdask.estimates.design import principal_map
 from rvdask.estimates.drawn import estimate_drawn
 from rvdask.estimates.figures import Asked, Findings, findings_of
 from rvdask.estimates.independence import Independence
-from rvdask.estimates.record import record_of
+from rvdask.estimates.kept import check_kept_page
+from rvdask.estimates.record import Record, completed, record_of
 from rvdask.estimates.result import Estimate, Estimates, as_result
 from rvdask.estimates.rows import blocks_of
 from rvdask.estimates.runner import running
@@ -24,21 +25,28 @@ from rvdask.model.population import Population
 from rvdask.options import Options, in_groups, required
 from rvdask.options.parsing import check_storage_options
 from rvdask.sample.opening import open_sample
+from rvdask.sample.sample import Sample
 
 
-def estimate(options: Options) -> Estimate | Estimates:
-    """Return the figures of the option ``model`` over ``input``, a sample or a `Population`."""
+def estimate(options: Options, drawn_from: Record | None = None) -> Estimate | Estimates:
+    """Return the figures of the option ``model`` over ``input``, a sample or a `Population`.
+
+    ``drawn_from`` holds the inputs of a job that has just drawn that sample.
+    """
     check_storage_options(options)
     check(options)
+    if options.overwrite and not options.has("html", "checkpoint"):
+        options.refuse("overwrite", because="without html or checkpoint")
     options = with_functions(options)
     with one_blas_thread(), Engine(options.execution) as engine:
         if isinstance(options.input, Population):
-            found = _over_population(options.input, options, engine)
+            found, record = _over_population(options.input, options, engine)
         else:
-            found = _over_sample(options, engine)
-    result = as_result(found)
+            found, record = _over_sample(options, engine)
+    record["inputs"] |= drawn_from or {}
+    result = as_result(found, completed(record, found))
     if options.html:
-        result.to_html(options.html)
+        result.to_html(options.html, overwrite=options.overwrite)
     return result
 
 
@@ -53,22 +61,24 @@ def check(options: Options) -> None:
         page_file(options.html)
 
 
-def _over_population(population: Population[Any], options: Options, engine: Engine) -> Findings:
+def _over_population(
+    population: Population[Any], options: Options, engine: Engine
+) -> tuple[Findings, Record]:
     options.refuse(
         *(name for name in (*in_groups("Tables"), "weights") if name != "encoding"),
         because="beside a Distribution, which has no rows. Give it to the Distribution",
     )
     model, asked = RowFunction.of("model", options, population.axes), Asked.of(options)
+    record = _checked_record(options, population, model, engine)
     raw_map, streams = principal_map(population, engine), streams_of(with_kept_seed(options))
-    record = record_of(options, population, engine) if options.checkpoint else {}
     with running(model, options, record | {"seed": streams.seed}, engine) as runner:
         found = estimate_drawn(raw_map, runner, asked, streams, options.max_calls)
     if not found.converged:
         warn(f"The tolerance was not met in {found.calls:,} calls. Raise max_calls, or loosen it.")
-    return found
+    return found, record
 
 
-def _over_sample(options: Options, engine: Engine) -> Findings:
+def _over_sample(options: Options, engine: Engine) -> tuple[Findings, Record]:
     options.refuse(
         "seed",
         "rtol",
@@ -84,8 +94,18 @@ def _over_sample(options: Options, engine: Engine) -> Findings:
     axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
     model = RowFunction.of("model", options, axes)
     given = None if options.has("weights", "dim", "dropna") else options.input
-    record = record_of(options, sample, engine) if options.checkpoint else {}
+    record = _checked_record(options, sample, model, engine)
     with running(model, options, record, engine) as runner:
         tally = run_pass(runner, read, layout, known, asked.resolution(count), input_graph)
         found = findings_of(tally, known, asked)
-        return with_true_intervals(found, sample, given, runner, asked, max_calls)
+        return with_true_intervals(found, sample, given, runner, asked, max_calls), record
+
+
+def _checked_record(
+    options: Options, subject: Population[Any] | Sample, model: RowFunction, engine: Engine
+) -> Record:
+    """Return an estimate's record before its model runs, unless it would replace a kept page."""
+    record = record_of(options, subject, model, engine)
+    if options.html:
+        check_kept_page(options.html, record, options.overwrite)
+    return record

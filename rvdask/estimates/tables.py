@@ -17,13 +17,13 @@ _USUAL_DIGITS, _MOST_DIGITS = 6, 10
 #: A standard error below this share of its figure is the rounding of an exact one.
 _ROUNDING = 1e-13
 #: The most outputs that a table shows in full.
-_MOST_OUTPUTS = 500
+MOST_OUTPUTS = 500
 
 
 def display(found: Findings) -> Display:
     """Return the heading, the table and the remarks of one output, which may be an array."""
     rows, size = table(found), len(found.figures[SD].value)
-    is_cut = size > _MOST_OUTPUTS
+    is_cut = size > MOST_OUTPUTS
     more = [f"These are the first {MOST_ROWS} of {size:,}. to_dataset() has all."] if is_cut else []
     return Display(" ".join(heading(found)), rows, [*more, *found.all_remarks()])
 
@@ -41,8 +41,8 @@ def heading(found: Findings) -> tuple[str, str]:
     )
 
 
-def table(found: Findings) -> Table:
-    """Return the cells of the table, with its head."""
+def table(found: Findings, entries: Sequence[int] = ()) -> Table:
+    """Return the cells of the table, with its head. ``entries`` picks the rows of an array."""
     output, sd = found.form.outputs[0], np.nan_to_num(found.figures[SD].value).clip(min=0)
 
     def cells(key: Key, i: int) -> list[str]:
@@ -53,10 +53,17 @@ def table(found: Findings) -> Table:
         level = f"{100 * found.confidence:.10g}%"
         head = ["", "value", "se", f"{level} low", f"{level} high"]
         return [head, *([label_of(key), *cells(key, 0)] for key in found.figures)]
-    rows = [["", *(title for key in found.figures for title in (label_of(key), "se"))]]
-    for i in range(len(sd) if len(sd) <= _MOST_OUTPUTS else MOST_ROWS):
-        rows.append([_name(output, i), *(c for key in found.figures for c in cells(key, i)[:2])])
+    keys, dims = leading_figures(found), () if output.labels is None else output.labels.dims
+    corner = "" if dims == ("output",) else ", ".join(short_name(str(dim)) for dim in dims)
+    rows = [[corner, *(title for key in keys for title in (label_of(key), "se"))]]
+    for i in entries or range(len(sd) if len(sd) <= MOST_OUTPUTS else MOST_ROWS):
+        rows.append([entry_name(output, i), *(c for key in keys for c in cells(key, i)[:2])])
     return rows
+
+
+def leading_figures(found: Findings) -> list[Key]:
+    """Return the figures that were asked for, and then the mean and the sd."""
+    return sorted(found.figures, key=lambda key: key[1] is None)
 
 
 def label_of(key: Key) -> str:
@@ -70,11 +77,18 @@ def shortest(number: float) -> str:
     return repr(number).removesuffix(".0")
 
 
-def _name(output: Output, entry: int) -> str:
+def entry_name(output: Output, entry: int) -> str:
+    """Return the labels, or else the place, of one entry of an array."""
     place = np.unravel_index(entry, output.shape)
     if (labels := output.labels) is not None:
         place = tuple(labels.get_index(dim)[i] for dim, i in zip(labels.dims, place, strict=True))
-    return ", ".join(short_name(str(label)) for label in place)
+    return ", ".join(map(_label_text, place))
+
+
+def _label_text(label: object) -> str:
+    if isinstance(label, float | np.floating):
+        return str(float(f"{label:.8g}"))
+    return short_name(str(label).removesuffix(" 00:00:00"))
 
 
 def _cells(numbers: Sequence[float], scale: float) -> list[str]:

@@ -19,6 +19,11 @@ FIGURES = {"quantiles": [0.1, 0.9], "shortfall": [0.9], "above": [1.5]}
 BATCHED = {"batches": 8, "exact": True, "ddof": 0, "k": 2, "seed": 1}
 
 
+def figures_of(found):
+    """Return all of an estimate but what it says of its model and its inputs."""
+    return found.to_dict() | {"model": None, "inputs": None}
+
+
 def curved(rows):
     return np.exp(rows[:, 0] / 2) + rows[:, 1]
 
@@ -196,9 +201,9 @@ def test_the_result_is_the_same_for_any_source_chunks_or_workers(job, out):
     x, step = rvdask.generate(**job), job["n"] // 3 + 1
     rvdask.generate(**job, out=out, chunk_rows=step)
     rvdask.generate(**job, out=out.with_suffix(".rvd"))
-    expected = rvdask.estimate(curved, x, **FIGURES, scheduler="synchronous").to_dict()
+    expected = figures_of(rvdask.estimate(curved, x, **FIGURES, scheduler="synchronous"))
     for same in (out, out.with_suffix(".rvd"), x.chunk(sample=step), x.compute()):
-        assert rvdask.estimate(curved, same, **FIGURES, workers=2).to_dict() == expected
+        assert figures_of(rvdask.estimate(curved, same, **FIGURES, workers=2)) == expected
 
 
 def test_a_lazy_result_that_was_changed_is_read_as_it_is_now():
@@ -230,7 +235,7 @@ def test_a_vector_goes_by_its_labels(rows):
 
 def test_a_mapping_of_outputs_gives_a_mapping_of_estimates(rows):
     found = rvdask.estimate(lambda r: {"y": curved(r), "up": r[:, 0] > 0}, rows)
-    assert found["y"].to_dict() == rvdask.estimate(curved, rows).to_dict()
+    assert figures_of(found["y"]) == figures_of(rvdask.estimate(curved, rows))
     assert_allclose(found["up"].mean.value, (rows[:, 0] > 0).mean(), rtol=1e-12)
 
 

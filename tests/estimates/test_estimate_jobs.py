@@ -24,7 +24,11 @@ SAMPLE = {"batches": 4, "exact": True, "ddof": 0, "k": 2, "seed": 1}
 def expected(cli):
     Path("model.py").write_text(MODEL)
     x = rvdask.generate(500, **SAMPLE, out="x.zarr")
-    return rvdask.estimate(lambda rows: rows[:, 0] ** 2, x, quantiles=[0.5, 0.9]).to_dict()
+
+    def f(rows):
+        return rows[:, 0] ** 2
+
+    return rvdask.estimate(f, x, quantiles=[0.5, 0.9]).to_dict()
 
 
 def test_the_command_runs_a_function_in_a_file(expected, cli):
