@@ -6,6 +6,7 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from catalog import OPTIONAL, PRESENT, kinds_in, needs
 
@@ -79,7 +80,7 @@ def test_a_ready_job_runs(path, cli):
         found = cli(*run).json
         for output in found.get("outputs", {None: found}).values():
             figures = output["quantiles"].values() or [output["mean"]]
-            assert all(figure["se"] > 0 for figure in figures)
+            assert all(np.min(figure["se"]) > 0 for figure in figures)
         return
     run += ["--set", "key=2026-01-31"] if "{key}" in job["out"] and "key" not in job else []
     assert cli(*run, "--dry-run").json["status"] == "planned"
