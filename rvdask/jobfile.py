@@ -105,7 +105,9 @@ def _anchored(name: str, value: Any, folder: Path) -> Any:
         return value
     if kind_of(name).path and _ESCAPED_PATH.fullmatch(value):
         raise InputError(f"{name} is {value!r}, with a control character.{_BACKSLASHES}")
-    return str(folder / Path(value).expanduser()) if _is_path(name, value, folder) else value
+    if not _is_path(name, value, folder):
+        return value
+    return str(folder / Path(value).expanduser()) + ("/" if value.endswith("/") else "")
 
 
 def _anchored_group(own: Any, folder: Path) -> Any:

@@ -109,7 +109,7 @@ def export(
     ----------
     store : path or URL
     out : path or URL
-        The file, whose suffix picks its format.
+        The file, whose suffix picks its format, or ``NAME.parquet/`` for a data set.
     <options>
 
     Raises

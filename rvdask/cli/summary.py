@@ -64,7 +64,7 @@ def _kind_of_values(result: RunResult) -> str:
     """Return the dtype, or what a table holds in its place."""
     model, dtype = result.model, result.model.layout.dtype
     whole = model.guarantee.whole_columns(tuple(model.axes))
-    is_table = (result.out or "").lower().endswith((".csv", ".parquet", ".xlsx"))
+    is_table = (result.out or "").lower().endswith((".csv", ".parquet", ".parquet/", ".xlsx"))
     if whole is None or not whole.any() or not is_table:
         return dtype
     if whole.all():

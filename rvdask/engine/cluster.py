@@ -19,6 +19,7 @@ from typing import Any, Literal, TypeVar
 import distributed
 from dask.task_spec import DataNode
 from distributed.comm import CommClosedError
+from distributed.core import Status
 from distributed.scheduler import KilledWorker, NoWorkerError
 
 from rvdask.core.cancellation import timeout
@@ -26,7 +27,7 @@ from rvdask.core.errors import ClusterError, InputError, RvdaskError, ignored_wa
 from rvdask.core.version import build
 from rvdask.core.watchdog import Wait, waiting_for
 from rvdask.engine.graphs import Graph, call_shared, mismatch
-from rvdask.engine.schedulers import is_address
+from rvdask.engine.schedulers import is_address, is_cluster
 from rvdask.engine.surroundings import is_in_task
 
 Result = TypeVar("Result")
@@ -54,7 +55,8 @@ class Cluster:
         try:
             if is_in_task():
                 self._closing.enter_context(_seceded())
-            self._client = self._connect(where, workers) if isinstance(where, str) else where
+            is_client = not (isinstance(where, str) or is_cluster(where))
+            self._client = where if is_client else self._connect(where, workers)
             if self._client.status != "running":
                 raise InputError(f"The Client is {self._client.status}. Give one that is running.")
             if self._client.asynchronous:
@@ -120,11 +122,15 @@ class Cluster:
             with suppress(Exception):
                 _in_thread(lambda: self._client.cancel(futures)).result(_CLOSING_SECONDS)
 
-    def _connect(self, where: str, workers: int) -> Any:
+    def _connect(self, where: Any, workers: int) -> Any:
         settings: dict[str, Any] = {"set_as_default": False, "timeout": self._timeout}
         if where == "local":
             settings["address"] = self._ask(lambda: _local_cluster(workers), timeouts=2)
             self._closing.callback(_close, settings["address"])
+        elif is_cluster(where):  # It is the user's, and stays open.
+            if getattr(where, "status", None) in (Status.closing, Status.closed):
+                raise InputError("The cluster is closed. Give one that is running.")
+            settings["address"] = where
         elif is_address(where):
             settings["address"] = where
         else:  # A batch system may start the scheduler at the same time as this job.

@@ -36,11 +36,13 @@ def resolve_scheduler(scheduler: object, workers: int | None) -> object:
         is_known = scheduler in _NAMED or is_address(scheduler) or is_file
     else:
         distributed = imported("distributed")
-        is_known = callable(scheduler) or isinstance(scheduler, getattr(distributed, "Client", ()))
+        is_client = isinstance(scheduler, getattr(distributed, "Client", ()))
+        is_known = callable(scheduler) or is_client or is_cluster(scheduler)
     if not is_known:
         raise InputError(
             f"scheduler must be {', '.join(_NAMED)}, an address such as tcp://host:8786, a "
-            f"scheduler file or a Client, not {scheduler!r}.{suggestion(str(scheduler), _NAMED)}"
+            f"scheduler file, a Client or a cluster, not {scheduler!r}."
+            f"{suggestion(str(scheduler), _NAMED)}"
         )
     return scheduler
 
@@ -48,6 +50,11 @@ def resolve_scheduler(scheduler: object, workers: int | None) -> object:
 def is_local(scheduler: object) -> bool:
     """Tell whether a resolved scheduler runs its tasks in this very process."""
     return scheduler in ("threads", "synchronous")
+
+
+def is_cluster(scheduler: object) -> bool:
+    """Tell a ``LocalCluster`` or the like. Dask Gateway's has no base class of Dask's."""
+    return hasattr(scheduler, "get_client")
 
 
 def is_address(where: str) -> bool:

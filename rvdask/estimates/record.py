@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ from rvdask.engine.executor import Engine
 from rvdask.estimates.digests import digest_of
 from rvdask.estimates.figures import Findings
 from rvdask.files.file import File
+from rvdask.files.formats.parquet_folder import is_parquet_folder, parts_of
 from rvdask.files.inputs import is_file_name
 from rvdask.files.store.locate import absolute
 from rvdask.files.store.record import ForeignError
@@ -173,6 +175,10 @@ def _file_of(name: str, options: Options) -> File | None:
 
 def _file_digest(file: File, options: Options) -> str | None:
     """Return the digest of a file's bytes, unpacked, or of the job of a store or a recipe."""
+    if is_parquet_folder(file):
+        parts = parts_of(file)  # Their folders' names may hold a partition's keys.
+        keys = [re.findall(r"[^/]*=[^/]*", part.path) for part in parts]
+        return digest_of([keys, [_file_digest(part, options) for part in parts]])
     if file.is_recipe or file.is_store:
         with suppress(ForeignError):
             return _job_digest(open_saved(file.path, options.reading).record.options)

@@ -67,7 +67,8 @@ def check_destination(file: File, overwrite: bool) -> None:
             if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
                 raise InputError(f"{file} cannot be written: {folder} is not a writable folder.")
     if (kind := _kind(file)) not in (None, "file"):
-        raise InputError(f"{file} is a folder or a device. Give a file's name.")
+        hint = " A data set's name ends in a slash." if file.suffix == ".parquet" else ""
+        raise InputError(f"{file} is a folder or a device. Give a file's name.{hint}")
     if kind and not overwrite:
         raise _taken(file)
 

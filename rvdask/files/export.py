@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -30,6 +31,7 @@ from rvdask.files.formats import (
     Format,
     netcdf,
     npy,
+    parquet,
     xlsx_writing,
 )
 from rvdask.files.formats.common import Table, as_json
@@ -48,6 +50,9 @@ OtherColumns = Mapping[str, Callable[[Span], NDArray[Any]]]
 
 #: The values that are written at a time. Text takes ten times the memory of numbers.
 _TEXT_VALUES, _PARQUET_VALUES = 2**16, 2**22
+#: The most columns times row groups in a Parquet file. Each takes over 1 kB of memory, in the
+#: writer until the file is closed, and in every reader.
+_PARQUET_COLUMN_CHUNKS = 2**18
 
 
 @dataclass(frozen=True)
@@ -76,12 +81,28 @@ class SampleFile:
             netcdf.library()
         else:
             _check_distinct(self._index_dims, self._names)
+        if found is PARQUET:
+            self._check_footer()
+        if file.is_data_set:  # Its place is checked as it is claimed.
+            return
         check_destination(file, self.overwrite)
         # No format takes much less than the values themselves, unless they are mostly zeros.
         if (least := self.layout.nbytes) > (free := free_bytes(draft_place(file))):
             raise InputError(
                 f"{file} needs at least {byte_size(least)}, and its disk has {byte_size(free)} "
                 "free. Free some space, or write elsewhere."
+            )
+
+    def _check_footer(self) -> None:
+        """Refuse a sample whose Parquet metadata alone would fill the memory."""
+        chunks, columns = self.layout.chunks, len(self._names)
+        row_groups = math.ceil(chunks.tile(0, 0).size * self.layout.width / _PARQUET_VALUES)
+        row_groups *= 1 if self.file.is_data_set else len(chunks)
+        if columns * row_groups > _PARQUET_COLUMN_CHUNKS:
+            parts = "" if self.file.is_data_set else f", or a data set ({self.file}/)"
+            raise InputError(
+                f"{self.file} would have {columns:,} columns in {row_groups:,} row groups, and "
+                f"Parquet holds a record of each in memory. Write a Zarr store (.zarr){parts}."
             )
 
     @property
@@ -107,34 +128,46 @@ class SampleFile:
         ``order`` arranges the columns, of which the ``others`` otherwise come first. If
         ``chunks`` raises, even after its last, nothing is left behind and an old file stays.
         """
-        found, kept = written_format(self.file), set(others) & set(self._names)
+        found = written_format(self.file)
         chunks = (np.ascontiguousarray(values, self.layout.dtype) for values in chunks)
         with whole_file(self.file, self.overwrite) as stream:
             if found.write:
                 size = _PARQUET_VALUES if found is PARQUET else _TEXT_VALUES
-                tables = self._tables(chunks, others, order, size, kept)
+                tables = self._tables(
+                    zip(chunks, self.layout.chunks, strict=True), others, order, size
+                )
                 found.write(stream, tables, self.schema.records(FILE_VALUES), True)
             else:
-                if lost := [name for name in others if name not in kept]:
+                if lost := [name for name in others if name not in self._names]:
                     note(f"An npy file holds only the numbers, so it leaves out {listed(lost)}.")
                 npy.write(stream, chunks, self.layout.shape, self.layout.dtype)
 
+    def part(
+        self, chunk: Span, values: NDArray[Any], others: OtherColumns, order: Sequence[str]
+    ) -> bytes:
+        """Return one chunk as a Parquet file. Only the first has the job's large arrays."""
+        is_first = chunk.flat(self.layout.n).start == 0
+        chunks, stream = [(np.ascontiguousarray(values, self.layout.dtype), chunk)], io.BytesIO()
+        tables = self._tables(chunks, others, order, _PARQUET_VALUES)
+        parquet.write(stream, tables, self.schema.records(FILE_VALUES if is_first else 0), True)
+        return stream.getvalue()
+
     def _tables(
         self,
-        chunks: Iterable[NDArray[Any]],
+        chunks: Iterable[tuple[NDArray[Any], Span]],
         others: OtherColumns,
         order: Sequence[str],
         size: int,
-        kept: Collection[str],
     ) -> Iterator[Table]:
         """Yield the lines as named columns, about ``size`` values at a time.
 
-        The variables that were ``kept`` are among the ``others`` too, in their own types.
+        The variables that were kept are among the ``others`` too, in their own types.
         """
-        names, done = self._names, 0
+        names, kept = self._names, set(others) & set(self._names)
         whole = [] if self.whole is None else list(compress(names, self.whole))
         step, lines_per_row = max(1, size // len(names)), self.layout.width // len(names)
-        for values, chunk in zip(chunks, self.layout.chunks, strict=True):
+        for values, chunk in chunks:
+            done = chunk.flat(self.layout.n).start * lines_per_row
             lines = values.reshape(-1, len(names))
             beside = {name: read(chunk).ravel() for name, read in others.items()}
             for start in range(0, len(lines), step):
@@ -149,7 +182,6 @@ class SampleFile:
                     lead |= self._marker_columns((done + at) // lines_per_row, table)
                 _check_distinct(lead, [*table, *arranged])
                 yield lead | table | arranged
-            done += len(lines)
 
     def _index_columns(self, lines: NDArray[Any]) -> Table:
         places = np.unravel_index(lines, self.layout.shape[:-1])

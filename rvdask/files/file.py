@@ -73,6 +73,11 @@ class File:
         return os.path.isdir(os.path.expanduser(self.path))  # noqa: PTH111, PTH112  (never raises)
 
     @property
+    def is_data_set(self) -> bool:
+        """Whether this, as an output, names a folder of Parquet files."""
+        return self.path.lower().endswith((".parquet/", f".parquet{os.sep}"))
+
+    @property
     def is_recipe(self) -> bool:
         return self.suffixes[-1] == ".rvd" and not self.is_store
 

@@ -307,7 +307,8 @@ class Options:
 
     out: str | None = _output(
         values.PATH,
-        "A Zarr store (.zarr, or no suffix), a recipe (.rvd), or a .csv, .npy, .parquet or .xlsx.",
+        "A Zarr store (.zarr, or no suffix), a recipe (.rvd), a Parquet data set (.parquet/), "
+        "or a .csv, .npy, .parquet or .xlsx.",
     )
     dtype: Literal["float64", "float32"] = _output(
         values.DTYPE, "The type of the result's values.", "float64"
@@ -324,7 +325,7 @@ class Options:
 
     scheduler: object = _execution(
         values.SCHEDULER,
-        "threads, synchronous, local, a scheduler's address or file, or a Client. "
+        "threads, synchronous, local, a scheduler's address or file, a Client or a cluster. "
         "Default: the active Client or Dask's configured scheduler, else threads.",
     )
     workers: int | None = _execution(

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     from distributed import Client
+    from distributed.deploy import Cluster
 
 Count: TypeAlias = int | float | str
 Rows: TypeAlias = Count | Mapping[Any, Count] | None
 Groups: TypeAlias = Mapping[Any, Mapping[str, Any]] | str
 Location: TypeAlias = str | os.PathLike[str]
-Scheduler: TypeAlias = "Location | Client"
+Scheduler: TypeAlias = "Location | Client | Cluster"
 Data: TypeAlias = ArrayLike | Location
 NaValues: TypeAlias = float | str | Sequence[float | str] | Mapping[str, Any]
 Names: TypeAlias = Sequence[str] | str

@@ -344,4 +344,4 @@ MASK = Kind(_data, "array_like of bool, or sequence of str", "NAMES|FILE", path=
 TABLE = Kind(_data, "table or path", "FILE", path=True)
 MARGINALS = Kind(_data, "sequence or mapping of distributions, or path", "FILE", path=True)
 FUNCTION = Kind(_data, "function, array_like or path", "FILE.py:NAME|VECTOR", path=True)
-SCHEDULER = Kind(_data, "str, path or distributed.Client", "WHERE")
+SCHEDULER = Kind(_data, "str, path, distributed.Client or cluster", "WHERE")

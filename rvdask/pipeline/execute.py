@@ -47,6 +47,9 @@ def execute(command: str, options: Options, dry_run: bool = False) -> RunResult:
         if is_recipe:
             from rvdask.pipeline.to_recipe import plan_recipe as plan
             from rvdask.pipeline.to_recipe import write_recipe as write
+        elif File(out).is_data_set:
+            from rvdask.pipeline.to_data_set import plan_data_set as plan
+            from rvdask.pipeline.to_data_set import write_data_set as write
         elif is_file:
             from rvdask.pipeline.to_file import plan_file as plan
             from rvdask.pipeline.to_file import write_file as write

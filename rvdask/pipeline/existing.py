@@ -38,14 +38,16 @@ def verify(options: Options) -> Verification:
 
 
 def export(options: Options) -> tuple[Status, SavedSample]:
-    """Copy the store or the recipe that is the input into the file ``out``."""
+    """Copy the store or the recipe that is the input into ``out``, a file or a data set."""
+    from rvdask.pipeline.to_data_set import export_data_set
     from rvdask.pipeline.to_file import export_store
     from rvdask.sample import opening
 
     store = opening.open_saved(_file(options).path, options.reading)
     with Engine(options.execution) as engine:
         out = required("out", options.out, "sample.csv")
-        return export_store(store, Delivery.of(out, options), engine), store
+        write = export_data_set if File(out).is_data_set else export_store
+        return write(store, Delivery.of(out, options), engine), store
 
 
 def _file(options: Options) -> File:

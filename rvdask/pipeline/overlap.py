@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from fnmatch import fnmatch
 from itertools import product
 from pathlib import Path, PurePath
 from typing import Any
@@ -15,6 +16,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.text import is_url, redacted
 from rvdask.files.file import File
 from rvdask.files.inputs import is_file_name
+from rvdask.files.store.locate import absolute
 from rvdask.options import Options, values
 from rvdask.options.parsing import kind_of
 
@@ -26,6 +28,7 @@ def check_outputs(options: Options, job: str | None = None) -> None:
     """Refuse an output that would change an input. ``job`` is where the options were read from."""
     for output in filter(options.has, _OUTPUTS):
         path = File.at(getattr(options, output)).path
+        _check_name(output, path)
         inputs = list(_inputs(options, path))
         if job and not (output == "out" and _is_resumed(job, path)):
             inputs.append(("the job", job))
@@ -34,12 +37,31 @@ def check_outputs(options: Options, job: str | None = None) -> None:
         inputs += [(name, getattr(options, name)) for name in earlier]
         for name, location in inputs:
             read, written = _places(location), _places(path)
-            if _any_within(read, written) or _any_within(written, read):
+            if _any_within(read, written) or _any_within(written, read) or _matches(path, location):
                 option = "" if name == "input" else f" ({name})"
                 raise InputError(
                     f"{output} is the input {redacted(location)}{option}, or one lies within the "
                     "other. An input is never changed: write the result elsewhere."
                 )
+
+
+def _check_name(output: str, path: str) -> None:
+    """Refuse the names that other programs take for a stream or for several files."""
+    if PurePath(path).name == "-":
+        raise InputError(
+            f"{output} cannot be -, since rvdask writes no result to standard output. Give the "
+            "name of a file."
+        )
+    if "*" in PurePath(path).name:
+        raise InputError(
+            f"{output} cannot be a pattern with *. For Parquet in several parts, name their "
+            "folder with a slash at the end, as in sample.parquet/."
+        )
+
+
+def _matches(output: str, pattern: str) -> bool:
+    """Tell whether an input that is a pattern would take in an output."""
+    return "*" in pattern and fnmatch(absolute(output), absolute(pattern).replace("**/", "*"))
 
 
 def _inputs(options: Options, output: str) -> Iterator[tuple[str, str]]:

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 def plan_file(model: Model, delivery: Delivery) -> RunResult:
     """Refuse what `write_file` would refuse of the path, and write nothing."""
     if (same_job := _match(model, delivery)) is None:
-        _checked_file(delivery, model.layout, model.schema)
+        file_of_model(model, delivery)
     return RunResult("planned", same_job or model, absolute(delivery.out))
 
 
@@ -49,12 +49,9 @@ def write_file(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
     """Run a job into a file, which appears only if the result meets its guarantee."""
     if same_job := _match(model, delivery):
         return RunResult(
-            "unchanged", same_job, absolute(delivery.out), partial(_redrawn, same_job, delivery)
+            "unchanged", same_job, absolute(delivery.out), partial(redrawn, same_job, delivery)
         )
-    whole = model.guarantee.whole_columns(tuple(model.axes))
-    file = replace(
-        _checked_file(delivery, model.layout, _with_sums(model.schema, model.job)), whole=whole
-    )
+    file = file_of_model(model, delivery)
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error, reached = None, guarantee.targets(tuple(model.axes))
 
@@ -91,12 +88,23 @@ def export_store(store: SavedSample, delivery: Delivery, engine: Engine) -> Stat
     recorded = _job_to_keep(delivery)
     if recorded and delivery.matcher.is_same_job(recorded, store.job(), _holder(delivery.out)):
         return "unchanged"
-    layout, schema = store.record.layout, _with_sums(store.schema(FILE_VALUES), store.job())
-    file = replace(_checked_file(delivery, layout, schema), whole=store.get(WHOLE))
+    layout, file = store.record.layout, file_of_store(store, delivery)
     engine.check(store.is_visible, str(store))
     chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
     _write(file, chunks, store.extra_columns(), partial(stored_dataset, store))
     return "written"
+
+
+def file_of_model(model: Model, delivery: Delivery) -> SampleFile:
+    """Return the file that is to hold a model's sample, unless it cannot."""
+    file = _checked_file(delivery, model.layout, _with_sums(model.schema, model.job))
+    return replace(file, whole=model.guarantee.whole_columns(tuple(model.axes)))
+
+
+def file_of_store(store: SavedSample, delivery: Delivery) -> SampleFile:
+    """Return the file that is to hold a saved sample, unless it cannot."""
+    schema = _with_sums(store.schema(FILE_VALUES), store.job())
+    return replace(_checked_file(delivery, store.record.layout, schema), whole=store.get(WHOLE))
 
 
 def _match(model: Model, delivery: Delivery) -> Model | None:
@@ -126,7 +134,7 @@ def _holder(out: str) -> str:
     return f"{File(out)} exists, and holds"
 
 
-def _redrawn(model: Model, delivery: Delivery) -> xarray.DataArray:
+def redrawn(model: Model, delivery: Delivery) -> xarray.DataArray:
     """Return the rows of a file that was left alone. The command line never asks for them."""
     with Engine(delivery.execution) as engine:
         return drawn_array(model, fit(model, engine)[0])

@@ -12,14 +12,14 @@ from typing import Any
 from rvdask.core.errors import InputError
 from rvdask.core.interchange import is_arrow
 from rvdask.core.layout import Span
-from rvdask.core.schema import SAMPLE
+from rvdask.core.schema import SAMPLE, Schema
 from rvdask.core.target import MeanAndCovariance
 from rvdask.core.text import redacted
 from rvdask.engine.executor import Engine
 from rvdask.files.export import index_columns
 from rvdask.files.file import File, Settings
 from rvdask.files.formats import format_of, netcdf, npy
-from rvdask.files.formats.parquet_folder import is_parquet_folder
+from rvdask.files.formats.parquet_folder import is_one_sample, is_parquet_folder, parts_of
 from rvdask.files.schema import file_schema
 from rvdask.files.store.foreign import open_foreign
 from rvdask.files.store.locate import absolute, locate
@@ -145,7 +145,9 @@ def _at_path(path: str, reading: Reading) -> Sample:
     if is_parquet_folder(file):
         from rvdask.sample.pieces import parquet_sample
 
-        return parquet_sample(file, reading)
+        parts = parts_of(file)
+        recorded = file_schema(parts[0]) if is_one_sample(parts) else None
+        return _table(partial(parquet_sample, file, parts), recorded, reading)
     if file.is_store:
         sample = _zarr(path, reading)
     elif netcdf.is_netcdf(file):
@@ -155,22 +157,22 @@ def _at_path(path: str, reading: Reading) -> Sample:
         rows = npy.Indexed.of(file)
         sample = matrix_sample(str(file), Reader(rows.read, rows.shape, rows.dtype), reading)
     else:
-        return _table(file, path, reading)
+        from rvdask.sample.pieces import file_sample
+
+        return _table(partial(file_sample, file, path), file_schema(file), reading)
     return replace(sample, folder=None if file.remote else path)
 
 
-def _table(file: File, path: str, reading: Reading) -> Sample:
-    """Read a file of named columns, as any schema that it keeps describes them."""
-    from rvdask.sample.pieces import file_sample
-
-    if (recorded := file_schema(file)) is None:
-        return file_sample(file, path, reading)
+def _table(read: Callable[[Reading], Sample], recorded: Schema | None, reading: Reading) -> Sample:
+    """Read a table of named columns, as any schema that it keeps describes them."""
+    if recorded is None:
+        return read(reading)
     index = index_columns(recorded)
     if reading.columns is None:
         names = map(str, list(recorded.axes.values())[-1])
         by_option = (reading.by, reading.weights_column)
         reading = replace(reading, columns=tuple(n for n in names if n not in by_option))
-    table = file_sample(file, path, reading)
+    table = read(reading)
     if not index:  # A table calls its one dim "component", whatever it was.
         table = table.described(axes=dict.fromkeys(recorded.axes, table.labels))
     return replace(folded(table, index).recorded_as(recorded), is_file=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -35,9 +35,9 @@ def file_sample(file: File, path: str, reading: Reading) -> Sample:
     return _spooled(str(file), partial(table_pieces, path, reading), reading, format_of(file))
 
 
-def parquet_sample(folder: File, reading: Reading) -> Sample:
+def parquet_sample(folder: File, parts: Sequence[File], reading: Reading) -> Sample:
     """Return the sample of a folder of Parquet files."""
-    return _spooled(str(folder), partial(parquet_folder.pieces, folder), reading)
+    return _spooled(str(folder), partial(parquet_folder.pieces, folder, parts), reading)
 
 
 def partitioned_sample(source: str, frame: Any, reading: Reading) -> Sample:

@@ -304,3 +304,28 @@ class Gate:
 
     def open(self):
         (self.folder / "open").touch()
+
+
+def test_a_cluster_object_writes_a_data_set_and_stays_open(tmp_path):
+    table = {
+        "id": list("abcdefgh"),
+        "x": [1.0, 3, 2, 5, 4, 9, 7, 8],
+        "y": [3.0, 1, 4, 1, 5, 9, 2, 6],
+    }
+
+    def parts(name, **options):
+        rvdask.correct(table, corr=0.5, chunk_rows=3, out=f"{tmp_path}/{name}.parquet/", **options)
+        return [path.read_bytes() for path in sorted(tmp_path.glob(f"{name}.parquet/*"))]
+
+    settings = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(n_workers=1, **settings) as cluster:
+        assert parts("there", scheduler=cluster) == parts("here")
+        assert cluster.workers[0].state.executed_count > 0
+        assert cluster.status.name == "running"
+    with pytest.raises(rvdask.InputError, match="cluster is closed"):
+        parts("late", scheduler=cluster)

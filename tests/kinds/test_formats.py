@@ -50,6 +50,13 @@ def written(suffix):
     return route
 
 
+def data_set(name, store, folder):
+    EXAMPLES[name].make(
+        out=f"{folder}/x.parquet/", chunk_rows=rvdask.open(store).sizes["sample"] // 2 + 1
+    )
+    return folder / "x.parquet"
+
+
 def copied(name, store, folder):
     xr.open_zarr(store)[["samples"]].drop_encoding().to_zarr(folder / "copy.zarr", zarr_format=2)
     return folder / "copy.zarr"
@@ -66,6 +73,7 @@ ROUTES = {
     "xlsx": exported("xlsx"),
     "netcdf as out": written("nc"),
     "parquet as out": written("parquet"),
+    "data set": data_set,
 }
 
 

@@ -1,5 +1,7 @@
 """A folder of Parquet files is one table, unless something else decides which rows are live."""
 
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -50,7 +52,9 @@ def test_a_key_is_no_variable(tmp_path):
 def test_a_table_with_a_log_or_unfinished_work_is_refused(other, tmp_path):
     pq.write_table(TABLE, tmp_path / "part-0.parquet")
     (tmp_path / other).mkdir(parents=True)
-    with pytest.raises(rvdask.InputError, match=f"holds the folder {other}, .* live rows"):
+    with pytest.raises(
+        rvdask.InputError, match=f"holds the folder {Path(other).name}, .* live rows"
+    ):
         rvdask.moments(tmp_path)
 
 
@@ -59,3 +63,15 @@ def test_a_damaged_part_is_refused(tmp_path):
     (tmp_path / "part-1.parquet").write_bytes((tmp_path / "part-0.parquet").read_bytes()[:-20])
     with pytest.raises(rvdask.InputError, match=r"part-1\.parquet cannot be read"):
         rvdask.moments(tmp_path)
+
+
+@pytest.mark.parametrize("pattern", ["k=*/*.parquet", "**/*.parquet"])
+def test_a_glob_is_read_with_its_keys(pattern, tmp_path):
+    pq.write_to_dataset(TABLE.append_column("k", [[1] * 12 + [2] * 12]), tmp_path, ["k"])
+    found = rvdask.correct(tmp_path / pattern, columns="x,y", corr=0.5)
+    assert found["id"].values.tolist() == list(range(24))
+    assert list(map(int, found["k"].values)) == [1] * 12 + [2] * 12
+    with pytest.raises(rvdask.InputError, match="An input is never changed"):
+        rvdask.correct(tmp_path / pattern, corr=0.5, out=tmp_path / "k=3/out.parquet")
+    with pytest.raises(rvdask.InputError, match="no Parquet file"):
+        rvdask.moments(tmp_path / "none-*.parquet")

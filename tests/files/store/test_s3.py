@@ -464,3 +464,13 @@ def test_a_refusal_is_bad_input_and_shows_no_credential(s3, url, changes, messag
         rvdask.generate(**SMALL, out=url, storage_options=s3.options | changes)
     assert "Gave up" not in str(raised.value)
     assert_no_credential("".join(traceback.format_exception(raised.value)))
+
+
+def test_a_parquet_data_set_is_written_left_alone_and_read(s3):
+    url, options = f"s3://{s3.BUCKET}/parts.parquet/", {"storage_options": s3.options}
+    job = {"n": 100, "corr": 0.5, "names": "a,b", "chunk_rows": 40, "out": url, **options}
+    values = rvdask.generate(**job).values
+    assert len([path for path in s3.files.find(url) if path.endswith(".parquet")]) == 3
+    assert (rvdask.generate(**job).values == values).all()
+    for path in url, f"{url}part-*.parquet":
+        assert rvdask.moments(path, **options).cov[0, 1] == pytest.approx(0.5, abs=1e-13)
