@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rvdask.core.errors import InputError
 from rvdask.core.job import describe_job
@@ -21,7 +21,6 @@ from rvdask.core.target import MeanAndCovariance
 from rvdask.core.version import __version__
 from rvdask.engine.executor import Engine
 from rvdask.estimates.digests import digest_of
-from rvdask.estimates.figures import Findings
 from rvdask.files.file import File
 from rvdask.files.formats.parquet_folder import is_parquet_folder, parts_of
 from rvdask.files.inputs import is_file_name
@@ -38,6 +37,9 @@ from rvdask.sample.runs import is_dask
 from rvdask.sample.sample import Sample
 from rvdask.sample.select import rows_as_stored
 from rvdask.sample.source import Supplied
+
+if TYPE_CHECKING:
+    from rvdask.estimates.figures import Findings
 
 Record = dict[str, Any]
 

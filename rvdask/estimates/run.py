@@ -12,7 +12,6 @@ from rvdask.estimates.design import principal_map
 from rvdask.estimates.drawn import estimate_drawn
 from rvdask.estimates.figures import Asked, Findings, findings_of
 from rvdask.estimates.independence import Independence
-from rvdask.estimates.kept import check_kept_page
 from rvdask.estimates.record import Record, completed, record_of
 from rvdask.estimates.result import Estimate, Estimates, as_result
 from rvdask.estimates.rows import blocks_of
@@ -107,5 +106,7 @@ def _checked_record(
     """Return an estimate's record before its model runs, unless it would replace a kept page."""
     record = record_of(options, subject, model, engine)
     if options.html:
+        from rvdask.estimates.kept import check_kept_page  # It loads the reports, which is slow.
+
         check_kept_page(options.html, record, options.overwrite)
     return record
