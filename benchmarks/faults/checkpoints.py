@@ -102,7 +102,8 @@ class CheckpointStage:
         if fault.name == "two runs":
             run.send(signal.SIGSTOP)
             before, rival = job.checkpoint.read_bytes(), self._launcher.start(job).end()
-            if rival.code != 3 or not job.checkpoint.read_bytes().startswith(before):
+            is_refused = rival.code == 3 and job.checkpoint.read_bytes().startswith(before)
+            if run.is_running and not is_refused:
                 yield "a second run was let into the checkpoint"
         run.send(getattr(signal, fault.way or "SIGKILL"))
         if run.end().code:

@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import os
 import threading
+from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import wait
 
@@ -70,7 +71,8 @@ class Run:
         return not (self._link.poll() or wait([self._process.sentinel], 0))
 
     def send(self, number):
-        os.kill(self._process.pid, number)
+        with suppress(ProcessLookupError):  # It has ended by itself.
+            os.kill(self._process.pid, number)
 
     def end(self):
         while self._listen():

@@ -84,6 +84,8 @@ def _warm_up():
         with redirect_stderr(io.StringIO()) as errors:
             for job in jobs:
                 assert not cli.invoke(job.words(folder)), errors.getvalue()
+            estimate = "estimate --model 1,1 -k 2 --quantiles 0.9 --max-calls 512"
+            assert not cli.invoke(estimate.split()), errors.getvalue()
     with suppress(ImportError):
         import pyarrow.parquet  # noqa: F401
     for thread in set(threading.enumerate()) - {threading.current_thread()}:
