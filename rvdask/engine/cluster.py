@@ -256,7 +256,7 @@ class _ClusterPool:
         with ignored_warnings("Sending large graph"):
             self._function = cluster._ask(share)[0]
         self._running: dict[int, tuple[str | None, Any]] = {}
-        self._finished: SimpleQueue[int] = SimpleQueue()
+        self._finished: SimpleQueue[tuple[int, Future[Any]]] = SimpleQueue()
         self._threads: dict[str, int] = {}
         self._last_had_workers = time.monotonic()
         self._look_at_workers()
@@ -275,18 +275,16 @@ class _ClusterPool:
         with ignored_warnings("Sending large graph"):
             future = self._cluster._ask(submit)
         self._running[number] = worker, future
-        future.add_done_callback(lambda _: self._finished.put(number))
+        future.add_done_callback(partial(self._fetch, number))
 
     def next_finished(self) -> tuple[int, Any]:
-        number = None
-        while number is None:
-            self._watch()
+        finished = None
+        while finished is None:
+            if time.monotonic() - self._last_looked > _POLL_SECONDS:
+                self._look_at_workers()
             with suppress(Empty):
-                number = self._finished.get(timeout=_POLL_SECONDS)
-        # If its worker dies now, the item is run again, so this wait is watched too.
-        result = _in_thread(self._running[number][1].result)
-        while not wait([result], _POLL_SECONDS).done:
-            self._watch()
+                finished = self._finished.get(timeout=_POLL_SECONDS)
+        number, result = finished
         del self._running[number]
         with self._cluster._naming_failures():
             return number, result.result()
@@ -296,9 +294,9 @@ class _ClusterPool:
         self._running.clear()
         self._function = None
 
-    def _watch(self) -> None:
-        if time.monotonic() - self._last_looked > _POLL_SECONDS:
-            self._look_at_workers()
+    def _fetch(self, number: int, future: Any) -> None:
+        """Get a result in a thread of its own, so that many can be on their way at once."""
+        _in_thread(future.result).add_done_callback(lambda got: self._finished.put((number, got)))
 
     def _look_at_workers(self) -> None:
         """Learn which workers have come or gone, and give up if there have long been none."""

@@ -20,6 +20,7 @@ import numpy as np
 
 from rvdask.core.cancellation import checkpoint as stop_if_cancelled
 from rvdask.core.errors import InputError
+from rvdask.core.watchdog import waiting_for
 from rvdask.model.functions import Call, RowFunction
 from rvdask.model.outputs import Outputs
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from rvdask.engine.pools import Pool
 
 #: The work that a task should hold, and the least that is worth sending to a worker.
-_TASK_SECONDS, _LEAST_SECONDS = 1.0, 0.02
+_TASK_SECONDS, _LEAST_SECONDS = 1.0, 0.05
 #: The most values that a task's rows and outputs may hold.
 _TASK_VALUES = 2**19
 #: The work that is done in the calling thread before any worker is started.
@@ -147,7 +148,8 @@ class Spreader:
                     continue
                 results = _run(self._model, [share.call for share in task])
             elif pool and running:
-                number, results = pool.next_finished()
+                with waiting_for("a call of the model to end"):
+                    number, results = pool.next_finished()
                 task = running.pop(number)
             else:
                 return
