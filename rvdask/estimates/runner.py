@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 import numpy as np
 
 from rvdask.core.cancellation import checkpoint as stop_if_cancelled
-from rvdask.core.errors import note
+from rvdask.core.errors import note, warn
 from rvdask.core.layout import Pieces, Tile, Tiling
 from rvdask.core.summary import Mergeable
 from rvdask.engine.executor import Engine, merge_as_reduced
@@ -33,6 +33,8 @@ Result = TypeVar("Result", bound=Mergeable, covariant=True)
 _CLIENT_SECONDS = 0.25
 #: The longest task of a pass. A longer one would show no progress for too long.
 _LONGEST_SECONDS = 30.0
+#: The most work that a kill should be able to lose unannounced.
+_LOST_SECONDS = 60.0
 #: Outputs that differ by less are the same model's, perhaps on another processor.
 _SAME = 1e-9
 
@@ -78,6 +80,7 @@ class Runner:
     kept_form: OutputForm | None
     #: The outputs by which this pass's cost was measured, by the first row of each call.
     _timed: dict[int, Outputs] = field(default_factory=dict)
+    _has_warned: bool = False
 
     def evaluate(self, calls: Iterable[Call]) -> Iterator[Outputs]:
         """Yield the outputs of each call, in order, from the checkpoint or from the workers."""
@@ -166,7 +169,20 @@ class Runner:
                 gathering.parts = {first: Outputs(y, self.kept_form) for first, y in kept}
                 missing = sum(map(len, gathering.gaps()))
                 self.counter.add(len(call.rows) - missing, were_kept=True)
+            self._warn_if_long(gathering)
         return gathering
+
+    def _warn_if_long(self, gathering: Gathering) -> None:
+        """Say so, once, if a block that cannot be cut is too long for a checkpoint to protect."""
+        if self._has_warned or gathering.parts or not self.model.vectorized:
+            return
+        rows = len(gathering.call.rows)
+        if _LOST_SECONDS < (seconds := self.spreader.least_cost * rows) < math.inf:
+            self._has_warned = True
+            warn(
+                f"A block of {rows:,} rows takes the model about {seconds:,.0f} s, and a kill "
+                "would lose that work. With vectorized=False, the checkpoint keeps each row."
+            )
 
     def _finished(self, share: Share, outputs: Outputs) -> None:
         if self.checkpoint:

@@ -186,6 +186,26 @@ def test_a_tighter_tolerance_goes_on_from_a_checkpoint(model, path):
     assert figures(tight) == figures(afresh)
 
 
+def test_named_arrays_over_an_exact_sample_resume_with_its_second_run(model, path):
+    def outputs(row):
+        return {"both": model(row) * np.array([1, 2]), "a": row[0] ** 3}
+
+    x = rvdask.generate(256, k=2, batches=4, exact=True, seed=1)
+    first = rvdask.estimate(outputs, x, vectorized=False, checkpoint=path)
+    assert model.calls() > 1024
+    second = rvdask.estimate(outputs, x, vectorized=False, checkpoint=path)
+    assert model.calls() < 100
+    assert first["a"].mean == second["a"].mean
+    np.testing.assert_array_equal(first["both"].sd.high, second["both"].sd.high)
+
+
+def test_blocks_that_are_too_long_to_protect_get_one_warning(model, path, monkeypatch):
+    monkeypatch.setattr(runner, "_LOST_SECONDS", 0)
+    with pytest.warns(rvdask.RvdaskWarning, match="a kill would lose") as given:
+        rvdask.estimate(model, PAIR, **ASKED, checkpoint=path)
+    assert len(given) == 1
+
+
 def test_a_job_that_draws_its_sample_resumes_without_a_seed(cli, tmp_path):
     (tmp_path / "job.toml").write_text(
         'command = "estimate"\nn = 500\nk = 2\nmodel = [1, 2]\nquantiles = [0.9]\n'
