@@ -126,6 +126,8 @@ def spelled_out(given: Mapping[str, Any], accepted: Collection[str]) -> dict[str
         raise InputError("like is a distribution of paths. Draw it with paths(n, like=...).")
     if "input" in accepted and not set(own) <= set(accepted):
         own = {"like": like.target}
+    if grid := like._population.cells:
+        own["cells"] = grid.text
     stated = {name: value for name, value in given.items() if value is not None and name != "like"}
     replaced = {other for name in stated for other in _REPLACES.get(name, ())}
     return {name: value for name, value in own.items() if name not in replaced} | stated

@@ -27,7 +27,10 @@ class RvdaskBackend(BackendEntrypoint):
         storage_options: Mapping[str, Any] | None = None,
     ) -> Dataset:
         array = stores.open(filename_or_obj, chunks=None, storage_options=storage_options)
-        return array.to_dataset().drop_vars(drop_variables or (), errors="ignore")
+        dataset = (
+            array if isinstance(array, Dataset) else array.to_dataset(name=array.name or "samples")
+        )
+        return dataset.drop_vars(drop_variables or (), errors="ignore")
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         """Claim recipes alone, since xarray's own engine opens a store."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from rvdask.api.commands import with_input
 from rvdask.distribution import Distribution, spelled_out
@@ -135,7 +135,8 @@ def moments(
     Returns
     -------
     Moments
-        With ``count``, ``mean`` and ``cov``. ``match=4`` adds ``skew`` and ``kurtosis``.
+        With ``count``, ``mean`` and ``cov``. ``match=4`` adds ``skew`` and ``kurtosis``. A grid
+        of over 5,000 cells has ``sd`` and ``loadings`` in place of ``cov``.
 
     Examples
     --------
@@ -145,7 +146,7 @@ def moments(
     options = parse(with_input(locals()))
     from rvdask.target import measured
 
-    return measured.moments(options)
+    return cast("Moments", measured.moments(options))
 
 
 @documents_options(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from rvdask.api.commands import with_input
 from rvdask.core.errors import InputError
@@ -57,7 +57,7 @@ def open(
     options = parse(with_input({"store": store, "storage_options": storage_options}, "store"))
     from rvdask.pipeline import existing
 
-    return existing.open_array(options, dask=chunks is not None)
+    return cast("DataArray", existing.open_array(options, dask=chunks is not None))
 
 
 @documents_options()

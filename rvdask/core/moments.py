@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rvdask.core.arrays import Array, diagonal, outer, reciprocal
-from rvdask.core.display import Display, moment_display
+from rvdask.core.display import Display, moment_display, variable_display
+from rvdask.core.errors import InputError
+from rvdask.core.grid import Grid
 from rvdask.core.kernels import centred_sums
 from rvdask.core.summary import Summary
 from rvdask.core.target import MeanAndCovariance, default_names
@@ -38,6 +42,11 @@ class Moments(MeanAndCovariance):
     skew: Array | None = None
     kurtosis: Array | None = None
     names: tuple[str, ...] = field(default=(), kw_only=True)
+    grid: Grid | None = field(default=None, kw_only=True)
+
+    def to_xarray(self) -> Any:
+        """Return each cell's mean and sd along the dim ``statistic``, on the sample's grid."""
+        return _on_grid(self.grid, self.mean, np.sqrt(np.diag(self.cov)))
 
     def _display(self) -> Display:
         names = self.names or default_names(len(self.mean))
@@ -45,6 +54,45 @@ class Moments(MeanAndCovariance):
         heading = f"Moments of {size}, ddof={self.ddof}"
         shape = {"skewness": self.skew, "kurtosis": self.kurtosis}
         return moment_display(heading, names, self.mean, self.cov, shape)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EnsembleMoments(MeanAndCovariance):
+    """The moments of a few rows of many cells, whose covariance is ``loadings @ loadings.T``."""
+
+    names: tuple[str, ...]
+    count: int
+    mean: Array
+    loadings: Array
+    ddof: int
+    grid: Grid | None
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.asarray(np.linalg.norm(self.loadings, axis=1))
+
+    @property
+    def cov(self) -> Array:
+        raise InputError(
+            f"A covariance matrix of {len(self.names):,} cells is too large to be built. Use sd, "
+            "or loadings: the covariance is loadings @ loadings.T."
+        )
+
+    def to_xarray(self) -> Any:
+        """Return each cell's mean and sd along the dim ``statistic``, on the sample's grid."""
+        return _on_grid(self.grid, self.mean, self.sd)
+
+    def _display(self) -> Display:
+        size = f"{counted(self.count, 'row')} of {counted(len(self.names), 'cell')}"
+        heading = f"Moments of {size}, ddof={self.ddof}"
+        return variable_display(heading, self.names, self.mean, self.sd, {}, None)
+
+
+def _on_grid(grid: Grid | None, mean: Array, sd: Array) -> Any:
+    if grid is None:
+        raise InputError("These are the moments of a table, which has no grid. Use mean and cov.")
+    arrays = grid.labelled(grid.spread(np.stack([mean, sd])), ["statistic"])
+    return grid.joined(arrays).assign_coords(statistic=["mean", "sd"])
 
 
 @dataclass(frozen=True, eq=False)

@@ -112,7 +112,7 @@ def _is_digest(value: object) -> bool:
 
 
 #: What a group's own job says of these is not recorded, since it follows from the whole job.
-_DERIVED = ("key", "chunk_rows")
+_DERIVED = ("key", "chunk_rows", "cells")
 
 
 def key_of(key: str | None, label: str) -> str:
@@ -139,6 +139,6 @@ def shared_and_own(jobs: Mapping[str, Job]) -> tuple[Job, Job]:
 
 def job_of_group(job: Mapping[str, Any], label: str) -> dict[str, Any]:
     """Return the job that makes one group's rows by themselves."""
-    shared = {name: value for name, value in job.items() if name not in ("by", "groups")}
+    shared = {name: value for name, value in job.items() if name not in ("by", "groups", "cells")}
     key = {"key": key_of(job.get("key"), label)} if "seed" in job else {}
     return {**shared, **job["groups"][label], **key}

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError
 from rvdask.core.summary import merge_all
 from rvdask.estimates.independence import Independence
@@ -57,7 +57,7 @@ class Figure(NamedTuple):
     def take(self, outputs: slice | list[int]) -> Figure:
         return Figure(*(array[..., outputs] for array in self))
 
-    def unless(self, is_unknown: Array) -> Figure:
+    def unless(self, is_unknown: Array | Mask) -> Figure:
         """Return it with no error where that is unknown."""
         return Figure(self.value, *(np.where(is_unknown, np.nan, each) for each in self[1:]))
 

@@ -300,5 +300,11 @@ class Estimates(dict[Any, Estimate]):
 
 def as_result(found: Findings, record: Mapping[str, Any]) -> Estimate | Estimates:
     """Return some findings in the form that the model's outputs had."""
+    if (masked := found.form.masked).any():
+        figures = {
+            key: figure._replace(value=np.where(masked, np.nan, figure.value)).unless(masked)
+            for key, figure in found.figures.items()
+        }
+        found = replace(found, figures=figures)
     is_single = [output.name for output in found.form.outputs] == [None]
     return (Estimate if is_single else Estimates)(found, record)

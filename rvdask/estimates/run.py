@@ -67,7 +67,8 @@ def _over_population(
         *(name for name in (*in_groups("Tables"), "weights") if name != "encoding"),
         because="beside a Distribution, which has no rows. Give it to the Distribution",
     )
-    model, asked = RowFunction.of("model", options, population.axes), Asked.of(options)
+    model = RowFunction.of("model", options, population.axes, population.cells)
+    asked = Asked.of(options)
     record = _checked_record(options, population, model, engine)
     raw_map, streams = principal_map(population, engine), streams_of(with_kept_seed(options))
     with running(model, options, record | {"seed": streams.seed}, engine) as runner:
@@ -91,7 +92,7 @@ def _over_sample(options: Options, engine: Engine) -> tuple[Findings, Record]:
         raise InputError(f"{sample.source} has {count:,} rows, more than max_calls={max_calls:,}.")
     known = Independence.of_sample(sample, layout)
     axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
-    model = RowFunction.of("model", options, axes)
+    model = RowFunction.of("model", options, axes, sample.grid)
     given = None if options.has("weights", "dim", "dropna") else options.input
     record = _checked_record(options, sample, model, engine)
     with running(model, options, record, engine) as runner:

@@ -123,7 +123,7 @@ def _check_job(job: Mapping[str, Any], file: File) -> None:
         raise damaged(
             file, f"its job sets {forbidden[0]} as no recipe may, since a recipe is only data"
         )
-    if unknown := job.keys() - {"command", *OPTIONS}:
+    if unknown := job.keys() - {"command", "cells", *OPTIONS}:
         raise ForeignError(
             f"{file} has the option {min(unknown)!r}, unknown to this rvdask. Upgrade it."
         )

@@ -14,6 +14,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.imports import import_module
 from rvdask.engine.executor import Engine
 from rvdask.options import Options, in_groups
+from rvdask.target.grids import without_grids
 
 if TYPE_CHECKING:
     from rvdask.core.guarantee import Guarantee
@@ -136,10 +137,17 @@ def _given(options: Options) -> dict[str, Any]:
     return {name: getattr(options, name) for name in options.specified}
 
 
+def _prepared(command: str, options: Options, engine: Engine) -> tuple[type[Model], Options]:
+    """Return the model, and the options as it reads them. An ensemble may call for factors."""
+    supporting_model(command, options)
+    options = without_grids(replace(options, command=command), engine)
+    return supporting_model(command, options), options
+
+
 def resolve_model(command: str, options: Options, engine: Engine) -> Model:
     """Return the model that a command's options describe, or refuse them."""
-    kind = supporting_model(command, options)
-    model = kind.from_options(replace(options, command=command), engine)
+    kind, options = _prepared(command, options, engine)
+    model = kind.from_options(options, engine).on_grid(options.cells)
     if options.has(*in_groups("Tail")) and not model.is_weighted:
         options.refuse(*in_groups("Tail"), because=f"to {kind.title}")
     if model.groups is None:
@@ -156,8 +164,10 @@ def read_population(options: Options) -> Population[Any]:
     """Return what the options say is to be drawn, without drawing anything."""
     command = drawing_command(options.specified)
     with Engine(options.execution) as engine:
-        model = supporting_model(command, options)
-        return model.read_population(replace(options, command=command), engine)
+        model, options = _prepared(command, options, engine)
+        population = model.read_population(options, engine)
+    is_on_grid = options.cells and options.cells.describes_rows(population.axes)
+    return replace(population, cells=options.cells) if is_on_grid else population
 
 
 def stored_guarantee(store: SavedSample) -> Guarantee[Any]:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from rvdask.core.errors import ignored_warnings
+from rvdask.core.grid import Grid
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
 from rvdask.core.job import Job, with_old_defaults
 from rvdask.core.layout import Axes, Layout, Sizing
@@ -62,10 +63,13 @@ class Model(ABC):
         The sample's shape, and how it is cut up.
     streams
         The seed and the key, or None if nothing is drawn.
+    cells
+        The grid that its variables lie on, if they have one.
     """
 
     layout: Layout
     streams: Streams | None
+    cells: Grid | None = field(default=None, kw_only=True)
 
     #: The command that makes it.
     command: ClassVar[str] = "generate"
@@ -115,7 +119,12 @@ class Model(ABC):
         options = parse({name: value for name, value in job.items() if name != "command"})
         # The job gave its warnings when it ran.
         with ignored_warnings(), Engine(IN_THIS_THREAD) as engine:
-            return cls.from_options(replace(options, command=str(job["command"])), engine)
+            model = cls.from_options(replace(options, command=str(job["command"])), engine)
+        return model.on_grid(options.cells)
+
+    def on_grid(self, grid: Grid | None) -> Self:
+        """Return the model with its variables on a grid, if they are that grid's cells."""
+        return replace(self, cells=grid) if grid and grid.describes_rows(self.axes) else self
 
     @classmethod
     def stored_guarantee(cls, store: SavedSample) -> Guarantee[Any]:
@@ -209,6 +218,7 @@ class Model(ABC):
             "key": streams.key if streams else None,
             "dtype": layout.dtype,
             "chunk_rows": layout.chunks.batch_step * layout.chunks.row_step,
+            "cells": self.cells.text if self.cells else None,
         }
         return {name: v for name, v in (common | self.settings).items() if v is not None}
 

@@ -16,8 +16,9 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, suggestion
+from rvdask.core.grid import Grid
 from rvdask.core.layout import Axes
-from rvdask.model.outputs import Outputs, UnusableOutputError, read_outputs, stacked
+from rvdask.model.outputs import Outputs, UnusableOutputError, on_grid, read_outputs, stacked
 from rvdask.model.weights import WeightedSums
 from rvdask.options import OPTIONS, Options, values
 
@@ -61,15 +62,18 @@ class RowFunction:
     function: Callable[[Array], Any]
     vectorized: bool = True
     omits_nan: bool = False
+    grid: Grid | None = None
 
     @classmethod
-    def of(cls, name: str, options: Options, axes: Axes) -> RowFunction:
-        """Read an option that holds a function, or weights for rows with these axes."""
+    def of(cls, name: str, options: Options, axes: Axes, grid: Grid | None = None) -> RowFunction:
+        """Read an option that holds a function, or weights for rows with these axes and grid."""
         given = getattr(options, name)
         if values.named_function(given):
             raise InputError(f"{name} names a file of code, which is never run from a record.")
         if callable(given):
-            return cls(name, given, options.vectorized, options.nan_policy == "omit")
+            return cls(name, given, options.vectorized, options.nan_policy == "omit", grid)
+        if grid is not None:
+            return cls(name, WeightedSums.on_grid(name, given, grid, options.files))
         return cls(name, WeightedSums.read(name, given, axes, options.files))
 
     @property
@@ -83,7 +87,8 @@ class RowFunction:
             return self.function(call.rows)
         try:
             with np.errstate(all="ignore" if call.is_far else None):
-                return read_outputs(self._results(call), len(call.rows))
+                outputs = read_outputs(self._results(call), len(call.rows))
+            return on_grid(outputs, self.grid) if self.grid else outputs
         except UnusableOutputError as error:
             name, what = error.args
             raise InputError(
@@ -113,7 +118,15 @@ class RowFunction:
 
     def _run(self, argument: Array, describe: Callable[[], str]) -> Any:
         with _refusing_failures(lambda: f"{self.name} failed on {describe()}"):
-            return self.function(argument)
+            return self.function(self._shaped(argument))
+
+    def _shaped(self, rows: Array) -> Any:
+        """Return flat rows in the shape of any grid. Those of a ``Dataset`` are a mapping."""
+        if self.grid is None:
+            return rows
+        arrays = self.grid.spread(rows)
+        names = [each.name for each in self.grid.fields]
+        return dict(zip(names, arrays, strict=True)) if arrays[1:] else arrays[0]
 
     def _who(self, key: Any) -> str:
         return self.name if key is None else f"The output {key!r} of {self.name}"

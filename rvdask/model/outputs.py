@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rvdask.core.arrays import Array
+from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError
+from rvdask.core.grid import Grid
 from rvdask.core.interchange import is_arrow
 from rvdask.core.labels import listed
 
@@ -27,7 +28,8 @@ class Output(NamedTuple):
     name
         Its key, if the function returns a mapping.
     labels
-        An array of its shape that has its dims and coordinates, if it has any.
+        An array of its shape that has its dims and coordinates, if it has any. It is true in the
+        cells that a grid masks.
     """
 
     name: Any = None
@@ -59,6 +61,15 @@ class OutputForm:
         for output in sorted(self.outputs, key=lambda each: str(each.name)):
             columns[output.name] = slice(start, start := start + math.prod(output.shape))
         return columns
+
+    @cached_property
+    def masked(self) -> Mask:
+        """For each column, whether it is a masked cell of a grid, which has no figures."""
+        masked = np.zeros(max(own.stop for own in self.columns.values()), bool)
+        for output in self.outputs:
+            if output.labels is not None:
+                masked[self.columns[output.name]] = output.labels.values.ravel()
+        return masked
 
     def name_of(self, column: int) -> Any:
         return next(name for name, own in self.columns.items() if column < own.stop)
@@ -112,6 +123,26 @@ def read_outputs(result: Any, count: int) -> Outputs:
     for name, columns in form.columns.items():
         values[:, columns] = arrays[name].reshape(count, -1)
     return Outputs(values, form)
+
+
+def on_grid(outputs: Outputs, grid: Grid) -> Outputs:
+    """Give the outputs that have the shape of a grid its labels, and zeros in its masked cells."""
+    masks = [array.isnull() for array in grid.labelled(grid.spread(np.zeros(len(grid.names))))]
+    labelled = []
+    for output in outputs.form.outputs:
+        fitting = [mask for mask in masks if mask.shape == output.shape]
+        fitting = [mask for mask in fitting if mask.name == output.name] or fitting
+        if fitting and (output.labels is None or output.labels.dims == fitting[0].dims):
+            masked = np.logical_and.reduce([mask.values for mask in fitting])
+            columns = outputs.values[:, outputs.form.columns[output.name]]
+            columns[:, masked.ravel()] = 0.0
+            # The function may have changed the units, so the name and the attributes stay behind.
+            own = fitting[0].rename(None).drop_attrs(deep=False)
+            own = own if output.labels is None else output.labels
+            labelled.append(output._replace(labels=own.copy(data=masked)))
+        else:
+            labelled.append(output)
+    return Outputs(outputs.values, OutputForm(labelled))
 
 
 def stacked(results: list[Any]) -> Any:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from rvdask.core.errors import InputError
+from rvdask.core.grid import Grid
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes
 from rvdask.core.target import MeanAndCovariance
@@ -33,12 +34,13 @@ class Population(Generic[AnyTarget]):
     """A distribution with every option resolved: normal or, with ``df``, a multivariate t.
 
     Other kinds extend it. Users hold one as a `rvdask.Distribution`. ``inputs`` tells what it was
-    read from, for the record of an estimate.
+    read from, for the record of an estimate, and ``cells`` is any grid that its variables lie on.
     """
 
     target: AnyTarget
     df: float | None = None
     inputs: Mapping[str, Any] = field(default_factory=dict)
+    cells: Grid | None = None
 
     def __post_init__(self) -> None:
         if self.df is not None and self.df <= 2:

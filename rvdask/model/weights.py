@@ -10,6 +10,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
+from rvdask.core.grid import Grid
 from rvdask.core.labels import Labels, align, checked_labels, find, hint_among, is_numbering, listed
 from rvdask.core.layout import Axes
 from rvdask.files.cells import LabelledMatrix
@@ -17,6 +18,7 @@ from rvdask.files.inputs import single_number
 from rvdask.files.matrices import labelled, read_content, read_labelled, vector_in
 from rvdask.model.outputs import Output, OutputForm, Outputs, labels_along
 from rvdask.options.reading import FileOptions
+from rvdask.sample.grids import is_on_cells, on_variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,17 @@ class WeightedSums:
             return cls._of_table(name, table, names)
         vector = vector_in(name, content, names)
         return cls(_by_variable(name, vector.values, vector.labels, names), OutputForm())
+
+    @classmethod
+    def on_grid(cls, name: str, given: Any, grid: Grid, files: FileOptions) -> WeightedSums:
+        """Read an option, for rows whose variables are the cells of a grid."""
+        if is_on_cells(given, grid):
+            return cls(on_variables(name, given, grid), OutputForm())
+        is_matrix = [len(shape) for shape in grid.shapes] == [2] and single_number(given) is None
+        if not is_matrix:
+            return cls.read(name, given, {"component": grid.names}, files)
+        axes = tuple(map(grid.labels, grid.fields[0].dims))
+        return cls(grid.gathered(_grid_of_weights(name, given, axes, files)), OutputForm())
 
     @classmethod
     def _of_table(cls, name: str, table: LabelledMatrix, names: Labels) -> WeightedSums:

@@ -19,6 +19,7 @@ from rvdask.options.reading import FileOptions, Reading
 from rvdask.sampling.registry import Sampler
 
 if TYPE_CHECKING:
+    from rvdask.core.grid import Grid
     from rvdask.files.file import File
     from rvdask.files.store.saved import SavedSample
 
@@ -77,6 +78,8 @@ class Options:
         The command whose model is being resolved, if any is.
     input
         The sample, store or matrix that the command works on.
+    cells
+        The grid that the variables lie on. It comes from xarray's arrays, or from a recorded job.
     open_recipe
         Opens a recipe that an option names. That takes its model, which the readers of samples
         lie below, so the entry points hand it down to them.
@@ -86,6 +89,7 @@ class Options:
     command: str | None = None
     input: Data = None
     open_recipe: Callable[[File], SavedSample] | None = None
+    cells: Grid | None = None
 
     n: int | None = _size(
         values.COUNT, "How many rows to draw, such as 1e9. With groups, those of each."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 from rvdask.core.errors import InputError, suggestion
@@ -44,6 +45,11 @@ def parse(given: Mapping[str, object]) -> Options:
     >>> options.n, options.ddof, options.has("seed", "ddof")
     (1000000, 1, False)
     """
+    if "cells" in given:  # No option, but what a job or a distribution has kept of its inputs.
+        from rvdask.core.grid import Grid
+
+        options = parse({name: value for name, value in given.items() if name != "cells"})
+        return replace(options, cells=Grid.of_job(given))
     for name, value in given.items():
         values.check_integers(name, value)
     given = _with_rows_in_groups({name: v for name, v in given.items() if v is not None})
@@ -118,7 +124,7 @@ def has_url(options: Options) -> bool:
 def check_names(given: Collection[str], accepted: Collection[str], command: str) -> None:
     """Refuse an option that a command does not take."""
     for name in given:
-        if name in accepted:
+        if name in accepted or name == "cells":
             continue
         if name in OPTIONS:
             reason = _REASONS.get(command, {}).get(name, "")

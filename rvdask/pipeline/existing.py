@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from rvdask.engine.executor import Engine
 from rvdask.files.file import File
@@ -18,11 +18,8 @@ from rvdask.pipeline.to_recipe import verify_recipe
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification, verify_store
 
-if TYPE_CHECKING:
-    import xarray
 
-
-def open_array(options: Options, dask: bool) -> xarray.DataArray:
+def open_array(options: Options, dask: bool) -> Any:
     """Return the samples of the store or the recipe that is the input."""
     if (file := _file(options)).is_recipe:
         return stored_array(open_recipe(file), dask)

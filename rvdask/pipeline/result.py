@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
-    import xarray
-
     from rvdask.files.store.reader import StoreReader
     from rvdask.model import Model
 
@@ -25,7 +23,7 @@ class RunResult:
     status: Status
     model: Model
     out: str | None = None
-    array: Callable[[], xarray.DataArray] | None = None
+    array: Callable[..., Any] | None = None
     chunks_written: int = 0
     max_error: float | None = None
     store: StoreReader | None = None
@@ -34,7 +32,9 @@ class RunResult:
     def sample(self) -> Any:
         """Return the sample, in the kind that its input came in."""
         assert self.array is not None
-        return self.model.restore(self.array())
+        flat = self.array(is_flat=True)
+        restored = self.model.restore(flat)
+        return self.array() if restored is flat and self.model.cells else restored
 
     @property
     def memory_per_worker(self) -> int:

@@ -107,6 +107,8 @@ def _changed(recorded: Mapping[str, Any], asked: Mapping[str, Any], options: Opt
         for name in first | second:
             if name in ("input", "groups"):  # An input is known by its content, so it may move.
                 continue
+            if name == "cells" and name not in first:  # Version 0.2.0 kept no grid.
+                continue
             if not agree(name, first, second, _allowed_share(name, options)):
                 changed.append("groups" if name in own_there | own_here else name)
     return list(dict.fromkeys(changed))
@@ -125,6 +127,8 @@ def _difference(name: str, recorded: Job, asked: Job) -> str:
     values = recorded.get(name), asked.get(name)
     if name == "input_digest":
         return "the input has changed"
+    if name == "cells":
+        return "the dims, coordinates or attributes differ"
     if not all(isinstance(value, str | int | float | None) for value in values):
         return f"{name} differs"
     there, here = ("not given" if value is None else repr(value) for value in values)

@@ -25,6 +25,7 @@ from rvdask.files.formats import netcdf
 from rvdask.files.schema import file_schema
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.files.store.locate import absolute
+from rvdask.files.store.record import stored_grid
 from rvdask.files.store.saved import SavedSample
 from rvdask.model import Model
 from rvdask.pipeline.blocks import LazyRows
@@ -71,7 +72,8 @@ def write_file(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
         reached.update(guarantee.measured(worst[0].summary, tuple(model.axes)))
 
     def describe() -> xarray.Dataset:
-        return with_targets(drawn_array(model, rows).assign_attrs(max_error=error), reached)
+        array = drawn_array(model, rows, is_flat=not stored_grid(model.job))
+        return with_targets(array.assign_attrs(max_error=error), reached)
 
     try:
         _write(file, chunks(), extra_columns(model, rows), describe)
@@ -134,10 +136,10 @@ def _holder(out: str) -> str:
     return f"{File(out)} exists, and holds"
 
 
-def redrawn(model: Model, delivery: Delivery) -> xarray.DataArray:
+def redrawn(model: Model, delivery: Delivery, is_flat: bool = False) -> Any:
     """Return the rows of a file that was left alone. The command line never asks for them."""
     with Engine(delivery.execution) as engine:
-        return drawn_array(model, fit(model, engine)[0])
+        return drawn_array(model, fit(model, engine)[0], is_flat)
 
 
 def _write(

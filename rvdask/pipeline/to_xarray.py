@@ -10,9 +10,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from rvdask.core.grid import Grid
 from rvdask.core.guarantee import MATRIX_DIMS, Variables
-from rvdask.core.layout import Axes, Layout, Rows, Span, Tiling, coordinate
-from rvdask.core.schema import WEIGHTS
+from rvdask.core.layout import Axes, Layout, Pieces, Rows, Span, Tiling, coordinate
+from rvdask.core.schema import SAMPLE, WEIGHTS, users_attributes
 from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.files.store.record import SAMPLES
 from rvdask.pipeline.blocks import LazyRows
@@ -53,12 +54,15 @@ def extra_columns(model: Model, rows: LazyRows) -> ExtraColumns:
     return replace(extra, columns={**extra.columns, WEIGHTS: weights}, weights=WEIGHTS)
 
 
-def drawn_array(model: Model, rows: LazyRows) -> xarray.DataArray:
-    """Return a fitted model's result, computed on demand."""
+def drawn_array(model: Model, rows: LazyRows, is_flat: bool = False) -> Any:
+    """Return a fitted model's result, computed on demand, and on any grid unless ``is_flat``."""
     attributes = attributes_of(model, rows) | model.schema.records()
     extra, _models[rows] = extra_columns(model, rows), model
     array = _labelled(rows, model.layout, model.axes, extra, attributes, model.input_graph)
-    return _with_groups(array, extra, model.groups.by if model.groups else None)
+    array = _with_groups(array, extra, model.groups.by if model.groups else None)
+    if model.cells is None or is_flat:
+        return array
+    return _on_grid(array, model.cells, rows, model.layout, None, model.input_graph)
 
 
 def rows_behind(data: Any) -> Rows | None:
@@ -86,7 +90,7 @@ def _rows_of(variable: Any) -> Rows | None:
     return indexed.rows_of(variable)
 
 
-def stored_array(store: SavedSample, dask: bool = True) -> xarray.DataArray:
+def stored_array(store: SavedSample, dask: bool = True, is_flat: bool = False) -> Any:
     """Return a saved sample, on Dask if that is asked for and can hold it.
 
     Reading a damaged chunk raises `StoreError`.
@@ -97,12 +101,49 @@ def stored_array(store: SavedSample, dask: bool = True) -> xarray.DataArray:
     layout, extra = store.record.layout, store.extra_columns()
     units = None if dask and not layout.has_too_many_chunks else store.units
     array = _labelled(store.row_reader, layout, schema.axes, extra, attributes, units=units)
-    return _with_groups(array, extra, schema.by)
+    array, grid = _with_groups(array, extra, schema.by), store.record.grid
+    if grid is None or is_flat:
+        return array
+    return _on_grid(array, grid, store.row_reader, layout, units)
+
+
+def _on_grid(
+    flat: xarray.DataArray,
+    grid: Grid,
+    rows: Rows,
+    layout: Layout,
+    units: Tiling | None,
+    input_graph: InputGraph | None = None,
+) -> Any:
+    """Return a flat result as the array, or the arrays, of its grid. They are just as lazy."""
+    chunks, data = layout.chunks, []
+    for i, shape in enumerate(grid.shapes):
+        own = replace(layout, row_shape=shape, chunk_rows=chunks.batch_step * chunks.row_step)
+        data.append(_lazy(partial(_field_rows, rows, grid, i), own, units, input_graph))
+    lead = layout.dims(())
+    beside = {name: v.variable for name, v in flat.coords.items() if "component" not in v.dims}
+    figures = {
+        name: v for name, v in flat.attrs.items() if name not in users_attributes(flat.attrs)
+    }
+    arrays = [a.assign_coords(beside).assign_attrs(figures) for a in grid.labelled(data, lead)]
+    for array in arrays if units else ():
+        steps = dict(zip((*lead[:-1], grid.row), layout.chunk_shape, strict=False))
+        array.encoding = flat.encoding | {"preferred_chunks": steps}
+    result = grid.joined(arrays)
+    if grid.row != SAMPLE:
+        result = result.swap_dims({SAMPLE: grid.row})
+    if grid.row in result.coords:
+        result[grid.row].attrs.update(grid.row_attrs)
+    return result
+
+
+def _field_rows(rows: Rows, grid: Grid, i: int, span: Span, pieces: Pieces) -> Any:
+    return grid.spread(rows(span, pieces))[i].reshape(*span.shape, -1)
 
 
 def stored_dataset(store: SavedSample) -> xarray.Dataset:
     """Return a saved sample, lazily, beside the arrays that state its target."""
-    return with_targets(stored_array(store, dask=False), store.targets())
+    return with_targets(stored_array(store, False, not store.record.stored_grid), store.targets())
 
 
 def with_targets(array: xarray.DataArray, arrays: Variables) -> xarray.Dataset:

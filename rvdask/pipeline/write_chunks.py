@@ -64,11 +64,12 @@ class WriteTask:
         def blocks() -> Iterator[Block]:
             for chunk in chunks:
                 yield from renderer.render(chunk, self._values_in(content, chunk))
-                digests.append(encoding.seal(content))
+                stored, digest = self._sealed(content)
+                digests.append(digest)
                 if intact.get(chunk) != digests[-1]:
                     self.claim.check()
                     written.append(store.chunk_key(chunk))
-                    store.backend.write(written[-1], content)
+                    store.backend.write(written[-1], stored)
 
         measured = measure(self.guarantee, blocks())
         self.claim.check()
@@ -81,6 +82,14 @@ class WriteTask:
         """Join the results of neighbouring batches."""
         worst = worst_of(self.guarantee, [batch.measured for batch in batches])
         return Written(worst, sum(batch.chunks for batch in batches))
+
+    def _sealed(self, content: Bytes) -> tuple[Bytes, int]:
+        """Return a chunk's file and its digest. The masked cells of a grid are stored as NaN."""
+        layout, grid = self.rows.layout, self.store.record.stored_grid
+        if grid is None or not grid.is_masked:
+            return content, encoding.seal(content)
+        values = content[: layout.chunk_bytes].view(np.dtype(layout.dtype).newbyteorder("<"))
+        return encoding.encode(grid.scattered(values.reshape(-1, layout.width)))
 
     def _values_in(self, content: Bytes, chunk: Tile) -> NDArray[Any]:
         """Return the part of a chunk's file that holds rows. Zarr pads the last chunk."""

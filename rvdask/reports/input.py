@@ -23,7 +23,7 @@ from rvdask.engine.executor import Engine
 from rvdask.kinds import judging_model, model_of
 from rvdask.model.examined import Examined
 from rvdask.model.reference.rows import RowBatch
-from rvdask.options import Options
+from rvdask.options import Options, in_groups
 from rvdask.reports.battery import spread_evenly
 from rvdask.reports.statistics import merge_each
 from rvdask.sample.sample import Sample
@@ -200,7 +200,9 @@ def _entries(sample: Sample, job: RecordedJob, options: Options) -> tuple[Sample
     if moved and not sample.store and set(moved) <= set(sample.labels):
         return replace(sample, picked=pick(sample.labels, moved, sample.source)), ()
     model = model_of(job)
-    if model.is_table and judging_model(model, options.specified).is_table:
+    has_target = options.has(*in_groups("Target", "Distributions"))
+    is_wide_grid = sample.grid is not None and width > MOST_ENTRIES and not (job or has_target)
+    if model.is_table and judging_model(model, options.specified).is_table and not is_wide_grid:
         return sample, ()
     picked = model.examined_entries(sample.axes) or spread_evenly(sample.picked, MOST_ENTRIES)
     remark = f"{len(picked)} of the {width:,} entries are examined, evenly spread."

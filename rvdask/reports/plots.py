@@ -7,6 +7,7 @@ import math
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -17,6 +18,7 @@ from scipy import special
 
 from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.errors import ignored_warnings
+from rvdask.core.grid import titled
 from rvdask.core.text import one_line
 from rvdask.reports.battery import KINDS, spread_evenly
 from rvdask.reports.statistics import TAIL
@@ -63,7 +65,7 @@ _settings_lock = threading.RLock()
 def draw(judged: Judgement) -> dict[str, list[bytes]]:
     """Return the figures of each kind, of which a sample may have none."""
     with styled():
-        makers = traces, spectrum, heat_maps, marginals, scatter, chances
+        makers = maps, traces, spectrum, heat_maps, marginals, scatter, chances
         return {make.__name__: list(map(svg, make(judged))) for make in makers}
 
 
@@ -83,6 +85,40 @@ def svg(picture: Figure) -> bytes:
     stream = io.BytesIO()
     picture.savefig(stream, format="svg", metadata={"Date": None})
     return stream.getvalue()
+
+
+def maps(judged: Judgement) -> Iterator[Figure]:
+    """Draw the mean and the sd of each field that has a plane."""
+    if judged.maps is None:
+        return
+    grid = judged.maps.grid
+    for title, values in judged.maps.figures.items():
+        for array in grid.labelled(grid.spread(values))[:MOST_MARGINALS]:
+            if array.ndim > 1:
+                yield cell_map(f"{title} of {titled(array.name, array.attrs)}", array)
+
+
+def cell_map(title: str, array: Any) -> Figure:
+    """Draw the last two dims of a ``DataArray``, at the start of any others. NaN is left grey."""
+    *others, down, across = array.dims
+    plane, picture = array.isel(dict.fromkeys(others, 0)), Figure(figsize=(WIDTH, 3.2))
+    axes = picture.subplots()
+    places = [_places_along(plane, dim) for dim in (across, down)]
+    mesh = axes.pcolormesh(*places, plane.values, shading="nearest", rasterized=True)
+    picture.colorbar(mesh)
+    at = "".join(f", first {dim}" for dim in others)
+    axes.set_title(one_line(title + at, 50), fontweight="bold")
+    x, y = (one_line(titled(dim, plane[dim].attrs), 40) for dim in (across, down))
+    axes.set(xlabel=x, ylabel=y, facecolor=PALE)
+    return picture
+
+
+def _places_along(array: Any, dim: str) -> Any:
+    """Return a dim's coordinate if it is numbers in order, and otherwise its positions."""
+    values = array[dim].values
+    if values.dtype.kind in "fiu" and abs(np.sign(np.diff(values * 1.0)).sum()) == len(values) - 1:
+        return values
+    return np.arange(len(values))
 
 
 def traces(judged: Judgement) -> Iterator[Figure]:

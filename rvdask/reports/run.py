@@ -24,6 +24,7 @@ from rvdask.pipeline.groups.options import for_each_group, options_by_group
 from rvdask.pipeline.groups.saved import saved_groups
 from rvdask.pipeline.to_xarray import rows_behind
 from rvdask.reports.input import Passes, prepare
+from rvdask.reports.maps import Maps
 from rvdask.reports.result import GroupReport, Report
 from rvdask.reports.statistics import Scanner
 from rvdask.reports.verdict import Judgement
@@ -31,6 +32,7 @@ from rvdask.sample.groups import partition
 from rvdask.sample.opening import open_sample
 from rvdask.sample.sample import Sample
 from rvdask.sample.screening import screen
+from rvdask.target.grids import without_grids
 from rvdask.target.resolve import read_parts
 
 #: The options that state a target, which then outranks that of the sample's job.
@@ -73,7 +75,10 @@ def make_report(options: Options) -> Report:
             if not sample.is_screened:  # No pass reads all the groups together.
                 screen(sample, options.na_values, engine)
             return _group_report(sample, options, engine)
-        return Report(_judge(*prepare(sample, options, engine), options))
+        options = without_grids(options, engine, sample.grid)
+        examined, passes = prepare(sample, options, engine)
+        judged = _judge(examined, passes, options)
+        return Report(replace(judged, maps=Maps.of(sample, examined.ddof, options, engine)))
 
 
 def _group_report(sample: Sample, options: Options, engine: Engine) -> GroupReport:

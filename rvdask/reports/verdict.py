@@ -19,6 +19,7 @@ from rvdask.model.reference.whitening import Whitener
 from rvdask.reports import battery
 from rvdask.reports.battery import Finding
 from rvdask.reports.ecdf import Sketch
+from rvdask.reports.maps import Maps
 from rvdask.reports.moment_errors import Defects, eigenvalues_of, tilt, usual_range
 from rvdask.reports.statistics import TAIL, Evidence, Scanner
 from rvdask.reports.variables import Figures
@@ -55,6 +56,8 @@ class Judgement:
     groups: int = 1
     #: Whether a target was given or recorded.
     has_target: bool = True
+    #: The sample's grid, if it has one.
+    maps: Maps | None = None
 
     @property
     def reference(self) -> Reference:

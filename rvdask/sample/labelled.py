@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError
+from rvdask.core.grid import Grid
 from rvdask.core.labels import Labels, hint_among, listed
 from rvdask.core.layout import Layout
 from rvdask.core.recorded_job import REACHED
@@ -19,11 +20,16 @@ from rvdask.core.schema import BATCH, JOB, SAMPLE, SCHEMA, WEIGHTS, Schema, user
 from rvdask.files.schema import schema_of_job
 from rvdask.options.reading import Reading
 from rvdask.sample.arrays import array_sample
+from rvdask.sample.grids import grid_of, without_masked
 from rvdask.sample.runs import Reader, RowMask, rows_of, storable, storable_dtype
 from rvdask.sample.sample import Sample, check_readable, check_shape, free_label, matrix_sample
 
 #: The rows that are read at a time to find what a column holds.
 _HEAD_ROWS = 2**14
+#: Dims whose names say that they hold an ensemble's members, times, or places.
+_MEMBERS = {"member", "members", "realization", "realisation", "ensemble", "ens", "number", "draw"}
+_TIMES = {"time", "date"}
+_PLACES = {"lat", "lon", "latitude", "longitude"}
 
 
 def labelled_sample(source: str, data: Any, reading: Reading, stored: bool = False) -> Sample:
@@ -35,7 +41,10 @@ def labelled_sample(source: str, data: Any, reading: Reading, stored: bool = Fal
         return _array_sample(source, data, _recorded(source, data), reading)
     # The other variables of one of our stores describe its target.
     dataset = data[["samples"]].drop_attrs(deep=False) if "rvdask_format" in data.attrs else data
-    matrix = _matrix_in(source, dataset)
+    matrices = _matrices_in(source, dataset, reading.dim)
+    if len(matrices) > 1:
+        return _fields_sample(source, dataset, matrices, reading, stored)
+    matrix = matrices[0] if matrices else None
     names = [matrix] if matrix is not None else _components_in(source, dataset, reading)
     recorded = _recorded(source, dataset[names[0]], data)
     dim = dims_of(source, dataset[names[0]], recorded, reading.dim).rows[-1]
@@ -45,6 +54,8 @@ def labelled_sample(source: str, data: Any, reading: Reading, stored: bool = Fal
         return _stored_sample(source, [whole[name] for name in names], recorded, reading)
     array = whole[matrix] if matrix is not None else whole[names].to_dataarray("component").T
     sample = _array_sample(source, array, recorded, reading)
+    if matrix is None:  # Its variables are a table's columns.
+        sample = replace(sample, grid=None)
 
     def restore(result: Any, mask: RowMask) -> Any:
         moved = sample.restore(result, mask).variable
@@ -57,6 +68,38 @@ def labelled_sample(source: str, data: Any, reading: Reading, stored: bool = Fal
         return corrected
 
     return replace(sample, restore=restore)
+
+
+def _fields_sample(
+    source: str, dataset: Any, names: list[Hashable], reading: Reading, stored: bool
+) -> Sample:
+    """Return the sample whose variables are the cells of several arrays."""
+    recorded = _recorded(source, dataset[names[0]], dataset)
+    dims = dims_of(source, dataset[names[0]], recorded, reading.dim)
+    rows, count = dims.rows, math.prod(dataset.sizes[dim] for dim in dims.rows)
+    whole = dataset.set_coords([n for n, v in dataset.data_vars.items() if v.dims == rows[-1:]])
+    arrays = [_in_chunks(source, whole[name], rows).transpose(*rows, ...) for name in names]
+    grid, batches = grid_of(arrays, rows, dataset.attrs), len(arrays[0]) if rows[1:] else None
+    cells: Any
+    if stored and not batches:
+        read = partial(_stacked, [array.variable for array in arrays])
+        cells = Reader(read, (count, len(grid.kept)), np.float64)
+    else:
+        cells = np.concatenate([array.data.reshape(count, -1) for array in arrays], axis=1)
+    grid, values = without_masked(source, grid, cells, recorded is not None)
+    opened = matrix_sample if stored else array_sample
+    sample = opened(source, values, reading, {"component": grid.names}, batches)
+
+    def restore(result: Any, mask: RowMask) -> Any:
+        moved = dataset.isel({rows[0]: mask.index}).copy()
+        for array, data in zip(arrays, grid.spread(sample.restore(result, mask)), strict=True):
+            moved[array.name] = _moved(array, data, result, mask).variable.transpose(
+                *dataset[array.name].dims
+            )
+        return moved
+
+    found = replace(_described(sample, arrays[0], dims, recorded), grid=grid)
+    return found if stored else replace(found, restore=restore)
 
 
 def _recorded(source: str, array: Any, dataset: Any = None) -> Schema | None:
@@ -77,15 +120,45 @@ def _array_sample(source: str, data: Any, recorded: Schema | None, reading: Read
     count = math.prod(array.shape[: len(dims.rows)])
     values = array.data.reshape(count, -1) if len(dims.rows) > 1 or array.ndim > 2 else array.data
     batches = len(array) if len(dims.rows) > 1 else None
-    sample = array_sample(source, values, reading, _axes(array, dims), batches)
+    grid, axes, values = _on_grid(source, array, dims, recorded, values)
+    sample = array_sample(source, values, reading, axes, batches)
 
     def restore(result: Any, mask: RowMask) -> Any:
-        moved = array[mask.index].copy(deep=False, data=sample.restore(result, mask))
-        moved.encoding = {}  # A packing into integers would undo the correction.
-        moved.attrs = users_attributes(array.attrs) | result.attrs
-        return moved.transpose(*data.dims)
+        moved = sample.restore(result, mask)
+        moved = grid.spread(moved)[0] if grid else moved
+        return _moved(array, moved, result, mask).transpose(*data.dims)
 
-    return replace(_described(sample, array, dims, recorded), restore=restore)
+    return replace(_described(sample, array, dims, recorded), restore=restore, grid=grid)
+
+
+def _moved(array: Any, values: Any, result: Any, mask: RowMask) -> Any:
+    """Return an array with the values of a result, and with what that records."""
+    moved = array[mask.index].copy(deep=False, data=values)
+    moved.encoding = {}  # A packing into integers would undo the correction.
+    moved.attrs = users_attributes(array.attrs) | result.attrs
+    return moved
+
+
+def _on_grid(
+    source: str, array: Any, dims: Dims, recorded: Schema | None, cells: Any
+) -> tuple[Grid | None, dict[str, Labels] | None, Any]:
+    """Return an array's grid, unless it is a table or one of our own kinds; its axes; its rows."""
+    made_on = Grid.of_job(recorded.job) if recorded else None
+    if (
+        not dims.variables
+        or SAMPLE in dims.variables
+        or 0 in array.shape
+        or (recorded and not made_on)
+    ):
+        return None, _axes(array, dims), cells
+    if made_on and array.name == "samples" and len(made_on.fields) == 1:  # As a store calls it.
+        array = array.rename(made_on.fields[0].name)
+    grid = grid_of([array], dims.rows)
+    if grid.is_plain:
+        return None, _axes(array, dims), cells
+    grid, values = without_masked(source, grid, cells, recorded is not None)
+    is_unlabelled = grid.is_vector and not grid.is_masked and _axes(array, dims) is None
+    return grid, None if is_unlabelled else {"component": grid.names}, values
 
 
 def _described(sample: Sample, array: Any, dims: Dims, recorded: Schema | None) -> Sample:
@@ -124,21 +197,29 @@ def _stored_sample(
         axes = {"component": tuple(str(array.name) for array in arrays)}
     step = int(first.encoding.get("preferred_chunks", {}).get(dims.rows[-1], 1))
     read = partial(_through_batches, variables[0]) if batches else partial(_stacked, variables)
-    sample = matrix_sample(source, Reader(read, shape, dtype, step), reading, axes, batches)
-    return _described(sample, first, dims, recorded)
+    grid, values = None, Reader(read, shape, dtype, step)
+    if first.ndim > 1:
+        grid, axes, values = _on_grid(source, first, dims, recorded, values)
+    sample = matrix_sample(source, values, reading, axes, batches)
+    return replace(_described(sample, first, dims, recorded), grid=grid)
 
 
-def _matrix_in(source: str, dataset: Any) -> Hashable | None:
-    """Return the variable that is the whole sample, or None if each is one column."""
+def _matrices_in(source: str, dataset: Any, dim: str | None) -> list[Hashable]:
+    """Return the arrays that are the sample, or none if each variable is one column.
+
+    Those that lack the rows' dim, and the bounds of a coordinate, only describe the grid.
+    """
     if "samples" in dataset.data_vars:
-        return "samples"
-    matrices: list[Hashable] = [name for name, v in dataset.data_vars.items() if v.ndim > 1]
-    if len(matrices) > 1:
-        raise InputError(
-            f"{source} holds several arrays that could be the sample: "
-            f"{listed(map(str, matrices))}. Give one of them, or its path within the store."
-        )
-    return matrices[0] if matrices else None
+        return ["samples"]
+    bounds = {v.attrs.get("bounds") for v in dataset.variables.values()}
+    found = {name: v for name, v in dataset.data_vars.items() if v.ndim > 1 and name not in bounds}
+    if len(found) < 2:
+        return list(found)
+    having = (array for array in found.values() if dim in array.dims)
+    widest = next(having, None) if dim else None
+    widest = max(found.values(), key=lambda array: array.ndim) if widest is None else widest
+    rows = dims_of(source, widest, _recorded(source, widest, dataset), dim).rows
+    return [name for name, array in found.items() if set(rows) <= set(array.dims)]
 
 
 def _components_in(source: str, dataset: Any, reading: Reading) -> list[Hashable]:
@@ -182,6 +263,7 @@ def _with_coordinates(sample: Sample, array: Any, rows: tuple[Hashable, ...]) ->
         if set(coordinate.dims) in (set(rows), {rows[-1]}):
             # A store changes a label that is unsafe as a file's name.
             is_changed = SCHEMA in array.attrs and "long_name" in coordinate.attrs
+            is_changed = is_changed and name not in rows
             label = coordinate.attrs["long_name"] if is_changed else str(name)
             variable, label = coordinate.variable, free_label(label, [*sample.labels, *extras])
             if rows[1:]:
@@ -240,6 +322,10 @@ def dims_of(source: str, array: Any, recorded: Schema | None, dim: str | None) -
     dims = {str(name): name for name in array.dims}
     if dim is not None and dim not in dims:
         raise InputError(f"dim names {dim!r}, which {source} lacks.{hint_among(dim, dims)}")
+    order = list(recorded.dims) if recorded else []
+    if recorded and (grid := Grid.of_job(recorded.job)):
+        order, recorded = list(grid.sizes), None
+        dim = dim or (grid.row if grid.row in dims else None)
     known = _renamed(array, recorded) if recorded else {}
     role = {name: known.get(name, name) for name in dims}
     row = dim or _dim_of_rows(role)
@@ -251,7 +337,6 @@ def dims_of(source: str, array: Any, recorded: Schema | None, dim: str | None) -
             f"unless one is named {BATCH!r}."
         )
     rows = [name for name in dims if role[name] == BATCH and name != row] + [row]
-    order = list(recorded.dims) if recorded else []
     others = [name for name in dims if name not in rows]
     others.sort(key=lambda name: order.index(role[name]) if role[name] in order else -1)
     return Dims(tuple(dims[name] for name in rows), {dims[name]: role[name] for name in others})
@@ -262,6 +347,10 @@ def _dim_of_rows(role: dict[str, str]) -> str | None:
         if found := [name for name in role if role[name] == wanted]:
             return found[0]
     others = [name for name in role if role[name] != "component"] or list(role)
+    if len(others) == 2:  # The first of two is taken, unless their names speak against it.
+        first, second = (name.lower() for name in others)
+        if first not in _MEMBERS and (second in _MEMBERS | _TIMES or first in _PLACES):
+            return None
     return others[0] if 0 < len(role) <= 2 else None
 
 

@@ -15,7 +15,7 @@ from rvdask.core.layout import Pieces, Span, Tile, Tiling
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.power_sums import four_moments, power_sums
 from rvdask.core.summary import merge_all
-from rvdask.core.target import LARGEST_SD, SMALLEST_SD, check_size
+from rvdask.core.target import LARGEST_SD, MAX_COMPONENTS, SMALLEST_SD, check_size
 from rvdask.core.text import counted
 from rvdask.engine.executor import Engine
 from rvdask.files.formats.common import piece_rows
@@ -63,10 +63,20 @@ def open_table(
     to_measure: bool = True,
 ) -> Sample:
     """Open a sample that has a single covariance matrix, of a size that can be held."""
-    sample = open_sample(data, reading, engine, source, to_measure=to_measure)
+    return as_table(open_sample(data, reading, engine, source, to_measure=to_measure))
+
+
+def as_table(sample: Sample) -> Sample:
+    """Return an open sample as `open_table` does."""
     if sample.pieces and sample.batches:  # A table's batches matter only to a standard error.
         sample = sample.described(n=sample.values.shape[0], batches=None)
     check_shape(sample.source, sample.shape)
+    if sample.grid and len(sample.picked) > MAX_COMPONENTS:
+        raise InputError(
+            f"{sample.source} has {len(sample.picked):,} cells, and this job needs their "
+            f"covariance matrix, which is limited to {MAX_COMPONENTS:,}. Select fewer. To draw "
+            "more rows like an ensemble, give it to generate as like, with at most mean, sd and df."
+        )
     check_size(len(sample.picked))
     return sample
 

@@ -9,7 +9,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from rvdask.core.errors import InputError
+from rvdask.core.errors import InputError, ignored_warnings
+from rvdask.core.grid import Grid
 from rvdask.core.interchange import is_arrow
 from rvdask.core.layout import Span
 from rvdask.core.schema import SAMPLE, Schema
@@ -57,7 +58,7 @@ def open_sample(
         )
     if reading.dim is not None and not _may_have_dims(data):
         raise InputError("dim does not apply to a sample that has no named dims. Leave it out.")
-    sample = _open(source, data, reading, engine)
+    sample = _with_grid(_open(source, data, reading, engine))
     if sample.store:
         engine.check(sample.store.is_visible, sample.source)
     elif sample.folder is not None:
@@ -74,6 +75,23 @@ def open_sample(
             return sample
         screen(sample, reading.na_values, engine)
     return replace(sample, is_screened=True)
+
+
+def grid_in(
+    data: object, reading: Reading, engine: Engine, source: str = "The sample"
+) -> tuple[Grid | None, int | None]:
+    """Return a sample's grid and the number of its rows, if it is of a kind that has dims."""
+    if not (_may_have_dims(data) or (isinstance(data, str) and File.at(data).is_recipe)):
+        return None, None
+    with ignored_warnings():  # They are given when it is opened to be read.
+        sample = _with_grid(_open(source, data, reading, engine))
+    return sample.grid, sample.values.shape[0]
+
+
+def _with_grid(sample: Sample) -> Sample:
+    """Give a sample its own grid, or else its job's, if all its variables are the cells."""
+    grid = sample.grid or Grid.of_job(sample.schema.job)
+    return replace(sample, grid=grid if grid and grid.describes(sample.names) else None)
 
 
 def open_saved(path: str, reading: Reading) -> SavedSample:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.errors import InputError
+from rvdask.core.grid import Grid
 from rvdask.core.labels import Labels, check_unique, pick
 from rvdask.core.layout import MAX_CHUNKS, Layout
 from rvdask.core.schema import Schema
@@ -50,6 +51,8 @@ class Sample:
         The lengths of the runs in which tasks read it themselves, if Dask is never to do so.
     is_file
         Whether it is all the rows of a file that keeps its schema.
+    grid
+        Where its variables lie, if they are the cells of xarray's arrays.
     is_screened
         Whether it needs no further search for missing-value codes and a row of totals.
     """
@@ -68,6 +71,7 @@ class Sample:
     runs: Sequence[int] = ()
     is_file: bool = False
     is_screened: bool = False
+    grid: Grid | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

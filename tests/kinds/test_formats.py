@@ -1,7 +1,9 @@
 """A sample means the same by every route: each kind, through each format, to each consumer."""
 
 import zipfile
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -83,6 +85,32 @@ def test_a_format_that_keeps_the_schema_gives_the_stores_answers(stored, route, 
     x = ROUTES[route](name, store, tmp_path)
     for consumer in comparable(CONSUMERS, name, x):
         assert_same(answer(consumer, x), expected[consumer])
+
+
+@pytest.fixture(scope="module")
+def on_grid(tmp_path_factory):
+    """A job on a grid with a masked cell, its store, and what is measured of that store."""
+    values = np.random.default_rng(0).normal(size=(9, 2, 3))
+    values[:, 0, 1] = np.nan
+    coords = {"lat": [50.0, 52.5], "lon": [0, 2, 4]}
+    like = xr.DataArray(values, coords, ("member", "lat", "lon"), "tas", {"units": "K"})
+    job = {"n": 40, "like": like, "dim": "member", "seed": 1}
+    rvdask.generate(**job, out=(store := tmp_path_factory.mktemp("grid") / "x.zarr"))
+    return job, store, moments(store)
+
+
+@pytest.mark.parametrize("route", [route for route in ROUTES if route != "renamed"])
+def test_a_format_that_keeps_the_schema_keeps_the_grid(on_grid, route, tmp_path, monkeypatch):
+    job, store, expected = on_grid
+    monkeypatch.setitem(EXAMPLES, "grid", SimpleNamespace(make=partial(rvdask.generate, **job)))
+    x = ROUTES[route]("grid", store, tmp_path)
+    found = moments(x)
+    assert_allclose(found.cov, expected.cov, atol=1e-12)
+    mean = found.to_xarray().sel(statistic="mean", drop=True)
+    xr.testing.assert_allclose(mean, job["like"].mean("member"))
+    assert (mean.name, mean.attrs["units"]) == ("tas", "K")
+    cell = rvdask.estimate(lambda rows: rows[:, 1, 2], x, max_calls=40, scheduler="synchronous")
+    assert cell.mean.value == pytest.approx(float(mean[1, 2]))
 
 
 def test_a_lazy_result_and_a_recipe_give_the_stores_answers(stored, tmp_path):

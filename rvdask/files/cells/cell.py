@@ -64,7 +64,9 @@ SUMMARY = re.compile(
 
 _PLACEHOLDER = re.compile(r"[-\u2010-\u2015\u2212/\\_.·…]*")
 _DAMAGED = re.compile(
-    r"[-+\u2212]?(inf|infinity|∞)|#[A-Z/0]+[!?]|#N/A .*|#{3,}|.*\d[.,]\d.*|[<>~≈].*", re.I
+    r"[-+\u2212]?(inf|infinity|∞)|#[A-Z/0]+[!?]|#N/A .*|#{3,}|[<>~≈].*"
+    r"|(?!.*, \w+=).*\d[.,]\d.*",  # Not the name of a grid's cell, such as "lat=52.5, lon=13".
+    re.I,
 )
 _UNIT = re.compile(
     r"\[.*\]|\(.*\)|(in )?[%$€£]|[kMG]?(Pa|N|W|Hz)|[kcm]?[mg]|m?s|°[CF]|USD|EUR|GBP|CHF|JPY|bps?"

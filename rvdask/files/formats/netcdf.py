@@ -14,7 +14,7 @@ from rvdask.core.schema import BATCH, FILE_VALUES, SAMPLE, Schema
 from rvdask.files.cells.grid import check_cells
 from rvdask.files.file import File
 from rvdask.files.store.extra_columns import ExtraColumn, array_name
-from rvdask.files.store.record import SAMPLES
+from rvdask.files.store.record import SAMPLES, stored_grid
 
 SUFFIXES = (".nc", ".nc4")
 
@@ -85,12 +85,21 @@ def records(stream: IO[bytes]) -> tuple[dict[str, str], list[str]]:
     import xarray
 
     library()
-    with xarray.open_dataset(stream, engine="h5netcdf") as dataset:  # type: ignore[arg-type]
+    with xarray.open_dataset(stream, engine="h5netcdf") as dataset:
         samples = dataset.get(SAMPLES)
         schema = samples is not None and Schema.from_records(samples.attrs, "The file")
-        if samples is None or not schema or samples.sizes != schema.dims:
+        if samples is None or not schema or samples.sizes != _sizes(schema):
             return {}, []
+        if stored_grid(schema.job):
+            return samples.attrs, list(schema.axes["component"])
         return samples.attrs, [str(label) for label in samples[samples.dims[-1]].values]
+
+
+def _sizes(schema: Schema) -> dict[str, int]:
+    """Return the length of each dim of the samples, which lie on any grid that they have."""
+    if (grid := stored_grid(schema.job)) is None:
+        return schema.dims
+    return ({BATCH: schema.batches} if schema.batches else {}) | {grid.row: schema.n, **grid.sizes}
 
 
 def write(
@@ -108,16 +117,19 @@ def write(
     """
     from xarray.backends import H5NetCDFStore
 
+    grid, sizes = stored_grid(schema.job), _sizes(schema)
+    row = grid.row if grid else SAMPLE
     with library().File(stream, "w") as file:
-        file.dimensions = schema.dims
-        values = file.create_variable(SAMPLES, tuple(schema.dims), layout.dtype)
+        file.dimensions = sizes
+        values = file.create_variable(SAMPLES, tuple(sizes), layout.dtype)
         names: dict[str, str] = {}
         for label, column in columns.items():
             names[label] = array_name(label, [*file.variables, BATCH, *schema.axes])
-            _declare(file, names[label], label, column)
+            _declare(file, names[label], label, column, row)
         for chunk, rows in zip(layout.chunks, chunks, strict=True):
             where, shape = chunk.within(layout.whole), layout.visible(chunk.shape)
-            values[where[-len(shape) :]] = rows.reshape(shape + layout.row_shape)
+            shaped = rows.reshape(shape + layout.row_shape)
+            values[where[-len(shape) :]] = grid.spread(shaped)[0] if grid else shaped
             for label, column in columns.items():
                 if column.batched:
                     file[names[label]][where] = _cells(label, column, chunk)
@@ -126,15 +138,27 @@ def write(
                     file[names[label]][where[1]] = _cells(label, column, first)[0]
 
         dataset = describe()
-        small = dataset.drop_dims(SAMPLE).drop_vars(names.values(), errors="ignore")
+        for variable in dataset.variables.values():
+            variable.attrs = {name: _attribute(value) for name, value in variable.attrs.items()}
+        if grid and row in names:
+            file[names[row]].attrs.update({**dataset[row].attrs, **file[names[row]].attrs})
+        if grid and grid.fields[0].name:
+            values.attrs["long_name"] = grid.fields[0].name
+        small = dataset.drop_dims(row).drop_vars(names.values(), errors="ignore")
         small.dump_to_store(H5NetCDFStore(file))
         values.attrs.update(dataset[SAMPLES].attrs | schema.records(FILE_VALUES))
         labels = [*(name for name in dataset[SAMPLES].coords if name in small), *names.values()]
-        if coordinates := [name for name in labels if name not in schema.dims]:
+        if coordinates := [name for name in labels if name not in sizes]:
             values.attrs["coordinates"] = " ".join(coordinates)
 
 
-def _declare(file: Any, name: str, label: str, column: ExtraColumn) -> None:
+def _attribute(value: Any) -> Any:
+    """Return an attribute as NetCDF can hold it: numbers or text."""
+    is_flat = not isinstance(value, list) or all(type(each) in (int, float) for each in value)
+    return value if is_flat and not isinstance(value, bool | dict | None) else str(value)
+
+
+def _declare(file: Any, name: str, label: str, column: ExtraColumn, row: str) -> None:
     """Add a column in the form that xarray gives it, since NetCDF lacks some of NumPy's types."""
     dtype, attributes = column.stored_as(name, label)
     if dtype.kind == "c":
@@ -145,7 +169,7 @@ def _declare(file: Any, name: str, label: str, column: ExtraColumn) -> None:
         dtype = import_extra("h5py", "netcdf").string_dtype()
     elif dtype == np.float16:
         dtype = np.dtype(np.float32)
-    dims = (BATCH, SAMPLE) if column.batched else (SAMPLE,)
+    dims = (BATCH, row) if column.batched else (row,)
     file.create_variable(name, dims, dtype).attrs.update(attributes)
 
 

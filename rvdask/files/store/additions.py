@@ -48,7 +48,11 @@ def check_additions(
     for name, node in _added_nodes(backend, old.members).items():
         if "/" in name or node["node_type"] != "array":
             continue
-        if _sizes(node).keys() & {"sample", "batch"}:
+        if _sizes(node).keys() & {
+            "sample",
+            "batch",
+            old.record.grid.row if old.record.grid else "",
+        }:
             raise InputError(
                 f"The variable {name!r} was added to {backend}, and would not describe the new "
                 f"sample's rows. Move or remove {backend}/{name}, or write elsewhere."

@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.arrays import Array
+from rvdask.core.grid import Coordinate, Grid
 from rvdask.core.guarantee import MATRIX_DIMS, Guarantee, Variables
 from rvdask.core.job import JOB_ARRAY, Job, is_digested, job_arrays, job_text
 from rvdask.core.layout import Layout, coordinate
 from rvdask.core.schema import Schema
 from rvdask.files.store import encoding
 from rvdask.files.store.backend import RECORDS
-from rvdask.files.store.extra_columns import ExtraColumns, array_name
-from rvdask.files.store.record import MAP_ARRAY, RAW_ARRAY, SAMPLES, Record
+from rvdask.files.store.extra_columns import ExtraColumns, array_name, stored_form
+from rvdask.files.store.record import MAP_ARRAY, RAW_ARRAY, SAMPLES, Record, stored_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +45,28 @@ class Contents:
     extra: ExtraColumns
 
     @cached_property
+    def grid(self) -> Grid | None:
+        """The grid in whose shape the samples are stored, if there is one."""
+        return stored_grid(self.job)
+
+    @cached_property
+    def _coords(self) -> dict[str, Coordinate]:
+        coords = self.grid.coords if self.grid else {}
+        return {name: own for name, own in coords.items() if own.dims and name != "component"}
+
+    def attributes(self, name: str) -> dict[str, Any]:
+        """Return those of one of the small arrays."""
+        if name not in self._coords:
+            return {}
+        return self._coords[name].attrs | stored_form(self._coords[name].values.dtype)[1]
+
+    @cached_property
     def arrays(self) -> Variables:
         """The small arrays that are written before the samples."""
         row_dims = tuple(self.schema.axes)
         arrays: Variables = {dim: ((dim,), coordinate(v)) for dim, v in self.schema.axes.items()}
+        for name, (dims, values, _) in self._coords.items():
+            arrays[name] = dims, values.view(stored_form(values.dtype)[0])
         arrays |= self.guarantee.targets(row_dims)
         if self.affine is not None:
             arrays["transform"] = MATRIX_DIMS, self.affine[0]
@@ -108,7 +127,10 @@ class Contents:
         column, chunks = self.extra.columns[label], self.layout.chunks
         dtype, attributes = column.stored_as(self.column_names[label], label)
         shape, steps = [chunks.batches, chunks.n], [chunks.batch_step, chunks.row_step]
-        dims, lead = ["batch", "sample"], 0 if column.batched else 1
+        row = self.grid.row if self.grid else "sample"
+        if self.grid and label == row:
+            attributes = self.grid.row_attrs | attributes
+        dims, lead = ["batch", row], 0 if column.batched else 1
         return encoding.array_document(shape[lead:], steps[lead:], dtype, dims[lead:], attributes)
 
     def _own_members(self) -> list[str]:
@@ -118,11 +140,13 @@ class Contents:
 
     def _samples_document(self) -> encoding.Document:
         layout = self.layout
-        coordinates = " ".join(name for name in self.column_names.values() if name != "sample")
-        return encoding.array_document(
-            layout.shape,
-            layout.chunk_shape,
-            np.dtype(layout.dtype),
-            layout.dims(self.schema.axes),
-            {"coordinates": coordinates} if coordinates else {},
-        )
+        shape, chunk_shape, dims = layout.shape, layout.chunk_shape, layout.dims(self.schema.axes)
+        attributes: dict[str, Any] = {}
+        if grid := self.grid:
+            name, cell_dims, attrs = grid.fields[0]
+            shape, chunk_shape = ((*each[:-1], *grid.shapes[0]) for each in (shape, chunk_shape))
+            dims = (*dims[:-2], grid.row, *cell_dims)
+            attributes = ({"long_name": name} if name else {}) | attrs
+        beside = [name for name in (*self.column_names.values(), *self._coords) if name not in dims]
+        attributes |= {"coordinates": " ".join(beside)} if beside else {}
+        return encoding.array_document(shape, chunk_shape, np.dtype(layout.dtype), dims, attributes)

@@ -98,7 +98,7 @@ def stored_form(dtype: np.dtype[Any]) -> tuple[np.dtype[Any], dict[str, str]]:
 def original_dtype(data_type: str, attributes: Mapping[str, Any]) -> np.dtype[Any]:
     """Undo `stored_form`."""
     for unit, units in _TIME_UNITS.items():
-        if attributes.get("units") in (units, units + _EPOCH):
+        if data_type == "int64" and attributes.get("units") in (units, units + _EPOCH):
             return np.dtype(f"{'m' if attributes['units'] == units else 'M'}8[{unit}]")
     return np.dtype(object if data_type == "string" else data_type)
 

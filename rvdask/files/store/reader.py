@@ -113,13 +113,17 @@ class StoreReader(SavedSample):
 
     def chunk(self, chunk: Tile, digest: int | None) -> NDArray[Any] | Fault:
         """Return a chunk of samples without its padding, or what is wrong with it."""
-        layout = self.record.layout
-        content = self._load(self.chunk_key(chunk), digest, layout.chunk_bytes)
+        layout, grid = self.record.layout, self.record.stored_grid
+        width = len(grid.kept) if grid else layout.width
+        content = self._load(
+            self.chunk_key(chunk), digest, layout.chunk_bytes // layout.width * width
+        )
         if isinstance(content, Fault):
             return content
         values = encoding.decode(content, self.record.arrays[SAMPLES])
-        padded = values.reshape(layout.chunks.batch_step, layout.chunks.row_step, layout.width)
-        return padded[chunk.within(chunk)]
+        padded = values.reshape(layout.chunks.batch_step, layout.chunks.row_step, width)
+        rows: NDArray[Any] = padded[chunk.within(chunk)]
+        return np.ascontiguousarray(grid.gathered(rows)) if grid else rows
 
     def other_faults(self, root: encoding.Document) -> Iterator[Fault]:
         """Check all but the samples and the receipts: metadata, small arrays and columns."""

@@ -6,7 +6,7 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.errors import InputError, StoreError
+from rvdask.core.grid import Grid
 from rvdask.core.layout import Layout, Sizing, Tiling
 from rvdask.core.moments import MomentSummary
 from rvdask.files.store import encoding
@@ -85,9 +86,23 @@ class Record:
         """The length of a summary of the mean and, but for probabilities, the covariance."""
         return MomentSummary.packed_size(self.layout.width, has_cov=not self.states)
 
+    @cached_property
+    def grid(self) -> Grid | None:
+        """The grid that the variables lie on."""
+        return Grid.of_job(self.options)
+
+    @cached_property
+    def stored_grid(self) -> Grid | None:
+        """That grid, if the samples are stored in its shape."""
+        return stored_grid(self.options)
+
     @property
     def dims(self) -> tuple[str, ...]:
-        return tuple(self.arrays[SAMPLES]["dimension_names"])
+        """Those of the samples as they are read, which on a grid are flat."""
+        dims = tuple(self.arrays[SAMPLES]["dimension_names"])
+        if grid := self.stored_grid:
+            return (*dims[: dims.index(grid.row)], "sample", "component")
+        return dims
 
     @cached_property
     def layout(self) -> Layout:
@@ -96,6 +111,8 @@ class Record:
         chunk_rows = int(np.prod(encoding.chunk_shape_of(samples)[:lead]))
         batches = shape[0] if lead == 2 else None
         n, row_shape, dtype = shape[lead - 1], tuple(shape[lead:]), samples["data_type"]
+        if self.stored_grid:
+            row_shape = (int(self.stored_grid.kept.sum()),)
         size = self.summary_size
         sizing = None if size is None else Sizing.light(math.prod(row_shape), size)
         return Layout(n, row_shape, batches, dtype, chunk_rows, sizing)
@@ -108,6 +125,18 @@ class Record:
         """Return the metadata of ``_rvdask``."""
         text = json.dumps(asdict(self), allow_nan=False)
         return encoding.group_document({"record": text, "sha256": _sha256(text)})
+
+
+def stored_grid(job: Mapping[str, Any] | None) -> Grid | None:
+    """Return a job's grid if that is one array, whose dims and coordinates a store can name."""
+    if (grid := Grid.of_job(job)) is None:
+        return None
+    names = {grid.row, *grid.sizes, *grid.coords}
+    if grid.is_vector and not grid.is_masked:  # Its one dim may be the store's own.
+        names -= {"component"} & set(grid.sizes)
+    ours = r"samples|batch|factor|component\w*|transform|offset|(target|sample)_\w+|_rvdask"
+    is_free = all(re.fullmatch(rf"(?!({ours})$)\w+", name, re.ASCII | re.I) for name in names)
+    return grid if len(grid.fields) == 1 and is_free else None
 
 
 def _sha256(text: str) -> str:

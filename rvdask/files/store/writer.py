@@ -117,8 +117,9 @@ class Writer:
 
     def _put_arrays(self, arrays: Variables) -> None:
         for name, (dims, array) in arrays.items():
+            shape, attributes = array.shape, self._contents.attributes(name)
             self._declare(
-                name, encoding.array_document(array.shape, array.shape, array.dtype, dims)
+                name, encoding.array_document(shape, shape, array.dtype, dims, attributes)
             )
             self._put_chunk(name, array)
 

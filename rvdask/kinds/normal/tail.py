@@ -52,7 +52,8 @@ def find_tail(options: Options, inexact: Model) -> Tail | MixedTail | None:
     if options.direction is not None:
         return Tail(level, _given_direction(options, columns))
     required("loss", options.loss, "loss=-holdings, or as a function of the rows")
-    loss, transform = RowFunction.of("loss", options, inexact.axes), inexact.transform
+    grid, transform = inexact.on_grid(options.cells).cells, inexact.transform
+    loss = RowFunction.of("loss", options, inexact.axes, grid)
     vector = loss.weights
     slopes = None if vector is None else transform.slopes(transform.plain_parameters())
     if vector is None or vector.ndim > 1 or slopes is None:
