@@ -33,7 +33,7 @@ _TASK_SECONDS, _LEAST_SECONDS = 1.0, 0.05
 #: The most values that a task's rows and outputs may hold.
 _TASK_VALUES = 2**19
 #: The work that is done in the calling thread before any worker is started.
-_INLINE_SECONDS = 0.25
+_INLINE_SECONDS = 0.1
 #: The tasks that each worker is given at once, so that it never waits for the client.
 _TASKS_AHEAD = 2
 #: The full tasks, for each worker, that the client holds while it waits for the earliest one.
@@ -172,8 +172,8 @@ class Spreader:
         return max(min(affordable, self._rows, self._most_rows), 1)
 
     def _pool_if_worthwhile(self) -> Pool | None:
-        is_little = self._seconds + self._cost * self._task_rows < _INLINE_SECONDS
-        if self._pool is None and not (is_little and self._engine.may_run_inline):
+        is_little = self._seconds < _INLINE_SECONDS and self._engine.may_run_inline
+        if self._pool is None and not is_little:
             self._pool = self._engine.pool(partial(_run, self._model))
         return self._pool
 
