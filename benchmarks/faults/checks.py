@@ -3,22 +3,35 @@
 import io
 import json
 import signal
+import tempfile
 
+import duckdb
 import numpy as np
 import pandas as pd
+import polars as pl
 import xarray as xr
 import zarr
 from zarr.core.buffer.cpu import Buffer
 from zarr.storage import MemoryStore
 
 import rvdask
-from benchmarks.faults.jobs import CORRELATIONS, OLD, ROWS
+from benchmarks.faults.jobs import CORRELATIONS, NEW, OLD, RIVAL, ROWS
+from benchmarks.faults.places import Folder
 
 _FILE_READERS = {"csv": pd.read_csv, "npy": np.load, "parquet": pd.read_parquet}
 _STORE_READERS = {
     "xarray": lambda store: xr.open_zarr(store, chunks=None)["samples"],
     "Zarr's array": lambda store: zarr.open_array(store, path="samples", mode="r"),
 }
+_DATA_SET_READERS = {
+    "pandas": pd.read_parquet,
+    "polars": lambda folder: pl.read_parquet(folder).to_pandas(),
+    "DuckDB": lambda folder: duckdb.connect().read_parquet(f"{folder}/*.parquet").df(),
+}
+_REFUSALS = (
+    rvdask.RvdaskError, OSError, KeyError, TypeError, ValueError, duckdb.Error,
+    pl.exceptions.PolarsError,
+)  # fmt: skip
 WRONG = "wrong"
 
 
@@ -30,11 +43,8 @@ class Reference:
     """What an undisturbed run of each variant wrote, checked against its target by NumPy."""
 
     def __init__(self, suffix, files):
-        self.files, self._is_store = files, suffix == "zarr"
-        if self._is_store:
-            self._values = [np.asarray(_STORE_READERS["xarray"](_in_memory(f))) for f in files]
-        else:
-            self._values = [np.asarray(_FILE_READERS[suffix](io.BytesIO(f[""]))) for f in files]
+        self.files, self._suffix, self._is_store = files, suffix, suffix == "zarr"
+        self._values = [np.asarray(self._opened(each)) for each in files]
         for values, correlation in zip(self._values, CORRELATIONS, strict=True):
             assert values.shape == (ROWS, 2)
             target = [[1, correlation], [correlation, 1]]
@@ -55,10 +65,15 @@ class Reference:
         files = {key: v for key, v in files.items() if not key.startswith("_rvdask/claim")}
         return self.files.index(files) if files in self.files else WRONG
 
+    def _opened(self, files):
+        if self._is_store:
+            return _STORE_READERS["xarray"](_in_memory(files))
+        return _FILE_READERS[self._suffix](io.BytesIO(files[""]))
+
     def _read(self, reader, store, **options):
         try:
             opened = reader(store, **options)
-        except (rvdask.RvdaskError, OSError, KeyError, TypeError, ValueError):
+        except _REFUSALS:
             return None
         try:
             values = np.asarray(opened)
@@ -68,6 +83,40 @@ class Reference:
         return next(matches, WRONG)
 
 
+class DataSetReference(Reference):
+    """The same for a Parquet data set, which no reader opens while it is being replaced."""
+
+    def readings(self, place, location):
+        files = place.fetch(location)
+        with tempfile.TemporaryDirectory() as folder:
+            Folder(folder).lay(folder, files)
+            seen = {
+                name: self._read(lambda path, read=read: _variables(read(path)), folder)
+                for name, read in _DATA_SET_READERS.items()
+            }
+        seen["rvdask"] = self._measured(location, place.options)
+        whole = (n for n in (NEW, RIVAL, OLD) if self.files[n].items() <= files.items())
+        return seen | {"parts": next(whole, None)}
+
+    def _opened(self, files):
+        return _variables(pd.concat(pd.read_parquet(io.BytesIO(files[k])) for k in sorted(files)))
+
+    def _measured(self, location, options):
+        try:
+            found = rvdask.moments(location, storage_options=options)
+        except rvdask.RvdaskError:
+            return None
+        errors = np.abs(np.asarray(found.cov)[0, 1] - np.array(CORRELATIONS))
+        return int(errors.argmin()) if errors.min() < 1e-12 else WRONG
+
+
+def _variables(table):
+    """Return the two variables. pandas finds no columns in a folder that has only a claim."""
+    if table.columns.empty:
+        raise KeyError("There is no table.")
+    return table.iloc[:, -2:]
+
+
 def held(seen):
     """Return the variant that a location holds, as its most able reader sees it."""
     return seen.get("rvdask", seen.get("bytes"))
@@ -75,7 +124,7 @@ def held(seen):
 
 def faults_of_sample(seen, runs):
     """Yield what is wrong with the readings that some runs, all ended, have left."""
-    overwrite, sample = runs[0].job.overwrite, held(seen)
+    overwrite, sample = runs[0].job.overwrite, seen.get("parts", held(seen))
     possible = {None, *(run.job.variant for run in runs), *([OLD] if overwrite else [])}
     for reader, variant in seen.items():
         if variant not in possible:

@@ -4,7 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-FORMATS = ".csv", ".npy", ".parquet"
+DATA_SET = ".parquet/"
+#: What each command writes.
+SUFFIXES = {
+    "generate": (".zarr", DATA_SET),
+    "correct": (".zarr", DATA_SET),
+    "export": (".csv", ".npy", ".parquet", DATA_SET),
+}
 #: The variant of the disturbed run, of what it overwrites, and of a second writer.
 NEW, OLD, RIVAL = range(3)
 #: The correlation of each variant's two variables, whose variances are 1.

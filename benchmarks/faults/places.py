@@ -65,9 +65,10 @@ class Bucket:
             }
 
     def lay(self, location, files):
+        folder = location.removeprefix("s3:/").rstrip("/")
         with closing(HTTPConnection(self._address)) as link:
             for key, content in files.items():
-                _ask(link, "PUT", f"{location.removeprefix('s3:/')}/{key}".rstrip("/"), content)
+                _ask(link, "PUT", f"{folder}/{key}".rstrip("/"), content)
 
     def clear(self, folder):
         """Leave the files: they are small, and go with the server."""

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
 from benchmarks.faults import checks
-from benchmarks.faults.jobs import FORMATS, NEW, OLD, RIVAL, Job, table
+from benchmarks.faults.jobs import DATA_SET, NEW, OLD, RIVAL, SUFFIXES, Job, table
 from benchmarks.faults.runs import HangError
 from benchmarks.faults.steps import CHANGES, GET, LOCAL, PUT, REMOTE, WRITE, Fault
 
@@ -46,17 +46,18 @@ class Stage:
         self.place.lay(f"{self.place.root}/sources", {"table.csv": table()})
         source = f"{self.place.root}/sources/{{}}.zarr".format
         sources = [Job("generate", source(v), variant=v) for v in (NEW, OLD, RIVAL)]
-        kinds = [("generate", ".zarr"), ("correct", ".zarr"), *(("export", s) for s in FORMATS)]
+        kinds = [(command, suffix) for command, suffixes in SUFFIXES.items() for suffix in suffixes]
         with ThreadPoolExecutor(len(kinds)) as pool:
             list(pool.map(self._undisturbed, sources))
             list(pool.map(lambda kind: self._rehearse(*kind), kinds))
 
     def _rehearse(self, command, suffix):
-        stem = f"{self.place.root}/undisturbed/{command}"
+        stem = f"{self.place.root}/undisturbed/{command}-{SUFFIXES[command].index(suffix)}-"
         jobs = [Job(command, f"{stem}{v}{suffix}", variant=v) for v in (NEW, OLD, RIVAL)]
         steps = [self._undisturbed(job) for job in jobs]
         files = [self.place.fetch(job.out) for job in jobs]
-        self.references[command, suffix] = checks.Reference(suffix[1:], files)
+        kind = checks.DataSetReference if suffix == DATA_SET else checks.Reference
+        self.references[command, suffix] = kind(suffix[1:], files)
         self.steps[command, suffix, False] = steps[NEW]
         self.steps[command, suffix, True] = self._undisturbed(Job(command, jobs[OLD].out, True))
 
@@ -84,7 +85,7 @@ def run_trial(stages, seed, number):
     stage = stages.get("S3" if is_remote else "folder") or next(iter(stages.values()))
     operation = OPERATIONS[number % len(OPERATIONS)]
     command = chance.choice(OPERATIONS[:2]) if operation == "overwrite" else operation
-    suffix = chance.choice(FORMATS) if command == "export" else ".zarr"
+    suffix = chance.choice(SUFFIXES[command])
     overwrite = operation == "overwrite" or (command == "export" and chance.random() < 0.5)
     name, (kinds, ways) = chance.choice(list(FAULTS[stage.place.name].items()))
     if chance.random() < 0.5:  # Most steps only read, and the others matter more.

@@ -16,7 +16,7 @@ import aiobotocore.session
 import botocore.loaders
 import s3fs  # noqa: F401
 
-from benchmarks.faults.jobs import FORMATS, Job, table
+from benchmarks.faults.jobs import Job, table
 from benchmarks.faults.steps import Injector
 from rvdask.cli import main as cli
 from rvdask.core import layout
@@ -80,7 +80,7 @@ def _warm_up():
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
         Path(folder, "table.csv").write_bytes(table())
         jobs = [Job("generate", f"{folder}/0.zarr"), Job("correct", f"{folder}/1.zarr")]
-        jobs += [Job("export", f"{folder}/a{suffix}") for suffix in FORMATS[:2]]
+        jobs += [Job("export", f"{folder}/a{suffix}") for suffix in (".csv", ".npy")]
         with redirect_stderr(io.StringIO()) as errors:
             for job in jobs:
                 assert not cli.invoke(job.words(folder)), errors.getvalue()

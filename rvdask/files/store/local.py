@@ -76,7 +76,7 @@ class Folder(Backend):
         path = self.root / folder
         # Unlike Path.is_file, os.path.isfile never raises.
         if not folder and (file := next(filter(os.path.isfile, (path, *path.parents)), None)):
-            raise InputError(f"{file} is a file, and a Zarr store is a folder. Use another path.")
+            raise InputError(f"{file} is a file, where a folder is needed. Use another path.")
         return self._retry(
             "list",
             folder,

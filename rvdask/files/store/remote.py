@@ -107,7 +107,7 @@ class Bucket(Backend):
 
         entries = [entry.removeprefix(path) for entry in self._retry("list", folder, action)]
         if not (folder or self._subfolder) and "" in entries:
-            raise InputError(f"{self} is a file, and a Zarr store is a folder. Use another path.")
+            raise InputError(f"{self} is a file, where a folder is needed. Use another path.")
         return [entry.strip("/") for entry in entries if entry.strip("/")]
 
     def delete(self, key: str) -> None:
