@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from rvdask.options.aliases import (
         Location,
+        Saved,
         Scheduler,
     )
     from rvdask.pipeline.verify import Verification
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 @documents_options("storage_options")
 @checks_names
 def open(
-    store: Location,
+    store: Saved,
     *,
     chunks: Literal["auto"] | None = "auto",
     storage_options: Mapping[str, Any] | None = None,
@@ -32,7 +33,8 @@ def open(
 
     Parameters
     ----------
-    store : path or URL
+    store : path, URL, Zarr store or xarray object
+        A store or a recipe, or a copy of a result that xarray holds or has written.
     chunks : {'auto', None}
         With None the array is indexed lazily without Dask, as in xarray, so that a slice costs
         only the rows near it. So is a recipe's that has too many chunks for Dask.
@@ -63,7 +65,7 @@ def open(
 @documents_options()
 @checks_names
 def verify(
-    store: Location,
+    store: Saved,
     *,
     storage_options: Mapping[str, Any] | None = None,
     scheduler: Scheduler | None = None,
@@ -77,13 +79,14 @@ def verify(
 
     Parameters
     ----------
-    store : path or URL
+    store : path, URL, Zarr store or xarray object
+        A store or a recipe, or a copy of a result that xarray holds or has written.
 
     Returns
     -------
     Verification
-        With ``ok``, ``max_error``, ``tolerance`` and ``problems``. A damaged or unfinished
-        store is not an error: its ``problems`` name each fault.
+        With ``ok``, ``max_error``, ``tolerance``, ``problems`` and ``checks``. A damaged or
+        unfinished store is not an error: its ``problems`` name each fault.
     """
     options = parse(with_input(locals(), "store"))
     from rvdask.pipeline import existing
@@ -94,7 +97,7 @@ def verify(
 @documents_options("overwrite", reworded("overwrite", "Replace the file if it exists."))
 @checks_names
 def export(
-    store: Location,
+    store: Saved,
     out: Location,
     *,
     overwrite: bool | None = None,
@@ -107,7 +110,8 @@ def export(
 
     Parameters
     ----------
-    store : path or URL
+    store : path, URL, Zarr store or xarray object
+        A store or a recipe, or a copy of a result that xarray holds or has written.
     out : path or URL
         The file, whose suffix picks its format, or ``NAME.parquet/`` for a data set.
     <options>

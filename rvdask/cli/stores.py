@@ -23,12 +23,16 @@ def verify(given: dict[str, Any]) -> Printed:
     from rvdask.cli.summary import describe_error
 
     result = stores.verify(**with_progress(given))
-    figures = {name: getattr(result, name) for name in ("ok", "max_error", "tolerance", "problems")}
+    names = "ok", "max_error", "tolerance", "problems", "checks"
+    figures = {name: getattr(result, name) for name in names}
     if result.ok:
         error = describe_error(result.max_error, result.tolerance)
-        return Printed(figures, f"{given['store']} is intact.\n  error   {error}")
+        found = f"passes. {result._scope}" if result._scope else "is intact."
+        return Printed(figures, f"{given['store']} {found}\n  error   {error}")
     lines = [f"{given['store']} fails:", *(f"  {problem}" for problem in result.problems)]
-    if result._remedy:
+    if "values" in result.checks:
+        lines.append("It is a copy. To repair it, copy it again from its source.")
+    elif result._remedy:
         figures["mend"] = result._remedy
         needs = " (add --set storage_options=...)" if "storage_options" in given else ""
         lines.append(f"To repair it{needs}: {result._remedy}")

@@ -312,7 +312,7 @@ class Options:
     out: str | None = _output(
         values.PATH,
         "A Zarr store (.zarr, or no suffix), a recipe (.rvd), a Parquet data set (.parquet/), "
-        "or a .csv, .npy, .parquet or .xlsx.",
+        "or a .csv, .npy, .parquet, .xlsx or .nc.",
     )
     dtype: Literal["float64", "float32"] = _output(
         values.DTYPE, "The type of the result's values.", "float64"

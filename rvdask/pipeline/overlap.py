@@ -97,6 +97,8 @@ def _lazily_read(data: Any, output: str) -> Iterator[str]:
         parts.append(data.filename)
     elif hasattr(type(data), "store_path"):  # A Zarr array.
         parts.append(data.store_path)
+    elif hasattr(type(data), "supports_writes"):  # A Zarr store.
+        parts.append(data)
     # An object store's file system drops the scheme of its paths.
     scheme = output[: output.find("://") + 3] if is_url(output) else ""
     for part in parts:

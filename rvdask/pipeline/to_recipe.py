@@ -76,15 +76,15 @@ def verify_recipe(file: File, engine: Engine) -> Verification:
             f"The moments were not measured: the sample has {_values(rows):.2g} values, and verify "
             f"draws at most {MOST_VERIFIED:.0e}. The digest and the probe rows were checked."
         )
-        return Verification(True, None, guarantee.tolerance, [])
-    error = None
+        return Verification(True, None, guarantee.tolerance, [], checks=["digests"])
+    error, checks = None, ["digests", "target"]
     try:
         measured = _measured(rows, guarantee, engine, "verify")
         error = measured.error(guarantee)
         measured.judge(guarantee)
     except UnattainableError as failure:
-        return Verification(False, error, guarantee.tolerance, [str(failure)])
-    return Verification(True, error, guarantee.tolerance, [])
+        return Verification(False, error, guarantee.tolerance, [str(failure)], checks=checks)
+    return Verification(True, error, guarantee.tolerance, [], checks=checks)
 
 
 def _prepared(model: Model, file: File, delivery: Delivery) -> tuple[Model, RecipeReader | None]:

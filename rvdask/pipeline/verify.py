@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
+from numpy.typing import NDArray
+
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.display import MOST_ROWS, Display, Displayed
 from rvdask.core.errors import DamagedError, UnattainableError
@@ -17,12 +19,19 @@ from rvdask.core.layout import Block, Pieces, Span, Tile
 from rvdask.engine.executor import Engine
 from rvdask.files.store.backend import Backend
 from rvdask.files.store.reader import Fault, StoreReader, why_unreadable
-from rvdask.files.store.record import inspect
+from rvdask.files.store.record import SAMPLES, inspect
+from rvdask.files.store.saved import SavedSample
 from rvdask.kinds import stored_guarantee
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 
 #: The most faults that are named. Any others are only counted.
 MAX_NAMED = 10_000
+_CHECKS_OF_A_COPY = {
+    "values": "that every value can be read, and is finite",
+    "target": "its moments against its target",
+    "recorded moments": "its moments against those measured when it was written",
+    "drawn rows": "its rows against those that its job draws",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +48,9 @@ class Verification(Displayed):
         None for an inexact job.
     problems : list of str
         One sentence for each fault, naming its chunk.
+    checks : list of str
+        What could be checked: ``digests`` of a store's chunks or of a recipe, the ``values`` of
+        a copy for gaps, the ``target``, and a copy's ``recorded moments`` or ``drawn rows``.
     """
 
     ok: bool
@@ -46,9 +58,20 @@ class Verification(Displayed):
     tolerance: float | None
     problems: list[str]
     _remedy: str | None = field(default=None, repr=False)
+    checks: list[str] = field(default_factory=list)
 
     def __bool__(self) -> bool:
         return self.ok
+
+    @property
+    def _scope(self) -> str | None:
+        """What was and was not checked, if this is a copy."""
+        if "values" not in self.checks:
+            return None
+        made = "; ".join(_CHECKS_OF_A_COPY[name] for name in self.checks)
+        if self.checks == ["values"]:
+            made += ". It tells of nothing else to hold it to, so a changed value would pass"
+        return f"This is a copy, without digests. Checked: {made}."
 
     def _display(self) -> Display:
         error = "not measured" if self.max_error is None else f"{self.max_error:.1e}"
@@ -62,6 +85,8 @@ class Verification(Displayed):
         notes = self.problems[:MOST_ROWS]
         if rest := len(self.problems) - len(notes):
             notes.append(f"The attribute problems lists {rest:,} more.")
+        if self._scope:
+            notes.append(self._scope)
         if self._remedy:
             notes.append(f"To repair it: {self._remedy}")
         return Display(f"Verification {'passed' if self.ok else 'failed'}", table, notes)
@@ -79,28 +104,42 @@ class _Checked:
         measured = self.measured and other.measured and self.measured.merge(other.measured)
         return _joined([self, other], measured)
 
+    @property
+    def problems(self) -> list[str]:
+        named, others = _with_swaps(self.faults), self.count - len(self.faults)
+        rest = [f"{others:,} more chunks are damaged."] if others else []
+        return [f"{fault}." for fault in named] + rest
+
+    def error(self, guarantee: Guarantee[Any] | None) -> float | None:
+        return self.measured.error(guarantee) if guarantee and self.measured else None
+
 
 @dataclass(frozen=True, eq=False)
-class _VerifyTask:
-    """Checks a task's chunks against its receipt, and measures them if there is a guarantee."""
+class VerifyTask:
+    """Checks a task's chunks, and measures them if there is a guarantee."""
 
-    store: StoreReader
+    store: SavedSample
     guarantee: Guarantee[Any] | None
 
+    def run(self, engine: Engine) -> _Checked:
+        return engine.reduce(
+            self,
+            self.store.record.tasks,
+            title="verify",
+            size=self.store.record.layout.nbytes,
+            gather=self.gather,
+            result_values=self.guarantee.summary_size if self.guarantee else 0,
+        )
+
     def __call__(self, task: Tile, _: Pieces) -> _Checked:
-        store, layout, faults = self.store, self.store.record.layout, []
-        receipt = store.receipt(task)
-        if receipt is None:
-            faults.append(Fault(store.receipts.key(task), "lost or damaged: it is a receipt"))
-        intact = True
+        store, layout, intact = self.store, self.store.record.layout, True
+        faults: list[Fault] = []
 
         def blocks() -> Iterator[Block]:
             nonlocal intact
-            for i, chunk in enumerate(layout.chunks.over(task)):
+            for chunk, values in _chunks(store, task, faults):
                 checkpoint()
-                values = store.chunk(chunk, receipt.digests[i] if receipt else None)
-                if isinstance(values, Fault):
-                    faults.append(replace(values, kind=f"{values.kind} ({_rows(store, chunk)})"))
+                if values is None:
                     intact = False
                 elif intact and self.guarantee:
                     whole = Block(chunk, values, store.weights(chunk))
@@ -122,6 +161,28 @@ class _VerifyTask:
         if self.guarantee is None or len(measured) < len(batches):
             return _joined(batches, None)
         return _joined(batches, worst_of(self.guarantee, measured))
+
+
+def _chunks(
+    store: SavedSample, task: Tile, faults: list[Fault]
+) -> Iterator[tuple[Tile, NDArray[Any] | None]]:
+    """Yield a task's chunks with their values, or with None once the fault is in ``faults``."""
+    chunks = store.record.layout.chunks.over(task)
+    if not isinstance(store, StoreReader):  # A copy, which has no receipts.
+        for chunk in chunks:
+            try:
+                yield chunk, store.rows(chunk)
+            except DamagedError as damage:
+                faults.append(Fault(SAMPLES, f"damaged. {damage}".rstrip(".")))
+                yield chunk, None
+        return
+    if (receipt := store.receipt(task)) is None:
+        faults.append(Fault(store.receipts.key(task), "lost or damaged: it is a receipt"))
+    for i, chunk in enumerate(chunks):
+        values = store.chunk(chunk, receipt.digests[i] if receipt else None)
+        if isinstance(values, Fault):
+            faults.append(replace(values, kind=f"{values.kind} ({_rows(store, chunk)})"))
+        yield chunk, None if isinstance(values, Fault) else values
 
 
 def _joined(parts: Sequence[_Checked], measured: Measurement | None) -> _Checked:
@@ -146,24 +207,14 @@ def verify_store(backend: Backend, engine: Engine) -> Verification:
     engine.check(store.is_visible, str(backend))
     other_faults = list(store.other_faults(state.root))
     record, guarantee = store.record, _readable_guarantee(store, other_faults)
-    task = _VerifyTask(store, guarantee)
-    checked = engine.reduce(
-        task,
-        record.tasks,
-        title="verify",
-        size=record.layout.nbytes,
-        gather=task.gather,
-        result_values=guarantee.summary_size if guarantee else 0,
-    )
-
-    problems = [f"{fault}." for fault in other_faults + _with_swaps(checked.faults)]
-    if checked.count > len(checked.faults):
-        problems.append(f"{checked.count - len(checked.faults):,} more chunks are damaged.")
-    error = checked.measured.error(guarantee) if guarantee and checked.measured else None
+    checked = VerifyTask(store, guarantee).run(engine)
+    problems = [f"{fault}." for fault in other_faults] + checked.problems
+    error = checked.error(guarantee)
     if guarantee and error is not None and not guarantee.met_by(error):
         problems.append(f"The moments miss the target by {error:.1e}, past the tolerance.")
     remedy = _repair_command(store) if problems else None
-    return Verification(not problems, error, record.tolerance, problems, remedy)
+    checks = ["digests"] if error is None else ["digests", "target"]
+    return Verification(not problems, error, record.tolerance, problems, remedy, checks)
 
 
 def _readable_guarantee(store: StoreReader, faults: list[Fault]) -> Guarantee[Any] | None:

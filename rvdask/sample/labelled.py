@@ -38,7 +38,7 @@ def labelled_sample(source: str, data: Any, reading: Reading, stored: bool = Fal
     A ``stored`` dataset is never loaded, and its result stays a lazy ``DataArray``.
     """
     if not hasattr(data, "data_vars"):
-        return _array_sample(source, data, _recorded(source, data), reading)
+        return _array_sample(source, data, recorded_schema(source, data), reading)
     # The other variables of one of our stores describe its target.
     dataset = data[["samples"]].drop_attrs(deep=False) if "rvdask_format" in data.attrs else data
     matrices = _matrices_in(source, dataset, reading.dim)
@@ -46,7 +46,7 @@ def labelled_sample(source: str, data: Any, reading: Reading, stored: bool = Fal
         return _fields_sample(source, dataset, matrices, reading, stored)
     matrix = matrices[0] if matrices else None
     names = [matrix] if matrix is not None else _components_in(source, dataset, reading)
-    recorded = _recorded(source, dataset[names[0]], data)
+    recorded = recorded_schema(source, dataset[names[0]], data)
     dim = dims_of(source, dataset[names[0]], recorded, reading.dim).rows[-1]
     others = [name for name, v in dataset.data_vars.items() if v.dims == (dim,)]
     whole = dataset.set_coords([name for name in others if name not in names])
@@ -74,7 +74,7 @@ def _fields_sample(
     source: str, dataset: Any, names: list[Hashable], reading: Reading, stored: bool
 ) -> Sample:
     """Return the sample whose variables are the cells of several arrays."""
-    recorded = _recorded(source, dataset[names[0]], dataset)
+    recorded = recorded_schema(source, dataset[names[0]], dataset)
     dims = dims_of(source, dataset[names[0]], recorded, reading.dim)
     rows, count = dims.rows, math.prod(dataset.sizes[dim] for dim in dims.rows)
     whole = dataset.set_coords([n for n, v in dataset.data_vars.items() if v.dims == rows[-1:]])
@@ -102,7 +102,7 @@ def _fields_sample(
     return found if stored else replace(found, restore=restore)
 
 
-def _recorded(source: str, array: Any, dataset: Any = None) -> Schema | None:
+def recorded_schema(source: str, array: Any, dataset: Any = None) -> Schema | None:
     """Return the schema in an array's attributes. Its dataset may add the target it reached."""
     attributes = array.attrs if dataset is None else dataset.attrs | array.attrs
     schema = Schema.from_records(attributes, source)
@@ -218,7 +218,7 @@ def _matrices_in(source: str, dataset: Any, dim: str | None) -> list[Hashable]:
     having = (array for array in found.values() if dim in array.dims)
     widest = next(having, None) if dim else None
     widest = max(found.values(), key=lambda array: array.ndim) if widest is None else widest
-    rows = dims_of(source, widest, _recorded(source, widest, dataset), dim).rows
+    rows = dims_of(source, widest, recorded_schema(source, widest, dataset), dim).rows
     return [name for name, array in found.items() if set(rows) <= set(array.dims)]
 
 

@@ -22,7 +22,7 @@ from rvdask.files.file import File, Settings
 from rvdask.files.formats import format_of, netcdf, npy
 from rvdask.files.formats.parquet_folder import is_one_sample, is_parquet_folder, parts_of
 from rvdask.files.schema import file_schema
-from rvdask.files.store.foreign import open_foreign
+from rvdask.files.store.foreign import is_zarr_object, open_foreign, open_object
 from rvdask.files.store.locate import absolute, locate
 from rvdask.files.store.reader import StoreReader, finished_store
 from rvdask.files.store.record import SAMPLES, ForeignError
@@ -30,6 +30,7 @@ from rvdask.files.store.saved import SavedSample
 from rvdask.options.reading import Reading
 from rvdask.sample.arrays import array_sample, as_array
 from rvdask.sample.codes import without_codes
+from rvdask.sample.copies import Copy, copy_of
 from rvdask.sample.labelled import labelled_sample
 from rvdask.sample.long_form import folded, with_schema_from_header
 from rvdask.sample.runs import Reader, is_dask, rows_of
@@ -106,6 +107,33 @@ def open_saved(path: str, reading: Reading) -> SavedSample:
     return recipe
 
 
+def open_copy(data: object, storage_options: Settings) -> Copy | None:
+    """Return a result that xarray holds or has written, or None if this is not one."""
+    if hasattr(data, "coords") or is_zarr_object(data):
+        found = open_object(data) if is_zarr_object(data) else _without_children(data)
+        source, folder = "The sample", None
+    elif not isinstance(data, str):
+        return None
+    else:
+        file = File(absolute(data), None, storage_options)
+        source, folder = str(file), None if file.remote else file.path
+        try:
+            is_netcdf = netcdf.is_netcdf(file)
+            found = (
+                netcdf.open_dataset(file) if is_netcdf else open_foreign(file.path, storage_options)
+            )
+        except InputError:
+            if is_netcdf:
+                raise
+            return None
+    return copy_of(source, found, folder) if hasattr(found, "coords") else None
+
+
+def _without_children(data: Any) -> Any:
+    """Return the dataset of a ``DataTree``'s node, and any other of xarray's objects as it is."""
+    return data.to_dataset() if hasattr(type(data), "children") else data
+
+
 def _open_store(path: str, storage_options: Settings) -> StoreReader:
     """Open a store, by its own path or by that of its samples."""
     try:
@@ -130,8 +158,10 @@ def _open(source: str, data: Any, reading: Reading, engine: Engine) -> Sample:
             f"{source} is a {type(data).__name__}, which holds moments and no rows, but rows are "
             "needed here. Give the data itself."
         )
+    if is_zarr_object(data):
+        return labelled_sample(source, open_object(data), reading, stored=True)
     if hasattr(data, "coords"):
-        return labelled_sample(source, data, reading)
+        return labelled_sample(source, _without_children(data), reading)
     if is_arrow(data):
         from rvdask.sample.frames import arrow_sample
 
@@ -199,7 +229,7 @@ def _table(read: Callable[[Reading], Sample], recorded: Schema | None, reading: 
 def _may_have_dims(data: object) -> bool:
     if isinstance(data, str):
         return File.at(data).is_store or netcdf.is_netcdf(File.at(data))
-    return hasattr(data, "coords")
+    return hasattr(data, "coords") or is_zarr_object(data)
 
 
 def _zarr(path: str, reading: Reading) -> Sample:

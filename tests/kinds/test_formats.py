@@ -113,6 +113,14 @@ def test_a_format_that_keeps_the_schema_keeps_the_grid(on_grid, route, tmp_path,
     assert cell.mean.value == pytest.approx(float(mean[1, 2]))
 
 
+def test_a_copy_passes_verify_until_a_value_changes(stored):
+    copy = xr.load_dataset(stored[1], engine="zarr")
+    assert rvdask.verify(copy).ok
+    copy["samples"].values[(0,) * copy["samples"].ndim] += 0.5
+    changed = rvdask.verify(copy)
+    assert not changed.ok or "a changed value would pass" in str(changed)
+
+
 def test_a_lazy_result_and_a_recipe_give_the_stores_answers(stored, tmp_path):
     name, _, expected = stored
     if not EXAMPLES[name].is_drawn:

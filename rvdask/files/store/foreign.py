@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from rvdask.core.errors import InputError, ignored_warnings
+from rvdask.core.imports import imported
 from rvdask.core.text import is_url, redacted
 
 
@@ -37,6 +38,21 @@ def open_foreign(location: str, storage_options: Mapping[str, Any] | None) -> An
     return arrays[tables[0]]
 
 
+def is_zarr_object(data: object) -> bool:
+    """Tell whether something is one of Zarr's stores, as Icechunk's are, or a group in one."""
+    zarr = imported("zarr")
+    return zarr is not None and isinstance(data, zarr.abc.store.Store | zarr.Group)
+
+
+def open_object(data: Any) -> Any:
+    """Return a Zarr store or group as a lazy ``xarray.Dataset``."""
+    try:
+        with ignored_warnings():
+            return _dataset(getattr(data, "store_path", data), None)
+    except Exception as error:
+        raise InputError(redacted(f"The store cannot be read by xarray: {error}")) from None
+
+
 def natural_order(name: object) -> list[str]:
     """Return the key by which x2 sorts before x10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(name))]
@@ -64,7 +80,7 @@ def with_only(dataset: Any, name: str) -> Any:
     return dataset.drop_vars(rivals)
 
 
-def _dataset(location: str, storage_options: dict[str, Any] | None) -> Any:
+def _dataset(location: Any, storage_options: dict[str, Any] | None) -> Any:
     import xarray
 
     dataset = xarray.open_zarr(

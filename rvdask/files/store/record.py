@@ -163,12 +163,21 @@ class ForeignError(InputError, StoreError):
     """A location holds something that rvdask did not write."""
 
 
+class TooNewError(ForeignError):
+    """A store is of a format that this version does not know."""
+
+
 def inspect(backend: Backend) -> StoreState:
     """Find out what a location holds, changing nothing."""
     names = [name for name in _top_names(backend) if not name.endswith(PARTIAL)]
     root = backend.metadata() if names else {}
     version, guard = encoding.attributes_in(root).get("rvdask_format"), root.get(GUARD, {})
     unfinished = StoreState(members=_members(guard.get("members", ())), root=root)
+    if RECORDS in names and GUARD not in root and _is_rewritten(backend, root):
+        raise ForeignError(
+            f"{backend} is not an rvdask store, but a copy that another program wrote. rvdask "
+            "reads it and never changes it, even with overwrite. Use another path."
+        )
     if version is None or RECORDS not in names:
         if GUARD in root:
             return unfinished
@@ -191,6 +200,17 @@ def inspect(backend: Backend) -> StoreState:
     return replace(unfinished, record=record) if has_begun else unfinished
 
 
+def _is_rewritten(backend: Backend, root: Document) -> bool:
+    """Tell whether even the receipts were written by zarr-python, as in a copy of a DataTree.
+
+    It gives every array a field that ours lack. The root's listing spares most stores the request.
+    """
+    listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    if RECEIPTS in listed and "storage_transformers" not in listed[RECEIPTS]:
+        return False
+    return "storage_transformers" in backend.metadata(RECEIPTS)
+
+
 def _top_names(backend: Backend) -> list[str]:
     """List a location. Where files can be read but not listed, look for a store's own."""
     keys = {METADATA: METADATA, RECORDS: f"{RECORDS}/{METADATA}"}
@@ -203,8 +223,8 @@ def _top_names(backend: Backend) -> list[str]:
         raise
 
 
-def _too_new(backend: Backend, what: str) -> ForeignError:
-    return ForeignError(
+def _too_new(backend: Backend, what: str) -> TooNewError:
+    return TooNewError(
         f"{backend} has {what}, and this rvdask reads up to format {FORMATS[-1]}. Upgrade rvdask."
     )
 
