@@ -45,7 +45,7 @@ def verify_copy(copy: Copy, engine: Engine) -> Verification:
     engine.check(copy.is_visible, str(copy))
     model, tolerance = _model(copy), copy.record.tolerance
     target = model.guarantee if model else _stated_target(copy)
-    checked = VerifyTask(copy, target).run(engine)
+    checked = VerifyTask(copy, target and _with_constants(target)).run(engine)
     problems, checks, error = checked.problems, ["values"], checked.error(target)
     if target and error is not None and tolerance is not None:
         checks.append("target")
@@ -67,6 +67,17 @@ def verify_copy(copy: Copy, engine: Engine) -> Verification:
         if moved is None or not written.met_by(moved):
             problems.append("The moments are not those that were measured when it was written.")
     return Verification(not problems, error, tolerance, problems, checks=checks)
+
+
+def _with_constants(guarantee: Guarantee[Any]) -> Guarantee[Any]:
+    """Bound the variables that do not vary, since an error in units of sd leaves them out."""
+    if not isinstance(guarantee, MomentGuarantee) or guarantee.bounds is not None:
+        return guarantee
+    mean, sd = guarantee.mean, np.sqrt(np.diag(guarantee.cov))
+    if sd.all() or mean.shape != sd.shape:
+        return guarantee
+    room = np.where(sd > 0, np.inf, _ROUNDING * (np.abs(mean) + sd.max()))
+    return replace(guarantee, bounds=np.array([mean - room, mean + room]))
 
 
 def _moved_rows(copy: Copy, drawn: LazyRows, engine: Engine) -> list[str]:
