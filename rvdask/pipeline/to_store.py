@@ -23,8 +23,10 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import DamagedError, InputError, StoreError, UnattainableError, note
 from rvdask.core.text import byte_size
 from rvdask.engine.executor import Engine
-from rvdask.files.store.backend import STAGING, Backend, Claim, RefusedError
+from rvdask.files.store.backend import HIDDEN_ROOT, STAGING, Backend, Claim, RefusedError
 from rvdask.files.store.contents import Contents
+from rvdask.files.store.encoding import GUARD
+from rvdask.files.store.hierarchy import Hierarchy
 from rvdask.files.store.locate import locate_for_writing
 from rvdask.files.store.reader import StoreReader
 from rvdask.files.store.record import StoreState, inspect
@@ -50,26 +52,52 @@ _BYTES_PER_FILE = 8192
 
 def write_store(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
     """Bring a store to the finished state of a job, doing no more than that needs."""
-    backend = locate_for_writing(delivery.out, delivery.storage_options)
     with ExitStack() as stack:
         try:
+            backend = _destination(model, delivery)
             # A job that is done or refused needs no claim, and so no right to write.
             state = inspect(backend)
             same_job = _match(model, state, backend, delivery)
             if same_job and state.finished and not (delivery.overwrite or state.moving):
+                with suppress(
+                    RefusedError
+                ):  # An earlier run may have been killed just before this.
+                    _show(backend)
                 return _result("unchanged", same_job, StoreReader.of(backend, state))
             shortage = _shortage(model, backend, state, same_job is not None)
             if shortage and not (same_job and state.moving):
                 raise InputError(shortage)
+            if backend.hierarchy:
+                backend.hierarchy.join()
             claim = stack.enter_context(backend.claim())
         except RefusedError as error:
             raise InputError(str(error)) from None
-        return _run(model, delivery, claim, engine)
+        result = _run(model, delivery, claim, engine)
+        if backend.hierarchy:  # A run may have been killed just after it published the root.
+            backend.delete(HIDDEN_ROOT)
+        _show(backend)
+        return result
+
+
+def _destination(model: Model, delivery: Delivery) -> Backend:
+    """Return the backend of ``out``, unless that lies in a hierarchy that cannot hold it."""
+    backend = locate_for_writing(delivery.out, delivery.storage_options)
+    backend.hierarchy = Hierarchy.around(backend, delivery.storage_options)
+    if backend.hierarchy:
+        backend.hierarchy.check(model.schema)
+    return backend
+
+
+def _show(backend: Backend) -> None:
+    """Let the readers of a hierarchy find a finished store."""
+    if backend.hierarchy and GUARD not in (root := backend.metadata()):
+        backend.hierarchy.join()
+        backend.hierarchy.show(root)
 
 
 def plan_store(model: Model, delivery: Delivery) -> RunResult:
     """Refuse what `write_store` would refuse of the location, and write nothing."""
-    backend = locate_for_writing(delivery.out, delivery.storage_options)
+    backend = _destination(model, delivery)
     state = inspect(backend)
     same_job = _match(model, state, backend, delivery)
     if shortage := _shortage(model, backend, state, same_job is not None):

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 from rvdask.core.buffers import Bytes
 from rvdask.core.cancellation import StoppedError, checkpoint, timeout
@@ -17,6 +17,9 @@ from rvdask.core.disk import UNSUPPORTED
 from rvdask.core.errors import RvdaskError, StoreError
 from rvdask.core.watchdog import waiting_for
 from rvdask.files.store.encoding import METADATA, Document, load
+
+if TYPE_CHECKING:
+    from rvdask.files.store.hierarchy import Hierarchy
 
 Result = TypeVar("Result")
 
@@ -26,6 +29,8 @@ CLAIM = f"{RECORDS}/claim"
 STAGING = f"{RECORDS}/next"
 #: The new sample is one level down, so that readers which walk through groups do not meet it.
 STAGED = f"{STAGING}/store"
+#: Within a hierarchy, the guarded root of an unfinished store, where no Zarr reader looks.
+HIDDEN_ROOT = "rvdask_unfinished.json"
 #: The ending of a local file that is still being written.
 PARTIAL = ".rvdask-partial"
 
@@ -46,6 +51,8 @@ class Backend(ABC):
 
     #: The folder within the location that keys are relative to, with a leading slash.
     _subfolder = ""
+    #: The groups above a store that is being written.
+    hierarchy: Hierarchy | None = None
 
     def __init__(self, location: str) -> None:
         self.location = location
@@ -61,12 +68,13 @@ class Backend(ABC):
     def staged(self) -> Self:
         """Return the backend of the sample that is written inside this store, to replace it."""
         inner = copy.copy(self)
-        inner._subfolder = f"/{STAGED}"
+        inner._subfolder, inner.hierarchy = f"/{STAGED}", None
         return inner
 
     def metadata(self, node: str = "") -> Document:
         """Return the metadata of a group or an array. It is empty if it cannot be read."""
-        return load(self.read(f"{node}/{METADATA}".lstrip("/")))
+        content = self.read(f"{node}/{METADATA}".lstrip("/"))
+        return load(self.read(HIDDEN_ROOT) if content is None and not node else content)
 
     def records(self) -> list[str]:
         """Return the keys of all that is in `RECORDS`, except for the claims."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 from rvdask.core.errors import InputError, ignored_warnings
@@ -36,6 +37,13 @@ def open_foreign(location: str, storage_options: Mapping[str, Any] | None) -> An
             f"path of one, as in {redacted(location)}/{min(tables, default='NAME')}"
         )
     return arrays[tables[0]]
+
+
+def open_group(location: str, storage_options: Mapping[str, Any] | None) -> Any:
+    """Return a group's own arrays as a lazy ``xarray.Dataset``, or None if xarray cannot."""
+    with suppress(Exception), ignored_warnings():
+        return _group(location, dict(storage_options or {}) if is_url(location) else None)
+    return None
 
 
 def is_zarr_object(data: object) -> bool:
@@ -80,11 +88,15 @@ def with_only(dataset: Any, name: str) -> Any:
     return dataset.drop_vars(rivals)
 
 
-def _dataset(location: Any, storage_options: dict[str, Any] | None) -> Any:
+def _group(location: Any, storage_options: dict[str, Any] | None) -> Any:
     import xarray
 
-    dataset = xarray.open_zarr(
+    return xarray.open_zarr(
         location, chunks=None, storage_options=storage_options, create_default_indexes=False
     )
+
+
+def _dataset(location: Any, storage_options: dict[str, Any] | None) -> Any:
+    dataset = _group(location, storage_options)
     # Zarr keeps no order of its arrays, and lists them as its requests happen to return.
     return dataset[sorted(dataset.data_vars, key=natural_order)]

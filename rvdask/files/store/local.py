@@ -127,7 +127,7 @@ class Folder(Backend):
     def claim(self) -> Iterator[Claim]:
         """Hold a lock that the system drops when its holder dies."""
         path = self.root / CLAIM
-        made = list(takewhile(lambda folder: not folder.exists(), path.parents))
+        made = [path.parent, *takewhile(lambda folder: not folder.exists(), path.parent.parents)]
         no_locks = (
             f"The file system of {self} has no locks, so a second run would take the store over "
             "from this one, instead of being refused."

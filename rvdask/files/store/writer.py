@@ -19,9 +19,9 @@ from rvdask.core.layout import Span
 from rvdask.core.version import library_versions
 from rvdask.files.store import encoding
 from rvdask.files.store.additions import added_attributes, check_additions, with_additions
-from rvdask.files.store.backend import RECORDS, Backend, Claim
+from rvdask.files.store.backend import HIDDEN_ROOT, RECORDS, Backend, Claim
 from rvdask.files.store.contents import Contents
-from rvdask.files.store.encoding import METADATA, Document
+from rvdask.files.store.encoding import GUARD, METADATA, Document
 from rvdask.files.store.reader import StoreReader
 from rvdask.files.store.receipts import Receipts
 from rvdask.files.store.record import FORMATS, RECEIPTS, SAMPLES, StoreState
@@ -32,8 +32,17 @@ def commit(claim: Claim, backend: Backend, node: str, document: Document) -> Non
     key = f"{node}/{METADATA}".lstrip("/")
     claim.check()
     backend.sweep(node)
+    replaced = None
+    if backend.hierarchy and not node:
+        replaced = HIDDEN_ROOT
+        if GUARD in document:
+            backend.hierarchy.hide()
+            key, replaced = HIDDEN_ROOT, METADATA
     backend.write(key, encoding.dump(document))
     backend.flush([key])
+    if replaced:
+        backend.delete(replaced)
+        backend.flush([replaced])
 
 
 class Writer:

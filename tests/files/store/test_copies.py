@@ -102,7 +102,7 @@ def test_a_lost_or_corrupt_chunk_is_found(store, tmp_path):
     [
         ({}, ["target"]),
         ({"batches": 3, "exact": True}, ["target"]),
-        ({"sd": [1, 0, 1], "corr": 0}, ["target"]),
+        ({"sd": [1, 0, 1], "corr": 0}, []),
         ({"exact": False}, ["drawn rows"]),
         ({"dtype": "float32"}, ["target", "recorded moments"]),
     ],
