@@ -23,7 +23,6 @@ from rvdask.pipeline.to_recipe import verify_recipe
 from rvdask.pipeline.to_xarray import stored_array
 from rvdask.pipeline.verify import Verification, verify_store
 
-
 if TYPE_CHECKING:
     from rvdask.sample.copies import Copy
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,15 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.errors import DamagedError, RvdaskError
+from rvdask.core.errors import DamagedError, StoreError
 from rvdask.core.guarantee import Variables
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Layout, Span, Tiling
-from rvdask.core.schema import ATTRIBUTE_VALUES, SCHEMA, Schema
+from rvdask.core.schema import ATTRIBUTE_VALUES, SAMPLE, SCHEMA, Schema
 from rvdask.core.text import redacted
 from rvdask.files.store.encoding import array_document
 from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns, original_type
-from rvdask.files.store.record import SAMPLES, Record
+from rvdask.files.store.record import SAMPLES, Record, stored_grid
 from rvdask.files.store.saved import SavedSample
 from rvdask.options.reading import Reading
 from rvdask.sample.labelled import labelled_sample, recorded_schema
@@ -96,13 +97,18 @@ def copy_of(source: str, data: Any, folder: str | None = None) -> Copy | None:
     Raises `DamagedError` if it is only a part of one. ``folder`` is where workers will look for it.
     """
     dataset = data if hasattr(data, "data_vars") else data.to_dataset(name=SAMPLES)
-    if SAMPLES not in dataset.data_vars:
+    # On a grid, a result has the names of the arrays that it imitates.
+    names = [name for name, v in dataset.data_vars.items() if name == SAMPLES or SCHEMA in v.attrs]
+    if not names:
         return None
-    array = dataset[SAMPLES]
+    array = dataset[SAMPLES if SAMPLES in names else names[0]]
     recorded = recorded_schema(source, array.assign_attrs(dataset.attrs | array.attrs))
     if recorded is None or recorded.job is None:
         return None
-    sample = replace(labelled_sample(source, dataset, Reading(), stored=True), folder=folder)
+    whole = dataset if SAMPLES in names else dataset[names]
+    with _as_damage(f"{source} cannot be read"):  # A grid's first row is read, for its mask.
+        sample = labelled_sample(source, whole, Reading(), stored=True)
+    sample = replace(sample, folder=folder)
     if SCHEMA not in array.attrs:  # Version 0.2.0 recorded only the job.
         recorded = sample.schema
     _check_whole(sample, recorded)
@@ -143,7 +149,8 @@ def _record(schema: Schema, array: Any) -> Record:
     job, row_shape = schema.job, tuple(map(len, schema.axes.values()))
     dtype = np.result_type(array.dtype, job.get("dtype", "float64"))
     layout = Layout(schema.n, row_shape, schema.batches, dtype.name, job.get("chunk_rows"))
-    dims = layout.dims(schema.axes)
+    row = grid.row if (grid := stored_grid(job)) else SAMPLE
+    dims = [row if dim == SAMPLE else dim for dim in layout.dims(schema.axes)]
     return Record(
         job=json.dumps(job.options),
         job_arrays=[],
@@ -171,12 +178,16 @@ def _read(source: str, array: Any, n: int, span: Span) -> NDArray[Any]:
     """Read a span of an array whose batches of ``n`` rows follow each other."""
     is_one_run = len(span.batches) == 1 or len(span.rows) == n
     runs = [span] if is_one_run else [Span(range(b, b + 1), span.rows) for b in span.batches]
-    try:
+    with _as_damage(f"{source} cannot be read in rows {span.rows[0]:,} to {span.rows[-1]:,}"):
         values = np.concatenate([rows_of(array, run.flat(n)) for run in runs])
-    except (RvdaskError, MemoryError):
+    return values.reshape(*span.shape, *array.shape[1:])
+
+
+@contextmanager
+def _as_damage(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (StoreError, MemoryError):
         raise
     except Exception as error:  # Stores and codecs share no base for these.
-        rows = f"rows {span.rows.start:,} to {span.rows.stop - 1:,}"
-        cause = redacted(str(error)).rstrip(".")
-        raise DamagedError(f"{source} cannot be read in {rows}: {cause}.") from None
-    return values.reshape(*span.shape, *array.shape[1:])
+        raise DamagedError(f"{what}: {redacted(str(error)).rstrip('.')}.") from None

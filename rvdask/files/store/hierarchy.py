@@ -21,13 +21,15 @@ from typing import Any
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError, StoreError
 from rvdask.core.guarantee import MATRIX_DIMS
-from rvdask.core.schema import Schema
+from rvdask.core.layout import coordinate
+from rvdask.core.schema import SAMPLE, Schema
 from rvdask.core.text import is_url
 from rvdask.files.store import encoding
 from rvdask.files.store.backend import RECORDS, Backend, Claim, RefusedError
 from rvdask.files.store.encoding import GUARD, METADATA, Document
 from rvdask.files.store.foreign import open_group
 from rvdask.files.store.locate import locate
+from rvdask.files.store.record import stored_grid
 
 _CONSOLIDATED = "consolidated_metadata"
 _ZARR_2 = (".zgroup", ".zarray")
@@ -118,10 +120,15 @@ def _clashing_dim(group: Backend, schema: Schema, storage_options: Any) -> str |
     first, second = MATRIX_DIMS
     axes = {**schema.axes, **({second: schema.axes[first]} if first in schema.axes else {})}
     sizes = schema.dims | {dim: len(labels) for dim, labels in axes.items()}
+    labels = {dim: coordinate(own) for dim, own in axes.items()}
+    if grid := stored_grid(schema.job):
+        rows = sizes.pop(SAMPLE)
+        sizes |= {grid.row: rows, **grid.sizes}
+        labels |= {dim: grid.coords[dim].values for dim in grid.sizes if dim in grid.coords}
     for dim, size in sizes.items():
         if dataset.sizes.get(dim, size) != size:
             return dim
-        if dim in axes and dim in dataset.coords and dataset[dim].values.tolist() != [*axes[dim]]:
+        if dim in labels and dim in dataset.coords and (dataset[dim].values != labels[dim]).any():
             return dim
     return None
 

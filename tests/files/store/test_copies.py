@@ -172,8 +172,8 @@ def test_a_variable_of_a_netcdf_file_is_picked_by_name(tmp_path):
     ).to_netcdf(path, engine="h5netcdf")
     assert_allclose(rvdask.moments(f"{path}#rain", dim="time").mean, -rows.mean(axis=0))
     assert_array_equal(rvdask.read_target(mean=f"{path}#level").mean, [3, 4])
-    with pytest.raises(InputError, match="several arrays"):
-        rvdask.moments(path)
+    with pytest.raises(InputError, match="names no variable"):
+        rvdask.moments(f"{path}#snow")
 
 
 def test_netcdf_names_its_extra(monkeypatch, tmp_path):
@@ -181,3 +181,26 @@ def test_netcdf_names_its_extra(monkeypatch, tmp_path):
     with pytest.raises(InputError, match="the extra 'netcdf'"):
         rvdask.generate(**JOB, out=tmp_path / "x.nc")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("names", [["tas"], ["tas", "rain"]])
+@pytest.mark.parametrize("is_drawn", [True, False])
+def test_a_copy_on_a_masked_grid_is_verified_and_opened_on_it(names, is_drawn, tmp_path):
+    values = np.random.default_rng(0).normal(size=(2, 30, 2, 2))
+    values[..., 0, 1] = np.nan
+    fields = {
+        n: (("member", "lat", "lon"), v, {"units": "K"})
+        for n, v in zip(names, values, strict=False)
+    }
+    given = xr.Dataset(fields, {"lat": [50.0, 52.5], "member": np.arange(30)})
+    if is_drawn:
+        rvdask.generate(40, like=given, dim="member", seed=1, out=tmp_path / "x.zarr")
+    else:
+        rvdask.correct(given, dim="member", mean=0, sd=1, corr=0, out=tmp_path / "x.zarr")
+    result = rvdask.open(tmp_path / "x.zarr").load()
+    result.to_netcdf(tmp_path / "copy.nc", engine="h5netcdf")
+    assert rvdask.verify(tmp_path / "copy.nc").checks == ["values", "target"]
+    assert rvdask.verify(tmp_path / "copy.nc").ok
+    xr.testing.assert_equal(rvdask.open(tmp_path / "copy.nc"), result)
+    (result["tas"] if names[1:] else result)[0] = np.nan
+    assert not rvdask.verify(result).ok

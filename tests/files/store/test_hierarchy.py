@@ -132,3 +132,13 @@ def test_a_place_that_would_harm_the_tree_is_refused(out, message, tmp_path):
     with pytest.raises(InputError, match=message):
         rvdask.generate(**JOB, out=tmp_path / out, overwrite=True)
     assert files_of(tmp_path) == before
+
+
+def test_a_grid_may_share_its_parents_coordinates(tmp_path):
+    values = np.random.default_rng(0).normal(size=(9, 2, 2))
+    like = xr.DataArray(values, {"lat": [50.0, 52.5]}, ("member", "lat", "lon"))
+    xr.Dataset(coords={"lat": like["lat"]}).to_zarr(tree := tmp_path / "tree.zarr")
+    rvdask.generate(20, like=like, dim="member", out=tree / "a")
+    with pytest.raises(InputError, match="has a dim 'lat'"):
+        rvdask.generate(20, like=like.assign_coords(lat=[1, 2]), dim="member", out=tree / "b")
+    assert xr.open_datatree(tree, engine="zarr")["a/samples"].shape == (20, 2, 2)
