@@ -96,9 +96,11 @@ class Grid:
             return tuple(compress(self.labels(self.fields[0].dims[0]), self.kept))
         names: list[str] = []
         for each in self.fields:
-            lead = [[str(each.name)]] if len(self.fields) > 1 else []
+            lead = [str(each.name)] if len(self.fields) > 1 else []
             places = ([f"{dim}={label}" for label in self.labels(dim)] for dim in each.dims)
-            names += map(", ".join, product(*lead, *places))
+            # The dims are named in sorted order, so that a transposed array has the same cells.
+            order = np.argsort(each.dims).tolist()
+            names += (", ".join([*lead, *(at[i] for i in order)]) for at in product(*places))
         return tuple(compress(names, self.kept))
 
     def labels(self, dim: str) -> Labels:

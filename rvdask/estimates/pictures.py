@@ -13,6 +13,7 @@ from matplotlib.figure import Figure as Picture
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from rvdask.core.arrays import Array
+from rvdask.core.grid import titled
 from rvdask.core.text import one_line
 from rvdask.estimates.figures import Findings
 from rvdask.estimates.intervals import Figure
@@ -65,7 +66,8 @@ def _dims(output: Output) -> list[_Dim]:
         dim = _Dim(f"dim_{i}", np.arange(size))
         if output.labels is not None:
             name = output.labels.dims[i]
-            index, dim = output.labels.get_index(name), dim._replace(name=one_line(str(name), 40))
+            title = titled(name, output.labels[name].attrs)
+            index, dim = output.labels.get_index(name), dim._replace(name=one_line(title, 40))
             is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
             if index.dtype.kind in "iufM" and index.is_unique and is_ordered:
                 dim = dim._replace(places=index.to_numpy())

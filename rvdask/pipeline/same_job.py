@@ -107,8 +107,8 @@ def _changed(recorded: Mapping[str, Any], asked: Mapping[str, Any], options: Opt
         for name in first | second:
             if name in ("input", "groups"):  # An input is known by its content, so it may move.
                 continue
-            if name == "cells" and name not in first:  # Version 0.2.0 kept no grid.
-                continue
+            if name == "cells" and name not in first and not options.overwrite:
+                continue  # Version 0.2.0 kept no grid.
             if not agree(name, first, second, _allowed_share(name, options)):
                 changed.append("groups" if name in own_there | own_here else name)
     return list(dict.fromkeys(changed))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from rvdask.core.grid import Grid
 from rvdask.core.labels import align
 from rvdask.core.moments import EnsembleMoments
 from rvdask.core.target import MAX_COMPONENTS, check_sds
+from rvdask.files.file import File
+from rvdask.files.formats import netcdf
+from rvdask.files.inputs import is_path
 from rvdask.files.matrices import read_vector
 from rvdask.options import POPULATION_OPTIONS, Options
 
@@ -51,7 +54,8 @@ def without_grids(options: Options, engine: Engine, grid: Grid | None = None) ->
     if grid is None:
         return options
     for name in filter(options.has, _VECTORS):
-        if is_on_cells(value := getattr(options, name), grid):
+        value = getattr(options, name)
+        if is_on_cells(value := value if grid.is_vector else _opened(value, options), grid):
             values = on_variables(name, value, grid).tolist()
             options = options.updated(**{name: dict(zip(grid.names, values, strict=True))})
     is_wide = len(grid.names) > MAX_COMPONENTS
@@ -62,12 +66,22 @@ def without_grids(options: Options, engine: Engine, grid: Grid | None = None) ->
     return options
 
 
+def _opened(value: Any, options: Options) -> Any:
+    """Return the array, or else the ``Dataset``, of any NetCDF file that an option names."""
+    if not is_path(value) or not netcdf.is_netcdf(file := File.at(value, options.storage_options)):
+        return value
+    dataset = netcdf.open_dataset(file)
+    dataset = dataset.assign_coords({dim: dataset[dim].variable for dim in dataset.coords})
+    arrays = list(dataset.data_vars.values())
+    return arrays[0] if len(arrays) == 1 else dataset
+
+
 def _of_vectors(options: Options) -> Grid | None:
     """Return the grid of the first vector that has several dims. Its NaN mask their cells."""
     from rvdask.sample.grids import grid_of, without_masked
 
     for name in _VECTORS if not options.has("like") else ():
-        value = getattr(options, name)
+        value = _opened(getattr(options, name), options)
         arrays = list(value.data_vars.values()) if hasattr(value, "data_vars") else [value]
         if any(
             hasattr(array, "coords") and sum(n > 1 for n in array.shape) > 1 for array in arrays

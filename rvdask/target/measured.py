@@ -23,6 +23,7 @@ from rvdask.sample.opening import open_sample
 from rvdask.sample.prices import check_prices
 from rvdask.sample.runs import run_lengths
 from rvdask.sample.sample import Sample
+from rvdask.sample.screening import screen
 from rvdask.sample.select import Rows, select_rows
 from rvdask.sample.sketch import MeasuredColumn
 
@@ -55,6 +56,8 @@ def _ensemble_of(sample: Sample, options: Options, engine: Engine) -> EnsembleMo
             f"{sample.source} has {count:,} rows of {k:,} cells: too many cells for a covariance "
             "matrix, and too many rows to take each as a factor. Give fewer of either."
         )
+    if not sample.is_screened:
+        screen(sample, options.na_values, engine)
     sample = _decayed(sample.described(n=count, batches=None), options)
     rows = select_rows(sample, options.reading, engine, run_lengths(count, count))
     blocks = [block for tile in rows.tiles for block in rows.source.blocks(tile, Pieces())]

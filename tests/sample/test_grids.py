@@ -43,7 +43,7 @@ def assert_like(drawn, members):
     for name in set(members.coords) - {"member"}:
         xr.testing.assert_identical(drawn[name], members[name])
     assert_allclose(drawn.values.mean(axis=0), members.values.mean(axis=0), rtol=1e-13)
-    assert_allclose(cov_of(drawn, "sample"), cov_of(members, "member"), atol=1e-11)
+    assert_allclose(cov_of(drawn, "sample"), cov_of(members, "member"), atol=1e-11, rtol=0)
 
 
 def test_a_corrected_store_keeps_dims_coordinates_and_units(tmp_path):
@@ -60,8 +60,8 @@ def test_a_corrected_store_keeps_dims_coordinates_and_units(tmp_path):
         assert found.time.attrs["long_name"] == "Day"
         for name in given.coords:
             assert (found[name].values == given[name].values).all()
-        assert_allclose(found.mean("time"), 5)
-        assert_allclose(found.std("time", ddof=1), 2)
+        assert_allclose(found.mean("time"), 5, rtol=1e-10)
+        assert_allclose(found.std("time", ddof=1), 2, rtol=1e-10)
     assert rvdask.verify(out).ok
 
 
@@ -73,7 +73,7 @@ def test_more_members_like_an_ensemble(out, tmp_path):
     assert drawn.name == "tas"
     assert_like(drawn, members)
     assert_allclose(
-        rvdask.moments(drawn).cov, rvdask.moments(members, dim="member").cov, atol=1e-11
+        rvdask.moments(drawn).cov, rvdask.moments(members, dim="member").cov, atol=1e-11, rtol=0
     )
     if out:
         xr.testing.assert_identical(rvdask.open(out), drawn)
@@ -96,7 +96,7 @@ def test_a_wide_ensemble_needs_no_covariance_matrix():
     members = ensemble(6, 60, 100)
     measured = rvdask.moments(members, dim="member")
     assert_allclose(
-        measured.to_xarray().sel(statistic="sd"), members.values.std(0, ddof=1), atol=1e-12
+        measured.to_xarray().sel(statistic="sd"), members.values.std(0, ddof=1), atol=1e-12, rtol=0
     )
     for like in measured, rvdask.Distribution(like=members, dim="member"):
         drawn = rvdask.generate(12, like=like, seed=1)
@@ -109,7 +109,7 @@ def test_weighted_members():
     members, weights = ensemble(), np.arange(8.0)
     drawn = rvdask.generate(30, like=members, dim="member", weights=weights, seed=1)
     wanted = np.cov(members.values.reshape(8, -1), rowvar=False, aweights=weights)
-    assert_allclose(cov_of(drawn, "sample"), wanted, atol=1e-11)
+    assert_allclose(cov_of(drawn, "sample"), wanted, atol=1e-11, rtol=0)
 
 
 @pytest.mark.parametrize("count", [8, 30])
@@ -122,8 +122,8 @@ def test_mean_and_sd_go_by_their_labels(count):
     alone = rvdask.generate(40, mean=mean, sd=target["sd"], seed=1)
     assert moved.dims == ("lat", "member", "lon")
     for found, dim in (drawn, "sample"), (moved, "member"), (alone, "sample"):
-        assert_allclose(found.mean(dim), mean)
-        assert_allclose(found.compute().std(dim, ddof=1), sd, atol=1e-10)
+        assert_allclose(found.mean(dim), mean, rtol=1e-10)
+        assert_allclose(found.compute().std(dim, ddof=1), sd, atol=1e-10, rtol=0)
     with pytest.raises(InputError, match="mean has no number for 5 of the grid's cells"):
         rvdask.generate(40, like=members, dim="member", mean=mean[:3])
 
@@ -142,9 +142,9 @@ def test_a_dataset_of_several_fields(tmp_path):
     assert_like(drawn.tas, given.tas)
     assert_like(drawn.pr, given.pr)
     across = xr.cov(drawn.tas[:, 3, 3], drawn.pr[:, 1], "sample")
-    assert_allclose(across, xr.cov(tas[:, 3, 3], given.pr[:, 1], "member"))
+    assert_allclose(across, xr.cov(tas[:, 3, 3], given.pr[:, 1], "member"), rtol=1e-10)
     moved = rvdask.correct(given, dim="member", mean=given[["tas", "pr"]].mean("member") + 1)
-    xr.testing.assert_allclose(moved[["tas", "pr"]], given[["tas", "pr"]] + 1)
+    xr.testing.assert_allclose(moved[["tas", "pr"]], given[["tas", "pr"]] + 1, rtol=1e-10, atol=0)
     found = rvdask.estimate(lambda x: x["pr"][:, 0], drawn)
     assert found.mean.value == pytest.approx(float(given.pr[:, 0].mean()))
 
@@ -174,7 +174,7 @@ def test_a_model_gets_the_grid_and_its_outputs_get_the_labels():
         (rvdask.Distribution(like=members, dim="member"), {"seed": 1, "max_calls": 2048}),
     ]:
         found = rvdask.estimate(lambda x: {"map": x - 273, "cell": x[:, 2, 3]}, over, **more)
-        xr.testing.assert_allclose(found["map"].mean.value, wanted - 273, atol=0.02)
+        xr.testing.assert_allclose(found["map"].mean.value, wanted - 273, atol=0.02, rtol=0)
         assert found["map"].to_dict()["mean"]["value"][0][1] is None
         assert found["cell"].mean.value == pytest.approx(float(wanted[2, 3]), abs=0.02)
         total = rvdask.estimate(weights, over, **more).mean.value
@@ -189,7 +189,7 @@ def test_a_report_shows_the_grid_and_its_maps():
     assert "tas [K] on lat (4), lon (5); 1 cell masked" in page
     assert page.count("A figure of each cell") == 2
     sd = members.values.std(axis=0, ddof=1)
-    assert_allclose(found._judged.maps.figures["sd"], sd[~np.isnan(sd)], atol=1e-11)
+    assert_allclose(found._judged.maps.figures["sd"], sd[~np.isnan(sd)], atol=1e-11, rtol=0)
 
 
 def test_groups_of_rows_keep_the_grid(tmp_path):
@@ -197,5 +197,16 @@ def test_groups_of_rows_keep_the_grid(tmp_path):
     rvdask.correct(given, by="season", mean=0, out=out)
     moved = rvdask.open(out)
     assert (moved.name, moved.dims) == (given.name, given.dims)
-    assert_allclose(moved.compute().groupby("season").mean(), 0, atol=1e-12)
+    assert_allclose(moved.compute().groupby("season").mean(), 0, atol=1e-12, rtol=0)
     assert list(rvdask.report(out).to_dict()["groups"]) == ["a", "b"]
+
+
+def test_netcdf_files_and_a_transposed_target(tmp_path):
+    members, mean = ensemble(30), ensemble().mean("member").T[::-1]
+    members.to_netcdf(like := tmp_path / "like.nc")
+    mean.to_netcdf(path := tmp_path / "mean.nc")
+    drawn = rvdask.generate(40, like=like, dim="member", mean=path, seed=1)
+    assert_allclose(drawn.mean("sample"), ensemble().mean("member"), rtol=1e-10)
+    assert rvdask.generate(40, mean=path, seed=1).dims == ("sample", "lon", "lat")
+    moved = rvdask.correct(2 * members, dim="member", like=members.transpose(..., "lat"))
+    assert_allclose(cov_of(moved, "member"), cov_of(members, "member"), atol=1e-11, rtol=0)
