@@ -130,8 +130,14 @@ class ModelOutputs:
         bound = self.independence.unseen_chance(
             self._powers.count, self.confidence, self.pooled.is_weighted
         )
-        low = np.where(is_certain, chance - bound, (centre - half) / (1 + pull))
-        high = np.where(is_certain, chance + bound, (centre + half) / (1 + pull))
+        low, high = (centre - half) / (1 + pull), (centre + half) / (1 + pull)
+        if self.pooled.is_weighted and self.independence.units == "batches":
+            skewed = self._skewed(chance, errors)  # A few heavy rows may decide the error.
+            low, high = np.minimum(low, skewed.low), np.maximum(high, skewed.high)
+        low, high = (
+            np.where(is_certain, chance - bound, low),
+            np.where(is_certain, chance + bound, high),
+        )
         return Figure(
             chance, se, low.clip(min=0), high.clip(max=1), self._placed(errors.parts), grain
         )
@@ -177,7 +183,9 @@ class ModelOutputs:
         found = self._skewed(start + excess.sum(axis=0) / self._weight / tail, errors)
         is_unresolved = self._is_unresolved(start, is_upper=True)
         if (is_top := start == self.pooled.ends[1]).any():  # No row beyond it shows any error.
-            is_unresolved |= is_top & (self.quantile(level).low < start)
+            is_unresolved = np.where(
+                is_top & (self.quantile(level).low < start), True, is_unresolved
+            )
         return found.unless(is_unresolved)
 
     def _symmetric(self, value: Array, se: Array, parts: Array) -> Figure:
