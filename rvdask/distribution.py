@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from rvdask.core.errors import InputError
 from rvdask.options.signatures import checks_names, documents_options
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 if TYPE_CHECKING:
     from rvdask.core.display import Display

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 from rvdask.api.commands import with_input
 from rvdask.distribution import Distribution, spelled_out
 from rvdask.options.signatures import checks_names, documents_options, reworded
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 if TYPE_CHECKING:
     from numpy.random import Generator

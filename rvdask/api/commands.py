@@ -10,7 +10,7 @@ from typing import Any
 from rvdask.core.errors import InputError
 from rvdask.distribution import spelled_out
 from rvdask.options.signatures import Documented, options_of
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from rvdask.api.commands import COMMANDS, run_command
 from rvdask.options import in_groups, values
 from rvdask.options.parsing import check_names
 from rvdask.options.signatures import options_of
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 if TYPE_CHECKING:
     from rvdask.options.aliases import (

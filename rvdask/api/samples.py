@@ -9,7 +9,7 @@ from rvdask.api.commands import run_command, sampling_command, with_input
 from rvdask.distribution import Distribution
 from rvdask.options import METHODS, Method, values
 from rvdask.options.signatures import checks_names, documents_options, reworded
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 from rvdask.sampling.registry import Sampler
 
 if TYPE_CHECKING:

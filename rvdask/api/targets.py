@@ -9,7 +9,7 @@ from rvdask.api.commands import with_input
 from rvdask.core.errors import warn
 from rvdask.distribution import Distribution
 from rvdask.options.signatures import checks_names, documents_options
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 if TYPE_CHECKING:
     from rvdask.core.target import MeanAndCovariance

@@ -16,7 +16,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.text import counted, redacted
 from rvdask.options import OPTIONS, Options, in_groups
 from rvdask.options.signatures import options_of
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 if TYPE_CHECKING:
     from rvdask.core.target import InvalidMatrixError

@@ -15,7 +15,7 @@ from rvdask.distribution import Distribution
 from rvdask.options import OPTIONS
 from rvdask.options.parsing import check_names
 from rvdask.options.signatures import options_of
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 if TYPE_CHECKING:
     from rvdask.estimates.job import Answer

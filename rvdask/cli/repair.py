@@ -10,7 +10,7 @@ from rvdask.api import targets
 from rvdask.cli import params
 from rvdask.cli.params import Printed
 from rvdask.options.signatures import options_of, reworded
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 _OPTIONS = options_of(targets.nearest_correlation) | reworded(
     "overwrite", "Replace the output if it exists."

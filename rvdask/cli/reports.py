@@ -10,7 +10,7 @@ from rvdask.api import analysis
 from rvdask.cli import params
 from rvdask.cli.params import Printed, with_progress
 from rvdask.options.signatures import options_of
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 _OWN = [
     click.Argument(["x"], metavar="STORE_OR_TABLE"),

@@ -18,7 +18,7 @@ from rvdask.cli.params import Printed, check_lasting, command, flag_of, with_pro
 from rvdask.core.errors import InputError
 from rvdask.options import OPTIONS, required
 from rvdask.options.signatures import options_of
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 _DRY_RUN = click.Option(
     ["--dry-run"], is_flag=True, help="Show the bytes, chunks, tasks and memory, and draw nothing."

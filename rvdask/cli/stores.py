@@ -10,7 +10,7 @@ from rvdask.api import stores
 from rvdask.cli.params import Printed, check_lasting, command, with_progress
 from rvdask.core.text import byte_size
 from rvdask.options.signatures import options_of
-from rvdask.pipeline.edge import parse
+from rvdask.pipeline.user_options import parse
 
 CHECK_FAILED = 1
 _STORE = click.Argument(["store"])

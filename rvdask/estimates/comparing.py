@@ -9,7 +9,7 @@ from scipy import special
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
-from rvdask.estimates.figures import MEAN, SD, Findings
+from rvdask.estimates.findings import MEAN, SD, Findings
 from rvdask.estimates.intervals import Figure
 
 #: A standard error below this share of the sd is rounding: the exact moments fix the figure.

@@ -16,7 +16,7 @@ from rvdask.core.layout import Block, Pieces, Tile, Tiling
 from rvdask.core.survival import Survival
 from rvdask.engine.executor import Engine
 from rvdask.estimates.calls import Evaluate, outputs_of
-from rvdask.estimates.figures import Asked
+from rvdask.estimates.findings import Asked
 from rvdask.estimates.runner import Runner
 from rvdask.kinds import drawing_command, resolve_model, supporting_model
 from rvdask.model.functions import LARGEST, Call

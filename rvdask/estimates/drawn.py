@@ -8,7 +8,7 @@ from functools import partial
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Layout, Sizing, power_of_two
 from rvdask.estimates.design import Design, choose_design
-from rvdask.estimates.figures import Asked, Findings, findings_of
+from rvdask.estimates.findings import Asked, Findings, findings_of
 from rvdask.estimates.independence import Independence
 from rvdask.estimates.runner import Runner
 from rvdask.estimates.tally import Tally, run_pass

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rvdask.core.display import MOST_ROWS, Table
-from rvdask.estimates.figures import SD, Findings
+from rvdask.estimates.findings import SD, Findings
 from rvdask.estimates.kept import check_kept_page
 from rvdask.estimates.pictures import MOST_NAMED, pictures_of
 from rvdask.estimates.tables import (

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from rvdask.core.arrays import Array
 from rvdask.core.grid import titled
 from rvdask.core.text import one_line
-from rvdask.estimates.figures import Findings
+from rvdask.estimates.findings import Findings
 from rvdask.estimates.intervals import Figure
 from rvdask.estimates.tables import entry_name, label_of, leading_figures
 from rvdask.model.outputs import Output

@@ -39,7 +39,7 @@ from rvdask.sample.select import rows_as_stored
 from rvdask.sample.source import Supplied
 
 if TYPE_CHECKING:
-    from rvdask.estimates.figures import Findings
+    from rvdask.estimates.findings import Findings
 
 Record = dict[str, Any]
 

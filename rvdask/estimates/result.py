@@ -14,7 +14,7 @@ import numpy as np
 from rvdask.core.display import Display
 from rvdask.core.errors import InputError
 from rvdask.estimates.comparing import difference
-from rvdask.estimates.figures import MEAN, SD, Findings, Key
+from rvdask.estimates.findings import MEAN, SD, Findings, Key
 from rvdask.estimates.intervals import Figure
 from rvdask.estimates.record import of_difference
 from rvdask.estimates.tables import display, label_of, shortest

@@ -7,17 +7,17 @@ from typing import Any
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, warn
 from rvdask.engine.executor import Engine
+from rvdask.estimates.bias import with_true_intervals
 from rvdask.estimates.checkpoint import checked_path, with_kept_seed
 from rvdask.estimates.design import principal_map
 from rvdask.estimates.drawn import estimate_drawn
-from rvdask.estimates.figures import Asked, Findings, findings_of
+from rvdask.estimates.findings import Asked, Findings, findings_of
 from rvdask.estimates.independence import Independence
 from rvdask.estimates.record import Record, completed, record_of
 from rvdask.estimates.result import Estimate, Estimates, as_result
 from rvdask.estimates.rows import blocks_of
 from rvdask.estimates.runner import running
 from rvdask.estimates.tally import run_pass
-from rvdask.estimates.truth import with_true_intervals
 from rvdask.model import streams_of
 from rvdask.model.functions import RowFunction, with_functions
 from rvdask.model.population import Population

@@ -19,7 +19,7 @@ from rvdask.engine.executor import Engine, merge_as_reduced
 from rvdask.engine.progress import CallCounter
 from rvdask.estimates.calls import Evaluate
 from rvdask.estimates.checkpoint import Checkpoint, open_checkpoint
-from rvdask.estimates.spreading import Gathering, Share, Spreader
+from rvdask.estimates.scheduling import Gathering, Share, Spreader
 from rvdask.model.functions import Call, RowFunction
 from rvdask.model.outputs import OutputForm, Outputs
 from rvdask.options import Options

@@ -9,7 +9,7 @@ import numpy as np
 
 from rvdask.core.display import MOST_ROWS, Display, Table, short_name
 from rvdask.core.text import counted
-from rvdask.estimates.figures import SD, Findings, Key
+from rvdask.estimates.findings import SD, Findings, Key
 from rvdask.model.outputs import Output
 
 #: The significant digits that a table shows: of a figure with no error, and at the most.

@@ -11,7 +11,7 @@ import pytest
 
 import rvdask
 from rvdask.core import layout
-from rvdask.estimates import runner, spreading
+from rvdask.estimates import runner, scheduling
 from tests.helpers.processes import DaskCluster, Run, at, wait_until
 
 PAIR = rvdask.Distribution(k=2)
@@ -154,7 +154,7 @@ def test_the_error_is_that_of_the_earliest_row(monkeypatch):
         time.sleep(0.2 if row[0] == 20 else 0.001)
         return 1 / int(row[0] < 20)
 
-    monkeypatch.setattr(spreading, "_INLINE_SECONDS", 0)
+    monkeypatch.setattr(scheduling, "_INLINE_SECONDS", 0)
     with pytest.raises(rvdask.InputError, match="failed on row 20:"):
         rvdask.estimate(loss, np.arange(200.0)[:, None], vectorized=False, workers=4)
 

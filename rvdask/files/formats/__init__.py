@@ -24,12 +24,12 @@ from rvdask.files.formats import (
     csv,
     job_sheet,
     json,
+    mat_npz,
     netcdf,
     npy,
     ods,
     parquet,
-    statistics,
-    variables,
+    stata_spss_sas,
     xls,
     xlsx,
     xlsx_writing,
@@ -89,7 +89,7 @@ def _of_arrays(suffix: str, signature: bytes, array: Callable[[File], Any], **mo
 
 
 def _of_frames(suffixes: Iterable[str], pieces: Callable[[File], Iterator[Any]]) -> Format:
-    whole = partial(statistics.whole, pieces)
+    whole = partial(stata_spss_sas.whole, pieces)
     return Format(tuple(suffixes), array=whole, pieces=pieces, has_parts=False)
 
 
@@ -125,10 +125,10 @@ FORMATS = (
     JSON,
     Format((".xls",), b"\xd0\xcf\x11\xe0", xls.cells, may_be_text=True),
     Format((".ods",), _ZIP, ods.cells),
-    _of_arrays(".npz", _ZIP, variables.npz_array),
-    _of_arrays(".mat", b"", variables.mat_array, may_be_text=True),
-    _of_frames([".dta"], statistics.stata_pieces),
-    _of_frames(statistics.READSTAT_READERS, statistics.readstat_pieces),
+    _of_arrays(".npz", _ZIP, mat_npz.npz_array),
+    _of_arrays(".mat", b"", mat_npz.mat_array, may_be_text=True),
+    _of_frames([".dta"], stata_spss_sas.stata_pieces),
+    _of_frames(stata_spss_sas.READSTAT_READERS, stata_spss_sas.readstat_pieces),
 )
 
 

@@ -79,8 +79,10 @@ def test_every_reader_takes_a_copy(store, writer, tmp_path):
     assert "without digests" in str(verified)
     rvdask.export(copy, tmp_path / "x.npy")
     assert_array_equal(np.load(tmp_path / "x.npy"), rows)
-    assert_allclose(rvdask.read_target(like=copy).cov, np.cov(rows.T))
-    assert_allclose(rvdask.estimate(lambda x: x[:, 0] ** 3, copy).mean.value, (rows**3).mean(0)[0])
+    assert_allclose(rvdask.read_target(like=copy).cov, np.cov(rows.T), rtol=1e-10)
+    assert_allclose(
+        rvdask.estimate(lambda x: x[:, 0] ** 3, copy).mean.value, (rows**3).mean(0)[0], rtol=1e-10
+    )
     rvdask.correct(copy, mean=0, out=tmp_path / "moved.zarr")
     assert_allclose(rvdask.open(tmp_path / "moved.zarr"), rows - [1, 2, 3], atol=1e-12)
 

@@ -190,7 +190,9 @@ def test_batches_share_no_rounding(n, marginal):
     x = batches_of(n, 1000, marginal, ddof=0)
     values = np.arange(5)
     # A count that is rounded by chance has an sd of about 0.5, so these averages have one of 0.016.
-    assert_allclose((x > values).sum(axis=1).mean(axis=0), n * marginal.sf(values), atol=0.06)
+    assert_allclose(
+        (x > values).sum(axis=1).mean(axis=0), n * marginal.sf(values), rtol=0, atol=0.06
+    )
 
 
 def test_batches_have_a_rare_jackpot_as_often_as_they_should():

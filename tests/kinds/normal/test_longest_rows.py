@@ -56,7 +56,7 @@ def test_one_huge_row_does_not_shrink_the_others():
 
 def test_pairs_stay_mirrored():
     x = rvdask.generate(70_000, k=3, df=2.5, antithetic=True, seed=1).values
-    assert_allclose(x[0::2], -x[1::2], atol=1e-11)
+    assert_allclose(x[0::2], -x[1::2], rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize(("n", "batches"), [(4, 300), (5, 300), (9, 300), (70_000, 2)])

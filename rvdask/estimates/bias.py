@@ -22,7 +22,7 @@ from rvdask.engine.executor import Engine
 from rvdask.estimates.comparing import allowing_for_bias
 from rvdask.estimates.design import principal_map
 from rvdask.estimates.drawn import BATCHES, DEFAULT_CALLS, estimate_drawn
-from rvdask.estimates.figures import SD, Asked, Findings
+from rvdask.estimates.findings import SD, Asked, Findings
 from rvdask.estimates.independence import jobs_in
 from rvdask.estimates.runner import Runner
 from rvdask.kinds import model_of
