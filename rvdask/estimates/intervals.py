@@ -170,19 +170,20 @@ class ModelOutputs:
     def shortfall(self, level: float) -> Figure:
         """Return the mean beyond a quantile, as Rockafellar and Uryasev (2002) define it."""
         start, tail = self._quantile(level), 1 - level
-        excess = self.pooled.excess(start)
+        excess, top = self.pooled.excess(start), self.pooled.ends[1]
+        unit = np.where(top > start, top - start, 1.0)  # In it, no power of a tiny tail underflows.
 
         def squared() -> Array:
-            return np.concatenate([self._about_mean[1][:1], self.pooled.excess_powers(start)])
+            return np.concatenate([self._about_mean[1][:1], self.pooled.excess_powers(start, unit)])
 
-        errors = self._errors(excess, squared)
-        errors = errors._replace(se=errors.se / tail, parts=errors.parts / tail)
+        errors = self._errors(excess / unit, squared)
+        errors = errors._replace(se=errors.se * unit / tail, parts=errors.parts * unit / tail)
         if self.independence.units == "rows":
             row = self._chance(start)[2] * self._weight
             errors = errors._replace(skew=errors.skew * row, kurtosis=errors.kurtosis * row**2)
         found = self._skewed(start + excess.sum(axis=0) / self._weight / tail, errors)
         is_unresolved = self._is_unresolved(start, is_upper=True)
-        if (is_top := start == self.pooled.ends[1]).any():  # No row beyond it shows any error.
+        if (is_top := start == top).any():  # No row beyond it shows any error.
             is_unresolved = np.where(
                 is_top & (self.quantile(level).low < start), True, is_unresolved
             )

@@ -68,9 +68,9 @@ class AllValues:
         """Sum the weighted amounts by which the rows exceed it."""
         return self._sums((self._values - threshold[:, None]).clip(min=0), 1)
 
-    def excess_powers(self, threshold: Array) -> Array:
-        """Sum the first four powers of those amounts, under the squares of the weights."""
-        excess = (self._values - threshold[:, None]).clip(min=0)
+    def excess_powers(self, threshold: Array, unit: Array) -> Array:
+        """Sum the first four powers of those amounts in a unit, under the weights' squares."""
+        excess = (self._values - threshold[:, None]).clip(min=0) / unit[:, None]
         square = excess * excess
         return np.array([self._sums(e, 2) for e in (excess, square, square * excess, square**2)])
 
@@ -108,11 +108,11 @@ class Sketches:
     def excess(self, threshold: Array) -> Array:
         return np.array([there.excess[:, 0] for there in self._at(threshold, 1)])
 
-    def excess_powers(self, threshold: Array) -> Array:
+    def excess_powers(self, threshold: Array, unit: Array) -> Array:
         sums = []
         for survivals in self._sections:
             values, squares = survivals[-1].masses()
-            excess = (values - threshold[:, None]).clip(min=0)
+            excess = (values - threshold[:, None]).clip(min=0) / unit[:, None]
             sums.append([np.vecdot(squares, excess**power) for power in (1, 2, 3, 4)])
         return np.array(sums).swapaxes(0, 1)
 

@@ -18,7 +18,7 @@ from rvdask.estimates.powers import Powers
 #: The most rows, and the most values, that are all kept, so that quantiles are exact.
 _EXACT_ROWS, _EXACT_VALUES = 2**20, 20_000_000
 #: The knots of all the sketches together, and the least and the most of each.
-_ALL_KNOTS, _KNOTS = 6_000_000, (48, 12_000)
+_ALL_KNOTS, _KNOTS = 6_000_000, (48, 4_000)
 #: With fewer rows than this to a knot, a sketch would cost more than the values.
 _ROWS_PER_KNOT = 16
 #: The most knots on each side of a level that is asked for.

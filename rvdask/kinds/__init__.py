@@ -65,7 +65,7 @@ KINDS = {
 #: Groups are no kind: each group has a model of its own, which the pipeline joins.
 _GROUPED = "rvdask.pipeline.groups:Grouped"
 _GROUPED_CORRECTION = "rvdask.pipeline.groups.correction:GroupedCorrection"
-_READ_BY_ALL = {"input", "seed", "key", *in_groups("Size", "Output", "Execution")}
+_READ_BY_ALL = {"input", "seed", "key", "encoding", *in_groups("Size", "Output", "Execution")}
 
 
 def model_type(command: str, given: Collection[str]) -> type[Model]:

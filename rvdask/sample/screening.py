@@ -103,7 +103,8 @@ class Survey:
                 codes[j, float(ends[0])], column = int(is_code.sum()), column[~is_code]
                 (low[j],), (high[j],) = _ends(column[:, None])
         summed = values if with_sums else values[:0]
-        sums = np.array([np.nansum(summed, axis=0), np.nansum(summed**2, axis=0)])
+        if np.isnan(sums := _sums(summed)).any():
+            sums = _sums(np.where(np.isnan(summed), 0.0, summed))
         return cls(codes, low, high, sums, values[-1:].copy())
 
     @np.errstate(all="ignore")
@@ -162,10 +163,19 @@ class Survey:
         return bool(is_total and np.isfinite(last).all())
 
 
+def _sums(values: Array) -> Array:
+    return np.array([np.einsum("ij->j", values), np.einsum("ij,ij->j", values, values)])
+
+
 def _ends(values: Array) -> tuple[Array, Array]:
     """Return each column's least and greatest value. NumPy is slow down short rows."""
-    columns = np.ascontiguousarray(values.T) if values.shape[1] < 32 else values.T
-    return np.fmin.reduce(columns, 1, initial=np.inf), np.fmax.reduce(columns, 1, initial=-np.inf)
+    (count, k), folds = values.shape, 1024 // values.shape[1]
+    if values.flags.c_contiguous and count >= folds > 1:
+        cut = count - count % folds
+        folded, rest = values[:cut].reshape(-1, folds * k), values[cut:]
+        ends = [each.reduce(folded).reshape(folds, k) for each in (np.fmin, np.fmax)]
+        values = np.vstack([*ends, rest])
+    return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
 
 
 def _shown(code: float) -> str:

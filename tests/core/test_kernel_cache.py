@@ -33,7 +33,7 @@ def package(tmp_path):
 def value_and_hits(package, before=""):
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment["PYTHONPATH"] = str(package.parent)
-    command = [sys.executable, "-B", "-c", before + CALL]
+    command = [sys.executable, "-B", "-P", "-c", before + CALL]
     printed = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     return tuple(map(int, printed.stdout.split()))
 

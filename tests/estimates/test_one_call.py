@@ -167,7 +167,7 @@ def test_memory_does_not_grow_with_the_calls():
         tracemalloc.stop()
         return found
 
-    assert peak(2**22) < 1.3 * peak(2**21)
+    assert peak(2**23) < 1.3 * peak(2**22)
 
 
 def test_batches_do_not_shrink_the_table_that_they_are_like():

@@ -22,7 +22,7 @@ import rvdask
 from rvdask import InputError, read_target
 from rvdask.core.errors import RvdaskWarning
 from rvdask.files.file import File
-from rvdask.files.formats import common, package, statistics, xls
+from rvdask.files.formats import common, package, stata_spss_sas, xls
 
 COV = np.array([[4.0, 1], [1, 9]])
 X = np.random.default_rng(1).normal(size=(30, 2)).round(6)
@@ -95,7 +95,7 @@ def test_a_pickle_in_an_npz_file_is_never_loaded(tmp_path):
 def test_a_statistics_package_s_table(suffix, tmp_path, monkeypatch):
     monkeypatch.setattr(common, "SAMPLE_ROWS", 4)
     monkeypatch.setattr(common, "PIECE_CELLS", 1)
-    monkeypatch.setattr(statistics, "_PIECES_AT_ONCE", 2)
+    monkeypatch.setattr(stata_spss_sas, "_PIECES_AT_ONCE", 2)
     path, frame = tmp_path / f"t{suffix}", FRAME.assign(day=pd.Timestamp("2024-01-31"))
     frame.loc[3, "a"] = np.nan
     getattr(pyreadstat, "write_" + suffix[1:].replace("xpt", "xport"))(frame, path)

@@ -47,7 +47,8 @@ def check_remedies(function, options, suited, refusal):
         return re.sub(r"^In the group \S+ ", "", then) if isinstance(then, str) else ""
 
     for name, value in re.findall(r"(\w+)=(True|False|'\w+') \(--", refusal):
-        then = refusal_of(options | {name: ast.literal_eval(value)})
+        also = {"sampler": "random"} if f"the default sampler and {name}=" in refusal else {}
+        then = refusal_of(options | also | {name: ast.literal_eval(value)})
         assert not re.match(rf"{name}\S* does not apply", then), f"{refusal} And then: {then}"
     for n in re.findall(r"(?:Use|works is) n=(\d+)", refusal):
         then = refusal_of(options | {"n": int(n)})

@@ -255,7 +255,8 @@ def test_an_edit_never_takes_a_kernel_outside_its_arrays(name, edit, path):
 
 
 def test_an_edited_warp_stays_within_its_table(path):
-    x = rvdask.generate(300, k=2, marginals="uniform", corr=0.4, seed=1, out=path).values
+    job = {"k": 2, "marginals": "uniform", "corr": 0.4, "edition": "first", "seed": 1}
+    x = rvdask.generate(300, **job, out=path).values
     forge(path, lambda body: body["parameters"]["reach"].update(values=[-1e9]))
     assert_allclose(
         rvdask.open(path), x, atol=1e-9, rtol=0

@@ -45,17 +45,21 @@ def test_a_seeds_values_are_pinned():
 
 
 @pytest.mark.parametrize(
-    ("method", "last_row"),
+    ("options", "last_row"),
     [
-        ("symmetric", [1.16526387075532, 1.03932370412489, 2.44067835854688]),
-        ("cholesky", [1.06237188138929, 1.12580998568359, 2.39658747080214]),
-        ("pca", [0.77596135274804, 1.49583546809746, 2.27112500403792]),
-        ("nearest", [1.13380269938799, 1.04005880195682, 2.44140873839616]),
+        ({}, [1.16526387075532, 1.03932370412489, 2.44067835854688]),
+        ({"method": "cholesky"}, [1.06237188138929, 1.12580998568359, 2.39658747080214]),
+        ({"method": "pca"}, [0.78039283067287, 1.47920406701440, 2.27541505023943]),
+        (
+            {"method": "pca", "basis": "lapack"},
+            [0.77596135274804, 1.49583546809746, 2.27112500403792],
+        ),
+        ({"method": "nearest"}, [1.13380269938799, 1.04005880195682, 2.44140873839616]),
     ],
 )
-def test_a_seeds_exact_sample_is_pinned(method, last_row):
+def test_a_seeds_exact_sample_is_pinned(options, last_row):
     cov = [[7, -3, 1], [-3, 6, 0], [1, 0, 2]]
-    x = rvdask.generate(100_000, mean=[1, 2, 3], cov=cov, seed=1, method=method)
+    x = rvdask.generate(100_000, mean=[1, 2, 3], cov=cov, seed=1, **options)
     assert x[-1].values == pytest.approx(last_row, abs=1e-12, rel=0)
 
 

@@ -125,6 +125,8 @@ class Bridge:
 
 def _waves(coarse: list[tuple[Indices, Array]], size: int) -> Array:
     """Return the coarse nodes' axes for ever faster waves, as the principal ones nearly are."""
+    stride = max(len(coarse[0][0]) // 4096, 1)  # Of a long path, some times are enough.
+    coarse = [(owners[::stride], by[::stride]) for owners, by in coarse]
     count = len(coarse[0][0])
     angles = np.pi * (np.arange(count) + 0.5) / count
     waves = (np.cos(turns * angles) for turns in range(size))

@@ -84,7 +84,7 @@ def test_every_reader_takes_a_copy(store, writer, tmp_path):
         rvdask.estimate(lambda x: x[:, 0] ** 3, copy).mean.value, (rows**3).mean(0)[0], rtol=1e-10
     )
     rvdask.correct(copy, mean=0, out=tmp_path / "moved.zarr")
-    assert_allclose(rvdask.open(tmp_path / "moved.zarr"), rows - [1, 2, 3], atol=1e-12)
+    assert_allclose(rvdask.open(tmp_path / "moved.zarr"), rows - [1, 2, 3], rtol=0, atol=1e-12)
 
 
 def test_a_lost_or_corrupt_chunk_is_found(store, tmp_path):
@@ -159,7 +159,7 @@ def test_netcdf_keeps_the_other_columns_and_is_not_written_twice(tmp_path):
     rvdask.correct(table, **job)
     assert path.stat().st_ino == written
     found = xr.load_dataset(path, engine="h5netcdf")
-    assert_allclose(found["samples"].std("sample", ddof=1), 1)
+    assert_allclose(found["samples"].std("sample", ddof=1), 1, rtol=1e-10)
     for name, label in {"when": "when", "who_why": "who / why", "flag": "flag"}.items():
         assert_array_equal(found[name], table[label])
     rvdask.export(path, tmp_path / "x.parquet")
@@ -172,7 +172,7 @@ def test_a_variable_of_a_netcdf_file_is_picked_by_name(tmp_path):
     xr.Dataset(
         {"flow": (dims, rows), "rain": (dims, -rows), "level": ("station", [3, 4])}
     ).to_netcdf(path, engine="h5netcdf")
-    assert_allclose(rvdask.moments(f"{path}#rain", dim="time").mean, -rows.mean(axis=0))
+    assert_allclose(rvdask.moments(f"{path}#rain", dim="time").mean, -rows.mean(axis=0), rtol=1e-10)
     assert_array_equal(rvdask.read_target(mean=f"{path}#level").mean, [3, 4])
     with pytest.raises(InputError, match="names no variable"):
         rvdask.moments(f"{path}#snow")

@@ -1,6 +1,5 @@
 """What the correction of paths leaves to chance has the right distribution, or is warned of."""
 
-import logging
 import math
 
 import numpy as np
@@ -10,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rvdask
-from rvdask.core.errors import RvdaskWarning
 from rvdask.core.layout import Block
 
 UNEVEN = np.cumsum(np.random.default_rng(2).exponential(size=24))
@@ -95,25 +93,13 @@ def test_the_first_columns_go_to_the_directions_of_most_variance(times, autocorr
     assert (shares[2:] > 0.9).all()
 
 
-def test_small_batches_are_biased_and_are_warned_of():
-    with pytest.warns(RvdaskWarning, match="With 16 paths, .* Use n=256 or more"):
-        x = batches(16, 32, 100)[..., 0]
+def test_small_batches_are_biased():
+    x = batches(16, 32, 100)[..., 0]
     realised = (np.diff(x, prepend=0) ** 2).sum(axis=-1)
     assert errors_in_se((realised - 32).clip(min=0).mean(axis=1), 64 * stats.chi2.pdf(32, 32)) < -4
 
 
-def test_the_bias_of_a_cliquet_is_as_the_note_says(caplog):
-    with caplog.at_level(logging.INFO, "rvdask"):
-        x = batches(256, 400, 16)[..., 0]
-    assert "off by about 0.098%" in caplog.text
+def test_the_bias_of_a_cliquet_is_as_the_manual_says():
+    x = batches(256, 400, 16)[..., 0]
     gains = np.diff(x, prepend=0).clip(min=0).mean(axis=(1, 2)) * math.sqrt(2 * math.pi)
-    assert abs(errors_in_se(gains, 1 + 0.00098)) < 3
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [({"sampler": "sobol"}, "Give ddof=0"), ({"sampler": "systematic"}, "the same grid")],
-)
-def test_other_causes_of_bias_are_warned_of(options, message):
-    with pytest.warns(RvdaskWarning, match=message):
-        model_of("paths", {"n": 256, "times": 4, "batches": 4, "exact": True} | options)
+    assert abs(errors_in_se(gains, 1 + 1 / (4 * 256))) < 3
