@@ -149,8 +149,7 @@ class Survival:
 
     def quantiles(self, levels: Array) -> Array:
         """Return a quantile of each distribution."""
-        # The margin is for a level such as 0.9, whose complement rounds to just under 0.1.
-        allowed = np.clip(1 - levels + 2 * EPS, 0.0, 1 - EPS)[..., None] * self.reached[..., :1]
+        allowed = share_beyond(levels)[..., None] * self.reached[..., :1]
         j = (self.above <= allowed).argmax(axis=-1, keepdims=True)
         before, end, reached = (j - 1).clip(min=0), _picked(self.knots, j), _picked(self.reached, j)
         start, above = _picked(self.knots, before), _picked(self.above, before)
@@ -165,6 +164,12 @@ class Survival:
         between = self.above[..., :-1] - self.reached[..., 1:]
         values = np.concatenate([knots, (knots[..., :-1] + knots[..., 1:]) / 2], axis=-1)
         return values, np.concatenate([at_knots, between], axis=-1).clip(min=0)
+
+
+def share_beyond(levels: Array) -> Array:
+    """Return the most of the weight that may lie above the quantile of each level."""
+    # The margin is for a level such as 0.9, whose complement rounds to just under 0.1.
+    return np.asarray(np.clip(1 - levels + 2 * EPS, 0.0, 1 - EPS))
 
 
 def places(ordered: Array, points: Array, side: Literal["left", "right"]) -> NDArray[np.intp]:

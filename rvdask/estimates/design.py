@@ -19,7 +19,7 @@ from rvdask.estimates.calls import Evaluate, outputs_of
 from rvdask.estimates.findings import Asked
 from rvdask.estimates.runner import Runner
 from rvdask.kinds import drawing_command, resolve_model, supporting_model
-from rvdask.model.functions import LARGEST, Call
+from rvdask.model.functions import nan_if_unusable
 from rvdask.model.population import Population
 from rvdask.model.raw_map import PilotRows, RawMap, start_pilot
 from rvdask.options.parsing import parse
@@ -114,19 +114,8 @@ def choose_design(
 
 def _pilot_outputs(evaluate: Evaluate, maker: PilotRows, rows: Array, first: int | None) -> Array:
     """Return the first outputs of a pilot's rows, with NaN for any that is unusable."""
-
-    def blocks() -> Iterator[Call]:
-        for start in range(0, len(rows), maker.step):
-            raw = maker.raw(rows[start:][: maker.step], None if first is None else first + start)
-            yield Call(maker.raw_map(raw), _name_pilot_rows, is_far=True)
-
-    evaluated = outputs_of(blocks(), len(rows), evaluate)
-    values = np.vstack([each.values[:, : _MOST_TAILS + 1].copy() for _, each in evaluated])
-    return np.where(np.abs(values) <= LARGEST, values, np.nan)
-
-
-def _name_pilot_rows(_: range) -> str:
-    return "the pilot's rows"
+    evaluated = outputs_of(maker.calls(rows, first, "the pilot's rows"), len(rows), evaluate)
+    return np.vstack([nan_if_unusable(each.values[:, : _MOST_TAILS + 1]) for _, each in evaluated])
 
 
 def _tails(pilot: Pilot, asked: Asked) -> list[SoughtTail]:

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.arrays import EPS, Array
+from rvdask.core.arrays import Array
 from rvdask.core.summary import merge_all
-from rvdask.core.survival import Survival, places, sums_from
+from rvdask.core.survival import Survival, places, share_beyond, sums_from
 from rvdask.estimates.sections import Kept, Section, Sketch, in_order
 
 
@@ -41,8 +41,7 @@ class AllValues:
 
     def quantile(self, levels: Array) -> Array:
         """Return the least value at or below which that share of the weight lies."""
-        # The margin is for a level such as 0.9, whose complement rounds to just under 0.1.
-        allowed, count = np.clip(1 - levels + 2 * EPS, 0.0, 1 - EPS), self._sorted.shape[1]
+        allowed, count = share_beyond(levels), self._sorted.shape[1]
         if self._beyond is None:
             ranks = count - 1 - np.floor(allowed * count).astype(np.intp)
         else:

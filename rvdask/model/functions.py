@@ -137,6 +137,11 @@ class RowFunction:
         return " If it takes one row at a time, give vectorized=False." if takes_blocks else ""
 
 
+def nan_if_unusable(outputs: Array) -> Array:
+    """Return outputs with NaN for any that is too large, as that of a far row may be."""
+    return np.where(np.abs(outputs) <= LARGEST, outputs, np.nan)
+
+
 def with_functions(options: Options) -> Options:
     """Return the options with a function in place of each ``FILE.py:NAME``.
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rvdask.core.arrays import Array
 from rvdask.core.layout import Block, Span, Tile, cached_rows
 from rvdask.core.target import MAX_COMPONENTS
 from rvdask.core.transform import Parameters, Transform
+from rvdask.model.functions import Call
 from rvdask.sampling.normal import Normal
 from rvdask.sampling.streams import Streams
 from rvdask.sampling.tails.modes import unit
@@ -80,10 +82,12 @@ class PilotRows:
         """The columns that the pilot adapts."""
         return min(self.raw_map.leading + (self.student is not None), MAX_COMPONENTS - 1)
 
-    @property
-    def step(self) -> int:
-        """The rows that are worth making at once."""
-        return max(cached_rows(self.raw_map.width), 32)
+    def calls(self, rows: Array, first: int | None, name: str) -> Iterator[Call]:
+        """Yield the distribution's rows for a pilot's, in blocks that a message calls ``name``."""
+        step = max(cached_rows(self.raw_map.width), 32)
+        for start in range(0, len(rows), step):
+            raw = self.raw(rows[start : start + step], None if first is None else first + start)
+            yield Call(self.raw_map(raw), partial(_named, name), is_far=True)
 
     def raw(self, rows: Array, first: int | None) -> Array:
         """Return raw rows. ``first`` numbers the first, or is None to give all the same noise."""
@@ -94,6 +98,10 @@ class PilotRows:
             Normal().fill(noise, self.streams, Tile(range(1), range(noise.shape[1]), 0, index))
         normal = np.hstack([rows, np.broadcast_to(noise[0], (len(rows), others))])
         return normal if self.student is None else self.student.apply(normal)[0]
+
+
+def _named(name: str, _: range) -> str:
+    return name
 
 
 #: Gives the outputs of a pilot's rows, as `PilotRows.raw` takes them.

@@ -19,7 +19,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.target import MAX_COMPONENTS
 from rvdask.files.matrices import read_vector
 from rvdask.model import Model
-from rvdask.model.functions import LARGEST, Call, RowFunction
+from rvdask.model.functions import RowFunction, nan_if_unusable
 from rvdask.model.raw_map import PilotRows, start_pilot
 from rvdask.options import Options, required
 from rvdask.sampling.streams import Streams
@@ -112,14 +112,12 @@ def _piloted(loss: RowFunction, level: float, inexact: Model) -> Tail | MixedTai
 
 def _losses(loss: RowFunction, maker: PilotRows, rows: Array, first: int | None) -> Array:
     found = []
-    for start in range(0, len(rows), maker.step):
-        raw = maker.raw(rows[start : start + maker.step], None if first is None else first + start)
-        values, form = loss(Call(maker.raw_map(raw), lambda _: "the pilot run's rows", is_far=True))
+    for values, form in map(loss, maker.calls(rows, first, "the pilot run's rows")):
         if [(output.name, output.shape) for output in form.outputs] != [(None, ())]:
             raise InputError(
                 "loss gave a mapping or an array. It must give the one output whose tail matters."
             )
-        found.append(np.where(np.abs(values) <= LARGEST, values, np.nan))
+        found.append(nan_if_unusable(values))
     return np.concatenate(found)
 
 
