@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from rvdask.core.arrays import EPS, Array, frozen, reciprocal
 from rvdask.kinds.marginals.families.marginal import NORMAL, Marginal, StandardForm, quietly
-from rvdask.kinds.marginals.quantile_kernel import REACH, read_quantiles
 from rvdask.kinds.normal import correlation_map
+from rvdask.kinds.normal.quantile_kernel import REACH, read_quantiles
 
 #: The knots lie on the grid of the correlation map, which reads the tables there.
 STEP = correlation_map.STEP
