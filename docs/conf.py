@@ -32,7 +32,7 @@ def readme_as_index(app, name, source):
         return
     readme = (Path(app.srcdir).parent / "README.md").read_text(encoding="utf-8")
     pages = re.findall(
-        r"^\| \[[^]]*\]\(docs/(\w+)\.\w+\) \|", readme.partition("## Manual")[2], re.M
+        r"^\| \[[^]]*\]\(docs/([\w/]+)\.\w+\) \|", readme.partition("## Manual")[2], re.M
     )
     text = re.sub(r"\]\((?!https?:|#)", "](../", readme).replace("](../docs/", "](")
     source[0] = "\n".join([text, "```{toctree}", ":hidden:", *pages, "```"])

@@ -1,4 +1,4 @@
-"""Draw the pictures of docs/probabilities.md.
+"""Draw the pictures of docs/reference/kinds/probabilities.md.
 
 python examples/probability_plots.py docs/images
 """

@@ -1,4 +1,4 @@
-"""The model of cantilever.toml, whose columns are E, F, L and I. See docs/estimate.md."""
+"""The model of cantilever.toml, whose columns are E, F, L and I. See docs/reference/estimate.md."""
 
 import numpy as np
 

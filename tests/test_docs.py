@@ -14,7 +14,7 @@ import rvdask
 from rvdask.options import OPTIONS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 JOBS = sorted((ROOT / "jobs").glob("*.toml"))
 #: A job of more rows than this is planned at its own size, and run at this one.
 MOST_ROWS = 100_000
@@ -93,11 +93,13 @@ def test_a_ready_job_runs(path, cli):
 
 
 def test_the_manual_lists_every_option_and_every_page():
-    assert re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/options.md").read_text(), re.M)[
+    assert re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/reference/options.md").read_text(), re.M)[
         : len(OPTIONS)
     ] == list(OPTIONS)
     readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == ["index.md"]
+    assert [p.name for p in PAGES[1:] if p.relative_to(ROOT).as_posix() not in readme] == [
+        "index.md"
+    ]
 
 
 def test_the_architecture_names_real_paths_and_every_kind():

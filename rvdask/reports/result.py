@@ -51,7 +51,7 @@ class Report:
         return self._render(whole=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return every figure, as JSON can hold it. ``docs/report.md`` lists the keys."""
+        """Return every figure, as JSON can hold it. ``docs/reference/report.md`` lists the keys."""
         judged = self._judged
         before, outliers, usual = judged.before, judged.outliers, judged.eigenvalue_range
         return {

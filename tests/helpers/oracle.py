@@ -57,7 +57,7 @@ def exact_shape(x, weights=None):
 
 
 def numpy_stream(seed, key, batch, block, purpose=0):
-    """Return a random stream as docs/store.md describes it."""
+    """Return a random stream as docs/reference/store.md describes it."""
     digest = bytes(16) if key is None else hashlib.sha256(key.encode()).digest()[:16]
     words = [int.from_bytes(digest[i : i + 4], "little") for i in range(0, 16, 4)]
     spawn_key = (int(purpose), *words, batch % 2**32, batch >> 32, block % 2**32, block >> 32)

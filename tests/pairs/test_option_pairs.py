@@ -2,7 +2,7 @@
 
 The pairs come from the functions' signatures, so a new option fails here until it has an example.
 Each target is worked out from the options alone, and each sample is measured by the oracle.
-The table in docs/guarantees.md is held to the same calls.
+The table in docs/reference/guarantees.md is held to the same calls.
 """
 
 import ast
@@ -30,7 +30,7 @@ from pairs.making import make
 from rvdask import kinds
 from rvdask.sampling.registry import Sampler
 
-GUARANTEES = Path(__file__).parents[2] / "docs/guarantees.md"
+GUARANTEES = Path(__file__).parents[2] / "docs/reference/guarantees.md"
 
 
 def names_in(message):

@@ -40,7 +40,7 @@ def small(path):
 
 
 def forge(path, change):
-    """Change a recipe, and give it the digest that docs/recipes.md describes."""
+    """Change a recipe, and give it the digest that docs/reference/recipes.md describes."""
     body = json.loads(path.read_text())
     del body["sha256"]
     change(body)
