@@ -14,10 +14,10 @@ from rvdask.core.errors import InputError
 from rvdask.core.job import Job
 from rvdask.core.target import ROUNDING, InvalidMatrixError, Target, make_target
 from rvdask.kinds.marginals.correlation_map import CorrelationMap, RankCorrelationMap
-from rvdask.kinds.marginals.families.marginal import NORMAL, Marginal
-from rvdask.kinds.marginals.families.specification import marginal_of
 from rvdask.kinds.marginals.jumps import has_ties
 from rvdask.kinds.normal.correlation_map import made_definite
+from rvdask.marginals.families.marginal import NORMAL, Marginal
+from rvdask.marginals.families.specification import marginal_of
 
 _MOST_CULPRITS = 5
 #: The least eigenvalue of a latent matrix that has been made definite.

@@ -18,10 +18,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from rvdask.core.arrays import Array, Indices, Mask, spearman_of_latent
-from rvdask.kinds.marginals.families.marginal import NORMAL, Marginal, StandardForm, quietly
 from rvdask.kinds.marginals.jumps import Jumps, JumpTable, has_ties
-from rvdask.kinds.marginals.quantile_table import KNOTS, table_of
-from rvdask.kinds.marginals.student import normal_scores, scale_nodes
 from rvdask.kinds.normal.correlation_map import (
     FAR,
     GRID,
@@ -38,7 +35,10 @@ from rvdask.kinds.normal.correlation_map import (
     solve_rising,
     with_ends,
 )
-from rvdask.kinds.normal.quantile_kernel import REACH
+from rvdask.marginals.families.marginal import NORMAL, Marginal, StandardForm, quietly
+from rvdask.marginals.quantile_kernel import REACH
+from rvdask.marginals.quantile_table import KNOTS, table_of
+from rvdask.marginals.student import normal_scores, scale_nodes
 from rvdask.sampling.tails.tilted import student_quantile
 
 _NEAR = np.abs(GRID) <= REACH

@@ -11,7 +11,7 @@ from rvdask.core.display import text_table
 from rvdask.core.job import Job
 from rvdask.core.target import Target
 from rvdask.kinds.marginals.copula import Copula, copula_title
-from rvdask.kinds.marginals.families.marginal import Marginal
+from rvdask.marginals.families.marginal import Marginal
 from rvdask.model.population import SHOWN_ROWS, Details, Population, shown_name
 
 

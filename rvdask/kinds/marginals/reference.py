@@ -18,12 +18,12 @@ from rvdask.core.guarantee import Guarantee
 from rvdask.engine.executor import Engine
 from rvdask.kinds.marginals.copula import Copula, copula_title
 from rvdask.kinds.marginals.correlation_map import RankCorrelationMap
-from rvdask.kinds.marginals.families.marginal import Marginal, StandardForm, quietly
-from rvdask.kinds.marginals.families.specification import marginal_of
 from rvdask.kinds.marginals.jumps import Jumps
-from rvdask.kinds.marginals.reading import read_marginals
 from rvdask.kinds.marginals.target import resolve_copula
 from rvdask.kinds.normal import inexact_sample
+from rvdask.marginals.families.marginal import Marginal, StandardForm, quietly
+from rvdask.marginals.families.specification import marginal_of
+from rvdask.marginals.reading import read_marginals
 from rvdask.model.examined import Examined
 from rvdask.model.reference import Elliptical, Reference
 from rvdask.model.reference.bounded import UNDERFLOW, RoundedMarginal, bounded_skewness, skewness_of

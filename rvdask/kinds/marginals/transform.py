@@ -24,10 +24,10 @@ from rvdask.kinds.marginals.exact import ExactCopula
 from rvdask.kinds.marginals.exact.first_edition import FirstEdition
 from rvdask.kinds.marginals.exact.moments import ExactMoments
 from rvdask.kinds.marginals.exact.ranks import ExactRanks
-from rvdask.kinds.marginals.quantile_table import SteppedQuantiles, Tables, is_continuous
-from rvdask.kinds.marginals.student import ScoreTable
 from rvdask.kinds.normal.affine import Affine, AfterAffine
 from rvdask.kinds.normal.sampling import Sampling
+from rvdask.marginals.quantile_table import SteppedQuantiles, Tables, is_continuous
+from rvdask.marginals.student import ScoreTable
 
 
 def has_exact_ranks(copula: Copula, sampling: Sampling) -> bool:

@@ -14,11 +14,11 @@ from rvdask.core.labels import listed
 from rvdask.core.survival import Survival
 from rvdask.engine.executor import Engine
 from rvdask.kinds.marginals.copula import correlation_map
-from rvdask.kinds.marginals.families import family_named
-from rvdask.kinds.marginals.families.discrete import tilted
-from rvdask.kinds.marginals.families.empirical import knots_for
-from rvdask.kinds.marginals.families.marginal import Marginal
-from rvdask.kinds.marginals.families.specification import marginal_of, numbers_of
+from rvdask.marginals.families import family_named
+from rvdask.marginals.families.discrete import tilted
+from rvdask.marginals.families.empirical import knots_for
+from rvdask.marginals.families.marginal import Marginal
+from rvdask.marginals.families.specification import marginal_of, numbers_of
 from rvdask.sample.sketch import MeasuredColumn, sketch
 from rvdask.target.parts import Parts
 

@@ -14,9 +14,9 @@ from scipy import integrate, special, stats
 from rvdask.core.errors import InputError
 from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.correlation_map import CorrelationMap
-from rvdask.kinds.marginals.families import DISCRETE_FAMILIES, FAMILIES
-from rvdask.kinds.marginals.families.specification import marginal_of
-from rvdask.kinds.marginals.quantile_table import SteppedQuantiles, Tables
+from rvdask.marginals.families import DISCRETE_FAMILIES, FAMILIES
+from rvdask.marginals.families.specification import marginal_of
+from rvdask.marginals.quantile_table import SteppedQuantiles, Tables
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
 

@@ -10,7 +10,7 @@ import rvdask
 from rvdask import InputError
 from rvdask.core.errors import RvdaskWarning
 from rvdask.kinds.marginals.correlation_map import CorrelationMap, RankCorrelationMap
-from rvdask.kinds.marginals.families.specification import marginal_of
+from rvdask.marginals.families.specification import marginal_of
 
 COIN, FIFTH = stats.bernoulli(0.5), stats.bernoulli(0.2)
 LISTED = stats.rv_discrete(values=([-1.5, 0.25, 0.3, 7], [0.3, 0.001, 0.6, 0.099]))(loc=2)

@@ -17,7 +17,7 @@ from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.layout import Layout
 from rvdask.kinds.correct.guarantee import AllowanceGuarantee
 from rvdask.kinds.marginals.copula import Copula
-from rvdask.kinds.marginals.quantile_table import Tables
+from rvdask.marginals.quantile_table import Tables
 
 #: How many equal parts of a marginal have a rank each.
 _PARTS = 256

@@ -16,8 +16,8 @@ import numpy as np
 from rvdask.core.arrays import Array, reciprocal
 from rvdask.core.jit import kernel
 from rvdask.core.target import Target, sd_of
-from rvdask.kinds.marginals.quantile_table import Tables
-from rvdask.kinds.normal.quantile_kernel import REACH, interpolated
+from rvdask.marginals.quantile_kernel import REACH, interpolated
+from rvdask.marginals.quantile_table import Tables
 
 #: A step is solved to this share of its residual, or for at most so many iterations.
 _ACCURACY, _MOST_ITERATIONS = 0.05, 50

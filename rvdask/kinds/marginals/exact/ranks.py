@@ -21,7 +21,7 @@ from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, sums_about
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.marginals.exact import ExactCopula, inverse_of_2x2
-from rvdask.kinds.normal.quantile_kernel import REACH, interpolated, tallied
+from rvdask.marginals.quantile_kernel import REACH, interpolated, tallied
 
 #: The knots of a column's measured CDF, and those of its bend.
 _CDF_KNOTS, _BEND_KNOTS = np.linspace(-REACH, REACH, 2049), np.linspace(-REACH, REACH, 65)

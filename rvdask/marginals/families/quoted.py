@@ -12,8 +12,8 @@ from scipy import optimize, special
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
-from rvdask.kinds.marginals.families.marginal import Marginal, quietly
-from rvdask.kinds.marginals.families.parameters import AGREEMENT, ROUNDED, Family, GivenParameters
+from rvdask.marginals.families.marginal import Marginal, quietly
+from rvdask.marginals.families.parameters import AGREEMENT, ROUNDED, Family, GivenParameters
 
 Build = Callable[[GivenParameters], Marginal]
 

@@ -18,9 +18,9 @@ from rvdask.files.file import File
 from rvdask.files.formats import read_grid
 from rvdask.files.formats.common import MAX_PARSED_BYTES
 from rvdask.files.inputs import is_file_name
-from rvdask.kinds.marginals.families import FAMILIES, PARAMETERS, family_named
-from rvdask.kinds.marginals.families.quoted import quoted_name
-from rvdask.kinds.marginals.table import entries_of
+from rvdask.marginals.families import FAMILIES, PARAMETERS, family_named
+from rvdask.marginals.families.quoted import quoted_name
+from rvdask.marginals.table import entries_of
 from rvdask.options.reading import DEFAULT_FILES, FileOptions
 from rvdask.options.values import json_integer
 

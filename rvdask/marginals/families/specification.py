@@ -10,15 +10,15 @@ from functools import partial
 from typing import Any
 
 from rvdask.core.errors import InputError, suggestion
-from rvdask.kinds.marginals.families import (
+from rvdask.marginals.families import (
     DISCRETE_FAMILIES,
     FAMILIES,
     family_named,
     scipy_families,
 )
-from rvdask.kinds.marginals.families.marginal import Marginal
-from rvdask.kinds.marginals.families.parameters import GivenParameters
-from rvdask.kinds.marginals.families.quoted import from_quoted, quoted_name
+from rvdask.marginals.families.marginal import Marginal
+from rvdask.marginals.families.parameters import GivenParameters
+from rvdask.marginals.families.quoted import from_quoted, quoted_name
 
 #: The parameters that are lists of numbers.
 _LISTS = (*DISCRETE_FAMILIES["discrete"].parameters, "knots")

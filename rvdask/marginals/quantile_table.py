@@ -14,12 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import EPS, Array, frozen, reciprocal
-from rvdask.kinds.marginals.families.marginal import NORMAL, Marginal, StandardForm, quietly
-from rvdask.kinds.normal import correlation_map
-from rvdask.kinds.normal.quantile_kernel import REACH, read_quantiles
+from rvdask.marginals.families.marginal import NORMAL, Marginal, StandardForm, quietly
+from rvdask.marginals.quantile_kernel import REACH, read_quantiles
 
-#: The knots lie on the grid of the correlation map, which reads the tables there.
-STEP = correlation_map.STEP
+#: The knots' spacing. It is that of a copula's correlation map, which reads the tables there.
+STEP = 1 / 64
 KNOTS = np.arange(-REACH / STEP, REACH / STEP + 1) * STEP
 #: `SteppedQuantiles` ends sooner, since SciPy finds some discrete quantiles by summing up to them.
 STEPS_REACH = 4.5

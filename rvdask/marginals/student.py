@@ -15,7 +15,7 @@ from scipy import special, stats
 
 from rvdask.core.arrays import Array
 from rvdask.core.jit import kernel
-from rvdask.kinds.normal.quantile_kernel import REACH
+from rvdask.marginals.quantile_kernel import REACH
 from rvdask.sampling.tails.tilted import student_quantile
 
 #: The leading bits of a mantissa that pick a cell of `ScoreTable`. The rest give the place in it.
