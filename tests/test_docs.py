@@ -1,6 +1,7 @@
 """The manual's examples and the ready job files all run."""
 
 import re
+import runpy
 import shlex
 import shutil
 import tomllib
@@ -11,7 +12,6 @@ import pytest
 from catalog import OPTIONAL, PRESENT, kinds_in, needs
 
 import rvdask
-from rvdask.options import OPTIONS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -92,14 +92,16 @@ def test_a_ready_job_runs(path, cli):
     assert not figures["out"].endswith(".zarr") or rvdask.verify(figures["out"]).ok
 
 
-def test_the_manual_lists_every_option_and_every_page():
-    assert re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/reference/options.md").read_text(), re.M)[
-        : len(OPTIONS)
-    ] == list(OPTIONS)
+def test_the_tables_of_options_are_up_to_date():
+    script = runpy.run_path(str(ROOT / "docs/option_tables.py"))
+    written = script["PAGE"].read_text(encoding="utf-8")
+    assert written == script["updated_page"](), "Run: python docs/option_tables.py"
+
+
+def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
-    assert [p.name for p in PAGES[1:] if p.relative_to(ROOT).as_posix() not in readme] == [
-        "index.md"
-    ]
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:]]
+    assert [path for path in paths if path not in readme] == ["docs/index.md"]
 
 
 def test_the_architecture_names_real_paths_and_every_kind():
