@@ -19,7 +19,6 @@ from rvdask.core.recorded_job import REACHED
 from rvdask.core.target import Target, make_target, sd_of
 from rvdask.core.transform import Parameters, Transform
 from rvdask.kinds.correct.guarantee import ALLOWANCES, AllowanceGuarantee, rank_table
-from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
 from rvdask.kinds.marginals.discrete.guarantee import SLACK, RoundedGuarantee
 from rvdask.kinds.marginals.discrete.transform import DiscreteTransform
@@ -30,6 +29,7 @@ from rvdask.kinds.marginals.target import as_given, resolve_copula
 from rvdask.kinds.marginals.transform import copula_transform, has_exact_ranks
 from rvdask.kinds.normal import Gaussian
 from rvdask.kinds.normal.affine import Affine
+from rvdask.kinds.normal.copula import Copula
 from rvdask.kinds.normal.sampling import SAMPLING_CONFLICTS, TAIL_OPTIONS, Sampling, check_batches
 from rvdask.model import layout_of, streams_of
 from rvdask.options import Options

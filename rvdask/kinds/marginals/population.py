@@ -10,7 +10,7 @@ from typing import Any
 from rvdask.core.display import text_table
 from rvdask.core.job import Job
 from rvdask.core.target import Target
-from rvdask.kinds.marginals.copula import Copula, copula_title
+from rvdask.kinds.normal.copula import Copula, copula_title
 from rvdask.marginals.families.marginal import Marginal
 from rvdask.model.population import SHOWN_ROWS, Details, Population, shown_name
 

@@ -15,8 +15,8 @@ from rvdask.core.labels import find, is_numbering, listed
 from rvdask.core.target import check_sds, make_target
 from rvdask.engine.executor import Engine
 from rvdask.files.inputs import single_number
-from rvdask.kinds.marginals.copula import Copula, correlation_map, least_eigenvalue
 from rvdask.kinds.marginals.twin import empirical_marginals, with_column_sds
+from rvdask.kinds.normal.copula import Copula, correlation_map, least_eigenvalue
 from rvdask.marginals.families.marginal import NORMAL, Marginal
 from rvdask.marginals.families.specification import marginal_of
 from rvdask.marginals.reading import MarginalSpecs, check_count, read_marginals

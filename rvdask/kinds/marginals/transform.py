@@ -18,13 +18,13 @@ from rvdask.core.errors import InputError
 from rvdask.core.layout import Block, Layout
 from rvdask.core.target import Target
 from rvdask.core.transform import Parameters, Transform
-from rvdask.kinds.marginals.copula import Copula
-from rvdask.kinds.marginals.correlation_map import RankCorrelationMap
 from rvdask.kinds.marginals.exact import ExactCopula
 from rvdask.kinds.marginals.exact.first_edition import FirstEdition
 from rvdask.kinds.marginals.exact.moments import ExactMoments
 from rvdask.kinds.marginals.exact.ranks import ExactRanks
 from rvdask.kinds.normal.affine import Affine, AfterAffine
+from rvdask.kinds.normal.copula import Copula
+from rvdask.kinds.normal.copula.correlation_map import RankCorrelationMap
 from rvdask.kinds.normal.sampling import Sampling
 from rvdask.marginals.quantile_table import SteppedQuantiles, Tables, is_continuous
 from rvdask.marginals.student import ScoreTable

@@ -13,7 +13,7 @@ from rvdask.core.errors import InputError, note
 from rvdask.core.labels import listed
 from rvdask.core.survival import Survival
 from rvdask.engine.executor import Engine
-from rvdask.kinds.marginals.copula import correlation_map
+from rvdask.kinds.normal.copula import correlation_map
 from rvdask.marginals.families import family_named
 from rvdask.marginals.families.discrete import tilted
 from rvdask.marginals.families.empirical import knots_for

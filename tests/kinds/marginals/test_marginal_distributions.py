@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 from rvdask.core.errors import InputError
-from rvdask.kinds.marginals.copula import Copula
-from rvdask.kinds.marginals.correlation_map import CorrelationMap
+from rvdask.kinds.normal.copula import Copula
+from rvdask.kinds.normal.copula.correlation_map import CorrelationMap
 from rvdask.marginals.families import DISCRETE_FAMILIES, FAMILIES
 from rvdask.marginals.families.specification import marginal_of
 from rvdask.marginals.quantile_table import SteppedQuantiles, Tables

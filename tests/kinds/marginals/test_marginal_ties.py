@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 import rvdask
 from rvdask import InputError
 from rvdask.core.errors import RvdaskWarning
-from rvdask.kinds.marginals.correlation_map import CorrelationMap, RankCorrelationMap
+from rvdask.kinds.normal.copula.correlation_map import CorrelationMap, RankCorrelationMap
 from rvdask.marginals.families.specification import marginal_of
 
 COIN, FIFTH = stats.bernoulli(0.5), stats.bernoulli(0.2)

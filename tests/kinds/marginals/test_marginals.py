@@ -17,8 +17,8 @@ from scipy import stats
 import rvdask
 from rvdask.core.errors import InputError, RvdaskWarning
 from rvdask.core.guarantee import MomentGuarantee
-from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.transform import CopulaTransform
+from rvdask.kinds.normal.copula import Copula
 
 #: Valid as it is, but not once it is mapped to the latent scale of `SKEWED`.
 OPPOSED = np.full((3, 3), -0.45) + 1.45 * np.eye(3)

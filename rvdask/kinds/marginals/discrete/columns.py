@@ -32,8 +32,8 @@ from rvdask.kinds.correct.swaps import (
     scores_of,
     swap,
 )
-from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.discrete.counts import ChanceCounts, Counts
+from rvdask.kinds.normal.copula import Copula
 from rvdask.sampling.streams import Purpose, Streams
 
 MAX_COLUMNS = 100

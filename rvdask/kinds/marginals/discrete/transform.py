@@ -17,11 +17,11 @@ from rvdask.core.layout import Block
 from rvdask.core.summary import Summary
 from rvdask.core.target import Target, make_target
 from rvdask.core.transform import Measure, Parameters, Transform
-from rvdask.kinds.marginals.copula import Copula
 from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
 from rvdask.kinds.marginals.exact import ExactCopula
 from rvdask.kinds.marginals.transform import exact_copula
 from rvdask.kinds.normal.affine import Affine
+from rvdask.kinds.normal.copula import Copula
 from rvdask.kinds.normal.sampling import Sampling
 
 #: The stages of a fit. A stage's parameters are those whose names start with its own.

@@ -16,7 +16,7 @@ from rvdask.core.arrays import Array
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.layout import Layout
 from rvdask.kinds.correct.guarantee import AllowanceGuarantee
-from rvdask.kinds.marginals.copula import Copula
+from rvdask.kinds.normal.copula import Copula
 from rvdask.marginals.quantile_table import Tables
 
 #: How many equal parts of a marginal have a rank each.

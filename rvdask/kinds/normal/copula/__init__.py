@@ -13,8 +13,8 @@ from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
 from rvdask.core.target import ROUNDING, InvalidMatrixError, Target, make_target
-from rvdask.kinds.marginals.correlation_map import CorrelationMap, RankCorrelationMap
-from rvdask.kinds.marginals.jumps import has_ties
+from rvdask.kinds.normal.copula.correlation_map import CorrelationMap, RankCorrelationMap
+from rvdask.kinds.normal.copula.jumps import has_ties
 from rvdask.kinds.normal.correlation_map import made_definite
 from rvdask.marginals.families.marginal import NORMAL, Marginal
 from rvdask.marginals.families.specification import marginal_of

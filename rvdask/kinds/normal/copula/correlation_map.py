@@ -18,7 +18,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from rvdask.core.arrays import Array, Indices, Mask, spearman_of_latent
-from rvdask.kinds.marginals.jumps import Jumps, JumpTable, has_ties
+from rvdask.kinds.normal.copula.jumps import Jumps, JumpTable, has_ties
 from rvdask.kinds.normal.correlation_map import (
     FAR,
     GRID,
