@@ -22,7 +22,7 @@ LOADINGS = np.array([[0.9, -0.1], [0.8, -0.3], [0.4, 0.7], [-0.4, -0.6]])
 FLAGS = [
     "--headless",
     "--hide-scrollbars",
-    "--window-size=1090,1262",
+    "--window-size=1090,1282",
     "--no-first-run",
     "--disable-background-networking",
     "--disable-component-update",

@@ -29,10 +29,10 @@ def command(given: dict[str, Any]) -> Printed:
     """
     page = given.pop("html", None)
     if page is not None:
-        from rvdask.reports.result import page_file
+        from rvdask.reports.result import report_file
 
         parse({"input" if name == "x" else name: v for name, v in given.items()} | {"html": page})
-        page_file(page)  # A place that cannot be written is refused before the sample is read.
+        report_file(page)  # A place that is taken is refused before the sample is read.
     report = analysis.report(**with_progress(given))
     if page is None:
         return Printed(report.to_dict(), str(report))

@@ -8,29 +8,26 @@ import os
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from rvdask.core.errors import InputError
 from rvdask.estimates.record import changes
-from rvdask.reports.result import page_file
+from rvdask.files.file import File
+from rvdask.reports.result import earlier_page
 
 _RECORD = re.compile(r'<meta name="rvdask-record" content="([^"]*)">')
 
 
 def check_kept_page(
     path: str | os.PathLike[str], record: Mapping[str, Any], overwrite: bool
-) -> None:
-    """Refuse to replace a page, unless it is of the same model, inputs and key."""
-    file = page_file(path)
-    if overwrite or not Path(file.path).expanduser().exists():
-        return
-    with file.open() as stream:
-        page = stream.read().decode(errors="replace")
-    if page and (reason := _difference(page, record)):
+) -> File:
+    """Return the file for a page. One of another model, inputs or key is not replaced."""
+    file, page = earlier_page(path)
+    if page and not overwrite and (reason := _difference(page, record)):
         raise InputError(
             f"{file} is kept, since {reason}. Give another name, or overwrite=True (--overwrite)."
         )
+    return file
 
 
 def _difference(page: str, record: Mapping[str, Any]) -> str | None:

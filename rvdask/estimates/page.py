@@ -51,9 +51,8 @@ def whole_page(
     overwrite: bool,
 ) -> str:
     """Return the page of some outputs, and save it if there is a path."""
-    if path is not None:
-        check_kept_page(path, record, overwrite)
-    return saved_page(lambda: render(shown, record, whole=True), path)
+    file = None if path is None else check_kept_page(path, record, overwrite)
+    return saved_page(render(shown, record, whole=True), file)
 
 
 def render(shown: Sequence[Findings], record: Mapping[str, Any], whole: bool) -> str:

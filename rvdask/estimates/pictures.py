@@ -63,7 +63,7 @@ def _dims(output: Output) -> list[_Dim]:
     """Return the dims that are longer than 1."""
     dims = []
     for i, size in enumerate(output.shape):
-        dim = _Dim(f"dim_{i}", np.arange(size))
+        dim = _Dim(f"index along axis {i}", np.arange(size))
         if output.labels is not None:
             name = output.labels.dims[i]
             title = titled(name, output.labels[name].attrs)
@@ -72,7 +72,7 @@ def _dims(output: Output) -> list[_Dim]:
             if index.dtype.kind in "iufM" and index.is_unique and is_ordered:
                 dim = dim._replace(places=index.to_numpy())
             else:
-                dim = dim._replace(labels=[one_line(str(label), 12) for label in index])
+                dim = dim._replace(labels=[plots.shortened(str(label), 12) for label in index])
         dims += [dim] if size > 1 else []
     return dims
 
@@ -100,7 +100,7 @@ def _dots(figure: Figure, names: Sequence[str], is_difference: bool) -> Picture:
         axes.axvline(0, color=plots.GREY, linewidth=1)
     axes.hlines(places, figure.low, figure.high, color=plots.BLUE, linewidth=1.5)
     axes.plot(figure.value, places, "o", color=plots.BLUE, markersize=3.5)
-    axes.set_yticks(places, [one_line(name, 24) for name in names])
+    axes.set_yticks(places, [plots.shortened(name, 24) for name in names])
     axes.set(ylim=(len(names) - 0.5, -0.5), axisbelow=True)
     axes.grid(axis="y", color=plots.PALE)
     _in_plain_numbers(axes.xaxis)
@@ -180,7 +180,7 @@ def _histogram(found: Findings, scale: str) -> Picture:
     margin = 0.03 * (edges[-1] - edges[0])
     axes.set(xlim=(edges[0] - margin, edges[-1] + margin), xlabel="output", yscale=scale)
     axes.set_ylabel("probability, on a log scale" if scale == "log" else "probability")
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    _in_plain_numbers(axes.xaxis)
     # The usual labels of a log scale are formulas, which our style leaves as raw text.
     axes.yaxis.set_major_formatter("{x:.3g}")
     axes.yaxis.set_minor_formatter(NullFormatter())

@@ -55,9 +55,9 @@ def check(options: Options) -> None:
     if options.checkpoint:
         checked_path(options.checkpoint)
     if options.html:
-        from rvdask.reports.result import page_file
+        from rvdask.reports.result import earlier_page
 
-        page_file(options.html)
+        earlier_page(options.html)
 
 
 def _over_population(

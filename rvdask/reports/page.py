@@ -28,7 +28,6 @@ def render(judged: Judgement, whole: bool, group: str | None = None) -> str:
         text=text,
         level=LEVEL,
         tail=TAIL,
-        most_marginals=plots.MOST_MARGINALS,
         version=__version__,
     )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import textwrap
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ from rvdask.core.arrays import Array, outer, reciprocal
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.grid import titled
 from rvdask.core.text import one_line
-from rvdask.reports.battery import KINDS, spread_evenly
+from rvdask.reports.battery import KINDS
 from rvdask.reports.statistics import TAIL
 from rvdask.reports.text import BY_CONSTRUCTION, figure
 from rvdask.reports.verdict import Judgement
@@ -33,9 +34,7 @@ BLUE, ORANGE, RED, INK, GREY, PALE = (
     "#8a94a0",
     "#e6ebf1",
 )
-#: The most marginals that are drawn. Of more, those that fit worst are chosen.
-MOST_MARGINALS = 8
-_MOST_LABELS, _MOST_NUMBERS, _MOST_CELLS = 16, 7, 250
+_MOST_FIELDS, _MOST_LABELS, _MOST_NUMBERS, _MOST_CELLS = 8, 16, 7, 250
 #: No figure is wider than this, in inches, so that a phone can show its text. The page sets
 #: several side by side where there is room.
 WIDTH = 4.4
@@ -87,13 +86,23 @@ def svg(picture: Figure) -> bytes:
     return stream.getvalue()
 
 
+def shortened(name: str, most: int) -> str:
+    """Shorten a name in its middle, since long names often differ only at their ends.
+
+    >>> shortened("lat=35.0, lon=110.0", 16)
+    'lat=35.0…n=110.0'
+    """
+    name, start = one_line(name), most // 2
+    return name if len(name) <= most else f"{name[:start]}…{name[start + 1 - most :]}"
+
+
 def maps(judged: Judgement) -> Iterator[Figure]:
     """Draw the mean and the sd of each field that has a plane."""
     if judged.maps is None:
         return
     grid = judged.maps.grid
     for title, values in judged.maps.figures.items():
-        for array in grid.labelled(grid.spread(values))[:MOST_MARGINALS]:
+        for array in grid.labelled(grid.spread(values))[:_MOST_FIELDS]:
             if array.ndim > 1:
                 yield cell_map(f"{title} of {titled(array.name, array.attrs)}", array)
 
@@ -122,10 +131,10 @@ def _places_along(array: Any, dim: str) -> Any:
 
 
 def traces(judged: Judgement) -> Iterator[Figure]:
-    """Draw the first few paths of some variables, over the target's mean and its bands."""
+    """Draw the first few paths of the table's variables, over the target's mean and its bands."""
     if judged.evidence.whole is None:
         return
-    for variable in judged.reference.traces(judged.evidence.whole):
+    for variable in judged.reference.traces(judged.evidence.whole, judged.shown):
         times, drawn, mean, sd = variable.times, variable.values, variable.mean, variable.sd
         picture = Figure(figsize=(WIDTH, 2.6))
         axes = picture.subplots()
@@ -134,7 +143,7 @@ def traces(judged: Judgement) -> Iterator[Figure]:
         axes.plot(times, drawn[:, 1:], color=BLUE, linewidth=0.6, alpha=0.45)
         axes.plot(times, drawn[:, 0], color=ORANGE, linewidth=1.0)
         axes.plot(times, mean, "--", color=INK, linewidth=1.1)
-        axes.set_title(one_line(variable.name, 40), fontweight="bold")
+        axes.set_title(shortened(variable.name, 40), fontweight="bold")
         axes.margins(x=0)
         axes.set_xlabel("time")
         yield picture
@@ -151,9 +160,9 @@ def spectrum(judged: Judgement) -> Iterator[Figure]:
         axes.axhspan(*usual, color=PALE, label="usual")
     axes.axhline(1, color=GREY, linewidth=0.8)
     shown = [(before.eigenvalues, ORANGE, "before")] if before else []
-    for series, colour, label in [*shown, (values, BLUE, "corrected" if before else "sample")]:
+    for series, colour, name in [*shown, (values, BLUE, "corrected" if before else "sample")]:
         size = 6 if len(series) <= 30 else 2.5
-        axes.plot(1 + np.arange(len(series)), series, "o", ms=size, color=colour, label=label)
+        axes.plot(1 + np.arange(len(series)), series, "o", ms=size, color=colour, label=name)
     low, high = axes.get_ylim()
     axes.set(xlabel="axis, longest first", ylabel="whitened eigenvalue")
     axes.set(xlim=(0.5, len(values) + 0.5), ylim=(min(low, 1 - 1e-4), max(high, 1 + 1e-4)))
@@ -173,7 +182,7 @@ def heat_maps(judged: Judgement) -> Iterator[Figure]:
     errors.append((title, judged.defects.cov_errors))
     # One scale for all errors, on which an exact sample is blank and not magnified rounding.
     reach = max(*(np.abs(e).max() for _, e in errors), 0.1 / math.sqrt(reference.count))
-    names = [one_line(name, 14) for name in reference.names]
+    names = [shortened(name, 16) for name in reference.names]
     covariances = [("Target", reference.cov), ("Achieved", judged.moments.cov)]
     if not reference.has_corr:
         covariances, errors = covariances[1:], []
@@ -206,6 +215,7 @@ def _heat_map(
     )
     bar = picture.colorbar(image, location="bottom", shrink=0.9, aspect=26)
     bar.ax.xaxis.set_major_locator(MaxNLocator(3, symmetric=True))
+    bar.ax.xaxis.set_major_formatter("{x:.3g}")
     bar.ax.set_frame_on(False)
     ticks = range(0, k, 1 if k <= _MOST_LABELS else -(-k // 8))
     labels = [names[tick] for tick in ticks]
@@ -226,21 +236,22 @@ def _write_cells(axes: Axes, corr: Array) -> None:
 
 
 def marginals(judged: Judgement) -> Iterator[Figure]:
-    """Draw some variables' histograms, each above the Q-Q plot of its scores if it is tested."""
+    """Draw each of the table's variables: a histogram, above a Q-Q plot if it is tested."""
     reference = judged.reference
     tests = [test for test in judged.tests if test.kind == "marginal"]
-    if not tests:
-        for j in spread_evenly(np.flatnonzero(reference.sd).tolist(), MOST_MARGINALS):
-            picture = Figure(figsize=(2.3, 1.9))
+    series_of = {int(j): series for series, j in enumerate(reference.single)}
+    for j in judged.shown:
+        if (series := series_of.get(j)) is not None:
+            picture = Figure(figsize=(2.3, 3.4))
+            above, below = picture.subplots(2)
+            colour = RED if tests[series].pvalue < judged.threshold else BLUE
+            _histogram(above, judged, j, colour)
+            _quantiles(below, judged, series, colour)
+            yield picture
+        elif reference.sd[j]:
+            picture = Figure(figsize=(2.3, 1.7))
             _histogram(picture.subplots(), judged, j, BLUE)
             yield picture
-    for series in sorted(sorted(range(len(tests)), key=lambda i: tests[i].pvalue)[:MOST_MARGINALS]):
-        picture = Figure(figsize=(2.3, 3.4))
-        above, below = picture.subplots(2)
-        colour = RED if tests[series].pvalue < judged.threshold else BLUE
-        _histogram(above, judged, int(reference.single[series]), colour)
-        _quantiles(below, judged, series, colour)
-        yield picture
 
 
 def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> None:
@@ -257,7 +268,8 @@ def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> No
         axes.plot(middles, expected, color=INK, linewidth=1.1)
         if taken.any():
             axes.set_xlim(edges[:-1][taken][0], edges[1:][taken][-1])
-    axes.set_title(one_line(judged.reference.names[component], 20), fontweight="bold")
+    lines = textwrap.wrap(shortened(judged.reference.names[component], 36), 20)
+    axes.set_title("\n".join(lines), fontweight="bold", fontsize=9)
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=grid[1] >= 1) if grid else MaxNLocator(3))
@@ -285,14 +297,13 @@ def scatter(judged: Judgement) -> Iterator[Figure]:
     if far.size:
         axes.plot(*far, "o", ms=4, mfc="none", mew=0.8, color=RED, label="worst outliers")
     rings = (judged.moments, ORANGE, "-", "sample"), (reference, INK, "--", "target")
-    for moments, colour, dashes, label in rings if reference.has_corr else rings[:1]:
+    for moments, colour, dashes, whose in rings if reference.has_corr else rings[:1]:
         ring = _ellipse(moments.cov[np.ix_(pair, pair)])
-        for radius, name in (1.0, label), (math.sqrt(special.chdtri(2, TAIL)), None):
+        for radius, name in (1.0, whose), (math.sqrt(special.chdtri(2, TAIL)), None):
             points = moments.mean[pair] + radius * ring
             axes.plot(*points.T, dashes, color=colour, linewidth=1.4, label=name)
-    axes.set(
-        xlabel=one_line(reference.names[pair[0]], 40), ylabel=one_line(reference.names[pair[1]], 40)
-    )
+    across, down = (shortened(reference.names[j], 48) for j in pair)
+    axes.set(xlabel=across, ylabel=down)
     axes.xaxis.set_major_locator(MaxNLocator(5))
     picture.legend(loc="outside upper center", ncols=4, handletextpad=0.3, columnspacing=0.8)
     yield picture

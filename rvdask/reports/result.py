@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from rvdask.core.errors import InputError
@@ -96,9 +97,11 @@ class Report:
         Parameters
         ----------
         path : path, optional
-            Where to save it too. An earlier report is replaced, and any other file is kept.
+            Where to save it too. An earlier report is replaced. Any other file is kept, and so is
+            an estimate's page.
         """
-        return saved_page(lambda: self._render(whole=True), path)
+        file = None if path is None else report_file(path)
+        return saved_page(self._render(whole=True), file)
 
     def _render(self, whole: bool) -> str:
         from rvdask.reports.page import render
@@ -141,10 +144,9 @@ class GroupReport(Report):
         return page.render(report=self, source=self._source, pages=pages, whole=whole)
 
 
-def saved_page(render: Callable[[], str], path: str | os.PathLike[str] | None) -> str:
-    """Return a whole page, and save it if there is a path, which is checked first."""
-    file = None if path is None else page_file(path)
-    page = _PROLOGUE + render()
+def saved_page(content: str, file: File | None) -> str:
+    """Return the whole page of a head and a body, and save it if there is a file."""
+    page = _PROLOGUE + content
     if file:
         with whole_file(file, overwrite=True) as stream:
             stream.write(page.encode())
@@ -171,14 +173,26 @@ def _figures(defects: Defects) -> dict[str, Any]:
     }
 
 
-def page_file(path: str | os.PathLike[str]) -> File:
-    """Return the file for a page, or refuse a place that is taken or cannot be written."""
+def earlier_page(path: str | os.PathLike[str]) -> tuple[File, str]:
+    """Return the file for a page, and the page of ours that it holds, if any.
+
+    A place that holds anything else, or that cannot be written, is refused.
+    """
     file = File(os.fspath(path))
     if file.remote:
-        raise InputError(f"A report's page is saved to a local file, not to {file}. Give a path.")
+        raise InputError(f"A page is saved to a local file, not to {file}. Give a path.")
     check_destination(file, overwrite=True)
-    if os.path.exists(os.path.expanduser(file.path)):  # noqa: PTH110, PTH111
-        with file.open() as stream:
-            if stream.read(len(_PROLOGUE)) not in (b"", _PROLOGUE.encode()):
-                raise InputError(f"{file} exists, and is not an earlier report. Give another name.")
+    if not Path(file.path).expanduser().exists():
+        return file, ""
+    with file.open() as stream:
+        if (start := stream.read(len(_PROLOGUE))) not in (b"", _PROLOGUE.encode()):
+            raise InputError(f"{file} exists, and is not an earlier report. Give another name.")
+        return file, (start + stream.read()).decode(errors="replace")
+
+
+def report_file(path: str | os.PathLike[str]) -> File:
+    """Return the file for a report. An estimate's page may be all that is left of a long run."""
+    file, page = earlier_page(path)
+    if page and "<title>Report on " not in page:
+        raise InputError(f"{file} is kept, since it is an estimate's page. Give another name.")
     return file

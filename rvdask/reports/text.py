@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -11,13 +11,11 @@ from rvdask.core.arrays import correlations, reciprocal
 from rvdask.core.display import Table, rounded, short_name, text_table, wrapped
 from rvdask.core.text import counted, one_line
 from rvdask.model.reference import Check
-from rvdask.reports.battery import KINDS, Finding, spread_evenly
+from rvdask.reports.battery import KINDS, Finding
 from rvdask.reports.moment_errors import Defects
 from rvdask.reports.verdict import MOST_LISTED, Judgement, written
 
 BY_CONSTRUCTION = "exact by construction"
-#: The most variables that the first table shows in full, and how many it shows of more.
-MOST_VARIABLES, _SOME_VARIABLES = 15, 10
 #: What the checks of the whole sample are called, where their JSON keys would not do.
 _CHECK_LABELS = {
     "outliers": "number of outliers",
@@ -87,24 +85,14 @@ def _nearly_exact(judged: Judgement) -> str:
     )
 
 
-def shown_variables(judged: Judgement) -> list[int]:
-    """Return the variables of the first table: all of a few, or some of many that vary.
-
-    Those that the verdict names are always among them.
-    """
-    sd = judged.reference.sd
-    if len(sd) <= MOST_VARIABLES:
-        return list(range(len(sd)))
-    some = spread_evenly(np.flatnonzero(sd).tolist() or range(len(sd)), _SOME_VARIABLES)
-    return sorted({*some, *judged.named})
-
-
-def variable_table(judged: Judgement, shown: Sequence[int]) -> Table:
+def variable_table(
+    judged: Judgement, shown: Sequence[int], name_as: Callable[[str], str] = one_line
+) -> Table:
     """Return two rows for each variable: its target's figures, and the sample's."""
     higher = ["skewness"] if judged.reference.kurtosis is None else ["skewness", "kurtosis"]
     table = [["variable", "", "mean", "sd", *higher, "min", "max"]]
     for j in shown:
-        name, scale = short_name(judged.reference.names[j]), judged.variables["achieved"].sd[j]
+        name, scale = name_as(judged.reference.names[j]), judged.variables["achieved"].sd[j]
         for side, figures in judged.variables.items():
             values = [figures.skew[j], figures.kurtosis[j]][: len(higher)]
             cells = [
@@ -277,7 +265,7 @@ def remarks(judged: Judgement) -> Iterator[str]:
 
 def summary(judged: Judgement) -> str:
     """Return the report for a terminal."""
-    reference, found, shown = judged.reference, judged.outliers, shown_variables(judged)
+    reference, found, shown = judged.reference, judged.outliers, judged.shown
     worst = zip(found.rows[:4], found.distances, strict=False)
     facts = {
         "sample": f"{judged.source}: {size(judged)}",
@@ -289,7 +277,7 @@ def summary(judged: Judgement) -> str:
         "outliers": outlier_sentence(judged),
         "farthest rows": ", ".join(f"{row} ({distance(far)})" for row, far in worst),
     }
-    variables = list(text_table(variable_table(judged, shown), left=(0, 1)))
+    variables = list(text_table(variable_table(judged, shown, short_name), left=(0, 1)))
     if len(shown) < (k := len(reference.names)):
         variables.append(
             f"  These are {len(shown)} of {k:,} variables. The page and the JSON list all."

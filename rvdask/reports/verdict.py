@@ -17,7 +17,7 @@ from rvdask.core.moments import MomentSummary
 from rvdask.model.reference import Check, Reference
 from rvdask.model.reference.whitening import Whitener
 from rvdask.reports import battery
-from rvdask.reports.battery import Finding
+from rvdask.reports.battery import Finding, spread_evenly
 from rvdask.reports.ecdf import Sketch
 from rvdask.reports.maps import Maps
 from rvdask.reports.moment_errors import Defects, eigenvalues_of, tilt, usual_range
@@ -28,6 +28,8 @@ from rvdask.reports.variables import Figures
 LEVEL = 0.001
 #: The most variables for which every correlation is listed. All are tested in any case.
 MOST_LISTED = 20
+#: A report shows up to 12 variables, and picks 8 of any more.
+_MOST_SHOWN, _PICKED = 12, 8
 _WORST_ROWS = 20
 _AS_NORMAL = " It was tested as a normal sample, because no target was given."
 
@@ -197,13 +199,40 @@ class Judgement:
     def verdict(self) -> str:
         return self._conclusion if self.has_target else self._conclusion + _AS_NORMAL
 
+    @cached_property
+    def shown(self) -> list[int]:
+        """The variables of the first table and of the plots.
+
+        Of many, these are the scatter plot's two, those at fault, and others that vary.
+        """
+        sd = self.reference.sd
+        if len(sd) <= _MOST_SHOWN:
+            return list(range(len(sd)))
+        picked = list(dict.fromkeys([*self.scanner.plotted, *self._at_fault()]))[:_PICKED]
+        others = np.setdiff1d(np.flatnonzero(sd), picked).tolist()
+        return sorted(picked + spread_evenly(others, _PICKED - len(picked)))
+
+    def _at_fault(self) -> Iterator[int]:
+        """Yield the variables that flag the sample, starting with those that the verdict names."""
+        place = self.reference.names.index
+        checks = [check for check in self.checks if check.pvalue < self.threshold]
+        tests = [test for test in self.failures if len(test.components) <= 3]
+        yield from self._largest_error or ()
+        for found in [*tests[:1], *checks]:
+            yield from map(place, found.components)
+        if self.evidence.impossible or any(check.name == "farthest" for check in checks):
+            yield self._wildest
+        for test in sorted(tests, key=lambda test: len(test.components)):
+            yield from map(place, test.components)
+
     @property
-    def named(self) -> list[int]:
-        """The variables that the verdict names."""
-        names = [name for c in self.checks if c.pvalue < self.threshold for name in c.components]
-        if self.failures and len(self.failures[0].components) <= 3:
-            names += self.failures[0].components
-        return [*map(self.reference.names.index, names), *(self._largest_error or ())]
+    def _wildest(self) -> int:
+        """The variable that is furthest out of its bounds or, if none is, from its mean."""
+        reference, found = self.reference, self.variables["achieved"]
+        lower, upper = reference.support
+        excess = np.maximum(lower - found.min, found.max - upper)
+        reach = np.maximum(reference.mean - found.min, found.max - reference.mean)
+        return int(np.argmax((excess if excess.max() > 0 else reach) * reciprocal(reference.sd)))
 
     @cached_property
     def _largest_error(self) -> tuple[int, ...] | None:

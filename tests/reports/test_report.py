@@ -309,6 +309,15 @@ def test_a_page_never_replaces_another_file(cli, tmp_path, page):
     assert (tmp_path / "x.csv").read_text() == table
 
 
+def test_a_report_never_replaces_an_estimates_page(cli, tmp_path):
+    x, page = generate(100, k=2, exact=False, seed=1, out="x.zarr"), tmp_path / "page.html"
+    kept = rvdask.estimate([1, 1], x).to_html(page)
+    with pytest.raises(InputError, match="an estimate's page"):
+        report(x).to_html(page)
+    assert cli("report", "x.zarr", "--html", page).code == 2
+    assert page.read_text() == kept
+
+
 @pytest.mark.parametrize("marginals", [None, "lognormal"])
 def test_a_report_takes_what_rank_corr_leaves_out_from_the_job(out, marginals):
     target = {"mean": [100, 200], "sd": [50, 9], "marginals": marginals}

@@ -1,5 +1,7 @@
 """The table that a report opens with, and what a corrected sample is judged on."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from scipy import stats
 
 import rvdask
 from rvdask import generate, report
-from rvdask.reports import plots, text
+from rvdask.reports import plots
 
 
 def figures(found, side):
@@ -137,24 +139,55 @@ def test_the_samples_own_correlations_are_not_drawn_as_a_target(skewed, out):
     assert [len(list(plots.heat_maps(found._judged))) for found in reports] == [1, 1, 3]
 
 
+def in_the_table(found):
+    return re.findall(r"^  (\S+) +target ", str(found), re.MULTILINE)
+
+
+def titles(pictures):
+    return [picture.axes[0].get_title() for picture in pictures]
+
+
 def test_the_first_table_of_many_variables_passes_over_constants():
     found = report(generate(100, sd=[0, 1, 0] * 8, seed=1))
-    assert text.shown_variables(found._judged) == list(range(1, 24, 3))
+    assert in_the_table(found) == [f"x{j}" for j in range(1, 24, 3)]
 
 
-def test_the_first_table_is_not_cut_to_save_a_few_rows():
-    assert text.shown_variables(report(generate(100, k=12, seed=1))._judged) == list(range(12))
+@pytest.mark.parametrize(("k", "count"), [(3, 3), (12, 12), (95, 8)])
+def test_the_table_and_the_plots_show_the_same_variables_and_every_spoilt_one(k, count):
+    rng, spoilt = np.random.default_rng(1), [k - 3, k - 2]
+    x = rng.standard_normal((1000, k))
+    x[:, spoilt] = rng.exponential(size=(1000, 2)) - 1
+    found = report(x, k=k)
+    names, (scatter,) = in_the_table(found), plots.scatter(found._judged)
+    assert len(names) == count
+    assert titles(plots.marginals(found._judged)) == names
+    assert {scatter.axes[0].get_xlabel(), scatter.axes[0].get_ylabel()} < set(names)
+    assert {f"x{j}" for j in spoilt} < set(names)
+
+
+def test_the_table_shows_the_variable_that_has_one_wild_value():
+    x = np.random.default_rng(1).standard_normal((1000, 40))
+    assert "x37" not in in_the_table(report(x, k=40))
+    x[5, 37] = 11
+    assert "x37" in in_the_table(report(x, k=40))
+
+
+@needs("paths")
+def test_the_paths_that_are_drawn_are_those_of_the_table():
+    found = report(rvdask.paths(100, 24, k=20, seed=1))
+    components = dict.fromkeys(name.partition("(")[0] for name in in_the_table(found))
+    assert sorted(titles(plots.traces(found._judged))) == sorted(components)
 
 
 @pytest.mark.parametrize(("shift", "stretch"), [(0.3, 1), (0, 1.2)])
 def test_the_first_table_shows_the_variable_that_the_verdict_names(shift, stretch):
     x = np.random.default_rng(1).standard_normal((1000, 30))
-    assert "x1 " not in str(report(x, k=30)).split("\n\n")[2]
-    x[:, 1] = x[:, 1] * stretch + shift
+    assert "x28" not in in_the_table(report(x, k=30))
+    x[:, 28] = x[:, 28] * stretch + shift
     found = report(x, k=30)
-    figure = f"sd {x[:, 1].std(ddof=1):.4g}" if not shift else f"{x[:, 1].mean():.4g}"
+    figure = f"sd {x[:, 28].std(ddof=1):.4g}" if not shift else f"{x[:, 28].mean():.4g}"
     assert f"({figure} for a target of {int(not shift)})" in found.verdict
-    assert "x1 " in str(found).split("\n\n")[2]
+    assert "x28" in in_the_table(found)
 
 
 def test_weighted_outliers_are_counted_by_their_weight():

@@ -30,8 +30,8 @@ from rvdask.options import Options
 from rvdask.target.parts import complete
 from rvdask.target.resolve import read_parts
 
-#: The most paths, variables and times that the page draws.
-_DRAWN_PATHS, _DRAWN_COMPONENTS, _DRAWN_TIMES = 12, 4, 400
+#: The most paths and times that the page draws.
+_DRAWN_PATHS, _DRAWN_TIMES = 12, 400
 #: A step is not tested if storing its ends can move it by more than this share of its sd.
 _COARSEST = 1e-3
 #: The most entries of a path that the battery tests, and the most variables and times among them.
@@ -91,6 +91,8 @@ class PathReference(Elliptical):
     components: tuple[str, ...]
     unit_mean: Array
     unit_cov: Array
+    #: Which of the components each examined entry is a value of.
+    entry_components: Indices
 
     @property
     def description(self) -> str:
@@ -98,10 +100,10 @@ class PathReference(Elliptical):
 
     @cached_property
     def drawn(self) -> tuple[Indices, Indices]:
-        """The times and the variables that the page draws. Those that vary come first."""
+        """The times and the variables that the page may draw."""
         count = len(self.process.times)
         times = np.linspace(0, count - 1, min(count, _DRAWN_TIMES)).round().astype(np.intp)
-        return times, np.argsort(np.diag(self.unit_cov) == 0, kind="stable")[:_DRAWN_COMPONENTS]
+        return times, np.unique(self.entry_components)
 
     def guaranteed_values(self, rows: RowBatch, values: Array) -> Array:
         return rows.picked(None)
@@ -146,7 +148,7 @@ class PathReference(Elliptical):
             checks.append(Check("memory", pvalue, f"successive steps correlate by {corr:.2g}"))
         return checks
 
-    def traces(self, found: Mergeable) -> list[Traces]:
+    def traces(self, found: Mergeable, entries: list[int]) -> list[Traces]:
         assert isinstance(found, Innovations)
         process, (at, components) = self.process, self.drawn
         if len(at) < 2:
@@ -160,6 +162,7 @@ class PathReference(Elliptical):
                 sd=np.sqrt(process.variances[at] * self.unit_cov[j, j]),
             )
             for j, values in zip(components, found.drawn.T, strict=True)
+            if j in self.entry_components[entries]
         ]
 
     def _worst(self, name: str, moment: str, pvalues: Array) -> Check:
@@ -292,4 +295,5 @@ def _reference(examined: Examined, mean: Array, cov: Array) -> PathReference:
         components=examined.axes["component"],
         unit_mean=mean,
         unit_cov=cov,
+        entry_components=components,
     )

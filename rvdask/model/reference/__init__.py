@@ -246,8 +246,8 @@ class Reference:
         """Return the tests of what `examine_whole` found, in as good as ``count`` free rows."""
         return []
 
-    def traces(self, found: Mergeable) -> list[Traces]:
-        """Return what the page draws through time, from what `examine_whole` found."""
+    def traces(self, found: Mergeable, entries: list[int]) -> list[Traces]:
+        """Return the variables of some entries through time, from what `examine_whole` found."""
         return []
 
 
