@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -35,6 +35,7 @@ from rvdask.files.formats import (
     xlsx_writing,
 )
 from rvdask.files.formats.common import Table, as_json
+from rvdask.files.store.extra_columns import ExtraColumns
 
 _WRITTEN = {found.suffixes[0]: found for found in FORMATS if found.write or found in (NPY, NETCDF)}
 SUFFIXES = tuple(_WRITTEN)
@@ -45,11 +46,8 @@ LINE_DIMS = {"time": "component", "from_state": "to_state"}
 #: The column that numbers the antithetic pairs in a CSV file.
 PAIR = "pair"
 
-#: The columns beside a sample's values, by name. Each gives its cells for a span of rows.
-OtherColumns = Mapping[str, Callable[[Span], NDArray[Any]]]
-
-#: The values that are written at a time. Text takes ten times the memory of numbers.
-_TEXT_VALUES, _PARQUET_VALUES = 2**16, 2**22
+#: The values that are encoded at a time: for text, few enough to stay in a core's cache.
+_TEXT_VALUES, _PARQUET_VALUES = 2**17, 2**22
 #: The most columns times row groups in a Parquet file. Each takes over 1 kB of memory, in the
 #: writer until the file is closed, and in every reader.
 _PARQUET_COLUMN_CHUNKS = 2**18
@@ -117,71 +115,60 @@ class SampleFile:
     def _coordinates(self) -> dict[str, NDArray[Any]]:
         return {dim: coordinate(labels) for dim, labels in self.schema.axes.items()}
 
-    def write(
-        self,
-        chunks: Iterable[NDArray[Any]],
-        others: OtherColumns,
-        order: Sequence[str] = (),
-    ) -> None:
-        """Write the values of each of the layout's chunks, in turn.
+    def encode(self, chunk: Span, values: NDArray[Any], extra: ExtraColumns) -> Sequence[Any]:
+        """Return a chunk in the pieces that `write` takes. A worker can do this."""
+        found, values = written_format(self.file), np.ascontiguousarray(values, self.layout.dtype)
+        if found.write is None:
+            return [values]
+        size = _PARQUET_VALUES if found is PARQUET else _TEXT_VALUES
+        return [found.encode(table) for table in self._tables(chunk, values, extra, size)]
 
-        ``order`` arranges the columns, of which the ``others`` otherwise come first. If
-        ``chunks`` raises, even after its last, nothing is left behind and an old file stays.
+    def write(self, pieces: Iterable[Any], extra: ExtraColumns) -> None:
+        """Write the encoded pieces of each of the layout's chunks, in turn.
+
+        If ``pieces`` raises, even after its last, nothing is left behind and an old file stays.
         """
-        found = written_format(self.file)
-        chunks = (np.ascontiguousarray(values, self.layout.dtype) for values in chunks)
         with whole_file(self.file, self.overwrite) as stream:
-            if found.write:
-                size = _PARQUET_VALUES if found is PARQUET else _TEXT_VALUES
-                tables = self._tables(
-                    zip(chunks, self.layout.chunks, strict=True), others, order, size
-                )
-                found.write(stream, tables, self.schema.records(FILE_VALUES), True)
+            if write := written_format(self.file).write:
+                write(stream, pieces, self.schema.records(FILE_VALUES), True)
             else:
-                if lost := [name for name in others if name not in self._names]:
+                if lost := [name for name in extra.columns if name not in self._names]:
                     note(f"An npy file holds only the numbers, so it leaves out {listed(lost)}.")
-                npy.write(stream, chunks, self.layout.shape, self.layout.dtype)
+                npy.write(stream, pieces, self.layout.shape, self.layout.dtype)
 
-    def part(
-        self, chunk: Span, values: NDArray[Any], others: OtherColumns, order: Sequence[str]
-    ) -> bytes:
+    def part(self, chunk: Span, values: NDArray[Any], extra: ExtraColumns) -> bytes:
         """Return one chunk as a Parquet file. Only the first has the job's large arrays."""
-        is_first = chunk.flat(self.layout.n).start == 0
-        chunks, stream = [(np.ascontiguousarray(values, self.layout.dtype), chunk)], io.BytesIO()
-        tables = self._tables(chunks, others, order, _PARQUET_VALUES)
-        parquet.write(stream, tables, self.schema.records(FILE_VALUES if is_first else 0), True)
+        is_first, stream = chunk.flat(self.layout.n).start == 0, io.BytesIO()
+        records = self.schema.records(FILE_VALUES if is_first else 0)
+        parquet.write(stream, self.encode(chunk, values, extra), records, True)
         return stream.getvalue()
 
     def _tables(
-        self,
-        chunks: Iterable[tuple[NDArray[Any], Span]],
-        others: OtherColumns,
-        order: Sequence[str],
-        size: int,
+        self, chunk: Span, values: NDArray[Any], extra: ExtraColumns, size: int
     ) -> Iterator[Table]:
-        """Yield the lines as named columns, about ``size`` values at a time.
+        """Yield a chunk's lines as named columns, about ``size`` values at a time.
 
-        The variables that were kept are among the ``others`` too, in their own types.
+        The extra columns come first, unless they have an order. The variables that were kept are
+        among them too, in their own types.
         """
-        names, kept = self._names, set(others) & set(self._names)
+        names, kept = self._names, set(extra.columns) & set(self._names)
         whole = [] if self.whole is None else list(compress(names, self.whole))
         step, lines_per_row = max(1, size // len(names)), self.layout.width // len(names)
-        for values, chunk in chunks:
-            done = chunk.flat(self.layout.n).start * lines_per_row
-            lines = values.reshape(-1, len(names))
-            beside = {name: read(chunk).ravel() for name, read in others.items()}
-            for start in range(0, len(lines), step):
-                at = np.arange(start, min(start + step, len(lines)))
-                table = {name: column[at // lines_per_row] for name, column in beside.items()}
-                table |= zip(names, lines[start : start + step].T, strict=True)
-                table |= {name: table[name].astype(np.int64) for name in whole}
-                table |= {name: beside[name][at] for name in kept}
-                arranged = {name: table.pop(name) for name in order if name in table}
-                lead = self._index_columns(done + at)
-                if not written_format(self.file).records:
-                    lead |= self._marker_columns((done + at) // lines_per_row, table)
-                _check_distinct(lead, [*table, *arranged])
-                yield lead | table | arranged
+        done = chunk.flat(self.layout.n).start * lines_per_row
+        lines = values.reshape(-1, len(names))
+        beside = {name: column.as_given(chunk).ravel() for name, column in extra.columns.items()}
+        for start in range(0, len(lines), step):
+            at = np.arange(start, min(start + step, len(lines)))
+            table = {name: column[at // lines_per_row] for name, column in beside.items()}
+            table |= zip(names, lines[start : start + step].T, strict=True)
+            table |= {name: table[name].astype(np.int64) for name in whole}
+            table |= {name: beside[name][at] for name in kept}
+            arranged = {name: table.pop(name) for name in extra.order if name in table}
+            lead = self._index_columns(done + at)
+            if not written_format(self.file).records:
+                lead |= self._marker_columns((done + at) // lines_per_row, table)
+            _check_distinct(lead, [*table, *arranged])
+            yield lead | table | arranged
 
     def _index_columns(self, lines: NDArray[Any]) -> Table:
         places = np.unravel_index(lines, self.layout.shape[:-1])
@@ -242,15 +229,15 @@ def write_matrix(
     overwrite: bool,
 ) -> None:
     """Write a square matrix so that it reads back the same, with any ``Mean`` and ``SD``."""
-    if written_format(file) is NETCDF:
+    if (found := written_format(file)) is NETCDF:
         raise InputError(f"{file}: only a sample is written as NetCDF. Write .csv or .parquet.")
     labels = labels or (default_names(len(values)) if statistics else None)
     names = labels or [str(j) for j in range(len(values))]
     table = {"": np.array(labels, object), **statistics} if labels else {}
     table |= zip(names, values.T, strict=True)
     with whole_file(file, overwrite) as stream:
-        if write := written_format(file).write:
-            write(stream, [table], {JOB: as_json(job)}, bool(labels))
+        if found.write:
+            found.write(stream, [found.encode(table)], {JOB: as_json(job)}, bool(labels))
         else:
             if labels:
                 note(f"{file} holds only the matrix: an npy file has no labels.")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rvdask.core.errors import UnattainableError
 from rvdask.core.guarantee import WHOLE, Guarantee
@@ -55,19 +55,21 @@ def write_file(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
     file = file_of_model(model, delivery)
     layout, guarantee, rows = model.layout, model.guarantee, fit(model, engine)[0]
     error, reached = None, guarantee.targets(tuple(model.axes))
+    extra = extra_columns(model, rows)
 
-    def chunks() -> Iterator[NDArray[Any]]:
+    def pieces() -> Iterator[Any]:
         nonlocal error
-        task, title = partial(_measured_chunk, rows, guarantee), engine.next_pass("write")
+        task = partial(_drawn_chunk, rows, guarantee, file, extra)
+        title = engine.next_pass("write")
         worst: list[Measurement] = []
         runs: RunningMerge[Measurement] = RunningMerge()
-        for values, measured in engine.stream(
+        for encoded, measured in engine.stream(
             task, layout.chunks, title=title, size=layout.nbytes, input_graph=model.input_graph
         ):
             runs.add(measured)
             if runs.count == layout.chunks.grid[1]:
                 worst, runs = [worst_of(guarantee, [*worst, runs.total()])], RunningMerge()
-            yield values
+            yield from encoded
         error = worst[0].judge(guarantee)
         reached.update(guarantee.measured(worst[0].summary, tuple(model.axes)))
 
@@ -76,7 +78,7 @@ def write_file(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
         return with_targets(array.assign_attrs(max_error=error), reached)
 
     try:
-        _write(file, chunks(), extra_columns(model, rows), describe)
+        _write(file, pieces(), extra, describe)
     except UnattainableError as failure:
         raise UnattainableError(f"{failure} {delivery.out} was not written.") from None
     array, metrics = partial(drawn_array, model, rows), model.metrics(rows.parameters or {})
@@ -92,8 +94,10 @@ def export_store(store: SavedSample, delivery: Delivery, engine: Engine) -> Stat
         return "unchanged"
     layout, file = store.record.layout, file_of_store(store, delivery)
     engine.check(store.is_visible, str(store))
-    chunks = engine.stream(store.rows, layout.chunks, title="export", size=layout.nbytes)
-    _write(file, chunks, store.extra_columns(), partial(stored_dataset, store))
+    extra = store.extra_columns()
+    task = partial(_saved_chunk, store, file, extra)
+    chunks = engine.stream(task, layout.chunks, title="export", size=layout.nbytes)
+    _write(file, chain.from_iterable(chunks), extra, partial(stored_dataset, store))
     return "written"
 
 
@@ -144,15 +148,15 @@ def redrawn(model: Model, delivery: Delivery, is_flat: bool = False) -> Any:
 
 def _write(
     file: SampleFile,
-    chunks: Iterator[NDArray[Any]],
+    pieces: Iterator[Any],
     extra: ExtraColumns,
     describe: Callable[[], xarray.Dataset],
 ) -> None:
     if netcdf.is_netcdf(file.file):
         with whole_file(file.file, file.overwrite) as stream:
-            netcdf.write(stream, chunks, file.layout, file.schema, extra.columns, describe)
+            netcdf.write(stream, pieces, file.layout, file.schema, extra.columns, describe)
         return
-    file.write(chunks, {name: each.as_given for name, each in extra.columns.items()}, extra.order)
+    file.write(pieces, extra)
 
 
 def _checked_file(delivery: Delivery, layout: Layout, schema: Schema) -> SampleFile:
@@ -161,8 +165,20 @@ def _checked_file(delivery: Delivery, layout: Layout, schema: Schema) -> SampleF
     )
 
 
-def _measured_chunk(
-    rows: LazyRows, guarantee: Guarantee[Any], chunk: Tile, pieces: Pieces
-) -> tuple[NDArray[Any], Measurement]:
+def _drawn_chunk(
+    rows: LazyRows,
+    guarantee: Guarantee[Any],
+    file: SampleFile,
+    extra: ExtraColumns,
+    chunk: Tile,
+    pieces: Pieces,
+) -> tuple[Sequence[Any], Measurement]:
     values = np.empty((*chunk.shape, rows.layout.width), rows.layout.dtype)
-    return values, measure(guarantee, rows.renderer(pieces).render(chunk, values))
+    measured = measure(guarantee, rows.renderer(pieces).render(chunk, values))
+    return file.encode(chunk, values, extra), measured
+
+
+def _saved_chunk(
+    store: SavedSample, file: SampleFile, extra: ExtraColumns, chunk: Tile, _: Pieces
+) -> Sequence[Any]:
+    return file.encode(chunk, store.rows(chunk), extra)

@@ -40,8 +40,7 @@ class PartWriter:
 
     def write(self, chunk: Tile, values: NDArray[Any]) -> bytes:
         """Write a chunk's part, and return its digest."""
-        others = {name: column.as_given for name, column in self.extra.columns.items()}
-        content = self.file.part(chunk, values, others, self.extra.order)
+        content = self.file.part(chunk, values, self.extra)
         self.claim.check()
         self.claim.backend.write(self._key(chunk), content)
         return _digest(content)

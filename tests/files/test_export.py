@@ -10,6 +10,7 @@ import fsspec
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet
 import pytest
 from catalog import needs
@@ -24,6 +25,7 @@ from rvdask.core.schema import Schema
 from rvdask.files.export import SampleFile
 from rvdask.files.file import File
 from rvdask.files.formats import csv as csv_format
+from rvdask.files.store.extra_columns import ExtraColumns
 
 MEAN, NAMES = [0.001, 2000, -3], ["rate", "Zürich, price", "wt"]
 COV = np.array([[7e-6, -0.3, 0], [-0.3, 7e4, 1], [0, 1, 1]])
@@ -64,6 +66,25 @@ def test_a_file_holds_the_stores_bits_whether_written_or_exported(suffix, store,
 def test_the_moments_survive_pandas_own_parser(tmp_path):
     rvdask.generate(300, sd=[1e-3, 1e-4, 1], seed=1, out=tmp_path / "s.csv")
     assert_exact(pd.read_csv(tmp_path / "s.csv"), 0, np.diag([1e-6, 1e-8, 1]))
+
+
+def test_every_float_is_spelled_as_python_spells_it_unless_zeros_would_hide_its_digits():
+    rng, powers = np.random.default_rng(1), np.array([float(f"1e{i}") for i in range(-12, 24)])
+    digits = np.concatenate([[1, 2.5, 1.25], rng.uniform(1, 10, 40)])
+    edges = [*np.nextafter(powers, 0), 0, 5e-324, np.finfo(float).max, np.inf, 2.0**53 + 2]
+    sizes = [*np.outer(powers, digits).ravel(), *edges, *np.float32(digits / 1e4)]
+    numbers = rng.permutation(np.outer(sizes, [1, -1]).ravel())
+    lines = csv_format.encode({"x": numbers}).text.to_pybytes().decode().split("\n")
+    for number, text in zip(numbers.tolist(), lines, strict=True):
+        is_hidden = repr(abs(number)).startswith("0.00") and len(repr(number)) > 18
+        assert text == (np.format_float_scientific(number) if is_hidden else repr(number))
+
+
+def test_a_csv_file_is_the_same_for_any_workers_and_chunks(tmp_path):
+    job = {"n": 500, "sd": [1e-5, 1e-3, 1], "seed": 1}
+    rvdask.generate(**job, out=tmp_path / "a.csv")
+    rvdask.generate(**job, out=tmp_path / "b.csv", workers=3, chunk_rows=37)
+    assert (tmp_path / "a.csv").read_bytes() == (tmp_path / "b.csv").read_bytes()
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -160,18 +181,18 @@ def test_a_damaged_store_leaves_no_file_and_spares_an_old_one(suffix, cli):
     ],
 )
 def test_a_write_that_stops_part_way_leaves_nothing(raised, seen, tmp_path, monkeypatch):
-    cells, calls = csv_format._csv_cells, []
+    encode, calls = SampleFile.encode, []
 
-    def failing(column):
+    def failing(*arguments):
         calls.append(list(tmp_path.glob("*.csv")))
-        if len(calls) > 7:
+        if len(calls) > 2:
             raise raised
-        return cells(column)
+        return encode(*arguments)
 
-    monkeypatch.setattr(csv_format, "_csv_cells", failing)
+    monkeypatch.setattr(SampleFile, "encode", failing)
     with pytest.raises(seen):
-        rvdask.generate(300, out=tmp_path / "s.csv", **JOB)
-    assert calls == [[]] * 8
+        rvdask.generate(300, out=tmp_path / "s.csv", workers=1, **JOB)
+    assert calls == [[]] * 3
     assert not list(tmp_path.iterdir())
 
 
@@ -233,16 +254,24 @@ def test_a_url(store):
 @pytest.mark.parametrize(("suffix", "rows"), [(".csv", 4000), (".npy", 4000), (".xlsx", 250)])
 def test_memory_does_not_grow_with_the_rows(suffix, rows, tmp_path):
     def peak(count):
-        rng = np.random.default_rng(1)
+        rng, extra, held = np.random.default_rng(1), ExtraColumns(), []
         layout = Layout(count * rows, (2,), chunk_rows=rows)
         schema = Schema({"x": ("a", "b")}, layout.n, job=RecordedJob({}))
         file = SampleFile(File(f"{tmp_path}/{count}{suffix}"), layout, schema, False)
+
+        def pieces():
+            for chunk in layout.chunks:
+                yield from file.encode(chunk, rng.normal(size=(rows, 2)), extra)
+                held.append(pa.total_allocated_bytes() - before)
+
+        before = pa.total_allocated_bytes()
         tracemalloc.start()
-        file.write((rng.normal(size=(rows, 2)) for _ in range(count)), {})
-        most = tracemalloc.get_traced_memory()[1]
+        file.write(pieces(), extra)
+        most = tracemalloc.get_traced_memory()[1] + max(held)
         tracemalloc.stop()
         return most
 
+    peak(1)  # It imports what the others need.
     assert peak(2) * 1.3 > peak(12)
 
 
@@ -251,7 +280,8 @@ def test_labels_may_be_numbers(suffix, tmp_path):
     path, axes = tmp_path / f"s{suffix}", {"time": (0.5, 1.5), "tenor": (0.25, 2.5)}
     sample = np.arange(12.0).reshape(3, 2, 2)
     schema = Schema(axes, 3, job=RecordedJob({}))
-    SampleFile(File(str(path)), Layout(3, (2, 2)), schema, False).write([sample], {})
+    file, extra = SampleFile(File(str(path)), Layout(3, (2, 2)), schema, False), ExtraColumns()
+    file.write(file.encode(file.layout.whole, sample, extra), extra)
     assert list(table(path)) == ["sample", "time", "0.25", "2.5"]
     assert list(table(path)["time"]) == [0.5, 1.5] * 3
     assert_array_equal(values(path)[:, 2:], sample.reshape(6, 2))

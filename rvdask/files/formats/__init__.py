@@ -60,8 +60,10 @@ class Format:
         Reads a vector or matrix, as an array or a DataFrame.
     pieces
         Reads a table as DataFrames, for a format that has no ``cells``.
+    encode
+        Does the part of writing named columns that needs no stream, so that a worker can do it.
     write
-        ``write(stream, tables, records, header)`` writes named columns. npy and NetCDF
+        ``write(stream, tables, records, header)`` writes the encoded tables. npy and NetCDF
         have none, since they keep the result's own shape.
     records
         Reads the texts that ``write`` recorded, and the header, if the format has a place for them.
@@ -76,7 +78,8 @@ class Format:
     cells: Callable[[File, bool], AbstractContextManager[RawCells]] | None = None
     array: Callable[[File], Any] | None = None
     pieces: Callable[[File], Iterator[Any]] | None = None
-    write: Callable[[IO[bytes], Iterable[Table], Mapping[str, str], bool], None] | None = None
+    encode: Callable[[Table], Any] = dict
+    write: Callable[[IO[bytes], Iterable[Any], Mapping[str, str], bool], None] | None = None
     records: Callable[[IO[bytes]], tuple[dict[str, str], list[str]]] | None = None
     has_parts: bool = True
     may_be_text: bool = False
@@ -95,13 +98,14 @@ def _of_frames(suffixes: Iterable[str], pieces: Callable[[File], Iterator[Any]])
 
 _ZIP = b"PK\x03\x04"
 
-TEXT = Format((".csv", ".tsv", ".txt", ".dat"), write=csv.write)
+TEXT = Format((".csv", ".tsv", ".txt", ".dat"), encode=csv.encode, write=csv.write)
 NPY = Format((".npy",), b"\x93NUMPY", array=npy.array, pieces=npy.pieces, has_parts=False)
 PARQUET = Format(
     (".parquet",),
     b"PAR1",
     array=parquet.frame,
     pieces=parquet.pieces,
+    encode=parquet.encode,
     write=parquet.write,
     records=parquet.records,
     has_parts=False,

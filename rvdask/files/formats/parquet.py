@@ -92,22 +92,29 @@ def _pandas_metadata(table: Table) -> dict[bytes, Any]:
     return dict(pa.Schema.from_pandas(empty, preserve_index=False).metadata)
 
 
+def encode(table: Table) -> Any:
+    """Return a table as Arrow's."""
+    import pyarrow as pa
+
+    # NumPy gathers a column from the rows in a third of the time that Arrow takes.
+    columns = (np.ascontiguousarray(c) if isinstance(c, np.ndarray) else c for c in table.values())
+    arrays = [pa.array(column, from_pandas=True) for column in columns]
+    return pa.table(arrays, list(table), metadata=_pandas_metadata(table))
+
+
 def write(
-    stream: IO[bytes], tables: Iterable[Table], records: Mapping[str, str], header: bool
+    stream: IO[bytes], tables: Iterable[Any], records: Mapping[str, str], header: bool
 ) -> None:
-    """Write a row group for each table, and the records as metadata. Columns always have names."""
+    """Write a row group for each encoded table, and the records. Columns always have names."""
     import pyarrow as pa
     from pyarrow.parquet import ParquetWriter
 
     with ExitStack() as stack:
         writer = None
-        for table in tables:
-            group = pa.table({name: pa.array(c, from_pandas=True) for name, c in table.items()})
+        for group in tables:
             if writer is None:
-                metadata = _pandas_metadata(table) | {
-                    n.encode(): text for n, text in records.items()
-                }
-                schema = group.schema.with_metadata(metadata)
+                metadata = {name.encode(): text for name, text in records.items()}
+                schema = group.schema.with_metadata((group.schema.metadata or {}) | metadata)
                 # Random values neither repeat nor compress.
                 others = [field.name for field in schema if not pa.types.is_floating(field.type)]
                 try:
