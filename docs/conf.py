@@ -27,15 +27,16 @@ python_maximum_signature_line_length = 100
 
 
 def readme_as_index(app, name, source):
-    """Give the index the README's text, and a table of contents in the order of its list."""
+    """Give the index the README's text, and a table of contents for each part in its last table."""
     if name != "index":
+        source[0] = source[0].replace("../README.md#", "index.md#")
         return
     readme = (Path(app.srcdir).parent / "README.md").read_text(encoding="utf-8")
-    pages = re.findall(
-        r"^\| \[[^]]*\]\(docs/([\w/]+)\.\w+\) \|", readme.partition("## Manual")[2], re.M
-    )
-    text = re.sub(r"\]\((?!https?:|#)", "](../", readme).replace("](../docs/", "](")
-    source[0] = "\n".join([text, "```{toctree}", ":hidden:", *pages, "```"])
+    lines = [re.sub(r"\]\((?!https?:|#)", "](../", readme).replace("](../docs/", "](")]
+    for part, links in re.findall(r"^\| \*\*(.*?)\*\* \|(.*)", readme, re.M):
+        pages = re.findall(r"\]\(docs/([\w/-]+)\.\w+\)", links)
+        lines += ["```{toctree}", ":hidden:", f":caption: {part}", *pages, "```"]
+    source[0] = "\n".join(lines)
 
 
 def setup(app):

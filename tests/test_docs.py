@@ -26,17 +26,19 @@ def beside_jobs(cli):
 
 
 def blocks_of(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
+    """Return each block's language, its code, and its output: any text block right after it."""
+    pattern = r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?"
+    return re.findall(pattern, page.read_text(), re.M | re.S)
 
 
 def code_of(page):
     """Return the code that a page runs, with that of the job files which it names."""
-    code = "".join(block for language, block in blocks_of(page) if language in ("python", "bash"))
+    code = "".join(block for kind, block, _ in blocks_of(page) if kind in ("python", "bash"))
     return code + "".join(job.read_text() for job in JOBS if f"jobs/{job.name}" in code)
 
 
 def case(path, code):
-    return pytest.param(path, marks=needs(*kinds_in(code)), id=path.name)
+    return pytest.param(path, marks=needs(*kinds_in(code)), id=path.relative_to(ROOT).as_posix())
 
 
 def anchors(page):
@@ -44,22 +46,39 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+def run_commands(block, cli):
+    """Run a block's rvdask commands, each of which may state its exit code. Return their output."""
+    printed = ""
+    for line in re.findall(r"^rvdask (.*)", block.replace("\\\n", " "), re.M):
+        ran, wanted = cli(*shlex.split(line, comments=True)), re.search(r"# exit (\d)", line)
+        assert ran.code == (int(wanted[1]) if wanted else 0), (line, ran.err)
+        printed += ran.err + ran.out
+    return printed
+
+
+def assert_shows(shown, printed):
+    """Each line that the manual shows was printed, though it may leave some out or wrap them."""
+    words = f" {' '.join(printed.split())} "
+    for line in shown.splitlines():
+        if line.strip() not in ("", "..."):
+            assert f" {' '.join(line.split())} " in words, f"{line!r} is not in:\n{printed}"
+
+
 @pytest.mark.usefixtures("beside_jobs")
 @pytest.mark.parametrize("page", [case(page, code_of(page)) for page in PAGES])
-def test_a_pages_examples_run(page, cli):
+def test_a_pages_examples_run_and_print_what_it_shows(page, cli, capsys):
     namespace = {}
-    for language, block in blocks_of(page):
+    for language, block, shown in blocks_of(page):
+        capsys.readouterr()
         if language == "python":
             exec(compile(block, page.name, "exec"), namespace)
+            assert_shows(shown, capsys.readouterr().out)
+        elif language == "bash":
+            assert_shows(shown, run_commands(block, cli))
         elif language == "toml":
             tomllib.loads(block)
-        elif language == "bash":
-            for line in re.findall(r"^rvdask (.*)", block.replace("\\\n", " "), re.M):
-                ran, wanted = (
-                    cli(*shlex.split(line, comments=True)),
-                    re.search(r"# exit (\d)", line),
-                )
-                assert ran.code == (int(wanted[1]) if wanted else 0), (line, ran.err)
+            if named := re.match(r"# (\w+\.toml)\n", block):
+                Path(named[1]).write_text(block)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
