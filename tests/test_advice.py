@@ -7,6 +7,7 @@ ensembles in kinds/normal/test_plain_draws.py.
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from catalog import needs
 from scipy import stats
@@ -41,6 +42,16 @@ def test_the_tail_of_exact_batches_is_thin_until_each_batch_is_large():
 def test_half_of_an_exact_sample_keeps_half_of_a_plain_ones_error():
     halves = rvdask.generate(200, k=1, batches=2000, exact=True, seed=1).values[:, :100]
     assert halves.mean(axis=1).var() == pytest.approx(0.5 / 100, rel=0.1)
+
+
+def test_names_set_the_order_of_a_models_columns():
+    corr = pd.DataFrame([[1, 0.5], [0.5, 1]], index=["b", "a"], columns=["b", "a"])
+
+    def first_column(**names):
+        inputs = rvdask.Distribution(mean={"a": 1, "b": 20}, corr=corr, **names)
+        return round(rvdask.estimate(lambda rows: rows[:, 0], inputs, seed=1).mean.value)
+
+    assert (first_column(), first_column(names=["a", "b"])) == (20, 1)
 
 
 def test_a_lower_tail_is_the_upper_tail_of_the_negated_model():
