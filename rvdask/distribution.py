@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from rvdask.core.display import Display
     from rvdask.core.target import MeanAndCovariance
     from rvdask.model.population import Population
-    from rvdask.options.aliases import Count, Data, Marginals, Names, NaValues
+    from rvdask.options.aliases import ByName, Count, Data, Marginals, Names, NaValues, Selection
 
 #: An option that is given beside a distribution takes the place of these of its own too.
 _REPLACES = {
@@ -71,7 +71,9 @@ class Distribution:
         rank_corr: Data | None = None,
         df: float | None = None,
         times: Count | Data | None = None,
-        autocorr: float | None = None,
+        autocorr: ByName | None = None,
+        start: ByName | None = None,
+        geometric: Selection | None = None,
         skew: Data | None = None,
         kurtosis: Data | None = None,
         match: Literal[4] | None = None,

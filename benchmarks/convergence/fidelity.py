@@ -29,6 +29,11 @@ def paths(n, repeats, exact):
     return np.concatenate([x[:, :, -1], x.max(axis=2)], axis=-1)
 
 
+def ends(n, repeats, exact, **job):
+    """Return the ends of two correlated paths of four steps."""
+    return drawn(n, repeats, exact, rvdask.paths, times=4, k=2, corr=0.4, **job)[:, :, -1]
+
+
 def simplex(n, repeats, exact):
     job = {"around": [0.7, 0.25, 0.05], "concentration": 10, "exact": exact}
     return np.array([rvdask.probability_vectors(n, **job, seed=seed) for seed in range(repeats)])
@@ -61,6 +66,9 @@ CASES = {
     "Four moments: skewness 2, kurtosis 10": job(k=3, corr=0.5, skew=2, kurtosis=10),
     "Factors": job(loadings=[[0.7, 0.2], [0.6, -0.3], [0.5, 0.5], [0.3, 0.1]]),
     "Paths": paths,
+    "t paths, df = 4": partial(ends, df=4),
+    "Prices, log variance 1": partial(ends, sd=0.5, geometric=True),
+    "Prices, log variance 4": partial(ends, sd=1, geometric=True),
     "Simplex": simplex,
     "Corrected normal": partial(corrected, marginal=stats.norm()),
     "Corrected gamma(2)": partial(corrected, marginal=stats.gamma(2)),

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
     from rvdask.options.aliases import (
+        ByName,
         Count,
         Data,
         Groups,
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
         NaValues,
         Rows,
         Scheduler,
+        Selection,
     )
 
 
@@ -32,13 +34,16 @@ if TYPE_CHECKING:
     help="""Draw paths that are exact at every time and step.
 
     They are Brownian motion from 0, whose target is for each unit of time. With --autocorr they
-    are stationary, and the target holds at every time.
+    revert to the mean, and with --geometric they are prices.
     """,
     example="-n 1000 --times 12 --mean 0.01 --sd 0.05 -o paths.zarr",
 )
 @documents_options(
-    "n times mean sd corr cov autocorr seed out",
+    "n times mean sd corr cov autocorr start geometric seed out",
     reworded("forced", "How many raw variables come from the sampler. Default: 5 sqrt(n).")
+    | reworded("mean", "The drifts, or the levels to revert to. A table is a term structure.")
+    | reworded("sd", "The volatilities, or the long-run sds. A table is a term structure.")
+    | reworded("df", "The degrees of freedom of t paths, each with a volatility of its own.")
     | reworded("sampler", choices=SAMPLERS),
 )
 @checks_names
@@ -46,12 +51,15 @@ def paths(
     n: Rows,
     times: Count | Data | None = None,
     *,
-    autocorr: float | None = None,
+    autocorr: ByName | None = None,
+    start: ByName | None = None,
+    geometric: Selection | None = None,
+    df: float | None = None,
     batches: Count | None = None,
-    mean: Data | None = None,
+    mean: ByName | None = None,
     cov: Data | None = None,
     corr: Data | None = None,
-    sd: Data | None = None,
+    sd: ByName | None = None,
     like: Data | Distribution | None = None,
     k: int | None = None,
     names: Names | None = None,
@@ -90,8 +98,10 @@ def paths(
     """Draw paths whose *sample* mean and covariance are exact at every time and in every step.
 
     They are Brownian motion from 0, which gains the target's mean and covariance in each unit of
-    time. With ``autocorr`` they are stationary: the target holds at every time, and times s and t
-    correlate as ``autocorr ** abs(s - t)``. Without a target, a path has one standard variable.
+    time. With ``autocorr`` a variable reverts to ``mean``, from ``start`` or else as a stationary
+    process. With ``geometric`` it is a price, whose mean grows at exactly the rate ``mean``.
+    ``mean`` and ``sd`` may have a row for each time, or be tables with a column ``time``. Without a
+    target, a path has one standard variable.
 
     Parameters
     ----------
@@ -115,5 +125,8 @@ def paths(
     array([ 1.,  4., 16.])
     >>> x.diff("time").var("sample", ddof=1).values.ravel().round(12)
     array([ 3., 12.])
+    >>> prices = paths(100, sd={"time": [1, 5], "fund": [0.3, 0.2]}, start=100, geometric=True)
+    >>> prices.mean("sample").values.ravel().round(10)
+    array([100., 100.])
     """
     return cast("DataArray", run_command("paths", locals()))

@@ -122,7 +122,10 @@ def flag_of(name: str, option: Option, hidden: bool = False) -> click.Option:
     metavar = option.kind.metavar
     if len(metavar) > _LONGEST_CHOICES:
         metavar, text = "NAME", f"{text} The choices are {metavar.replace('|', ', ')}."
-    return click.Option([*spellings, name], metavar=metavar, help=text, hidden=hidden)
+    alone: dict[str, Any] = (
+        {"is_flag": False, "flag_value": "true"} if option.kind is values.SELECTION else {}
+    )
+    return click.Option([*spellings, name], metavar=metavar, help=text, hidden=hidden, **alone)
 
 
 def check_lasting(out: str) -> None:

@@ -41,6 +41,8 @@ class Examined:
         Returns the entries' own moments. The first call takes a pass.
     load
         Returns the entries themselves. Each call takes a pass.
+    average
+        Returns the mean of a function of the whole rows that are read. Each call takes a pass.
     is_file
         Whether a file records the job, and so should hold all its rows as they were written.
     """
@@ -53,6 +55,7 @@ class Examined:
     store: SavedSample | None
     measure: Callable[[], MomentSummary]
     load: Callable[[], Array]
+    average: Callable[[Callable[[Array], Array]], Array]
     is_file: bool
     is_weighted: bool
 

@@ -242,10 +242,19 @@ class Options:
     times: Data = _paths(
         values.VECTOR, "The times of each path: increasing values, or a count for 1, 2, and so on."
     )
-    autocorr: float | None = _paths(
-        values.NUMBER,
-        "Make the paths stationary, with this correlation across one unit of time. "
-        "Default: Brownian motion.",
+    autocorr: Data = _paths(
+        values.VECTOR,
+        "Make variables revert to mean, with this correlation across one unit of time. "
+        "Default: 1, which is Brownian motion.",
+    )
+    start: Data = _paths(
+        values.VECTOR,
+        "The values at time 0. Default: 0, or 1 for a price. What reverts is then stationary.",
+    )
+    geometric: bool | tuple[bool, ...] | Mapping[str, bool] = _paths(
+        values.SELECTION,
+        "Make all variables, or those named, prices that grow at the rate mean.",
+        False,
     )
 
     states: int | tuple[str, ...] | None = _probabilities(

@@ -14,7 +14,10 @@ from rvdask.options import OPTIONS, Options, in_groups, values
 #: Why a command lacks options that its users may well expect it to have.
 _REASONS = {
     "paths": {
-        **dict.fromkeys(("marginals", "rank_corr", "df", "skew", "kurtosis"), ", which are normal"),
+        **dict.fromkeys(
+            ("marginals", "rank_corr", "skew", "kurtosis"),
+            ", since a sum of steps keeps no such shape",
+        ),
         **dict.fromkeys(("tail", "loss"), ", whose correction takes no weights"),
         **dict.fromkeys(("method", "flip"), ", whose raw columns are always principal axes"),
         **dict.fromkeys(("loadings", "partial"), ", which keep a whole covariance at every time"),

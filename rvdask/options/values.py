@@ -185,6 +185,28 @@ def _names(name: str, value: Any) -> tuple[str, ...]:
     return names
 
 
+def _selection(name: str, value: Any) -> bool | tuple[bool, ...] | dict[str, bool]:
+    """Read a switch for all variables, one for each in order or by name, or the names of some."""
+    if hasattr(value, "items") and all(_is_flag(flag) for _, flag in value.items()):
+        return {str(key): _flag(flag) for key, flag in value.items()}
+    if isinstance(value, Mapping):
+        raise _refusal(name, "true or false for each name", value)
+    if _is_flag(value):
+        return _flag(value)
+    entries = value.split(",") if isinstance(value, str) else value
+    if isinstance(entries, Iterable) and all(map(_is_flag, entries := list(entries))):
+        return tuple(map(_flag, entries)) or False
+    return dict.fromkeys(_names(name, value if isinstance(value, str) else entries), True)
+
+
+def _is_flag(value: Any) -> bool:
+    return str(value).strip().lower() in ("true", "false", "1", "0")
+
+
+def _flag(value: Any) -> bool:
+    return str(value).strip().lower() in ("true", "1")
+
+
 def _codes(name: str, value: Any) -> tuple[str, ...]:
     """Return codes as text, in one spelling and one order, so that equal jobs are seen to be."""
     if isinstance(value, str):
@@ -326,6 +348,7 @@ LEVELS = Kind(_numbers(_level), "float or sequence of float", "P,Q,...")
 FRACTION = Kind(_fraction, "float", "X")
 FOUR = Kind(_four, "{4}", "4")
 SWITCH = Kind(_switch, "bool", "")
+SELECTION = Kind(_selection, "bool, or sequence of str or of bool", "[A,B,...]")
 DTYPE = Kind(_dtype, _FLOATS.python, _FLOATS.metavar)
 TEXT = Kind(_text, "str", "TEXT")
 ENCODING = Kind(_encoding, "str", "NAME")

@@ -101,6 +101,9 @@ class Passes:
     def moments(self, ddof: int) -> MomentSummary:
         return self.run("measure", partial(_moments, self.columns, ddof), merge_all)
 
+    def average(self, function: Callable[[Array], Array]) -> Array:
+        return self.run("measure", partial(_total, function), sum) / self.rows.count
+
     def values(self) -> Array:
         return self.run("read", partial(_values, self.columns), np.concatenate)
 
@@ -147,6 +150,7 @@ def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined,
         store=sample.store,
         measure=measure,
         load=passes.values,
+        average=passes.average,
         is_file=is_file,
         is_weighted=rows.source.is_weighted,
     )
@@ -221,6 +225,10 @@ def _places(sample: Sample, job: RecordedJob) -> list[int] | None:
 
 def _moments(columns: list[int] | None, ddof: int, slabs: Iterable[RowBatch]) -> MomentSummary:
     return merge_all(summarise(slab.picked(columns), ddof, slab.weights) for slab in slabs)
+
+
+def _total(function: Callable[[Array], Array], slabs: Iterable[RowBatch]) -> Array:
+    return np.asarray(sum(function(slab.picked(None)).sum(axis=0) for slab in slabs))
 
 
 def _values(columns: list[int] | None, slabs: Iterable[RowBatch]) -> Array:

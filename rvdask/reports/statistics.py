@@ -218,7 +218,7 @@ class Scanner:
 
     def _scored(self, slabs: Iterable[RowBatch]) -> Iterator[tuple[RowBatch, Array, Scores]]:
         for rows in slabs:
-            values = rows.picked(self.columns)
+            values = self.reference.judged_values(rows.picked(self.columns))
             yield rows, values, self.reference.scores(rows, values)
 
     def _summary(self, scores: Array, rows: RowBatch) -> MomentSummary:

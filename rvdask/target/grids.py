@@ -83,6 +83,8 @@ def _of_vectors(options: Options) -> Grid | None:
     for name in _VECTORS if not options.has("like") else ():
         value = _opened(getattr(options, name), options)
         arrays = list(value.data_vars.values()) if hasattr(value, "data_vars") else [value]
+        if options.command == "paths" and "time" in getattr(value, "dims", ()):
+            continue  # It is a term structure.
         if any(
             hasattr(array, "coords") and sum(n > 1 for n in array.shape) > 1 for array in arrays
         ):

@@ -93,6 +93,8 @@ EXAMPLES = {
     ),
     "times": Example([1, 3]),
     "autocorr": Example(0.5),
+    "start": Example(2),
+    "geometric": Example(True),
     "states": Example([*NAMES, "d"]),
     "law=marginal-exponential": Example("marginal-exponential"),
     "alpha": Example(2),

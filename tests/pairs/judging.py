@@ -86,14 +86,23 @@ def judge_support(options, values, mean, cov, source):
 
 
 def judge_paths(options, values, mean, cov):
-    times, phi = options["times"], options.get("autocorr")
-    steps = np.diff(values.astype(float), axis=1)
-    for i, time in enumerate(times):
-        share = 1 if phi else time
-        judge_moments(options, values[:, i], None, mean * share, cov * share)
+    times, phi, start = np.array(options["times"]), options.get("autocorr"), options.get("start")
+    is_price = options.get("geometric", False)
+    kept = phi**times * (start is not None or is_price) if phi else np.ones(len(times))
+    means = np.outer(1 - kept if phi else times, mean) + kept[:, None] * (start or 0)
+    shares, rows = 1 - kept**2 if phi else times, values.astype(float)
+    if is_price:
+        ratios = rows / ((start or 1) * np.exp(np.outer(times, mean)))
+        rows, means = np.log(ratios), -np.outer(shares, np.diag(cov)) / 2
+        if options.get("exact", True):
+            assert_allclose(ratios.mean(axis=0), 1, rtol=1e-12 + np.finfo(values.dtype).eps)
+            means = rows.mean(axis=0)
+    steps = np.diff(rows, axis=1).astype(values.dtype)
+    for i, share in enumerate(shares):
+        judge_moments(options, rows[:, i].astype(values.dtype), None, means[i], cov * share)
     for i, gap in enumerate(np.diff(times)):
-        drift, spread = (0, 2 - 2 * phi**gap) if phi else (gap, gap)
-        judge_moments(options, steps[:, i].astype(values.dtype), None, mean * drift, cov * spread)
+        spread = shares[i + 1] + shares[i] * (1 - 2 * (phi or 1) ** gap)
+        judge_moments(options, steps[:, i], None, means[i + 1] - means[i], cov * spread)
 
 
 def judge_order(options, values, before):

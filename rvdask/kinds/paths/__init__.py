@@ -1,23 +1,22 @@
-"""Paths through time: Brownian motion, or a stationary process."""
+"""Paths through time: a Gauss-Markov process, such as Brownian motion or a reverting rate."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.axes import unit_free_axes
+from rvdask.core.axes import triangular_axes, unit_free_axes
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Sizing
 from rvdask.core.target import MAX_COMPONENTS, Target, default_names, spectrum_of
 from rvdask.engine.executor import Engine
-from rvdask.files.inputs import single_number
 from rvdask.kinds.normal.rotations import principal_root
 from rvdask.kinds.normal.row_counts import least_exact_rows
 from rvdask.kinds.normal.sampling import (
@@ -28,21 +27,16 @@ from rvdask.kinds.normal.sampling import (
     check_drawable,
     row_counts,
 )
-from rvdask.kinds.paths.bridge import Bridge
+from rvdask.kinds.paths.bridge import Bridge, MatrixBridge
 from rvdask.kinds.paths.guarantee import PathGuarantee, checked_guarantee
-from rvdask.kinds.paths.population import (
-    PathPopulation,
-    check_path_size,
-    directions_spanned,
-    read_process,
-)
-from rvdask.kinds.paths.process import Process
-from rvdask.kinds.paths.transform import PathTransform
+from rvdask.kinds.paths.population import PathPopulation, directions_spanned
+from rvdask.kinds.paths.process import Process, TermStructure
+from rvdask.kinds.paths.transform import Ordering, PathTransform
 from rvdask.model import Model, layout_of, streams_of
 from rvdask.options import Options, in_groups
 from rvdask.sampling.registry import POINT_SETS
 from rvdask.sampling.source import Source
-from rvdask.target.resolve import TARGET_OPTIONS, resolve_target
+from rvdask.target.resolve import TARGET_OPTIONS
 
 if TYPE_CHECKING:
     from rvdask.model.examined import Examined
@@ -51,12 +45,12 @@ if TYPE_CHECKING:
 #: n quasi-random points fill up to this multiple of sqrt(n) columns. Later ones make an average no
 #: more precise, and some pairs of them correlate strongly, which would show between distant times.
 _REACH = 5
-_NOT_READ = {"given", "method", "flip", "df"}
+_NOT_READ = {"given", "method", "flip"}
 
 
 @dataclass(frozen=True, eq=False)
 class Paths(Model):
-    """A process for each axis of the target, exact at every time and in every step."""
+    """Paths of a process, which are exact at every time and in every step."""
 
     population: PathPopulation
     sampling: Sampling
@@ -72,24 +66,17 @@ class Paths(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         check_batches(options)
         population = cls.read_population(options, engine)
-        process, target = population.process, population.target
-        times, k = len(process.times), len(target.names)
-        summary = PathGuarantee.of(process, target.mean, target.cov, options.ddof).summary_size
+        times, k = population.process.means.shape
+        with np.errstate(over="ignore", invalid="ignore"):  # The guarantee refuses such sizes.
+            summary = PathGuarantee.of(population.process, options.ddof).summary_size
         layout = layout_of(options, (times, k), Sizing.light(times * k, summary))
-        sampling = _sampling(options, layout.n, times, target.rank)
+        sampling = _sampling(options, layout.n, times, population.rank)
+        sampling.refuse_heavy_tails("For paths")
         return cls(layout, streams_of(options), population, sampling)
 
     @classmethod
     def read_population(cls, options: Options, engine: Engine) -> PathPopulation:
-        """Return the paths, which have one variable unless an option shows that they have more."""
-        process = read_process(options)
-        vectors = (value for value in (options.mean, options.sd) if value is not None)
-        is_sized = options.has("cov", "corr", "like", "k", "names", "columns") or any(
-            single_number(value) is None for value in vectors
-        )
-        target = resolve_target(options if is_sized else options.updated(k=1), engine)
-        check_path_size(len(process.times), len(target.names))
-        return PathPopulation(target=target, process=process)
+        return PathPopulation.read(options, engine)
 
     @classmethod
     def knows_rows(cls, job: Job, axes: Axes) -> bool:
@@ -131,7 +118,7 @@ class Paths(Model):
 
     @property
     def raw_width(self) -> int:
-        return len(self.process.times) * max(self.target.rank, 1)
+        return len(self.process.times) * max(self.population.rank, 1)
 
     @property
     def source(self) -> Source:
@@ -140,25 +127,36 @@ class Paths(Model):
     @cached_property
     @one_blas_thread()
     def transform(self) -> PathTransform:
-        target, sampling, n = self.target, self.sampling, self.layout.n
-        exact, root = sampling.exact and target.rank > 0, np.zeros((1, len(target.names)))
-        if target.rank:  # The correction gives a unit covariance with the divisor n.
-            root = _root(target, sampling) * math.sqrt((n - sampling.ddof * exact) / n)
+        process, shocks, sampling = self.process, self.population.shocks, self.sampling
+        n, k, exact = self.layout.n, len(shocks.names), sampling.exact and self.population.rank > 0
+        root = _root(shocks, sampling) if shocks.rank else np.zeros((1, k))
+        bridge = guide = Bridge.of(process if process.moves_alike else _slowest(process))
+        if not process.moves_alike:  # These axes give nearly the same rows for nearly equal speeds.
+            axes = triangular_axes(root) if shocks.rank == k else np.eye(k)
+            bridge, root = MatrixBridge.on(guide, process, axes), np.eye(k)
+        # The correction gives a unit covariance with the divisor n.
+        root = root * math.sqrt((n - sampling.ddof * exact) / n)
         ordered = sampling.points.forced if sampling.points else 0
-        bridge = Bridge.of(self.process)
-        return PathTransform.of(
-            bridge, self.guarantee.path, root, ordered=ordered, exact=exact, basis=sampling.basis
-        )
+        order = Ordering.of(guide, root, ordered, sampling.basis)
+        return PathTransform.of(process, bridge, root, order, exact=exact)
 
     @cached_property
     def guarantee(self) -> PathGuarantee:
         ddof, exact, dtype = self.sampling.ddof, self.sampling.exact, self.layout.dtype
-        return checked_guarantee(self.process, self.target, ddof=ddof, dtype=dtype, exact=exact)
+        return checked_guarantee(
+            self.process, self.target.names, ddof=ddof, dtype=dtype, exact=exact
+        )
 
     @property
     def settings(self) -> Job:
         sampling = self.sampling.settings | self.sampling.basis_setting
         return self.population.settings | sampling | {"method": None}
+
+
+def _slowest(process: Process) -> Process:
+    """Return the variable with the longest memory, whose axes through time serve for them all."""
+    slowest = process.of_variables([int(process.autocorr.argmax())])
+    return replace(slowest, sd=TermStructure.flat(np.ones(1)))
 
 
 def _root(target: Target, sampling: Sampling) -> Array:

@@ -9,6 +9,8 @@ There is one node for each time, and they are numbered level by level. The array
 and ``values`` are shaped (batches, nodes + 1, variables, rows). A node's slot holds its e until it
 is split, and then the v and the u of the interval that starts at its time. The last slot is that
 of the interval from before the first time, where u is 0.
+
+Variables that move alike share the numbers cos, sin, corr and rest. For others those are matrices.
 """
 
 from __future__ import annotations
@@ -18,13 +20,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rvdask.core.arrays import Array, Indices
+from rvdask.core.arrays import Array, Indices, diagonal, outer, reciprocal
 from rvdask.core.axes import smooth_axes, triangular_axes, unit_free_axes
 from rvdask.core.jit import kernel
 from rvdask.kinds.paths.process import Process
 
 #: The first levels, whose 64 nodes are turned onto their principal axes.
 _COARSE_LEVELS = 7
+#: The least eigenvalue that a covariance is given, so that rounding decides none of its axes.
+_JITTER = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +60,7 @@ class Bridge:
 
     @classmethod
     def of(cls, process: Process) -> Bridge:
+        """Return the bridge of variables that move alike."""
         count = len(process.times)
         tiers = list(_halvings(count))
         ends = np.cumsum([0] + [tier.shape[1] for tier in tiers]).tolist()
@@ -69,8 +74,14 @@ class Bridge:
             weights=_weights(process, before, middle, after),
             steps=np.append(count, slots[: count - 1]),
             decays=process.decays,
-            shocks=process.shocks,
+            shocks=np.sqrt(process.shock_factors).ravel(),
         )
+
+    def halves(self, nodes: Indices, u: Array, v: Array, e: Array) -> tuple[Array, Array, Array]:
+        """Return the u between the halves of some nodes' intervals, and the v of each half."""
+        cos, sin, corr, rest = self.weights[nodes].T[..., None, None]
+        left = cos * v + sin * e
+        return corr * u + rest * left, left, sin * v - cos * e
 
     def split(self, level: range, innovations: Array, values: Array) -> None:
         """Split the intervals of one level, in place."""
@@ -123,6 +134,84 @@ class Bridge:
         return level.start + inside.clip(min=0), innovations[0, self.steps, 0, 0]
 
 
+@dataclass(frozen=True, eq=False)
+class MatrixBridge(Bridge):
+    """The nodes of variables that move apart, whose values it gives in their own units.
+
+    A node's ``weights`` are two matrices, one above the other. The first turns (v, e) into the v
+    of both halves, and the second turns the left half's (v, u) into the u between them. Each of
+    ``shocks`` turns an innovation into its step.
+    """
+
+    @classmethod
+    def on(cls, tree: Bridge, process: Process, axes: Array) -> MatrixBridge:
+        """Return the bridge with the nodes of another. ``axes`` turns those of Cholesky's root.
+
+        An interval's root is the triangle in a QR decomposition of its halves' roots, and the
+        rotation of that decomposition is the node's. So no matrix is inverted.
+        """
+        count, k, starts = len(tree.steps), len(process.cov), tree.starts
+        # The time at which each slot's interval begins, and that at which it ends so far.
+        begins, ends = np.empty((2, count + 1))
+        ends[tree.steps], begins[tree.steps] = process.times, np.append(-np.inf, process.times[:-1])
+        begins[0] = process.times[-1]
+        shocks = _upper_roots(process.shock_factors * process.cov)
+        roots, weights = np.zeros((count + 1, k, k)), np.zeros((count, 3 * k, 2 * k))
+        roots[tree.steps], weights[0, : 2 * k] = shocks, np.roll(np.eye(2 * k), k, axis=0)
+        # Upwards, a node's slot ends with the root of its left half, which then has no other use.
+        for nodes in map(np.array, tree.levels[:0:-1]):
+            left, right = roots[starts[nodes]], roots[nodes]
+            early = left * process.kept(begins[nodes], ends[nodes])[:, None]
+            halves = np.block([[early, right], [right, -early]])
+            weights[nodes, : 2 * k], whole = _decomposed(halves)
+            roots[starts[nodes]], roots[nodes] = whole[:, :k, :k], left
+            ends[starts[nodes]] = ends[nodes]
+        roots[0], roots[-1] = roots[-1], 0.0
+        # Downwards, it ends with the root of the values at its time.
+        for nodes in map(np.array, tree.levels):
+            kept = process.kept(begins[starts[nodes]], begins[nodes])[:, None]
+            link, roots[nodes] = _decomposed(np.hstack([roots[nodes], roots[starts[nodes]] * kept]))
+            weights[nodes, 2 * k :] = link.mT
+        weights = np.kron(np.eye(3), axes) @ weights @ np.kron(np.eye(2), axes.T)
+        own = {"weights": weights, "decays": process.decays, "shocks": (axes @ shocks).mT}
+        return cls(**vars(tree) | own)
+
+    def halves(self, nodes: Indices, u: Array, v: Array, e: Array) -> tuple[Array, Array, Array]:
+        turn, link = np.split(self.weights[nodes], [2 * u.shape[2]], axis=1)
+        left, right = np.split(turn @ np.concatenate([v, e], axis=2), 2, axis=2)
+        return link @ np.concatenate([left, u], axis=2), left, right
+
+    def split(self, level: range, innovations: Array, values: Array) -> None:
+        nodes, starts = slice(level.start, level.stop), self.starts[level]
+        values[:, nodes], innovations[:, starts], innovations[:, nodes] = self.halves(
+            np.array(level), values[:, starts], innovations[:, starts], innovations[:, nodes]
+        )
+
+    def accumulate(self, innovations: Array) -> None:
+        innovations[:, self.steps] = self.shocks @ innovations[:, self.steps]
+        _accumulate(innovations, self.steps, self.decays, np.ones(len(self.steps)))
+
+
+def jittered_roots(cov: Array) -> Array:
+    """Return the lower Cholesky roots of standardised covariances, though they may be singular."""
+    least = np.linalg.eigvalsh(cov)[..., :1, None]
+    lifted = cov + (_JITTER - least).clip(min=0) * np.eye(cov.shape[-1])
+    return np.asarray(np.linalg.cholesky(lifted))
+
+
+def _upper_roots(cov: Array) -> Array:
+    sd = np.sqrt(diagonal(cov))
+    corr = np.where(np.eye(cov.shape[-1]), 1.0, cov * outer(reciprocal(sd)))
+    return np.asarray(jittered_roots(corr).mT * sd[:, None])
+
+
+def _decomposed(matrices: Array) -> tuple[Array, Array]:
+    """Return the QR decompositions whose triangles have no negative diagonal entry."""
+    rotation, upper = np.linalg.qr(matrices)
+    signs = np.where(diagonal(upper) < 0, -1.0, 1.0)
+    return rotation * signs[:, None], upper * signs[..., None]
+
+
 def _waves(coarse: list[tuple[Indices, Array]], size: int) -> Array:
     """Return the coarse nodes' axes for ever faster waves, as the principal ones nearly are."""
     stride = max(len(coarse[0][0]) // 4096, 1)  # Of a long path, some times are enough.
@@ -152,11 +241,25 @@ def _halvings(count: int) -> Iterator[Indices]:
 
 def _weights(process: Process, before: Indices, middle: Indices, after: Indices) -> Array:
     corr, rest, has_start = np.zeros(len(middle)), np.ones(len(middle)), before >= 0
-    corr[has_start], rest[has_start] = process.link(before[has_start], middle[has_start])
-    onward_corr, onward_rest = process.link(middle[1:], after[1:])
+    corr[has_start], rest[has_start] = _link(process, before[has_start], middle[has_start])
+    onward_corr, onward_rest = _link(process, middle[1:], after[1:])
     cos, sin = np.append(0.0, onward_corr * rest[1:]), np.append(1.0, onward_rest)
+    sin[cos**2 + sin**2 == 0] = 1.0  # Nothing moves in the interval, so any rotation serves.
     length = np.sqrt(cos**2 + sin**2)
     return np.column_stack([cos / length, sin / length, corr, rest])
+
+
+def _link(process: Process, earlier: Indices, later: Indices) -> tuple[Array, Array]:
+    """Return the correlations of the values at pairs of positions, and ``sqrt(1 - corr**2)``.
+
+    The second is worked out on its own, since it would lose its digits between near times.
+    """
+    times, variances = (process.times[earlier], process.times[later]), process.factors.ravel()
+    varies = variances[later] > 0
+    whole = np.where(varies, variances[later], 1.0)
+    corr = process.kept(*times).ravel() * np.sqrt(variances[earlier] / whole)
+    rest = np.sqrt(process.gained(*times).ravel() / whole)
+    return corr * varies, np.where(varies, rest, 1.0)
 
 
 @kernel
@@ -183,10 +286,13 @@ def _split(
 def _accumulate(innovations: Array, steps: Indices, decays: Array, shocks: Array) -> None:
     batches, _, variables, rows = innovations.shape
     y, size = innovations.reshape(batches, -1), np.uint64(variables * rows)
+    alike = size // np.uint64(decays.shape[1])  # The values that share a decay.
     for batch in range(batches):
         for t in range(1, len(steps)):
             last, now = np.uint64(steps[t - 1]) * size, np.uint64(steps[t]) * size
-            decay, shock = decays[t], shocks[t]
-            for i in range(size):
-                value = y[batch, last + i]
-                y[batch, now + i] = value + (shock * y[batch, now + i] - decay * value)
+            for j in range(decays.shape[1]):
+                decay, shock = decays[t, j], shocks[t]
+                for i in range(alike):
+                    value = y[batch, last + i]
+                    y[batch, now + i] = value + (shock * y[batch, now + i] - decay * value)
+                last, now = last + alike, now + alike

@@ -4,18 +4,21 @@ Each node of the `Bridge` has its e centred, freed of its regression on the u an
 interval, and whitened. The three then have exactly the moments of independent standard normals,
 and so have the halves that rotations make of them, down to single steps. Correcting each time's
 values by themselves would not do: that rescales whole paths, and inflates their steps.
+
+Prices are then scaled at each time to their exact mean (Duan and Simonato, 1998). That shifts
+their logarithms by a constant, and so leaves those their covariances.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from rvdask.core.arrays import Array, Indices
+from rvdask.core.arrays import Array, Indices, Mask
 from rvdask.core.buffers import scratch
 from rvdask.core.errors import InputError
 from rvdask.core.jit import fast_kernel, kernel
@@ -23,14 +26,13 @@ from rvdask.core.kernels import affine, check_stack
 from rvdask.core.layout import Block
 from rvdask.core.summary import Summary
 from rvdask.core.transform import Measure, Parameters, Transform
-from rvdask.kinds.paths.bridge import Bridge
+from rvdask.kinds.paths.bridge import Bridge, jittered_roots
+from rvdask.kinds.paths.process import Process
 
 #: The most values in a pass's summary. A pass measures as many levels as fit, and at least one.
 _SUMMARY_VALUES = 2**22
 #: The largest factor by which all the passes together may magnify rounding errors.
 _MOST_GROWTH = 256.0
-#: Lets the first stage whiten a variance that rounding has lost. The second stage undoes it.
-_JITTER = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class NodeProducts(Summary):
 
     ``sums`` is shaped (batches, nodes, variables, basis). The basis is 1, then the u and the v of
     the ancestor in the first of the levels, then the e of each ancestor and of the node itself.
+    The pass that scales prices has instead the sum of each entry of a path.
     """
 
     count: int
@@ -46,6 +49,29 @@ class NodeProducts(Summary):
 
     def merge(self, other: Self) -> NodeProducts:
         return NodeProducts(self.count + other.count, self.sums + other.sums)
+
+
+class Ordering(NamedTuple):
+    """Where the raw columns go. See `PathTransform`."""
+
+    columns: Indices
+    rotation: Array | None
+
+    @classmethod
+    def of(cls, bridge: Bridge, root: Array, ordered: int, basis: str) -> Ordering:
+        """Send the first ``ordered`` raw columns to the largest principal axes."""
+        columns, rotation = np.arange(len(bridge.steps) * len(root)), None
+        if ordered:
+            rotation, over_time = bridge.principal_axes(basis)
+            if basis == "fixed":
+                variances = _typical_variances(len(over_time), len(root))
+            else:
+                lengths = np.linalg.norm(root / (np.abs(root).max() or 1.0), axis=1)
+                variances = np.outer(over_time / (over_time.max() or 1.0), lengths**2).ravel()
+            # Rounding must not decide between the many axes that are equal.
+            largest = np.argsort(-variances.astype(np.float32), kind="stable")[:ordered]
+            columns = np.argsort(np.append(largest, np.delete(columns, largest)))
+        return cls(columns, rotation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +84,10 @@ class PathTransform(Transform[NodeProducts]):
 
     Attributes
     ----------
-    mean
-        The mean of a whole path, flattened.
+    mean, is_price
+        The mean of each entry of a flattened path, and whether it is geometric.
+    offset
+        What is added to each entry. A price is its ``scales`` times the exponential of that sum.
     columns
         The raw column of each node and variable.
     rotation
@@ -68,6 +96,8 @@ class PathTransform(Transform[NodeProducts]):
 
     bridge: Bridge
     mean: Array
+    is_price: Mask
+    offset: Array
     root: Array
     columns: Indices
     rotation: Array | None
@@ -75,21 +105,12 @@ class PathTransform(Transform[NodeProducts]):
 
     @classmethod
     def of(
-        cls, bridge: Bridge, mean: Array, root: Array, *, ordered: int, exact: bool, basis: str
+        cls, process: Process, bridge: Bridge, root: Array, order: Ordering, *, exact: bool
     ) -> Self:
-        """Return the map whose first ``ordered`` raw columns go to the largest principal axes."""
-        columns, rotation = np.arange(len(bridge.steps) * len(root)), None
-        if ordered:
-            rotation, over_time = bridge.principal_axes(basis)
-            if basis == "fixed":
-                variances = _typical_variances(len(over_time), len(root))
-            else:
-                lengths = np.linalg.norm(root / (np.abs(root).max() or 1.0), axis=1)
-                variances = np.outer(over_time / (over_time.max() or 1.0), lengths**2).ravel()
-            # Rounding must not decide between the many axes that are equal.
-            largest = np.argsort(-variances.astype(np.float32), kind="stable")[:ordered]
-            columns = np.argsort(np.append(largest, np.delete(columns, largest)))
-        return cls(bridge, mean.ravel(), root, columns, rotation, exact)
+        is_price = np.tile(process.geometric, len(process.times))
+        mean, variances = process.means.ravel(), process.variances(process.factors).ravel()
+        offset = np.where(is_price, -variances / 2, mean)
+        return cls(bridge, mean, is_price, offset, root, *order, exact)
 
     def fit(self, measure: Measure[NodeProducts]) -> Parameters:
         fitted = {"root": self.root[None]}
@@ -110,9 +131,17 @@ class PathTransform(Transform[NodeProducts]):
                     break
                 used = max(used, growth)
             allowance /= used
+        if self.is_price.any():
+            found = measure(fitted) if self.exact else NodeProducts(1, np.ones((1, len(self.mean))))
+            fitted["scales"] = np.ones(found.sums.shape)
+            np.divide(self.mean * found.count, found.sums, fitted["scales"], where=self.is_price)
         return fitted
 
     def summarise(self, parameters: Parameters, raw: Block) -> NodeProducts:
+        if "levels" not in parameters:
+            unscaled = np.empty((*raw.span.shape, len(self.mean)))
+            self.apply(parameters, replace(raw, values=raw.values.copy()), unscaled)
+            return NodeProducts(len(raw.span.rows), np.ones(len(raw.span.rows)) @ unscaled)
         first, stop = map(int, parameters["levels"][0])
         innovations, values = self._walked(parameters, raw.values, first)
         self._correct(parameters, first, innovations, values)
@@ -130,7 +159,11 @@ class PathTransform(Transform[NodeProducts]):
         (rank, k), batches = self.root.shape, len(out)
         standard, paths = raw.values.reshape(batches, -1, rank), out.reshape(batches, -1, k)
         affine(standard, parameters["root"], np.zeros((1, k)), paths)
-        out += self.mean
+        out += self.offset
+        if self.is_price.any():
+            np.exp(out, out=out, where=self.is_price)
+        if "scales" in parameters:
+            out *= parameters["scales"][:, None]
 
     def _walked(self, parameters: Parameters, raw: Array, levels: int) -> tuple[Array, Array]:
         """Return the bridge's two arrays, with the first ``levels`` levels corrected and split."""
@@ -200,12 +233,11 @@ class PathTransform(Transform[NodeProducts]):
         bridge, rank = self.bridge, len(self.root)
         level, below = bridge.levels[number], np.array(bridge.levels[number + 1])
         parents = bridge.parents[below]
-        cos, sin, corr, rest = bridge.weights[parents].T[..., None, None]
         ends, e = ends[:, parents - level.start], corrected[:, parents - level.start]
         u, v = ends[:, :, 1 : 1 + rank], ends[:, :, 1 + rank :]
-        is_right, left = (bridge.starts[below] == parents)[:, None, None], cos * v + sin * e
-        u[...] = np.where(is_right, corr * u + rest * left, u)
-        v[...] = np.where(is_right, sin * v - cos * e, left)
+        between, left, right = bridge.halves(parents, u, v, e)
+        is_right = (bridge.starts[below] == parents)[:, None, None]
+        u[...], v[...] = np.where(is_right, between, u), np.where(is_right, right, left)
         return ends
 
     def _second_stage(
@@ -237,9 +269,8 @@ def _whitener(cov: Array) -> Array:
     """Whiten each variable by the earlier ones alone, which carry more and are spread better."""
     try:
         root = np.linalg.cholesky(cov)
-    except np.linalg.LinAlgError:
-        least = np.linalg.eigvalsh(cov)[..., :1, None]
-        root = np.linalg.cholesky(cov + (_JITTER - least).clip(min=0) * np.eye(cov.shape[-1]))
+    except np.linalg.LinAlgError:  # Rounding has lost a variance. The second stage restores it.
+        root = jittered_roots(cov)
     return np.asarray(np.linalg.inv(root), np.float64)
 
 

@@ -224,6 +224,10 @@ class Reference:
         """The variables that `Scores.single` stands for."""
         return self.joint
 
+    def judged_values(self, values: Array) -> Array:
+        """Return the entries that are examined on the scale of `mean` and `cov`."""
+        return values
+
     def scores(self, rows: RowBatch, values: Array) -> Scores:
         """Score some rows. ``values`` are the entries that are examined, as float64."""
         expected = self.expectation

@@ -140,7 +140,7 @@ def test_the_command_writes_a_table_in_long_form(cli):
     table = pd.read_csv("x.csv")
     assert list(table) == ["sample", "time", "a", "b"]
     assert table.iloc[:3, :2].values.tolist() == [[0, 0.5], [0, 2], [1, 0.5]]
-    x = rvdask.paths(10, [0.5, 2], sd=[1, 2], seed=1)
+    x = rvdask.paths(10, [0.5, 2], sd=[1, 2], k=2, seed=1)
     assert_allclose(table[["a", "b"]], x.values.reshape(-1, 2), rtol=1e-13)
 
 
@@ -153,8 +153,8 @@ def test_a_job_file_reads_its_times_from_a_file_beside_it(tmp_path):
 
 
 def test_check_shows_the_times_and_the_least_n(cli):
-    found = cli("check", "--times", "0.5,2,3", "--sd", "1,0,2", "--json").json
-    assert (found["valid"], found["times"], found["least_n"]) == (True, 3, 7)
+    found = cli("check", "--times", "0.5,2,3,4", "--sd", "1,0,2", "--json").json
+    assert (found["valid"], found["times"], found["least_n"]) == (True, 4, 7)
     assert "Brownian motion" in cli("check", "--times", 5).out
     assert "must increase" in cli("check", "--times", "2,1").err
     assert "times is missing" in cli("check", "--autocorr", 0.5, "-k", 1).err
@@ -180,14 +180,14 @@ def test_a_count_and_its_times_are_one_job():
         ({"times": 500_001, "k": 2}, "1,000,002 values"),
         ({"times": 420, "k": 200}, "limit is 419 times"),
         ({"times": [1, 1 + 1e-9], "dtype": "float32"}, "the step from time 1.0 to 1.000000001"),
-        ({"autocorr": 1}, "strictly between -1 and 1"),
+        ({"autocorr": 1.1}, "above -1 and at most 1"),
         ({"autocorr": -0.5, "times": [1, 2.5]}, "no power 1.5"),
         ({"batches": 2}, "exact must be given"),
         ({"sampler": "direct"}, "draws only normal rows with a full covariance"),
         ({"sampler": "sobol", "forced": 6}, "independent values, which are 5"),
         ({"sampler": "sobol", "forced": 5001, "times": 6000}, "columns, which are 5,000"),
         ({"forced": 2}, "forced does not apply"),
-        ({"marginals": "lognormal"}, "marginals does not apply to paths, which are normal"),
+        ({"marginals": "lognormal"}, "marginals does not apply to paths, since a sum of steps"),
         ({"tail": 0.99}, "tail does not apply to paths, whose correction takes no weights"),
     ],
 )
