@@ -28,6 +28,7 @@ class Case:
 
 GENERATE = "rvdask generate -n {n} --seed 1 --quiet -o out/x.zarr"
 STORE = GENERATE + " --mean mean.npy --cov cov.npy"
+WIDE_TARGET = "inputs.save_wide_target({n} // {rows_per_variable}, '{corr}')"
 MARGINALS = GENERATE + " --marginals marginals.json --rank-corr 0.4"
 TWIN = GENERATE + " --marginals empirical --like table.csv"
 FOUR_MOMENTS = GENERATE + " --skew skew.npy --kurtosis kurtosis.npy --corr 0.4"
@@ -71,6 +72,13 @@ CASES = {
             "disk": "peers.write_bytes({n} * {k}, flush=True)",
             "page-cache": "peers.write_bytes({n} * {k}, flush=False)",
         },
+    ),
+    "wide": Case(
+        STORE, (1e4, 5e3, 600), peers={"numpy-exact": "peers.numpy_exact_saved({n})"},
+        settings={"rows_per_variable": 5, "corr": "falling"}, inputs=WIDE_TARGET,
+    ),
+    "widest": Case(
+        STORE, (10_001, 4001, 601), {"rows_per_variable": 2, "corr": "equal"}, inputs=WIDE_TARGET,
     ),
     "correct": Case(
         "rvdask correct x.zarr --mean mean.npy --cov cov.npy --quiet -o out/x.zarr",

@@ -32,6 +32,17 @@ def save_target(k):
     np.save("cov.npy", cov)
 
 
+def save_wide_target(k, corr):
+    """Correlations that are ``falling`` as in `target`, all ``equal``, or ``dense``."""
+    mean, cov = target(k)
+    if corr == "equal":
+        cov = np.where(np.eye(k), 1.0, 0.5)
+    elif corr == "dense":
+        cov = np.corrcoef(made_up_returns(2 * k, k).to_numpy().T)
+    np.save("mean.npy", mean)
+    np.save("cov.npy", cov)
+
+
 def save_marginals():
     Path("marginals.json").write_text(json.dumps(MARGINALS))
     Path("survey.json").write_text(json.dumps(SURVEY))

@@ -32,8 +32,16 @@ def numpy_plain(n, k):
 
 
 def numpy_exact(n, k):
-    mean, cov = target(k)
-    raw = np.random.Generator(np.random.SFC64(1)).standard_normal((n, k))
+    save_exact(n, *target(k))
+
+
+def numpy_exact_saved(n):
+    save_exact(n, np.load("mean.npy"), np.load("cov.npy"))
+
+
+def save_exact(n, mean, cov):
+    """The same symmetric correction, in memory. BLAS and LAPACK use every core."""
+    raw = np.random.Generator(np.random.SFC64(1)).standard_normal((n, len(mean)))
     raw -= np.ones(n) @ raw / n
     rows = raw @ (power(raw.T @ raw / (n - 1), -0.5) @ power(cov, 0.5))
     rows += mean

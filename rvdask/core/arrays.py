@@ -62,7 +62,8 @@ def correlations(cov: Array) -> tuple[Array, Array]:
     """Return a matrix's sd and correlations, valid or not. A constant is uncorrelated."""
     sd = np.sqrt(np.diag(cov).clip(min=0))
     with np.errstate(over="ignore", invalid="ignore"):  # Such an sd is refused by the target.
-        corr = cov * outer(reciprocal(sd))
+        corr = outer(reciprocal(sd))
+        corr *= cov
     np.fill_diagonal(corr, 1.0)
     return sd, corr
 

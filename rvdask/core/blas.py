@@ -61,3 +61,9 @@ def one_blas_thread() -> Iterator[None]:
                 own.append(_found.popitem()[1])
             for library, count in own:
                 _set_threads(library, count)
+
+
+def usual_blas_threads() -> int:
+    """Return the threads that BLAS had before `one_blas_thread`, which the caller holds."""
+    with _lock:
+        return min((count for _, count in _found.values()), default=1)

@@ -10,6 +10,7 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.buffers import scratch
 from rvdask.core.jit import SMALL, fast_kernel, inline, kernel
+from rvdask.core.products import gram, product
 
 _NARROW_SUMS = 32
 _NARROW_AFFINE = 7
@@ -37,7 +38,7 @@ def centred_sums(rows: Array, origin: Array, small: bool = False) -> tuple[Array
             centred = scratch("centred", rows.nbytes).view(np.float64).reshape(rows.shape)
             _shift(rows, -origin, centred)
             rows = centred
-        sums, products = np.ones(count) @ rows, rows.mT @ rows
+        sums, products = np.ones(count) @ rows, gram(rows)
     return sums.reshape(*stack, k), products.reshape(*stack, k, k)
 
 
@@ -53,7 +54,7 @@ def affine(rows: Array, matrix: Array, offset: Array, out: Array) -> None:
     check_stack(matrix, p, k)
     check_stack(offset, k)
     if not p == k <= _NARROW_AFFINE:
-        _shift(np.matmul(rows, matrix, out=out), offset, out)
+        _shift(product(rows, matrix, out), offset, out)
     elif rows.size <= SMALL:
         _small_affine(rows, matrix, offset, out)
     else:

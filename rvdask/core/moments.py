@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, diagonal, outer, reciprocal
+from rvdask.core.arrays import Array, diagonal, reciprocal
 from rvdask.core.display import Display, moment_display, variable_display
 from rvdask.core.errors import InputError
 from rvdask.core.grid import Grid
 from rvdask.core.kernels import centred_sums
+from rvdask.core.products import add_outer, gram
 from rvdask.core.summary import Summary
 from rvdask.core.target import MeanAndCovariance, default_names
 from rvdask.core.text import counted
@@ -172,7 +173,7 @@ class MomentSummary(Summary):
         shift = (b.origin - a.origin) + (b.offset - a.offset)
         comoment = a.comoment + b.comoment
         if comoment.size:  # Chan, Golub and LeVeque (1979).
-            comoment += outer(shift * np.sqrt(a.weight[..., None] * share))
+            add_outer(comoment, shift * np.sqrt(a.weight[..., None] * share))
         squares = a.weight_squares + b.weight_squares
         pairs = a.weight_pairs + b.weight_pairs + 2 * a.weight * b.weight
         offset = a.offset + shift * share
@@ -249,7 +250,7 @@ def sums_about(
     centred = rows - origin[..., None, :]
     sums = _weighted_sum(centred, weights)
     centred *= np.sqrt(weights)[..., None]
-    return sums, centred.mT @ centred
+    return sums, gram(centred)
 
 
 def _about(
@@ -260,7 +261,7 @@ def _about(
     sums, products = sums_about(rows, origin, weights, small)
     weight = totals[0][..., None]
     offset = sums / np.where(weight > 0, weight, 1.0)
-    products -= outer(offset) * weight[..., None]
+    add_outer(products, offset, -weight)
     return MomentSummary(count, *totals, origin, offset, products, ddof)
 
 

@@ -10,18 +10,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rvdask.core.arrays import EPS, Array, diagonal, outer, reciprocal
+from rvdask.core.arrays import EPS, Array, cholesky_root, correlations, diagonal, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.forks import fork_safe_lock
+from rvdask.core.products import gram, product
+from rvdask.core.roots import inverse_cholesky, symmetric_root
 
 #: The most that dropping eigenvalues as rounding noise may move a correlation.
 NOISE = 1e-13
 #: A root that rebuilds its correlations this well is left as it is.
-_GOOD_ENOUGH = 1e-14
+GOOD_ENOUGH = 1e-14
 #: The number of variables from which an eigendecomposition is slow enough to avoid.
 WIDE = 128
-#: With no eigenvalue below this, a Cholesky factor and the eigenpairs lead to the same sample.
-_FAR_FROM_SINGULAR = 0.02
+#: With no eigenvalue below this, a target's roots are the same with or without its eigenpairs.
+FAR_FROM_SINGULAR = 1e-4
+#: With none below this, whitening hardly magnifies the rounding of a measured covariance.
+FAR_FROM_COLLINEAR = 0.02
 
 _lock = fork_safe_lock()
 
@@ -57,10 +61,27 @@ class Definite:
 
     cov: Array
     _spectrum: Spectrum | None = None
+    _symmetric_root: Array | None = None
 
     @property
     def rank(self) -> int:
         return len(self.cov)
+
+    @property
+    def sd(self) -> Array:
+        return np.sqrt(self.cov.diagonal())
+
+    @one_blas_thread()
+    def root(self) -> Array:
+        """Return the upper triangular F for which ``F.T @ F`` is the covariance."""
+        return cholesky_root(self.cov)
+
+    def symmetric_root(self) -> Array:
+        """Return the symmetric root of the correlations, with each column times its sd."""
+        with one_blas_thread(), _lock:
+            if self._symmetric_root is None:
+                self._symmetric_root = symmetric_root(correlations(self.cov)[1]) * self.sd
+            return self._symmetric_root
 
     def spectrum(self) -> Spectrum:
         with one_blas_thread(), _lock:
@@ -69,16 +90,25 @@ class Definite:
             return self._spectrum
 
 
-def is_wide_and_definite(cov: Array) -> bool:
-    """Tell whether Cholesky factors can stand in for a stack's eigenpairs, and would save time."""
-    if cov.shape[-1] < WIDE:
+def is_wide_and_definite(cov: Array, least: float) -> bool:
+    """Tell whether a covariance is wide, and its correlations have no eigenvalue below ``least``.
+
+    Its roots are then found sooner without its eigenpairs.
+    """
+    if len(cov) < WIDE or not cov.diagonal().all():
         return False
-    # A Cholesky factor of this exists only if every eigenvalue of the correlations is high enough.
-    lowered = cov * (1 - _FAR_FROM_SINGULAR * np.eye(cov.shape[-1]))
+    lowered = correlations(cov)[1]
+    np.fill_diagonal(lowered, 1 - least)
     try:
-        return bool(np.isfinite(np.linalg.cholesky(lowered)).all())
+        with np.errstate(all="ignore"):  # A matrix that is no covariance may overflow.
+            return bool(np.isfinite(inverse_cholesky(lowered)).all())
     except np.linalg.LinAlgError:
         return False
+
+
+def factored(cov: Array) -> Spectrum | Definite:
+    """Return the rank and a root of one measured covariance, by the quicker means."""
+    return Definite(cov) if is_wide_and_definite(cov, FAR_FROM_SINGULAR) else sample_spectrum(cov)
 
 
 def sample_spectrum(cov: Array) -> Spectrum:
@@ -113,7 +143,7 @@ def clipped_correlations(cov: Array) -> Array:
     values, vectors = _descending(_correlations(cov, sd))
     root = _spread(vectors, sd) * np.sqrt(values.clip(min=0))
     root *= reciprocal(np.linalg.norm(root, axis=1))[:, None]
-    return np.asarray(root @ root.T)
+    return gram(root.T)
 
 
 def _correlations(cov: Array, sd: Array) -> Array:
@@ -145,19 +175,18 @@ def _eigenpairs(corr: Array) -> tuple[Array, Array, Array | None, float]:
     if least < -max(noise, NOISE):
         return values, vectors, None, least
     root = np.sqrt(values)[:, None] * vectors.T
-    residual = corr - root.T @ root
-    if np.abs(residual).max() <= _GOOD_ENOUGH:
+    residual = corr - gram(root)
+    if np.abs(residual).max() <= GOOD_ENOUGH:
         return values, vectors, None, 0.0
     root += _newton_step(values, vectors, rest, residual)
-    residual = corr - root.T @ root
-    if np.abs(residual).max() <= NOISE or not rest.size:
+    if not rest.size or np.abs(residual := corr - gram(root)).max() <= NOISE:
         return values, vectors, root, 0.0
     # Eigenvalues that were lost beside the largest stand out in what the root leaves over.
-    small, rotation = _descending(rest.T @ residual @ rest)
+    small, rotation = _descending(product(product(rest.T, residual), rest))
     found = rest @ rotation[:, small > NOISE]
     values, vectors = np.append(values, small[small > NOISE]), np.hstack([vectors, found])
     root = np.vstack([root, np.sqrt(values[rank:])[:, None] * found.T])
-    is_rebuilt = np.abs(corr - root.T @ root).max() <= 2 * NOISE
+    is_rebuilt = np.abs(corr - gram(root)).max() <= 2 * NOISE
     return values, vectors, root, 0.0 if is_rebuilt else min(float(small[-1]), -NOISE)
 
 
@@ -172,8 +201,9 @@ def _newton_step(values: Array, vectors: Array, rest: Array, residual: Array) ->
     Among the eigenvectors that equation is solved entry by entry. ``rest`` holds those that the
     root leaves out.
     """
-    roots, projected = np.sqrt(values), vectors.T @ residual
-    step: Array = (projected @ vectors / (roots[:, None] + roots)) @ vectors.T
+    roots, projected = np.sqrt(values), product(vectors.T, residual)
+    among = product(projected, vectors, symmetric=True) / (roots[:, None] + roots)
+    step = product(among, vectors.T)
     if rest.size:
-        step += (projected @ rest / roots[:, None]) @ rest.T
+        step += product(product(projected, rest) / roots[:, None], rest.T)
     return step

@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rvdask.core.arrays import EPS, Array, cholesky_root, correlations, frozen, outer, reciprocal
+from rvdask.core.arrays import EPS, Array, correlations, frozen, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.display import Display, Displayed, moment_display
 from rvdask.core.errors import InputError, note, warn
+from rvdask.core.products import product
 from rvdask.core.spectrum import (
+    FAR_FROM_SINGULAR,
     NOISE,
     Definite,
     Spectrum,
@@ -95,9 +97,22 @@ def spectrum_of(target: Target) -> Spectrum:
 def triangular_root_of(target: Target) -> Array:
     """Return the upper triangular F, rank x k, for which ``F.T @ F`` is the covariance."""
     if isinstance(target._spectrum, Definite):
-        return cholesky_root(target.cov)
+        return target._spectrum.root()
     upper = np.linalg.qr(target._spectrum.root(), mode="r")
     return np.asarray(upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None])
+
+
+def symmetric_root_of(target: Target) -> Array:
+    """Return the symmetric root of a target's correlations, with each column times its sd."""
+    spectrum = target._spectrum
+    if isinstance(spectrum, Definite):
+        return spectrum.symmetric_root()
+    return product(spectrum.vectors, spectrum.root())
+
+
+def is_definite(target: Target) -> bool:
+    """Tell whether a target is wide and far from singular, so that it has a usable inverse."""
+    return isinstance(target._spectrum, Definite)
 
 
 def sd_of(target: Target) -> Array:
@@ -149,7 +164,7 @@ def make_target(mean: ArrayLike, cov: ArrayLike, names: Sequence[str] | None = N
         given = frozen(without_noise_variables(cov, names))
         _check_variances(given, names)
         cov = _symmetric(given, names, _single_precision_noise(given))
-    if is_wide_and_definite(cov):
+    if is_wide_and_definite(cov, FAR_FROM_SINGULAR):
         return Target(names, mean, cov, Definite(cov))
     spectrum, least = decompose(cov)
     if least:

@@ -11,6 +11,7 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from rvdask.core.blas import one_blas_thread
+from rvdask.core.cores import lift_limit, limit_cores
 from rvdask.core.layout import Pieces, Tile, Tiling
 from rvdask.core.summary import Part, merge_all
 from rvdask.core.version import build
@@ -42,6 +43,7 @@ class Engine:
     def __init__(self, execution: Execution) -> None:
         self._scheduler = resolve_scheduler(execution.scheduler, execution.workers)
         self._workers, self._progress = execution.workers, execution.progress
+        self._most_cores = 1 if self._scheduler == "synchronous" else self._workers
         self._passes = 0
         # Thousands of tasks may each run a small job. They need no thread but their own.
         is_nested = execution.scheduler is None and is_in_task()
@@ -50,9 +52,13 @@ class Engine:
         self._unchecked: list[tuple[Callable[[], bool], str]] = []
 
     def __enter__(self) -> Self:
+        if self._most_cores:
+            limit_cores(self._most_cores)
         return self
 
     def __exit__(self, *_: object) -> None:
+        if self._most_cores:
+            lift_limit(self._most_cores)
         if self._started:
             self._started.close()
 

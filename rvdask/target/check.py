@@ -8,7 +8,9 @@ import numpy as np
 
 from rvdask.core.arrays import Array, correlations
 from rvdask.core.power_sums import SKEW_AND_KURTOSIS
-from rvdask.core.target import InvalidMatrixError, Target, spectrum_of
+from rvdask.core.products import gram
+from rvdask.core.roots import inverse_cholesky
+from rvdask.core.target import InvalidMatrixError, Target, is_definite, sd_of, spectrum_of
 from rvdask.options import Options
 from rvdask.target.diagnose import explain
 from rvdask.target.parts import Parts, covariance_of, left_out_text
@@ -39,8 +41,13 @@ class Findings:
 
 def findings_of(target: Target, options: Options) -> Findings:
     """Describe the valid target that was read from the options."""
-    values = spectrum_of(target).values
-    least = _least_eigenvalue(target.cov, options) if target.rank == len(target.names) else 0.0
+    if is_definite(target):
+        values = np.linalg.eigvalsh(correlations(target.cov)[1])[::-1]
+    else:
+        values = spectrum_of(target).values
+    least = 0.0
+    if target.rank == len(target.names):
+        least = float(values[-1]) if options.has("corr") else _least_eigenvalue(target)
     condition = float(values[0] / values[-1]) if target.rank else None
     higher = {name: v for name in SKEW_AND_KURTOSIS if (v := getattr(target, name)) is not None}
     return Findings(
@@ -48,13 +55,13 @@ def findings_of(target: Target, options: Options) -> Findings:
     )
 
 
-def _least_eigenvalue(cov: Array, options: Options) -> float:
+def _least_eigenvalue(target: Target) -> float:
     """Return the least eigenvalue by way of the inverse, which keeps its digits in mixed units."""
-    sd, corr = correlations(cov)
-    values, vectors = np.linalg.eigh(corr)
-    if options.has("corr") or values[0] <= 0:
-        return max(float(values[0]), 0.0)
-    return float(np.linalg.norm(vectors / np.sqrt(values) / sd[:, None], 2) ** -2)
+    if is_definite(target):
+        root = inverse_cholesky(correlations(target.cov)[1])
+    else:
+        root = spectrum_of(target).vectors / np.sqrt(spectrum_of(target).values)
+    return float(1 / np.linalg.eigvalsh(gram(root / sd_of(target)[:, None]))[-1])
 
 
 def invalid_findings(parts: Parts, error: InvalidMatrixError) -> Findings:

@@ -16,7 +16,8 @@ from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes
 from rvdask.core.moments import MomentSummary
-from rvdask.core.spectrum import Spectrum, sample_spectrum
+from rvdask.core.products import product
+from rvdask.core.spectrum import Definite, Spectrum, factored
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Parameters
 from rvdask.engine.executor import Engine
@@ -61,7 +62,7 @@ class Correction(Model):
     input: SuppliedInput
     rows: Rows
     moments: MomentSummary
-    spectrum: Spectrum
+    spectrum: Spectrum | Definite
     asked: Target
     target: Target
     method: Method
@@ -88,7 +89,7 @@ class Correction(Model):
         method = options.method or "nearest"
         parts = with_sample(parts, moments.mean[0], moments.cov[0], options, kept)
         asked = complete(parts, moments.mean[0], moments.cov[0])
-        spectrum = sample_spectrum(moments.cov[0])
+        spectrum = factored(moments.cov[0])
         keeps = (
             parts.corr is None and method == "nearest" and not sd_of(asked)[spectrum.sd == 0].any()
         )
@@ -169,7 +170,8 @@ class Correction(Model):
         """
         moments, root, sd = self.moments, self.spectrum.root(), sd_of(self.asked)
         matrix = self.transform.as_affine(parameters)[0]
-        squares = moments.divisor / moments.weight * ((root @ matrix - root) ** 2).sum(axis=0)
+        moves = product(root, matrix) - root
+        squares = moments.divisor / moments.weight * (moves**2).sum(axis=0)
         squares += (self.target.mean - moments.mean[0]) ** 2
         scale = reciprocal(np.where(sd > 0, sd, self.spectrum.sd))
         metrics = {"moved": float(np.sqrt(np.mean(squares * scale**2)))}
@@ -188,10 +190,10 @@ class Correction(Model):
 
 
 def _reachable(
-    target: Target, raw: Spectrum, n: int, options: Options, reads: Sequence[str]
+    target: Target, raw: Spectrum | Definite, n: int, options: Options, reads: Sequence[str]
 ) -> Target:
     """Return the target, or with ``partial`` as many principal axes as the sample has."""
-    rank = len(raw.values)
+    rank = raw.rank
     if rank >= target.rank:
         return target
     if not options.partial:

@@ -5,16 +5,28 @@ from functools import cached_property
 
 import numpy as np
 
-from rvdask.core.arrays import EPS, Array, cholesky_root, diagonal, outer, reciprocal
+from rvdask.core.arrays import EPS, Array, diagonal, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import tolerance_for
 from rvdask.core.kernels import affine
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, summarise
-from rvdask.core.spectrum import WIDE, Spectrum, is_wide_and_definite, sample_spectrum
-from rvdask.core.target import Target, sd_of, spectrum_of, triangular_root_of
+from rvdask.core.products import product
+from rvdask.core.spectrum import (
+    WIDE,
+    Spectrum,
+    sample_spectrum,
+)
+from rvdask.core.target import (
+    Target,
+    sd_of,
+    spectrum_of,
+    symmetric_root_of,
+    triangular_root_of,
+)
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.normal.rotations import ROTATIONS, TRIANGULAR, Whitened, axis_first
+from rvdask.kinds.normal.wide import WIDE_MAPS, errors_of, wide_map
 
 
 def _times(vectors: Array, matrices: Array) -> Array:
@@ -45,17 +57,12 @@ class Affine(Transform[MomentSummary]):
     axis: Array | None = None
 
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
-        k = len(self.target.mean)
-        is_triangular = self.method in TRIANGULAR and WIDE <= k == self.target.rank
-        if is_triangular and not self.exact:
-            return self._centred(np.zeros((1, k)), triangular_root_of(self.target)[None])
         if not self.exact or self.target.rank == 0:
-            identity = np.eye(k)[None]
-            return self._colorize(np.zeros((1, k)), identity, Whitened(identity, identity))
+            return self._plain()
         moments = measure({})
         mean, cov = moments.mean, moments.cov
-        if is_triangular and self.axis is None and (triangular := self._by_triangles(mean, cov)):
-            return triangular
+        if fitted := self._without_eigenpairs(mean, cov):
+            return fitted
         raw = sample_spectrum(cov)
         self._check_rank(raw.values.shape[-1])
         whitener = reciprocal(raw.sd)[..., None] * raw.vectors / np.sqrt(raw.values)[..., None, :]
@@ -67,8 +74,9 @@ class Affine(Transform[MomentSummary]):
         moments = measure(first)
         values, vectors = np.linalg.eigh(moments.cov)
         scale = np.sqrt(values.clip(min=EPS))[..., None, :]
-        refined = Whitened((vectors * scale) @ vectors.mT @ raw.root(), raw.vectors.mT)
-        second = self._colorize(moments.mean, (vectors / scale) @ vectors.mT, refined)
+        root, whitener = (product(v, vectors.mT) for v in (vectors * scale, vectors / scale))
+        whitened = Whitened(product(root, raw.root()), raw.vectors.mT)
+        second = self._colorize(moments.mean, whitener, whitened)
         if not (error := self._expected_error(moments.cov, second)) <= self._tolerance / 2:
             raise InputError(
                 f"The sample's error would be {error:.1e}, too near its tolerance of "
@@ -90,14 +98,24 @@ class Affine(Transform[MomentSummary]):
         matrix, offset = parameters["matrix"][0], parameters["offset"][0]
         if "whitener" not in parameters:
             return matrix, offset
-        matrix = parameters["whitener"][0] @ matrix
+        matrix = product(parameters["whitener"][0], matrix)
         return matrix, offset - parameters["centre"][0] @ matrix
+
+    def _plain(self) -> Parameters:
+        """Return the map of rows whose mean is taken as 0, and whose covariance as I."""
+        k = len(self.target.mean)
+        mean = np.zeros((1, k))
+        if self._is_wide and self.method in ("symmetric", *TRIANGULAR):
+            root_of = symmetric_root_of if self.method == "symmetric" else triangular_root_of
+            return self._centred(mean, root_of(self.target)[None])
+        identity = np.eye(k)[None]
+        return self._colorize(mean, identity, Whitened(identity, identity))
 
     def _colorize(self, mean: Array, whitener: Array, raw: Whitened) -> Parameters:
         target = spectrum_of(self.target)
         matrix = np.zeros((*whitener.shape[:-1], len(target.sd)))
         if self.target.rank:
-            matrix = whitener @ (self._rotation(raw, target) @ target.root())
+            matrix = product(whitener, product(self._rotation(raw, target), target.root()))
         return self._centred(mean, matrix)
 
     def _rotation(self, raw: Whitened, target: Spectrum) -> Array:
@@ -107,13 +125,17 @@ class Affine(Transform[MomentSummary]):
         identity = np.eye(len(self.axis))[None]
         return axis_first(raw, self.axis) @ rotate(Whitened(identity, identity), target)
 
-    def _by_triangles(self, mean: Array, cov: Array) -> Parameters | None:
-        """Fit ``cholesky`` without eigenpairs, unless the rows are nearly collinear or far off."""
-        if (mean**2 > diagonal(cov)).any() or not is_wide_and_definite(cov):
+    def _without_eigenpairs(self, mean: Array, cov: Array) -> Parameters | None:
+        """Fit a wide map in one stage and on all the cores, unless that would lose digits."""
+        if self.method not in WIDE_MAPS or self.axis is not None or not self._is_wide:
             return None
-        matrix = np.linalg.inv(cholesky_root(cov)) @ triangular_root_of(self.target)
-        fitted = self._centred(mean, matrix)
-        return fitted if self._expected_error(cov, fitted) <= self._tolerance / 10 else None
+        matrices = []
+        for batch in zip(mean, cov, strict=True):
+            matrix = wide_map(self.method, *batch, self.target, self._tolerance / 10)
+            if matrix is None:
+                return None
+            matrices.append(matrix)
+        return self._centred(mean, np.stack(matrices))
 
     def _centred(self, mean: Array, matrix: Array) -> Parameters:
         return {"matrix": matrix, "offset": self.target.mean - _times(mean, matrix)}
@@ -127,9 +149,11 @@ class Affine(Transform[MomentSummary]):
 
         A lazy result is never measured, so this is what holds it to its tolerance.
         """
-        matrix, scale = fitted["matrix"], reciprocal(sd_of(self.target))
-        errors = (cov @ matrix).mT @ matrix - self.target.cov
-        return float(np.abs(errors * outer(scale)).max())
+        return float(np.abs(errors_of(fitted["matrix"], cov, self.target)).max())
+
+    @property
+    def _is_wide(self) -> bool:
+        return WIDE <= len(self.target.mean) == self.target.rank
 
     def _one_stage_suffices(self, mean: Array, raw: Spectrum) -> bool:
         condition = raw.values[..., 0] / raw.values[..., -1]
@@ -181,7 +205,7 @@ class Rescale(Transform[MomentSummary]):
 def _first_stage(parameters: Parameters, raw: Array) -> Array:
     if "whitener" not in parameters:
         return raw
-    return (raw - parameters["centre"][:, None]) @ parameters["whitener"]
+    return product(raw - parameters["centre"][:, None], parameters["whitener"])
 
 
 @dataclass(frozen=True, eq=False)

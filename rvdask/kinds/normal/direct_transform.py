@@ -18,7 +18,7 @@ from rvdask.core.arrays import Array, cholesky_root, diagonal, outer
 from rvdask.core.kernels import affine, centred_sums
 from rvdask.core.layout import Block, Tiling
 from rvdask.core.moments import MomentSummary, summarise
-from rvdask.core.target import Target, spectrum_of
+from rvdask.core.target import Target, spectrum_of, triangular_root_of
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.normal.rotations import principal_root
 from rvdask.kinds.normal.wishart import draw_statistics
@@ -95,13 +95,13 @@ class Direct(Transform[MomentSummary]):
 
         At full rank that is the triangular one.
         """
-        spectrum = spectrum_of(self.target)
-        root = spectrum.root()
-        if spectrum.rank == len(spectrum.sd):
-            upper = np.asarray(np.linalg.qr(root, mode="r"))
-            root = upper * np.sign(diagonal(upper))[:, None]
-        elif spectrum.rank:
-            root = principal_root(spectrum, self.basis)
+        target = self.target
+        if target.rank == len(target.mean):
+            root = triangular_root_of(target)
+        elif target.rank:
+            root = principal_root(spectrum_of(target), self.basis)
+        else:
+            root = spectrum_of(target).root()
         return {"root": np.ascontiguousarray(root[None]), "mean": self.target.mean[None]}
 
     def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:

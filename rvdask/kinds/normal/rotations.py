@@ -20,6 +20,7 @@ from rvdask.core.axes import (
     triangular_axes,
     unit_free_axes,
 )
+from rvdask.core.products import product
 from rvdask.core.spectrum import Spectrum
 
 #: A point set with at most this many columns is even enough for symmetric whitening.
@@ -42,13 +43,12 @@ class Whitened:
 def _polar(matrices: Array) -> Array:
     """Return the nearest matrices with orthonormal columns."""
     left, _, right = np.linalg.svd(matrices, full_matrices=False)
-    polar: Array = left @ right
-    return polar
+    return product(left, right)
 
 
 def _onto_axes(raw: Whitened, directions: Array) -> Array:
     """Rotate as symmetric whitening does, then onto orthonormal ``directions``."""
-    rotation = raw.axes @ directions
+    rotation = product(raw.axes, directions)
     p, k = raw.axes.shape[-2:]
     return rotation if p == k else _polar(rotation)
 
@@ -85,7 +85,7 @@ def _symmetric(raw: Whitened, target: Spectrum) -> Array:
 
 def _nearest(raw: Whitened, target: Spectrum) -> Array:
     scale = reciprocal(target.sd)
-    return _polar((raw.root * scale) @ (target.root() * scale).T)
+    return _polar(product(raw.root * scale, (target.root() * scale).T))
 
 
 def _tyanev(raw: Whitened, target: Spectrum, basis: str) -> Array:
