@@ -35,6 +35,7 @@ FOUR_MOMENTS = GENERATE + " --skew skew.npy --kurtosis kurtosis.npy --corr 0.4"
 FACTORS = GENERATE + " --loadings loadings.npy"
 SAMPLE = "rvdask generate -n {n} -k 16 --corr 0.3 --seed 1 --quiet"
 FIGURES = "--quantiles 0.99,0.999 --shortfall 0.99 --above 20"
+VIEWS = "--mean x0=-0.5,x1=0.2 --sd x0=1.2,x2=1.1 --corr x0,x3,0.5"
 PAPER = "[[7, -3, 0], [-3, 7, 0], [0, 0, 1]]"
 TYANEV = "rvdask run jobs/tyanev.toml --quiet --set out={folder}/out/x.zarr"
 TARGET = "mean, cov = inputs.target({k})\n"
@@ -84,6 +85,10 @@ CASES = {
         "rvdask correct x.zarr --mean mean.npy --cov cov.npy --quiet -o out/x.zarr",
         (1.6e7, 4e6, 1e5), {"codec": "none"}, {"dask-tuned": "peers.dask_correct('x.zarr')"},
         "inputs.save_target(16); inputs.save_zarr({n}, 16, '{codec}')",
+    ),
+    "reweight": Case(
+        "rvdask correct x.rvd --method reweight " + VIEWS + " --quiet -o out/x.zarr",
+        (1e8, 1e7, 1e5), inputs=SAMPLE + " --sampler direct -o x.rvd",
     ),
     "report": Case(
         "rvdask report x.zarr --quiet", (1.5625e7, 2.5e6, 1e5), inputs=SAMPLE + " -o x.zarr",

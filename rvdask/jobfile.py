@@ -133,6 +133,7 @@ def _is_path(name: str, text: str, folder: Path) -> bool:
 
 def _recorded(location: str, storage_options: Any) -> dict[str, Any]:
     """Return the job that wrote a store or a recipe, with that place as its ``out``."""
+    from rvdask.core.job import stated_options
     from rvdask.files.file import File
     from rvdask.files.recipe import Recipe
     from rvdask.files.store.locate import absolute, locate
@@ -143,6 +144,5 @@ def _recorded(location: str, storage_options: Any) -> dict[str, Any]:
     if (file := File(absolute(location), None, settings)).is_recipe:
         return Recipe.read(file).job | {"out": file.path}
     backend = locate(location, settings)
-    job: dict[str, Any] = StoreReader.of(backend, inspect(backend)).job()
-    job.pop("input_digest", None)
+    job = stated_options(StoreReader.of(backend, inspect(backend)).job())
     return job | {"out": backend.location}

@@ -256,7 +256,8 @@ def correct(
 
     What the target leaves out stays as the sample has it: ``corr`` alone keeps the means and
     standard deviations, and ``mean`` alone only shifts. ``x`` is never changed. With
-    ``method="reorder"``, each column keeps its values, and only their order changes.
+    ``method="reorder"``, each column keeps its values, and only their order changes. With
+    ``method="reweight"``, every value stays, and the rows get weights that meet what is given.
 
     Parameters
     ----------
@@ -268,12 +269,13 @@ def correct(
     -------
     array, DataFrame or DataArray
         The kind that came in, with its index, labels and other columns. A path gives a lazy
-        ``DataArray``.
+        ``DataArray``. New weights are a column or a coordinate, so a reweighted array is a
+        ``DataArray`` too.
 
     Raises
     ------
     InputError
-        If a value is not a finite number, or the sample's rank is below the target's.
+        If a value is not a finite number, or the rows cannot reach the target.
 
     Examples
     --------

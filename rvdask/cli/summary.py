@@ -10,6 +10,8 @@ from rvdask.pipeline.result import RunResult
 
 #: The most variables for which the target and the measured covariance fit side by side.
 _SHOWN_COMPONENTS = 4
+#: How a figure of the fit is written, unless it is in sd.
+_METRICS = {"corr_error": "{:.3g}", "effective_rows": "{:,.0f}", "relative_entropy": "{:.3g}"}
 HEADINGS = {
     "written": "Wrote",
     "resumed": "Resumed",
@@ -52,7 +54,7 @@ def summarise_run(result: RunResult, seconds: float) -> Printed:
     else:
         lines["error"] = describe_error(result.max_error, tolerance)
         for name, value in result.metrics.items():
-            lines[name] = f"{value:.3g}" + ("" if name == "corr_error" else " sd")
+            lines[name] = _METRICS.get(name, "{:.3g} sd").format(value)
         lines["time"] = f"{seconds:.1f} s"
     heading = f"{HEADINGS[result.status]} {result.out or 'nothing is written'}"
     width = max(7, *map(len, lines))

@@ -19,6 +19,8 @@ Job: TypeAlias = dict[str, JobValue]
 
 #: The prefix of the arrays in which a store keeps a job's large options.
 JOB_ARRAY = "_rvdask/job_"
+#: Where a job notes what its fit found. That is no option, and no part of its identity.
+FITTED = "fitted"
 _INLINE_VALUES = 1024
 
 
@@ -31,6 +33,14 @@ def map_options(job: Mapping[str, Any], change: Callable[[str, Any], Any]) -> di
             for i, (label, own) in enumerate(job["groups"].items())
         }
     return changed
+
+
+def stated_options(job: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what runs a recorded job again: all but its notes on its input and on its fit."""
+    stated = {name: value for name, value in job.items() if name not in ("input_digest", FITTED)}
+    if "groups" in job:
+        stated["groups"] = {label: stated_options(own) for label, own in job["groups"].items()}
+    return stated
 
 
 def has_basis(job: Mapping[str, Any]) -> bool:

@@ -19,13 +19,15 @@ SCHEMA, JOB = "rvdask_schema", "rvdask_job"
 BATCH, SAMPLE = "batch", "sample"
 #: The columns of the weights and of the groups' labels, unless the user has named them.
 WEIGHTS, GROUP = "weights", "group"
+#: The attribute that says how many equal rows would be as precise as a result's weighted ones.
+EFFECTIVE_ROWS = "effective_rows"
 #: The most values of a job's large arrays that go into an array's attributes, and into a file.
 ATTRIBUTE_VALUES, FILE_VALUES = 2**16, 2**20
 
 #: The attributes that describe one result, and are not true of anything that is made from it.
 _RESULT_ATTRIBUTES = (
     SCHEMA, JOB, "rvdask_format", "rvdask_versions", "seed", "max_error", "tolerance", "moved",
-    "shortfall", "mean_error", "sd_error", "corr_error",
+    "shortfall", "mean_error", "sd_error", "corr_error", EFFECTIVE_ROWS, "relative_entropy",
 )  # fmt: skip
 
 Units = Literal["rows", "pairs", "none", "unknown"]

@@ -25,7 +25,8 @@ def lazy_array(rows: Rows, layout: Layout, input_graph: InputGraph | None = None
         return da.from_array(view, layout.chunk_shape, name=name, meta=meta, fancy=False)
     graph = Graph(partial(_chunk, layout, rows), input_graph)
     for chunk in layout.chunks:
-        graph.add_leaf(chunk, (name, chunk.index, 0))
+        place = layout.visible((chunk.group, chunk.index))
+        graph.add_leaf(chunk, (name, *place, *(0 for _ in layout.row_shape)))
     chunks = da.core.normalize_chunks(layout.chunk_shape, layout.shape)
     return da.Array(graph.tasks, name, chunks, meta=meta)
 

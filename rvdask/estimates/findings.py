@@ -134,6 +134,8 @@ def findings_of(tally: Tally, known: Independence, asked: Asked) -> Findings:
             if tally.omitted == tally.count
             else "The weights are all zero. Give some rows a weight."
         )
+    fit = tally.fit if tally.fit and tally.fit.is_as_fitted else None
+    known = known.not_as_fitted() if known.calibration and not fit else known
     resolution, numbers = tally.resolution, sorted(tally.sections)
     size = (
         (resolution.count, _VALUES_AT_ONCE)
@@ -143,7 +145,8 @@ def findings_of(tally: Tally, known: Independence, asked: Asked) -> Findings:
     found, histograms = [], []
     for band in bands(resolution.width, *size):
         sections = {number: tally.sections[number].take(band) for number in numbers}
-        outputs = ModelOutputs(sections, resolution.sections, known, asked.confidence)
+        own_fit = fit and fit.take(band)
+        outputs = ModelOutputs(sections, resolution.sections, known, asked.confidence, own_fit)
         found.append(_figures(outputs, asked))
         histograms.append(_histograms(outputs, found[-1], asked))
     omitted = _OMITTED.format(counted(tally.omitted, "row")) if tally.omitted else None

@@ -7,9 +7,12 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Literal
 
+from rvdask.core.job import FITTED
 from rvdask.core.layout import Layout
 from rvdask.core.recorded_job import RecordedJob
 from rvdask.core.schema import Schema
+from rvdask.kinds import model_of
+from rvdask.model.calibration import Calibration
 from rvdask.sample.groups import distinct_labels
 from rvdask.sample.runs import rows_of
 from rvdask.sample.sample import Sample
@@ -24,6 +27,14 @@ _ASSUMED = (
 _ASSUMED_BATCHES = "The batches are taken to be independent."
 _OVERSTATED = (
     "The standard errors are those of independent rows, which overstate those of exact ones."
+)
+_FITTED = (
+    "The standard errors allow for the reweighting. They take the input's rows to be independent, "
+    "and so may overstate those of an exact, an evenly spread or a corrected input."
+)
+_CHANGED = (
+    "the weights were fitted to other rows than just these. Give one whole reweighted sample or "
+    "group, with its weights and with the variables that have views."
 )
 _USE_BATCHES = "Draw it in batches, as with batches=16 (--batches 16)."
 _UNLIKE = "There is no standard error, because the rows of different groups are not alike."
@@ -61,6 +72,8 @@ class Independence:
         Whether the rows were made exact, and whether every batch has the same points.
     design, plain_share
         If `estimate` drew the rows: how, and what share of them is from the distribution itself.
+    calibration
+        How the weights were fitted to the rows, if the errors are to allow for that.
     """
 
     units: Literal["rows", "pairs", "batches"] | None
@@ -76,6 +89,7 @@ class Independence:
     shares_grid: bool = False
     design: str | None = None
     plain_share: float = 0.0
+    calibration: Calibration | None = None
 
     @classmethod
     def of_design(cls, batches: int, rows: int, title: str, plain_share: float) -> Independence:
@@ -86,12 +100,25 @@ class Independence:
     def of_sample(cls, sample: Sample, layout: Layout) -> Independence:
         """Read this from a sample's schema, or from those of the groups that it holds."""
         schema = sample.schema
-        if schema.job is None or not schema.job.groups:
+        if schema.job is None:
             return cls.of(schema, layout)
-        jobs = jobs_in(sample, schema.job)
-        if len(jobs) == 1:
-            return cls.of(schema.made_by(jobs[0]), layout)
-        return cls._pooled(schema, jobs, layout)
+        job, *others = jobs = jobs_in(sample, schema.job)
+        if others:
+            return cls._pooled(schema, jobs, layout)
+        is_fitted = FITTED in job and sample.weights is not None and layout.whole.size > 2
+        if is_fitted and (calibration := model_of(job).calibration(job, sample.names)):
+            return cls._calibrated(calibration, layout.whole.size, job.ddof or 0)
+        return cls.of(schema.made_by(job) if schema.job.groups else schema, layout)
+
+    @classmethod
+    def _calibrated(cls, calibration: Calibration, size: int, ddof: int) -> Independence:
+        rows = cls("rows", size, 1, _FITTED, size, ddof, calibration=calibration)
+        is_paired = calibration.is_paired and size % 2 == 0
+        return replace(rows, units="pairs", count=size // 2, rows=2) if is_paired else rows
+
+    def not_as_fitted(self) -> Independence:
+        """Return what is left if the rows turn out to have changed since they were reweighted."""
+        return Independence(None, 1, self.size, f"There is no standard error, because {_CHANGED}")
 
     @classmethod
     def _pooled(cls, schema: Schema, jobs: list[RecordedJob], layout: Layout) -> Independence:
@@ -221,6 +248,8 @@ def _against_rows(schema: Schema, count: int) -> str | None:
             return f"the rows are of several groups, or of broken batches or pairs. {_USE_BATCHES}"
     elif job.is_evenly_spread:
         return f"the rows of one evenly spread sample are not independent. {_USE_BATCHES}"
+    elif FITTED in job:
+        return _CHANGED
     elif not job.is_drawn:
         return "corrected rows are not independent. Correct several samples, and compare them."
     elif is_paired and count != job.n:

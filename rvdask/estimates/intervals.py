@@ -22,6 +22,7 @@ from scipy import special
 from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError
 from rvdask.core.summary import merge_all
+from rvdask.estimates.fitting import FitSums
 from rvdask.estimates.independence import Independence
 from rvdask.estimates.pooled import AllValues, Sketches, pooled
 from rvdask.estimates.powers import Powers, shifted
@@ -34,6 +35,8 @@ _FEW_UNITS = 64
 _MOST_SKEW = 3.0
 #: The error of an sd needs the fourth powers of the outputs' distances from their mean.
 _LEAST_RANGE = 1e-70
+#: A fit that leaves less than this share of a figure's variance has fixed that figure.
+_ROUNDING = 1e-12
 
 
 class Figure(NamedTuple):
@@ -79,6 +82,7 @@ class ModelOutputs:
     total: int
     independence: Independence
     confidence: float
+    fit: FitSums | None = None
 
     def __post_init__(self) -> None:
         ranges = self.ranges
@@ -101,7 +105,7 @@ class ModelOutputs:
     @cached_property
     def mean(self) -> Figure:
         mean, (weighted, squared) = self._powers.mean, self._about_mean
-        errors = self._errors(weighted[1], lambda: squared)
+        errors = self._errors(weighted[1], lambda: squared, lambda x: x - mean)
         if self.independence.is_plain:
             found = self._symmetric(mean, errors.se, errors.parts)
         else:
@@ -111,7 +115,10 @@ class ModelOutputs:
     @cached_property
     def sd(self) -> Figure:
         (weighted, squared), whole = self._about_mean, self._powers
-        errors, variance = self._errors(weighted[2], lambda: squared[::2]), whole.weighted[2]
+        variance = whole.weighted[2]
+        errors = self._errors(
+            weighted[2], lambda: squared[::2], lambda x: (x - whole.mean) ** 2, is_square=True
+        )
         kept = 1 - self._lost_degrees * whole.squared[0, 0] / self._weight**2
         sd = np.sqrt(variance / self._weight / (kept if kept > 0 else math.nan))
         slope = _ratio(sd * self._weight, 2 * variance)
@@ -176,7 +183,7 @@ class ModelOutputs:
         def squared() -> Array:
             return np.concatenate([self._about_mean[1][:1], self.pooled.excess_powers(start, unit)])
 
-        errors = self._errors(excess / unit, squared)
+        errors = self._errors(excess / unit, squared, lambda x: (x - start).clip(min=0) / unit)
         errors = errors._replace(se=errors.se * unit / tail, parts=errors.parts * unit / tail)
         if self.independence.units == "rows":
             row = self._chance(start)[2] * self._weight
@@ -222,8 +229,14 @@ class ModelOutputs:
         skew = _ratio(_ratio(squared[3], squared[2]), np.sqrt(squared[2] / squared[0]))
         return np.asarray(skew.clip(-_MOST_SKEW, _MOST_SKEW) / math.sqrt(self._units))
 
-    def _errors(self, totals: Array, squared: Callable[[], Array]) -> _Errors:
-        """Return the errors of the mean of some function of the outputs.
+    def _errors(
+        self,
+        totals: Array,
+        squared: Callable[[], Array],
+        function: Callable[[Array], Array],
+        is_square: bool = False,
+    ) -> _Errors:
+        """Return the errors of the mean of some ``function`` of the outputs.
 
         ``totals`` is its weighted sum over each section. ``squared`` gives the sums of its powers
         under the squares of the weights, from the 0th to the second or, for a skewness, the fourth.
@@ -234,6 +247,9 @@ class ModelOutputs:
         if not self.independence.units or self._units < 2:
             unknown = np.full(parts.shape[1], np.nan)
             return _Errors(unknown, unknown, unknown, np.full(parts.shape, np.nan))
+        if self.fit:
+            slopes, explained = self.fit.regressed(function(self.fit.knots) - centres, is_square)
+            parts -= np.array([self.fit.sections[i] for i in self.sections]) @ slopes / self._weight
         if self.independence.units == "rows":
             rows = np.add.reduceat([own.powers.count for own in self.sections.values()], firsts)
             sums = shifted(np.add.reduceat(squared(), firsts, axis=1), -centres)
@@ -245,7 +261,12 @@ class ModelOutputs:
         squares = sums[2].clip(min=0)
         third, fourth = _ratio(sums[3:], squares) if len(sums) > 3 else [squares * np.nan] * 2
         spread = np.sqrt(squares)
-        return _Errors(scale * spread, _ratio(third, spread), _ratio(fourth, squares), parts)
+        se = scale * spread
+        if self.fit and self.independence.units == "rows":
+            left = squares * (1 - 1 / self._units) - explained
+            left = np.where(left > _ROUNDING * squares, left, 0.0)
+            se = scale * np.sqrt(left * self.fit.inflation)
+        return _Errors(se, _ratio(third, spread), _ratio(fourth, squares), parts)
 
     def _chance(self, threshold: Array) -> tuple[Array, _Errors, Array]:
         """Return the chance of exceeding a threshold, its errors, and what one row adds to it.
@@ -254,7 +275,11 @@ class ModelOutputs:
         """
         above, every = self.pooled.above(threshold), self._about_mean[1][0]
         squares = self.pooled.above(threshold, 2) if self.pooled.is_weighted else above
-        errors = self._errors(above, lambda: np.array([every, squares, squares]))
+        errors = self._errors(
+            above,
+            lambda: np.array([every, squares, squares]),
+            lambda x: np.where(x > threshold, 1.0, 0.0),
+        )
         above, squares = above.sum(axis=0), squares.sum(axis=0)
         is_lower = (above > self._weight / 2) & (threshold >= self.pooled.ends[0])
         rarer = np.where(is_lower, self._weight - above, above)

@@ -121,13 +121,11 @@ class Resolution:
         return [Survival.of_sorted(values, each, knots) for each in every]
 
     def _shares(self, is_weighted: bool) -> Array:
-        return _knot_shares(
-            self.levels, self.knots, _LEAST_SHARE if is_weighted else 1 / self.count
-        )
+        return knot_shares(self.levels, self.knots, _LEAST_SHARE if is_weighted else 1 / self.count)
 
 
 @cache
-def _knot_shares(levels: tuple[float, ...], knots: int, least: float) -> Array:
+def knot_shares(levels: tuple[float, ...], knots: int, least: float) -> Array:
     """Return the shares of the weight that lie above some knots.
 
     The knots close in on each end, and on each level, in equal ratios. So a quantile is resolved

@@ -20,6 +20,7 @@ from rvdask.core.arrays import Array
 from rvdask.core.layout import Block, Layout, Pieces, Tile
 from rvdask.core.summary import merge_all
 from rvdask.estimates.calls import Evaluate, outputs_of
+from rvdask.estimates.fitting import FitSums
 from rvdask.estimates.independence import Independence
 from rvdask.estimates.sections import Resolution, Section
 from rvdask.model.functions import LARGEST, Call, RowFunction
@@ -50,6 +51,8 @@ class Tally:
     ----------
     count, omitted
         The rows that the model saw, and those of them that were left out for giving NaN.
+    fit
+        What shows the effect of weights that were fitted to the rows.
     """
 
     sections: dict[int, Section]
@@ -57,6 +60,7 @@ class Tally:
     resolution: Resolution
     count: int
     omitted: int
+    fit: FitSums | None = None
 
     def merge(self, other: Tally) -> Tally:
         """Add the next rows, at their resolution, which may be coarser."""
@@ -69,7 +73,8 @@ class Tally:
             for number, ours in self.sections.items()
         }
         count, omitted = self.count + other.count, self.omitted + other.omitted
-        return Tally(other.sections | sections, self.form, resolution, count, omitted)
+        fit = self.fit and other.fit and self.fit.merge(other.fit, resolution)
+        return Tally(other.sections | sections, self.form, resolution, count, omitted, fit)
 
 
 def run_pass(
@@ -108,12 +113,14 @@ class TallyTask:
         # The model may change its argument, which must then not be the user's own array.
         rows = np.require(block.values, np.float64, ["C_CONTIGUOUS", "OWNDATA", "WRITEABLE"])
         weights = None if block.weights is None else block.weights.flatten()
+        calibration = self.independence.calibration
         return Call(
             rows.reshape(block.span.size, *self.layout.row_shape),
             partial(_name_rows, self.layout.n if self.layout.batches else None),
             block.span.flat(self.layout.n).start,
             weights,
             weights is not None and bool(weights.min() < _NEGLIGIBLE * weights.max()),
+            calibration.terms(rows.reshape(block.span.size, -1)) if calibration else None,
         )
 
     def _runs(self, evaluated: Iterable[tuple[Call, Outputs]]) -> Iterator[_Run]:
@@ -122,7 +129,8 @@ class TallyTask:
             if not call.is_far:  # A slow model should not run on after a fault.
                 self._usable(call, outputs, 0.0)
             run.append((call, outputs))
-            rows = min(max(_RUN_VALUES // outputs.values.shape[1], _LEAST_RUN_ROWS), _RUN_ROWS)
+            width = outputs.values.shape[1] + (0 if call.terms is None else 4 * call.terms.shape[1])
+            rows = min(max(_RUN_VALUES // width, _LEAST_RUN_ROWS), _RUN_ROWS)
             if call.first + len(call.rows) - run[0][0].first >= rows:
                 yield run
                 run = []
@@ -139,19 +147,24 @@ class TallyTask:
         is_usable = np.ones(values.shape[1], bool)
         if self.model.omits_nan or any(call.is_far for call, _ in run):
             is_usable = np.concatenate([self._usable(*each, least) for each in run])
+        terms = [call.terms for call, _ in run if call.terms is not None]
         run.clear()
         resolution = replace(self.resolution, width=len(values))
         starts = self.independence.section_starts(len(values), resolution.is_exact)
         resolution = replace(resolution, sections=len(starts) - 1)
         is_left_out = ~is_usable if weights is None else ~is_usable | (weights == 0)
-        sections, stop = {}, first + len(is_usable)
+        sections, spans, stop = {}, {}, first + len(is_usable)
         for number in range(bisect_right(starts, first) - 1, bisect_right(starts, stop - 1)):
-            rows = slice(max(starts[number] - first, 0), starts[number + 1] - first)
+            spans[number] = rows = slice(max(starts[number] - first, 0), starts[number + 1] - first)
             own, own_weights = _without(is_left_out[rows], values, weights, rows)
             if own.size:
                 sections[number] = resolution.section(own, own_weights)
         omitted = int((~is_usable).sum()) if self.model.omits_nan else 0
-        return Tally(sections, form, resolution, len(is_usable), omitted)
+        fit = None
+        if (calibration := self.independence.calibration) and weights is not None:
+            kept = values, ~is_left_out
+            fit = FitSums.of(calibration, np.concatenate(terms), weights, spans, kept, resolution)
+        return Tally(sections, form, resolution, len(is_usable), omitted, fit)
 
     def _usable(self, call: Call, outputs: Outputs, least: float) -> NDArray[np.bool_]:
         """Return which rows have usable outputs, and refuse any other that may not be left out."""

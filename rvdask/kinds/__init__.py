@@ -50,6 +50,7 @@ KINDS = {
         Entry("generate", ":Gaussian"),
     ],
     "correct": [
+        Entry("correct", "reweighting:Reweighting", ("method=reweight",)),
         Entry("correct", "reordering:Reordering", ("method=reorder", "rank_corr")),
         Entry("correct", "keeping:KeepingCorrection", ("keep",)),
         Entry("correct", ":Correction"),

@@ -17,7 +17,7 @@ from rvdask.core.recorded_job import RecordedJob
 from rvdask.core.schema import WEIGHTS, Schema
 from rvdask.core.transform import Parameters, Transform
 from rvdask.engine.executor import Engine
-from rvdask.files.store.extra_columns import ExtraColumns
+from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.model.population import Population
 from rvdask.options import Options, required
 from rvdask.options.execution import IN_THIS_THREAD
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from rvdask.core.summary import Summary
     from rvdask.engine.graphs import InputGraph
     from rvdask.files.store.saved import SavedSample
+    from rvdask.model.calibration import Calibration
     from rvdask.model.examined import Examined
     from rvdask.model.raw_map import RawMap
     from rvdask.model.reference import Reference
@@ -131,6 +132,16 @@ class Model(ABC):
         """Return what one of this model's stores claims of its samples."""
         record = store.record
         return cls.guarantee_type.restore(store.get, tolerance=record.tolerance, ddof=record.ddof)
+
+    @classmethod
+    def recorded_guarantee(cls, job: Mapping[str, Any]) -> Guarantee[Any] | None:
+        """Return the guarantee of a job that cannot be run again, if its record states that."""
+        return None
+
+    @classmethod
+    def calibration(cls, job: Mapping[str, Any], names: tuple[str, ...]) -> Calibration | None:
+        """Return how a recorded job fitted its weights, if it did, for rows of these variables."""
+        return None
 
     @classmethod
     def recorded_axes(cls, job: Job) -> Axes | None:
@@ -260,6 +271,11 @@ class Model(ABC):
     def extra_columns(self) -> ExtraColumns:
         """What is kept beside the values, with one value for each row."""
         return ExtraColumns()
+
+    @property
+    def new_weights(self) -> ExtraColumn | None:
+        """The weights that it gives to a user's rows, if it gives any."""
+        return None
 
     def raw_map(self) -> RawMap:
         """Return the map from raw rows to the result's, for a model that is not exact."""

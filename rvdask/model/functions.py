@@ -36,6 +36,8 @@ class Call:
         The number of the first row, and what a message calls the rows of some numbers.
     is_far
         Whether some rows lie so far out that the function may overflow on them.
+    terms
+        Those that the weights were fitted to, if any.
     """
 
     rows: Array
@@ -43,10 +45,13 @@ class Call:
     first: int = 0
     weights: Array | None = None
     is_far: bool = False
+    terms: Array | None = None
 
     def part(self, start: int, stop: int) -> Call:
         weights = None if self.weights is None else self.weights[start:stop]
-        return replace(self, rows=self.rows[start:stop], first=self.first + start, weights=weights)
+        terms = None if self.terms is None else self.terms[start:stop]
+        rows = self.rows[start:stop]
+        return replace(self, rows=rows, first=self.first + start, weights=weights, terms=terms)
 
     def describe(self, row: int | None = None) -> str:
         """Name one of the rows, or all."""

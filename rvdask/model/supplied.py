@@ -5,18 +5,21 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 from rvdask.core.job import Job
 from rvdask.core.layout import Tiling
+from rvdask.core.schema import WEIGHTS
 from rvdask.core.text import redacted
 from rvdask.files.store.encoding import encode
-from rvdask.files.store.extra_columns import ExtraColumns
+from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.files.store.locate import absolute
 from rvdask.options import Options
 from rvdask.sample.extras import carried_columns
+from rvdask.sample.reweighted import with_new_weights
 from rvdask.sample.runs import RowMask
-from rvdask.sample.sample import Sample
+from rvdask.sample.sample import Sample, free_label
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,20 @@ class SuppliedInput:
         extra = _renamed(carried_columns(sample, mask, weight_scale, kept), sample.names, names)
         digest = options.out and _digest(digests, tiles, extra)
         return cls(sample, mask, extra, _described(options, sample, digest))
+
+    def with_weights(self, weights: ExtraColumn, options: Options) -> Self:
+        """Return the input of a result that has new weights, in the column of any earlier ones."""
+        extra, sample = self.extra, self.sample
+        label = earlier = extra.weights or free_label(WEIGHTS, sample.all_labels)
+        if sample.schema.job and earlier == free_label(WEIGHTS, [WEIGHTS]):
+            label = WEIGHTS  # The option's weights had multiplied a result's own.
+        others = {name: column for name, column in extra.columns.items() if name != earlier}
+        order = tuple(name for name in extra.order if name != earlier or name == label)
+        if label != options.reading.weights_column:
+            order = (label, *(name for name in order if name != label))
+        extra = replace(extra, columns=others | {label: weights}, weights=label, order=order)
+        restore = partial(with_new_weights, options.input, sample, options.reading, label)
+        return replace(self, sample=replace(sample, restore=restore), extra=extra)
 
     def restore(self, result: Any) -> Any:
         """Return a result in the form that the input had."""

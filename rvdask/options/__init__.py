@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from rvdask.files.file import File
     from rvdask.files.store.saved import SavedSample
 
-Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest", "reorder"]
+Method = Literal["symmetric", "tyanev", "cholesky", "pca", "nearest", "reorder", "reweight"]
 SimplexName = Literal[
     "dirichlet", "exponential", "normal", "triangular", "piecewise", "two-state",
     "marginal-exponential", "marginal-normal",
 ]  # fmt: skip
 #: The methods that are affine maps.
-METHODS = tuple(method for method in get_args(Method) if method != "reorder")
+METHODS = tuple(method for method in get_args(Method) if method not in ("reorder", "reweight"))
 SIMPLEX_NAMES = get_args(SimplexName)
 #: An array, a table, inline text or a path, as the user gave it. `rvdask.files` reads them all.
 Data: TypeAlias = object
@@ -369,7 +369,7 @@ class Options:
             names=self.names,
             keep=self.keep or (),
             files=self.files,
-            booleans_are_variables=self.command != "correct",
+            booleans_are_variables=self.command != "correct" or self.method == "reweight",
             keeps_types=self.method == "reorder",
             out=self.out,
             workers=1 if self.scheduler == "synchronous" else self.workers,

@@ -241,6 +241,21 @@ def _data(name: str, value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def _vector(name: str, value: Any) -> Any:
+    """Pass on `_data`, but read text that names its numbers as a mapping.
+
+    >>> _vector("mean", "equity=-0.1, 5,rate=3e-2")
+    {'equity': -0.1, '5,rate': 0.03}
+    """
+    entry = r"([^=;/\\]+)=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:[,;]|$)"
+    if name == "weights" or not isinstance(value, str) or not re.fullmatch(f"({entry})+", value):
+        return _data(name, value)
+    entries = re.findall(entry, value)
+    if len(named := {label.strip(): float(number) for label, number in entries}) < len(entries):
+        raise InputError(f"{name} names a variable twice, in {value!r}. Give each one value.")
+    return named
+
+
 def named_function(value: Any) -> tuple[str, str] | None:
     """Return the file and the name in ``FILE.py:NAME``, or None for any other value.
 
@@ -361,7 +376,7 @@ SETTINGS = Kind(_settings, "mapping", "JSON")
 GROUPS = Kind(_groups, "mapping of label to mapping of options", "JSON")
 CONDITIONS = Kind(_conditions, "mapping of str to float", "A=X,B=Y,...")
 RECORDED = Kind(_data, "list", "JSON")
-VECTOR = Kind(_data, "array_like, path or inline text", "VECTOR", path=True)
+VECTOR = Kind(_vector, "array_like, path or inline text", "VECTOR", path=True)
 MATRIX = Kind(_data, "array_like, path or inline text", "MATRIX", path=True)
 MASK = Kind(_data, "array_like of bool, or sequence of str", "NAMES|FILE", path=True)
 TABLE = Kind(_data, "table or path", "FILE", path=True)

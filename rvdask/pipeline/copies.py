@@ -93,8 +93,10 @@ def _count_moved(copy: Copy, drawn: LazyRows, chunk: Tile, pieces: Pieces) -> in
     return int((np.abs(copy.rows(chunk) - rows) > share * np.abs(rows).max((0, 1))).any(-1).sum())
 
 
-def _stated_target(copy: Copy) -> MomentGuarantee | None:
+def _stated_target(copy: Copy) -> Guarantee[Any] | None:
     job, mean, cov = copy.job(), copy.get("target_mean"), copy.get("target_cov")
+    if recorded := model_of(job).recorded_guarantee(job):
+        return recorded
     if cov is None and not job.get("partial"):  # The samples were copied alone.
         mean, cov, sd, corr = (_numbers(job.get(name)) for name in ("mean", "cov", "sd", "corr"))
         cov = cov if sd is None or corr is None else corr * outer(sd)

@@ -8,11 +8,13 @@ from typing import Any
 
 from rvdask.core.errors import InputError, ignored_warnings
 from rvdask.core.job import (
+    FITTED,
     Job,
     describe_job,
     has_basis,
     has_edition,
     old_defaults,
+    stated_options,
     with_old_defaults,
 )
 from rvdask.core.job_rounding import SOLVERS, SUMS, agree
@@ -71,7 +73,7 @@ class JobMatcher:
         if describe_job(model.job) == describe_job(recorded):
             return model
         job = with_old_defaults(recorded)
-        stated = {name: v for name, v in job.items() if name not in ("command", "input_digest")}
+        stated = {name: v for name, v in stated_options(job).items() if name != "command"}
         unrecorded = ["input", "out", "storage_options", *in_groups("Execution")]
         unrecorded += ["weights"] if self._options.has("input") else []
         if any("fingerprint" in marginal for marginal in job.get("marginals", ())):
@@ -105,7 +107,7 @@ def _changed(recorded: Mapping[str, Any], asked: Mapping[str, Any], options: Opt
     for own_there, own_here in pairs or [({}, {})]:
         first, second = {**recorded, **own_there}, {**asked, **own_here}
         for name in first | second:
-            if name in ("input", "groups"):  # An input is known by its content, so it may move.
+            if name in ("input", "groups", FITTED):  # An input is known by its content alone.
                 continue
             if name == "cells" and name not in first and not options.overwrite:
                 continue  # Version 0.2.0 kept no grid.

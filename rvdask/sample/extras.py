@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import hint_among
+from rvdask.core.layout import Span
 from rvdask.files.store.column_types import ColumnType
 from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.options.reading import Reading
@@ -38,6 +39,8 @@ def carried_columns(
     band = LastCallCache(partial(rows_of, sample.values))
     places = {label: j for j, label in enumerate(sample.labels)}
     moved = set(sample.names) - {sample.names[j] for j in kept}
+    if len(sample.shape) > 2:  # A table's columns that count its lines are the result's dims.
+        moved |= set(sample.schema.dims)
     columns = {}
     for label in dict.fromkeys(sample.all_labels):
         if label in moved:
@@ -55,8 +58,14 @@ def carried_columns(
             column = _times_as_text(column)
         elif original and original.is_needed(column.dtype):
             column = replace(column, original=original)
+        if sample.batches and not mask.dropped:
+            column = replace(column, read=partial(_in_batches, column, sample.n), batched=True)
         columns[label] = column
     return ExtraColumns(columns, sample.weights, weight_scale, sample.all_labels)
+
+
+def _in_batches(column: ExtraColumn, n: int, span: Span) -> NDArray[Any]:
+    return column.rows(span.flat(n)).reshape(span.shape)
 
 
 def _are_xarrays_times(column: ExtraColumn, starts: Sequence[int]) -> bool:

@@ -28,8 +28,12 @@ from rvdask.sample.sample import Sample, check_shape, components, free_label, in
 def frame_sample(source: str, frame: Any, reading: Reading) -> Sample:
     """Return the sample of a DataFrame, whose result is one like it."""
     check_shape(source, frame.shape)
-    named = as_frame(source, frame)
+    named, recorded = as_frame(source, frame), Schema.from_records(frame.attrs, source)
+    if recorded and recorded.weights not in set(map(str, frame.columns)):
+        recorded = None  # A frame keeps a schema only to say which column weighs its rows.
     names = components_of(named, reading)
+    if recorded and reading.columns is None:
+        names = tuple(name for name in names if name not in (recorded.weights, recorded.by))
     values = values_of(named, names, 0, reading.dropna)
     others, order = others_of(frame, names, has_index(frame), reading.keep)
     extras, types = {}, {}
@@ -43,6 +47,7 @@ def frame_sample(source: str, frame: Any, reading: Reading) -> Sample:
         return moved
 
     sample = Sample(source, values, Schema({"component": names}, len(frame)), range(len(names)))
+    sample = sample.recorded_as(recorded) if recorded else sample
     pieces = run_lengths(len(frame), piece_rows(frame.shape[1]))
     return replace(sample, extras=extras, types=types, order=order, pieces=pieces, restore=restore)
 

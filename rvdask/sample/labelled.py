@@ -277,7 +277,7 @@ def _with_coordinates(sample: Sample, array: Any, rows: tuple[Hashable, ...]) ->
             else:
                 read = partial(_storable_rows, variable)
                 extras[label] = Reader(read, variable.shape, storable_dtype(variable.dtype))
-    return replace(sample, extras=extras, types=types)
+    return replace(sample, extras=extras, types=types, row_dims=rows)
 
 
 def _holds_bytes(variable: Any) -> bool:

@@ -58,18 +58,20 @@ def partitioned_sample(source: str, frame: Any, reading: Reading) -> Sample:
 
     sample = _spooled(source, pieces, reading)
 
-    def restore(result: Any, mask: RowMask) -> Any:
+    def updated(update: Callable[[Any, Any], Any], values: Any, mask: RowMask) -> Any:
         index, ends = mask.index, np.cumsum(lengths[:-1], dtype=int)
         parts = [] if isinstance(index, slice) else np.split(index, ends)
         mask = RowMask(lengths, dict(enumerate(map(np.packbits, parts))))
-        array = result.data.rechunk((tuple(mask.counts), -1))
-        nothing = np.empty((0, len(sample.names)), array.dtype)
-        update = partial(replaced, sample.names, reading.keep)
+        array = values.rechunk((tuple(mask.counts), *values.shape[1:]))
+        nothing = np.empty((0, *array.shape[1:]), array.dtype)
         meta = update(next(pieces()).iloc[:0], nothing)
         joined = partial(_partition, load, update, mask)
         return dask_input.frame_of(joined, array, meta, frame)
 
-    return replace(sample, restore=restore)
+    def restore(result: Any, mask: RowMask) -> Any:
+        return updated(partial(replaced, sample.names, reading.keep), result.data, mask)
+
+    return replace(sample, restore=restore, updated=updated)
 
 
 def _partition(

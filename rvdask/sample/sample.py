@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -45,6 +45,9 @@ class Sample:
         The lengths of the pieces in which a table was parsed.
     restore
         Turns a corrected ``DataArray`` back into the input's own kind.
+    updated
+        Returns the Dask DataFrame that it was, after a function has put a Dask array's rows into
+        each partition.
     folder
         A local path that the workers must be able to see.
     runs
@@ -53,6 +56,8 @@ class Sample:
         Whether it is all the rows of a file that keeps its schema.
     grid
         Where its variables lie, if they are the cells of xarray's arrays.
+    row_dims
+        The dims along which those arrays have the rows.
     is_screened
         Whether it needs no further search for missing-value codes and a row of totals.
     """
@@ -72,6 +77,8 @@ class Sample:
     is_file: bool = False
     is_screened: bool = False
     grid: Grid | None = None
+    row_dims: tuple[Hashable, ...] = ()
+    updated: Callable[[Callable[[Any, Any], Any], Any, RowMask], Any] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

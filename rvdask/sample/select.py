@@ -34,12 +34,16 @@ _SMALL_VALUES = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """A sample that is ready for passes: ``source.blocks`` reads each of the ``tiles``."""
+    """A sample that is ready for passes: ``source.blocks`` reads each of the ``tiles``.
+
+    ``without_graph`` reads the same rows anywhere, outside a pass.
+    """
 
     source: Supplied
     tiles: Tiling
     input_graph: InputGraph | None
     mask: RowMask
+    without_graph: Supplied
 
     @property
     def count(self) -> int:
@@ -119,12 +123,12 @@ def select_rows(
     # Messages name the entries of a very long row by position, to save building their labels.
     labels = (*sample.names, sample.weights) if len(at) <= BLOCK_VALUES else range(len(at) + 1)
     source = Supplied(sample.source, labels, layout, scale)
+    direct = replace(source, read_run=partial(mask.read_run, read), starts=mask.places)
     if not has_input_graph:
-        source = replace(source, read_run=partial(mask.read_run, read), starts=mask.places)
-        return Rows(source, tiles, None, mask)
+        return Rows(direct, tiles, None, mask, direct)
     if mask.dropped:
         runs = replace(runs.map(_complete_rows), lengths=mask.counts)
-    return Rows(source, tiles, runs.input_graph(layout.blocks), mask)
+    return Rows(source, tiles, runs.input_graph(layout.blocks), mask, direct)
 
 
 def picked_layout(sample: Sample, mask: RowMask) -> Layout:

@@ -84,7 +84,8 @@ class Supplied(Source):
     def read(self, out: Array, streams: Streams, block: Tile) -> Block:
         self.fill(out, streams, block)
         read = replace(self.cut(block), values=out) if self.is_weighted else Block(block, out)
-        if not self.digests.startswith(digest_of(read), _DIGEST_BYTES * block.index):
+        start = _DIGEST_BYTES * self.layout.blocks.number(block)
+        if not self.digests.startswith(digest_of(read), start):
             raise InputError(
                 f"The input has changed since it was measured, in rows {block.rows[0]:,} to "
                 f"{block.rows[-1]:,}. It must give the same values each time that it is read."

@@ -136,6 +136,7 @@ def test_a_lazy_result_and_a_recipe_give_the_stores_answers(stored, tmp_path):
 #: What settles a CSV file whose first column has two readings.
 SETTLED = {
     "tail": {"weights": "weights"},
+    "reweighting": {"weights": "weights"},
     "groups": {"columns": ["x0", "x1"]},
 }
 
@@ -159,7 +160,7 @@ def test_a_csv_file_gives_the_stores_answers_or_asks(stored, tmp_path):
 def test_an_npy_file_gives_the_stores_values_or_is_refused(stored, tmp_path):
     name, store, expected = stored
     options = EXAMPLES[name].options
-    if options.keys() & {"tail", "groups", "antithetic", "weights"}:
+    if options.keys() & {"tail", "groups", "antithetic", "weights"} or name == "reweighting":
         with pytest.raises(InputError, match=r"cannot hold (the weights|the labels|its antith)"):
             rvdask.export(store, tmp_path / "x.npy")
         assert not list(tmp_path.iterdir())

@@ -135,6 +135,7 @@ OWN_EXAMPLES = {
         "weights": Example("w", corr=CORR),
         "by": Example("site", corr=CORR),
         "groups": Example({"u": {}, "v": {"corr": 0.2}}, by="site"),
+        "method=reweight": Example("reweight", sd=SD),
         "partial": Example(True, corr=CORR),
         "key": Example("monday", out="x.parquet"),
     },

@@ -11,7 +11,8 @@ def judge(function, options, suited, made):
     """Check each batch of each group against its own target."""
     assert np.isfinite(made.values).all()
     assert made.values.dtype == options.get("dtype", "float64")
-    assert (made.weights is not None) == ("tail" in options or {"x", "weights"} <= set(options))
+    is_weighted = "tail" in options or {"x", "weights"} <= set(options)
+    assert (made.weights is not None) == (is_weighted or options.get("method") == "reweight")
     for group in "uv" if {"by", "groups"} & set(options) else [None]:
         own = options_of_group(options, group)
         rows = {n: complete_rows(n, options, suited, group) for n in ("x", "like") if n in options}
@@ -27,6 +28,8 @@ def judge(function, options, suited, made):
                 judge_paths(own, values, *target_of(own, rows.get("like")))
             elif options.get("method") == "reorder":
                 judge_order(own, values, rows["x"][0])
+            elif options.get("method") == "reweight":
+                judge_views(own, values, weights, rows)
             else:
                 source = rows.get("like", rows.get("x"))
                 mean, cov = target_of(own, source, rows.get("x"))
@@ -111,6 +114,14 @@ def judge_order(options, values, before):
     asked = options | {"corr": options.get("rank_corr", options.get("corr"))}
     asked.pop("rank_corr", None)
     assert_allclose(found, correlations_of(asked, None), rtol=0, atol=1 / len(values))
+
+
+def judge_views(options, values, weights, rows):
+    """Hold the rows to their own weighted moments, wherever the options give no others."""
+    assert_array_equal(values, rows["x"][0])
+    mean, cov = target_of(options, rows.get("like", (values, weights)))
+    judge_moments(options, values, weights, mean, cov)
+    judge_shape(options, values, weights, None)
 
 
 def judge_probabilities(options, values):

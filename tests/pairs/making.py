@@ -25,7 +25,8 @@ class Made:
     warned: str = ""
 
     def has_values_of(self, other):
-        return np.array_equal(self.values, other.values)
+        pairs = (self.values, other.values), (self.weights, other.weights)
+        return all(np.array_equal(*pair) for pair in pairs)
 
 
 _MADE = {}
@@ -83,6 +84,8 @@ def from_array(x, options):
 
 def from_frame(frame, options):
     weights = frame["w"].to_numpy()[None] if "weights" in options else None
+    if "weights" in frame:
+        weights, frame = frame["weights"].to_numpy()[None], frame.drop(columns="weights")
     groups = frame["site"].to_numpy() if "by" in options else None
     return Made(frame.iloc[:, :3].to_numpy()[None], weights, groups, [*frame.dtypes.items()])
 

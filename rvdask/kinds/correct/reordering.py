@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from rvdask.core.arrays import WHOLE_LIMIT, Array, are_whole, correlations, outer
+from rvdask.core.arrays import Array, are_whole, correlations, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note
 from rvdask.core.guarantee import MomentGuarantee
@@ -23,6 +23,7 @@ from rvdask.kinds.correct.guarantee import AllowanceGuarantee, rank_table
 from rvdask.kinds.correct.order import SortedColumns, reordered
 from rvdask.kinds.correct.reference import NO_RANKS, as_recorded
 from rvdask.kinds.correct.swaps import Goal, arranged
+from rvdask.kinds.correct.types import check_whole_numbers, dtypes_of
 from rvdask.model import Model
 from rvdask.model.supplied import SuppliedInput
 from rvdask.options import Options, in_groups
@@ -184,7 +185,7 @@ class Reordering(Model):
 def _reorderable(sample: Sample, options: Options) -> Sample:
     """Return a sample whose result keeps its dtypes, or refuse one that is too large."""
     _check_size(sample)
-    dtypes = _dtypes_of(options.input)
+    dtypes = dtypes_of(options.input)
 
     def restore(result: Any, mask: RowMask) -> Any:
         restored = sample.restore(result, mask)
@@ -264,31 +265,12 @@ def _tile(source: Supplied, tile: Tile, pieces: Pieces) -> Array:
     return np.concatenate(blocks, dtype=np.float64)
 
 
-def _dtypes_of(data: Any) -> Any:
-    """Return the dtype of an array of numbers, or those of a table's numbers by label, or None."""
-
-    def is_kept(dtype: Any) -> bool:
-        return bool(getattr(dtype, "kind", "O") in "iubf")
-
-    if (hasattr(data, "iloc") and data.ndim == 2) or hasattr(data, "data_vars"):
-        labels = [label for label, _ in data.dtypes.items()]
-        return {k: v for k, v in data.dtypes.items() if is_kept(v) and labels.count(k) == 1}
-    return data.dtype if is_kept(getattr(data, "dtype", None)) else None
-
-
 def _check_kept(values: Array, names: tuple[str, ...], options: Options) -> None:
     """Refuse values that would not come back as they were."""
-    dtype, dtypes = options.dtype, _dtypes_of(options.input)
+    dtype = options.dtype
     with np.errstate(over="ignore"):
         is_rounded = (values.astype(dtype, copy=False) != values).any(axis=0)
     if is_rounded.any():
         name = names[is_rounded.argmax()]
         raise InputError(f"{dtype} cannot hold the values of {name!r}. Leave dtype out.")
-    by_name = {str(k): v for k, v in dtypes.items()} if isinstance(dtypes, dict) else {}
-    for j in np.flatnonzero(np.abs(values).max(axis=0) >= WHOLE_LIMIT):
-        is_float = getattr(by_name.get(names[j], dtypes), "kind", None) == "f"
-        if not is_float and np.abs(values[:, j]).max() <= 2**64 and not (values[:, j] % 1).any():
-            raise InputError(
-                f"{names[j]!r} has whole numbers of 2**53 or more, which float64 would round. "
-                "Leave it out of columns, or subtract a constant from it."
-            )
+    check_whole_numbers(values, names, options.input)

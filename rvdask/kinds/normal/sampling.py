@@ -197,6 +197,8 @@ def check_drawable(options: Options, n: int, k: int) -> None:
             "method='reorder' belongs to correct, which has a sample to reorder. To draw one "
             "with given distributions, use marginals."
         )
+    if options.method == "reweight":
+        raise InputError("method='reweight' belongs to correct. Draw the sample, and give it that.")
     if options.tail is not None:
         from rvdask.kinds.normal.tail import check_tail
 

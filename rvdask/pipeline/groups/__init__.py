@@ -17,7 +17,7 @@ from rvdask.core.job import Job
 from rvdask.core.labels import listed
 from rvdask.core.layout import Axes, Layout, Sizing
 from rvdask.core.recorded_job import key_of, shared_and_own
-from rvdask.core.schema import GROUP
+from rvdask.core.schema import EFFECTIVE_ROWS, GROUP
 from rvdask.core.transform import Parameters
 from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.kinds import resolve_model, stored_guarantee
@@ -127,10 +127,11 @@ class Grouped(Model):
         return ExtraColumns({self.by: ExtraColumn.of_rows(labels.dtype, read)})
 
     def metrics(self, parameters: Parameters) -> dict[str, float]:
-        """Return the largest of each figure that any group has."""
+        """Return the worst of each figure that any group has."""
         found = [model.metrics(part_of(parameters, i)) for i, model in enumerate(self._models)]
         names = dict.fromkeys(name for metrics in found for name in metrics)
-        return {name: max(metrics[name] for metrics in found if name in metrics) for name in names}
+        figures = {name: [own[name] for own in found if name in own] for name in names}
+        return {name: (min if name == EFFECTIVE_ROWS else max)(v) for name, v in figures.items()}
 
     @property
     def _models(self) -> list[Model]:

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
+from rvdask.core.arrays import Array
 from rvdask.core.errors import note
+from rvdask.core.groups import Arrangement
 from rvdask.core.job import Job
+from rvdask.core.layout import Span
 from rvdask.core.schema import GROUP
-from rvdask.files.store.extra_columns import ExtraColumns
+from rvdask.files.store.extra_columns import ExtraColumn, ExtraColumns
 from rvdask.kinds import chosen_model, resolve_model
 from rvdask.model import Model
 from rvdask.model.supplied import SuppliedInput
@@ -65,6 +71,9 @@ class GroupedCorrection(Grouped):
             weight_scale=min(model.extra_columns.weight_scale for model in models.values()),
             kept=kept_columns(sample, names, options.reading),
         )
+        if columns := [column for model in models.values() if (column := model.new_weights)]:
+            read = partial(_of_groups, columns, divided.arrangement)
+            supplied = supplied.with_weights(replace(columns[0], read=read), options)
         return cls(layout, None, by, models, divided.arrangement, supplied)
 
     @cached_property
@@ -79,3 +88,11 @@ class GroupedCorrection(Grouped):
         if (moved := result.attrs.get("moved")) is not None:
             note(f"No group's points moved by over {moved:.3g} sd (root mean square).")
         return self.input.restore(result)
+
+
+def _of_groups(columns: Sequence[ExtraColumn], arrangement: Arrangement, span: Span) -> Array:
+    """Return some rows of a column of which each group has its own part."""
+    out = np.empty(span.shape)
+    for group, rows, where in arrangement.places(span.rows):
+        out[:, where] = columns[group].at(Span(span.batches, rows))
+    return out

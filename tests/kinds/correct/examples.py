@@ -27,11 +27,23 @@ def is_reordered(x, job):
     assert_allclose(found, np.where(np.eye(3), 1, 0.4), rtol=0, atol=1 / len(x))
 
 
+def meets_views(x, job):
+    assert_array_equal(x, job["x"])
+    mean, cov = exact_moments(x, weights=x["weights"])
+    sd = np.sqrt(np.diag(cov))
+    found = mean[0], sd[1], cov[0, 2] / sd[0] / sd[2]
+    assert_allclose(found, [job["mean"]["x"], job["sd"]["y"], 0.2], rtol=0, atol=1e-12)
+
+
 def correction(x, judge=has_new_correlations, **options):
     return Example("correct", {"x": x} | options, judge)
 
 
-EXAMPLES = {"weighted correction": correction(TABLE, corr=0.4, weights="w")}
+VIEWS = {"mean": {"x": 4.5}, "sd": {"y": 2}, "corr": {("x", "w"): 0.2}}
+EXAMPLES = {
+    "weighted correction": correction(TABLE, corr=0.4, weights="w"),
+    "reweighting": correction(TABLE, meets_views, **VIEWS, method="reweight"),
+}
 VARIANTS = {
     "correction": Example(
         "correct", {"x": SKEWED, "mean": [5, 6, 7], "sd": [1, 2, 3], "corr": 0.4}

@@ -1,0 +1,160 @@
+"""Errors that allow for weights having been fitted to the rows that they weigh.
+
+The fit takes back the part of each row's error that its terms explain. So the error of a figure is
+that of the residuals of a weighted regression on those terms. What is regressed, such as "is above
+the quantile", is known only after the pass. The pass therefore shares each row's terms between the
+two nearest of some knots along each output, and any function of an output is then read at those.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rvdask.core.arrays import Array, Mask
+from rvdask.core.survival import Survival
+from rvdask.estimates.sections import Resolution, in_order, knot_shares
+from rvdask.model.calibration import Calibration
+
+#: The sums that are kept of all the outputs together, and the fewest and most knots of each.
+_ALL_SUMS, _KNOTS = 2**22, (48, 1000)
+#: The least share of the weight that a knot leaves beyond it.
+_LEAST_SHARE = 1e-9
+#: How far, in its own sd, a term's mean may be from 0 in rows that are as they were fitted.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _Spread:
+    """Sums of some rows' terms, under the weights and under their squares, along one output.
+
+    Attributes
+    ----------
+    sums
+        Shaped (knots, 2 * terms). The first term is 1.
+    blur
+        What sharing the rows between knots has added to the sums of the output's square.
+    """
+
+    knots: Array
+    sums: Array
+    blur: Array
+
+    @classmethod
+    def of(cls, values: Array, sums: Array, resolution: Resolution) -> _Spread:
+        from scipy import sparse
+
+        if not len(values):
+            return cls(values, sums, np.zeros(sums.shape[1]))
+        count = int(np.clip(_ALL_SUMS // (resolution.width * sums.shape[1]), *_KNOTS))
+        edges = [*resolution.thresholds, *np.nextafter(resolution.thresholds, np.inf)]
+        shares = knot_shares(resolution.levels, count, _LEAST_SHARE)
+        knots = Survival.knots_of_sorted(*in_order(values[None], sums[:, 0]), shares, edges, count)[
+            0
+        ]
+        left = knots.searchsorted(values, "right") - 1
+        right = np.minimum(left + 1, len(knots) - 1)
+        past, before = values - knots[left], knots[right] - values
+        share = np.divide(past, past + before, out=np.zeros(len(past)), where=past > 0)
+        entries = (
+            np.column_stack([1 - share, share]).ravel(),
+            np.column_stack([left, right]).ravel(),
+        )
+        starts = 2 * np.arange(len(values) + 1)
+        sharing = sparse.csc_array((*entries, starts), (len(knots), len(values)))
+        return cls(knots, sharing @ sums, past * before @ sums)
+
+    def merge(self, other: _Spread, resolution: Resolution) -> _Spread:
+        knots, sums = np.append(self.knots, other.knots), np.vstack([self.sums, other.sums])
+        joined = _Spread.of(knots, sums, resolution)
+        return replace(joined, blur=joined.blur + self.blur + other.blur)
+
+
+@dataclass(frozen=True, eq=False)
+class FitSums:
+    """What the regressions need of some rows.
+
+    Attributes
+    ----------
+    products
+        The sums of the terms' products, under the weights and under their squares.
+    sections
+        The weighted sums of the terms over each section, by its number.
+    """
+
+    calibration: Calibration
+    spreads: Sequence[_Spread]
+    products: Array
+    sections: Mapping[int, Array]
+
+    @classmethod
+    def of(
+        cls,
+        calibration: Calibration,
+        terms: Array,
+        weights: Array,
+        sections: Mapping[int, slice],
+        outputs: tuple[Array, Mask],
+        resolution: Resolution,
+    ) -> FitSums:
+        """Sum a run of rows. ``outputs`` has their values, and which rows are not left out."""
+        terms = np.column_stack([np.ones(len(terms)), terms])
+        weighted = terms * weights[:, None]
+        values, is_kept = outputs
+        sums = np.hstack([weighted, weighted * weights[:, None]])[is_kept]
+        return cls(
+            calibration,
+            [_Spread.of(own[is_kept], sums, resolution) for own in values],
+            np.array([weighted.T @ terms, weighted.T @ weighted]),
+            {number: weighted[rows, 1:].sum(axis=0) for number, rows in sections.items()},
+        )
+
+    def merge(self, other: FitSums, resolution: Resolution) -> FitSums:
+        pairs = zip(self.spreads, other.spreads, strict=True)
+        numbers = {**self.sections, **other.sections}
+        return FitSums(
+            self.calibration,
+            [first.merge(second, resolution) for first, second in pairs],
+            self.products + other.products,
+            {i: np.add(self.sections.get(i, 0.0), other.sections.get(i, 0.0)) for i in numbers},
+        )
+
+    def take(self, outputs: slice) -> FitSums:
+        return replace(self, spreads=self.spreads[outputs])
+
+    @property
+    def is_as_fitted(self) -> bool:
+        """Whether these are all the rows that were fitted, with their values and their weights."""
+        means = self.products[0] / self.products[0, 0, 0]
+        return bool((np.abs(means[0, 1:]) <= _ROUNDING * (1 + np.sqrt(np.diag(means)[1:]))).all())
+
+    @cached_property
+    def knots(self) -> Array:
+        """Those of each output, shaped (knots, outputs). The last is repeated as need be."""
+        most = max(len(own.knots) for own in self.spreads)
+        return np.array([own.knots.take(range(most), mode="clip") for own in self.spreads]).T
+
+    def regressed(self, centred: Array, is_square: bool) -> tuple[Array, Array]:
+        """Regress a function of each output, given at the `knots` less its mean.
+
+        Return its slopes, shaped (terms, outputs), and what they take from its sum of squares
+        under the squares of the weights.
+        """
+        pairs = zip(centred.T, self.spreads, strict=True)
+        sums = [at[: len(own.knots)] @ own.sums - is_square * own.blur for at, own in pairs]
+        weighted, squared = np.array(sums).T.reshape(2, -1, len(sums))[:, 1:]
+        slopes = self._response @ weighted / self.products[0, 0, 0]
+        return slopes, np.sum(slopes * (2 * squared - self.products[1, 1:, 1:] @ slopes), axis=0)
+
+    @property
+    def inflation(self) -> float:
+        """What makes up for the share of the residuals' squares that the fit itself removes."""
+        used = np.sum(self._response * self.products[1, 1:, 1:]) / self.products[0, 0, 0] ** 2
+        return 1 / (1 - used) if used < 1 else np.nan
+
+    @cached_property
+    def _response(self) -> Array:
+        return self.calibration.response(self.products[0, 1:, 1:] / self.products[0, 0, 0])
