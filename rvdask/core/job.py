@@ -57,7 +57,7 @@ def has_edition(job: Mapping[str, Any]) -> bool:
     """Tell whether a job is one whose rows version 0.2.0 may have drawn in another way."""
     return job.get("command") != "correct" and any(
         own.get("sampler") == "systematic"
-        or (own.get("exact") and (own.get("df") or own.get("marginals")))
+        or (own.get("exact") and any(map(own.get, ("df", "marginals", "skew", "kurtosis"))))
         for own in _each_group(job)
     )
 

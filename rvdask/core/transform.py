@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import ChainMap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NoReturn
@@ -32,8 +33,6 @@ class Transform(ABC, Generic[SummaryType]):
     exact: bool
     #: Whether `fit` may refuse one batch of a job after it has fitted another.
     fallible: ClassVar[bool] = False
-    #: Whether another machine's rounding can lead `fit` to another of many solutions.
-    is_erratic: ClassVar[bool] = False
     #: Whether `apply` only copies, so that rows may be drawn straight into the result.
     is_identity: ClassVar[bool] = False
 
@@ -56,6 +55,10 @@ class Transform(ABC, Generic[SummaryType]):
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         """Write the image of a block into ``out``. Both are C-contiguous; ``raw`` is scratch."""
 
+    def is_erratic(self, parameters: Parameters) -> bool:
+        """Tell whether another machine's rounding could have led a `fallible` fit elsewhere."""
+        return False
+
     def plain_parameters(self) -> Parameters:
         """Return the parameters of a map that is not `exact`, and so needs no rows."""
         return self.fit(_never)
@@ -71,7 +74,7 @@ class Transform(ABC, Generic[SummaryType]):
 
 
 def stacked(runs: Iterable[Parameters]) -> Parameters:
-    """Join the parameters of consecutive runs of batches. Zeros fill out any that are smaller."""
+    """Join the parameters of consecutive runs of batches. Zeros fill what any lacks."""
 
     def joined(arrays: list[Array]) -> Array:
         shape = np.max([array.shape for array in arrays], axis=0)
@@ -79,7 +82,16 @@ def stacked(runs: Iterable[Parameters]) -> Parameters:
         return np.concatenate(list(map(np.pad, arrays, lacking)))
 
     every = list(runs)
-    return {name: joined([run[name] for run in every]) for name in every[0]}
+    counts = [max(map(len, run.values())) for run in every]
+    return {
+        name: joined(
+            [
+                run.get(name, np.zeros((count, *like.shape[1:])))
+                for run, count in zip(every, counts, strict=True)
+            ]
+        )
+        for name, like in ChainMap(*every).items()
+    }
 
 
 def _never(_: object) -> NoReturn:

@@ -34,9 +34,10 @@ def fit(
     if model.groups:
         return _fit_groups(model, model.groups.models, engine, keeps_searches)
     if is_fitted_in_tasks(model):
-        if keeps_searches and model.transform.is_erratic and model.layout.has_room_for_maps:
+        erratic = _check_fits(model, engine)
+        if erratic and keeps_searches and model.layout.has_room_for_maps:
             return _fitted_in_tasks(model, engine), {}
-        return _checked_for_tasks(model, engine), {}
+        return DrawnRows.of(model, None), {}
     layout, raw = model.layout, model.raw_summary
 
     def measure(parameters: Parameters) -> Summary:
@@ -69,15 +70,15 @@ def _fit_groups(
     return LazyRows.of(model, parameters), joined([raw for _, raw in fits])
 
 
-def _checked_for_tasks(model: Model, engine: Engine) -> LazyRows:
-    """Refuse now, before anything is written, a job whose batches cannot be fitted."""
+def _check_fits(model: Model, engine: Engine) -> int:
+    """Refuse batches that cannot be fitted, before anything is written. Count the erratic fits."""
     rows, layout = DrawnRows.of(model, None), model.layout
     if model.transform.fallible:
         task, title = partial(_try_fits, rows), engine.next_pass("fit")
-        engine.reduce(task, layout.tasks, title=title, size=layout.nbytes, merge=sum)
-    elif layout.n * layout.row_bytes <= CHUNK_BYTES:
+        return engine.reduce(task, layout.tasks, title=title, size=layout.nbytes, merge=sum)
+    if layout.n * layout.row_bytes <= CHUNK_BYTES:
         _try_fits(rows, layout.blocks.tile(0, 0), Pieces())
-    return rows
+    return 0
 
 
 def _fitted_in_tasks(model: Model, engine: Engine) -> LazyRows:
@@ -95,8 +96,7 @@ def _fits(rows: DrawnRows, span: Span, pieces: Pieces) -> Parameters:
 
 
 def _try_fits(rows: DrawnRows, span: Span, pieces: Pieces) -> int:
-    """Fit the batches of a span, forget their parameters, and return how many there were."""
+    """Fit the batches of a span, forget their parameters, and count the erratic fits."""
     renderer = Renderer(rows, pieces)
-    for block in rows.layout.blocks.over(span):
-        renderer.parameters(block.batches)
-    return len(span.batches)
+    fits = (renderer.parameters(block.batches) for block in rows.layout.blocks.over(span))
+    return sum(map(rows.transform.is_erratic, fits))

@@ -74,12 +74,7 @@ class FourMoments(Gaussian):
     @cached_property
     @one_blas_thread()
     def transform(self) -> Transform[Any]:
-        sampling = self.sampling
-        # A sample of a tail has many rows there, and its far end matters, so it is not tapered.
-        n = self.layout.n if sampling.exact and not sampling.tail else None
-        return transform_of_normals(
-            self.target, n, sampling.rotation, sampling.ddof, sampling.exact, sampling.axis
-        )
+        return transform_of_normals(self.target, self.layout.n, self.sampling)
 
     @cached_property
     def guarantee(self) -> FourMomentGuarantee:

@@ -11,6 +11,7 @@ heavy tail without piling it up, so that its last few rows are of like size.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +29,22 @@ _WIDTH = 1.5
 def straight_curves(k: int) -> Array:
     """Return k straight lines, each as its tilt, its flare, and its lower and upper taper."""
     return np.tile([0.0, 0.0, -REACH, REACH], (k, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedCurves:
+    """A curve for each variable, with its loc and scale in ``places``, and its sd before those."""
+
+    curves: Array
+    places: Array
+    sd: Array
+
+    def transform(self, values: Array, slopes: Array | None = None) -> None:
+        """Bend C-contiguous values, shaped (..., k), in place. Fill any ``slopes``, in sds."""
+        rows = values.reshape(1, -1, len(self.curves))
+        if slopes is not None:
+            slopes[...] = (derivatives(rows, self.curves[None])[2] / self.sd).reshape(values.shape)
+        bend(rows, self.curves[None], self.places[None])
 
 
 def bend(values: Array, curves: Array, places: Array) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -11,7 +11,14 @@ from scipy import special
 from rvdask.core import newton
 from rvdask.core.arrays import Array, Mask
 from rvdask.core.power_sums import four_moments, power_sums
-from rvdask.kinds.four_moments.curve import REACH, STEP, bend, derivatives, straight_curves
+from rvdask.kinds.four_moments.curve import (
+    REACH,
+    STEP,
+    PlacedCurves,
+    bend,
+    derivatives,
+    straight_curves,
+)
 from rvdask.kinds.four_moments.equations import jacobian, residuals, response_sums, step_of
 from rvdask.kinds.normal.correlation_map import SmoothCorrelationMap, map_of_curves
 
@@ -60,12 +67,19 @@ class NormalCurves:
         solved = newton.solve(evaluate, start[:, :2], 1e-10, np.zeros(len(start), bool))[1]
         return cls(best, *_moments(best)[:2], solved)
 
+    def placed(self, mean: Array, sd: Array) -> PlacedCurves:
+        """Return the curves whose values have this mean and sd."""
+        scale = sd / self.sd
+        places = np.column_stack([mean - scale * self.mean, scale])
+        return PlacedCurves(self.curves, places, self.sd)
+
     def standard_values(self, z: Array) -> Array:
         """Return each variable's z-scores at some normal values, shaped (k, values)."""
         return np.asarray(((_values(self.curves, z)[0] - self.mean) / self.sd).T)
 
+    @cached_property
     def correlation_map(self) -> SmoothCorrelationMap:
-        """Return the map from the correlations of the normal values to those of the variables."""
+        """The map from the correlations of the normal values to those of the variables."""
         return map_of_curves(self.standard_values)
 
     def _tapered(self, wanted: Array, n: int) -> Array:

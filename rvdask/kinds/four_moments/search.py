@@ -58,13 +58,14 @@ class LayerSearch:
         #: For each batch, the least residual of any attempt, and the moments that it left.
         self._nearest: dict[int, tuple[float, Array, Array]] = {}
 
-    def run(self) -> Parameters:
-        """Return the map of every batch, or refuse if any has none."""
+    def run(self, batches: Indices | None = None) -> Parameters:
+        """Return the maps of some batches or of all, or refuse if any has none."""
         first = self._latent.fit(lambda trial: self._measure(trial) if trial else self._raw)
         matrix = first["whitener"] @ first["matrix"] if "whitener" in first else first["matrix"]
         matrix = np.broadcast_to(matrix, (len(self._depth), self._k, self._k))
         mean = self._raw.mean - self._centre.get("centre", 0.0)
-        offset, unsolved = -(mean[:, None] @ matrix), np.arange(len(mean))
+        offset = -(mean[:, None] @ matrix)
+        unsolved = np.arange(len(mean)) if batches is None else batches
         for number in range(self._attempts):
             turn = _rotation(self._latent.target, number)
             unsolved = self._attempt(unsolved, matrix[unsolved] @ turn, offset[unsolved] @ turn)

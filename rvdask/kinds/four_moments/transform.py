@@ -2,26 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, correlations, outer
+from rvdask.core.arrays import Array, Indices, correlations, outer
 from rvdask.core.errors import InputError
+from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary
 from rvdask.core.power_sums import skew_and_kurtosis_of
+from rvdask.core.summary import Summary
 from rvdask.core.target import Target, make_target, sd_of
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.four_moments import layers
-from rvdask.kinds.four_moments.curve import bend, straight_curves
+from rvdask.kinds.four_moments.curve import PlacedCurves, straight_curves
+from rvdask.kinds.four_moments.guarantee import FOUR_MOMENT_TOLERANCE
 from rvdask.kinds.four_moments.normal_curves import NormalCurves
 from rvdask.kinds.four_moments.search import LayerSearch, eased
-from rvdask.kinds.normal.affine import Affine, AfterAffine
+from rvdask.kinds.normal.affine import Affine, AfterAffine, in_one_stage
 from rvdask.kinds.normal.correlation_map import made_definite
+from rvdask.kinds.normal.least_move import LeastMove
+from rvdask.kinds.normal.sampling import Sampling
 
 #: The latent correlations keep at least this share of the target's least eigenvalue.
 _LEAST_SHARE = 0.25
+_LAYER = "layer_"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +41,6 @@ class FourMomentTransform(Transform[MomentSummary]):
     supplied: bool = False
     exact: bool = True
     fallible = True
-    is_erratic = True
 
     @classmethod
     def of_supplied(cls, target: Target, method: str, ddof: int) -> FourMomentTransform:
@@ -42,8 +48,9 @@ class FourMomentTransform(Transform[MomentSummary]):
         latent = Affine(_standard(target, correlations(target.cov)[1]), method, ddof)
         return cls(target, latent, straight_curves(len(target.names)), supplied=True)
 
-    def fit(self, measure: Measure[MomentSummary]) -> Parameters:
-        return LayerSearch(self.target, self.latent, self.curves, self.supplied, measure).run()
+    def fit(self, measure: Measure[MomentSummary], batches: Indices | None = None) -> Parameters:
+        search = LayerSearch(self.target, self.latent, self.curves, self.supplied, measure)
+        return search.run(batches)
 
     def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
         if "curves" in parameters:
@@ -53,59 +60,140 @@ class FourMomentTransform(Transform[MomentSummary]):
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         layers.apply(parameters, raw.values, out)
 
+    def is_erratic(self, parameters: Parameters) -> bool:
+        return True
+
 
 @dataclass(frozen=True, eq=False)
 class BentNormals(AfterAffine):
     """A Gaussian copula whose *distribution* has the target's four moments."""
 
-    curves: Array
-    places: Array
+    curves: PlacedCurves
     exact: bool = False
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         self.latent.apply(parameters, raw, out)
-        bend(out, self.curves[None], self.places[None])
+        self.curves.transform(out)
 
 
-def transform_of_normals(
-    target: Target, n: int | None, method: str, ddof: int, exact: bool, axis: Array | None
-) -> FourMomentTransform | BentNormals:
-    """Return the map of raw N(0, I) rows. With ``n``, heavy tails are tapered for that size."""
-    first = eased(target, 0) if exact else target
-    normal, corr = NormalCurves.of(skew_and_kurtosis_of(first), n), correlations(target.cov)[1]
-    wanted = normal.correlation_map().latent(corr)
-    wanted = _definite(wanted, corr) if exact or np.linalg.eigvalsh(wanted)[0] <= 0 else wanted
-    latent = Affine(_standard(target, wanted), method, ddof, exact, axis=axis)
-    if exact:
-        return FourMomentTransform(target, latent, normal.curves)
-    scale = sd_of(target) / normal.sd
-    places = np.column_stack([target.mean - scale * normal.mean, scale])
-    return BentNormals(latent, normal.curves, places)
+@dataclass(frozen=True, eq=False)
+class MovedNormals(Transform[Any]):
+    """`BentNormals` made exact by the `LeastMove` of their latent rows.
+
+    A batch that this cannot solve, as at the edge of what its rows can hold, is left to `_search`.
+    It is then marked as ``layered``, and the names of those parameters start with ``layer_``.
+    """
+
+    target: Target
+    sampling: Sampling
+    latent: Affine
+    curves: PlacedCurves
+    least_move: LeastMove
+    exact: bool = True
+    fallible = True
+
+    def fit(self, measure: Measure[Any]) -> Parameters:
+        start = in_one_stage(self.latent.fit(measure))
+        # An error in the variance is magnified by the kurtosis.
+        size = np.nanmax(np.abs(skew_and_kurtosis_of(self.target)), initial=0.0) + 3
+        tolerance = min(BASE_TOLERANCE, FOUR_MOMENT_TOLERANCE / (4 * size))
+        moves = self.least_move.fit(lambda trial: measure(start | trial), tolerance)
+        found = start | moves.parameters
+        if not moves.solved.all():
+            search = _search(self.target, self.least_move.n, self.sampling)
+            layered = search.fit(measure, np.flatnonzero(~moves.solved))
+            found |= {_LAYER + name: values for name, values in layered.items()}
+            found["layered"] = 1.0 - moves.solved
+        return found
+
+    def summarise(self, parameters: Parameters, raw: Block) -> Summary:
+        if "curves" in parameters:
+            return layers.summarise(parameters, raw)
+        if "matrix" not in parameters:
+            return self.latent.summarise(parameters, raw)
+        latent = replace(raw, values=np.empty(raw.values.shape))
+        self.latent.apply(parameters, raw, latent.values)
+        return self.least_move.summarise(parameters, latent)
+
+    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
+        self.latent.apply(parameters, raw, out)
+        self.least_move.move(parameters, replace(raw, values=out))
+        self.curves.transform(out)
+        if len(batches := np.flatnonzero(parameters.get("layered", []))):
+            own = {
+                name.removeprefix(_LAYER): values[batches]
+                for name, values in parameters.items()
+                if name.startswith(_LAYER)
+            }
+            image = np.empty(out[batches].shape)
+            layers.apply(own, raw.values[batches], image)
+            out[batches] = image
+
+    def is_erratic(self, parameters: Parameters) -> bool:
+        return "layered" in parameters
+
+
+def transform_of_normals(target: Target, n: int, sampling: Sampling) -> Transform[Any]:
+    """Return the map of batches of n raw N(0, I) rows."""
+    normal, corr = NormalCurves.of(skew_and_kurtosis_of(target)), correlations(target.cov)[1]
+    if sampling.exact and (sampling.edition == "first" or _why_no_population(target, normal)):
+        return _search(target, n, sampling)
+    wanted = normal.correlation_map.latent(corr)
+    wanted = wanted if np.linalg.eigvalsh(wanted)[0] > 0 else _definite(wanted, corr)
+    latent, curves = _latent(target, wanted, sampling), normal.placed(target.mean, sd_of(target))
+    if not sampling.exact:
+        return BentNormals(latent, curves)
+    standard = replace(_standard(target, corr), skew=target.skew, kurtosis=target.kurtosis)
+    least_move = LeastMove(
+        normal.placed(standard.mean, sd_of(standard)), standard, latent.target.cov, n, sampling.ddof
+    )
+    return MovedNormals(target, sampling, latent, curves, least_move)
 
 
 def check_population(target: Target) -> None:
-    """Refuse a target that `BentNormals` would miss, and that only a fit to a sample can reach."""
-    normal, corr = NormalCurves.of(skew_and_kurtosis_of(target)), correlations(target.cov)[1]
+    """Refuse a target that `BentNormals` would miss."""
+    if reason := _why_no_population(target, NormalCurves.of(skew_and_kurtosis_of(target))):
+        raise InputError(reason)
+
+
+def _why_no_population(target: Target, normal: NormalCurves) -> str | None:
+    """Say why `BentNormals` would miss a target, which only a fit to a sample can then reach."""
+    corr = correlations(target.cov)[1]
     if not normal.solved.all():
         j = normal.solved.argmin()
-        raise InputError(
+        return (
             f"The shape of {target.names[j]!r} is too extreme for a smooth distribution. Use a "
             "milder one, or leave exact on."
         )
-    mapping = normal.correlation_map()
+    mapping = normal.correlation_map
     lowest, highest = mapping.attainable()
     if len(beyond := np.argwhere(~mapping.reaches(corr))):
         i, j = beyond[0]
-        raise InputError(
+        return (
             f"With their shapes and exact=False, {target.names[i]!r} and {target.names[j]!r} can "
             f"have a correlation from {lowest[i, j]:.6g} to {highest[i, j]:.6g}, not "
             f"{corr[i, j]:.6g}. Weaken it, or leave exact on, which reaches further."
         )
     if np.linalg.eigvalsh(mapping.latent(corr))[0] <= 0:
-        raise InputError(
+        return (
             "With exact=False the variables are joined by a Gaussian copula, and none gives these "
             "shapes these correlations. Weaken them, or leave exact on, which reaches further."
         )
+    return None
+
+
+def _search(target: Target, n: int, sampling: Sampling) -> FourMomentTransform:
+    """Return the search by layers, whose heavy tails are tapered for n rows."""
+    # A sample of a tail has many rows there, and its far end matters, so it is not tapered.
+    normal = NormalCurves.of(skew_and_kurtosis_of(eased(target, 0)), None if sampling.tail else n)
+    corr = correlations(target.cov)[1]
+    wanted = _definite(normal.correlation_map.latent(corr), corr)
+    return FourMomentTransform(target, _latent(target, wanted, sampling), normal.curves)
+
+
+def _latent(target: Target, corr: Array, sampling: Sampling) -> Affine:
+    standard = _standard(target, corr)
+    return Affine(standard, sampling.rotation, sampling.ddof, sampling.exact, axis=sampling.axis)
 
 
 def _definite(latent: Array, corr: Array) -> Array:

@@ -202,6 +202,15 @@ class Rescale(Transform[MomentSummary]):
         return np.diag(scale), offset - centre * scale
 
 
+def in_one_stage(parameters: Parameters) -> Parameters:
+    """Return an `Affine` map's matrix and offset alone, for a fit that removes their rounding."""
+    matrix, offset = parameters["matrix"], parameters["offset"]
+    if "whitener" in parameters:
+        matrix = parameters["whitener"] @ matrix
+        offset = offset - _times(parameters["centre"], matrix)
+    return {"matrix": matrix, "offset": offset}
+
+
 def _first_stage(parameters: Parameters, raw: Array) -> Array:
     if "whitener" not in parameters:
         return raw

@@ -92,6 +92,7 @@ class Sampling:
             )
         drawing = {"sampler": options.sampler, "exact": exact, "df": options.df}
         drawing["marginals"] = options.has("marginals", "rank_corr")
+        drawing["skew"] = options.has("skew", "kurtosis", "match")
         return cls(
             sampler=options.sampler,
             points=points,

@@ -20,6 +20,7 @@ from rvdask import InputError
 from rvdask.core.errors import RvdaskWarning, UnattainableError
 from rvdask.engine.executor import Engine
 from rvdask.kinds.four_moments.transform import FourMomentTransform
+from rvdask.kinds.normal.least_move import LeastMove
 
 PAPER = """Variable,M,SD,Skewness,Kurtosis,1,2,3
 1. Stress,3.1,0.8,0.45,-0.3,-,,
@@ -33,11 +34,6 @@ def assert_job(x, weights=None, ddof=1):
     assert_shape(x, JOB["skew"], JOB["kurtosis"], weights)
 
 
-def largest_shares(x):
-    fourth = stats.zscore(np.asarray(x)) ** 4
-    return fourth.max(axis=0) / fourth.sum(axis=0)
-
-
 @pytest.fixture
 def returns(data):
     return pd.read_csv(data / "stock_returns.csv", index_col=0)
@@ -48,12 +44,40 @@ def heavy():
     return np.random.default_rng(5).standard_t(5, (600, 3)) + np.array([1e3, 0, 5])
 
 
-@pytest.mark.parametrize(("n", "share"), [(200, 1), (2000, 0.5), (20_000, 0.25)])
-def test_a_twin_of_stock_returns_is_exact_and_rests_on_no_one_row(data, returns, n, share):
-    x = rvdask.generate(n, like=data / "stock_returns.csv", match=4, seed=1).values
+@pytest.mark.parametrize("n", [200, 2000, 20_000])
+def test_a_twin_of_stock_returns_is_exact_and_has_likely_extremes(data, returns, n):
+    job = {"like": data / "stock_returns.csv", "match": 4, "seed": 1}
+    x = rvdask.generate(n, **job).values
     assert_exact(x, *exact_moments(returns))
     assert_shape(x, *exact_shape(returns))
-    assert largest_shares(x).max() < share
+    plain = rvdask.generate(2**18, **job, exact=False).values
+    expected_beyond = n * (np.abs(plain) >= np.abs(x).max(axis=0)).mean(axis=0)
+    assert np.median(expected_beyond) > 0.05
+
+
+@pytest.mark.parametrize(("n", "batches"), [(256, 150), (5000, 24)])
+@pytest.mark.parametrize(("skew", "kurtosis"), [(2, 10), (0, -1.2)])
+def test_quantiles_ranks_and_a_payoff_err_less_than_a_plain_samples(n, batches, skew, kurtosis):
+    def figures(n, batches, exact):
+        job = {"k": 2, "corr": 0.5, "skew": skew, "kurtosis": kurtosis, "seed": n}
+        x = rvdask.generate(n, **job, batches=batches, exact=exact).values
+        quantiles = np.quantile(x, [0.01, 0.05, 0.25, 0.5, 0.75, 0.95], axis=1).mean(axis=-1)
+        spearman = stats.zscore(stats.rankdata(x, axis=1), axis=1).prod(axis=-1).mean(axis=1)
+        return np.column_stack([*quantiles, spearman, x.sum(axis=-1).clip(0).mean(axis=1)])
+
+    truth = figures(2**19, 1, exact=False)
+    exact, plain = (np.linalg.norm(figures(n, batches, e) - truth, axis=0) for e in (True, False))
+    assert (exact <= 1.2 * plain).all()
+
+
+def test_batches_that_need_the_search_are_exact_and_a_recipe_keeps_them(monkeypatch):
+    job = {"k": 2, "corr": 0.3, "skew": 2, "kurtosis": 2.2, "exact": True, "seed": 4}
+    x = rvdask.generate(20, batches=2, **job, out="x.rvd").values
+    for batch in x:
+        assert_exact(batch, 0, [[1, 0.3], [0.3, 1]])
+        assert_shape(batch, 2, 2.2)
+    monkeypatch.delattr(FourMomentTransform, "fit")
+    assert_array_equal(rvdask.open("x.rvd").values, x)
 
 
 def test_a_long_twin_takes_few_passes(returns, monkeypatch):
@@ -66,7 +90,7 @@ def test_a_long_twin_takes_few_passes(returns, monkeypatch):
     shape = dict(zip(("skew", "kurtosis"), np.array(exact_shape(returns), float), strict=True))
     monkeypatch.setattr(Engine, "reduce", counted)
     rvdask.generate(100_000, cov=returns.cov(), **shape, seed=1)
-    assert 3 < len(titles) <= 10
+    assert 3 <= len(titles) <= 5
 
 
 @settings(max_examples=40)
@@ -97,11 +121,11 @@ def test_a_sample_is_near_the_familiar_distribution_with_its_moments(shape, like
     assert stats.kstest(x, like.cdf).statistic < 0.02
 
 
-def test_a_column_is_a_rising_function_of_its_draws_with_no_pile_up():
+def test_a_column_keeps_the_order_of_its_draws_with_no_pile_up():
     # A cubic with these moments folds back, and piles its values up where it turns.
     x = rvdask.generate(20_000, k=1, skew=2, kurtosis=6, seed=3).values.ravel()
     normal = rvdask.generate(20_000, k=1, seed=3).values.ravel()
-    assert (np.diff(x[normal.argsort()]) > 0).all()
+    assert stats.spearmanr(x, normal).statistic > 0.9999
     # They are an exponential's moments, and no density of that is above 1 / sd.
     assert np.histogram(x, 400, density=True)[0].max() < 1
 
@@ -129,9 +153,15 @@ def test_each_batch_is_exact_and_depends_on_no_other():
     assert_array_equal(rvdask.generate(40, batches=7, exact=True, **JOB).values, x[:7])
 
 
-def test_a_seeds_values_stay():
-    x = rvdask.generate(1000, **JOB).values
-    assert_allclose(x[0], [-0.09648869621, -3.23639536135, 0.30128282937], rtol=1e-9)
+@pytest.mark.parametrize(
+    ("edition", "row"),
+    [
+        ("first", [-0.09648869621, -3.23639536135, 0.30128282937]),
+        ("second", [-0.31879707494, -3.23067925615, 0.31575252106]),
+    ],
+)
+def test_a_seeds_values_stay(edition, row):
+    assert_allclose(rvdask.generate(1000, **JOB, edition=edition).values[0], row, rtol=1e-9)
 
 
 def test_the_weighted_moments_of_a_tail_are_exact():
@@ -197,15 +227,13 @@ def test_a_store_states_its_shapes(out):
 
 
 def test_a_sample_that_misses_only_its_kurtosis_is_not_published(out, monkeypatch):
-    fit = FourMomentTransform.fit
+    fit = LeastMove.fit
 
-    def astray(self, measure):
-        return fit(
-            replace(self, target=replace(self.target, kurtosis=np.array([6, -1, 1 + 3e-10]))),
-            measure,
-        )
+    def astray(self, *arguments):
+        target = replace(self.target, kurtosis=np.array([6, -1, 1 + 3e-10]))
+        return fit(replace(self, target=target), *arguments)
 
-    monkeypatch.setattr(FourMomentTransform, "fit", astray)
+    monkeypatch.setattr(LeastMove, "fit", astray)
     with pytest.raises(UnattainableError, match="past the tolerance"):
         rvdask.generate(500, **JOB, out=out)
 

@@ -23,7 +23,7 @@ from rvdask.core.moments import MomentSummary
 from rvdask.core.summary import Summary
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters, Transform
-from rvdask.kinds.normal.affine import Affine
+from rvdask.kinds.normal.affine import Affine, in_one_stage
 from rvdask.kinds.normal.rotations import TRIANGULAR
 from rvdask.marginals.quantile_table import Tables
 from rvdask.marginals.student import ScoreTable
@@ -56,12 +56,7 @@ class ExactCopula(Transform[Any]):
     fallible = True
 
     def fit(self, measure: Measure[Any]) -> Parameters:
-        first = self.latent.fit(measure)
-        matrix, offset = first["matrix"], first["offset"]
-        if "whitener" in first:  # The passes to come remove the rounding of this product.
-            matrix = first["whitener"] @ matrix
-            offset = offset - (first["centre"][:, None] @ matrix)[:, 0]
-        return self._fit({"matrix": matrix, "offset": offset}, measure)
+        return self._fit(in_one_stage(self.latent.fit(measure)), measure)
 
     def summarise(self, parameters: Parameters, raw: Block) -> Summary:
         if "matrix" in parameters:

@@ -1,4 +1,4 @@
-"""The part of `ExactMoments`' fit that runs in memory, on the rows that a pass has kept."""
+"""The part of `LeastMove`'s fit that runs in memory, on the rows that a pass has kept."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 from scipy import special
 
 from rvdask.core.arrays import Array, Mask, correlations, diagonal, outer
+from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.transform import Parameters
-from rvdask.kinds.marginals.exact.kept_rows import KeptRows, Sums
-from rvdask.kinds.marginals.exact.least_move import Movement, bounded, dot, yielding
+from rvdask.kinds.normal.least_move.kept_rows import KeptRows, Sums
+from rvdask.kinds.normal.least_move.movement import Movement, bounded, dot, yielding
 
 _MOST_STEPS, _MOST_HALVINGS = 300, 12
 #: No latent value moves further than this in one step.
@@ -32,18 +33,10 @@ class RowFit:
         self._z, self._multipliers = kept.latent.copy(), np.zeros(kept.products.shape)
         self._asked_moves = np.zeros(self._z.shape)
         self._y, self._d = self._values_and_slopes(self._z, _ALL, _ALL)
-        total, given = kept.products[:, :1, :1], 1 + movement.fixed_count
+        total = kept.products[:, :1, :1]
         self._divisor = total - ddof * kept.weight_squares[:, None, None] / total
-        # The fixed columns keep the sds that they have, and nothing is asked of them alone.
-        sd, corr = correlations(movement.target.cov)
-        scatter = diagonal(kept.products) - kept.products[:, 0] ** 2 / total[:, 0]
-        roots = np.r_[0, np.sign(sd)] * np.sqrt(self._divisor[:, 0])
-        roots[:, 1:given] = np.sqrt(scatter[:, 1:given].clip(min=0))
-        self._goal, self._asked = (
-            np.pad(corr, (1, 0)) * outer(roots),
-            np.ones(kept.products.shape[1:]),
-        )
-        self._asked[:given, :given] = 0.0
+        self._goal, self._asked = _goal(movement, kept.products, self._divisor), movement.asked
+        self._per_size = 1 / np.maximum(np.abs(self._goal), self._divisor)
         self._lacking = (self._goal - kept.products) * self._asked
 
     @property
@@ -64,8 +57,8 @@ class RowFit:
 
     @property
     def errors(self) -> Array:
-        """How far each entry of ``outer(y)`` is from its target, in sd."""
-        return np.asarray(np.abs(self._lacking / self._divisor))
+        """How far each moment is from its target: in sd, or as a share of one that is above 1."""
+        return np.asarray(np.abs(self._lacking * self._per_size))
 
     def correct(self, measured: Sums, batches: Mask) -> None:
         """Take what some batches lack from a pass over all their rows, as those now lie."""
@@ -118,7 +111,7 @@ class RowFit:
         longest = np.abs(moves * yielding(asked)[..., None]).max(axis=(1, 2), keepdims=True)
         held, others = self._held, slice(self._held.stop, None)
         share = _LONGEST_STEP / longest.clip(min=_LONGEST_STEP)
-        overshot = np.zeros(share.shape, bool)
+        overshot, scale = np.zeros(share.shape, bool), self._per_size[batches] ** 2
         for _ in range(_MOST_HALVINGS):
             share = np.where(overshot, share / 2, share)
             z = self._kept.latent[batches, rows] + bounded(asked + share * moves)
@@ -127,7 +120,7 @@ class RowFit:
             now = self._summed(y, batches, rows)
             lacking = before - (now - sums) * self._asked
             overshot = dot(multipliers, lacking + before / 2) < 0
-            overshot |= dot(lacking, lacking) > 2 * dot(before, before)
+            overshot |= dot(lacking, lacking * scale) > 2 * dot(before, before * scale)
             if not overshot.any():
                 break
         self._z[batches, rows], self._lacking[batches] = z, lacking
@@ -147,11 +140,27 @@ class RowFit:
         """Return y and d. The held rows' last steps are short, and need the very slopes."""
         movement, weights = self._movement, self._kept.weights[batches, rows]
         values, slopes = z.copy(), np.empty(z.shape)
-        movement.tables.transform(values, slopes)
+        movement.curves.transform(values, slopes)
         values[..., : movement.fixed_count] = self._kept.fixed[batches, rows]
         d = movement.mean_slopes(z, weights) if rows == _ALL else slopes * weights[..., None]
         return movement.standardised(values), d
 
     def _summed(self, y: Array, batches: Batches, rows: slice) -> Array:
         weights = self._counts[batches, rows] * self._kept.weights[batches, rows]
-        return np.asarray((y * weights[..., None]).mT @ y)
+        return self._movement.sums(y, weights)
+
+
+def _goal(movement: Movement, sums: Array, divisor: Array) -> Array:
+    """Return the sums that meet the target. The fixed columns keep the sds that they have."""
+    total, given = sums[:, :1, :1], 1 + movement.fixed_count
+    sd, corr = correlations(movement.target.cov)
+    scatter = diagonal(sums[:, :given, :given]) - sums[:, 0, :given] ** 2 / total[:, 0]
+    roots = np.r_[0, np.sign(sd)] * np.sqrt(divisor[:, 0])
+    roots[:, 1:given] = np.sqrt(scatter[:, 1:].clip(min=0))
+    goal: Array = np.pad(corr, (1, 0)) * outer(roots)
+    if not movement.has_powers:
+        return goal
+    skew, kurtosis = skew_and_kurtosis_of(movement.target).T
+    powers = np.nan_to_num([skew, kurtosis + 3])
+    powers = np.pad(powers, ((0, 0), (1, 0))) * total * (divisor / total) ** [[1.5], [2.0]]
+    return np.hstack([goal, powers])

@@ -1,4 +1,4 @@
-"""What a pass keeps for `ExactMoments`: the sums of all the rows, and a few of the rows."""
+"""What a pass keeps for `LeastMove`: the sums of all the rows, and a few of the rows."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _OF_ROWS = ("numbers", "influence", "weights", "latent", "fixed")
 
 @dataclass(frozen=True, eq=False)
 class Sums(Summary):
-    """The weighted sums of the outer products of rows (1, x), and of the weights' squares."""
+    """The weighted sums that `Movement.sums` lists, and the sum of the weights' squares."""
 
     products: Array
     weight_squares: Array
