@@ -77,12 +77,12 @@ def test_a_t_interval_needs_more_sobol_batches_for_a_long_tail(sigma, batches, i
 @needs("paths")
 def test_the_worst_fall_of_a_path_agrees_with_a_multivariate_normal_integral():
     t = np.arange(1, 13) / 12
-    year = rvdask.Distribution(times=t, mean=0.05, sd=0.2)
-    fall = rvdask.estimate(lambda x: 1 - np.exp(x[:, :, 0].min(axis=1)), year, above=0.2, seed=1)
-    losses = stats.multivariate_normal(-0.05 * t, 0.04 * np.minimum.outer(t, t), seed=1)
+    share = rvdask.Distribution(times=t, start=100, mean=0.05, sd=0.2, geometric=True)
+    fall = rvdask.estimate(lambda x: 100 - x[:, :, 0].min(axis=1), share, above=20, seed=1)
+    losses = stats.multivariate_normal(-0.03 * t, 0.04 * np.minimum.outer(t, t), seed=1)
     losses.abseps = 1e-4
     truth = 1 - losses.cdf(np.full(12, -np.log(0.8)))
-    assert fall.above[0.2].value == pytest.approx(truth, abs=0.003)
+    assert fall.above[20].value == pytest.approx(truth, abs=0.003)
 
 
 def test_reordering_keeps_a_cost_positive_where_the_linear_correction_does_not():
