@@ -52,8 +52,8 @@ def _dispatcher_of(function: Callable[..., Any], options: dict[str, Any]) -> Any
 
     from rvdask.core.jit_cache import KernelCache
 
-    compiled = numba.njit(error_model="numpy", **options)(function)
-    if "inline" not in options:
+    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    if "forceinline" not in options:  # A helper is kept as a part of its kernels.
         with suppress(RuntimeError):  # Neither the install nor the user's cache can be written.
             compiled._cache = KernelCache(function, module_digest(function.__module__))
     return compiled
@@ -70,5 +70,9 @@ def fast_kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a small helper into each kernel that calls it."""
-    return cast("Function", _Kernel(function, inline="always"))
+    """Compile a small helper into each kernel that calls it.
+
+    It is compiled once, with the arithmetic of its first caller, so a `kernel` and a `fast_kernel`
+    must not share one. LLVM inlines it: Numba's own inlining takes up to four times as long.
+    """
+    return cast("Function", _Kernel(function, forceinline=True))

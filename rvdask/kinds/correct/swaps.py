@@ -193,7 +193,7 @@ def _search(
     # Partners are near in rank, so that no row becomes an outlier, until that has not been enough.
     farthest = len(rows) // 4
     while True:
-        is_met, before, gain = True, 0.0, 0.0
+        is_met, before, gain = np.bool_(True), 0.0, 0.0  # A literal would compile _sweep twice.
         for j in range(k):
             is_met &= _is_within(errors[j], bounds[j])
         for j in range(k):
@@ -282,7 +282,7 @@ def _sweep(
     errors: Array,
     bounds: Array,
     weights: Array,
-    is_met: bool | np.bool_,
+    is_met: np.bool_,
     tries: int,
     farthest: int,
     heat: float,
