@@ -66,7 +66,7 @@ CASES = {
     "Four moments: skewness 2, kurtosis 10": job(k=3, corr=0.5, skew=2, kurtosis=10),
     "Factors": job(loadings=[[0.7, 0.2], [0.6, -0.3], [0.5, 0.5], [0.3, 0.1]]),
     "Paths": paths,
-    "t paths, df = 4": partial(ends, df=4),
+    "t paths, df = 5": partial(ends, df=5),
     "Prices, log variance 1": partial(ends, sd=0.5, geometric=True),
     "Prices, log variance 4": partial(ends, sd=1, geometric=True),
     "Simplex": simplex,

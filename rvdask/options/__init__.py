@@ -249,7 +249,7 @@ class Options:
     )
     start: Data = _paths(
         values.VECTOR,
-        "The values at time 0. Default: 0, or 1 for a price. What reverts is then stationary.",
+        "The values at time 0. Default: 0, 1 for a price, and stationary with autocorr.",
     )
     geometric: bool | tuple[bool, ...] | Mapping[str, bool] = _paths(
         values.SELECTION,

@@ -200,11 +200,11 @@ def _selection(name: str, value: Any) -> bool | tuple[bool, ...] | dict[str, boo
 
 
 def _is_flag(value: Any) -> bool:
-    return str(value).strip().lower() in ("true", "false", "1", "0")
+    return str(value).strip().lower() in ("true", "false", "yes", "no", "1", "0")
 
 
 def _flag(value: Any) -> bool:
-    return str(value).strip().lower() in ("true", "1")
+    return str(value).strip().lower() in ("true", "yes", "1")
 
 
 def _codes(name: str, value: Any) -> tuple[str, ...]:

@@ -69,7 +69,7 @@ def array(file: File) -> Any:
         return found.values
     import pandas as pd
 
-    labels = [found[dim].values for dim in found.dims]
+    labels = [pd.Index(found[dim].values, name=dim) for dim in found.dims]
     return pd.DataFrame(found.values, labels[0], labels[1] if labels[1:] else [found.name])
 
 

@@ -130,6 +130,11 @@ def _one_line(name: str, matrix: LabelledMatrix) -> LabelledMatrix:
         f"{matrix.source} has {height} rows and {width} columns of numbers, but {name} is a "
         "vector. Give one row or one column"
         + (", with decimal points if these are decimal commas." if commas else ".")
+        + (
+            " For a term structure of paths, give times too."
+            if "time" in (matrix.columns or ())
+            else ""
+        )
     )
 
 

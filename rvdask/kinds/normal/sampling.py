@@ -122,13 +122,13 @@ class Sampling:
         """The ``df`` of an exact t. The first edition treated one as it did normal rows."""
         return self.df if self.exact and self.edition != "first" else None
 
-    def refuse_heavy_tails(self, where: str) -> None:
+    def refuse_heavy_tails(self, where: str, least: int = 4) -> None:
         """Refuse a t that an affine map would distort, for a model that has no other map."""
-        if (df := self.exact_df) and df < 4:
+        if (df := self.exact_df) and df < least:
             raise InputError(
-                f"{where}, an exact sample needs a df of at least 4, not {df:g}: a few far rows "
-                "would decide its moments, and correcting those would distort all the other rows. "
-                "Use exact=False (--no-exact)."
+                f"{where}, an exact sample needs a df of at least {least}, not {df:g}: a few far "
+                "rows would decide its moments, and correcting those would distort all the other "
+                "rows. Use exact=False (--no-exact)."
             )
 
     @property

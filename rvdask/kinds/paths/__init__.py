@@ -45,6 +45,8 @@ if TYPE_CHECKING:
 #: n quasi-random points fill up to this multiple of sqrt(n) columns. Later ones make an average no
 #: more precise, and some pairs of them correlate strongly, which would show between distant times.
 _REACH = 5
+#: Below this, the correction leaves rank correlations further off than a plain sample has them.
+_LEAST_EXACT_DF = 5
 _NOT_READ = {"given", "method", "flip"}
 
 
@@ -71,7 +73,7 @@ class Paths(Model):
             summary = PathGuarantee.of(population.process, options.ddof).summary_size
         layout = layout_of(options, (times, k), Sizing.light(times * k, summary))
         sampling = _sampling(options, layout.n, times, population.rank)
-        sampling.refuse_heavy_tails("For paths")
+        sampling.refuse_heavy_tails("For paths", _LEAST_EXACT_DF)
         return cls(layout, streams_of(options), population, sampling)
 
     @classmethod

@@ -146,6 +146,12 @@ def _along_time(
                 f"it has two readings. For one variable with a value for each time, add k=1 (-k 1) "
                 f"or a column named time. For {count:,} variables, add k={count} (-k {count})."
             )
+        elif not options.has("corr"):  # A list of pairs need not name every variable.
+            raise InputError(
+                f"{source_of(name, value)} has {count:,} values, but there are {k:,} variables. "
+                "For a value at each time that they share, give a table with the columns time "
+                f"and {name}."
+            )
     return columns
 
 

@@ -15,7 +15,9 @@ from rvdask.core.labels import Labels, as_names, checked_labels, is_numbering, l
 from rvdask.files.cells import Grid, LabelledMatrix
 from rvdask.files.cells.cell import Style, is_number, statistic_of
 from rvdask.files.cells.matrix import ALL
-from rvdask.files.inputs import single_number
+from rvdask.files.file import File
+from rvdask.files.formats import format_of
+from rvdask.files.inputs import is_path, single_number
 from rvdask.files.matrices import labelled, read_content
 from rvdask.kinds.paths.process import TermStructure
 from rvdask.options.reading import FileOptions
@@ -83,10 +85,13 @@ class Table:
 
 def read_table(name: str, value: Any, files: FileOptions) -> Table | None:
     """Read the option ``name``, unless it is plainly a number or a value for each variable."""
+    source = name
+    if is_path(value) and (array := format_of(file := File.at(value, *files)).array):
+        source, value = str(file), array(file)  # Its index may be the times.
     is_by_name = isinstance(value, Mapping) and not any(map(_has_rows, value.values()))
     if value is None or is_by_name or single_number(value) is not None:
         return None
-    content = read_content(name, _with_time_as_column(name, value), files)
+    content = read_content(source, _with_time_as_column(name, value), files)
     matrix, times = _without_times(labelled(content), content)
     statistics = [statistic_of(label) for label in matrix.columns or ()]
     if times is not None and statistics.count(name) == 1:
@@ -109,7 +114,11 @@ def _is_time(label: object) -> bool:
 
 def _with_time_as_column(name: str, value: Any) -> Any:
     """Return a mapping of columns, or an array that is indexed by time, as a DataFrame."""
-    if isinstance(value, Mapping):
+    if "time" in getattr(value, "dims", ()) and len(value.dims) <= 2:
+        value = value.to_dataarray() if hasattr(value, "data_vars") else value
+        value = value.transpose("time", ...)
+        value = value.to_pandas() if "time" in value.coords and value.ndim <= 2 else value
+    elif isinstance(value, Mapping):
         import pandas as pd
 
         try:
@@ -118,9 +127,8 @@ def _with_time_as_column(name: str, value: Any) -> Any:
             raise InputError(
                 f"{name}: the mapping's entries differ in length. Give each as many, or just one."
             ) from None
-    elif "time" in getattr(value, "dims", ()) and value.ndim <= 2:
-        value = value.transpose("time", ...)
-        value = value.to_pandas() if "time" in value.coords else value
+    if hasattr(value, "iloc") and _is_time(value.axes[-1].name):
+        value = value.T
     if hasattr(value, "iloc") and _is_time(value.index.name):
         return value.reset_index(allow_duplicates=True)
     return value

@@ -184,6 +184,7 @@ def test_t_paths_are_t_at_every_time_and_share_one_scale():
         pd.DataFrame(VOLS)[::-1],
         pd.DataFrame(VOLS).set_index("time")[["b", "a"]],
         pd.DataFrame(VOLS).set_index("time").to_xarray().to_dataarray("asset"),
+        pd.DataFrame(VOLS).set_index("time").to_xarray(),
         "Time (years);b;a\n1;10%;30%\n3;40%;20%\n",
         "time,1,3\na,0.3,0.2\nb,0.1,0.4\n",
         "time,a,b\n1,0.3,0.1\n2,0.2,0.4\n3,0.2,0.4\n",
@@ -224,6 +225,14 @@ def test_a_vector_is_of_variables_if_anything_else_shows_them(shown):
 
 def test_without_times_they_are_those_of_the_tables():
     assert_array_equal(draw(sd=VOLS, mean={"time": [2, 3], "mean": [0, 1]}).time, [1, 2, 3])
+
+
+def test_a_files_index_may_be_its_times(tmp_path):
+    table = pd.DataFrame(VOLS).set_index("time")
+    table.to_parquet(tmp_path / "sd.parquet")
+    table.to_xarray().to_dataarray("asset", name="sd").to_netcdf(tmp_path / "sd.nc")
+    for file in "sd.parquet", "sd.nc":
+        xr.testing.assert_equal(draw(sd=tmp_path / file), draw(sd=VOLS))
 
 
 def test_a_distribution_keeps_its_term_structure_at_other_times():
@@ -269,6 +278,7 @@ def test_a_report_passes_volatile_prices_whose_logarithms_were_shifted():
     [
         ({"sd": [1, 2, 3]}, r"two readings.*add k=1.*add k=3"),
         ({"mean": [1, 2, 3], "sd": [1, 2, 3]}, "two readings"),
+        ({"sd": [1, 2, 3], "k": 2}, "the columns time and sd"),
         ({"sd": VOLS, "times": 4}, "ends at time 3, but the paths go on to 4"),
         ({"sd": VOLS, "names": ["a", "c"]}, "lacks 'c'"),
         ({"sd": np.ones((4, 2))}, "4 rows and 2 columns of numbers, but there are 3 times"),
@@ -286,7 +296,7 @@ def test_a_report_passes_volatile_prices_whose_logarithms_were_shifted():
         ({"geometric": True, "start": 0}, "must be above 0"),
         ({"geometric": True, "sd": 30}, "such as 0.2 for 20%"),
         ({"geometric": True, "df": 5}, "exponential of a t has no mean"),
-        ({"df": 3}, "needs a df of at least 4"),
+        ({"df": 4}, "needs a df of at least 5"),
         ({"autocorr": 0.5, "start": 1, "times": [-1, 1]}, "starts at time 0"),
         ({"autocorr": [0, 0.5], "times": [0.5, 1]}, "whole numbers apart"),
     ],
