@@ -31,6 +31,17 @@ def inverse_cholesky(matrix: Array) -> Array:
     return inverse
 
 
+def is_positive_definite(matrix: Array) -> bool:
+    """Tell whether a matrix has a Cholesky factor. It is quicker than `inverse_cholesky`."""
+    try:
+        while len(matrix) > _SMALLEST_SPLIT:
+            half = len(matrix) // 2
+            matrix = _split(matrix, inverse_cholesky(matrix[:half, :half]))[1]
+        return bool(np.isfinite(cholesky_root(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
 def _fill_inverse_cholesky(matrix: Array, out: Array) -> None:
     if len(matrix) <= _SMALLEST_SPLIT:
         out[:] = np.linalg.inv(cholesky_root(matrix))
@@ -38,9 +49,19 @@ def _fill_inverse_cholesky(matrix: Array, out: Array) -> None:
     half = len(matrix) // 2
     first, second = out[:half, :half], out[half:, half:]
     _fill_inverse_cholesky(matrix[:half, :half], first)
-    corner = _without_tiny(product(first.T, matrix[:half, half:]))
-    _fill_inverse_cholesky(matrix[half:, half:] - gram(corner), second)
+    corner, rest = _split(matrix, first)
+    _fill_inverse_cholesky(rest, second)
     out[:half, half:] -= _without_tiny(product(product(first, corner), second))
+
+
+def _split(matrix: Array, first: Array) -> tuple[Array, Array]:
+    """Return the upper right corner of a Cholesky factor, and the matrix that is left to factor.
+
+    ``first`` is the inverse of the factor's upper left corner.
+    """
+    half = len(first)
+    corner = _without_tiny(product(first.T, matrix[:half, half:]))
+    return corner, matrix[half:, half:] - gram(corner)
 
 
 def inverse_of(matrix: Array) -> Array:
@@ -66,14 +87,15 @@ def symmetric_root(matrix: Array, *, inverse: bool = False) -> Array:
     centre = np.sqrt(least * largest)
     root = _add_identity(centre * rest, 1) if inverse else _add_identity(matrix.copy(), centre)
     rest = _stepped(matrix, rest, centre)
-    while _spread(rest) > _NEAR_IDENTITY:
+    while (spread := _spread(rest)) > _NEAR_IDENTITY:
+        # A step takes these bounds on the eigenvalues to the next ones.
         least, largest = 4 * centre, (largest + centre) ** 2 / largest
         centre, factor = np.sqrt(least * largest), inverse_of(rest)
         rest = _stepped(rest, factor.copy(), centre)
         factor *= centre
         root = product(_without_tiny(root), _add_identity(factor, 1), symmetric=True)
         del factor
-    return _without_tiny(_by_series(_without_tiny(root), _without_tiny(rest)))
+    return _without_tiny(_by_series(_without_tiny(root), _without_tiny(rest), spread))
 
 
 def _stepped(rest: Array, inverse: Array, centre: float) -> Array:
@@ -83,12 +105,12 @@ def _stepped(rest: Array, inverse: Array, centre: float) -> Array:
     return _add_identity(inverse, 2 * centre)
 
 
-def _by_series(root: Array, rest: Array) -> Array:
+def _by_series(root: Array, rest: Array, spread: float) -> Array:
     """Return ``root @ rest ** -0.5``, where ``rest`` is near a multiple of I. It changes both."""
-    mean, needs_square = rest.diagonal().mean(), _spread(rest) ** 2 > EPS
+    mean = rest.diagonal().mean()
     series = _add_identity(rest, -mean)
     series /= -2 * mean
-    if needs_square:
+    if spread**2 > EPS:
         series += 1.5 * gram(series)
     root += product(root, series, symmetric=True)
     root /= np.sqrt(mean)
@@ -96,10 +118,9 @@ def _by_series(root: Array, rest: Array) -> Array:
 
 
 def _spread(matrix: Array) -> float:
-    """Return the longest row of a matrix less its mean eigenvalue, as a share of that."""
+    """Estimate how far a matrix's eigenvalues lie from their mean, as a share of it."""
     mean = matrix.diagonal().mean()
-    departure = _add_identity(matrix.copy(), -mean)
-    return float(np.sqrt(np.vecdot(departure, departure).max()) / mean)
+    return float(_norm(matrix, mean) / mean)
 
 
 def _add_identity(matrix: Array, times: float) -> Array:
@@ -114,9 +135,10 @@ def _without_tiny(matrix: Array) -> Array:
     return matrix
 
 
-def _norm(matrix: Array) -> float:
-    """Estimate the largest eigenvalue of a positive definite matrix."""
+def _norm(matrix: Array, shift: float = 0.0) -> float:
+    """Estimate the greatest distance of a symmetric matrix's eigenvalues from ``shift``."""
     vector = np.random.RandomState(0).standard_normal(len(matrix))  # This stream never changes.
     for _ in range(_POWER_STEPS):
-        vector = matrix @ (vector / np.linalg.norm(vector))
+        vector /= np.linalg.norm(vector) or 1.0
+        vector = matrix @ vector - shift * vector
     return float(np.linalg.norm(vector))

@@ -14,7 +14,7 @@ from rvdask.core.arrays import EPS, Array, cholesky_root, correlations, diagonal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.forks import fork_safe_lock
 from rvdask.core.products import gram, product
-from rvdask.core.roots import inverse_cholesky, symmetric_root
+from rvdask.core.roots import is_positive_definite, symmetric_root
 
 #: The most that dropping eigenvalues as rounding noise may move a correlation.
 NOISE = 1e-13
@@ -99,11 +99,8 @@ def is_wide_and_definite(cov: Array, least: float) -> bool:
         return False
     lowered = correlations(cov)[1]
     np.fill_diagonal(lowered, 1 - least)
-    try:
-        with np.errstate(all="ignore"):  # A matrix that is no covariance may overflow.
-            return bool(np.isfinite(inverse_cholesky(lowered)).all())
-    except np.linalg.LinAlgError:
-        return False
+    with np.errstate(all="ignore"):  # A matrix that is no covariance may overflow.
+        return is_positive_definite(lowered)
 
 
 def factored(cov: Array) -> Spectrum | Definite:

@@ -88,6 +88,15 @@ def test_a_definite_target_needs_no_eigenpairs(method, monkeypatch):
         assert_allclose(np.cov(batch.T), cov, rtol=0, atol=1e-14)
 
 
+@pytest.mark.parametrize("within", [0.2, 0.3, 0.45, 0.6, 0.9])
+def test_a_few_stray_eigenvalues_do_not_end_the_iteration_early(within):
+    group = np.arange(K) // 90
+    corr = np.where(np.eye(K), 1, np.where(group[:, None] == group, within, 0.1))
+    raw = rvdask.generate(1000, k=K, seed=1, exact=False).values
+    root = np.linalg.lstsq(raw, rvdask.generate(1000, corr=corr, seed=1, exact=False).values)[0]
+    assert_allclose(root.T @ root, corr, rtol=0, atol=3e-14)
+
+
 def test_the_cores_change_no_bit():
     def drawn(cores):
         with threadpool_limits(cores):
