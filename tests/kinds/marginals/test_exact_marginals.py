@@ -139,3 +139,18 @@ def test_a_twin_reaches_correlations_just_beyond_any_copula():
     x = draw(2000, 6, like=table, marginals="empirical")
     assert_exact(x, table.mean(), table.cov().to_numpy())
     assert stats.ks_2samp(x[:, 0], table.length).statistic < 0.04
+
+
+@pytest.mark.parametrize(("n", "sigma", "within"), [(32, 1.5, 0.02), (200, 2, 5e-4)])
+def test_every_small_batch_of_a_heavy_tail_has_its_ranks(n, sigma, within):
+    marginals = [stats.lognorm(sigma)] * 2
+    for x in draw(n, marginals=marginals, rank_corr=0.5, batches=100, exact=True):
+        assert_has_ranks(x, marginals, 0.5, within)
+
+
+def test_batches_with_a_value_beyond_their_whole_variance_are_reached():
+    heavy = stats.lognorm(2)
+    job = {"marginals": [heavy] * 2, "corr": 0.3, "batches": 400}
+    assert draw(200, **job, exact=False).max() > 5 * heavy.std() * 200**0.5
+    for x in draw(200, **job, exact=True):
+        assert_exact(x, heavy.mean(), heavy.var() * np.array([[1, 0.3], [0.3, 1]]))

@@ -3,12 +3,13 @@
 The latent correlations are tuned until the sample's own Spearman correlations meet the target. Each
 latent column is then *bent*, by a rising map that keeps its ranks, until its values have their mean
 and sd. The bend grows with the steepness of the marginal, so a heavy tail is corrected in its
-largest values.
+largest values. Where no bend will do, as when a few rows must part with their close neighbours,
+the column's values are moved one by one, and put back in their order.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,11 +17,13 @@ import numpy as np
 from scipy import special
 
 from rvdask.core import newton
-from rvdask.core.arrays import Array, diagonal, outer, reciprocal
+from rvdask.core.arrays import Array, Mask, diagonal, outer, reciprocal, restricted
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, sums_about
+from rvdask.core.target import make_target
 from rvdask.core.transform import Measure, Parameters
-from rvdask.kinds.marginals.exact import ExactCopula, inverse_of_2x2
+from rvdask.kinds.marginals.exact import MOST_DISTORTION, ExactCopula, inverse_of_2x2
+from rvdask.kinds.normal.least_move import LeastMove
 from rvdask.marginals.quantile_kernel import REACH, interpolated, tallied
 
 #: The knots of a column's measured CDF, and those of its bend.
@@ -42,14 +45,50 @@ class ExactRanks(ExactCopula):
 
     def _fit(self, start: Parameters, measure: Measure[Any]) -> Parameters:
         ranked, shares = self._fit_ranks(start, measure)
-        return ranked | {"bend": self._fit_bend(ranked, shares, measure)}
+        bend, solved = self._fit_bend(ranked, shares, measure)
+        moved = special.ndtr(_BEND_KNOTS + bend) - special.ndtr(_BEND_KNOTS)
+        distortion = np.where(solved, np.abs(moved).max(axis=-1), 0.0)
+        stuck = ~solved | (distortion * self.n**0.5 > MOST_DISTORTION)
+        # Values can change places only among rows that are in one block and of equal weight.
+        if stuck.any() and not shares.size:
+            whole: MomentSummary = measure(ranked | {"rows": np.ones(1)})
+            if (whole.weight == self.n).all():
+                z = (whole.mean * self.n).reshape(len(bend), self.n, -1)
+                moves, mended = self._single_moves(z, stuck)
+                bend[mended], distortion[mended], solved = 0.0, 0.0, solved | mended
+                ranked |= {"moves": moves}
+        if not solved.all():
+            column = int(solved.all(axis=0).argmin())
+            raise self._unsolved(column, column)
+        self._refuse_distortion(distortion)
+        return ranked | {"bend": bend}
 
     def _summarise(self, parameters: Parameters, latent: Block) -> MomentSummary:
+        if "rows" in parameters:
+            return self._long_mean([latent.values], latent)
         stage = self._bent_sums if "bend" in parameters else self._rank_sums
         return self._long_mean(stage(parameters, latent), latent)
 
     def _move(self, parameters: Parameters, latent: Block) -> None:
         latent.values[...] += interpolated(np.array(parameters["bend"]), latent.values)
+        if "moves" in parameters:
+            latent.values[...] += parameters["moves"]
+
+    def _single_moves(self, z: Array, stuck: Mask) -> tuple[Array, Mask]:
+        """Return the `LeastMove` of each stuck column of each batch, and which have one."""
+        moves, solved = np.zeros(z.shape), np.zeros(stuck.shape, bool)
+        for j in np.flatnonzero(stuck.any(axis=0)):
+            batches, tables = stuck[:, j], self.tables
+            own = replace(tables, spans=tables.spans[[j]], places=tables.places[[j]])
+            target = make_target(self.target.mean[[j]], restricted(self.target.cov, [j]))
+            fit = LeastMove(own, target, np.eye(1), self.n, self.latent.ddof)
+            before = z[batches, :, j]
+            after, solved[batches, j] = fit.of_rows(
+                before[..., None], self._tolerance, MOST_DISTORTION / self.n**0.5
+            )
+            ranks = before.argsort(axis=1).argsort(axis=1)
+            moves[batches, :, j] = np.take_along_axis(np.sort(after[..., 0]), ranks, 1) - before
+        return moves * solved[:, None], solved
 
     def _fit_ranks(self, start: Parameters, measure: Measure[Any]) -> tuple[Parameters, Array]:
         """Return the matrix and offset that came nearest, and any shares that `_rank_sums` gave."""
@@ -109,9 +148,12 @@ class ExactRanks(ExactCopula):
             shares = tallied(weights, z, len(_CDF_KNOTS))
         return [*sums_about(ranks, np.full(z.shape[2], 0.5), latent.weights), shares]
 
-    def _fit_bend(self, ranked: Parameters, shares: Array, measure: Measure[Any]) -> Array:
-        """Return the bend that gives each column its mean and sd. Each has two unknowns.
+    def _fit_bend(
+        self, ranked: Parameters, shares: Array, measure: Measure[Any]
+    ) -> tuple[Array, Mask]:
+        """Return the bends that give the columns their means and sds, and which of them do.
 
+        Each has two unknowns.
         A batch of several blocks takes its Jacobian, and a start, from the shares at the knots.
         """
         batches, k = ranked["offset"].shape
@@ -147,13 +189,7 @@ class ExactRanks(ExactCopula):
         if shares.size:
             point = newton.solve(partial(evaluate, takes_pass=False), point, 1e-6, is_settled)[0]
         point, solved = newton.solve(evaluate, point, self._tolerance, is_settled)
-        if not solved.all():
-            column = int(solved.argmin()) % k
-            raise self._unsolved(column, column)
-        bend = self._bend(point.reshape(batches, k, 2))[0]
-        moved = special.ndtr(_BEND_KNOTS + bend) - special.ndtr(_BEND_KNOTS)
-        self._refuse_distortion(np.abs(moved).max(axis=-1))
-        return bend
+        return self._bend(point.reshape(batches, k, 2))[0], solved.reshape(batches, k)
 
     def _bend(self, point: Array) -> tuple[Array, Array]:
         """Return the moves at the knots, and their derivatives in the two unknowns.

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rvdask.core.arrays import Array, Mask, outer, reciprocal
-from rvdask.core.layout import Block
+from rvdask.core.layout import Block, Span
 from rvdask.core.moments import sums_about
 from rvdask.core.power_sums import power_sums
 from rvdask.core.target import Target, sd_of
@@ -85,6 +85,17 @@ class LeastMove:
             if (solved := solved | new).all():
                 break
         return Moves(found, solved, errors, distortion)
+
+    def of_rows(self, z: Array, tolerance: float, most_distortion: float) -> tuple[Array, Mask]:
+        """Return whole batches of latent rows as they are moved, and which batches are solved."""
+        block = Block(Span(range(len(z)), range(self.n)), z.copy())
+        moves = self.fit(
+            lambda trial: self.summarise(trial, replace(block, values=z.copy())),
+            tolerance,
+            most_distortion,
+        )
+        self.move(moves.parameters, block)
+        return block.values, moves.solved
 
     def summarise(self, parameters: Parameters, latent: Block) -> Sums:
         """Summarise a block of latent values, which is scratch, under a trial."""

@@ -38,6 +38,7 @@ class RowFit:
         self._goal, self._asked = _goal(movement, kept.products, self._divisor), movement.asked
         self._per_size = 1 / np.maximum(np.abs(self._goal), self._divisor)
         self._lacking = (self._goal - kept.products) * self._asked
+        self._draw_in_outliers()
 
     @property
     def has_every_row(self) -> bool:
@@ -87,6 +88,21 @@ class RowFit:
             for at in (-1.5, -0.5, 0.5, 1.5)
         ]
         return np.asarray((np.abs(changes).max(axis=0) / self._divisor)[:, 0])
+
+    def _draw_in_outliers(self) -> None:
+        """Draw in any value that alone has more than the whole variance, which no solution has.
+
+        Steps would move the bulk instead, since so far out they cannot tell a mean from a variance.
+        """
+        held, free = self._held, slice(self._movement.fixed_count, None)
+        z, y, weights = self._z[:, held], self._y[:, held], self._kept.weights[:, held, None]
+        before = self._summed(y, _ALL, held)
+        for _ in range(_MOST_STEPS):
+            if not (is_far := weights * y[..., 1:][..., free] ** 2 > self._divisor).any():
+                break
+            z[..., free][is_far] *= 0.97
+            y[...] = self._values_and_slopes(z, _ALL, held)[0]
+        self._lacking -= (self._summed(y, _ALL, held) - before) * self._asked
 
     def _solve(self, rows: slice, aim: float | Array, enough: float | Array, patience: int) -> None:
         """Step until the error is at ``aim``, or ``enough`` and slow, or has stopped falling."""
