@@ -15,7 +15,7 @@ from rvdask.core.labels import find, is_numbering, listed
 from rvdask.core.target import check_sds, make_target
 from rvdask.engine.executor import Engine
 from rvdask.files.inputs import single_number
-from rvdask.kinds.marginals.twin import empirical_marginals, with_column_sds
+from rvdask.kinds.marginals.twin import empirical_marginals, explaining_twins, with_column_sds
 from rvdask.kinds.normal.copula import Copula, correlation_map, least_eigenvalue
 from rvdask.marginals.families.marginal import NORMAL, Marginal
 from rvdask.marginals.families.specification import marginal_of
@@ -49,9 +49,10 @@ def resolve_copula(options: Options, engine: Engine) -> Copula:
     if options.repair:
         matrix = _repaired(matrix, parts, marginals, options)
     matrix = make_target(np.zeros(len(marginals)), matrix, parts.names).cov
-    return Copula.of(
-        parts.names, marginals, matrix, ranked=ranked, df=options.df, exact=options.exact
-    )
+    with explaining_twins(marginals, options):
+        return Copula.of(
+            parts.names, marginals, matrix, ranked=ranked, df=options.df, exact=options.exact
+        )
 
 
 def _check_df(options: Options) -> None:

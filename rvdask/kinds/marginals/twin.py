@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from rvdask.core.arrays import Array, are_whole
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import listed
 from rvdask.core.survival import Survival
+from rvdask.core.target import InvalidMatrixError
 from rvdask.engine.executor import Engine
 from rvdask.kinds.normal.copula import correlation_map
 from rvdask.marginals.families import family_named
@@ -19,6 +21,7 @@ from rvdask.marginals.families.discrete import tilted
 from rvdask.marginals.families.empirical import knots_for
 from rvdask.marginals.families.marginal import Marginal
 from rvdask.marginals.families.specification import marginal_of, numbers_of
+from rvdask.options import Options
 from rvdask.sample.sketch import MeasuredColumn, sketch
 from rvdask.target.parts import Parts
 
@@ -87,6 +90,22 @@ def with_column_sds(
             "n, since the values or their ties to other columns leave no room to raise it."
         )
     return result
+
+
+@contextmanager
+def explaining_twins(marginals: Sequence[Marginal], options: Options) -> Iterator[None]:
+    """Add to a refusal why a twin cannot have the correlations that its own table has."""
+    try:
+        yield
+    except InvalidMatrixError as error:
+        is_smoothed = any("knots" in marginal.description for marginal in marginals)
+        if is_smoothed and options.has("like") and not options.has("corr", "cov", "rank_corr"):
+            error.args = (
+                "A twin's columns are smoothed, so that they show no real value, and those of like "
+                "follow each other more closely than smoothed ones can, as happens in a short "
+                f"table of nearly collinear columns. {error}",
+            )
+        raise
 
 
 def _unexplained(corr: Array) -> Array:

@@ -154,3 +154,8 @@ def test_batches_with_a_value_beyond_their_whole_variance_are_reached():
     assert draw(200, **job, exact=False).max() > 5 * heavy.std() * 200**0.5
     for x in draw(200, **job, exact=True):
         assert_exact(x, heavy.mean(), heavy.var() * np.array([[1, 0.3], [0.3, 1]]))
+
+
+def test_a_twin_that_smoothing_puts_out_of_reach_says_why(data):
+    with pytest.raises(rvdask.InputError, match=r"smoothed.*'GNP' and 'YEAR'.*repair=True"):
+        draw(100, like=data / "longley.csv", marginals="empirical")
