@@ -77,7 +77,7 @@ class ExactRanks(ExactCopula):
     def _single_moves(self, z: Array, stuck: Mask) -> tuple[Array, Mask]:
         """Return the `LeastMove` of each stuck column of each batch, and which have one."""
         moves, solved = np.zeros(z.shape), np.zeros(stuck.shape, bool)
-        for j in np.flatnonzero(stuck.any(axis=0)):
+        for j in np.flatnonzero(stuck.any(axis=0)).tolist():
             batches, tables = stuck[:, j], self.tables
             own = replace(tables, spans=tables.spans[[j]], places=tables.places[[j]])
             target = make_target(self.target.mean[[j]], restricted(self.target.cov, [j]))
