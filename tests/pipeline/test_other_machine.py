@@ -28,7 +28,7 @@ DRAWN = {
 if "four_moments" in PRESENT:
     # Rounding decides where this fit ends, so only its recipe gives the same rows.
     ERRATIC = {"n": 16, "skew": 1.5, "kurtosis": 2, "method": "cholesky", "batches": 2, "ddof": 0}
-    DRAWN["erratic"] = Example("generate", EQUAL | ERRATIC | {"exact": True})
+    DRAWN["erratic"] = Example("generate", EQUAL | ERRATIC | {"exact": True, "edition": "first"})
 
 TABLE = np.random.default_rng(1).gamma(2, size=(500, 40)).cumsum(axis=1)
 INVALID = np.eye(40) + np.sin(np.add.outer(*[np.arange(40.0) ** 2] * 2)) * (1 - np.eye(40)) / 2

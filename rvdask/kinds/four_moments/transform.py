@@ -103,7 +103,7 @@ class MovedNormals(Transform[Any]):
             search = _search(self.target, self.least_move.n, self.sampling)
             layered = search.fit(measure, np.flatnonzero(~moves.solved))
             found |= {_LAYER + name: values for name, values in layered.items()}
-            found["layered"] = 1.0 - moves.solved
+            found["layered"] = (~moves.solved).astype(np.float64)
         return found
 
     def summarise(self, parameters: Parameters, raw: Block) -> Summary:
