@@ -83,8 +83,8 @@ def read_target(
     is_stated = options.has("cov") or {"sd", "corr"} <= options.specified
     if options.has("ddof") and (is_stated or not options.has("like")):
         warn("ddof has no effect, since no covariance is measured from like. Leave it out.")
-    if not options.has("marginals", "rank_corr"):
-        options.refuse("df", because="without marginals, since it does not change the target")
+    if not options.has("marginals", "rank_corr", "given"):
+        options.refuse("df", because="without marginals or given, since it changes no moment")
     from rvdask.kinds import read_population
 
     return cast("MeanAndCovariance", read_population(options).target)

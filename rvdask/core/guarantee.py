@@ -179,16 +179,7 @@ class MomentGuarantee(MeanGuarantee):
         return np.asarray(np.maximum(error, errors.max(axis=(-2, -1))))
 
     def violation(self, block: Block, dtype: str) -> str | None:
-        if self.bounds is not None:
-            lower, upper = self.bounds.astype(dtype)
-            if not np.all((block.values >= lower) & (block.values <= upper)):
-                return "a value lies outside the support of its marginal"
-        if (
-            self.whole is not None
-            and (np.rint(part := block.values[..., self.whole]) != part).any()
-        ):
-            return "a value that must be a whole number is not"
-        return None
+        return outside_support(block.values, dtype, self.bounds, self.whole)
 
     def targets(self, dims: tuple[str, ...]) -> Variables:
         arrays = super().targets(dims) | {"target_cov": (MATRIX_DIMS, self.cov)}
@@ -215,6 +206,19 @@ class MomentGuarantee(MeanGuarantee):
     @property
     def summary_size(self) -> int:
         return MomentSummary.packed_size(len(self.cov))
+
+
+def outside_support(
+    values: Array, dtype: str, bounds: Array | None, whole: Mask | None
+) -> str | None:
+    """Say how values that were stored as ``dtype`` break their bounds, or are not ``whole``."""
+    if bounds is not None:
+        lower, upper = bounds.astype(dtype)
+        if not np.all((values >= lower) & (values <= upper)):
+            return "a value lies outside the support of its marginal"
+    if whole is not None and (np.rint(part := values[..., whole]) != part).any():
+        return "a value that must be a whole number is not"
+    return None
 
 
 def tolerance_for(mean: Array, sd: Array, dtype: str = "float64") -> float:

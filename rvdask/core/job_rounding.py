@@ -98,6 +98,8 @@ def _marginals_agree(a: Any, b: Any, share: float) -> bool:
     def parameter_agrees(key: str) -> bool:
         if isinstance(b[key], str) or key == "values":
             return bool(a[key] == b[key])
+        if isinstance(b[key], dict):
+            return _marginals_agree(a[key], b[key], share)
         sd = b.get("sd", 0.0)
         if key == "knots":
             return _are_near(a[key], b[key], _KNOTS * sd)

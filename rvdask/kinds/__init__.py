@@ -33,18 +33,24 @@ class Entry(NamedTuple):
     location
         Its class, as ``MODULE:NAME`` within the kind's folder. ``MODULE`` may be empty.
     chosen_by
-        The options of which one must be given, each as ``NAME`` or ``NAME=VALUE``. Without any,
-        it is its command's default.
+        The options of which one must be given, each as ``NAME`` or ``NAME=VALUE``, or as
+        several of those joined by ``+``. Without any, it is its command's default.
     """
 
     command: str
     location: str
     chosen_by: tuple[str, ...] = ()
 
+    def is_chosen_by(self, given: Collection[str]) -> bool:
+        return any(set(choice.split("+")) <= set(given) for choice in self.chosen_by)
+
 
 #: A job's model is the first that its options choose, or else its command's default.
 KINDS = {
-    "factors": [Entry("generate", ":FactorModel", in_groups("Factors"))],
+    "factors": [
+        Entry("generate", "copula:FactorCopula", ("loadings+marginals",)),
+        Entry("generate", ":FactorModel", in_groups("Factors")),
+    ],
     "normal": [
         Entry("generate", "direct:DirectGaussian", ("sampler=direct",)),
         Entry("generate", ":Gaussian"),
@@ -76,7 +82,7 @@ def model_type(command: str, given: Collection[str]) -> type[Model]:
         raise InputError(f"This rvdask has no command {command!r}. Upgrade it.")
     if not set(in_groups("Groups")).isdisjoint(given):
         return _load(_GROUPED_CORRECTION if command == "correct" else _GROUPED)
-    chosen = [(kind, entry) for kind, entry in entries if set(entry.chosen_by) & set(given)]
+    chosen = [(kind, entry) for kind, entry in entries if entry.is_chosen_by(given)]
     kind, entry = (chosen or [(kind, entry) for kind, entry in entries if not entry.chosen_by])[0]
     return _load(f"{__name__}.{kind}.{entry.location}".replace(".:", ":"))
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,8 @@ STEPS_REACH = 4.5
 #: A table is refined until even half of its knots would give probabilities this close.
 _ACCURACY = 1e-5
 _REFINEMENTS = (1, 4, 16, 64)
+#: More distinct forms than this start from fewer knots, to fit into memory.
+_MANY_FORMS, _COARSE = 2048, (1 / 8, 1 / 4, 1 / 2)
 
 
 def quantiles(form: StandardForm, z: Array) -> Array:
@@ -68,12 +70,12 @@ def leverage_of(slopes: Array, z: Array) -> Array:
 
 
 @lru_cache(maxsize=2048)  # A job asks for each table three times, and may have 2,000 of them.
-def table_of(form: StandardForm) -> Array:
+def table_of(form: StandardForm, first_tried: tuple[float, ...] = ()) -> Array:
     """Return the value, the slope and the leverage at each knot, shaped (knots, 3)."""
     if form.table is not None:
         return form.table
-    for refinement in _REFINEMENTS:
-        z = np.linspace(-REACH, REACH, (len(KNOTS) - 1) * refinement + 1)
+    for refinement in (*first_tried, *_REFINEMENTS):
+        z = np.linspace(-REACH, REACH, round((len(KNOTS) - 1) * refinement) + 1)
         values = quantiles(form, z)
         if _error(values, z) <= _ACCURACY:
             break
@@ -147,7 +149,11 @@ class Tables:
         The values of a variable whose distribution is None are of no use.
         """
         forms = [marginal.form if marginal else NORMAL for marginal in marginals]
-        tables = {form: table_of(form) for form in dict.fromkeys(forms)}
+        distinct = dict.fromkeys(forms)
+        tabulate = (
+            table_of if len(distinct) <= _MANY_FORMS else partial(table_of, first_tried=_COARSE)
+        )
+        tables = {form: tabulate(form) for form in distinct}
         starts = dict(zip(tables, np.cumsum([0, *map(len, tables.values())]), strict=False))
         spans = [(starts[form], len(tables[form]) - 1) for form in forms]
         rows = [(m.loc, m.scale, m.mean, m.sd) if m else (0.0,) * 4 for m in marginals]

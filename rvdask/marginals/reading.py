@@ -24,8 +24,6 @@ from rvdask.marginals.table import entries_of
 from rvdask.options.reading import DEFAULT_FILES, FileOptions
 from rvdask.options.values import json_integer
 
-MAX_MARGINALS = 2_000
-
 
 @dataclass(frozen=True, eq=False)
 class MarginalSpecs:
@@ -72,15 +70,6 @@ def _names_families(text: str) -> bool:
     return not unknown
 
 
-def check_count(count: int) -> None:
-    """Refuse more marginals than the limit, before any is tabulated."""
-    if count > MAX_MARGINALS:
-        raise InputError(
-            f"{count:,} marginals are more than the limit of {MAX_MARGINALS:,}: each pass of the "
-            "fit tunes every pair. Split them into independent groups, and give each its own key."
-        )
-
-
 def _parsed(source: str, text: str) -> Any:
     def mapping(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         check_unique([key for key, _ in pairs], source)
@@ -125,12 +114,9 @@ def _of_entries(source: str, entries: tuple[Any, ...]) -> MarginalSpecs:
 def _checked(source: str, entries: tuple[Any, ...], names: Labels | None) -> MarginalSpecs:
     if not entries:
         raise InputError(f"{source} holds no marginals. Give one for each variable.")
-    check_count(len(entries))
     check_unique(names or (), source)
     return MarginalSpecs(entries, names)
 
 
 def _of_table(grid: Grid) -> MarginalSpecs:
-    if max(grid.text.shape) > 2 * MAX_MARGINALS:  # Some lines may be titles, but not most.
-        check_count(max(grid.text.shape) - 1)
     return _of_entries(grid.source, entries_of(grid))

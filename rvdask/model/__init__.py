@@ -25,6 +25,7 @@ from rvdask.options.parsing import parse
 from rvdask.options.values import FRESH_SEEDS
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Streams
+from rvdask.target.derived import by_position, conditioned
 from rvdask.target.resolve import read_parts, resolve_target
 
 if TYPE_CHECKING:
@@ -104,7 +105,10 @@ class Model(ABC):
     @classmethod
     def read_population(cls, options: Options, engine: Engine) -> Population[Any]:
         """Return what the options say is to be drawn."""
-        return Population(target=resolve_target(options, engine), df=options.df)
+        target, df = resolve_target(options, engine), options.df
+        if options.given is not None:
+            target, df, _ = conditioned(target, by_position(options.given, target.names), df)
+        return Population(target=target, df=df)
 
     @classmethod
     def parts_as_given(cls, options: Options, engine: Engine) -> Parts | None:

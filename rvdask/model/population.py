@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from rvdask.core.errors import InputError
 from rvdask.core.grid import Grid
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes
 from rvdask.core.target import MeanAndCovariance
+from rvdask.target.derived import check_df
 
 AnyTarget = TypeVar("AnyTarget", bound=MeanAndCovariance)
 #: The variables that ``rvdask check`` shows, and the columns of correlations or loadings.
@@ -43,11 +43,7 @@ class Population(Generic[AnyTarget]):
     cells: Grid | None = None
 
     def __post_init__(self) -> None:
-        if self.df is not None and self.df <= 2:
-            raise InputError(
-                f"df must be above 2, not {self.df:g}, since only then has the t a covariance. For "
-                "heavier tails, give t marginals with exact=False (--no-exact)."
-            )
+        check_df(self.df)
 
     @property
     def title(self) -> str:

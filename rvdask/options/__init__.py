@@ -122,7 +122,7 @@ class Options:
         values.FRACTION, "The least eigenvalue that the repaired correlations may have."
     )
     given: Mapping[str, float] | None = _target(
-        values.CONDITIONS, "Values, by name, on which a normal target is conditioned."
+        values.CONDITIONS, "Values, by name, on which the distribution is conditioned."
     )
 
     loadings: Data = _factors(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,15 @@ from rvdask.core.target import ROUNDING, Target, make_target, sd_of, spectrum_of
 
 #: Two axes whose lengths differ by less than this share have no order.
 _TIED = 1e-9
+
+
+def check_df(df: float | None) -> None:
+    """Refuse a t that has no covariance."""
+    if df is not None and df <= 2:
+        raise InputError(
+            f"df must be above 2, not {df:g}, since only then has the t a covariance. For "
+            "heavier tails, give t marginals with exact=False (--no-exact)."
+        )
 
 
 def by_position(given: Mapping[str, float], names: Sequence[str]) -> dict[int, float]:
@@ -37,13 +48,25 @@ def by_position(given: Mapping[str, float], names: Sequence[str]) -> dict[int, f
     return dict(sorted(found.items()))
 
 
+class Conditioned(NamedTuple):
+    """What is left of a normal distribution or a t, once some variables' values are known.
+
+    ``stretch`` is the factor by which a t's sds then exceed a normal distribution's.
+    """
+
+    target: Target
+    df: float | None
+    stretch: float
+
+
 @one_blas_thread()
-def conditioned(target: Target, given: Mapping[int, float]) -> Target:
-    """Return the normal distribution that is left once some variables' values are known.
+def conditioned(target: Target, given: Mapping[int, float], df: float | None) -> Conditioned:
+    """Return the normal distribution, or the t, that is left once some values are known.
 
-    It is found from the covariance's root, and so is valid however little variance is left.
+    It is found from the covariance's root, and so is valid however little variance is left. A t
+    gains a degree of freedom for each value, and widens with their distance from the mean.
 
-    >>> conditioned(make_target([0, 0], [[1, 0.6], [0.6, 1]]), {0: 2.0}).mean.round(12)
+    >>> conditioned(make_target([0, 0], [[1, 0.6], [0.6, 1]]), {0: 2.0}, None).target.mean.round(12)
     array([2. , 1.2])
     """
     places, values = list(given), np.array(list(given.values()))
@@ -52,7 +75,8 @@ def conditioned(target: Target, given: Mapping[int, float]) -> Target:
     left, lengths, right = np.linalg.svd(root[:, places] * scale)
     rank = int(np.sum(lengths**2 > NOISE))
     scores = (values - target.mean[places]) * scale
-    mean = target.mean + left[:, :rank] @ (right[:rank] @ scores / lengths[:rank]) @ root
+    white = right[:rank] @ scores / lengths[:rank]
+    mean = target.mean + left[:, :rank] @ white @ root
 
     misses = np.abs(mean[places] - values) > ROUNDING * sd + NOISE * np.abs(values)
     if misses.any():
@@ -63,7 +87,11 @@ def conditioned(target: Target, given: Mapping[int, float]) -> Target:
         )
     rest = left[:, rank:].T @ root
     mean[places], rest[:, places] = values, 0.0
-    return _from_root(target, mean, rest)
+    if df is None:
+        return Conditioned(_from_root(target, mean, rest), None, 1.0)
+    check_df(df)
+    stretch = math.sqrt((df - 2 + white @ white) / (df - 2 + rank))
+    return Conditioned(_from_root(target, mean, rest * stretch), df + rank, stretch)
 
 
 @one_blas_thread()

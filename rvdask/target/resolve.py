@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from rvdask.core.target import Target, check_sds, check_size, default_names
 from rvdask.options import Options, in_groups
 from rvdask.target.alignment import aligned, common_order, partly_aligned, tell_of_positions
-from rvdask.target.derived import by_position, conditioned
 from rvdask.target.inputs import read_inputs
 from rvdask.target.partial import filled_skew_kurtosis, left_out
 from rvdask.target.parts import Parts, complete, repaired_parts, waits_for_sample
@@ -21,11 +20,8 @@ TARGET_OPTIONS = (*in_groups("Target", "Tables"), "weights")
 
 
 def resolve_target(options: Options, engine: Engine) -> Target:
-    """Return the target that the options describe. ``engine`` measures ``like``."""
-    target = complete(read_parts(options, engine))
-    if options.given is None:
-        return target
-    return conditioned(target, by_position(options.given, target.names))
+    """Return the options' target, before any ``given``. ``engine`` measures ``like``."""
+    return complete(read_parts(options, engine))
 
 
 def read_parts(

@@ -49,7 +49,9 @@ def target_of(options, rows, own=None):
         cov += np.diag(specific)
     for place, value in options.get("given", {}).items():
         slopes = cov[place] / cov[place, place]
+        df, squared = options.get("df"), (value - mean[place]) ** 2 / cov[place, place]
         mean, cov = mean + slopes * (value - mean[place]), cov - np.outer(slopes, cov[place])
+        cov = cov * ((df - 2 + squared) / (df - 1) if df else 1)
     if "partial" in options:
         variances, axes = np.linalg.eigh(cov)
         # Three rows span two axes, as do the table's columns. Three rows in a pattern span one.

@@ -30,6 +30,10 @@ def judge(function, options, suited, made):
                 judge_order(own, values, rows["x"][0])
             elif options.get("method") == "reweight":
                 judge_views(own, values, weights, rows)
+            elif {"marginals", "given"} <= set(options):
+                judge_given(own, values)
+            elif {"marginals", "loadings"} <= set(options):
+                judge_columns(own, values, weights)
             else:
                 source = rows.get("like", rows.get("x"))
                 mean, cov = target_of(own, source, rows.get("x"))
@@ -61,11 +65,27 @@ def judge_moments(options, values, weights, mean, cov):
     elif "rank_corr" in options and options.get("edition") != "first":
         cov_allowed = np.where(np.eye(3), cov_allowed, np.inf)
         if weights is None and not np.isnan(cov).any():
-            ranks = pd.DataFrame(values).corr("spearman")
-            wanted = 6 / np.pi * np.arcsin(cov / np.outer(sd, sd) / 2)
+            varies = np.ix_(sd > 1e-7, sd > 1e-7)
+            ranks = pd.DataFrame(values).corr("spearman").to_numpy()[varies]
+            wanted = 6 / np.pi * np.arcsin(cov[varies] / np.outer(sd, sd)[varies] / 2)
             assert_allclose(ranks, wanted, rtol=0, atol=40 / len(values) ** 2 + 1e-5)
     assert (np.abs(found_mean - mean) <= mean_allowed).all(), f"mean {found_mean} for {mean}"
     assert not (np.abs(found_cov - cov) > cov_allowed).any(), f"cov {found_cov} for {cov}"
+
+
+def judge_given(options, values):
+    """The other variables' moments have no closed form. Their kind's tests integrate."""
+    for place, value in options["given"].items():
+        assert (values[:, place] == value).all()
+
+
+def judge_columns(options, values, weights):
+    """A factor copula is exact in each column, though not in a discrete one's moments."""
+    mean, cov = target_of({n: options[n] for n in ("mean", "sd") if n in options}, None)
+    judge_support(options, values, mean, cov, None)
+    if isinstance(options["marginals"], dict):
+        options = options | {"exact": False}
+    judge_moments(options, values, weights, mean, np.where(np.eye(3), cov, np.nan))
 
 
 def judge_shape(options, values, weights, source):

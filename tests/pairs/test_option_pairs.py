@@ -200,11 +200,11 @@ def test_the_manual_says_which_options_go_together(function):
         assert refused == set(listed), first
 
 
-def test_discrete_marginals_are_also_refused_with_tail():
+def test_discrete_marginals_are_also_refused_with_tail_and_given():
     rows = table_of_the_manual()["generate"]
     others = [label for label in rows if option_of(label) != "marginals"]
     refused = {label for label in others if check("generate", "marginals=integer", label)}
-    assert refused == {*rows["marginals=uniform"], "tail"}
+    assert refused == {*rows["marginals=uniform"], "tail", "given"}
 
 
 def declared_rows(function, labels):

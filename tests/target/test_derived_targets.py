@@ -5,8 +5,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from catalog import marked
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_exact, read
+from scipy import stats
 
 import rvdask
 from rvdask import InputError
@@ -40,6 +42,25 @@ def test_the_conditional_moments_are_exact(given):
     x = rvdask.generate(50, **TARGET, given=given, seed=1).values
     assert_array_equal(x[:, [0, 2]], np.tile([0.1, -2], (50, 1)))
     assert_exact(x, *conditional([0, 2], [0.1, -2]))
+
+
+@pytest.mark.parametrize("target", marked([{"corr": 0.36}, {"loadings": 0.6}]))
+def test_a_t_widens_with_the_given_values_and_its_tails_grow_lighter(target):
+    """The oracle is the joint density, along the line on which the other two are fixed."""
+    shape = np.where(np.eye(3), 1, 0.36) * (3 - 2) / 3
+    line = np.linspace(-300, 300, 60_001)
+    density = stats.multivariate_t(shape=shape, df=3).pdf(
+        np.c_[np.full((len(line), 2), [3, -1]), line]
+    )
+    density /= density.sum()
+    mean = density @ line
+    variance = density @ (line - mean) ** 2
+    job = target | {"k": 3, "df": 3, "given": {0: 3, 1: -1}}
+    x = rvdask.generate(20_000, **job, seed=1).values[:, 2]
+    assert_allclose([x.mean(), x.var(ddof=1)], [mean, variance], rtol=1e-5)
+    assert stats.kstest(x, lambda v: np.interp(v, line + 0.005, density.cumsum())).pvalue > 0.01
+    found = rvdask.estimate([0, 0, 1], rvdask.Distribution(**job), above=12.005, seed=1)
+    assert found.above[12.005].low < density[line > 12.005].sum() < found.above[12.005].high
 
 
 def test_a_conditioned_store_is_repaired_verified_and_reported_on(cli):
@@ -84,8 +105,7 @@ def test_conditioning_does_not_depend_on_units():
         ({"given": [1, 2]}, "a mapping from names to values"),
         ({"given": "rates"}, "such as a=1"),
         ({"given": {"fx": 1}, "sd": [1, 0]}, "'fx' cannot hold"),
-        ({"given": {"fx": 1}, "df": 5}, "given does not apply with df"),
-        ({"given": {"fx": 1}, "rank_corr": 0.5}, "given does not apply with rank_corr"),
+        ({"given": {"fx": 1}, "df": 2}, "df must be above 2"),
         ({"partial": True, "rank_corr": 0.5}, "partial does not apply with marginals"),
         ({"partial": True, "exact": False}, "partial does not apply with exact=False"),
         ({"partial": True, "n": 1}, "even one of the target's axes"),

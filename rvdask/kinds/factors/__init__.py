@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
-from rvdask.core.guarantee import checked_tolerance
+from rvdask.core.guarantee import Guarantee, checked_tolerance
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Sizing, cached_rows
 from rvdask.core.text import counted
+from rvdask.core.transform import Transform
 from rvdask.kinds.factors.draws import Factors, Prewhitened, Residuals
+from rvdask.kinds.factors.given import given_values, places_given
 from rvdask.kinds.factors.guarantee import FactorGuarantee
 from rvdask.kinds.factors.population import FactorPopulation
 from rvdask.kinds.factors.reading import FACTOR_OPTIONS, resolve_factors
@@ -42,8 +44,6 @@ if TYPE_CHECKING:
     from rvdask.model.examined import Examined
     from rvdask.model.raw_map import RawMap
     from rvdask.model.reference import Reference
-    from rvdask.sampling.tails.source import MixtureSource
-    from rvdask.sampling.tails.tilted import Tilted
 
 _METHODS = ("symmetric", "cholesky", "pca")
 #: The fewest rows in a block and in a task, since a summary is as large as a dozen rows or more.
@@ -63,40 +63,46 @@ class FactorModel(Model):
     reads = (*FACTOR_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS)
     refuses: ClassVar[Mapping[str, str]] = {
         **SAMPLING_CONFLICTS,
-        "given+df": "with df, since it conditions a normal distribution",
+        "rank_corr": "to a factor model, whose loadings give the dependence already",
         **dict.fromkeys(
-            ("marginals", "rank_corr", *in_groups("Four moments")),
-            "to a factor model, whose variables are linear in the factors. Bending each one would "
-            "change the covariance of every pair",
+            in_groups("Four moments"),
+            "to a factor model, whose variables are normal or t unless marginals gives their shape",
         ),
     }
     guarantee_type = FactorGuarantee
-    report_remarks = ("In a factor model the residuals have small chance correlations.",)
+    report_remarks: ClassVar[tuple[str, ...]] = (
+        "In a factor model the residuals have small chance correlations.",
+    )
 
     @classmethod
     def from_options(cls, options: Options, engine: Engine) -> Self:
         check_batches(options)
         _check_method(options)
         population = cls.read_population(options, engine)
+        options = options.updated(df=population.df)  # given adds to it.
         target = population.target
         k, m = target.loadings.shape
         layout = layout_of(options, (k,), _sizing(k, m))
         _check_rows(options, layout.n, target)
         sampling = Sampling.of(options, layout.n, target.factor_names, m)
-        sampling.refuse_heavy_tails("In a factor model")
+        if not cls.has_copula:
+            sampling.refuse_heavy_tails("In a factor model")
         inexact = cls(layout, Streams(0), population, replace(sampling, exact=False))
         return cls(layout, streams_of(options), population, sampling.with_tail(options, inexact))
 
     @classmethod
     def read_population(cls, options: Options, engine: Engine) -> FactorPopulation:
-        return FactorPopulation(target=resolve_factors(options), df=options.df)
+        target, df = resolve_factors(options), options.df
+        if options.given:
+            target, df = given_values(target, places_given(target, options.given), df)
+        return FactorPopulation(target=target, df=df)
 
     @classmethod
     def parts_as_given(cls, options: Options, engine: Engine) -> None:
         return None
 
     @classmethod
-    def stored_guarantee(cls, store: SavedSample) -> FactorGuarantee:
+    def stored_guarantee(cls, store: SavedSample) -> Guarantee[Any]:
         model = cls.from_job(store.job())
         assert model is not None
         stated = FactorGuarantee.restore(
@@ -136,32 +142,24 @@ class FactorModel(Model):
 
     @property
     def source(self) -> Source:
-        source = self._tilted or self.sampling.source
+        source = self._aimed.source
         return Prewhitened(source, self.layout.blocks) if self._is_short else source
 
     @cached_property
-    def transform(self) -> FactorMap:
-        assert self.streams is not None
-        target, sampling, layout = self.target, self.sampling, self.layout
+    def transform(self) -> Transform[Any]:
+        target, sampling = self.target, self.sampling
         return FactorMap(
             mean=target.mean,
             exposures=self._exposures,
             specific_sd=target.specific_sd,
-            residuals=Residuals(
-                self.streams,
-                layout.blocks,
-                layout.width,
-                sampling.antithetic,
-                sampling.df,
-                self._tilted,
-            ),
+            residuals=self._residuals,
             ddof=sampling.ddof,
             exact=sampling.exact,
             is_short=self._is_short,
         )
 
     @cached_property
-    def guarantee(self) -> FactorGuarantee:
+    def guarantee(self) -> Guarantee[Any]:
         target, sampling, dtype = self.target, self.sampling, self.layout.dtype
         sd = total_sd(self._exposures, target.specific_sd)
         return FactorGuarantee(
@@ -197,12 +195,21 @@ class FactorModel(Model):
         return RawMap(image, m + k, (k,), m + k if k <= _ADAPTED_RESIDUALS else m, self.sampling.df)
 
     @property
-    def _tilted(self) -> Tilted | MixtureSource | None:
-        """The source for a tail. One direction becomes the first factor, which stays unmixed."""
-        sampling, tail = self.sampling, self.sampling.tail
+    def _aimed(self) -> Sampling:
+        """The sampling, with a tail's one direction as the first factor, which stays unmixed."""
+        tail = self.sampling.tail
         if tail is not None and tail.mixture is None:
             tail = replace(tail, direction=np.ones(1))
-        return None if tail is None else tail.source(sampling.points, sampling.df)
+        return replace(self.sampling, tail=tail)
+
+    @property
+    def _residuals(self) -> Residuals:
+        assert self.streams is not None
+        sampling, layout = self._aimed, self.layout
+        tilted = sampling.tail.source(sampling.points, sampling.df) if sampling.tail else None
+        return Residuals(
+            self.streams, layout.blocks, layout.width, sampling.antithetic, sampling.df, tilted
+        )
 
     @property
     def _factors(self) -> Factors | None:

@@ -12,7 +12,7 @@ from rvdask.core.arrays import Array
 from rvdask.core.buffers import scratch
 from rvdask.core.layout import Block, Span, Tile, Tiling
 from rvdask.kinds.factors.sums import STRIP
-from rvdask.sampling.antithetic import Antithetic
+from rvdask.sampling.antithetic import Antithetic, pairs_of
 from rvdask.sampling.normal import Normal
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Purpose, Streams
@@ -77,7 +77,7 @@ class Residuals:
     """The k residuals of any block. They are mirrored and scaled in the rows that the factors are.
 
     Each strip has a stream of its own, so a pass over some columns draws no others. ``tilted`` is
-    the factors' source, if it samples a tail.
+    the factors' source, if that has the rows' scales.
     """
 
     streams: Streams
@@ -99,7 +99,8 @@ class Residuals:
         tile = self.blocks.holding(block.batches[0], block.rows[0])
         source.fill(out, self.streams, tile)
         if self.df is not None and self.tilted:
-            out *= self.tilted.scales(self.streams, tile)[..., None]
+            scales = self.tilted.scales(self.streams, pairs_of(tile) if self.antithetic else tile)
+            out *= scales.repeat(1 + self.antithetic, axis=1)[..., None]
         return out
 
 

@@ -20,7 +20,6 @@ from rvdask.core.target import (
     Target,
     check_sds,
     default_names,
-    make_target,
 )
 from rvdask.files.cells import LabelledMatrix
 from rvdask.files.cells.grid import MAX_ROWS
@@ -29,9 +28,8 @@ from rvdask.files.inputs import is_path, single_number, source_of
 from rvdask.files.matrices import Vector, full_matrix, read_labelled, read_vector
 from rvdask.files.matrices.symmetric import read_symmetric
 from rvdask.kinds.factors.loadings import factors_only, refuse_hidden, with_item_labels
-from rvdask.kinds.factors.target import FactorTarget, exposures, factors_of, part_of, total_sd
+from rvdask.kinds.factors.target import FactorTarget, exposures, total_sd
 from rvdask.options import Options, in_groups, required
-from rvdask.target.derived import by_position, conditioned
 from rvdask.target.parts import Parts, complete
 from rvdask.target.repair import repaired
 
@@ -43,6 +41,8 @@ _SPELLINGS = {
     **dict.fromkeys(("std", "stdev", "stddev", "standarddeviation"), "sd"),
     **dict.fromkeys(("specificsd", "specificrisk", "residualsd"), "specific_sd"),
 }
+#: With marginals, the mean of a default is its probability.
+_CHANCES = dict.fromkeys(("pd", "probability", "defaultprobability"), "mean")
 FACTOR_OPTIONS = (
     *in_groups("Factors"), "mean", "sd", "k", "names", "columns", "given", "repair", "fixed",
 )  # fmt: skip
@@ -53,7 +53,14 @@ def resolve_factors(options: Options) -> FactorTarget:
     """Read, align and check a factor model."""
     if options.has("specific_sd"):
         options.refuse("sd", because="with specific_sd, from which it follows")
-    names, loadings, vectors = _read_variables(options)
+    names, loadings, vectors, _ = read_variables(options)
+    return factor_target(options, names, loadings, vectors)
+
+
+def factor_target(
+    options: Options, names: Labels, loadings: LabelledMatrix, vectors: Mapping[str, Array]
+) -> FactorTarget:
+    """Return the target of what `read_variables` gave, on the options' factors."""
     factors = _read_factors(options, loadings)
     zeros = frozen(np.zeros(len(names)))
     target = FactorTarget(names, vectors.get("mean", zeros), loadings.values, zeros, factors)
@@ -64,14 +71,19 @@ def resolve_factors(options: Options) -> FactorTarget:
     check_sds(explained, names, "common sd")
     specific_sd = vectors.get("specific_sd")
     if specific_sd is None:
-        specific_sd = _unexplained(vectors.get("sd"), explained, names)
-    target = replace(target, specific_sd=specific_sd)
-    return _conditioned(target, options.given) if options.given else target
+        specific_sd = unexplained_sd(vectors.get("sd"), explained, names)
+    return replace(target, specific_sd=specific_sd)
 
 
-def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str, Array]]:
-    """Return the variables' names, and in that order their loadings and each vector."""
-    loadings, found = _split_vectors(_read_loadings(options))
+def read_variables(
+    options: Options, marginals: tuple[Labels | None, int] | None = None
+) -> tuple[Labels, LabelledMatrix, dict[str, Array], list[int]]:
+    """Return the variables' names, and in that order their loadings and each vector.
+
+    Last come their places in any list of ``marginals``, which is given by its labels and length.
+    """
+    spellings = _SPELLINGS | _CHANCES if options.has("marginals") else _SPELLINGS
+    loadings, found = _split_vectors(_read_loadings(options), spellings)
     if loadings:
         loadings = factors_only(loadings, are_correlated=options.has("factor_cov"))
     if options.has("sd", "specific_sd"):  # Either outranks both columns.
@@ -83,6 +95,8 @@ def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str,
         sources[name] = source_of(name, getattr(options, name))
 
     sized = {name: (v.labels, len(v.values)) for name, v in found.items() if v.values.ndim}
+    if marginals:
+        sized["marginals"], sources["marginals"] = marginals, "marginals"
     if loadings:
         _check_shape(loadings, is_settled=bool(sized) or options.has("k", "names", "factor_cov"))
         sized = {"loadings": (loadings.rows, len(loadings.values))} | sized
@@ -102,7 +116,7 @@ def _read_variables(options: Options) -> tuple[Labels, LabelledMatrix, dict[str,
         values = np.ascontiguousarray(loadings.values[at["loadings"]])
         loadings = LabelledMatrix(loadings.source, values, names, loadings.columns)
     loadings.values.flags.writeable = False
-    return names, loadings, vectors
+    return names, loadings, vectors, at.get("marginals", [])
 
 
 def _read_loadings(options: Options) -> LabelledMatrix | None:
@@ -134,13 +148,13 @@ def _check_shape(loadings: LabelledMatrix, is_settled: bool) -> None:
 
 
 def _split_vectors(
-    loadings: LabelledMatrix | None,
+    loadings: LabelledMatrix | None, spellings: Mapping[str, str]
 ) -> tuple[LabelledMatrix | None, dict[str, Vector]]:
     """Take off the columns that are named as options are, and are no factors."""
     keys = [
         re.sub(r"[\W_]", "", label.casefold()) for label in (loadings and loadings.columns) or ()
     ]
-    labels = [_SPELLINGS.get(key, key) for key in keys]
+    labels = [spellings.get(key, key) for key in keys]
     places = {name: labels.index(name) for name in _VECTORS if name in labels}
     if loadings is None or not places:
         return loadings, {}
@@ -202,7 +216,7 @@ def _read_factors(options: Options, loadings: LabelledMatrix) -> Target:
         raise InvalidMatrixError(f"{what}: {error}", error.min_eigenvalue) from None
 
 
-def _unexplained(sd: Array | None, explained: Array, names: Labels) -> Array:
+def unexplained_sd(sd: Array | None, explained: Array, names: Labels) -> Array:
     """Return the specific sd that brings each variable up to ``sd``, or else to 1."""
     variances = np.ones(len(names)) if sd is None else sd**2
     left = variances - explained**2
@@ -220,35 +234,3 @@ def _unexplained(sd: Array | None, explained: Array, names: Labels) -> Array:
             f"is more than its whole variance, {variances[i]:.14g}.{others} {remedy}"
         )
     return frozen(np.sqrt(np.where(left > NOISE * variances, left, 0.0)))
-
-
-def _conditioned(target: FactorTarget, given: Mapping[str, float]) -> FactorTarget:
-    """Condition on variables or factors. The other variables follow through the factors."""
-    k, m = target.loadings.shape
-    values = by_position(given, (*target.names, *_own_names(target)))
-    fixed = [i for i in values if i < k]
-    if m + len(fixed) > MAX_COMPONENTS:
-        raise InputError(f"given may fix at most {MAX_COMPONENTS - m:,} variables. Give fewer.")
-    known = part_of(target, fixed)
-    both = FactorTarget(
-        (*known.names, *_own_names(target)),
-        np.concatenate([known.mean, np.zeros(m)]),
-        np.vstack([known.loadings, np.eye(m)]),
-        np.concatenate([known.specific_sd, np.zeros(m)]),
-        factors_of(target),
-    )
-    places = [*range(len(fixed)), *(i - k + len(fixed) for i in values if i >= k)]
-    joint = make_target(both.mean, both.cov, both.names)
-    after = conditioned(joint, dict(zip(places, values.values(), strict=True)))
-
-    mean = target.mean + target.loadings @ after.mean[-m:]
-    loadings, specific_sd = target.loadings.copy(), target.specific_sd.copy()
-    mean[fixed], loadings[fixed], specific_sd[fixed] = after.mean[:-m], 0.0, 0.0
-    factors = make_target(np.zeros(m), after.cov[-m:, -m:], target.factor_names)
-    return FactorTarget(target.names, frozen(mean), frozen(loadings), frozen(specific_sd), factors)
-
-
-def _own_names(target: FactorTarget) -> Labels:
-    """Return the factors' names, each marked if a variable has it too, and so outranks it."""
-    taken = set(target.names)
-    return tuple(f"{name} (factor)" if name in taken else name for name in target.factor_names)

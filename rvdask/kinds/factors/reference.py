@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from rvdask.core.labels import align, is_numbering
+from rvdask.core.labels import Labels, align, is_numbering
 from rvdask.core.target import make_target
 from rvdask.kinds.factors.guarantee import FactorGuarantee
 from rvdask.kinds.factors.reading import resolve_factors
@@ -29,14 +30,20 @@ def recorded_factors(examined: Examined) -> Elliptical:
 
 def given_factors(examined: Examined, options: Options, given: str) -> Elliptical:
     """Return the distribution that a report's own options state."""
-    options.refuse("cov", "corr", "like", "marginals", "rank_corr", because="to a factor model")
+    options.refuse("cov", "corr", "like", "rank_corr", because="to a factor model")
     whole = resolve_factors(options.without("columns"))
-    k, places = len(whole.names), examined.places
-    is_unlabelled = is_numbering(whole.names) or examined.names == tuple(f"x{i}" for i in places)
+    places = examined_places(examined, options, whole.names)
+    return replace(_reference(examined, part_of(whole, places)), origin=f"as given ({given})")
+
+
+def examined_places(examined: Examined, options: Options, names: Labels) -> Sequence[int]:
+    """Return where the variables that are examined lie among those that the options state."""
+    k, places = len(names), examined.places
+    is_unlabelled = is_numbering(names) or examined.names == tuple(f"x{i}" for i in places)
     # The last variable is always among those examined, unless columns picks some.
     if options.has("columns") or not (is_unlabelled and places and places[-1] == k - 1):
-        places = align(whole.names, k, examined.names, "loadings", "the sample", subset=True)
-    return replace(_reference(examined, part_of(whole, places)), origin=f"as given ({given})")
+        places = align(names, k, examined.names, "loadings", "the sample", subset=True)
+    return places
 
 
 def _reference(examined: Examined, target: FactorTarget) -> Elliptical:

@@ -11,9 +11,8 @@ import numpy as np
 
 from rvdask.core.arrays import outer
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, warn
+from rvdask.core.errors import InputError
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
-from rvdask.core.labels import listed
 from rvdask.core.layout import Layout
 from rvdask.core.recorded_job import REACHED
 from rvdask.core.target import Target, make_target, sd_of
@@ -31,6 +30,7 @@ from rvdask.kinds.normal import Gaussian
 from rvdask.kinds.normal.affine import Affine
 from rvdask.kinds.normal.copula import Copula
 from rvdask.kinds.normal.sampling import SAMPLING_CONFLICTS, TAIL_OPTIONS, Sampling, check_batches
+from rvdask.marginals.variances import refuse_infinite_variances, warn_of_infinite_variances
 from rvdask.model import layout_of, streams_of
 from rvdask.options import Options
 from rvdask.sampling.streams import Streams
@@ -53,8 +53,6 @@ class GaussianCopula(Gaussian):
     reads = (*Gaussian.reads, "marginals", "rank_corr")
     refuses: ClassVar[Mapping[str, str]] = {
         **SAMPLING_CONFLICTS,
-        "given+marginals": "with marginals, since it conditions a normal distribution",
-        "given+rank_corr": "with rank_corr, since it conditions a normal distribution",
         "partial": "with marginals, whose variances it would not keep",
     }
     has_copula = True
@@ -64,12 +62,10 @@ class GaussianCopula(Gaussian):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         check_batches(options)
         copula = resolve_copula(options, engine)
-        if options.exact and (unbounded := copula.without_variance):
-            raise InputError(
-                f"The marginal of {listed(unbounded)} has no finite variance, so there is none for "
-                "a sample to match. Use a lighter tail, or exact=False (--no-exact)."
-            )
+        if options.exact:
+            refuse_infinite_variances(copula.names, copula.marginals)
         population = _population_of(copula)
+        options = options.updated(df=copula.df)  # given adds to it.
         target, k = population.target, len(copula.names)
         layout = layout_of(options, (k,))
         sampling = Sampling.of(
@@ -225,9 +221,5 @@ def _exact_guarantee(copula: Copula, examined: Examined) -> Guarantee[Any] | Non
 
 
 def _population_of(copula: Copula) -> CopulaPopulation:
-    if unbounded := copula.without_variance:
-        warn(
-            f"The marginal of {listed(unbounded)} has no finite variance. In the recorded target, "
-            "the normal distribution with its median and its interquartile range stands in for it."
-        )
+    warn_of_infinite_variances(copula.names, copula.marginals)
     return CopulaPopulation(target=copula.target(), df=copula.df, copula=copula)

@@ -15,7 +15,7 @@ from rvdask.engine.executor import Engine
 from rvdask.kinds.marginals.target import resolve_copula
 from rvdask.kinds.normal import inexact_sample
 from rvdask.kinds.normal.copula import Copula
-from rvdask.kinds.normal.copula.reference import componentwise, copula_reference
+from rvdask.kinds.normal.copula.reference import UNDESCRIBED, componentwise, copula_reference
 from rvdask.marginals.families.marginal import Marginal
 from rvdask.marginals.families.specification import marginal_of
 from rvdask.marginals.reading import read_marginals
@@ -28,10 +28,6 @@ _DISCRETE_REMARK = (
     "correlations with other discrete variables to the recorded tolerance."
 )
 _EXACT_RANKS = "exact in its variances and rank correlations"
-_UNDESCRIBED = (
-    "A marginal was a Python object that has no description, so neither it nor the copula is "
-    "tested. To test them, give marginals and the correlations as options."
-)
 
 
 def recorded_copula(
@@ -52,7 +48,7 @@ def recorded_copula(
         ]
         found = componentwise(examined.stated(), marginals, None)
         if not all(marginals):
-            found = replace(found, remarks=(*found.remarks, _UNDESCRIBED))
+            found = replace(found, remarks=(*found.remarks, UNDESCRIBED))
     is_discrete = any(marginal and marginal.form.discrete for marginal in marginals)
     is_ranked = "rank_corr" in job and "edition" in job
     if job["exact"] and (is_discrete or is_ranked):

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rvdask.core.arrays import Array, restricted
+from rvdask.core.arrays import Array, correlations, restricted
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note, suggestion, warn
 from rvdask.core.labels import find, is_numbering, listed
@@ -16,11 +17,14 @@ from rvdask.core.target import check_sds, make_target
 from rvdask.engine.executor import Engine
 from rvdask.files.inputs import single_number
 from rvdask.kinds.marginals.twin import empirical_marginals, explaining_twins, with_column_sds
-from rvdask.kinds.normal.copula import Copula, correlation_map, least_eigenvalue
+from rvdask.kinds.normal.copula import MAX_MARGINALS, Copula, correlation_map, least_eigenvalue
 from rvdask.marginals.families.marginal import NORMAL, Marginal
-from rvdask.marginals.families.specification import marginal_of
-from rvdask.marginals.reading import MarginalSpecs, check_count, read_marginals
+from rvdask.marginals.families.specification import marginal_of, note_assumed
+from rvdask.marginals.given import latent_given, marginals_given
+from rvdask.marginals.reading import MarginalSpecs, read_marginals
+from rvdask.marginals.variances import check_copula_df
 from rvdask.options import Options
+from rvdask.target.derived import by_position, conditioned
 from rvdask.target.parts import Parts
 from rvdask.target.repair import Repair, repair_of
 from rvdask.target.resolve import read_parts
@@ -49,10 +53,27 @@ def resolve_copula(options: Options, engine: Engine) -> Copula:
     if options.repair:
         matrix = _repaired(matrix, parts, marginals, options)
     matrix = make_target(np.zeros(len(marginals)), matrix, parts.names).cov
+    build = partial(Copula.of, parts.names, ranked=ranked)
     with explaining_twins(marginals, options):
-        return Copula.of(
-            parts.names, marginals, matrix, ranked=ranked, df=options.df, exact=options.exact
-        )
+        before = build(marginals, matrix, df=options.df, exact=options.exact and not options.given)
+    if not options.given:
+        return before
+    marginals, latent, df = _conditioned(before, by_position(options.given, parts.names))
+    # A job records the variables' own correlations, so the copula is built from those.
+    mapping = correlation_map(parts.names, marginals, latent, ranked=ranked).under(df)
+    return build(marginals, mapping.pearson(latent), df=df, exact=options.exact)
+
+
+def _conditioned(
+    copula: Copula, given: dict[int, float]
+) -> tuple[list[Marginal], Array, float | None]:
+    """Return the marginals, the latent correlations and the df that some values leave."""
+    names, marginals = copula.names, copula.marginals
+    latent = make_target(np.zeros(len(names)), copula.latent, names)
+    after, df, _ = conditioned(latent, latent_given(names, marginals, given, copula.df), copula.df)
+    sd, corr = correlations(after.cov)
+    np.fill_diagonal(corr, 1.0)
+    return marginals_given(names, marginals, given, after.mean, sd, (copula.df, df)), corr, df
 
 
 def _check_df(options: Options) -> None:
@@ -63,11 +84,7 @@ def _check_df(options: Options) -> None:
             "With rank_corr, df sets a t copula and says nothing of the marginals. Give them too: "
             f'"normal", or {{"distribution": "t", "df": {options.df:g}}} for a multivariate t.'
         )
-    if options.df <= 2:
-        raise InputError(
-            f"df must be above 2, not {options.df:g}, since a t copula is drawn from a t with unit "
-            "variance. Raise it. The marginals' own tails may be as heavy as you like."
-        )
+    check_copula_df(options.df)
 
 
 def as_given(options: Options, engine: Engine) -> Parts:
@@ -82,9 +99,19 @@ def read_given(options: Options, engine: Engine) -> tuple[Parts, list[Marginal]]
     specs = MarginalSpecs(("normal",), shared=True)
     if options.has("marginals"):
         specs = read_marginals(options.marginals, options.files)
+    _check_count(len(specs.entries))
     parts, entries = _matched(specs, options.without("repair", "fixed"), engine)
-    check_count(len(entries))
+    _check_count(len(entries))
     return parts, _marginals(parts, entries, options, engine)
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_MARGINALS:
+        raise InputError(
+            f"{count:,} marginals are more than the limit of {MAX_MARGINALS:,}: each pass of the "
+            "fit tunes every pair. Give the dependence as loadings, or split them into independent "
+            "groups, each with its own key."
+        )
 
 
 def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Parts, Sequence[Any]]:
@@ -185,7 +212,7 @@ def _marginals(
     check_sds(np.array([marginal.moments[1] for marginal in marginals]), parts.names)
     for key, values in moments.items():
         if values is None:
-            _note_assumed(key, parts.names, marginals, entries)
+            note_assumed(key, parts.names, marginals, entries)
         elif not is_option[key]:
             differing = [i for i, m in enumerate(marginals) if getattr(m, key) != values[i]]
             # Against its own column, a discrete marginal differs at most by the divisor.
@@ -193,22 +220,6 @@ def _marginals(
             if own := [parts.names[i] for i in differing if i not in explained]:
                 note(f"The {key} of {listed(own)} comes from the marginals, not from the table.")
     return marginals
-
-
-def _note_assumed(
-    key: str, names: Sequence[str], marginals: Sequence[Marginal], entries: Sequence[Any]
-) -> None:
-    """Note a default mean or sd. Refuse one that stands in for a blank, which may be a loss."""
-    bare = [i for i, marginal in enumerate(marginals) if key in marginal.assumed]
-    for i in bare:
-        if isinstance(entries[i], dict) and any(value is None for value in entries[i].values()):
-            raise InputError(
-                f"Nothing gives the {key} of {names[i]!r}, whose marginal has blank or missing "
-                f"parameters. Fill them in, or give {key}."
-            )
-    if bare:
-        default = int(key == "sd")
-        note(f"Nothing gives the {key} of {listed(names[i] for i in bare)}: taken as {default}.")
 
 
 def _repaired(matrix: Array, parts: Parts, marginals: list[Marginal], options: Options) -> Array:

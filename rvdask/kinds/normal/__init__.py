@@ -49,7 +49,6 @@ class Gaussian(Model):
     reads = (*TARGET_OPTIONS, *SAMPLING_OPTIONS, *TAIL_OPTIONS, "partial")
     refuses: ClassVar[Mapping[str, str]] = {
         **SAMPLING_CONFLICTS,
-        "given+df": "with df, since it conditions a normal distribution",
         "partial+exact=False": "with exact=False, which takes any n",
     }
     is_table = True
@@ -58,6 +57,7 @@ class Gaussian(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         check_batches(options)
         population = cls.read_population(options, engine)
+        options = options.updated(df=population.df)  # given adds to it.
         layout = layout_of(options, (len(population.target.names),))
         if options.partial:
             population = replace(

@@ -27,13 +27,13 @@ SAMPLING_OPTIONS = (*in_groups("Sampling"), "exact", "ddof", "method", "df")
 TAIL_OPTIONS = in_groups("Tail")
 #: What every model that has a `Sampling` refuses. See `Model.refuses`.
 SAMPLING_CONFLICTS = {
-    "sampler=direct": "here, since it draws only normal rows with a full covariance matrix",
+    "sampler=direct": "here, since it draws only normal rows with a full covariance matrix, whose "
+    "sums of products it shares out by Wishart's distribution",
     "loss+direction+tail": "with direction, which stands for it",
     "loss+mixture+tail": "with mixture, which stands for it",
     "tail+sampler=systematic": "to sampler='systematic', whose grid is not made for weighted rows",
     "tail+sampler=circles": "to sampler='circles', since its fixed radii never reach the ends of a "
     "distribution",
-    "antithetic=True+tail": "with tail, whose mirror image is the other tail",
     "scramble=False+tail": "with tail, whose weights need random points",
     "flip+tail": "with tail, which it would turn away from the loss",
 }
@@ -134,17 +134,19 @@ class Sampling:
     @property
     def source(self) -> Source:
         if self.tail:
-            return self.tail.source(self.points, self.df)
-        source: Source = self.points or Normal()
-        if self.flipped:
-            source = Flipped(source, tuple(self.flipped))
-        if self.antithetic:
-            source = Antithetic(source)
+            return self.signed(self.tail.source(self.points, self.df, self.antithetic))
+        source = self.signed(self.points or Normal())
         if self.df is None:
             return source
         from rvdask.sampling.student import Student
 
         return Student(source, self.df, self.antithetic)
+
+    def signed(self, source: Source) -> Source:
+        """Return a source with any flips, and in any mirrored pairs."""
+        if self.flipped:
+            source = Flipped(source, tuple(self.flipped))
+        return Antithetic(source) if self.antithetic else source
 
     @property
     def axis(self) -> Array | None:

@@ -66,7 +66,7 @@ def find_tail(options: Options, inexact: Model) -> Tail | MixedTail | None:
 def check_tail(options: Options, level: float, n: int, columns: int) -> None:
     """Refuse what does not go with a tail, and too few rows for so many weighted raw columns."""
     _check(options, level)
-    least = 2 * (columns + 1 + options.ddof)
+    least = (4 if options.antithetic else 2) * (columns + 1 + options.ddof)
     if options.exact and n < least:
         raise InputError(
             f"n={n} is too few rows for exact moments with tail, which leaves half of them little "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -50,6 +50,11 @@ class StandardForm:
         values[low] = self._each(self.curves.ppf, tail[low])
         values[~low] = self._each(self.curves.isf, tail[~low])
         return values
+
+    def to_normal(self, x: ArrayLike) -> Array:
+        """Return the normal values that match the CDF at some points, each from its own tail."""
+        below, above = self.curves.cdf(x, *self.arguments), self.curves.sf(x, *self.arguments)
+        return np.asarray(np.where(below < 0.5, special.ndtri(below), -special.ndtri(above)))
 
     def _each(self, function: Callable[..., Any], points: Array) -> Any:
         """Evaluate a function, with NaN at the points where its root finder gives up."""
@@ -152,3 +157,13 @@ class Marginal:
 
     def _at(self, function: Callable[..., Any], points: ArrayLike) -> Array:
         return np.asarray(function(points, *self.form.arguments), dtype=np.float64)
+
+
+def bounds_of(marginals: Sequence[Marginal], dtype: str = "float64") -> Array:
+    """Return the least and the greatest value of ``dtype`` in each support, shaped (2, k)."""
+    exact = np.array([(marginal.lower, marginal.upper) for marginal in marginals]).T
+    with np.errstate(over="ignore"):
+        rounded = exact.astype(dtype)
+    inward = np.array([[np.inf], [-np.inf]], dtype)
+    outside = np.stack([rounded[0] < exact[0], rounded[1] > exact[1]]) & (exact[0] < exact[1])
+    return np.where(outside, np.nextafter(rounded, inward), rounded).astype(np.float64)

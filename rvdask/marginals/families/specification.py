@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from rvdask.core.errors import InputError, suggestion
+from rvdask.core.errors import InputError, note, suggestion
+from rvdask.core.labels import listed
 from rvdask.marginals.families import (
     DISCRETE_FAMILIES,
     FAMILIES,
     family_named,
     scipy_families,
 )
+from rvdask.marginals.families.conditional import CONDITIONAL, LatentChange, conditional
 from rvdask.marginals.families.marginal import Marginal
 from rvdask.marginals.families.parameters import GivenParameters
 from rvdask.marginals.families.quoted import from_quoted, quoted_name
@@ -49,6 +51,8 @@ def marginal_of(
         spec = {"distribution": spec}
     if not isinstance(spec, Mapping):
         return scipy_families.marginal_of_object(name, spec, stated or {})
+    if spec.get("distribution") == CONDITIONAL:
+        return _conditional(name, spec, stated or {})
     family = _family(name, spec.get("distribution", "normal"))
     values = numbers_of(name, family, spec) | dict(stated or {})
     if "sd" in (stated or {}):
@@ -57,6 +61,32 @@ def marginal_of(
     if any(map(quoted_name, values)):
         return from_quoted(given, FAMILIES.get(family), partial(_built, {}), rest or {})
     return _built(rest or {}, given)
+
+
+def note_assumed(
+    key: str, names: Sequence[str], marginals: Sequence[Marginal], entries: Sequence[Any]
+) -> None:
+    """Note a default mean or sd. Refuse one that stands in for a blank, which may be a loss."""
+    bare = [i for i, marginal in enumerate(marginals) if key in marginal.assumed]
+    for i in bare:
+        if isinstance(entries[i], dict) and any(value is None for value in entries[i].values()):
+            raise InputError(
+                f"Nothing gives the {key} of {names[i]!r}, whose marginal has blank or missing "
+                f"parameters. Fill them in, or give {key}."
+            )
+    if bare:
+        default = int(key == "sd")
+        note(f"Nothing gives the {key} of {listed(names[i] for i in bare)}: taken as {default}.")
+
+
+def _conditional(name: str, spec: Mapping[str, Any], stated: Mapping[str, float]) -> Marginal:
+    parameters = {key: v for key, v in spec.items() if key not in ("distribution", "of")}
+    if stated or not {"of", "shift", "stretch"} <= set(spec):
+        raise InputError(
+            f"The marginal of {name!r} is conditional, which is what a job records of given, and "
+            "takes no mean or sd. State the marginals as they were before, with given."
+        )
+    return conditional(marginal_of(name, spec["of"]), LatentChange(**parameters))
 
 
 def _built(rest: Mapping[str, float], given: GivenParameters) -> Marginal:

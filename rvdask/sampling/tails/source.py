@@ -53,12 +53,16 @@ class Drawn(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MixtureSource(Source):
-    """Rows of N(0, I), or of a t, whose first columns are drawn from a mixture and weighted."""
+    """Rows of N(0, I), or of a t, whose first columns are drawn from a mixture and weighted.
+
+    If each row is to be ``paired`` with its negative, its weight is the harmonic mean of theirs.
+    """
 
     width: int
     mixture: Mixture | None
     student: StudentAxis | None = None
     points: PointSet | None = None
+    paired: bool = False
 
     @property
     def is_weighted(self) -> bool:
@@ -74,7 +78,13 @@ class MixtureSource(Source):
         if self.mixture is not None:
             aimed = self.mixture.draw(picks, rows[:, : self.mixture.width])
             rows[:, : self.mixture.width] = aimed
-            weights = np.exp(-self.mixture.log_ratios(aimed))
+            logs = self.mixture.log_ratios(aimed)
+            if self.paired:
+                mirrored = -aimed
+                if self.student is not None:  # A t's second column is the scale, which both share.
+                    mirrored[:, 1] = aimed[:, 1]
+                logs = np.logaddexp(logs, self.mixture.log_ratios(mirrored)) - np.log(2)
+            weights = np.exp(-logs)
         if self.student is None:
             return Drawn(rows, weights, None)
         values, scales = self.student.apply(rows)
@@ -115,8 +125,10 @@ class MixedTail:
     #: An exact map has no one axis to leave unmixed.
     axis = None
 
-    def source(self, points: PointSet | None, df: float | None) -> MixtureSource:
+    def source(
+        self, points: PointSet | None, df: float | None, paired: bool = False
+    ) -> MixtureSource:
         if df is None or self.direction is None:
-            return MixtureSource(self.width, self.mixture, None, points)
+            return MixtureSource(self.width, self.mixture, None, points, paired)
         student = StudentAxis(df, unit(self.direction))
-        return MixtureSource(self.width, self.mixture, student, points)
+        return MixtureSource(self.width, self.mixture, student, points, paired)

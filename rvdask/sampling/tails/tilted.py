@@ -45,8 +45,8 @@ class Tail:
     #: It needs no mixture but the one that `Tilted` has along the direction.
     mixture = None
 
-    def source(self, points: PointSet | None, df: float | None) -> Tilted:
-        return Tilted(self, points, df)
+    def source(self, points: PointSet | None, df: float | None, paired: bool = False) -> Tilted:
+        return Tilted(self, points, df, paired)
 
     @property
     def axis(self) -> Array:
@@ -61,11 +61,13 @@ class Tilted(Source):
 
     The axis is always evenly spread, as is a t's scale: by the first columns of ``points`` or,
     among plain draws, by Sobol's. So the weights cost one column, however wide a row is.
+    If each row is to be ``paired`` with its negative, its weight is the harmonic mean of theirs.
     """
 
     tail: Tail
     points: PointSet | None = None
     df: float | None = None
+    paired: bool = False
 
     @property
     def is_weighted(self) -> bool:
@@ -113,11 +115,16 @@ class Tilted(Source):
         return np.asarray(self._means[part] + special.ndtri(within))
 
     def _weights(self, axis: Array) -> Array:
+        ratio = self._ratio(axis)
+        return 2 / (ratio + self._ratio(-axis)) if self.paired else 1 / ratio
+
+    def _ratio(self, axis: Array) -> Array:
+        """Return the mixture's density over that of N(0, 1)."""
         ratios = (
             share * np.exp(mean * (axis - mean / 2))
             for share, mean in zip(_SHARES[1:], self._means[1:], strict=True)
         )
-        return np.asarray(1 / (_SHARES[0] + sum(ratios)))
+        return np.asarray(_SHARES[0] + sum(ratios))
 
     def _fill_student(
         self, out: Array, streams: Streams, block: Tile, axis: Array, scale: Array

@@ -3,6 +3,7 @@
 import numpy as np
 from catalog import Example
 from oracle import assert_exact, tolerance
+from scipy import stats
 
 FACTOR_COV = np.array([[1, 0.4, 0], [0.4, 2, -0.3], [0, -0.3, 0.5]])
 
@@ -40,6 +41,24 @@ def has_unit_variances(x, job):
         assert_exact(column[:, None], job.get("mean", 0), [[1]])
 
 
+BOOK = {
+    "loadings": [[0.7, 0.2], [0.6, -0.3], [0.5, 0.5], [0.3, 0.1]],
+    "marginals": [stats.lognorm(0.6), stats.poisson(4), stats.bernoulli(0.3), stats.beta(2, 3)],
+}
+
+
+def has_exact_columns(x, job):
+    for column, marginal in zip(x.values.T, job["marginals"], strict=True):
+        if not hasattr(marginal, "pmf"):
+            assert_exact(column[:, None], marginal.mean(), [[marginal.var()]], job.get("ddof", 1))
+            continue
+        values = np.arange(column.max() + 1)
+        assert np.isin(column, values).all()
+        expected = len(x) * marginal.cdf(values)
+        is_common = np.minimum(expected, len(x) - expected) >= 10
+        assert np.abs((column[:, None] <= values).sum(axis=0) - expected)[is_common].max() < 1
+
+
 def factors(options):
     return Example(
         "generate", options, lambda x, job: assert_guaranteed(x, job, x.coords.get("weights"))
@@ -52,6 +71,7 @@ EXAMPLES = {
     )
 }
 VARIANTS = {
+    "a t factor copula": Example("generate", BOOK | {"df": 4}, has_exact_columns),
     "t factors": factors(model(3) | {"df": 6}),
     "inexact factors with a tail": factors(model(3) | {"tail": 0.99, "loss": 1, "exact": False}),
 }

@@ -294,7 +294,6 @@ def test_a_report_judges_any_sample_by_given_loadings():
         ({"sampler": "direct"}, "draws only normal rows with a full covariance"),
         ({"method": "tyanev"}, "does not apply to a factor model"),
         ({"cov": np.eye(3)}, "cov does not apply to a factor model"),
-        ({"marginals": "lognormal"}, "marginals does not apply to a factor model.*linear"),
         ({"tail": 0.99, "loss": [1, -1, 0]}, "loss does not vary"),
         ({"tail": 0.99, "loss": 1, "n": 7}, "Use n=8"),
         ({"partial": True}, "partial does not apply to a factor model"),

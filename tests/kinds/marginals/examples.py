@@ -2,6 +2,7 @@
 
 import numpy as np
 from catalog import Example, has_moments
+from numpy.testing import assert_allclose
 from oracle import assert_exact, exact_moments
 from scipy import stats
 
@@ -66,6 +67,13 @@ def has_whole_columns(columns):
     return judge
 
 
+def is_a_lognormal_given_e(x, job):
+    r = np.log1p(job["corr"] * np.expm1(0.25)) / 0.25
+    left = stats.lognorm(0.5 * np.sqrt(1 - r**2), scale=np.exp(r))
+    assert (x[:, 0] == np.e).all()
+    assert_allclose([x[:, 1].mean(), x[:, 1].std(ddof=1)], [left.mean(), left.std()], rtol=1e-8)
+
+
 def drawn(options, judge=follows_its_marginals):
     return Example("generate", options, judge)
 
@@ -76,6 +84,9 @@ EXAMPLES = {
 VARIANTS = {
     "marginals": drawn({"marginals": SKEWED, "corr": 0.3}),
     "t copula": drawn({"marginals": SKEWED, "rank_corr": 0.3, "df": 5}),
+    "given marginals": drawn(
+        {"marginals": SKEWED[:1] * 2, "corr": 0.3, "given": {0: np.e}}, is_a_lognormal_given_e
+    ),
     "twin": drawn({"like": TABLE, "marginals": "empirical"}, has_moments(*exact_moments(TABLE))),
     "gamma batches": drawn(
         {"marginals": "gamma", "mean": [2, 3], "sd": 1, "batches": 3, "exact": True}, has_moments()

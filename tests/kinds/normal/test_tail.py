@@ -42,6 +42,19 @@ def test_the_weighted_moments_are_exact(kind, ddof):
 
 
 @pytest.mark.parametrize("df", [None, 5])
+@pytest.mark.parametrize("loss", [[1, 0], lambda rows: rows.max(axis=1)], ids=["linear", "bent"])
+def test_antithetic_rows_weigh_both_tails_truly(df, loss):
+    job = {"k": 2, "df": df, "tail": 0.999, "loss": loss, "exact": False, "seed": 1}
+    x = rvdask.generate(2**14, **job, antithetic=True, sampler="sobol")
+    assert_array_equal(x[::2], -x[1::2])
+    assert_array_equal(x.weights[::2], x.weights[1::2])
+    far = stats.norm.isf(0.001) if df is None else stats.t.isf(0.001, df) * np.sqrt(1 - 2 / df)
+    is_beyond = x.values[:, 0] < -far
+    assert is_beyond.mean() > 0.02
+    assert np.average(is_beyond, weights=x.weights) == pytest.approx(0.001, rel=0.05)
+
+
+@pytest.mark.parametrize("df", [None, 5])
 def test_the_weighted_rows_have_the_targets_distribution_in_every_direction(df):
     x = rvdask.generate(2**15, exact=False, df=df, sampler="sobol", **JOB)
     centred, weights = x.values - MEAN, x.weights.values
@@ -130,7 +143,6 @@ def test_a_sample_without_its_weights_is_refused():
         ({"loss": lambda rows: rows[:, 3]}, "loss failed on the pilot run's rows"),
         ({"direction": [1, 0, 0]}, "loss does not apply with direction"),
         ({"loss": None, "direction": [1, 0]}, "direction must have 3 values"),
-        ({"antithetic": True}, "antithetic does not apply"),
         ({"sampler": "systematic"}, "tail does not apply"),
         ({"sampler": "direct"}, "does not apply to sampler=.direct"),
         ({"sampler": "sobol", "scramble": False}, "scramble=False does not apply"),

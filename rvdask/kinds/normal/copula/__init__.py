@@ -16,9 +16,11 @@ from rvdask.core.target import ROUNDING, InvalidMatrixError, Target, make_target
 from rvdask.kinds.normal.copula.correlation_map import CorrelationMap, RankCorrelationMap
 from rvdask.kinds.normal.copula.jumps import has_ties
 from rvdask.kinds.normal.correlation_map import made_definite
-from rvdask.marginals.families.marginal import NORMAL, Marginal
+from rvdask.marginals.families.marginal import NORMAL, Marginal, bounds_of
 from rvdask.marginals.families.specification import marginal_of
 
+#: The most variables of a copula that has a full matrix.
+MAX_MARGINALS = 2_000
 _MOST_CULPRITS = 5
 #: The least eigenvalue of a latent matrix that has been made definite.
 _THINNEST = 0.01
@@ -86,6 +88,16 @@ class Copula:
         return cls(tuple(names), tuple(marginals), mapping, latent, pearson, corr, df)
 
     @classmethod
+    @one_blas_thread()
+    def of_latent(
+        cls, names: Sequence[str], marginals: Sequence[Marginal], latent: Array, df: float | None
+    ) -> Copula:
+        """Return the copula whose latent values have these correlations."""
+        mapping = CorrelationMap.of(marginals).under(df)
+        pearson = mapping.pearson(latent)
+        return cls(tuple(names), tuple(marginals), mapping, latent, pearson, None, df)
+
+    @classmethod
     def from_job(cls, job: Mapping[str, Any]) -> Copula:
         """Undo `settings`. Raises `InputError` if a marginal was an object with no description."""
         names, ranked = job["names"], "rank_corr" in job
@@ -103,13 +115,6 @@ class Copula:
         if self.spearman is None:
             return job | {"corr": self.pearson}
         return job | {"rank_corr": self.spearman}
-
-    @property
-    def without_variance(self) -> list[str]:
-        """The names of the variables that have no finite variance."""
-        return [
-            name for name, m in zip(self.names, self.marginals, strict=True) if not m.has_variance
-        ]
 
     @property
     def discrete(self) -> list[int]:
@@ -131,12 +136,7 @@ class Copula:
 
     def bounds(self, dtype: str = "float64") -> Array:
         """Return the least and the greatest value of ``dtype`` in each support, shaped (2, k)."""
-        exact = np.array([(marginal.lower, marginal.upper) for marginal in self.marginals]).T
-        with np.errstate(over="ignore"):
-            rounded = exact.astype(dtype)
-        inward = np.array([[np.inf], [-np.inf]], dtype)
-        outside = np.stack([rounded[0] < exact[0], rounded[1] > exact[1]]) & (exact[0] < exact[1])
-        return np.where(outside, np.nextafter(rounded, inward), rounded).astype(np.float64)
+        return bounds_of(self.marginals, dtype)
 
 
 def copula_title(df: float | None) -> str:

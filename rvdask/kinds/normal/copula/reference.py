@@ -23,6 +23,10 @@ from rvdask.model.reference.bounded import UNDERFLOW, RoundedMarginal, bounded_s
 from rvdask.model.reference.componentwise import Bracketed, Componentwise
 from rvdask.model.reference.products import Expectation
 
+UNDESCRIBED = (
+    "A marginal was a Python object that has no description, so neither it nor the copula is "
+    "tested. To test them, give marginals and the correlations as options."
+)
 #: The error of the tables that marginals are drawn from.
 _MARGINAL_ERROR = 1e-5
 #: A marginal that has more than this on one stored value has ties that hide its latent value.
@@ -31,15 +35,23 @@ _MOST_TIED = 1e-4
 _WIDEST_DISCRETE = 1e4
 
 
-def copula_reference(examined: Examined, copula: Copula, places: Sequence[int]) -> Reference:
-    """Return the reference of the variables at some places of a copula."""
+def copula_reference(
+    examined: Examined, copula: Copula, places: Sequence[int], most_linked: int | None = None
+) -> Reference:
+    """Return the reference of the variables at some places of a copula. See `componentwise`."""
     whole = copula.target()
     target = examined.reference(restricted(whole.mean, places), restricted(whole.cov, places))
     if copula.is_normal:
         return Elliptical.on(target)
     marginals = [copula.marginals[j] for j in places]
-    found = componentwise(target, marginals, restricted(copula.latent, places), copula.df)
-    if found.expectation and copula.spearman is None and not copula.without_variance:
+    found = componentwise(
+        target, marginals, restricted(copula.latent, places), copula.df, most_linked
+    )
+    if (
+        found.expectation
+        and copula.spearman is None
+        and all(each.has_variance for each in copula.marginals)
+    ):
         return replace(found, expectation=replace(found.expectation, is_implied=True))
     return found
 
@@ -138,10 +150,14 @@ def componentwise(
     marginals: Sequence[Marginal | None],
     latent: Array | None,
     df: float | None = None,
+    most_linked: int | None = None,
 ) -> Componentwise:
-    """Return the reference of marginals that a copula joins. None is what is unknown."""
+    """Return the reference of marginals that a copula joins. None is what is unknown.
+
+    Up to ``most_linked`` variables are tested all together, and the others pair by pair.
+    """
     known = {j: marginal for j, marginal in enumerate(marginals) if marginal}
-    linked = [j for j, each in known.items() if not _has_ties(each, target.dtype)]
+    linked = [j for j, each in known.items() if not _has_ties(each, target.dtype)][:most_linked]
     discrete = [j for j, each in known.items() if each.form.discrete and each.sd < _WIDEST_DISCRETE]
     bounds = [(each.lower, each.upper) if each else (-np.inf, np.inf) for each in marginals]
     has_variance = np.array([each is None or each.has_variance for each in marginals])
