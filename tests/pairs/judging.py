@@ -81,7 +81,7 @@ def judge_given(options, values):
 
 def judge_columns(options, values, weights):
     """A factor copula is exact in each column, though not in a discrete one's moments."""
-    mean, cov = target_of({n: options[n] for n in ("mean", "sd") if n in options}, None)
+    mean, cov = target_of(options, None)
     judge_support(options, values, mean, cov, None)
     if isinstance(options["marginals"], dict):
         options = options | {"exact": False}
