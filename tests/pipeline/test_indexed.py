@@ -1,6 +1,7 @@
 """open(chunks=None) and xarray's engine index a store or a recipe as NumPy would its values."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from numpy.testing import assert_array_equal
 from stores import flip
 
 import rvdask
+from rvdask.pipeline.blocks import LazyRows
 
 SHAPE = (5, 23, 3)
 
@@ -70,6 +72,22 @@ def test_a_store_reads_and_checks_only_the_chunks_of_a_selection(out):
     assert_array_equal(x[[49, 60, 99]], values[[49, 60, 99]])
     with pytest.raises(rvdask.StoreError, match="damaged"):
         x[55].load()
+
+
+@pytest.mark.parametrize("job", [{"n": 20_000}, {"n": 256, "batches": 70, "exact": True}])
+def test_small_slices_share_a_block_and_are_safe_to_change(job, tmp_path, monkeypatch):
+    whole = rvdask.generate(**job, k=16, seed=1).values
+    x = rvdask.generate(**job, k=16, seed=1, out=tmp_path / "s.rvd")
+    keys = range(70) if "batches" in job else [slice(i, i + 300) for i in range(0, 20_000, 300)]
+    read, spans = LazyRows.read, []
+    monkeypatch.setattr(LazyRows, "read", lambda *given: spans.append(given[1]) or read(*given))
+    for key in keys:
+        x[key].values[...] = 0
+    assert len(spans) == 3
+    with ThreadPoolExecutor(3) as pool:
+        for key, values in zip(keys, pool.map(lambda key: x[key].values, keys), strict=True):
+            assert_array_equal(values, whole[key])
+    assert len(pickle.dumps(x)) < 100_000
 
 
 def test_other_columns_are_indexed_too(out):
