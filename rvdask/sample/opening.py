@@ -35,7 +35,7 @@ from rvdask.sample.labelled import labelled_sample
 from rvdask.sample.long_form import folded, with_schema_from_header
 from rvdask.sample.runs import Reader, is_dask, rows_of
 from rvdask.sample.sample import Sample, check_readable, matrix_sample
-from rvdask.sample.screening import is_costly, screen
+from rvdask.sample.screening import is_long, screen
 from rvdask.sample.weights import with_weights
 
 
@@ -49,7 +49,7 @@ def open_sample(
 ) -> Sample:
     """Open a sample as its schema describes it, if the workers can read it.
 
-    ``source`` is what messages call data in memory. A costly sample that is opened ``to_measure``
+    ``source`` is what messages call data in memory. A long sample that is opened ``to_measure``
     is screened by that pass, and any other here.
     """
     if data is None:
@@ -72,7 +72,7 @@ def open_sample(
     if reading.na_values:
         sample = without_codes(sample, reading.na_values)
     if sample.schema.job is None:
-        if to_measure and is_costly(sample):
+        if to_measure and is_long(sample):
             return sample
         screen(sample, reading.na_values, engine)
     return replace(sample, is_screened=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -96,22 +97,31 @@ def _spooled(
     names, indexed = components_of(first, reading, read_pieces), has_index(first)
     spool, starts = Spool(reading.out), [0]
     types: dict[str, ColumnType] = {}
-    for i, piece in enumerate(chain([first], pieces)):
-        checkpoint()
-        if not piece.columns.equals(first.columns):
-            raise InputError(f"The parts of {source} have different columns. Make them agree.")
-        values = values_of(piece, names, starts[-1], reading.dropna)
-        others, order = others_of(piece, names, indexed, reading.keep)
-        for label, column in others.items():
-            numbers = values[:, names.index(label)] if label in names else None
-            is_spelled = origin is TEXT and _keeps_spelling(column, numbers, reading)
-            others[label] = _of_text(column) if is_spelled else _typed(column, numbers, origin)
-            found = ColumnType.of(others[label], is_nullable(column))
-            # Whole numbers in one piece and fractions in the next would turn 1 into 1.0.
-            types[label] = types.get(label, found).merged(found, widen=not is_spelled)
+
+    def put(i: int, values: Array, others: Mapping[str, Any]) -> None:
         spool.put("values", i, values, values.size)
-        spool.put("others", i, others, len(piece) * len(others))
-        starts.append(starts[-1] + len(piece))
+        spool.put("others", i, others, len(values) * len(others))
+
+    # Saving a piece takes as long as reading the next, so the two go side by side.
+    with ThreadPoolExecutor(1, "rvdask-spool") as saver:
+        saving = saver.submit(lambda: None)
+        for i, piece in enumerate(chain([first], pieces)):
+            checkpoint()
+            if not piece.columns.equals(first.columns):
+                raise InputError(f"The parts of {source} have different columns. Make them agree.")
+            values = values_of(piece, names, starts[-1], reading.dropna)
+            others, order = others_of(piece, names, indexed, reading.keep)
+            for label, column in others.items():
+                numbers = values[:, names.index(label)] if label in names else None
+                is_spelled = origin is TEXT and _keeps_spelling(column, numbers, reading)
+                others[label] = _of_text(column) if is_spelled else _typed(column, numbers, origin)
+                found = ColumnType.of(others[label], is_nullable(column))
+                # Whole numbers in one piece and fractions in the next would turn 1 into 1.0.
+                types[label] = types.get(label, found).merged(found, widen=not is_spelled)
+            saving.result()
+            saving = saver.submit(put, i, values, others)
+            starts.append(starts[-1] + len(piece))
+        saving.result()
 
     n, load = starts[-1], LastCallCache(partial(spool.get, "others"))
     extras = {}
@@ -122,7 +132,8 @@ def _spooled(
     matrix = Reader(read, (n, len(names)), np.float64) if spool.folder else read(range(n))
     sample = Sample(source, matrix, Schema({"component": names}, n), range(len(names)))
     folder, lengths = str(spool.folder) if spool.folder else None, np.diff(starts).tolist()
-    return replace(sample, extras=extras, types=types, order=order, pieces=lengths, folder=folder)
+    sample = replace(sample, extras=extras, types=types, order=order, pieces=lengths)
+    return replace(sample, folder=folder, runs=lengths if folder else ())
 
 
 def _column(

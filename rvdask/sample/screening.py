@@ -33,21 +33,23 @@ _USUAL = np.union1d(_SIZES, _SIZES.astype(np.float32))
 _ENOUGH_ROWS = 20
 #: The lengths of a table that may end in totals: up to that of a spreadsheet.
 _TOTALLED_ROWS = range(5, 2**20 + 1)
+#: A pass over no more values takes too little time to be worth saving.
+_QUICK_VALUES = 2**20
 #: An input with more values is read by the workers.
 _MOST_LOCAL_VALUES = 2**24
 _LOCAL_RUN_VALUES = 2**17
 
 
-def is_costly(sample: Sample) -> bool:
+def is_long(sample: Sample, most_values: int = _QUICK_VALUES) -> bool:
     """Tell whether a sample is lazy or long, so that a pass over it is worth saving."""
-    return is_dask(sample.values) or math.prod(sample.values.shape) > _MOST_LOCAL_VALUES
+    return is_dask(sample.values) or math.prod(sample.values.shape) > most_values
 
 
 def screen(sample: Sample, na_values: NaValues, engine: Engine) -> None:
-    """Survey a sample in its own pass. A costly one is skipped if ``na_values`` is empty."""
+    """Survey a sample in its own pass. The workers' pass is skipped if ``na_values`` is empty."""
     values, count = sample.values, sample.values.shape[0]
     survey = partial(Survey.of, sample.picked, may_have_totals(sample))
-    if not is_costly(sample):
+    if not is_long(sample, _MOST_LOCAL_VALUES):
         step = max(_LOCAL_RUN_VALUES // values.shape[1], getattr(values, "step", 1))
         runs = (rows_of(values, range(count)[i : i + step]) for i in range(0, count, step))
         reduce(Survey.merge, map(survey, runs)).check(sample, na_values)

@@ -152,6 +152,8 @@ class Style:
         marked = (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
         shown, doubtful = set(), set()
         for cell in islice(marked, _STYLE_CELLS):
+            if "." in shown and _SIMPLE.fullmatch(cell):  # It can show nothing new.
+                continue
             if match := _match(clean(cell).rstrip("*")):
                 if len(marks := _marks(match)) == 1:
                     shown.add(marks)

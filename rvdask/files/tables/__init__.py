@@ -34,6 +34,7 @@ from rvdask.files.formats.common import SAMPLE_ROWS, piece_rows
 from rvdask.files.parts import Area, NumberedRows
 from rvdask.files.tables.header import Heading, find_heading
 from rvdask.files.tables.pieces import typed_pieces
+from rvdask.files.tables.plain import part_characters, plain_pieces
 from rvdask.options.reading import Reading
 
 _HEAD_CHARACTERS = _HEAD_CELLS = 2**18
@@ -136,7 +137,8 @@ def _of_text(file: File, reading: Reading) -> Iterator[Any]:
         heading = find_heading(rows.source, head, separator, False, reading)
         for _ in range(heading.skip):
             text.readline()
-        yield from typed_pieces(_parsed(text, rows, heading), heading, is_padded, check)
+        parts = _parts(text, part_characters(lines, heading.width), rows.source)
+        yield from typed_pieces(_parsed(parts, rows, heading), heading, is_padded, check)
 
 
 def _of_rows(rows: _CellRows, reading: Reading) -> Iterator[Any]:
@@ -183,17 +185,22 @@ def _lines(text: io.TextIOWrapper, file: File) -> Iterator[str]:
         yield sniff.checked_text(line, file)
 
 
-class _WholeLines(io.TextIOBase):
-    """Text for pandas, which would hold a line of any length. Each read ends with its line."""
+def _parts(text: io.TextIOWrapper, size: int, source: str) -> Iterator[str]:
+    """Yield text in parts that end with their lines. pandas would hold a line of any length."""
+    while start := text.read(size):
+        if len(rest := text.readline(_MAX_LINE)) == _MAX_LINE:
+            raise _too_long(f"{source}: a line")
+        yield start + rest
 
-    def __init__(self, text: io.TextIOWrapper, source: str) -> None:
-        self._text, self._source = text, source
+
+class _AsFile(io.TextIOBase):
+    """Parts of a text, as pandas reads them."""
+
+    def __init__(self, parts: Iterator[str]) -> None:
+        self._parts = parts
 
     def read(self, size: int | None = -1) -> str:
-        start, rest = self._text.read(size), self._text.readline(_MAX_LINE)
-        if len(rest) == _MAX_LINE:
-            raise _too_long(f"{self._source}: a line")
-        return start + rest
+        return next(self._parts, "")
 
 
 def _too_long(line: str) -> InputError:
@@ -225,13 +232,19 @@ def _first_rows(rows: Iterator[tuple[int, Sequence[Any]]]) -> list[tuple[int, Se
     return head
 
 
-def _parsed(text: io.TextIOWrapper, rows: _CellRows, heading: Heading) -> Iterator[Any]:
+def _parsed(parts: Iterator[str], rows: _CellRows, heading: Heading) -> Iterator[Any]:
+    """Yield DataFrames of cells by position."""
+    if heading.style.decimal and rows.separator != sniff.SPACES:
+        done, taken = yield from plain_pieces(parts, rows.separator, heading)
+        # Blank lines stand for the rows that are done, so that pandas' errors count them.
+        blanks = ("\n" * min(SAMPLE_ROWS, done - i) for i in range(0, done, SAMPLE_ROWS))
+        parts = chain(blanks, taken, parts)
     # A spare column catches rows that are too long, which pandas would cut short in silence.
     columns = range(heading.width + 1)
     # pandas would read 1.250 in some way, even where the decimal mark is in doubt.
     floats = heading.parsed if heading.style.decimal else ()
     reader = pd.read_csv(
-        _WholeLines(text, rows.source),
+        _AsFile(parts),
         sep=r"\s+" if rows.separator == sniff.SPACES else rows.separator,
         header=None,
         names=columns,

@@ -213,7 +213,8 @@ def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) ->
     ``first_row`` is the number of rows before this piece.
     """
     at = {str(label): j for j, label in enumerate(frame.columns)}
-    chosen = frame.iloc[:, [at[name] for name in names]]
+    places = [at[name] for name in names]
+    chosen = frame if places == list(range(frame.shape[1])) else frame.iloc[:, places]
     if all(dtype.kind in "fiub" for dtype in chosen.dtypes):
         values = np.array(chosen.to_numpy(np.float64, na_value=np.nan), order="C")
     else:

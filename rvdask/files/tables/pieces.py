@@ -41,7 +41,7 @@ def typed_pieces(
     """
     done = 0
     for raw, last in _with_last(pieces):
-        piece = _without_remarks(raw.dropna(how="all").reset_index(drop=True), heading, last)
+        piece = _without_remarks(_without_blank_rows(raw), heading, last)
         for j in piece.columns.difference(list(heading.names)):
             for i in np.flatnonzero(piece[j].notna()):
                 if cell := str(piece[j].iloc[i]).strip():
@@ -49,19 +49,24 @@ def typed_pieces(
                         f"{heading.source}: data row {done + i + 1} holds {cell!r:.60} under no "
                         "heading. Name its column, or look for a stray separator."
                     )
-        columns = {
-            j: _as_numbers(piece[j], name, heading)
-            if j in heading.parsed
-            else _as_given(piece[j], heading, is_padded)
-            for j, name in heading.names.items()
-        }
-        frame = pd.DataFrame(columns).reset_index(drop=True)
+        frame = piece.reindex(columns=list(heading.names))
+        for (j, name), dtype in zip(heading.names.items(), frame.dtypes, strict=True):
+            if j not in heading.parsed:
+                frame[j] = _as_given(piece[j], heading, is_padded)
+            elif dtype != np.float64:
+                frame[j] = _as_numbers(piece[j], name, heading)
+        frame = frame.reset_index(drop=True)
         if _has_titles(frame, sorted(heading.parsed)):
             check_one_table()
         frame.columns = list(heading.names.values())
         frame.attrs = {"style": heading.style, "indexed": heading.indexed}
         done += len(frame)
         yield frame
+
+
+def _without_blank_rows(piece: Any) -> Any:
+    may_have_any = piece.iloc[:, 0].hasnans
+    return (piece.dropna(how="all") if may_have_any else piece).reset_index(drop=True)
 
 
 def _has_titles(frame: Any, numeric: list[int]) -> bool:
