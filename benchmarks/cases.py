@@ -5,7 +5,12 @@ from typing import Literal
 
 SIZES = "full", "medium", "quick"
 #: The peers that are no dependencies, with the program or the module that each needs.
-OPTIONAL_PEERS = {"r": "Rscript", "qmcpy": "qmcpy", "iman-conover": "probabilit"}
+OPTIONAL_PEERS = {
+    "r": "Rscript",
+    "qmcpy": "qmcpy",
+    "iman-conover": "probabilit",
+    "polars": "polars",
+}
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,10 @@ BATCHES = "k={k}, sampler='{sampler}', exact=True, out='out/x.zarr', " + ONE_COR
 CLUSTER = "rvdask.generate({n}, k=16, corr=0.3, seed=1, out='out/x.zarr', scheduler=on)"
 SLICE = "[(start := next(starts)) : start + {n}].values"
 STARTS = "starts = (i * 618_033_988_749_895 % (10**15 - {n}) for i in range(1, 10**9))\n"
+MINIBATCHES = (
+    TARGET + "steps, rng = iter(range(10**7)), numpy.random.default_rng(1)\n"
+    "job = dict(mean=mean, cov=cov, seed=1, overwrite=True)\n"
+)
 SURVEY = "rvdask.generate({n}, marginals=inputs.SURVEY, corr=0.4, seed=1"
 BROKEN = "given = inputs.broken_matrix({n}, '{matrix}')\n"
 ASIAN = "from benchmarks.convergence import asian\n"
@@ -131,15 +140,26 @@ CASES = {
         TWIN, (1e7, 6e6, 5e4), inputs="inputs.save_table(2000, 4, 'csv')",
         peers={"scipy": "peers.scipy_empirical({n})"},
     ),
+    "csv": Case(
+        TARGET + "rvdask.generate({n}, mean=mean, cov=cov, seed=1, out='out/x.csv')",
+        (1e6, 1e6, 1e4), {"k": 16}, timed="warm",
+        peers={"polars": "table = peers.polars_table({n}, {k})\ntable.write_csv('out/x.csv')"},
+    ),
     "moments-parquet": Case(
         "rvdask.moments('table.parquet')", (1e7, 1e6, 1e4), timed="warm",
         inputs="inputs.save_table({n}, 16, 'parquet')",
-        peers={"pandas": "import pandas\npandas.read_parquet('table.parquet').cov()"},
+        peers={
+            "polars": "import polars\npeers.moments(polars.read_parquet('table.parquet'))",
+            "pandas": "import pandas\npandas.read_parquet('table.parquet').cov()",
+        },
     ),
     "moments-csv": Case(
         "rvdask.moments('table.csv')", (2e6, 1e5, 1e4), timed="warm",
         inputs="inputs.save_table({n}, 16, 'csv')",
-        peers={"pandas": "import pandas\npandas.read_csv('table.csv').cov()"},
+        peers={
+            "polars": "import polars\npeers.moments(polars.read_csv('table.csv'))",
+            "pandas": "import pandas\npandas.read_csv('table.csv').cov()",
+        },
     ),
     "estimate-zarr": Case(
         "rvdask.estimate(lambda x: x.sum(axis=-1), 'x.zarr', quantiles=0.99)", (1.6e7, 1e6, 1e5),
@@ -168,6 +188,17 @@ CASES = {
         STARTS + "x = rvdask.open('x.rvd', chunks=None)\nx" + SLICE, (1e3, 1e3, 1e3),
         peers={"with-opening": STARTS + "rvdask.open('x.rvd', chunks=None)" + SLICE},
         inputs=SAMPLE.format(n=10**15) + " --sampler direct -o x.rvd", timed="warm", calls=50,
+    ),
+    "minibatches": Case(
+        MINIBATCHES + "x = rvdask.generate(10**12, sampler='direct', out='x.rvd', **job)\n"
+        "x[(start := next(steps) * {n}) : start + {n}].values",
+        (256, 256, 256), {"k": 16}, timed="warm", calls=1024,
+        peers={
+            "exact-batches": MINIBATCHES
+            + "x = rvdask.generate({n}, batches=10**7, exact=True, out='batches.rvd', **job)\n"
+            "x[next(steps)].values",
+            "numpy": NUMPY + ", method='cholesky')",
+        },
     ),
     "direct": Case(
         DRAW + ", sampler='direct'))", (2**27, 2**24, 2**20), {"k": 16},

@@ -31,6 +31,17 @@ def numpy_plain(n, k):
     np.save("out/x.npy", rng.multivariate_normal(*target(k), size=n, method="cholesky"))
 
 
+def polars_table(n, k):
+    import polars
+
+    return polars.DataFrame(np.random.default_rng(1).multivariate_normal(*target(k), size=n))
+
+
+def moments(table):
+    rows = table.to_numpy()
+    return rows.mean(axis=0), np.cov(rows, rowvar=False)
+
+
 def numpy_exact(n, k):
     save_exact(n, *target(k))
 
