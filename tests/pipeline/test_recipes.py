@@ -103,7 +103,7 @@ def test_a_slice_of_a_vast_sample_costs_its_own_blocks(path, monkeypatch):
     assert peak < 4e6
     assert_array_equal(x[[FAR.start + 3, 0, FAR.start]][::2], values[[3, 0]])
     assert_array_equal(x[:: 10**14][7], values[0])
-    assert len(drawn) == 3
+    assert len(drawn) == 1  # It was kept.
     assert_array_equal(rvdask.open(path)[FAR], values)
     assert rvdask.report(x[FAR]).to_dict()["ok"]
 
