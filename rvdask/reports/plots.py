@@ -242,16 +242,23 @@ def marginals(judged: Judgement) -> Iterator[Figure]:
     series_of = {int(j): series for series, j in enumerate(reference.single)}
     for j in judged.shown:
         if (series := series_of.get(j)) is not None:
-            picture = Figure(figsize=(2.3, 3.4))
-            above, below = picture.subplots(2)
+            picture, (above, below) = _stacked(2)
             colour = RED if tests[series].pvalue < judged.threshold else BLUE
             _histogram(above, judged, j, colour)
             _quantiles(below, judged, series, colour)
             yield picture
         elif reference.sd[j]:
-            picture = Figure(figsize=(2.3, 1.7))
-            _histogram(picture.subplots(), judged, j, BLUE)
+            picture, (axes,) = _stacked(1)
+            _histogram(axes, judged, j, BLUE)
             yield picture
+
+
+def _stacked(count: int) -> tuple[Figure, list[Axes]]:
+    """Return small plots, one above another, in fixed places so that a row of them lines up."""
+    height = 0.4 + 1.55 * count
+    picture = Figure(figsize=(2.3, height), layout="none")
+    bottoms = (0.45 + 1.55 * row for row in reversed(range(count)))
+    return picture, [picture.add_axes((0.2, b / height, 0.72, 1.1 / height)) for b in bottoms]
 
 
 def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> None:
@@ -268,8 +275,9 @@ def _histogram(axes: Axes, judged: Judgement, component: int, colour: str) -> No
         axes.plot(middles, expected, color=INK, linewidth=1.1)
         if taken.any():
             axes.set_xlim(edges[:-1][taken][0], edges[1:][taken][-1])
-    lines = textwrap.wrap(shortened(judged.reference.names[component], 36), 20)
-    axes.set_title("\n".join(lines), fontweight="bold", fontsize=9)
+    lines = textwrap.wrap(one_line(judged.reference.names[component]), 22)
+    title = "\n".join([*lines[:1], shortened(" ".join(lines[1:]), 22)]).strip()
+    axes.set_title(title, fontweight="bold", fontsize=9, y=1)
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=grid[1] >= 1) if grid else MaxNLocator(3))
@@ -283,6 +291,7 @@ def _quantiles(axes: Axes, judged: Judgement, series: int, colour: str) -> None:
     axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     axes.plot(normal, special.ndtri(found.clip(1e-16, 1 - 1e-16)), "o", ms=2.6, color=colour)
     axes.set(xlabel="normal quantile", ylabel="score")
+    axes.locator_params(nbins=4, integer=True)
 
 
 def scatter(judged: Judgement) -> Iterator[Figure]:
