@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,11 +77,12 @@ class Powers:
 
 
 def shifted(sums: Array, step: Array) -> Array:
-    """Return the sums of the powers of x + step, from those of x, by the binomial theorem."""
-    steps = [step**p for p in range(len(sums))]
-    return np.array(
-        [
-            sum(math.comb(p, j) * steps[p - j] * sums[j] for j in range(p + 1))
-            for p in range(len(sums))
-        ]
-    )
+    """Return the sums of the powers of x + step, from those of x, by Pascal's triangle.
+
+    >>> shifted(np.array([[1.0], [2.0], [4.0], [8.0]]), np.array([1.0])).ravel().tolist()
+    [1.0, 3.0, 9.0, 27.0]
+    """
+    sums = sums.copy()
+    for p in range(1, len(sums)):
+        sums[p:] += step * sums[p - 1 : -1]
+    return sums

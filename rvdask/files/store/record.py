@@ -7,7 +7,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -123,7 +123,7 @@ class Record:
 
     def document(self) -> Document:
         """Return the metadata of ``_rvdask``."""
-        text = json.dumps(asdict(self), allow_nan=False)
+        text = json.dumps({f.name: getattr(self, f.name) for f in fields(self)}, allow_nan=False)
         return encoding.group_document({"record": text, "sha256": _sha256(text)})
 
 
