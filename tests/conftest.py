@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask
 import pytest
 from catalog import OPTIONAL, PRESENT
 from dask.system import CPU_COUNT
@@ -15,6 +16,11 @@ SHARED = Path(__file__).parents[2] / "shared"
 
 # S3 clients must never look for a cloud's metadata address.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+# An idle worker would sample its own stacks, and time its event loop, a hundred times a second.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+os.environ["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "500ms"
+dask.config.refresh()
 
 # Every kind has an examples.py, which `catalog` imports. Its tests go with it if it is left out.
 collect_ignore_glob = ["kinds/*/examples.py"]

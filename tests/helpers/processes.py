@@ -30,7 +30,14 @@ DEADLINE = 120
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
     [
+        "rvdask.cli.main",
+        "rvdask.cli.summary",
         "rvdask.pipeline.execute",
+        "rvdask.pipeline.to_store",
+        "rvdask.files.store.local",
+        "rvdask.files.store.remote",
+        "rvdask.core.jit_cache",
+        "rvdask.engine.threads",
         "rvdask.kinds.normal",
         "rvdask.engine.cluster",
         "distributed.cli.dask_scheduler",

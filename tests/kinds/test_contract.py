@@ -54,6 +54,12 @@ def cluster(tmp_path_factory):
         yield running.address
 
 
+@cache
+def values_of(store):
+    """Return what xarray reads in one of the `stored` stores, which no test changes."""
+    return read(store)
+
+
 def chunk_rows(example):
     return example.job.get("n", 64) * example.job.get("batches", 1) // 3 + 1
 
@@ -77,7 +83,7 @@ def test_every_kind_is_registered_and_has_examples():
 @pytest.mark.parametrize("name", [name for name in ALL if ALL[name].job.get("exact", True)])
 def test_it_is_exact(name, stored):
     _, store = stored(name)
-    job, x = ALL[name].job, rvdask.open(store).copy(data=read(store)).load()
+    job, x = ALL[name].job, rvdask.open(store).copy(data=values_of(store)).load()
     for label, own in job.get("groups", {None: {}}).items():
         group = x if label is None else group_of(x, label, job.get("by", "group"))
         for batch in group if "batch" in x.dims else [group]:
@@ -87,7 +93,7 @@ def test_it_is_exact(name, stored):
 @pytest.mark.parametrize("name", ALL)
 def test_its_bits_depend_on_neither_chunks_nor_workers_nor_writing(name, stored):
     example, store = stored(name)
-    expected = read(store)
+    expected = values_of(store)
     assert_array_equal(example.make(scheduler="synchronous"), expected)
     lazy = example.make(workers=3, chunk_rows=chunk_rows(example) // 2 + 1)
     assert_array_equal(pickle.loads(pickle.dumps(lazy)) if example.is_drawn else lazy, expected)
@@ -100,7 +106,7 @@ def test_its_bits_depend_on_neither_chunks_nor_workers_nor_writing(name, stored)
 def test_a_cluster_writes_the_same_bits(name, stored, cluster, out):
     example, store = stored(name)
     example.make(out=out, scheduler=cluster)
-    assert_array_equal(read(out), read(store))
+    assert_array_equal(read(out), values_of(store))
 
 
 @pytest.mark.slow
@@ -149,7 +155,7 @@ def test_its_job_resolves_to_itself(name, stored):
 
     example, store = stored(name)
     x, again = rvdask.open(store), rvdask.run(store, out=None)
-    assert_array_equal(again, x)
+    assert_array_equal(again.values, values_of(store))
     assert again.attrs["rvdask_job"] == x.attrs["rvdask_job"]
     command = json.loads(x.attrs["rvdask_job"])["command"]
     job = text(job_of(command, example.job))

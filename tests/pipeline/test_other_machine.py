@@ -39,14 +39,14 @@ COMPUTED = {
     "given": {"like": TABLE[:, :9], "given": {1: 3, 5: 14}},
     "groups": {"like": TABLE, "groups": {"a": {}, "b": {"given": {0: 3}}}},
     "match": {"like": TABLE[:, :3], "match": 4},
-    "partial": EQUAL | {"n": 4, "partial": True},
+    "partial": EQUAL | {"n": 4, "partial": True, "chunk_rows": 2},
 }
 COMPUTED = {name: job for name, job in COMPUTED.items() if can_run(job)}
 SUFFIXES = ".zarr", ".rvd", ".parquet"
 
 
 def computed(name, out):
-    return generate(**{"n": 64, "seed": 1, "chunk_rows": 2} | COMPUTED[name], out=out)
+    return generate(**{"n": 64, "seed": 1, "chunk_rows": 24} | COMPUTED[name], out=out)
 
 
 def corrected(out):

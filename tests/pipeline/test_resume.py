@@ -29,6 +29,7 @@ from stores import (
 )
 
 import rvdask
+from rvdask.files.store.backend import STAGED
 from rvdask.pipeline.blocks import DrawnRows
 
 NIGHTLY = Path(__file__).parents[2] / "jobs" / "nightly.toml"
@@ -199,7 +200,11 @@ def test_a_users_file_is_never_touched_whatever_its_name(cli, out, name):
 
 @pytest.mark.parametrize("old_seed", [None, 2], ids=["new", "overwriting"])
 def test_every_step_leaves_a_store_that_is_whole_or_shut(cli, out, monkeypatch, old_seed):
-    """A copy made before a change to the folder is what a kill at that moment would leave."""
+    """A copy made before a change to the folder is what a kill at that moment would leave.
+
+    The old sample has the new one's shape, so a reader would not notice a mixture. The steps of
+    staging the new one are left to test_overwrite.py.
+    """
     job = SMALL | {"chunk_rows": 500}
     right = [rvdask.generate(**job).values]
     if old_seed:
@@ -208,7 +213,8 @@ def test_every_step_leaves_a_store_that_is_whole_or_shut(cli, out, monkeypatch, 
 
     def copying(change):
         def copy_first(*arguments, **options):
-            copies.append(shutil.copytree(out, out.with_name(f"{len(copies)}.zarr")))
+            if not Path(arguments[-1]).is_relative_to(out / STAGED):
+                copies.append(shutil.copytree(out, out.with_name(f"{len(copies)}.zarr")))
             return change(*arguments, **options)
 
         return copy_first

@@ -188,6 +188,11 @@ def test_many_tasks_merge_alike_on_any_scheduler(out, monkeypatch):
     monkeypatch.undo()
     assert_allclose(statistics(found), statistics(report(x.values, **TARGET)), rtol=0, atol=1e-12)
     settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
+    settings |= {
+        "processes": False,
+        "protocol": "tcp://",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(n_workers=1, **settings) as cluster, Client(cluster) as client:
         assert report(out, scheduler=client).to_dict() == found.to_dict()
         assert report(generate(500, k=2, rank_corr=0.5, marginals="uniform", seed=1)).ok

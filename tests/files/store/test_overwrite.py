@@ -22,6 +22,7 @@ from stores import SMALL, bits, command, digests, readings, shift_every_value, u
 import rvdask
 from rvdask.core.errors import RvdaskWarning
 from rvdask.files.store import local
+from rvdask.files.store.backend import STAGED
 
 OLD = {"n": 60, "k": 2, "seed": 2, "chunk_rows": 20, "marginals": "lognormal", "mean": 1, "sd": 0.1}
 #: A job with arrays that the others lack, and without some that they have.
@@ -97,19 +98,24 @@ def is_committed(state):
 
 def test_every_step_leaves_a_whole_sample_and_the_same_command_finishes(cli, place):
     whole = [rvdask.open(place.url).values, rvdask.generate(**NEW).values]
-    states, ages = place.states_of(NEW), []
+    states, ages, last_read = place.states_of(NEW), [], None
     assert digests(place.files()) == undisturbed(NEW)
     for state in states:
         place.restore(state)
-        seen = readings(place.url)
-        ages.append(int(np.array_equal(seen["rvdask"], whole[1])))
-        assert np.array_equal(seen["rvdask"], whole[ages[-1]])
-        assert ("xarray" in seen) != is_committed(state)
-        for reader, values in seen.items():
-            assert any(np.array_equal(values, sample) for sample in whole), reader
+        ours = rvdask.open(place.url, chunks=None).values
+        ages.append(int(np.array_equal(ours, whole[1])))
+        assert np.array_equal(ours, whole[ages[-1]])
+        # No other reader looks at the staged sample, so they read again when the rest changes.
+        rest = {name: file for name, file in state.items() if not name.startswith(STAGED)}
+        if rest != last_read:
+            seen, last_read = readings(place.url), rest
+            assert np.array_equal(seen["rvdask"], ours)
+            assert ("xarray" in seen) != is_committed(state)
+            for reader, values in seen.items():
+                assert any(np.array_equal(values, sample) for sample in whole), reader
         assert rvdask.verify(place.url).ok
         again = cli(*command(NEW, place.url, overwrite=True), "--json").json
-        if "_rvdask/next/store/_rvdask/receipts/c/0/0" in state:
+        if f"{STAGED}/_rvdask/receipts/c/0/0" in state:
             assert again["chunks_written"] == 0
         assert digests(place.files()) == undisturbed(NEW)
     assert ages == sorted(ages)
