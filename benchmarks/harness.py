@@ -16,6 +16,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 RVDASK = [sys.executable, "-m", "rvdask"]
+#: A memory file system, where there is one, for jobs that a disk would hold back.
+MEMORY_FOLDER = "/dev/shm" if Path("/dev/shm").is_dir() else None
 #: The megabytes in a unit of ``ru_maxrss``.
 _MB = 1e-6 if sys.platform == "darwin" else 1024e-6
 #: Sets a job up, and then times it whenever a line arrives.
@@ -32,9 +34,9 @@ for _ in sys.stdin:
 
 
 @contextmanager
-def scratch_folder():
-    """A temporary folder for large outputs. TMPDIR picks the disk."""
-    with tempfile.TemporaryDirectory(prefix="rvdask-benchmark-") as folder:
+def scratch_folder(parent=None):
+    """A temporary folder for large outputs. Without a ``parent``, TMPDIR picks the disk."""
+    with tempfile.TemporaryDirectory(prefix="rvdask-benchmark-", dir=parent) as folder:
         yield Path(folder)
 
 

@@ -15,6 +15,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.jit import SMALL
 from rvdask.core.layout import Block, Layout, Tiling
 from rvdask.core.moments import MomentSummary, summarise
+from rvdask.core.products import column_sums
 from rvdask.core.summary import SummaryType
 from rvdask.core.target import Target, sd_of
 
@@ -103,7 +104,7 @@ class MeanGuarantee(Guarantee[MomentSummary]):
     def summarise(self, block: Block) -> MomentSummary:
         assert block.weights is None
         count = len(block.span.rows)
-        return MomentSummary.of_means(count, np.ones(count) @ block.values / count)
+        return MomentSummary.of_means(count, column_sums(block.values) / count)
 
     def error(self, summary: MomentSummary) -> Array:
         return np.asarray(self._mean_errors(summary).max(axis=-1))

@@ -10,9 +10,9 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.buffers import scratch
 from rvdask.core.jit import SMALL, fast_kernel, inline, kernel
-from rvdask.core.products import gram, product
+from rvdask.core.products import column_sums, gram, product
 
-_NARROW_SUMS = 32
+NARROW_SUMS = 32
 _NARROW_AFFINE = 7
 _LONG_ROW = 256
 #: The rows of a narrow block that fit in the first-level cache.
@@ -30,15 +30,15 @@ def centred_sums(rows: Array, origin: Array, small: bool = False) -> tuple[Array
     *stack, count, k = rows.shape
     rows = np.ascontiguousarray(rows).reshape(-1, count, k)
     origin = np.full((*stack, k), origin, np.float64).reshape(-1, k)
-    if k <= _NARROW_SUMS:
+    if k <= NARROW_SUMS:
         sums, products = np.zeros((len(rows), k)), np.zeros((len(rows), k, k))
-        _narrow_sums(rows, origin, sums, products)
+        narrow_sums(rows, origin, sums, products)
     else:
         if origin.any():
             centred = scratch("centred", rows.nbytes).view(np.float64).reshape(rows.shape)
             _shift(rows, -origin, centred)
             rows = centred
-        sums, products = np.ones(count) @ rows, gram(rows)
+        sums, products = column_sums(rows), gram(rows)
     return sums.reshape(*stack, k), products.reshape(*stack, k, k)
 
 
@@ -79,7 +79,7 @@ def _shift(rows: Array, offsets: Array, out: Array) -> None:
 
 
 @fast_kernel
-def _narrow_sums(rows: Array, origin: Array, sums: Array, products: Array) -> None:
+def narrow_sums(rows: Array, origin: Array, sums: Array, products: Array) -> None:
     """Transpose each tile, so that products run along contiguous memory, two by two at once."""
     batches, count, k = rows.shape
     even = k + k % 2

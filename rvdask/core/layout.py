@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,8 @@ from rvdask.core.errors import InputError
 #: The float64 values in a block: 1 MiB, to fit a core's cache. The streams depend on it.
 BLOCK_VALUES = 2**17
 MIN_BLOCK_ROWS = 1024
+#: The values in a run of blocks. Python's steps hold the GIL, so each must be worth many values.
+RUN_VALUES = 2**20
 CHUNK_BYTES = 2**25
 MAX_CHUNK_BYTES = 2**31 - 1
 MAX_CHUNKS = 50_000_000
@@ -161,6 +163,24 @@ class Tiling:
         indices = range(span.rows.start // self.row_step, _ceil(span.rows.stop, self.row_step))
         return (self.tile(group, index) for group in groups for index in indices)
 
+    def lengthened(self, times: int) -> Tiling:
+        """Return the tiling whose tiles have several times as many rows of each batch."""
+        return replace(self, row_step=min(times * self.row_step, self.n))
+
+    def joined_over(self, span: Span, most: int) -> Iterator[Tile]:
+        """Do as `over` does, but join up to ``most`` full tiles of a batch that the span holds."""
+        if most == 1 or self.batch_step > 1:
+            yield from self.over(span)
+            return
+        step, rows = self.row_step, span.rows
+        for batch in span.batches:
+            index = rows.start // step
+            while (start := index * step) < rows.stop:
+                count = max(min(most, (rows.stop - start) // step), 1) if start >= rows.start else 1
+                stop = min(start + count * step, self.n)
+                yield Tile(range(batch, batch + 1), range(start, stop), batch, index)
+                index += count
+
     def under(self, span: Span) -> range:
         """Return the numbers of the tiles that overlap a part of one batch, or whole batches."""
         last = self.holding(span.batches[-1], span.rows[-1])
@@ -282,6 +302,16 @@ class Layout:
         rows = self._sizing.block_rows
         # Each batch of a block brings k x k matrices, which outweigh a batch of under k rows.
         return self._tiling(max(rows // max(self.n, self.width), 1), rows)
+
+    @property
+    def run_length(self) -> int:
+        """The blocks in a run, for work that need not be done a block at a time."""
+        return max(RUN_VALUES // (self.blocks.batch_step * self.blocks.row_step * self.width), 1)
+
+    @cached_property
+    def runs(self) -> Tiling:
+        """Runs of each batch's blocks."""
+        return self.blocks.lengthened(self.run_length)
 
     @cached_property
     def leaves(self) -> Tiling:

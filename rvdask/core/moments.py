@@ -13,7 +13,7 @@ from rvdask.core.display import Display, moment_display, variable_display
 from rvdask.core.errors import InputError
 from rvdask.core.grid import Grid
 from rvdask.core.kernels import centred_sums
-from rvdask.core.products import add_outer, gram
+from rvdask.core.products import add_outer, column_sums, dots, gram
 from rvdask.core.summary import Summary
 from rvdask.core.target import MeanAndCovariance, default_names
 from rvdask.core.text import counted
@@ -140,6 +140,13 @@ class MomentSummary(Summary):
         mean, nothing = sums / totals[0][..., None], np.empty((*sums.shape[:-1], 0, 0))
         return cls(count, *totals, mean, np.zeros_like(mean), nothing)
 
+    @classmethod
+    def about_zero(cls, count: int, sums: Array, products: Array, ddof: int) -> MomentSummary:
+        """Return the summary of rows whose mean is near zero, from sums that it then owns."""
+        mean = sums / count
+        add_outer(products, mean, np.full((1, 1), -float(count)))
+        return cls(count, *_equal_weights(count, mean), np.zeros_like(mean), mean, products, ddof)
+
     @property
     def mean(self) -> Array:
         return self.origin + self.offset
@@ -234,10 +241,10 @@ def summarise(
     # Going by way of one row makes the mean of a constant column exact.
     if weights is None:
         anchor = rows[..., :1, :]
-        shift = np.ones(rows.shape[-2]) @ (rows - anchor) / rows.shape[-2]
+        shift = column_sums(rows - anchor) / rows.shape[-2]
     else:
         anchor = np.take_along_axis(rows, weights.argmax(axis=-1)[..., None, None], axis=-2)
-        shift = _weighted_sum(rows - anchor, weights) * reciprocal(weights.sum(-1, keepdims=True))
+        shift = column_sums(rows - anchor, weights) * reciprocal(weights.sum(-1, keepdims=True))
     return _about(anchor[..., 0, :] + shift, rows, ddof, weights, small)
 
 
@@ -248,7 +255,7 @@ def sums_about(
     if weights is None:
         return centred_sums(rows, origin, small)
     centred = rows - origin[..., None, :]
-    sums = _weighted_sum(centred, weights)
+    sums = column_sums(centred, weights)
     centred *= np.sqrt(weights)[..., None]
     return sums, gram(centred)
 
@@ -265,10 +272,6 @@ def _about(
     return MomentSummary(count, *totals, origin, offset, products, ddof)
 
 
-def _weighted_sum(rows: Array, weights: Array) -> Array:
-    return (weights[..., None, :] @ rows)[..., 0, :]
-
-
 def _equal_weights(count: int, mean: Array) -> tuple[Array, Array, Array]:
     weight = np.full(mean.shape[:-1], float(count))
     return weight, weight, weight * (count - 1)
@@ -278,5 +281,5 @@ def _weight_totals(weights: Array) -> tuple[Array, Array, Array]:
     """Return the sums of the weights, of their squares and of their pairs' products."""
     largest, others = weights.max(axis=-1), weights.copy()
     np.put_along_axis(others, weights.argmax(axis=-1, keepdims=True), 0.0, axis=-1)
-    rest, squares = others.sum(axis=-1), np.vecdot(others, others)
+    rest, squares = others.sum(axis=-1), dots(others, others)
     return largest + rest, largest**2 + squares, rest * (2 * largest + rest) - squares

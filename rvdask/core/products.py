@@ -1,10 +1,11 @@
-"""Products of wide matrices on all the cores, with the same bits for any number of them.
+"""Matrix products that let other threads run, with the same bits for any number of cores.
 
-A product is cut into tiles by its shape alone, and one BLAS thread computes each tile whole.
+A wide one is cut into tiles by its shape alone, and one BLAS thread computes each tile whole.
 """
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from itertools import pairwise
 
@@ -44,7 +45,28 @@ def product(a: Array, b: Array, out: Array | None = None, *, symmetric: bool = F
 
 def gram(rows: Array) -> Array:
     """Return ``rows.T @ rows``, for a matrix or a stack."""
+    if rows.shape[-1] <= TILE:
+        return _sum_over_rows(rows, rows)
     return product(rows.mT, rows, symmetric=True)
+
+
+def column_sums(rows: Array, weights: Array | None = None) -> Array:
+    """Return the sum of the rows of a matrix or a stack, with any weights. ``sum`` is slower."""
+    weights = np.ones(rows.shape[:-1]) if weights is None else weights
+    return _sum_over_rows(weights[..., None], rows)[..., 0, :]
+
+
+def dots(a: Array, b: Array) -> Array:
+    """Return `numpy.vecdot`, which would hold the GIL."""
+    return np.asarray(np.einsum("...i,...i->...", a, b))
+
+
+def _sum_over_rows(a: Array, b: Array) -> Array:
+    """Return ``a.mT @ b``. For a small result ``@`` holds the GIL, and `numpy.dot` does not."""
+    if math.prod(a.shape[:-2]) != 1:
+        return a.mT @ b
+    result: Array = np.dot(a.reshape(a.shape[-2:]).T, b.reshape(b.shape[-2:]))
+    return result.reshape(*a.shape[:-2], *result.shape)
 
 
 def add_outer(matrices: Array, vectors: Array, weights: Array | None = None) -> None:

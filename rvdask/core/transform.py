@@ -73,6 +73,16 @@ class Transform(ABC, Generic[SummaryType]):
         return None
 
 
+class RowMap(Transform[MomentSummary]):
+    """A map of each row by itself, wherever it lies, that is fitted to the raw rows' moments.
+
+    Such a map takes a run of a batch's blocks in one step: `summarise` as one block, and `apply`
+    as a stack of them. With empty parameters, `summarise` gives the moments with this ``ddof``.
+    """
+
+    ddof: int
+
+
 def stacked(runs: Iterable[Parameters]) -> Parameters:
     """Join the parameters of consecutive runs of batches. Zeros fill what any lacks."""
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.cores import lift_limit, limit_cores
-from rvdask.core.layout import Pieces, Tile, Tiling
+from rvdask.core.layout import Pieces, Tile, Tiling, power_of_two
 from rvdask.core.summary import Part, merge_all
 from rvdask.core.version import build
 from rvdask.engine.progress import Advance, CallCounter, show_calls, show_pass
@@ -35,6 +35,8 @@ Join = Callable[[Sequence[Result]], Result]
 _WINDOW = 8
 #: The size, in values, from which a task's result is merged as soon as it can be.
 _LARGE_RESULT = 2**18
+#: With fewer tasks than this for each thread, some would stand idle at the end of a pass.
+_TASKS_PER_THREAD = 12
 
 
 class Engine:
@@ -93,11 +95,12 @@ class Engine:
         ``merge`` joins neighbouring runs of rows of the same batches, and ``gather``, which is
         ``merge`` unless given, then joins neighbouring batches. The tree depends on the tiles
         and on ``result_values``, the size of a result, so the order in which tasks finish never
-        changes a bit.
+        changes a bit. ``merge`` must be exact, or go by pairs as `merge_all` does.
         """
         with show_pass(title, size, self._progress) as advance:
             joins = merge, gather or merge
-            return self.reduce_with(advance, task, tiles, input_graph, result_values, joins)
+            bundle = 1 if input_graph else self._bundle(tiles, _fan_in(result_values))
+            return self.reduce_with(advance, task, tiles, input_graph, result_values, joins, bundle)
 
     def reduce_with(
         self,
@@ -107,12 +110,13 @@ class Engine:
         input_graph: InputGraph | None,
         result_values: int,
         joins: tuple[Join[Any], Join[Any]] = (merge_all, merge_all),
+        bundle: int = 1,
     ) -> Result:
         """Do as `reduce` does, for a caller that shows the progress itself."""
         if self._runs_inline(tiles, input_graph):
             return _inline(task, tiles)
-        graph = self._graph(task, input_graph, *joins)
-        root = graph.add_reduction(tiles, _fan_in(result_values))
+        graph, fan_in = self._graph(task, input_graph, *joins), _fan_in(result_values)
+        root = graph.add_reduction(tiles, fan_in, bundle)
         result: Result = self._runner.run(graph, [root], lambda n: advance(n / graph.leaves))[0]
         return result
 
@@ -186,6 +190,12 @@ class Engine:
         from rvdask.engine.cluster import Cluster
 
         return Cluster(self._scheduler, self._workers or CPU_COUNT)
+
+    def _bundle(self, tiles: Tiling, fan_in: int) -> int:
+        """Return how many tiles to give each task. Scheduling one can cost as much as a tile."""
+        if len(tiles) < 2 * _TASKS_PER_THREAD:
+            return 1
+        return min(power_of_two(len(tiles) // (_TASKS_PER_THREAD * self.parallelism)), fan_in)
 
     def _runs_inline(self, tiles: Tiling, input_graph: InputGraph | None) -> bool:
         return len(tiles) == 1 and input_graph is None and self._may_run_inline

@@ -82,14 +82,27 @@ class Graph:
             None, call_shared, self._build, TaskRef(self.shared), DataNode(None, item)
         )
 
-    def add_reduction(self, tiles: Tiling, fan_in: int) -> Hashable:
-        """Add a whole pass, and return the key of its result."""
+    def add_reduction(self, tiles: Tiling, fan_in: int, bundle: int = 1) -> Hashable:
+        """Add a whole pass, and return the key of its result.
+
+        Each task does and merges ``bundle`` neighbouring tiles, which need no input. That is a
+        power of two up to ``fan_in``, so the pairs that are merged stay the same.
+        """
         groups, runs = tiles.grid
         merged = []
         for group in range(groups):
-            leaves = [self.add_leaf(tiles.tile(group, index)) for index in range(runs)]
-            merged.append(self._add_tree(_MERGE, leaves, fan_in))
+            row = [tiles.tile(group, index) for index in range(runs)]
+            leaves = [self._add_bundle(row[i : i + bundle]) for i in range(0, runs, bundle)]
+            branches = self._add_level(_MERGE, leaves, fan_in // bundle)
+            merged.append(self._add_tree(_MERGE, branches, fan_in))
         return self._add_tree(_GATHER, merged, fan_in)
+
+    def _add_bundle(self, tiles: Sequence[Tile]) -> Hashable:
+        if len(tiles) == 1:
+            return self.add_leaf(tiles[0])
+        return self._add_leaf(
+            None, _bundle, DataNode(None, tiles), self._build, TaskRef(self.shared)
+        )
 
     def _add_leaf(self, key: Hashable, function: Function, *arguments: Any) -> Hashable:
         key = key or (self.leaf_name, self.leaves)
@@ -99,9 +112,12 @@ class Graph:
 
     def _add_tree(self, join: int, keys: list[Hashable], fan_in: int) -> Hashable:
         while len(keys) > 1:
-            runs = (keys[i : i + fan_in] for i in range(0, len(keys), fan_in))
-            keys = [self._add_join(join, run) if len(run) > 1 else run[0] for run in runs]
+            keys = self._add_level(join, keys, fan_in)
         return keys[0]
+
+    def _add_level(self, join: int, keys: list[Hashable], fan_in: int) -> list[Hashable]:
+        runs = (keys[i : i + fan_in] for i in range(0, len(keys), fan_in))
+        return [self._add_join(join, run) if len(run) > 1 else run[0] for run in runs]
 
     def _add_join(self, join: int, keys: list[Hashable]) -> Hashable:
         key = (f"rvdask-merge-{self._token}", len(self.tasks))
@@ -115,6 +131,12 @@ def _leaf(
 ) -> Any:
     _check_build(client_build)
     return functions[_LEAF](tile, Pieces(row, pieces))
+
+
+@one_blas_thread()
+def _bundle(tiles: Sequence[Tile], client_build: str | None, functions: Sequence[Function]) -> Any:
+    _check_build(client_build)
+    return functions[_MERGE]([functions[_LEAF](tile, Pieces()) for tile in tiles])
 
 
 @one_blas_thread()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rvdask.core.arrays import Array
+from rvdask.core.products import dots
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Powers:
         # Measured from one of its own values, a constant output stays exactly constant.
         origin = values[:, 0 if weights is None else weights.argmax()]
         d = values - origin[:, None]
-        shift = (d.sum(axis=1) if weights is None else np.vecdot(d, weights)) / weight
+        shift = (d.sum(axis=1) if weights is None else dots(d, weights)) / weight
         d -= shift[:, None]
         wd = d if weights is None else d * weights
         wd2 = wd * d
@@ -44,9 +45,9 @@ class Powers:
         squared[0], squared[2] = count, weighted[2]
         if weights is not None:
             squared[0], squared[1], squared[2] = (
-                np.vecdot(a, b) for a, b in ((weights, weights), (wd, weights), (wd, wd))
+                dots(a, b) for a, b in ((weights, weights), (wd, weights), (wd, wd))
             )
-        squared[3], squared[4] = np.vecdot(wd2, wd), np.vecdot(wd2, wd2)
+        squared[3], squared[4] = dots(wd2, wd), dots(wd2, wd2)
         return cls(count, origin + shift, weighted, squared)
 
     @classmethod

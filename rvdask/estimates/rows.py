@@ -32,11 +32,12 @@ def blocks_of(
     """
     if drawn := _drawn_rows(sample, options):
         layout = picked_layout(sample, RowMask([drawn.layout.whole.size], {}))
-        return layout, partial(drawn.blocks, layout.blocks), None
+        return layout, partial(drawn.blocks, layout.runs), None
     rows = rows_as_stored(sample, options.reading, engine)
     if not rows.count:
         raise InputError(f"{sample.source} has no complete row.")
-    return rows.source.layout, _evenly_scaled(rows.source).blocks, rows.input_graph
+    layout = rows.source.layout
+    return layout, partial(_evenly_scaled(rows.source).blocks, units=layout.runs), rows.input_graph
 
 
 def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:

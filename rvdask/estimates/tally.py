@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
-from rvdask.core.layout import Block, Layout, Pieces, Tile
+from rvdask.core.layout import Block, Layout, Pieces, Tile, Tiling
 from rvdask.core.summary import merge_all
 from rvdask.estimates.calls import Evaluate, outputs_of
 from rvdask.estimates.fitting import FitSums
@@ -31,7 +31,9 @@ if TYPE_CHECKING:
     from rvdask.estimates.runner import Runner
 
 #: The most rows and values that are sorted together, and the fewest rows however wide they are.
-_RUN_ROWS, _RUN_VALUES, _LEAST_RUN_ROWS = 2**18, 2**22, 2**10
+_RUN_ROWS, _RUN_VALUES, _LEAST_RUN_ROWS = 2**20, 2**22, 2**10
+#: The tasks that keep a large machine busy, and the most of a layout's own that are joined.
+_ENOUGH_TASKS, _LONGEST_TASK = 128, 4
 #: About how many values a task's result has.
 _TALLY_VALUES = 2**18
 #: A row with this share of the largest weight counts for nothing, and a model may fail on it.
@@ -88,7 +90,14 @@ def run_pass(
 ) -> Tally:
     """Run a model over the rows that ``read`` gives. The progress names the ``stage``."""
     task_with = partial(TallyTask, runner.model, read, layout, independence, resolution)
-    return runner.reduce(task_with, layout.tasks, input_graph, _TALLY_VALUES, stage)
+    return runner.reduce(task_with, _tasks(layout), input_graph, _TALLY_VALUES, stage)
+
+
+def _tasks(layout: Layout) -> Tiling:
+    """Lengthen the tasks of a large sample, since each sketch costs as much as many rows."""
+    tasks = layout.tasks
+    times = min(len(tasks) // _ENOUGH_TASKS, _RUN_ROWS // tasks.row_step, _LONGEST_TASK)
+    return tasks.lengthened(max(times, 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,9 @@ from rvdask.core.buffers import scratch
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.groups import Arrangement, measured_units, part_of
 from rvdask.core.layout import Block, Layout, Pieces, Span, Tile, Tiling
+from rvdask.core.moments import MomentSummary
 from rvdask.core.summary import Summary, merge_all
-from rvdask.core.transform import Parameters, Transform
+from rvdask.core.transform import Parameters, RowMap, Transform
 from rvdask.sample.runs import LastCallCache
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Streams
@@ -65,9 +66,9 @@ class LazyRows(ABC):
         return out
 
     def blocks(self, tiling: Tiling, span: Span, pieces: Pieces) -> Iterator[Block]:
-        """Yield the rows of each tile over a span, with any weights, in arrays of their own."""
+        """Yield the rows of a span, tile by tile, with any weights, in arrays of their own."""
         renderer = self.renderer(pieces)
-        for tile in tiling.over(span):
+        for tile in (whole & span for whole in tiling.over(span)):
             values = np.empty((*tile.shape, self.layout.width), self.layout.dtype)
             weights = np.empty(tile.shape) if self.is_weighted else None
             for part in renderer.render(tile, values):
@@ -122,6 +123,7 @@ class Renderer:
     def __init__(self, rows: DrawnRows, pieces: Pieces) -> None:
         self._rows, self._blocks = rows, rows.layout.blocks
         self._source, self._transform = rows.source.with_pieces(pieces), rows.transform
+        self._run = rows.layout.run_length if isinstance(rows.transform, RowMap) else 1
         self._buffers: dict[str, Array] = {}
         self._drawn: Block | None = None
         self._image: Block | None = None
@@ -129,7 +131,7 @@ class Renderer:
 
     def render(self, span: Span, out: NDArray[Any]) -> Iterator[Block]:
         """Fill ``out`` with a span's rows, yielding each part while it is still in the cache."""
-        for block in self._blocks.over(span):
+        for block in self._blocks.joined_over(span, self._run):
             shared = block & span
             values = out[shared.within(span)]
             if shared.size == block.size and values.dtype == float and values.flags.c_contiguous:
@@ -144,7 +146,11 @@ class Renderer:
 
     def summarise(self, span: Span, parameters: Parameters) -> Summary:
         """Summarise the whole blocks of a span, which lie in the same batches."""
-        raw = map(self._raw, self._blocks.over(span))
+        if isinstance(self._transform, RowMap) and not parameters and self._is_run(span):
+            rows = self._rows
+            if sums := self._source.sums(rows.streams, span, self._blocks, rows.raw_width):
+                return MomentSummary.about_zero(len(span.rows), *sums, self._transform.ddof)
+        raw = map(self._raw, self._blocks.joined_over(span, self._run))
         summary: Summary = merge_all(self._transform.summarise(parameters, block) for block in raw)
         return summary
 
@@ -162,7 +168,14 @@ class Renderer:
         if self._transform.is_identity:
             return self._draw(block, out)
         parameters, raw = self.parameters(block.batches), self._raw(block)
-        self._transform.apply(parameters, raw, out)
+        if self._is_run(block):
+            # As a stack, each block gets the very bits that it would get alone.
+            stack = raw.values.reshape(-1, self._blocks.row_step, self._rows.raw_width)
+            self._transform.apply(
+                parameters, Block(block, stack), out.reshape(*stack.shape[:2], -1)
+            )
+        else:
+            self._transform.apply(parameters, raw, out)
         self._drawn = None  # The transform may have used the raw rows as scratch.
         return Block(block, out, raw.weights)
 
@@ -173,12 +186,18 @@ class Renderer:
 
     def _draw(self, block: Tile, out: Array) -> Block:
         checkpoint()
+        if self._is_run(block):
+            return self._source.read_blocks(out, self._rows.streams, block, self._blocks)
         return self._source.read(out, self._rows.streams, block)
+
+    def _is_run(self, span: Span) -> bool:
+        return len(span.rows) > self._blocks.row_step
 
     def _buffer(self, name: str, block: Tile, width: int) -> Array:
         shape = (*block.shape, width)
         if name not in self._buffers:
-            size = 8 * self._blocks.batch_step * self._blocks.row_step * width
+            rows = min(self._run * self._blocks.row_step, self._blocks.n)
+            size = 8 * self._blocks.batch_step * rows * width
             self._buffers[name] = scratch(name, size).view(np.float64)
         return self._buffers[name][: math.prod(shape)].reshape(shape)
 

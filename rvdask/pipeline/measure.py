@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
@@ -43,8 +43,10 @@ def measure(guarantee: Guarantee[Any], blocks: Iterable[Block]) -> Measurement:
     worst: list[Measurement] = []
     for batches, run in groupby(blocks, lambda block: block.span.batches):
         stack = merge_all(_summarise(guarantee, block) for block in run)
-        i = int(guarantee.error(stack).argmax()) if len(batches) > 1 else 0
-        measured = Measurement(batches[i], stack.select(slice(i, i + 1)))
+        measured = Measurement(batches[0], stack)
+        if len(batches) > 1:
+            i = int(guarantee.error(stack).argmax())
+            measured = Measurement(batches[i], stack.select(slice(i, i + 1)))
         worst = [worst_of(guarantee, [*worst, measured])]
     return worst[0]
 
@@ -57,8 +59,8 @@ def worst_of(guarantee: Guarantee[Any], batches: Sequence[Measurement]) -> Measu
 
 
 def _summarise(guarantee: Guarantee[Any], stored: Block) -> Summary:
-    block = replace(stored, values=np.ascontiguousarray(stored.values, np.float64))
-    if violation := guarantee.violation(block, stored.values.dtype.name):
+    block = Block(stored.span, np.ascontiguousarray(stored.values, np.float64), stored.weights)
+    if violation := guarantee.violation(block, f"float{8 * stored.values.itemsize}"):
         rows = block.span.rows
         raise UnattainableError(f"In rows {rows.start:,} to {rows.stop - 1:,}, {violation}.")
     with np.errstate(all="ignore"):  # NaN and infinity show in the error.

@@ -7,13 +7,20 @@ from importlib.resources import files
 import numpy as np
 
 from rvdask.core.arrays import Array
+from rvdask.core.buffers import scratch
+from rvdask.core.cancellation import checkpoint
 from rvdask.core.jit import SMALL, inline, kernel
-from rvdask.core.layout import Tile
+from rvdask.core.kernels import NARROW_SUMS, narrow_sums
+from rvdask.core.layout import RUN_VALUES, Block, Span, Tile, Tiling
+from rvdask.core.products import column_sums, gram
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Purpose, State, Streams, Words, load, next_bits, next_uniform
 
 #: The streams that NumPy can seed in the time that it takes to draw a small sample.
 _FEW_STREAMS = 16
+
+#: The most blocks in one call of a kernel, which cannot be interrupted.
+_SUMMED_BLOCKS = 64
 
 _TAIL = 3.6541528853610088
 _INVERSE_TAIL = 0.27366123732975828
@@ -39,6 +46,29 @@ class Normal(Source):
             return
         states = streams.states(self.purpose, block.batches, block.index)
         _fill(out.reshape(len(out), -1), states)
+
+    def read_blocks(self, out: Array, streams: Streams, run: Tile, blocks: Tiling) -> Block:
+        count = len(run.rows) // blocks.row_step
+        _fill(out.reshape(count, -1), streams.states(self.purpose, run.batches, run.index, count))
+        return Block(run, out)
+
+    def sums(self, streams: Streams, span: Span, blocks: Tiling, width: int) -> tuple[Array, Array]:
+        sums, products = np.zeros((1, width)), np.zeros((1, width, width))
+        step, is_narrow = blocks.row_step, width <= NARROW_SUMS
+        most = _SUMMED_BLOCKS if is_narrow else max(RUN_VALUES // (step * width), 1)
+        buffer = scratch("summed", 8 * step * width * (1 if is_narrow else most)).view(np.float64)
+        for start in range(span.rows.start, span.rows.stop, most * step):
+            checkpoint()
+            count = min(most * step, span.rows.stop - start)
+            states = streams.states(self.purpose, span.batches, start // step, -(-count // step))
+            if is_narrow:
+                _add_sums(states, count, buffer.reshape(1, step, width), sums, products)
+            else:
+                _fill(buffer[: len(states) * step * width].reshape(len(states), -1), states)
+                rows = buffer[: count * width].reshape(count, width)
+                sums += column_sums(rows)
+                products += gram(rows)
+        return sums, products
 
 
 @inline
@@ -97,3 +127,19 @@ def _fill(out: Array, states: Words) -> None:
                 value, accepted, state = _at_edge(bits, value, state)
             values[done] = value
             done += np.uint64(accepted)
+
+
+@kernel
+def _add_sums(states: Words, count: int, block: Array, sums: Array, products: Array) -> None:
+    """Draw ``count`` rows, a block for each state, and sum each block while it is in the cache."""
+    _, step, width = block.shape
+    origin, own_sums, own_products = np.zeros((1, width)), sums.copy(), products.copy()
+    for i in range(len(states)):
+        rows = min(step, count - i * step)
+        values = block.reshape(-1)[: rows * width]
+        _fill(values.reshape(1, -1), states[i : i + 1])
+        narrow_sums(values.reshape(1, rows, width), origin, own_sums, own_products)
+        for j in range(width):
+            sums[0, j] += own_sums[0, j]
+            for m in range(width):
+                products[0, j, m] += own_products[0, j, m]

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.layout import Block, Pieces, Tile
+from rvdask.core.layout import Block, Pieces, Span, Tile, Tiling
 from rvdask.sampling.streams import Streams
 
 
@@ -40,6 +40,21 @@ class Source(ABC):
         """Fill ``out``, and return it with its weights."""
         self.fill(out, streams, block)
         return Block(block, out, self.weights(streams, block) if self.is_weighted else None)
+
+    def read_blocks(self, out: Array, streams: Streams, run: Tile, blocks: Tiling) -> Block:
+        """Do as `read` does, for a run of several full blocks of one batch."""
+        read = [self.read(out[block.within(run)], streams, block) for block in blocks.over(run)]
+        weights = [block.weights for block in read if block.weights is not None]
+        return Block(run, out, np.concatenate(weights, axis=1) if weights else None)
+
+    def sums(
+        self, streams: Streams, span: Span, blocks: Tiling, width: int
+    ) -> tuple[Array, Array] | None:
+        """Return the sums of one batch's rows over several blocks, and those of their products.
+
+        It is None unless the rows are centred on zero, and this is quicker than reading them.
+        """
+        return None
 
     def with_pieces(self, pieces: Pieces) -> Source:
         """Return this source, ready to read the pieces of input that a task was given."""

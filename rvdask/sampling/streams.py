@@ -48,10 +48,10 @@ class Streams:
     seed: int
     key: str | None = None
 
-    def states(self, purpose: Purpose, batches: range, block: int = 0) -> Words:
-        """Return the SFC64 state of each batch's stream, shaped (batches, 4)."""
-        states = np.empty((len(batches), 4), np.uint64)
-        _seed_states(states, self._entropy, int(purpose), batches.start, block)
+    def states(self, purpose: Purpose, batches: range, block: int = 0, count: int = 1) -> Words:
+        """Return the SFC64 states of ``count`` blocks of each batch, shaped (streams, 4)."""
+        states = np.empty((len(batches) * count, 4), np.uint64)
+        _seed_states(states, self._entropy, int(purpose), batches.start, block, count)
         return states
 
     def generator(self, purpose: Purpose, batch: int, block: int = 0) -> np.random.Generator:
@@ -118,15 +118,18 @@ def _absorb(pool: Words, word: np.uint64, skip: int, constant: np.uint64) -> np.
 
 
 @kernel
-def _seed_states(states: Words, entropy: Words, purpose: int, first: int, block: int) -> None:
+def _seed_states(
+    states: Words, entropy: Words, purpose: int, first_batch: int, first_block: int, count: int
+) -> None:
     """Follow O'Neill's ``seed_seq_fe`` as ``SeedSequence`` does, then SFC64's own start."""
     pool, spawn_key = np.empty(_POOL, np.uint64), np.empty(9, np.uint64)
     spawn_key[0] = purpose
     for i in range(4):
         spawn_key[1 + i] = entropy[_POOL + i]
-    spawn_key[7], spawn_key[8] = block & 0xFFFFFFFF, block >> 32
     for row in range(len(states)):
-        spawn_key[5], spawn_key[6] = (first + row) & 0xFFFFFFFF, (first + row) >> 32
+        batch, block = first_batch + row // count, first_block + row % count
+        spawn_key[5], spawn_key[6] = batch & 0xFFFFFFFF, batch >> 32
+        spawn_key[7], spawn_key[8] = block & 0xFFFFFFFF, block >> 32
         constant = np.uint64(0x43B0D7E5)
         for i in range(_POOL):
             pool[i], constant = _hashed(entropy[i], constant, 0x931E8875)

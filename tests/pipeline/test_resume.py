@@ -257,6 +257,7 @@ def test_all_is_on_the_disk_before_the_store_is_published(
         flushed.add(os.fstat(descriptor).st_ino)
 
     def replacing(draft, path):
+        path = Path(path)
         assert Path(draft).stat().st_ino in flushed
         flushed.remove(Path(draft).stat().st_ino)
         if path == out / "zarr.json":
@@ -280,7 +281,7 @@ def test_a_passing_fault_is_ridden_out_and_a_lasting_one_is_named(cli, out, monk
     expected, replace = undisturbed(SMALL), os.replace
 
     def failing(draft, path):
-        if path.match("samples/c/3/0") and next(failures, False):
+        if Path(path).match("samples/c/3/0") and next(failures, False):
             raise OSError(errno.ESTALE, "Stale file handle")
         replace(draft, path)
 

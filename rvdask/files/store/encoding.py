@@ -13,8 +13,8 @@ import struct
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import google_crc32c
 import numpy as np
+from fastcrc import crc32
 from numpy.typing import NDArray
 
 from rvdask.core.buffers import Bytes
@@ -108,7 +108,7 @@ def chunk_key(array: str, document: Document, number: int) -> str:
 
 def checksum(content: Bytes, so_far: int = 0) -> int:
     """Return the CRC32C of some bytes, or of all so far and these."""
-    return int(google_crc32c.extend(so_far, content))
+    return crc32.iscsi(content.data, so_far)  # Unlike google-crc32c, it releases the GIL.
 
 
 def seal(content: Bytes) -> int:

@@ -39,10 +39,14 @@ class Folder(Backend):
     def root(self) -> Path:
         return Path(self.location + self._subfolder)
 
+    def _path(self, key: str) -> str:
+        """Return a key's path as text. In a task, `Path` objects would cost more than the calls."""
+        return f"{self.location}{self._subfolder}/{key}"
+
     def read(self, key: str, limit: int | None = None) -> Bytes | None:
         def action() -> Bytes | None:
             try:
-                with (self.root / key).open("rb") as file:
+                with open(self._path(key), "rb") as file:
                     content = np.empty(limit or os.fstat(file.fileno()).st_size, np.uint8)
                     return content[: file.readinto(content.data)]
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -51,26 +55,35 @@ class Folder(Backend):
         return self._retry("read", key, action)
 
     def write(self, key: str, content: bytes | Bytes) -> None:
-        path = self.root / key
+        path, (folder, _, name) = self._path(key), key.rpartition("/")
 
         def action() -> None:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if path.name == "0":  # A chunk, which has its folder to itself.
-                self.sweep(str(Path(key).parent))
-            draft = path.with_name(f"{path.name}.{secrets.token_hex(4)}{PARTIAL}")
+            try:
+                os.makedirs(self._path(folder))
+            except FileExistsError:
+                if name == "0":  # A chunk, which has its folder to itself.
+                    self.sweep(folder)
+            draft = f"{path}.{secrets.token_hex(4)}{PARTIAL}"
             try:
                 _write_flushed(draft, np.frombuffer(content, np.uint8))
-                draft.replace(path)
+                os.replace(draft, path)
             except FileNotFoundError as error:  # Another copy of this task swept the file away.
                 raise OSError(errno.EAGAIN, error.strerror) from error
-            finally:
-                draft.unlink(missing_ok=True)
+            except BaseException:
+                Path(draft).unlink(missing_ok=True)
+                raise
 
         self._retry("write", key, action)
 
     def flush(self, keys: Iterable[str]) -> None:
-        for folder in {parent for key in keys for parent in Path(key).parents}:
-            self._retry("flush", str(folder), partial(_flush_folder, self.root / folder))
+        names = [key.split("/") for key in keys]
+        folders = {"/".join(parts[:depth]) for parts in names for depth in range(len(parts))}
+
+        def action() -> None:
+            for folder in folders:
+                _flush_folder(self._path(folder))
+
+        self._retry("flush", "", action)
 
     def names(self, folder: str = "") -> list[str]:
         path = self.root / folder
@@ -173,8 +186,8 @@ class Folder(Backend):
         return (path for path in (self.root / folder).rglob("*") if path.is_file())
 
 
-def _write_flushed(path: Path, content: Bytes) -> None:
-    with path.open("wb", buffering=0) as file:
+def _write_flushed(path: str | Path, content: Bytes) -> None:
+    with open(path, "wb", buffering=0) as file:
         done = _write_direct(file.fileno(), content)
         while done < len(content):
             done += file.write(content[done:].data)
@@ -198,7 +211,7 @@ def _write_direct(descriptor: int, content: Bytes) -> int:
     return done
 
 
-def _flush_folder(folder: Path) -> None:
+def _flush_folder(folder: str | Path) -> None:
     """Flush a folder's entries. Windows and some network file systems cannot, and need not."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)

@@ -24,7 +24,7 @@ from rvdask.core.target import (
     symmetric_root_of,
     triangular_root_of,
 )
-from rvdask.core.transform import Measure, Parameters, Transform
+from rvdask.core.transform import Measure, Parameters, RowMap, Transform
 from rvdask.kinds.normal.rotations import ROTATIONS, TRIANGULAR, Whitened, axis_first
 from rvdask.kinds.normal.wide import WIDE_MAPS, errors_of, wide_map
 
@@ -34,7 +34,7 @@ def _times(vectors: Array, matrices: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Affine(Transform[MomentSummary]):
+class Affine(RowMap):
     """``y = x @ matrix + offset``, after ``(x - centre) @ whitener`` if the rows need it.
 
     The two stages are never multiplied together. The second is fitted to the very bits that

@@ -15,6 +15,7 @@ from stores import SMALL, bits, command, undisturbed
 
 import rvdask
 from rvdask.core import disk
+from rvdask.files.store import local
 from rvdask.files.store.locate import locate
 
 
@@ -35,10 +36,10 @@ def test_smb_lets_nobody_else_read_a_locked_file(out, monkeypatch):
             raise PermissionError(errno.EACCES, "Permission denied") from None
         return file
 
-    expected, plain_open = undisturbed(SMALL), Path.open
-    monkeypatch.setattr(Path, "open", opening)
+    expected, plain_open = undisturbed(SMALL), open
+    monkeypatch.setattr(local, "open", opening, raising=False)
     with locate(str(out)).claim(), pytest.raises(PermissionError):
-        (out / "_rvdask/claim").read_bytes()
+        local.open(out / "_rvdask/claim")
     rvdask.generate(**SMALL, out=out)
     assert bits(out) == expected
 
@@ -114,7 +115,7 @@ def test_a_forked_child_does_not_keep_the_lock_of_a_killed_writer(out):
 
 def test_a_hung_mount_is_named_even_when_quiet(cli, out, monkeypatch, caplog):
     def hanging(draft, path):
-        if path.match("samples/c/3/0"):
+        if Path(path).match("samples/c/3/0"):
             wait_until(lambda: "after 0.4 s" in caplog.text, "a second warning")
         replace(draft, path)
 

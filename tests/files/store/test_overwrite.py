@@ -161,7 +161,7 @@ def test_a_disk_that_fills_leaves_the_old_sample_and_the_seed_resumes(cli, out, 
     old, write = rvdask.generate(**OLD, out=out).values, local._write_flushed
 
     def filling(path, content):
-        if path.match("samples/c/1/*"):
+        if Path(path).match("samples/c/1/*"):
             raise OSError(errno.ENOSPC, "No space left on device")
         write(path, content)
 
