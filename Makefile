@@ -21,8 +21,8 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 docs: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs out/site
 
-benchmark: $(VENV)/.has-base
-	$(BIN)/python -m benchmarks $(or $(ARGS),store)
+benchmark: $(VENV)/.has-benchmark
+	$(BIN)/python -m benchmarks.goals $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "rvdask needs Python 3.11 or later. Name one, as in: make PYTHON=python3.13")'

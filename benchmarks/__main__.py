@@ -6,28 +6,16 @@ the rounds' ratios. The exit code is 1 if a case fails, or takes over 1.10 times
 
 import argparse
 import itertools
-import shutil
 import statistics
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
-from importlib.util import find_spec
-from pathlib import Path
 
-from benchmarks.cases import CASES, OPTIONAL_PEERS, SIZES
-from benchmarks.harness import ROOT, timer, workplace
+from benchmarks.cases import CASES, SIZES
+from benchmarks.harness import checkout
+from benchmarks.rounds import measure, ratios
 
-ROUNDS = {"full": 5, "medium": 3, "quick": 1}
 WORST_RATIO = 1.10
-
-
-def checkout(path):
-    """Return the folder of a checkout that holds its package."""
-    for folder in Path(path), Path(path, "src"):
-        if (folder / "rvdask/__init__.py").exists():
-            return folder.resolve()
-    raise argparse.ArgumentTypeError(f"{path} holds neither rvdask/ nor src/rvdask/")
 
 
 def setting(text):
@@ -58,49 +46,12 @@ def parse_arguments():
     return args
 
 
-def contenders(case, args):
-    """Return each contender's job, and the checkout that it runs on."""
-    found = {"rvdask": (case.job, ROOT)}
-    if args.before:
-        found["before"] = case.job, args.before
-    for name, job in case.peers.items():
-        if args.peers is not None and name not in args.peers:
-            continue
-        needed = OPTIONAL_PEERS.get(name)
-        if needed and not (shutil.which(needed) or find_spec(needed)):
-            print(f"  {name} is left out: {needed} is not installed")
-        else:
-            found[name] = job, ROOT
-    return found
-
-
-def measure(case, settings, args):
-    """Return each contender's seconds and peak MB in each round."""
-    jobs = contenders(case, args)
-    with ExitStack() as stack:
-        places = {
-            source: stack.enter_context(workplace(source, case.inputs, settings))
-            for source in {source for _, source in jobs.values()}
-        }
-        timers = {
-            name: stack.enter_context(timer(job, settings, places[source], case.timed, case.calls))
-            for name, (job, source) in jobs.items()
-        }
-        for name, (job, _) in jobs.items():
-            if args.size != "quick" and (case.timed != "process" or "rvdask" in job):
-                timers[name]()  # Compiles the kernels, and warms a process up.
-        rounds = range(args.rounds or ROUNDS[args.size])
-        runs = [[run() for run in timers.values()] for _ in rounds]
-    return dict(zip(timers, zip(*runs, strict=True), strict=True))
-
-
 def show(measured):
     """Print the median times, peaks and ratios. Return whether rvdask is slower than before."""
     slower = False
     for name, runs in measured.items():
         seconds, peaks = zip(*runs, strict=True)
-        pairs = zip(measured["rvdask"], seconds, strict=True)
-        ratio = statistics.median(ours / theirs for (ours, _), theirs in pairs)
+        ratio = ratios(measured)[name]
         line = f"  {name:<16}{statistics.median(seconds):10.4g} s{max(peaks):7.0f} MB"
         if name == "before":
             slower = ratio > WORST_RATIO
@@ -117,7 +68,7 @@ def main():
         settings = {"n": int(case.n[SIZES.index(args.size)])} | case.settings | dict(chosen)
         print(f"{name} ({case.timed}):", *(f"{k}={v}" for k, v in settings.items()), flush=True)
         try:
-            if show(measure(case, settings, args)):
+            if show(measure(case, settings, args.size, args.rounds, args.peers, args.before)):
                 flagged.append(f"{name} is slower")
         except subprocess.CalledProcessError as error:
             print(f"  {error}")

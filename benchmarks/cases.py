@@ -7,6 +7,7 @@ SIZES = "full", "medium", "quick"
 #: The peers that are no dependencies, with the program or the module that each needs.
 OPTIONAL_PEERS = {
     "r": "Rscript",
+    "mkl": "mkl_random",
     "qmcpy": "qmcpy",
     "iman-conover": "probabilit",
     "polars": "polars",
@@ -174,7 +175,11 @@ CASES = {
     ),
     "array": Case(
         TARGET + "rvdask.multivariate_normal(mean, cov, {n}, seed=1)", (1.2e5, 3e4, 2e3),
-        {"k": 256}, {"numpy": NUMPY + ", method='cholesky')"}, timed="warm",
+        {"k": 256}, timed="warm",
+        peers={
+            "numpy": NUMPY + ", method='cholesky')",
+            "mkl": TARGET + "peers.mkl({n}, mean, cov)",
+        },
     ),
     "array-loop": Case(
         TARGET + "rvdask.multivariate_normal(mean, cov * (1 + call % {targets}), {n}, seed=1)",

@@ -3,6 +3,7 @@
 On Linux a process's peak memory starts at its parent's, so the runner imports no large library.
 """
 
+import argparse
 import os
 import shlex
 import shutil
@@ -31,6 +32,14 @@ for _ in sys.stdin:
     seconds = (time.{clock}() - started) / {calls}
     print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, flush=True)
 """
+
+
+def checkout(path):
+    """Return the folder of a checkout that holds its package."""
+    for folder in Path(path), Path(path, "src"):
+        if (folder / "rvdask/__init__.py").exists():
+            return folder.resolve()
+    raise argparse.ArgumentTypeError(f"{path} holds neither rvdask/ nor src/rvdask/")
 
 
 @contextmanager

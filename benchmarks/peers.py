@@ -59,6 +59,14 @@ def save_exact(n, mean, cov):
     np.save("out/x.npy", rows)
 
 
+def mkl(n, mean, cov):
+    """Not exact. Of MKL's generators and methods, these were the fastest."""
+    import mkl_random
+
+    rng = mkl_random.RandomState(1, brng="SFMT19937")
+    return rng.multinormal_cholesky(mean, np.linalg.cholesky(cov), n, method="ICDF")
+
+
 def r_mvrnorm(n, k):
     program = f"""
     i <- 0:({k} - 1); set.seed(1)

@@ -19,6 +19,7 @@ from rvdask import InputError
 from rvdask.core.blas import one_blas_thread
 from rvdask.options import METHODS
 from rvdask.sampling.normal import Normal
+from rvdask.sampling.streams import Streams
 
 DENSE = np.array([[7.0, -3, 1], [-3, 6, 0], [1, 0, 2]])
 
@@ -209,8 +210,12 @@ def test_the_last_holder_restores_blas_whichever_thread_it_is():
 
 
 def test_a_lazy_result_draws_only_the_chunk_of_a_slice(monkeypatch):
-    drawn, fill = [], Normal.fill
-    monkeypatch.setattr(Normal, "fill", lambda *args: drawn.append(args[-1].index) or fill(*args))
+    def seeding(streams, purpose, batches, block=0, count=1):
+        drawn.extend(range(block, block + count))
+        return states(streams, purpose, batches, block, count)
+
+    drawn, states = [], Streams.states
+    monkeypatch.setattr(Streams, "states", seeding)
     x = rvdask.generate(10**10, k=16, exact=False, seed=1)
     assert drawn == []
     assert x[8192 * 10**6 + 5 : 8192 * 10**6 + 9].values.shape == (4, 16)
