@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -194,12 +193,10 @@ class Renderer:
         return len(span.rows) > self._blocks.row_step
 
     def _buffer(self, name: str, block: Tile, width: int) -> Array:
-        shape = (*block.shape, width)
-        if name not in self._buffers:
-            rows = min(self._run * self._blocks.row_step, self._blocks.n)
-            size = 8 * self._blocks.batch_step * rows * width
-            self._buffers[name] = scratch(name, size).view(np.float64)
-        return self._buffers[name][: math.prod(shape)].reshape(shape)
+        size = block.size * width
+        if len(self._buffers.get(name, ())) < size:
+            self._buffers[name] = scratch(name, 8 * size).view(np.float64)
+        return self._buffers[name][:size].reshape(*block.shape, width)
 
 
 @dataclass(frozen=True, eq=False)
