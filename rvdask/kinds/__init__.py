@@ -147,7 +147,7 @@ def _given(options: Options) -> dict[str, Any]:
 def _prepared(command: str, options: Options, engine: Engine) -> tuple[type[Model], Options]:
     """Return the model, and the options as it reads them. An ensemble may call for factors."""
     supporting_model(command, options)
-    options = without_grids(replace(options, command=command), engine)
+    options = without_grids(options.replaced(command=command), engine)
     return supporting_model(command, options), options
 
 

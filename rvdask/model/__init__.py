@@ -124,7 +124,7 @@ class Model(ABC):
         options = parse({name: value for name, value in job.items() if name != "command"})
         # The job gave its warnings when it ran.
         with ignored_warnings(), Engine(IN_THIS_THREAD) as engine:
-            model = cls.from_options(replace(options, command=str(job["command"])), engine)
+            model = cls.from_options(options.replaced(command=str(job["command"])), engine)
         return model.on_grid(options.cells)
 
     def on_grid(self, grid: Grid | None) -> Self:

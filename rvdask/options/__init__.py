@@ -9,7 +9,7 @@ that ``--help`` is quick.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, get_args
 
 from rvdask.core.errors import InputError
@@ -351,7 +351,14 @@ class Options:
     @classmethod
     def of(cls, checked: Mapping[str, Any]) -> Options:
         """Return the options in which just these were given."""
-        return cls(specified=frozenset(checked), **checked)
+        return _DEFAULTS.replaced(specified=frozenset(checked), **checked)
+
+    def replaced(self, **changes: Any) -> Options:
+        """Do as `dataclasses.replace` does. Setting every field anew would slow a small job."""
+        assert changes.keys() <= vars(self).keys(), changes
+        copy = object.__new__(Options)
+        vars(copy).update(vars(self) | changes)
+        return copy
 
     @property
     def files(self) -> FileOptions:
@@ -393,17 +400,18 @@ class Options:
     def without(self, *names: str) -> Options:
         """Return these options as if some had not been given."""
         defaults = {name: getattr(Options, name) for name in names}
-        return replace(self, specified=self.specified - set(names), **defaults)
+        return self.replaced(specified=self.specified - set(names), **defaults)
 
     def updated(self, **changes: Any) -> Options:
         """Return these options as if some others had been given too."""
-        return replace(self, specified=self.specified | set(changes), **changes)
+        return self.replaced(specified=self.specified | set(changes), **changes)
 
     def overridden(self, other: Options) -> Options:
         """Return these options with all that were given in another set."""
         return self.updated(**{name: getattr(other, name) for name in other.specified})
 
 
+_DEFAULTS = Options()
 OPTIONS: dict[str, Option] = {f.name: f.metadata["option"] for f in fields(Options) if f.metadata}
 
 

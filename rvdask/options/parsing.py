@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 from rvdask.core.errors import InputError, suggestion
@@ -52,10 +51,11 @@ def parse(given: Mapping[str, object]) -> Options:
         from rvdask.core.grid import Grid
 
         options = parse({name: value for name, value in given.items() if name != "cells"})
-        return replace(options, cells=Grid.of_job(given))
+        return options.replaced(cells=Grid.of_job(given))
+    given = {name: value for name, value in given.items() if value is not None}
     for name, value in given.items():
         values.check_integers(name, value)
-    given = _with_rows_in_groups({name: v for name, v in given.items() if v is not None})
+    given = _with_rows_in_groups(given)
     key = values.TEXT.parse("key", given["key"]) if "key" in given else None
     parsed, is_keyed = _parsed(given, key)
     for label, own in parsed.get("groups", {}).items():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rvdask.core.interchange import is_arrow
@@ -26,14 +25,14 @@ def parse(given: Mapping[str, object]) -> Options:
         from rvdask.pipeline.overlap import check_outputs
 
         check_outputs(options, values.PATH.parse("job", given["job"]) if "job" in given else None)
-    return replace(options, open_recipe=_open_recipe)
+    return options.replaced(open_recipe=_open_recipe)
 
 
 def _from_arrow(value: object) -> object:
     """Turn polars' and pyarrow's data into pandas' and NumPy's, also among a group's options."""
     if type(value) is dict:
         return {name: _from_arrow(entry) for name, entry in value.items()}
-    if not is_arrow(value):
+    if value is None or not is_arrow(value):
         return value
     from rvdask.files.arrow import to_pandas
 

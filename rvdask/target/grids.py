@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,7 +49,7 @@ def without_grids(options: Options, engine: Engine, grid: Grid | None = None) ->
     elif grid is None:
         grid = liked or options.cells or _of_vectors(options)
         grid = grid and grid.with_new_rows()
-    options = replace(options, cells=None if grid is None or grid.is_plain else grid)
+    options = options.replaced(cells=None if grid is None or grid.is_plain else grid)
     if grid is None:
         return options
     for name in filter(options.has, _VECTORS):
