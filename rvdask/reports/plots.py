@@ -256,7 +256,7 @@ def marginals(judged: Judgement) -> Iterator[Figure]:
 def _stacked(count: int) -> tuple[Figure, list[Axes]]:
     """Return small plots, one above another, in fixed places so that a row of them lines up."""
     height = 0.4 + 1.55 * count
-    picture = Figure(figsize=(2.3, height), layout="none")
+    picture = Figure(figsize=(2.3, height), layout="none")  # type: ignore[arg-type]
     bottoms = (0.45 + 1.55 * row for row in reversed(range(count)))
     return picture, [picture.add_axes((0.2, b / height, 0.72, 1.1 / height)) for b in bottoms]
 

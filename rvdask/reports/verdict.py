@@ -216,14 +216,14 @@ class Judgement:
         """Yield the variables that flag the sample, starting with those that the verdict names."""
         place = self.reference.names.index
         checks = [check for check in self.checks if check.pvalue < self.threshold]
-        tests = [test for test in self.failures if len(test.components) <= 3]
+        tested = [test.components for test in self.failures if len(test.components) <= 3]
         yield from self._largest_error or ()
-        for found in [*tests[:1], *checks]:
-            yield from map(place, found.components)
+        for names in [*tested[:1], *(check.components for check in checks)]:
+            yield from map(place, names)
         if self.evidence.impossible or any(check.name == "farthest" for check in checks):
             yield self._wildest
-        for test in sorted(tests, key=lambda test: len(test.components)):
-            yield from map(place, test.components)
+        for names in sorted(tested, key=len):
+            yield from map(place, names)
 
     @property
     def _wildest(self) -> int:

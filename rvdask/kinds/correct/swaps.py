@@ -193,7 +193,8 @@ def _search(
     # Partners are near in rank, so that no row becomes an outlier, until that has not been enough.
     farthest = len(rows) // 4
     while True:
-        is_met, before, gain = np.bool_(True), 0.0, 0.0  # A literal would compile _sweep twice.
+        is_met: np.bool_ = np.bool_(True)  # A literal would compile _sweep twice.
+        before, gain = 0.0, 0.0
         for j in range(k):
             is_met &= _is_within(errors[j], bounds[j])
         for j in range(k):
