@@ -148,9 +148,9 @@ def _along_time(
             )
         elif not options.has("corr"):  # A list of pairs need not name every variable.
             raise InputError(
-                f"{source_of(name, value)} has {count:,} values, but there are {k:,} variables. "
-                "For a value at each time that they share, give a table with the columns time "
-                f"and {name}."
+                f"{source_of(name, value)} has {count:,} values, but k, the number of variables, "
+                f"is {k:,}. For a value at each time that they share, give a table with the "
+                f"columns time and {name}."
             )
     return columns
 
