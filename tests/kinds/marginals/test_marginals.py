@@ -285,10 +285,10 @@ def test_refusals_name_the_cause_and_write_nothing(options, message, out):
 
 
 def test_a_late_batch_that_cannot_be_fitted_is_refused_before_anything_is_written(out):
-    options = {"marginals": [stats.lognorm(1.5)], "exact": True, "seed": 1}
+    options = {"marginals": [stats.lognorm(1.938)], "exact": True, "seed": 1}
     assert draw(100, batches=1310, **options).shape == (1310, 100, 1)  # The whole first block.
     with pytest.raises(InputError, match="larger n"):
-        rvdask.generate(100, batches=12_000, out=out, **options)
+        rvdask.generate(100, batches=5000, out=out, **options)
     assert not out.exists()
 
 
