@@ -13,6 +13,7 @@ from benchmarks.convergence import (
     tails,
     tolerance,
     twins,
+    views,
 )
 
 
@@ -31,6 +32,7 @@ STUDIES = {
     "asian": repeated(asian),
     "twins": repeated(twins, "returns", "rows"),
     "fidelity": repeated(fidelity, "rows", "only"),
+    "views": repeated(views),
     "survey": lambda args: discrete.survey(args.rows),
     "reorder": lambda args: discrete.reorder(args.rows),
 }
