@@ -15,7 +15,17 @@ from scipy import special
 from rvdask.core.arrays import Array, Indices
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.errors import InputError
-from rvdask.kinds.correct.swaps import CLOSEST, THOROUGH, Goal, arranged, mid_ranks, scores_of, swap
+from rvdask.core.survival import sums_from
+from rvdask.kinds.correct.swaps import (
+    CLOSEST,
+    THOROUGH,
+    Effort,
+    Goal,
+    arranged,
+    mid_ranks,
+    scores_of,
+    swap,
+)
 from rvdask.sampling.streams import Purpose, Streams
 
 _MAX_SORTS = 30
@@ -23,6 +33,8 @@ _MAX_SORTS = 30
 _SLOW = 0.9
 #: Ranks whose correlations have a smaller eigenvalue than this are too alike to be mixed.
 _COLLINEAR = 1e-3
+#: The most fresh searches, the most values that they take in all, and their effort.
+_RESTARTS, _RESTARTED_VALUES, _BRIEF = 100, 300_000, Effort(1024, 10**7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +102,46 @@ def reordered(columns: SortedColumns, goal: Goal, streams: Streams) -> tuple[Ind
         stream = streams.states(Purpose.SWAP, range(1))
         swap(columns.scores, order, excess, goal.allowances, stream, THOROUGH)
         excess = goal.excess(columns.correlations(order))
+    if goal.shortfall(excess) > 1:
+        _check_gaps(scores, goal, excess)
+        order, excess = _restarted(columns, goal, streams) or (order, excess)
     goal.check_reached(excess, "Weaken the correlations, or give more rows.")
     return order, float(np.abs(excess).max())
+
+
+def _check_gaps(scores: Array, goal: Goal, excess: Array) -> None:
+    """Refuse a correlation that is too high or too low, whichever value an outlier is beside."""
+    for i, j in np.argwhere(np.abs(excess) > goal.allowances):
+        own = scores[i] if scores[i, -1] > -scores[i, 0] else scores[i, ::-1]
+        ends = np.sort([_beside_last(own, scores[j]), _beside_last(own, scores[j, ::-1])[::-1]], 0)
+        wanted, allowed = goal.corr[i, j], goal.allowances[i, j]
+        is_below, is_above = ends[1] < wanted - allowed, ends[0] > wanted + allowed
+        if (is_below | is_above).all() and is_below.any() and is_above.any():
+            raise InputError(
+                f"{goal.pair(i, j)}: one value of {goal.names[i]!r} lies so far out that no order "
+                f"gives one between {ends[1, is_below].max():.6g} and "
+                f"{ends[0, is_above].min():.6g}. Choose another, or give rank_corr, or more rows."
+            )
+
+
+def _beside_last(first: Array, second: Array) -> Array:
+    """Return the sum of two columns' products, with each value of the second moved to its end."""
+    before = np.cumsum(np.append(0.0, first[:-1] * second[:-1]))
+    return np.asarray(before + sums_from(first[:-1] * second[1:]) + first[-1] * second)
+
+
+def _restarted(
+    columns: SortedColumns, goal: Goal, streams: Streams
+) -> tuple[Indices, Array] | None:
+    """Search from shuffled orders. In few rows, no small step leads an outlier to another row."""
+    for attempt in range(1, min(_RESTARTS, _RESTARTED_VALUES // columns.order.size) + 1):
+        order = streams.generator(Purpose.SHUFFLE, attempt).permuted(columns.order, axis=1)
+        stream = streams.states(Purpose.SWAP, range(attempt, attempt + 1))
+        excess = goal.excess(columns.correlations(order))
+        swap(columns.scores, order, excess, goal.allowances, stream, _BRIEF)
+        if goal.shortfall(excess := goal.excess(columns.correlations(order))) <= 1:
+            return order, excess
+    return None
 
 
 def _sorted_by_scores(

@@ -91,7 +91,7 @@ class Goal:
         if len(pairs := np.argwhere(np.triu(beyond, 1))):
             i, j = pairs[0]
             raise InputError(
-                f"{self._pair(i, j)}: with {because}, the attainable range is {lowest[i, j]:.6g} "
+                f"{self.pair(i, j)}: with {because}, the attainable range is {lowest[i, j]:.6g} "
                 f"to {highest[i, j]:.6g}. Choose a value within it."
             )
 
@@ -101,12 +101,13 @@ class Goal:
             return
         i, j = divmod(int((np.abs(excess) / self.allowances).argmax()), len(self.names))
         raise InputError(
-            f"{self._pair(i, j)} beside the other pairs: swapping values reached "
+            f"{self.pair(i, j)} beside the other pairs: swapping values reached "
             f"{self.corr[i, j] + excess[i, j]:.6g}, and the guarantee is to come within "
             f"{self.allowances[i, j]:.2g}. {remedy}"
         )
 
-    def _pair(self, i: int, j: int) -> str:
+    def pair(self, i: int, j: int) -> str:
+        """Return how the refusal of a pair begins."""
         kind = "rank correlation" if self.ranked else "correlation"
         return (
             f"{self.names[i]!r} and {self.names[j]!r} cannot have a {kind} of {self.corr[i, j]:g}"

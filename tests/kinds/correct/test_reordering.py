@@ -1,5 +1,7 @@
 """Reordering keeps every value, and reaches the correlations."""
 
+from itertools import permutations
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -154,3 +156,18 @@ def test_refusals(x, options, message, monkeypatch):
 def test_generate_does_not_take_it():
     with pytest.raises(rvdask.InputError, match="belongs to correct"):
         rvdask.generate(10, k=2, method="reorder")
+
+
+def test_an_outlier_is_moved_to_the_row_that_the_correlations_need():
+    rng = np.random.default_rng(82)
+    x = np.exp(rng.normal(size=(64, 3)) + 0.7 * rng.normal(size=(64, 1)))
+    found = np.corrcoef(rvdask.correct(x, corr=0.5, method="reorder").T)
+    assert np.abs(found[np.triu_indices(3, 1)] - 0.5).max() <= 1 / 64
+
+
+def test_a_correlation_that_outliers_jump_over_is_refused_with_the_gap():
+    x = np.array([[0, 0], [1, 2], [2, 1], [3, 4], [4, 3], [50, 60.0]])
+    every = np.array([np.corrcoef(x[:, 0], order)[0, 1] for order in permutations(x[:, 1])])
+    gap = f"between {every[every < 0.5].max():.6g} and {every[every > 0.5].min():.6g}"
+    with pytest.raises(rvdask.InputError, match=gap):
+        rvdask.correct(x, corr=0.5, method="reorder")
