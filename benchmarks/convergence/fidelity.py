@@ -4,6 +4,7 @@ The truth comes from a plain sample so large that it adds under 0.1% to a square
 is a call at the money on the mean of the standardised variables.
 """
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -48,6 +49,16 @@ def corrected(n, repeats, exact, marginal, **options):
     return np.array([rvdask.correct(rows, **target, **options) for rows in x]) if exact else x
 
 
+def reweighted(n, repeats, exact, marginal):
+    """Return plain samples, or those that can be reweighted to their distribution's moments."""
+    x, found = drawn(n, repeats, False, marginals=[marginal] * 3, corr=0.5), []
+    views = {"mean": marginal.mean(), "sd": marginal.std(), "corr": 0.5}
+    for rows in x if exact else ():
+        with suppress(rvdask.InputError):
+            found.append(rvdask.correct(rows, **views, method="reweight"))
+    return found if exact else x
+
+
 def job(**options):
     return partial(drawn, **options)
 
@@ -74,15 +85,32 @@ CASES = {
     "Corrected gamma(2)": partial(corrected, marginal=stats.gamma(2)),
     "Corrected lognormal(1)": partial(corrected, marginal=stats.lognorm(1)),
     "Reordered gamma(2)": partial(corrected, marginal=stats.gamma(2), method="reorder"),
+    "Reweighted gamma(2)": partial(reweighted, marginal=stats.gamma(2)),
+    "Reweighted lognormal(1)": partial(reweighted, marginal=stats.lognorm(1)),
 }
 
 
 def figures(x, mean, sd):
     """Return each sample's quantiles at each level, rank correlations and payoff, as columns."""
+    if isinstance(x, list):
+        each = (weighted_figures((s.values - mean) / sd, s["weights"].values) for s in x)
+        return list(map(np.array, zip(*each, strict=True)))
     z, ranks = (x - mean) / sd, stats.zscore(stats.rankdata(x, axis=1), axis=1)
     spearman = (ranks.mT @ ranks / x.shape[1])[:, *np.triu_indices(x.shape[-1], 1)]
     payoff = z.mean(axis=-1).clip(min=0).mean(axis=1, keepdims=True)
     return [*np.quantile(z, LEVELS, axis=1), spearman, payoff]
+
+
+def weighted_figures(z, weights):
+    """Return the `figures` of one weighted sample. Equal weights would give just those."""
+    order = z.argsort(axis=0)
+    middles = weights[order].cumsum(axis=0) - weights[order] / 2
+    places = (middles - middles[0]) / (middles[-1] - middles[0])
+    quantiles = [np.interp(LEVELS, *pair) for pair in zip(places.T, np.sort(z.T), strict=True)]
+    cov = np.cov(np.take_along_axis(places, order.argsort(axis=0), axis=0).T, aweights=weights)
+    spearman = (cov / np.sqrt(np.outer(*[cov.diagonal()] * 2)))[np.triu_indices(len(cov), 1)]
+    payoff = np.average(z.mean(axis=1).clip(min=0), weights=weights)
+    return [*np.transpose(quantiles), spearman, [payoff]]
 
 
 def compare(name, draw, sizes, repeats):
@@ -96,11 +124,12 @@ def compare(name, draw, sizes, repeats):
 
     for n in sizes:
         try:
-            ratios = rmse(draw(n, repeats, True)) / rmse(draw(n, repeats, False))
+            ratios = rmse(exact := draw(n, repeats, True)) / rmse(draw(n, repeats, False))
         except rvdask.InputError as refusal:
             print_row(name, f"{n:,}", f"Refused: {refusal}")
         else:
-            print_row(name, f"{n:,}", *(f"{ratio:.2f}" for ratio in ratios))
+            refused = f", {1 - len(exact) / repeats:.0%} refused" if len(exact) < repeats else ""
+            print_row(name, f"{n:,}{refused}", *(f"{ratio:.2f}" for ratio in ratios))
 
 
 def run(repeats, rows, only):

@@ -14,8 +14,8 @@ REPEATS = 400
 ROWS, MODEL, LEVEL = 4000, np.array([1, 0.5]), 0.95
 #: The views of two independent standard normal variables, and the first one's mean and sd then.
 CASES = {
-    "`mean` 0.5": ({"mean": {"x0": 0.5}}, 0.5, 1.0),
     "`mean` 1": ({"mean": {"x0": 1.0}}, 1.0, 1.0),
+    "`mean` 0.5": ({"mean": {"x0": 0.5}}, 0.5, 1.0),
     "`sd` 0.7, with a free mean": ({"sd": {"x0": 0.7}}, 0.0, 0.7),
 }
 

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rvdask.core.arrays import Array, Mask
+from rvdask.core.arrays import Array, Mask, reciprocal
 from rvdask.core.survival import Survival
 from rvdask.estimates.sections import Resolution, in_order, knot_shares
 from rvdask.model.calibration import Calibration
@@ -34,7 +34,8 @@ class _Spread:
     Attributes
     ----------
     sums
-        Shaped (knots, 2 * terms). The first term is 1.
+        A row for each knot. The first term is 1, and the last two columns are the sums of the
+        weights' third and fourth powers.
     blur
         What sharing the rows between knots has added to the sums of the output's square.
     """
@@ -104,7 +105,9 @@ class FitSums:
         terms = np.column_stack([np.ones(len(terms)), terms])
         weighted = terms * weights[:, None]
         values, is_kept = outputs
-        sums = np.hstack([weighted, weighted * weights[:, None]])[is_kept]
+        squares = weights * weights
+        powers = [weighted, terms * squares[:, None], squares * weights, squares * squares]
+        sums = np.column_stack(powers)[is_kept]
         return cls(
             calibration,
             [_Spread.of(own[is_kept], sums, resolution) for own in values],
@@ -145,9 +148,19 @@ class FitSums:
         """
         pairs = zip(centred.T, self.spreads, strict=True)
         sums = [at[: len(own.knots)] @ own.sums - is_square * own.blur for at, own in pairs]
-        weighted, squared = np.array(sums).T.reshape(2, -1, len(sums))[:, 1:]
+        weighted, squared = np.array(sums).T[:-2].reshape(2, -1, len(sums))[:, 1:]
         slopes = self._response @ weighted / self.products[0, 0, 0]
         return slopes, np.sum(slopes * (2 * squared - self.products[1, 1:, 1:] @ slopes), axis=0)
+
+    def skew_and_kurtosis(self, centred: Array) -> tuple[Array, Array]:
+        """Return those of the weighted sum of such a function, in which a few rows may be heavy."""
+        found, scaled = [], centred * reciprocal(np.abs(centred).max(axis=0))
+        for at, own in zip(scaled.T, self.spreads, strict=True):
+            powers = at[: len(own.knots), None] ** [2, 3, 4]
+            found.append(np.sum(powers * own.sums[:, [self.products.shape[1], -2, -1]], axis=0))
+        second, third, fourth = np.array(found).T
+        per_variance = reciprocal(second)
+        return third * per_variance * np.sqrt(per_variance), fourth * per_variance * per_variance
 
     @property
     def inflation(self) -> float:

@@ -122,7 +122,11 @@ class ModelOutputs:
         kept = 1 - self._lost_degrees * whole.squared[0, 0] / self._weight**2
         sd = np.sqrt(variance / self._weight / (kept if kept > 0 else math.nan))
         slope = _ratio(sd * self._weight, 2 * variance)
-        found = self._symmetric(sd, errors.se * slope, errors.parts * slope)
+        errors = errors._replace(se=errors.se * slope, parts=errors.parts * slope)
+        if self.fit:  # The heaviest rows are those furthest out, and a few may decide the error.
+            found = self._skewed(sd, errors)
+        else:
+            found = self._symmetric(sd, errors.se, errors.parts)
         return found._replace(low=found.low.clip(min=0)).unless(self._may_hide_a_value)
 
     def above(self, threshold: float) -> Figure:
@@ -185,7 +189,7 @@ class ModelOutputs:
 
         errors = self._errors(excess / unit, squared, lambda x: (x - start).clip(min=0) / unit)
         errors = errors._replace(se=errors.se * unit / tail, parts=errors.parts * unit / tail)
-        if self.independence.units == "rows":
+        if self.independence.units == "rows" and not self.fit:
             row = self._chance(start)[2] * self._weight
             errors = errors._replace(skew=errors.skew * row, kurtosis=errors.kurtosis * row**2)
         found = self._skewed(start + excess.sum(axis=0) / self._weight / tail, errors)
@@ -248,7 +252,8 @@ class ModelOutputs:
             unknown = np.full(parts.shape[1], np.nan)
             return _Errors(unknown, unknown, unknown, np.full(parts.shape, np.nan))
         if self.fit:
-            slopes, explained = self.fit.regressed(function(self.fit.knots) - centres, is_square)
+            centred = function(self.fit.knots) - centres
+            slopes, explained = self.fit.regressed(centred, is_square)
             parts -= np.array([self.fit.sections[i] for i in self.sections]) @ slopes / self._weight
         if self.independence.units == "rows":
             rows = np.add.reduceat([own.powers.count for own in self.sections.values()], firsts)
@@ -261,12 +266,12 @@ class ModelOutputs:
         squares = sums[2].clip(min=0)
         third, fourth = _ratio(sums[3:], squares) if len(sums) > 3 else [squares * np.nan] * 2
         spread = np.sqrt(squares)
-        se = scale * spread
         if self.fit and self.independence.units == "rows":
             left = squares * (1 - 1 / self._units) - explained
             left = np.where(left > _ROUNDING * squares, left, 0.0)
             se = scale * np.sqrt(left * self.fit.inflation)
-        return _Errors(se, _ratio(third, spread), _ratio(fourth, squares), parts)
+            return _Errors(se, *self.fit.skew_and_kurtosis(centred), parts)
+        return _Errors(scale * spread, _ratio(third, spread), _ratio(fourth, squares), parts)
 
     def _chance(self, threshold: Array) -> tuple[Array, _Errors, Array]:
         """Return the chance of exceeding a threshold, its errors, and what one row adds to it.

@@ -34,7 +34,7 @@ _SLOW = 0.9
 #: Ranks whose correlations have a smaller eigenvalue than this are too alike to be mixed.
 _COLLINEAR = 1e-3
 #: The most fresh searches, the most values that they take in all, and their effort.
-_RESTARTS, _RESTARTED_VALUES, _BRIEF = 100, 300_000, Effort(1024, 10**7)
+_RESTARTS, _RESTARTED_VALUES, _BRIEF = 30, 300_000, Effort(1024, 10**7)
 
 
 @dataclass(frozen=True, eq=False)
