@@ -65,6 +65,7 @@ def job(**options):
 
 HEAVY = [stats.lognorm(1.5)] * 2
 MILD = [stats.gamma(2), stats.beta(2, 5), stats.lognorm(0.5)]
+LOADINGS = [[0.7, 0.2], [0.6, -0.3], [0.5, 0.5], [0.3, 0.1]]
 CASES = {
     "Normal": job(k=3, corr=0.5),
     "t, df = 5": job(k=3, corr=0.5, df=5),
@@ -75,7 +76,9 @@ CASES = {
     "Counts": job(marginals=[stats.poisson(20), stats.nbinom(3, 0.2)], corr=0.5),
     "Four moments: skewness 0.5, kurtosis 1": job(k=3, corr=0.5, skew=0.5, kurtosis=1),
     "Four moments: skewness 2, kurtosis 10": job(k=3, corr=0.5, skew=2, kurtosis=10),
-    "Factors": job(loadings=[[0.7, 0.2], [0.6, -0.3], [0.5, 0.5], [0.3, 0.1]]),
+    "Factors": job(loadings=LOADINGS),
+    "Factors, df = 4": job(loadings=LOADINGS, df=4),
+    "Factors with lognormal(1)": job(loadings=LOADINGS, marginals=stats.lognorm(1)),
     "Paths": paths,
     "t paths, df = 5": partial(ends, df=5),
     "Prices, log variance 1": partial(ends, sd=0.5, geometric=True),

@@ -24,8 +24,12 @@ class Student(Source):
 
     def fill(self, out: Array, streams: Streams, block: Tile) -> None:
         self.normal.fill(out, streams, block)
-        states = streams.states(Purpose.RADIUS, block.batches, block.index)
-        _scale_rows(out, states, self.df / 2, self.paired)
+        scale_rows(out, streams, block, self.df, self.paired)
+
+
+def scale_rows(rows: Array, streams: Streams, block: Tile, df: float, paired: bool) -> None:
+    """Multiply each of a block's rows by the factor that makes a normal row a t."""
+    _scale_rows(rows, streams.states(Purpose.RADIUS, block.batches, block.index), df / 2, paired)
 
 
 @kernel

@@ -17,12 +17,14 @@ from rvdask.core.layout import Axes, Sizing, cached_rows
 from rvdask.core.text import counted
 from rvdask.core.transform import Transform
 from rvdask.kinds.factors.draws import Factors, Prewhitened, Residuals
+from rvdask.kinds.factors.far_rows import far_scale
 from rvdask.kinds.factors.given import given_values, places_given
 from rvdask.kinds.factors.guarantee import FactorGuarantee
 from rvdask.kinds.factors.population import FactorPopulation
 from rvdask.kinds.factors.reading import FACTOR_OPTIONS, resolve_factors
 from rvdask.kinds.factors.target import FactorTarget, exposures, total_sd
 from rvdask.kinds.factors.transform import FactorMap, along_axis, factor_root, factor_rows
+from rvdask.kinds.normal.longest_rows import LIGHT_DF
 from rvdask.kinds.normal.row_counts import least_exact_rows
 from rvdask.kinds.normal.sampling import (
     SAMPLING_CONFLICTS,
@@ -156,6 +158,7 @@ class FactorModel(Model):
             ddof=sampling.ddof,
             exact=sampling.exact,
             is_short=self._is_short,
+            far_scale=self._far_scale,
         )
 
     @cached_property
@@ -217,6 +220,14 @@ class FactorModel(Model):
         assert self.streams is not None
         factors = Factors(self.source, self.streams, self.layout.blocks, self.raw_width)
         return factors if self.sampling.exact else None
+
+    @property
+    def _far_scale(self) -> float | None:
+        """That of an exact t with heavy tails. With a tail, the far rows are what is wanted."""
+        df = self.sampling.exact_df
+        if df is None or df >= LIGHT_DF or self.sampling.tail:
+            return None
+        return far_scale(self.layout.n, self.raw_width, df)
 
     @property
     def _is_short(self) -> bool:

@@ -16,7 +16,7 @@ from rvdask.sampling.antithetic import Antithetic, pairs_of
 from rvdask.sampling.normal import Normal
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Purpose, Streams
-from rvdask.sampling.student import Student
+from rvdask.sampling.student import scale_rows
 
 if TYPE_CHECKING:
     from rvdask.sampling.tails.source import MixtureSource
@@ -92,16 +92,24 @@ class Residuals:
         source: Source = _Strip(columns.start // STRIP, math.ceil(self.k / STRIP))
         if self.antithetic:
             source = Antithetic(source)
-        if self.df is not None and not self.tilted:
-            source = Student(source, self.df, self.antithetic)
         shape = (*block.shape, columns.stop - columns.start)
         out = scratch("residuals", 8 * math.prod(shape)).view(np.float64).reshape(shape)
         tile = self.blocks.holding(block.batches[0], block.rows[0])
         source.fill(out, self.streams, tile)
-        if self.df is not None and self.tilted:
-            scales = self.tilted.scales(self.streams, pairs_of(tile) if self.antithetic else tile)
-            out *= scales.repeat(1 + self.antithetic, axis=1)[..., None]
+        if self.df is not None:
+            out *= self.scales(block)[..., None]
         return out
+
+    def scales(self, block: Span) -> Array:
+        """Return the factor by which each row of a t is wider than a normal one."""
+        assert self.df is not None
+        tile = self.blocks.holding(block.batches[0], block.rows[0])
+        if self.tilted is None:
+            ones = np.ones((*block.shape, 1))
+            scale_rows(ones, self.streams, tile, self.df, self.antithetic)
+            return ones[..., 0]
+        scales = self.tilted.scales(self.streams, pairs_of(tile) if self.antithetic else tile)
+        return scales.repeat(1 + self.antithetic, axis=1)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rvdask.core.arrays import EPS, Array
+from rvdask.core.arrays import EPS, Array, Mask
 from rvdask.core.axes import smooth_axes, unit_free_axes
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
@@ -22,6 +22,7 @@ from rvdask.core.layout import Block
 from rvdask.core.target import spectrum_of
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.factors.draws import Residuals
+from rvdask.kinds.factors.far_rows import far_move, move_far_rows
 from rvdask.kinds.factors.sums import STRIP, FactorSums, strips, with_constant
 from rvdask.kinds.factors.target import FactorTarget, factors_of
 from rvdask.kinds.normal.rotations import ROTATIONS, Whitened, rotation_for
@@ -42,6 +43,8 @@ class FactorMap(Transform[FactorSums]):
     is_short
         Whether the rows are so few that a residual can be all but a mixture of the factors. A
         first stage then takes out its ``regression``, and the fit is to what is left.
+    far_scale
+        For a t with heavy tails, the scale of the rows that `far_move` moves before all else.
     """
 
     mean: Array
@@ -51,6 +54,7 @@ class FactorMap(Transform[FactorSums]):
     ddof: int = 1
     exact: bool = True
     is_short: bool = False
+    far_scale: float | None = None
 
     def fit(self, measure: Measure[FactorSums]) -> Parameters:
         if not self.exact:
@@ -58,8 +62,12 @@ class FactorMap(Transform[FactorSums]):
             return {name: values[None] for name, values in given.items()}
         first: Parameters = {}
         second: Parameters = {}
+        if self.far_scale:
+            passes = self._passes(measure, {}), self._passes(measure, {"only_far": np.ones(1)})
+            for (columns, every), (_, far) in zip(*passes, strict=True):
+                self._place(first, columns, **far_move(every, far, self.ddof))
         if self.is_short:
-            for columns, sums in self._passes(measure, {}):
+            for columns, sums in self._passes(measure, dict(first)):
                 self._place(first, columns, regression=_regression(sums))
         for columns, sums in self._passes(measure, first):
             self._place(second, columns, **self._fitted(columns, sums))
@@ -68,7 +76,10 @@ class FactorMap(Transform[FactorSums]):
     def summarise(self, parameters: Parameters, raw: Block) -> FactorSums:
         columns = range(*parameters["columns"][0].astype(int))
         residuals = (self._residuals(parameters, raw, strip) for strip in strips(columns))
-        return FactorSums.of(raw.values, raw.weights, residuals, len(columns))
+        weights = raw.weights
+        if "only_far" in parameters:
+            weights = self._is_far(raw) * (1.0 if weights is None else weights)
+        return FactorSums.of(raw.values, weights, residuals, len(columns))
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         check_stack(parameters["scale"], len(self.mean))
@@ -98,9 +109,15 @@ class FactorMap(Transform[FactorSums]):
 
     def _residuals(self, parameters: Parameters, raw: Block, strip: slice) -> Array:
         residuals = self.residuals.draw(raw.span, strip)
+        if "far_stretch" in parameters:
+            move_far_rows(parameters, strip, raw.values, self._is_far(raw), residuals)
         if "regression" in parameters:
             residuals -= with_constant(raw.values) @ parameters["regression"][..., strip]
         return residuals
+
+    def _is_far(self, raw: Block) -> Mask:
+        assert self.far_scale is not None
+        return self.residuals.scales(raw.span) > self.far_scale
 
     def _fitted(self, columns: slice, sums: FactorSums) -> Parameters:
         factor_cov, specific_sd = sums.factor_cov(self.ddof), self.specific_sd[columns]

@@ -305,3 +305,17 @@ def test_bad_input_is_refused_before_any_work(options, message, out):
     with pytest.raises(InputError, match=message):
         rvdask.generate(**{"n": 100, "loadings": [[0.5, 0.1]] * 3} | options, out=out)
     assert not out.exists()
+
+
+def test_an_exact_t_keeps_the_ranks_and_quartiles_of_a_plain_one():
+    job = {"loadings": [0.6, 0.6, 0], "df": 4, "batches": 200, "seed": 1}
+
+    def spreads(exact):
+        x = rvdask.generate(2048, **job, exact=exact).values
+        ranks = stats.zscore(stats.rankdata(x, axis=1), axis=1)
+        misses = np.quantile(x, 0.75, axis=1) - stats.t.ppf(0.75, 4) / np.sqrt(2)
+        return np.sqrt(
+            [np.mean(np.mean(ranks[..., 0] * ranks[..., 2], 1) ** 2), np.mean(misses**2)]
+        )
+
+    assert (spreads(True) < 1.15 * spreads(False)).all()
