@@ -44,6 +44,8 @@ def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:
     """Return what draws the sample, if it is all of a lazy result or a recipe, as weighted."""
     if options.has("columns", "weights", "dim", "dropna", "na_values"):
         return None
+    if sample.schema.by and sample.schema.job and not sample.schema.job.is_drawn:
+        return None  # Each corrected group scales its weights in its own way.
     rows = sample.store.row_reader if sample.store else rows_behind(options.input)
     if isinstance(rows, LazyRows) and rows.is_weighted == (sample.weights is not None):
         return rows

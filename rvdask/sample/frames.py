@@ -42,7 +42,7 @@ def frame_sample(source: str, frame: Any, reading: Reading) -> Sample:
 
     def restore(result: Any, mask: RowMask) -> Any:
         moved = replaced(names, reading.keep, frame.iloc[mask.index], in_memory(result, reading))
-        figures = {k: v for k, v in result.attrs.items() if k not in (JOB, SCHEMA)}
+        figures = {k: v for k, v in result.attrs.items() if recorded or k not in (JOB, SCHEMA)}
         moved.attrs = users_attributes(frame.attrs) | figures
         return moved
 

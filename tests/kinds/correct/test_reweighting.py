@@ -203,6 +203,19 @@ def test_a_second_reweighting_starts_from_the_first():
     assert list(reweight(first, mean={"b": 0.3}, weights=EARLIER)) == list(second)
 
 
+def test_a_frame_keeps_its_weights_through_another_correction():
+    moved = rvdask.correct(reweight(ROWS.set_axis(range(5, 405)), mean={"a": 0.5}), mean=1)
+    assert_allclose(rvdask.moments(moved).mean, [1, 1, 1], rtol=1e-12)
+
+
+def test_lazy_groups_are_pooled_by_their_weights(tmp_path):
+    table = ROWS.assign(site=np.resize(["u", "v"], 400), w=np.resize([1, 1000], 400))
+    table.to_parquet(tmp_path / "x.parquet")
+    x = reweight(tmp_path / "x.parquet", by="site", weights="w", mean={"a": 0.2})
+    expected = np.average(ROWS["b"], weights=x["w"].values)
+    assert_allclose(estimate([0, 1, 0], x).mean.value, expected, rtol=1e-12)
+
+
 def test_each_group_meets_its_own_views_and_keeps_its_weight(out):
     table = ROWS.assign(site=np.resize(["u", "v", "v"], 400), w=EARLIER)
     table.to_parquet(path := out.with_name("x.parquet"))
