@@ -32,8 +32,8 @@ def far_move(every: FactorSums, far: FactorSums, ddof: int) -> Parameters:
     others = own - every.products[:, 1:]
     inverse = np.linalg.pinv(gram, 1e-9, hermitian=True)
     explained, needed = inverse @ own, inverse @ others
-    left = far.squares - np.vecdot(explained, own, axis=1)
-    room = every.divisor(ddof) - (every.squares - far.squares) - np.vecdot(needed, others, axis=1)
+    left = far.squares - (explained * own).sum(axis=1)
+    room = every.divisor(ddof) - (every.squares - far.squares) - (needed * others).sum(axis=1)
     is_free = left > 1e-6 * far.squares
     stretch = np.sqrt(room.clip(min=0.1 * left) * reciprocal(left * is_free))
     slopes = needed - explained * stretch[:, None]

@@ -78,7 +78,7 @@ class FactorMap(Transform[FactorSums]):
         residuals = (self._residuals(parameters, raw, strip) for strip in strips(columns))
         weights = raw.weights
         if "only_far" in parameters:
-            weights = self._is_far(raw) * (1.0 if weights is None else weights)
+            weights = self._is_far(raw).astype(np.float64)  # Rows with weights have no such stage.
         return FactorSums.of(raw.values, weights, residuals, len(columns))
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:

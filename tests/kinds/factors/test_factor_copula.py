@@ -157,6 +157,7 @@ def test_a_wide_store_is_its_own_job(out):
         rvdask.generate(100, **job | {"mean": job["mean"] + 1e-6}, seed=1, out=out)
 
 
+@pytest.mark.filterwarnings("ignore:The marginal of .* has no finite variance")
 @pytest.mark.parametrize(
     ("options", "message"),
     [

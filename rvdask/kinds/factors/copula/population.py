@@ -77,8 +77,7 @@ def resolve_factor_copula(options: Options) -> FactorCopulaPopulation:
     if options.given:
         target = _conditioned(target, options.given)
     check_sds(target.sd, names)
-    if not options.exact:
-        warn_of_infinite_variances(names, target.marginals)
+    warn_of_infinite_variances(names, target.marginals)
     return FactorCopulaPopulation(target=target, df=target.df)
 
 
