@@ -6,6 +6,7 @@ the job. Imports and the loading of kernels are left out. The times are those of
 
 import argparse
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -66,7 +67,8 @@ def gil_share(spy, *job):
         profile = folder / "profile"
         record = f"record --gil --nonblocking --full-filenames --format raw --rate {RATE}".split()
         _, cpu = seconds(*job, 1, under=[spy, *record, "--output", profile, "--"])
-        stacks = [line.rsplit(" ", 1) for line in profile.read_text().splitlines()]
+        # Without blocking, py-spy now and then reads a name that has changed under it.
+        stacks = re.findall(r"^(.*) (\d+)$", profile.read_text(errors="replace"), re.MULTILINE)
     held = sum(int(count) for stack, count in stacks if not is_start_up(stack))
     return held / RATE / cpu
 
