@@ -21,8 +21,9 @@ from rvdask.core.errors import InputError
 #: The float64 values in a block: 1 MiB, to fit a core's cache. The streams depend on it.
 BLOCK_VALUES = 2**17
 MIN_BLOCK_ROWS = 1024
-#: The values in a run of blocks. Python's steps hold the GIL, so each must be worth many values.
-RUN_VALUES = 2**20
+#: The values in a run of blocks. Python's own steps hold the GIL, so each must be worth many
+#: values. A long run is for work that makes no temporary arrays of its size.
+RUN_VALUES, LONG_RUN_VALUES = 2**20, 2**22
 CHUNK_BYTES = 2**25
 MAX_CHUNK_BYTES = 2**31 - 1
 MAX_CHUNKS = 50_000_000
@@ -303,15 +304,13 @@ class Layout:
         # Each batch of a block brings k x k matrices, which outweigh a batch of under k rows.
         return self._tiling(max(rows // max(self.n, self.width), 1), rows)
 
-    @property
-    def run_length(self) -> int:
-        """The blocks in a run, for work that need not be done a block at a time."""
-        return max(RUN_VALUES // (self.blocks.batch_step * self.blocks.row_step * self.width), 1)
+    def run_length(self, values: int) -> int:
+        """Return how many blocks make a run of at most ``values``, and at least 1."""
+        return max(values // (self.blocks.batch_step * self.blocks.row_step * self.width), 1)
 
-    @cached_property
-    def runs(self) -> Tiling:
-        """Runs of each batch's blocks."""
-        return self.blocks.lengthened(self.run_length)
+    def runs(self, values: int) -> Tiling:
+        """Return the runs of each batch's blocks."""
+        return self.blocks.lengthened(self.run_length(values))
 
     @cached_property
     def leaves(self) -> Tiling:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from rvdask.core.errors import InputError
-from rvdask.core.layout import Layout
+from rvdask.core.layout import LONG_RUN_VALUES, RUN_VALUES, Layout, Tiling
 from rvdask.engine.executor import Engine
 from rvdask.estimates.tally import ReadBlocks
 from rvdask.options import Options
@@ -22,6 +22,8 @@ from rvdask.sample.source import Supplied
 if TYPE_CHECKING:
     from rvdask.engine.graphs import InputGraph
 
+_FUNCTION_ROWS = 2**15
+
 
 def blocks_of(
     sample: Sample, options: Options, engine: Engine
@@ -32,12 +34,19 @@ def blocks_of(
     """
     if drawn := _drawn_rows(sample, options):
         layout = picked_layout(sample, RowMask([drawn.layout.whole.size], {}))
-        return layout, partial(drawn.blocks, layout.runs), None
+        return layout, partial(drawn.blocks, _runs(layout, options)), None
     rows = rows_as_stored(sample, options.reading, engine)
     if not rows.count:
         raise InputError(f"{sample.source} has no complete row.")
-    layout = rows.source.layout
-    return layout, partial(_evenly_scaled(rows.source).blocks, units=layout.runs), rows.input_graph
+    layout, source = rows.source.layout, _evenly_scaled(rows.source)
+    return layout, partial(source.blocks, units=_runs(layout, options)), rows.input_graph
+
+
+def _runs(layout: Layout, options: Options) -> Tiling:
+    """Return the most rows that a model gets at once. A function's own arrays grow with them."""
+    if callable(options.model):
+        return layout.runs(min(RUN_VALUES, _FUNCTION_ROWS * layout.width))
+    return layout.runs(LONG_RUN_VALUES)
 
 
 def _drawn_rows(sample: Sample, options: Options) -> LazyRows | None:

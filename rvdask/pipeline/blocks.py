@@ -122,7 +122,8 @@ class Renderer:
     def __init__(self, rows: DrawnRows, pieces: Pieces) -> None:
         self._rows, self._blocks = rows, rows.layout.blocks
         self._source, self._transform = rows.source.with_pieces(pieces), rows.transform
-        self._run = rows.layout.run_length if isinstance(rows.transform, RowMap) else 1
+        takes_runs = isinstance(rows.transform, RowMap)
+        self._run = rows.layout.run_length(rows.source.run_values) if takes_runs else 1
         self._buffers: dict[str, Array] = {}
         self._drawn: Block | None = None
         self._image: Block | None = None

@@ -11,7 +11,7 @@ from rvdask.core.buffers import scratch
 from rvdask.core.cancellation import checkpoint
 from rvdask.core.jit import SMALL, inline, kernel
 from rvdask.core.kernels import NARROW_SUMS, narrow_sums
-from rvdask.core.layout import RUN_VALUES, Block, Span, Tile, Tiling
+from rvdask.core.layout import LONG_RUN_VALUES, Block, Span, Tile, Tiling
 from rvdask.core.products import column_sums, gram
 from rvdask.sampling.source import Source
 from rvdask.sampling.streams import Purpose, State, Streams, Words, load, next_bits, next_uniform
@@ -38,6 +38,8 @@ class Normal(Source):
 
     purpose: Purpose = Purpose.NORMAL
 
+    run_values = LONG_RUN_VALUES
+
     def fill(self, out: Array, streams: Streams, block: Tile) -> None:
         # Only a first block can be the whole of a small sample. Both ways give the same bits.
         if block.group == block.index == 0 and out.size <= SMALL and len(out) <= _FEW_STREAMS:
@@ -55,7 +57,7 @@ class Normal(Source):
     def sums(self, streams: Streams, span: Span, blocks: Tiling, width: int) -> tuple[Array, Array]:
         sums, products = np.zeros((1, width)), np.zeros((1, width, width))
         step, is_narrow = blocks.row_step, width <= NARROW_SUMS
-        most = _SUMMED_BLOCKS if is_narrow else max(RUN_VALUES // (step * width), 1)
+        most = _SUMMED_BLOCKS if is_narrow else max(LONG_RUN_VALUES // (step * width), 1)
         buffer = scratch("summed", 8 * step * width * (1 if is_narrow else most)).view(np.float64)
         for start in range(span.rows.start, span.rows.stop, most * step):
             checkpoint()

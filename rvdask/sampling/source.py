@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.layout import Block, Pieces, Span, Tile, Tiling
+from rvdask.core.layout import RUN_VALUES, Block, Pieces, Span, Tile, Tiling
 from rvdask.sampling.streams import Streams
 
 
@@ -17,6 +18,9 @@ class Source(ABC):
     A source has no cursor, so a second pass, a retry and a resume all see the same numbers,
     and a late block costs what an early one does. It is pickled to reach the workers.
     """
+
+    #: The most values that `read_blocks` is asked for.
+    run_values: ClassVar[int] = RUN_VALUES
 
     @property
     def is_weighted(self) -> bool:

@@ -17,7 +17,7 @@ from rvdask.sampling.streams import Purpose, Streams
 def length_of(k, runs):
     """Return an n of some whole runs, a further block and a short one."""
     layout = Layout(10**9, (k,))
-    return runs * layout.runs.row_step + layout.blocks.row_step + 5
+    return runs * layout.runs(Normal.run_values).row_step + layout.blocks.row_step + 5
 
 
 @pytest.mark.parametrize("job", [{"k": 3}, {"k": 16}, {"k": 40, "df": 9, "dtype": "float32"}])
