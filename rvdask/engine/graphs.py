@@ -100,9 +100,7 @@ class Graph:
     def _add_bundle(self, tiles: Sequence[Tile]) -> Hashable:
         if len(tiles) == 1:
             return self.add_leaf(tiles[0])
-        return self._add_leaf(
-            None, _bundle, DataNode(None, tiles), self._build, TaskRef(self.shared)
-        )
+        return self._add_leaf(None, _bundle, self._build, TaskRef(self.shared), *tiles)
 
     def _add_leaf(self, key: Hashable, function: Function, *arguments: Any) -> Hashable:
         key = key or (self.leaf_name, self.leaves)
@@ -134,7 +132,7 @@ def _leaf(
 
 
 @one_blas_thread()
-def _bundle(tiles: Sequence[Tile], client_build: str | None, functions: Sequence[Function]) -> Any:
+def _bundle(client_build: str | None, functions: Sequence[Function], *tiles: Tile) -> Any:
     _check_build(client_build)
     return functions[_MERGE]([functions[_LEAF](tile, Pieces()) for tile in tiles])
 
