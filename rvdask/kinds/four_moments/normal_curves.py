@@ -8,6 +8,7 @@ from functools import cache, cached_property, partial
 import numpy as np
 from scipy import special
 
+from rvdask.copula.hermite import SmoothCorrelationMap, map_of_curves
 from rvdask.core import newton
 from rvdask.core.arrays import Array, Mask
 from rvdask.core.power_sums import four_moments, power_sums
@@ -20,7 +21,6 @@ from rvdask.kinds.four_moments.curve import (
     straight_curves,
 )
 from rvdask.kinds.four_moments.equations import jacobian, residuals, response_sums, step_of
-from rvdask.kinds.normal.correlation_map import SmoothCorrelationMap, map_of_curves
 
 #: A tail is tapered if its last row would hold more than this share of the fourth moment,
 _MOST_SHARE = 0.05

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.copula.hermite import made_definite
+from rvdask.copula.least_move import LeastMove
 from rvdask.core.arrays import Array, Indices, correlations, outer
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import BASE_TOLERANCE
@@ -22,8 +24,6 @@ from rvdask.kinds.four_moments.guarantee import FOUR_MOMENT_TOLERANCE
 from rvdask.kinds.four_moments.normal_curves import NormalCurves
 from rvdask.kinds.four_moments.search import LayerSearch, eased
 from rvdask.kinds.normal.affine import Affine, AfterAffine, in_one_stage
-from rvdask.kinds.normal.correlation_map import made_definite
-from rvdask.kinds.normal.least_move import LeastMove
 from rvdask.kinds.normal.sampling import Sampling
 
 #: The latent correlations keep at least this share of the target's least eigenvalue.

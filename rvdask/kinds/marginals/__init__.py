@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 
+from rvdask.copula.joint import Copula
 from rvdask.core.arrays import outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
@@ -28,13 +29,12 @@ from rvdask.kinds.marginals.target import as_given, resolve_copula
 from rvdask.kinds.marginals.transform import copula_transform, has_exact_ranks
 from rvdask.kinds.normal import Gaussian
 from rvdask.kinds.normal.affine import Affine
-from rvdask.kinds.normal.copula import Copula
 from rvdask.kinds.normal.sampling import SAMPLING_CONFLICTS, TAIL_OPTIONS, Sampling, check_batches
-from rvdask.marginals.variances import refuse_infinite_variances, warn_of_infinite_variances
 from rvdask.model import layout_of, streams_of
 from rvdask.options import Options
 from rvdask.sampling.streams import Streams
 from rvdask.target.parts import Parts
+from rvdask.univariate.variances import refuse_infinite_variances, warn_of_infinite_variances
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine

@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from rvdask.copula.joint import Copula, copula_title
 from rvdask.core.display import text_table
 from rvdask.core.job import Job
 from rvdask.core.target import Target
-from rvdask.kinds.normal.copula import Copula, copula_title
-from rvdask.marginals.families.marginal import Marginal
 from rvdask.model.population import SHOWN_ROWS, Details, Population, shown_name
+from rvdask.univariate.families.marginal import Marginal
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.copula.joint import Copula
 from rvdask.core.arrays import correlations
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import Guarantee
 from rvdask.engine.executor import Engine
 from rvdask.kinds.marginals.target import resolve_copula
 from rvdask.kinds.normal import inexact_sample
-from rvdask.kinds.normal.copula import Copula
-from rvdask.kinds.normal.copula.reference import UNDESCRIBED, componentwise, copula_reference
-from rvdask.marginals.families.marginal import Marginal
-from rvdask.marginals.families.specification import marginal_of
-from rvdask.marginals.reading import read_marginals
 from rvdask.model.examined import Examined
 from rvdask.model.reference import Reference
+from rvdask.model.reference.copula import UNDESCRIBED, componentwise, copula_reference
 from rvdask.options import Options
+from rvdask.univariate.families.marginal import Marginal
+from rvdask.univariate.families.specification import marginal_of
+from rvdask.univariate.reading import read_marginals
 
 _DISCRETE_REMARK = (
     "A discrete variable's mean and sd are held to the nearest that whole counts allow, and its "

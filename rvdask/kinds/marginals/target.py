@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.copula.given import latent_given, marginals_given
+from rvdask.copula.joint import MAX_MARGINALS, Copula, correlation_map, least_eigenvalue
 from rvdask.core.arrays import Array, correlations, restricted
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note, suggestion, warn
@@ -17,17 +19,15 @@ from rvdask.core.target import check_sds, make_target
 from rvdask.engine.executor import Engine
 from rvdask.files.inputs import single_number
 from rvdask.kinds.marginals.twin import empirical_marginals, explaining_twins, with_column_sds
-from rvdask.kinds.normal.copula import MAX_MARGINALS, Copula, correlation_map, least_eigenvalue
-from rvdask.marginals.families.marginal import NORMAL, Marginal
-from rvdask.marginals.families.specification import marginal_of, note_assumed
-from rvdask.marginals.given import latent_given, marginals_given
-from rvdask.marginals.reading import MarginalSpecs, read_marginals
-from rvdask.marginals.variances import check_copula_df
 from rvdask.options import Options
 from rvdask.target.derived import by_position, conditioned
 from rvdask.target.parts import Parts
 from rvdask.target.repair import Repair, repair_of
 from rvdask.target.resolve import read_parts
+from rvdask.univariate.families.marginal import NORMAL, Marginal
+from rvdask.univariate.families.specification import marginal_of, note_assumed
+from rvdask.univariate.reading import MarginalSpecs, read_marginals
+from rvdask.univariate.variances import check_copula_df
 
 #: A repair leaves the latent matrix no eigenvalue below this. The fit moves that matrix by about
 #: one over the root of n, and could not if it lay on the edge of the semidefinite ones.

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.copula.correlation_map import RankCorrelationMap
+from rvdask.copula.joint import Copula
 from rvdask.core.arrays import Array, restricted
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Block, Layout
@@ -23,11 +25,9 @@ from rvdask.kinds.marginals.exact.first_edition import FirstEdition
 from rvdask.kinds.marginals.exact.moments import ExactMoments
 from rvdask.kinds.marginals.exact.ranks import ExactRanks
 from rvdask.kinds.normal.affine import Affine, AfterAffine
-from rvdask.kinds.normal.copula import Copula
-from rvdask.kinds.normal.copula.correlation_map import RankCorrelationMap
 from rvdask.kinds.normal.sampling import Sampling
-from rvdask.marginals.quantile_table import SteppedQuantiles, Tables, is_continuous
-from rvdask.marginals.student import ScoreTable
+from rvdask.univariate.quantile_table import SteppedQuantiles, Tables, is_continuous
+from rvdask.univariate.student import ScoreTable
 
 
 def has_exact_ranks(copula: Copula, sampling: Sampling) -> bool:

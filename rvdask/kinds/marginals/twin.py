@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.copula.joint import correlation_map
 from rvdask.core.arrays import Array, are_whole
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import listed
 from rvdask.core.survival import Survival
 from rvdask.core.target import InvalidMatrixError
 from rvdask.engine.executor import Engine
-from rvdask.kinds.normal.copula import correlation_map
-from rvdask.marginals.families import family_named
-from rvdask.marginals.families.discrete import tilted
-from rvdask.marginals.families.empirical import knots_for
-from rvdask.marginals.families.marginal import Marginal
-from rvdask.marginals.families.specification import marginal_of, numbers_of
 from rvdask.options import Options
 from rvdask.sample.sketch import MeasuredColumn, sketch
 from rvdask.target.parts import Parts
+from rvdask.univariate.families import family_named
+from rvdask.univariate.families.discrete import tilted
+from rvdask.univariate.families.empirical import knots_for
+from rvdask.univariate.families.marginal import Marginal
+from rvdask.univariate.families.specification import marginal_of, numbers_of
 
 #: A column with at most this many distinct values may be a *scale*: its twin takes only those.
 FEW_VALUES = 100

@@ -17,10 +17,10 @@ from scipy import stats
 
 import rvdask
 from rvdask import InputError
+from rvdask.copula.least_move import LeastMove
 from rvdask.core.errors import RvdaskWarning, UnattainableError
 from rvdask.engine.executor import Engine
 from rvdask.kinds.four_moments.transform import FourMomentTransform
-from rvdask.kinds.normal.least_move import LeastMove
 
 PAPER = """Variable,M,SD,Skewness,Kurtosis,1,2,3
 1. Stress,3.1,0.8,0.45,-0.3,-,,

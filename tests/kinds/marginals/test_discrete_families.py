@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import rvdask
-from rvdask.marginals.families.specification import marginal_of
+from rvdask.univariate.families.specification import marginal_of
 
 FIVE = {"distribution": "integer", "lower": 1, "upper": 5}
 LISTED = {"distribution": "discrete", "values": [7, -1.5, 0.25], "probabilities": [0.1, 0.3, 0.6]}

@@ -8,8 +8,8 @@ from scipy import stats
 
 import rvdask
 from rvdask import InputError
-from rvdask.kinds.normal.copula import Copula
-from rvdask.marginals.families.specification import marginal_of
+from rvdask.copula.joint import Copula
+from rvdask.univariate.families.specification import marginal_of
 
 MARGINALS = [stats.lognorm(0.5), stats.gamma(2), stats.beta(2, 3)]
 LATENT = np.array([[1, 0.6, -0.4], [0.6, 1, 0.1], [-0.4, 0.1, 1]])

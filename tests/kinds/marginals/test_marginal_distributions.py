@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
+from rvdask.copula.correlation_map import CorrelationMap
+from rvdask.copula.joint import Copula
 from rvdask.core.errors import InputError
-from rvdask.kinds.normal.copula import Copula
-from rvdask.kinds.normal.copula.correlation_map import CorrelationMap
-from rvdask.marginals.families import DISCRETE_FAMILIES, FAMILIES
-from rvdask.marginals.families.specification import marginal_of
-from rvdask.marginals.quantile_table import SteppedQuantiles, Tables
+from rvdask.univariate.families import DISCRETE_FAMILIES, FAMILIES
+from rvdask.univariate.families.specification import marginal_of
+from rvdask.univariate.quantile_table import SteppedQuantiles, Tables
 
 LEVELS = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
 

@@ -8,9 +8,9 @@ from scipy import integrate, special, stats
 
 import rvdask
 from rvdask import InputError
+from rvdask.copula.correlation_map import CorrelationMap, RankCorrelationMap
 from rvdask.core.errors import RvdaskWarning
-from rvdask.kinds.normal.copula.correlation_map import CorrelationMap, RankCorrelationMap
-from rvdask.marginals.families.specification import marginal_of
+from rvdask.univariate.families.specification import marginal_of
 
 COIN, FIFTH = stats.bernoulli(0.5), stats.bernoulli(0.2)
 LISTED = stats.rv_discrete(values=([-1.5, 0.25, 0.3, 7], [0.3, 0.001, 0.6, 0.099]))(loc=2)

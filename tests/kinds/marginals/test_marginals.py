@@ -15,10 +15,10 @@ from oracle import assert_exact, max_error
 from scipy import stats
 
 import rvdask
+from rvdask.copula.joint import Copula
 from rvdask.core.errors import InputError, RvdaskWarning
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.kinds.marginals.transform import CopulaTransform
-from rvdask.kinds.normal.copula import Copula
 
 #: Valid as it is, but not once it is mapped to the latent scale of `SKEWED`.
 OPPOSED = np.full((3, 3), -0.45) + 1.45 * np.eye(3)

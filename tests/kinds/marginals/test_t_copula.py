@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import rvdask
 from rvdask.core.errors import InputError, RvdaskWarning
-from rvdask.marginals.student import ScoreTable
+from rvdask.univariate.student import ScoreTable
 
 MARGINALS = [stats.lognorm(0.5), stats.expon(), stats.uniform()]
 MEAN, SD = np.array([(each.mean(), each.std()) for each in MARGINALS]).T

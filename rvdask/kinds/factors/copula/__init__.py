@@ -19,12 +19,12 @@ from rvdask.kinds.factors.copula.target import FactorCopulaTarget
 from rvdask.kinds.factors.copula.transform import FactorCopulaMap
 from rvdask.kinds.factors.draws import Residuals
 from rvdask.kinds.factors.transform import FactorMap, factor_rows
-from rvdask.marginals.student import ScoreTable
-from rvdask.marginals.variances import refuse_infinite_variances
 from rvdask.options import Options
 from rvdask.sampling.sobol import Sobol
 from rvdask.sampling.source import Source
 from rvdask.sampling.tails.source import MixtureSource, StudentAxis
+from rvdask.univariate.student import ScoreTable
+from rvdask.univariate.variances import refuse_infinite_variances
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine

@@ -15,11 +15,11 @@ from rvdask.core.layout import Block, Layout
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.factors.copula.sums import ColumnSums, weights_of
 from rvdask.kinds.factors.copula.target import FactorCopulaTarget
-from rvdask.marginals.bends import bend_shapes, bends_at, distortion_of
-from rvdask.marginals.families import FAMILIES
-from rvdask.marginals.families.marginal import bounds_of
-from rvdask.marginals.quantile_kernel import interpolated
-from rvdask.marginals.quantile_table import Tables, is_continuous
+from rvdask.univariate.bends import bend_shapes, bends_at, distortion_of
+from rvdask.univariate.families import FAMILIES
+from rvdask.univariate.families.marginal import bounds_of
+from rvdask.univariate.quantile_kernel import interpolated
+from rvdask.univariate.quantile_table import Tables, is_continuous
 
 _KNOTS = 33
 #: A fit may move a CDF as far as chance does in one plain sample of this many.

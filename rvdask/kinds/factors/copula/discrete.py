@@ -20,9 +20,9 @@ from rvdask.core.layout import Block
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.factors.copula.sums import ColumnSums
 from rvdask.kinds.factors.copula.target import FactorCopulaTarget
-from rvdask.marginals.families.marginal import Marginal
-from rvdask.marginals.steps import Steps, steps_of
 from rvdask.sampling.streams import Purpose, Streams
+from rvdask.univariate.families.marginal import Marginal
+from rvdask.univariate.steps import Steps, steps_of
 
 #: The fewest rows that a step needs on each side. Forcing a rarer value into every sample would
 #: put it into milder rows than it belongs in, and so weaken its ties to the others.

@@ -13,7 +13,7 @@ from rvdask.core.layout import Block
 from rvdask.kinds.factors.copula.discrete import DiscreteColumns
 from rvdask.kinds.factors.copula.sums import ColumnSums, weights_of
 from rvdask.kinds.factors.copula.target import FactorCopulaTarget
-from rvdask.marginals.families.marginal import bounds_of
+from rvdask.univariate.families.marginal import bounds_of
 
 _FITTED, _COUNTS = "_rvdask/fitted", "_rvdask/counts"
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from rvdask.copula.given import latent_given, marginals_given
+from rvdask.copula.joint import copula_title
 from rvdask.core.arrays import Array, frozen
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.job import Job
@@ -16,13 +18,11 @@ from rvdask.kinds.factors.copula.target import FactorCopulaTarget, standardised_
 from rvdask.kinds.factors.given import given_values, places_given
 from rvdask.kinds.factors.population import FactorPopulation
 from rvdask.kinds.factors.reading import factor_target, read_variables
-from rvdask.kinds.normal.copula import copula_title
-from rvdask.marginals.families.marginal import Marginal
-from rvdask.marginals.families.specification import marginal_of, note_assumed
-from rvdask.marginals.given import latent_given, marginals_given
-from rvdask.marginals.reading import read_marginals
-from rvdask.marginals.variances import check_copula_df, warn_of_infinite_variances
 from rvdask.options import Options
+from rvdask.univariate.families.marginal import Marginal
+from rvdask.univariate.families.specification import marginal_of, note_assumed
+from rvdask.univariate.reading import read_marginals
+from rvdask.univariate.variances import check_copula_df, warn_of_infinite_variances
 
 _MOMENTS = ("mean", "sd")
 

@@ -10,9 +10,9 @@ from rvdask.kinds.factors.copula.guarantee import ColumnGuarantee
 from rvdask.kinds.factors.copula.population import resolve_factor_copula
 from rvdask.kinds.factors.copula.target import FactorCopulaTarget
 from rvdask.kinds.factors.reference import examined_places
-from rvdask.kinds.normal.copula.reference import UNDESCRIBED, copula_reference
 from rvdask.model.examined import ONLY_A_DIGEST, Examined
 from rvdask.model.reference import Reference
+from rvdask.model.reference.copula import UNDESCRIBED, copula_reference
 from rvdask.options import Options
 from rvdask.options.parsing import parse
 

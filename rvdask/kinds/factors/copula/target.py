@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from rvdask.copula.joint import MAX_MARGINALS, Copula
 from rvdask.core.arrays import Array, frozen, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.kinds.factors.reading import unexplained_sd
 from rvdask.kinds.factors.target import FactorTarget, exposures, factors_of, part_of, total_sd
-from rvdask.kinds.normal.copula import MAX_MARGINALS, Copula
-from rvdask.marginals.families.marginal import Marginal
+from rvdask.univariate.families.marginal import Marginal
 
 
 @dataclass(frozen=True, eq=False, repr=False)

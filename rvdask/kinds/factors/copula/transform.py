@@ -14,7 +14,7 @@ from rvdask.kinds.factors.copula.continuous import ContinuousColumns
 from rvdask.kinds.factors.copula.discrete import DiscreteColumns
 from rvdask.kinds.factors.copula.sums import ColumnSums
 from rvdask.kinds.factors.transform import FactorMap
-from rvdask.marginals.student import ScoreTable
+from rvdask.univariate.student import ScoreTable
 
 
 @dataclass(frozen=True, eq=False)

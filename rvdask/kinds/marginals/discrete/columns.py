@@ -15,6 +15,7 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
+from rvdask.copula.joint import Copula
 from rvdask.core.arrays import Array, Indices, diagonal, outer, restricted
 from rvdask.core.errors import InputError
 from rvdask.core.kernels import check_stack
@@ -33,7 +34,6 @@ from rvdask.kinds.correct.swaps import (
     swap,
 )
 from rvdask.kinds.marginals.discrete.counts import ChanceCounts, Counts
-from rvdask.kinds.normal.copula import Copula
 from rvdask.sampling.streams import Purpose, Streams
 
 MAX_COLUMNS = 100

@@ -17,8 +17,8 @@ from scipy import special
 from rvdask.core.arrays import Array, Indices
 from rvdask.core.errors import InputError
 from rvdask.core.jit import kernel
-from rvdask.marginals.families.discrete import MAX_VALUES
-from rvdask.marginals.families.marginal import Marginal, quietly
+from rvdask.univariate.families.discrete import MAX_VALUES
+from rvdask.univariate.families.marginal import Marginal, quietly
 
 #: A tail is left out where a sample has fewer rows than this in it, on average.
 _TAIL_ROWS = 1e-3

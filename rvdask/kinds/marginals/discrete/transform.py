@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.copula.joint import Copula
 from rvdask.core.arrays import Array, restricted
 from rvdask.core.layout import Block
 from rvdask.core.summary import Summary
@@ -21,7 +22,6 @@ from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
 from rvdask.kinds.marginals.exact import ExactCopula
 from rvdask.kinds.marginals.transform import exact_copula
 from rvdask.kinds.normal.affine import Affine
-from rvdask.kinds.normal.copula import Copula
 from rvdask.kinds.normal.sampling import Sampling
 
 #: The stages of a fit. A stage's parameters are those whose names start with its own.

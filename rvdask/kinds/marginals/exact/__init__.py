@@ -25,8 +25,8 @@ from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.normal.affine import Affine, in_one_stage
 from rvdask.kinds.normal.rotations import TRIANGULAR
-from rvdask.marginals.quantile_table import Tables
-from rvdask.marginals.student import ScoreTable
+from rvdask.univariate.quantile_table import Tables
+from rvdask.univariate.student import ScoreTable
 
 #: The most that a fit may move a distribution's CDF, times the root of n: a KS test's limit at 1%.
 MOST_DISTORTION = 1.63

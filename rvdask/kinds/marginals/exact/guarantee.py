@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from rvdask.copula.joint import Copula
 from rvdask.core.arrays import Array
 from rvdask.core.guarantee import MomentGuarantee
 from rvdask.core.layout import Layout
 from rvdask.kinds.correct.guarantee import AllowanceGuarantee
-from rvdask.kinds.normal.copula import Copula
-from rvdask.marginals.quantile_table import Tables
+from rvdask.univariate.quantile_table import Tables
 
 #: How many equal parts of a marginal have a rank each.
 _PARTS = 256

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.copula.least_move import LeastMove
 from rvdask.core.layout import Block
 from rvdask.core.summary import Summary
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.marginals.exact import MOST_DISTORTION, ExactCopula
-from rvdask.kinds.normal.least_move import LeastMove
 
 
 @dataclass(frozen=True, eq=False)

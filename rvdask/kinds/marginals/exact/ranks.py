@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from rvdask.copula.least_move import LeastMove
 from rvdask.core import newton
 from rvdask.core.arrays import Array, Mask, diagonal, outer, reciprocal, restricted
 from rvdask.core.layout import Block
@@ -23,8 +24,7 @@ from rvdask.core.moments import MomentSummary, sums_about
 from rvdask.core.target import make_target
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.marginals.exact import MOST_DISTORTION, ExactCopula, inverse_of_2x2
-from rvdask.kinds.normal.least_move import LeastMove
-from rvdask.marginals.quantile_kernel import REACH, interpolated, tallied
+from rvdask.univariate.quantile_kernel import REACH, interpolated, tallied
 
 #: The knots of a column's measured CDF, and those of its bend.
 _CDF_KNOTS, _BEND_KNOTS = np.linspace(-REACH, REACH, 2049), np.linspace(-REACH, REACH, 65)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from rvdask.core.errors import InputError, warn
 from rvdask.core.labels import listed
-from rvdask.marginals.families.marginal import Marginal
+from rvdask.univariate.families.marginal import Marginal
 
 
 def check_copula_df(df: float | None) -> None:

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy import ndimage, special
 
 from rvdask.core.arrays import Array, Indices, frozen
-from rvdask.marginals.families.marginal import StandardForm
-from rvdask.marginals.quantile_kernel import REACH
-from rvdask.marginals.quantile_table import KNOTS, STEP, leverage_of, slopes_of
+from rvdask.univariate.families.marginal import StandardForm
+from rvdask.univariate.quantile_kernel import REACH
+from rvdask.univariate.quantile_table import KNOTS, STEP, leverage_of, slopes_of
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
 #: Where Gauss's rule samples each step, and the probability that each such point stands for.

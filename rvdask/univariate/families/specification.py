@@ -11,16 +11,16 @@ from typing import Any
 
 from rvdask.core.errors import InputError, note, suggestion
 from rvdask.core.labels import listed
-from rvdask.marginals.families import (
+from rvdask.univariate.families import (
     DISCRETE_FAMILIES,
     FAMILIES,
     family_named,
     scipy_families,
 )
-from rvdask.marginals.families.conditional import CONDITIONAL, LatentChange, conditional
-from rvdask.marginals.families.marginal import Marginal
-from rvdask.marginals.families.parameters import GivenParameters
-from rvdask.marginals.families.quoted import from_quoted, quoted_name
+from rvdask.univariate.families.conditional import CONDITIONAL, LatentChange, conditional
+from rvdask.univariate.families.marginal import Marginal
+from rvdask.univariate.families.parameters import GivenParameters
+from rvdask.univariate.families.quoted import from_quoted, quoted_name
 
 #: The parameters that are lists of numbers.
 _LISTS = (*DISCRETE_FAMILIES["discrete"].parameters, "knots")

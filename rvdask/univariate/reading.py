@@ -18,11 +18,11 @@ from rvdask.files.file import File
 from rvdask.files.formats import read_grid
 from rvdask.files.formats.common import MAX_PARSED_BYTES
 from rvdask.files.inputs import is_file_name
-from rvdask.marginals.families import FAMILIES, PARAMETERS, family_named
-from rvdask.marginals.families.quoted import quoted_name
-from rvdask.marginals.table import entries_of
 from rvdask.options.reading import DEFAULT_FILES, FileOptions
 from rvdask.options.values import json_integer
+from rvdask.univariate.families import FAMILIES, PARAMETERS, family_named
+from rvdask.univariate.families.quoted import quoted_name
+from rvdask.univariate.table import entries_of
 
 
 @dataclass(frozen=True, eq=False)

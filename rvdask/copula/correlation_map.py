@@ -17,9 +17,7 @@ from typing import Self
 import numpy as np
 from scipy import interpolate, special
 
-from rvdask.core.arrays import Array, Indices, Mask, spearman_of_latent
-from rvdask.kinds.normal.copula.jumps import Jumps, JumpTable, has_ties
-from rvdask.kinds.normal.correlation_map import (
+from rvdask.copula.hermite import (
     FAR,
     GRID,
     LEEWAY,
@@ -35,11 +33,13 @@ from rvdask.kinds.normal.correlation_map import (
     solve_rising,
     with_ends,
 )
-from rvdask.marginals.families.marginal import NORMAL, Marginal, StandardForm, quietly
-from rvdask.marginals.quantile_kernel import REACH
-from rvdask.marginals.quantile_table import KNOTS, table_of
-from rvdask.marginals.student import normal_scores, scale_nodes
+from rvdask.copula.jumps import Jumps, JumpTable, has_ties
+from rvdask.core.arrays import Array, Indices, Mask, spearman_of_latent
 from rvdask.sampling.tails.tilted import student_quantile
+from rvdask.univariate.families.marginal import NORMAL, Marginal, StandardForm, quietly
+from rvdask.univariate.quantile_kernel import REACH
+from rvdask.univariate.quantile_table import KNOTS, table_of
+from rvdask.univariate.student import normal_scores, scale_nodes
 
 _NEAR = np.abs(GRID) <= REACH
 #: Up to this latent correlation, the terms that the series leaves out sum to under 1e-12.

@@ -7,11 +7,11 @@ import re
 
 from scipy import optimize, stats
 
-from rvdask.marginals.families import discrete
-from rvdask.marginals.families.empirical import empirical
-from rvdask.marginals.families.marginal import NORMAL, Marginal, standard_form
-from rvdask.marginals.families.parameters import AGREEMENT, Family, GivenParameters
-from rvdask.marginals.families.truncated import parent_normal, truncated_moments, widest_sd
+from rvdask.univariate.families import discrete
+from rvdask.univariate.families.empirical import empirical
+from rvdask.univariate.families.marginal import NORMAL, Marginal, standard_form
+from rvdask.univariate.families.parameters import AGREEMENT, Family, GivenParameters
+from rvdask.univariate.families.truncated import parent_normal, truncated_moments, widest_sd
 
 _LOCATION, _SCALE = (1.0, 0.0), (0.0, 1.0)
 #: Nearer than this share to its widest, a truncated normal's parent runs off to infinity.

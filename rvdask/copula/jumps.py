@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from rvdask.core.arrays import Array, Indices
-from rvdask.marginals.families.marginal import StandardForm, quietly
-from rvdask.marginals.quantile_table import SteppedQuantiles
+from rvdask.univariate.families.marginal import StandardForm, quietly
+from rvdask.univariate.quantile_table import SteppedQuantiles
 
 #: The values on each side of the median that are taken one by one. Others are grouped.
 _WINDOW = 2048

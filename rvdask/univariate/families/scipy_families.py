@@ -12,14 +12,14 @@ import numpy as np
 from scipy import stats
 
 from rvdask.core.errors import InputError, suggestion
-from rvdask.marginals.families.marginal import (
+from rvdask.univariate.families.marginal import (
     NORMAL,
     Marginal,
     StandardForm,
     quietly,
     standard_form,
 )
-from rvdask.marginals.families.parameters import GivenParameters
+from rvdask.univariate.families.parameters import GivenParameters
 
 PREFIX = "scipy.stats."
 #: The ``distribution`` of an object that is known only by its quantiles.

@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from rvdask.copula.correlation_map import RankCorrelationMap
+from rvdask.copula.joint import Copula, copula_title
+from rvdask.copula.jumps import Jumps
 from rvdask.core.arrays import EPS, Array, restricted
-from rvdask.kinds.normal.copula import Copula, copula_title
-from rvdask.kinds.normal.copula.correlation_map import RankCorrelationMap
-from rvdask.kinds.normal.copula.jumps import Jumps
-from rvdask.marginals.families.marginal import Marginal, StandardForm, quietly
 from rvdask.model.examined import Examined
 from rvdask.model.reference import Elliptical, Reference
 from rvdask.model.reference.bounded import UNDERFLOW, RoundedMarginal, bounded_skewness, skewness_of
 from rvdask.model.reference.componentwise import Bracketed, Componentwise
 from rvdask.model.reference.products import Expectation
+from rvdask.univariate.families.marginal import Marginal, StandardForm, quietly
 
 UNDESCRIBED = (
     "A marginal was a Python object that has no description, so neither it nor the copula is "

@@ -22,7 +22,7 @@ from rvdask.core.arrays import Array, diagonal, outer, reciprocal
 from rvdask.core.jit import kernel
 from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.target import Target, sd_of
-from rvdask.marginals.quantile_kernel import REACH, interpolated
+from rvdask.univariate.quantile_kernel import REACH, interpolated
 
 #: A step is solved to this share of its residual, or for at most so many iterations.
 _ACCURACY, _MOST_ITERATIONS = 0.05, 50

@@ -12,8 +12,8 @@ from scipy import optimize, special
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
-from rvdask.marginals.families.marginal import Marginal, quietly
-from rvdask.marginals.families.parameters import AGREEMENT, ROUNDED, Family, GivenParameters
+from rvdask.univariate.families.marginal import Marginal, quietly
+from rvdask.univariate.families.parameters import AGREEMENT, ROUNDED, Family, GivenParameters
 
 Build = Callable[[GivenParameters], Marginal]
 

@@ -9,8 +9,8 @@ from scipy import special
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
-from rvdask.marginals.families.discrete import MAX_VALUES
-from rvdask.marginals.families.marginal import StandardForm
+from rvdask.univariate.families.discrete import MAX_VALUES
+from rvdask.univariate.families.marginal import StandardForm
 
 #: A tail with less probability than this is joined to the value next to it.
 _NEGLIGIBLE = 1e-15

@@ -12,8 +12,8 @@ from scipy import special, stats
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import note
-from rvdask.marginals.families.marginal import Marginal, StandardForm, standard_form
-from rvdask.marginals.families.parameters import AGREEMENT, GivenParameters
+from rvdask.univariate.families.marginal import Marginal, StandardForm, standard_form
+from rvdask.univariate.families.parameters import AGREEMENT, GivenParameters
 
 MAX_VALUES = 100_000
 #: Whole numbers more than this many sds from the mean have no probability worth listing, unless

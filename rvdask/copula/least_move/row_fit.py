@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from rvdask.copula.least_move.kept_rows import KeptRows, Sums
+from rvdask.copula.least_move.movement import Movement, bounded, dot, yielding
 from rvdask.core.arrays import Array, Mask, correlations, diagonal, outer
 from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.transform import Parameters
-from rvdask.kinds.normal.least_move.kept_rows import KeptRows, Sums
-from rvdask.kinds.normal.least_move.movement import Movement, bounded, dot, yielding
 
 _MOST_STEPS, _MOST_HALVINGS = 300, 12
 #: No latent value moves further than this in one step.

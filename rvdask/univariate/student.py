@@ -15,8 +15,8 @@ from scipy import special, stats
 
 from rvdask.core.arrays import Array
 from rvdask.core.jit import kernel
-from rvdask.marginals.quantile_kernel import REACH
 from rvdask.sampling.tails.tilted import student_quantile
+from rvdask.univariate.quantile_kernel import REACH
 
 #: The leading bits of a mantissa that pick a cell of `ScoreTable`. The rest give the place in it.
 _CELL_BITS = 6

@@ -15,15 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rvdask.copula.least_move.kept_rows import KeptRows, Sums
+from rvdask.copula.least_move.movement import Curves, Movement, bounded
+from rvdask.copula.least_move.row_fit import RowFit
 from rvdask.core.arrays import Array, Mask, outer, reciprocal
 from rvdask.core.layout import Block, Span
 from rvdask.core.moments import sums_about
 from rvdask.core.power_sums import power_sums
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters
-from rvdask.kinds.normal.least_move.kept_rows import KeptRows, Sums
-from rvdask.kinds.normal.least_move.movement import Curves, Movement, bounded
-from rvdask.kinds.normal.least_move.row_fit import RowFit
 
 _MOST_PASSES = 8
 #: The power and the span of each `Movement` that is tried. Later ones part close variables more

@@ -16,11 +16,11 @@ from scipy import optimize, special
 
 from rvdask.core.arrays import EPS, Array
 from rvdask.core.survival import Survival
-from rvdask.marginals.families.discrete import of_shares, tilted
-from rvdask.marginals.families.marginal import Marginal
-from rvdask.marginals.families.parameters import AGREEMENT, GivenParameters
-from rvdask.marginals.families.tabulated import MASSES, Tabulated
-from rvdask.marginals.quantile_table import KNOTS, STEP
+from rvdask.univariate.families.discrete import of_shares, tilted
+from rvdask.univariate.families.marginal import Marginal
+from rvdask.univariate.families.parameters import AGREEMENT, GivenParameters
+from rvdask.univariate.families.tabulated import MASSES, Tabulated
+from rvdask.univariate.quantile_table import KNOTS, STEP
 
 #: A lone extreme value moves this share of the way to the next, so no rows pile up on the bound.
 _INSET = 0.05

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from rvdask.copula.correlation_map import CorrelationMap, RankCorrelationMap
+from rvdask.copula.hermite import made_definite
+from rvdask.copula.jumps import has_ties
 from rvdask.core.arrays import Array, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
 from rvdask.core.target import ROUNDING, InvalidMatrixError, Target, make_target
-from rvdask.kinds.normal.copula.correlation_map import CorrelationMap, RankCorrelationMap
-from rvdask.kinds.normal.copula.jumps import has_ties
-from rvdask.kinds.normal.correlation_map import made_definite
-from rvdask.marginals.families.marginal import NORMAL, Marginal, bounds_of
-from rvdask.marginals.families.specification import marginal_of
+from rvdask.univariate.families.marginal import NORMAL, Marginal, bounds_of
+from rvdask.univariate.families.specification import marginal_of
 
 #: The most variables of a copula that has a full matrix.
 MAX_MARGINALS = 2_000

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from rvdask.core.arrays import Array
-from rvdask.marginals.families.marginal import Marginal, StandardForm, quietly
-from rvdask.marginals.student import normal_scores
 from rvdask.sampling.tails.tilted import student_quantile
+from rvdask.univariate.families.marginal import Marginal, StandardForm, quietly
+from rvdask.univariate.student import normal_scores
 
 #: The ``distribution`` of such a marginal. Its description holds the one before as ``of``.
 CONDITIONAL = "conditional"

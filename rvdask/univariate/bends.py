@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from rvdask.core.arrays import Array
-from rvdask.marginals.quantile_kernel import REACH
-from rvdask.marginals.quantile_table import Tables
+from rvdask.univariate.quantile_kernel import REACH
+from rvdask.univariate.quantile_table import Tables
 
 
 def bend_shapes(tables: Tables, n: int, knots: int) -> Array:

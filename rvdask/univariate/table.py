@@ -10,9 +10,9 @@ from rvdask.core.errors import InputError, note
 from rvdask.core.labels import check_unique, listed
 from rvdask.files.cells.cell import MISSING, is_footnote
 from rvdask.files.cells.grid import Grid
-from rvdask.marginals.families import PARAMETERS, family_named
-from rvdask.marginals.families.quoted import quoted_name
-from rvdask.marginals.families.specification import REMARKS
+from rvdask.univariate.families import PARAMETERS, family_named
+from rvdask.univariate.families.quoted import quoted_name
+from rvdask.univariate.families.specification import REMARKS
 
 _HEADINGS = {name: name for name in ("name", "distribution", "loc", *PARAMETERS, *REMARKS)} | {
     **dict.fromkeys(("variable", "component"), "name"),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from rvdask.core.arrays import EPS
 from rvdask.core.errors import InputError, note
 from rvdask.core.job import Job
-from rvdask.marginals.families.marginal import NORMAL, Marginal, StandardForm
+from rvdask.univariate.families.marginal import NORMAL, Marginal, StandardForm
 
 #: Redundant parameters agree if they differ by no more than this share of the marginal's spread.
 AGREEMENT = 1e-6

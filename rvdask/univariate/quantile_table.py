@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import EPS, Array, frozen, reciprocal
-from rvdask.marginals.families.marginal import NORMAL, Marginal, StandardForm, quietly
-from rvdask.marginals.quantile_kernel import REACH, read_quantiles
+from rvdask.univariate.families.marginal import NORMAL, Marginal, StandardForm, quietly
+from rvdask.univariate.quantile_kernel import REACH, read_quantiles
 
 #: The knots' spacing. It is that of a copula's correlation map, which reads the tables there.
 STEP = 1 / 64

@@ -9,10 +9,10 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
-from rvdask.marginals.families.conditional import LatentChange, conditional, latent_values
-from rvdask.marginals.families.marginal import NORMAL, Marginal, quietly
-from rvdask.marginals.families.specification import marginal_of
-from rvdask.marginals.steps import shares_between, steps_of
+from rvdask.univariate.families.conditional import LatentChange, conditional, latent_values
+from rvdask.univariate.families.marginal import NORMAL, Marginal, quietly
+from rvdask.univariate.families.specification import marginal_of
+from rvdask.univariate.steps import shares_between, steps_of
 
 #: A discrete value with less probability than this is left out.
 _NEGLIGIBLE = 1e-18
