@@ -129,5 +129,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"This needs the package {module.partition('.')[0]}, from the extra {extra!r}. "
-            f'In rvdask\'s folder, run: pip install ".[{extra}]"'
+            f'Run: pip install "rvdask[{extra}]"'
         ) from error

@@ -26,7 +26,7 @@ from rvdask.core.disk import flush_to_disk
 from rvdask.core.errors import DamagedError, InputError, StoreError, warn
 from rvdask.core.text import byte_size, is_url
 from rvdask.estimates.record import changes
-from rvdask.files.store.locks import locked_file
+from rvdask.files.locks import locked_file
 from rvdask.options import Options
 
 _SIGNATURE = b"\x89rvdask checkpoint 1\n"

@@ -15,8 +15,8 @@ from rvdask.files.formats.parquet_parts import GUARD, PartSet
 from rvdask.files.schema import file_schema
 from rvdask.files.store import encoding
 from rvdask.files.store.backend import PARTIAL, RECORDS, Backend, Claim
+from rvdask.files.store.record import RECEIPTS
 
-RECEIPTS = f"{RECORDS}/receipts"
 _NOTICE = "rvdask has not finished this data set. Run the same job again to finish it."
 
 

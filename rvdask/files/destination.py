@@ -16,9 +16,9 @@ from typing import IO, Any
 from rvdask.core.disk import flush_to_disk, nearest_existing
 from rvdask.core.errors import InputError, RvdaskError, StoreError
 from rvdask.core.watchdog import waiting_for
+from rvdask.files import urls
 from rvdask.files.file import File
-from rvdask.files.store import urls
-from rvdask.files.store.locks import abandoned_lock, locked_file
+from rvdask.files.locks import abandoned_lock, locked_file
 
 #: These show an upload only once it is whole.
 _OBJECT_STORES = ("gs://", "gcs://", "az://", "abfs://", "abfss://", "memory://", *urls.WEB)

@@ -72,7 +72,7 @@ class SampleFile:
         file, (*outer, width) = self.file, self.layout.shape
         found = written_format(file)
         if found is XLSX:
-            xlsx_writing.check_size(file, math.prod(outer), width + len(self._index_dims))
+            xlsx_writing.check_fits_sheet(file, math.prod(outer), width + len(self._index_dims))
         if found is NPY:
             _check_needs_no_columns(file, self.schema)
         elif found is NETCDF:

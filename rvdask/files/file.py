@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
@@ -14,7 +14,7 @@ from typing import IO, Any
 from rvdask.core.cancellation import timeout
 from rvdask.core.errors import InputError, RvdaskError, StoreError, suggestion
 from rvdask.core.text import byte_size, redacted
-from rvdask.files.store import urls
+from rvdask.files import urls
 
 Settings = Mapping[str, Any] | None
 
@@ -23,8 +23,9 @@ _COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz", ".zip": "zip"}
 _WITH_PART = re.compile(r"(.*?\.[A-Za-z]\w{0,8})#([^/]*)")
 
 
-def _exists(path: str) -> bool:
-    return os.path.exists(os.path.expanduser(path))  # noqa: PTH110, PTH111  (never raises)
+def _is_there(test: Callable[[str], bool], path: str) -> bool:
+    """Apply a test from `os.path`. Unlike those of `Path`, they never raise."""
+    return test(os.path.expanduser(path))  # noqa: PTH111
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,10 @@ class File:
         encoding: str | None = None,
     ) -> File:
         path = os.fspath(path)
-        if "#" in path and not _exists(path):
+        if "#" in path and not _is_there(os.path.exists, path):
             for mark in re.finditer("#", path):
-                if os.path.isfile(os.path.expanduser(path[: mark.start()])):  # noqa: PTH111, PTH113
-                    return cls(
-                        path[: mark.start()], path[mark.end() :] or None, storage_options, encoding
-                    )
+                if _is_there(os.path.isfile, before := path[: mark.start()]):
+                    return cls(before, path[mark.end() :] or None, storage_options, encoding)
             if match := _WITH_PART.fullmatch(path):
                 return cls(match[1], match[2] or None, storage_options, encoding)
         return cls(path, None, storage_options, encoding)
@@ -70,7 +69,7 @@ class File:
         """Whether this names a Zarr store, and not a single file."""
         if self.remote:
             return self.suffixes[-1] in ("", ".zarr")
-        return os.path.isdir(os.path.expanduser(self.path))  # noqa: PTH111, PTH112  (never raises)
+        return _is_there(os.path.isdir, self.path)
 
     @property
     def is_data_set(self) -> bool:
@@ -138,7 +137,7 @@ class File:
     def too_large(self, limit: int) -> InputError:
         return InputError(
             f"{self} holds more than {byte_size(limit)}, the limit for a file of its kind that is "
-            "read whole. Save a large matrix as .npy; give a table of data as like, in CSV or "
+            "read whole. Save a large matrix as .npy. Give a table of data as like, in CSV or "
             "Parquet."
         )
 

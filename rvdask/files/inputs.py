@@ -44,10 +44,7 @@ def is_file_name(text: str, folder: Path = Path()) -> bool:
 
 
 def _exists(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except (OSError, ValueError):  # Inline text can be too long for a name.
-        return False
+    return os.path.isfile(path)  # noqa: PTH113  (Path raises for text too long to be a name.)
 
 
 def is_path(value: Any) -> bool:

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from rvdask.core.buffers import Bytes
 from rvdask.core.guarantee import Guarantee
 from rvdask.core.layout import Block, Pieces, Tile
-from rvdask.files.data_set import RECEIPTS
 from rvdask.files.export import SampleFile
 from rvdask.files.formats.parquet_parts import PartSet
 from rvdask.files.store.backend import Claim
 from rvdask.files.store.extra_columns import ExtraColumns
+from rvdask.files.store.record import RECEIPTS
 from rvdask.files.store.saved import SavedSample
 from rvdask.pipeline.blocks import LazyRows
 from rvdask.pipeline.measure import Measurement, measure, worst_of

@@ -14,7 +14,7 @@ from rvdask.core.labels import Labels
 from rvdask.engine.executor import Engine
 from rvdask.options.reading import Reading
 from rvdask.sample.runs import RowMask, is_dask
-from rvdask.sample.sample import Sample, in_memory, matrix_sample
+from rvdask.sample.sample import Sample, computed, matrix_sample
 
 
 def array_sample(
@@ -31,7 +31,7 @@ def array_sample(
     sample = matrix_sample(source, values, reading, axes, batches)
 
     def restore(result: Any, mask: RowMask) -> Any:
-        moved = result.data if is_dask(array) else in_memory(result, reading)
+        moved = result.data if is_dask(array) else computed(result, reading)
         if sample.names != sample.labels:
             others = sorted(set(range(len(sample.labels))) - set(sample.picked))
             moved = np.concatenate([moved, sample.values[:, others][mask.index]], axis=1)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.errors import InputError, suggestion
+from rvdask.core.errors import InputError
+from rvdask.core.labels import hint_among
 from rvdask.files.missing import NaValues, numeric_codes
 from rvdask.sample.runs import Reader, floats, is_dask, rows_of
 from rvdask.sample.sample import Sample
@@ -26,10 +27,9 @@ def without_codes(sample: Sample, na_values: NaValues) -> Sample:
     """
     labels, weights = sample.labels, sample.weights
     known = [*labels, *sample.extras]
-    for name in na_values if isinstance(na_values, Mapping) else ():
-        if name not in known:
-            hint = suggestion(name, known) or " Check its name."
-            raise InputError(f"na_values names {name!r}, which {sample.source} lacks.{hint}")
+    if isinstance(na_values, Mapping) and (unknown := [n for n in na_values if n not in known]):
+        hint = hint_among(unknown[0], known)
+        raise InputError(f"na_values names {unknown[0]!r}, which {sample.source} lacks.{hint}")
     used = [*sample.picked, *([labels.index(weights)] if weights in labels else [])]
     codes = {j: found for j in used if (found := numeric_codes(na_values, labels[j]))}
     extras = dict(sample.extras)

@@ -1,4 +1,4 @@
-"""Weights that halve with every ``halflife`` rows of a table's age."""
+"""Weights that halve for every ``halflife`` rows that are newer."""
 
 from __future__ import annotations
 
@@ -71,9 +71,8 @@ def _weights(
 def _is_newest_first(sample: Sample, groups: Any, runs: Sequence[range]) -> bool:
     """Tell whether the first column of dates falls. Without one, the last row is the newest."""
     for label, column in sample.extras.items():
-        if column is groups or not (
-            readers := _date_readers(rows_of(column, runs[0][:_HEAD_ROWS]))
-        ):
+        readers = [] if column is groups else _date_readers(rows_of(column, runs[0][:_HEAD_ROWS]))
+        if not readers:
             continue
         turns = []
         for read in readers:

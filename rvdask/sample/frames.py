@@ -18,11 +18,11 @@ from rvdask.core.target import check_size
 from rvdask.files.arrow import in_kind, is_nullable, to_arrow, to_frame, to_table
 from rvdask.files.formats.common import piece_rows
 from rvdask.files.store.column_types import ColumnType
-from rvdask.files.tables.columns import numeric_columns, source_of, values_of
+from rvdask.files.tables.columns import numeric_columns, table_name, variable_values
 from rvdask.options.reading import Reading
 from rvdask.sample.long_form import leading_columns
 from rvdask.sample.runs import Reader, RowMask, run_lengths
-from rvdask.sample.sample import Sample, check_shape, components, free_label, in_memory
+from rvdask.sample.sample import Sample, check_shape, components, computed, free_label
 
 
 def frame_sample(source: str, frame: Any, reading: Reading) -> Sample:
@@ -34,14 +34,14 @@ def frame_sample(source: str, frame: Any, reading: Reading) -> Sample:
     names = components_of(named, reading)
     if recorded and reading.columns is None:
         names = tuple(name for name in names if name not in (recorded.weights, recorded.by))
-    values = values_of(named, names, 0, reading.dropna)
+    values = variable_values(named, names, 0, reading.dropna)
     others, order = others_of(frame, names, has_index(frame), reading.keep)
     extras, types = {}, {}
     for label, column in others.items():
         extras[label], types[label] = carried(column)
 
     def restore(result: Any, mask: RowMask) -> Any:
-        moved = replaced(names, reading.keep, frame.iloc[mask.index], in_memory(result, reading))
+        moved = replaced(names, reading.keep, frame.iloc[mask.index], computed(result, reading))
         figures = {k: v for k, v in result.attrs.items() if recorded or k not in (JOB, SCHEMA)}
         moved.attrs = users_attributes(frame.attrs) | figures
         return moved
@@ -59,7 +59,7 @@ def arrow_sample(source: str, data: Any, reading: Reading) -> Sample:
 
     def restore(result: Any, mask: RowMask) -> Any:
         moved = table.filter(mask.index) if mask.dropped else table
-        for name, values in zip(sample.names, in_memory(result, reading).T, strict=True):
+        for name, values in zip(sample.names, computed(result, reading).T, strict=True):
             if name not in reading.keep:
                 j, column = table.column_names.index(name), pa.array(values)
                 if reading.keeps_types:
@@ -89,9 +89,9 @@ def components_of(
         labels = list(map(str, frame.columns))
         lead = leading_columns(labels, lambda label: frame.iloc[:2, labels.index(label)])
         numeric = tuple(label for label in numeric if label not in lead.values())
-    names = tuple(numeric[j] for j in components(numeric, reading, source_of(frame)))
+    names = tuple(numeric[j] for j in components(numeric, reading, table_name(frame)))
     if not names:
-        raise InputError(f"{source_of(frame)} has no column of numbers but the weights or labels.")
+        raise InputError(f"{table_name(frame)} has no column of numbers but the weights or labels.")
     check_size(len(names))
     return names
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.cancellation import checkpoint
-from rvdask.core.errors import InputError, note, warn
+from rvdask.core.errors import InputError, warn
 from rvdask.core.groups import COUNTED_ROWS, Interleaved, members_of
 from rvdask.core.labels import hint_among, row_name
 from rvdask.core.layout import BLOCK_VALUES
@@ -82,8 +82,7 @@ class _RowWriter:
 def partition(sample: Sample, by: str, reading: Reading) -> Partition:
     """Read a sample once, and set each group's rows aside. A large one's go to a folder."""
     if not sample.has_column(by):
-        known = [*sample.extras, *sample.labels]
-        hint = hint_among(by, known)
+        hint = hint_among(by, [*sample.extras, *sample.labels])
         raise InputError(f"by names {by!r}, which {sample.source} lacks.{hint}")
     sample = replace(sample, picked=[j for j in sample.picked if sample.labels[j] != by])
     spool, coder = Spool(reading.out), _Coder(sample, by, reading)
@@ -108,9 +107,7 @@ def partition(sample: Sample, by: str, reading: Reading) -> Partition:
     mask = RowMask(lengths, bits)
     if not writers:
         raise InputError(f"{sample.source} has no complete row.")
-    if mask.dropped:
-        count = mask.starts[-1]
-        note(f"{sample.source}: left out {mask.dropped:,} of {count:,} rows, for missing values.")
+    mask.note_dropped(sample.source)
     read_codes, readers = code_writer.close(), {i: writer.close() for i, writer in writers.items()}
     batches = None if mask.dropped else sample.batches
     folder = str(spool.folder) if spool.folder else None
@@ -127,13 +124,9 @@ class _Coder:
 
     def __init__(self, sample: Sample, by: str, reading: Reading) -> None:
         self._sample, self._by, self._dropna = sample, by, reading.dropna
-        codes = reading.na_values or ()
-        self._missing = {
-            "",
-            EMPTY,
-            *codes_of(codes, by),
-            *map(label_text, numeric_codes(codes, by)),
-        }
+        codes = reading.na_values
+        numbers = map(label_text, numeric_codes(codes, by))
+        self._missing = {"", EMPTY, *codes_of(codes, by), *numbers}
         self.numbers: dict[str, int] = {}
 
     def kept(self, values: NDArray[Any], labels: NDArray[Any], first_row: int) -> NDArray[np.bool_]:
@@ -158,7 +151,7 @@ class _Coder:
         if len(self.numbers) > MAX_GROUPS:
             raise InputError(
                 f"{self._by!r} in {self._sample.source} has over {MAX_GROUPS:,} different values, "
-                "which is the limit for groups. Give by a column of a few labels."
+                "which is the limit for groups. For by, name a column that has fewer."
             )
         return np.array(numbers, np.int16)[places]
 

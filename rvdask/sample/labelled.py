@@ -70,6 +70,11 @@ def labelled_sample(source: str, data: Any, reading: Reading, stored: bool = Fal
     return replace(sample, restore=restore)
 
 
+def without_children(data: Any) -> Any:
+    """Return the dataset of a ``DataTree``'s node, and any other of xarray's objects as it is."""
+    return data.to_dataset() if hasattr(type(data), "children") else data
+
+
 def _fields_sample(
     source: str, dataset: Any, names: list[Hashable], reading: Reading, stored: bool
 ) -> Sample:
@@ -93,9 +98,8 @@ def _fields_sample(
     def restore(result: Any, mask: RowMask) -> Any:
         moved = dataset.isel({rows[0]: mask.index}).copy()
         for array, data in zip(arrays, grid.spread(sample.restore(result, mask)), strict=True):
-            moved[array.name] = _moved(array, data, result, mask).variable.transpose(
-                *dataset[array.name].dims
-            )
+            variable = _moved(array, data, result, mask).variable
+            moved[array.name] = variable.transpose(*dataset[array.name].dims)
         return moved
 
     found = replace(_described(sample, arrays[0], dims, recorded), grid=grid)
@@ -144,12 +148,8 @@ def _on_grid(
 ) -> tuple[Grid | None, dict[str, Labels] | None, Any]:
     """Return an array's grid, unless it is a table or one of our own kinds; its axes; its rows."""
     made_on = Grid.of_job(recorded.job) if recorded else None
-    if (
-        not dims.variables
-        or SAMPLE in dims.variables
-        or 0 in array.shape
-        or (recorded and not made_on)
-    ):
+    has_cells = dims.variables and SAMPLE not in dims.variables and 0 not in array.shape
+    if not has_cells or (recorded and not made_on):
         return None, _axes(array, dims), cells
     if made_on and array.name == "samples" and len(made_on.fields) == 1:  # As a store calls it.
         array = array.rename(made_on.fields[0].name)

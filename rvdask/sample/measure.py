@@ -25,7 +25,7 @@ from rvdask.sample.runs import run_lengths
 from rvdask.sample.sample import Sample, check_shape
 from rvdask.sample.screening import Survey, may_have_totals
 from rvdask.sample.select import Rows, select_rows
-from rvdask.sample.source import Supplied, digest_of
+from rvdask.sample.source import Supplied, block_digest
 
 _Surveyor = Callable[[Array], Survey] | None
 
@@ -67,7 +67,7 @@ def open_table(
 
 
 def as_table(sample: Sample) -> Sample:
-    """Return an open sample as `open_table` does."""
+    """Return an open sample as one table, unless its covariance matrix would be too large."""
     if sample.pieces and sample.batches:  # A table's batches matter only to a standard error.
         sample = sample.described(n=sample.values.shape[0], batches=None)
     check_shape(sample.source, sample.shape)
@@ -86,7 +86,7 @@ def measure(
 ) -> tuple[Rows, MomentSummary]:
     """Return a sample's rows, with their digests, and their moments as a stack of one.
 
-    ``is_local`` has one task read it all in this process, where alone it may be within reach.
+    ``is_local`` has one task read it all, because only this process may be able to reach it.
     """
     lengths = sample.pieces or run_lengths(sample.n, piece_rows(len(sample.labels)))
     rows = select_rows(sample, reading, engine, lengths if is_local else ())
@@ -130,7 +130,7 @@ def _measure_block(source: Supplied, span: Span, ddof: int, survey: _Surveyor) -
     if not varies.all():
         flat = (rows if weights is None else rows[weights[0] > 0])[:, ~varies]
         varies[~varies] = (flat != flat[:1]).any(axis=0)
-    digest = digest_of(replace(block, values=values))
+    digest = block_digest(replace(block, values=values))
     return BlockSummary(moments, digest, missing, varies, survey(rows) if survey else None)
 
 

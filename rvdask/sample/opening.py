@@ -31,7 +31,7 @@ from rvdask.options.reading import Reading
 from rvdask.sample.arrays import array_sample, as_array
 from rvdask.sample.codes import without_codes
 from rvdask.sample.copies import Copy, copy_of
-from rvdask.sample.labelled import labelled_sample
+from rvdask.sample.labelled import labelled_sample, without_children
 from rvdask.sample.long_form import folded, with_schema_from_header
 from rvdask.sample.runs import Reader, is_dask, rows_of
 from rvdask.sample.sample import Sample, check_readable, matrix_sample
@@ -110,7 +110,7 @@ def open_saved(path: str, reading: Reading) -> SavedSample:
 def open_copy(data: object, storage_options: Settings) -> Copy | None:
     """Return a result that xarray holds or has written, or None if this is not one."""
     if hasattr(data, "coords") or is_zarr_object(data):
-        found = open_object(data) if is_zarr_object(data) else _without_children(data)
+        found = open_object(data) if is_zarr_object(data) else without_children(data)
         source, folder = "The sample", None
     elif not isinstance(data, str):
         return None
@@ -127,11 +127,6 @@ def open_copy(data: object, storage_options: Settings) -> Copy | None:
                 raise
             return None
     return copy_of(source, found, folder) if hasattr(found, "coords") else None
-
-
-def _without_children(data: Any) -> Any:
-    """Return the dataset of a ``DataTree``'s node, and any other of xarray's objects as it is."""
-    return data.to_dataset() if hasattr(type(data), "children") else data
 
 
 def _open_store(path: str, storage_options: Settings) -> StoreReader:
@@ -161,7 +156,7 @@ def _open(source: str, data: Any, reading: Reading, engine: Engine) -> Sample:
     if is_zarr_object(data):
         return labelled_sample(source, open_object(data), reading, stored=True)
     if hasattr(data, "coords"):
-        return labelled_sample(source, _without_children(data), reading)
+        return labelled_sample(source, without_children(data), reading)
     if is_arrow(data):
         from rvdask.sample.frames import arrow_sample
 
@@ -202,7 +197,7 @@ def _at_path(path: str, reading: Reading) -> Sample:
         sample = labelled_sample(str(file), netcdf.open_dataset(file), reading, stored=True)
         path = file.path
     elif format_of(file).suffixes[0] == file.suffixes[-1] == ".npy":  # And so not compressed.
-        rows = npy.Indexed.of(file)
+        rows = npy.RowReader.of(file)
         sample = matrix_sample(str(file), Reader(rows.read, rows.shape, rows.dtype), reading)
     else:
         from rvdask.sample.pieces import file_sample

@@ -23,7 +23,7 @@ from rvdask.files.file import File
 from rvdask.files.formats import PARQUET, TEXT, Format, format_of, parquet_folder
 from rvdask.files.store.column_types import ColumnType
 from rvdask.files.tables import table_pieces
-from rvdask.files.tables.columns import values_of, without_loss
+from rvdask.files.tables.columns import variable_values, without_loss
 from rvdask.options.reading import Reading
 from rvdask.sample.frames import as_frame, components_of, has_index, others_of, replaced
 from rvdask.sample.runs import LastCallCache, Reader, RowMask, across_runs, floats
@@ -109,7 +109,7 @@ def _spooled(
             checkpoint()
             if not piece.columns.equals(first.columns):
                 raise InputError(f"The parts of {source} have different columns. Make them agree.")
-            values = values_of(piece, names, starts[-1], reading.dropna)
+            values = variable_values(piece, names, starts[-1], reading.dropna)
             others, order = others_of(piece, names, indexed, reading.keep)
             for label, column in others.items():
                 numbers = values[:, names.index(label)] if label in names else None

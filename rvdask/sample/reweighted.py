@@ -9,8 +9,9 @@ from typing import Any
 from rvdask.core.interchange import is_arrow
 from rvdask.core.schema import users_attributes
 from rvdask.options.reading import Reading
+from rvdask.sample.labelled import without_children
 from rvdask.sample.runs import RowMask, is_dask
-from rvdask.sample.sample import Sample, in_memory
+from rvdask.sample.sample import Sample, computed
 
 
 def with_new_weights(
@@ -24,14 +25,14 @@ def with_new_weights(
     if hasattr(data, "coords") and not (sample.batches and mask.dropped):
         return _labelled(data, sample, reading, weights, result.attrs, mask)
     if is_arrow(data):
-        return _arrow(data, label, in_memory(weights, reading), mask)
+        return _arrow(data, label, computed(weights, reading), mask)
     if sample.updated:
         return sample.updated(partial(_with_column, label), weights.data, mask)
     if hasattr(data, "iloc") or isinstance(data, Mapping):
         import pandas as pd
 
         kept = pd.DataFrame(data).iloc[mask.index]
-        frame = _with_column(label, kept, in_memory(weights, reading))
+        frame = _with_column(label, kept, computed(weights, reading))
         frame.attrs = users_attributes(frame.attrs) | result.attrs
         return dict(frame.items()) if isinstance(data, Mapping) else frame
     if isinstance(data, str) or is_dask(data) or sample.row_dims:
@@ -67,10 +68,10 @@ def _labelled(
     figures: Mapping[str, Any],
     mask: RowMask,
 ) -> Any:
-    data = data.to_dataset() if hasattr(type(data), "children") else data
+    data = without_children(data)
     if hasattr(data, "data_vars") and "rvdask_format" in data.attrs:
         data = data[["samples"]]  # The other variables of a store describe its old target.
-    values = weights.data if data.chunks else in_memory(weights, reading)
+    values = weights.data if data.chunks else computed(weights, reading)
     data = data.isel({sample.row_dims[-1]: mask.index}).drop_vars(weights.name, errors="ignore")
     data = data.assign_coords({weights.name: (sample.row_dims, values)}).copy(deep=False)
     arrays = data.data_vars.values() if hasattr(data, "data_vars") else ()

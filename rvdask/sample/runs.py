@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.buffers import Bytes
+from rvdask.core.errors import note
 
 #: Returns the run of rows that has a given number.
 ReadRun = Callable[[int], NDArray[Any]]
@@ -133,6 +134,12 @@ class RowMask:
         """What picks the kept rows out of the whole input."""
         runs = range(len(self.lengths))
         return np.concatenate([self.of_run(i) for i in runs]) if self.dropped else slice(None)
+
+    def note_dropped(self, source: str) -> None:
+        """Tell the user of the rows that are left out, if any are."""
+        if self.dropped:
+            count = self.starts[-1]
+            note(f"{source}: left out {self.dropped:,} of {count:,} rows, for missing values.")
 
     def of_run(self, i: int) -> NDArray[np.bool_]:
         if i not in self._bits:

@@ -218,7 +218,7 @@ def free_label(label: str, taken: Collection[str]) -> str:
     return label
 
 
-def in_memory(result: Any, reading: Reading) -> Any:
+def computed(result: Any, reading: Reading) -> Any:
     """Compute the values of a result in this process."""
     from rvdask.engine import dask_input
 

@@ -1,4 +1,4 @@
-"""Numbers in a user's sample that are no data: codes for a missing value, and a row of totals."""
+"""Numbers in a user's sample that are not data: codes for a missing value, and a row of totals."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _SIZES = np.array([
     *(9, 888, 8888, 99.9, 99.99, 99.999, 999.9, 999.99, 999.999, 9999.9, 9999.99, 99999.9),
     *(32767, 32768, 2.0**31 - 1, 2.0**31, 1e20, 1e30, 1e35, 1e36, 1e38, 9.96921e36),
 ])  # fmt: skip
-#: The codes that surveys, instruments and data vendors commonly use, less their signs.
+#: The codes that surveys, instruments and data vendors commonly use, without their signs.
 _USUAL = np.union1d(_SIZES, _SIZES.astype(np.float32))
 #: A 9 or a 98 stands out only among this many rows.
 _ENOUGH_ROWS = 20

@@ -1,4 +1,4 @@
-"""From a `Sample` to the rows that a pass reads: variables and weights, less incomplete rows."""
+"""From a `Sample` to the rows that a pass reads: its variables and weights, in complete rows."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.buffers import Bytes
-from rvdask.core.errors import InputError, note
+from rvdask.core.errors import InputError
 from rvdask.core.labels import row_name
 from rvdask.core.layout import BLOCK_VALUES, CHUNK_BYTES, Layout, Sizing, Tiling
 from rvdask.core.target import MAX_COMPONENTS
@@ -51,7 +51,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class MissingCounts:
+class RowCheck:
     """A run's mask, if it has incomplete rows, and its largest and first negative weight."""
 
     bits: Bytes | None
@@ -59,7 +59,7 @@ class MissingCounts:
     negative: tuple[int, float] | None
 
     @classmethod
-    def of(cls, values: NDArray[Any]) -> MissingCounts:
+    def of(cls, values: NDArray[Any]) -> RowCheck:
         complete = np.isfinite(values).all(axis=1)
         last = np.where(complete, values[:, -1], 0.0)
         negative = next(((int(i), float(last[i])) for i in np.flatnonzero(last < 0)), None)
@@ -89,7 +89,7 @@ def select_rows(
         arrays.append(sample.extras[sample.weights])
     elif sample.weights is not None:
         at.append(sample.labels.index(sample.weights))
-    width, lengths = sample.values.shape[1], lengths or _first_runs(sample.runs or (), count)
+    width, lengths = sample.values.shape[1], lengths or _first_runs(sample.runs, count)
     picked = partial(_picked, None if at == list(range(width)) else at)
     is_small = count * width <= _SMALL_VALUES and not any(map(is_dask, arrays))
     has_input_graph = not (lengths or is_small)
@@ -107,16 +107,15 @@ def select_rows(
     if reading.dropna or needs_scale:
         if has_input_graph:
             input_graph, size = runs.input_graph(Layout(count, (1,)).blocks), 8 * len(at) * count
-            found = engine.each(MissingCounts.of, input_graph, title="check rows", size=size)
+            found = engine.each(RowCheck.of, input_graph, title="check rows", size=size)
         else:
-            found = [MissingCounts.of(mask.read_run(read, i)) for i in range(len(mask.lengths))]
+            found = [RowCheck.of(mask.read_run(read, i)) for i in range(len(mask.lengths))]
         if reading.dropna:
             bits = {i: run.bits for i, run in enumerate(found) if run.bits is not None}
             mask = RowMask(mask.lengths, bits)
         if needs_scale:
             scale = _weight_scale(found, mask)
-    if mask.dropped:
-        note(f"{sample.source}: left out {mask.dropped:,} of {count:,} rows, for missing values.")
+    mask.note_dropped(sample.source)
 
     layout = picked_layout(sample, mask)
     tiles = layout.chunks if layout.batches else layout.leaves
@@ -173,7 +172,7 @@ def _complete_rows(values: NDArray[Any]) -> NDArray[Any]:
     return values.compress(np.isfinite(values).all(axis=1), axis=0)
 
 
-def _weight_scale(found: list[MissingCounts], mask: RowMask) -> float:
+def _weight_scale(found: list[RowCheck], mask: RowMask) -> float:
     """Return the power of two that brings the weights near 1, so that their squares fit."""
     for run, start in zip(found, mask.starts, strict=False):
         if run.negative:

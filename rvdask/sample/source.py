@@ -85,7 +85,7 @@ class Supplied(Source):
         self.fill(out, streams, block)
         read = replace(self.cut(block), values=out) if self.is_weighted else Block(block, out)
         start = _DIGEST_BYTES * self.layout.blocks.number(block)
-        if not self.digests.startswith(digest_of(read), start):
+        if not self.digests.startswith(block_digest(read), start):
             raise InputError(
                 f"The input has changed since it was measured, in rows {block.rows[0]:,} to "
                 f"{block.rows[-1]:,}. It must give the same values each time that it is read."
@@ -97,7 +97,7 @@ class Supplied(Source):
         return across_runs(self.read_run, self.starts, span.flat(self.layout.n))
 
 
-def digest_of(block: Block) -> bytes:
+def block_digest(block: Block) -> bytes:
     """Return the fingerprint of a block of contiguous float64 values, and of its weights."""
     digest = checksum(block.values.reshape(-1).view(np.uint8))
     if block.weights is not None:

@@ -18,7 +18,7 @@ from typing import Any
 
 from rvdask.core.errors import InputError
 from rvdask.core.text import is_url
-from rvdask.files.store.locks import abandoned_lock, locked_file
+from rvdask.files.locks import abandoned_lock, locked_file
 
 #: A table with no more cells than this stays in memory.
 MEMORY_CELLS = 2**22

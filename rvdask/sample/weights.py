@@ -47,7 +47,7 @@ def with_weights(sample: Sample, data: object, reading: Reading, engine: Engine)
         return sample
     weighed = _weighed_by_option(sample, data, reading, engine)
     first, second = sample.column(own), weighed.column(str(weighed.weights))
-    if _holds_already(second, first):
+    if _is_made_from(second, first):
         return weighed
     return _with_column(sample, _product(first, second))
 
@@ -84,7 +84,7 @@ def _with_column(sample: Sample, weights: Any) -> Sample:
     return replace(sample, extras=extras, order=order).described(weights=label)
 
 
-def _holds_already(given: Any, own: Any) -> bool:
+def _is_made_from(given: Any, own: Any) -> bool:
     """Tell whether weights were made from the sample's own, as ``x.weights * mask`` is."""
     head = range(min(own.shape[0], _COMPARED_ROWS))
     given, own = (floats(rows_of(column, head)).astype(np.float64) for column in (given, own))
@@ -131,9 +131,7 @@ def _positions(labels: Any, sample: Sample, data: Any) -> Any:
     elif is_labelled or (sample.extras and not index.equals(pd.RangeIndex(len(index)))):
         # Any column may be the rows' labels, and an index that only counts them is not kept.
         candidates = [pd.Index(rows_of(column, rows)) for column in sample.extras.values()]
-        candidates = [
-            candidate for candidate in candidates if candidate.is_unique or candidate.equals(index)
-        ]
+        candidates = [each for each in candidates if each.is_unique or each.equals(index)]
         if index.dtype.kind in "iu":
             candidates.append(pd.RangeIndex(len(rows)))
     else:

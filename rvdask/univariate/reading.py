@@ -12,7 +12,7 @@ from typing import Any
 
 from rvdask.core.errors import InputError, suggestion
 from rvdask.core.labels import Labels, check_unique
-from rvdask.files.cells import Grid, RawCells, typed_grid
+from rvdask.files.cells import CellGrid, RawCells, typed_grid
 from rvdask.files.cells.sniff import read_text
 from rvdask.files.file import File
 from rvdask.files.formats import read_grid
@@ -118,5 +118,5 @@ def _checked(source: str, entries: tuple[Any, ...], names: Labels | None) -> Mar
     return MarginalSpecs(entries, names)
 
 
-def _of_table(grid: Grid) -> MarginalSpecs:
+def _of_table(grid: CellGrid) -> MarginalSpecs:
     return _of_entries(grid.source, entries_of(grid))

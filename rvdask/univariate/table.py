@@ -9,7 +9,7 @@ from typing import Any
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import check_unique, listed
 from rvdask.files.cells.cell import MISSING, is_footnote
-from rvdask.files.cells.grid import Grid
+from rvdask.files.cells.grid import CellGrid
 from rvdask.univariate.families import PARAMETERS, family_named
 from rvdask.univariate.families.quoted import quoted_name
 from rvdask.univariate.families.specification import REMARKS
@@ -34,7 +34,7 @@ _LARGEST_CV = 4
 _TITLE_LINES = 20
 
 
-def entries_of(grid: Grid) -> tuple[dict[str, Any], ...]:
+def entries_of(grid: CellGrid) -> tuple[dict[str, Any], ...]:
     """Return each variable's cells by their headings, with None for a blank parameter."""
     header, body = _split(grid)
     columns = _columns(header, body)
@@ -75,7 +75,7 @@ def _headings_in(cells: list[str]) -> int:
     )
 
 
-def _split(grid: Grid) -> tuple[list[str], Grid]:
+def _split(grid: CellGrid) -> tuple[list[str], CellGrid]:
     """Return the headings, and the lines under them, or beside them if they run down the side."""
     counts = [_headings_in(cells) for cells in grid.text[:_TITLE_LINES].tolist()]
     if _headings_in(grid.text[:, 0].tolist()) > max(counts):
@@ -91,7 +91,7 @@ def _split(grid: Grid) -> tuple[list[str], Grid]:
     return grid.text[start].tolist(), grid[start + 1 :, :]
 
 
-def _columns(header: list[str], body: Grid) -> dict[str, int]:
+def _columns(header: list[str], body: CellGrid) -> dict[str, int]:
     """Find each column by its heading. One of numbers is never left out: it may be misspelled."""
     heads = [_heading(cell) or cell for cell in header]
     unknown = [j for j, cell in enumerate(header) if _heading(cell) is None]
@@ -116,7 +116,7 @@ def _columns(header: list[str], body: Grid) -> dict[str, int]:
     return {heads[j]: j for j in used}
 
 
-def _family_column(header: list[str], body: Grid, candidates: list[int]) -> int | None:
+def _family_column(header: list[str], body: CellGrid, candidates: list[int]) -> int | None:
     """Find the distributions by their cells, or else by their heading."""
     likely = [j for j in candidates if _FAMILY_HEADING.search(header[j])]
     # Variables in the first column may well be called beta, gamma or t.
@@ -127,7 +127,7 @@ def _family_column(header: list[str], body: Grid, candidates: list[int]) -> int 
     return likely[0] if likely else None
 
 
-def _check_line(body: Grid, i: int, columns: dict[str, int], given: dict[str, int]) -> None:
+def _check_line(body: CellGrid, i: int, columns: dict[str, int], given: dict[str, int]) -> None:
     """Refuse what would otherwise be read as something that its author may not have meant."""
     if "distribution" in columns and "distribution" not in given:
         raise InputError(

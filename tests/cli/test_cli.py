@@ -203,7 +203,7 @@ def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "s3fs", None)
     ran = cli(*GENERATE, "-o", "s3://bucket/s.zarr")
     assert ran.code == 2
-    assert 'pip install ".[s3]"' in ran.err
+    assert 'pip install "rvdask[s3]"' in ran.err
 
 
 def test_a_dry_run_refuses_a_store_under_a_file_and_json_gives_full_paths(cli):

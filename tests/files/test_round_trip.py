@@ -19,7 +19,7 @@ from rvdask import InputError, moments
 from rvdask.files.matrices import read_vector
 from rvdask.files.matrices.symmetric import read_symmetric
 from rvdask.files.tables import table_pieces
-from rvdask.files.tables.columns import numeric_columns, values_of
+from rvdask.files.tables.columns import numeric_columns, variable_values
 from rvdask.options.reading import Reading
 
 LABELS = [
@@ -138,7 +138,7 @@ def test_a_table(path):
         rows += [[f"2024-01-{i + 1:02}"] * dated + list(row) for i, row in enumerate(values)]
         (piece,) = table_pieces(dialect.save(path, rows))
         assert numeric_columns(piece, Reading()) == tuple(names)
-        assert_array_equal(values_of(piece, names, 0, False), values)
+        assert_array_equal(variable_values(piece, names, 0, False), values)
 
     check_often_read(check)
 
@@ -245,4 +245,6 @@ def test_any_text_is_read_or_refused(path, scraps):
         assert np.isfinite(read_vector("mean", path).values).all()
     with suppress(InputError):
         for piece in table_pieces(path):
-            assert np.isfinite(values_of(piece, numeric_columns(piece, Reading()), 0, False)).all()
+            assert np.isfinite(
+                variable_values(piece, numeric_columns(piece, Reading()), 0, False)
+            ).all()

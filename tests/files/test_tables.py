@@ -18,7 +18,7 @@ import rvdask
 from rvdask import InputError, read_target
 from rvdask.files.formats import common
 from rvdask.files.tables import table_pieces
-from rvdask.files.tables.columns import numeric_columns, values_of
+from rvdask.files.tables.columns import numeric_columns, variable_values
 from rvdask.options.reading import Reading
 
 X = np.random.default_rng(1).normal([0, 2000, 0], [1e-3, 500, 1], (30, 3))
@@ -43,7 +43,7 @@ def read(path, columns=None, dropna=False):
     pieces = list(table_pieces(path))
     names, done, values = numeric_columns(pieces[0], Reading(columns=columns)), 0, []
     for piece in pieces:
-        values.append(values_of(piece, names, done, dropna))
+        values.append(variable_values(piece, names, done, dropna))
         done += len(piece)
     rows = np.vstack(values)
     return names, rows[np.isfinite(rows).all(axis=1)] if dropna else rows

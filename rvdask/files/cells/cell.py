@@ -180,9 +180,8 @@ class Style:
                 "do not show which. Save the numbers with a decimal point, without thousands "
                 "separators, and with commas or tabs between them."
             )
-        parts = _DIGITS[marks if len(marks) == 1 else self.decimal or "."].fullmatch(
-            match["digits"]
-        )
+        mark = marks if len(marks) == 1 else self.decimal or "."
+        parts = _DIGITS[mark].fullmatch(match["digits"])
         assert parts is not None
         whole = re.sub("[^0-9]", "", parts["whole"])
         # A percentage moves the exponent, since dividing by 100 would round a second time.

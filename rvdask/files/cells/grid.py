@@ -56,7 +56,7 @@ class RawCells(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """A rectangle of cells, without comment lines and empty rows.
 
     Attributes
@@ -87,7 +87,7 @@ class Grid:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, where: tuple[Any, Any]) -> Grid:
+    def __getitem__(self, where: tuple[Any, Any]) -> CellGrid:
         rows, columns = where
         return replace(
             self,
@@ -123,10 +123,10 @@ class Grid:
         """Return the cells of a row that are not empty."""
         return list(filter(None, self.text[i]))
 
-    def without_rows(self, rows: Sequence[int]) -> Grid:
+    def without_rows(self, rows: Sequence[int]) -> CellGrid:
         return self[np.setdiff1d(np.arange(len(self)), rows), :]
 
-    def within(self, area: Area) -> Grid:
+    def within(self, area: Area) -> CellGrid:
         """Return the cells in an area of the file, without the rows that are empty there."""
         columns = (area.left <= self.column_numbers) & (self.column_numbers <= area.right)
         rows = (area.top <= self.row_numbers) & (self.row_numbers <= area.bottom)
@@ -134,7 +134,7 @@ class Grid:
             return self
         return self[rows & self.filled[:, columns].any(axis=1), columns]
 
-    def trimmed(self) -> Grid:
+    def trimmed(self) -> CellGrid:
         """Return the grid without its empty columns."""
         used = self.filled.any(axis=0)
         return self if used.all() else self[:, used]
@@ -176,7 +176,7 @@ def check_width(source: str, columns: int) -> None:
         )
 
 
-def text_grid(source: str, text: str, area: Area | None = None) -> Grid:
+def text_grid(source: str, text: str, area: Area | None = None) -> CellGrid:
     """Split text, or an area of it, into a grid, at the separator that suits it best."""
     check_cells(source, 0, max(text.count("\n"), text.count("\r")) - 1)
     lines = [line + "\n" for line in re.split("\r\n|\r|\n", text.rstrip("\x1a"))]
@@ -184,21 +184,21 @@ def text_grid(source: str, text: str, area: Area | None = None) -> Grid:
     separator = find_separator(lines[area.top - 1 : area.bottom])
     widths = sorted(count_cells(line, separator) for line in lines[:20])
     check_width(source, min(widths[-3:]) if len(widths) > 2 else 0)  # A vector may be longer.
-    return rows_grid(source, lambda: area.cut(split_rows(lines, separator)), separator)
+    return _rows_grid(source, lambda: area.cut(split_rows(lines, separator)), separator)
 
 
-def typed_grid(source: str, cells: RawCells) -> Grid:
+def typed_grid(source: str, cells: RawCells) -> CellGrid:
     """Make a grid of cells that a format, or Python, has already told apart."""
     rows, size = [], 0
     for number, row in cells.numbered():
         check_cells(source, size := size + len(row), number)
         rows.append((number, row))
-    return rows_grid(source, rows.copy, "", cells.headed)
+    return _rows_grid(source, rows.copy, "", cells.headed)
 
 
-def rows_grid(
+def _rows_grid(
     source: str, read: Callable[[], NumberedRows], separator: str, headed: bool = False
-) -> Grid:
+) -> CellGrid:
     """Make a grid of rows, which are read once for their decimal mark and once for their values."""
     style = Style.of((cell for _, row in read() for cell in row), separator)
     return build_grid(source, read(), style, separator, headed)
@@ -206,7 +206,7 @@ def rows_grid(
 
 def build_grid(
     source: str, rows: NumberedRows, style: Style, separator: str = "", headed: bool = False
-) -> Grid:
+) -> CellGrid:
     """Read each cell in a known style. Empty rows and ruled lines are left out."""
     places: list[int] = []
     texts, values, width = [], [], 0
@@ -227,7 +227,9 @@ def build_grid(
         size = len(values[i])
         grid_text[i, :size], grid_values[i, :size] = texts.pop(), values.pop()
     columns = np.arange(width) + 1
-    return Grid(source, grid_text, grid_values, np.array(places), columns, style, separator, headed)
+    return CellGrid(
+        source, grid_text, grid_values, np.array(places), columns, style, separator, headed
+    )
 
 
 def _read_row(place: str, row: Sequence[Any], style: Style) -> tuple[list[str], list[float]]:

@@ -25,7 +25,7 @@ from rvdask.files.cells.cell import (
     is_word,
     statistic_of,
 )
-from rvdask.files.cells.grid import Grid
+from rvdask.files.cells.grid import CellGrid
 from rvdask.files.cells.matrix import LabelledMatrix
 from rvdask.files.cells.printouts import PREAMBLE_ROWS, undo_printing, without_stars
 from rvdask.files.cells.sniff import SPACES
@@ -35,7 +35,7 @@ _RUN_ON = re.compile(r"[^(\[]*[,;]\S")
 _INDEX_NAME = re.compile("(?i)name|label|index|variable|component|ticker|symbol|asset|factor")
 
 
-def find_matrix(grid: Grid) -> LabelledMatrix:
+def find_matrix(grid: CellGrid) -> LabelledMatrix:
     """Return a grid's numbers and labels. What stands around them is noted."""
     grid, starred = without_stars(undo_printing(grid.trimmed()))
     if not grid.numeric[grid.headed :].any():
@@ -60,7 +60,7 @@ def find_matrix(grid: Grid) -> LabelledMatrix:
     return LabelledMatrix(grid.source, body.numbers, rows, columns, body, starred)
 
 
-def _find_rows(grid: Grid) -> tuple[int | None, int, int]:
+def _find_rows(grid: CellGrid) -> tuple[int | None, int, int]:
     """Return the header's row, and the range of the rows of values.
 
     A row that may be a damaged row of values is kept among them, so that it is refused.
@@ -79,7 +79,7 @@ def _find_rows(grid: Grid) -> tuple[int | None, int, int]:
     return header, start, stop
 
 
-def _header_under_details(grid: Grid) -> int:
+def _header_under_details(grid: CellGrid) -> int:
     """Return the row of a full header under short lines such as ``N,516``, or else 0."""
     counts, first = grid.filled.sum(axis=1), int(grid.numeric.any(axis=1).argmax())
     for i in range(first + 1, min(PREAMBLE_ROWS, len(grid) - 1)):
@@ -89,7 +89,7 @@ def _header_under_details(grid: Grid) -> int:
     return 0
 
 
-def _starts_with_header(grid: Grid) -> bool:
+def _starts_with_header(grid: CellGrid) -> bool:
     """Tell whether the first row is a header, although it has numbers in it."""
     if len(grid) < 2:
         return False
@@ -118,7 +118,7 @@ def _starts_with_header(grid: Grid) -> bool:
     return bool(len(grid) == 2 < len(labels) <= numeric[1].sum()) and is_numbering(labels)
 
 
-def _header_above(grid: Grid, start: int, valued: Mask) -> tuple[int | None, int]:
+def _header_above(grid: CellGrid, start: int, valued: Mask) -> tuple[int | None, int]:
     """Return the header among the rows without numbers, and the first row of values."""
     found = [i for i in range(start) if _could_be_header(grid, i, valued)]
     while found and found[-1] - 1 in found[-2:] and _is_subheading(grid, found[-1], valued):
@@ -132,7 +132,7 @@ def _header_above(grid: Grid, start: int, valued: Mask) -> tuple[int | None, int
     return None, start
 
 
-def _could_be_header(grid: Grid, i: int, valued: Mask) -> bool:
+def _could_be_header(grid: CellGrid, i: int, valued: Mask) -> bool:
     first, *others = grid.text[i, valued]
     if not others:  # R's header has no corner, but a title looks just the same.
         return not is_bad_value(first)
@@ -141,7 +141,7 @@ def _could_be_header(grid: Grid, i: int, valued: Mask) -> bool:
     return _count_named(grid, i) >= max(2, len(others) + (grid.separator != SPACES))
 
 
-def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
+def _is_subheading(grid: CellGrid, i: int, valued: Mask) -> bool:
     """Tell whether the row above makes the better header, as it does over units or a bad value."""
     if are_units(grid.row(i)):
         return True
@@ -151,17 +151,17 @@ def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
     return bool(valued.sum() == 1 and as_full and worse and not grid.text[i - 1, 0].endswith(":"))
 
 
-def _has_only_bad_values(grid: Grid, i: int, valued: Mask) -> bool:
+def _has_only_bad_values(grid: CellGrid, i: int, valued: Mask) -> bool:
     """Tell whether a row has missing or damaged values, and nothing else, under the header."""
     cells = [cell for cell in grid.text[i, valued.argmax() :] if cell]
     return bool(cells) and all(is_bad_value(cell) and not is_footnote(cell) for cell in cells)
 
 
-def _count_named(grid: Grid, i: int) -> int:
+def _count_named(grid: CellGrid, i: int) -> int:
     return sum(not is_blank(cell) for cell in grid.row(i))
 
 
-def _continues_values(grid: Grid, i: int, header: int | None, valued: Mask) -> bool:
+def _continues_values(grid: CellGrid, i: int, header: int | None, valued: Mask) -> bool:
     """Tell whether a row without numbers, under the values, is one more of them."""
     first, label_only = grid.entries(i)[0], _count_named(grid, i) <= 1
     if _has_only_bad_values(grid, i, valued):
@@ -177,7 +177,7 @@ def _continues_values(grid: Grid, i: int, header: int | None, valued: Mask) -> b
     return bool(valued.sum() == 1 or (follows_on and is_labelled)) and not is_footnote(first)
 
 
-def _headings(header: list[str], body: Grid) -> list[str]:
+def _headings(header: list[str], body: CellGrid) -> list[str]:
     """Return the header's cell above each column. R leaves out the corner, and spaces hide it."""
     *names, last = header
     if names and all(names) and not last and body.filled[:, -1].any():
@@ -187,7 +187,7 @@ def _headings(header: list[str], body: Grid) -> list[str]:
     return header
 
 
-def _find_columns(body: Grid, headings: list[str] | None) -> tuple[Labels | None, slice]:
+def _find_columns(body: CellGrid, headings: list[str] | None) -> tuple[Labels | None, slice]:
     """Return the rows' labels, and the columns of values between those of labels and remarks."""
     if headings and (empty := _empty_margins(body, headings)) != (0, 0):
         start, stop = empty[0], body.width - empty[1]
@@ -212,7 +212,7 @@ def _find_columns(body: Grid, headings: list[str] | None) -> tuple[Labels | None
     return None if chosen is None else outer[chosen], slice(left, right)
 
 
-def _empty_margins(body: Grid, headings: list[str]) -> tuple[int, int]:
+def _empty_margins(body: CellGrid, headings: list[str]) -> tuple[int, int]:
     """Count the columns at each side that have only a heading, and are no part of a triangle."""
     used = np.flatnonzero(body.filled.any(axis=0))
     if len(body) < 2 or not len(used):
@@ -223,7 +223,7 @@ def _empty_margins(body: Grid, headings: list[str]) -> tuple[int, int]:
     return first if is_spare else 0, body.width - 1 - last if is_square else 0
 
 
-def _is_text_column(body: Grid, j: int) -> bool:
+def _is_text_column(body: CellGrid, j: int) -> bool:
     numeric = body.numeric[:, j]
     words = [cell for cell in body.text[~numeric, j] if not is_blank(cell)]
     if numeric.any():
@@ -232,7 +232,7 @@ def _is_text_column(body: Grid, j: int) -> bool:
     return bool(words) and ((j == 0 and len(body) > 1) or not all(map(is_bad_value, words)))
 
 
-def _has_numeric_labels(body: Grid, headings: list[str] | None) -> bool:
+def _has_numeric_labels(body: CellGrid, headings: list[str] | None) -> bool:
     """Tell whether the first column labels the rows, even if it holds numbers."""
     cells, height = body.column(0), len(body)
     if headings is not None and (not headings[0] or sorted(cells) == sorted(headings[1:])):

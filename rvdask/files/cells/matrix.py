@@ -11,7 +11,7 @@ from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import Labels, find, is_numbering, listed
 from rvdask.files.cells.cell import TOTAL, is_blank
-from rvdask.files.cells.grid import Grid
+from rvdask.files.cells.grid import CellGrid
 
 ALL = slice(None)
 
@@ -28,7 +28,7 @@ class LabelledMatrix:
     values: Array
     rows: Labels | None = None
     columns: Labels | None = None
-    grid: Grid | None = None
+    grid: CellGrid | None = None
     starred: bool = False
 
     def take(self, rows: list[int] | slice, columns: list[int] | slice) -> LabelledMatrix:

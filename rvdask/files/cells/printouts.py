@@ -12,7 +12,7 @@ import numpy as np
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import is_ordinal_numbering
 from rvdask.files.cells.cell import STARS, YEAR, is_number, is_word
-from rvdask.files.cells.grid import Grid, build_grid
+from rvdask.files.cells.grid import CellGrid, build_grid
 from rvdask.files.cells.sniff import SPACES
 
 #: The most lines of titles and details above a matrix.
@@ -37,7 +37,7 @@ _TYPE_COLUMN = ("_TYPE_", "ROWTYPE_")
 _SCALE = re.compile(r"1\.0+e[-+]\d+ \*")
 
 
-def undo_printing(grid: Grid) -> Grid:
+def undo_printing(grid: CellGrid) -> CellGrid:
     """Return a grid with one cell for each label and value, and one row for each variable.
 
     Each step knows one way of printing, and returns any other grid as it is.
@@ -48,7 +48,7 @@ def undo_printing(grid: Grid) -> Grid:
     return _keep_coefficients(_split_mean_and_sd(_label_typed_rows(_without_explained(grid))))
 
 
-def without_stars(grid: Grid) -> tuple[Grid, bool]:
+def without_stars(grid: CellGrid) -> tuple[CellGrid, bool]:
     """Read the numbers that carry marks of significance, and tell whether there were any."""
     numbers, starred = grid.numbers, False
     for i, j in np.argwhere(grid.filled & ~grid.numeric):
@@ -59,7 +59,7 @@ def without_stars(grid: Grid) -> tuple[Grid, bool]:
     return replace(grid, numbers=numbers), starred
 
 
-def _refuse_scale_factor(grid: Grid) -> None:
+def _refuse_scale_factor(grid: CellGrid) -> None:
     for i in np.flatnonzero(grid.filled.sum(axis=1) == 2).tolist():
         if _SCALE.fullmatch(line := grid.line(i)):
             raise InputError(
@@ -68,7 +68,7 @@ def _refuse_scale_factor(grid: Grid) -> None:
             )
 
 
-def _join_labels(grid: Grid) -> Grid:
+def _join_labels(grid: CellGrid) -> CellGrid:
     """Rejoin the labels and remarks that were split at their spaces."""
     if not (grid.filled & ~grid.numeric).any():
         return grid
@@ -82,7 +82,7 @@ def _join_labels(grid: Grid) -> Grid:
     return _rebuilt(grid, list(map(_with_whole_label, rows)))
 
 
-def _join_bands(grid: Grid) -> Grid:
+def _join_bands(grid: CellGrid) -> CellGrid:
     """Put side by side the bands in which R and Stata print a wide matrix or lower triangle."""
     valued = np.asarray(grid.numeric.any(axis=1))
     end = len(grid) - int(valued[::-1].argmax())
@@ -129,7 +129,7 @@ def _labelled_by(header: list[str], rows: list[list[str]]) -> list[list[str]] | 
     return None
 
 
-def _rows(grid: Grid) -> list[list[str]]:
+def _rows(grid: CellGrid) -> list[list[str]]:
     ends = grid.filled.shape[1] - grid.filled[:, ::-1].argmax(axis=1)
     return [row[:end] for row, end in zip(grid.text.tolist(), ends, strict=True)]
 
@@ -148,12 +148,12 @@ def _with_whole_label(row: list[str]) -> list[str]:
     return [" ".join(label), *rest] if rest and are_words and not counts_columns else row
 
 
-def _rebuilt(grid: Grid, rows: list[list[str]]) -> Grid:
+def _rebuilt(grid: CellGrid, rows: list[list[str]]) -> CellGrid:
     numbered = zip(grid.row_numbers.tolist(), rows, strict=True)
     return build_grid(grid.source, numbered, grid.style, grid.separator, grid.headed).trimmed()
 
 
-def _without_explained(grid: Grid) -> Grid:
+def _without_explained(grid: CellGrid) -> CellGrid:
     """Drop the variance that each factor explains, and the header that R repeats above it."""
     rows = [i for i, label in enumerate(grid.column(0)) if i > 1 and _EXPLAINED.fullmatch(label)]
     if not rows:
@@ -164,7 +164,7 @@ def _without_explained(grid: Grid) -> Grid:
     return grid.without_rows(rows)
 
 
-def _split_mean_and_sd(grid: Grid) -> Grid:
+def _split_mean_and_sd(grid: CellGrid) -> CellGrid:
     """Split a column headed ``M (SD)`` in two."""
     for top, j in np.argwhere(grid.filled[:10] & ~grid.numeric[:10]):
         if _MEAN_AND_SD.fullmatch(grid.text[top, j]):
@@ -177,7 +177,7 @@ def _split_mean_and_sd(grid: Grid) -> Grid:
     return grid
 
 
-def _keep_coefficients(grid: Grid) -> Grid:
+def _keep_coefficients(grid: CellGrid) -> CellGrid:
     """Drop the rows of p-values, counts and intervals that stand under each row of coefficients."""
     for j in range(min(3, grid.width)):
         cells = grid.column(j)
@@ -192,7 +192,7 @@ def _keep_coefficients(grid: Grid) -> Grid:
     return grid
 
 
-def _intervals(grid: Grid) -> list[int]:
+def _intervals(grid: CellGrid) -> list[int]:
     """Return the rows of bracketed figures that stand, without a label, under labelled rows."""
     labelled = grid.filled[:, 0] & ~grid.numeric[:, 0]
     under = [i for i in range(2, len(grid)) if labelled[i - 1] and not grid.filled[i, 0]]
@@ -200,7 +200,7 @@ def _intervals(grid: Grid) -> list[int]:
     return rows if len(rows) > 1 else []
 
 
-def _stata_extras(grid: Grid) -> list[int]:
+def _stata_extras(grid: CellGrid) -> list[int]:
     """Return the rows without a label, among the labelled rows of a triangle that end in 1."""
     numeric = grid.numeric
     labelled = np.flatnonzero(~numeric[:, 0] & numeric.any(axis=1))
@@ -212,7 +212,7 @@ def _stata_extras(grid: Grid) -> list[int]:
     return extra.tolist() if ends_in_one.all() else []
 
 
-def _label_typed_rows(grid: Grid) -> Grid:
+def _label_typed_rows(grid: CellGrid) -> CellGrid:
     """Lay out the matrix files of SAS and SPSS, whose rows have a type, as a paper's table."""
     if grid.text[0, 0] not in _TYPE_COLUMN or grid.width < 3:
         return grid

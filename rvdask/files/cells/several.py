@@ -20,7 +20,7 @@ from rvdask.core.arrays import Indices
 from rvdask.core.errors import InputError
 from rvdask.core.text import counted
 from rvdask.files.cells.cell import cell_text, holds_number, is_bad_value, is_prose
-from rvdask.files.cells.grid import Grid
+from rvdask.files.cells.grid import CellGrid
 from rvdask.files.cells.printouts import PREAMBLE_ROWS, undo_printing
 from rvdask.files.cells.sniff import SPACES
 from rvdask.files.parts import Area, NumberedRows, column_letters
@@ -52,12 +52,10 @@ def pick_table(source: str, tables: Sequence[FoundTable], number: int) -> Area:
     if len(tables) <= 1 and number == 1:
         return Area()
     if not 1 <= number <= len(tables):
-        found = (
-            f"tables are:\n{_listing('', tables)}\nOr" if len(tables) > 1 else "only table is #1."
-        )
+        found = f"tables are:\n{_listing('', tables)}\n" if tables[1:] else "only table is #1. "
         raise InputError(
-            f"{source}: there is no such table. The file's {found} Give a range of cells, such as "
-            "#B2:F6, for any other part."
+            f"{source}: there is no such table. The file's {found}For any other part, give a range "
+            "of cells, such as #B2:F6."
         )
     return tables[number - 1].area
 
@@ -192,7 +190,7 @@ def _top(words: list[_Row], values: _Row) -> int:
     return (apart or words or [values])[0].number
 
 
-def tables_in_grid(grid: Grid) -> list[FoundTable]:
+def tables_in_grid(grid: CellGrid) -> list[FoundTable]:
     """Find all the tables in a grid. What a package prints in several bands is one."""
     if grid.headed or len(tables := list(_tables(grid))) < 2:
         return []
@@ -200,7 +198,7 @@ def tables_in_grid(grid: Grid) -> list[FoundTable]:
     return tables if unprinted is grid else list(_tables(unprinted))
 
 
-def _tables(grid: Grid) -> Iterator[FoundTable]:
+def _tables(grid: CellGrid) -> Iterator[FoundTable]:
     for left, right in pairwise([1, *_side_by_side(grid), sys.maxsize]):
         side = Area(left=left, right=right - 1)
         band = grid.within(side)
@@ -210,7 +208,7 @@ def _tables(grid: Grid) -> Iterator[FoundTable]:
             yield from _blocks(table, band.within(table.area))
 
 
-def _side_by_side(grid: Grid) -> list[int]:
+def _side_by_side(grid: CellGrid) -> list[int]:
     """Return the columns where, after an empty one, the labels of another table begin."""
     numbers, labels = grid.numeric.sum(axis=0), (grid.filled & ~grid.numeric).sum(axis=0)
     return [
@@ -220,7 +218,7 @@ def _side_by_side(grid: Grid) -> list[int]:
     ]
 
 
-def _blocks(table: FoundTable, grid: Grid) -> list[FoundTable]:
+def _blocks(table: FoundTable, grid: CellGrid) -> list[FoundTable]:
     """Split a table whose rows of values are several blocks, without headers of their own."""
     valued = np.flatnonzero(grid.numeric.any(axis=1))
     if len(valued) < 4:
@@ -238,7 +236,7 @@ def _blocks(table: FoundTable, grid: Grid) -> list[FoundTable]:
     ]
 
 
-def _stacked(body: Grid) -> list[int]:
+def _stacked(body: CellGrid) -> list[int]:
     """Return where each matrix starts, under a row of their height, their width and their count."""
     if body.width < 3:
         return []
@@ -248,7 +246,7 @@ def _stacked(body: Grid) -> list[int]:
     return list(range(1, len(body), int(height))) if is_stack else []
 
 
-def _repeated(body: Grid) -> list[int]:
+def _repeated(body: CellGrid) -> list[int]:
     """Return where blocks start that stand apart: the same labels again, or too many rows."""
     starts: Indices = np.flatnonzero(np.diff(body.row_numbers, prepend=-1) > 1)
     labels = np.flatnonzero(~body.numeric.any(axis=0))

@@ -115,11 +115,9 @@ def _score(lines: Sequence[str], separator: str) -> tuple[int, int]:
 
 def count_cells(line: str, separator: str) -> int:
     """Return about how many cells a line has, without reading them."""
-    return (
-        len(line.split())
-        if separator == SPACES
-        else line.rstrip(separator + "\r\n").count(separator) + 1
-    )
+    if separator == SPACES:
+        return len(line.split())
+    return line.rstrip(separator + "\r\n").count(separator) + 1
 
 
 def is_padded(lines: Sequence[str], separator: str) -> bool:

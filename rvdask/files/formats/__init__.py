@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from rvdask.core.errors import InputError
-from rvdask.files.cells import Grid, RawCells, text_grid, typed_grid
+from rvdask.files.cells import CellGrid, RawCells, text_grid, typed_grid
 from rvdask.files.cells.several import pick_table, tables_in_grid
 from rvdask.files.cells.sniff import read_text
 from rvdask.files.file import File
@@ -188,7 +188,7 @@ def text_part(file: File) -> Part:
     return part
 
 
-def read_grid(file: File) -> Grid:
+def read_grid(file: File) -> CellGrid:
     """Read a small file of any format, or the part that its path names, without empty lines."""
     found, source, table = format_of(file), str(file), None
     if found.cells:

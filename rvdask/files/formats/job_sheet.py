@@ -18,7 +18,7 @@ _VECTORS = ("mean", "sd", "skew", "kurtosis")
 _MATRICES = ("cov", "corr", "rank_corr", "loadings", "factor_cov")
 
 
-def rows_of(records: Mapping[str, str]) -> Iterator[list[Any]]:
+def job_rows(records: Mapping[str, str]) -> Iterator[list[Any]]:
     """Yield a row for each option, or several for a matrix; and then a row for each record."""
     for name, value in json.loads(records[JOB]).items():
         rows = [value] if isinstance(value, list) else [[value]]
@@ -28,8 +28,9 @@ def rows_of(records: Mapping[str, str]) -> Iterator[list[Any]]:
             cells = (json.dumps(cell) if isinstance(cell, list | dict) else cell for cell in row)
             shown = (cell[:EXCEL_TEXT] if isinstance(cell, str) else cell for cell in cells)
             yield [None if i else name, *shown]
-    for name, text in records.items() if SCHEMA in records else ():
-        yield [name, *(text[at : at + EXCEL_TEXT] for at in range(0, len(text), EXCEL_TEXT))]
+    if SCHEMA in records:
+        for name, text in records.items():
+            yield [name, *(text[at : at + EXCEL_TEXT] for at in range(0, len(text), EXCEL_TEXT))]
 
 
 def records(stream: IO[bytes]) -> tuple[dict[str, str], list[str]]:

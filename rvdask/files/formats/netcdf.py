@@ -14,6 +14,7 @@ from rvdask.core.schema import BATCH, FILE_VALUES, SAMPLE, Schema
 from rvdask.files.cells.grid import check_cells
 from rvdask.files.file import File
 from rvdask.files.store.extra_columns import ExtraColumn, array_name
+from rvdask.files.store.foreign import with_only
 from rvdask.files.store.record import SAMPLES, stored_grid
 
 SUFFIXES = (".nc", ".nc4")
@@ -33,8 +34,6 @@ def is_netcdf(file: File) -> bool:
 def open_dataset(file: File) -> Any:
     """Return a file as a lazy ``xarray.Dataset``, or the variable that follows its ``#``."""
     import xarray
-
-    from rvdask.files.store.foreign import with_only
 
     with file.open(block_size=2**16) as stream:
         is_classic = stream.read(3) == b"CDF"

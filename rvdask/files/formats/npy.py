@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -20,32 +21,31 @@ from rvdask.files.formats.common import piece_rows
 
 def array(file: File) -> Array:
     """Read a whole npy file."""
-    rows = Indexed.of(file)
-    check_cells(str(file), math.prod(rows.shape))
-    return np.asarray(rows.read(range((*rows.shape, 1)[0])), np.float64).reshape(rows.shape)
+    reader = RowReader.of(file)
+    check_cells(str(file), math.prod(reader.shape))
+    return np.asarray(reader.read(range(reader.matrix_shape[0])), np.float64).reshape(reader.shape)
 
 
 def pieces(file: File) -> Iterator[Any]:
     """Yield a table's rows as DataFrames."""
-    import pandas as pd
-
-    rows = Indexed.of(file)
-    n, k = (*rows.shape, 1, 1)[:2]
+    reader = RowReader.of(file)
     with file.open() as stream:
-        for start in range(0, n if k else 0, piece_rows(k)):
-            values = rows.read_from(stream, range(n)[start : start + piece_rows(k)])
-            yield pd.DataFrame(values.astype(np.float64), columns=default_names(k), copy=False)
+        yield from _frames(partial(reader.read_from, stream), *reader.matrix_shape)
 
 
 def array_pieces(read: Callable[[File], Array], file: File) -> Iterator[Any]:
     """Yield the rows of an array that can only be read whole, as `pieces` would."""
+    values = read(file)
+    matrix = values.reshape(-1, 1) if values.ndim < 2 else values
+    yield from _frames(lambda rows: matrix[rows.start : rows.stop], *matrix.shape)
+
+
+def _frames(read: Callable[[range], Any], n: int, k: int) -> Iterator[Any]:
     import pandas as pd
 
-    values = read(file)
-    values = values.reshape(-1, 1) if values.ndim < 2 else values
-    n, k = values.shape
     for start in range(0, n if k else 0, piece_rows(k)):
-        yield pd.DataFrame(values[start : start + piece_rows(k)], columns=default_names(k))
+        values = read(range(n)[start : start + piece_rows(k)]).astype(np.float64)
+        yield pd.DataFrame(values, columns=default_names(k), copy=False)
 
 
 def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -58,8 +58,8 @@ def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]
 
 
 @dataclass(frozen=True)
-class Indexed:
-    """An npy file, any of whose rows can be read. Mapped pages would count as memory in use."""
+class RowReader:
+    """Reads any rows of an npy file. It is not mapped, since mapped pages count as memory used."""
 
     file: File
     shape: tuple[int, ...]
@@ -68,7 +68,7 @@ class Indexed:
     origin: int
 
     @classmethod
-    def of(cls, file: File) -> Indexed:
+    def of(cls, file: File) -> RowReader:
         """Read a file's header."""
         with file.open() as stream:
             shape, fortran, dtype = read_header(stream)
@@ -82,6 +82,11 @@ class Indexed:
             )
         return cls(file, shape, fortran, dtype, origin)
 
+    @property
+    def matrix_shape(self) -> tuple[int, ...]:
+        """Its rows and columns, if a vector is one column."""
+        return (*self.shape, 1, 1)[:2]
+
     def read(self, rows: range) -> Any:
         with self.file.open() as stream:
             return self.read_from(stream, rows)
@@ -94,7 +99,7 @@ class Indexed:
                 raise InputError(f"{self.file} is cut short. Save it again.")
             return np.frombuffer(content, self.dtype)
 
-        n, k = (*self.shape, 1, 1)[:2]
+        n, k = self.matrix_shape
         if self.fortran:
             return np.column_stack([run(j * n + rows.start, len(rows)) for j in range(k)])
         return run(rows.start * k, len(rows) * k).reshape(len(rows), k)

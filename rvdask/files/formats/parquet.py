@@ -80,15 +80,17 @@ def _opened(file: File) -> Iterator[Any]:
 
 def _pandas_metadata(table: Table) -> dict[bytes, Any]:
     """Return what keeps pandas from reading whole numbers or booleans with gaps as other types."""
-    gappy = {
+    with_gaps = {
         n: c for n, c in table.items() if c.dtype.kind in "iub" and not isinstance(c, np.ndarray)
     }
-    if not gappy:
+    if not with_gaps:
         return {}
     import pandas as pd
     import pyarrow as pa
 
-    empty = pd.DataFrame({n: pd.array(np.empty(0, c.dtype.numpy_dtype)) for n, c in gappy.items()})
+    empty = pd.DataFrame(
+        {n: pd.array(np.empty(0, c.dtype.numpy_dtype)) for n, c in with_gaps.items()}
+    )
     return dict(pa.Schema.from_pandas(empty, preserve_index=False).metadata)
 
 

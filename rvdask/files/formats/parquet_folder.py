@@ -12,10 +12,10 @@ from typing import Any
 from urllib.parse import unquote
 
 from rvdask.core.errors import InputError, StoreError
+from rvdask.files import urls
 from rvdask.files.file import File
 from rvdask.files.formats import parquet
 from rvdask.files.formats.parquet_parts import GUARD, PartSet
-from rvdask.files.store import urls
 from rvdask.files.store.backend import RECORDS
 
 _ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray")

@@ -40,11 +40,11 @@ def _value(cell: Any, book: Any) -> Any:
     if cell.ctype == xlrd.XL_CELL_ERROR:
         return xlrd.error_text_from_code[cell.value]
     if cell.ctype == xlrd.XL_CELL_DATE:
-        return _moment(cell, book)
+        return _date_or_time(cell, book)
     return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
 
-def _moment(cell: Any, book: Any) -> Any:
+def _date_or_time(cell: Any, book: Any) -> Any:
     """Return a date, a time of day or a duration, as the same cell of an xlsx file gives."""
     from openpyxl.styles.numbers import is_timedelta_format
     from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel

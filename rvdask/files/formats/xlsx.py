@@ -16,13 +16,7 @@ from rvdask.files.cells import RawCells
 from rvdask.files.file import File
 from rvdask.files.formats.common import MAX_PARSED_BYTES
 from rvdask.files.formats.package import Package
-from rvdask.files.formats.workbook import (
-    Sheet,
-    SparseRows,
-    Uncalculated,
-    cells_of,
-    is_value,
-)
+from rvdask.files.formats.workbook import Sheet, SparseRows, Uncalculated, cells_of, is_value
 
 _AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 

@@ -26,7 +26,7 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _EXCEL_DIGITS = 15
 
 
-def check_size(file: File, rows: int, columns: int) -> None:
+def check_fits_sheet(file: File, rows: int, columns: int) -> None:
     """Refuse a table that a sheet cannot hold."""
     if rows >= EXCEL_ROWS or columns > EXCEL_COLUMNS:
         raise InputError(
@@ -54,7 +54,7 @@ def write(
             plain = (c.tolist() if c.dtype.kind == "f" else objects_of(c) for c in table.values())
             for row in zip(*plain, strict=True):
                 values.append(_sheet_cells(values, row))
-        for entry in job_sheet.rows_of(records):
+        for entry in job_sheet.job_rows(records):
             record.append(_sheet_cells(record, entry))
         book.save(stream)
     except BaseException:

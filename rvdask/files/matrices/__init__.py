@@ -13,7 +13,14 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import Labels, as_names, checked_labels, could_be_labels, is_numbering
-from rvdask.files.cells import Grid, LabelledMatrix, RawCells, find_matrix, text_grid, typed_grid
+from rvdask.files.cells import (
+    CellGrid,
+    LabelledMatrix,
+    RawCells,
+    find_matrix,
+    text_grid,
+    typed_grid,
+)
 from rvdask.files.cells.cell import SUMMARY, YEAR, Style, statistic_of
 from rvdask.files.cells.grid import build_grid, check_cells
 from rvdask.files.cells.matrix import ALL
@@ -55,7 +62,7 @@ def read_vector(
     return vector_in(name, read_content(name, value, files), known)
 
 
-def vector_in(name: str, content: Grid | LabelledMatrix, known: Collection[str] = ()) -> Vector:
+def vector_in(name: str, content: CellGrid | LabelledMatrix, known: Collection[str] = ()) -> Vector:
     """Return the row or the column in what `read_content` gave."""
     matrix = _one_line(name, labelled(content).without_totals(known))
     if name in ("skew", "kurtosis"):  # A blank leaves that one free.
@@ -68,7 +75,7 @@ def vector_in(name: str, content: Grid | LabelledMatrix, known: Collection[str] 
     if height == width == 1 and (labels is None or is_numbering(labels) or statistic_of(labels[0])):
         labels = None if matrix.columns and statistic_of(matrix.columns[0]) else matrix.columns
     doubt = None
-    if isinstance(content, Grid):
+    if isinstance(content, CellGrid):
         doubt = _extra_value(matrix, labels) or _lost_value(matrix, content)
     return Vector(matrix.values.ravel(), checked_labels(labels, matrix.source), doubt)
 
@@ -88,7 +95,7 @@ def _extra_value(line: LabelledMatrix, labels: Labels | None) -> str | None:
     return None
 
 
-def _lost_value(matrix: LabelledMatrix, whole: Grid) -> str | None:
+def _lost_value(matrix: LabelledMatrix, whole: CellGrid) -> str | None:
     """Find a gap, or a title, that may be a variable without its value.
 
     Labels under a header leave no doubt, and nor do gaps between all the values.
@@ -125,16 +132,14 @@ def _one_line(name: str, matrix: LabelledMatrix) -> LabelledMatrix:
     if len(down) + len(across) == 1:
         note(f"{matrix.source}: took {name} from the {'column' if down else 'row'} of that name.")
         return _named_column(matrix, down[0]) if down else matrix.take(across, ALL)
-    commas = matrix.grid is not None and matrix.grid.separator == "," and width == 2
+    hint = "."
+    if matrix.grid is not None and matrix.grid.separator == "," and width == 2:
+        hint = ", with decimal points if these are decimal commas."
+    if "time" in (matrix.columns or ()):
+        hint += " For a term structure of paths, give times too."
     raise InputError(
         f"{matrix.source} has {height} rows and {width} columns of numbers, but {name} is a "
-        "vector. Give one row or one column"
-        + (", with decimal points if these are decimal commas." if commas else ".")
-        + (
-            " For a term structure of paths, give times too."
-            if "time" in (matrix.columns or ())
-            else ""
-        )
+        f"vector. Give one row or one column{hint}"
     )
 
 
@@ -173,14 +178,14 @@ def read_labelled(name: str, value: Any, files: FileOptions = DEFAULT_FILES) -> 
     return labelled(read_content(name, value, files))
 
 
-def labelled(content: Grid | LabelledMatrix) -> LabelledMatrix:
+def labelled(content: CellGrid | LabelledMatrix) -> LabelledMatrix:
     """Return the numbers and labels in what `read_content` gave."""
-    return find_matrix(content) if isinstance(content, Grid) else content
+    return find_matrix(content) if isinstance(content, CellGrid) else content
 
 
 def read_content(
     name: str, value: Any, files: FileOptions = DEFAULT_FILES
-) -> Grid | LabelledMatrix:
+) -> CellGrid | LabelledMatrix:
     """Return an option's numbers and labels, or its cells if those are still to be told apart."""
     if isinstance(value, str) and is_inline(value):
         return _inline(name, value)
@@ -215,7 +220,7 @@ def _labels(index: Any) -> Labels:
     return tuple(map(str, index))
 
 
-def _inline(name: str, text: str) -> Grid | LabelledMatrix:
+def _inline(name: str, text: str) -> CellGrid | LabelledMatrix:
     if "\n" in text.strip():
         return text_grid(name, text)
     lines = re.sub(r"[\[\]]", "", re.sub(r"[\])]\s*,?\s*[\[(]", ";", text.strip())).split(";")
@@ -228,7 +233,7 @@ def _inline(name: str, text: str) -> Grid | LabelledMatrix:
     return _unlabelled(name, rows)
 
 
-def _frame(source: str, frame: Any) -> Grid | LabelledMatrix:
+def _frame(source: str, frame: Any) -> CellGrid | LabelledMatrix:
     if all(dtype.kind in "fiub" for dtype in frame.dtypes):
         check_cells(source, frame.size)
         values = frame.to_numpy(np.float64, na_value=np.nan)
@@ -236,7 +241,7 @@ def _frame(source: str, frame: Any) -> Grid | LabelledMatrix:
     return typed_grid(source, RawCells.of_frame(frame))
 
 
-def _mapping(name: str, mapping: Mapping[Any, Any]) -> Grid | LabelledMatrix:
+def _mapping(name: str, mapping: Mapping[Any, Any]) -> CellGrid | LabelledMatrix:
     if not any(isinstance(entry, Mapping) or np.ndim(entry) for entry in mapping.values()):
         return _array(name, list(mapping.values()), None, _labels(mapping))
     entries = {
@@ -244,11 +249,9 @@ def _mapping(name: str, mapping: Mapping[Any, Any]) -> Grid | LabelledMatrix:
         for key, entry in mapping.items()
         if hasattr(entry, "__iter__")
     }
-    if (
-        len(entries) < len(mapping)
-        or len({len(e) for e in entries.values() if type(e) is list}) > 1
-    ):
-        raise InputError(f"{name}: the mapping's entries differ in length. Give each the same.")
+    lengths = {len(entry) for entry in entries.values() if type(entry) is list}
+    if len(entries) < len(mapping) or len(lengths) > 1:
+        raise InputError(f"{name}: the mapping's entries differ in length. Make them equally long.")
     return typed_grid(name, nested_cells(entries))
 
 

@@ -14,7 +14,7 @@ from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import Labels, find, hint_among, is_numbering, listed
 from rvdask.core.target import ROUNDING, check_size
-from rvdask.files.cells import Grid
+from rvdask.files.cells import CellGrid
 from rvdask.files.cells.cell import is_bad_value, is_blank, is_word
 from rvdask.files.cells.printouts import without_stars
 from rvdask.files.inputs import single_number
@@ -125,7 +125,7 @@ def _is_triple(row: Any) -> bool:
     return is_row and all(isinstance(cell, str) and is_word(cell) for cell in row[:2])
 
 
-def find_pairs(grid: Grid) -> Pairs | None:
+def find_pairs(grid: CellGrid) -> Pairs | None:
     """Read a grid whose rows are two variables and a number. Return None for any other."""
     if grid.width < 3 or grid.numeric.sum(axis=1).max() > _MOST_NUMBERS:
         return None
@@ -145,10 +145,8 @@ def find_pairs(grid: Grid) -> Pairs | None:
     pairs = _of_rows(grid[start:stop, columns], is_numbered)
     if is_numbered and (moments := _moments_above(grid, start, pairs.labels)) is not None:
         note(f"{grid.source}: read a count, each variable's mean and sd, and then the pairs.")
-        pairs, start = (
-            replace(pairs, mean=moments[:, 0], sd=moments[:, 1]),
-            start - len(moments) - 1,
-        )
+        pairs = replace(pairs, mean=moments[:, 0], sd=moments[:, 1])
+        start -= len(moments) + 1
     else:
         pairs = replace(pairs, heading=grid.text[start - 1, columns[2]] if start else "")
         start -= bool(pairs.heading)
@@ -156,14 +154,14 @@ def find_pairs(grid: Grid) -> Pairs | None:
     return pairs
 
 
-def _is_pandas_header(body: Grid) -> bool:
+def _is_pandas_header(body: CellGrid) -> bool:
     """Tell a first row such as ``level_0,level_1,0``, whose labels are in no other pair."""
     if len(body) < 2 or body.entries(0)[2:] != ["0"]:
         return False
     return not np.isin(body.entries(0)[:2], body.text[1:]).any()
 
 
-def _columns(grid: Grid, start: int, stop: int) -> list[int] | None:
+def _columns(grid: CellGrid, start: int, stop: int) -> list[int] | None:
     """Return the columns of the two labels and of the value, if the rows have that form."""
     body = grid[start:stop, :]
     used = np.flatnonzero(body.filled.any(axis=0)).tolist()
@@ -192,7 +190,7 @@ def _are_numbered_pairs(rows: Array) -> bool:
     return len(found) == len(rows) and bool(one_sided or mirrored)
 
 
-def _with_damaged_rows(grid: Grid, start: int, stop: int) -> tuple[int, int]:
+def _with_damaged_rows(grid: CellGrid, start: int, stop: int) -> tuple[int, int]:
     """Take in the rows at either end that are pairs without a number, so that they are refused."""
     labels = set(grid.text[start:stop, :2].ravel().tolist())
 
@@ -208,7 +206,7 @@ def _with_damaged_rows(grid: Grid, start: int, stop: int) -> tuple[int, int]:
     return start, stop
 
 
-def _of_rows(body: Grid, is_numbered: bool) -> Pairs:
+def _of_rows(body: CellGrid, is_numbered: bool) -> Pairs:
     keys = [
         (f"{body.numbers[i, 0]:.0f}", f"{body.numbers[i, 1]:.0f}") if is_numbered else (one, other)
         for i, (one, other, _) in enumerate(body.text.tolist())
@@ -264,7 +262,7 @@ def _refuse_misspellings(source: str, labels: Sequence[str], keys: list[tuple[st
             )
 
 
-def _moments_above(grid: Grid, start: int, labels: Labels) -> Array | None:
+def _moments_above(grid: CellGrid, start: int, labels: Labels) -> Array | None:
     """Return the k rows of a mean and an sd that stand under the count k, as in OR-Library."""
     k = len(labels)
     if start <= k or not is_numbering(labels):

@@ -11,7 +11,7 @@ from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import Labels, bare, find, is_numbering, listed
 from rvdask.core.target import ROUNDING, check_size
-from rvdask.files.cells import Grid, LabelledMatrix
+from rvdask.files.cells import CellGrid, LabelledMatrix
 from rvdask.files.cells.cell import statistic_of
 from rvdask.files.cells.matrix import ALL
 from rvdask.files.file import File
@@ -65,7 +65,7 @@ def read_symmetric(
     if pairs := pairs_in_memory(name, value):
         return _of_pairs(pairs, kind)
     content = read_content(name, value, files)
-    grid = content if isinstance(content, Grid) else content.grid
+    grid = content if isinstance(content, CellGrid) else content.grid
     if grid is not None and (pairs := find_pairs(grid)):
         return _of_pairs(pairs, kind)
     return _of_matrix(labelled(content), kind, File.at(value) if is_path(value) else None)
@@ -134,10 +134,8 @@ def _without_subheadings(matrix: LabelledMatrix) -> LabelledMatrix:
     """Drop the empty rows that have no column, if all the others have one or are numbered."""
     if matrix.grid is None or not matrix.rows or not matrix.columns:
         return matrix
-    places, is_empty = (
-        find(matrix.columns, matrix.rows),
-        np.asarray(~matrix.grid.filled.any(axis=1)),
-    )
+    places = find(matrix.columns, matrix.rows)
+    is_empty = np.asarray(~matrix.grid.filled.any(axis=1))
     kept = [
         i
         for i, label in enumerate(matrix.rows)

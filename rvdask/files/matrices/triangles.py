@@ -186,7 +186,7 @@ def _not_square(matrix: LabelledMatrix, lengths: Any) -> InputError:
         )
     hint = "Give a table of data as like." if height > width + 1 else "Give all of it."
     if height == 1 or width == 1:
-        hint = "In inline text, semicolons part the rows. Give variances alone as sd, their roots."
+        hint = "In inline text, put semicolons between rows. For variances, give their roots as sd."
     elif width > height and matrix.grid is not None and matrix.grid.separator == ",":
         hint = "If it has decimal commas, save it with semicolons between the cells."
     return InputError(f"{matrix.source} must be square, but has {height} x {width} numbers. {hint}")

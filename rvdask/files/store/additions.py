@@ -6,8 +6,16 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from rvdask.core.errors import InputError, warn
+from rvdask.core.schema import BATCH, SAMPLE
 from rvdask.files.store.backend import RECORDS, Backend
-from rvdask.files.store.encoding import METADATA, Document, attributes_in, listing
+from rvdask.files.store.encoding import (
+    CONSOLIDATED,
+    METADATA,
+    Document,
+    attributes_in,
+    listed_nodes,
+    listing,
+)
 from rvdask.files.store.record import Record, StoreState
 
 
@@ -27,8 +35,8 @@ def with_additions(
     attributes = root["attributes"] | added_attributes(backend.metadata(), root["attributes"])
     nodes = _added_nodes(backend, [*record.arrays, *replaced])
     fitting = {name: node for name, node in nodes.items() if "/" in name or _fits(node, record)}
-    consolidated = listing(root["consolidated_metadata"]["metadata"] | fitting)
-    return root | {"attributes": attributes, "consolidated_metadata": consolidated}
+    consolidated = listing(listed_nodes(root) | fitting)
+    return root | {"attributes": attributes, CONSOLIDATED: consolidated}
 
 
 def check_additions(
@@ -45,14 +53,11 @@ def check_additions(
                 f"{backend} holds {name!r}, which rvdask did not write, and this job has an array "
                 "of that name. Rename it, or write elsewhere."
             )
+    row_dims = {SAMPLE, BATCH, old.record.grid.row if old.record.grid else SAMPLE}
     for name, node in _added_nodes(backend, old.members).items():
         if "/" in name or node["node_type"] != "array":
             continue
-        if _sizes(node).keys() & {
-            "sample",
-            "batch",
-            old.record.grid.row if old.record.grid else "",
-        }:
+        if _sizes(node).keys() & row_dims:
             raise InputError(
                 f"The variable {name!r} was added to {backend}, and would not describe the new "
                 f"sample's rows. Move or remove {backend}/{name}, or write elsewhere."
@@ -67,7 +72,7 @@ def _added_nodes(backend: Backend, ours: Collection[str]) -> dict[str, Document]
         if node.get("node_type") == "array":
             yield path, node
         elif node.get("node_type") == "group":
-            yield path, node | {"consolidated_metadata": listing({})}
+            yield path, node | {CONSOLIDATED: listing({})}
             for name in sorted(set(backend.names(path)) - {METADATA}):
                 yield from walk(f"{path}/{name}")
 

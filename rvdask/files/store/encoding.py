@@ -22,6 +22,7 @@ from rvdask.core.buffers import Bytes
 Document = dict[str, Any]
 
 METADATA = "zarr.json"
+CONSOLIDATED = "consolidated_metadata"
 CHECKSUM_BYTES = 4
 #: Zarr readers must refuse a node that has a field which they do not know, marked like this.
 GUARD = "rvdask_unfinished"
@@ -35,6 +36,11 @@ def group_document(attributes: Mapping[str, Any]) -> Document:
 def listing(members: Mapping[str, Document]) -> Document:
     """Return the consolidated metadata of a group."""
     return {"kind": "inline", "must_understand": False, "metadata": dict(members)}
+
+
+def listed_nodes(group: Document) -> dict[str, Document]:
+    """Return the nodes in a group's consolidated metadata, by path."""
+    return dict((group.get(CONSOLIDATED) or {}).get("metadata", {}))
 
 
 def array_document(
@@ -118,7 +124,7 @@ def seal(content: Bytes) -> int:
     return digest
 
 
-def digest_of(content: Bytes | None) -> int | None:
+def checked_digest(content: Bytes | None) -> int | None:
     """Return a chunk's digest, or None if it is missing or fails its own checksum."""
     if content is None or len(content) < CHECKSUM_BYTES:
         return None

@@ -61,7 +61,7 @@ def open_object(data: Any) -> Any:
         raise InputError(redacted(f"The store cannot be read by xarray: {error}")) from None
 
 
-def natural_order(name: object) -> list[str]:
+def _natural_order(name: object) -> list[str]:
     """Return the key by which x2 sorts before x10."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(name))]
 
@@ -99,4 +99,4 @@ def _group(location: Any, storage_options: dict[str, Any] | None) -> Any:
 def _dataset(location: Any, storage_options: dict[str, Any] | None) -> Any:
     dataset = _group(location, storage_options)
     # Zarr keeps no order of its arrays, and lists them as its requests happen to return.
-    return dataset[sorted(dataset.data_vars, key=natural_order)]
+    return dataset[sorted(dataset.data_vars, key=_natural_order)]

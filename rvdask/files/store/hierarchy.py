@@ -26,12 +26,11 @@ from rvdask.core.schema import SAMPLE, Schema
 from rvdask.core.text import is_url
 from rvdask.files.store import encoding
 from rvdask.files.store.backend import RECORDS, Backend, Claim, RefusedError
-from rvdask.files.store.encoding import GUARD, METADATA, Document
+from rvdask.files.store.encoding import CONSOLIDATED, GUARD, METADATA, Document, listed_nodes
 from rvdask.files.store.foreign import open_group
 from rvdask.files.store.locate import locate
 from rvdask.files.store.record import stored_grid
 
-_CONSOLIDATED = "consolidated_metadata"
 _ZARR_2 = (".zgroup", ".zarray")
 
 
@@ -99,7 +98,7 @@ class Hierarchy:
 
     def show(self, root: Document) -> None:
         """List a finished store in each group that has consolidated metadata."""
-        nodes = {"": root} | {f"/{name}": node for name, node in _listing(root).items()}
+        nodes = {"": root} | {f"/{name}": node for name, node in listed_nodes(root).items()}
         between: dict[str, Document] = {}
         for group, path in reversed(self.groups):
             own = {path + name: node for name, node in nodes.items()}
@@ -133,23 +132,19 @@ def _clashing_dim(group: Backend, schema: Schema, storage_options: Any) -> str |
     return None
 
 
-def _listing(document: Document) -> dict[str, Document]:
-    return dict((document.get(_CONSOLIDATED) or {}).get("metadata", {}))
-
-
 def _relisted(document: Document, path: str, nodes: Mapping[str, Document]) -> Document:
     """Return a group's metadata with these nodes listed in place of all that was at a path."""
-    if not document.get(_CONSOLIDATED):
+    if not document.get(CONSOLIDATED):
         return document
     listed = {
-        n: node for n, node in _listing(document).items() if not f"{n}/".startswith(f"{path}/")
+        n: node for n, node in listed_nodes(document).items() if not f"{n}/".startswith(f"{path}/")
     }
     for name, node in nodes.items():
         is_group = node["node_type"] == "group"
-        listed.setdefault(name, node | {_CONSOLIDATED: encoding.listing({})} if is_group else node)
+        listed.setdefault(name, node | {CONSOLIDATED: encoding.listing({})} if is_group else node)
     # zarr-python loses the members of a group unless they stand together.
     order = sorted(listed, key=lambda name: (name.count("/"), name.split("/")))
-    return document | {_CONSOLIDATED: encoding.listing({name: listed[name] for name in order})}
+    return document | {CONSOLIDATED: encoding.listing({name: listed[name] for name in order})}
 
 
 def _update(group: Backend, change: Callable[[Document], Document]) -> Document:

@@ -127,9 +127,9 @@ class StoreReader(SavedSample):
 
     def other_faults(self, root: encoding.Document) -> Iterator[Fault]:
         """Check all but the samples and the receipts: metadata, small arrays and columns."""
-        listed = (root.get("consolidated_metadata") or {}).get("metadata")
+        listed, is_consolidated = encoding.listed_nodes(root), root.get(encoding.CONSOLIDATED)
         for name, document in self.record.arrays.items():
-            if listed is not None and not encoding.has_same_values(listed.get(name, {}), document):
+            if is_consolidated and not encoding.has_same_values(listed.get(name, {}), document):
                 yield Fault(encoding.METADATA, f"changed: it misdescribes {name}")
         for name, document in (self.record.arrays | {RECEIPTS: self.receipts.document}).items():
             key = f"{name}/{encoding.METADATA}"
@@ -175,7 +175,7 @@ class StoreReader(SavedSample):
         if size is not None and len(content) != size + encoding.CHECKSUM_BYTES:
             sizes = f"{len(content):,} bytes, not {size + encoding.CHECKSUM_BYTES:,}"
             return Fault(key, f"torn: it has {sizes}", expected)
-        actual = encoding.digest_of(content)
+        actual = encoding.checked_digest(content)
         if actual is None:
             return Fault(key, "corrupt: flipped bits fail its checksum", expected)
         if expected is not None and actual != expected:

@@ -58,7 +58,7 @@ class Receipts:
     def decode(self, task: Tile, content: Bytes | None) -> Receipt | None:
         """Return a task's receipt, or None if it is missing, damaged or another job's."""
         digests = self.digests(task, content)
-        if content is None or digests is None or encoding.digest_of(content) is None:
+        if content is None or digests is None or encoding.checked_digest(content) is None:
             return None
         summary = content[self.header_size : -encoding.CHECKSUM_BYTES].view("<f8")
         return Receipt(digests, _HEAD.unpack_from(content.data)[2], summary.astype(float))

@@ -83,7 +83,7 @@ class Record:
 
     @property
     def moments_size(self) -> int:
-        """The length of a summary of the mean and, but for probabilities, the covariance."""
+        """The length of a summary of the mean and, except for probabilities, the covariance."""
         return MomentSummary.packed_size(self.layout.width, has_cov=not self.states)
 
     @cached_property
@@ -205,7 +205,7 @@ def _is_rewritten(backend: Backend, root: Document) -> bool:
 
     It gives every array a field that ours lack. The root's listing spares most stores the request.
     """
-    listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    listed = encoding.listed_nodes(root)
     if RECEIPTS in listed and "storage_transformers" not in listed[RECEIPTS]:
         return False
     return "storage_transformers" in backend.metadata(RECEIPTS)
@@ -250,7 +250,7 @@ def _committed(backend: Backend, unfinished: StoreState) -> StoreState:
 
 def _listed(root: Document) -> list[str]:
     """Return the arrays that a root lists and that are encoded as ours are, unlike a user's."""
-    listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    listed = encoding.listed_nodes(root)
     return [name for name, node in listed.items() if {"name": "crc32c"} in node.get("codecs", ())]
 
 

@@ -16,7 +16,8 @@ import numpy as np
 from rvdask.core.buffers import Bytes
 from rvdask.core.errors import InputError
 from rvdask.core.text import redacted
-from rvdask.files.store import upload, urls
+from rvdask.files import urls
+from rvdask.files.store import upload
 from rvdask.files.store.backend import Backend, Claim
 from rvdask.files.store.encoding import METADATA
 from rvdask.files.store.lease import lease

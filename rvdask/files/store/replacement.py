@@ -91,14 +91,14 @@ def move_into_place(claim: Claim) -> StoreReader:
     backend.flush([*folders, *(f"{STAGED}/{folder}" for folder in folders)])
     commit(claim, backend, RECORDS, record.document())
     # The record's copy of this metadata lacks the schema.
-    commit(claim, backend, SAMPLES, state.root["consolidated_metadata"]["metadata"][SAMPLES])
+    commit(claim, backend, SAMPLES, encoding.listed_nodes(state.root)[SAMPLES])
     commit(claim, backend, "", root)
     discard_staged(claim)
     return store
 
 
 def _files_by_folder(store: StoreReader) -> dict[str, Iterable[str]]:
-    """Return the keys of a finished store's arrays, but for the metadata of the samples."""
+    """Return the keys of a finished store's arrays, except for the metadata of the samples."""
     record = store.record
     files: dict[str, Iterable[str]] = {f"{SAMPLES}/c": map(store.chunk_key, record.layout.chunks)}
     for name, digests in record.digests.items():

@@ -21,7 +21,7 @@ from rvdask.files.store import encoding
 from rvdask.files.store.additions import added_attributes, check_additions, with_additions
 from rvdask.files.store.backend import HIDDEN_ROOT, RECORDS, Backend, Claim
 from rvdask.files.store.contents import Contents
-from rvdask.files.store.encoding import GUARD, METADATA, Document
+from rvdask.files.store.encoding import CONSOLIDATED, GUARD, METADATA, Document
 from rvdask.files.store.reader import StoreReader
 from rvdask.files.store.receipts import Receipts
 from rvdask.files.store.record import FORMATS, RECEIPTS, SAMPLES, StoreState
@@ -93,7 +93,7 @@ class Writer:
             backend.sweep(folder)
         self._commit(RECORDS, record.document())
         self._commit(SAMPLES, self._annotated(SAMPLES))
-        root = self._root() | {"consolidated_metadata": self._consolidated()}
+        root = self._root() | {CONSOLIDATED: self._consolidated()}
         self._commit("", with_additions(root, backend, record))
         return StoreReader(backend, record)
 
@@ -119,7 +119,7 @@ class Writer:
         self._commit("", encoding.guarded(self._root(), members=members, identity=identity))
 
     def _consolidated(self) -> Document:
-        records = encoding.group_document({}) | {"consolidated_metadata": encoding.listing({})}
+        records = encoding.group_document({}) | {CONSOLIDATED: encoding.listing({})}
         receipts = Receipts(self._record).document
         arrays = {name: self._annotated(name) for name in self._record.arrays}
         return encoding.listing(arrays | {RECORDS: records, RECEIPTS: receipts})

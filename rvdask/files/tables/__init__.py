@@ -55,8 +55,8 @@ def table_pieces(path: str | os.PathLike[str], reading: Reading | None = None) -
     """Yield a table as DataFrames, none of them empty, whose columns are the same throughout.
 
     The variables and the weights are float64, except in a piece where one holds a stray word,
-    which `values_of` then finds. In text files and sheets, the other columns keep their cells as
-    they are. The index counts the rows, unless a Parquet file has its own.
+    which `variable_values` then finds. In text files and sheets, the other columns keep their cells
+    as they are. The index counts the rows, unless a Parquet file has its own.
     """
     reading = reading or Reading()
     file = File.at(path, *reading.files)

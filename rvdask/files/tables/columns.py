@@ -21,7 +21,7 @@ from rvdask.files.formats.common import SAMPLE_ROWS, objects_of
 from rvdask.files.missing import NaValues, codes_of, first_missing
 from rvdask.options.reading import Reading
 
-#: A name only says what to look for in a column's values.
+#: Names that suggest an id, a counter or a date. The column's values must bear that out.
 _ID = re.compile(
     r"(?i:id|idx|index|unnamed:.*|rownames?|batch|timestamp|.*[ _.]id|id[ _.].*)|.*[a-z]I[Dd]"
 )
@@ -40,7 +40,7 @@ _ANSWERS = re.compile(r"[1-9]\d?(,[1-9]\d?)*")
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
-def kind_of(name: str, texts: Sequence[str], numbers: Array) -> str:
+def column_kind(name: str, texts: Sequence[str], numbers: Array) -> str:
     """Tell from its first cells whether a column is a number, boolean, date, id, text or empty.
 
     A column that is mostly numbers is numeric, so that a stray word in it is an error.
@@ -129,7 +129,7 @@ def _kind(name: str, column: Any, na_values: NaValues) -> str:
     cells = objects_of(known)
     style = Style(style_of(cells).decimal or ".")
     read = [read_cell(cell, style) for cell in cells]
-    return kind_of(name, [text for text, _ in read], np.array([x for _, x in read]))
+    return column_kind(name, [text for text, _ in read], np.array([x for _, x in read]))
 
 
 def _has_fractions(column: Any) -> bool:
@@ -152,7 +152,7 @@ def without_loss(cells: NDArray[Any]) -> NDArray[Any]:
     return cells
 
 
-def source_of(frame: Any) -> str:
+def table_name(frame: Any) -> str:
     """Return what messages call a table."""
     return str(frame.attrs.get("source", "The table"))
 
@@ -166,7 +166,7 @@ def numeric_columns(
     groups. ``frame`` may be the first of a table's ``pieces``, which are read only to judge a
     column that starts empty.
     """
-    source, labels = source_of(frame), tuple(map(str, frame.columns))
+    source, labels = table_name(frame), tuple(map(str, frame.columns))
     columns, na_values = reading.columns, reading.na_values
     if columns is not None:
         _check_chosen(labels, columns, source)
@@ -207,7 +207,7 @@ def _check_chosen(labels: Labels, names: Sequence[str], source: str) -> None:
     check_unique([label for label in labels if label in chosen], source)
 
 
-def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) -> Array:
+def variable_values(frame: Any, names: Sequence[str], first_row: int, dropna: bool) -> Array:
     """Return the named columns, in which text is NaN. Only ``dropna`` allows a missing value.
 
     ``first_row`` is the number of rows before this piece.
@@ -223,7 +223,9 @@ def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) ->
     def cell_at(i: int, j: int) -> object:
         return objects_of(chosen.iloc[i : i + 1, j])[0]
 
-    if not dropna and (found := first_missing(values, source_of(frame), names, first_row, cell_at)):
+    if not dropna and (
+        found := first_missing(values, table_name(frame), names, first_row, cell_at)
+    ):
         raise InputError(found)
     return values
 
@@ -231,7 +233,7 @@ def values_of(frame: Any, names: Sequence[str], first_row: int, dropna: bool) ->
 def _numbers(column: Any, frame: Any) -> Array:
     if column.dtype.kind in "fiub":
         return np.asarray(column.to_numpy(np.float64, na_value=np.nan))
-    cells, place = objects_of(column), f"{source_of(frame)}, column {str(column.name)!r}"
+    cells, place = objects_of(column), f"{table_name(frame)}, column {str(column.name)!r}"
     read = read_cells(cells, frame.attrs.get("style") or style_of(cells), place)
     numbers = np.array([number for _, number in read], np.float64)
     if np.isnan(numbers).all():

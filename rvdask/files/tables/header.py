@@ -20,10 +20,10 @@ from rvdask.files.cells.cell import (
     is_prose,
     is_word,
 )
-from rvdask.files.cells.grid import Grid, build_grid
+from rvdask.files.cells.grid import CellGrid, build_grid
 from rvdask.files.cells.sniff import SPACES
 from rvdask.files.parts import NumberedRows
-from rvdask.files.tables.columns import kind_of, style_of
+from rvdask.files.tables.columns import column_kind, style_of
 from rvdask.options.reading import Reading
 
 #: The most rows that titles and details may take.
@@ -96,7 +96,7 @@ def find_heading(
         if not any(cells[end:]) and _lacks_corner(cells[:end], body[:, :end]):
             cells = ["", *cells[:-1]]
         heads = {j: cell for j, cell in enumerate(cells) if cell or j in used}
-    kinds = {j: kind_of(heads[j], body.column(j), body.numbers[:, j]) for j in heads}
+    kinds = {j: column_kind(heads[j], body.column(j), body.numbers[:, j]) for j in heads}
     indexed = not heads[first := min(heads)]
     names = {j: head or f"column {j + 1}" for j, head in heads.items()}
     if indexed:
@@ -118,7 +118,7 @@ def find_heading(
 
 
 def _used_columns(names: dict[int, str], reading: Reading) -> set[int]:
-    """Return the columns that may be variables or weights, less those that are written back."""
+    """Return the columns that may be variables or weights, and are not written back."""
     labels = list(names.values())
     used = {labels[i] for i in find(labels, reading.columns or labels) if i is not None}
     if reading.weights_column is not None:
@@ -127,12 +127,12 @@ def _used_columns(names: dict[int, str], reading: Reading) -> set[int]:
     return {j for j, name in names.items() if name in used}
 
 
-def _fit_floats(body: Grid, j: int) -> bool:
+def _fit_floats(body: CellGrid, j: int) -> bool:
     """Tell whether a column can be parsed as floats. Long whole numbers would lose digits."""
     return not any(map(_LONG_WHOLE.fullmatch, body.text[np.abs(body.numbers[:, j]) >= 2**53, j]))
 
 
-def _find_header(grid: Grid) -> tuple[int | None, int]:
+def _find_header(grid: CellGrid) -> tuple[int | None, int]:
     """Return the header's row, and the first row of data."""
     if grid.headed:
         return 0, 1
@@ -168,7 +168,7 @@ def _find_header(grid: Grid) -> tuple[int | None, int]:
     return header, start
 
 
-def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
+def _is_subheading(grid: CellGrid, i: int, valued: Mask) -> bool:
     """Tell a header's further row from data: units, tickers, fields, or pandas' index name."""
     cells = grid.row(i)
     if are_units(cells):
@@ -181,7 +181,7 @@ def _is_subheading(grid: Grid, i: int, valued: Mask) -> bool:
     return not any(map(is_bad_value, grid.text[i, valued]))
 
 
-def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
+def _header_cells(grid: CellGrid, header: int, start: int) -> list[str]:
     """Return the header, joined to the row beside it if only the two tell the columns apart."""
     cells = grid.row(header)
     corner, *others = grid.row(start - 1)
@@ -199,7 +199,7 @@ def _header_cells(grid: Grid, header: int, start: int) -> list[str]:
     return cells
 
 
-def _is_short_header(grid: Grid, i: int) -> bool:
+def _is_short_header(grid: CellGrid, i: int) -> bool:
     """Tell the header of a single column with row names, which has nothing in its corner."""
     below = grid.filled[i + 1 : i + 4]
     if len(below) and below[:, :2].all() and not below[:, 2:].any() and grid.filled[i].sum() == 1:
@@ -211,14 +211,14 @@ def _is_short_header(grid: Grid, i: int) -> bool:
     return names_rows and i + 2 < len(grid) and not _are_whole(grid[i + 1 :, :])
 
 
-def _header_follows(grid: Grid, i: int) -> bool:
+def _header_follows(grid: CellGrid, i: int) -> bool:
     """Tell a line of details, such as ``N,516``, from a first row with many missing values."""
     rest = grid[i + 1 : _PREAMBLE, :]
     wordy = np.flatnonzero(~rest.numeric.any(axis=1)).tolist()
     return any(sum(map(is_word, rest.row(j))) > grid.filled[i].sum() for j in wordy)
 
 
-def _outranks(grid: Grid, lower: int, upper: int) -> bool:
+def _outranks(grid: CellGrid, lower: int, upper: int) -> bool:
     """Tell whether a row makes a better header than a title or a row of groups above it."""
     cells, above = grid.entries(lower), grid.entries(upper)
     if are_units(cells) or any(map(is_bad_value, cells)):
@@ -229,7 +229,7 @@ def _outranks(grid: Grid, lower: int, upper: int) -> bool:
     return distinct and bool(parted or len(cells) > len(set(above)) or grid.separator == SPACES)
 
 
-def _is_numeric_header(grid: Grid, i: int, valued: Mask) -> bool:
+def _is_numeric_header(grid: CellGrid, i: int, valued: Mask) -> bool:
     """Tell a header such as pandas' ``0,1,2``, or ``date,1,2,5``, from a first row of data."""
     heads = list(grid.text[i, grid.numeric[i]])
     if len(grid) - i < 3 or len(set(heads)) < len(heads):
@@ -249,7 +249,7 @@ def _is_numeric_header(grid: Grid, i: int, valued: Mask) -> bool:
     return False
 
 
-def _refuse_doubtful_start(grid: Grid, i: int, has_header: bool) -> None:
+def _refuse_doubtful_start(grid: CellGrid, i: int, has_header: bool) -> None:
     """Refuse a first row of data that is so unlike the others that it may belong to the header."""
     heads = list(grid.text[i, grid.numeric[i]])
     if len(grid) - i < 3 or not heads:
@@ -273,7 +273,7 @@ def _refuse_doubtful_start(grid: Grid, i: int, has_header: bool) -> None:
         )
 
 
-def _lies_far_out(grid: Grid, i: int) -> bool:
+def _lies_far_out(grid: CellGrid, i: int) -> bool:
     """Tell whether most of a row's numbers are far beyond all that lie well under them."""
     row, below = grid.numbers[i, grid.numeric[i]], grid.numbers[i + 3 :, grid.numeric[i]]
     if len(below) < _FEWEST_ROWS:
@@ -283,27 +283,27 @@ def _lies_far_out(grid: Grid, i: int) -> bool:
     return bool(np.mean(is_far) > _USUAL_SHARE)
 
 
-def _odd_corner(grid: Grid, i: int) -> str | None:
+def _odd_corner(grid: CellGrid, i: int) -> str | None:
     """Return a row's first cell if it has no digit, and stands over dates or row numbers."""
     below = grid[i + 1 :, :]
     j = int(below.filled.any(axis=0).argmax())
     dated = np.mean([cell[:1].isdigit() for cell in below.column(j)]) > _USUAL_SHARE
-    labels = dated and kind_of("row", below.column(j), below.numbers[:, j]) in ("date", "id")
+    labels = dated and column_kind("row", below.column(j), below.numbers[:, j]) in ("date", "id")
     is_odd = (labels or is_numbering(below.column(j))) and not re.search(r"\d", grid.text[i, j])
     return str(grid.text[i, j]) if is_odd else None
 
 
-def _is_whole_over_fractions(grid: Grid, i: int) -> bool:
+def _is_whole_over_fractions(grid: CellGrid, i: int) -> bool:
     values = grid.numbers[i + 1 :, grid.numeric[i]]
     fractions = np.isfinite(values) & (values != np.floor(values))
     return _are_whole(grid[i : i + 1, :]) and bool(np.mean(fractions) > _USUAL_SHARE)
 
 
-def _are_whole(grid: Grid) -> bool:
+def _are_whole(grid: CellGrid) -> bool:
     return all(cell.lstrip("-").isdigit() for cell in grid.text[grid.numeric].tolist())
 
 
-def _refuse_decimal_commas(grid: Grid, body: Grid, header: int | None) -> None:
+def _refuse_decimal_commas(grid: CellGrid, body: CellGrid, header: int | None) -> None:
     """Refuse pairs of whole numbers that may each be one number, as under too few headings."""
     width, above = grid.width, len(grid) - len(body) - 1
     if grid.separator != "," or width % 2 or not body.numeric[:, 0].all() or not _are_whole(body):
@@ -316,7 +316,7 @@ def _refuse_decimal_commas(grid: Grid, body: Grid, header: int | None) -> None:
         )
 
 
-def _refuse_split_labels(grid: Grid, body: Grid) -> None:
+def _refuse_split_labels(grid: CellGrid, body: CellGrid) -> None:
     """Refuse rows whose numbers start in different columns, after labels with spaces in them."""
     if grid.separator == SPACES:
         starts = body.numeric.argmax(axis=1)
@@ -327,7 +327,7 @@ def _refuse_split_labels(grid: Grid, body: Grid) -> None:
             )
 
 
-def _lacks_corner(cells: list[str], body: Grid) -> bool:
+def _lacks_corner(cells: list[str], body: CellGrid) -> bool:
     """Tell whether the header is one short, as R writes it above row names."""
     side = body.column(0)
     rising = np.all(np.diff(body.numbers[:, 0]) >= 1)

@@ -12,7 +12,7 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import Labels, as_names, checked_labels, is_numbering, listed
-from rvdask.files.cells import Grid, LabelledMatrix
+from rvdask.files.cells import CellGrid, LabelledMatrix
 from rvdask.files.cells.cell import Style, is_number, statistic_of
 from rvdask.files.cells.matrix import ALL
 from rvdask.files.file import File
@@ -135,7 +135,7 @@ def _with_time_as_column(name: str, value: Any) -> Any:
 
 
 def _without_times(
-    matrix: LabelledMatrix, content: Grid | LabelledMatrix
+    matrix: LabelledMatrix, content: CellGrid | LabelledMatrix
 ) -> tuple[LabelledMatrix, Array | None]:
     """Split off the times, which are a column, the first row, or the rows' labels."""
     if matrix.rows and _is_time(matrix.rows[0]) and not matrix.columns:
@@ -146,7 +146,7 @@ def _without_times(
         times.require()
         others = [j for j in range(len(headings)) if j != found[0]]
         return matrix.take(ALL, others), times.values.ravel()
-    if not (isinstance(content, Grid) and matrix.rows and matrix.grid):
+    if not (isinstance(content, CellGrid) and matrix.rows and matrix.grid):
         return matrix, None
     if not any(map(_is_time, content.text[content.row_numbers < matrix.grid.row_numbers[0]].flat)):
         return matrix, None

@@ -19,7 +19,7 @@ from rvdask.core.target import LARGEST_SD, SMALLEST_SD
 from rvdask.engine.executor import Engine
 from rvdask.kinds.correct.reweighting.views import View, Views, values_of, variables_of
 from rvdask.sample.select import Rows
-from rvdask.sample.source import Supplied, digest_of
+from rvdask.sample.source import Supplied, block_digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +145,7 @@ def _of_block(block: Block, places: list[int], means: Array) -> Reach:
         if (np.rint(rows[:, j]) == rows[:, j]).all():
             whole[j] = np.abs(rows[:, j]).max()
     return Reach(
-        digest_of(Block(block.span, values, weights)),
+        block_digest(Block(block.span, values, weights)),
         moments,
         columns.min(axis=1, initial=np.inf),
         columns.max(axis=1, initial=-np.inf),

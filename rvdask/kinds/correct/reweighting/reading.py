@@ -13,7 +13,7 @@ from rvdask.core.errors import InputError
 from rvdask.core.labels import Labels, find, hint_among, is_numbering
 from rvdask.core.target import ROUNDING
 from rvdask.engine.executor import Engine
-from rvdask.files.cells import Grid
+from rvdask.files.cells import CellGrid
 from rvdask.files.inputs import single_number
 from rvdask.files.matrices import read_content, read_vector
 from rvdask.files.matrices.pairs import Pairs, find_pairs, pairs_in_memory
@@ -104,7 +104,7 @@ def _listed_pairs(statistic: str, options: Options, sample: Sample) -> Pairs | N
     if pairs := pairs_in_memory(statistic, given):
         return pairs
     content = read_content(statistic, given, options.files) if isinstance(given, str) else None
-    pairs = find_pairs(content) if isinstance(content, Grid) else None
+    pairs = find_pairs(content) if isinstance(content, CellGrid) else None
     return pairs if pairs and pairs.sd is None else None
 
 
