@@ -6,7 +6,7 @@ A pass of a single task runs inline, so a small job neither imports Dask nor sta
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, closing
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -15,6 +15,7 @@ from rvdask.core.cores import lift_limit, limit_cores
 from rvdask.core.layout import Pieces, Tile, Tiling, power_of_two
 from rvdask.core.summary import Part, merge_all
 from rvdask.core.version import build
+from rvdask.engine.pools import Pool, in_order
 from rvdask.engine.progress import Advance, CallCounter, show_calls, show_pass
 from rvdask.engine.schedulers import is_local, resolve_scheduler
 from rvdask.engine.surroundings import is_in_task
@@ -23,7 +24,6 @@ from rvdask.options.execution import Execution
 if TYPE_CHECKING:
     from rvdask.engine.cluster import Cluster
     from rvdask.engine.graphs import Graph, InputGraph
-    from rvdask.engine.pools import Pool
     from rvdask.engine.threads import Threads
 
 Result = TypeVar("Result")
@@ -130,18 +130,29 @@ class Engine:
         input_graph: InputGraph | None = None,
     ) -> Iterator[Result]:
         """Yield a task's result for each tile in order, a few at a time. A ``title`` shows it."""
-        waiting, done = iter(tiles), 0
         with show_pass(title or "", size, self._progress if title else False) as advance:
             if self._runs_inline(tiles, input_graph):
                 yield _inline(task, tiles)
                 return
-            while window := list(islice(waiting, min(self._runner.parallelism, _WINDOW))):
-                graph = self._graph(task, input_graph)
-                keys = [graph.add_leaf(tile) for tile in window]
-                graph.cull(keys)
-                yield from self._runner.run(graph, keys, lambda _: None)
-                done += len(window)
+            for done, result in enumerate(self._in_order(task, tiles, input_graph), 1):
+                yield result
                 advance(done / len(tiles))
+
+    def _in_order(
+        self, task: Task[Result], tiles: Tiling, input_graph: InputGraph | None
+    ) -> Iterator[Result]:
+        window = min(self.parallelism, _WINDOW)
+        if input_graph is None and not self._runner.is_remote:
+            # The threads go on while the caller writes what they have made.
+            with closing(self.pool(lambda tile: task(tile, Pieces()))) as pool:
+                yield from in_order(pool, tiles, window + 1)
+            return
+        waiting = iter(tiles)
+        while some := list(islice(waiting, window)):
+            graph = self._graph(task, input_graph)
+            keys = [graph.add_leaf(tile) for tile in some]
+            graph.cull(keys)
+            yield from self._runner.run(graph, keys, lambda _: None)
 
     def each(
         self, function: Callable[[Any], Result], input_graph: InputGraph, *, title: str, size: int
