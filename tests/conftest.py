@@ -18,9 +18,9 @@ SHARED = Path(__file__).parents[2] / "shared"
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 # An idle worker would sample its own stacks, and time its event loop, a hundred times a second.
-os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
-os.environ["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "500ms"
-dask.config.refresh()
+dask.config.set(
+    {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+)
 
 # Every kind has an examples.py, which `catalog` imports. Its tests go with it if it is left out.
 collect_ignore_glob = ["kinds/*/examples.py"]

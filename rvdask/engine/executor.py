@@ -99,7 +99,7 @@ class Engine:
         """
         with show_pass(title, size, self._progress) as advance:
             joins = merge, gather or merge
-            bundle = 1 if input_graph else self._bundle(tiles, _fan_in(result_values))
+            bundle = 1 if input_graph else self._bundle(tiles, result_values)
             return self.reduce_with(advance, task, tiles, input_graph, result_values, joins, bundle)
 
     def reduce_with(
@@ -202,11 +202,12 @@ class Engine:
 
         return Cluster(self._scheduler, self._workers or CPU_COUNT)
 
-    def _bundle(self, tiles: Tiling, fan_in: int) -> int:
+    def _bundle(self, tiles: Tiling, result_values: int) -> int:
         """Return how many tiles to give each task. Scheduling one can cost as much as a tile."""
-        if len(tiles) < 2 * _TASKS_PER_THREAD:
+        if len(tiles) < 2 * _TASKS_PER_THREAD or result_values >= _LARGE_RESULT:
             return 1
-        return min(power_of_two(len(tiles) // (_TASKS_PER_THREAD * self.parallelism)), fan_in)
+        spare = len(tiles) // (_TASKS_PER_THREAD * self.parallelism)
+        return min(power_of_two(spare), _fan_in(result_values))
 
     def _runs_inline(self, tiles: Tiling, input_graph: InputGraph | None) -> bool:
         return len(tiles) == 1 and input_graph is None and self._may_run_inline

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from importlib.resources import files
+from typing import final
 
 import numpy as np
 
@@ -32,6 +33,7 @@ _WIDTH = np.concatenate([_LAYERS[:, 1], -_LAYERS[:, 1]])
 _HEIGHT = _LAYERS[:, 2].copy()
 
 
+@final
 @dataclass(frozen=True)
 class Normal(Source):
     """Independent N(0, 1) values, filled row by row from each block's own stream."""

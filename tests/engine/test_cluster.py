@@ -119,13 +119,13 @@ def test_correct_on_the_cluster(cli, cluster, name):
 def test_a_worker_that_cannot_see_out_is_found_before_any_work(cli, cluster, client, out):
     def hide(folder):
         """Make a folder look as it does from a host that has not mounted it."""
-        opened = Path.open
+        from rvdask.files.store import local
 
         def elsewhere(path, *arguments, **options):
-            hidden = path.is_relative_to(folder)
-            return opened(folder / "absent" if hidden else path, *arguments, **options)
+            hidden = Path(path).is_relative_to(folder)
+            return open(folder / "absent" if hidden else path, *arguments, **options)  # noqa: PTH123
 
-        Path.open = elsewhere
+        local.open = elsewhere
 
     blind = min(client.nthreads())
     client.run(hide, out, workers=[blind])

@@ -15,6 +15,7 @@ import rvdask
 from rvdask import kinds
 from rvdask.kinds.normal import Gaussian
 from rvdask.sampling.normal import Normal
+from rvdask.sampling.source import Source
 
 MEAN, COV = [1, 2], [[4, 1], [1, 3]]
 TARGET = {"mean": MEAN, "cov": COV, "exact": True, "seed": 1}
@@ -29,8 +30,11 @@ def weight_of(batches, rows):
     return 1.0 + np.add.outer(np.asarray(batches) / 8, np.asarray(rows) % 7)
 
 
-class WeightedNormal(Normal):
+class WeightedNormal(Source):
     is_weighted = True
+
+    def fill(self, out, streams, block):
+        Normal().fill(out, streams, block)
 
     def weights(self, streams, block):
         return weight_of(block.batches, block.rows)
