@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @documents_options(
     "model quantiles shortfall above rtol max_calls seed html",
-    reworded("overwrite", "Replace a page or a checkpoint of another model or of other inputs."),
+    reworded("overwrite", "Replace a page that would lose figures, or another job's checkpoint."),
 )
 @checks_names
 def estimate(

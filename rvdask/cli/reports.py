@@ -29,7 +29,7 @@ def command(given: dict[str, Any]) -> Printed:
     """
     page = given.pop("html", None)
     if page is not None:
-        from rvdask.reports.result import report_file
+        from rvdask.reports.saving import report_file
 
         parse({"input" if name == "x" else name: v for name, v in given.items()} | {"html": page})
         report_file(page)  # A place that is taken is refused before the sample is read.

@@ -177,19 +177,16 @@ def checked_path(location: str) -> Path:
     )
 
 
-def with_kept_seed(options: Options) -> Options:
-    """Give options that have no seed the one with which their checkpoint was begun."""
-    if options.checkpoint is None or options.has("seed"):
-        return options
-    with suppress(OSError), checked_path(options.checkpoint).open("rb") as file:
+def seed_of_checkpoint(location: str) -> int | None:
+    """Return the seed with which a checkpoint was begun, if it exists and has one."""
+    with suppress(OSError), checked_path(location).open("rb") as file:
         job = _read(file, len(_SIGNATURE))
-        if job and (seed := job.facts["record"]["seed"]) is not None:
-            return options.updated(seed=seed)
-    return options
+        return job.facts["record"]["seed"] if job else None
+    return None
 
 
 def _differences(kept: Mapping[str, Any], ours: Mapping[str, Any]) -> list[str]:
-    """Return what makes another job of a record. The figures that are asked for do not."""
+    """Return how two jobs differ. Asking for other figures does not make a different job."""
     differing = changes(kept, ours)
     if kept["seed"] != ours["seed"]:
         differing.append("seed")

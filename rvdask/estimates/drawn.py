@@ -15,19 +15,24 @@ from rvdask.estimates.tally import Tally, run_pass
 from rvdask.model.raw_map import RawMap
 from rvdask.sampling.streams import Streams
 
-#: The calls of an estimate without a tolerance, and the most of one with a tolerance.
-DEFAULT_CALLS, MOST_CALLS = 2**16, 2**26
+#: The default of ``max_calls``: without a tolerance, and with one.
+DEFAULT_CALLS, _CALLS_WITH_TOLERANCE = 2**16, 2**26
 #: The fewest batches. A budget may give up to twice as many, since their rows are a power of two.
 BATCHES = 16
 #: The rows of each batch when a tolerance is first looked at. Fewer may agree by chance.
 _FIRST_ROWS = 256
 
 
+def default_calls(has_tolerance: bool) -> int:
+    """Return the most calls of an estimate that was given no ``max_calls``."""
+    return _CALLS_WITH_TOLERANCE if has_tolerance else DEFAULT_CALLS
+
+
 def estimate_drawn(
     raw_map: RawMap, runner: Runner, asked: Asked, streams: Streams, max_calls: int | None
 ) -> Findings:
     """Return the figures of a model's outputs, over the distribution of a map."""
-    budget = max_calls or (MOST_CALLS if asked.has_tolerance else DEFAULT_CALLS)
+    budget = max_calls or default_calls(asked.has_tolerance)
     if budget < BATCHES:
         raise InputError(f"max_calls must be at least {BATCHES}, to give a standard error.")
     # A pilot is sized for the usual budget, since a tolerance may be met long before the limit.

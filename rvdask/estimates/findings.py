@@ -44,6 +44,8 @@ class Findings:
     ----------
     pairing
         Equal for two findings whose sections hold the same independent units.
+    has_fresh_seed
+        Whether rvdask picked the seed, because the user gave none.
     unbiased
         Those of a second run on unbiased rows, if the intervals allow for a bias.
     """
@@ -59,6 +61,7 @@ class Findings:
     omitted: int = 0
     converged: bool = True
     seed: int | None = None
+    has_fresh_seed: bool = False
     remarks: tuple[str, ...] = ()
     unbiased: Findings | None = None
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rvdask.core.errors import InputError, note
 from rvdask.estimates import run
-from rvdask.estimates.checkpoint import with_kept_seed
+from rvdask.estimates.kept import with_kept_seed
 from rvdask.estimates.record import inputs_of, recorded_population
 from rvdask.estimates.result import Estimate, Estimates
 from rvdask.kinds import drawing_command

@@ -11,7 +11,7 @@ import numpy as np
 
 from rvdask.core.display import MOST_ROWS, Table
 from rvdask.estimates.findings import SD, Findings
-from rvdask.estimates.kept import check_kept_page
+from rvdask.estimates.kept import FRESH_SEED, check_kept_page
 from rvdask.estimates.pictures import MOST_NAMED, pictures_of
 from rvdask.estimates.tables import (
     MOST_OUTPUTS,
@@ -23,7 +23,7 @@ from rvdask.estimates.tables import (
 )
 from rvdask.reports import plots
 from rvdask.reports.page import embedded, template
-from rvdask.reports.result import saved_page
+from rvdask.reports.saving import saved_page
 
 #: Only the first outputs of a mapping get pictures, which are slow to draw. The rest are folded.
 _MOST_DRAWN = 4
@@ -51,6 +51,7 @@ def whole_page(
     overwrite: bool,
 ) -> str:
     """Return the page of some outputs, and save it if there is a path."""
+    record = {**record, FRESH_SEED: shown[0].has_fresh_seed}
     file = None if path is None else check_kept_page(path, record, overwrite)
     return saved_page(render(shown, record, whole=True), file)
 

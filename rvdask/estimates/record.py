@@ -52,7 +52,7 @@ def record_of(
 ) -> Record:
     """Return what identifies an estimate over a population, or over the sample ``options.input``.
 
-    It is taken before the model runs. The seed is None if a fresh one has yet to be picked.
+    It is taken before the model runs.
     """
     if isinstance(subject, Population):
         stream = {"key": options.key, "seed": options.seed}
@@ -88,9 +88,8 @@ def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
 
 def completed(record: Record, found: Findings) -> Record:
     """Add what is known once the model has run."""
-    seed = record["seed"] if found.seed is None else found.seed
     design = found.known.description if found.known.design else "the sample's own rows"
-    return record | {"seed": seed, "design": design, "calls": found.calls}
+    return record | {"design": design, "calls": found.calls}
 
 
 def of_difference(b: Mapping[str, Any], a: Mapping[str, Any]) -> Record:

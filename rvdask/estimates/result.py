@@ -208,9 +208,9 @@ class Estimate:
         Parameters
         ----------
         path : path, optional
-            Where to save it too. A page of the same model, inputs and key is replaced.
+            Where to save it too. An earlier page is replaced only if nothing on it is lost.
         overwrite : bool
-            Replace any other page of rvdask's too. A file that is no such page is always kept.
+            Replace any page that rvdask wrote. Any other file is always kept.
         """
         from rvdask.estimates.page import whole_page
 

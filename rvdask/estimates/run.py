@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, warn
 from rvdask.engine.executor import Engine
 from rvdask.estimates.bias import with_true_intervals
-from rvdask.estimates.checkpoint import checked_path, with_kept_seed
+from rvdask.estimates.checkpoint import checked_path
 from rvdask.estimates.design import principal_map
 from rvdask.estimates.drawn import estimate_drawn
 from rvdask.estimates.findings import Asked, Findings, findings_of
 from rvdask.estimates.independence import Independence
+from rvdask.estimates.kept import FRESH_SEED, check_kept_page, with_kept_seed
 from rvdask.estimates.record import Record, completed, record_of
 from rvdask.estimates.result import Estimate, Estimates, as_result
 from rvdask.estimates.rows import blocks_of
@@ -23,8 +25,8 @@ from rvdask.model.functions import RowFunction, with_functions
 from rvdask.model.population import Population
 from rvdask.options import Options, in_groups, required
 from rvdask.options.parsing import check_storage_options
+from rvdask.reports.saving import earlier_page
 from rvdask.sample.opening import open_sample
-from rvdask.sample.sample import Sample
 
 
 def estimate(options: Options, drawn_from: Record | None = None) -> Estimate | Estimates:
@@ -55,8 +57,6 @@ def check(options: Options) -> None:
     if options.checkpoint:
         checked_path(options.checkpoint)
     if options.html:
-        from rvdask.reports.result import earlier_page
-
         earlier_page(options.html)
 
 
@@ -68,14 +68,15 @@ def _over_population(
         because="beside a Distribution, which has no rows. Give it to the Distribution",
     )
     model = RowFunction.of("model", options, population.axes, population.cells)
-    asked = Asked.of(options)
-    record = _checked_record(options, population, model, engine)
-    raw_map, streams = principal_map(population, engine), streams_of(with_kept_seed(options))
-    with running(model, options, record | {"seed": streams.seed}, engine) as runner:
-        found = estimate_drawn(raw_map, runner, asked, streams, options.max_calls)
+    streams, is_fresh = streams_of(with_kept_seed(options)), not options.has("seed")
+    record = record_of(options.updated(seed=streams.seed), population, model, engine)
+    _check_page(options, record, is_fresh)
+    raw_map = principal_map(population, engine)
+    with running(model, options, record, engine) as runner:
+        found = estimate_drawn(raw_map, runner, Asked.of(options), streams, options.max_calls)
     if not found.converged:
         warn(f"The tolerance was not met in {found.calls:,} calls. Raise max_calls, or loosen it.")
-    return found, record
+    return replace(found, has_fresh_seed=is_fresh), record
 
 
 def _over_sample(options: Options, engine: Engine) -> tuple[Findings, Record]:
@@ -94,20 +95,15 @@ def _over_sample(options: Options, engine: Engine) -> tuple[Findings, Record]:
     axes = sample.axes if len(layout.row_shape) > 1 else {"component": sample.names}
     model = RowFunction.of("model", options, axes, sample.grid)
     given = None if options.has("weights", "dim", "dropna") else options.input
-    record = _checked_record(options, sample, model, engine)
+    record = record_of(options, sample, model, engine)
+    _check_page(options, record, has_fresh_seed=False)
     with running(model, options, record, engine) as runner:
         tally = run_pass(runner, read, layout, known, asked.resolution(count), input_graph)
         found = findings_of(tally, known, asked)
         return with_true_intervals(found, sample, given, runner, asked, max_calls), record
 
 
-def _checked_record(
-    options: Options, subject: Population[Any] | Sample, model: RowFunction, engine: Engine
-) -> Record:
-    """Return an estimate's record before its model runs, unless it would replace a kept page."""
-    record = record_of(options, subject, model, engine)
+def _check_page(options: Options, record: Record, has_fresh_seed: bool) -> None:
+    """Refuse, before the model runs, an estimate that could not save its page."""
     if options.html:
-        from rvdask.estimates.kept import check_kept_page  # It loads the reports, which is slow.
-
-        check_kept_page(options.html, record, options.overwrite)
-    return record
+        check_kept_page(options.html, record | {FRESH_SEED: has_fresh_seed}, options.overwrite)

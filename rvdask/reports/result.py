@@ -6,21 +6,15 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
-from rvdask.core.errors import InputError
 from rvdask.core.labels import listed
 from rvdask.core.text import one_line
-from rvdask.files.destination import check_destination, whole_file
-from rvdask.files.file import File
 from rvdask.reports import text
 from rvdask.reports.moment_errors import Defects
+from rvdask.reports.saving import report_file, saved_page
 from rvdask.reports.variables import Figures
 from rvdask.reports.verdict import Judgement
-
-#: How every page begins, and so how an earlier one is told from a file that must be kept.
-_PROLOGUE = '<!DOCTYPE html>\n<html lang="en" data-generator="rvdask">\n'
 
 
 class Report:
@@ -144,15 +138,6 @@ class GroupReport(Report):
         return page.render(report=self, source=self._source, pages=pages, whole=whole)
 
 
-def saved_page(content: str, file: File | None) -> str:
-    """Return the whole page of a head and a body, and save it if there is a file."""
-    page = _PROLOGUE + content
-    if file:
-        with whole_file(file, overwrite=True) as stream:
-            stream.write(page.encode())
-    return page
-
-
 def _variables(judged: Judgement) -> list[dict[str, Any]]:
     def of_one(figures: Figures, j: int) -> dict[str, float | None]:
         values = {each.name: float(getattr(figures, each.name)[j]) for each in fields(figures)}
@@ -171,28 +156,3 @@ def _figures(defects: Defects) -> dict[str, Any]:
         "axis_tilt": defects.axis_tilt,
         "cov_error": defects.cov_error,
     }
-
-
-def earlier_page(path: str | os.PathLike[str]) -> tuple[File, str]:
-    """Return the file for a page, and the page of ours that it holds, if any.
-
-    A place that holds anything else, or that cannot be written, is refused.
-    """
-    file = File(os.fspath(path))
-    if file.remote:
-        raise InputError(f"A page is saved to a local file, not to {file}. Give a path.")
-    check_destination(file, overwrite=True)
-    if not Path(file.path).expanduser().exists():
-        return file, ""
-    with file.open() as stream:
-        if (start := stream.read(len(_PROLOGUE))) not in (b"", _PROLOGUE.encode()):
-            raise InputError(f"{file} exists, and is not an earlier report. Give another name.")
-        return file, (start + stream.read()).decode(errors="replace")
-
-
-def report_file(path: str | os.PathLike[str]) -> File:
-    """Return the file for a report. An estimate's page may be all that is left of a long run."""
-    file, page = earlier_page(path)
-    if page and "<title>Report on " not in page:
-        raise InputError(f"{file} is kept, since it is an estimate's page. Give another name.")
-    return file

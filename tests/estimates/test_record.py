@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import dask.array as da
@@ -152,6 +153,52 @@ def test_a_kept_page_is_not_replaced_by_one_of_other_inputs(returns, tmp_path):
     assert (seen, page.read_text()) == ([], kept)
     run(html=page, overwrite=True)
     assert page.read_text() == later.to_html(page) != kept
+
+
+PAGE_JOB = {"seed": 1, "above": [5.0], "rtol": 0.5, "max_calls": 512}
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"seed": 5}, "differs in its seed"),
+        ({"confidence": 0.9}, "differs in its confidence"),
+        ({"above": [6.0]}, r"lacks above=\[5\]"),
+        ({"rtol": 0.9}, "because of its rtol"),
+        ({"atol": 1}, "because of its atol"),
+        ({"max_calls": 256}, "only 256 calls, where the page has 512"),
+        ({"above": [6.0, 5.0], "quantiles": [0.5], "rtol": 0.4, "max_calls": 1024}, None),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The tolerance was not met")
+def test_a_page_is_replaced_only_if_nothing_on_it_is_lost(change, reason, tmp_path):
+    page, pair = tmp_path / "page.html", Distribution(k=2)
+    rvdask.estimate([1, 2], pair, **PAGE_JOB, html=page)
+    kept = page.read_text()
+    with pytest.raises(InputError, match=reason) if reason else nullcontext():
+        rvdask.estimate([1, 2], pair, **PAGE_JOB | change, html=page)
+    assert (page.read_text() == kept) == bool(reason)
+
+
+@pytest.mark.parametrize("size", [[], ["--set", "n=100"]])
+def test_a_job_without_a_seed_takes_that_of_its_page(cli, size):
+    Path("j.toml").write_text('command = "estimate"\nmodel = [1, 2]\nk = 2\nhtml = "a.html"')
+    night = "run", "j.toml", "--max-calls=512", "--json", *size
+    first = cli(*night).json
+    assert cli(*night).json == first
+    assert cli(*night, "--overwrite").json["seed"] != first["seed"]
+
+
+def test_a_seed_may_differ_only_if_neither_estimate_was_given_one(tmp_path):
+    first, second, seeded = (
+        rvdask.estimate([1, 2], Distribution(k=2), max_calls=64, seed=s) for s in (None, None, 1)
+    )
+    page = tmp_path / "page.html"
+    assert first.to_html(page) != second.to_html(page) == page.read_text()
+    for earlier, later in (second, seeded), (seeded, second):
+        earlier.to_html(page, overwrite=True)
+        with pytest.raises(InputError, match="differs in its seed"):
+            later.to_html(page)
 
 
 def test_other_columns_of_a_file_are_other_inputs(returns, tmp_path):
