@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -89,12 +89,17 @@ def job_arrays(job: Mapping[str, JobValue]) -> dict[str, Array]:
     return {name: value for name, value in options.items() if isinstance(value, np.ndarray)}
 
 
-def is_digested(array: Array) -> bool:
-    """Tell whether a job's text has only the digest of an array."""
+def is_large(array: Array) -> bool:
+    """Tell whether an array is so large that a job's text holds only its digest."""
     return array.size > _INLINE_VALUES
 
 
-def digest_of(array: Array) -> str:
+def is_digest(option: object) -> TypeGuard[dict[str, Any]]:
+    """Tell whether a recorded option is the digest that stands in for a large array."""
+    return isinstance(option, dict) and "sha256" in option
+
+
+def array_digest(array: Array) -> str:
     """Return the digest of an array's values, in which adding zero turns -0.0 into 0.0."""
     return hashlib.sha256(np.ascontiguousarray(array + 0.0, "<f8").data).hexdigest()
 
@@ -109,9 +114,9 @@ def job_text(job: Mapping[str, JobValue]) -> str:
     def as_json(name: str, value: JobValue) -> object:
         if not isinstance(value, np.ndarray):
             return value
-        if not is_digested(value):
+        if not is_large(value):
             return value.tolist()
-        return {"array": JOB_ARRAY + name, "sha256": digest_of(value)}
+        return {"array": JOB_ARRAY + name, "sha256": array_digest(value)}
 
     return json.dumps(map_options(job, as_json))
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.arrays import Array, outer
-from rvdask.core.job import Job, describe_job, digest_of, is_digested
+from rvdask.core.job import Job, array_digest, describe_job, is_digest, is_large
 
 #: How far sums and products may move a target, in its own standard deviations.
 SUMS = 1e-13
@@ -32,10 +32,10 @@ def agree(name: str, first: Mapping[str, Any], second: Mapping[str, Any], share:
     ``second`` has its arrays. ``first`` may have only their digests, with any `with_sums`.
     """
     a, b = first.get(name), second.get(name)
-    if isinstance(a, dict) and "sha256" in a:
+    if is_digest(a):
         if not isinstance(b, np.ndarray):
             return isinstance(b, dict) and a["sha256"] == b.get("sha256")
-        if a["sha256"] == digest_of(b):
+        if a["sha256"] == array_digest(b):
             return True
         allowed = share * math.sqrt(b.size) / 10
         return "sums" in a and np.allclose(a["sums"], _sums(name, second), rtol=0, atol=allowed)
@@ -58,7 +58,7 @@ def with_sums(job: Job) -> Job:
     places = [(described, job), *((described["groups"][g], own) for g, own in groups.items())]
     for text, own in places:
         for name, value in own.items():
-            if name in _COMPUTED and isinstance(value, np.ndarray) and is_digested(value):
+            if name in _COMPUTED and isinstance(value, np.ndarray) and is_large(value):
                 text[name]["sums"] = _sums(name, job | own).tolist()
     return described
 

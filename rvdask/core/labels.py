@@ -104,7 +104,7 @@ def _loose(label: str) -> str:
 
 
 def find(labels: Sequence[str], names: Sequence[str]) -> list[int | None]:
-    """Return where each name is among the labels: spelled alike, or else all but alike."""
+    """Return where each name is among the labels: as spelled, or else ignoring case and marks."""
     exact = {label: i for i, label in enumerate(labels)}
     wanted = set(names)
     spare = [(_loose(label), i) for i, label in enumerate(labels) if label not in wanted]
@@ -112,6 +112,16 @@ def find(labels: Sequence[str], names: Sequence[str]) -> list[int | None]:
     asked = Counter(_loose(name) for name in names if name not in exact)
     loose = {key: i for key, i in spare if offered[key] == asked[key] == 1}
     return [exact[name] if name in exact else loose.get(_loose(name)) for name in names]
+
+
+def places_by_name(names: Sequence[str], among: Sequence[str]) -> list[int] | None:
+    """Return where some names are among others, or None unless all are there, spelled alike.
+
+    >>> places_by_name("ca", "abc"), places_by_name("cd", "abc")
+    ([2, 0], None)
+    """
+    place = {name: j for j, name in enumerate(among)}
+    return [place[name] for name in names] if place.keys() >= set(names) else None
 
 
 def align(
@@ -125,8 +135,8 @@ def align(
     """Return the positions that put ``size`` values into the order of ``names``.
 
     Labelled values go by label, and others by position. ``what`` and ``against`` are what
-    messages call the two sides. With ``subset`` there may be labels to spare, and with None the
-    message does not offer that.
+    messages call the two sides. With ``subset=True``, extra labels are allowed. With False they
+    are refused, and the message suggests ``columns``. With None it does not.
 
     >>> align(("b", "a"), 2, ("a", "b"), "mean")
     [1, 0]

@@ -7,7 +7,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rvdask.core.arrays import Array
-from rvdask.core.job import JOB_ARRAY, Job, describe_job, is_digested, job_arrays, map_options
+from rvdask.core.job import (
+    JOB_ARRAY,
+    Job,
+    describe_job,
+    is_digest,
+    is_large,
+    job_arrays,
+    map_options,
+)
 
 #: The arrays in which a store keeps the moments that its job reached, by the option for each.
 REACHED = {"mean": "target_mean", "cov": "target_cov"}
@@ -24,8 +32,8 @@ class RecordedJob(Mapping[str, Any]):
     options
         As JSON values, in which a large array is only a digest.
     arrays
-        Such of those arrays as came with it, by the names that their digests give, and any of
-        `REACHED`.
+        The large arrays that came with it, under the names that their digests give, and any
+        of `REACHED`.
     """
 
     options: Mapping[str, Any]
@@ -34,7 +42,7 @@ class RecordedJob(Mapping[str, Any]):
     @classmethod
     def of(cls, job: Job) -> RecordedJob:
         """Return the record of a model's job."""
-        arrays = {JOB_ARRAY + name: v for name, v in job_arrays(job).items() if is_digested(v)}
+        arrays = {JOB_ARRAY + name: v for name, v in job_arrays(job).items() if is_large(v)}
         return cls(describe_job(job), arrays)
 
     def __getitem__(self, name: str) -> Any:
@@ -102,13 +110,9 @@ class RecordedJob(Mapping[str, Any]):
         """Return the job with each of its `arrays` in place of the digest."""
 
         def restored(name: str, value: Any) -> Any:
-            return self.arrays.get(value["array"], value) if _is_digest(value) else value
+            return self.arrays.get(value["array"], value) if is_digest(value) else value
 
         return RecordedJob(map_options(self, restored))
-
-
-def _is_digest(value: object) -> bool:
-    return isinstance(value, dict) and "sha256" in value
 
 
 #: What a group's own job says of these is not recorded, since it follows from the whole job.

@@ -66,7 +66,7 @@ class Schema:
     tolerance: float | None = None
 
     def made_by(self, job: RecordedJob) -> Schema:
-        """Return the schema of such rows as a job makes them."""
+        """Return this schema, for rows that a job has made."""
         return replace(self, job=job, by=job.by, units=_units_of(job))
 
     @property
@@ -76,7 +76,7 @@ class Schema:
         return rows | {dim: len(labels) for dim, labels in self.axes.items()}
 
     def records(self, most_values: int = ATTRIBUTE_VALUES) -> dict[str, str]:
-        """Return the schema and its job as JSON, with such large arrays as there is room for."""
+        """Return the schema and its job as JSON, with as many large arrays as fit."""
         assert self.job is not None
         arrays = {}
         for name, array in sorted(self.job.arrays.items()):

@@ -16,9 +16,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from rvdask.core.arrays import EPS, Array
 
-#: The most knots that are kept without thinning, so that whole numbers stay exact.
-_FEW_KNOTS = 2**13
-
 
 @dataclass(frozen=True, eq=False)
 class Survival:
@@ -133,10 +130,11 @@ class Survival:
         a, b = self.at(knots), other.at(knots)
         return Survival(knots, a.above + b.above, a.reached + b.reached, a.excess + b.excess)
 
-    def thinned(
-        self, shares: Array, thresholds: Sequence[float], few: int = _FEW_KNOTS
-    ) -> Survival:
-        """Keep knots that have these shares of the weight above them, and one at each threshold."""
+    def thinned(self, shares: Array, thresholds: Sequence[float], few: int) -> Survival:
+        """Keep knots that have these shares of the weight above them, and one at each threshold.
+
+        Up to ``few`` knots are all kept, so that whole numbers stay exact.
+        """
         last = self.knots.shape[-1] - 1
         if last < few:
             return self

@@ -16,6 +16,7 @@ from scipy import special
 
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
+from rvdask.core.labels import places_by_name
 from rvdask.core.layout import Pieces, Span
 from rvdask.core.recorded_job import RecordedJob
 from rvdask.engine.executor import Engine
@@ -36,12 +37,12 @@ from rvdask.sampling.streams import Streams
 
 #: A batch this long has no bias to speak of: that falls as 1/n, and the standard error as its root.
 _UNBIASED_ROWS = 2**20
-#: The rows by which a sample in memory or in a file is known to be its job's.
+#: How many rows are drawn again, to check that a sample in memory or in a file is unchanged.
 _COMPARED_ROWS = 8
 _MEASURED = "The intervals allow for the error of these rows, measured against {:,} unbiased ones."
 _UNMEASURED = (
-    "Exact rows bias a figure, and that bias could not be measured, since these rows are not just "
-    "as a recorded job drew them. Give the whole sample as it was drawn, or a Distribution."
+    "Exact rows bias a figure, and that bias could not be measured, because these rows may have "
+    "changed since they were drawn. Give the whole sample as it was drawn, or a Distribution."
 )
 
 
@@ -87,7 +88,7 @@ def _map_behind(sample: Sample, given: object, engine: Engine) -> RawMap | None:
     try:
         whole = model_behind(given)
         models = _models(sample, whole)
-        if not models or (places := _places(sample, models[0])) is None:
+        if not models or (places := _places_in_model(sample, models[0])) is None:
             return None
         if not (whole or sample.store or _starts_as_drawn(sample, models[0], places, engine)):
             return None
@@ -116,13 +117,12 @@ def _models(sample: Sample, whole: Model | None) -> list[Model]:
     return [model for model in models if model] if all(models) else []
 
 
-def _places(sample: Sample, model: Model) -> list[int] | None:
+def _places_in_model(sample: Sample, model: Model) -> list[int] | None:
     """Return where a sample's variables are in the flattened rows of a model."""
     axes = [tuple(map(str, labels)) for labels in model.axes.values()]
     if list(sample.axes.values()) == axes:
         return list(sample.picked)
-    place = {name: j for j, name in enumerate(axes[0])} if len(axes) == 1 else {}
-    return [place[name] for name in sample.names] if set(sample.names) <= set(place) else None
+    return places_by_name(sample.names, axes[0]) if len(axes) == 1 else None
 
 
 def _starts_as_drawn(sample: Sample, model: Model, places: list[int], engine: Engine) -> bool:

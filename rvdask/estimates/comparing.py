@@ -14,7 +14,9 @@ from rvdask.estimates.intervals import Figure
 
 #: A standard error below this share of the sd is rounding: the exact moments fix the figure.
 _ROUNDING = 1e-9
-_UNPAIRED = "The two do not have the same batches or rows, and are taken to be independent."
+_UNPAIRED = (
+    "The two estimates do not have the same batches or rows, and are taken to be independent."
+)
 
 
 def allowing_for_bias(own: Findings, unbiased: Findings, sd: Array) -> Findings:
@@ -88,7 +90,7 @@ def _check_comparable(b: Findings, a: Findings) -> None:
     if len(ours) == len(theirs) == 1:
         theirs = dict(zip(ours, theirs.values(), strict=True))
     if ours.keys() != theirs.keys() or not all(ours[key].is_like(theirs[key]) for key in ours):
-        raise InputError("The two estimates have other outputs. Give them the same, in one order.")
+        raise InputError("The two estimates have other outputs. Give both the same ones, in order.")
     if b.confidence != a.confidence:
         raise InputError(
             f"The two estimates have the confidences {b.confidence:g} and {a.confidence:g}. Give "

@@ -31,10 +31,10 @@ _INSTALLED: tuple[str | Path, ...] = (
 _DEEPEST = 100
 
 
-def digest_of(value: object) -> str:
+def content_digest(value: object) -> str:
     """Return the SHA-256 of data by its values and labels, or of a function by all that it uses.
 
-    >>> digest_of([1, 2]) == digest_of([1.0, 2.0]) != digest_of([2, 1])
+    >>> content_digest([1, 2]) == content_digest([1.0, 2.0]) != content_digest([2, 1])
     True
     """
     return _Walk().digest(value)

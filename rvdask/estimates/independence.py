@@ -17,7 +17,7 @@ from rvdask.sample.groups import distinct_labels
 from rvdask.sample.runs import rows_of
 from rvdask.sample.sample import Sample
 
-#: The rows of this share of an exact sample are as good as independent: their spread overstates a
+#: In a part of an exact sample up to this share, the rows count as independent. That overstates a
 #: standard error by at most 2.6%.
 _SMALL_PART = 0.05
 _ASSUMED = (
@@ -33,7 +33,7 @@ _FITTED = (
     "and so may overstate those of an exact, an evenly spread or a corrected input."
 )
 _CHANGED = (
-    "the weights were fitted to other rows than just these. Give one whole reweighted sample or "
+    "these are not exactly the rows that were reweighted. Give one whole reweighted sample or "
     "group, with its weights and with the variables that have views."
 )
 _USE_BATCHES = "Draw it in batches, as with batches=16 (--batches 16)."

@@ -22,10 +22,10 @@ from scipy import special
 from rvdask.core.arrays import Array, Mask
 from rvdask.core.errors import InputError
 from rvdask.core.summary import merge_all
-from rvdask.estimates.fitting import FitSums
 from rvdask.estimates.independence import Independence
 from rvdask.estimates.pooled import AllValues, Sketches, pooled
 from rvdask.estimates.powers import Powers, shifted
+from rvdask.estimates.reweighting import FitSums
 from rvdask.estimates.sections import Section
 
 #: With fewer rows than this at or beyond a quantile, their spread says nothing of its error.

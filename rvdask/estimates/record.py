@@ -6,21 +6,23 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 from rvdask.core.job import describe_job
-from rvdask.core.layout import Pieces, Tile
+from rvdask.core.layout import Block, Pieces, Tile
 from rvdask.core.recorded_job import RecordedJob
 from rvdask.core.schema import JOB
+from rvdask.core.summary import merge_all
 from rvdask.core.target import MeanAndCovariance
 from rvdask.core.version import __version__
 from rvdask.engine.executor import Engine
-from rvdask.estimates.digests import digest_of
+from rvdask.estimates.digests import content_digest
 from rvdask.files.file import File
 from rvdask.files.formats.parquet_folder import is_parquet_folder, parts_of
 from rvdask.files.inputs import is_file_name
@@ -35,6 +37,7 @@ from rvdask.pipeline.to_xarray import rows_behind
 from rvdask.sample.opening import open_saved
 from rvdask.sample.runs import is_dask
 from rvdask.sample.sample import Sample
+from rvdask.sample.screening import Survey, may_have_totals, screen
 from rvdask.sample.select import rows_as_stored
 from rvdask.sample.source import Supplied
 
@@ -56,7 +59,7 @@ def record_of(
     """
     if isinstance(subject, Population):
         stream = {"key": options.key, "seed": options.seed}
-        stated = digest_of(describe_job({**subject.settings, "df": subject.df}))
+        stated = content_digest(describe_job({**subject.settings, "df": subject.df}))
         inputs = {**subject.inputs, "distribution": {"name": subject.title, "sha256": stated}}
     else:
         job: Mapping[str, Any] = subject.schema.job or {}
@@ -96,7 +99,7 @@ def of_difference(b: Mapping[str, Any], a: Mapping[str, Any]) -> Record:
     """Return the record of b - a. It is b's, with a and those of its inputs that differ."""
     ours, theirs = ({"model": each["model"], **each["inputs"]} for each in (b, a))
     subtracted = {f"{name}, subtracted": v for name, v in theirs.items() if v != ours.get(name)}
-    whole = digest_of([a["key"], [part["sha256"] for part in theirs.values()]])
+    whole = content_digest([a["key"], [part["sha256"] for part in theirs.values()]])
     subtracted["subtracted"] = {"name": "the other estimate", "sha256": whole}
     shared = {name: b[name] if b[name] == a[name] else None for name in ("key", "seed")}
     return {**b, **shared, "inputs": b["inputs"] | subtracted, "calls": b["calls"] + a["calls"]}
@@ -148,7 +151,7 @@ def _model(model: RowFunction, options: Options) -> Record:
         return _described("model", options)
     given = options.model
     name = getattr(given, "__name__", type(given).__name__) if callable(given) else "weights"
-    return {"name": name, "sha256": digest_of(model.function)}
+    return {"name": name, "sha256": content_digest(model.function)}
 
 
 def _described(name: str, options: Options) -> Record:
@@ -161,7 +164,7 @@ def _described(name: str, options: Options) -> Record:
     is_lazy = is_dask(value) or hasattr(type(value), "store_path")  # The latter is a Zarr array.
     is_typed = isinstance(value, str | int | float | list | tuple) and name != "weights"
     is_resolved = is_typed or isinstance(value, MeanAndCovariance) or name == "marginals"
-    return {"name": None, "sha256": None if is_lazy or is_resolved else digest_of(value)}
+    return {"name": None, "sha256": None if is_lazy or is_resolved else content_digest(value)}
 
 
 def _file_of(name: str, options: Options) -> File | None:
@@ -179,14 +182,14 @@ def _file_digest(file: File, options: Options) -> str | None:
     if is_parquet_folder(file):
         parts = parts_of(file)  # Their folders' names may hold a partition's keys.
         keys = [re.findall(r"[^/]*=[^/]*", part.path) for part in parts]
-        return digest_of([keys, [_file_digest(part, options) for part in parts]])
+        return content_digest([keys, [_file_digest(part, options) for part in parts]])
     if file.is_recipe or file.is_store:
         with suppress(ForeignError):
             return _job_digest(open_saved(file.path, options.reading).record.options)
         return None
     with file.open() as stream:
         digest: str = hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[call-overload]
-    return digest_of([digest, file.part]) if file.part else digest
+    return content_digest([digest, file.part]) if file.part else digest
 
 
 def _job_digest(job: Mapping[str, Any]) -> str | None:
@@ -194,39 +197,52 @@ def _job_digest(job: Mapping[str, Any]) -> str | None:
     parts = RecordedJob(job).groups.values() or [RecordedJob(job)]
     if not (job.get("input_digest") or all(p.is_drawn or p.get("input_digest") for p in parts)):
         return None
-    return digest_of(sorted((name, v) for name, v in job.items() if name != "chunk_rows"))
+    return content_digest(sorted((name, v) for name, v in job.items() if name != "chunk_rows"))
 
 
 def _sample(sample: Sample, options: Options, engine: Engine) -> Record:
-    """Describe a sample by its job, by its file, or else by a pass over its values."""
+    """Describe a sample by its job, by its file, or else by a pass over its values.
+
+    A sample that has not been screened is screened here, by that same pass if there is one.
+    """
     is_named = isinstance(options.input, str) or rows_behind(options.input)
     described = _described("input", options) if is_named else {"name": None, "sha256": None}
     if described["sha256"]:  # A store, its recipe and its lazy array are one sample.
+        if not sample.is_screened:
+            screen(sample, options.na_values, engine)
         return described | {"name": None} if sample.store else described
     rows = rows_as_stored(sample, options.reading, engine)
+    survey_of = partial(Survey.of, range(len(sample.picked)), may_have_totals(sample))
     found = engine.reduce(
-        partial(_digest_tile, rows.source),
+        partial(_digest_tile, rows.source, None if sample.is_screened else survey_of),
         rows.tiles,
         title=engine.next_pass("digest"),
         size=rows.source.layout.nbytes,
         input_graph=rows.input_graph,
     )
-    return described | {"sha256": digest_of([sample.axes, sample.batches, found.total])}
+    if found.survey:
+        found.survey.check(sample, options.na_values)
+    return described | {"sha256": content_digest([sample.axes, sample.batches, found.total])}
 
 
 @dataclass(frozen=True)
-class _BlockDigests:
-    """The sum of some blocks' digests. Each holds its block's place, so any order will do."""
+class _Digested:
+    """The sum of some blocks' digests, each of which covers its block's place, and any survey."""
 
     total: int
+    survey: Survey | None
 
-    def merge(self, other: _BlockDigests) -> _BlockDigests:
-        return _BlockDigests(self.total + other.total)
+    def merge(self, other: _Digested) -> _Digested:
+        survey = self.survey and other.survey and self.survey.merge(other.survey)
+        return _Digested(self.total + other.total, survey)
 
 
-def _digest_tile(source: Supplied, tile: Tile, pieces: Pieces) -> _BlockDigests:
-    parts = (
-        [block.span.flat(source.layout.n).start, block.values, block.weights]
-        for block in source.blocks(tile, pieces)
-    )
-    return _BlockDigests(sum(int(digest_of(part), 16) for part in parts))
+def _digest_tile(
+    source: Supplied, survey_of: Callable[[Array], Survey] | None, tile: Tile, pieces: Pieces
+) -> _Digested:
+    def digested(block: Block) -> _Digested:
+        parts = [block.span.flat(source.layout.n).start, block.values, block.weights]
+        survey = survey_of(block.values.reshape(block.span.size, -1)) if survey_of else None
+        return _Digested(int(content_digest(parts), 16), survey)
+
+    return merge_all(map(digested, source.blocks(tile, pieces)))

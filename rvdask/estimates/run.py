@@ -86,7 +86,8 @@ def _over_sample(options: Options, engine: Engine) -> tuple[Findings, Record]:
         "atol",
         because="to a given sample, whose rows are fixed. Give a Distribution",
     )
-    sample, asked = open_sample(options.input, options.reading, engine), Asked.of(options)
+    sample = open_sample(options.input, options.reading, engine, to_measure=True)
+    asked = Asked.of(options)
     layout, read, input_graph = blocks_of(sample, options, engine)
     count, max_calls = layout.whole.size, options.max_calls
     if max_calls is not None and max_calls < count:

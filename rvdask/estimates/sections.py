@@ -82,7 +82,7 @@ class Resolution:
 
     @property
     def knots(self) -> int:
-        """About how many a sketch has for each output."""
+        """About how many knots a sketch has for each output."""
         wanted = min(_ALL_KNOTS // self.width, self.count // _ROWS_PER_KNOT) // self.sections
         return int(np.clip(wanted, *_KNOTS))
 
@@ -92,7 +92,7 @@ class Resolution:
         return self.applied(Section(Powers.side_by_side(powers), Kept([(values, weights)])))
 
     def applied(self, section: Section) -> Section:
-        """Return a section with no more than is to be kept."""
+        """Return a section as a sketch, unless there is room to keep every value."""
         if self.is_exact or isinstance(section.values, Sketch):
             return section
         own = bands(self.width, section.powers.count)

@@ -20,8 +20,8 @@ from rvdask.core.arrays import Array
 from rvdask.core.layout import Block, Layout, Pieces, Tile, Tiling
 from rvdask.core.summary import merge_all
 from rvdask.estimates.calls import Evaluate, outputs_of
-from rvdask.estimates.fitting import FitSums
 from rvdask.estimates.independence import Independence
+from rvdask.estimates.reweighting import FitSums
 from rvdask.estimates.sections import Resolution, Section
 from rvdask.model.functions import LARGEST, Call, RowFunction
 from rvdask.model.outputs import OutputForm, Outputs
@@ -54,7 +54,7 @@ class Tally:
     count, omitted
         The rows that the model saw, and those of them that were left out for giving NaN.
     fit
-        What shows the effect of weights that were fitted to the rows.
+        The sums by which the errors allow for a reweighting, if the rows had one.
     """
 
     sections: dict[int, Section]
@@ -171,8 +171,9 @@ class TallyTask:
         omitted = int((~is_usable).sum()) if self.model.omits_nan else 0
         fit = None
         if (calibration := self.independence.calibration) and weights is not None:
-            kept = values, ~is_left_out
-            fit = FitSums.of(calibration, np.concatenate(terms), weights, spans, kept, resolution)
+            fit = FitSums.of(
+                calibration, np.concatenate(terms), weights, spans, values, ~is_left_out, resolution
+            )
         return Tally(sections, form, resolution, len(is_usable), omitted, fit)
 
     def _usable(self, call: Call, outputs: Outputs, least: float) -> NDArray[np.bool_]:

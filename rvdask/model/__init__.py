@@ -1,4 +1,7 @@
-"""What the pipeline asks of a model."""
+"""What the pipeline asks of a `Model`, which is one kind of sample.
+
+The option ``model`` is another thing: a user's function of the rows. See `functions`.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 from rvdask.core.errors import ignored_warnings
 from rvdask.core.grid import Grid
 from rvdask.core.guarantee import Guarantee, MomentGuarantee
-from rvdask.core.job import Job, with_old_defaults
+from rvdask.core.job import Job, is_digest, with_old_defaults
 from rvdask.core.layout import Axes, Layout, Sizing
 from rvdask.core.recorded_job import RecordedJob
 from rvdask.core.schema import WEIGHTS, Schema
@@ -118,7 +121,7 @@ class Model(ABC):
     @classmethod
     def from_job(cls, job: Job) -> Self | None:
         """Return the model of a recorded job, or None if that has only the digest of an array."""
-        if any(isinstance(value, dict) and "sha256" in value for value in job.values()):
+        if any(map(is_digest, job.values())):
             return None
         job = with_old_defaults(job)
         options = parse({name: value for name, value in job.items() if name != "command"})

@@ -11,7 +11,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, restricted
 from rvdask.core.guarantee import Guarantee, MeanGuarantee, MomentGuarantee
-from rvdask.core.job import digest_of
+from rvdask.core.job import array_digest
 from rvdask.core.layout import Axes
 from rvdask.core.moments import MomentSummary
 from rvdask.core.recorded_job import RecordedJob
@@ -90,11 +90,11 @@ class Examined:
     def whole(self, name: str) -> Array | None:
         """Return one of the job's vectors or matrices, if it can be had."""
         value = self.job.get(name)
-        if isinstance(value, dict):  # Of all that a digest stands for, only the identity is known.
+        if isinstance(value, dict):  # A digest. Only an identity matrix can be recognised by it.
             if name in ("mean", "sd"):
                 return None
             identity = np.eye(len(self.job.names))
-            value = identity if digest_of(identity) == value.get("sha256") else None
+            value = identity if array_digest(identity) == value.get("sha256") else None
         return None if value is None else np.asarray(value, np.float64)
 
     def part(self, name: str) -> Array | None:

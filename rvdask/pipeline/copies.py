@@ -1,4 +1,4 @@
-"""What a copy can still be held to, since it has lost its digests and some of its target."""
+"""Verifying a copy that xarray made, which lacks a store's digests and some of its target."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _ROUNDING = 1e-9
 
 
 def _model(copy: Copy) -> Model | None:
-    """Return the model of a copy's job, if that was drawn and the copy tells all of it."""
+    """Return the model of a copy's job, if that was drawn and the copy records all of it."""
     assert copy.recorded.job is not None
     if copy.recorded.job.is_drawn:
         with suppress(InputError):  # It had an object, or an array too large for an attribute.
@@ -41,7 +41,7 @@ def with_hidden_targets(copy: Copy) -> Copy:
 
 
 def verify_copy(copy: Copy, engine: Engine) -> Verification:
-    """Check that a copy has every value, and hold those to what it tells of them."""
+    """Check that a copy has every value, and that those agree with what it records."""
     engine.check(copy.is_visible, str(copy))
     model, tolerance = _model(copy), copy.record.tolerance
     target = model.guarantee if model else _stated_target(copy)

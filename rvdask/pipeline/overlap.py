@@ -36,7 +36,7 @@ def check_outputs(options: Options, job: str | None = None) -> None:
         earlier = filter(options.has, _OUTPUTS[: _OUTPUTS.index(output)])
         inputs += [(name, getattr(options, name)) for name in earlier]
         for name, location in inputs:
-            read, written = _places(location), _places(path)
+            read, written = _resolved(location), _resolved(path)
             if _any_within(read, written) or _any_within(written, read) or _matches(path, location):
                 option = "" if name == "input" else f" ({name})"
                 raise InputError(
@@ -82,12 +82,12 @@ def _inputs(options: Options, output: str) -> Iterator[tuple[str, str]]:
 
 def _is_resumed(job: str, out: str) -> bool:
     """Tell whether a job is a store or a recipe that is run in order to finish or repair it."""
-    return (File(job).is_store or File(job).is_recipe) and _places(job)[:1] == _places(out)[:1]
+    return (File(job).is_store or File(job).is_recipe) and _resolved(job)[:1] == _resolved(out)[:1]
 
 
 def _lazily_read(data: Any, output: str) -> Iterator[str]:
     """Yield the paths within an output from which an array or a frame has yet to be read."""
-    written = _places(output)
+    written = _resolved(output)
     if all(place.is_absolute() and not os.path.lexists(place) for place in written):
         return
     from rvdask.engine.dask_input import lazy_parts, texts_in
@@ -105,13 +105,13 @@ def _lazily_read(data: Any, output: str) -> Iterator[str]:
         texts = sorted(text for text in texts_in(part) if 0 < len(text) < _LONGEST_PATH)
         places = [text if "://" in text else scheme + text for text in texts]
         # A Zarr array is known by the root of its store and its path from there.
-        roots = [place for place in places if _any_within(written, _places(place))]
+        roots = [place for place in places if _any_within(written, _resolved(place))]
         for place in (*places, *(f"{root}/{text}" for root in roots for text in texts)):
-            if _any_within(_places(place), written):
+            if _any_within(_resolved(place), written):
                 yield place
 
 
-def _places(location: str) -> list[PurePath]:
+def _resolved(location: str) -> list[PurePath]:
     """Return where a location leads, and where the links in a folder do.
 
     A local place is absolute. That of a URL is relative: its bucket or host, and then its path.

@@ -143,7 +143,7 @@ def _model_of(recipe: Recipe) -> Model:
     """Return a recipe's model, once it is known that drawing its probes takes no vast pass."""
     if (model := model_of(recipe.job).from_job(recipe.job)) is None:
         raise InputError("It has only the digest of an array.")
-    check_size(model)
+    check_recipe_size(model)
     if recipe.parameters is None and not is_fitted_in_tasks(model):
         raise ValueError("The fit is missing.")
     for name, values in (recipe.parameters or {}).items():
@@ -152,7 +152,7 @@ def _model_of(recipe: Recipe) -> Model:
     return model
 
 
-def check_size(model: Model) -> None:
+def check_recipe_size(model: Model) -> None:
     """Refuse a job that is too large for a recipe."""
     layout = model.layout
     if layout.whole.size > MAX_COUNT:
@@ -160,6 +160,6 @@ def check_size(model: Model) -> None:
     for each in model.groups.models.values() if model.groups else [model]:
         if is_fitted_in_tasks(each) and each.layout.n * layout.width > _MOST_FITTED_VALUES:
             raise InputError(
-                "Each of this many exact batches is fitted whenever it is read, so it may have at "
-                f"most {_MOST_FITTED_VALUES:,} values. Use fewer or smaller batches."
+                "With this many exact batches, each is fitted whenever it is read. So a batch may "
+                f"have at most {_MOST_FITTED_VALUES:,} values. Use fewer or smaller batches."
             )

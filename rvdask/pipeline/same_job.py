@@ -55,9 +55,8 @@ class JobMatcher:
         if model.streams and not self._options.has("seed"):
             if is_finished and self._options.overwrite:
                 return None  # This asks for a new sample.
-            if (
-                seed := str(recorded.get("seed"))
-            ).isdecimal():  # A workbook holds a long one as text.
+            seed = str(recorded.get("seed"))  # A workbook holds a long one as text.
+            if seed.isdecimal():
                 model = replace(model, streams=replace(model.streams, seed=int(seed)))
         defaults = {n: v for n, v in old_defaults(recorded).items() if not self._options.has(n)}
         if defaults and model.streams and (has_basis(model.job) or has_edition(model.job)):
@@ -113,7 +112,9 @@ def _changed(recorded: Mapping[str, Any], asked: Mapping[str, Any], options: Opt
                 continue  # Version 0.2.0 kept no grid.
             if not agree(name, first, second, _allowed_share(name, options)):
                 changed.append("groups" if name in own_there | own_here else name)
-    return list(dict.fromkeys(changed))
+    # The chunks follow the sample's shape, so they are named only if nothing else differs.
+    causes = [name for name in changed if name != "chunk_rows"]
+    return list(dict.fromkeys(causes or changed))
 
 
 def _allowed_share(name: str, options: Options) -> float:

@@ -21,7 +21,7 @@ from rvdask.pipeline.fit import fit, takes_a_pass
 from rvdask.pipeline.measure import Measurement, measure, worst_of
 from rvdask.pipeline.recipes import (
     RecipeReader,
-    check_size,
+    check_recipe_size,
     checked_reader,
     draw_probes,
     open_recipe,
@@ -89,11 +89,11 @@ def verify_recipe(file: File, engine: Engine) -> Verification:
 
 def _prepared(model: Model, file: File, delivery: Delivery) -> tuple[Model, RecipeReader | None]:
     """Return the model, with any recorded seed, and the recipe that is there if it is to stay."""
-    check_size(model)
+    check_recipe_size(model)
     if takes_a_pass(model):
         model.layout.check_chunk_count(
-            "Its fit takes a pass over them all. Draw fewer rows, or use a job that needs no such "
-            "pass: sampler='direct' for a normal target, or exact=False (--no-exact)."
+            "Making it exact would mean drawing every chunk. Draw fewer rows, or use a job that "
+            "needs no such pass: sampler='direct' for a normal target, or exact=False (--no-exact)."
         )
     model, reader = _match(model, file, delivery) if is_taken(file) else (model, None)
     if reader is None:  # A recipe that stays needs no right to write.

@@ -59,10 +59,9 @@ def write_store(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
             state = inspect(backend)
             same_job = _match(model, state, backend, delivery)
             if same_job and state.finished and not (delivery.overwrite or state.moving):
-                with suppress(
-                    RefusedError
-                ):  # An earlier run may have been killed just before this.
-                    _show(backend)
+                # An earlier run may have been killed just before this step.
+                with suppress(RefusedError):
+                    _list_in_hierarchy(backend)
                 return _result("unchanged", same_job, StoreReader.of(backend, state))
             shortage = _shortage(model, backend, state, same_job is not None)
             if shortage and not (same_job and state.moving):
@@ -75,7 +74,7 @@ def write_store(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
         result = _run(model, delivery, claim, engine)
         if backend.hierarchy:  # A run may have been killed just after it published the root.
             backend.delete(HIDDEN_ROOT)
-        _show(backend)
+        _list_in_hierarchy(backend)
         return result
 
 
@@ -88,7 +87,7 @@ def _destination(model: Model, delivery: Delivery) -> Backend:
     return backend
 
 
-def _show(backend: Backend) -> None:
+def _list_in_hierarchy(backend: Backend) -> None:
     """Let the readers of a hierarchy find a finished store."""
     if backend.hierarchy and GUARD not in (root := backend.metadata()):
         backend.hierarchy.join()

@@ -70,7 +70,7 @@ class Verification(Displayed):
             return None
         made = "; ".join(_CHECKS_OF_A_COPY[name] for name in self.checks)
         if self.checks == ["values"]:
-            made += ". It tells of nothing else to hold it to, so a changed value would pass"
+            made += ". It records nothing else that can be checked, so a changed value would pass"
         return f"This is a copy, without digests. Checked: {made}."
 
     def _display(self) -> Display:

@@ -28,8 +28,8 @@ _EXACT_KS_ROWS = 200
 
 
 @dataclass(frozen=True)
-class Finding:
-    """One test. ``forced`` marks an entry that is perfect by construction, and so no test."""
+class Outcome:
+    """One test's outcome. It is ``forced`` if it is perfect by construction, and tests nothing."""
 
     kind: Kind
     components: tuple[str, ...]

@@ -98,8 +98,8 @@ class Binning:
         spread = math.log(2 * self.bins * self.series / RISK) / (2 * self.bins * self.count)
         return min(self.bound, math.sqrt(spread) + _TABLE_ERROR)
 
-    def empty(self) -> Sketch:
-        """Return a sketch of no rows."""
+    def empty(self) -> Ecdf:
+        """Return the empirical distributions of no rows."""
         if not self.bins:
             return ExactEcdf([], [])
         whole = np.uint32 if self.count < 2**32 else np.uint64
@@ -172,4 +172,4 @@ class BinnedEcdf:
         return np.asarray(np.interp(levels, mass, edges))
 
 
-Sketch = ExactEcdf | BinnedEcdf
+Ecdf = ExactEcdf | BinnedEcdf

@@ -12,7 +12,7 @@ import numpy as np
 from rvdask.core.arrays import Array, correlations, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import LOOSEST_TOLERANCE, tolerance_for
-from rvdask.core.labels import is_numbering, pick, row_name
+from rvdask.core.labels import is_numbering, pick, places_by_name, row_name
 from rvdask.core.layout import Pieces, Tile
 from rvdask.core.moments import MomentSummary, summarise
 from rvdask.core.recorded_job import REACHED, RecordedJob
@@ -122,7 +122,7 @@ def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined,
     rows = rows_as_stored(read, options.reading, engine)
     if rows.mask.dropped:
         remarks += ("The row numbers do not count the rows that were left out.",)
-    places = _places(sample, job) if job else list(sample.picked)
+    places = _places_in_job(sample, job) if job else list(sample.picked)
     if places is None:
         remarks += ("The target recorded in the array is about other variables, and is not used.",)
         job = RecordedJob({})
@@ -213,14 +213,13 @@ def _entries(sample: Sample, job: RecordedJob, options: Options) -> tuple[Sample
     return replace(sample, picked=picked), (remark,) if len(picked) < width else ()
 
 
-def _places(sample: Sample, job: RecordedJob) -> list[int] | None:
+def _places_in_job(sample: Sample, job: RecordedJob) -> list[int] | None:
     """Return where the variables are among the job's: by name or, if unnamed, by position."""
     if sample.store or model_of(job).knows_rows(dict(job), sample.axes):
         return list(sample.picked)
-    names, place = sample.names, {name: j for j, name in enumerate(job.names)}
-    if all(name in place for name in names):
-        return [place[name] for name in names]
-    return list(range(len(names))) if len(names) == len(place) and is_numbering(names) else None
+    names = sample.names
+    is_unnamed = len(names) == len(job.names) and is_numbering(names)
+    return places_by_name(names, job.names) or (list(range(len(names))) if is_unnamed else None)
 
 
 def _moments(columns: list[int] | None, ddof: int, slabs: Iterable[RowBatch]) -> MomentSummary:

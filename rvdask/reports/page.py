@@ -10,8 +10,9 @@ from rvdask.core.display import html_table
 from rvdask.core.text import one_line
 from rvdask.core.version import __version__
 from rvdask.reports import plots, text
+from rvdask.reports.checks import LEVEL
 from rvdask.reports.statistics import TAIL
-from rvdask.reports.verdict import LEVEL, Judgement
+from rvdask.reports.verdict import Judgement
 
 
 def render(judged: Judgement, whole: bool, group: str | None = None) -> str:

@@ -287,7 +287,7 @@ def _quantiles(axes: Axes, judged: Judgement, series: int, colour: str) -> None:
     resolved = min(judged.effective_count, (judged.scanner.binning.bins or math.inf) / 4)
     reach = -special.ndtri(0.5 / max(resolved, 2))
     normal = np.linspace(-reach, reach, min(41, judged.moments.count))
-    found = judged.sketch.quantiles(series, special.ndtr(normal))
+    found = judged.ecdf.quantiles(series, special.ndtr(normal))
     axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     axes.plot(normal, special.ndtri(found.clip(1e-16, 1 - 1e-16)), "o", ms=2.6, color=colour)
     axes.set(xlabel="normal quantile", ylabel="score")

@@ -138,8 +138,8 @@ def _scanned(sample: Examined, passes: Passes, reference: Reference) -> Judgemen
     scanner = Scanner(reference, sample.ddof, sample.is_weighted, passes.columns)
     if scanner.can_refit and (not sample.job or sample.job.is_exact):
         scanner = scanner.refitted(*passes.run("measure", scanner.measure))
-    evidence, sketch = passes.run("examine", scanner.scan)
-    return Judgement(passes.source, scanner, evidence, sketch)
+    evidence, ecdf = passes.run("examine", scanner.scan)
+    return Judgement(scanner, evidence, ecdf, passes.source)
 
 
 def _if_corrected(

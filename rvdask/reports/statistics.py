@@ -21,7 +21,7 @@ from rvdask.model.reference.products import Products
 from rvdask.model.reference.rows import RowBatch
 from rvdask.model.reference.whitening import Whitener
 from rvdask.reports.battery import Selection
-from rvdask.reports.ecdf import Binning, Sketch
+from rvdask.reports.ecdf import Binning, Ecdf
 from rvdask.reports.variables import Profile
 
 #: The share of a valid sample that lies beyond the outliers' radius: that of 3 sd on a line.
@@ -35,7 +35,7 @@ _FARTHEST = 1e280
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """All that is kept of some rows, but for the sketch of their distributions.
+    """All that is kept of some rows, apart from their empirical distributions.
 
     Attributes
     ----------
@@ -198,9 +198,9 @@ class Scanner:
         )
         return reduce(lambda total, part: merge_each([total, part]), parts)
 
-    def scan(self, slabs: Iterable[RowBatch]) -> tuple[Evidence, Sketch]:
+    def scan(self, slabs: Iterable[RowBatch]) -> tuple[Evidence, Ecdf]:
         """Return all that a report needs of some rows."""
-        sketch, found = self.binning.empty(), None
+        ecdf, found = self.binning.empty(), None
         for rows, values, scores in self._scored(slabs):
             weights = np.ones(len(values)) if rows.weights is None else rows.weights
             squares, ranks = _squares(scores), self._ranks(scores, rows)
@@ -210,11 +210,11 @@ class Scanner:
                 squares = np.minimum(squares, _squares(scores))
             joint = np.ascontiguousarray(scores.joint.T)
             single = joint if scores.single is None else scores.single.T
-            sketch.add(self.selection.series(single, joint), weights)
+            ecdf.add(self.selection.series(single, joint), weights)
             part = self._examine(rows, values, scores, squares, weights, ranks)
             found = _either(found, part)
         assert found is not None
-        return found, sketch
+        return found, ecdf
 
     def _scored(self, slabs: Iterable[RowBatch]) -> Iterator[tuple[RowBatch, Array, Scores]]:
         for rows in slabs:

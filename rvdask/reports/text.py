@@ -11,9 +11,10 @@ from rvdask.core.arrays import correlations, reciprocal
 from rvdask.core.display import Table, rounded, short_name, text_table, wrapped
 from rvdask.core.text import counted, one_line
 from rvdask.model.reference import Check
-from rvdask.reports.battery import KINDS, Finding
+from rvdask.reports.battery import KINDS, Outcome
+from rvdask.reports.checks import MOST_LISTED
 from rvdask.reports.moment_errors import Defects
-from rvdask.reports.verdict import MOST_LISTED, Judgement, written
+from rvdask.reports.verdict import Judgement, written
 
 BY_CONSTRUCTION = "exact by construction"
 #: What the checks of the whole sample are called, where their JSON keys would not do.
@@ -197,7 +198,7 @@ def _label(check: Check) -> str:
     return _CHECK_LABELS.get(check.name, check.name)
 
 
-def members(test: Finding) -> str:
+def members(test: Outcome) -> str:
     """Return the variables of a test."""
     return test.members(short_name)
 

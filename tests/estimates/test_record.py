@@ -201,6 +201,23 @@ def test_a_seed_may_differ_only_if_neither_estimate_was_given_one(tmp_path):
             later.to_html(page)
 
 
+def test_one_pass_screens_and_digests_a_lazy_sample():
+    values, reads = np.random.default_rng(1).random((100, 2)), []
+
+    def read(chunk):
+        reads.append(len(chunk))
+        return chunk
+
+    def lazy():
+        return da.from_array(values, 50).map_blocks(read, meta=values[:0])
+
+    assert rvdask.estimate([1, 1], lazy()).mean.value == pytest.approx(values.sum() / 100)
+    assert sum(reads) == 2 * len(values)  # The second pass runs the model.
+    values[7, 1] = -9999
+    with pytest.raises(InputError, match="-9999 in 'x1' may be a code"):
+        rvdask.estimate([1, 1], lazy())
+
+
 def test_other_columns_of_a_file_are_other_inputs(returns, tmp_path):
     rvdask.estimate(1, returns, columns="gold", html=tmp_path / "page.html")
     with pytest.raises(InputError, match="is kept"):

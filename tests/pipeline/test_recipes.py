@@ -116,7 +116,7 @@ def test_a_pass_over_a_vast_sample_is_refused_at_once(path, tmp_path):
                 read(given)
     with pytest.raises(rvdask.InputError, match="too many to read whole"):
         rvdask.export(path, tmp_path / "all.npy")
-    with pytest.raises(rvdask.InputError, match="Its fit takes a pass"):
+    with pytest.raises(rvdask.InputError, match="would mean drawing every chunk"):
         rvdask.generate(10**15, k=2, out=tmp_path / "other.rvd")
     with pytest.raises(rvdask.InputError, match=r"A recipe .* has no such limit"):
         rvdask.generate(**VAST)
@@ -166,7 +166,7 @@ def test_a_rerun_changes_nothing_and_another_job_needs_overwrite(small):
     before = snapshot(small.parent)
     rvdask.generate(500, mean=MEAN, cov=COV, out=small)
     rvdask.run(small, overwrite=True)
-    with pytest.raises(rvdask.InputError, match="different job: n is 500 there and 600 here"):
+    with pytest.raises(rvdask.InputError, match=r"job: n is 500 there and 600 here[^;]*$"):
         rvdask.generate(600, **TARGET, out=small)
     assert snapshot(small.parent) == before
     assert len(rvdask.run(small, n=600, overwrite=True)) == len(rvdask.open(small)) == 600

@@ -14,7 +14,7 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.grid import Coordinate, Grid
 from rvdask.core.guarantee import MATRIX_DIMS, Guarantee, Variables
-from rvdask.core.job import JOB_ARRAY, Job, is_digested, job_arrays, job_text
+from rvdask.core.job import JOB_ARRAY, Job, is_large, job_arrays, job_text
 from rvdask.core.layout import Layout, coordinate
 from rvdask.core.schema import Schema
 from rvdask.files.store import encoding
@@ -76,7 +76,7 @@ class Contents:
             arrays[second] = (second,), arrays[first][1]
 
         hidden = {name: values for name, (_, values) in arrays.items() if "/" in name}
-        hidden |= {JOB_ARRAY + n: v for n, v in job_arrays(self.job).items() if is_digested(v)}
+        hidden |= {JOB_ARRAY + n: v for n, v in job_arrays(self.job).items() if is_large(v)}
         hidden |= {MAP_ARRAY + name: values for name, values in self.parameters.items()}
         hidden |= {RAW_ARRAY + name: values for name, values in self.raw.items()}
         for name, values in hidden.items():

@@ -28,7 +28,7 @@ _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class _Spread:
+class _KnotSums:
     """Sums of some rows' terms, under the weights and under their squares, along one output.
 
     Attributes
@@ -45,7 +45,7 @@ class _Spread:
     blur: Array
 
     @classmethod
-    def of(cls, values: Array, sums: Array, resolution: Resolution) -> _Spread:
+    def of(cls, values: Array, sums: Array, resolution: Resolution) -> _KnotSums:
         from scipy import sparse
 
         if not len(values):
@@ -53,9 +53,8 @@ class _Spread:
         count = int(np.clip(_ALL_SUMS // (resolution.width * sums.shape[1]), *_KNOTS))
         edges = [*resolution.thresholds, *np.nextafter(resolution.thresholds, np.inf)]
         shares = knot_shares(resolution.levels, count, _LEAST_SHARE)
-        knots = Survival.knots_of_sorted(*in_order(values[None], sums[:, 0]), shares, edges, count)[
-            0
-        ]
+        ordered = in_order(values[None], sums[:, 0])
+        (knots,) = Survival.knots_of_sorted(*ordered, shares, edges, count)
         left = knots.searchsorted(values, "right") - 1
         right = np.minimum(left + 1, len(knots) - 1)
         past, before = values - knots[left], knots[right] - values
@@ -68,15 +67,17 @@ class _Spread:
         sharing = sparse.csc_array((*entries, starts), (len(knots), len(values)))
         return cls(knots, sharing @ sums, past * before @ sums)
 
-    def merge(self, other: _Spread, resolution: Resolution) -> _Spread:
+    def merge(self, other: _KnotSums, resolution: Resolution) -> _KnotSums:
         knots, sums = np.append(self.knots, other.knots), np.vstack([self.sums, other.sums])
-        joined = _Spread.of(knots, sums, resolution)
+        joined = _KnotSums.of(knots, sums, resolution)
         return replace(joined, blur=joined.blur + self.blur + other.blur)
 
 
 @dataclass(frozen=True, eq=False)
 class FitSums:
-    """What the regressions need of some rows.
+    """What the regression of each output on the terms needs to know of some rows.
+
+    A term is a value, a square or a product whose weighted mean the reweighting fixed.
 
     Attributes
     ----------
@@ -87,7 +88,7 @@ class FitSums:
     """
 
     calibration: Calibration
-    spreads: Sequence[_Spread]
+    by_output: Sequence[_KnotSums]
     products: Array
     sections: Mapping[int, Array]
 
@@ -98,25 +99,25 @@ class FitSums:
         terms: Array,
         weights: Array,
         sections: Mapping[int, slice],
-        outputs: tuple[Array, Mask],
+        values: Array,
+        is_kept: Mask,
         resolution: Resolution,
     ) -> FitSums:
-        """Sum a run of rows. ``outputs`` has their values, and which rows are not left out."""
+        """Sum a run of rows, whose outputs ``values`` count only where ``is_kept``."""
         terms = np.column_stack([np.ones(len(terms)), terms])
         weighted = terms * weights[:, None]
-        values, is_kept = outputs
         squares = weights * weights
         powers = [weighted, terms * squares[:, None], squares * weights, squares * squares]
         sums = np.column_stack(powers)[is_kept]
         return cls(
             calibration,
-            [_Spread.of(own[is_kept], sums, resolution) for own in values],
+            [_KnotSums.of(own[is_kept], sums, resolution) for own in values],
             np.array([weighted.T @ terms, weighted.T @ weighted]),
             {number: weighted[rows, 1:].sum(axis=0) for number, rows in sections.items()},
         )
 
     def merge(self, other: FitSums, resolution: Resolution) -> FitSums:
-        pairs = zip(self.spreads, other.spreads, strict=True)
+        pairs = zip(self.by_output, other.by_output, strict=True)
         numbers = {**self.sections, **other.sections}
         return FitSums(
             self.calibration,
@@ -126,7 +127,7 @@ class FitSums:
         )
 
     def take(self, outputs: slice) -> FitSums:
-        return replace(self, spreads=self.spreads[outputs])
+        return replace(self, by_output=self.by_output[outputs])
 
     @property
     def is_as_fitted(self) -> bool:
@@ -137,8 +138,8 @@ class FitSums:
     @cached_property
     def knots(self) -> Array:
         """Those of each output, shaped (knots, outputs). The last is repeated as need be."""
-        most = max(len(own.knots) for own in self.spreads)
-        return np.array([own.knots.take(range(most), mode="clip") for own in self.spreads]).T
+        most = max(len(own.knots) for own in self.by_output)
+        return np.array([own.knots.take(range(most), mode="clip") for own in self.by_output]).T
 
     def regressed(self, centred: Array, is_square: bool) -> tuple[Array, Array]:
         """Regress a function of each output, given at the `knots` less its mean.
@@ -146,7 +147,7 @@ class FitSums:
         Return its slopes, shaped (terms, outputs), and what they take from its sum of squares
         under the squares of the weights.
         """
-        pairs = zip(centred.T, self.spreads, strict=True)
+        pairs = zip(centred.T, self.by_output, strict=True)
         sums = [at[: len(own.knots)] @ own.sums - is_square * own.blur for at, own in pairs]
         weighted, squared = np.array(sums).T[:-2].reshape(2, -1, len(sums))[:, 1:]
         slopes = self._response @ weighted / self.products[0, 0, 0]
@@ -155,7 +156,7 @@ class FitSums:
     def skew_and_kurtosis(self, centred: Array) -> tuple[Array, Array]:
         """Return those of the weighted sum of such a function, in which a few rows may be heavy."""
         found, scaled = [], centred * reciprocal(np.abs(centred).max(axis=0))
-        for at, own in zip(scaled.T, self.spreads, strict=True):
+        for at, own in zip(scaled.T, self.by_output, strict=True):
             powers = at[: len(own.knots), None] ** [2, 3, 4]
             found.append(np.sum(powers * own.sums[:, [self.products.shape[1], -2, -1]], axis=0))
         second, third, fourth = np.array(found).T
