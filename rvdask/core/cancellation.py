@@ -29,11 +29,11 @@ def timeout() -> float:
 
 
 def set_stop_event(stop: threading.Event) -> None:
-    """Make `checkpoint` raise in this thread once ``stop`` is set."""
+    """Make `stop_if_cancelled` raise in this thread once ``stop`` is set."""
     _thread.stop = stop
 
 
-def checkpoint(wait: float = 0.0) -> None:
+def stop_if_cancelled(wait: float = 0.0) -> None:
     """Raise if this thread's run has ended, or ends within ``wait`` seconds."""
     stop = getattr(_thread, "stop", _NEVER)
     if stop.is_set() or (wait and stop.wait(wait)):

@@ -22,10 +22,10 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.disk import flush_to_disk
 from rvdask.core.errors import DamagedError, InputError, StoreError, warn
 from rvdask.core.text import byte_size, is_url
 from rvdask.estimates.record import changes
+from rvdask.files.disk import flush_to_disk
 from rvdask.files.locks import locked_file
 from rvdask.options import Options
 

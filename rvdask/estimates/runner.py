@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
-from rvdask.core.cancellation import checkpoint as stop_if_cancelled
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.errors import note, warn
 from rvdask.core.layout import Pieces, Tile, Tiling
 from rvdask.core.summary import Mergeable

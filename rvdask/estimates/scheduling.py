@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from rvdask.core.cancellation import checkpoint as stop_if_cancelled
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.errors import InputError
 from rvdask.core.watchdog import waiting_for
 from rvdask.model.functions import Call, RowFunction

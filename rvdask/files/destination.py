@@ -13,10 +13,10 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from rvdask.core.disk import flush_to_disk, nearest_existing
 from rvdask.core.errors import InputError, RvdaskError, StoreError
 from rvdask.core.watchdog import waiting_for
 from rvdask.files import urls
+from rvdask.files.disk import flush_to_disk, nearest_existing
 from rvdask.files.file import File
 from rvdask.files.locks import abandoned_lock, locked_file
 

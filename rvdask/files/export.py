@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.disk import free_bytes
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import listed
 from rvdask.core.layout import Layout, Span, coordinate
@@ -21,6 +20,7 @@ from rvdask.core.schema import FILE_VALUES, GROUP, JOB, Schema
 from rvdask.core.target import default_names
 from rvdask.core.text import byte_size
 from rvdask.files.destination import check_destination, draft_place, whole_file
+from rvdask.files.disk import free_bytes
 from rvdask.files.file import File
 from rvdask.files.formats import (
     FORMATS,

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from rvdask.core.disk import UNSUPPORTED
 from rvdask.core.errors import warn
+from rvdask.files.disk import UNSUPPORTED
 
 
 def locked_file(path: Path, warning: str | None = None) -> ExitStack | None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from rvdask.core.arrays import Array
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.buffers import scratch
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.groups import Arrangement, measured_units, part_of
 from rvdask.core.layout import Block, Layout, Pieces, Span, Tile, Tiling
 from rvdask.core.moments import MomentSummary
@@ -185,7 +185,7 @@ class Renderer:
         return self._drawn
 
     def _draw(self, block: Tile, out: Array) -> Block:
-        checkpoint()
+        stop_if_cancelled()
         if self._is_run(block):
             return self._source.read_blocks(out, self._rows.streams, block, self._blocks)
         return self._source.read(out, self._rows.streams, block)

@@ -11,7 +11,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.display import MOST_ROWS, Display, Displayed
 from rvdask.core.errors import DamagedError, UnattainableError
 from rvdask.core.guarantee import Guarantee
@@ -138,7 +138,7 @@ class VerifyTask:
         def blocks() -> Iterator[Block]:
             nonlocal intact
             for chunk, values in _chunks(store, task, faults):
-                checkpoint()
+                stop_if_cancelled()
                 if values is None:
                     intact = False
                 elif intact and self.guarantee:

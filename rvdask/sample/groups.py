@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.errors import InputError, warn
 from rvdask.core.groups import COUNTED_ROWS, Interleaved, members_of
 from rvdask.core.labels import hint_among, row_name
@@ -90,7 +90,7 @@ def partition(sample: Sample, by: str, reading: Reading) -> Partition:
     code_writer, bits, digest = _RowWriter(spool, "codes"), {}, 0
     lengths = natural_runs(sample, sample.values.shape[0])
     for i, start in enumerate(accumulate(lengths[:-1], initial=0)):
-        checkpoint()
+        stop_if_cancelled()
         rows = range(start, start + lengths[i])
         values, labels = _read(sample, by, rows)
         kept = coder.kept(values, labels, start)

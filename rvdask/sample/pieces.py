@@ -15,7 +15,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array, are_whole
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.errors import InputError
 from rvdask.core.schema import Schema
 from rvdask.files.arrow import is_nullable, to_arrow
@@ -106,7 +106,7 @@ def _spooled(
     with ThreadPoolExecutor(1, "rvdask-spool") as saver:
         saving = saver.submit(lambda: None)
         for i, piece in enumerate(chain([first], pieces)):
-            checkpoint()
+            stop_if_cancelled()
             if not piece.columns.equals(first.columns):
                 raise InputError(f"The parts of {source} have different columns. Make them agree.")
             values = variable_values(piece, names, starts[-1], reading.dropna)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.errors import InputError
 from rvdask.core.layout import Block, Layout, Pieces, Span, Tile, Tiling
 from rvdask.files.missing import first_missing
@@ -67,7 +67,7 @@ class Supplied(Source):
 
     def cut(self, span: Span) -> Block:
         """Return the rows of a span, in the input's own type."""
-        checkpoint()
+        stop_if_cancelled()
         cells = self._cells(span).reshape(*span.shape, -1)
         if self.weight_scale is None:
             return Block(span, cells)

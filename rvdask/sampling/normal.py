@@ -9,7 +9,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array
 from rvdask.core.buffers import scratch
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.jit import SMALL, inline, kernel
 from rvdask.core.kernels import NARROW_SUMS, narrow_sums
 from rvdask.core.layout import LONG_RUN_VALUES, Block, Span, Tile, Tiling
@@ -62,7 +62,7 @@ class Normal(Source):
         most = _SUMMED_BLOCKS if is_narrow else max(LONG_RUN_VALUES // (step * width), 1)
         buffer = scratch("summed", 8 * step * width * (1 if is_narrow else most)).view(np.float64)
         for start in range(span.rows.start, span.rows.stop, most * step):
-            checkpoint()
+            stop_if_cancelled()
             count = min(most * step, span.rows.stop - start)
             states = streams.states(self.purpose, span.batches, start // step, -(-count // step))
             if is_narrow:

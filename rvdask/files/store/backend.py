@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self, TypeVar
 
 from rvdask.core.buffers import Bytes
-from rvdask.core.cancellation import StoppedError, checkpoint, timeout
-from rvdask.core.disk import UNSUPPORTED
+from rvdask.core.cancellation import StoppedError, stop_if_cancelled, timeout
 from rvdask.core.errors import RvdaskError, StoreError
 from rvdask.core.watchdog import waiting_for
+from rvdask.files.disk import UNSUPPORTED
 from rvdask.files.store.encoding import METADATA, Document, load
 
 if TYPE_CHECKING:
@@ -153,7 +153,7 @@ class Backend(ABC):
                 if is_late or not transient:
                     failure = self._failure(doing, error, transient)
                     break
-            checkpoint(pause)
+            stop_if_cancelled(pause)
             pause = min(2 * pause, 2.0)
         # Raised outside the handler, so that the cause, which may quote a secret, is not chained.
         raise failure
@@ -183,7 +183,7 @@ class Claim:
         return content is not None and content.tobytes() == self.token
 
     def check(self) -> None:
-        checkpoint()
+        stop_if_cancelled()
         started, holds = time.monotonic(), self.holds()
         # If the process was frozen while it waited for the answer, its lease may have lapsed since.
         is_stale = time.monotonic() - started > self.backend.timeout / 8

@@ -18,7 +18,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.errors import InputError, StoreError
 from rvdask.core.guarantee import MATRIX_DIMS
 from rvdask.core.layout import coordinate
@@ -179,5 +179,5 @@ def _turn(group: Backend) -> Iterator[Claim]:
                 # The last holder may remove the claim's folder just as this run enters it.
                 if time.monotonic() > deadline or (isinstance(error, RefusedError) and attempt > 9):
                     raise
-            checkpoint(0.05)
+            stop_if_cancelled(0.05)
         yield claim

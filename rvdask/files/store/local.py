@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 from rvdask.core.buffers import PAGE, Bytes
-from rvdask.core.disk import flush_to_disk, free_bytes, where_supported
 from rvdask.core.errors import InputError
+from rvdask.files.disk import flush_to_disk, free_bytes, where_supported
 from rvdask.files.locks import locked_file
 from rvdask.files.store.backend import CLAIM, PARTIAL, STAGING, Backend, Claim, held_elsewhere
 from rvdask.files.store.encoding import METADATA

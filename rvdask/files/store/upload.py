@@ -13,7 +13,7 @@ import time
 from concurrent.futures import wait
 from typing import Any
 
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 
 _POLL_SECONDS = 0.1
 #: S3's limit on a single put.
@@ -43,7 +43,7 @@ def put(system: Any, path: str, content: bytes, mode: str) -> None:
     answer = asyncio.run_coroutine_threadsafe(request, system.loop)
     try:
         while not wait([answer], _POLL_SECONDS).done:
-            checkpoint()
+            stop_if_cancelled()
             if time.monotonic() - body.last_read > idle_seconds:
                 raise TimeoutError(f"The server was silent for {idle_seconds:.3g} s")
         answer.result()

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from rvdask.core.arrays import Array, Indices
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.errors import InputError
 from rvdask.core.survival import sums_from
 from rvdask.kinds.correct.swaps import (
@@ -150,7 +150,7 @@ def _sorted_by_scores(
     white, latent = _white_scores(columns, streams), goal.corr
     best, least = (columns.order, latent), np.inf
     for _ in range(_MAX_SORTS):
-        checkpoint()
+        stop_if_cancelled()
         order = (_power(latent, 0.5) @ white).argsort(axis=1)
         excess = goal.excess(columns.correlations(order))
         error = float(np.linalg.norm(excess / goal.allowances))

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rvdask.core.arrays import Array, Indices, outer
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.errors import InputError
 from rvdask.core.jit import inline, kernel
 from rvdask.sampling.streams import State, Words, load, next_uniform
@@ -156,10 +156,10 @@ def swap(
     # Narrow bounds forbid every large swap, so all pairs start from the widest and then narrow.
     k, level = len(errors), float(bounds.max())
     sweeps = int(np.clip(work // (2 * k * tries * (k + 30)), 2, _SWEEPS))
-    checkpoint()
+    stop_if_cancelled()
     _anneal(*columns, level**-2, np.geomspace(_HOT, _COLD, sweeps), stream, tries)
     while (level := level / 4) > bounds.min():
-        checkpoint()
+        stop_if_cancelled()
         _search(*columns, np.maximum(bounds, level), np.inf, stream, tries, work // 50)
     _search(*columns, bounds, aim, stream, tries, work)
 

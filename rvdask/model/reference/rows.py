@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array
-from rvdask.core.cancellation import checkpoint
+from rvdask.core.cancellation import stop_if_cancelled
 
 #: A slab is long enough to make up for visiting every series' bins, and no longer.
 _SLAB_VALUES, _MIN_SLAB_ROWS = 2**19, 512
@@ -33,7 +33,7 @@ class RowBatch:
         """Yield the rows in runs that fit the cache."""
         step = max(_SLAB_VALUES // self.values.shape[1], _MIN_SLAB_ROWS)
         for start in range(0, len(self.values), step):
-            checkpoint()
+            stop_if_cancelled()
             run = slice(start, start + step)
             weights = None if self.weights is None else self.weights[run]
             yield RowBatch(self.first + start, self.values[run], weights)

@@ -14,7 +14,7 @@ from processes import DEADLINE, wait_until
 from stores import SMALL, bits, command, undisturbed
 
 import rvdask
-from rvdask.core import disk
+from rvdask.files import disk
 from rvdask.files.store import local
 from rvdask.files.store.locate import locate
 
