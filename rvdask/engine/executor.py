@@ -6,7 +6,7 @@ A pass of a single task runs inline, so a small job neither imports Dask nor sta
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -15,7 +15,6 @@ from rvdask.core.cores import lift_limit, limit_cores
 from rvdask.core.layout import Pieces, Tile, Tiling, power_of_two
 from rvdask.core.summary import Part, merge_all
 from rvdask.core.version import build
-from rvdask.engine.pools import Pool, in_order
 from rvdask.engine.progress import Advance, CallCounter, show_calls, show_pass
 from rvdask.engine.schedulers import is_local, resolve_scheduler
 from rvdask.engine.surroundings import is_in_task
@@ -24,6 +23,7 @@ from rvdask.options.execution import Execution
 if TYPE_CHECKING:
     from rvdask.engine.cluster import Cluster
     from rvdask.engine.graphs import Graph, InputGraph
+    from rvdask.engine.pools import Pool
     from rvdask.engine.threads import Threads
 
 Result = TypeVar("Result")
@@ -141,18 +141,18 @@ class Engine:
     def _in_order(
         self, task: Task[Result], tiles: Tiling, input_graph: InputGraph | None
     ) -> Iterator[Result]:
-        window = min(self.parallelism, _WINDOW)
-        if input_graph is None and not self._runner.is_remote:
-            # The threads go on while the caller writes what they have made.
-            with closing(self.pool(lambda tile: task(tile, Pieces()))) as pool:
-                yield from in_order(pool, tiles, window + 1)
+        runner, window = self._runner, min(self.parallelism, _WINDOW)
+        if input_graph is None and not runner.is_remote and self._scheduler == "threads":
+            yield from runner.map(
+                one_blas_thread()(lambda tile: task(tile, Pieces())), tiles, window
+            )
             return
         waiting = iter(tiles)
         while some := list(islice(waiting, window)):
             graph = self._graph(task, input_graph)
             keys = [graph.add_leaf(tile) for tile in some]
             graph.cull(keys)
-            yield from self._runner.run(graph, keys, lambda _: None)
+            yield from runner.run(graph, keys, lambda _: None)
 
     def each(
         self, function: Callable[[Any], Result], input_graph: InputGraph, *, title: str, size: int

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from itertools import count, islice
+from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any, Protocol
 
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.cancellation import set_stop_event
-from rvdask.core.watchdog import waiting_for
 
 
 class Pool(Protocol):
@@ -29,23 +27,6 @@ class Pool(Protocol):
         """Give up the items that have not ended, without waiting for them."""
 
 
-def in_order(pool: Pool, items: Iterable[Any], ahead: int) -> Iterator[Any]:
-    """Yield each item's result in turn, with at most ``ahead`` items begun and not yet yielded."""
-    waiting = enumerate(items)
-    finished: dict[int, Any] = {}
-    begun = 0
-    for turn in count():
-        for number, item in islice(waiting, turn + ahead - begun):
-            pool.submit(number, item)
-            begun += 1
-        if turn == begun:
-            return
-        with waiting_for("a task in this process to end"):
-            while turn not in finished:
-                finished.update([pool.next_finished()])
-        yield finished.pop(turn)
-
-
 class InlinePool:
     """Runs each item in the calling thread, when its result is asked for."""
 
@@ -60,8 +41,7 @@ class InlinePool:
 
     def next_finished(self) -> tuple[int, Any]:
         number, item = self._waiting.pop(0)
-        with one_blas_thread():
-            return number, self._function(item)
+        return number, self._function(item)
 
     def close(self) -> None:
         self._waiting.clear()

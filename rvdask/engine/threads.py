@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Hashable
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import islice
 from typing import Any, Literal
 
 import dask.config
@@ -58,6 +60,18 @@ class Threads:
         except BaseException:
             self.close()  # No task may still be writing once the caller gives up its claim.
             raise
+
+    def map(
+        self, function: Callable[[Any], Any], items: Iterable[Any], ahead: int
+    ) -> Iterator[Any]:
+        """Yield each item's result in turn, and work on the next few while the caller has it."""
+        submitted = (self._pool.submit(function, item) for item in items)
+        begun = deque(islice(submitted, ahead))
+        while begun:
+            begun.extend(islice(submitted, 1))
+            with waiting_for("a task in this process to end"):
+                begun[0].result()
+            yield begun.popleft().result()
 
     def pool(self, function: Callable[[Any], Any]) -> Pool:
         """Return a pool that runs a function where this scheduler runs its tasks."""

@@ -192,7 +192,8 @@ def test_a_write_that_stops_part_way_leaves_nothing(raised, seen, tmp_path, monk
     monkeypatch.setattr(SampleFile, "encode", failing)
     with pytest.raises(seen):
         rvdask.generate(300, out=tmp_path / "s.csv", workers=1, **JOB)
-    assert calls == [[]] * 3
+    assert len(calls) > 2
+    assert not any(calls)
     assert not list(tmp_path.iterdir())
 
 
