@@ -14,14 +14,14 @@ from rvdask.core.errors import UnattainableError
 from rvdask.core.guarantee import WHOLE, Guarantee
 from rvdask.core.job import Job, job_arrays
 from rvdask.core.job_rounding import with_sums
-from rvdask.core.layout import Layout, Pieces, Tile
+from rvdask.core.layout import Layout, Pieces, Tile, Tiling
 from rvdask.core.schema import FILE_VALUES, Schema
 from rvdask.core.summary import RunningMerge
 from rvdask.engine.executor import Engine
 from rvdask.files.destination import whole_file
-from rvdask.files.export import SampleFile
+from rvdask.files.export import SampleFile, written_format
 from rvdask.files.file import File
-from rvdask.files.formats import netcdf
+from rvdask.files.formats import TEXT, netcdf
 from rvdask.files.schema import file_schema
 from rvdask.files.store.extra_columns import ExtraColumns
 from rvdask.files.store.locate import absolute
@@ -37,6 +37,8 @@ from rvdask.pipeline.to_xarray import drawn_array, extra_columns, stored_dataset
 
 if TYPE_CHECKING:
     import xarray
+
+_TEXT_VALUES = 2**19
 
 
 def plan_file(model: Model, delivery: Delivery) -> RunResult:
@@ -60,14 +62,14 @@ def write_file(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
     def pieces() -> Iterator[Any]:
         nonlocal error
         task = partial(_drawn_chunk, rows, guarantee, file, extra)
-        title = engine.next_pass("write")
+        title, tiles = engine.next_pass("write"), _tiles(model, file)
         worst: list[Measurement] = []
         runs: RunningMerge[Measurement] = RunningMerge()
         for encoded, measured in engine.stream(
-            task, layout.chunks, title=title, size=layout.nbytes, input_graph=model.input_graph
+            task, tiles, title=title, size=layout.nbytes, input_graph=model.input_graph
         ):
             runs.add(measured)
-            if runs.count == layout.chunks.grid[1]:
+            if runs.count == tiles.grid[1]:
                 worst, runs = [worst_of(guarantee, [*worst, runs.total()])], RunningMerge()
             yield from encoded
         error = worst[0].judge(guarantee)
@@ -84,6 +86,20 @@ def write_file(model: Model, delivery: Delivery, engine: Engine) -> RunResult:
     array, metrics = partial(drawn_array, model, rows), model.metrics(rows.parameters or {})
     return RunResult(
         "written", model, absolute(delivery.out), array, len(layout.chunks), error, None, metrics
+    )
+
+
+def _tiles(model: Model, file: SampleFile) -> Tiling:
+    """Return what each task encodes. Text is large, so it is made in short runs where that is free.
+
+    It is not where each run would read a chunk of input again, or fit a batch again.
+    """
+    layout = model.layout
+    is_free = model.streams is not None and not (layout.batches or layout.chunk_rows)
+    return (
+        layout.runs(_TEXT_VALUES)
+        if is_free and written_format(file.file) is TEXT
+        else layout.chunks
     )
 
 
