@@ -22,7 +22,7 @@ JOBS = [
     ("store", 16, 4),
     ("store", 95, 2),
     ("pass-1", 16, 16),
-    ("estimate", 16, 8),
+    ("estimate", 16, 20),
 ]
 RATE = 500
 
