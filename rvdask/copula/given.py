@@ -10,7 +10,7 @@ import numpy as np
 from rvdask.core.arrays import Array
 from rvdask.core.errors import InputError
 from rvdask.univariate.families.conditional import LatentChange, conditional, latent_values
-from rvdask.univariate.families.marginal import NORMAL, Marginal, quietly
+from rvdask.univariate.families.marginal import NORMAL, Marginal, is_described, quietly
 from rvdask.univariate.families.specification import marginal_of
 from rvdask.univariate.steps import shares_between, steps_of
 
@@ -80,7 +80,7 @@ def _changed(name: str, before: Marginal, change: LatentChange) -> Marginal:
         return marginal_of(name, _listed(values.tolist(), shares.tolist()))
     if form == NORMAL and change.df_before is None:
         return marginal_of(name, {"mean": loc + scale * change.shift, "sd": scale * change.stretch})
-    if "fingerprint" in before.description:
+    if not is_described(before.description):
         raise InputError(
             f"The marginal of {name!r} is a Python object that has no description, so no job could "
             "record what given makes of it. Use one of SciPy's own families."

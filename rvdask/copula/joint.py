@@ -69,7 +69,7 @@ class Copula:
         given = "rank correlation" if ranked else "correlation"
         _check_attainable(names, mapping, corr * mapping.discrete if ranked else corr, given)
         latent = mapping.latent(corr)
-        is_twin = not ranked and any("knots" in marginal.description for marginal in marginals)
+        is_twin = not ranked and any(marginal.is_smoothed for marginal in marginals)
         is_near = is_twin and least_eigenvalue(latent) > -_THINNEST
         if exact and (mapping.discrete.any() or is_near) and least_eigenvalue(latent) < 0:
             latent = made_definite(latent, _THINNEST)

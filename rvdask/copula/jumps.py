@@ -95,10 +95,8 @@ def _atoms(form: StandardForm) -> tuple[Array, Array]:
         else:
             last = _lattice(form)
             values, ends = (last + np.r_[last[0], last[:-1] + 1]) / 2, last[:-1]
-        below = form.curves.cdf(ends, *form.arguments)
-        above = form.curves.sf(ends, *form.arguments)
-    places = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
-    kept = np.flatnonzero(np.minimum(below, above) > _NEGLIGIBLE)
+        places = form.to_normal(ends)
+    kept = np.flatnonzero(np.abs(places) < -special.ndtri(_NEGLIGIBLE))
     first = kept[0] if len(kept) else 0
     return values[np.r_[first, kept + 1]], np.maximum.accumulate(places[kept])
 

@@ -83,6 +83,16 @@ class RowMap(Transform[MomentSummary]):
     ddof: int
 
 
+def prefixed(prefix: str, parameters: Parameters) -> Parameters:
+    """Return the parameters of one stage of a fit, named apart from those of the others."""
+    return {prefix + name: values for name, values in parameters.items()}
+
+
+def unprefixed(prefix: str, parameters: Parameters) -> Parameters:
+    """Return the parameters that were `prefixed` so, under their own names."""
+    return {n.removeprefix(prefix): v for n, v in parameters.items() if n.startswith(prefix)}
+
+
 def stacked(runs: Iterable[Parameters]) -> Parameters:
     """Join the parameters of consecutive runs of batches. Zeros fill what any lacks."""
 

@@ -65,7 +65,7 @@ KINDS = {
         Entry("generate", ":FourMoments", in_groups("Four moments")),
         Entry("correct", "correction:FourMomentCorrection", in_groups("Four moments")),
     ],
-    "marginals": [Entry("generate", ":GaussianCopula", ("marginals", "rank_corr"))],
+    "marginals": [Entry("generate", ":Marginals", ("marginals", "rank_corr"))],
     "paths": [Entry("paths", ":Paths")],
     "simplex": [Entry("simplex", ":ProbabilityVectors"), Entry("markov", ":TransitionMatrices")],
 }
@@ -83,7 +83,8 @@ def model_type(command: str, given: Collection[str]) -> type[Model]:
     if not set(in_groups("Groups")).isdisjoint(given):
         return _load(_GROUPED_CORRECTION if command == "correct" else _GROUPED)
     chosen = [(kind, entry) for kind, entry in entries if entry.is_chosen_by(given)]
-    kind, entry = (chosen or [(kind, entry) for kind, entry in entries if not entry.chosen_by])[0]
+    defaults = [(kind, entry) for kind, entry in entries if not entry.chosen_by]
+    kind, entry = (chosen or defaults)[0]
     return _load(f"{__name__}.{kind}.{entry.location}".replace(".:", ":"))
 
 
@@ -146,7 +147,7 @@ def _given(options: Options) -> dict[str, Any]:
 
 def _prepared(command: str, options: Options, engine: Engine) -> tuple[type[Model], Options]:
     """Return the model, and the options as it reads them. An ensemble may call for factors."""
-    supporting_model(command, options)
+    supporting_model(command, options)  # Refuses what it can before any grid is read.
     options = without_grids(options.replaced(command=command), engine)
     return supporting_model(command, options), options
 
@@ -158,7 +159,7 @@ def resolve_model(command: str, options: Options, engine: Engine) -> Model:
     if options.has(*in_groups("Tail")) and not model.is_weighted:
         options.refuse(*in_groups("Tail"), because=f"to {kind.title}")
     if model.groups is None:
-        _ = model.guarantee, model.transform  # What these refuse is refused before any work.
+        _ = model.guarantee, model.transform  # Building these may refuse the job.
     return model
 
 

@@ -20,7 +20,7 @@ from rvdask.kinds.four_moments import FOUR_MOMENT_OPTIONS
 from rvdask.kinds.four_moments.guarantee import FourMomentGuarantee, four_moment_errors
 from rvdask.kinds.four_moments.population import four_moment_settings
 from rvdask.kinds.four_moments.reference import four_moment_reference
-from rvdask.kinds.four_moments.transform import FourMomentTransform
+from rvdask.kinds.four_moments.transform import transform_of_supplied
 from rvdask.options import Options
 from rvdask.sample.measure import measure_skew_kurtosis
 from rvdask.target.skew_kurtosis import check_rows, check_skew_and_kurtosis, matched
@@ -75,7 +75,7 @@ class FourMomentCorrection(Correction):
     def transform(self) -> Transform[Any]:  # type: ignore[override]
         if not self.bends:
             return super().transform
-        return FourMomentTransform.of_supplied(self.target, self.method, self.moments.ddof)
+        return transform_of_supplied(self.target, self.method, self.moments.ddof)
 
     @cached_property
     def guarantee(self) -> FourMomentGuarantee:

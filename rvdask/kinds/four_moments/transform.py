@@ -9,59 +9,25 @@ import numpy as np
 
 from rvdask.copula.hermite import made_definite
 from rvdask.copula.least_move import LeastMove
-from rvdask.core.arrays import Array, Indices, correlations, outer
+from rvdask.core.arrays import Array, correlations, outer
 from rvdask.core.errors import InputError
 from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.layout import Block
-from rvdask.core.moments import MomentSummary
 from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.summary import Summary
 from rvdask.core.target import Target, make_target, sd_of
-from rvdask.core.transform import Measure, Parameters, Transform
-from rvdask.kinds.four_moments import layers
+from rvdask.core.transform import Measure, Parameters, Transform, prefixed, unprefixed
 from rvdask.kinds.four_moments.curve import PlacedCurves, straight_curves
 from rvdask.kinds.four_moments.guarantee import FOUR_MOMENT_TOLERANCE
+from rvdask.kinds.four_moments.layered import Layered, layers
+from rvdask.kinds.four_moments.layered.search import eased
 from rvdask.kinds.four_moments.normal_curves import NormalCurves
-from rvdask.kinds.four_moments.search import LayerSearch, eased
 from rvdask.kinds.normal.affine import Affine, AfterAffine, in_one_stage
 from rvdask.kinds.normal.sampling import Sampling
 
 #: The latent correlations keep at least this share of the target's least eigenvalue.
 _LEAST_SHARE = 0.25
 _LAYER = "layer_"
-
-
-@dataclass(frozen=True, eq=False)
-class FourMomentTransform(Transform[MomentSummary]):
-    """Layers, tuned until the sample's own four moments are the target's. See `LayerSearch`."""
-
-    target: Target
-    latent: Affine
-    curves: Array
-    supplied: bool = False
-    exact: bool = True
-    fallible = True
-
-    @classmethod
-    def of_supplied(cls, target: Target, method: str, ddof: int) -> FourMomentTransform:
-        """Return the map of a user's rows, which starts as their affine correction."""
-        latent = Affine(_standard(target, correlations(target.cov)[1]), method, ddof)
-        return cls(target, latent, straight_curves(len(target.names)), supplied=True)
-
-    def fit(self, measure: Measure[MomentSummary], batches: Indices | None = None) -> Parameters:
-        search = LayerSearch(self.target, self.latent, self.curves, self.supplied, measure)
-        return search.run(batches)
-
-    def summarise(self, parameters: Parameters, raw: Block) -> MomentSummary:
-        if "curves" in parameters:
-            return layers.summarise(parameters, raw)
-        return self.latent.summarise(parameters, raw)
-
-    def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
-        layers.apply(parameters, raw.values, out)
-
-    def is_erratic(self, parameters: Parameters) -> bool:
-        return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +46,7 @@ class BentNormals(AfterAffine):
 class MovedNormals(Transform[Any]):
     """`BentNormals` made exact by the `LeastMove` of their latent rows.
 
-    A batch that this cannot solve, as at the edge of what its rows can hold, is left to `_search`.
+    A batch that this cannot solve, as at the edge of what its rows can hold, is left to `Layered`.
     It is then marked as ``layered``, and the names of those parameters start with ``layer_``.
     """
 
@@ -100,9 +66,8 @@ class MovedNormals(Transform[Any]):
         moves = self.least_move.fit(lambda trial: measure(start | trial), tolerance)
         found = start | moves.parameters
         if not moves.solved.all():
-            search = _search(self.target, self.least_move.n, self.sampling)
-            layered = search.fit(measure, np.flatnonzero(~moves.solved))
-            found |= {_LAYER + name: values for name, values in layered.items()}
+            layered = _layered(self.target, self.least_move.n, self.sampling)
+            found |= prefixed(_LAYER, layered.fit(measure, np.flatnonzero(~moves.solved)))
             found["layered"] = (~moves.solved).astype(np.float64)
         return found
 
@@ -120,11 +85,7 @@ class MovedNormals(Transform[Any]):
         self.least_move.move(parameters, replace(raw, values=out))
         self.curves.transform(out)
         if len(batches := np.flatnonzero(parameters.get("layered", []))):
-            own = {
-                name.removeprefix(_LAYER): values[batches]
-                for name, values in parameters.items()
-                if name.startswith(_LAYER)
-            }
+            own = {name: v[batches] for name, v in unprefixed(_LAYER, parameters).items()}
             image = np.empty(out[batches].shape)
             layers.apply(own, raw.values[batches], image)
             out[batches] = image
@@ -137,7 +98,7 @@ def transform_of_normals(target: Target, n: int, sampling: Sampling) -> Transfor
     """Return the map of batches of n raw N(0, I) rows."""
     normal, corr = NormalCurves.of(skew_and_kurtosis_of(target)), correlations(target.cov)[1]
     if sampling.exact and (sampling.edition == "first" or _why_no_population(target, normal)):
-        return _search(target, n, sampling)
+        return _layered(target, n, sampling)
     wanted = normal.correlation_map.latent(corr)
     wanted = wanted if np.linalg.eigvalsh(wanted)[0] > 0 else _definite(wanted, corr)
     latent, curves = _latent(target, wanted, sampling), normal.placed(target.mean, sd_of(target))
@@ -148,6 +109,12 @@ def transform_of_normals(target: Target, n: int, sampling: Sampling) -> Transfor
         normal.placed(standard.mean, sd_of(standard)), standard, latent.target.cov, n, sampling.ddof
     )
     return MovedNormals(target, sampling, latent, curves, least_move)
+
+
+def transform_of_supplied(target: Target, method: str, ddof: int) -> Layered:
+    """Return the map of a user's rows, which starts as their affine correction."""
+    latent = Affine(_standard(target, correlations(target.cov)[1]), method, ddof)
+    return Layered(target, latent, straight_curves(len(target.names)), supplied=True)
 
 
 def check_population(target: Target) -> None:
@@ -182,13 +149,13 @@ def _why_no_population(target: Target, normal: NormalCurves) -> str | None:
     return None
 
 
-def _search(target: Target, n: int, sampling: Sampling) -> FourMomentTransform:
+def _layered(target: Target, n: int, sampling: Sampling) -> Layered:
     """Return the search by layers, whose heavy tails are tapered for n rows."""
     # A sample of a tail has many rows there, and its far end matters, so it is not tapered.
     normal = NormalCurves.of(skew_and_kurtosis_of(eased(target, 0)), None if sampling.tail else n)
     corr = correlations(target.cov)[1]
     wanted = _definite(normal.correlation_map.latent(corr), corr)
-    return FourMomentTransform(target, _latent(target, wanted, sampling), normal.curves)
+    return Layered(target, _latent(target, wanted, sampling), normal.curves)
 
 
 def _latent(target: Target, corr: Array, sampling: Sampling) -> Affine:

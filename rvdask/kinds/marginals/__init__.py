@@ -34,6 +34,7 @@ from rvdask.model import layout_of, streams_of
 from rvdask.options import Options
 from rvdask.sampling.streams import Streams
 from rvdask.target.parts import Parts
+from rvdask.univariate.families.marginal import is_described
 from rvdask.univariate.variances import refuse_infinite_variances, warn_of_infinite_variances
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class GaussianCopula(Gaussian):
+class Marginals(Gaussian):
     """Correlated normal or t values, each read through the quantile function of its marginal."""
 
     population: CopulaPopulation
@@ -65,7 +66,7 @@ class GaussianCopula(Gaussian):
         if options.exact:
             refuse_infinite_variances(copula.names, copula.marginals)
         population = _population_of(copula)
-        options = options.updated(df=copula.df)  # given adds to it.
+        options = options.updated(df=copula.df)  # Conditioning on given raises a t's df.
         target, k = population.target, len(copula.names)
         layout = layout_of(options, (k,))
         sampling = Sampling.of(
@@ -75,13 +76,16 @@ class GaussianCopula(Gaussian):
             options.refuse(
                 *TAIL_OPTIONS, because="to exact discrete marginals, whose counts are of equal rows"
             )
-            return cast("Self", DiscreteCopula(layout, streams_of(options), population, sampling))
+            return cast(
+                "Self", DiscreteMarginals(layout, streams_of(options), population, sampling)
+            )
         return cls(layout, streams_of(options), population, sampling).with_tail(options)
 
     @classmethod
     def stored_guarantee(cls, store: SavedSample) -> Guarantee[Any]:
-        kind = AllowanceGuarantee if ALLOWANCES in store.array_names else MomentGuarantee
-        kind = RoundedGuarantee if SLACK in store.array_names else kind
+        kind: type[MomentGuarantee | AllowanceGuarantee] = MomentGuarantee
+        if ALLOWANCES in store.array_names:
+            kind = RoundedGuarantee if SLACK in store.array_names else AllowanceGuarantee
         return kind.restore(store.get, tolerance=store.record.tolerance, ddof=store.record.ddof)
 
     @classmethod
@@ -98,14 +102,12 @@ class GaussianCopula(Gaussian):
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
-
         return recorded_copula(examined, _recorded_guarantee)
 
     @classmethod
     def given_reference(
         cls, examined: Examined, options: Options, engine: Engine, given: str
     ) -> Reference:
-
         return given_copula(examined, options, engine, given, _exact_guarantee)
 
     @cached_property
@@ -135,7 +137,7 @@ class GaussianCopula(Gaussian):
 
 
 @dataclass(frozen=True, eq=False)
-class DiscreteCopula(GaussianCopula):
+class DiscreteMarginals(Marginals):
     """A copula whose discrete columns have fixed counts, beside any exact continuous ones."""
 
     @cached_property
@@ -177,12 +179,12 @@ class DiscreteCopula(GaussianCopula):
             rank_table(each.values, scores, self.layout.n - ddof, dtype)
             for each, scores in zip(columns.counts, columns.scores, strict=True)
         ]
-        eased = replace(exact, whole=whole), columns.goal, places, ranks
+        exact = replace(exact, whole=whole)
         if not columns.chances:
-            return AllowanceGuarantee.within(*eased)
+            return AllowanceGuarantee.within(exact, columns.goal, places, ranks)
         slack = np.zeros((2, len(whole)))
         slack[:, places] = np.transpose([each.slack for each in columns.chances])
-        return replace(RoundedGuarantee.within(*eased), slack=slack)
+        return replace(RoundedGuarantee.within(exact, columns.goal, places, ranks), slack=slack)
 
     def metrics(self, parameters: Parameters) -> dict[str, float]:
         """Return the largest errors of the discrete columns, in the target's sd."""
@@ -201,10 +203,10 @@ class DiscreteCopula(GaussianCopula):
 def _recorded_guarantee(examined: Examined) -> Guarantee[Any] | None:
     """Return what a job guaranteed, if its store or its record shows that."""
     if examined.store:
-        return GaussianCopula.stored_guarantee(examined.store)
-    if any("fingerprint" in marginal for marginal in examined.job["marginals"]):
+        return Marginals.stored_guarantee(examined.store)
+    if not all(map(is_described, examined.job["marginals"])):
         return None
-    model = GaussianCopula.from_job({n: v for n, v in examined.job.items() if n not in REACHED})
+    model = Marginals.from_job({n: v for n, v in examined.job.items() if n not in REACHED})
     return model.guarantee if model else None
 
 
@@ -215,7 +217,7 @@ def _exact_guarantee(copula: Copula, examined: Examined) -> Guarantee[Any] | Non
         layout = Layout(examined.count, (k,), None, examined.dtype)
         sampling = Sampling.of(Options(ddof=examined.ddof), layout.n, copula.names, k)
         population = CopulaPopulation(target=copula.target(), copula=copula)
-        return DiscreteCopula(layout, Streams(0), population, sampling).guarantee
+        return DiscreteMarginals(layout, Streams(0), population, sampling).guarantee
     except InputError:
         return None
 

@@ -19,7 +19,7 @@ from rvdask.model.examined import Examined
 from rvdask.model.reference import Reference
 from rvdask.model.reference.copula import UNDESCRIBED, componentwise, copula_reference
 from rvdask.options import Options
-from rvdask.univariate.families.marginal import Marginal
+from rvdask.univariate.families.marginal import Marginal, is_described
 from rvdask.univariate.families.specification import marginal_of
 from rvdask.univariate.reading import read_marginals
 
@@ -36,7 +36,7 @@ def recorded_copula(
     """Return the reference of a job's copula, or of as much of it as was recorded."""
     job, places = examined.job, examined.places
     matrix = "rank_corr" if "rank_corr" in job else "corr"
-    described = ["fingerprint" not in marginal for marginal in job["marginals"]]
+    described = [is_described(marginal) for marginal in job["marginals"]]
     if (dependence := examined.whole(matrix)) is not None and all(described):
         copula = Copula.from_job({**job, matrix: dependence})
         marginals: list[Marginal | None] = [copula.marginals[j] for j in places]
@@ -102,7 +102,7 @@ def _unstated(examined: Examined, options: Options) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if not options.has("marginals", "cov", "like"):
         own = [job["marginals"][j] for j in examined.places] if "marginals" in job else []
-        if own and not options.has("mean", "sd") and all("fingerprint" not in m for m in own):
+        if own and not options.has("mean", "sd") and all(map(is_described, own)):
             found["marginals"] = own
         else:
             found |= {"mean": mean, "sd": None if cov is None else np.sqrt(np.diag(cov))}

@@ -98,7 +98,7 @@ def explaining_twins(marginals: Sequence[Marginal], options: Options) -> Iterato
     try:
         yield
     except InvalidMatrixError as error:
-        is_smoothed = any("knots" in marginal.description for marginal in marginals)
+        is_smoothed = any(marginal.is_smoothed for marginal in marginals)
         if is_smoothed and options.has("like") and not options.has("corr", "cov", "rank_corr"):
             error.args = (
                 "A twin's columns are smoothed, so that they show no real value, and those of like "

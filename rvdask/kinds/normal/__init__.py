@@ -57,7 +57,7 @@ class Gaussian(Model):
     def from_options(cls, options: Options, engine: Engine) -> Self:
         check_batches(options)
         population = cls.read_population(options, engine)
-        options = options.updated(df=population.df)  # given adds to it.
+        options = options.updated(df=population.df)  # Conditioning on given raises a t's df.
         layout = layout_of(options, (len(population.target.names),))
         if options.partial:
             population = replace(

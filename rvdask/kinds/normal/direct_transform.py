@@ -86,9 +86,9 @@ class Direct(Transform[MomentSummary]):
     blocks: Tiling
     streams: Streams
     basis: str = "fixed"
-    _path: _RecentSplits = field(default_factory=_RecentSplits, init=False)
+    _recent: _RecentSplits = field(default_factory=_RecentSplits, init=False)
 
-    exact = False  # The result is exact, and the fit measures nothing.
+    exact = False  # This says only that the fit measures nothing. The result is exact.
 
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
         """Pick a root of the target that does not depend on how LAPACK turns its eigenvectors.
@@ -132,9 +132,9 @@ class Direct(Transform[MomentSummary]):
         return self._split(root, batch, height + 1, parent).part(place)
 
     def _split(self, root: Array, batch: int, height: int, index: int) -> Split:
-        if self._path.root is not root:
-            self._path.root, self._path.splits = root, {}
-        path = self._path.splits
+        if self._recent.root is not root:
+            self._recent.root, self._recent.splits = root, {}
+        path = self._recent.splits
         if height in path and path[height][:2] == (batch, index):
             return path[height][2]
         share, step = self.share(root, batch, height, index), self._rows_under(height - 1)

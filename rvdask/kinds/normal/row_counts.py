@@ -55,10 +55,11 @@ class RowCounts:
         nearest = " or ".join(f"n={rows}" for rows in sorted(choices, key=lambda c: abs(c - n)))
         if n % step and n >= least:
             raise InputError(f"n={n} is not a multiple of {step}, and {reason}. Use {nearest}.")
-        is_remedied = n % step == 0 and self.spanned(n) > 0
+        if n % step or not self.spanned(n):
+            remedy = ""
         raise InputError(
             f"n={n} is too few rows for a covariance of rank {self.rank:,}, because {reason}. "
-            f"The nearest that works is {nearest}.{remedy * is_remedied}"
+            f"The nearest that works is {nearest}.{remedy}"
         )
 
     def at_least(self, n: int) -> int:

@@ -194,7 +194,7 @@ def check_batches(options: Options) -> None:
 
 
 def check_drawable(options: Options, n: int, k: int) -> None:
-    """Refuse what must be refused before any advice on n, for rows of k raw variables."""
+    """Refuse a method that only `correct` has, and a bad tail, before any advice on n is given."""
     if options.method == "reorder":
         raise InputError(
             "method='reorder' belongs to correct, which has a sample to reorder. To draw one "

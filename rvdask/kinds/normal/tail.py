@@ -64,21 +64,17 @@ def find_tail(options: Options, inexact: Model) -> Tail | MixedTail | None:
 
 
 def check_tail(options: Options, level: float, n: int, columns: int) -> None:
-    """Refuse what does not go with a tail, and too few rows for so many weighted raw columns."""
-    _check(options, level)
+    """Refuse a level that is out of range, and too few rows for the weighted raw columns."""
+    if not 0.5 <= level <= _HIGHEST_LEVEL:
+        raise InputError(
+            f"tail must be from 0.5 to 1 - 1e-12, not {level!r}. It is the level of a high "
+            "quantile of the loss, such as 0.999. For a low one, negate the loss."
+        )
     least = (4 if options.antithetic else 2) * (columns + 1 + options.ddof)
     if options.exact and n < least:
         raise InputError(
             f"n={n} is too few rows for exact moments with tail, which leaves half of them little "
             f"weight. Use n={least} or more."
-        )
-
-
-def _check(options: Options, level: float) -> None:
-    if not 0.5 <= level <= _HIGHEST_LEVEL:
-        raise InputError(
-            f"tail must be from 0.5 to 1 - 1e-12, not {level!r}. It is the level of a high "
-            "quantile of the loss, such as 0.999. For a low one, negate the loss."
         )
 
 

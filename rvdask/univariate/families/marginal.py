@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -127,6 +127,11 @@ class Marginal:
         return math.isfinite(self.sd)
 
     @property
+    def is_smoothed(self) -> bool:
+        """Whether it is a smooth curve near the values of a table's column, rounded or not."""
+        return "knots" in self.description
+
+    @property
     def is_whole(self) -> bool:
         """Whether every value is a whole number that float64 holds."""
         values = self.loc + np.array(self.form.atoms or (0.0,))
@@ -157,6 +162,11 @@ class Marginal:
 
     def _at(self, function: Callable[..., Any], points: ArrayLike) -> Array:
         return np.asarray(function(points, *self.form.arguments), dtype=np.float64)
+
+
+def is_described(description: Mapping[str, Any]) -> bool:
+    """Tell whether a description gives its marginal again, and is not an object's fingerprint."""
+    return "fingerprint" not in description
 
 
 def bounds_of(marginals: Sequence[Marginal], dtype: str = "float64") -> Array:

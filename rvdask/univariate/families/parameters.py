@@ -107,13 +107,11 @@ class GivenParameters:
         equations |= moments
         order = [name for name in equations if name in self]
         order += [name for name in moments if name not in self]
-        for second in order[1:]:
-            (a, b), (c, d) = equations[order[0]], equations[second]
-            if a * d != b * c:
-                break
-        else:
+        first, (a, b) = order[0], equations[order[0]]
+        independent = [name for name in order if a * equations[name][1] != b * equations[name][0]]
+        if not independent:
             raise self.refusal("has no variance, so an sd cannot size it. Give its mode and scale")
-        first = order[0]
+        second, (c, d) = independent[0], equations[independent[0]]
         scale = (a * self[second] - c * self[first]) / (a * d - b * c)
         if not scale > 0:
             raise self.refusal(

@@ -104,10 +104,12 @@ class _Methods:
 def _own_form(name: str, distribution: Any) -> StandardForm:
     """Return an object's form through its own methods, with its moments left unknown."""
     spellings = (("cdf", "sf", "ppf", "isf"), ("cdf", "ccdf", "icdf", "iccdf"))
-    for methods in spellings:
-        if all(callable(getattr(distribution, method, None)) for method in (*methods, "support")):
-            break
-    else:
+    offered = (
+        names
+        for names in spellings
+        if all(callable(getattr(distribution, method, None)) for method in (*names, "support"))
+    )
+    if (methods := next(offered, None)) is None:
         raise InputError(
             f"The marginal of {name!r} must be a SciPy distribution, or a mapping such as "
             f'{{"distribution": "lognormal", "mean": 300, "sd": 30}}, not {distribution!r:.60}.'

@@ -20,7 +20,7 @@ from rvdask import InputError
 from rvdask.copula.least_move import LeastMove
 from rvdask.core.errors import RvdaskWarning, UnattainableError
 from rvdask.engine.executor import Engine
-from rvdask.kinds.four_moments.transform import FourMomentTransform
+from rvdask.kinds.four_moments.layered import Layered
 
 PAPER = """Variable,M,SD,Skewness,Kurtosis,1,2,3
 1. Stress,3.1,0.8,0.45,-0.3,-,,
@@ -76,7 +76,7 @@ def test_batches_that_need_the_search_are_exact_and_a_recipe_keeps_them(monkeypa
     for batch in x:
         assert_exact(batch, 0, [[1, 0.3], [0.3, 1]])
         assert_shape(batch, 2, 2.2)
-    monkeypatch.delattr(FourMomentTransform, "fit")
+    monkeypatch.delattr(Layered, "fit")
     assert_array_equal(rvdask.open("x.rvd").values, x)
 
 

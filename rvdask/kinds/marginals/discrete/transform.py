@@ -17,7 +17,7 @@ from rvdask.core.arrays import Array, restricted
 from rvdask.core.layout import Block
 from rvdask.core.summary import Summary
 from rvdask.core.target import Target, make_target
-from rvdask.core.transform import Measure, Parameters, Transform
+from rvdask.core.transform import Measure, Parameters, Transform, prefixed, unprefixed
 from rvdask.kinds.marginals.discrete.columns import DiscreteColumns
 from rvdask.kinds.marginals.exact import ExactCopula
 from rvdask.kinds.marginals.transform import exact_copula
@@ -73,22 +73,22 @@ class DiscreteTransform(Transform[Any]):
         return cls(latent, discrete, continuous, order)
 
     def fit(self, measure: Measure[Any]) -> Parameters:
-        fitted = _named(_LATENT, self.latent.fit(measure))
+        fitted = prefixed(_LATENT, self.latent.fit(measure))
 
         def within(stage: str) -> Callable[[Parameters], Any]:
-            return lambda trial: measure(fitted | _named(stage, trial or _BEGUN))
+            return lambda trial: measure(fitted | prefixed(stage, trial or _BEGUN))
 
-        fitted |= _named(_DISCRETE, self.discrete.fit(within(_DISCRETE)))
+        fitted |= prefixed(_DISCRETE, self.discrete.fit(within(_DISCRETE)))
         if self.continuous is None:
             return fitted
-        return fitted | _named(_CONTINUOUS, self.continuous.fit(within(_CONTINUOUS)))
+        return fitted | prefixed(_CONTINUOUS, self.continuous.fit(within(_CONTINUOUS)))
 
     def summarise(self, parameters: Parameters, raw: Block) -> Summary:
-        if not _of(_LATENT, parameters):
+        if not unprefixed(_LATENT, parameters):
             return self.latent.summarise(parameters, raw)
         latent = self._latent_rows(parameters, raw)
-        if not (trial := _of(_CONTINUOUS, parameters)):
-            return self.discrete.summarise(_of(_DISCRETE, parameters), self._first(latent))
+        if not (trial := unprefixed(_CONTINUOUS, parameters)):
+            return self.discrete.summarise(unprefixed(_DISCRETE, parameters), self._first(latent))
         assert self.continuous is not None
         fixed = self._values(parameters, latent)
         return replace(self.continuous, fixed=fixed).summarise(trial, latent)
@@ -98,13 +98,13 @@ class DiscreteTransform(Transform[Any]):
         values = self._values(parameters, latent)
         if self.continuous is not None:
             continuous, values = replace(self.continuous, fixed=values), np.empty(out.shape)
-            continuous.apply(_of(_CONTINUOUS, parameters), latent, values)
+            continuous.apply(unprefixed(_CONTINUOUS, parameters), latent, values)
         out[..., self.order] = values
 
     @staticmethod
     def error(parameters: Parameters) -> float | None:
         """Return the largest error of a discrete pair's correlation, if the client fitted it."""
-        errors = _of(_DISCRETE, parameters).get("error")
+        errors = unprefixed(_DISCRETE, parameters).get("error")
         return None if errors is None else float(errors.max())
 
     @property
@@ -113,7 +113,7 @@ class DiscreteTransform(Transform[Any]):
 
     def _latent_rows(self, parameters: Parameters, raw: Block) -> Block:
         """Return a block's latent values, in `order`."""
-        fitted, values = _of(_LATENT, parameters), np.empty(raw.values.shape)
+        fitted, values = unprefixed(_LATENT, parameters), np.empty(raw.values.shape)
         for name in "matrix", "offset":
             fitted[name] = np.ascontiguousarray(fitted[name][..., self.order])
         self.latent.apply(fitted, raw, values)
@@ -123,16 +123,4 @@ class DiscreteTransform(Transform[Any]):
         return Block(latent.span, latent.values[..., : self._count])
 
     def _values(self, parameters: Parameters, latent: Block) -> Array:
-        return self.discrete.values(_of(_DISCRETE, parameters), self._first(latent))
-
-
-def _named(stage: str, parameters: Parameters) -> Parameters:
-    return {stage + name: values for name, values in parameters.items()}
-
-
-def _of(stage: str, parameters: Parameters) -> Parameters:
-    return {
-        name.removeprefix(stage): values
-        for name, values in parameters.items()
-        if name.startswith(stage)
-    }
+        return self.discrete.values(unprefixed(_DISCRETE, parameters), self._first(latent))

@@ -46,14 +46,14 @@ class FirstEdition(ExactCopula):
         first = np.r_[np.zeros(2 * k), self.latent.target.cov[i, j]]
         point, solved = np.tile(first, (batches, 1)), np.zeros(batches, bool)
         z = np.broadcast_to(np.linspace(-4, 4, 17)[:, None], (batches, 17, k))
-        for reach[~solved], signs[~solved] in self._attempts(k):
-            point[~solved] = first
+        for next_reach, next_signs in self._attempts(k):
+            point[~solved], reach[~solved], signs[~solved] = first, next_reach, next_signs
             point, solved = newton.solve(evaluate, point, self._tolerance, solved)
             moved = special.ndtr(z + self._moves(parameters(point), z)[0]) - special.ndtr(z)
             solved &= np.abs(moved).max(axis=(1, 2)) * self.n**0.5 <= MOST_DISTORTION
             if solved.all():
                 return parameters(point)
-        raise InputError("The first edition cannot make these marginals exact. Leave edition out.")
+        raise InputError("edition='first' cannot make these marginals exact. Leave edition out.")
 
     def _attempts(self, k: int) -> Iterator[tuple[float, Array]]:
         """Yield where the warps stop growing, and the signs of the whitened raw columns."""

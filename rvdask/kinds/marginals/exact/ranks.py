@@ -1,16 +1,15 @@
 """Exact rank correlations, with each column's mean and sd.
 
 The latent correlations are tuned until the sample's own Spearman correlations meet the target. Each
-latent column is then *bent*, by a rising map that keeps its ranks, until its values have their mean
-and sd. The bend grows with the steepness of the marginal, so a heavy tail is corrected in its
-largest values. Where no bend will do, as when a few rows must part with their close neighbours,
-the column's values are moved one by one, and put back in their order.
+latent column is then bent, as `rvdask.univariate.bends` describes, until its values have their mean
+and sd. Where no bend will do, as when a few rows must part with their close neighbours, the
+column's values are moved one by one, and put back in their order.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,10 +23,13 @@ from rvdask.core.moments import MomentSummary, sums_about
 from rvdask.core.target import make_target
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.marginals.exact import MOST_DISTORTION, ExactCopula, inverse_of_2x2
+from rvdask.univariate.bends import bend_shapes, bends_at, distortion_of
 from rvdask.univariate.quantile_kernel import REACH, interpolated, tallied
 
-#: The knots of a column's measured CDF, and those of its bend.
-_CDF_KNOTS, _BEND_KNOTS = np.linspace(-REACH, REACH, 2049), np.linspace(-REACH, REACH, 65)
+#: The knots of a column's measured CDF.
+_CDF_KNOTS = np.linspace(-REACH, REACH, 2049)
+#: How many knots its bend has.
+_BEND_KNOTS = 65
 #: A batch of several blocks takes a step this small without a pass to confirm it.
 _LAST_STEP = 5e-5
 _MOST_PASSES, _PATIENCE = 40, 5
@@ -46,8 +48,7 @@ class ExactRanks(ExactCopula):
     def _fit(self, start: Parameters, measure: Measure[Any]) -> Parameters:
         ranked, shares = self._fit_ranks(start, measure)
         bend, solved = self._fit_bend(ranked, shares, measure)
-        moved = special.ndtr(_BEND_KNOTS + bend) - special.ndtr(_BEND_KNOTS)
-        distortion = np.where(solved, np.abs(moved).max(axis=-1), 0.0)
+        distortion = np.where(solved, distortion_of(bend), 0.0)
         stuck = ~solved | (distortion * self.n**0.5 > MOST_DISTORTION)
         # Values can change places only among rows that are in one block and of equal weight.
         if stuck.any() and not shares.size:
@@ -153,10 +154,10 @@ class ExactRanks(ExactCopula):
     ) -> tuple[Array, Mask]:
         """Return the bends that give the columns their means and sds, and which of them do.
 
-        Each has two unknowns.
         A batch of several blocks takes its Jacobian, and a start, from the shares at the knots.
         """
         batches, k = ranked["offset"].shape
+        shapes = bend_shapes(self.tables, self.n, _BEND_KNOTS)
         is_settled = np.tile((self._per_sd == 0) | (np.arange(k) < self.fixed_count), batches)
         knots = (
             np.ascontiguousarray(np.broadcast_to(_CDF_KNOTS[:, None], shares.mT.shape))
@@ -165,7 +166,7 @@ class ExactRanks(ExactCopula):
         )
 
         def evaluate(point: Array, takes_pass: bool = True) -> newton.Trial:
-            bend, derivatives = self._bend(point.reshape(batches, k, 2))
+            bend, derivatives = bends_at(shapes, point.reshape(batches, k, 2))
             unbiasing = np.ones((batches, 1))
             if shares.size:
                 mean, squares, by_knot = self._sums_and_slopes(bend, knots, shares.mT)
@@ -189,36 +190,7 @@ class ExactRanks(ExactCopula):
         if shares.size:
             point = newton.solve(partial(evaluate, takes_pass=False), point, 1e-6, is_settled)[0]
         point, solved = newton.solve(evaluate, point, self._tolerance, is_settled)
-        return self._bend(point.reshape(batches, k, 2))[0], solved.reshape(batches, k)
-
-    def _bend(self, point: Array) -> tuple[Array, Array]:
-        """Return the moves at the knots, and their derivatives in the two unknowns.
-
-        Small moves are those unknowns times `_shapes`. Large ones give way, so that the map rises.
-        """
-        middle, step = len(_BEND_KNOTS) // 2, _BEND_KNOTS[1] - _BEND_KNOTS[0]
-        rises = np.diff(self._shapes, axis=1) / step
-        wanted = np.vecdot(rises, point[:, :, None])
-        slope = np.exp(np.arcsinh(wanted))
-
-        def from_middle(slopes: Array) -> Array:
-            sums = np.insert(slopes * step, 0, 0.0, axis=2).cumsum(axis=2)
-            return np.asarray(sums - sums[:, :, middle, None])
-
-        at_middle = self._shapes[:, middle, None]
-        derivatives = at_middle + from_middle((slope / np.hypot(1, wanted))[..., None] * rises)
-        return np.vecdot(at_middle, point[:, :, None]) + from_middle(slope - 1), derivatives
-
-    @cached_property
-    def _shapes(self) -> Array:
-        """The moves that change a mean and a variance most cheaply, shaped (k, knots, 2)."""
-        reach = -special.ndtri(min(0.25 / self.n, 0.1))  # Few samples have a value further out.
-        # The mean's move stops growing sooner, or the two would cancel in the farthest values.
-        near, far = (
-            self.tables.leverage(_BEND_KNOTS.clip(-end, end)[:, None]).T
-            for end in (0.7 * reach, reach)
-        )
-        return np.stack([near, _BEND_KNOTS * far**2], axis=-1)
+        return bends_at(shapes, point.reshape(batches, k, 2))[0], solved.reshape(batches, k)
 
     def _bent_sums(self, parameters: Parameters, latent: Block) -> list[Array]:
         """Return what `_sums_and_slopes` does, but no slopes for a part of a batch."""
@@ -237,7 +209,7 @@ class ExactRanks(ExactCopula):
         self.tables.transform(x, slopes)
         x = (x - self.target.mean) * self._per_sd
         slopes *= weights
-        by_knot = [tallied(amounts, z, len(_BEND_KNOTS)) for amounts in (slopes, slopes * x)]
+        by_knot = [tallied(amounts, z, _BEND_KNOTS) for amounts in (slopes, slopes * x)]
         weighted = np.ascontiguousarray((x * weights).mT)  # NumPy then sums it pairwise.
         return weighted.sum(axis=2), np.vecdot(weighted, x.mT), np.stack(by_knot, axis=2)
 

@@ -19,7 +19,7 @@ from rvdask.core.power_sums import four_moments, skew_and_kurtosis_of
 from rvdask.core.target import Target, sd_of
 from rvdask.kinds.four_moments.equations import jacobian, residuals, step_of
 from rvdask.kinds.four_moments.guarantee import four_moment_errors
-from rvdask.kinds.four_moments.layers import Layer, Means
+from rvdask.kinds.four_moments.layered.layers import Layer, Means
 
 #: A layer is given up when this many passes have not cut its residual by a tenth.
 _PATIENCE = 4

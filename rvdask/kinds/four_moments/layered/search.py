@@ -20,9 +20,9 @@ from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters
 from rvdask.kinds.four_moments.curve import straight_curves
 from rvdask.kinds.four_moments.equations import residuals
-from rvdask.kinds.four_moments.layers import Layer, Means, stacked
-from rvdask.kinds.four_moments.tuning import Outcome, Tuning
-from rvdask.kinds.normal.affine import Affine
+from rvdask.kinds.four_moments.layered.layers import Layer, Means, stacked
+from rvdask.kinds.four_moments.layered.tuning import Outcome, Tuning
+from rvdask.kinds.normal.affine import Affine, in_one_stage
 
 _MOST_LAYERS = 24
 #: An attempt is given up when this many layers have not cut its residual by a tenth.
@@ -61,8 +61,9 @@ class LayerSearch:
     def run(self, batches: Indices | None = None) -> Parameters:
         """Return the maps of some batches or of all, or refuse if any has none."""
         first = self._latent.fit(lambda trial: self._measure(trial) if trial else self._raw)
-        matrix = first["whitener"] @ first["matrix"] if "whitener" in first else first["matrix"]
-        matrix = np.broadcast_to(matrix, (len(self._depth), self._k, self._k))
+        matrix = np.broadcast_to(
+            in_one_stage(first)["matrix"], (len(self._depth), self._k, self._k)
+        )
         mean = self._raw.mean - self._centre.get("centre", 0.0)
         offset = -(mean[:, None] @ matrix)
         unsolved = np.arange(len(mean)) if batches is None else batches
