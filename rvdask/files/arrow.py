@@ -60,7 +60,7 @@ def to_frame(table: Any) -> Any:
         is_numpys = numpy_dtype(kind, str(kind) in with_gaps).kind != "O"
         return None if is_numpys else pd.ArrowDtype(kind)
 
-    return table.to_pandas(types_mapper=dtype_of)
+    return table.to_pandas(types_mapper=dtype_of, use_threads=False)
 
 
 def to_arrow(column: Any) -> Any:

@@ -34,7 +34,7 @@ class Reading:
     out
         Where the result goes. A long table is spooled beside it.
     workers
-        The threads that compute a result that is handed back in memory.
+        The threads that parse a text file, and compute a result that is handed back in memory.
     open_recipe
         Opens a recipe. That takes its model, which lies above the readers.
     """

@@ -166,7 +166,7 @@ class Survey:
 
 
 def _sums(values: Array) -> Array:
-    return np.array([np.einsum("ij->j", values), np.einsum("ij,ij->j", values, values)])
+    return np.array([np.dot(np.ones(len(values)), values), np.einsum("ij,ij->j", values, values)])
 
 
 def _ends(values: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 import gzip
 import logging
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import product
 
@@ -17,7 +18,7 @@ from saving import save
 import rvdask
 from rvdask import InputError, read_target
 from rvdask.files.formats import common
-from rvdask.files.tables import table_pieces
+from rvdask.files.tables import plain, table_pieces
 from rvdask.files.tables.columns import numeric_columns, variable_values
 from rvdask.options.reading import Reading
 
@@ -288,18 +289,31 @@ def test_a_fault_far_into_a_long_table_is_named_with_its_place(saved, line, mess
 
 
 def test_memory_does_not_grow_with_the_rows(saved, monkeypatch):
-    monkeypatch.setattr(common, "PIECE_CELLS", 2**14)
-    monkeypatch.setattr("rvdask.sample.spool.MEMORY_CELLS", 2**14)
+    """The bound has room for all that can be in flight at once, however the threads take turns."""
+    monkeypatch.setattr(common, "PIECE_CELLS", 2**15)
+    monkeypatch.setattr("rvdask.sample.spool.MEMORY_CELLS", 2**15)
+    rows, lines = 2_000_000, "1.5,2.25\n3.5,1.25\n"
+    read_target(like=saved("a,b\n" + lines * 20_000))  # Imports all that the job needs.
+    path = saved("a,b\n" + lines * (rows // 2))
+    tracemalloc.start()
+    read_target(like=path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.25 * (rows * 2 * 8)
 
-    def peak(rows):
-        path = saved("a,b\n" + "1.5,2.25\n3.5,1.25\n" * (rows // 2))
-        tracemalloc.start()
-        read_target(like=path)
-        most = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return most
 
-    assert peak(600_000) < 1.25 * peak(200_000)
+@pytest.mark.parametrize("options", [{"workers": 1}, {"scheduler": "synchronous"}])
+def test_text_is_parsed_on_no_more_threads_than_there_are_workers(saved, monkeypatch, options):
+    sizes = []
+
+    def pool(size, name):
+        sizes.append(size)
+        return ThreadPoolExecutor(size, name)
+
+    monkeypatch.setattr(plain, "ThreadPoolExecutor", pool)
+    found = rvdask.moments(saved("\n".join(long_lines())), **options)
+    assert_allclose(found.cov, np.cov(LONG.T), rtol=1e-12)
+    assert sizes == [1]
 
 
 def test_columns_that_are_not_variables_keep_their_text(saved, tmp_path):

@@ -1,6 +1,8 @@
 """open(chunks=None) and xarray's engine index a store or a recipe as NumPy would its values."""
 
+import multiprocessing
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,6 +12,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from processes import DEADLINE
 from stores import flip
 
 import rvdask
@@ -88,6 +91,40 @@ def test_small_slices_share_a_block_and_are_safe_to_change(job, tmp_path, monkey
         for key, values in zip(keys, pool.map(lambda key: x[key].values, keys), strict=True):
             assert_array_equal(values, whole[key])
     assert len(pickle.dumps(x)) < 100_000
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_uses_the_kept_blocks_and_reads_others(tmp_path, monkeypatch):
+    """The fork comes while another thread is reading a block, as it may in a data loader."""
+    whole = rvdask.generate(20_000, k=16, seed=1).values
+    x = rvdask.generate(20_000, k=16, seed=1, out=tmp_path / "s.rvd")
+    kept, pending = slice(300), slice(19_000, 19_300)
+    assert_array_equal(x[kept].values, whole[kept])
+    read, spans, is_reading, has_forked = LazyRows.read, [], threading.Event(), threading.Event()
+
+    def read_after_the_fork(*given):
+        spans.append(given[1])
+        if not is_reading.is_set():
+            is_reading.set()
+            has_forked.wait(DEADLINE)
+        return read(*given)
+
+    def in_child():
+        spans.clear()
+        for key in kept, pending:
+            assert_array_equal(x[key].values, whole[key])
+        assert len(spans) == 1
+
+    monkeypatch.setattr(LazyRows, "read", read_after_the_fork)
+    child = multiprocessing.get_context("fork").Process(target=in_child, daemon=True)
+    with ThreadPoolExecutor(1) as pool:
+        in_parent = pool.submit(lambda: x[pending].values)
+        assert is_reading.wait(DEADLINE)
+        child.start()
+        has_forked.set()
+        assert_array_equal(in_parent.result(), whole[pending])
+    child.join(DEADLINE)
+    assert child.exitcode == 0
 
 
 def test_other_columns_are_indexed_too(out):

@@ -123,7 +123,7 @@ def count_cells(line: str, separator: str) -> int:
 def is_padded(lines: Sequence[str], separator: str) -> bool:
     """Tell whether spaces after the separators only lay a file out, and are no part of its text."""
     text = "".join(lines)
-    aligned = len(re.findall(rf"(?m)(?:^|{re.escape(separator)}) +[-+.\d\"]", text))
+    aligned = len(re.findall(rf"[\n{re.escape(separator)}] +[-+.\d\"]", "\n" + text))
     spaced = text.count(separator + " ")
     return separator == SPACES or 2 * aligned >= len(lines) or 2 * spaced > text.count(separator)
 

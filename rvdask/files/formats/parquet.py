@@ -35,7 +35,9 @@ def pieces(file: File) -> Iterator[Any]:
 
     with _opened(file) as parquet:
         run, done = _stored_range(parquet), 0
-        for batch in parquet.iter_batches(piece_rows(parquet.metadata.num_columns)):
+        # Arrow's threads would queue for the GIL to read the stream, and take longer than one.
+        size = piece_rows(parquet.metadata.num_columns)
+        for batch in parquet.iter_batches(size, use_threads=False):
             piece = to_frame(pa.table(batch))
             if run is not None:
                 piece.index = pd.Index(np.array(run[done : done + len(piece)]), name=run.name)

@@ -138,7 +138,8 @@ def _of_text(file: File, reading: Reading) -> Iterator[Any]:
         for _ in range(heading.skip):
             text.readline()
         parts = _parts(text, part_characters(lines, heading.width), rows.source)
-        yield from typed_pieces(_parsed(parts, rows, heading), heading, is_padded, check)
+        frames = _parsed(parts, rows, heading, reading.workers)
+        yield from typed_pieces(frames, heading, is_padded, check)
 
 
 def _of_rows(rows: _CellRows, reading: Reading) -> Iterator[Any]:
@@ -232,10 +233,14 @@ def _first_rows(rows: Iterator[tuple[int, Sequence[Any]]]) -> list[tuple[int, Se
     return head
 
 
-def _parsed(parts: Iterator[str], rows: _CellRows, heading: Heading) -> Iterator[Any]:
+def _parsed(
+    parts: Iterator[str], rows: _CellRows, heading: Heading, workers: int | None
+) -> Iterator[Any]:
     """Yield DataFrames of cells by position."""
     if heading.style.decimal and rows.separator != sniff.SPACES:
-        done, taken = yield from plain_pieces(parts, rows.separator, heading)
+        done, taken = yield from plain_pieces(parts, rows.separator, heading, workers)
+        if not taken:
+            return
         # Blank lines stand for the rows that are done, so that pandas' errors count them.
         blanks = ("\n" * min(SAMPLE_ROWS, done - i) for i in range(0, done, SAMPLE_ROWS))
         parts = chain(blanks, taken, parts)

@@ -1,4 +1,4 @@
-"""The plain start of a long text file, parsed on several cores.
+"""The plain lines of a text file, parsed on several cores.
 
 pandas has to parse a file from the top, on one core. Lines without quotes can be cut into blocks,
 which Arrow parses side by side. It takes only full rows whose variables hold numbers or nothing. So
@@ -7,7 +7,6 @@ from the first block that has anything else, the rest is left to pandas, and to 
 
 from __future__ import annotations
 
-from codecs import BOM_UTF8
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -36,42 +35,42 @@ def part_characters(lines: Sequence[str], width: int) -> int:
 
 
 def plain_pieces(
-    parts: Iterator[str], separator: str, heading: Heading
-) -> Generator[Any, None, tuple[int, Iterator[str]]]:
+    parts: Iterator[str], separator: str, heading: Heading, workers: int | None
+) -> Generator[Any, None, tuple[int, list[str]]]:
     """Yield DataFrames of cells by position, from text in ``parts`` that end with their lines.
 
-    Return the number of those rows, and the parts that were taken beyond them. These include a
-    last, short block, so a short file is left whole.
+    Return the number of those rows, and the parts that were taken beyond them: none, if the whole
+    text was plain.
     """
-    threads, rows = min(pa.cpu_count(), _MOST_THREADS), 0
-    waiting: deque[tuple[list[bytes], Future[Any]]] = deque()
-    block = [part.encode() for part in islice(parts, _PARTS)]
+    threads, rows = min(workers or pa.cpu_count(), _MOST_THREADS), 0
+    blocks = iter(lambda: list(islice(parts, _PARTS)), [])
+    waiting: deque[tuple[list[str], Future[Any]]] = deque()
     with ThreadPoolExecutor(threads, "rvdask-parse") as pool:
         while True:
-            while len(block) == _PARTS and len(waiting) < threads:
+            # One block more than there are threads, so that none waits for the file.
+            for block in islice(blocks, threads + 1 - len(waiting)):
                 waiting.append((block, pool.submit(_parsed, block, separator, heading)))
-                block = [part.encode() for part in islice(parts, _PARTS)]
             if not waiting or (piece := waiting[0][1].result()) is None:
-                left = [*(each for each, _ in waiting), block]
-                return rows, (part.decode() for each in left for part in each)
+                return rows, [part for block, _ in waiting for part in block]
             waiting.popleft()
             rows += len(piece)
             yield piece
 
 
-def _parsed(block: list[bytes], separator: str, heading: Heading) -> Any:
+def _parsed(block: list[str], separator: str, heading: Heading) -> Any:
     """Return a block's cells, or None if it is not plain."""
-    if any(b'"' in part or b"\0" in part for part in block) or block[0].startswith(BOM_UTF8):
+    if any('"' in part or "\0" in part for part in block) or block[0].startswith("\ufeff"):
         return None
-    text = pa.allocate_buffer(sum(map(len, block)))  # Arrow reuses its pages, as Python would not.
-    pa.FixedSizeBufferWriter(text).writelines(block)
+    # Arrow reuses the pages of its own buffers, as Python would not.
+    text = pa.allocate_buffer(sum(len(p if p.isascii() else p.encode()) for p in block))
+    pa.FixedSizeBufferWriter(text).writelines(map(str.encode, block))
     types = {
         str(j): pa.float64() if j in heading.parsed else pa.string() for j in range(heading.width)
     }
     try:
         table = csv.read_csv(
             text,
-            csv.ReadOptions(use_threads=False, block_size=2**22, column_names=list(types)),
+            csv.ReadOptions(use_threads=False, block_size=2**20, column_names=list(types)),
             csv.ParseOptions(delimiter=separator),
             csv.ConvertOptions(
                 column_types=types,
