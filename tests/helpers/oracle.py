@@ -12,13 +12,37 @@ def read(store, **options):
         return dataset["samples"].values
 
 
+def _split(rows):
+    """Return each column's unit, a power of two, and the whole units and the rest of its values.
+
+    The whole numbers are so short that float64 holds any sum of their products.
+    """
+    bits = (53 - len(rows).bit_length()) // 2
+    unit = np.ldexp(np.longdouble(1), np.frexp(np.abs(rows).max(axis=0))[1] - bits)
+    scaled = rows / unit
+    whole = scaled.astype(float).round()
+    return unit, whole, (scaled - whole).astype(float)
+
+
+def exact_products(left, right):
+    """Return ``left.T @ right`` in extended precision, for which NumPy itself has no BLAS."""
+    unit, whole, rest = parts = _split(left)
+    other_unit, other_whole, other_rest = parts if right is left else _split(right)
+    small = whole.T @ other_rest + rest.T @ (other_whole + other_rest)
+    return (np.longdouble(whole.T @ other_whole) + small) * np.multiply.outer(unit, other_unit)
+
+
 def exact_moments(x, ddof=1, weights=None):
     x = np.asarray(x).astype(np.longdouble)
-    w = np.ones(len(x), np.longdouble) if weights is None else np.asarray(weights, np.longdouble)
+    w = None if weights is None else np.asarray(weights, np.longdouble)
     centred = x - x[0]
-    shift = w @ centred / w.sum()
+    shift = np.average(centred, axis=0, weights=w)
     centred -= shift
-    return x[0] + shift, (centred.T * w) @ centred / (w.sum() - ddof * (w @ w) / w.sum())
+    if w is None:
+        return x[0] + shift, exact_products(centred, centred) / (len(x) - ddof)
+    divisor = w.sum() - ddof * (w @ w) / w.sum()
+    centred = (centred.T * np.sqrt(w)).T
+    return x[0] + shift, exact_products(centred, centred) / divisor
 
 
 def max_error(x, mean, cov, ddof=1, weights=None):
