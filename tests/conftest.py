@@ -9,6 +9,7 @@ import pytest
 from catalog import OPTIONAL, PRESENT
 from dask.system import CPU_COUNT
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from rvdask.cli.main import invoke
 
@@ -48,6 +49,13 @@ def _no_wait_for_the_disk():
     """Only a power cut could tell. The runs in processes of their own do flush."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "fsync", os.fstat)
+        yield
+
+
+@pytest.fixture
+def serial_blas():
+    """For a test that calls LAPACK itself, whose threads spin for seconds on busy cores."""
+    with threadpool_limits(1):
         yield
 
 

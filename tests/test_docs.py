@@ -18,11 +18,16 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 JOBS = sorted((ROOT / "jobs").glob("*.toml"))
 #: A job of more rows than this is planned at its own size, and run at this one.
 MOST_ROWS = 100_000
+#: Likewise for the variables of a job whose output the manual does not show.
+FEWER_VARIABLES = {"credit.toml": 500}
 
 
 @pytest.fixture
 def beside_jobs(cli):
     shutil.copytree(ROOT / "jobs", "jobs")
+    for name, k in FEWER_VARIABLES.items():
+        job = Path("jobs", name)
+        job.write_text(re.sub(r"(?m)^k = .*", f"k = {k}", job.read_text()))
 
 
 def blocks_of(page):
@@ -95,7 +100,7 @@ def test_a_ready_job_runs(path, cli):
     job = tomllib.loads(path.read_text())
     run = ["run", f"jobs/{path.name}", "--json"]
     if job.get("command") == "estimate":
-        assert cli(*run, "--dry-run").json["status"] == "planned"
+        assert cli("run", path, "--json", "--dry-run").json["status"] == "planned"
         found = cli(*run).json
         for output in found.get("outputs", {None: found}).values():
             figures = output["quantiles"].values() or [output["mean"]]

@@ -3,13 +3,15 @@
 Each kind has a ``tests/kinds/KIND/examples.py``, with up to four dicts of `Example` by name:
 
 EXAMPLES
-    They go through every check. One for each schema is enough.
+    They are read back in every format. One for each schema is enough.
 VARIANTS
     They have the schema of an example, so they are not read back in every format.
 LARGE
     They have many blocks or many variables, so they go only to stores and recipes.
 TIED
     LAPACK has a choice in them. They are only drawn again on another CPU.
+
+A check that depends on the schema more than on the model is made on those that `covering` picks.
 """
 
 import re
@@ -34,6 +36,8 @@ OPTIONAL = {
     "paths": r"""\bpaths\(|(^|rvdask )paths\b|["'](paths|times)["']|\btimes ?=""",
     "simplex": r"\b(simplex|markov|probability_vectors|transition_matrices)\b",
 }
+#: The options that give a sample batches, groups, pairs or weights, as a correction's method may.
+SCHEMA_OPTIONS = ("batches", "groups", "antithetic", "tail", "weights", "method")
 
 
 def needs(*wanted):
@@ -95,6 +99,11 @@ class Example:
     def job(self):
         return {"n": 64, "seed": 1} | self.options if self.is_drawn else self.options
 
+    @property
+    def traits(self):
+        """Its function, which sets the dims, and the options that add to its schema."""
+        return [self.function, *(name for name in SCHEMA_OPTIONS if name in self.options)]
+
     def make(self, **more):
         return getattr(rvdask, self.function)(**self.job | more)
 
@@ -109,6 +118,17 @@ def gather(*lists):
     found = [pair for m in modules for name in lists for pair in getattr(m, name, {}).items()]
     assert len(dict(found)) == len(found), "Two examples have one name."
     return dict(found)
+
+
+def covering(*lists):
+    """Return the names of a few examples, in which each kind has each of its `Example.traits`."""
+    first = {}
+    for kind in filter(has_examples, PRESENT):
+        for each in lists:
+            for name, example in getattr(examples_module(kind), each, {}).items():
+                for trait in example.traits:
+                    first.setdefault((kind, trait), name)
+    return list(dict.fromkeys(first.values()))
 
 
 def has_examples(kind):

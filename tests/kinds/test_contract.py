@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from catalog import PRESENT, examples_module, gather, has_examples
+from catalog import PRESENT, covering, examples_module, gather, has_examples
 from drawing import job_of
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import read, snapshot
@@ -24,11 +24,12 @@ from rvdask.options import in_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")  # The samples are small.
 
-MAIN = gather("EXAMPLES")
 SMALL = gather("EXAMPLES", "VARIANTS")
 ALL = gather("EXAMPLES", "VARIANTS", "LARGE")
 DRAWN = [name for name, example in ALL.items() if example.is_drawn]
 UNGROUPED = [name for name, example in SMALL.items() if "groups" not in example.options]
+#: Each kind with each trait of a schema, for the slow checks that see little else of a model.
+TYPICAL = covering("EXAMPLES", "VARIANTS")
 
 
 @pytest.fixture(scope="module")
@@ -97,12 +98,12 @@ def test_its_bits_depend_on_neither_chunks_nor_workers_nor_writing(name, stored)
     assert_array_equal(example.make(scheduler="synchronous"), expected)
     lazy = example.make(workers=3, chunk_rows=chunk_rows(example) // 2 + 1)
     assert_array_equal(pickle.loads(pickle.dumps(lazy)) if example.is_drawn else lazy, expected)
-    if example.is_drawn:
+    if example.is_drawn and name in SMALL:
         assert not np.array_equal(example.make(key="other"), expected)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", gather("EXAMPLES", "LARGE"))
+@pytest.mark.parametrize("name", sorted({*gather("LARGE"), *covering("LARGE", "EXAMPLES")}))
 def test_a_cluster_writes_the_same_bits(name, stored, cluster, out):
     example, store = stored(name)
     example.make(out=out, scheduler=cluster)
@@ -138,7 +139,7 @@ def test_its_store_is_repaired_by_its_own_record(name, stored, cli, out):
     assert bits(out) == bits(store)
 
 
-@pytest.mark.parametrize("name", MAIN)
+@pytest.mark.parametrize("name", TYPICAL)
 def test_its_store_is_repaired_by_its_job(name, stored, out):
     example, store = stored(name)
     shutil.copytree(store, out)
@@ -168,14 +169,17 @@ def test_its_recipe_stands_for_its_store(name, stored, tmp_path):
     expected, path = rvdask.open(store).load(), tmp_path / "x.rvd"
     written = example.make(out=path, chunk_rows=chunk_rows(example))
     assert written.chunks is None
-    copy = pickle.loads(pickle.dumps(written))
-    for x in written, copy, rvdask.open(path), rvdask.run(path), xr.open_dataarray(path):
+    readings = [rvdask.open(path)]
+    if name in TYPICAL:
+        copy = pickle.loads(pickle.dumps(written))
+        readings += [written, copy, rvdask.run(path), xr.open_dataarray(path)]
+    for x in readings:
         xr.testing.assert_identical(x.drop_attrs(), expected.drop_attrs())
         assert x.attrs["rvdask_job"] == expected.attrs["rvdask_job"]
     found, of_store = rvdask.verify(path), rvdask.verify(store)
     assert (found.ok, found.tolerance) == (True, of_store.tolerance)
     assert found.max_error == written.max_error == pytest.approx(of_store.max_error, abs=1e-14)
-    if expected.size <= 250_000:
+    if name in TYPICAL:
         for source, file in (path, "recipe.csv"), (store, "store.csv"):
             rvdask.export(source, tmp_path / file)
         assert (tmp_path / "recipe.csv").read_bytes() == (tmp_path / "store.csv").read_bytes()
@@ -190,7 +194,8 @@ def test_a_report_passes_its_store_and_the_files_that_record_its_job(name, store
 
     _, store = stored(name)
     of_store = parts(store)
-    for suffix in ("parquet", "xlsx") if name in SMALL else ():
+    # The two formats record a job alike, so each example goes to one.
+    for suffix in ["xlsx" if name in TYPICAL else "parquet"] if name in SMALL else []:
         rvdask.export(store, file := tmp_path / f"x.{suffix}")
         for found, expected in zip(parts(file), of_store, strict=True):
             assert "recorded" in found["target"]
@@ -211,7 +216,9 @@ def test_a_group_is_its_sample_under_the_groups_label_as_key(name):
         xr.testing.assert_equal(group_of(x, label).drop_vars("group"), alone)
 
 
-@pytest.mark.parametrize("name", [name for name in MAIN if name in UNGROUPED and name in DRAWN])
+@pytest.mark.parametrize(
+    "name", [name for name in covering("EXAMPLES") if name in UNGROUPED and name in DRAWN]
+)
 def test_its_groups_are_stored_reported_and_repaired(name, out):
     make = partial(ALL[name].make, groups={"a": {}, "b": ALL[name].other})
     xr.testing.assert_equal(make(out=out, chunk_rows=100), lazy := make().load())

@@ -83,7 +83,10 @@ ROUTES = {
 def test_a_format_that_keeps_the_schema_gives_the_stores_answers(stored, route, tmp_path):
     name, store, expected = stored
     x = ROUTES[route](name, store, tmp_path)
-    for consumer in comparable(CONSUMERS, name, x):
+    # An estimate depends on every trait of a schema. The other consumers take turns.
+    others = [each for each in comparable(CONSUMERS, name, x) if each is not estimated]
+    turn = list(EXAMPLES).index(name) + list(ROUTES).index(route)
+    for consumer in estimated, others[turn % len(others)]:
         assert_same(answer(consumer, x), expected[consumer])
 
 
@@ -188,11 +191,11 @@ OLD_FILES = Path(__file__).parents[1] / "releases" / "files-0.2.0.zip"
 OLD_NAMES = [entry.name for entry in zipfile.Path(OLD_FILES).iterdir()]
 
 
-@pytest.mark.parametrize("suffix", ["parquet", "xlsx"])
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if f"{name}.xlsx" in OLD_NAMES])
-def test_a_file_of_version_0_2_is_read_by_the_job_that_it_records(name, suffix, tmp_path):
+def test_a_file_of_version_0_2_is_read_by_the_job_that_it_records(name, tmp_path):
     with zipfile.ZipFile(OLD_FILES) as archive:
         archive.extractall(tmp_path, [file for file in archive.namelist() if file.startswith(name)])
-    for consumer in comparable([estimated, measured, reported], name, Path(f"x.{suffix}")):
+    for consumer in comparable([estimated, measured, reported], name, Path("x.xlsx")):
         expected = answer(consumer, tmp_path / f"{name}.zarr")
-        assert_same(answer(consumer, tmp_path / f"{name}.{suffix}"), expected)
+        for suffix in "parquet", "xlsx":
+            assert_same(answer(consumer, tmp_path / f"{name}.{suffix}"), expected)

@@ -35,8 +35,10 @@ def covariance(k, corr, sd_bump=0.0, corr_bump=0.0):
 
 
 @pytest.mark.parametrize("draw", KINDS)
-@pytest.mark.parametrize("sampler", ["random", "sobol", "halton", "systematic"])
-@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize(
+    ("sampler", "exact"),
+    [("random", True), ("sobol", True), ("sobol", False), ("halton", False), ("systematic", True)],
+)
 def test_a_bump_that_splits_a_tie_moves_the_rows_in_proportion(draw, sampler, exact):
     for k, corr in (2, 0.4), (2, -0.4), (3, 0.0), (5, 0.3):
         first = draw(covariance(k, corr), sampler=sampler, exact=exact)

@@ -1,5 +1,7 @@
 """What a call's options ask for, worked out with none of rvdask's code."""
 
+from functools import cache
+
 import numpy as np
 import oracle
 from pairs.examples import table
@@ -7,11 +9,16 @@ from pairs.examples import table
 
 def complete_rows(role, options, suited, group):
     """Return the values and the weights of a table's rows that count for a group."""
+    return _complete_rows(role, suited, group if "by" in options else None, options.get("halflife"))
+
+
+@cache
+def _complete_rows(role, suited, site, halflife):
     frame = table(role, suited).replace(-99, np.nan)
-    frame = frame[frame["site"] == group] if "by" in options else frame
-    if "halflife" in options:
+    frame = frame[frame["site"] == site] if site else frame
+    if halflife:
         ages = np.arange(len(frame))[::-1]
-        frame = frame.assign(w=frame.get("w", 1) * 0.5 ** (ages / options["halflife"]))
+        frame = frame.assign(w=frame.get("w", 1) * 0.5 ** (ages / halflife))
     frame = frame.dropna()
     return frame.iloc[:, :3].to_numpy(), frame["w"].to_numpy() if "w" in frame else None
 

@@ -7,6 +7,7 @@ The table in docs/reference/guarantees.md is held to the same calls.
 
 import ast
 import re
+from itertools import cycle
 from pathlib import Path
 from typing import get_args
 
@@ -164,11 +165,15 @@ def test_a_pair_is_exact_or_refused(function, first):
 
 @pytest.mark.parametrize("function", [f for f in BASES if any(map(is_delivery, examples_of(f)))])
 def test_no_delivery_changes_the_values_of_any_example(function):
-    """Writing takes most of the time, so each call tries several pairs at once."""
+    """Writing takes most of the time, so each call tries several pairs at once.
+
+    Every example goes to a store, which records the most. The other deliveries take turns.
+    """
     own = set(filter(is_delivery, examples_of(function)))
     together = [ways for ways in TOGETHER if own.issuperset(ways)]
-    deliveries = [*together, *zip(sorted(own.difference(*together)))]
-    check_all(function, [(*two, *ways) for two in in_twos(function) for ways in deliveries])
+    first, *others = *together, *zip(sorted(own.difference(*together)))
+    turns = zip(in_twos(function), cycle(others or [()]))
+    check_all(function, [(*two, *ways) for two, other in turns for ways in (first, other)])
 
 
 def table_of_the_manual():

@@ -36,7 +36,7 @@ def misses(rows, weights, views, ddof=1):
     found |= {"skew": w @ d**3 / variance**1.5, "kurtosis": w @ d**4 / variance**2 - 3}
     return np.array(
         [
-            found[statistic][tuple(rows.columns.get_indexer(np.atleast_1d(key)))] - value
+            found[statistic][tuple(map(rows.columns.get_loc, np.atleast_1d(key)))] - value
             for statistic, own in views.items()
             for key, value in own.items()
         ]
@@ -56,6 +56,7 @@ VIEWS = [
 ]
 
 
+@pytest.mark.usefixtures("serial_blas")
 @pytest.mark.parametrize("views", VIEWS, ids=lambda views: " ".join(views))
 def test_the_weights_are_those_of_a_general_solver(views):
     rows, earlier = ROWS[:40], EARLIER[:40] / EARLIER[:40].sum()

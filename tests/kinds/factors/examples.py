@@ -2,7 +2,7 @@
 
 import numpy as np
 from catalog import Example
-from oracle import assert_exact, tolerance
+from oracle import assert_exact, exact_products, tolerance
 from scipy import stats
 
 FACTOR_COV = np.array([[1, 0.4, 0], [0.4, 2, -0.3], [0, -0.3, 0.5]])
@@ -33,7 +33,8 @@ def assert_guaranteed(x, job, weights=None):
     weighted = centred.T * w / (w.sum() - job.get("ddof", 1) * (w @ w) / w.sum())
     assert np.abs((found_mean - mean) / sd).max() <= bound
     assert np.abs((weighted.T * centred).sum(axis=0) / sd**2 - 1).max() <= bound
-    assert np.abs((weighted[:m] @ centred - with_factors) / np.outer(sd[:m], sd)).max() <= bound
+    missed = exact_products(weighted[:m].T, centred) - with_factors
+    assert np.abs(missed / np.outer(sd[:m], sd)).max() <= bound
 
 
 def has_unit_variances(x, job):

@@ -42,11 +42,14 @@ JOBS = {
     "the least n with a tail": {"n": 10, "tail": 0.99, "loss": lambda x: x[:, 1] - x[:, 0]},
     "a t with a tail": {"tail": 0.99, "loss": 1, "df": 500},
 }
+#: The residuals are drawn in strips of 4,096 variables. The other jobs differ in their factors.
+IN_TWO_STRIPS = {"plain", "the least n in pairs", "t", "batches", "a t with a tail"}
 
 
-@pytest.mark.parametrize("options", JOBS.values(), ids=list(JOBS))
-def test_the_guarantee_holds_and_the_store_tells_its_job(options, out):
-    job = model(4200) | {"n": 72, "seed": 1} | options
+@pytest.mark.parametrize("name", JOBS)
+def test_the_guarantee_holds_and_the_store_tells_its_job(name, out):
+    options, k = JOBS[name], 4200 if name in IN_TWO_STRIPS else 300
+    job = model(k) | {"n": 72, "seed": 1} | options
     x = rvdask.generate(**job, out=out)
     for batch in read(out).reshape(-1, *x.shape[-2:]):
         assert_guaranteed(batch, job, x.coords.get("weights"))

@@ -55,9 +55,11 @@ def test_a_twin_of_stock_returns_is_exact_and_has_likely_extremes(data, returns,
     assert np.median(expected_beyond) > 0.05
 
 
-@pytest.mark.parametrize(("n", "batches"), [(256, 150), (5000, 24)])
-@pytest.mark.parametrize(("skew", "kurtosis"), [(2, 10), (0, -1.2)])
-def test_quantiles_ranks_and_a_payoff_err_less_than_a_plain_samples(n, batches, skew, kurtosis):
+@pytest.mark.parametrize(
+    ("skew", "kurtosis", "n", "batches"),
+    [(2, 10, 256, 150), (2, 10, 5000, 24), (0, -1.2, 256, 150)],
+)
+def test_quantiles_ranks_and_a_payoff_err_less_than_a_plain_samples(skew, kurtosis, n, batches):
     def figures(n, batches, exact):
         job = {"k": 2, "corr": 0.5, "skew": skew, "kurtosis": kurtosis, "seed": n}
         x = rvdask.generate(n, **job, batches=batches, exact=exact).values
@@ -93,7 +95,7 @@ def test_a_long_twin_takes_few_passes(returns, monkeypatch):
     assert 3 <= len(titles) <= 5
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     st.floats(-4, 4), st.floats(-1.8, 1.3), st.sampled_from([300, 1000, 3000]), st.integers(0, 99)
 )

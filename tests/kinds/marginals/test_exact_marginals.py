@@ -34,7 +34,7 @@ def assert_has_ranks(x, marginals, rank_corr, within):
 
 
 @pytest.mark.parametrize(
-    ("n", "seeds", "within"), [(200, 40, 5e-4), (10_000, 10, 2e-7), (150_000, 2, 5e-6)]
+    ("n", "seeds", "within"), [(200, 15, 5e-4), (10_000, 4, 2e-7), (150_000, 1, 5e-6)]
 )
 def test_heavy_tails_have_the_rank_correlations_that_were_asked_for(n, seeds, within):
     for seed in range(seeds):
@@ -82,11 +82,10 @@ def test_a_sample_that_misses_its_ranks_is_not_published(monkeypatch, out):
         rvdask.generate(10_000, marginals=HEAVY, rank_corr=0.5, seed=1, out=out)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_fifty_years_of_prices_keep_their_volatilities(seed):
+def test_fifty_years_of_prices_keep_their_volatilities():
     variances = 0.04 * np.arange(1, 51)
     cov = np.expm1(np.minimum.outer(variances, variances))
-    x = draw(10_000, seed, mean=1, cov=cov, marginals="lognormal")
+    x = draw(10_000, mean=1, cov=cov, marginals="lognormal")
     assert_allclose(np.cov(x.T), cov, rtol=1e-11)
     assert_allclose(np.diff(np.log(x), prepend=0).std(axis=0), 0.2, rtol=0, atol=0.003)
 

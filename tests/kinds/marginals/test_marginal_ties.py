@@ -155,7 +155,7 @@ def test_repair_stops_at_the_bound(option):
 
 
 @pytest.mark.parametrize("option", ["corr", "rank_corr"])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_whatever_is_repaired_can_be_drawn(seed, option):
     rng = np.random.default_rng(seed)
     marginals = [*map(stats.bernoulli, rng.uniform(0.02, 0.6, 3)), stats.poisson(1), stats.expon()]

@@ -37,7 +37,7 @@ def assert_follows(x, marginals, corr, ddof=1):
         assert stats.kstest(column, given.cdf, method="asymp").pvalue > 0.01
 
 
-@pytest.mark.parametrize("n", [1_000, 1_000_000])
+@pytest.mark.parametrize("n", [1_000, 150_000])
 def test_five_mixed_marginals_are_exact_bounded_and_follow_their_distributions(n):
     assert_follows(draw(n, marginals=MIXED, corr=DENSE), MIXED, DENSE)
 

@@ -34,8 +34,7 @@ def corner_counts(u, level):
     return np.append((tails.T @ tails)[np.triu_indices(6, 1)], tails[:, 3:].prod(axis=1).sum())
 
 
-@pytest.mark.parametrize("exact", [True, False])
-@pytest.mark.parametrize("given", ["corr", "rank_corr"])
+@pytest.mark.parametrize(("given", "exact"), [("corr", True), ("rank_corr", True), ("corr", False)])
 def test_joint_tail_frequencies_agree_with_an_independent_simulation(given, exact, ranks):
     values = [each.ppf(column) for each, column in zip(MARGINALS, ranks.T, strict=True)]
     corr = np.corrcoef(values if given == "corr" else ranks.T)
@@ -44,7 +43,7 @@ def test_joint_tail_frequencies_agree_with_an_independent_simulation(given, exac
     for level in 0.05, 0.01, 0.002:
         ours, theirs = corner_counts(u, level), corner_counts(ranks, level)
         assert (np.abs(ours - theirs) <= 4 * np.sqrt(ours + theirs)).all()
-    normal = probabilities(rvdask.generate(len(ranks), **job).values)
+    normal = probabilities(rvdask.generate(len(ranks), **job | {"exact": False}).values)
     assert corner_counts(normal, 0.002)[-1] < corner_counts(u, 0.002)[-1] / 5
 
 

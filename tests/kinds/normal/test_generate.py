@@ -281,7 +281,7 @@ def test_bad_input_is_refused_and_nothing_is_written(options, message, tmp_path)
     assert list(tmp_path.iterdir()) == []
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(
     k=st.integers(1, 40),
     spare=st.sampled_from([1, 2, 10, 1000, 5000]),

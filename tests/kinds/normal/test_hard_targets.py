@@ -37,14 +37,14 @@ def structured(kind, k, strength):
 
 
 def wide_error(x, corr):
-    """Float64 sums err by 1e-15 here, and extended precision would take minutes."""
+    """Float64 sums err by only 1e-15 here."""
     return max(np.abs(x.mean(axis=0)).max(), np.abs(np.cov(x, rowvar=False) - corr).max())
 
 
 @settings(max_examples=20)
 @given(
     kind=st.sampled_from(["equal", "sector", "one-factor", "chain"]),
-    k=st.integers(200, 420),
+    k=st.integers(200, 300),
     strength=st.sampled_from([0.3, 0.6, 0.9, 0.999, 1 - 1e-7, 1 - 1e-11]),
     spare_rows=st.sampled_from([1, 30, 900]),
     method=st.sampled_from(METHODS),

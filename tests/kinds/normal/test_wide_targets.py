@@ -9,6 +9,8 @@ from threadpoolctl import threadpool_limits
 import rvdask
 from tests.helpers.oracle import assert_exact, max_error
 
+pytestmark = pytest.mark.usefixtures("serial_blas")
+
 K = 270
 
 

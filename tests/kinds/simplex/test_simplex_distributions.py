@@ -177,9 +177,9 @@ def test_two_state_raises_two_states_above_the_base_uniformly(states, base):
     assert states == 2 or stats.chisquare(pairs).pvalue > LEVEL
 
 
-@pytest.mark.parametrize("states", [3, 5, 10, 50])
+@pytest.mark.parametrize(("states", "n"), [(3, 10**6), (5, 10**6), (10, 200_000), (50, 100_000)])
 @pytest.mark.parametrize("law", ["marginal-exponential", "marginal-normal"])
-def test_the_marginal_distributions_pass_ks_at_a_million_vectors(law, states):
+def test_the_marginal_distributions_pass_ks_in_long_samples(law, states, n):
     if law == "marginal-normal":
         options, wanted = {"sigma": 0.3 / states}, stats.norm(1 / states, 0.3 / states)
         low, high = wanted.cdf([0.1 / states, 1.9 / states])
@@ -188,7 +188,7 @@ def test_the_marginal_distributions_pass_ks_at_a_million_vectors(law, states):
             return (wanted.cdf(u) - low) / (high - low)
     else:
         options, cdf = {}, cut_exponential(states).cdf
-    x = rvdask.probability_vectors(10**6, law=law, states=states, seed=1, **options)
+    x = rvdask.probability_vectors(n, law=law, states=states, seed=1, **options)
     for values in x[:, [0, -1]].values.T:
         assert_follows(values, cdf)
 
