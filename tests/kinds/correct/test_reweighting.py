@@ -332,7 +332,7 @@ def test_a_view_has_no_error_and_a_change_of_the_rows_leaves_none_to_state():
     for changed in found[:300], found.assign(a=found["a"] + 1):
         answer = estimate([1, 0, 0], changed)
         assert np.isnan(answer.mean.se)
-        assert "fitted to other rows" in str(answer)
+        assert "not exactly the rows that were reweighted" in " ".join(str(answer).split())
 
 
 def test_errors_over_many_runs_of_rows_are_those_of_the_residuals():

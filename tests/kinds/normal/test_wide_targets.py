@@ -35,6 +35,13 @@ def power(matrix, exponent):
     return vectors * values**exponent @ vectors.T
 
 
+def root(matrix):
+    """LAPACK's root errs by up to 3e-12 here, which one of Newton's steps removes."""
+    values, vectors = eigh(first := power(matrix, 0.5))
+    missed = vectors.T @ (matrix - first @ first) @ vectors
+    return first + vectors @ (missed / np.add.outer(values, values)) @ vectors.T
+
+
 def dense(rows):
     rng = np.random.default_rng(rows)
     return np.corrcoef((rng.normal(size=(rows, K)) + rng.normal(size=(rows, 1))).T)
@@ -57,7 +64,7 @@ def test_symmetric_is_the_textbooks_map_in_any_units(name):
     white = (raw - raw.mean(axis=0)) / raw.std(axis=0, ddof=1) @ power(np.corrcoef(raw.T), -0.5)
     for exact, rows in ((False, raw), (True, white)):
         x = rvdask.generate(600, corr=corr, sd=sd, seed=1, exact=exact).values
-        assert_allclose(x / sd, rows @ power(corr, 0.5), rtol=0, atol=1e-11)
+        assert_allclose(x / sd, rows @ root(corr), rtol=0, atol=1e-11)
     assert max_error(x, 0, corr * np.outer(sd, sd)) < 1e-14
 
 
