@@ -10,6 +10,7 @@ import xarray as xr
 from catalog import kinds_in, needs
 from numpy.testing import assert_allclose
 from oracle import snapshot
+from releases.make import estimate
 
 import rvdask
 
@@ -69,3 +70,18 @@ def test_an_archived_recipe_opens_and_verifies(recipe):
         atol=1e-12,
     )
     assert recipe.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "archive", sorted(RELEASES.glob("checkpoints-*.zip")), ids=lambda p: p.stem
+)
+def test_an_archived_checkpoint_is_resumed(archive, tmp_path):
+    with zipfile.ZipFile(archive) as files:
+        files.extractall(tmp_path)
+    for name, job in json.loads((tmp_path / "estimates.json").read_text()).items():
+        checkpoint = tmp_path / f"{name}.checkpoint"
+        before = checkpoint.read_bytes()
+        assert_allclose(estimate(job, checkpoint).mean.value, job["mean"], rtol=1e-9)
+        # Drawn rows may differ in their last bits on another CPU, and are then run again.
+        after = checkpoint.read_bytes()
+        assert (after if "sample" in job else after[: len(before)]) == before
