@@ -211,6 +211,7 @@ def multivariate_normal(
     | reworded("rank_corr", "Spearman correlations, reached by reordering each column.")
     | reworded("match", "4 matches skewness and kurtosis too: those of like, or the sample's own.")
     | reworded("key", "Text, such as a date, that replaces {key} in file names.")
+    | reworded("edition", "The first is 0.2.0's, which also moves variables that are on target.")
     | reworded("groups", "Each group's own target options, by its label."),
 )
 @checks_names
@@ -242,6 +243,7 @@ def correct(
     weights: Data | None = None,
     keep: Names | None = None,
     partial: bool | None = None,
+    edition: str | None = None,
     key: str | None = None,
     out: Location | None = None,
     dtype: DTypeLike | None = None,
@@ -255,8 +257,10 @@ def correct(
     """Move an existing sample onto a target mean and covariance.
 
     What the target leaves out stays as the sample has it: ``corr`` alone keeps the means and
-    standard deviations, and ``mean`` alone only shifts. ``x`` is never changed. With
-    ``method="reorder"``, each column keeps its values, and only their order changes. With
+    standard deviations, and ``mean`` alone only shifts. A variable that the target does not
+    mention keeps its values and its type. ``x`` is never changed.
+
+    With ``method="reorder"``, each column keeps its values, and only their order changes. With
     ``method="reweight"``, every value stays, and the rows get weights that meet what is given.
 
     Parameters

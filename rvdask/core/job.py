@@ -54,8 +54,10 @@ def has_basis(job: Mapping[str, Any]) -> bool:
 
 
 def has_edition(job: Mapping[str, Any]) -> bool:
-    """Tell whether a job is one whose rows version 0.2.0 may have drawn in another way."""
-    return job.get("command") != "correct" and any(
+    """Tell whether a job is one whose rows version 0.2.0 may have made in another way."""
+    if job.get("command") == "correct":
+        return any(own.get("method") != "reweight" for own in _each_group(job))
+    return any(
         own.get("sampler") == "systematic"
         or (own.get("exact") and any(map(own.get, ("df", "marginals", "skew", "kurtosis"))))
         for own in _each_group(job)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -278,6 +278,11 @@ class Model(ABC):
     def extra_columns(self) -> ExtraColumns:
         """What is kept beside the values, with one value for each row."""
         return ExtraColumns()
+
+    @property
+    def unmoved(self) -> Sequence[int]:
+        """The variables of a user's sample that the result has bit for bit."""
+        return ()
 
     @property
     def new_weights(self) -> ExtraColumn | None:

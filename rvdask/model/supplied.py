@@ -19,7 +19,7 @@ from rvdask.options import Options
 from rvdask.sample.extras import carried_columns
 from rvdask.sample.reweighted import with_new_weights
 from rvdask.sample.runs import RowMask
-from rvdask.sample.sample import Sample, free_label
+from rvdask.sample.sample import KEPT, Sample, free_label
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +34,15 @@ class SuppliedInput:
         The columns that are carried over unchanged.
     description
         The part of a job that says which rows were corrected.
+    kept
+        The places of the variables that do not move.
     """
 
     sample: Sample
     mask: RowMask
     extra: ExtraColumns
     description: Job
+    kept: Sequence[int]
 
     @classmethod
     def of(
@@ -57,10 +60,13 @@ class SuppliedInput:
         """Return the input of a result with these ``names``.
 
         ``digests`` are those of its variables. Its other columns are fingerprinted by ``tiles``.
+        A ``kept`` variable is also among those if ``keep`` names it, or if it has its own type.
         """
-        extra = _renamed(carried_columns(sample, mask, weight_scale, kept), sample.names, names)
+        typed = {*options.reading.keep, *sample.types}
+        carried = [j for j in kept if sample.names[j] in typed or names[j] in options.reading.keep]
+        extra = _renamed(carried_columns(sample, mask, weight_scale, carried), sample.names, names)
         digest = options.out and _digest(digests, tiles, extra)
-        return cls(sample, mask, extra, _described(options, sample, digest))
+        return cls(sample, mask, extra, _described(options, sample, digest), kept)
 
     def with_weights(self, weights: ExtraColumn, options: Options) -> Self:
         """Return the input of a result that has new weights, in the column of any earlier ones."""
@@ -78,7 +84,11 @@ class SuppliedInput:
 
     def restore(self, result: Any) -> Any:
         """Return a result in the form that the input had."""
-        return self.sample.restore(result, self.mask)
+        if self.kept:
+            result = result.assign_attrs({KEPT: [self.sample.names[j] for j in self.kept]})
+        restored = self.sample.restore(result, self.mask)
+        getattr(restored, "attrs", {}).pop(KEPT, None)
+        return restored
 
 
 def _renamed(extra: ExtraColumns, old: Sequence[str], new: Sequence[str]) -> ExtraColumns:

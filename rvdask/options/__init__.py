@@ -377,6 +377,7 @@ class Options:
             keep=self.keep or (),
             files=self.files,
             booleans_are_variables=self.command != "correct" or self.method == "reweight",
+            carries_types=self.command == "correct" and self.method in (None, "nearest"),
             keeps_types=self.method == "reorder",
             out=self.out,
             workers=1 if self.scheduler == "synchronous" else self.workers,

@@ -29,6 +29,8 @@ class Reading:
     ----------
     booleans_are_variables
         Whether true and false count as 1 and 0. Otherwise they are carried along as they are.
+    carries_types
+        Whether a table's variables are also held in their own types, in case some do not move.
     keeps_types
         Whether values are only moved between rows, so that each column comes back in its type.
     out
@@ -49,6 +51,7 @@ class Reading:
     keep: tuple[str, ...] = ()
     files: FileOptions = DEFAULT_FILES
     booleans_are_variables: bool = True
+    carries_types: bool = False
     keeps_types: bool = False
     out: str | None = None
     workers: int | None = None

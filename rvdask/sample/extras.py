@@ -48,7 +48,8 @@ def carried_columns(
         if label in sample.extras:
             dtype, read = sample.extras[label].dtype, partial(rows_of, sample.extras[label])
         elif label in places:
-            dtype, read = sample.values.dtype, partial(_column_of, band, places[label])
+            dtype = sample.types.get(label, sample.values).dtype
+            read = partial(_column_of, band, places[label], dtype)
         else:
             continue
         if mask.dropped:
@@ -104,5 +105,6 @@ def kept_columns(sample: Sample, names: Sequence[str], reading: Reading) -> list
     return kept
 
 
-def _column_of(band: LastCallCache, j: int, rows: range) -> NDArray[Any]:
-    return storable(np.asarray(band(rows))[:, j])
+def _column_of(band: LastCallCache, j: int, dtype: np.dtype[Any], rows: range) -> NDArray[Any]:
+    with np.errstate(invalid="ignore"):  # A missing value is in a row that is dropped.
+        return storable(np.asarray(band(rows))[:, j].astype(dtype, copy=False))

@@ -22,7 +22,7 @@ from rvdask.files.tables.columns import numeric_columns, table_name, variable_va
 from rvdask.options.reading import Reading
 from rvdask.sample.long_form import leading_columns
 from rvdask.sample.runs import Reader, RowMask, run_lengths
-from rvdask.sample.sample import Sample, check_shape, components, computed, free_label
+from rvdask.sample.sample import KEPT, Sample, check_shape, components, computed, free_label
 
 
 def frame_sample(source: str, frame: Any, reading: Reading) -> Sample:
@@ -35,13 +35,14 @@ def frame_sample(source: str, frame: Any, reading: Reading) -> Sample:
     if recorded and reading.columns is None:
         names = tuple(name for name in names if name not in (recorded.weights, recorded.by))
     values = variable_values(named, names, 0, reading.dropna)
-    others, order = others_of(frame, names, has_index(frame), reading.keep)
+    others, order = others_of(frame, names, has_index(frame), typed_variables(frame, reading))
     extras, types = {}, {}
     for label, column in others.items():
         extras[label], types[label] = carried(column)
 
     def restore(result: Any, mask: RowMask) -> Any:
-        moved = replaced(names, reading.keep, frame.iloc[mask.index], computed(result, reading))
+        kept = result.attrs.get(KEPT, ())
+        moved = replaced(names, kept, frame.iloc[mask.index], computed(result, reading))
         figures = {k: v for k, v in result.attrs.items() if recorded or k not in (JOB, SCHEMA)}
         moved.attrs = users_attributes(frame.attrs) | figures
         return moved
@@ -60,7 +61,7 @@ def arrow_sample(source: str, data: Any, reading: Reading) -> Sample:
     def restore(result: Any, mask: RowMask) -> Any:
         moved = table.filter(mask.index) if mask.dropped else table
         for name, values in zip(sample.names, computed(result, reading).T, strict=True):
-            if name not in reading.keep:
+            if name not in result.attrs.get(KEPT, ()):
                 j, column = table.column_names.index(name), pa.array(values)
                 if reading.keeps_types:
                     column = column.cast(table.field(j).type)
@@ -94,6 +95,15 @@ def components_of(
         raise InputError(f"{table_name(frame)} has no column of numbers but the weights or labels.")
     check_size(len(names))
     return names
+
+
+def typed_variables(frame: Any, reading: Reading) -> Labels:
+    """Return the columns that are held in their own types too, since they may not move."""
+    dtypes = frame.dtypes.items() if reading.carries_types else ()
+    return (
+        *reading.keep,
+        *(str(k) for k, dtype in dtypes if dtype.kind != "f" or dtype.itemsize != 8),
+    )
 
 
 def others_of(

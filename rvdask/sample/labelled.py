@@ -22,7 +22,14 @@ from rvdask.options.reading import Reading
 from rvdask.sample.arrays import array_sample
 from rvdask.sample.grids import grid_of, without_masked
 from rvdask.sample.runs import Reader, RowMask, rows_of, storable, storable_dtype
-from rvdask.sample.sample import Sample, check_readable, check_shape, free_label, matrix_sample
+from rvdask.sample.sample import (
+    KEPT,
+    Sample,
+    check_readable,
+    check_shape,
+    free_label,
+    matrix_sample,
+)
 
 #: The rows that are read at a time to find what a column holds.
 _HEAD_ROWS = 2**14
@@ -61,7 +68,7 @@ def labelled_sample(source: str, data: Any, reading: Reading, stored: bool = Fal
         moved = sample.restore(result, mask).variable
         changed = {matrix: moved} if matrix is not None else {}
         for j, column in enumerate(() if changed else names):
-            if str(column) not in reading.keep:
+            if str(column) not in result.attrs.get(KEPT, ()):
                 changed[column] = (dim, moved[:, j].data, dataset[column].attrs)
         corrected = dataset.isel({dim: mask.index}).assign(changed)
         corrected.attrs = users_attributes(dataset.attrs)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -25,9 +25,16 @@ from rvdask.files.store.column_types import ColumnType
 from rvdask.files.tables import table_pieces
 from rvdask.files.tables.columns import variable_values, without_loss
 from rvdask.options.reading import Reading
-from rvdask.sample.frames import as_frame, components_of, has_index, others_of, replaced
+from rvdask.sample.frames import (
+    as_frame,
+    components_of,
+    has_index,
+    others_of,
+    replaced,
+    typed_variables,
+)
 from rvdask.sample.runs import LastCallCache, Reader, RowMask, across_runs, floats
-from rvdask.sample.sample import Sample, check_shape
+from rvdask.sample.sample import KEPT, Sample, check_shape
 from rvdask.sample.spool import Spool
 
 
@@ -70,7 +77,8 @@ def partitioned_sample(source: str, frame: Any, reading: Reading) -> Sample:
         return dask_input.frame_of(joined, array, meta, frame)
 
     def restore(result: Any, mask: RowMask) -> Any:
-        return updated(partial(replaced, sample.names, reading.keep), result.data, mask)
+        kept = result.attrs.get(KEPT, ())
+        return updated(partial(replaced, sample.names, kept), result.data, mask)
 
     return replace(sample, restore=restore, updated=updated)
 
@@ -97,6 +105,9 @@ def _spooled(
     names, indexed = components_of(first, reading, read_pieces), has_index(first)
     spool, starts = Spool(reading.out), [0]
     types: dict[str, ColumnType] = {}
+    typed = typed_variables(first, reading) if origin is PARQUET else reading.keep
+    # Text and spreadsheets have no types, but a column of whole numbers is written back as one.
+    is_whole = np.full(len(names), reading.carries_types and origin is not PARQUET)
 
     def put(i: int, values: Array, others: Mapping[str, Any]) -> None:
         spool.put("values", i, values, values.size)
@@ -110,7 +121,8 @@ def _spooled(
             if not piece.columns.equals(first.columns):
                 raise InputError(f"The parts of {source} have different columns. Make them agree.")
             values = variable_values(piece, names, starts[-1], reading.dropna)
-            others, order = others_of(piece, names, indexed, reading.keep)
+            is_whole[is_whole] = are_whole(np.nan_to_num(values[:, is_whole])).all(axis=0)
+            others, order = others_of(piece, names, indexed, typed)
             for label, column in others.items():
                 numbers = values[:, names.index(label)] if label in names else None
                 is_spelled = origin is TEXT and _keeps_spelling(column, numbers, reading)
@@ -128,6 +140,7 @@ def _spooled(
     for label, found in types.items():
         read_piece = LastCallCache(partial(_column, load, label, found))
         extras[label] = Reader(partial(across_runs, read_piece, starts), (n,), found.dtype)
+    types = dict.fromkeys(compress(names, is_whole), ColumnType(pa.int64())) | types
     read = partial(across_runs, partial(spool.get, "values"), starts)
     matrix = Reader(read, (n, len(names)), np.float64) if spool.folder else read(range(n))
     sample = Sample(source, matrix, Schema({"component": names}, n), range(len(names)))

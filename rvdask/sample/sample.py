@@ -20,6 +20,9 @@ from rvdask.files.store.saved import SavedSample
 from rvdask.options.reading import Reading
 from rvdask.sample.runs import Reader, RowMask, rows_of
 
+#: The attribute by which a result tells `Sample.restore` which variables did not move.
+KEPT = "rvdask_kept"
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from rvdask.core.arrays import outer, reciprocal
+from rvdask.core.arrays import Mask, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note
 from rvdask.core.guarantee import MomentGuarantee
@@ -19,12 +19,13 @@ from rvdask.core.moments import MomentSummary
 from rvdask.core.products import product
 from rvdask.core.spectrum import Definite, Spectrum, factored
 from rvdask.core.target import Target, sd_of
-from rvdask.core.transform import Parameters
+from rvdask.core.transform import Parameters, Transform
 from rvdask.engine.executor import Engine
 from rvdask.engine.graphs import InputGraph
 from rvdask.files.store.extra_columns import ExtraColumns
-from rvdask.kinds.correct.target import with_sample
-from rvdask.kinds.normal.affine import Affine, Rescale
+from rvdask.kinds.correct.keeping_transform import MoveOthers, RescaleOthers
+from rvdask.kinds.correct.target import on_target, with_sample
+from rvdask.kinds.normal.affine import Affine
 from rvdask.model import Model
 from rvdask.model.supplied import SuppliedInput
 from rvdask.options import Method, Options
@@ -54,7 +55,7 @@ class Correction(Model):
     keeps_correlations
         Whether each variable is only shifted and stretched.
     kept
-        The variables that stay as they are.
+        The variables that stay as they are: those that ``keep`` names, and those on target.
     stated
         The parts of the target that were given, for the job.
     """
@@ -72,7 +73,7 @@ class Correction(Model):
 
     command = "correct"
     title = "correct"
-    reads = (*TARGET_OPTIONS, "method", "partial")
+    reads = (*TARGET_OPTIONS, "method", "partial", "edition")
     is_table = True
     has_distribution = False
 
@@ -94,6 +95,10 @@ class Correction(Model):
             parts.corr is None and method == "nearest" and not sd_of(asked)[spectrum.sd == 0].any()
         )
         target = asked if keeps else _reachable(asked, spectrum, rows.count, options, cls.reads)
+        stated = _describe_target(options, parts, kept)
+        if method == "nearest" and target is asked and options.edition != "first":
+            stays = cls._on_target(parts, rows, moments, engine)
+            kept = sorted({*kept, *np.flatnonzero(stays).tolist()})
 
         supplied = SuppliedInput.of(
             sample,
@@ -106,8 +111,13 @@ class Correction(Model):
             kept=kept,
         )
         layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
-        measured, stated = (supplied, rows, moments, spectrum), _describe_target(options, parts)
+        measured = supplied, rows, moments, spectrum
         return cls(layout, None, *measured, asked, target, method, keeps, kept, stated)
+
+    @classmethod
+    def _on_target(cls, parts: Parts, rows: Rows, moments: MomentSummary, engine: Engine) -> Mask:
+        """Tell which variables have all that is asked of them."""
+        return on_target(parts, moments.mean[0], moments.cov[0])
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
@@ -137,9 +147,11 @@ class Correction(Model):
         return self.rows.source
 
     @cached_property
-    def transform(self) -> Affine | Rescale:
-        if self.keeps_correlations:
-            return Rescale(self.target, self._ddof)
+    def transform(self) -> Transform[Any]:
+        if self.keeps_correlations or len(self.kept) == len(self.target.names):
+            return RescaleOthers(self.target, self._ddof, kept=self.kept)
+        if self.kept:
+            return MoveOthers(self.target, self.kept, self._ddof)
         return Affine(self.target, self.method, self._ddof)
 
     @cached_property
@@ -153,6 +165,10 @@ class Correction(Model):
     @property
     def input_graph(self) -> InputGraph | None:
         return self.rows.input_graph
+
+    @property
+    def unmoved(self) -> list[int]:
+        return self.kept
 
     @property
     def raw_summary(self) -> MomentSummary:
@@ -209,11 +225,12 @@ def _reachable(
     return leading_axes(target, rank, f"The sample has rank {rank}")
 
 
-def _describe_target(options: Options, parts: Parts) -> Job:
+def _describe_target(options: Options, parts: Parts, kept: Sequence[int]) -> Job:
     """Record only the parts of the target that were given: the rest follow from the input."""
     return {
         "names": parts.names,
         "mean": parts.mean,
         **({"sd": parts.sd, "corr": parts.corr} if parts.cov is None else {"cov": parts.cov}),
-        "partial": options.partial,
+        **({"keep": [parts.names[j] for j in kept]} if kept else {"partial": options.partial}),
+        "edition": None if options.edition == "first" else options.edition,  # 0.2.0 recorded none.
     }

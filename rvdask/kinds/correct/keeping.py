@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import numpy as np
 
 from rvdask.core.errors import InputError
-from rvdask.core.job import Job
-from rvdask.core.transform import Transform
 from rvdask.kinds.correct import Correction
-from rvdask.kinds.correct.keeping_transform import MoveOthers, RescaleOthers
 from rvdask.options import METHODS, Options
 
 if TYPE_CHECKING:
@@ -35,21 +31,8 @@ class KeepingCorrection(Correction):
     @classmethod
     def from_options(cls, options: Options, engine: Engine) -> Self:
         model = super().from_options(options, engine)
-        for name in (model.target.names[j] for j in model.kept):
+        for name in cast("list[str]", model.stated.get("keep", [])):
             own = model.extra_columns.columns[name].dtype
             if options.dtype == "float32" and not np.can_cast(own, options.dtype):
                 raise InputError(f"float32 would round {name!r}, which is kept. Leave dtype out.")
         return model
-
-    @cached_property
-    def transform(self) -> Transform[Any]:  # type: ignore[override]
-        if not self.kept:  # Only columns that are carried along were named.
-            return super().transform
-        if self.keeps_correlations:
-            return RescaleOthers(self.target, self.moments.ddof, kept=self.kept)
-        return MoveOthers(self.target, self.kept, self.moments.ddof)
-
-    @property
-    def settings(self) -> Job:
-        kept = [self.target.names[j] for j in self.kept]
-        return super().settings | ({"partial": None, "keep": kept} if kept else {})

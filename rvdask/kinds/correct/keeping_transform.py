@@ -58,7 +58,7 @@ class MoveOthers(Transform[MomentSummary]):
         root = refiner @ cov @ raw.root()
         root[:, kept] = refiner @ with_kept
         kept_rank = sample_spectrum(moments.cov[0][np.ix_(kept, kept)]).rank
-        matrix = refiner @ self._nearest_root(root, kept_rank)
+        matrix = refiner @ nearest_root(root, self.target.cov, kept, kept_rank)
 
         reached = matrix.T @ cov @ matrix
         reached[:, kept] = matrix.T @ with_kept
@@ -84,32 +84,33 @@ class MoveOthers(Transform[MomentSummary]):
         matrix[:, self.kept], offset[self.kept] = np.eye(len(matrix))[:, self.kept], 0.0
         return matrix, offset
 
-    def _nearest_root(self, root: Array, kept_rank: int) -> Array:
-        """Return the target's root that has the kept columns of the sample's, and is nearest it."""
-        kept, moved, sd = self.kept, self._moved, sd_of(self.target)
-        scaled, corr = root * reciprocal(sd), self.target.cov * outer(reciprocal(sd))
-        axes, sizes, turn = np.linalg.svd(scaled[:, kept])
-        spanned, free = axes[:, :kept_rank], axes[:, kept_rank:]
-        explained = turn[:kept_rank] @ corr[np.ix_(kept, moved)] / sizes[:kept_rank, None]
-        values, vectors = np.linalg.eigh(corr[np.ix_(moved, moved)] - explained.T @ explained)
-        residual = (vectors * np.sqrt(values.clip(min=0))).T[::-1][: free.shape[1]]
-        left, _, right = np.linalg.svd(free.T @ scaled[:, moved] @ residual.T, full_matrices=False)
-        result = root.copy()
-        result[:, moved] = (spanned @ explained + free @ left @ right @ residual) * sd[moved]
-        return result
-
     def _check(self, reached: Array) -> None:
         """Refuse a map that would miss the target, since a lazy result is never measured."""
         sd = sd_of(self.target)
         errors = np.abs(reached - self.target.cov) * outer(reciprocal(sd))
-        error, tolerance = errors[self._moved].max(), tolerance_for(self.target.mean, sd)
+        error, tolerance = (
+            np.delete(errors, self.kept, 0).max(),
+            tolerance_for(self.target.mean, sd),
+        )
         if not error <= tolerance / 2:
             raise InputError(
                 f"The sample's error would be {error:.1e}, too near its tolerance of "
-                f"{tolerance:.1e}, because the kept columns are all but collinear, or the target "
-                "is at the edge of what they allow. Keep fewer, or ask for weaker correlations."
+                f"{tolerance:.1e}, because the columns that stay are all but collinear, or the "
+                "target is at the edge of what they allow. Leave some out of columns, or ask for "
+                "weaker correlations."
             )
 
-    @property
-    def _moved(self) -> list[int]:
-        return sorted(set(range(len(self.target.names))) - set(self.kept))
+
+def nearest_root(root: Array, cov: Array, kept: list[int], kept_rank: int) -> Array:
+    """Return the root of ``cov`` that has the ``kept`` columns of ``root``, and is nearest it."""
+    moved, sd = np.setdiff1d(range(len(cov)), kept), np.sqrt(np.diag(cov))
+    scaled, corr = root * reciprocal(sd), cov * outer(reciprocal(sd))
+    axes, sizes, turn = np.linalg.svd(scaled[:, kept])
+    spanned, free = axes[:, :kept_rank], axes[:, kept_rank:]
+    explained = turn[:kept_rank] @ corr[np.ix_(kept, moved)] / sizes[:kept_rank, None]
+    values, vectors = np.linalg.eigh(corr[np.ix_(moved, moved)] - explained.T @ explained)
+    residual = (vectors * np.sqrt(values.clip(min=0))).T[::-1][: free.shape[1]]
+    left, _, right = np.linalg.svd(free.T @ scaled[:, moved] @ residual.T, full_matrices=False)
+    result = root.copy()
+    result[:, moved] = (spanned @ explained + free @ left @ right @ residual) * sd[moved]
+    return result

@@ -15,7 +15,9 @@ from scipy import special
 from rvdask.core.arrays import Array, Indices
 from rvdask.core.cancellation import stop_if_cancelled
 from rvdask.core.errors import InputError
+from rvdask.core.spectrum import sample_spectrum
 from rvdask.core.survival import sums_from
+from rvdask.kinds.correct.keeping_transform import nearest_root
 from rvdask.kinds.correct.swaps import (
     CLOSEST,
     THOROUGH,
@@ -92,19 +94,21 @@ class SortedColumns:
         return np.asarray(rows.T @ rows)
 
 
-def reordered(columns: SortedColumns, goal: Goal, streams: Streams) -> tuple[Indices, float]:
-    """Return an order that meets the goal, and its largest error, or refuse the goal."""
+def reordered(
+    columns: SortedColumns, goal: Goal, streams: Streams, kept: list[int]
+) -> tuple[Indices, float]:
+    """Return an order that meets the goal, and its largest error. ``kept`` columns keep theirs."""
     scores = columns.scores
     goal.check_range(scores @ scores[:, ::-1].T, scores @ scores.T, "their values")
     order, excess = columns.order, goal.excess(columns.correlations(columns.order))
     if goal.shortfall(excess) > 1:
-        order, excess = _sorted_by_scores(columns, goal, streams)
+        order, excess = _sorted_by_scores(columns, goal, streams, kept)
         stream = streams.states(Purpose.SWAP, range(1))
-        swap(columns.scores, order, excess, goal.allowances, stream, THOROUGH)
+        swap(columns.scores, order, excess, goal.allowances, stream, THOROUGH, kept)
         excess = goal.excess(columns.correlations(order))
     if goal.shortfall(excess) > 1:
         _check_gaps(scores, goal, excess)
-        order, excess = _restarted(columns, goal, streams) or (order, excess)
+        order, excess = _restarted(columns, goal, streams, kept) or (order, excess)
     goal.check_reached(excess, "Weaken the correlations, or give more rows.")
     return order, float(np.abs(excess).max())
 
@@ -131,27 +135,38 @@ def _beside_last(first: Array, second: Array) -> Array:
 
 
 def _restarted(
-    columns: SortedColumns, goal: Goal, streams: Streams
+    columns: SortedColumns, goal: Goal, streams: Streams, kept: list[int]
 ) -> tuple[Indices, Array] | None:
     """Search from shuffled orders. In few rows, no small step leads an outlier to another row."""
     for attempt in range(1, min(_RESTARTS, _RESTARTED_VALUES // columns.order.size) + 1):
         order = streams.generator(Purpose.SHUFFLE, attempt).permuted(columns.order, axis=1)
+        order[kept] = columns.order[kept]
         stream = streams.states(Purpose.SWAP, range(attempt, attempt + 1))
         excess = goal.excess(columns.correlations(order))
-        swap(columns.scores, order, excess, goal.allowances, stream, _BRIEF)
+        swap(columns.scores, order, excess, goal.allowances, stream, _BRIEF, kept)
         if goal.shortfall(excess := goal.excess(columns.correlations(order))) <= 1:
             return order, excess
     return None
 
 
 def _sorted_by_scores(
-    columns: SortedColumns, goal: Goal, streams: Streams
+    columns: SortedColumns, goal: Goal, streams: Streams, kept: list[int]
 ) -> tuple[Indices, Array]:
     white, latent = _white_scores(columns, streams), goal.corr
+    if kept:
+        # The kept columns' own scores take the place of normal ones, and are never mixed.
+        own = arranged(columns.scores, columns.order).T * np.sqrt(white.shape[1] - 1)
+        rows = _power(latent, 0.5) @ white
+        rows[kept] = own[kept]
+        found = np.asarray(np.corrcoef(rows))
+        white, root = _power(found, -0.5) @ rows, _power(found, 0.5)
+        rank = sample_spectrum(found[np.ix_(kept, kept)]).rank
     best, least = (columns.order, latent), np.inf
     for _ in range(_MAX_SORTS):
         stop_if_cancelled()
-        order = (_power(latent, 0.5) @ white).argsort(axis=1)
+        mixing = nearest_root(root, latent, kept, rank).T if kept else _power(latent, 0.5)
+        order = (mixing @ white).argsort(axis=1)
+        order[kept] = columns.order[kept]
         excess = goal.excess(columns.correlations(order))
         error = float(np.linalg.norm(excess / goal.allowances))
         if error < least:

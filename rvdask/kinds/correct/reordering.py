@@ -23,6 +23,7 @@ from rvdask.kinds.correct.guarantee import AllowanceGuarantee, rank_table
 from rvdask.kinds.correct.order import SortedColumns, reordered
 from rvdask.kinds.correct.reference import NO_RANKS, as_recorded
 from rvdask.kinds.correct.swaps import Goal, arranged
+from rvdask.kinds.correct.target import ON_TARGET
 from rvdask.kinds.correct.types import check_whole_numbers, dtypes_of
 from rvdask.model import Model
 from rvdask.model.supplied import SuppliedInput
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
 #: Sorting needs the sample in memory, about ten times over. Swapping is slow with many columns.
 MAX_VALUES, MAX_COLUMNS = 20_000_000, 200
 _EXACT_RANKS = "meets its variances and rank correlations"
-_OWN_OPTIONS = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed")
+_OWN_OPTIONS = ("corr", "rank_corr", "method", "k", "names", "ddof", "repair", "fixed", "edition")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,7 @@ class Reordering(Model):
     target: Target
     goal: Goal
     ranks: list[Array]
+    edition: str
 
     command = "correct"
     title = "method='reorder', which keeps every value and sets only correlations"
@@ -102,7 +104,9 @@ class Reordering(Model):
 
         columns = SortedColumns.of(values, names, ranked, streams)
         goal = columns.goal(names, _completed(parts, columns), ranked)
-        order, error = reordered(columns, goal, streams)
+        misses = np.abs(goal.excess(columns.correlations(columns.order))).max(axis=0)
+        kept = [] if options.edition == "first" else np.flatnonzero(misses <= ON_TARGET).tolist()
+        order, error = reordered(columns, goal, streams, kept)
         values = arranged(columns.values, order)
         corr = np.corrcoef(values, rowvar=False) if ranked else goal.corr
         target = make_target(moments.mean[0], corr * outer(correlations(moments.cov[0])[0]), names)
@@ -115,7 +119,9 @@ class Reordering(Model):
             sample, rows.mask, names, options, digests=rows.source.digests, tiles=rows.tiles
         )
         layout = replace(rows.source.layout, dtype=options.dtype, chunk_rows=options.chunk_rows)
-        return cls(layout, None, supplied, moments, values, error, target, goal, ranks)
+        return cls(
+            layout, None, supplied, moments, values, error, target, goal, ranks, options.edition
+        )
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
@@ -168,6 +174,7 @@ class Reordering(Model):
             "rank_corr" if self.goal.ranked else "corr": self.goal.corr,
             "ddof": self.moments.ddof,
             "method": "reorder",
+            "edition": None if self.edition == "first" else self.edition,  # 0.2.0 recorded none.
         }
 
     @property

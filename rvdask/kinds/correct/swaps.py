@@ -9,6 +9,7 @@ hang on a few far values, which that can leave in the wrong rows. Annealing then
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -138,18 +139,26 @@ def arranged(rising: Array, order: Indices) -> Array:
 
 
 def swap(
-    scores: Array, order: Indices, excess: Array, bounds: Array, stream: Words, effort: Effort
+    scores: Array,
+    order: Indices,
+    excess: Array,
+    bounds: Array,
+    stream: Words,
+    effort: Effort,
+    kept: Sequence[int] = (),
 ) -> None:
     """Change ``order``, so that the sums of products fall by ``excess``, give or take ``bounds``.
 
     ``scores`` and ``order`` are shaped (k, n): each column's rising scores, and the row of each.
-    It may fall short, so the caller measures the result.
+    The ``kept`` columns stay as they are. It may fall short, so the caller measures the result.
     """
     rows, errors = arranged(scores, order), np.array(excess, order="C")
     # The margin keeps rounding from putting a pair beyond its bound after all.
     aim = _FINAL_SHARE * (min(CLOSEST, bounds.min()) if effort.work else bounds.min())
     bounds, (tries, work, anneals) = 0.9999 * bounds, effort
-    columns = rows, order, _run_ends(scores), errors
+    ends = _run_ends(scores)
+    ends[list(kept)] = len(rows)  # No value then has a partner to swap with.
+    columns = rows, order, ends, errors
     _search(*columns, bounds, aim, stream, tries, work // 25 if anneals else work)
     if not anneals or (np.abs(errors) <= bounds).all():
         return

@@ -10,6 +10,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, Mask, correlations, outer, reciprocal
 from rvdask.core.errors import warn
+from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.files.inputs import single_number
 from rvdask.options import Options
 from rvdask.target.partial import left_out
@@ -17,6 +18,8 @@ from rvdask.target.parts import Parts, repaired_parts, waits_for_sample
 
 #: A given value that is this near a kept column's own, in sd, is the same.
 _SAME = 1e-9
+#: A moment that is this near its target, in sd, is met with room to spare.
+ON_TARGET = BASE_TOLERANCE / 10
 #: The options that may state each part of a target.
 _STATED_BY = {"mean": ("mean",), "sd": ("sd", "cov"), "corr": ("corr", "cov")}
 
@@ -35,6 +38,22 @@ def with_sample(
         parts = _keeping(parts, own, is_kept, options)
     block = is_kept[:, None] & is_kept
     return repaired_parts(parts, options, parts.names, block) if options.repair else parts
+
+
+def on_target(parts: Parts, mean: Array, cov: Array) -> Mask:
+    """Tell which variables of a sample have the mean, sd and correlations that the parts ask for.
+
+    That holds for any that the user did not mention. It is judged by the values, so that a
+    recorded job, which states them all, is run as it first was.
+    """
+    sd, corr = correlations(cov)
+    is_met = np.ones(len(sd), bool)
+    for asked, own in ((parts.mean, mean), (parts.sd, sd)):
+        if asked is not None:
+            is_met &= np.abs(asked - own) <= ON_TARGET * sd
+    if parts.corr is not None:
+        is_met &= np.abs(parts.corr - corr).max(axis=0) <= ON_TARGET
+    return is_met
 
 
 def _keeping(parts: Parts, own: dict[str, Array], is_kept: Mask, options: Options) -> Parts:

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from rvdask.core.arrays import reciprocal
+from rvdask.core.arrays import Mask, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.job import Job
 from rvdask.core.power_sums import skew_and_kurtosis_of
-from rvdask.core.target import sd_of
+from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Parameters, Transform
 from rvdask.kinds.correct import Correction
+from rvdask.kinds.correct.target import ON_TARGET
 from rvdask.kinds.four_moments import FOUR_MOMENT_OPTIONS
 from rvdask.kinds.four_moments.guarantee import FourMomentGuarantee, four_moment_errors
 from rvdask.kinds.four_moments.population import four_moment_settings
@@ -26,9 +27,12 @@ from rvdask.sample.measure import measure_skew_kurtosis
 from rvdask.target.skew_kurtosis import check_rows, check_skew_and_kurtosis, matched
 
 if TYPE_CHECKING:
+    from rvdask.core.moments import MomentSummary
     from rvdask.engine.executor import Engine
     from rvdask.model.examined import Examined
     from rvdask.model.reference import Reference
+    from rvdask.sample.select import Rows
+    from rvdask.target.parts import Parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +61,27 @@ class FourMomentCorrection(Correction):
             own = measure_skew_kurtosis(linear.rows, linear.moments, engine)
         target = matched(linear.target, options, own)
         model = replace(linear, asked=target, target=target)
+        if len(linear.kept) == len(target.names):
+            return replace(model, bends=False)
         if own is not None and linear.keeps_correlations:
             error = four_moment_errors(own, skew_and_kurtosis_of(target), BASE_TOLERANCE).max()
-            if error <= BASE_TOLERANCE / 10:
+            if error <= ON_TARGET:
                 return replace(model, bends=False)
-        check_skew_and_kurtosis(target, options)
+        check_skew_and_kurtosis(model._moving_target, options)
         if not linear.source.is_weighted:
-            check_rows(target, linear.layout.n)
+            check_rows(model._moving_target, linear.layout.n)
         return model
+
+    @classmethod
+    def _on_target(cls, parts: Parts, rows: Rows, moments: MomentSummary, engine: Engine) -> Mask:
+        is_met = super()._on_target(parts, rows, moments, engine)
+        free = np.full(len(is_met), np.nan)
+        asked = np.column_stack([free if v is None else v for v in (parts.skew, parts.kurtosis)])
+        if np.isnan(asked[is_met]).all():
+            return is_met
+        own = measure_skew_kurtosis(rows, moments, engine)
+        errors = four_moment_errors(own, asked, BASE_TOLERANCE).reshape(-1, 2).max(axis=1)
+        return is_met & (errors <= ON_TARGET)
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
@@ -72,10 +89,17 @@ class FourMomentCorrection(Correction):
         return replace(four_moment_reference(examined), before=before)
 
     @cached_property
-    def transform(self) -> Transform[Any]:  # type: ignore[override]
+    def transform(self) -> Transform[Any]:
         if not self.bends:
             return super().transform
-        return transform_of_supplied(self.target, self.method, self.moments.ddof)
+        return transform_of_supplied(self._moving_target, self.method, self.moments.ddof, self.kept)
+
+    @property
+    def _moving_target(self) -> Target:
+        """The target without the skewness and kurtosis of the kept columns, which are not bent."""
+        asked = skew_and_kurtosis_of(self.target).copy()
+        asked[self.kept] = np.nan
+        return replace(self.target, skew=asked[:, 0], kurtosis=asked[:, 1])
 
     @cached_property
     def guarantee(self) -> FourMomentGuarantee:

@@ -17,6 +17,7 @@ from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.summary import Summary
 from rvdask.core.target import Target, make_target, sd_of
 from rvdask.core.transform import Measure, Parameters, Transform, prefixed, unprefixed
+from rvdask.kinds.correct.keeping_transform import MoveOthers
 from rvdask.kinds.four_moments.curve import PlacedCurves, straight_curves
 from rvdask.kinds.four_moments.guarantee import FOUR_MOMENT_TOLERANCE
 from rvdask.kinds.four_moments.layered import Layered, layers
@@ -111,9 +112,10 @@ def transform_of_normals(target: Target, n: int, sampling: Sampling) -> Transfor
     return MovedNormals(target, sampling, latent, curves, least_move)
 
 
-def transform_of_supplied(target: Target, method: str, ddof: int) -> Layered:
+def transform_of_supplied(target: Target, method: str, ddof: int, kept: list[int]) -> Layered:
     """Return the map of a user's rows, which starts as their affine correction."""
-    latent = Affine(_standard(target, correlations(target.cov)[1]), method, ddof)
+    standard = _standard(target, correlations(target.cov)[1])
+    latent = MoveOthers(target, kept, ddof) if kept else Affine(standard, method, ddof)
     return Layered(target, latent, straight_curves(len(target.names)), supplied=True)
 
 

@@ -61,6 +61,8 @@ class GroupedCorrection(Grouped):
 
         models = dict(zip(asked, for_each_group(asked, resolve), strict=True))
         layout, names = joint_layout(models, options), next(iter(models.values())).axes["component"]
+        kept = {*kept_columns(sample, names, options.reading)}
+        kept |= set.intersection(*(set(model.unmoved) for model in models.values()))
         supplied = SuppliedInput.of(
             sample,
             divided.mask,
@@ -69,7 +71,7 @@ class GroupedCorrection(Grouped):
             digests=divided.digest.to_bytes(4, "little"),
             tiles=replace(layout, chunk_rows=None).leaves,
             weight_scale=min(model.extra_columns.weight_scale for model in models.values()),
-            kept=kept_columns(sample, names, options.reading),
+            kept=sorted(kept),
         )
         if columns := [column for model in models.values() if (column := model.new_weights)]:
             read = partial(_of_groups, columns, divided.arrangement)

@@ -14,6 +14,7 @@ from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary
 from rvdask.core.target import Target
 from rvdask.core.transform import Measure, Parameters, Transform
+from rvdask.kinds.correct.keeping_transform import MoveOthers
 from rvdask.kinds.four_moments.layered import layers
 from rvdask.kinds.four_moments.layered.search import LayerSearch
 from rvdask.kinds.normal.affine import Affine
@@ -24,7 +25,7 @@ class Layered(Transform[MomentSummary]):
     """Layers, tuned until the sample's own four moments are the target's. See `LayerSearch`."""
 
     target: Target
-    latent: Affine
+    latent: Affine | MoveOthers
     curves: Array
     supplied: bool = False
     exact: bool = True
@@ -41,6 +42,8 @@ class Layered(Transform[MomentSummary]):
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
         layers.apply(parameters, raw.values, out)
+        if isinstance(self.latent, MoveOthers):
+            out[..., self.latent.kept] = raw.values[..., self.latent.kept]
 
     def is_erratic(self, parameters: Parameters) -> bool:
         return True

@@ -12,12 +12,13 @@ from functools import partial
 
 import numpy as np
 
-from rvdask.core.arrays import Array, Indices, Mask, correlations
+from rvdask.core.arrays import Array, Indices, Mask, correlations, reciprocal
 from rvdask.core.errors import InputError
 from rvdask.core.moments import MomentSummary
 from rvdask.core.power_sums import SKEW_AND_KURTOSIS, skew_and_kurtosis_of
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters
+from rvdask.kinds.correct.keeping_transform import MoveOthers, nearest_root
 from rvdask.kinds.four_moments.curve import straight_curves
 from rvdask.kinds.four_moments.equations import residuals
 from rvdask.kinds.four_moments.layered.layers import Layer, Means, stacked
@@ -44,7 +45,7 @@ class LayerSearch:
     def __init__(
         self,
         target: Target,
-        latent: Affine,
+        latent: Affine | MoveOthers,
         curves: Array,
         supplied: bool,
         measure: Measure[MomentSummary],
@@ -53,6 +54,7 @@ class LayerSearch:
         self._raw = raw = measure({})
         self._k, self._corr = len(curves), correlations(target.cov)[1]
         self._centre = {"centre": raw.mean} if supplied else {}
+        self._kept = latent.kept if isinstance(latent, MoveOthers) else []
         self._layers: list[Layer] = []
         self._depth, self._with_raw = np.ones(len(raw.mean)), np.zeros(raw.mean.shape)
         #: For each batch, the least residual of any attempt, and the moments that it left.
@@ -61,9 +63,10 @@ class LayerSearch:
     def run(self, batches: Indices | None = None) -> Parameters:
         """Return the maps of some batches or of all, or refuse if any has none."""
         first = self._latent.fit(lambda trial: self._measure(trial) if trial else self._raw)
-        matrix = np.broadcast_to(
-            in_one_stage(first)["matrix"], (len(self._depth), self._k, self._k)
-        )
+        matrix = in_one_stage(first)["matrix"]
+        if self._kept:  # That map leads to the target's sds, and a layer starts from 1.
+            matrix = self._latent.as_affine(first)[0] * reciprocal(sd_of(self._target))
+        matrix = np.broadcast_to(matrix, (len(self._depth), self._k, self._k))
         mean = self._raw.mean - self._centre.get("centre", 0.0)
         offset = -(mean[:, None] @ matrix)
         unsolved = np.arange(len(mean)) if batches is None else batches
@@ -77,7 +80,7 @@ class LayerSearch:
 
     @property
     def _attempts(self) -> int:
-        if self._centre or self._latent.axis is not None:
+        if self._centre or getattr(self._latent, "axis", None) is not None:
             return 1
         return min(max(_ATTEMPTED_ROWS // self._raw.count, 1), _MOST_ATTEMPTS)
 
@@ -90,7 +93,7 @@ class LayerSearch:
             self._depth[batches] = number + 1
             try_layer = partial(self._try, batches, number)
             aim = self._target if self._centre else eased(self._target, number)
-            found, solved = Tuning(aim, start, latent, try_layer).run()
+            found, solved = Tuning(aim, start, latent, try_layer, self._kept).run()
             is_finite = np.isfinite(found.size)
             if aim is self._target:
                 progress = found.size < 0.9 * record
@@ -103,7 +106,8 @@ class LayerSearch:
             if not goes_on.any():
                 break
             batches, record, idle = batches[goes_on], record[goes_on], idle[goes_on]
-            matrix, latent = _nearest_mixing(found.corr[goes_on], self._corr), self._corr
+            matrix = _nearest_mixing(found.corr[goes_on], self._corr, self._kept)
+            latent = self._corr
             start = _starting(matrix, np.zeros(matrix.shape[:2]), straight_curves(self._k))
         return unsolved
 
@@ -184,9 +188,12 @@ def _rotation(latent: Target, attempt: int) -> Array:
     return turn
 
 
-def _nearest_mixing(found: Array, wanted: Array) -> Array:
+def _nearest_mixing(found: Array, wanted: Array, kept: list[int]) -> Array:
     """Return the matrices that give standardised rows other correlations, and move them least."""
     values, vectors = np.linalg.eigh(found)
     lengths, root = np.sqrt(values.clip(min=1e-14))[..., None, :], np.linalg.cholesky(wanted).T
+    if kept:
+        roots = [nearest_root(own, wanted, kept, len(kept)) for own in (vectors * lengths).mT]
+        return np.asarray((vectors / lengths) @ np.array(roots))
     left, _, right = np.linalg.svd((vectors * lengths).mT @ root.T)
     return np.asarray((vectors / lengths) @ left @ right @ root)

@@ -82,10 +82,13 @@ class Tuning:
     """The tuning of one layer of a stack. A point holds the tilts and flares, then a mixing.
 
     ``start`` mixes the layer's input into latent values whose correlations are ``latent``, and
-    the point's mixing follows that.
+    the point's mixing follows that. It leaves the ``kept`` columns alone.
     """
 
-    def __init__(self, target: Target, start: Layer, latent: Array, try_layer: TryLayer) -> None:
+    def __init__(
+        self, target: Target, start: Layer, latent: Array, try_layer: TryLayer, kept: list[int]
+    ) -> None:
+        self._kept = kept
         self._start, self._latent, self._try = start, latent, try_layer
         self._wanted, self._corr = skew_and_kurtosis_of(target), correlations(target.cov)[1]
         self._tolerance = tolerance_for(target.mean, sd_of(target))
@@ -157,7 +160,12 @@ class Tuning:
         moved = (found.couplings * step.mT[:, :, None]).sum(axis=1)
         latent = mixing.mT @ self._latent @ mixing
         lengths = np.sqrt(diagonal(latent))
-        turn = _least_mixing(latent / outer(lengths), (between - moved - moved.mT) / found.slopes)
+        corr, change = latent / outer(lengths), (between - moved - moved.mT) / found.slopes
+        turn = (
+            _mixing_of_others(corr, change, self._kept)
+            if self._kept
+            else _least_mixing(corr, change)
+        )
         return _joined(step, (mixing / lengths[:, None]) @ turn * lengths[:, None])
 
 
@@ -171,3 +179,12 @@ def _least_mixing(corr: Array, change: Array) -> Array:
     turned = vectors.mT @ change @ vectors / (values[:, None] + values[..., None]).clip(min=1e-14)
     turned /= np.maximum(np.abs(turned).max(axis=(1, 2), keepdims=True) / _LONGEST_STEP, 1)
     return np.asarray(vectors @ turned @ vectors.mT)
+
+
+def _mixing_of_others(corr: Array, change: Array, kept: list[int]) -> Array:
+    """Return an E that does as `_least_mixing` does, and is 0 in the ``kept`` columns."""
+    shares = np.full(change.shape[1:], 0.5)
+    shares[kept], shares[:, kept] = 1.0, 0.0
+    turn = np.linalg.pinv(np.nan_to_num(corr), hermitian=True) @ (shares * change)
+    longest = np.abs(turn).max(axis=(1, 2), keepdims=True)
+    return np.asarray(turn / np.maximum(longest / _LONGEST_STEP, 1))
