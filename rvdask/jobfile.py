@@ -21,7 +21,10 @@ _BACKSLASHES = " Write a path with backslashes in 'single quotes'."
 
 
 def load(job: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a job's keys and values, not yet parsed. An override of None removes an option."""
+    """Return a job's keys and values, not yet parsed.
+
+    An override of None removes an option. One such as ``marginals.a.mean`` sets a table's entry.
+    """
     from rvdask.core.job import with_old_defaults
     from rvdask.files.file import File
 
@@ -35,7 +38,25 @@ def load(job: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
     else:
         folder = path.absolute().parent
         given = {name: _anchored(name, value, folder) for name, value in _read(path).items()}
-    return {name: value for name, value in (given | dict(overrides)).items() if value is not None}
+    for name, value in overrides.items():
+        given = _with_entry(given, name.split("."), value)
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _with_entry(
+    table: Mapping[str, Any], keys: list[str], value: Any, depth: int = 0
+) -> dict[str, Any]:
+    """Return a table with the entry that some nested keys lead to, or without it for None."""
+    key = keys[depth]
+    if depth + 1 < len(keys):
+        if not isinstance(inner := table.get(key, {}), Mapping):
+            outer = ".".join(keys[: depth + 1])
+            raise InputError(
+                f"{'.'.join(keys)} cannot be set, since the job does not give {outer} as a table. "
+                f"Set all of {outer}."
+            )
+        value = _with_entry(inner, keys, value, depth + 1)
+    return {name: entry for name, entry in {**table, key: value}.items() if entry is not None}
 
 
 def _refuse_code(recorded: Mapping[str, Any], location: str) -> None:

@@ -64,3 +64,23 @@ def test_a_report_tests_against_it_and_a_correction_takes_its_moments():
     assert rvdask.report(rows, like=skewed).ok
     assert not rvdask.report(normal, like=skewed).ok
     assert_exact(rvdask.correct(normal, like=skewed), [1, 3], skewed.target.cov)
+
+
+@pytest.mark.parametrize("corr", [None, {("a", "d"): 0.3}, [[1, 0.3], [0.3, 1]]])
+def test_mean_and_sd_may_name_only_some_marginals(corr):
+    marginals = {"d": {"distribution": "gamma", "mean": 5, "sd": 2}, "a": "uniform"}
+    x = generate(200, marginals=marginals, mean={"a": 1}, sd={"a": 3}, corr=corr, seed=1)
+    cov = 0 if corr is None else 0.3 * 2 * 3
+    assert_exact(x, [5, 1], [[4, cov], [cov, 9]])
+
+
+def test_variables_never_come_in_another_order_than_was_typed():
+    corr = {"b": {"b": 1, "a": 0.5}, "a": {"b": 0.5, "a": 1}}
+    with pytest.raises(InputError, match=r"names=\['a', 'b'\]"):
+        Distribution(mean={"a": 1, "b": 2}, corr=corr)
+    assert_array_equal(
+        Distribution(mean={"a": 1, "b": 2}, corr=corr, names="a,b").target.mean, [1, 2]
+    )
+    assert_array_equal(
+        Distribution(mean={"a": 1, "b": 2}, corr={("b", "a"): 0.5}).target.mean, [1, 2]
+    )

@@ -27,7 +27,8 @@ _SET = click.Option(
     ["--set", "settings"],
     multiple=True,
     metavar="NAME=VALUE",
-    help="Replace one of the job's options; with no value, remove it. May be repeated.",
+    help="Replace an option, or an entry such as mean.a; with no value, remove it. "
+    "May be repeated.",
 )
 #: Messages advise flags, such as --overwrite, without knowing that a job file is being run.
 _ANY_FLAG = [flag_of(name, option, hidden=True) for name, option in OPTIONS.items()]
@@ -79,16 +80,17 @@ def _overrides(given: dict[str, Any]) -> dict[str, Any]:
         name, equals, text = setting.partition("=")
         if not equals:
             raise InputError(f"--set takes NAME=VALUE, such as seed=2, not {name!r}.")
-        overrides[name.strip().replace("-", "_")] = _setting(text.strip())
+        option, dot, entry = name.strip().partition(".")
+        overrides[option.replace("-", "_") + dot + entry] = _setting(text.strip(), bool(dot))
     flags = {name: value for name, value in given.items() if name in OPTIONS}
     if twice := sorted(flags.keys() & overrides.keys()):
         raise InputError(f"Both --set and a flag give {twice[0]}. Keep one.")
     return overrides | flags
 
 
-def _setting(text: str) -> Any:
-    """Read lists, tables and quoted text as TOML. The options read all else as a flag's text."""
-    if text.startswith(("[", "{", '"', "'")):
+def _setting(text: str, is_in_table: bool) -> Any:
+    """Read lists, tables, their entries and quoted text as TOML, and leave all else as text."""
+    if is_in_table or text.startswith(("[", "{", '"', "'")):
         with suppress(tomllib.TOMLDecodeError, RecursionError):
             return jobfile.read_toml(f"value = {text}", "--set")["value"]
     return text or None

@@ -40,6 +40,7 @@ from rvdask.sample.sample import Sample
 from rvdask.sample.screening import Survey, may_have_totals, screen
 from rvdask.sample.select import rows_as_stored
 from rvdask.sample.source import Supplied
+from rvdask.target.alignment import check_typed_order
 
 if TYPE_CHECKING:
     from rvdask.estimates.findings import Findings
@@ -113,6 +114,8 @@ def recorded_population(options: Options, base: Population[Any] | None = None) -
     files = [file for name in _data_options(options) if (file := _file_of(name, options))]
     before = list(map(_stamp, files))
     population, inputs = read_population(options), inputs_of(options)
+    if base is None:
+        check_typed_order(options, tuple(population.target.names))
     for file, stamp in zip(files, before, strict=True):
         if _stamp(file) != stamp:
             raise InputError(f"{file} changed while it was read. Try again once it is written.")

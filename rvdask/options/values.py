@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import codecs
 import datetime
 import json
@@ -10,7 +11,9 @@ import numbers
 import os
 import re
 import sys
+import tomllib
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 from functools import partial
@@ -241,6 +244,20 @@ def _data(name: str, value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def _numbers_or_mapping(name: str, value: Any) -> Any:
+    """Pass on `_data`, but read text in braces as a mapping, in Python, JSON or TOML.
+
+    >>> _numbers_or_mapping("corr", '{("a", "b"): 0.5}'), _numbers_or_mapping("mean", "{a = 1}")
+    ({('a', 'b'): 0.5}, {'a': 1})
+    """
+    if not isinstance(value, str) or not re.fullmatch(r"\s*\{.*[:=].*\}\s*", value):
+        return _data(name, value)
+    for read in (ast.literal_eval, lambda text: tomllib.loads(f"value = {text}")["value"]):
+        with suppress(SyntaxError, TypeError, ValueError, RecursionError):
+            return read(value.strip())
+    raise _refusal(name, "a table such as {a = 1}, or for pairs {a = {b = 0.5}}", value)
+
+
 def _vector(name: str, value: Any) -> Any:
     """Pass on `_data`, but read text that names its numbers as a mapping.
 
@@ -249,7 +266,7 @@ def _vector(name: str, value: Any) -> Any:
     """
     entry = r"([^=;/\\]+)=\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(?:[,;]|$)"
     if name == "weights" or not isinstance(value, str) or not re.fullmatch(f"({entry})+", value):
-        return _data(name, value)
+        return _numbers_or_mapping(name, value)
     entries = re.findall(entry, value)
     if len(named := {label.strip(): float(number) for label, number in entries}) < len(entries):
         raise InputError(f"{name} names a variable twice, in {value!r}. Give each one value.")
@@ -377,7 +394,7 @@ GROUPS = Kind(_groups, "mapping of label to mapping of options", "JSON")
 CONDITIONS = Kind(_conditions, "mapping of str to float", "A=X,B=Y,...")
 RECORDED = Kind(_data, "list", "JSON")
 VECTOR = Kind(_vector, "array_like, path or inline text", "VECTOR", path=True)
-MATRIX = Kind(_data, "array_like, path or inline text", "MATRIX", path=True)
+MATRIX = Kind(_numbers_or_mapping, "array_like, path or inline text", "MATRIX", path=True)
 MASK = Kind(_data, "array_like of bool, or sequence of str", "NAMES|FILE", path=True)
 TABLE = Kind(_data, "table or path", "FILE", path=True)
 MARGINALS = Kind(_data, "sequence or mapping of distributions, or path", "FILE", path=True)

@@ -59,6 +59,23 @@ def common_order(
     return order, who
 
 
+def check_typed_order(options: Options, names: Labels) -> None:
+    """Refuse variables that come in another order than the user typed, which a model may assume."""
+    if options.has("names", "columns"):
+        return
+    for option in ("marginals", *MOMENTS):
+        value = getattr(options, option)
+        typed = tuple(map(str, value.keys())) if hasattr(value, "keys") else ()
+        if typed == names:
+            return
+        if sorted(typed) == sorted(names):
+            raise InputError(
+                f"{option} has the order {listed(typed)}, but another input has the order "
+                f"{listed(names)}. A model gets its columns by position, so say which you mean, "
+                f"as in names={list(typed[:6])}."
+            )
+
+
 def _are_nested(some: Labels, others: Labels) -> bool:
     return set(some) <= set(others) or set(others) <= set(some)
 

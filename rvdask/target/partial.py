@@ -27,7 +27,7 @@ def spread_over(
     named = len(order) - len(lacking)
     if not lacking or not named or (named < len(labels) and not subset):
         return None
-    note(f"{source} lacks {listed(lacking)}: taken from the data.")
+    note(f"{source} lacks {listed(lacking)}: left unchanged.")
     return np.array([np.nan if place is None else values[place] for place in places])
 
 

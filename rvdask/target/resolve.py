@@ -25,19 +25,25 @@ def resolve_target(options: Options, engine: Engine) -> Target:
 
 
 def read_parts(
-    options: Options, engine: Engine, names: Sequence[str] | None = None, of_sample: bool = False
+    options: Options,
+    engine: Engine,
+    names: Sequence[str] | None = None,
+    of_sample: bool = False,
+    has_defaults: bool = False,
 ) -> Parts:
     """Read and align the target options, and repair the matrix if that was asked.
 
     ``names`` is an order that the caller imposes. Labelled inputs align to it by label, and
     others by position. Parts that are ``of_sample`` are left for `with_sample` to finish.
+    If the caller ``has_defaults``, ``mean`` and ``sd`` may name only some variables, and are NaN
+    for the others.
     """
     _check_combination(options, imposed=names is not None)
     inputs = read_inputs(options, engine, names)
     order, against = common_order(options, names, inputs)
     tell_of_positions(inputs, order, against)
     found: dict[str, Any] = {}
-    subset, has_data = options.has("columns"), of_sample or options.has("like")
+    subset, has_data = options.has("columns"), of_sample or has_defaults or options.has("like")
     for entry in inputs:
         parts = partly_aligned(entry, order, subset) if has_data else {}
         parts = parts or aligned(entry, order, against, subset)

@@ -91,3 +91,42 @@ def test_a_stores_job_at_another_size_gets_chunks_of_its_own(cli):
     rvdask.generate(200, k=3, out="small.zarr")
     ran = cli("run", "small.zarr", "--set", "n=1e7", "--set", "out=big.zarr", "--dry-run", "--json")
     assert ran.json["chunks"] == 8
+
+
+SEA = """n = 100
+seed = 1
+out = "sea.npy"
+[marginals]
+sea-level = { distribution = "normal", mean = 0, sd = 1 }
+surge = { distribution = "normal", mean = 2, sd = 1 }
+wave = { distribution = "normal", mean = 4, sd = 1 }
+"""
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["--set", "corr={surge={wave=0.5}}"],
+        ["--set", 'corr={"surge, wave"=0.5}'],
+        ["--set", 'corr={("surge","wave"): 0.5}'],
+        ["--set", 'corr=[["surge","wave",0.5]]'],
+        ["--set", "corr.surge.wave=0.5"],
+        ["--set", "corr={surge={sea-level=0}, wave={sea-level=0, surge=0.5}}"],
+        ["--set", "corr={surge={wave=0.5}, sea-level={wave=0, surge=0}}"],
+        ["--corr", '{"wave": {"surge": 0.5}}'],
+    ],
+)
+def test_pairs_and_entries_are_set_as_people_type_them(arguments, cli):
+    Path("sea.toml").write_text(SEA)
+    assert cli("run", "sea.toml", "--set", "marginals.sea-level.mean=3", *arguments).code == 0
+    assert_exact(np.load("sea.npy"), [3, 2, 4], [[1, 0, 0], [0, 1, 0.5], [0, 0.5, 1]])
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [({"seed.a": 1}, "not give seed as a table"), ({"corr": "{a: b}"}, "a table such as")],
+)
+def test_what_cannot_be_set_is_refused(overrides, message, tmp_path):
+    (tmp_path / "sea.toml").write_text(SEA)
+    with pytest.raises(InputError, match=message):
+        rvdask.run(tmp_path / "sea.toml", **overrides)

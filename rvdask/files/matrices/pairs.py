@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,8 @@ class Pairs:
 def pairs_in_memory(name: str, value: Any) -> Pairs | None:
     """Read ``{("a", "b"): 0.4}``, a stacked Series or ``[("a", "b", 0.4)]``; else return None.
 
+    TOML has no tuples, so ``{"a": {"b": 0.4}}`` and ``{"a,b": 0.4}`` are pairs too.
+
     >>> pairs_in_memory("corr", {("a", "b"): 0.4}).correlations()
     array([[1. , 0.4],
            [0.4, 1. ]])
@@ -103,8 +106,9 @@ def pairs_in_memory(name: str, value: Any) -> Pairs | None:
     is_stacked = hasattr(value, "iloc") and value.ndim == 1 and value.index.nlevels == 2
     if is_stacked:
         items = list(value.dropna().items())
-    elif isinstance(value, Mapping) and any(isinstance(key, tuple) for key in value):
-        items = list(value.items())
+    elif isinstance(value, Mapping):
+        if not (items := _keyed_pairs(value)):
+            return None
     elif isinstance(value, list | tuple) and value and all(map(_is_triple, value)):
         items = [((first, second), number) for first, second, number in value]
     else:
@@ -118,6 +122,22 @@ def pairs_in_memory(name: str, value: Any) -> Pairs | None:
             )
     keys = [(str(first), str(second)) for (first, second), _ in items]
     return _collected(name, keys, np.array([single_number(entry) for _, entry in items], float), 0)
+
+
+def _keyed_pairs(mapping: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
+    """Return the pairs of a mapping, or none if it is a whole matrix or a triangle."""
+    if any(isinstance(key, tuple) for key in mapping):
+        return list(mapping.items())
+    if all(isinstance(row, Mapping) and key not in row for key, row in mapping.items()):
+        k, lengths = len(set(mapping).union(*mapping.values())), list(map(len, mapping.values()))
+        is_matrix = k > 2 and lengths in ([k - 1] * k, [*range(1, k)], [*range(k - 1, 0, -1)])
+        items = [((a, b), entry) for a, row in mapping.items() for b, entry in row.items()]
+        return (
+            [] if is_matrix and len({frozenset(key) for key, _ in items}) == comb(k, 2) else items
+        )
+    if all("," in str(key) and single_number(v) is not None for key, v in mapping.items()):
+        return [(tuple(map(str.strip, key.split(","))), entry) for key, entry in mapping.items()]
+    return []
 
 
 def _is_triple(row: Any) -> bool:

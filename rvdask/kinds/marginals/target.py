@@ -13,11 +13,12 @@ from rvdask.copula.given import latent_given, marginals_given
 from rvdask.copula.joint import MAX_MARGINALS, Copula, correlation_map, least_eigenvalue
 from rvdask.core.arrays import Array, correlations, restricted
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, note, suggestion, warn
+from rvdask.core.errors import InputError, ignored_warnings, note, suggestion, warn
 from rvdask.core.labels import find, is_numbering, listed
 from rvdask.core.target import check_sds, make_target
 from rvdask.engine.executor import Engine
 from rvdask.files.inputs import single_number
+from rvdask.files.matrices import read_vector
 from rvdask.kinds.marginals.twin import empirical_marginals, explaining_twins, with_column_sds
 from rvdask.options import Options
 from rvdask.target.derived import by_position, conditioned
@@ -124,8 +125,9 @@ def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Pa
         return parts, entries * len(parts.names)
     if labels and options.has("columns"):
         return _by_name(specs, read_parts(options, engine, options.columns), spare=True)
-    if not _shows_size(options):
-        return read_parts(options.updated(k=len(entries)), engine, labels), entries
+    if not _shows_size(options) or (labels and _names_only_some(options, labels)):
+        options = options if options.has("k") else options.updated(k=len(entries))
+        return read_parts(options, engine, labels, has_defaults=True), entries
     parts = read_parts(options, engine)
     if parts.named_by_pairs and len(entries) > len(parts.names):
         return read_parts(options.updated(k=len(entries)), engine, labels), entries
@@ -155,6 +157,18 @@ def _shows_size(options: Options) -> bool:
     return options.has("cov", "like", "k", "names", "columns") or any(
         single_number(value) is None for value in arrays
     )
+
+
+def _names_only_some(options: Options, labels: Sequence[str]) -> bool:
+    """Tell whether ``mean`` or ``sd`` leaves some marginals their own, with no table to fill in."""
+    if options.has("like", "names"):
+        return False
+    with ignored_warnings():  # They are read again.
+        given = filter(options.has, ("mean", "sd"))
+        vectors = [
+            read_vector(name, getattr(options, name), options.files, labels) for name in given
+        ]
+    return any(vector.labels and set(vector.labels) < set(labels) for vector in vectors)
 
 
 def _by_name(specs: MarginalSpecs, parts: Parts, spare: bool) -> tuple[Parts, list[Any]]:
@@ -198,6 +212,7 @@ def _marginals(
         {key: float(values[i]) for key, values in moments.items() if values is not None}
         for i in range(len(entries))
     ]
+    rest = [{key: value for key, value in each.items() if not np.isnan(value)} for each in rest]
     stated = [{key: value for key, value in each.items() if is_option[key]} for each in rest]
     for key, missing in (("mean", parts.mean_left_out), ("sd", parts.sd_left_out)):
         if missing is not None:
@@ -211,7 +226,7 @@ def _marginals(
     marginals = with_column_sds(parts, marginals, empirical, ranked=options.has("rank_corr"))
     check_sds(np.array([marginal.moments[1] for marginal in marginals]), parts.names)
     for key, values in moments.items():
-        if values is None:
+        if values is None or np.isnan(values).any():
             note_assumed(key, parts.names, marginals, entries)
         elif not is_option[key]:
             differing = [i for i, m in enumerate(marginals) if getattr(m, key) != values[i]]

@@ -1,5 +1,7 @@
 """``correct(method="reweight")``: the values stay, and the rows get weights that meet views."""
 
+import ast
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -116,6 +118,7 @@ HARD = pd.DataFrame(
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:Only .* rows count")
 def test_far_and_redundant_views_are_met(views):
     assert_met(HARD, reweight(HARD, **views)["weights"], views)
 
@@ -344,3 +347,19 @@ def test_errors_over_many_runs_of_rows_are_those_of_the_residuals():
     for figure, term in (answer.mean, y), (answer.above[2], y > 2), (answer.shortfall[0.9], excess):
         residuals = term - np.polyval(np.polyfit(x[:, 0], term, 1, w=np.sqrt(w)), x[:, 0])
         assert_allclose(figure.se, np.linalg.norm(w * residuals) / w.sum(), rtol=2e-3)
+
+
+def test_few_effective_rows_are_warned_of():
+    with pytest.warns(rvdask.RvdaskWarning, match=r"Only \d+ of the 400 rows") as caught:
+        w = reweight(ROWS, mean={"a": 2})["weights"]
+    assert f"Only {w.sum() ** 2 / (w**2).sum():.0f} of" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("labels", [["N", "S"], [1, 2]])
+def test_shares_of_categories_are_shown_the_way(labels):
+    table = ROWS.assign(region=labels * 200)
+    with pytest.raises(InputError, match=r"get_dummies\(table, columns=\['region'\]\)") as refusal:
+        reweight(table, mean={"region": dict(zip(labels, [0.3, 0.7], strict=True))})
+    means = ast.literal_eval(str(refusal.value).partition("mean=")[2].rstrip("."))
+    w = reweight(pd.get_dummies(table, columns=["region"]), mean=means)["weights"]
+    assert_allclose(np.average(table["region"] == labels[0], weights=w), 0.3, rtol=1e-12)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rvdask.core.arrays import WHOLE_LIMIT, Mask, correlations, outer
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, note
+from rvdask.core.errors import InputError, note, warn
 from rvdask.core.guarantee import BASE_TOLERANCE
 from rvdask.core.job import FITTED, Job
 from rvdask.core.labels import Labels
@@ -43,6 +43,8 @@ if TYPE_CHECKING:
 _OWN_OPTIONS = (*POWERS, *PAIRWISE, "like", "k", "names", "ddof", "method", "weights")
 #: The most views that a report lists.
 _MOST_LISTED = 12
+#: With fewer effective rows, a 95% interval of a mean covers less than 90% of the time.
+_FEW_ROWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,7 @@ class Reweighting(Model):
         level = np.zeros((layout.batches or 1, len(views.products)))
         start = Tilt(views, reach.ends(asked), level, np.zeros(len(level)))
         tilt, trials = fit(rows, start, options.ddof, engine)
+        _warn_of_few_rows(min(trial.effective_rows for trial in trials), layout.n)
 
         supplied = SuppliedInput.of(
             sample,
@@ -218,6 +221,15 @@ class Reweighting(Model):
         rows = self.metrics({})[EFFECTIVE_ROWS]
         note(f"The {self.layout.n:,} weighted rows are as precise as {rows:,.0f} equal ones.")
         return self.input.restore(result)
+
+
+def _warn_of_few_rows(effective: float, n: int) -> None:
+    if effective < min(_FEW_ROWS, n / 2):
+        warn(
+            f"Only {effective:.0f} of the {n:,} rows count under these weights (effective_rows). "
+            "Any figure that is not a view rests on those few, and its interval will be too "
+            "narrow. Ask for values nearer the sample's own, or give more rows."
+        )
 
 
 def _check_dtype(sample: Sample, options: Options) -> None:

@@ -58,6 +58,7 @@ def _of_variables(statistic: str, options: Options, sample: Sample) -> list[View
     """Return the views of a vector that names its variables, or None for any other."""
     given = getattr(options, statistic)
     if isinstance(given, Mapping):
+        _refuse_shares(statistic, given, sample)
         given = {_label(key, sample): value for key, value in given.items()}
     vector = read_vector(statistic, given, options.files, sample.names)
     if vector.labels is None:
@@ -75,6 +76,18 @@ def _of_variables(statistic: str, options: Options, sample: Sample) -> list[View
         for place, value in zip(places, vector.values.tolist(), strict=True)
         if place is not None and not np.isnan(value)
     ]
+
+
+def _refuse_shares(statistic: str, given: Mapping[Any, Any], sample: Sample) -> None:
+    """Show the way to those who give the shares of a column's categories."""
+    for column, shares in given.items():
+        if isinstance(shares, Mapping) and shares and str(column) in sample.all_labels:
+            means = {f"{column}_{category}": share for category, share in shares.items()}
+            raise InputError(
+                f"{statistic} gives shares for the categories of {column!r}. Make a column of 0 "
+                f"and 1 for each, as pandas.get_dummies(table, columns=[{column!r}]) does, and "
+                f"give mean={means!r:.200}."
+            )
 
 
 def _of_pairs(statistic: str, options: Options, sample: Sample) -> list[View] | None:
