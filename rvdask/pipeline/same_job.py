@@ -60,8 +60,8 @@ class JobMatcher:
                 model = replace(model, streams=replace(model.streams, seed=int(seed)))
         defaults = {n: v for n, v in old_defaults(recorded).items() if not self._options.has(n)}
         if defaults and (has_basis(model.job) or has_edition(model.job)):
-            seed = {"seed": model.streams.seed} if model.streams else {}
-            old = self._options.updated(**defaults, **seed)
+            stream = {"seed": model.streams.seed} if model.streams else {}
+            old = self._options.updated(**defaults, **stream)
             model = _resolved(model.command, with_functions(old))
         return model if self.is_same_job(recorded, model.job, holder) else None
 

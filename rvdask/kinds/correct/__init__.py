@@ -185,8 +185,9 @@ class Correction(Model):
         Both are in the target's sd. The first is the root mean square over rows and variables.
         """
         moments, root, sd = self.moments, self.spectrum.root(), sd_of(self.asked)
-        matrix = self.transform.as_affine(parameters)[0]
-        moves = product(root, matrix) - root
+        affine = self.transform.as_affine(parameters)
+        assert affine is not None
+        moves = product(root, affine[0]) - root
         squares = moments.divisor / moments.weight * (moves**2).sum(axis=0)
         squares += (self.target.mean - moments.mean[0]) ** 2
         scale = reciprocal(np.where(sd > 0, sd, self.spectrum.sd))

@@ -103,7 +103,7 @@ class MoveOthers(Transform[MomentSummary]):
 
 def nearest_root(root: Array, cov: Array, kept: list[int], kept_rank: int) -> Array:
     """Return the root of ``cov`` that has the ``kept`` columns of ``root``, and is nearest it."""
-    moved, sd = np.setdiff1d(range(len(cov)), kept), np.sqrt(np.diag(cov))
+    moved, sd = sorted(set(range(len(cov))) - set(kept)), np.sqrt(np.diag(cov))
     scaled, corr = root * reciprocal(sd), cov * outer(reciprocal(sd))
     axes, sizes, turn = np.linalg.svd(scaled[:, kept])
     spanned, free = axes[:, :kept_rank], axes[:, kept_rank:]

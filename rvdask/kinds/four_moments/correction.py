@@ -80,8 +80,8 @@ class FourMomentCorrection(Correction):
         if np.isnan(asked[is_met]).all():
             return is_met
         own = measure_skew_kurtosis(rows, moments, engine)
-        errors = four_moment_errors(own, asked, BASE_TOLERANCE).reshape(-1, 2).max(axis=1)
-        return is_met & (errors <= ON_TARGET)
+        errors = four_moment_errors(own, asked, BASE_TOLERANCE)
+        return np.asarray(is_met & (errors.max(axis=1) <= ON_TARGET))
 
     @classmethod
     def reference(cls, examined: Examined) -> Reference:
