@@ -215,8 +215,8 @@ def _reachable(
         return target
     if not options.partial:
         why = f"{n} rows allow at most {n - 1}" if n <= target.rank else "its columns are collinear"
-        if n > target.rank and not raw.sd.all():
-            why = f"{target.names[int(raw.sd.argmin())]!r} is constant"
+        if n > target.rank and (is_stuck := (raw.sd == 0) & (sd_of(target) > 0)).any():
+            why = f"{target.names[int(is_stuck.argmax())]!r} is constant"
         nearest = f"reach the nearest covariance of rank {rank} with partial=True (--partial)"
         raise InputError(
             f"The sample has rank {rank} ({why}) and the target has rank {target.rank}, and no "

@@ -13,7 +13,7 @@ import numpy as np
 
 from rvdask.core.arrays import EPS, Array, outer, reciprocal
 from rvdask.core.errors import InputError
-from rvdask.core.guarantee import tolerance_for
+from rvdask.core.guarantee import BASE_TOLERANCE, tolerance_for
 from rvdask.core.kernels import affine
 from rvdask.core.layout import Block
 from rvdask.core.moments import MomentSummary, summarise
@@ -21,6 +21,9 @@ from rvdask.core.spectrum import sample_spectrum
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters, Transform
 from rvdask.kinds.normal.affine import Rescale
+
+#: The least sd, in the variables' own, of a direction that can affect a correlation's error.
+_FAINTEST = BASE_TOLERANCE / 100
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,16 +52,17 @@ class MoveOthers(Transform[MomentSummary]):
     def fit(self, measure: Measure[MomentSummary]) -> Parameters:
         moments, kept = measure({}), self.kept
         raw = sample_spectrum(moments.cov[0])
-        whitener = reciprocal(raw.sd)[:, None] * raw.vectors / np.sqrt(raw.values)
-        first = {"centre": moments.mean, "whitener": np.ascontiguousarray(whitener[None])}
-        second, h = measure(first), raw.rank
-        mean, cov, with_kept = second.mean[0, :h], second.cov[0, :h, :h], second.cov[0, :h, h:]
-        values, vectors = np.linalg.eigh(cov)
-        refiner = (vectors / np.sqrt(values.clip(min=EPS))) @ vectors.T
-        root = refiner @ cov @ raw.root()
-        root[:, kept] = refiner @ with_kept
-        kept_rank = sample_spectrum(moments.cov[0][np.ix_(kept, kept)]).rank
-        matrix = refiner @ nearest_root(root, self.target.cov, kept, kept_rank)
+        faint = np.linalg.qr(raw.vectors, mode="complete")[0][:, raw.rank :]
+        axes = np.hstack([raw.vectors / np.sqrt(raw.values), faint])
+        whitener = np.ascontiguousarray(reciprocal(raw.sd)[:, None] * axes)
+        first = {"centre": moments.mean, "whitener": whitener[None]}
+        second, k = measure(first), len(axes)
+        mean, cov, with_kept = second.mean[0, :k], second.cov[0, :k, :k], second.cov[0, :k, k:]
+        refiner = _refiner(cov, raw.rank)
+        root = refiner.T @ cov[:, : raw.rank] @ raw.root()
+        root[:, kept] = refiner.T @ with_kept
+        sizes = np.linalg.svd((root * reciprocal(raw.sd))[:, kept], compute_uv=False)
+        matrix = refiner @ nearest_root(root, self.target.cov, kept, sum(sizes > 10 * _FAINTEST))
 
         reached = matrix.T @ cov @ matrix
         reached[:, kept] = matrix.T @ with_kept
@@ -88,10 +92,8 @@ class MoveOthers(Transform[MomentSummary]):
         """Refuse a map that would miss the target, since a lazy result is never measured."""
         sd = sd_of(self.target)
         errors = np.abs(reached - self.target.cov) * outer(reciprocal(sd))
-        error, tolerance = (
-            np.delete(errors, self.kept, 0).max(),
-            tolerance_for(self.target.mean, sd),
-        )
+        error = np.delete(errors, self.kept, 0).max()
+        tolerance = tolerance_for(self.target.mean, sd)
         if not error <= tolerance / 2:
             raise InputError(
                 f"The sample's error would be {error:.1e}, too near its tolerance of "
@@ -99,6 +101,20 @@ class MoveOthers(Transform[MomentSummary]):
                 "target is at the edge of what they allow. Leave some out of columns, or ask for "
                 "weaker correlations."
             )
+
+
+def _refiner(cov: Array, rank: int) -> Array:
+    """Return the matrix that whitens the first stage, whose columns after ``rank`` are faint.
+
+    A column that copies another to six decimals differs from it by too little for a covariance
+    to show. But it is not rounding, and if both stay, the moving columns must allow for it.
+    """
+    values, vectors = np.linalg.eigh(cov[:rank, :rank])
+    clear = (vectors / np.sqrt(values.clip(min=EPS))) @ vectors.T
+    shared = clear @ cov[:rank, rank:]
+    values, vectors = np.linalg.eigh(cov[rank:, rank:] - shared.T @ shared)
+    faint = vectors[:, values > _FAINTEST**2] / np.sqrt(values[values > _FAINTEST**2])
+    return np.block([[clear, -clear @ shared @ faint], [np.zeros((len(faint), rank)), faint]])
 
 
 def nearest_root(root: Array, cov: Array, kept: list[int], kept_rank: int) -> Array:

@@ -92,6 +92,15 @@ def test_they_keep_their_types_in_every_table(survey, route, tmp_path):
     assert_frame_equal(result[OTHERS], survey[OTHERS], check_exact=True)
 
 
+@pytest.mark.parametrize("decimals", [3, 7, 10, 16])
+def test_a_rounded_copy_of_a_column_stays_too(survey, decimals):
+    survey = survey.drop(columns="region").assign(inches=(survey["height"] / 2.54).round(decimals))
+    result, corr = rvdask.correct(survey, corr=PAIR), survey.corr()
+    assert_frame_equal(result[["height", "inches"]], survey[["height", "inches"]], check_exact=True)
+    corr.loc["age", "income"] = corr.loc["income", "age"] = 0.6
+    assert_allclose(result.corr(), corr, rtol=0, atol=1e-13)
+
+
 def test_long_whole_numbers_keep_their_digits(survey, tmp_path):
     survey["id"] = np.random.default_rng(1).integers(2**60, size=len(survey))
     survey.to_parquet(tmp_path / "survey.parquet")
