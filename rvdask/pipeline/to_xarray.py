@@ -148,6 +148,8 @@ def stored_dataset(store: SavedSample) -> xarray.Dataset:
 
 def with_targets(array: xarray.DataArray, arrays: Variables) -> xarray.Dataset:
     """Return a result beside those of a guarantee's arrays that a store shows to xarray."""
+    if SAMPLES in array.coords:  # A user's column.
+        array = array.rename({SAMPLES: f"{SAMPLES}_"})
     dataset = array.to_dataset(name=SAMPLES)
     shown = {name: v for name, v in arrays.items() if "/" not in name and name not in dataset}
     dataset, (first, second) = dataset.assign(shown), MATRIX_DIMS

@@ -113,3 +113,10 @@ def test_a_store_of_the_first_edition_is_the_same_job(survey, name, out):
     old = rvdask.correct(survey, **JOBS[name], edition="first", out=out)
     assert not np.array_equal(old["vote"], survey["vote"])
     assert_frame_equal(rvdask.correct(survey, **JOBS[name], out=out), old)
+
+
+def test_one_may_have_the_name_of_a_files_own_array(survey, tmp_path):
+    pytest.importorskip("h5netcdf")
+    rvdask.correct(survey.rename(columns={"children": "samples"}), corr=PAIR, out=tmp_path / "x.nc")
+    stored = rvdask.open_sample(tmp_path / "x.nc")
+    assert_array_equal(stored.sel(component="samples"), survey["children"])
