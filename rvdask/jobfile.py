@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from rvdask.core.errors import InputError
+from rvdask.core.errors import InputError, suggestion
 from rvdask.options import OPTIONS, values
 from rvdask.options.parsing import kind_of
 
@@ -49,6 +49,11 @@ def _with_entry(
     """Return a table with the entry that some nested keys lead to, or without it for None."""
     key = keys[depth]
     if depth + 1 < len(keys):
+        if depth == 1 and key not in table and keys[0] in ("marginals", "groups"):
+            raise InputError(  # A slip would otherwise add a variable or a group.
+                f"{'.'.join(keys)} cannot be set, since the job's {keys[0]} lack {key!r}."
+                + (suggestion(key, table) or f" Set all of {keys[0]}.{key}.")
+            )
         if not isinstance(inner := table.get(key, {}), Mapping):
             outer = ".".join(keys[: depth + 1])
             raise InputError(

@@ -74,10 +74,26 @@ def test_mean_and_sd_may_name_only_some_marginals(corr):
     assert_exact(x, [5, 1], [[4, cov], [cov, 9]])
 
 
+def test_a_partial_mean_follows_the_order_of_names():
+    marginals = {"d": {"distribution": "gamma", "mean": 5, "sd": 2}, "a": "uniform"}
+    x = generate(200, marginals=marginals, mean={"a": 1}, sd={"a": 3}, names="a,d", seed=1)
+    assert_exact(x, [1, 5], [[9, 0], [0, 4]])
+
+
+@pytest.mark.parametrize("option", [("sd", 1), ("marginals", "normal")])
+def test_nested_pairs_that_fill_a_triangle_may_leave_out_a_variable(option):
+    corr = {"a": {"b": 0.5, "c": 0.2}, "b": {"c": 0.1}}
+    target = Distribution(corr=corr, **{option[0]: dict.fromkeys("dabc", option[1])}).target
+    wanted = [[1, 0, 0, 0], [0, 1, 0.5, 0.2], [0, 0.5, 1, 0.1], [0, 0.2, 0.1, 1]]
+    assert_array_equal(target.cov, wanted)
+
+
 def test_variables_never_come_in_another_order_than_was_typed():
     corr = {"b": {"b": 1, "a": 0.5}, "a": {"b": 0.5, "a": 1}}
     with pytest.raises(InputError, match=r"names=\['a', 'b'\]"):
         Distribution(mean={"a": 1, "b": 2}, corr=corr)
+    with pytest.raises(InputError, match=r"names=\['A', 'B'\]"):
+        Distribution(mean={"A": 1, "B": 2}, corr=corr)
     assert_array_equal(
         Distribution(mean={"a": 1, "b": 2}, corr=corr, names="a,b").target.mean, [1, 2]
     )

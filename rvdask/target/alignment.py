@@ -9,7 +9,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, restricted
 from rvdask.core.errors import InputError, note, warn
-from rvdask.core.labels import Labels, align, is_numbering, listed
+from rvdask.core.labels import Labels, align, find, is_numbering, listed
 from rvdask.core.power_sums import SKEW_AND_KURTOSIS
 from rvdask.core.target import check_size, default_names
 from rvdask.options import Options
@@ -66,14 +66,16 @@ def check_typed_order(options: Options, names: Labels) -> None:
     for option in ("marginals", *MOMENTS):
         value = getattr(options, option)
         typed = tuple(map(str, value.keys())) if hasattr(value, "keys") else ()
-        if typed == names:
+        places = find(typed, names)
+        if len(typed) != len(names) or None in places:
+            continue
+        if places == list(range(len(names))):
             return
-        if sorted(typed) == sorted(names):
-            raise InputError(
-                f"{option} has the order {listed(typed)}, but another input has the order "
-                f"{listed(names)}. A model gets its columns by position, so say which you mean, "
-                f"as in names={list(typed[:6])}."
-            )
+        raise InputError(
+            f"{option} has the order {listed(typed)}, but another input has the order "
+            f"{listed(names)}. A model gets its columns by position, so say which you mean, "
+            f"as in names={list(typed[:6])}."
+        )
 
 
 def _are_nested(some: Labels, others: Labels) -> bool:

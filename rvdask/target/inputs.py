@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ from rvdask.core.power_sums import SKEW_AND_KURTOSIS
 from rvdask.core.target import MeanAndCovariance
 from rvdask.files.inputs import is_path, single_number, source_of
 from rvdask.files.matrices import read_vector
-from rvdask.files.matrices.pairs import Pairs
+from rvdask.files.matrices.pairs import Pairs, nested_pairs
 from rvdask.files.matrices.symmetric import read_symmetric
 from rvdask.options import Options
 from rvdask.target.parts import cov_parts
@@ -46,12 +46,21 @@ def read_inputs(
     options: Options, engine: Engine, imposed: Sequence[str] | None
 ) -> list[TargetInput]:
     """Return the inputs, those that take precedence first."""
-    inputs = [_matrix(name, options) for name in ("cov", "corr", "rank_corr") if options.has(name)]
+    matrices = list(filter(options.has, ("cov", "corr", "rank_corr")))
+    inputs = [_matrix(name, options) for name in matrices]
     inputs += [_like(options, engine)] if options.has("like") else []
     known = {*(imposed or ()), *(options.names or ())}
     known.update(label for entry in inputs for label in entry.labels or ())
-    vectors = filter(options.has, ("mean", "sd", *SKEW_AND_KURTOSIS))
-    inputs = [_vector(name, options, known) for name in vectors] + inputs
+    given = filter(options.has, ("mean", "sd", *SKEW_AND_KURTOSIS))
+    vectors = [_vector(name, options, known) for name in given]
+    every = known.union(*(vector.labels or () for vector in vectors))
+    every.update(map(str, options.marginals) if isinstance(options.marginals, Mapping) else ())
+    for i, name in enumerate(matrices):
+        # Nested pairs that happen to fill a triangle are no matrix if there are more variables.
+        pairs = nested_pairs(getattr(options, name))
+        if pairs and all(a != b for a, b in pairs) and set(inputs[i].labels or ()) < every:
+            inputs[i] = _matrix(name, options.replaced(**{name: pairs}))
+    inputs = vectors + inputs
     sized = [entry for entry in inputs if entry.size]
     if sized and all(entry.doubt for entry in sized) and not (known or options.has("k")):
         raise InputError(

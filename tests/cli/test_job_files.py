@@ -124,7 +124,11 @@ def test_pairs_and_entries_are_set_as_people_type_them(arguments, cli):
 
 @pytest.mark.parametrize(
     ("overrides", "message"),
-    [({"seed.a": 1}, "not give seed as a table"), ({"corr": "{a: b}"}, "a table such as")],
+    [
+        ({"seed.a": 1}, "not give seed as a table"),
+        ({"marginals.surg.mean": 1}, "Did you mean 'surge'"),
+        ({"corr": "{a: b}"}, "a table such as"),
+    ],
 )
 def test_what_cannot_be_set_is_refused(overrides, message, tmp_path):
     (tmp_path / "sea.toml").write_text(SEA)

@@ -124,17 +124,22 @@ def pairs_in_memory(name: str, value: Any) -> Pairs | None:
     return _collected(name, keys, np.array([single_number(entry) for _, entry in items], float), 0)
 
 
+def nested_pairs(value: Any) -> dict[tuple[Any, Any], Any]:
+    """Return ``{"a": {"b": 0.4}}`` as ``{("a", "b"): 0.4}``, or nothing for any other value."""
+    if not isinstance(value, Mapping) or not all(isinstance(v, Mapping) for v in value.values()):
+        return {}
+    return {(a, b): entry for a, row in value.items() for b, entry in row.items()}
+
+
 def _keyed_pairs(mapping: Mapping[Any, Any]) -> list[tuple[Any, Any]]:
     """Return the pairs of a mapping, or none if it is a whole matrix or a triangle."""
     if any(isinstance(key, tuple) for key in mapping):
         return list(mapping.items())
-    if all(isinstance(row, Mapping) and key not in row for key, row in mapping.items()):
-        k, lengths = len(set(mapping).union(*mapping.values())), list(map(len, mapping.values()))
+    if (pairs := nested_pairs(mapping)) and all(a != b for a, b in pairs):
+        k, lengths = len(set().union(*pairs)), list(map(len, mapping.values()))
         is_matrix = k > 2 and lengths in ([k - 1] * k, [*range(1, k)], [*range(k - 1, 0, -1)])
-        items = [((a, b), entry) for a, row in mapping.items() for b, entry in row.items()]
-        return (
-            [] if is_matrix and len({frozenset(key) for key, _ in items}) == comb(k, 2) else items
-        )
+        is_whole = len(set(map(frozenset, pairs))) == comb(k, 2)
+        return [] if is_matrix and is_whole else list(pairs.items())
     if all("," in str(key) and single_number(v) is not None for key, v in mapping.items()):
         return [(tuple(map(str.strip, key.split(","))), entry) for key, entry in mapping.items()]
     return []

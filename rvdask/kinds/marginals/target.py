@@ -128,7 +128,8 @@ def _matched(specs: MarginalSpecs, options: Options, engine: Engine) -> tuple[Pa
     if not _shows_size(options) or (labels and _names_only_some(options, labels)):
         options = options if options.has("k") else options.updated(k=len(entries))
         return read_parts(options, engine, labels, has_defaults=True), entries
-    parts = read_parts(options, engine)
+    is_covered = options.names is not None and set(options.names) <= set(labels or ())
+    parts = read_parts(options, engine, has_defaults=is_covered)
     if parts.named_by_pairs and len(entries) > len(parts.names):
         return read_parts(options.updated(k=len(entries)), engine, labels), entries
     if parts.named_by_pairs and not labels and not is_numbering(parts.names):

@@ -116,7 +116,6 @@ def test_a_store_of_the_first_edition_is_the_same_job(survey, name, out):
 
 
 def test_one_may_have_the_name_of_a_files_own_array(survey, tmp_path):
-    pytest.importorskip("h5netcdf")
     rvdask.correct(survey.rename(columns={"children": "samples"}), corr=PAIR, out=tmp_path / "x.nc")
-    stored = rvdask.open_sample(tmp_path / "x.nc")
+    stored = rvdask.open(tmp_path / "x.nc")
     assert_array_equal(stored.sel(component="samples"), survey["children"])

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 _OWN_OPTIONS = (*POWERS, *PAIRWISE, "like", "k", "names", "ddof", "method", "weights")
 #: The most views that a report lists.
 _MOST_LISTED = 12
-#: With fewer effective rows, a 95% interval of a mean covers less than 90% of the time.
+#: Fewer effective rows than this earn a warning, unless the sample is itself as small.
 _FEW_ROWS = 100
 
 
@@ -227,7 +227,7 @@ def _warn_of_few_rows(effective: float, n: int) -> None:
     if effective < min(_FEW_ROWS, n / 2):
         warn(
             f"Only {effective:.0f} of the {n:,} rows count under these weights (effective_rows). "
-            "Any figure that is not a view rests on those few, and its interval will be too "
+            "Any figure that is not a view rests on those few, and its interval may be too "
             "narrow. Ask for values nearer the sample's own, or give more rows."
         )
 

@@ -16,7 +16,7 @@ from rvdask.engine.executor import Engine
 from rvdask.files.cells import CellGrid
 from rvdask.files.inputs import single_number
 from rvdask.files.matrices import read_content, read_vector
-from rvdask.files.matrices.pairs import Pairs, find_pairs, pairs_in_memory
+from rvdask.files.matrices.pairs import Pairs, find_pairs, nested_pairs, pairs_in_memory
 from rvdask.kinds.correct.reweighting.views import PAIRWISE, POWERS, View, values_of, variables_of
 from rvdask.options import Options
 from rvdask.sample.sample import Sample
@@ -110,8 +110,7 @@ def _listed_pairs(statistic: str, options: Options, sample: Sample) -> Pairs | N
     given = getattr(options, statistic)
     if single_number(given) is not None:
         return None
-    if isinstance(given, Mapping) and all(isinstance(row, Mapping) for row in given.values()):
-        given = {(a, b): value for a, row in given.items() for b, value in row.items()}
+    given = nested_pairs(given) or given
     if isinstance(given, Mapping) and all(isinstance(key, tuple) for key in given):
         given = {tuple(_label(end, sample) for end in key): value for key, value in given.items()}
     if pairs := pairs_in_memory(statistic, given):
