@@ -35,7 +35,7 @@ class SuppliedInput:
     description
         The part of a job that says which rows were corrected.
     kept
-        The places of the variables that do not move.
+        The places of the variables that are handed back as they came.
     """
 
     sample: Sample
@@ -66,7 +66,8 @@ class SuppliedInput:
         carried = [j for j in kept if sample.names[j] in typed or names[j] in options.reading.keep]
         extra = _renamed(carried_columns(sample, mask, weight_scale, carried), sample.names, names)
         digest = options.out and _digest(digests, tiles, extra)
-        return cls(sample, mask, extra, _described(options, sample, digest), kept)
+        as_given = kept if options.dtype == "float64" else carried  # Or they take the new dtype.
+        return cls(sample, mask, extra, _described(options, sample, digest), as_given)
 
     def with_weights(self, weights: ExtraColumn, options: Options) -> Self:
         """Return the input of a result that has new weights, in the column of any earlier ones."""

@@ -123,7 +123,7 @@ def test_verify_says_what_it_cannot_see():
     rows = rvdask.generate(**JOB, exact=False)
     verified = rvdask.verify(rvdask.correct(rows, mean=0))
     assert verified.checks == ["values"]
-    assert "a changed value would pass" in str(verified)
+    assert "a changed value would pass" in " ".join(str(verified).split())
 
 
 def test_a_changed_target_or_a_part_does_not_pass(store):

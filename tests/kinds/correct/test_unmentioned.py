@@ -101,6 +101,12 @@ def test_a_rounded_copy_of_a_column_stays_too(survey, decimals):
     assert_allclose(result.corr(), corr, rtol=0, atol=1e-13)
 
 
+def test_dtype_rounds_the_floats_and_leaves_the_whole_numbers(survey):
+    result = rvdask.correct(survey, corr=PAIR, dtype="float32")
+    wanted = survey[OTHERS].astype({"height": "float32"})
+    assert_frame_equal(result[OTHERS], wanted, check_exact=True)
+
+
 def test_long_whole_numbers_keep_their_digits(survey, tmp_path):
     survey["id"] = np.random.default_rng(1).integers(2**60, size=len(survey))
     survey.to_parquet(tmp_path / "survey.parquet")
