@@ -14,9 +14,7 @@ from rvdask.options.signatures import options_of
 from rvdask.pipeline.user_options import parse
 
 if TYPE_CHECKING:
-    from rvdask.options.aliases import (
-        Location,
-    )
+    from rvdask.options.aliases import Location
 
 
 def run(job: Location, **overrides: Any) -> Any:

@@ -14,15 +14,7 @@ if TYPE_CHECKING:
     from numpy.typing import DTypeLike
     from xarray import DataArray
 
-    from rvdask.options.aliases import (
-        Count,
-        Data,
-        Groups,
-        Location,
-        Names,
-        Rows,
-        Scheduler,
-    )
+    from rvdask.options.aliases import Count, Data, Groups, Location, Names, Rows, Scheduler
 
 
 @sampling_command(

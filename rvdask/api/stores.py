@@ -13,11 +13,7 @@ from rvdask.pipeline.user_options import parse
 if TYPE_CHECKING:
     from xarray import DataArray
 
-    from rvdask.options.aliases import (
-        Location,
-        Saved,
-        Scheduler,
-    )
+    from rvdask.options.aliases import Location, Saved, Scheduler
     from rvdask.pipeline.verify import Verification
 
 

@@ -13,12 +13,7 @@ from rvdask.pipeline.user_options import parse
 
 if TYPE_CHECKING:
     from rvdask.core.target import MeanAndCovariance
-    from rvdask.options.aliases import (
-        Data,
-        Marginals,
-        Names,
-        NaValues,
-    )
+    from rvdask.options.aliases import Data, Marginals, Names, NaValues
 
 
 @documents_options("mean sd corr cov like marginals")

@@ -10,8 +10,7 @@ import click
 
 from rvdask.api import targets
 from rvdask.cli import params
-from rvdask.cli.params import Printed
-from rvdask.cli.stores import CHECK_FAILED
+from rvdask.cli.params import CHECK_FAILED, Printed
 from rvdask.core.errors import InputError
 from rvdask.core.text import counted, redacted
 from rvdask.options import OPTIONS, Options, in_groups

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +10,7 @@ import click
 
 from rvdask.api import analysis
 from rvdask.cli import params
-from rvdask.cli.params import Printed, with_progress
-from rvdask.cli.stores import CHECK_FAILED
+from rvdask.cli.params import CHECK_FAILED, Printed, with_progress
 from rvdask.distribution import Distribution
 from rvdask.options import OPTIONS
 from rvdask.options.parsing import check_names
@@ -44,15 +44,29 @@ def command(given: dict[str, Any]) -> Printed:
     """
     if "input" in given:
         check_names(given, [*options_of(analysis.estimate), "input"], "the estimate of a sample")
-    return run_estimate(parse(with_progress(given)))
+    return run_estimate(given)
 
 
-def run_estimate(options: Options) -> Printed:
+def run_estimate(job: dict[str, Any], dry_run: bool = False) -> Printed:
     """Run an estimate's job, and return what there is to say of it."""
+    options = parse(with_progress(job))
+    if dry_run:
+        return _plan(options)
     click.get_current_context().obj.can_resume = options.has("checkpoint")
     from rvdask.estimates.job import run_job
 
     return _summarise_job(run_job(options), options)
+
+
+def _plan(options: Options) -> Printed:
+    from rvdask.cli.summary import summarise_run
+    from rvdask.estimates.job import plan_job
+    from rvdask.model.population import Population
+
+    started = time.monotonic()
+    if isinstance(plan := plan_job(options), Population):
+        return Printed({"status": "planned"}, f"Would run the model. {plan.title}.")
+    return summarise_run(plan, time.monotonic() - started)
 
 
 def _summarise_job(answer: Answer, options: Options) -> Printed:
@@ -61,9 +75,8 @@ def _summarise_job(answer: Answer, options: Options) -> Printed:
     from rvdask.files.store.locate import absolute
 
     said, drawn = _figures(answer.figures), answer.drawn
-    first = answer.figures
     streams = drawn.model.streams if drawn else None
-    stream = {"key": options.key, "seed": streams.seed if streams else first.seed}
+    stream = {"key": options.key, "seed": streams.seed if streams else answer.figures.seed}
     lines = [said.text]
     if named := [f"{name} {value}" for name, value in stream.items() if value is not None]:
         lines.append(f"The rows are those of {' and '.join(named)}.")
@@ -71,7 +84,7 @@ def _summarise_job(answer: Answer, options: Options) -> Printed:
         lines.append(f"{HEADINGS[drawn.status]} {drawn.out}")
     run = {"status": "estimated", **stream, "out": drawn.out if drawn else None, "html": None}
     page = options.html and absolute(options.html)
-    code = 0 if first.converged else CHECK_FAILED
+    code = 0 if answer.figures.converged else CHECK_FAILED
     return _with_page(Printed(run | said.json, "\n".join(lines), code), page)
 
 

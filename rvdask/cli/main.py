@@ -18,13 +18,12 @@ import click
 from rvdask.api.commands import COMMANDS
 from rvdask.cli import check, estimates, repair, reports, sampling, stores
 from rvdask.cli.output import Printer, claim_standard_output
-from rvdask.cli.params import Printed
+from rvdask.cli.params import BAD_INPUT, STOPPED, Printed
 from rvdask.core.errors import DamagedError, InputError, RvdaskError, suggestion
 from rvdask.core.text import redacted
 from rvdask.core.version import __version__
 from rvdask.options.parsing import INSTEAD
 
-BAD_INPUT, STOPPED = 2, 3
 _STORAGE_OPTIONS = re.compile(r"(storage[-_]options\s*=).*", re.DOTALL)
 
 

@@ -15,6 +15,8 @@ from rvdask.core.errors import InputError
 from rvdask.options import OPTIONS, Option, values
 from rvdask.options.signatures import COMMON
 
+#: The exit codes other than 0.
+CHECK_FAILED, BAD_INPUT, STOPPED = 1, 2, 3
 _SHORT = {"n": ["-n"], "k": ["-k"], "out": ["-o", "--out"]}
 #: The column at which descriptions start in a help. A longer flag has a line to itself.
 _FLAG_WIDTH = 22

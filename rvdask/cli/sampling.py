@@ -56,22 +56,8 @@ def run(given: dict[str, Any]) -> Printed:
     """
     name, options = read_job(given["job"], _overrides(given))
     if name == "estimate":
-        return _estimate(options, given["dry_run"])
+        return run_estimate(options, given["dry_run"])
     return _sample(name, options | {"dry_run": given["dry_run"]})
-
-
-def _estimate(job: dict[str, Any], dry_run: bool) -> Printed:
-    started, options = time.monotonic(), parse(with_progress(job))
-    if not dry_run:
-        return run_estimate(options)
-
-    from rvdask.cli.summary import summarise_run
-    from rvdask.estimates.job import plan_job
-    from rvdask.model.population import Population
-
-    if isinstance(plan := plan_job(options), Population):
-        return Printed({"status": "planned"}, f"Would run the model. {plan.title}.")
-    return summarise_run(plan, time.monotonic() - started)
 
 
 def _overrides(given: dict[str, Any]) -> dict[str, Any]:

@@ -7,12 +7,11 @@ from typing import Any
 import click
 
 from rvdask.api import stores
-from rvdask.cli.params import Printed, check_lasting, command, with_progress
+from rvdask.cli.params import CHECK_FAILED, Printed, check_lasting, command, with_progress
 from rvdask.core.text import byte_size
 from rvdask.options.signatures import options_of
 from rvdask.pipeline.user_options import parse
 
-CHECK_FAILED = 1
 _STORE = click.Argument(["store"])
 _EXPORT_OPTIONS = {name: o for name, o in options_of(stores.export).items() if name != "out"}
 

@@ -60,9 +60,8 @@ def _group(group: str) -> Callable[..., Any]:
 _size, _target, _distribution, _tables, _matching, _sampling = map(
     _group, ("Size", "Target", "Distributions", "Tables", "Matching", "Sampling")
 )
-_factors, _paths = map(_group, ("Factors", "Paths"))
+_factors, _paths, _four_moments = map(_group, ("Factors", "Paths", "Four moments"))
 _probabilities, _output, _execution = map(_group, ("Probabilities", "Output", "Execution"))
-_four_moments = _group("Four moments")
 _tail, _estimate, _groups = map(_group, ("Tail", "Estimate", "Groups"))
 
 

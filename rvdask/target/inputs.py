@@ -9,17 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.errors import InputError, warn
+from rvdask.core.errors import InputError, note, warn
 from rvdask.core.labels import Labels
 from rvdask.core.power_sums import SKEW_AND_KURTOSIS
 from rvdask.core.target import MeanAndCovariance
 from rvdask.files.inputs import is_path, single_number, source_of
 from rvdask.files.matrices import read_vector
 from rvdask.files.matrices.pairs import Pairs, nested_pairs
-from rvdask.files.matrices.symmetric import read_symmetric
+from rvdask.files.matrices.symmetric import Square, read_symmetric
 from rvdask.options import Options
 from rvdask.target.parts import cov_parts
-from rvdask.target.skew_kurtosis import table_skew_kurtosis
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine
@@ -94,8 +93,30 @@ def _matrix(name: Any, options: Options) -> TargetInput:
     parts: dict[str, Any] = cov_parts(square.values) if name == "cov" else {"corr": square.values}
     parts |= {key: v for key, v in (("mean", square.mean), ("sd", square.sd)) if v is not None}
     parts |= {"stated": square.pairs.stated} if square.pairs else {}
-    parts |= table_skew_kurtosis(square, source, options)
+    parts |= _table_skew_kurtosis(square, source, options)
     return TargetInput(source, parts, square.labels, len(square.values), from_file=is_path(value))
+
+
+def _table_skew_kurtosis(table: Square, source: str, options: Options) -> dict[str, Array]:
+    """Return a paper's skewness and kurtosis with ``match``, or else say that they are unused."""
+    if not options.has("match"):
+        unused = " and ".join(name for name in table.higher_moments if not options.has(name))
+        if unused and options.has("marginals", "rank_corr", "times", "df"):
+            note(f"{source}: left out its {unused}.")
+        elif unused:
+            warn(
+                f"{source}: left out its {unused}. Only generate and correct use four moments, "
+                "with match=4 (--match 4)."
+            )
+        return {}
+    for name, line in table.higher_moments.items():
+        line.require()
+        if line.values.size != len(table.values):
+            raise InputError(
+                f"{source} has {line.values.size} values of {name} for its {len(table.values)} "
+                "variables. Give one for each."
+            )
+    return {name: line.values.ravel() for name, line in table.higher_moments.items()}
 
 
 def _like(options: Options, engine: Engine) -> TargetInput:

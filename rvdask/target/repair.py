@@ -143,7 +143,7 @@ def repaired(
     return repair.after
 
 
-def read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
+def _read_and_repair(matrix: Any, options: Options) -> tuple[Square, Repair]:
     """Return a matrix as it was read, cut down to ``columns``, and its repair."""
     if is_arrow(matrix):
         from rvdask.files.arrow import to_pandas
@@ -164,7 +164,7 @@ def repair_to_file(matrix: Any, options: Options) -> tuple[str, Repair]:
     file = File(required("out", options.out, "-o repaired.csv"), None, options.storage_options)
     export.written_format(file)
     check_destination(file, options.overwrite)
-    square, repair = read_and_repair(matrix, options)
+    square, repair = _read_and_repair(matrix, options)
     lines = {"Mean": square.mean, "SD": square.sd}
     floor = {"min_eigenvalue": options.min_eigenvalue} if options.min_eigenvalue else {}
     export.write_matrix(
@@ -187,7 +187,7 @@ def nearest_correlation(matrix: Any, options: Options) -> Any:
 
     A labelled file or mapping gives a DataFrame, and any other text or list an array.
     """
-    square, repair = read_and_repair(matrix, options)
+    square, repair = _read_and_repair(matrix, options)
     note(str(repair))
     values, names = repair.after, list(repair.names)
     if hasattr(matrix, "coords") and hasattr(matrix, "dims"):

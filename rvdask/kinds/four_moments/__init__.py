@@ -13,13 +13,13 @@ from rvdask.core.transform import Transform
 from rvdask.kinds.four_moments.guarantee import FourMomentGuarantee
 from rvdask.kinds.four_moments.population import FourMomentPopulation
 from rvdask.kinds.four_moments.reference import four_moment_reference
+from rvdask.kinds.four_moments.target import check_rows, check_skew_and_kurtosis, matched
 from rvdask.kinds.four_moments.transform import check_population, transform_of_normals
 from rvdask.kinds.normal import Gaussian
 from rvdask.kinds.normal.sampling import SAMPLING_CONFLICTS, Sampling, check_batches, check_drawable
 from rvdask.model import layout_of, streams_of
 from rvdask.options import Options, in_groups
 from rvdask.target.resolve import resolve_target
-from rvdask.target.skew_kurtosis import check_rows, check_skew_and_kurtosis, matched
 
 if TYPE_CHECKING:
     from rvdask.engine.executor import Engine

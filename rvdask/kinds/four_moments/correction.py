@@ -21,10 +21,10 @@ from rvdask.kinds.four_moments import FOUR_MOMENT_OPTIONS
 from rvdask.kinds.four_moments.guarantee import FourMomentGuarantee, four_moment_errors
 from rvdask.kinds.four_moments.population import four_moment_settings
 from rvdask.kinds.four_moments.reference import four_moment_reference
+from rvdask.kinds.four_moments.target import check_rows, check_skew_and_kurtosis, matched
 from rvdask.kinds.four_moments.transform import transform_of_supplied
 from rvdask.options import Options
 from rvdask.sample.measure import measure_skew_kurtosis
-from rvdask.target.skew_kurtosis import check_rows, check_skew_and_kurtosis, matched
 
 if TYPE_CHECKING:
     from rvdask.core.moments import MomentSummary

@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from rvdask.core.arrays import Array
-from rvdask.core.errors import InputError, note, warn
+from rvdask.core.errors import InputError, note
 from rvdask.core.labels import listed
 from rvdask.core.power_sums import SKEW_AND_KURTOSIS, skew_and_kurtosis_of
 from rvdask.core.target import InvalidMatrixError, Target, sd_of
-from rvdask.files.matrices.symmetric import Square
 from rvdask.options import Options
 
 #: A kurtosis within this share of its lower bound is that of a variable with two values.
@@ -21,28 +20,6 @@ _ROUNDING = 1e-9
 #: Past this, the rounding of a kurtosis in float64 nears its tolerance.
 LARGEST_KURTOSIS = 1e5
 MOST_VARIABLES = 2_000
-
-
-def table_skew_kurtosis(table: Square, source: str, options: Options) -> dict[str, Array]:
-    """Return a paper's skewness and kurtosis with ``match``, or else say that they are unused."""
-    if not options.has("match"):
-        unused = " and ".join(name for name in table.higher_moments if not options.has(name))
-        if unused and options.has("marginals", "rank_corr", "times", "df"):
-            note(f"{source}: left out its {unused}.")
-        elif unused:
-            warn(
-                f"{source}: left out its {unused}. Only generate and correct use four moments, "
-                "with match=4 (--match 4)."
-            )
-        return {}
-    for name, line in table.higher_moments.items():
-        line.require()
-        if line.values.size != len(table.values):
-            raise InputError(
-                f"{source} has {line.values.size} values of {name} for its {len(table.values)} "
-                "variables. Give one for each."
-            )
-    return {name: line.values.ravel() for name, line in table.higher_moments.items()}
 
 
 def matched(target: Target, options: Options, own: Array | None = None) -> Target:
