@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 
 from rvdask.api.commands import with_input
 from rvdask.distribution import Distribution, spelled_out
+from rvdask.options import in_groups
 from rvdask.options.signatures import checks_names, documents_options, reworded
 from rvdask.pipeline.user_options import parse
 
@@ -203,7 +204,7 @@ def report(
         It prints, shows in a notebook, and has ``to_dict()`` and ``to_html()``.
     """
     given = with_input(locals())
-    options = parse(spelled_out(given, given))
+    options = parse(spelled_out(given, {*given, *in_groups("Paths")}))
     from rvdask.reports.run import make_report
 
     return make_report(options)

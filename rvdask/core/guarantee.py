@@ -216,10 +216,18 @@ def outside_support(
     if bounds is not None:
         lower, upper = bounds.astype(dtype)
         if not np.all((values >= lower) & (values <= upper)):
-            return "a value lies outside the support of its marginal"
+            return "a value lies outside the support of its distribution"
     if whole is not None and (np.rint(part := values[..., whole]) != part).any():
         return "a value that must be a whole number is not"
     return None
+
+
+def bounds_of_constants(mean: Array, sd: Array) -> Array | None:
+    """Return bounds on any variables that do not vary, which an error in their sd leaves out."""
+    if sd.all():
+        return None
+    room = np.where(sd > 0, np.inf, 1e-9 * (np.abs(mean) + sd.max()))
+    return np.array([mean - room, mean + room])
 
 
 def tolerance_for(mean: Array, sd: Array, dtype: str = "float64") -> float:

@@ -25,7 +25,8 @@ from rvdask.engine.executor import Engine
 from rvdask.estimates.digests import content_digest
 from rvdask.files.file import File
 from rvdask.files.formats.parquet_folder import is_parquet_folder, parts_of
-from rvdask.files.inputs import is_file_name
+from rvdask.files.inputs import is_file_name, single_number
+from rvdask.files.matrices.times import refuse_times
 from rvdask.files.store.locate import absolute
 from rvdask.files.store.record import ForeignError
 from rvdask.kinds import read_population
@@ -116,6 +117,10 @@ def recorded_population(options: Options, base: Population[Any] | None = None) -
     population, inputs = read_population(options), inputs_of(options)
     if base is None:
         check_typed_order(options, tuple(population.target.names))
+    if "time" not in population.axes and population.cells is None:
+        for name in filter(options.has, ("mean", "sd")):
+            if single_number(value := getattr(options, name)) is None:
+                refuse_times(name, value, options.files)
     for file, stamp in zip(files, before, strict=True):
         if _stamp(file) != stamp:
             raise InputError(f"{file} changed while it was read. Try again once it is written.")

@@ -107,7 +107,7 @@ def _choices(given: Mapping[str, Any]) -> set[str]:
 
 def judging_model(maker: type[Model], given: Collection[str]) -> type[Model]:
     """Return the model that reads a report's own target options, for the result of a ``maker``."""
-    return maker if maker.judges_given_target else model_type("generate", given)
+    return maker if maker.judges_given_target else model_type(drawing_command(given), given)
 
 
 def chosen_model(command: str, options: Options) -> type[Model]:

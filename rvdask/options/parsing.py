@@ -17,7 +17,10 @@ _REASONS = {
             ("marginals", "rank_corr", "skew", "kurtosis"),
             ", since a sum of steps keeps no such shape",
         ),
-        **dict.fromkeys(("tail", "loss"), ", whose correction takes no weights"),
+        **dict.fromkeys(
+            ("tail", "loss"),
+            ", which estimate aims at a tail by itself. Give it a Distribution that has times",
+        ),
         **dict.fromkeys(("method", "flip"), ", whose raw columns are always principal axes"),
         **dict.fromkeys(("loadings", "partial"), ", which keep a whole covariance at every time"),
         "given": ", since it does not say at which time a value holds",

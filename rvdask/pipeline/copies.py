@@ -11,7 +11,7 @@ import numpy as np
 
 from rvdask.core.arrays import Array, outer
 from rvdask.core.errors import InputError
-from rvdask.core.guarantee import Guarantee, MomentGuarantee, tolerance_for
+from rvdask.core.guarantee import Guarantee, MomentGuarantee, bounds_of_constants, tolerance_for
 from rvdask.core.layout import Pieces, Tile
 from rvdask.engine.executor import Engine
 from rvdask.kinds import model_of
@@ -74,10 +74,9 @@ def _with_constants(guarantee: Guarantee[Any]) -> Guarantee[Any]:
     if not isinstance(guarantee, MomentGuarantee) or guarantee.bounds is not None:
         return guarantee
     mean, sd = guarantee.mean, np.sqrt(np.diag(guarantee.cov))
-    if sd.all() or mean.shape != sd.shape:
+    if mean.shape != sd.shape:
         return guarantee
-    room = np.where(sd > 0, np.inf, _ROUNDING * (np.abs(mean) + sd.max()))
-    return replace(guarantee, bounds=np.array([mean - room, mean + room]))
+    return replace(guarantee, bounds=bounds_of_constants(mean, sd))
 
 
 def _moved_rows(copy: Copy, drawn: LazyRows, engine: Engine) -> list[str]:

@@ -41,6 +41,10 @@ class LabelledMatrix:
             grid=None if self.grid is None else self.grid[rows, columns],
         )
 
+    def transposed(self) -> LabelledMatrix:
+        """Return it with rows for columns, and without its cells' text and places."""
+        return LabelledMatrix(self.source, self.values.T, self.columns, self.rows)
+
     def in_row_order(self) -> LabelledMatrix | None:
         """Put the columns in the rows' order, or return None unless both have the same labels."""
         rows, columns = self.rows or (), self.columns or ()

@@ -16,7 +16,7 @@ from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Sizing, cached_rows
 from rvdask.core.text import counted
 from rvdask.core.transform import Transform
-from rvdask.kinds.factors.draws import Factors, Prewhitened, Residuals
+from rvdask.kinds.factors.draws import Factors, LongestMoved, Prewhitened, Residuals
 from rvdask.kinds.factors.far_rows import far_scale
 from rvdask.kinds.factors.given import given_values, places_given
 from rvdask.kinds.factors.guarantee import FactorGuarantee
@@ -24,7 +24,7 @@ from rvdask.kinds.factors.population import FactorPopulation
 from rvdask.kinds.factors.reading import FACTOR_OPTIONS, resolve_factors
 from rvdask.kinds.factors.target import FactorTarget, exposures, total_sd
 from rvdask.kinds.factors.transform import FactorMap, along_axis, factor_root, factor_rows
-from rvdask.kinds.normal.longest_rows import LIGHT_DF
+from rvdask.kinds.normal.longest_rows import HEAVY_DF, LEAST_EXACT_DF, LIGHT_DF
 from rvdask.kinds.normal.row_counts import least_exact_rows
 from rvdask.kinds.normal.sampling import (
     SAMPLING_CONFLICTS,
@@ -88,7 +88,9 @@ class FactorModel(Model):
         _check_rows(options, layout.n, target)
         sampling = Sampling.of(options, layout.n, target.factor_names, m)
         if not cls.has_copula:
-            sampling.refuse_heavy_tails("In a factor model")
+            if options.has("tail"):
+                sampling.refuse_heavy_tails("With tail")
+            sampling.refuse_heavy_tails("In a factor model", LEAST_EXACT_DF)
         inexact = cls(layout, Streams(0), population, replace(sampling, exact=False))
         return cls(layout, streams_of(options), population, sampling.with_tail(options, inexact))
 
@@ -144,12 +146,14 @@ class FactorModel(Model):
 
     @property
     def source(self) -> Source:
-        source = self._aimed.source
-        return Prewhitened(source, self.layout.blocks) if self._is_short else source
+        source, blocks, df = self._aimed.source, self.layout.blocks, self._heavy_df
+        if df is not None and df < HEAVY_DF:
+            source = LongestMoved(source, blocks, df, self.sampling.antithetic)
+        return Prewhitened(source, blocks) if self._is_short else source
 
     @cached_property
     def transform(self) -> Transform[Any]:
-        target, sampling = self.target, self.sampling
+        target, sampling, df = self.target, self.sampling, self._heavy_df
         return FactorMap(
             mean=target.mean,
             exposures=self._exposures,
@@ -158,7 +162,7 @@ class FactorModel(Model):
             ddof=sampling.ddof,
             exact=sampling.exact,
             is_short=self._is_short,
-            far_scale=self._far_scale,
+            far_scale=df and far_scale(self.layout.n, self.raw_width, df),
         )
 
     @cached_property
@@ -222,12 +226,10 @@ class FactorModel(Model):
         return factors if self.sampling.exact else None
 
     @property
-    def _far_scale(self) -> float | None:
-        """That of an exact t with heavy tails. With a tail, the far rows are what is wanted."""
+    def _heavy_df(self) -> float | None:
+        """The df of an exact t whose far rows are moved. With a tail, they are what is wanted."""
         df = self.sampling.exact_df
-        if df is None or df >= LIGHT_DF or self.sampling.tail:
-            return None
-        return far_scale(self.layout.n, self.raw_width, df)
+        return None if df is None or df >= LIGHT_DF or self.sampling.tail else df
 
     @property
     def _is_short(self) -> bool:

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rvdask.core.arrays import Array
+from rvdask.core.blas import one_blas_thread
 from rvdask.core.buffers import scratch
-from rvdask.core.layout import Block, Span, Tile, Tiling
+from rvdask.core.layout import BLOCK_VALUES, Block, Span, Tile, Tiling
+from rvdask.core.summary import Summary, merge_all
+from rvdask.core.transform import Parameters, Unchanged
 from rvdask.kinds.factors.sums import STRIP
+from rvdask.kinds.normal.longest_rows import LongestRows
 from rvdask.sampling.antithetic import Antithetic, pairs_of
 from rvdask.sampling.normal import Normal
 from rvdask.sampling.source import Source
@@ -21,6 +26,9 @@ from rvdask.sampling.student import scale_rows
 if TYPE_CHECKING:
     from rvdask.sampling.tails.source import MixtureSource
     from rvdask.sampling.tails.tilted import Tilted
+
+#: A move is rounded to these, so that another machine's arithmetic finds the very same one.
+_DECIMALS = 4
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,40 @@ class Prewhitened(Source):
         upper = np.linalg.qr(centred * np.sqrt(shares)[..., None], mode="r")
         upper *= np.sign(np.diagonal(upper, axis1=-2, axis2=-1))[..., None]
         out[...] = np.linalg.solve(upper.mT, centred[block.within(whole)].mT).mT
+
+
+@dataclass(frozen=True)
+class LongestMoved(Source):
+    """The factors of a t with heavy tails, whose longest rows make up for their own errors.
+
+    This belongs to the source, since the guarantee is measured against factors that follow from
+    the seed alone. So each process draws a batch's factors once, to find their move.
+    """
+
+    source: Source
+    blocks: Tiling
+    df: float
+    paired: bool
+
+    def fill(self, out: Array, streams: Streams, block: Tile) -> None:
+        factors = Factors(self.source, streams, self.blocks, out.shape[-1])
+        move, parameters = _longest_move(factors, block.batches, self.df, self.paired)
+        move.apply(parameters, self.source.read(out, streams, block), out)
+
+
+@lru_cache(maxsize=8)
+@one_blas_thread()
+def _longest_move(
+    factors: Factors, batches: range, df: float, paired: bool
+) -> tuple[LongestRows, Parameters]:
+    move, n = LongestRows(Unchanged(), df, paired), factors.blocks.n
+    runs = factors.blocks.lengthened(max(BLOCK_VALUES // (factors.m * factors.blocks.row_step), 1))
+
+    def measure(trial: Parameters) -> Summary:
+        spans = runs.over(Span(batches, range(n)))
+        return merge_all(move.summarise(trial, factors.read(span)) for span in spans)
+
+    return move, {name: values.round(_DECIMALS) for name, values in move.fit(measure).items()}
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,13 @@ import numpy as np
 
 from rvdask.core.arrays import Array, reciprocal
 from rvdask.core.buffers import scratch
-from rvdask.core.guarantee import Guarantee, ReadArray, Variables
+from rvdask.core.guarantee import (
+    Guarantee,
+    ReadArray,
+    Variables,
+    bounds_of_constants,
+    outside_support,
+)
 from rvdask.core.layout import Block, Layout, Tile, Tiling
 from rvdask.kinds.factors.draws import Factors
 from rvdask.kinds.factors.sums import FactorSums, strips
@@ -64,6 +70,9 @@ class FactorGuarantee(Guarantee[FactorSums]):
             errors = np.maximum(errors, self._exposure_errors(summary) * scale)
         return np.asarray(errors.max(axis=-1))
 
+    def violation(self, block: Block, dtype: str) -> str | None:
+        return outside_support(block.values, dtype, self._bounds, None)
+
     def targets(self, dims: tuple[str, ...]) -> Variables:
         return {
             "target_mean": (dims, self.mean),
@@ -98,6 +107,10 @@ class FactorGuarantee(Guarantee[FactorSums]):
     @property
     def _m(self) -> int:
         return self.factors.m if self.factors else 0
+
+    @cached_property
+    def _bounds(self) -> Array | None:
+        return bounds_of_constants(self.mean, self.sd)
 
     @cached_property
     def _mixtures(self) -> Array | None:

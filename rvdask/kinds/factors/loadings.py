@@ -1,9 +1,10 @@
-"""A table of loadings, without the communalities that packages and papers print beside them."""
+"""Telling the factors in a table of loadings from its other columns, such as communalities."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -12,7 +13,22 @@ from rvdask.core.errors import InputError, note
 from rvdask.core.labels import is_numbering, listed
 from rvdask.files.cells import LabelledMatrix
 from rvdask.files.cells.matrix import ALL
+from rvdask.files.matrices import Vector
 
+#: The options that hold a number for each variable. So may a column of the loadings.
+VECTORS = ("mean", "sd", "specific_sd")
+#: Their other headings. Volatility is not among them, since it is also a usual factor.
+_SPELLINGS = {
+    **dict.fromkeys(("average", "expectedreturn"), "mean"),
+    **dict.fromkeys(("std", "stdev", "stddev", "standarddeviation"), "sd"),
+    **dict.fromkeys(("specificsd", "specificrisk", "residualsd"), "specific_sd"),
+}
+#: With marginals, the mean of a default is its probability.
+_CHANCES = dict.fromkeys(("pd", "probability", "defaultprobability"), "mean")
+#: What else a book of loans lists beside its loadings.
+_OF_LOANS = re.compile(
+    r"lgd|lossgivendefault|recovery(rate)?|ead|exposure(atdefault)?|notional|balance|maturity"
+)
 _SUMMARY = re.compile(r"[hu]\^?[2²]|communalit.*|unique(ness(es)?| var.*)|psi", re.I)
 _ITEM = re.compile(
     r"(item|variable|question|name|id|code|no|nr|number|#)( ?(id|no|number|#))?\.?", re.I
@@ -44,6 +60,42 @@ def refuse_hidden(loadings: LabelledMatrix) -> None:
             "a printout hides the loadings below a cutoff. Print them all (in R, with cutoff = 0), "
             "or fill in the blanks. Remove a row that is only a subheading."
         )
+
+
+def split_vectors(
+    loadings: LabelledMatrix, *, has_marginals: bool
+) -> tuple[LabelledMatrix, dict[str, Vector]]:
+    """Take off the columns that are named as options are, or as the terms of a loan."""
+    spellings = _SPELLINGS
+    if has_marginals:
+        loadings, spellings = _without_loan_terms(loadings), _SPELLINGS | _CHANCES
+    labels = [spellings.get(key, key) for key in _headings(loadings)]
+    places = {name: labels.index(name) for name in VECTORS if name in labels}
+    if not places:
+        return loadings, {}
+    if len(places) == len(labels) or {"sd", "specific_sd"} <= set(places):
+        raise InputError(
+            f"{loadings.source} has the columns {', '.join(places)}. It needs a column for each "
+            "factor, and may have a mean, and either an sd or a specific_sd."
+        )
+    note(f"{loadings.source}: read {', '.join(places)} as those of the variables, not as factors.")
+    vectors = {name: Vector(loadings.values[:, j], loadings.rows) for name, j in places.items()}
+    return loadings.take(ALL, [j for j in range(len(labels)) if j not in places.values()]), vectors
+
+
+def _without_loan_terms(loadings: LabelledMatrix) -> LabelledMatrix:
+    """Leave out columns such as LGD, whose values could pass for loadings."""
+    is_term = [bool(_OF_LOANS.fullmatch(key)) for key in _headings(loadings)]
+    if not any(is_term) or all(is_term):
+        return loadings
+    shown = listed(compress(loadings.columns or (), is_term))
+    note(f"{loadings.source}: left out {shown}, as terms of the loans and not factors.")
+    return loadings.take(ALL, [j for j, found in enumerate(is_term) if not found])
+
+
+def _headings(loadings: LabelledMatrix) -> list[str]:
+    """Return the columns' headings in lower case, without spaces or punctuation."""
+    return [re.sub(r"[\W_]", "", label.casefold()) for label in loadings.columns or ()]
 
 
 def factors_only(loadings: LabelledMatrix, are_correlated: bool) -> LabelledMatrix:

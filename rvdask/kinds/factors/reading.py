@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,9 +10,8 @@ import numpy as np
 
 from rvdask.core.arrays import Array, frozen, restricted
 from rvdask.core.blas import one_blas_thread
-from rvdask.core.errors import InputError, note
+from rvdask.core.errors import InputError
 from rvdask.core.labels import Labels, align, as_names, is_numbering
-from rvdask.core.spectrum import NOISE
 from rvdask.core.target import (
     MAX_COMPONENTS,
     InvalidMatrixError,
@@ -23,26 +21,21 @@ from rvdask.core.target import (
 )
 from rvdask.files.cells import LabelledMatrix
 from rvdask.files.cells.grid import MAX_ROWS
-from rvdask.files.cells.matrix import ALL
 from rvdask.files.inputs import is_path, single_number, source_of
 from rvdask.files.matrices import Vector, full_matrix, read_labelled, read_vector
 from rvdask.files.matrices.symmetric import read_symmetric
-from rvdask.kinds.factors.loadings import factors_only, refuse_hidden, with_item_labels
-from rvdask.kinds.factors.target import FactorTarget, exposures, total_sd
+from rvdask.kinds.factors.loadings import (
+    VECTORS,
+    factors_only,
+    refuse_hidden,
+    split_vectors,
+    with_item_labels,
+)
+from rvdask.kinds.factors.target import FactorTarget, exposures, total_sd, unexplained_sd
 from rvdask.options import Options, in_groups, required
 from rvdask.target.parts import Parts, complete
 from rvdask.target.repair import repaired
 
-#: The options that hold a number for each variable. So may a column of the loadings.
-_VECTORS = ("mean", "sd", "specific_sd")
-#: Their other headings. Volatility is not among them, since it is also a usual factor.
-_SPELLINGS = {
-    **dict.fromkeys(("average", "expectedreturn"), "mean"),
-    **dict.fromkeys(("std", "stdev", "stddev", "standarddeviation"), "sd"),
-    **dict.fromkeys(("specificsd", "specificrisk", "residualsd"), "specific_sd"),
-}
-#: With marginals, the mean of a default is its probability.
-_CHANCES = dict.fromkeys(("pd", "probability", "defaultprobability"), "mean")
 FACTOR_OPTIONS = (
     *in_groups("Factors"), "mean", "sd", "k", "names", "columns", "given", "repair", "fixed",
 )  # fmt: skip
@@ -82,15 +75,15 @@ def read_variables(
 
     Last come their places in any list of ``marginals``, which is given by its labels and length.
     """
-    spellings = _SPELLINGS | _CHANCES if options.has("marginals") else _SPELLINGS
-    loadings, found = _split_vectors(_read_loadings(options), spellings)
+    loadings, found = _read_loadings(options), dict[str, Vector]()
     if loadings:
+        loadings, found = split_vectors(loadings, has_marginals=options.has("marginals"))
         loadings = factors_only(loadings, are_correlated=options.has("factor_cov"))
     if options.has("sd", "specific_sd"):  # Either outranks both columns.
         found = {name: vector for name, vector in found.items() if name == "mean"}
     known = set(options.names or (loadings and loadings.rows) or ())
     sources = {name: source_of("loadings", options.loadings) for name in ("loadings", *found)}
-    for name in filter(options.has, _VECTORS):
+    for name in filter(options.has, VECTORS):
         found[name] = read_vector(name, getattr(options, name), options.files, known)
         sources[name] = source_of(name, getattr(options, name))
 
@@ -147,27 +140,6 @@ def _check_shape(loadings: LabelledMatrix, is_settled: bool) -> None:
         )
 
 
-def _split_vectors(
-    loadings: LabelledMatrix | None, spellings: Mapping[str, str]
-) -> tuple[LabelledMatrix | None, dict[str, Vector]]:
-    """Take off the columns that are named as options are, and are no factors."""
-    keys = [
-        re.sub(r"[\W_]", "", label.casefold()) for label in (loadings and loadings.columns) or ()
-    ]
-    labels = [spellings.get(key, key) for key in keys]
-    places = {name: labels.index(name) for name in _VECTORS if name in labels}
-    if loadings is None or not places:
-        return loadings, {}
-    if len(places) == len(labels) or {"sd", "specific_sd"} <= set(places):
-        raise InputError(
-            f"{loadings.source} has the columns {', '.join(places)}. It needs a column for each "
-            "factor, and may have a mean, and either an sd or a specific_sd."
-        )
-    note(f"{loadings.source}: read {', '.join(places)} as those of the variables, not as factors.")
-    vectors = {name: Vector(loadings.values[:, j], loadings.rows) for name, j in places.items()}
-    return loadings.take(ALL, [j for j in range(len(labels)) if j not in places.values()]), vectors
-
-
 def _order(options: Options, inputs: dict[str, tuple[Labels | None, int]]) -> tuple[Labels, str]:
     """Return the names that every input aligns to, and what messages call their owner."""
     labelled = [(source, labels) for source, (labels, _) in inputs.items() if labels]
@@ -214,23 +186,3 @@ def _read_factors(options: Options, loadings: LabelledMatrix) -> Target:
         return complete(Parts(names, cov=cov))
     except InvalidMatrixError as error:
         raise InvalidMatrixError(f"{what}: {error}", error.min_eigenvalue) from None
-
-
-def unexplained_sd(sd: Array | None, explained: Array, names: Labels) -> Array:
-    """Return the specific sd that brings each variable up to ``sd``, or else to 1."""
-    variances = np.ones(len(names)) if sd is None else sd**2
-    left = variances - explained**2
-    excess = np.flatnonzero(left < -NOISE * variances)
-    if len(excess):
-        i = excess[0]
-        others = f" So do those of {len(excess) - 1:,} more." if len(excess) > 1 else ""
-        remedy = (
-            "Without sd or specific_sd every variance is 1, so give one of those."
-            if sd is None
-            else "Loadings are in the variables' own units: multiply standardised ones by sd."
-        )
-        raise InvalidMatrixError(
-            f"The loadings of {names[i]!r} explain a variance of {explained[i] ** 2:.14g}, which "
-            f"is more than its whole variance, {variances[i]:.14g}.{others} {remedy}"
-        )
-    return frozen(np.sqrt(np.where(left > NOISE * variances, left, 0.0)))

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rvdask.core.job import is_digest
 from rvdask.core.labels import Labels, align, is_numbering
 from rvdask.core.target import make_target
 from rvdask.kinds.factors.guarantee import FactorGuarantee
@@ -20,7 +21,7 @@ from rvdask.options import Options
 def recorded_factors(examined: Examined) -> Elliptical:
     """Return the job's distribution. Of its guarantee, the means and variances are checked."""
     parts = [examined.job[name] for name in ("mean", "loadings", "specific_sd", "factor_cov")]
-    if any(isinstance(part, dict) for part in parts):
+    if any(map(is_digest, parts)):
         return replace(examined.elliptical(), guarantee=None, remarks=(ONLY_A_DIGEST,))
     mean, loadings, specific_sd, factor_cov = (np.asarray(part, np.float64) for part in parts)
     factors = make_target(np.zeros(len(factor_cov)), factor_cov)

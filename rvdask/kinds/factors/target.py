@@ -8,12 +8,19 @@ from functools import cached_property
 
 import numpy as np
 
-from rvdask.core.arrays import Array, reciprocal
+from rvdask.core.arrays import Array, frozen, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.display import MOST_COLUMNS, Display, variable_display
 from rvdask.core.errors import InputError
+from rvdask.core.labels import Labels
 from rvdask.core.spectrum import NOISE
-from rvdask.core.target import MAX_COMPONENTS, MeanAndCovariance, Target, spectrum_of
+from rvdask.core.target import (
+    MAX_COMPONENTS,
+    InvalidMatrixError,
+    MeanAndCovariance,
+    Target,
+    spectrum_of,
+)
 from rvdask.core.text import counted
 
 
@@ -113,6 +120,26 @@ def exposures(target: FactorTarget, root: Array | None = None) -> Array:
 def total_sd(common: Array, specific_sd: Array | float) -> Array:
     """Return the standard deviations of variables with these `exposures`."""
     return np.asarray(np.sqrt(_squared_lengths(common) + specific_sd**2))
+
+
+def unexplained_sd(sd: Array | None, explained: Array, names: Labels) -> Array:
+    """Return the specific sd that brings each variable up to ``sd``, or else to 1."""
+    variances = np.ones(len(names)) if sd is None else sd**2
+    left = variances - explained**2
+    excess = np.flatnonzero(left < -NOISE * variances)
+    if len(excess):
+        i = excess[0]
+        others = f" So do those of {len(excess) - 1:,} more." if len(excess) > 1 else ""
+        remedy = (
+            "Without sd or specific_sd every variance is 1, so give one of those."
+            if sd is None
+            else "Loadings are in the variables' own units: multiply standardised ones by sd."
+        )
+        raise InvalidMatrixError(
+            f"The loadings of {names[i]!r} explain a variance of {explained[i] ** 2:.14g}, which "
+            f"is more than its whole variance, {variances[i]:.14g}.{others} {remedy}"
+        )
+    return frozen(np.sqrt(np.where(left > NOISE * variances, left, 0.0)))
 
 
 def _squared_lengths(columns: Array) -> Array:

@@ -102,7 +102,7 @@ class Gaussian(Model):
             from rvdask.kinds.normal.longest_rows import LIGHT_DF, LongestRows
 
             if df < LIGHT_DF and self.target.rank:
-                return LongestRows(affine, df, sampling.antithetic)
+                return LongestRows(affine, df, sampling.antithetic, sampling.ddof)
         return affine
 
     @cached_property

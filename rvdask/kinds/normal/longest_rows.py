@@ -17,13 +17,16 @@ from rvdask.core.arrays import EPS, Array, outer
 from rvdask.core.jit import kernel
 from rvdask.core.kernels import check_stack
 from rvdask.core.layout import Block
-from rvdask.core.moments import sums_about
+from rvdask.core.moments import MomentSummary, sums_about
 from rvdask.core.summary import Summary
 from rvdask.core.transform import Measure, Parameters, Transform
-from rvdask.kinds.normal.affine import Affine
 
 #: From this df on, the affine map alone leaves a sample nearer its distribution than a plain one.
 LIGHT_DF = 8
+#: Below this df, a linear correction of all the rows leaves a sample worse than a plain one.
+HEAVY_DF = 5
+#: Below this df, paths and factor models have too few far rows to carry an exact variance.
+LEAST_EXACT_DF = 3
 #: The most rows that are moved: this many, or that many for each variable if that is more.
 _MOST_ROWS, _MOST_ROWS_PER_VARIABLE = 1024, 8
 
@@ -57,9 +60,10 @@ class Tails(Summary):
 class LongestRows(Transform[Any]):
     """``x @ stretch + shift`` where a row's squares exceed ``threshold``, then the affine map."""
 
-    affine: Affine
+    affine: Transform[MomentSummary]
     df: float
     paired: bool
+    ddof: int = 1
     exact: bool = True
 
     def fit(self, measure: Measure[Any]) -> Parameters:
@@ -80,7 +84,7 @@ class LongestRows(Transform[Any]):
     def _tails(self, raw: Block) -> Tails:
         rows, squares = raw.values, _squares(raw.values)
         robust = _products(rows, (self.df + rows.shape[-1]) / (self.df - 2 + squares))
-        return Tails(_longest(rows, squares), _products(rows), robust, self.affine.ddof)
+        return Tails(_longest(rows, squares), _products(rows), robust, self.ddof)
 
     def _least_harmful(self, tails: Tails) -> Parameters:
         """Try moving no rows, then the fewest that span every direction, twice as many, and so on.

@@ -123,7 +123,7 @@ class Sampling:
         return self.df if self.exact and self.edition != "first" else None
 
     def refuse_heavy_tails(self, where: str, least: int = 4) -> None:
-        """Refuse a t that an affine map would distort, for a model that has no other map."""
+        """Refuse an exact t whose tails are too heavy for a model's correction."""
         if (df := self.exact_df) and df < least:
             raise InputError(
                 f"{where}, an exact sample needs a df of at least {least}, not {df:g}: a few far "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from rvdask.core.errors import InputError
 from rvdask.core.job import Job
 from rvdask.core.layout import Axes, Sizing
 from rvdask.core.target import MAX_COMPONENTS, Target, default_names, spectrum_of
+from rvdask.core.transform import Transform
 from rvdask.engine.executor import Engine
+from rvdask.kinds.normal.longest_rows import HEAVY_DF, LEAST_EXACT_DF
 from rvdask.kinds.normal.rotations import principal_root
 from rvdask.kinds.normal.row_counts import least_exact_rows
 from rvdask.kinds.normal.sampling import (
@@ -31,6 +33,7 @@ from rvdask.kinds.paths.bridge import Bridge, MatrixBridge
 from rvdask.kinds.paths.guarantee import PathGuarantee, checked_guarantee
 from rvdask.kinds.paths.population import PathPopulation, directions_spanned
 from rvdask.kinds.paths.process import Process, TermStructure
+from rvdask.kinds.paths.reading import read_tables
 from rvdask.kinds.paths.transform import Ordering, PathTransform
 from rvdask.model import Model, layout_of, streams_of
 from rvdask.options import Options, in_groups
@@ -41,12 +44,11 @@ from rvdask.target.resolve import TARGET_OPTIONS
 if TYPE_CHECKING:
     from rvdask.model.examined import Examined
     from rvdask.model.reference import Reference
+    from rvdask.target.parts import Parts
 
 #: n quasi-random points fill up to this multiple of sqrt(n) columns. Later ones make an average no
 #: more precise, and some pairs of them correlate strongly, which would show between distant times.
 _REACH = 5
-#: Below this, the correction leaves rank correlations further off than a plain sample has them.
-_LEAST_EXACT_DF = 5
 _NOT_READ = {"given", "method", "flip"}
 
 
@@ -73,12 +75,16 @@ class Paths(Model):
             summary = PathGuarantee.of(population.process, options.ddof).summary_size
         layout = layout_of(options, (times, k), Sizing.light(times * k, summary))
         sampling = _sampling(options, layout.n, times, population.rank)
-        sampling.refuse_heavy_tails("For paths", _LEAST_EXACT_DF)
+        sampling.refuse_heavy_tails("For paths", LEAST_EXACT_DF)
         return cls(layout, streams_of(options), population, sampling)
 
     @classmethod
     def read_population(cls, options: Options, engine: Engine) -> PathPopulation:
         return PathPopulation.read(options, engine)
+
+    @classmethod
+    def parts_as_given(cls, options: Options, engine: Engine) -> Parts | None:
+        return super().parts_as_given(read_tables(options, engine, ())[2], engine)
 
     @classmethod
     def knows_rows(cls, job: Job, axes: Axes) -> bool:
@@ -128,7 +134,7 @@ class Paths(Model):
 
     @cached_property
     @one_blas_thread()
-    def transform(self) -> PathTransform:
+    def transform(self) -> Transform[Any]:
         process, shocks, sampling = self.process, self.population.shocks, self.sampling
         n, k, exact = self.layout.n, len(shocks.names), sampling.exact and self.population.rank > 0
         root = _root(shocks, sampling) if shocks.rank else np.zeros((1, k))
@@ -137,10 +143,16 @@ class Paths(Model):
             axes = triangular_axes(root) if shocks.rank == k else np.eye(k)
             bridge, root = MatrixBridge.on(guide, process, axes), np.eye(k)
         # The correction gives a unit covariance with the divisor n.
-        root = root * math.sqrt((n - sampling.ddof * exact) / n)
+        root = root * math.sqrt((n - sampling.ddof) / n) if exact else root
         ordered = sampling.points.forced if sampling.points else 0
         order = Ordering.of(guide, root, ordered, sampling.basis)
-        return PathTransform.of(process, bridge, root, order, exact=exact)
+        whole = PathTransform.of(process, bridge, root, order, exact=exact)
+        if exact and (df := sampling.exact_df) and df < HEAVY_DF:
+            from rvdask.kinds.paths.strata import Strata  # It loads SciPy.
+
+            directions = directions_spanned(len(process.times), len(root))
+            return Strata.of(whole, n, least_exact_rows(directions, sampling.antithetic)[0], df)
+        return whole
 
     @cached_property
     def guarantee(self) -> PathGuarantee:

@@ -20,7 +20,9 @@ from rvdask.core.guarantee import (
     Guarantee,
     ReadArray,
     Variables,
+    bounds_of_constants,
     checked_tolerance,
+    outside_support,
 )
 from rvdask.core.kernels import centred_sums
 from rvdask.core.layout import Block
@@ -116,6 +118,13 @@ class PathGuarantee(Guarantee[PathSums]):
         cov = (summary.products - summary.count * outer(shift)) / (summary.count - self.ddof)
         errors = np.abs(cov - self.factors * self.cov) * outer(scale)
         return np.asarray(np.maximum(error, errors.max(axis=(-3, -2, -1))))
+
+    def violation(self, block: Block, dtype: str) -> str | None:
+        return outside_support(block.values, dtype, self._bounds, None)
+
+    @cached_property
+    def _bounds(self) -> Array | None:
+        return bounds_of_constants(self.path.ravel(), self.sd[: len(self.path)].ravel())
 
     def targets(self, dims: tuple[str, ...]) -> Variables:
         if self.drift is None:

@@ -11,13 +11,13 @@ from rvdask.core.arrays import Array, outer
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job, JobValue
 from rvdask.core.layout import Axes
-from rvdask.core.target import Target, check_sds, make_target
+from rvdask.core.target import Target, check_sds, make_target, spectrum_of
 from rvdask.core.text import counted
 from rvdask.engine.executor import Engine
 from rvdask.kinds.normal.row_counts import least_exact_rows
 from rvdask.kinds.paths.guarantee import checked_guarantee
 from rvdask.kinds.paths.process import Process, TermStructure
-from rvdask.kinds.paths.reading import default_start, read_process
+from rvdask.kinds.paths.reading import ProcessTarget, default_start, read_process
 from rvdask.model.population import Details, Population
 from rvdask.options import Options
 
@@ -77,13 +77,18 @@ class PathPopulation(Population[Target]):
     def options(self) -> dict[str, Any]:
         terms = {"mean": self.process.mean, "sd": self.process.sd}
         tables = {name: self._columns(term) for name, term in terms.items() if not term.is_flat}
-        return self._traits | tables | {"like": self.shocks, "df": self.df}
+        shocks = self.shocks
+        like = ProcessTarget(
+            shocks.names, shocks.mean, shocks.cov, spectrum_of(shocks), process=self.process
+        )
+        return self._traits | tables | {"like": like, "df": self.df}
 
     def details(self, ddof: int) -> Details:
         """Say how many exact paths there must be, or refuse a target that none can meet."""
         checked_guarantee(self.process, self.target.names, ddof=ddof, dtype="float64", exact=True)
         times = len(self.process.times)
-        least = max(least_rows(times, self.rank), ddof + 1)
+        least = least_exact_rows(directions_spanned(times, self.rank), antithetic=False)[0]
+        least = max(least, ddof + 1)
         sentence = f"{self.title}. To be exact they need n={least} or more."
         return Details({"times": times, "least_n": least}, [sentence])
 
@@ -110,15 +115,6 @@ class PathPopulation(Population[Target]):
     def _columns(self, term: TermStructure) -> Job:
         columns = zip(self.target.names, term.values.T.tolist(), strict=True)
         return {"time": term.ends.tolist(), **dict(columns)}
-
-
-def least_rows(times: int, rank: int) -> int:
-    """Return the fewest unpaired paths that can be exact.
-
-    >>> least_rows(1, 5), least_rows(252, 5)
-    (6, 16)
-    """
-    return least_exact_rows(directions_spanned(times, rank), antithetic=False)[0]
 
 
 def directions_spanned(times: int, rank: int) -> int:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import compress
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from rvdask.files.matrices import Vector, read_vector
 from rvdask.kinds.paths.process import Process, TermStructure
 from rvdask.kinds.paths.tables import Table, read_table
 from rvdask.options import Options, required
-from rvdask.target.resolve import read_parts, resolve_target
+from rvdask.target.parts import Parts, complete
+from rvdask.target.resolve import read_parts
 
 #: The most values in one path.
 MAX_VALUES = 1_000_000
@@ -28,13 +30,21 @@ MAX_COVARIANCES = 2**24
 _LARGEST_TIME = 1e100
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class ProcessTarget(Target):
+    """The ``like`` of a `Distribution`. Its process serves for what other options leave out."""
+
+    process: Process = field(kw_only=True)
+
+
 def read_process(options: Options, engine: Engine) -> tuple[Process, Target]:
     """Return the process that the options describe, and the target that has its ``cov``."""
     traits = _read_traits(options)
     times, tables, options = read_tables(options, engine, _variables_of(traits))
     if "autocorr" in traits and (traits["autocorr"].values < 1).all():
         options = options.without("times")  # Then like holds values, and may well be prices.
-    target = _named(resolve_target(options, engine), _variables_of(traits))
+    parts = read_parts(options, engine)
+    target = _named(complete(parts), _variables_of(traits))
     names = target.names
     check_path_size(len(times), len(names))
     mean = term_structure(tables.get("mean"), times, names, target.mean)
@@ -42,9 +52,13 @@ def read_process(options: Options, engine: Engine) -> tuple[Process, Target]:
     if "sd" in tables:
         sd = replace(sd, values=sd.values * sd_of(target))
         target = make_target(target.mean, correlations(target.cov)[1], names)
-    autocorr = _for_each("autocorr", traits, names, np.ones(len(names)))
+    base = _process_of_like(options, parts)
     geometric = _for_each("geometric", traits, names, np.zeros(len(names))) > 0
+    autocorr = _for_each("autocorr", traits, names, base.autocorr if base else np.ones(len(names)))
     usual_start = default_start(autocorr, geometric)
+    if base:
+        is_usual = base.start == default_start(base.autocorr, base.geometric)
+        usual_start = np.where(is_usual | np.isnan(base.start), usual_start, base.start)
     process = Process(
         times=times,
         mean=mean,
@@ -58,6 +72,20 @@ def read_process(options: Options, engine: Engine) -> tuple[Process, Target]:
     _check_traits(process, names)
     _check_times(process)
     return process, target
+
+
+def _process_of_like(options: Options, parts: Parts) -> Process | None:
+    """Return the process of a `Distribution` that is given as ``like``, for these variables."""
+    like = options.like
+    if not (isinstance(like, ProcessTarget) and set(parts.names) <= set(like.names)):
+        return None
+    for name, left_out in ("mean", parts.mean_left_out), ("sd", parts.sd_left_out):
+        if left_out is not None and not getattr(like.process, name).is_flat:
+            raise InputError(
+                f"{name} takes the place of the Distribution's whole term structure, but lacks "
+                f"{listed(compress(parts.names, left_out))}. Give it for every variable."
+            )
+    return like.process.of_variables([like.names.index(name) for name in parts.names])
 
 
 def default_start(autocorr: Array, geometric: Mask) -> Array:

@@ -16,7 +16,8 @@ from scipy import special
 
 from rvdask.core.arrays import Array, Indices, Mask, reciprocal
 from rvdask.core.errors import InputError, held_messages
-from rvdask.core.job import Job, describe_job
+from rvdask.core.job import Job, describe_job, is_digest
+from rvdask.core.labels import align
 from rvdask.core.layout import Axes
 from rvdask.core.summary import Mergeable
 from rvdask.engine.executor import Engine
@@ -287,6 +288,8 @@ def job_reference(examined: Examined) -> Reference:
 def given_reference(examined: Examined, options: Options, engine: Engine, given: str) -> Reference:
     """Return the job's process, with the target that the options ``given`` state."""
     options.refuse("marginals", "rank_corr", because="to paths, which are normal or t")
+    if options.has("times"):
+        return _of_distribution(examined, options, engine)
     if not are_paths(dict(examined.job), examined.axes):
         return examined.with_job({}).overridden(read_parts(options, engine, examined.names), given)
     names, process = examined.axes["component"], _job_process(examined)
@@ -309,8 +312,28 @@ def given_reference(examined: Examined, options: Options, engine: Engine, given:
     return replace(found, origin=f"as given ({given}), and otherwise {examined.origin}")
 
 
+def _of_distribution(examined: Examined, options: Options, engine: Engine) -> Reference:
+    """Return the process of a `Distribution`, which takes the place of all of the job's."""
+    job = examined.job
+    if "times" not in job or not are_paths(dict(job), examined.axes):
+        raise InputError(
+            "like is a distribution of paths, so the sample must be a result of paths that still "
+            "records its job, and has the dims time and component."
+        )
+    options = options.without("columns").updated(times=_times_of(examined))
+    process, target = read_process(options, engine)
+    names, own = target.names, examined.axes["component"]
+    places = align(names, len(names), own, "like", "the sample", subset=True)
+    found = _reference(examined, process.of_variables(places))
+    return replace(found, df=options.df, origin="as given (like)")
+
+
+def _times_of(examined: Examined) -> Array:
+    return np.array(examined.axes["time"], np.float64)
+
+
 def _has_every_time(examined: Examined) -> bool:
-    seen = as_recorded(np.array(examined.axes["time"], np.float64))
+    seen = as_recorded(_times_of(examined))
     return describe_job({"times": seen}) == describe_job({"times": examined.job["times"]})
 
 
@@ -319,12 +342,12 @@ def _stated(examined: Examined) -> dict[str, Any]:
     job, names = examined.job, ("names", "mean", "sd", "corr", "cov", *in_groups("Paths"))
     stated = {name: job[name] for name in names if name in job}
     for name, value in stated.items():
-        if isinstance(value, dict) and "sha256" in value:
+        if is_digest(value):
             stated[name] = examined.whole(name)
     # A term structure that was recorded as an array has a row for each of the job's own times.
     has_rows = any(np.ndim(stated.get(name, 0)) == 2 for name in ("mean", "sd"))
     if stated["times"] is None and (_has_every_time(examined) or not has_rows):
-        stated["times"] = np.array(examined.axes["time"], np.float64)
+        stated["times"] = _times_of(examined)
     return stated
 
 
@@ -339,7 +362,7 @@ def _job_process(examined: Examined) -> Process:
     with held_messages([]), Engine(IN_THIS_THREAD) as engine:
         process, target = read_process(parse(stated), engine)
     places = [target.names.index(name) for name in examined.axes["component"]]
-    return replace(process.of_variables(places), times=np.array(examined.axes["time"], np.float64))
+    return replace(process.of_variables(places), times=_times_of(examined))
 
 
 def _values_and_logarithms(process: Process, rows: Array) -> Array:

@@ -19,10 +19,10 @@ from rvdask.files.file import File
 from rvdask.files.formats import format_of
 from rvdask.files.inputs import is_path, single_number
 from rvdask.files.matrices import labelled, read_content
+from rvdask.files.matrices.times import is_labelled_by_time, is_time, time_column
 from rvdask.kinds.paths.process import TermStructure
 from rvdask.options.reading import FileOptions
 
-_TIME = re.compile(r"times?(\s*[(\[].*|[ _](in[ _])?(year|month|week|day)s)?", re.I)
 #: Headings of what is surely no variable, and may be in another unit than the times are.
 _LIKE_TIME = re.compile(r"t|(year|quarter|month|week|day|date|step|period|term|tenor)s?|maturity")
 #: A table's time is one of the paths' times if they differ by less than this share.
@@ -52,7 +52,8 @@ class Table:
         return is_line and _may_be_times(labels, times)
 
     def as_column(self) -> Table:
-        return replace(self, matrix=_turned(self.matrix)) if len(self.matrix.values) == 1 else self
+        matrix = self.matrix
+        return replace(self, matrix=matrix.transposed()) if len(matrix.values) == 1 else self
 
     @property
     def labels(self) -> Labels | None:
@@ -108,10 +109,6 @@ def _has_rows(entry: Any) -> bool:
     return isinstance(entry, list | tuple | Mapping) or getattr(entry, "ndim", 0) > 0
 
 
-def _is_time(label: object) -> bool:
-    return bool(_TIME.fullmatch(str(label).strip()))
-
-
 def _with_time_as_column(name: str, value: Any) -> Any:
     """Return a mapping of columns, or an array that is indexed by time, as a DataFrame."""
     if "time" in getattr(value, "dims", ()) and len(value.dims) <= 2:
@@ -127,9 +124,9 @@ def _with_time_as_column(name: str, value: Any) -> Any:
             raise InputError(
                 f"{name}: the mapping's entries differ in length. Give each as many, or just one."
             ) from None
-    if hasattr(value, "iloc") and _is_time(value.axes[-1].name):
+    if hasattr(value, "iloc") and is_time(value.axes[-1].name):
         value = value.T
-    if hasattr(value, "iloc") and _is_time(value.index.name):
+    if hasattr(value, "iloc") and is_time(value.index.name):
         return value.reset_index(allow_duplicates=True)
     return value
 
@@ -138,17 +135,14 @@ def _without_times(
     matrix: LabelledMatrix, content: CellGrid | LabelledMatrix
 ) -> tuple[LabelledMatrix, Array | None]:
     """Split off the times, which are a column, the first row, or the rows' labels."""
-    if matrix.rows and _is_time(matrix.rows[0]) and not matrix.columns:
-        matrix = _turned(matrix)
-    headings = matrix.columns or ()
-    if len(headings) > 1 and (found := [j for j, h in enumerate(headings) if _is_time(h)]):
-        times = matrix.take(ALL, found[:1])
+    if matrix.rows and is_time(matrix.rows[0]) and not matrix.columns:
+        matrix = matrix.transposed()
+    if (column := time_column(matrix)) is not None:
+        times = matrix.take(ALL, [column])
         times.require()
-        others = [j for j in range(len(headings)) if j != found[0]]
+        others = [j for j in range(matrix.values.shape[1]) if j != column]
         return matrix.take(ALL, others), times.values.ravel()
-    if not (isinstance(content, CellGrid) and matrix.rows and matrix.grid):
-        return matrix, None
-    if not any(map(_is_time, content.text[content.row_numbers < matrix.grid.row_numbers[0]].flat)):
+    if not (isinstance(content, CellGrid) and matrix.rows and is_labelled_by_time(matrix, content)):
         return matrix, None
     for label in matrix.rows:
         if not is_number(label):
@@ -157,10 +151,6 @@ def _without_times(
                 "that the target is for, such as 0.5 for six months."
             )
     return matrix, np.array([content.style.number(label) for label in matrix.rows])
-
-
-def _turned(matrix: LabelledMatrix) -> LabelledMatrix:
-    return LabelledMatrix(matrix.source, matrix.values.T, matrix.columns, matrix.rows)
 
 
 def _may_be_times(labels: Labels | None, times: Array) -> bool:

@@ -174,7 +174,8 @@ class PathTransform(Transform[NodeProducts]):
             for name in ("innovations", "values")
         )
         innovations[:, -1] = values[:, -1] = 0.0
-        _in_node_order(raw, self.columns, innovations.reshape(batches, -1, rows))
+        by_column = innovations.reshape(batches, shape[1] * shape[2], rows)
+        _in_node_order(raw, self.columns, by_column)
         if (rotation := parameters.get("rotation")) is not None:
             coarse = innovations.reshape(batches, shape[1], -1)[:, : rotation.shape[-1]]
             coarse[...] = rotation @ coarse

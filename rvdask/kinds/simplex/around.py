@@ -72,9 +72,9 @@ def _matrix(options: Options, form: Form) -> tuple[Labels, Array]:
     # A mapping is read as pandas would, a column for each key, but here its keys are the rows.
     by_column = isinstance(given, Mapping) and not {"data", "columns"} <= set(given)
     if by_column or getattr(given, "dims", None) == ("to_state", "from_state"):
-        matrix = LabelledMatrix(matrix.source, matrix.values.T, matrix.columns, matrix.rows)
+        matrix = matrix.transposed()
     states = options.states
-    matrix = with_absorbing_rows(matrix, None if isinstance(states, int) else states)
+    matrix = _with_absorbing_rows(matrix, None if isinstance(states, int) else states)
     height, width = matrix.values.shape
     if height != width:
         fix = (
@@ -183,7 +183,7 @@ def _describe_zeros(around: Array, names: Labels) -> None:
         note(f"around: {listed(absorbing)} {'stay' if absorbing[1:] else 'stays'} absorbing.")
 
 
-def with_absorbing_rows(matrix: LabelledMatrix, states: Labels | None) -> LabelledMatrix:
+def _with_absorbing_rows(matrix: LabelledMatrix, states: Labels | None) -> LabelledMatrix:
     """Give each final state that has only a column a row in which it stays, and say so.
 
     ``states`` names the columns of a matrix that has no header.

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rvdask.core.arrays import Array, Mask, outer, reciprocal
+from rvdask.core.job import is_digest
 from rvdask.kinds.simplex.guarantee import ProbabilityGuarantee
 from rvdask.kinds.simplex.laws import simplex_from_job
 from rvdask.kinds.simplex.laws.component import Component
@@ -37,7 +38,7 @@ class SimplexReference(Componentwise):
 def recorded_simplex(examined: Examined) -> Reference:
     """Return the reference of a job's distribution, or of as much of it as was recorded."""
     job, places, states = examined.job, examined.places, len(examined.job["states"])
-    if any(isinstance(value, dict) for value in job.values()):
+    if any(map(is_digest, job.values())):
         target = replace(examined.stated(), guarantee=None, remarks=(ONLY_A_DIGEST,))
         return simplex_reference(target, states, "of a distribution that is not known")
     components = list(map(simplex_from_job(job).marginal, places))

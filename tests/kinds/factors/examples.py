@@ -73,9 +73,13 @@ EXAMPLES = {
 }
 VARIANTS = {
     "a t factor copula": Example("generate", BOOK | {"df": 4}, has_exact_columns),
-    "t factors": factors(model(3) | {"df": 6}),
+    "t factors": factors(model(3) | {"df": 3}),
     "inexact factors with a tail": factors(model(3) | {"tail": 0.99, "loss": 1, "exact": False}),
 }
 LARGE = {"factors with a tail": factors(model(50) | {"n": 200, "tail": 0.99, "loss": 1})}
 BLOCKS = {"loadings": np.kron(np.eye(5), [[0.5], [0.6]]), "factor_cov": 0.7 * np.eye(5) + 0.3}
-TIED = {"tied factors": factors(BLOCKS | {"batches": 2, "exact": True, "ddof": 0, "method": "pca"})}
+BATCHES = {"batches": 2, "exact": True, "ddof": 0}
+TIED = {
+    "tied factors": factors(BLOCKS | BATCHES | {"method": "pca"}),
+    "heavy-tailed factors": factors(BLOCKS | BATCHES | {"df": 3}),
+}

@@ -175,3 +175,10 @@ def test_what_cannot_be_drawn_is_refused(options, message, out):
     with pytest.raises(InputError, match=message):
         rvdask.generate(50, **{"loadings": [0.5] * 3, "marginals": "uniform"} | options, out=out)
     assert not out.exists()
+
+
+def test_the_terms_of_a_loan_are_no_factors():
+    book = "Loan,PD,LGD,Economy,EAD\na,1%,45%,0.4,1000\nb,2%,40%,0.3,250\nc,3%,20%,0.5,70"
+    target = rvdask.read_target(loadings=book, marginals="bernoulli")
+    assert target.factor_names == ("Economy",)
+    assert target.loadings.ravel().tolist() == [0.4, 0.3, 0.5]

@@ -32,6 +32,7 @@ JOBS = {
     "the least n": {"n": 5},
     "the least n in pairs": {"n": 8, "antithetic": True},
     "the least n with one stage": {"n": 36, "antithetic": True},
+    "a heavy t": {"df": 3, "sampler": "sobol"},
     "t": {"df": 6, "antithetic": True, "ddof": 0},
     "sobol": {"n": 128, "sampler": "sobol", "method": "pca", "flip": "f1", "forced": 2},
     "halton": {"sampler": "halton", "method": "cholesky"},
@@ -257,7 +258,7 @@ def test_a_factor_may_be_given(out):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"df": 6}, {"n": 40}, {"exact": False}, {"tail": 0.99, "loss": 1}], ids=str
+    "options", [{}, {"df": 3}, {"n": 40}, {"exact": False}, {"tail": 0.99, "loss": 1}], ids=str
 )
 def test_a_report_passes_a_valid_sample(options, out):
     x = rvdask.generate(**model(300) | {"n": 1500, "seed": 1} | options, out=out)
@@ -301,6 +302,7 @@ def test_a_report_judges_any_sample_by_given_loadings():
         ({"tail": 0.99, "loss": 1, "n": 7}, "Use n=8"),
         ({"partial": True}, "partial does not apply to a factor model"),
         ({"given": {"y": 1}}, "given names 'y'"),
+        ({"df": 2.9}, "needs a df of at least 3"),
         ({"loadings": None, "k": 5001}, "as loadings.*with paths"),
     ],
 )
@@ -310,13 +312,22 @@ def test_bad_input_is_refused_before_any_work(options, message, out):
     assert not out.exists()
 
 
-def test_an_exact_t_keeps_the_ranks_and_quartiles_of_a_plain_one():
-    job = {"loadings": [0.6, 0.6, 0], "df": 4, "batches": 200, "seed": 1}
+def test_a_copy_is_held_to_its_given_values(out, tmp_path):
+    rvdask.generate(50, loadings=[0.5, 0.4, 0.3], given={"x0": 1}, seed=1, out=out)
+    copy = xr.open_zarr(out).load().drop_encoding()
+    copy.samples.values[3, 0] = 2
+    copy.to_netcdf(tmp_path / "copy.nc")
+    assert not rvdask.verify(tmp_path / "copy.nc").ok
+
+
+@pytest.mark.parametrize("df", [3, 6])
+def test_an_exact_t_keeps_the_ranks_and_quartiles_of_a_plain_one(df):
+    job = {"loadings": [0.6, 0.6, 0], "df": df, "batches": 200, "seed": 1}
 
     def spreads(exact):
         x = rvdask.generate(2048, **job, exact=exact).values
         ranks = stats.zscore(stats.rankdata(x, axis=1), axis=1)
-        misses = np.quantile(x, 0.75, axis=1) - stats.t.ppf(0.75, 4) / np.sqrt(2)
+        misses = np.quantile(x, 0.75, axis=1) - stats.t.ppf(0.75, df) * np.sqrt(1 - 2 / df)
         return np.sqrt(
             [np.mean(np.mean(ranks[..., 0] * ranks[..., 2], 1) ** 2), np.mean(misses**2)]
         )

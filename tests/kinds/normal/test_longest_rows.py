@@ -69,10 +69,8 @@ def test_every_batch_is_exact_and_the_same_in_any_chunks(n, batches, out):
     assert rvdask.verify(out).ok
 
 
-@pytest.mark.parametrize(
-    "options", [{"k": 2, "tail": 0.99, "loss": [1, 1]}, {"loadings": [[0.5], [0.6]], "sd": 1}]
-)
-def test_models_with_only_an_affine_map_refuse_heavy_tails(options):
+def test_aimed_rows_have_only_an_affine_map_and_refuse_heavy_tails():
+    options = {"k": 2, "tail": 0.99, "loss": [1, 1]}
     with pytest.raises(rvdask.InputError, match=r"df of at least 4, not 3.*exact=False"):
         rvdask.generate(1000, df=3, **options)
     assert np.isfinite(rvdask.generate(1000, df=3, exact=False, seed=1, **options)).all()

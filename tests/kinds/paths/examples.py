@@ -110,6 +110,7 @@ EXAMPLES = {
 VARIANTS = {
     "sobol paths": paths({"times": [0.5, 1, 3], "sd": [1, 2], "sampler": "sobol"}),
     "stationary paths": paths(TARGET | {"times": [0.5, 1, 3, 4], "autocorr": 0.8, "df": 6}),
+    "heavy-tailed paths": paths({"times": 3, "df": 3}),
 }
 LARGE = {
     "uneven paths": paths(TARGET | {"n": 300, "times": UNEVEN}),

@@ -87,3 +87,38 @@ def test_a_given_target_is_for_each_unit_of_time(inexact):
     assert not rvdask.report(inexact, sd=[1.2, 2, 0]).ok
     with pytest.raises(rvdask.InputError, match="paths, which are normal"):
         rvdask.report(inexact, marginals="uniform")
+
+
+ECONOMY = {
+    "times": 6,
+    "sd": {"time": [2, 6], "fund": [0.3, 0.2], "rate": 0.01},
+    "corr": 0.3,
+    "start": {"fund": 100, "rate": 0.05},
+    "autocorr": {"rate": 0.7},
+    "geometric": ["fund"],
+}
+
+
+def test_paths_pass_against_their_own_distribution(out):
+    x, economy = rvdask.paths(500, **ECONOMY, seed=1, out=out), rvdask.Distribution(**ECONOMY)
+    assert rvdask.report(out, like=economy).ok
+    assert rvdask.report(x.isel(time=[1, 4], component=[1]), like=economy).ok
+    for table in x.isel(time=0), rvdask.generate(50, k=2):
+        with pytest.raises(rvdask.InputError, match="must be a result of paths"):
+            rvdask.report(table, like=economy)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"start": {"fund": 110, "rate": 0.05}},
+        {"autocorr": {"rate": 0.5}},
+        {"sd": {"time": [3, 6], "fund": [0.3, 0.2], "rate": 0.01}},
+        {"corr": 0},
+        {"geometric": False},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_paths_are_flagged_against_another_distribution(change):
+    x = rvdask.paths(500, **ECONOMY, seed=1)
+    assert not rvdask.report(x, like=rvdask.Distribution(**ECONOMY | change)).ok

@@ -42,6 +42,8 @@ def draw(n=20, **options):
         },
         {"sd": {"time": [0.3, 1, 3, 9], "sd": [0, 0.3, 0, 0.1]}, "autocorr": 1, "corr": -0.5},
         {"geometric": False, "df": 5},
+        {"geometric": False, "df": 3, "n": 400},
+        {"geometric": False, "df": 4, "n": 512, "sampler": "sobol", "antithetic": True},
     ],
     ids=str,
 )
@@ -178,6 +180,24 @@ def test_t_paths_are_t_at_every_time_and_share_one_scale():
     assert not rvdask.report(x.copy(data=draw(4000, times=40).values)).ok
 
 
+def test_wild_t_paths_do_not_spoil_the_ranks_and_quantiles_of_the_others():
+    def errors(exact):
+        x = draw(512, times=3, k=2, df=3, batches=100, exact=exact).values[:, :, 0]
+        ranks, levels = stats.zscore(stats.rankdata(x, axis=1), axis=1), [0.01, 0.25]
+        misses = np.quantile(x, levels, axis=1).T - stats.t.ppf(levels, 3) / np.sqrt(3)
+        return np.sqrt([np.mean(ranks.prod(axis=2).mean(axis=1) ** 2), *(misses**2).mean((0, 1))])
+
+    assert (errors(True) < errors(False)).all()
+
+
+@pytest.mark.parametrize(("n", "batches"), [(40, 30), (50_000, 2)])
+def test_heavy_tailed_batches_are_exact_in_any_chunks(n, batches, out):
+    job = {"times": 12, "df": 3, "batches": batches, "exact": True}
+    x = draw(n, **job, chunk_rows=7 * n if n < 100 else 9_999, out=out)
+    assert worst_error(x[-1], 0, 1) <= x.tolerance
+    assert_array_equal(draw(n, **job), x)
+
+
 @pytest.mark.parametrize(
     "sd",
     [
@@ -240,6 +260,69 @@ def test_a_distribution_keeps_its_term_structure_at_other_times():
     assert_allclose(x.var("sample", ddof=1).T, [[0.045, 0.13], [0.005, 0.17]], rtol=1e-12)
 
 
+def test_an_option_beside_a_distribution_changes_only_the_variables_that_it_names():
+    economy = rvdask.Distribution(**ECONOMY, times=TIMES)
+    x = draw(like=economy, start={"rate": 0.07}, autocorr=pd.Series({"inflation": 0.3}))
+    stressed = ECONOMY | {"start": [100, 0.07, 0.04], "autocorr": [1, 0.85, 0.3]}
+    assert worst_process_error(x, stressed) <= x.tolerance
+    for name in "mean", "sd":
+        with pytest.raises(InputError, match="whole term structure, but lacks 'rate', 'inflation'"):
+            draw(like=economy, **{name: {"equity": 0.1}})
+
+
+@pytest.mark.parametrize(
+    "sd",
+    [
+        "time,sd\n1,0.3\n2,0.2",
+        "Time (years),sd\n0.5,30%\n1,20%",
+        "time,1,5\nsd,0.3,0.2",
+        VOLS,
+        pd.DataFrame(VOLS).set_index("time")["a"],
+        pd.DataFrame(VOLS).set_index("time")[["a"]],
+        pd.DataFrame(VOLS).set_index("time")["a"].to_xarray(),
+    ],
+    ids=lambda sd: type(sd).__name__,
+)
+def test_a_term_structure_is_never_read_as_a_vector_of_variables(sd):
+    with pytest.raises(InputError, match=r"a term structure.*give times too"):
+        rvdask.Distribution(sd=sd)
+
+
+@pytest.mark.parametrize(
+    ("options", "names"),
+    [
+        ({"sd": "time,age\n3,4"}, ("time", "age")),
+        ({"sd": pd.DataFrame({"time": [1, 2], "age": [3, 5]}).describe()}, ("time", "age")),
+        ({"sd": "time,sd\nbefore,3\nafter,4"}, ("before", "after")),
+    ],
+)
+def test_a_distribution_may_have_a_variable_called_time(options, names):
+    assert rvdask.Distribution(**options).target.names == names
+
+
+def test_generate_takes_times_as_the_names_of_repeated_measures():
+    x = rvdask.generate(10, sd="time,sd\n6,3\n12,4", corr=0.8, seed=1)
+    assert x.component.values.tolist() == ["6", "12"]
+
+
+def test_check_finds_invalid_correlations_beside_a_term_structure(cli):
+    corr = "1,0.9,-0.9;0.9,1,0.9;-0.9,0.9,1"
+    found = cli("check", "--times", 5, "--sd", JOBS / "volatilities.csv", "--corr", corr)
+    assert "The target is not valid: 3 variables" in found.out
+
+
+@pytest.mark.parametrize("spoilt", [None, "step", "constant"])
+def test_a_copy_is_held_to_its_whole_guarantee(spoilt, out, tmp_path):
+    draw(**ECONOMY | {"sd": ECONOMY["sd"] | {"inflation": 0}}, times=TIMES, out=out)
+    copy = xr.open_zarr(out).load().drop_encoding()
+    if spoilt == "step":  # Each time keeps its moments.
+        copy.samples.values[:, 4] = copy.samples.values[::-1, 4]
+    elif spoilt == "constant":
+        copy.samples.values[3, :, 2] += 0.01
+    copy.to_netcdf(tmp_path / "copy.nc")
+    assert rvdask.verify(tmp_path / "copy.nc").ok == (spoilt is None)
+
+
 def test_flags_and_labels_say_the_same(cli):
     pd.DataFrame(VOLS).to_excel("vols.xlsx", index=False)
     expected = draw(sd=VOLS, start=pd.Series({"b": 2, "a": 5}), geometric="b", autocorr={"a": 0.5})
@@ -296,7 +379,8 @@ def test_a_report_passes_volatile_prices_whose_logarithms_were_shifted():
         ({"geometric": True, "start": 0}, "must be above 0"),
         ({"geometric": True, "sd": 30}, "such as 0.2 for 20%"),
         ({"geometric": True, "df": 5}, "exponential of a t has no mean"),
-        ({"df": 4}, "needs a df of at least 5"),
+        ({"df": 2.9}, "needs a df of at least 3"),
+        ({"tail": 0.99}, "estimate aims at a tail by itself"),
         ({"autocorr": 0.5, "start": 1, "times": [-1, 1]}, "starts at time 0"),
         ({"autocorr": [0, 0.5], "times": [0.5, 1]}, "whole numbers apart"),
     ],

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from rvdask.core.errors import ignored_warnings
+from rvdask.core.job import is_digest
 from rvdask.kinds.factors.copula.discrete import DiscreteColumns
 from rvdask.kinds.factors.copula.guarantee import ColumnGuarantee
 from rvdask.kinds.factors.copula.population import resolve_factor_copula
@@ -24,7 +25,7 @@ _STATED = ("names", "loadings", "factor_cov", "marginals", "mean", "sd", "df")
 def recorded_factor_copula(examined: Examined) -> Reference:
     """Return the job's distribution and guarantee."""
     job = {name: examined.job[name] for name in _STATED if name in examined.job}
-    if any(isinstance(value, dict) and "sha256" in value for value in job.values()):
+    if any(map(is_digest, job.values())):
         return replace(examined.stated(), guarantee=None, remarks=(ONLY_A_DIGEST,))
     described = job["marginals"] if isinstance(job["marginals"], list) else [job["marginals"]]
     if any("fingerprint" in marginal for marginal in described):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,14 @@ import numpy as np
 from rvdask.copula.joint import MAX_MARGINALS, Copula
 from rvdask.core.arrays import Array, frozen, reciprocal
 from rvdask.core.errors import InputError
-from rvdask.kinds.factors.reading import unexplained_sd
-from rvdask.kinds.factors.target import FactorTarget, exposures, factors_of, part_of, total_sd
+from rvdask.kinds.factors.target import (
+    FactorTarget,
+    exposures,
+    factors_of,
+    part_of,
+    total_sd,
+    unexplained_sd,
+)
 from rvdask.univariate.families.marginal import Marginal
 
 
@@ -32,10 +38,10 @@ class FactorCopulaTarget(FactorTarget):
     ) -> FactorCopulaTarget:
         """Return the target of standardised ``loadings``, on the factors of ``latent``."""
         mean = frozen([marginal.moments[0] for marginal in marginals])
-        common = FactorTarget(latent.names, mean, frozen(loadings), mean, factors_of(latent))
-        specific_sd = unexplained_sd(None, total_sd(exposures(common), 0.0), latent.names)
-        own = mean, common.loadings, specific_sd, factors_of(latent)
-        return cls(latent.names, *own, tuple(marginals), df)
+        names, factors, loadings = latent.names, factors_of(latent), frozen(loadings)
+        explained = total_sd(exposures(replace(latent, loadings=loadings)), 0.0)
+        specific_sd = unexplained_sd(None, explained, names)
+        return cls(names, mean, loadings, specific_sd, factors, tuple(marginals), df)
 
     @cached_property
     def sd(self) -> Array:

@@ -36,13 +36,13 @@ class FactorCopulaMap(Transform[ColumnSums]):
 
     def summarise(self, parameters: Parameters, raw: Block) -> ColumnSums:
         scores = np.empty((*raw.span.shape, len(self.latent.mean)))
-        self._fill_scores(parameters, raw, scores)
+        self._fill_scores(raw, scores)
         columns = self.continuous if "bend" in parameters else self.discrete
         assert columns is not None
         return columns.summarise(parameters, replace(raw, values=scores))
 
     def apply(self, parameters: Parameters, raw: Block, out: Array) -> None:
-        self._fill_scores(parameters, raw, out)
+        self._fill_scores(raw, out)
         self._read(parameters, out)
 
     def rows_of(self, latent_of: Callable[[Array], Array], raw: Array) -> Array:
@@ -53,7 +53,7 @@ class FactorCopulaMap(Transform[ColumnSums]):
         self._read({}, values)
         return np.asarray(values[0])
 
-    def _fill_scores(self, parameters: Parameters, raw: Block, out: Array) -> None:
+    def _fill_scores(self, raw: Block, out: Array) -> None:
         self.latent.apply(self.latent.plain_parameters(), raw, out)
         if self.scores:
             self.scores.apply(out)
