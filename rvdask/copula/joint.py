@@ -11,7 +11,7 @@ import numpy as np
 from rvdask.copula.correlation_map import CorrelationMap, RankCorrelationMap
 from rvdask.copula.hermite import made_definite
 from rvdask.copula.jumps import has_ties
-from rvdask.core.arrays import Array, outer
+from rvdask.core.arrays import Array, Mask, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError
 from rvdask.core.job import Job
@@ -24,6 +24,9 @@ MAX_MARGINALS = 2_000
 _MOST_CULPRITS = 5
 #: The least eigenvalue of a latent matrix that has been made definite.
 _THINNEST = 0.01
+#: How far an exact twin's correlation may lie beyond its attainable range, and how far below 0 an
+#: eigenvalue of its latent matrix may be. Moving its rows can make up about that much.
+_TWIN_EXCESS, _TWIN_GAP = 0.02, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +70,14 @@ class Copula:
         """
         mapping = correlation_map(names, marginals, corr, ranked=ranked).under(df)
         given = "rank correlation" if ranked else "correlation"
-        _check_attainable(names, mapping, corr * mapping.discrete if ranked else corr, given)
+        is_twin = exact and not ranked and any(marginal.is_smoothed for marginal in marginals)
+        can_move = is_twin and has_full_rank(corr)  # No move gives an exact linear relation.
+        excused = _just_beyond(marginals, mapping, corr) if can_move else np.zeros(corr.shape, bool)
+        _check_attainable(names, mapping, corr * (mapping.discrete if ranked else ~excused), given)
         latent = mapping.latent(corr)
-        is_twin = not ranked and any(marginal.is_smoothed for marginal in marginals)
-        is_near = is_twin and least_eigenvalue(latent) > -_THINNEST
-        if exact and (mapping.discrete.any() or is_near) and least_eigenvalue(latent) < 0:
+        gap = -least_eigenvalue(latent)
+        is_near = (exact and mapping.discrete.any()) or (can_move and gap < _TWIN_GAP)
+        if is_near and (gap > 0 or excused.any()):
             latent = made_definite(latent, _THINNEST)
         if (least := least_eigenvalue(latent)) < 0:
             raise InvalidMatrixError(
@@ -157,6 +163,18 @@ def correlation_map(
                 "correlation. Give the dependence as rank_corr."
             )
     return CorrelationMap.of(marginals)
+
+
+def has_full_rank(corr: Array) -> bool:
+    """Tell whether no variable is a sum of multiples of the others."""
+    return least_eigenvalue(corr) > ROUNDING
+
+
+def _just_beyond(marginals: Sequence[Marginal], mapping: CorrelationMap, corr: Array) -> Mask:
+    """Return the pairs that are a little out of range, and of which one variable can move."""
+    is_fixed = np.array([has_ties(marginal.form) for marginal in marginals])
+    is_close = np.abs(corr - corr.clip(*mapping.attainable())) <= _TWIN_EXCESS
+    return np.triu(is_close & ~mapping.reaches(corr) & ~np.outer(is_fixed, is_fixed), 1)
 
 
 def _check_attainable(

@@ -65,21 +65,24 @@ class LeastMove:
     fixed: Array | None = None
 
     def fit(
-        self, measure: Measure[Sums], tolerance: float, most_distortion: float | None = None
+        self, measure: Measure[Sums], tolerance: float, most_distortion: Array | float | None = None
     ) -> Moves:
-        """Try each way of moving, until every batch has a solution that distorts it little."""
+        """Try each way of moving, until every batch has a solution that distorts it little.
+
+        ``most_distortion`` is one limit, or one for each batch and column.
+        """
         kept = measure({})
         assert isinstance(kept, KeptRows)
         found: Parameters = {}
         solved, distortion = np.zeros(len(kept.latent), bool), np.zeros(kept.latent[:, 0].shape)
         for attempt in _ATTEMPTS:
-            fit = RowFit(self._movement_with(*attempt), kept, self.n, self.ddof)
+            fit = RowFit(self.movement_with(*attempt), kept, self.n, self.ddof)
             _run(fit, measure, ~solved, tolerance)
             errors = np.nan_to_num(fit.errors, nan=np.inf)
             new = ~solved & (errors.max(axis=(1, 2)) <= tolerance / 2)
             if most_distortion is not None:
                 distortion[new] = fit.distortion()[new]
-                new &= distortion.max(axis=1) <= most_distortion
+                new &= (distortion <= most_distortion).all(axis=1)
             for name, values in fit.parameters.items():
                 found.setdefault(name, values)[new] = values[new]
             if (solved := solved | new).all():
@@ -109,24 +112,29 @@ class LeastMove:
 
     def move(self, parameters: Parameters, latent: Block) -> None:
         """Move a block of latent values in place."""
-        z, rows, movement = latent.values, latent.span.rows, self._movement
+        z, rows = latent.values, latent.span.rows
         if "multipliers" in parameters:
-            movement = replace(
-                movement, metric=parameters["metric"], steepness=parameters["steepness"]
-            )
-            y = movement.standardised(self._read(z.copy()))
-            d = movement.mean_slopes(z, latent.weights)
-            z += bounded(movement.moves(parameters["multipliers"], y, d))
+            self.step(parameters, latent)
         numbers = parameters["numbers"].astype(np.int64)
         batch, place = np.nonzero((rows.start <= numbers) & (numbers < rows.stop))
         z[batch, numbers[batch, place] - rows.start] = parameters["moved"][batch, place]
 
+    def step(self, parameters: Parameters, latent: Block) -> None:
+        """Move every row of a block in place, by some multipliers and a recorded `Movement`."""
+        z = latent.values
+        movement = replace(
+            self._movement, metric=parameters["metric"], steepness=parameters["steepness"]
+        )
+        y, d = movement.standardised(self._read(z.copy())), movement.mean_slopes(z, latent.weights)
+        z += bounded(movement.moves(parameters["multipliers"], y, d))
+
+    def movement_with(self, power: float, span: float) -> Movement:
+        """Return one way for the rows to move. See `Movement.of`."""
+        return Movement.of(self.curves, self.target, self.latent, self.fixed_count, power, span)
+
     @cached_property
     def _movement(self) -> Movement:
-        return self._movement_with(*_ATTEMPTS[0])
-
-    def _movement_with(self, power: float, span: float) -> Movement:
-        return Movement.of(self.curves, self.target, self.latent, self.fixed_count, power, span)
+        return self.movement_with(*_ATTEMPTS[0])
 
     def _read(self, z: Array) -> Array:
         self.curves.transform(z)

@@ -22,6 +22,7 @@ from rvdask.core.arrays import Array, diagonal, outer, reciprocal
 from rvdask.core.jit import kernel
 from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.target import Target, sd_of
+from rvdask.core.transform import Parameters
 from rvdask.univariate.quantile_kernel import REACH, interpolated
 
 #: A step is solved to this share of its residual, or for at most so many iterations.
@@ -78,6 +79,13 @@ class Movement:
         variances, axes = np.linalg.eigh(latent - explained)
         metric = (axes * np.where(variances > 1e-12, variances, 0.0) ** power) @ axes.T
         return cls(curves, target, fixed_count, steepness.T[None], metric)
+
+    def recorded(self, batches: int) -> Parameters:
+        """Return what a step needs besides its multipliers, to be the same on any machine."""
+        return {
+            "metric": np.tile(self.metric, (batches, 1, 1)),
+            "steepness": np.tile(self.steepness, (batches, 1, 1)),
+        }
 
     @cached_property
     def has_powers(self) -> bool:

@@ -50,11 +50,8 @@ class RowFit:
         held = {"numbers": numbers.astype(np.float64), "moved": moved.copy()}
         if numbers.shape[1] == self._n:
             return held
-        return held | {
-            "multipliers": self._multipliers.copy(),
-            "metric": np.tile(self._movement.metric, (len(numbers), 1, 1)),
-            "steepness": np.tile(self._movement.steepness, (len(numbers), 1, 1)),
-        }
+        step = {"multipliers": self._multipliers.copy()} | self._movement.recorded(len(numbers))
+        return held | step
 
     @property
     def errors(self) -> Array:
@@ -65,16 +62,31 @@ class RowFit:
         """Take what some batches lack from a pass over all their rows, as those now lie."""
         self._lacking[batches] = (self._goal - measured.products)[batches] * self._asked
 
-    def move_all(self, batches: Mask) -> None:
-        """Remove nearly all of some batches' errors."""
+    def move_all(self, batches: Mask) -> Mask:
+        """Try to remove nearly all of some batches' errors, and tell for which that worked."""
         enough = np.where(batches, self.errors.max(axis=(1, 2)) / 300, np.inf)
         self._solve(_ALL, enough, enough, patience=5)
+        return np.asarray(self.errors.max(axis=(1, 2)) <= enough)
 
     def move_held(self, tolerance: float, batches: Mask) -> None:
         """Meet the target. Within half the tolerance, a slow step has met the values' rounding."""
         self._solve(
             self._held, np.where(batches, tolerance / 10, np.inf), tolerance / 2, patience=60
         )
+
+    def half_step(self, batches: Mask) -> Array:
+        """Move every row of some batches from where it is, and return the step's multipliers.
+
+        Whole steps would overshoot where a curve is steeper than its mean slope, and never settle.
+        """
+        movement, y, d = self._movement, self._y, self._d
+        whole = movement.multipliers(self._lacking, y, d, self._counts)
+        multipliers = np.where(batches[:, None, None], whole / 2, 0.0)
+        self._z += bounded(movement.moves(multipliers, y, d))
+        self._y, self._d = self._values_and_slopes(self._z, _ALL, _ALL)
+        change = self._summed(self._y, _ALL, _ALL) - self._summed(y, _ALL, _ALL)
+        self._lacking -= change * self._asked
+        return multipliers
 
     def longest_last_move(self) -> Array:
         """Return about how far `move_held` would move a latent value of each batch."""

@@ -19,7 +19,12 @@ from rvdask.core.target import check_sds, make_target
 from rvdask.engine.executor import Engine
 from rvdask.files.inputs import single_number
 from rvdask.files.matrices import read_vector
-from rvdask.kinds.marginals.twin import empirical_marginals, explaining_twins, with_column_sds
+from rvdask.kinds.marginals.twin import (
+    empirical_marginals,
+    explaining_twins,
+    unrounded_if_collinear,
+    with_column_sds,
+)
 from rvdask.options import Options
 from rvdask.target.derived import by_position, conditioned
 from rvdask.target.parts import Parts
@@ -225,6 +230,8 @@ def _marginals(
         for i, (name, entry) in enumerate(zip(parts.names, entries, strict=True))
     ]
     marginals = with_column_sds(parts, marginals, empirical, ranked=options.has("rank_corr"))
+    if empirical and options.exact and not options.has("rank_corr"):
+        marginals = unrounded_if_collinear(parts, marginals)
     check_sds(np.array([marginal.moments[1] for marginal in marginals]), parts.names)
     for key, values in moments.items():
         if values is None or np.isnan(values).any():

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from rvdask.copula.joint import correlation_map
-from rvdask.core.arrays import Array, are_whole
+from rvdask.copula.joint import correlation_map, has_full_rank, least_eigenvalue
+from rvdask.core.arrays import Array, are_whole, restricted
 from rvdask.core.errors import InputError, note
 from rvdask.core.labels import listed
 from rvdask.core.survival import Survival
@@ -29,6 +29,10 @@ from rvdask.univariate.families.specification import marginal_of, numbers_of
 FEW_VALUES = 100
 #: Whole numbers that span no more than this are a scale, however few the rows.
 _SHORT_SPAN = 20
+#: Rounding to whole numbers changes the variance of a column with this sd by under 1e-5 of it.
+_WIDE_SD = 100
+#: Swaps of whole numbers stall if no copula has the correlations and an eigenvalue is below this.
+_COLLINEAR = 0.005
 
 
 def empirical_marginals(
@@ -92,6 +96,32 @@ def with_column_sds(
     return result
 
 
+def unrounded_if_collinear(parts: Parts, marginals: Sequence[Marginal]) -> list[Marginal]:
+    """Give up the rounding of wide columns, if whole numbers cannot follow each other as they do.
+
+    Whole numbers can only change places, which is slow to close a gap between nearly collinear
+    columns, and often fails to. Other values can move.
+    """
+    wide = [i for i, m in enumerate(marginals) if _is_rounded(m) and m.sd >= _WIDE_SD]
+    if not wide or parts.corr is None or not has_full_rank(parts.corr):
+        return list(marginals)
+    mapping = correlation_map(parts.names, marginals, parts.corr, ranked=False)
+    is_reached = mapping.reaches(parts.corr) | np.eye(len(marginals), dtype=bool)
+    is_collinear = least_eigenvalue(parts.corr) < _COLLINEAR
+    has_copula = least_eigenvalue(restricted(mapping.latent(parts.corr), wide)) >= 0
+    if is_reached[wide].all() and (has_copula or not is_collinear):
+        return list(marginals)
+    note(
+        f"The twin's values of {listed([parts.names[i] for i in wide])} are not rounded, since "
+        "whole numbers could not reach their correlations. Rounding them afterwards changes their "
+        "moments very little."
+    )
+    return [
+        marginal_of(name, {**each.description, "step": None}) if i in wide else each
+        for i, (name, each) in enumerate(zip(parts.names, marginals, strict=True))
+    ]
+
+
 @contextmanager
 def explaining_twins(marginals: Sequence[Marginal], options: Options) -> Iterator[None]:
     """Add to a refusal why a twin cannot have the correlations that its own table has."""
@@ -101,9 +131,10 @@ def explaining_twins(marginals: Sequence[Marginal], options: Options) -> Iterato
         is_smoothed = any(marginal.is_smoothed for marginal in marginals)
         if is_smoothed and options.has("like") and not options.has("corr", "cov", "rank_corr"):
             error.args = (
-                "A twin's columns are smoothed, so that they show no real value, and those of like "
-                "follow each other more closely than smoothed ones can, as happens in a short "
-                f"table of nearly collinear columns. {error}",
+                "Some columns of like follow each other more closely than a twin's can. That "
+                "happens with a total beside its parts, and in a short table of nearly collinear "
+                "columns, whose twins are smoothed. Leave one of them out, with columns "
+                f"(--columns). {error}",
             )
         raise
 
@@ -123,6 +154,10 @@ def _tilted(name: str, marginal: Marginal, column: MeasuredColumn) -> Marginal |
 
 def _is_listed(marginal: Marginal) -> bool:
     return "values" in marginal.description
+
+
+def _is_rounded(marginal: Marginal) -> bool:
+    return marginal.is_smoothed and marginal.form.discrete
 
 
 def _request(entry: Any) -> Mapping[str, Any] | None:

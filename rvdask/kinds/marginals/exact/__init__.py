@@ -30,6 +30,7 @@ from rvdask.univariate.student import ScoreTable
 
 #: The most that a fit may move a distribution's CDF, times the root of n: a KS test's limit at 1%.
 MOST_DISTORTION = 1.63
+MORE_ROWS = "Use a larger n, or exact=False (--no-exact)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,13 +137,13 @@ class ExactCopula(Transform[Any]):
                 "distribution, or exact=False (--no-exact)."
             )
 
-    def _unsolved(self, i: int, j: int, advice: str = "") -> InputError:
+    def _unsolved(self, i: int, j: int, remedy: str = MORE_ROWS) -> InputError:
         """Return the refusal of a fit whose error was largest for two variables, or for one."""
         names = self.target.names
         worst = f"{names[i]!r}" if i == j else f"the correlation of {names[i]!r} and {names[j]!r}"
         return InputError(
             f"The fit to the marginals did not converge with {self.n:,} rows: its error was "
-            f"largest for {worst}. Use a larger n, or exact=False (--no-exact).{advice}"
+            f"largest for {worst}. {remedy}"
         )
 
 
