@@ -174,7 +174,8 @@ def _just_beyond(marginals: Sequence[Marginal], mapping: CorrelationMap, corr: A
     """Return the pairs that are a little out of range, and of which one variable can move."""
     is_fixed = np.array([has_ties(marginal.form) for marginal in marginals])
     is_close = np.abs(corr - corr.clip(*mapping.attainable())) <= _TWIN_EXCESS
-    return np.triu(is_close & ~mapping.reaches(corr) & ~np.outer(is_fixed, is_fixed), 1)
+    can_move = ~np.outer(is_fixed, is_fixed)
+    return np.asarray(np.triu(is_close & can_move & ~mapping.reaches(corr), 1))
 
 
 def _check_attainable(

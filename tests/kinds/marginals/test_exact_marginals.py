@@ -155,6 +155,31 @@ def test_batches_with_a_value_beyond_their_whole_variance_are_reached():
         assert_exact(x, heavy.mean(), heavy.var() * np.array([[1, 0.3], [0.3, 1]]))
 
 
-def test_a_twin_that_smoothing_puts_out_of_reach_says_why(data):
-    with pytest.raises(rvdask.InputError, match=r"smoothed.*'GNP' and 'YEAR'.*repair=True"):
-        draw(100, like=data / "longley.csv", marginals="empirical")
+def trends(seed):
+    """A short table of series that all grow together."""
+    noise = np.random.default_rng(seed).normal(size=(20, 4))
+    return np.arange(20)[:, None] ** np.array([1, 1.2, 1.5, 0.8]) * (1 + 0.02 * noise) + 0.1 * noise
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_twin_of_nearly_collinear_columns_is_exact_and_in_range(seed):
+    table = trends(seed)
+    x = draw(500, seed, like=table, marginals="empirical")
+    assert_exact(x, table.mean(axis=0), np.cov(table.T))
+    assert (x >= table.min(axis=0)).all() and (x <= table.max(axis=0)).all()
+    assert stats.ks_2samp(x, table).pvalue.min() > 0.2
+
+
+@pytest.mark.parametrize(("n", "seed"), [(16, 0), (100, 1), (100, 2), (3000, 3)])
+def test_a_twin_of_longley_has_its_correlations(data, n, seed):
+    table = pd.read_csv(data / "longley.csv").drop(columns="Obs")
+    x = draw(n, seed, like=table, marginals="empirical")
+    assert_exact(x[:, :-1], table.mean()[:-1], table.cov().to_numpy()[:-1, :-1])
+    assert_allclose(np.corrcoef(x.T), table.corr(), rtol=0, atol=1e-12)
+    assert set(x[:, -1]) <= set(table["YEAR"])
+
+
+def test_a_twin_of_a_total_beside_its_parts_says_which_to_leave_out():
+    parts = stats.lognorm(1).rvs((200, 2), random_state=1)
+    with pytest.raises(rvdask.InputError, match=r"total beside its parts.*columns"):
+        draw(500, like=np.c_[parts, parts.sum(axis=1)], marginals="empirical")
