@@ -51,7 +51,9 @@ def test_names_set_the_order_of_a_models_columns():
         inputs = rvdask.Distribution(mean={"a": 1, "b": 20}, corr=corr, **names)
         return round(rvdask.estimate(lambda rows: rows[:, 0], inputs, seed=1).mean.value)
 
-    assert (first_column(), first_column(names=["a", "b"])) == (20, 1)
+    assert (first_column(names=["b", "a"]), first_column(names=["a", "b"])) == (20, 1)
+    with pytest.raises(rvdask.InputError, match="say which you mean"):
+        first_column()
 
 
 def test_a_lower_tail_is_the_upper_tail_of_the_negated_model():

@@ -19,7 +19,7 @@ _REASONS = {
         ),
         **dict.fromkeys(
             ("tail", "loss"),
-            ", which estimate aims at a tail by itself. Give it a Distribution that has times",
+            ", although estimate finds the tail of a Distribution that has times",
         ),
         **dict.fromkeys(("method", "flip"), ", whose raw columns are always principal axes"),
         **dict.fromkeys(("loadings", "partial"), ", which keep a whole covariance at every time"),

@@ -22,7 +22,7 @@ _PREFIX = "approach_"
 #: The power and the span of the steps' `Movement`. Of those tried, it took the fewest steps.
 _POWER, _SPAN = 0.25, 0.5
 #: The kept rows stand for all the others during a few steps. A pass then measures those again.
-_STEPS_A_PASS, _MOST_PASSES = 4, 16
+_STEPS_A_PASS, _MOST_PASSES = 4, 64
 
 
 @dataclass(frozen=True, eq=False)

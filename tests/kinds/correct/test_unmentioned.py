@@ -59,8 +59,9 @@ def test_they_stay_and_every_moment_is_met(survey, job, out):
     if "corr" in job or "rank_corr" in job:
         corr.loc["age", "income"] = corr.loc["income", "age"] = 0.6
     assert_allclose(after.corr(method), corr, rtol=0, atol=1 / 400 if "method" in job else 1e-12)
-    assert_allclose(after.mean(), list((dict(before.mean()) | job.get("mean", {})).values()), 1e-12)
-    assert_allclose(after.std(), list((dict(before.std()) | job.get("sd", {})).values()), 1e-12)
+    mean, sd = dict(before.mean()) | job.get("mean", {}), dict(before.std()) | job.get("sd", {})
+    assert_allclose(after.mean(), list(mean.values()), rtol=1e-12)
+    assert_allclose(after.std(), list(sd.values()), rtol=1e-12)
     if "skew" in job or "match" in job:
         skew = 0.5 if "skew" in job else stats.skew(before["income"])
         assert_allclose(stats.skew(after["income"]), skew, rtol=1e-9)

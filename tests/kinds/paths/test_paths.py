@@ -188,7 +188,7 @@ def test_a_count_and_its_times_are_one_job():
         ({"sampler": "sobol", "forced": 5001, "times": 6000}, "columns, which are 5,000"),
         ({"forced": 2}, "forced does not apply"),
         ({"marginals": "lognormal"}, "marginals does not apply to paths, since a sum of steps"),
-        ({"tail": 0.99}, "tail does not apply to paths, whose correction takes no weights"),
+        ({"tail": 0.99}, "tail does not apply to paths.*estimate"),
     ],
 )
 def test_bad_input_is_refused(options, message):
