@@ -153,7 +153,7 @@ def _is_path(name: str, text: str, folder: Path) -> bool:
     if kind is values.MARGINALS:
         return not _JSON.match(text) and is_file_name(text, folder)
     if kind in (values.VECTOR, values.MATRIX, values.FUNCTION):
-        return not is_inline(text, folder)
+        return not is_inline(text, folder) and isinstance(kind.parse(name, text), str)
     return kind.path
 
 

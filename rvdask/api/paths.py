@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     "n times mean sd corr cov autocorr start geometric seed out",
     reworded("forced", "How many raw variables come from the sampler. Default: 5 sqrt(n).")
     | reworded("mean", "The drifts, or the levels to revert to. A table is a term structure.")
-    | reworded("sd", "The volatilities, or the long-run sds. A table is a term structure.")
+    | reworded("sd", "The volatilities, or with autocorr the long-run sds. It may vary with time.")
     | reworded("df", "The degrees of freedom of t paths, each with a volatility of its own.")
     | reworded("sampler", choices=SAMPLERS),
 )

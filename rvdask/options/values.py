@@ -398,5 +398,5 @@ MATRIX = Kind(_numbers_or_mapping, "array_like, path or inline text", "MATRIX", 
 MASK = Kind(_data, "array_like of bool, or sequence of str", "NAMES|FILE", path=True)
 TABLE = Kind(_data, "table or path", "FILE", path=True)
 MARGINALS = Kind(_data, "sequence or mapping of distributions, or path", "FILE", path=True)
-FUNCTION = Kind(_data, "function, array_like or path", "FILE.py:NAME|VECTOR", path=True)
+FUNCTION = Kind(_vector, "function, array_like or path", "FILE.py:NAME|VECTOR", path=True)
 SCHEDULER = Kind(_data, "str, path, distributed.Client or cluster", "WHERE")

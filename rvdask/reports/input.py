@@ -111,10 +111,11 @@ class Passes:
 def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined, Passes]:
     """Choose what to examine of the option ``input``, which was opened as ``sample``."""
     job = _whole_job(sample)
+    source = redacted(options.input) if isinstance(options.input, str) else "the sample"
     sample, remarks = _batches(sample)
     if not options.has("columns"):
         sample, chosen = _entries(sample, job, options)
-        remarks += chosen
+        source, remarks = f"part of {source}" if chosen else source, remarks + chosen
     check_size(len(sample.picked))
     # Whether a probability vector is possible depends on the entries that are not examined too.
     is_whole_row = bool(job) and not model_of(job).is_table
@@ -126,7 +127,6 @@ def prepare(sample: Sample, options: Options, engine: Engine) -> tuple[Examined,
     if places is None:
         remarks += ("The target recorded in the array is about other variables, and is not used.",)
         job = RecordedJob({})
-    source = redacted(options.input) if isinstance(options.input, str) else "the sample"
     columns = list(sample.picked) if len(read.picked) > len(sample.picked) else None
     passes = Passes(source, rows, columns, remarks, engine, _screening(read, options))
 

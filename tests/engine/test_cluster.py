@@ -1,6 +1,7 @@
 """Jobs on ``dask scheduler`` and ``dask worker``, and what becomes of them when those fail."""
 
 import os
+import re
 import shutil
 import signal
 import socket
@@ -224,10 +225,11 @@ def test_a_worker_with_another_rvdask_is_refused(cli, shared_cluster, out, tmp_p
 def test_a_scheduler_that_is_silent_absent_or_not_one(tmp_path, monkeypatch):
     monkeypatch.setenv("RVDASK_TIMEOUT", "1")
     (tmp_path / "empty.json").touch()
+    no_answer = "did not answer within 1 s|Timed out .* after 1 s"  # Dask's clock may be first.
     with socket.create_server((HOST, 0)) as silent:
         messages = {
-            f"tcp://{HOST}:{silent.getsockname()[1]}": "did not answer within 1 s",
-            f"tcp://{HOST}:{free_ports(1)[0]}": "did not answer within 1 s",
+            f"tcp://{HOST}:{silent.getsockname()[1]}": no_answer,
+            f"tcp://{HOST}:{free_ports(1)[0]}": no_answer,
             tmp_path / "absent.json": "did not appear within 1 s",
             tmp_path / "empty.json": "empty.json",
         }
@@ -238,7 +240,7 @@ def test_a_scheduler_that_is_silent_absent_or_not_one(tmp_path, monkeypatch):
         ends = [run.end() for run in runs]
     for ended, message in zip(ends, messages.values(), strict=True):
         assert ended.code == 3
-        assert message in ended.json["message"]
+        assert re.search(message, ended.json["message"])
         assert "Traceback" not in ended.err
     assert not list(tmp_path.glob("*.zarr"))
 

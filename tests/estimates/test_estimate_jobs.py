@@ -38,6 +38,14 @@ def test_the_command_runs_a_function_in_a_file(expected, cli):
     assert (ran.code, "Did you mean 'f'" in ran.err) == (2, True)
 
 
+@pytest.mark.parametrize("weights", ["b=-1,a=3", '{"b": -1, "a": 3}'])
+def test_weights_may_be_named_in_text(cli, weights):
+    ran = cli("estimate", "--mean", "a=1,b=20", "--model", weights, "--seed", "1", "--json")
+    assert ran.json["mean"]["value"] == pytest.approx(-17, abs=0.01)
+    Path("job.toml").write_text(f"command = 'estimate'\nmean = 'a=1,b=20'\nmodel = '{weights}'")
+    assert rvdask.run("job.toml", seed=1).mean.value == ran.json["mean"]["value"]
+
+
 def test_a_job_reads_its_sample_or_draws_it(expected, tmp_path, monkeypatch):
     head = 'command = "estimate"\nmodel = "model.py:f"\nquantiles = [0.5, 0.9]\n'
     drawing = "".join(f"{name} = {json.dumps(value)}\n" for name, value in SAMPLE.items())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -28,6 +29,7 @@ MAX_VALUES = 1_000_000
 MAX_COVARIANCES = 2**24
 #: Past this, sums of the times' squares could leave float64's range.
 _LARGEST_TIME = 1e100
+_RANGE_OR_FRACTIONS = re.compile(r"[\d\s.,]+([:/][\d\s.,]+)+")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -307,6 +309,11 @@ def _listed(given: object, options: Options) -> Array:
         raise InputError(
             "times holds dates or durations. Give numbers, in the unit of time that the target is "
             "for, such as (dates - start) / np.timedelta64(365, 'D')."
+        )
+    if is_path(given) and _RANGE_OR_FRACTIONS.fullmatch(str(given)):
+        raise InputError(
+            f"times is {given!r}, but takes no ranges or fractions. Give decimals such as 0.5,1, "
+            "a file that lists them, or a count with the target stated for one step."
         )
     times = read_vector("times", given, options.files).values
     source = source_of("times", given)

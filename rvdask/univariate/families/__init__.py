@@ -148,6 +148,8 @@ def _peak(given: GivenParameters, weight: int) -> float:
         if not 0 <= peak <= 1:
             raise given.refusal(f"has mode = {given['mode']:g}. It must lie within its bounds")
         return peak
+    if not given.offers("mean"):
+        raise given.refusal("has bounds, and so needs a mode or a mean. Give one")
     peak = ((weight + 2) * (given["mean"] - given["lower"]) / width - 1) / weight
     if not -AGREEMENT / 10 <= peak <= 1 + AGREEMENT / 10:
         margin = width / (weight + 2)

@@ -84,7 +84,7 @@ class GivenParameters:
     def refusal(self, problem: str) -> InputError:
         """Return the error that says what is wrong with this marginal."""
         assumed = " and ".join(f"{name} = {self.values[name]:g}" for name in self._assumed)
-        hint = f" Nothing gives it another, so {assumed} was assumed." if assumed else ""
+        hint = f" Since none was given, {assumed} was assumed." if assumed else ""
         return InputError(f"The {self.family} marginal of {self.name!r} {problem}.{hint}")
 
     def constant(self) -> Marginal:

@@ -119,6 +119,7 @@ def test_a_truncated_normal_can_be_all_but_uniform():
         ("lognormal", {"mu": 0, "sigma": 100}, "too extreme"),
         ("lognormal", {"mean": 1, "sd": 1, "upper": 9}, "no parameter 'upper'"),
         ("triangular", {"lower": 0, "mode": 2, "upper": 1}, "within its bounds"),
+        ("triangular", {"lower": 0.04, "upper": 0.08}, "needs a mode or a mean"),
         ("triangular", {"lower": 0, "mean": 0.5, "upper": 3}, "from 1 to 2"),
         ("t", {"df": 2, "mean": 0, "sd": 1}, "Give its mode and scale"),
         ("t", {"df": 2, "mode": 0, "scale": 1, "sd": 1}, "no finite sd"),

@@ -176,6 +176,8 @@ def test_a_count_and_its_times_are_one_job():
         ({"times": [0]}, "only 0"),
         ({"times": [1e-300, 1]}, "outside the range"),
         ({"times": pd.date_range("2024", periods=3)}, "holds dates"),
+        ({"times": "0:10:0.25"}, "no ranges or fractions"),
+        ({"times": "1/12,2/12"}, "no ranges or fractions"),
         ({"times": 1e15}, "the limit is 1,000,000"),
         ({"times": 500_001, "k": 2}, "1,000,002 values"),
         ({"times": 420, "k": 200}, "limit is 419 times"),

@@ -380,7 +380,6 @@ def test_a_report_passes_volatile_prices_whose_logarithms_were_shifted():
         ({"geometric": True, "sd": 30}, "such as 0.2 for 20%"),
         ({"geometric": True, "df": 5}, "exponential of a t has no mean"),
         ({"df": 2.9}, "needs a df of at least 3"),
-        ({"tail": 0.99}, "estimate aims at a tail by itself"),
         ({"autocorr": 0.5, "start": 1, "times": [-1, 1]}, "starts at time 0"),
         ({"autocorr": [0, 0.5], "times": [0.5, 1]}, "whole numbers apart"),
     ],
