@@ -166,7 +166,8 @@ def test_a_twin_of_nearly_collinear_columns_is_exact_and_in_range(seed):
     table = trends(seed)
     x = draw(500, seed, like=table, marginals="empirical")
     assert_exact(x, table.mean(axis=0), np.cov(table.T))
-    assert (x >= table.min(axis=0)).all() and (x <= table.max(axis=0)).all()
+    assert (x >= table.min(axis=0)).all()
+    assert (x <= table.max(axis=0)).all()
     assert stats.ks_2samp(x, table).pvalue.min() > 0.2
 
 
