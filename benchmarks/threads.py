@@ -13,18 +13,20 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 from benchmarks.harness import MEMORY_FOLDER, scratch_folder
 
 #: Each job's k, and its size in GB.
 JOBS = [
-    ("store", 3, 4),
-    ("store", 16, 4),
+    ("store", 3, 2),
+    ("store", 16, 2),
     ("store", 95, 2),
     ("pass-1", 16, 16),
-    ("estimate", 16, 20),
+    ("estimate", 16, 10),
 ]
 RATE = 500
+ROUNDS = 3
 
 
 def prepared(name, k, size, workers, folder):
@@ -87,8 +89,9 @@ def show(scale=1.0):
         job = name, k, size * scale
         seconds(name, k, 0.1, 1)  # Compiles the kernels.
         share = f"{gil_share(spy, *job):.1%}" if spy else "needs py-spy"
-        one, every = (size * scale / seconds(*job, workers)[0] for workers in (1, cores))
-        speeds = f"{one:.2f} GB/s | {every:.2f} GB/s | {every / one:.1f}x"
+        rounds = [[seconds(*job, workers)[0] for workers in (1, cores)] for _ in range(ROUNDS)]
+        one, every = (size * scale / median(times) for times in zip(*rounds, strict=True))
+        speeds = f"{one:.2f} GB/s | {every:.2f} GB/s | {median(a / b for a, b in rounds):.1f}x"
         print(f"| {name} | {k} | {share} | {speeds} |", flush=True)
 
 
