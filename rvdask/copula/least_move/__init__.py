@@ -25,7 +25,7 @@ from rvdask.core.power_sums import power_sums
 from rvdask.core.target import Target, sd_of
 from rvdask.core.transform import Measure, Parameters
 
-_MOST_PASSES = 8
+_MOST_PASSES = 12
 #: The power and the span of each `Movement` that is tried. Later ones part close variables more
 #: freely, and see a steep rise from further off.
 _ATTEMPTS = ((0.5, 0.25), (0.25, 0.5), (0.01, 0.25), (0.01, 1.0))

@@ -111,17 +111,21 @@ class Movement:
         return np.hstack([sums, _sums_by_powers(y, weighted, 4)[:, 2:]])
 
     def influence(self, z: Array, values: Array, weights: Array | None) -> Array:
-        """Return how fast a move of each row changes the `sums`."""
+        """Return how fast a move of each row changes the `sums`.
+
+        With powers it is the square of that, since far fewer rows decide those.
+        """
         y, d = self.standardised(values), self.mean_slopes(z, weights)
         squares = np.einsum("...j,...j", y, y) * np.einsum("...j,...j", d, d)
-        if self.has_powers:
-            squares += y.shape[2] * (_of_fourth_powers(y, d) * self._per_usual).sum(axis=2)
-        return np.asarray(np.sqrt(squares))
+        if not self.has_powers:
+            return np.asarray(np.sqrt(squares))
+        of_powers = (_of_fourth_powers(y, d) * self._per_usual).sum(axis=2)
+        return np.asarray(squares + y.shape[2] * of_powers)
 
     @cached_property
     def _per_usual(self) -> Array:
         """What gives each column's fourth powers a like share of the influence, however heavy."""
-        z = np.repeat(np.linspace(-3, 3, 65)[None, :, None], len(self.metric), axis=2)
+        z = np.repeat(np.linspace(-4.5, 4.5, 65)[None, :, None], len(self.metric), axis=2)
         weights, d = np.exp(-(z**2) / 2), self.mean_slopes(z, None)
         self.curves.transform(z)
         return reciprocal(np.average(_of_fourth_powers(self.standardised(z), d), 1, weights))

@@ -8,7 +8,7 @@ from scipy import special
 
 from rvdask.copula.least_move.kept_rows import KeptRows, Sums
 from rvdask.copula.least_move.movement import Movement, bounded, dot, yielding
-from rvdask.core.arrays import Array, Mask, correlations, diagonal, outer
+from rvdask.core.arrays import Array, Mask, correlations, diagonal, outer, reciprocal
 from rvdask.core.power_sums import skew_and_kurtosis_of
 from rvdask.core.transform import Parameters
 
@@ -39,6 +39,11 @@ class RowFit:
         self._per_size = 1 / np.maximum(np.abs(self._goal), self._divisor)
         self._lacking = (self._goal - kept.products) * self._asked
         self._draw_in_outliers()
+        #: What was lacking before `move_all`, and what that expects to have gained.
+        self._before, self._expected = self._lacking, np.zeros(self._goal.shape)
+        #: What each pass found to be gained, and by how much that was more than expected.
+        self._gains: list[Array] = []
+        self._surprises: list[Array] = []
 
     @property
     def has_every_row(self) -> bool:
@@ -61,11 +66,17 @@ class RowFit:
     def correct(self, measured: Sums, batches: Mask) -> None:
         """Take what some batches lack from a pass over all their rows, as those now lie."""
         self._lacking[batches] = (self._goal - measured.products)[batches] * self._asked
+        self._gains.append(self._before - self._lacking)
+        self._surprises.append(self._gains[-1] - self._expected)
 
     def move_all(self, batches: Mask) -> Mask:
         """Try to remove nearly all of some batches' errors, and tell for which that worked."""
+        self._before = self._lacking.copy()
+        self._lacking[batches] -= self._foreseen()[batches]
+        planned = self._lacking.copy()
         enough = np.where(batches, self.errors.max(axis=(1, 2)) / 300, np.inf)
         self._solve(_ALL, enough, enough, patience=5)
+        self._expected = planned - self._lacking
         return np.asarray(self.errors.max(axis=(1, 2)) <= enough)
 
     def move_held(self, tolerance: float, batches: Mask) -> None:
@@ -100,6 +111,20 @@ class RowFit:
             for at in (-1.5, -0.5, 0.5, 1.5)
         ]
         return np.asarray((np.abs(changes).max(axis=0) / self._divisor)[:, 0])
+
+    def _foreseen(self) -> Array:
+        """Return the surprise that the passes so far foretell, for a gain of what is lacking.
+
+        The kept rows misjudge how all the rows respond, in the same way in each pass. Without this
+        (Anderson's acceleration), a fit of many rows and moments could overshoot and never settle.
+        """
+        if not self._gains:
+            return np.zeros(self._goal.shape)
+        gains = np.stack([(g * self._per_size).reshape(len(g), -1) for g in self._gains], axis=2)
+        sizes = reciprocal(np.linalg.norm(gains, axis=1, keepdims=True))
+        wanted = (self._lacking * self._per_size).reshape(len(gains), -1, 1)
+        shares = np.linalg.pinv(gains * sizes, 1e-3) @ wanted * sizes.mT
+        return np.asarray((np.stack(self._surprises, axis=1) * shares[..., None]).sum(axis=1))
 
     def _draw_in_outliers(self) -> None:
         """Draw in any value that alone has more than the whole variance, which no solution has.

@@ -17,7 +17,7 @@ from scipy import stats
 
 import rvdask
 from rvdask import InputError
-from rvdask.copula.least_move import LeastMove
+from rvdask.copula.least_move import LeastMove, kept_rows
 from rvdask.core.errors import RvdaskWarning, UnattainableError
 from rvdask.engine.executor import Engine
 from rvdask.kinds.four_moments.layered import Layered
@@ -72,14 +72,14 @@ def test_quantiles_ranks_and_a_payoff_err_less_than_a_plain_samples(skew, kurtos
     assert (exact <= 1.2 * plain).all()
 
 
-def test_batches_that_need_the_search_are_exact_and_a_recipe_keeps_them(monkeypatch):
+def test_batches_that_need_the_search_are_exact_and_a_recipe_keeps_them(monkeypatch, tmp_path):
     job = {"k": 2, "corr": 0.3, "skew": 2, "kurtosis": 2.2, "exact": True, "seed": 4}
-    x = rvdask.generate(20, batches=2, **job, out="x.rvd").values
+    x = rvdask.generate(20, batches=2, **job, out=tmp_path / "x.rvd").values
     for batch in x:
         assert_exact(batch, 0, [[1, 0.3], [0.3, 1]])
         assert_shape(batch, 2, 2.2)
     monkeypatch.delattr(Layered, "fit")
-    assert_array_equal(rvdask.open("x.rvd").values, x)
+    assert_array_equal(rvdask.open(tmp_path / "x.rvd").values, x)
 
 
 def test_a_long_twin_takes_few_passes(returns, monkeypatch):
@@ -93,6 +93,14 @@ def test_a_long_twin_takes_few_passes(returns, monkeypatch):
     monkeypatch.setattr(Engine, "reduce", counted)
     rvdask.generate(100_000, cov=returns.cov(), **shape, seed=1)
     assert 3 <= len(titles) <= 5
+
+
+def test_many_rows_and_moments_settle_without_the_search(monkeypatch):
+    monkeypatch.delattr(Layered, "fit")
+    monkeypatch.setattr(kept_rows, "_STAND_INS", 256)  # As few for each moment as a vast job has.
+    x = rvdask.generate(50_000, k=20, corr=0.3, skew=1, kurtosis=5, seed=1).values
+    assert_exact(x, 0, 0.3 + 0.7 * np.eye(20))
+    assert_shape(x, 1, 5)
 
 
 @settings(max_examples=25)
@@ -159,7 +167,7 @@ def test_each_batch_is_exact_and_depends_on_no_other():
     ("edition", "row"),
     [
         ("first", [-0.09648869621, -3.23639536135, 0.30128282937]),
-        ("second", [-0.31879707494, -3.23067925615, 0.31575252106]),
+        ("second", [-0.31879693993, -3.23068004442, 0.31575211436]),
     ],
 )
 def test_a_seeds_values_stay(edition, row):
