@@ -6,6 +6,7 @@ wait for the storage or for each other, is assumed.
 
 import argparse
 import math
+import statistics
 import time
 
 from benchmarks import inputs, threads
@@ -30,17 +31,22 @@ def task_seconds():
     return (time.perf_counter() - started) / _TIMED_TASKS
 
 
+def costs(job, size):
+    """Return the user and the system seconds for each GB of a job, on one worker."""
+    runs = [threads.seconds(job, K, size, 1)[1:] for _ in range(threads.ROUNDS)]
+    return [statistics.median(seconds) / size for seconds in zip(*runs, strict=True)]
+
+
 def show(n, workers, cores):
-    layout, sizes = Layout(n, (K,)), {"pass-1": 8, "store": 2}
-    first, both = (threads.seconds(name, K, size, 1)[0] / size for name, size in sizes.items())
+    layout, (first, _), (both, system) = Layout(n, (K,)), costs("pass-1", 8), costs("store", 2)
     size, tasks, each = layout.nbytes / 1e9, len(layout.leaves) + len(layout.tasks), task_seconds()
     hours = size / (workers * cores) / 3600
     print(f"{n:.0e} x {K} is {size / 1e3:.0f} TB, in {math.prod(layout.chunks.grid):,} chunks.")
     print(f"| Part | Measured cost | On {workers} workers of {cores} cores |\n|---|--:|--:|")
-    print(f"| Pass 1 | {first:.2f} s for each GB | {60 * first * hours:.1f} min |")
-    print(f"| Pass 2 | {both - first:.2f} s for each GB | {60 * (both - first) * hours:.1f} min |")
+    for part, cost in {"Pass 1": first, "Pass 2": both - first, "The file system": system}.items():
+        print(f"| {part} | {cost:.2f} s for each GB | {60 * cost * hours:.1f} min |")
     print(f"| {tasks:,} tasks | {1e3 * each:.1f} ms each | {tasks * each / 60:.1f} min |")
-    print(f"The storage must take {workers * cores / (both - first):.0f} GB/s to keep up.")
+    print(f"The storage must take {workers * cores / (both - first + system):.0f} GB/s to keep up.")
 
 
 if __name__ == "__main__":

@@ -43,18 +43,22 @@ def prepared(name, k, size, workers, folder):
     return partial(rvdask.estimate, [1] * k, generate(exact=False), **figures)
 
 
+def clocks():
+    return time.perf_counter(), os.times().user, os.times().system
+
+
 def run_here(name, k, size, workers):
-    """Print the wall and the CPU seconds of a job, after a small one has warmed the process."""
+    """Print a job's wall, user and system seconds, after a small one has warmed the process."""
     with scratch_folder(MEMORY_FOLDER) as folder:
         prepared(name, k, 0.07, workers, folder)()
         job = prepared(name, k, size, workers, folder)
-        wall, cpu = time.perf_counter(), time.process_time()
+        before = clocks()
         job()
-        print("seconds", time.perf_counter() - wall, time.process_time() - cpu, flush=True)
+        print("seconds", *(b - a for a, b in zip(before, clocks(), strict=True)), flush=True)
 
 
 def seconds(*job, under=()):
-    """Return the wall and the CPU seconds of a job in a process of its own."""
+    """Return a job's wall, user and system seconds, in a process of its own."""
     code = f"from benchmarks.threads import run_here; run_here(*{job})"
     printed = subprocess.run([*under, sys.executable, "-c", code], capture_output=True, text=True)
     found = [line.split()[1:] for line in printed.stdout.splitlines() if line.startswith("seconds")]
@@ -68,11 +72,11 @@ def gil_share(spy, *job):
     with scratch_folder() as folder:
         profile = folder / "profile"
         record = f"record --gil --nonblocking --full-filenames --format raw --rate {RATE}".split()
-        _, cpu = seconds(*job, 1, under=[spy, *record, "--output", profile, "--"])
+        _, *cpu = seconds(*job, 1, under=[spy, *record, "--output", profile, "--"])
         # Without blocking, py-spy now and then reads a name that has changed under it.
         stacks = re.findall(r"^(.*) (\d+)$", profile.read_text(errors="replace"), re.MULTILINE)
     held = sum(int(count) for stack, count in stacks if not is_start_up(stack))
-    return held / RATE / cpu
+    return held / RATE / sum(cpu)
 
 
 def is_start_up(stack):
