@@ -8,7 +8,7 @@ from pathlib import Path
 
 from rvdask.core.imports import imported
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from (rvdask[\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
