@@ -1,6 +1,8 @@
 import gc
 import json
 import os
+from collections import defaultdict
+from itertools import count
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -35,6 +37,19 @@ settings.load_profile("seeded")
 def pytest_xdist_auto_num_workers():
     """One more than the cores, since many tests wait for a server, a lease or a timeout."""
     return CPU_COUNT + 1
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thin", action="store_true", help="run every fifth case of each sweep")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--thin"):
+        places = defaultdict(count)
+        sweeps = (item for item in items if item.get_closest_marker("sweep"))
+        left_out = {item for item in sweeps if next(places[item.function]) % 5}
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
 
 
 def pytest_collection_finish():

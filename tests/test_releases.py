@@ -37,6 +37,7 @@ STORES = [
 
 @pytest.mark.filterwarnings("ignore::rvdask.RvdaskWarning")  # The samples are small.
 @pytest.mark.parametrize(("archive", "name"), STORES)
+@pytest.mark.sweep
 def test_an_archived_sample_opens_and_is_drawn_again(archive, name, tmp_path):
     store = tmp_path / name
     with zipfile.ZipFile(archive) as files:

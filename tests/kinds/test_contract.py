@@ -92,6 +92,7 @@ def test_it_is_exact(name, stored):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.sweep
 def test_its_bits_depend_on_neither_chunks_nor_workers_nor_writing(name, stored):
     example, store = stored(name)
     expected = values_of(store)
@@ -104,6 +105,7 @@ def test_its_bits_depend_on_neither_chunks_nor_workers_nor_writing(name, stored)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted({*gather("LARGE"), *covering("LARGE", "EXAMPLES")}))
+@pytest.mark.sweep
 def test_a_cluster_writes_the_same_bits(name, stored, cluster, out):
     example, store = stored(name)
     example.make(out=out, scheduler=cluster)
@@ -119,6 +121,7 @@ def test_a_cluster_verifies_and_reports(kind, stored, cluster):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.sweep
 def test_its_store_verifies_and_a_second_run_changes_nothing(name, stored, cli):
     example, store = stored(name)
     before = snapshot(store)
@@ -129,6 +132,7 @@ def test_its_store_verifies_and_a_second_run_changes_nothing(name, stored, cli):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.sweep
 def test_its_store_is_repaired_by_its_own_record(name, stored, cli, out):
     _, store = stored(name)
     shutil.copytree(store, out)
@@ -164,6 +168,7 @@ def test_its_job_resolves_to_itself(name, stored):
 
 
 @pytest.mark.parametrize("name", DRAWN)
+@pytest.mark.sweep
 def test_its_recipe_stands_for_its_store(name, stored, tmp_path):
     example, store = stored(name)
     expected, path = rvdask.open(store).load(), tmp_path / "x.rvd"
@@ -186,6 +191,7 @@ def test_its_recipe_stands_for_its_store(name, stored, tmp_path):
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if ALL[name].job.get("n", 64) > 3])
+@pytest.mark.sweep
 def test_a_report_passes_its_store_and_the_files_that_record_its_job(name, stored, tmp_path):
     def parts(source):
         found = rvdask.report(source, scheduler="synchronous").to_dict()
@@ -207,6 +213,7 @@ def test_a_report_passes_its_store_and_the_files_that_record_its_job(name, store
 
 
 @pytest.mark.parametrize("name", [name for name in UNGROUPED if name in DRAWN])
+@pytest.mark.sweep
 def test_a_group_is_its_sample_under_the_groups_label_as_key(name):
     example = ALL[name]
     groups = {"a": {}, "b": example.other}

@@ -80,6 +80,7 @@ ROUTES = {
 
 
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.sweep
 def test_a_format_that_keeps_the_schema_gives_the_stores_answers(stored, route, tmp_path):
     name, store, expected = stored
     x = ROUTES[route](name, store, tmp_path)
@@ -192,6 +193,7 @@ OLD_NAMES = [entry.name for entry in zipfile.Path(OLD_FILES).iterdir()]
 
 
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if f"{name}.xlsx" in OLD_NAMES])
+@pytest.mark.sweep
 def test_a_file_of_version_0_2_is_read_by_the_job_that_it_records(name, tmp_path):
     with zipfile.ZipFile(OLD_FILES) as archive:
         archive.extractall(tmp_path, [file for file in archive.namelist() if file.startswith(name)])

@@ -157,6 +157,7 @@ def test_every_sampler_is_in_an_example():
 
 
 @pytest.mark.parametrize(("function", "first"), [(f, e) for f in BASES for e in examples_of(f)])
+@pytest.mark.sweep
 def test_a_pair_is_exact_or_refused(function, first):
     refusal = check(function, first)
     assert bool(refusal) == (first in NEVER.get(function, ())), refusal
@@ -164,6 +165,7 @@ def test_a_pair_is_exact_or_refused(function, first):
 
 
 @pytest.mark.parametrize("function", [f for f in BASES if any(map(is_delivery, examples_of(f)))])
+@pytest.mark.sweep
 def test_no_delivery_changes_the_values_of_any_example(function):
     """Writing takes most of the time, so each call tries several pairs at once.
 

@@ -40,6 +40,7 @@ PUBLISHING = "rvdask.files.store.writer:Writer.publish"
     ],
     ids=["pass 1", "laying out", "a chunk", "a receipt", "publishing", "the array's guard"],
 )
+@pytest.mark.sweep
 def test_a_killed_run_leaves_a_shut_store_and_resumes(cli, out, moment, status):
     assert Run(*command(LARGE, out), first=moment).end().code == -signal.SIGKILL
     assert_unfinished(out)

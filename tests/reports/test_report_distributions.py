@@ -188,6 +188,7 @@ def test_a_t_needs_no_target():
 
 
 @pytest.mark.parametrize("name", ["t without a fourth moment", "discrete", case("sparse")])
+@pytest.mark.sweep
 def test_pvalues_are_uniform_under_other_laws(name):
     function, options = sound(name)
     reports = (report(function(**options | {"n": 250, "seed": seed})) for seed in range(100))

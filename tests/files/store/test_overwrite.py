@@ -96,6 +96,7 @@ def is_committed(state):
     return b'"staged"' in state["zarr.json"]
 
 
+@pytest.mark.sweep
 def test_every_step_leaves_a_whole_sample_and_the_same_command_finishes(cli, place):
     whole = [rvdask.open(place.url).values, rvdask.generate(**NEW).values]
     states, ages, last_read = place.states_of(NEW), [], None
