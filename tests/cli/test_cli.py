@@ -118,6 +118,7 @@ def test_help_fits_80_columns_and_lists_every_flag_once(name, cli, monkeypatch):
 
 
 @pytest.mark.parametrize("name", marked(group.commands))
+@pytest.mark.sweep
 def test_the_example_in_a_help_runs(name, cli):
     def run_example(command):
         example = cli(command, "--help").out.partition("Example:\n")[2].splitlines()[0]

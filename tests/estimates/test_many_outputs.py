@@ -67,13 +67,13 @@ def test_a_frame_of_many_outputs_is_a_mapping_and_one_table(table):
 
 
 def test_a_large_field_is_sketched_in_little_memory_and_its_intervals_cover():
-    loadings = np.random.default_rng(0).standard_normal((40, 4000)) / 40**0.5
+    loadings = np.random.default_rng(0).standard_normal((40, 2000)) / 40**0.5
     sd = np.linalg.norm(loadings, axis=0)
     tracemalloc.start()
     found = rvdask.estimate(loadings, Distribution(k=40), quantiles=0.95, max_calls=20_000, seed=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 0.7 * found.count * 4000 * 8
+    assert peak < 0.7 * found.count * 2000 * 8
     quantile, truth = found.quantiles[0.95], stats.norm.ppf(0.95) * sd
     assert 0.92 < np.mean((quantile.low < truth) & (truth < quantile.high)) < 0.995
     assert np.mean((found.mean.low < 0) & (found.mean.high > 0)) > 0.92

@@ -226,6 +226,7 @@ def test_a_group_is_its_sample_under_the_groups_label_as_key(name):
 @pytest.mark.parametrize(
     "name", [name for name in covering("EXAMPLES") if name in UNGROUPED and name in DRAWN]
 )
+@pytest.mark.sweep
 def test_its_groups_are_stored_reported_and_repaired(name, out):
     make = partial(ALL[name].make, groups={"a": {}, "b": ALL[name].other})
     xr.testing.assert_equal(make(out=out, chunk_rows=100), lazy := make().load())

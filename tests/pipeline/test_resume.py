@@ -199,6 +199,7 @@ def test_a_users_file_is_never_touched_whatever_its_name(cli, out, name):
 
 
 @pytest.mark.parametrize("old_seed", [None, 2], ids=["new", "overwriting"])
+@pytest.mark.sweep
 def test_every_step_leaves_a_store_that_is_whole_or_shut(cli, out, monkeypatch, old_seed):
     """A copy made before a change to the folder is what a kill at that moment would leave.
 

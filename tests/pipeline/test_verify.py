@@ -112,6 +112,7 @@ def test_faults_of_several_tasks_are_all_named(cli, out):
 
 
 @pytest.mark.parametrize("damage", [lambda path: path.unlink(), tear], ids=["lost", "torn"])
+@pytest.mark.sweep
 def test_the_loss_of_any_file_is_found_and_repaired(cli, store, damage):
     for name in undisturbed(SMALL).keys() - {f"samples/c/{i}/0" for i in range(1, 10)}:
         damage(store / name)

@@ -94,6 +94,7 @@ def report(x, **options):
 
 
 @pytest.mark.parametrize("name", [case(name) for name in SOUND])
+@pytest.mark.sweep
 def test_a_sound_result_passes_both_lazy_and_stored(name, out):
     function, options = sound(name)
     function(seed=1, out=out, **options)

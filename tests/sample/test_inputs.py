@@ -110,6 +110,7 @@ def test_every_kind_names_its_first_gap_or_drops_it(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sweep
 def test_every_kind_keeps_the_columns_outside_columns(kind, tmp_path, out):
     x = X.copy()
     x[GAPS, 2] = np.nan

@@ -46,6 +46,7 @@ def corrected(sample, **options):
 
 
 @pytest.mark.parametrize("kind", ALL_KINDS)
+@pytest.mark.sweep
 def test_every_kind_through_every_reader(kind, tmp_path):
     x = X.copy()
     x[30, 1] = np.nan

@@ -123,6 +123,7 @@ def test_every_step_leaves_a_whole_sample_and_the_same_command_finishes(cli, pla
     assert min(ages.count(0), ages.count(1)) > 20
 
 
+@pytest.mark.sweep
 def test_any_job_deals_with_a_replacement_that_was_stopped(cli, place):
     old = place.files()
     states = place.states_of(NEW)
