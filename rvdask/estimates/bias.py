@@ -2,7 +2,7 @@
 
 Exact rows bias a figure, and batches cannot show an error that they share. One exact or evenly
 spread sample has no independent parts at all. So the model is run again, on unbiased rows of the
-same distribution, and each interval reaches from the sample's value to that estimate's far end.
+same distribution, and each interval holds both the sample's value and that estimate's interval.
 """
 
 from __future__ import annotations

@@ -20,17 +20,18 @@ _UNPAIRED = (
 
 
 def allowing_for_bias(own: Findings, unbiased: Findings, sd: Array) -> Findings:
-    """Let each interval reach from a sample's value to the far end of an unbiased interval."""
+    """Let each interval hold an unbiased one, and the value give or take its batches' error."""
     has_batches = own.known.units == "batches"
 
     def joined(first: Figure, second: Figure, rounding: Array | float) -> Figure:
         error, width = np.abs(first.value - second.value), second.high - second.low
         is_fixed = (first.se <= rounding) & (error <= width) & (not own.known.shares_grid)
         measured = np.where(np.isnan(width), np.nan, np.hypot(error, np.nan_to_num(second.se)))
+        margin = np.nan_to_num(first.se) * has_batches
         return first._replace(
             se=np.where((has_batches | is_fixed) & ~np.isnan(first.se), first.se, measured),
-            low=np.where(is_fixed, first.low, np.minimum(second.low, first.value)),
-            high=np.where(is_fixed, first.high, np.maximum(second.high, first.value)),
+            low=np.where(is_fixed, first.low, np.minimum(second.low, first.value - margin)),
+            high=np.where(is_fixed, first.high, np.maximum(second.high, first.value + margin)),
         )
 
     figures = {

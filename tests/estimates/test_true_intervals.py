@@ -77,3 +77,10 @@ def test_the_interval_holds_the_truth_and_is_no_wider_than_it_must_be(name):
     values, low, high = np.array([(each.value, each.low, each.high) for each in found]).T
     assert ((low <= truth) & (truth <= high)).sum() >= SEEDS - 2  # A true 95% fails 1 in 170.
     assert np.median(high - low) < 10 * np.sqrt(np.mean((values - truth) ** 2))
+
+
+def test_the_value_of_batches_is_never_at_an_end_of_its_interval():
+    for seed in range(4):
+        x = rvdask.generate(256, k=2, **EXACT, seed=seed)
+        found = rvdask.estimate([1, 2], x, quantiles=0.99).quantiles[0.99]
+        assert found.low <= found.value - found.se < found.value + found.se <= found.high
