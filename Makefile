@@ -8,9 +8,9 @@ BIN := $(VENV)/bin
 run: $(VENV)/.has-base
 	$(BIN)/rvdask run jobs/tyanev.toml
 
-# `make test ARGS=` runs every case of the sweeps too, as CI does.
+# `make test ARGS=` also runs the slow tests and every case of the sweeps, as CI does.
 # Idle BLAS threads would otherwise spin, on the cores that the other test processes need.
-test: ARGS ?= --thin
+test: ARGS ?= --thin -m "not slow"
 test: $(VENV)/.has-test
 	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal $(ARGS)
 
