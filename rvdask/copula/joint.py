@@ -145,6 +145,12 @@ class Copula:
         return bounds_of(self.marginals, dtype)
 
 
+def marginals_title(marginals: Sequence[Marginal], df: float | None) -> str:
+    """Return what a distribution of these marginals is called, with their families and copula."""
+    families = dict.fromkeys(str(marginal.description["distribution"]) for marginal in marginals)
+    return f"Marginals ({', '.join(families)}) in a {copula_title(df)}"
+
+
 def copula_title(df: float | None) -> str:
     """Return what messages call a copula."""
     return "Gaussian copula" if df is None else f"t copula with df = {df:g}"

@@ -64,6 +64,11 @@ def has_edition(job: Mapping[str, Any]) -> bool:
     )
 
 
+def recorded_edition(edition: str | None) -> str | None:
+    """Return what a job records of its edition. The first is 0.2.0's, which recorded none."""
+    return None if edition == "first" else edition
+
+
 def old_defaults(job: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options that a recorded job needs and lacks, as version 0.2.0 had them."""
     needed = {"basis": has_basis(job) and "lapack", "edition": has_edition(job) and "first"}

@@ -13,7 +13,7 @@ from rvdask.core.arrays import Mask, outer, reciprocal
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note
 from rvdask.core.guarantee import MomentGuarantee
-from rvdask.core.job import Job
+from rvdask.core.job import Job, recorded_edition
 from rvdask.core.layout import Axes
 from rvdask.core.moments import MomentSummary
 from rvdask.core.products import product
@@ -233,5 +233,5 @@ def _describe_target(options: Options, parts: Parts, kept: Sequence[int]) -> Job
         "mean": parts.mean,
         **({"sd": parts.sd, "corr": parts.corr} if parts.cov is None else {"cov": parts.cov}),
         **({"keep": [parts.names[j] for j in kept]} if kept else {"partial": options.partial}),
-        "edition": None if options.edition == "first" else options.edition,  # 0.2.0 recorded none.
+        "edition": recorded_edition(options.edition),
     }

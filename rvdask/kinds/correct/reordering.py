@@ -12,7 +12,7 @@ from rvdask.core.arrays import Array, are_whole, correlations, outer
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.errors import InputError, note
 from rvdask.core.guarantee import MomentGuarantee
-from rvdask.core.job import Job
+from rvdask.core.job import Job, recorded_edition
 from rvdask.core.layout import Axes, Pieces, Tile
 from rvdask.core.moments import MomentSummary
 from rvdask.core.target import Target, make_target
@@ -174,7 +174,7 @@ class Reordering(Model):
             "rank_corr" if self.goal.ranked else "corr": self.goal.corr,
             "ddof": self.moments.ddof,
             "method": "reorder",
-            "edition": None if self.edition == "first" else self.edition,  # 0.2.0 recorded none.
+            "edition": recorded_edition(self.edition),
         }
 
     @property

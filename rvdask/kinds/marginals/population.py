@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rvdask.copula.joint import Copula, copula_title
+from rvdask.copula.joint import Copula, marginals_title
 from rvdask.core.display import text_table
 from rvdask.core.job import Job
 from rvdask.core.target import Target
@@ -23,8 +23,7 @@ class CopulaPopulation(Population[Target]):
 
     @property
     def title(self) -> str:
-        families = dict.fromkeys(str(m.description["distribution"]) for m in self.copula.marginals)
-        return f"Marginals ({', '.join(families)}) in a {copula_title(self.df)}"
+        return marginals_title(self.copula.marginals, self.df)
 
     @property
     def settings(self) -> Job:

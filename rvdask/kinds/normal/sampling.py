@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from rvdask.core.errors import InputError, suggestion, warn
-from rvdask.core.job import Job, has_basis, has_edition
+from rvdask.core.job import Job, has_basis, has_edition, recorded_edition
 from rvdask.kinds.normal.rotations import rotation_for
 from rvdask.kinds.normal.row_counts import RowCounts
 from rvdask.options import Method, Options, in_groups
@@ -171,7 +171,7 @@ class Sampling:
             **{name: getattr(self.points, name) for name in fields},
             "flip": list(self.flipped.values()) or None,
             "df": self.df,
-            "edition": None if self.edition == "first" else self.edition,  # 0.2.0 recorded none.
+            "edition": recorded_edition(self.edition),
             "tail": self.tail.level if self.tail else None,
             "direction": self.tail.direction if self.tail else None,
             "mixture": self.tail.mixture.to_json() if self.tail and self.tail.mixture else None,

@@ -17,7 +17,7 @@ from scipy import special
 from rvdask.core.arrays import Array, Indices, Mask
 from rvdask.core.layout import Block, Span
 from rvdask.core.summary import Summary
-from rvdask.core.transform import Measure, Parameters, Transform
+from rvdask.core.transform import Measure, Parameters, Transform, prefixed, unprefixed
 from rvdask.kinds.paths.transform import PathTransform
 
 #: Each stratum ends this many times as far down the order as the one before it.
@@ -84,7 +84,7 @@ class Strata(Transform[Any]):
         fitted = dict(parting)
         for number, transform in enumerate(self.transforms):
             own = transform.fit(partial(measure_one, number))
-            fitted |= {f"{number}_{name}": values for name, values in own.items()}
+            fitted |= prefixed(f"{number}_", own)
         return fitted
 
     def summarise(self, parameters: Parameters, raw: Block) -> Summary:
@@ -100,10 +100,9 @@ class Strata(Transform[Any]):
         numbers = _numbers(parameters, _mean_squares(raw))
         for number, transform in enumerate(self.transforms):
             if (is_own := numbers == number).any():
-                rows, prefix = _rows(parameters, raw, is_own, number), f"{number}_"
-                own = {n[len(prefix) :]: v for n, v in parameters.items() if n.startswith(prefix)}
+                rows = _rows(parameters, raw, is_own, number)
                 paths = np.empty((*rows.span.shape, out.shape[-1]))
-                transform.apply(own, rows, paths)
+                transform.apply(unprefixed(f"{number}_", parameters), rows, paths)
                 out[is_own] = paths.reshape(-1, out.shape[-1])
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from rvdask.copula.given import latent_given, marginals_given
-from rvdask.copula.joint import copula_title
+from rvdask.copula.joint import marginals_title
 from rvdask.core.arrays import Array, frozen
 from rvdask.core.blas import one_blas_thread
 from rvdask.core.job import Job
@@ -35,8 +35,7 @@ class FactorCopulaPopulation(FactorPopulation):
 
     @property
     def title(self) -> str:
-        families = dict.fromkeys(str(m.description["distribution"]) for m in self.target.marginals)
-        return f"Marginals ({', '.join(families)}) in a {copula_title(self.df)}, on factors"
+        return f"{marginals_title(self.target.marginals, self.df)}, on factors"
 
     @cached_property
     def settings(self) -> Job:
